@@ -1,0 +1,43 @@
+"""Solve integral equations with Legendre deep neural networks.
+
+>>> import ldnn_cli
+>>> solution = ldnn_cli.solve(ldnn_cli.load("exp1"))
+>>> round(float(solution(1.0)), 10)
+2.7182818285
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ldnn_cli.version import VERSION
+
+if TYPE_CHECKING:
+    from ldnn_cli.problem.errors import ProblemError
+    from ldnn_cli.problem.loading import load
+    from ldnn_cli.problem.model import Problem
+    from ldnn_cli.solver.api import solve
+    from ldnn_cli.solver.solution import ConvergenceError, Solution, load_solution
+
+__version__ = VERSION
+__all__ = ["ConvergenceError", "Problem", "ProblemError", "Solution", "load", "load_solution", "solve"]
+
+# Imported on first use, so that --help and syntax errors do not wait for torch.
+_HOMES = {
+    "ConvergenceError": "solver.solution",
+    "Problem": "problem.model",
+    "ProblemError": "problem.errors",
+    "Solution": "solver.solution",
+    "load": "problem.loading",
+    "load_solution": "solver.solution",
+    "solve": "solver.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ldnn_cli' has no attribute '{name}'")
+    return getattr(import_module(f"ldnn_cli.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

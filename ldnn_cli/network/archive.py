@@ -1,0 +1,87 @@
+"""The saved model: an uncompressed npz archive of arrays and one JSON header. Nothing is pickled."""
+
+import json
+import math
+import zipfile
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ldnn_cli.network.ldnn import ACTIVATIONS, LDNN, Architecture
+from ldnn_cli.network.piecewise import PiecewiseLDNN
+from ldnn_cli.problem.errors import ProblemError, refuse
+from ldnn_cli.problem.files import replacing
+from ldnn_cli.problem.numeric import Array
+from ldnn_cli.version import VERSION
+
+FORMAT = 1
+_KIND = "ldnn solution"
+_SAVE_AGAIN = "write it with ldnn solve FILE --save MODEL"
+
+
+def write_archive(path: Path, network: PiecewiseLDNN, record: Mapping[str, Any], attachments: Mapping[str, bytes]) -> None:
+    header = {
+        "kind": _KIND,
+        "format": FORMAT,
+        "written_by": VERSION,
+        "architecture": asdict(network.pieces.architecture),
+        "attachments": list(attachments),
+        **record,
+    }
+    blobs = {"header": json.dumps(header, allow_nan=False).encode()}
+    blobs |= {f"attachment{index}": content for index, content in enumerate(attachments.values())}
+    arrays: dict[str, Any] = {name: np.frombuffer(content, np.uint8) for name, content in blobs.items()}
+    arrays |= {name: tensor.cpu().numpy() for name, tensor in network.state_dict().items()}
+    with replacing(path) as file:
+        np.savez(file, **arrays)
+
+
+def damaged(path: Path, reason: object) -> ProblemError:
+    return refuse(f"this saved solution is truncated or damaged ({reason})", _SAVE_AGAIN, str(path))
+
+
+def read_archive(path: Path) -> tuple[PiecewiseLDNN, dict[str, Any], dict[str, bytes]]:
+    foreign = refuse("this is not a saved ldnn solution", _SAVE_AGAIN, str(path))
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise refuse(f"cannot read the file: {error.strerror}", "check the path", str(path)) from None
+    try:
+        with file:
+            if file.read(4) != b"PK\x03\x04":
+                raise foreign
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                if "header" not in archive or sum(entry.file_size for entry in archive.zip.infolist()) > 100 * path.stat().st_size + 1e7:
+                    raise foreign
+                header = json.loads(archive["header"].tobytes())
+                if header.get("kind") != _KIND:
+                    raise foreign
+                if header["format"] > FORMAT:
+                    message = f"this solution has the newer format {header['format']}; this release reads up to {FORMAT}"
+                    raise refuse(message, "upgrade ldnn", str(path))
+                arrays = {name: archive[name] for name in archive.files}
+        attachments = {name: arrays[f"attachment{i}"].tobytes() for i, name in enumerate(header["attachments"])}
+        return _network(header["architecture"], arrays), header, attachments
+    except ProblemError:
+        raise
+    except (zipfile.BadZipFile, OSError, EOFError, LookupError, ValueError, TypeError, AttributeError, RuntimeError, MemoryError) as error:
+        raise damaged(path, str(error).split("\n")[0]) from None
+
+
+def _network(described: Mapping[str, Any], arrays: Mapping[str, Array]) -> PiecewiseLDNN:
+    shape = Architecture(**{**described, "hidden": tuple(described["hidden"])})
+    layouts = [torch.from_numpy(arrays[f"layout{index}"]) for index in range(shape.variables)]
+    cells = math.prod(layout.shape[1] - 1 for layout in layouts)
+    # Checked before anything is built, so that a damaged header cannot ask for a vast network.
+    stored = [arrays[f"pieces.weights.{index}"].shape for index in range(len(shape.hidden) + 1)]
+    expected = [(cells, rows, columns) for columns, rows in zip(shape.sizes[1:], shape.sizes[2:], strict=False)]
+    if stored != expected or shape.activation not in ACTIVATIONS or any(len(layout) != 4 for layout in layouts):
+        raise ValueError("the weights do not match the header")
+    network = PiecewiseLDNN(LDNN(shape, cells), layouts)
+    network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in network.state_dict()})
+    return network

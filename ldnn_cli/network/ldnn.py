@@ -1,0 +1,103 @@
+"""The LDNN: a Legendre layer, hidden layers and a linear output, one network for each piece."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ldnn_cli.network.legendre_layer import LegendreLayer
+
+# Each has slope 1 at 0, so that f(gain*z)/gain tends to z as the gain falls.
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "tanh": torch.tanh,
+    "sin": torch.sin,
+    "atan": torch.atan,
+    "erf": lambda z: torch.erf(z * (math.sqrt(math.pi) / 2)),
+    "silu": lambda z: 2 * nn.functional.silu(z),
+    "gelu": lambda z: 2 * nn.functional.gelu(z),
+}
+_NEARLY_LINEAR = 1e-4
+_DEGREE_DECAY = 0.3  # the weights leaving neuron k start at this to the power k
+
+
+@dataclass(frozen=True)
+class Architecture:
+    variables: int
+    width: int  # Legendre neurons for each variable
+    hidden: tuple[int, ...]  # none makes it a plain Legendre series
+    unknowns: int
+    activation: str = "tanh"
+    gain: float = 1e-6
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (self.variables, self.width**self.variables, *self.hidden, self.unknowns)
+
+    @property
+    def nearly_linear(self) -> bool:
+        return self.gain <= _NEARLY_LINEAR or not self.hidden
+
+
+class LDNN(nn.Module):
+    """Every tensor's first axis counts the pieces. Inputs are each piece's own coordinates in [-1, 1]."""
+
+    scale: Tensor
+
+    def __init__(self, architecture: Architecture, pieces: int, generator: torch.Generator | None = None) -> None:
+        """Without a generator the dense weights are zero, to be filled by the caller."""
+        super().__init__()
+        self.architecture = architecture
+        ones = torch.ones(pieces, architecture.variables, architecture.width, dtype=torch.float64)
+        self.legendre = LegendreLayer(ones, torch.zeros_like(ones))
+        sizes = architecture.sizes[1:]
+        shapes = list(zip(sizes[1:], sizes, strict=False))
+        weights = [torch.zeros(shape, dtype=torch.float64) for shape in shapes]
+        if generator is not None:
+            for weight in weights:
+                nn.init.orthogonal_(weight, generator=generator)
+            decay = _DEGREE_DECAY ** torch.arange(architecture.width, dtype=torch.float64)
+            weights[0] *= decay if architecture.variables == 1 else torch.outer(decay, decay).flatten()
+        self.weights = nn.ParameterList(weight.repeat(pieces, 1, 1) for weight in weights)
+        self.biases = nn.ParameterList(ones.new_zeros(pieces, 1, rows) for rows, _ in shapes)
+        self.register_buffer("scale", ones.new_ones(pieces, 1, architecture.unknowns))
+        self.layers: list[tuple[Tensor, Tensor]] = list(zip(self.weights, self.biases, strict=True))
+
+    def dense(self, features: Tensor, pieces: slice | None = None, trace: list[tuple[Tensor, Tensor]] | None = None) -> Tensor:
+        """The layers after the Legendre one. `trace` receives each layer's input and affine output."""
+        activation, gain = ACTIVATIONS[self.architecture.activation], self.architecture.gain
+        values = features
+        for index, (weight, bias) in enumerate(self.layers):
+            if index:
+                values = activation(gain * values) / gain
+            if pieces is not None:
+                weight, bias = weight[pieces].expand(len(values), -1, -1), bias[pieces]
+            inputs, values = values, torch.baddbmm(bias, values, weight.mT)
+            if trace is not None:
+                trace.append((inputs, values))
+        return values * (self.scale if pieces is None else self.scale[pieces])
+
+    def forward(self, t: Tensor) -> Tensor:
+        """(points, variables) to (pieces, points, unknowns)."""
+        return self.dense(self.legendre(t.expand(len(self.scale), -1, -1)))
+
+    def parameter_count(self) -> int:
+        if not self.architecture.hidden:
+            return int(self.weights[0].numel())
+        return sum(parameter.numel() for parameter in self.parameters())
+
+
+def joined(networks: Sequence[LDNN]) -> LDNN:
+    """The pieces of several networks in one. Narrower ones gain neurons that nothing listens to."""
+    if len(networks) == 1:
+        return networks[0]
+    widest = max((network.architecture for network in networks), key=lambda shape: shape.width)
+    result = LDNN(widest, sum(len(network.scale) for network in networks))
+    targets, start = result.state_dict(), 0
+    for network in networks:
+        count = len(network.scale)
+        for name, tensor in network.state_dict().items():
+            targets[name][start : start + count, :, : tensor.shape[2]] = tensor
+        start += count
+    return result.to(networks[0].scale.device)

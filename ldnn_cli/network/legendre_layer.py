@@ -1,0 +1,44 @@
+"""The orthogonal layer: neuron k applies the Legendre polynomial P_k to its own affine input."""
+
+import torch
+from torch import Tensor, nn
+
+
+def legendre_values(t: Tensor, count: int) -> Tensor:
+    """P_0(t) ... P_{count-1}(t) along a new last axis, by the three-term recurrence."""
+    values = [torch.ones_like(t), t]
+    for k in range(1, count - 1):
+        values.append(((2 * k + 1) * t * values[k] - k * values[k - 1]) / (k + 1))
+    return torch.stack(values[:count], dim=-1)
+
+
+def legendre_each(z: Tensor) -> Tensor:
+    """P_k(z[..., k]) for every k. The recurrence drops each neuron once its degree is reached."""
+    before, current = torch.zeros_like(z), torch.ones_like(z)
+    finished = []
+    for k in range(z.shape[-1]):
+        finished.append(current[..., 0])
+        z, before, current = z[..., 1:], before[..., 1:], current[..., 1:]
+        before, current = current, ((2 * k + 1) * z * current - k * before) / (k + 1)
+    return torch.stack(finished, dim=-1)
+
+
+class LegendreLayer(nn.Module):
+    """One layer for each piece. In two variables neuron (j, k) is the product of one of each."""
+
+    def __init__(self, weight: Tensor, bias: Tensor) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(weight)  # (pieces, variables, width)
+        self.bias = nn.Parameter(bias)
+
+    def forward(self, t: Tensor, pieces: slice = slice(None)) -> Tensor:
+        """(pieces, points, variables) to (pieces, points, width**variables)."""
+        weight, bias = self.weight[pieces, None], self.bias[pieces, None]
+        learning = torch.is_grad_enabled() and self.weight.requires_grad
+        if not learning and bool((weight == 1).all() and (bias == 0).all()):
+            values = legendre_values(t, weight.shape[-1])  # all neurons share an input, so one recurrence serves
+        else:
+            values = legendre_each(weight * t[..., None] + bias)
+        if t.shape[-1] == 1:
+            return values[:, :, 0]
+        return (values[:, :, 0, :, None] * values[:, :, 1, None, :]).flatten(2)

@@ -1,0 +1,72 @@
+"""The trained solution as one torch module in the user's units."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.operators.mesh import Axis, Mesh
+from ldnn_cli.problem.numeric import Array
+
+# Points pass through the layers in full blocks, so a value does not depend on which others come with it.
+_BLOCK = 64
+
+
+class PiecewiseLDNN(nn.Module):
+    """(n, variables) to (n, unknowns).
+
+    For each variable, `layouts` holds four rows over the edges: anchor, offset, the first float that
+    belongs to the piece on the edge's right, and at both ends how far the answer reaches. Past an
+    outer edge but within reach the value is held; beyond reach it is NaN.
+    """
+
+    def __init__(self, pieces: LDNN, layouts: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.pieces = pieces.requires_grad_(False)
+        for index, layout in enumerate(layouts):
+            self.register_buffer(f"layout{index}", layout.to(pieces.scale.device))
+
+    @classmethod
+    def on(cls, pieces: LDNN, mesh: Mesh, reach: Sequence[tuple[float, float]], closed_left: Sequence[Array]) -> "PiecewiseLDNN":
+        layouts = []
+        for axis, ends, left in zip(mesh, reach, closed_left, strict=True):
+            key = axis.positions.sort_key()
+            first = np.where((key.imag > 0) | (left & (key.imag == 0)), np.nextafter(key.real, np.inf), key.real)
+            limits = np.concatenate([ends[:1], np.zeros(len(axis) - 1), ends[1:]])
+            layouts.append(torch.from_numpy(np.stack([axis.anchors, axis.offsets, first, limits])))
+        return cls(pieces, layouts)
+
+    @property
+    def layouts(self) -> list[Tensor]:
+        return [self.get_buffer(f"layout{index}") for index in range(self.pieces.architecture.variables)]
+
+    @property
+    def mesh(self) -> Mesh:
+        return [Axis(*layout[:2].cpu().numpy()) for layout in self.layouts]
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x.to(self.pieces.scale)
+        cells = torch.zeros(len(x), dtype=torch.int64, device=x.device)
+        reached, local = torch.ones_like(cells, dtype=torch.bool), []
+        for column, (anchors, offsets, firsts, limits) in zip(x.unbind(1), self.layouts, strict=True):
+            piece = torch.searchsorted(firsts[1:-1], column.detach().contiguous(), right=True)
+            width = (anchors.diff() + offsets.diff())[piece]
+            t = 2 * ((column - anchors[piece]) - offsets[piece]) / width - 1
+            local.append(torch.where(t.abs() <= 1 + 1e-9, t, t.detach().sign()))
+            cells = cells * (len(anchors) - 1) + piece
+            reached &= (column >= limits[0]) & (column <= limits[-1])
+        t, order = torch.stack(local, dim=1), torch.argsort(cells, stable=True)
+        present, counts = cells[order].unique_consecutive(return_counts=True)
+        groups = zip(present.tolist(), t[order].split(counts.tolist()), strict=True)
+        parts = [self._on_piece(cell, points) for cell, points in groups]
+        values = torch.cat(parts)[order.argsort()] if parts else x.new_zeros(0, self.pieces.architecture.unknowns)
+        return values.where(reached[:, None], math.nan)
+
+    def _on_piece(self, cell: int, t: Tensor) -> Tensor:
+        own, blocks = slice(cell, cell + 1), max(2, -(-len(t) // _BLOCK))
+        padded = nn.functional.pad(t, (0, 0, 0, blocks * _BLOCK - len(t)))
+        features = self.pieces.legendre(padded[None], own).reshape(blocks, _BLOCK, -1)
+        return self.pieces.dense(features, own).flatten(0, 1)[: len(t)]

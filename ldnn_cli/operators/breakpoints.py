@@ -1,0 +1,145 @@
+"""Where the solution may lose its smoothness, found from the equation before anything is solved."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldnn_cli.operators.anchored import Anchored
+from ldnn_cli.operators.field import Field
+from ldnn_cli.operators.landmarks import Landmark, arguments_read, difference, landmarks
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.mesh import Axis
+from ldnn_cli.operators.quadrature import Fineness
+from ldnn_cli.operators.roots import find_roots
+from ldnn_cli.operators.sampler import Sampler, holds_unknown
+from ldnn_cli.problem.calculus import simplify
+from ldnn_cli.problem.numeric import Array
+from ldnn_cli.problem.tree import COMPARISONS, Call, Expr, Integral, Symbol, Unknown, call, free_symbols, substitute, walk
+
+_SOURCE = "%p"  # a point whose kink travels on
+_GENERATIONS = 14  # an integration makes each echo of a kink one order smoother
+_SEARCHED = (1.0, 1e2, 1e4)  # how far along a half-line zeros without a closed form are sought
+
+
+@dataclass(frozen=True)
+class Features:
+    """Along one variable: points that must be edges, and peaks that verification must look at."""
+
+    edges: Array
+    peaks: Array
+
+
+def bare_sampler(lowered: Lowered) -> Sampler:
+    """A sampler for expressions that hold no unknown."""
+    mesh = [Axis.of([(low, 0.0), (high, 0.0)]) for low, high in (finite_part(*ends) for ends in lowered.domain)]
+    return Sampler(lowered, Field(mesh, np.zeros((1, len(lowered.unknowns), 1))), Fineness(24))
+
+
+def finite_part(low: float, high: float, length: float = 1.0) -> tuple[float, float]:
+    centre = low if math.isfinite(low) else high if math.isfinite(high) else 0.0
+    length *= max(1.0, 1e-3 * abs(centre))
+    return low if math.isfinite(low) else centre - length, high if math.isfinite(high) else centre + length
+
+
+def find_features(lowered: Lowered, axis: int, tolerance: float) -> Features:
+    sampler, variable = bare_sampler(lowered), lowered.variables[axis]
+    low, high = lowered.domain[axis]
+    spans = sorted({finite_part(low, high, length) for length in _SEARCHED})
+
+    def zeros(mark: Landmark, name: str, sources: Array | None = None) -> Array:
+        if holds_unknown(mark.function) or not free_symbols(mark.function) <= {name, _SOURCE}:
+            return np.zeros(0)
+        sites = {} if sources is None else {_SOURCE: Anchored(sources[:, None])}
+        shape = (1 if sources is None else len(sources), 1)
+        ends = [[Anchored(np.full(shape, end)) for end in span] for span in spans]
+        found = np.concatenate([find_roots(mark, name, sites, a, b, sampler).total().ravel() for a, b in ends])
+        return found[(found > low) & (found < high)]
+
+    edges, peaks = [np.array(lowered.breakpoints[axis])], [np.zeros(0)]
+    for tree in lowered.residuals:
+        marked = [(mark, variable) for mark in landmarks(tree, variable)]
+        if len(lowered.variables) == 1:  # what happens at a fixed s leaves its trace at x = s
+            integrals = [node for node in walk(tree) if isinstance(node, Integral)]
+            marked += [(mark, node.variable) for node in integrals for mark in landmarks(node.body, node.variable)]
+        for mark, name in marked:
+            (peaks if mark.kind == "peak" else edges).append(zeros(mark, name))
+        for argument, owner in arguments_read(tree, variable):
+            if isinstance(owner, str):
+                function, mark = lowered.functions[owner], Landmark(difference(argument, Symbol(_SOURCE)), "switch")
+                rough = function.points[function.roughness > 30 * tolerance]
+                if 0 < len(rough) <= 2000:
+                    edges.append(zeros(mark, variable, rough))
+    known = _distinct(np.concatenate(edges), np.array([low, high]))
+    relations = list(dict.fromkeys(found for tree in lowered.residuals for found in _echoes(tree, variable, axis)))
+    fresh = np.concatenate([known, [end for end in (low, high) if math.isfinite(end)]])
+    most = len(known) + (400 if lowered.causal else 24 if len(lowered.variables) == 1 else 2)
+    for _ in range(most if _keeps_kinks(lowered) else _GENERATIONS):
+        if not (len(fresh) and relations):
+            break
+        echoes = np.concatenate([zeros(Landmark(relation, "switch"), variable, fresh) for relation in relations])
+        fresh = _distinct(echoes, np.concatenate([known, [low, high]]))[: most - len(known)]
+        known = np.concatenate([known, fresh])
+    return Features(np.sort(known), np.unique(np.concatenate(peaks))[:2000])
+
+
+def _distinct(points: Array, known: Array) -> Array:
+    """Sorted points inside the known ones' range, without any that differ from another only by rounding."""
+    kept: list[float] = []
+    finite = known[np.isfinite(known)]
+    size = min(np.ptp(known), np.abs(points).max(initial=0.0))
+    for point in np.sort(points[(points > known.min()) & (points < known.max())]):
+        if np.all(np.abs(np.append(finite, kept[-1:]) - point) > 1e-13 * max(abs(point), 1e-3 * size)):
+            kept.append(float(point))
+    return np.array(kept)
+
+
+def _echoes(tree: Expr, variable: str, axis: int) -> Iterator[Expr]:
+    """Functions of x and a source point that vanish where a kink at the source shows at x."""
+    source = Symbol(_SOURCE)
+    for argument, owner in arguments_read(tree, variable):
+        if owner == axis and argument != Symbol(variable):
+            yield difference(argument, source)
+    for node in walk(tree):
+        if isinstance(node, Integral) and (Symbol(node.variable), axis) in arguments_read(node.body, node.variable):
+            for mark in landmarks(node.body, node.variable):
+                if mark.kind != "peak" and variable in free_symbols(mark.function):
+                    yield simplify(substitute(mark.function, {node.variable: source}))
+
+
+def _keeps_kinks(lowered: Lowered) -> bool:
+    """Whether a highest derivative is read at a moved argument, so that echoes get no smoother."""
+    own = tuple(map(Symbol, lowered.variables))
+    return any(
+        isinstance(node, Unknown) and node.args != own and node.order == lowered.orders[lowered.unknowns.index(node.name)]
+        for tree in lowered.residuals
+        for node in walk(tree, into_integrals=False)
+    )
+
+
+def switches_of_unknowns(lowered: Lowered, field: Field, piece: int) -> Array:
+    """Where `abs`, `min`, `max` or `where` of the unknowns switch within a piece, in one variable."""
+    sampler, axis = Sampler(lowered, field, Fineness(24)), field.mesh[0]
+    low, high = (Anchored(np.full((1, 1), sum(axis.edge(index)))) for index in (piece, piece + 1))
+    found = [np.zeros(0)]
+    for tree in lowered.residuals:
+        parts = [(node.body, node.variable) for node in walk(tree) if isinstance(node, Integral)]
+        for part, name in [(tree, lowered.variables[0]), *parts]:
+            for mark in landmarks(part, name):
+                if holds_unknown(mark.function) and free_symbols(mark.function) == {name}:
+                    found.append(find_roots(mark, name, {}, low, high, sampler).total().ravel())
+    return _distinct(np.concatenate(found), np.array([low.anchor.item(), high.anchor.item()]))
+
+
+def belongs_left(lowered: Lowered, axis: int, edges: Array) -> Array:
+    """For each edge, whether the equation there is that of the left side, as with where(x <= c, ...)."""
+    sampler, variable = bare_sampler(lowered), lowered.variables[axis]
+    left = np.zeros(len(edges), bool)
+    around = {variable: Anchored(edges[:, None] + np.spacing(np.abs(edges) + 1e-290)[:, None] * np.array([-8, 0, 8]))}
+    for node in walk(call("+", *lowered.residuals)):
+        tests = isinstance(node, Call) and node.name in COMPARISONS and not holds_unknown(node)
+        if tests and free_symbols(node) == {variable}:
+            before, at, after = sampler.value(node, around).T
+            left |= (at == before) & (at != after)
+    return left

@@ -1,0 +1,61 @@
+"""The points at which an equation is imposed, and the further ones at which it is only checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldnn_cli.operators import anchored
+from ldnn_cli.operators.anchored import Anchored
+from ldnn_cli.operators.legendre import gauss, skewed_nodes
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.mesh import Axis, Mesh
+from ldnn_cli.problem.numeric import Array
+
+IMPOSED, SPOT, FAR = range(3)
+
+
+@dataclass(frozen=True)
+class Checks:
+    """Where to look beyond the collocation points, besides just inside each edge."""
+
+    peaks: Sequence[Array]  # for each variable
+    far: Array  # points past the last piece of a half-line
+
+
+@dataclass(frozen=True)
+class Grid:
+    points: list[Anchored]  # for each variable, flat
+    role: Array  # IMPOSED, SPOT or FAR
+    nearest: Array  # the index of the nearest imposed point
+
+
+def collocation_grid(lowered: Lowered, equation: int, mesh: Mesh, first: int, terms: int, checks: Checks | None) -> Grid:
+    """An equation of order n gives up n points on each piece, to continuity or to the conditions."""
+    order, first_kind = lowered.orders[lowered.governs[equation]], lowered.first_kind[equation]
+    t = skewed_nodes(terms - order) if first_kind and lowered.causal else gauss(terms - order)[0]
+    # With derivatives an end's residual may be infinite while the error is small, so look less closely.
+    inset = 1e-7 if order else 1e-12
+    lines = [_line(axis, first, t, inset, checks, k) for k, axis in enumerate(mesh)]
+    index = [part.ravel() for part in np.indices([len(line.role) for line in lines])]
+    nearest = [line.nearest[own] for line, own in zip(lines, index, strict=True)]
+    return Grid(
+        [Anchored(line.points[0].anchor[own], line.points[0].offset[own]).settled() for line, own in zip(lines, index, strict=True)],
+        np.maximum.reduce([line.role[own] for line, own in zip(lines, index, strict=True)]),
+        np.ravel_multi_index(nearest, [len(line.role) for line in lines]),
+    )
+
+
+def _line(axis: Axis, first: int, t: Array, inset: float, checks: Checks | None, variable: int) -> Grid:
+    pieces = np.arange(first, len(axis))
+    groups = [(axis.points(np.repeat(pieces, len(t)), np.tile(t, len(pieces))), IMPOSED)]
+    if checks:
+        ends = np.tile([2 * inset - 1, 1 - 2 * inset], len(pieces))
+        peaks, edges = checks.peaks[variable], axis.positions.total()
+        peaks = peaks[(peaks > edges[first]) & (peaks < edges[-1]) & ~np.isin(peaks, edges)]
+        groups += [(axis.points(np.repeat(pieces, 2), ends), SPOT), (Anchored(peaks), SPOT), (Anchored(checks.far), FAR)]
+    points = anchored.join([group for group, _ in groups])
+    role = np.concatenate([np.full(len(group.anchor), role) for group, role in groups])
+    piece = axis.locate(points)
+    node = np.abs(np.clip(axis.local(points, piece), -1, 1)[:, None] - t).argmin(axis=1)
+    return Grid([points], role, np.maximum(piece - first, 0) * len(t) + node)

@@ -1,0 +1,126 @@
+"""A `Problem` reduced to what the operators evaluate. It holds nothing of `exact`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldnn_cli.problem.calculus import bind, derivative, simplify
+from ldnn_cli.problem.model import Interval, Problem
+from ldnn_cli.problem.structure import (
+    bound_residual,
+    is_causal,
+    is_first_kind,
+    orders_in,
+    readings,
+    slack,
+    unknown_orders,
+)
+from ldnn_cli.problem.tables import SampledFunction
+from ldnn_cli.problem.tree import (
+    Caputo,
+    Equation,
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    Unknown,
+    call,
+    map_children,
+    substitute,
+)
+
+CAPUTO_VARIABLE = "%s"  # no user can spell it
+
+
+@dataclass(frozen=True, eq=False)
+class Lowered:
+    variables: tuple[str, ...]
+    unknowns: tuple[str, ...]
+    domain: tuple[Interval, ...]
+    residuals: tuple[Expr, ...]
+    conditions: tuple[Expr, ...]
+    functions: Mapping[str, SampledFunction]
+    initial_guess: Mapping[str, Expr]
+    breakpoints: tuple[tuple[float, ...], ...]
+    orders: tuple[int, ...]  # the highest derivative of each unknown
+    governs: tuple[int, ...]  # for each equation, the unknown it stands for
+    first_kind: tuple[bool, ...]  # for each equation
+    causal: bool
+
+
+def lower(problem: Problem) -> Lowered:
+    orders = unknown_orders(problem)
+    bound = [bound_residual(problem, equation) for equation in problem.equations]
+    governs = _match(bound, problem.unknowns, orders)
+    return Lowered(
+        variables=problem.variables,
+        unknowns=problem.unknowns,
+        domain=problem.domain,
+        residuals=tuple(_primitive(problem, equation) for equation in problem.equations),
+        conditions=tuple(_primitive(problem, condition) for condition in problem.conditions),
+        functions=problem.functions,
+        initial_guess={name: bound_tree(problem, tree) for name, tree in problem.initial_guess.items()},
+        breakpoints=problem.breakpoints,
+        orders=tuple(orders.values()),
+        governs=governs,
+        first_kind=tuple(map(is_first_kind, bound)),
+        causal=is_causal(problem),
+    )
+
+
+def bound_tree(problem: Problem, tree: Expr) -> Expr:
+    return bind(tree, problem.parameters, problem.variables)
+
+
+def _primitive(problem: Problem, equation: Equation) -> Expr:
+    """The residual with history and Caputo derivatives written as `where` and integrals."""
+    residual, start = bound_residual(problem, equation), problem.domain[0][0]
+    early = {
+        reading.node
+        for reading in (readings(problem, residual, taken_only=False) if problem.history else ())
+        if reading.node.name in problem.history and np.any(reading.positions[0] < start - slack(problem.domain[0]))
+    }
+
+    def rewrite(node: Expr) -> Expr:
+        if isinstance(node, Caputo):
+            return _caputo(node, start)
+        if isinstance(node, Unknown) and node in early:
+            variable, past = problem.variables[0], bound_tree(problem, problem.history[node.name])
+            for _ in range(node.order):
+                past = derivative(past, variable)
+            before = call("<", node.args[0], Number(start))
+            return call("where", before, substitute(past, {variable: node.args[0]}), node)
+        return map_children(node, rewrite)
+
+    return simplify(rewrite(residual))
+
+
+def _caputo(node: Caputo, start: float) -> Expr:
+    assert isinstance(node.order, Number)
+    order, name, (x,) = node.order.value, node.operand.name, node.operand.args
+    whole, s = math.ceil(order), Symbol(CAPUTO_VARIABLE)
+    if whole == order:
+        return Unknown(name, (x,), whole)
+    kernel = call("**", call("+", x, call("neg", s)), Number(whole - order - 1))
+    integral = Integral(call("*", kernel, Unknown(name, (s,), whole)), s.name, Number(start), x)
+    return call("/", integral, Number(math.gamma(whole - order)))
+
+
+def _match(residuals: list[Expr], unknowns: tuple[str, ...], orders: Mapping[str, int]) -> tuple[int, ...]:
+    """Pair each equation with an unknown, preferring the one whose highest derivative it holds."""
+
+    def merit(residual: Expr) -> list[int]:
+        anywhere, outside = orders_in(residual), orders_in(residual, into_integrals=False)
+        return [
+            (name in anywhere) + (name in outside) + 4 * (1 + orders[name]) * (anywhere.get(name) == orders[name])
+            for name in unknowns
+        ]
+
+    merits = np.array([merit(residual) for residual in residuals])
+    if np.all(merits.diagonal() == merits.max(axis=1)):
+        return tuple(range(len(unknowns)))
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    return tuple(linear_sum_assignment(merits, maximize=True)[1].tolist())

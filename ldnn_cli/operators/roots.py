@@ -1,0 +1,99 @@
+"""The positions of landmarks, for many rows at once."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+import numpy as np
+
+from ldnn_cli.operators import anchored
+from ldnn_cli.operators.anchored import Anchored
+from ldnn_cli.operators.landmarks import Landmark
+from ldnn_cli.operators.mesh import Mesh
+from ldnn_cli.problem.calculus import slope
+from ldnn_cli.problem.numeric import Array
+from ldnn_cli.problem.tree import Expr, Symbol, Unknown, contains, free_symbols
+
+# Each variable's values. Arrays are (rows, 1), or (rows, nodes) for the innermost one.
+Sites = Mapping[str, Anchored]
+
+_STEEP = 30.0
+_ORIGIN = Anchored(np.float64(0.0))
+
+
+class Evaluator(Protocol):
+    @property
+    def mesh(self) -> Mesh: ...
+    def value(self, tree: Expr, sites: Sites) -> Array: ...
+    def exact(self, tree: Expr, sites: Sites) -> Anchored: ...
+    def knots(self, owner: int | str) -> Anchored: ...
+
+
+def take(sites: Sites, rows: Array) -> dict[str, Anchored]:
+    return {name: point.each(lambda part: part[rows]) for name, point in sites.items()}
+
+
+def spread(point: Anchored, rows: int) -> Anchored:
+    """A settled point with a full (rows, k) anchor."""
+    point = point.settled()
+    shape = np.broadcast_shapes((rows, 1), np.shape(point.anchor), np.shape(point.offset))
+    return Anchored(np.broadcast_to(point.anchor, shape), point.offset).each(lambda p: np.broadcast_to(p, shape))
+
+
+def preimages(tree: Expr, variable: str, targets: Anchored, sites: Sites, evaluator: Evaluator) -> Anchored | None:
+    """Where `tree` takes the values `targets`, if it is affine in the variable."""
+    if tree == Symbol(variable):
+        return targets
+    if (rate := slope(tree, variable)) is None:
+        return None
+    rise = anchored.add(targets, anchored.negate(evaluator.exact(tree, {**sites, variable: _ORIGIN})))
+    return anchored.divide(rise, evaluator.exact(rate, sites))
+
+
+def find_roots(mark: Landmark, variable: str, sites: Sites, low: Anchored, high: Anchored, evaluator: Evaluator) -> Anchored:
+    """The zeros of a landmark as (rows, k), padded with NaN. They may lie outside [low, high]."""
+    rows = len(low.anchor)
+    if (root := preimages(mark.function, variable, _ORIGIN, sites, evaluator)) is not None:
+        root = spread(root, rows)
+        wanted = np.isfinite(root.anchor)
+        if mark.argument is not None and free_symbols(mark.argument) <= {*sites, variable}:
+            there, *ends = (evaluator.value(mark.argument, {**sites, variable: at}) for at in (root, low, high))
+            variation = np.maximum(np.abs(ends[0] - there), np.abs(ends[1] - there))
+            wanted = wanted & ~(variation < _STEEP * (np.abs(there) if mark.relative else 1.0))
+        return root._replace(anchor=np.where(wanted, root.anchor, np.nan))
+    found = _sign_changes(mark.function, variable, sites, low.total(), high.total(), evaluator)
+    roots = []
+    # A zero on the diagonal or at a limit must be had exactly, and need not change sign.
+    for candidate in (*sites.values(), low, high) if mark.kind != "peak" else ():
+        candidate = spread(candidate, rows)
+        vanishes = evaluator.exact(mark.function, {**sites, variable: candidate._replace(distance=np.zeros((1, 1)))})
+        exact = np.where(vanishes.total() == 0, candidate.anchor, np.nan)
+        found = np.where(np.abs(found - exact) <= 1e-9 * high.beyond(low) + 1e-14 * np.abs(exact), np.nan, found)
+        roots.append(candidate._replace(anchor=exact))
+    return anchored.join([*roots, spread(Anchored(found), rows)])
+
+
+def _sign_changes(function: Expr, variable: str, sites: Sites, low: Array, high: Array, evaluator: Evaluator) -> Array:
+    if free_symbols(function) == {variable}:  # the same for every row, so it can be sampled densely
+        grid = np.linspace(low.min(), high.max(), 1025)
+        if contains(function, Unknown):
+            edges = evaluator.mesh[0].positions.total()
+            grid = np.union1d(grid, np.clip(np.linspace(edges[:-1], edges[1:], 33), grid[0], grid[-1]))
+        grid, sites = grid[None], {}
+    else:
+        grid = low + (high - low) * np.linspace(0, 1, 65)
+    count, samples = grid.shape
+
+    def values(points: Array, rows: Array) -> Array:
+        at = {**take(sites, rows.astype(int)), variable: Anchored(points[:, None])}
+        return np.broadcast_to(evaluator.value(function, at), (len(points), 1))[:, 0]
+
+    signs = np.sign(values(grid.ravel(), np.repeat(np.arange(count), samples))).reshape(grid.shape)
+    crossing = (signs[:, :-1] * signs[:, 1:] <= 0) & (signs[:, :-1] != 0)
+    rows, columns = np.nonzero(crossing)
+    roots = np.full((count, crossing.sum(axis=1).max()), np.nan)
+    if len(rows):
+        from scipy.optimize.elementwise import find_root  # slow to import
+
+        found = find_root(values, (grid[rows, columns], grid[rows, columns + 1]), args=(rows.astype(float),), maxiter=80)
+        roots[rows, crossing.cumsum(axis=1)[rows, columns] - 1] = found.x
+    return roots

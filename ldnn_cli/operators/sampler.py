@@ -1,0 +1,126 @@
+"""Values of any expression, in NumPy, given a present guess of the unknowns."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ldnn_cli.operators import anchored
+from ldnn_cli.operators.anchored import Anchored
+from ldnn_cli.operators.field import Field
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.mesh import Mesh
+from ldnn_cli.operators.quadrature import Fineness, Rule, build_rule
+from ldnn_cli.operators.roots import Sites
+from ldnn_cli.problem.calculus import slope
+from ldnn_cli.problem.numeric import Array, numpy_function
+from ldnn_cli.problem.tree import COMPARISONS, Call, Expr, Integral, Number, Sampled, Symbol, Unknown, contains
+
+ROUGH_KNOT = 1e-13  # a spline's knot is worth a cut above this roughness
+ROUNDED_BELOW_ZERO = 1e-13  # a root's argument may be this far negative, relative to its largest value
+
+
+@lru_cache(maxsize=8192)
+def holds_unknown(tree: Expr) -> bool:
+    return contains(tree, Unknown)
+
+
+def takes_root(node: Call) -> bool:
+    """Whether the call is real only for a first argument that is not negative."""
+    power = node.args[-1]
+    fractional = isinstance(power, Number) and power.value > 0 and not power.value.is_integer()
+    return node.name == "sqrt" or (node.name == "**" and fractional)
+
+
+def reads_in_lines(node: Unknown, sites: Sites) -> bool:
+    """Panels end where an affine argument crosses an edge, so each of them reads one piece."""
+    innermost = next(reversed(sites.keys()), "")  # type: ignore[call-overload]
+    return all(slope(arg, innermost) is not None for arg in node.args)
+
+
+def flattened(sites: Sites) -> tuple[dict[str, Anchored], tuple[int, ...]]:
+    """Sites as one row a point, ready to own an integral each, and the shape they had."""
+    shape = np.broadcast_shapes((1, 1), *(np.shape(part) for point in sites.values() for part in point))
+    rows = {
+        name: point.settled().each(lambda part: np.broadcast_to(part, shape).reshape(-1, 1))
+        for name, point in sites.items()
+    }
+    return rows, shape
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    lowered: Lowered
+    field: Field
+    fineness: Fineness
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.field.mesh
+
+    def knots(self, owner: int | str) -> Anchored:
+        """The edges along an axis, or the knots that matter of a sampled function, as (1, k)."""
+        if isinstance(owner, int):
+            return self.mesh[owner].positions.each(lambda part: part[None])
+        function = self.lowered.functions[owner]
+        rough = function.points[function.roughness > ROUGH_KNOT]
+        return Anchored(rough[None, :: 1 + len(rough) // 2048])
+
+    def rule(self, integral: Integral, rows: Sites, count: int) -> Rule:
+        return build_rule(integral, rows, count, self, self.fineness)
+
+    def value(self, tree: Expr, sites: Sites) -> Array:
+        match tree:
+            case Number(number):
+                return np.asarray(number)
+            case Symbol(name):
+                return sites[name].total()
+            case Sampled(name, arg, order):
+                return self.lowered.functions[name](self.value(arg, sites), order)
+            case Unknown(name, args, order):
+                points = [self.exact(arg, sites) for arg in args]
+                return self.field.read(self.lowered.unknowns.index(name), points, order, reads_in_lines(tree, sites))
+            case Integral():
+                rows, shape = flattened(sites)
+                return self.rule(tree, rows, shape[0] * shape[1]).integrals().reshape(shape)
+            case Call(name, args):
+                if self._may_cancel(tree):
+                    return self.exact(tree, sites).total()
+                first, *others = (self.value(arg, sites) for arg in args)
+                if takes_root(tree) and holds_unknown(args[0]):
+                    first = np.where(first < -ROUNDED_BELOW_ZERO * np.abs(first).max(initial=0), first, np.abs(first))
+                return np.asarray(numpy_function(name)(first, *others))
+        raise TypeError(f"{tree} was not lowered")
+
+    @staticmethod
+    def _may_cancel(node: Call) -> bool:
+        # sin(x - s) needs only its argument exact, but sin(pi*s) has a zero of its own to keep.
+        own_zero = node.name in anchored.VANISHING and not (isinstance(node.args[0], Call) and node.args[0].name == "+")
+        return (node.name == "+" or node.name in COMPARISONS or own_zero) and not holds_unknown(node)
+
+    def exact(self, tree: Expr, sites: Sites) -> Anchored:
+        """The value in anchored parts."""
+        if isinstance(tree, Symbol):
+            return sites[tree.name]
+        if isinstance(tree, Call) and not holds_unknown(tree):
+            return anchored.apply(tree.name, *(self.exact(arg, sites) for arg in tree.args))
+        return Anchored(self.value(tree, sites))
+
+    def with_rounding(self, tree: Expr, sites: Sites) -> tuple[Array, Array]:
+        """The value, and its rounding error in units of the round-off, by running error analysis."""
+        if not isinstance(tree, Call) or tree.name in (*COMPARISONS, "sign"):
+            value = self.value(tree, sites)
+            return value, np.abs(value) * isinstance(tree, Integral | Sampled)
+        values, errors = zip(*(self.with_rounding(arg, sites) for arg in tree.args), strict=True)
+        function = numpy_function(tree.name)
+        value = plain = np.asarray(function(*values))
+        if tree.name == "+":
+            error = sum(errors)
+        else:
+            nudged = ([*values[:i], values[i] + 1e-14 * errors[i], *values[i + 1 :]] for i in range(len(values)) if errors[i].any())
+            error = sum(np.abs(function(*arguments) - plain) / 1e-14 for arguments in nudged)
+        if self._may_cancel(tree) and not all(point.plain for point in sites.values()):
+            parts = self.exact(tree, sites)
+            value = parts.total()
+            error = np.where((parts.anchor == 0) & (parts.offset != 0), 4 * np.abs(value), error)
+        return value, np.asarray(error + np.abs(value) * (tree.name != "neg"))

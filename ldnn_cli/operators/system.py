@@ -1,0 +1,138 @@
+"""A problem on a mesh: residual and Jacobian as functions of the Legendre coefficients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ldnn_cli.operators.anchored import Anchored
+from ldnn_cli.operators.collocation import IMPOSED, Grid
+from ldnn_cli.operators.compiler import Compiler
+from ldnn_cli.operators.legendre import EPS, basis
+from ldnn_cli.operators.mesh import cell_count
+from ldnn_cli.operators.nodes import Evaluation, Node
+from ldnn_cli.operators.reading import as_tensor
+from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.problem.numeric import Array
+from ldnn_cli.problem.tree import Expr, Integral, children
+
+_BLOCK_NODES = 250_000  # rows are compiled and evaluated in blocks of about this many quadrature nodes
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    residual: Tensor
+    jacobian: Tensor  # (rows, cells, unknowns, terms)
+    noise: Tensor  # the rounding error to expect in each row
+    local: Tensor  # each row's terms outside the integrals, whose sign a systematic error would follow
+
+
+class System:
+    """The equations on `grids`, then the conditions, then continuity at the edges.
+
+    The cells before `first` are finished: their coefficients are those of the sampler's field. With
+    `track_history` the Jacobian has columns for them too.
+    """
+
+    def __init__(self, sampler: Sampler, grids: Sequence[Grid], first: int, device: str, track_history: bool = False) -> None:
+        lowered, field = sampler.lowered, sampler.field
+        self.field, self.first, self.device = field, first, device
+        self.first_column = 0 if track_history else first
+        self.strength = 1.0
+        self._history = as_tensor(field.coefficients[:first], device)
+        compiler = Compiler(sampler, self.first_column, device)
+        self.blocks: list[tuple[Node, int, int]] = []
+        count = 0
+        for tree, grid in zip(lowered.residuals, grids, strict=True):
+            size = max(4, int(_BLOCK_NODES / self._nodes_per_row(tree, sampler)))
+            for start in range(0, len(grid.role), size):
+                rows = np.arange(start, min(start + size, len(grid.role)))
+                sites = {name: _column(point, rows) for name, point in zip(lowered.variables, grid.points, strict=True)}
+                self.blocks.append((compiler.compile(tree, sites, count + rows), count + start, len(rows)))
+            count += len(grid.role)
+        for tree in () if first else lowered.conditions:
+            self.blocks.append((compiler.compile(tree, {}, np.array([count])), count, 1))
+            count += 1
+        self._joints = self._continuity(lowered.orders)
+        self.size = count + sum(len(left) for _, _, left, _ in self._joints)
+        self.positions = np.concatenate([grid.points[0].total() for grid in grids])  # of the equations' rows
+        starts = np.cumsum([0, *(len(grid.role) for grid in grids)])
+        others = np.arange(starts[-1], self.size)
+        self.role = np.concatenate([*(grid.role for grid in grids), np.full(len(others), IMPOSED)])
+        self.nearest = np.concatenate([*(grid.nearest + at for grid, at in zip(grids, starts, strict=False)), others])
+        self.divergent = [row for row in compiler.divergent if self.role[row] == IMPOSED]
+
+    @staticmethod
+    def _nodes_per_row(tree: Expr, sampler: Sampler) -> float:
+        along = (cell_count(sampler.mesh) ** (1 / len(sampler.mesh)) + 1) * sampler.fineness.nodes
+        inner = max((System._nodes_per_row(child, sampler) for child in children(tree)), default=1.0)
+        return float(inner * along if isinstance(tree, Integral) else inner)
+
+    def _continuity(self, orders: Sequence[int]) -> list[tuple[int, Tensor, Tensor, Tensor]]:
+        """For each unknown and derivative: the pieces right of an edge, and the basis on both sides."""
+        axis, joints = self.field.mesh[0], []
+        right = np.arange(max(self.first, 1), len(axis))
+        for unknown, highest in enumerate(orders if len(right) else ()):
+            for order in range(highest):
+                ends = basis(np.array([1.0, -1.0]), self.field.terms, order)
+                sides = [ends[i] * (2 / axis.widths[right - 1 + i, None]) ** order for i in (0, 1)]
+                joints.append((unknown, *(as_tensor(part, self.device) for part in (right, *sides))))
+        return joints  # type: ignore[return-value]
+
+    def _with_history(self, coefficients: Tensor) -> Tensor:
+        return torch.cat([self._history, coefficients]) if self.first else coefficients
+
+    def _jumps(self, full: Tensor) -> list[Tensor]:
+        return [
+            (after * full[right, unknown]).sum(dim=1) - (before * full[right - 1, unknown]).sum(dim=1)
+            for unknown, right, before, after in self._joints
+        ]
+
+    def residual(self, coefficients: Tensor) -> Tensor:
+        """The residual for the coefficients of the unfinished cells. Autograd can differentiate it."""
+        full = self._with_history(coefficients)
+        parts = [node(Evaluation(full, self.strength)).expand(count, 1)[:, 0] for node, _, count in self.blocks]
+        parts += self._jumps(full)
+        return torch.cat(parts) if len(parts) > 1 else parts[0]
+
+    def derivatives(self, coefficients: Tensor) -> Derivatives:
+        """Each quadrature node feeds one row, so one backward pass gives every entry of the Jacobian."""
+        full = self._with_history(coefficients.detach())
+        shown = full[self.first_column :]
+        jacobian = full.new_zeros(self.size, *shown.shape)
+        residual, rounding, local = full.new_zeros(3, self.size)
+        for node, start, count in self.blocks:
+            rows, state = slice(start, start + count), Evaluation(full, self.strength, taped=True)
+            with torch.enable_grad():
+                values = node(state).expand(count, 1)
+                inputs = [leaf for _, leaf in state.reads] + [value for value, _ in state.rounded]
+                slopes = torch.autograd.grad(values.sum(), inputs, materialize_grads=True) if values.requires_grad else ()
+            residual[rows] = values.detach()[:, 0]
+            for (read, leaf), slope in zip(state.reads, slopes, strict=False):
+                slope = slope.nan_to_num(0.0, torch.inf, -torch.inf)
+                read.reader.accumulate(jacobian, read.rows, slope, read.unknown, self.first_column)
+                if read.outermost:
+                    local[rows] += (slope * leaf.detach())[:, 0]
+            for (_, error), slope in zip(state.rounded, slopes[len(state.reads) :], strict=False):
+                rounding[rows] += (slope * error).abs().nan_to_num(0.0)[:, 0]
+        start = sum(count for _, _, count in self.blocks)
+        for (unknown, right, before, after), jump in zip(self._joints, self._jumps(full), strict=True):
+            joined, columns = torch.arange(start, start + len(right)), right - self.first_column
+            residual[joined], jacobian[joined, columns, unknown] = jump, after
+            jacobian[joined[columns > 0], columns[columns > 0] - 1, unknown] = -before[columns > 0]
+            start += len(right)
+        return Derivatives(residual, jacobian, (rounding + term_sizes(jacobian, shown)) * EPS / 2, local)
+
+
+def term_sizes(jacobian: Tensor, coefficients: Tensor) -> Tensor:
+    """The root sum of squares of the terms that make up each row, safe from overflow."""
+    unit = coefficients.abs().max().clamp(min=1e-300)
+    weights = (coefficients / unit).flatten()
+    parts = [torch.linalg.vector_norm(rows * weights, dim=1) for rows in jacobian.flatten(1).split(256)]
+    return torch.cat(parts) * unit
+
+
+def _column(point: Anchored, rows: Array) -> Anchored:
+    return point.each(lambda part: part[rows, None])

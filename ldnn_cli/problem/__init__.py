@@ -1,0 +1,1 @@
+"""Text to `Problem`: YAML, expression trees, validation. Nothing here imports torch."""

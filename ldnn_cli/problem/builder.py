@@ -1,0 +1,182 @@
+"""A validated document to a `Problem`."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+from ldnn_cli.problem.checks import check_problem
+from ldnn_cli.problem.document import Document, KeyPath
+from ldnn_cli.problem.equations import read_equations
+from ldnn_cli.problem.errors import ProblemError, did_you_mean, printable
+from ldnn_cli.problem.fields import Fields, entries
+from ldnn_cli.problem.lexer import spelled_name, tokenize
+from ldnn_cli.problem.model import Interval, Problem
+from ldnn_cli.problem.schema import ProblemFile, Samples, validated
+from ldnn_cli.problem.scope import Scope
+from ldnn_cli.problem.tables import SampledFunction, read_function, read_observations
+
+# Without these keys the equations cannot be read, and further faults would only be echoes.
+_BASIC_KEYS = {"parameters", "functions", "unknowns", "domain", "equation", "equations"}
+
+
+def build(document: Document, default_name: str, read_file: Callable[[str], bytes]) -> Problem:
+    file, broken = validated(document)
+    if broken & _BASIC_KEYS:
+        document.raise_faults()
+    if not (file.g or file.volterra or file.fredholm or file.equation or file.equations):
+        fix = "add a line such as equation: y(x) = 1 + int(y(s), s, 0, x)"
+        if not document.faults:
+            document.complain((), "there is no equation", fix)
+        document.raise_faults()
+    fields = Fields(document)
+    attachments: dict[str, bytes] = {}
+
+    def attach(path: KeyPath, name: str) -> bytes | None:
+        try:
+            attachments[name] = read_file(name)
+        except ProblemError as error:
+            fix = "give its path relative to the problem file"
+            document.complain(path, f"{name}: {error.faults[0].message}", fix)
+        return attachments.get(name)
+
+    parameters = _parameters(file.parameters, fields)
+    variables, domain = _domain(file.domain, parameters, fields)
+    sampled = {fields.name(("functions", key), key, key=True): key for key in file.functions}
+    unknowns = tuple(name for _, name in fields.names("unknowns", file.unknowns))
+    given = Scope(variables, tuple(parameters), unknowns, tuple(sampled))
+    equations, scope = read_equations(file, given, domain[0], fields)
+    _check_names_differ(scope, fields)
+    if not scope.unknowns:
+        document.raise_faults()
+    conditions = [(path, fields.equation(path, text, scope)) for path, text in entries(file.conditions, ("conditions",))]
+    functions = {name: _function(key, file.functions[key], attach, fields) for name, key in sampled.items()}
+    problem = Problem(
+        name=printable(file.name or default_name),
+        description=printable(file.description),
+        variables=scope.variables,
+        domain=domain,
+        unknowns=scope.unknowns,
+        parameters=parameters,
+        equations=tuple(equation for _, equation in equations),
+        conditions=tuple(condition for _, condition in conditions if condition),
+        history=fields.by_unknown("history", file.history, scope),
+        breakpoints=_breakpoints(file, scope, domain, parameters, fields),
+        initial_guess=fields.by_unknown("initial_guess", file.initial_guess, scope),
+        exact=fields.by_unknown("exact", file.exact, scope),
+        functions={name: function for name, function in functions.items() if function},
+        data=None,
+        fit=_fitted(file, parameters, fields),
+        settings=file.solver,
+        source={"name": default_name, **document.data},
+        attachments=attachments,
+    )
+    content = attach(("data",), file.data) if file.data else None
+    document.raise_faults()
+    if file.data and content is not None:
+        data = read_observations(content, file.data, scope.variables, scope.unknowns, domain)
+        problem = replace(problem, data=data)
+    check_problem(problem, [path for path, _ in equations], [path for path, _ in conditions], document)
+    document.raise_faults()
+    return problem
+
+
+def _parameters(written: Mapping[str, str], fields: Fields) -> dict[str, float]:
+    """Values in the file's order. One may use others, wherever they stand, but not in a circle."""
+    keys: dict[str, str] = {}
+    for key in written:
+        name = fields.name(("parameters", key), key, key=True)
+        if name in keys:
+            fields.complain(("parameters", key), f"duplicate parameter '{name}'", "keep one", key=True)
+        keys[name] = key
+    needs = {}
+    for name, key in keys.items():
+        tokens = fields.attempt(("parameters", key), written[key], tokenize) or []
+        needs[name] = {token.text for token in tokens if token.kind == "name"} & keys.keys() - {name}
+    values: dict[str, float] = {}
+    while needs:
+        ready = [name for name, needed in needs.items() if needed <= values.keys()]
+        if not ready:
+            message = f"the parameters {', '.join(needs)} are defined by each other"
+            fields.complain(("parameters",), message, "give one of them a number", key=True)
+            return dict.fromkeys(keys, math.nan)
+        for name in ready:
+            values[name] = fields.number(("parameters", keys[name]), written[keys[name]], values)
+            del needs[name]
+    return {name: values[name] for name in keys}
+
+
+def _domain(
+    written: list[str] | dict[str, list[str]], parameters: Mapping[str, float], fields: Fields
+) -> tuple[tuple[str, ...], tuple[Interval, ...]]:
+    def interval(path: KeyPath, ends: list[str]) -> Interval:
+        if len(ends) != 2:
+            fix = "write [a, b], with a decimal point: each comma starts a new value, so 1,5 is two"
+            fields.complain(path, f"the domain needs two ends, not {len(ends)}", fix)
+            return 0.0, 1.0
+        low, high = (fields.number((*path, i), end, parameters, finite=False) for i, end in enumerate(ends))
+        if low >= high:
+            fields.complain(path, "the domain is empty or reversed", "write the smaller end first")
+        return low, high
+
+    if isinstance(written, list):
+        return (), (interval(("domain",), written),)
+    if not 1 <= len(written) <= 2:
+        message = f"a domain in {len(written)} variables is not supported"
+        fields.complain(("domain",), message, "use one or two variables")
+        fields.document.raise_faults()
+    names = tuple(fields.name(("domain", key), key, key=True) for key in written)
+    return names, tuple(interval(("domain", key), ends) for key, ends in written.items())
+
+
+def _check_names_differ(scope: Scope, fields: Fields) -> None:
+    names = [*scope.variables, *scope.unknowns, *scope.sampled, *scope.parameters]
+    for name in sorted({name for name in names if names.count(name) > 1}):
+        path = ("parameters", name) if name in scope.parameters else ("functions", name)
+        fields.complain(path, f"'{name}' names two different things", "rename one of them", key=True)
+
+
+def _breakpoints(
+    file: ProblemFile, scope: Scope, domain: tuple[Interval, ...], parameters: Mapping[str, float], fields: Fields
+) -> tuple[tuple[float, ...], ...]:
+    points: list[list[float]] = [[] for _ in domain]
+    if isinstance(file.breakpoints, dict):
+        groups = [(spelled_name(key), entries(value, ("breakpoints", key))) for key, value in file.breakpoints.items()]
+    else:
+        groups = [(scope.variables[0] if len(domain) == 1 else None, entries(file.breakpoints, ("breakpoints",)))]
+    for variable, listed in groups:
+        for path, text in listed:
+            if variable not in scope.variables:
+                fix = f"write them by variable: {{{scope.variables[0]}: [...]}}"
+                fields.complain(("breakpoints",), "these breakpoints belong to no variable", fix)
+                continue
+            axis, value = scope.variables.index(variable), fields.number(path, text, parameters)
+            if value < domain[axis][0] or value > domain[axis][1]:
+                fields.complain(path, f"the breakpoint {text} lies outside the domain", "move or remove it")
+            points[axis].append(value)
+    return tuple(map(tuple, points))
+
+
+def _function(
+    key: str, entry: str | Samples, attach: Callable[[KeyPath, str], bytes | None], fields: Fields
+) -> SampledFunction | None:
+    samples = Samples(file=entry, degree="5") if isinstance(entry, str) else entry
+    content = attach(("functions", key), samples.file)
+    if samples.degree not in ("1", "3", "5"):
+        fields.complain(("functions", key, "degree"), f"no spline has degree {samples.degree} here", "use 1, 3 or 5")
+    elif content is not None:
+        try:
+            return read_function(content, samples.file, key, int(samples.degree))
+        except ProblemError as error:
+            fields.document.faults.extend(error.faults)
+    return None
+
+
+def _fitted(file: ProblemFile, parameters: Mapping[str, float], fields: Fields) -> tuple[str, ...]:
+    listed = fields.names("fit", file.fit)
+    for path, name in listed:
+        if name not in parameters:
+            fix = did_you_mean(name, parameters) or "give it a start value under 'parameters:'"
+            fields.complain(path, f"'{name}' is not a parameter", fix)
+    if listed and not file.data:
+        fields.complain(("fit",), "there is nothing to fit to", "add a line data: observed.csv", key=True)
+    return tuple(name for _, name in listed)

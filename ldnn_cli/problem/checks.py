@@ -1,0 +1,126 @@
+"""Refuse what parses but cannot be solved as stated, naming the construct."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ldnn_cli.problem.calculus import bind
+from ldnn_cli.problem.document import Document, KeyPath
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.printing import show
+from ldnn_cli.problem.structure import Reading, bound_residual, orders_in, readings, slack, unknown_orders
+from ldnn_cli.problem.tree import Caputo, Expr, Integral, Number, Sampled, Unknown, contains, free_symbols, walk
+
+Complaint = tuple[str, str]
+
+
+def check_problem(
+    problem: Problem, equations: Sequence[KeyPath], conditions: Sequence[KeyPath], document: Document
+) -> None:
+    located = [
+        *zip(equations, problem.equations, strict=True),
+        *zip(conditions, problem.conditions, strict=True),
+    ]
+    for path, equation in located:
+        tree = bound_residual(problem, equation)
+        complaints = list(_constructs(problem, tree)) or list(_reach(problem, tree))
+        if path[0] == "conditions":
+            complaints += _condition(problem, tree)
+        for complaint in complaints:
+            document.complain(path, *complaint)
+    for key in ("exact", "initial_guess", "history"):
+        for tree in getattr(problem, key).values():
+            for complaint in _known_function(problem, key, bind(tree, problem.parameters, problem.variables)):
+                document.complain((key,), *complaint)
+    if len(problem.variables) > 1 and not np.isfinite(problem.domain).all():
+        document.complain(("domain",), "an infinite domain in two variables is not supported", "use a rectangle")
+    if problem.history and (len(problem.variables) > 1 or math.isinf(problem.domain[0][0])):
+        document.complain(("history",), "a history needs one variable and a finite left end", "remove it", key=True)
+    if not document.faults:
+        for complaint in _counts(problem):
+            document.complain(("conditions",) if problem.conditions else equations[0], *complaint)
+
+
+def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
+    if not contains(tree, Unknown):
+        yield "no unknown is left in this equation", "check it, and any parameter that is zero"
+    for node in walk(tree):
+        if isinstance(node, Number) and math.isnan(node.value):
+            yield "a constant here is not a real number", "look for a root or logarithm of a negative number, or 0/0"
+        if isinstance(node, Integral):
+            if any(contains(limit, Unknown, Integral) for limit in (node.lower, node.upper)):
+                yield "a limit that holds an unknown or an integral is not supported", "use functions of the variable"
+        elif isinstance(node, Unknown | Sampled):
+            arguments = node.args if isinstance(node, Unknown) else (node.arg,)
+            if any(contains(argument, Integral) for argument in arguments):
+                yield f"an integral in the argument of {node.name} is not supported", "use functions of the variable"
+        derivative = isinstance(node, Caputo) or (isinstance(node, Unknown) and node.order)
+        if derivative and len(problem.variables) > 1:
+            yield "a derivative in two variables is not supported", "integrate the equation to remove it"
+        elif isinstance(node, Caputo):
+            if not (isinstance(node.order, Number) and 0 < node.order.value <= 2):
+                yield f"caputo of order {show(node.order)} is not supported", "use a constant between 0 and 2"
+            if math.isinf(problem.domain[0][0]):
+                yield "caputo needs a finite left end to start from", "use a domain such as [0, inf]"
+
+
+def _reach(problem: Problem, tree: Expr) -> Iterator[Complaint]:
+    for reading in readings(problem, tree):
+        if isinstance(reading.node, Sampled):
+            yield from _outside_samples(problem, reading)
+            continue
+        name = reading.node.name
+        for positions, interval in zip(reading.positions, problem.domain, strict=True):
+            where = f"{show(reading.node)} reads {name}"
+            domain = f"its domain [{interval[0]:g}, {interval[1]:g}]"
+            if np.any(positions > interval[1] + slack(interval)):
+                yield f"{where} beyond the end of {domain}", "widen the domain, or change the argument or the limits"
+            if np.any(positions < interval[0] - slack(interval)) and name not in problem.history:
+                fix = "add a 'history:' expression for the earlier values, or change the domain or the limits"
+                yield f"{where} before the start of {domain}", fix
+
+
+def _outside_samples(problem: Problem, reading: Reading) -> Iterator[Complaint]:
+    function = problem.functions[reading.node.name]
+    low, high = function.points[0], function.points[-1]
+    positions, margin = reading.positions[0], 1e-12 * (high - low) + slack((low, high))
+    if np.any(positions < low - margin) or np.any(positions > high + margin):
+        needed = f"[{np.nanmin(positions):g}, {np.nanmax(positions):g}]"
+        yield f"{show(reading.node)} is used outside its samples [{low:g}, {high:g}]", f"give samples over {needed}"
+    if reading.node.order >= function.degree:
+        yield f"{show(reading.node)} needs a smoother spline", "raise its degree, or sample the derivative itself"
+
+
+def _condition(problem: Problem, tree: Expr) -> Iterator[Complaint]:
+    if free_symbols(tree):
+        yield "a condition cannot depend on the variable", "read the unknown at a point, as in y(0) = 1"
+    if contains(tree, Caputo):
+        yield "caputo in a condition is not supported", "state the condition on y or y'"
+    orders = unknown_orders(problem)
+    for name, order in orders_in(tree).items():
+        if order > orders[name] > 0:
+            yield f"this derivative of {name} is higher than any in the equation", "use lower derivatives"
+
+
+def _known_function(problem: Problem, key: str, tree: Expr) -> Iterator[Complaint]:
+    if key == "history" and contains(tree, Integral):
+        yield "an integral in the history is not supported", "write it in closed form"
+    elif key != "history":
+        for reading in readings(problem, tree):
+            yield from _outside_samples(problem, reading)
+
+
+def _counts(problem: Problem) -> Iterator[Complaint]:
+    present = {name for eq in problem.equations for name in orders_in(bound_residual(problem, eq))}
+    for name in problem.unknowns:
+        if name not in present:
+            yield f"the unknown {name} appears in no equation", "check the equations, and any parameter that is zero"
+    orders = unknown_orders(problem)
+    needed, given = sum(orders.values()), len(problem.conditions)
+    if needed != given:
+        because = ", ".join(f"order {order} in {name}" for name, order in orders.items())
+        name = max(orders, key=lambda name: orders[name])
+        start = next((f"{end:g}" for end in problem.domain[0] if math.isfinite(end)), "0")
+        fix = f"remove {given - needed}" if given > needed else f"add {needed - given} under 'conditions:', such as {name}({start}) = 1"
+        yield f"{needed} condition(s) needed ({because}), but {given} given", fix

@@ -1,0 +1,74 @@
+"""What is wrong with the user's input, where, and how to mend it."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+_EXCERPT = 100  # characters of a long line shown around the caret
+
+
+@dataclass(frozen=True)
+class Place:
+    """A spot in the input. `line` counts from 1, `column` from 0 within `text`."""
+
+    file: str = ""
+    line: int | None = None
+    column: int | None = None
+    text: str = ""
+
+
+@dataclass(frozen=True)
+class Fault:
+    message: str
+    fix: str = ""
+    place: Place = Place()
+
+    def __str__(self) -> str:
+        place = self.place
+        where = ", ".join(filter(None, [place.file, f"line {place.line}" if place.line else ""]))
+        lines = [f"{where}: {self.message}" if where else self.message]
+        if place.text.strip():
+            start = max(0, (place.column or 0) - _EXCERPT // 2) if len(place.text) > _EXCERPT else 0
+            lines.append("    " + place.text[start : start + _EXCERPT].replace("\t", " "))
+            if place.column is not None:
+                lines.append("    " + " " * (place.column - start) + "^")
+        if self.fix:
+            lines.append(f"  Fix: {self.fix}")
+        return "\n".join(printable(line) for line in lines)
+
+
+class ProblemError(ValueError):
+    """The input cannot be read or used. `faults` lists everything found wrong with it."""
+
+    def __init__(self, *faults: Fault) -> None:
+        super().__init__(*faults)
+        self.faults = faults
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.faults))
+
+
+class ExpressionError(ValueError):
+    """A fault at `offset` in one expression, not yet placed in its file."""
+
+    def __init__(self, message: str, fix: str = "", offset: int | None = None) -> None:
+        super().__init__(message)
+        self.message, self.fix, self.offset = message, fix, offset
+
+
+def refuse(message: str, fix: str = "", file: str = "") -> ProblemError:
+    return ProblemError(Fault(message, fix, Place(file)))
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """A question naming the nearest known word, or nothing."""
+    by_lower = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.6)
+    return f"did you mean '{by_lower[near[0]]}'?" if near else ""
+
+
+def printable(text: str) -> str:
+    """One line without the control characters that would steer a terminal or break XML."""
+    unsafe = ("Cc", "Cs", "Cn", "Zl", "Zp")
+    return "".join(" " if unicodedata.category(char) in unsafe else char for char in text)

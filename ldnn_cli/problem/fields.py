@@ -1,0 +1,87 @@
+"""Reading one field of a document, so that a fault is recorded and the reading goes on."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+from ldnn_cli.problem.calculus import constant_value
+from ldnn_cli.problem.document import Document, KeyPath
+from ldnn_cli.problem.errors import ExpressionError, Fault, did_you_mean
+from ldnn_cli.problem.lexer import spelled_name, with_decimal_point
+from ldnn_cli.problem.parser import parse_equation, parse_expression
+from ldnn_cli.problem.scope import Scope
+from ldnn_cli.problem.tree import Equation, Expr
+
+T = TypeVar("T")
+
+
+def entries(value: T | list[T], path: KeyPath) -> list[tuple[KeyPath, T]]:
+    """A field that holds one item or a list of them, as (path, item) pairs."""
+    if isinstance(value, list):
+        return [((*path, index), item) for index, item in enumerate(value)]
+    return [(path, value)]
+
+
+class Fields:
+    def __init__(self, document: Document) -> None:
+        self.document = document
+        self.complain = document.complain
+
+    def attempt(self, path: KeyPath, text: str, read: Callable[[str], T]) -> T | None:
+        try:
+            return read(text)
+        except ExpressionError as error:
+            place = self.document.place_within(path, text, error.offset)
+            self.document.faults.append(Fault(error.message, error.fix, place))
+            return None
+
+    def expression(self, path: KeyPath, text: str, scope: Scope) -> Expr | None:
+        return self.attempt(path, text, lambda text: parse_expression(with_decimal_point(text), scope))
+
+    def equation(self, path: KeyPath, text: str, scope: Scope) -> Equation | None:
+        return self.attempt(path, text, lambda text: parse_equation(text, scope))
+
+    def number(self, path: KeyPath, text: str, parameters: Mapping[str, float], finite: bool = True) -> float:
+        """A constant expression's value; NaN once a fault is recorded."""
+        spelt = re.sub(r"^([-+]?)\.(inf)$", r"\1\2", text, flags=re.IGNORECASE)  # YAML's own infinity
+        tree = self.expression(path, spelt, Scope(parameters=tuple(parameters)))
+        if tree is None:
+            return math.nan
+        value = constant_value(tree, parameters)
+        if (math.isnan(value) and not self.document.faults) or (finite and math.isinf(value)):
+            self.complain(path, f"{text} is not a finite number", "write a number, or a formula of numbers")
+        return value
+
+    def name(self, path: KeyPath, text: str, key: bool = False) -> str:
+        name = spelled_name(text)
+        if name is None:
+            self.complain(path, f"'{text}' is not a name", "use letters, digits and _, a letter first", key)
+        return name or text
+
+    def names(self, key: str, value: str | list[str]) -> list[tuple[KeyPath, str]]:
+        """A list of names, also when typed as `a, b` without brackets."""
+        found = [(path, self.name(path, word)) for path, text in entries(value, (key,)) for word in text.split(",")]
+        for index, (path, name) in enumerate(found):
+            if name in (other for _, other in found[:index]):
+                self.complain(path, f"duplicate name '{name}'", "list it once")
+        return found
+
+    def by_unknown(self, key: str, value: str | dict[str, str] | None, scope: Scope) -> dict[str, Expr]:
+        """Expressions in the variables alone: one for every unknown, or a mapping by unknown."""
+        known = Scope(scope.variables, scope.parameters, sampled=scope.sampled)
+        if not isinstance(value, dict):
+            tree = None if value is None else self.expression((key,), value, known)
+            if tree and key == "exact" and len(scope.unknowns) > 1:
+                example = ", ".join(f"{name}: ..." for name in scope.unknowns)
+                self.complain((key,), "a system needs 'exact' by unknown", f"write {{{example}}}")
+            return dict.fromkeys(scope.unknowns, tree) if tree else {}
+        trees = {}
+        for written, text in value.items():
+            name = spelled_name(written) or written
+            if name not in scope.unknowns:
+                fix = did_you_mean(name, scope.unknowns) or f"the unknowns are {', '.join(scope.unknowns)}"
+                self.complain((key, written), f"'{written}' is not an unknown", fix, key=True)
+            elif tree := self.expression((key, written), text, known):
+                trees[name] = tree
+        return trees

@@ -1,0 +1,74 @@
+"""The ways in: a file, a bundled example's name, or a mapping."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ldnn_cli.problem import limits
+from ldnn_cli.problem.builder import build
+from ldnn_cli.problem.decoding import decode, read_bytes
+from ldnn_cli.problem.document import from_python, from_yaml
+from ldnn_cli.problem.errors import did_you_mean, refuse
+from ldnn_cli.problem.examples import examples
+from ldnn_cli.problem.lexer import spelled_name
+from ldnn_cli.problem.model import Problem
+
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load(source: Source, parameters: Mapping[str, float | str] | None = None) -> Problem:
+    """Read a problem from a YAML file, a bundled example's name or a mapping of the same keys.
+
+    `parameters` replaces values of the problem's own. Raises `ProblemError`.
+    """
+    if isinstance(source, Mapping):
+        document, folder, name = from_python(source), Path(), "problem"
+    else:
+        path = locate(source)
+        text = decode(read_bytes(path, limits.FILE_BYTES), str(source))
+        document, folder, name = from_yaml(text, str(source)), path.parent, path.stem
+    problem = build(document, name, lambda file: read_bytes(folder / file.replace("\\", "/"), limits.TABLE_BYTES))
+    return with_parameters(problem, parameters) if parameters else problem
+
+
+def locate(source: str | os.PathLike[str]) -> Path:
+    path, bundled = Path(source), examples()
+    if os.path.isfile(path) or str(source).removesuffix(".yaml") not in bundled:
+        if not os.path.exists(path):
+            near = did_you_mean(path.stem, bundled)
+            fix = f"check the path; for a bundled example, {near or 'see `ldnn examples`'}"
+            raise refuse("there is no such file or example", fix, str(source))
+        return path
+    return bundled[str(source).removesuffix(".yaml")]
+
+
+def reread(source: Mapping[str, Any], attachments: Mapping[str, bytes], label: str = "") -> Problem:
+    """A problem from its own `source` and `attachments`, without touching the disk."""
+
+    def attached(name: str) -> bytes:
+        if name not in attachments:
+            raise refuse("this file is missing")
+        return attachments[name]
+
+    return build(from_python(source, label), "problem", attached)
+
+
+def with_parameters(problem: Problem, values: Mapping[str, float | str]) -> Problem:
+    """The problem with other values for some parameters; those defined by them follow."""
+    written = dict(problem.source.get("parameters", {}))
+    keys = {spelled_name(key): key for key in written}
+    for name, value in values.items():
+        if spelled_name(name) not in keys:
+            listed = f"its parameters are {', '.join(written)}" if written else "add it under 'parameters:'"
+            raise refuse(f"there is no parameter '{name}'", did_you_mean(name, written) or listed, problem.name)
+        written[keys[spelled_name(name)]] = str(value)
+    # The observations do not depend on parameters, and may be long to read.
+    source = {**problem.source, "parameters": written}
+    if problem.data is None:
+        return reread(source, problem.attachments, problem.name)
+    bare = reread({k: v for k, v in source.items() if k not in ("data", "fit")}, problem.attachments, problem.name)
+    if bare.domain != problem.domain:
+        return reread(source, problem.attachments, problem.name)
+    return replace(bare, data=problem.data, fit=problem.fit, source=source, attachments=problem.attachments)

@@ -1,0 +1,34 @@
+"""A problem as everything after the reader knows it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.problem.tables import Observations, SampledFunction
+from ldnn_cli.problem.tree import Equation, Expr
+
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    name: str
+    description: str
+    variables: tuple[str, ...]
+    domain: tuple[Interval, ...]  # one interval for each variable
+    unknowns: tuple[str, ...]
+    parameters: Mapping[str, float]
+    equations: tuple[Equation, ...]
+    conditions: tuple[Equation, ...]
+    history: Mapping[str, Expr]
+    breakpoints: tuple[tuple[float, ...], ...]  # for each variable
+    initial_guess: Mapping[str, Expr]
+    exact: Mapping[str, Expr]
+    functions: Mapping[str, SampledFunction]
+    data: Observations | None
+    fit: tuple[str, ...]
+    settings: Settings
+    # Enough to read the problem again anywhere: its keys, and the bytes of the files they name.
+    source: Mapping[str, Any]
+    attachments: Mapping[str, bytes]

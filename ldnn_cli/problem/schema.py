@@ -1,0 +1,124 @@
+"""The keys of a problem file and the shape of their values."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, WithJsonSchema
+
+from ldnn_cli.problem.document import Document, KeyPath
+from ldnn_cli.problem.errors import did_you_mean
+from ldnn_cli.problem.settings import Settings, explain
+
+Formula = Annotated[str, WithJsonSchema({"type": ["string", "number"]})]
+Formulas = Formula | list[Formula]
+ByUnknown = Formula | dict[str, Formula]
+
+
+class _Keys(BaseModel):
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+
+class Term(_Keys):
+    """xi times the integral of kernel(x, s) nonlinearity(s, y(s)) over s."""
+
+    xi: Formula = Field("1", description="A constant factor")
+    kernel: Formula = Field("1", description="An expression in x and s")
+    nonlinearity: Formula = Field("y", description="An expression in s and y")
+
+
+class Samples(_Keys):
+    """A function given by samples."""
+
+    file: str = Field(description="A CSV file of two columns")
+    degree: Annotated[str, WithJsonSchema({"enum": [1, 3, 5]})] = Field("5", description="1, 3 or 5")
+
+
+class ProblemFile(_Keys):
+    """An integral equation for ldnn."""
+
+    name: Formula | None = Field(None, description="A name; by default the file's")
+    description: Formula = Field("", description="A line of text")
+    domain: list[Formula] | dict[str, list[Formula]] = Field(
+        ["0", "1"], description="[a, b], or {x: [a, b], t: [c, d]}"
+    )
+    parameters: dict[str, Formula] = Field({}, description="A mapping such as {k: 0.1}")
+    g: Formula | None = Field(None, description="The free term of the short form, an expression in x")
+    volterra: Term | list[Term] = Field([], description="A term with xi, kernel, nonlinearity, or a list of them")
+    fredholm: Term | list[Term] = Field([], description="A term with xi, kernel, nonlinearity, or a list of them")
+    equation: Formulas = Field([], description="An equation as written on paper")
+    equations: Formulas = Field([], description="A list of equations, one for each unknown")
+    unknowns: Formulas = Field([], description="A list of the unknowns' names")
+    conditions: Formulas = Field([], description="A list of conditions such as y(0) = 1")
+    history: ByUnknown | None = Field(None, description="An expression for the values before the domain")
+    breakpoints: Formulas | dict[str, Formulas] = Field([], description="A list of points to split the domain at")
+    initial_guess: ByUnknown | None = Field(None, description="An expression, or a mapping by unknown")
+    exact: ByUnknown | None = Field(None, description="An expression, or a mapping by unknown")
+    functions: dict[str, str | Samples] = Field({}, description="A mapping such as {f: forcing.csv}")
+    data: str | None = Field(None, description="A CSV file of observations")
+    fit: Formulas = Field([], description="A list of the parameters to fit to the data")
+    solver: Settings = Field(default_factory=Settings, description="A mapping of settings")
+
+
+_NESTED: dict[str, type[BaseModel]] = {"volterra": Term, "fredholm": Term, "solver": Settings}
+
+
+def validated(document: Document) -> tuple[ProblemFile, set[str]]:
+    """The file's sound keys, and the names of those that are not; faults go to the document."""
+    if not isinstance(document.data, dict):
+        fix = "write lines of 'key: value', such as equation: y(x) = 1 + int(y(s), s, 0, x)"
+        document.complain((), "the file holds no problem", fix)
+        document.raise_faults()
+    data = document.data = _known_keys(document.data, ProblemFile, (), document)
+    try:
+        return ProblemFile(**data), set()
+    except ValidationError as error:
+        problems = error.errors()
+    for problem in problems:
+        _report(problem, document)
+    broken = {str(problem["loc"][0]) for problem in problems}
+    return ProblemFile(**{key: value for key, value in data.items() if key not in broken}), broken
+
+
+def _report(problem: Mapping[str, Any], document: Document) -> None:
+    key, *rest = problem["loc"]
+    if key == "solver" and rest:
+        document.complain((key, rest[0]), *explain({**problem, "loc": rest}))
+    else:
+        shape = ProblemFile.model_fields[key].description or ""
+        fix = f"write {shape[0].lower()}{shape[1:]}; put quotes around a value that starts with a bracket"
+        document.complain((key,), f"'{key}' has the wrong form", fix)
+
+
+def _known_keys(value: Any, model: type[BaseModel], path: KeyPath, document: Document) -> Any:
+    """Respell keys as the schema has them, and drop the unknown and the empty."""
+    if isinstance(value, list):
+        return [_known_keys(item, model, (*path, index), document) for index, item in enumerate(value)]
+    if not isinstance(value, dict):
+        return value
+    known: dict[str, Any] = {}
+    for written, item in value.items():
+        key = re.sub(r"[-\s]", "_", unicodedata.normalize("NFKC", written).strip().lower().replace("ξ", "xi"))
+        here = (*path, written)
+        if key in known:
+            document.complain(here, f"duplicate key '{written}'", "keep one of the two", key=True)
+        elif key not in model.model_fields:
+            document.complain(here, f"unknown key '{written}'", _key_fix(key, model), key=True)
+        elif item is None and (model is Term or key == "g"):
+            document.complain(here, f"'{written}' has no value", "give it one, or remove the line", key=True)
+        elif item is not None:
+            document.rename(here, key)
+            known[key] = _known_keys(item, _NESTED[key], (*path, key), document) if key in _NESTED else item
+    return known
+
+
+def _key_fix(key: str, model: type[BaseModel]) -> str:
+    if ":" in key or "=" in key:
+        return "write 'key: value', with a colon and a space after it"
+    if model is not ProblemFile and key in ProblemFile.model_fields:
+        return "it belongs at the top level: remove its indentation"
+    for parent, nested in _NESTED.items():
+        if model is ProblemFile and key in nested.model_fields:
+            return f"it belongs under '{parent}:', indented"
+    return did_you_mean(key, model.model_fields) or f"use one of {', '.join(model.model_fields)}"

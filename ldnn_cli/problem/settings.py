@@ -1,0 +1,119 @@
+"""The solver's settings: one definition for the `solver:` key, the flags and the Python keywords."""
+
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+
+from ldnn_cli.problem import limits
+from ldnn_cli.problem.calculus import constant_value
+from ldnn_cli.problem.errors import ExpressionError, Fault, Place, ProblemError, did_you_mean
+from ldnn_cli.problem.lexer import with_decimal_point
+from ldnn_cli.problem.parser import parse_expression
+from ldnn_cli.problem.scope import Scope
+
+
+def _number(value: Any) -> Any:
+    if not isinstance(value, str) or value.strip().isdecimal():
+        return int(value) if isinstance(value, str) else value
+    try:
+        return constant_value(parse_expression(with_decimal_point(value), Scope()), {})
+    except ExpressionError as error:
+        raise ValueError(f"expected a number ({error.message})") from None
+
+
+def _sizes(value: Any) -> Any:
+    return re.findall(r"[^\s,\[\]]+", value) if isinstance(value, str) else value
+
+
+_Word = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+_Real = Annotated[float, BeforeValidator(_number), Field(gt=0, allow_inf_nan=False)]
+_Whole = Annotated[int, BeforeValidator(_number)]
+_Steps = Annotated[_Whole, Field(ge=0, le=limits.TRAINING_STEPS)]
+_Width = Annotated[_Whole, Field(ge=1, le=limits.LAYER_WIDTH)]
+
+
+class Settings(BaseModel):
+    """How a problem is solved."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    tolerance: _Real = Field(1e-10, lt=1, description="Largest error allowed, relative to the solution's size")
+    seed: _Whole = Field(0, ge=0, lt=2**63, description="Seed of the initial weights")
+    method: Annotated[Literal["ldnn", "spectral"], _Word] = Field("ldnn", description="The approximation")
+    preset: Annotated[Literal["default", "paper"], _Word] = Field("default", description="A named recipe")
+    layers: Annotated[tuple[_Width, ...], BeforeValidator(_sizes)] | None = Field(
+        None, description="Sizes as in the paper: inputs, Legendre neurons, hidden layers, outputs"
+    )
+    activation: Annotated[Literal["tanh", "sin", "atan", "erf", "silu", "gelu"], _Word] = Field(
+        "tanh", description="Activation f of the hidden layers"
+    )
+    gain: _Real = Field(1e-6, ge=1e-12, le=100, description="Hidden layers compute f(gain*z)/gain")
+    quadrature: Annotated[_Whole, Field(ge=4, le=limits.QUADRATURE_NODES)] | None = Field(
+        None, description="Gauss-Legendre nodes on each panel of an integral"
+    )
+    train_points: Annotated[_Whole, Field(ge=2, le=limits.TRAINING_POINTS)] | None = Field(
+        None, description="Points on each piece at which Adam and L-BFGS see the residual"
+    )
+    adam_steps: _Steps = Field(30, description="Steps of Adam")
+    lbfgs_steps: _Steps = Field(20, description="Most iterations of L-BFGS")
+    gauss_newton_steps: _Steps = Field(40, description="Most steps of Gauss-Newton")
+    learning_rate: _Real = Field(3e-3, description="Adam's rate")
+    adapt: bool = Field(True, description="Widen the Legendre layer and split the domain as needed")
+    max_pieces: _Whole = Field(1000, ge=1, le=limits.PIECES, description="Most pieces of the domain")
+    supervised: bool | None = Field(None, description="Add the misfit to `exact` or `data` to the loss")
+    time_limit: _Real = Field(300.0, description="Seconds after which the best answer so far is reported")
+    device: Annotated[str, _Word] = Field("cpu", description="The torch device")
+
+    @field_validator("layers")
+    @classmethod
+    def _has_every_layer(cls, layers: tuple[int, ...] | None) -> tuple[int, ...] | None:
+        if layers is not None and not 4 <= len(layers) <= limits.LAYER_COUNT:
+            raise ValueError(f"expected 4 to {limits.LAYER_COUNT} sizes, such as [1, 16, 16, 16, 1]")
+        return layers
+
+    def given(self) -> dict[str, Any]:
+        """The settings that were stated, without the defaults."""
+        return self.model_dump(exclude_unset=True, mode="json")
+
+    def overridden(self, overrides: Mapping[str, Any]) -> "Settings":
+        """These settings under `overrides`, where None means not given."""
+        stated = {**self.given(), **{key: value for key, value in overrides.items() if value is not None}}
+        try:
+            return Settings(**stated)
+        except ValidationError as error:
+            faults = (Fault(*explain(problem), Place("settings")) for problem in error.errors())
+            raise ProblemError(*faults) from None
+
+    def with_preset(self) -> "Settings":
+        """The preset's values for whatever is not stated. Presets are recipes for the LDNN alone."""
+        preset = PRESETS[self.preset] if self.method == "ldnn" else {}
+        return self.model_copy(update={**preset, **self.model_dump(exclude_unset=True)})
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "paper": {
+        "tolerance": 1e-5,
+        "gain": 1.0,
+        "quadrature": 50,
+        "train_points": 500,
+        "adam_steps": 5000,
+        "lbfgs_steps": 8000,
+        "gauss_newton_steps": 0,
+        "adapt": False,
+    },
+}
+PAPER_LAYERS = (10, 30, 20, 10)
+
+
+def explain(problem: Mapping[str, Any]) -> tuple[str, str]:
+    """A message and a fix for one of pydantic's complaints about the settings."""
+    name = str(problem["loc"][0])
+    if problem["type"] == "extra_forbidden":
+        known = Settings.model_fields
+        return f"unknown setting '{name}'", did_you_mean(name, known) or f"use one of {', '.join(known)}"
+    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    about = Settings.model_fields[name].description or ""
+    return f"{name} cannot be {str(problem['input'])[:40]}: {reason}", f"correct it ({about[0].lower()}{about[1:]})"

@@ -1,0 +1,130 @@
+"""What kind of equation a problem is: its orders, and where it reads its unknowns."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldnn_cli.problem.calculus import bind
+from ldnn_cli.problem.model import Interval, Problem
+from ldnn_cli.problem.numeric import Array, evaluate
+from ldnn_cli.problem.tree import (
+    Call,
+    Caputo,
+    Equation,
+    Expr,
+    Integral,
+    Number,
+    Sampled,
+    Unknown,
+    children,
+    contains,
+    walk,
+)
+
+_FAR = 1e12  # stands for infinity when an interval is sampled
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One use of an unknown or a sampled function, seen at sample points of its equation."""
+
+    node: Unknown | Sampled
+    positions: tuple[Array, ...]  # its arguments
+    variables: tuple[Array, ...]  # the equation's own variables at the same samples
+
+
+def bound_residual(problem: Problem, equation: Equation) -> Expr:
+    return bind(equation.residual, problem.parameters, problem.variables)
+
+
+def orders_in(tree: Expr, into_integrals: bool = True) -> dict[str, int]:
+    """The highest derivative of each unknown in a bound tree; a fractional one is rounded up."""
+    orders: dict[str, int] = {}
+    for node in walk(tree, into_integrals):
+        if isinstance(node, Caputo) and isinstance(node.order, Number) and math.isfinite(node.order.value):
+            node = Unknown(node.operand.name, node.operand.args, math.ceil(node.order.value))
+        if isinstance(node, Unknown):
+            orders[node.name] = max(orders.get(node.name, 0), node.order)
+    return orders
+
+
+def unknown_orders(problem: Problem) -> dict[str, int]:
+    found = [orders_in(bound_residual(problem, equation)) for equation in problem.equations]
+    return {name: max(orders.get(name, 0) for orders in found) for name in problem.unknowns}
+
+
+def readings(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Reading]:
+    """Every read that a bound tree makes, by default leaving out what a `where` switches off."""
+    count = 201 if len(problem.variables) == 1 else 15
+    grids = np.meshgrid(*(sample_interval(*interval, count) for interval in problem.domain))
+
+    def visit(node: Expr, values: Mapping[str, Array]) -> Iterator[Reading]:
+        size = len(values[problem.variables[0]])
+
+        def at(part: Expr) -> Array:
+            return np.broadcast_to(evaluate(part, values), size)
+
+        def only(mask: Array) -> dict[str, Array]:
+            return {name: value[mask] for name, value in values.items()}
+
+        def known(test: Expr) -> bool:
+            return taken_only and not contains(test, Unknown, Sampled, Integral)
+
+        match node:
+            case Integral(body, variable, lower, upper):
+                samples = 33 if size < 500 else 5
+                inside = {name: np.repeat(value, samples) for name, value in values.items()}
+                inside[variable] = sample_interval(at(lower), at(upper), samples).ravel()
+                yield from visit(body, inside)
+            case Call("where", (test, chosen, otherwise)) if known(test):
+                yield from visit(chosen, only(at(test) != 0))
+                yield from visit(otherwise, only(at(test) == 0))
+            case Call("*", (Call("where", (test, _, Number(0))) as factor, other)) if known(test):
+                yield from visit(factor, values)
+                yield from visit(other, only(at(test) != 0))
+            case _:
+                if isinstance(node, Unknown | Sampled) and size:
+                    own = tuple(values[name] for name in problem.variables)
+                    yield Reading(node, tuple(map(at, children(node))), own)
+                for child in children(node):
+                    yield from visit(child, values)
+
+    yield from visit(tree, {name: grid.ravel() for name, grid in zip(problem.variables, grids, strict=True)})
+
+
+def sample_interval(low: float | Array, high: float | Array, count: int) -> Array:
+    """`count` points from `low` to `high` along a new last axis, crowded at the finite end of a half-line."""
+    start, stop = (np.nan_to_num(np.asarray(end, dtype=float), nan=0, posinf=_FAR, neginf=-_FAR)[..., None] for end in (low, high))
+    share = np.linspace(0, 1, count) ** np.where(np.isinf(high), 8, 1)[..., None]
+    points = start * (1 - share) + stop * share
+    return np.asarray(np.clip(points, np.minimum(start, stop), np.maximum(start, stop)))
+
+
+def slack(interval: Interval) -> float:
+    """How far rounding may carry an argument beyond an interval."""
+    return 1e-14 * max([abs(end) for end in interval if math.isfinite(end)] or [0.0])
+
+
+def is_causal(problem: Problem) -> bool:
+    """Whether the solution up to x never depends on what lies beyond x, so it can be built from the left."""
+    start = problem.domain[0][0]
+    if len(problem.variables) > 1 or math.isinf(start):
+        return False
+    for equation in problem.equations:
+        for reading in readings(problem, bound_residual(problem, equation), taken_only=False):
+            ahead = reading.positions[0] - reading.variables[0]
+            if isinstance(reading.node, Unknown) and not np.all(ahead <= 1e-14 * np.abs(reading.variables[0])):
+                return False
+    return all(
+        np.all(reading.positions[0] <= start)
+        for condition in problem.conditions
+        for reading in readings(problem, bound_residual(problem, condition), taken_only=False)
+        if isinstance(reading.node, Unknown)
+    )
+
+
+def is_first_kind(residual: Expr) -> bool:
+    """Whether unknowns appear only under integrals."""
+    return not orders_in(residual, into_integrals=False)

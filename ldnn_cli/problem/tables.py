@@ -1,0 +1,164 @@
+"""Measurements: observations of the unknowns, and functions given by samples."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ldnn_cli.problem.csv_text import Table, read_table
+from ldnn_cli.problem.errors import refuse
+from ldnn_cli.problem.lexer import spelled_name
+from ldnn_cli.problem.numeric import Array
+
+_SIGMAS = ("sigma", "std", "sd", "stderr", "error", "err", "uncertainty")
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """One entry for each observed value, sorted by unknown and then by point."""
+
+    points: Array  # (n, variables)
+    unknown: Array  # (n,) indices into the problem's unknowns
+    values: Array
+    sigma: Array | None
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class SampledFunction:
+    points: Array
+    values: Array
+    degree: int
+    warnings: tuple[str, ...]
+
+    @cached_property
+    def spline(self) -> Any:
+        from scipy.interpolate import make_interp_spline  # slow to import
+
+        return make_interp_spline(self.points, self.values, k=self.degree)
+
+    def __call__(self, x: Array, order: int = 0) -> Array:
+        return np.asarray(self.spline(np.clip(x, self.points[0], self.points[-1]), order))
+
+    @cached_property
+    def roughness(self) -> Array:
+        """At each sample, how far the spline departs from one polynomial, relative to its size."""
+        widths = np.diff(self.points)
+        jumps = np.abs(np.diff(self(self.points[:-1] + widths / 2, self.degree)))
+        bump = jumps * np.maximum(widths[1:], widths[:-1]) ** self.degree / {1: 1, 3: 24, 5: 2000}[self.degree]
+        return np.pad(bump / (np.abs(self.values).max() or 1.0), 1)
+
+
+def _skipped(file: str, count: int) -> tuple[str, ...]:
+    return (f"{file}: skipped {count} missing value(s)",) if count else ()
+
+
+def _labels(table: Table) -> list[str]:
+    """Column names without units or arguments: 'y(x) [m]' is y."""
+    cells = table.header.cells if table.header else []
+    bare = [re.sub(r"\s*[(\[/].*", "", re.sub(r"(?i)^(sigma|σ)\s*[( ](\w+)\)?", r"sigma_\2", c)) for c in cells]
+    return [spelled_name(cell) or cell for cell in bare]
+
+
+def _column(table: Table, labels: Sequence[str], names: Sequence[str], others: Sequence[str] = ()) -> int | None:
+    """The column with one of `names`; letter case counts only where it tells columns apart."""
+    found = [i for i, label in enumerate(labels) if label in names] or [
+        i for i, label in enumerate(labels) if label.lower() in map(str.lower, names) and label not in others
+    ]
+    if len(found) > 1 and table.header:
+        raise table.fault(table.header, found[1], f"a second column for '{names[0]}'", "keep one")
+    return found[0] if found else None
+
+
+def read_function(content: bytes, file: str, name: str, degree: int) -> SampledFunction:
+    table = read_table(content, file)
+    labels = _labels(table)
+    named = _column(table, labels, [name])
+    if table.width == 2:
+        columns = [1, 0] if named == 0 else [0, 1]
+    elif named and table.header:
+        columns = [int(labels[0] == "" and named > 1), named]  # an unnamed first column is a row index
+    else:
+        fix = f"keep two columns, or put the variable first and name the column of values '{name}'"
+        raise table.fault(table.header or table.rows[0], 2, "it is ambiguous which columns to use", fix)
+    cells = table.numbers(columns)
+    complete = np.flatnonzero(~np.isnan(cells).any(axis=1))
+    order = complete[np.argsort(cells[complete, 0], kind="stable")]
+    points, values = cells[order].T
+    repeated = np.diff(points) == 0
+    if (clash := np.flatnonzero(repeated & (np.diff(values) != 0))).size:
+        message = f"a second, different value at {points[clash[0]]:g}"
+        raise table.fault(table.rows[order[clash[0] + 1]], columns[1], message, "keep one, or their mean")
+    keep = np.append(True, ~repeated)[: len(points)]
+    if keep.sum() < 2:
+        raise refuse("a function needs at least two samples", "add rows", file)
+    degree = max(odd for odd in (1, 3, 5) if odd <= degree and odd < keep.sum())
+    return SampledFunction(points[keep], values[keep], degree, _skipped(file, len(cells) - len(complete)))
+
+
+def _layout(
+    table: Table, variables: Sequence[str], unknowns: Sequence[str]
+) -> tuple[list[int], dict[int, tuple[int, int | None]]]:
+    """The variables' columns, and for each observed unknown its column and its sigma's."""
+    names = [*variables, *unknowns]
+    expected = f"name the columns in a first row: {', '.join(names)} and, if known, sigma"
+    if table.header is None:
+        if table.width != len(names):
+            raise table.fault(table.rows[0], table.width - 1, "without a header the columns are ambiguous", expected)
+        return list(range(len(variables))), {i: (len(variables) + i, None) for i in range(len(unknowns))}
+    labels = _labels(table)
+    places = [_column(table, labels, [name], names) for name in names]
+    for name, place in zip(variables, places, strict=False):
+        if place is None:
+            raise table.fault(table.header, 0, f"no column is named '{name}'", expected)
+    shared = _column(table, labels, [name for name in _SIGMAS if name not in names], names)
+    observed = {}
+    for index, (name, place) in enumerate(zip(unknowns, places[len(variables) :], strict=True)):
+        spellings = [form for s in _SIGMAS for form in (f"{s}_{name}", f"{name}_{s}")]
+        own = _column(table, labels, spellings)
+        if place is not None:
+            observed[index] = (place, shared if own is None else own)
+    if not observed:
+        raise table.fault(table.header, 1, f"no column is named after an unknown ({', '.join(unknowns)})", expected)
+    if len({sigma is None for _, sigma in observed.values()}) > 1:
+        raise table.fault(table.header, 0, "only some unknowns have a sigma", "give one for each, or for none")
+    return [place for place in places[: len(variables)] if place is not None], observed
+
+
+def read_observations(
+    content: bytes, file: str, variables: Sequence[str], unknowns: Sequence[str], domain: Sequence[tuple[float, float]]
+) -> Observations:
+    table = read_table(content, file)
+    where, observed = _layout(table, variables, unknowns)
+    used = sorted({*where, *(column for pair in observed.values() for column in pair if column is not None)})
+    cells = dict(zip(used, table.numbers(used).T, strict=True))
+
+    def reject(bad: Array, column: int, message: str, fix: str) -> None:
+        if bad.any():
+            raise table.fault(table.rows[int(bad.argmax())], column, message, fix)
+
+    for column, (low, high) in zip(where, domain, strict=True):
+        margin = 1e-12 * np.abs(cells[column])
+        outside = (cells[column] < low - margin) | (cells[column] > high + margin)
+        reject(outside, column, f"this point lies outside the domain [{low:g}, {high:g}]", "widen the domain")
+        cells[column] = np.clip(cells[column], low, high)
+    blocks = []
+    for index, (column, sigma) in observed.items():
+        spread = np.ones(len(table.rows)) if sigma is None else cells[sigma]
+        reject(spread <= 0, sigma or 0, "sigma must be positive", "correct it, or remove the row")
+        blocks.append(np.column_stack([np.full(len(spread), index), *(cells[c] for c in where), cells[column], spread]))
+    entries = np.concatenate(blocks)
+    complete = entries[~np.isnan(entries).any(axis=1)]
+    if not len(complete):
+        raise refuse("every value is missing", "add observations", file)
+    complete = complete[np.lexsort(complete.T[::-1])]
+    weighted = any(sigma is not None for _, sigma in observed.values())
+    ignored = [cell for i, cell in enumerate(table.header.cells) if cell and i not in used] if table.header else []
+    warnings = _skipped(file, len(entries) - len(complete))
+    warnings += (f"{file}: ignored the column(s) {', '.join(ignored)}",) if ignored else ()
+    return Observations(
+        complete[:, 1:-2], complete[:, 0].astype(int), complete[:, -2], complete[:, -1] if weighted else None, warnings
+    )

@@ -1,0 +1,145 @@
+"""The expression tree that every field of a problem is parsed into."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True)
+class Symbol:
+    """A variable, an integration variable, a parameter or a named constant."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class Call:
+    """An operator or a function. `+` takes any number of terms; `a - b` is `a + neg(b)`."""
+
+    name: str
+    args: tuple["Expr", ...]
+
+
+@dataclass(frozen=True)
+class Unknown:
+    name: str
+    args: tuple["Expr", ...]
+    order: int = 0
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A function given by a table of samples."""
+
+    name: str
+    arg: "Expr"
+    order: int = 0
+
+
+@dataclass(frozen=True)
+class Integral:
+    body: "Expr"
+    variable: str
+    lower: "Expr"
+    upper: "Expr"
+
+
+@dataclass(frozen=True)
+class Caputo:
+    operand: Unknown
+    order: "Expr"
+
+
+Expr = Number | Symbol | Call | Unknown | Sampled | Integral | Caputo
+
+ZERO, ONE = Number(0.0), Number(1.0)
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+
+@dataclass(frozen=True)
+class Equation:
+    left: Expr
+    right: Expr
+
+    @property
+    def residual(self) -> Expr:
+        return call("+", self.left, call("neg", self.right))
+
+
+def call(name: str, *args: Expr) -> Call:
+    return Call(name, args)
+
+
+def children(node: Expr) -> tuple[Expr, ...]:
+    match node:
+        case Call() | Unknown():
+            return node.args
+        case Sampled():
+            return (node.arg,)
+        case Integral():
+            return (node.body, node.lower, node.upper)
+        case Caputo():
+            return (node.operand, node.order)
+    return ()
+
+
+def map_children(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
+    match node:
+        case Call() | Unknown():
+            return replace(node, args=tuple(map(change, node.args)))
+        case Sampled():
+            return replace(node, arg=change(node.arg))
+        case Integral():
+            return Integral(change(node.body), node.variable, change(node.lower), change(node.upper))
+        case Caputo():
+            operand = replace(node.operand, args=tuple(map(change, node.operand.args)))
+            return Caputo(operand, change(node.order))
+    return node
+
+
+def walk(node: Expr, into_integrals: bool = True) -> Iterator[Expr]:
+    """Every node, parents first."""
+    stack = [node]
+    while stack:
+        node = stack.pop()
+        yield node
+        if into_integrals or not isinstance(node, Integral):
+            stack.extend(reversed(children(node)))
+
+
+def contains(node: Expr, *kinds: type) -> bool:
+    return any(isinstance(part, kinds) for part in walk(node))
+
+
+def free_symbols(node: Expr) -> frozenset[str]:
+    if isinstance(node, Symbol):
+        return frozenset([node.name])
+    if isinstance(node, Integral):
+        inside = free_symbols(node.body) - {node.variable}
+        return inside | free_symbols(node.lower) | free_symbols(node.upper)
+    return frozenset().union(*map(free_symbols, children(node)))
+
+
+def substitute(node: Expr, values: Mapping[str, Expr]) -> Expr:
+    """Replace free symbols. The replacements must not use an integration variable's name."""
+    if isinstance(node, Symbol):
+        return values.get(node.name, node)
+    if isinstance(node, Integral):
+        inside = {name: value for name, value in values.items() if name != node.variable}
+        lower, upper = substitute(node.lower, values), substitute(node.upper, values)
+        return Integral(substitute(node.body, inside), node.variable, lower, upper)
+    return map_children(node, lambda child: substitute(child, values))
+
+
+def signed_terms(node: Expr, sign: int = 1) -> list[tuple[int, Expr]]:
+    """A sum taken apart into (sign, term) pairs."""
+    match node:
+        case Call("+", terms):
+            return [pair for term in terms for pair in signed_terms(term, sign)]
+        case Call("neg", (term,)):
+            return signed_terms(term, -sign)
+    return [(sign, node)]

@@ -1,0 +1,1 @@
+"""The one loop (train, verify, refine), its error estimate and verdict, and `Solution`."""

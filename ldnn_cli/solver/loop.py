@@ -1,0 +1,53 @@
+"""The one solver loop: train, verify, refine."""
+
+from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.operators.breakpoints import find_features
+from ldnn_cli.operators.compiler import TooLargeError
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.mesh import cell_count
+from ldnn_cli.problem.errors import refuse
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.problem.tables import Observations
+from ldnn_cli.solver.answer import Answer, Planner, Stop
+from ldnn_cli.solver.marching import Marching
+from ldnn_cli.solver.trainer import Trainer
+from ldnn_cli.solver.verification import verify
+from ldnn_cli.solver.whole import Whole
+from ldnn_cli.solver.window import Window
+from ldnn_cli.training.log import Log
+
+
+def iterate(
+    lowered: Lowered, settings: Settings, shape: Architecture, log: Log, supervision: Observations | None
+) -> tuple[Answer, Stop | None]:
+    """The best answer, and what kept it from being better."""
+    features = [find_features(lowered, axis, settings.tolerance) for axis in range(len(lowered.variables))]
+    peaks = [feature.peaks for feature in features]
+    planner: Planner
+    if lowered.causal and settings.adapt and settings.gauss_newton_steps:
+        planner = Marching(lowered, settings, shape, features[0])
+    else:
+        planner = Whole(lowered, settings, shape, features)
+    trainer, rounds = Trainer(lowered, settings, log, supervision), 0
+    while (window := planner.window) is not None:
+        if rounds and log.expired:
+            return planner.answer(), Stop("time-limit")
+        log.tell(_describe(lowered, window))
+        try:
+            trained = trainer.train(window)
+            worth_checking = trained.state == "trained" or (trained.state == "stalled" and log.expired)
+            check = verify(lowered, settings, window, trained.network, peaks) if worth_checking else None
+        except TooLargeError:
+            if rounds:
+                return planner.answer(), Stop("size")
+            raise refuse("the quadrature would not fit in memory", "use fewer nodes, points or nested integrals") from None
+        planner.review(trained, check)
+        rounds += 1
+    return planner.answer(), Stop("time-limit") if planner.stop and log.expired else planner.stop
+
+
+def _describe(lowered: Lowered, window: Window) -> str:
+    neurons = f"{window.architecture.sizes[1]} Legendre neurons"
+    if window.first:
+        return f"piece {window.first + 1}, up to {lowered.variables[0]} = {sum(window.mesh[0].edge(-1)):.6g}, {neurons}"
+    return f"training {cell_count(window.mesh)} piece(s) of {neurons}"

@@ -1,0 +1,193 @@
+"""`Solution`: a trained network with its verdict, and its file."""
+
+import math
+import os
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from ldnn_cli.network.archive import damaged, read_archive, write_archive
+from ldnn_cli.network.piecewise import PiecewiseLDNN
+from ldnn_cli.operators.field import Field
+from ldnn_cli.operators.lowering import Lowered, lower
+from ldnn_cli.problem.errors import ProblemError, refuse
+from ldnn_cli.problem.limits import DERIVATIVE_ORDER
+from ldnn_cli.problem.loading import reread
+from ldnn_cli.problem.model import Interval, Problem
+from ldnn_cli.problem.numeric import Array
+from ldnn_cli.problem.points import checked_points, uniform_points
+from ldnn_cli.solver.assessment import exact_values, residuals_at
+from ldnn_cli.solver.isolation import isolated
+from ldnn_cli.solver.result import Errors, Result
+from ldnn_cli.solver.verification import network_series
+from ldnn_cli.solver.window import verification_terms
+
+_POINTS_AT_ONCE = 16_384
+_TABLE_POINTS = {1: 11, 2: 5}
+_MOST_RESIDUALS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Call it for values. `network` is the torch module behind them, `result` the facts of the run."""
+
+    problem: Problem
+    network: PiecewiseLDNN
+    result: Result
+    losses: list[tuple[str, float]] = field(default_factory=list, repr=False)  # stage and loss of each step
+
+    @property
+    def status(self) -> str:
+        return self.result.status
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def message(self) -> str:
+        return self.result.message
+
+    @property
+    def error_estimate(self) -> float | None:
+        return self.result.error_estimate
+
+    @property
+    def errors(self) -> Errors | None:
+        return self.result.errors
+
+    @property
+    def fitted(self) -> dict[str, dict[str, float | None]]:
+        return self.result.fitted or {}
+
+    def __repr__(self) -> str:
+        return f"<Solution {self.result.name!r}: {self.status}, error estimate {self.error_estimate}>"
+
+    def __call__(self, points: ArrayLike, derivative: int = 0) -> Array:
+        """Values shaped as the points, with a last axis for the unknowns if there are several.
+
+        In two variables the points' own last axis holds the two coordinates.
+        """
+        values = self.table(checked_points(points, self.problem), derivative)
+        shape = np.shape(points) if len(self.problem.variables) == 1 else np.shape(points)[:-1]
+        if values.shape[1] == 1:
+            return values.reshape(shape)
+        return values.reshape(*(shape[:1] if shape[1:] == (1,) else shape), values.shape[1])
+
+    def table(self, points: Array, derivative: int = 0) -> Array:
+        """(points, variables) to (points, unknowns), in bounded memory."""
+        self.check_derivative(derivative)
+        values = np.empty((len(points), len(self.problem.unknowns)))
+        size = _POINTS_AT_ONCE // 8 if derivative or len(self.problem.variables) > 1 else _POINTS_AT_ONCE
+        with isolated():
+            for start in range(0, len(points), size):
+                block = torch.tensor(points[start : start + size], dtype=torch.float64)
+                found = _differentiate(self.network, block, derivative) if derivative else self.network(block)
+                values[start : start + size] = found.cpu().numpy()
+        return values
+
+    def check_derivative(self, order: int) -> None:
+        if not 0 <= order <= DERIVATIVE_ORDER or (order and len(self.problem.variables) > 1):
+            raise refuse(f"no derivative of order {order} is offered here", f"use 0 to {DERIVATIVE_ORDER}, in one variable")
+
+    @cached_property
+    def lowered(self) -> Lowered:
+        return lower(self.problem)
+
+    @cached_property
+    def series(self) -> Field:
+        """The network as the operators see it."""
+        with isolated():
+            pieces = self.network.pieces
+            return Field(self.network.mesh, network_series(pieces, verification_terms(pieces.architecture)))
+
+    @cached_property
+    def extent(self) -> list[Interval]:
+        """The part of the domain worth showing: on a half-line, where the solution still visibly changes."""
+        if np.isfinite(self.problem.domain).all():
+            return list(self.problem.domain)
+        (low, high), edges = self.problem.domain[0], self.network.mesh[0].positions.total()
+        points = np.linspace(edges[:-1], edges[1:], 17).T.ravel()
+        values = self.table(points[:, None])
+        visible = 3e-3 * np.ptp(values, axis=0)
+        middle = low if math.isfinite(low) else high if math.isfinite(high) else 0.0
+
+        def end(limit: float, direction: int) -> float:
+            moving = points[(np.abs(values - values[min(0, -direction)]) > visible).any(axis=1)]
+            reach = float((direction * (moving - middle)).max(initial=0.0)) or 1.0
+            unit = 10.0 ** math.floor(math.log10(reach))
+            return limit if math.isfinite(limit) else middle + direction * unit * math.ceil(reach / unit)
+
+        return [(end(low, -1), end(high, 1))]
+
+    def exact(self, points: Array) -> Array:
+        with isolated():
+            return exact_values(self.problem, self.lowered, points)
+
+    def residuals(self, points: Array) -> Array:
+        """The network's largest residual over the equations, at (points, variables)."""
+        with isolated():
+            return np.where(np.isnan(self.table(points)[:, 0]), np.nan, residuals_at(self.lowered, self.series, points))
+
+    def default_points(self) -> Array:
+        return uniform_points(self.extent, _TABLE_POINTS[len(self.extent)])
+
+    def report(self, points: Array | None = None, derivative: int = 0, residuals: bool = False) -> Result:
+        """`result` with the values at some points, and beside them `exact` or, if asked, the residuals."""
+        problem, points = self.problem, self.default_points() if points is None else points
+        names = [name + "'" * derivative for name in problem.unknowns]
+        exact = dict(zip(names, self.exact(points).T.tolist(), strict=True)) if problem.exact and not derivative else None
+        with_residuals = residuals and not (exact or derivative) and len(points) <= _MOST_RESIDUALS
+        return replace(
+            self.result,
+            points=dict(zip(problem.variables, points.T.tolist(), strict=True)),
+            values=dict(zip(names, self.table(points, derivative).T.tolist(), strict=True)),
+            exact=exact and {name: exact[name] for name in problem.exact},
+            residuals=self.residuals(points).tolist() if with_residuals else None,
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write weights, layout, problem and result to one file, which `load_solution` reads."""
+        record = {"problem": dict(self.problem.source), "result": self.result.to_json(), "losses": [[s, v] for s, v in self.losses if math.isfinite(v)]}
+        write_archive(Path(path), self.network, record, self.problem.attachments)
+
+
+def load_solution(path: str | os.PathLike[str]) -> Solution:
+    """Read a saved solution. Raises `ProblemError` if the file is not one, or is damaged or too new."""
+    network, record, attachments = read_archive(Path(path))
+    try:
+        problem = reread(record["problem"], attachments, str(path))
+        shape = network.pieces.architecture
+        if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
+            raise ValueError("the network does not match the problem")
+        return Solution(problem, network, Result.from_json(record["result"]), [(s, v) for s, v in record["losses"]])
+    except ProblemError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise damaged(Path(path), error) from None
+
+
+def _differentiate(network: PiecewiseLDNN, points: torch.Tensor, order: int) -> torch.Tensor:
+    with torch.enable_grad():
+        values, columns = network(points.requires_grad_()), []
+        for column in values.unbind(1):
+            for _ in range(order):
+                (slope,) = torch.autograd.grad(column.sum() + 0 * points.square().sum(), points, create_graph=True)
+                column = slope[:, 0]
+            columns.append(column.detach())
+    return torch.stack(columns, dim=1).where(~values.isnan().cpu(), math.nan)
+
+
+class ConvergenceError(RuntimeError):
+    """The tolerance was not met. `solution` is the best answer found."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self.solution = solution
+
+    def __str__(self) -> str:
+        return f"{self.solution.result.name}: {self.solution.message}"

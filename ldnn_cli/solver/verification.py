@@ -1,0 +1,160 @@
+"""The error estimate.
+
+A small residual at the training points proves nothing, so the network is judged where it was not
+trained: on more, and other, points, with a finer quadrature. There the correction F'^-1 r is the
+error, to first order. Three things that it cannot see are added to it:
+
+- rounding, by sending errors of the size expected in each row through F'^-1;
+- what lies between the points, by the residual just inside every edge and at every known peak;
+- the slowly falling tail of a singular solution, which a finer grid misses almost as badly.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.operators.collocation import FAR, IMPOSED, SPOT, Checks, collocation_grid
+from ldnn_cli.operators.field import Field, largest, resized, term_count
+from ldnn_cli.operators.legendre import EPS, along_axes, gauss, inspection, projection, tensor_grid
+from ldnn_cli.operators.linear import Linearised, magnitudes, random_signs
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.reading import as_tensor
+from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.operators.system import Derivatives, System
+from ldnn_cli.problem.numeric import Array
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.solver.infinity import drift, far_points
+from ldnn_cli.solver.window import Window, fineness, verification_terms
+
+_SAFETY = 2.0
+_RANDOM_PROBES = 4
+
+
+@dataclass(frozen=True)
+class Check:
+    """Sizes and errors are absolute, as (cells, unknowns)."""
+
+    network: Array  # the network's own coefficients on the finer grid
+    reference: Array  # and those corrected
+    probes: Array  # responses to rounding and, last, to the spot checks
+    size: Array
+    error: Array
+    rounding: Array  # the part of the error that no refinement removes
+    own_rounding: Array  # the same without what the past hands on
+    defect: Array  # what a wider network or smaller pieces would remove, as far as it stands above noise
+    symptom: Array  # series whose high degrees show where the defect sits
+    unsettled: Array  # (unknowns,) what ending a half-line here leaves out
+    residual: float
+    divergent: bool
+
+
+def network_series(network: LDNN, terms: int) -> Array:
+    variables = network.architecture.variables
+    values = network(as_tensor(tensor_grid(gauss(terms)[0], variables), str(network.scale.device)))
+    return along_axes(projection(terms), values.mT.cpu().numpy(), variables)
+
+
+def tail(series: Array, width: int, variables: int) -> Array:
+    """The summed size of the terms that a network of this width lacks."""
+    degrees = tensor_grid(np.arange(term_count(series, variables)), variables).max(axis=1)
+    return np.asarray(np.abs(series[..., degrees >= width]).sum(axis=-1))
+
+
+def verify(lowered: Lowered, settings: Settings, window: Window, network: LDNN, peaks: Sequence[Array]) -> Check | None:
+    """None if the equation cannot be evaluated or linearised on the finer grid."""
+    shape, device, past = window.architecture, settings.device, window.past
+    terms, variables = verification_terms(shape), shape.variables
+    own = network_series(network, terms)
+    field = window.field(past and past.reference, own, terms)
+    unsettled = drift(lowered, field)
+    nearly_settled = np.all(unsettled <= settings.tolerance * np.abs(field.coefficients).sum(axis=-1).max(axis=0))
+    checks = Checks(peaks, far_points(lowered, field) if nearly_settled else np.zeros(0))
+    grids = [collocation_grid(lowered, i, window.mesh, window.first, terms, checks) for i in range(len(lowered.residuals))]
+    sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True))
+    system = System(sampler, grids, window.first, device, track_history=True)
+    found = _Corrections.of(system, as_tensor(own, device), None if past is None else resized(past.probes, terms, 1))
+    if found is None:
+        return None
+    first_step, second_step, probes, own_probes, spot, far = (part.cpu().numpy() for part in found.series)
+    reference = own + first_step + second_step
+    t, values = inspection(terms)
+    predicted = network(as_tensor(tensor_grid(t, variables), device)).mT.cpu().numpy()
+    size = np.abs(predicted).max(axis=-1)
+    seen = np.abs(predicted - along_axes(values, reference, variables)).max(axis=-1)
+    rounding = largest(probes[:-1], variables).max(axis=0) + 2 * EPS * size
+    noise = 4 * tail(own_probes, shape.width, variables).max(axis=0) + 4 * EPS * size
+    missing, spotted = (tail(series, shape.width, variables) for series in (reference, spot))
+    defect = np.where(missing > noise, missing, 0.0) + np.where(spotted > noise, spotted, 0.0)
+    error = _SAFETY * (seen + largest(probes[-1], variables)) + rounding
+    error += np.where(missing > 10 * noise, _slow_tail(reference, shape.width, variables), 0.0)
+    # Newton's steps must shrink, or F'^-1 r says nothing about the distance to a solution.
+    steps = [largest(step, variables).max(axis=0) for step in (first_step, second_step)]
+    error[:, steps[1] > np.maximum(steps[0] / 2, 30 * rounding.max(axis=0) + 1e-13 * size.max(axis=0))] = np.inf
+    return Check(
+        network=own,
+        reference=reference,
+        probes=probes,
+        size=size,
+        error=error,
+        rounding=rounding,
+        own_rounding=largest(own_probes, variables).max(axis=0),
+        defect=defect,
+        symptom=np.where((missing >= spotted)[..., None], reference, spot),
+        unsettled=unsettled + largest(far, variables).max(axis=0),
+        residual=found.residual,
+        divergent=bool(system.divergent),
+    )
+
+
+def _slow_tail(series: Array, width: int, variables: int) -> Array:
+    """Where coefficients fall like a power of the degree, those never computed add up to about this."""
+    degrees = tensor_grid(np.arange(term_count(series, variables)), variables).max(axis=1)
+    middle, last = (np.abs(series[..., (degrees == k) | (degrees == k + 1)]).max(axis=-1) for k in (width // 2, width))
+    return np.where(last > 0.02 * middle, width * last, 0.0)
+
+
+@dataclass(frozen=True)
+class _Corrections:
+    # Two Newton steps, the probes with and without the past's, and the responses to spots and far points.
+    series: tuple[Tensor, ...]
+    residual: float
+
+    @classmethod
+    def of(cls, system: System, own: Tensor, past_probes: Array | None) -> "_Corrections | None":
+        at: Derivatives = system.derivatives(own)
+        imposed, checked = (as_tensor(np.flatnonzero(mask), system.device) for mask in (system.role == IMPOSED, system.role != IMPOSED))
+        first, noise = system.first, at.noise[imposed]
+        handed_on = own.new_zeros(_RANDOM_PROBES + 3, system.size)
+        if past_probes is not None:
+            handed_on = as_tensor(past_probes, system.device).flatten(1) @ at.jacobian[:, :first].flatten(1).T
+        at_checks = at.jacobian[checked, first:].flatten(1)
+        square, residual = at.jacobian[imposed, first:], at.residual[imposed]
+        local, check_noise = at.local[imposed], at.noise[checked]
+        del at  # the full Jacobian is as large as the square one
+        linear = Linearised(system, square, magnitudes(as_tensor(system.field.coefficients, system.device)))
+        first_step = -linear.solve(residual)
+        second_residual = system.residual(own + first_step)
+        if not (linear.finite and first_step.isfinite().all()):
+            return None
+        if not second_residual[imposed].isfinite().all():
+            return None
+        second_step = -linear.solve(second_residual[imposed])
+        signs = random_signs(_RANDOM_PROBES, len(noise), seed=first).to(noise.device)
+        own_probes = linear.solve(torch.cat([signs, torch.stack([torch.ones_like(local), local.sign()]) / 2]) * noise)
+        probes = -linear.solve(handed_on[:, imposed])
+        probes[:-1] += own_probes
+        # What is left at a checked point, beyond rounding, is charged to the nearest imposed one.
+        left = second_residual[checked] + at_checks @ second_step.flatten()
+        explained = (probes[:-1].flatten(1) @ at_checks.T + handed_on[:-1, checked]).abs().amax(dim=0)
+        excess = (left.abs() - 8 * (check_noise + explained)).clamp(min=0).nan_to_num(0.0, 0.0)
+        role, nearest = (as_tensor(part, system.device)[checked] for part in (system.role, system.nearest))
+        spot, far = (
+            linear.solve(own.new_zeros(system.size).scatter_reduce(0, nearest, excess * (role == kind), "amax")[imposed])
+            for kind in (SPOT, FAR)
+        )
+        probes[-1] += spot
+        return cls((first_step, second_step, probes, own_probes, spot, far), residual.abs().max().item())

@@ -1,0 +1,1 @@
+"""The three stages that train a network on the residual, one to a file."""

@@ -1,0 +1,107 @@
+"""The third stage: Gauss-Newton on the residual, weighted by the inverse of its own Jacobian.
+
+With r the residual, F' its Jacobian in the coefficients and G theirs in the weights, each step is
+the least-norm solution of G dw = -F'^-1 r, halved until |F'^-1 r| falls. F'^-1 r estimates the
+error, so the step is not misled by an equation whose small residuals hide large errors.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from ldnn_cli.operators.legendre import EPS
+from ldnn_cli.operators.linear import Linearised, magnitudes
+from ldnn_cli.operators.reading import as_tensor
+from ldnn_cli.operators.system import System
+from ldnn_cli.training.learner import Learner
+from ldnn_cli.training.log import Log
+
+State = Literal["trained", "stalled", "singular", "undefined"]
+
+_REUSE = 3e-3  # while steps shrink by this factor, the factorised Jacobian serves again
+_VANISHED = 1e-40  # an unknown that has shrunk by this factor is heading for zero
+
+
+@dataclass(frozen=True)
+class Outcome:
+    state: State
+    # The network's coefficients plus the last correction, which holds what the weights cannot:
+    # higher degrees, and the digits of a derivative below the rounding of the values.
+    corrected: Tensor
+
+
+@dataclass(frozen=True)
+class NewtonStep:
+    linear: Linearised
+    correction: Tensor
+    noise: Tensor  # how far rounding moves each unknown
+    singular: bool
+
+
+def newton_step(system: System, coefficients: Tensor) -> NewtonStep | None:
+    """None where the residual or its derivative is not finite."""
+    derivatives = system.derivatives(coefficients)
+    known = torch.cat([as_tensor(system.field.coefficients[: system.first], system.device), coefficients])
+    linear = Linearised(system, derivatives.jacobian, magnitudes(known))
+    if not (linear.finite and derivatives.residual.isfinite().all()):
+        return None
+    if singular := linear.is_singular():
+        linear.regularise()
+    correction = -linear.solve(derivatives.residual)
+    return NewtonStep(linear, correction, linear.response(derivatives.noise), singular) if correction.isfinite().all() else None
+
+
+def relative_loss(correction: Tensor, scale: Tensor) -> Tensor:
+    """The sum of squares of a correction's coefficients, relative to the unknowns, averaged over cells."""
+    return (correction / scale[:, None]).square().sum() / len(correction)
+
+
+def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: float, log: Log) -> Outcome:
+    """Take up to `steps` steps, giving up when one would be cut below `shortest` of its length."""
+    coefficients = learner.coefficients()
+    step, fresh, length = newton_step(system, coefficients), True, 1.0
+    if step is None:
+        return Outcome("undefined", coefficients)
+    correction, first_size = step.correction, magnitudes(coefficients)
+    name = "gauss-newton" if learner.network.architecture.hidden else "newton"
+
+    def sizes(change: Tensor) -> Tensor:
+        return magnitudes(change * learner.reachable)
+
+    with log.stage(name, float("nan")) as stage:
+        for count in range(steps + 1):
+            scale = torch.maximum(magnitudes(coefficients), magnitudes(coefficients + correction)).clamp(min=1e-300)
+            # An unknown that is all noise must not hide the progress of the others.
+            scale = torch.maximum(scale, (1e6 * step.noise).clamp(max=scale.max()))
+            size, stage.loss = (sizes(correction) / scale).max().item(), relative_loss(correction * learner.reachable, scale).item()
+            if not count:
+                stage.initial_loss = stage.loss
+            out_of_reach = (magnitudes(correction * ~learner.reachable) / scale).max().item()
+            settled = bool((sizes(correction) <= torch.maximum(30 * step.noise, max(1e-12, out_of_reach) * scale)).all())
+            if size <= max(8 * EPS, 1e-3 * out_of_reach) or count == steps or log.expired:
+                break
+            before, length = learner.snapshot(), min(1.0, 4 * length)
+            while length >= (1.0 if settled or not fresh else shortest):
+                target = coefficients + length * correction
+                trial = learner.steer(target * (magnitudes(target) > _VANISHED * first_size)[:, None])
+                following = -step.linear.solve(system.residual(trial))
+                remaining = (sizes(following) / scale).max().item()
+                if remaining <= (1 - length / 4) * size:
+                    break
+                learner.restore(before)
+                length /= 2
+            else:
+                if settled or fresh:
+                    break
+                trial, following, remaining, length = coefficients, correction, size, 1.0
+            coefficients, correction = trial, following
+            log.step(stage, relative_loss(following * learner.reachable, scale).item())
+            if fresh := remaining > _REUSE * size and not settled:
+                if (step := newton_step(system, coefficients)) is None:
+                    return Outcome("undefined", coefficients)
+                correction = step.correction
+    # At an ordinary gain the weights stop well short of rounding level; verification says how far.
+    close = settled or (size < 1e-3 and not learner.network.architecture.nearly_linear)
+    return Outcome("singular" if step.singular else "trained" if close else "stalled", coefficients + correction)

@@ -1,0 +1,3 @@
+"""The release number, in a file that imports nothing."""
+
+VERSION = "1.0.0"
