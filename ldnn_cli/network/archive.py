@@ -23,7 +23,9 @@ _KIND = "ldnn solution"
 _SAVE_AGAIN = "write it with ldnn solve FILE --save MODEL"
 
 
-def write_archive(path: Path, network: PiecewiseLDNN, record: Mapping[str, Any], attachments: Mapping[str, bytes]) -> None:
+def write_archive(
+    path: Path, network: PiecewiseLDNN, record: Mapping[str, Any], attachments: Mapping[str, bytes]
+) -> None:
     header = {
         "kind": _KIND,
         "format": FORMAT,
@@ -56,7 +58,11 @@ def read_archive(path: Path) -> tuple[PiecewiseLDNN, dict[str, Any], dict[str, b
                 raise foreign
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
-                if "header" not in archive or sum(entry.file_size for entry in archive.zip.infolist()) > 100 * path.stat().st_size + 1e7:
+                if (
+                    "header" not in archive
+                    or sum(entry.file_size for entry in archive.zip.infolist())
+                    > 100 * path.stat().st_size + 1e7
+                ):
                     raise foreign
                 header = json.loads(archive["header"].tobytes())
                 if header.get("kind") != _KIND:
@@ -65,11 +71,23 @@ def read_archive(path: Path) -> tuple[PiecewiseLDNN, dict[str, Any], dict[str, b
                     message = f"this solution has the newer format {header['format']}; this release reads up to {FORMAT}"
                     raise refuse(message, "upgrade ldnn", str(path))
                 arrays = {name: archive[name] for name in archive.files}
-        attachments = {name: arrays[f"attachment{i}"].tobytes() for i, name in enumerate(header["attachments"])}
+        attachments = {
+            name: arrays[f"attachment{i}"].tobytes() for i, name in enumerate(header["attachments"])
+        }
         return _network(header["architecture"], arrays), header, attachments
     except ProblemError:
         raise
-    except (zipfile.BadZipFile, OSError, EOFError, LookupError, ValueError, TypeError, AttributeError, RuntimeError, MemoryError) as error:
+    except (
+        zipfile.BadZipFile,
+        OSError,
+        EOFError,
+        LookupError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+        MemoryError,
+    ) as error:
         raise damaged(path, str(error).split("\n")[0]) from None
 
 
@@ -79,8 +97,14 @@ def _network(described: Mapping[str, Any], arrays: Mapping[str, Array]) -> Piece
     cells = math.prod(layout.shape[1] - 1 for layout in layouts)
     # Checked before anything is built, so that a damaged header cannot ask for a vast network.
     stored = [arrays[f"pieces.weights.{index}"].shape for index in range(len(shape.hidden) + 1)]
-    expected = [(cells, rows, columns) for columns, rows in zip(shape.sizes[1:], shape.sizes[2:], strict=False)]
-    if stored != expected or shape.activation not in ACTIVATIONS or any(len(layout) != 4 for layout in layouts):
+    expected = [
+        (cells, rows, columns) for columns, rows in zip(shape.sizes[1:], shape.sizes[2:], strict=False)
+    ]
+    if (
+        stored != expected
+        or shape.activation not in ACTIVATIONS
+        or any(len(layout) != 4 for layout in layouts)
+    ):
         raise ValueError("the weights do not match the header")
     network = PiecewiseLDNN(LDNN(shape, cells), layouts)
     network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in network.state_dict()})

@@ -45,7 +45,9 @@ class LDNN(nn.Module):
 
     scale: Tensor
 
-    def __init__(self, architecture: Architecture, pieces: int, generator: torch.Generator | None = None) -> None:
+    def __init__(
+        self, architecture: Architecture, pieces: int, generator: torch.Generator | None = None
+    ) -> None:
         """Without a generator the dense weights are zero, to be filled by the caller."""
         super().__init__()
         self.architecture = architecture
@@ -64,7 +66,9 @@ class LDNN(nn.Module):
         self.register_buffer("scale", ones.new_ones(pieces, 1, architecture.unknowns))
         self.layers: list[tuple[Tensor, Tensor]] = list(zip(self.weights, self.biases, strict=True))
 
-    def dense(self, features: Tensor, pieces: slice | None = None, trace: list[tuple[Tensor, Tensor]] | None = None) -> Tensor:
+    def dense(
+        self, features: Tensor, pieces: slice | None = None, trace: list[tuple[Tensor, Tensor]] | None = None
+    ) -> Tensor:
         """The layers after the Legendre one. `trace` receives each layer's input and affine output."""
         activation, gain = ACTIVATIONS[self.architecture.activation], self.architecture.gain
         values = features

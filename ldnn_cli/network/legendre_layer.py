@@ -36,7 +36,9 @@ class LegendreLayer(nn.Module):
         weight, bias = self.weight[pieces, None], self.bias[pieces, None]
         learning = torch.is_grad_enabled() and self.weight.requires_grad
         if not learning and bool((weight == 1).all() and (bias == 0).all()):
-            values = legendre_values(t, weight.shape[-1])  # all neurons share an input, so one recurrence serves
+            values = legendre_values(
+                t, weight.shape[-1]
+            )  # all neurons share an input, so one recurrence serves
         else:
             values = legendre_each(weight * t[..., None] + bias)
         if t.shape[-1] == 1:

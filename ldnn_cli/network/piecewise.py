@@ -30,11 +30,15 @@ class PiecewiseLDNN(nn.Module):
             self.register_buffer(f"layout{index}", layout.to(pieces.scale.device))
 
     @classmethod
-    def on(cls, pieces: LDNN, mesh: Mesh, reach: Sequence[tuple[float, float]], closed_left: Sequence[Array]) -> "PiecewiseLDNN":
+    def on(
+        cls, pieces: LDNN, mesh: Mesh, reach: Sequence[tuple[float, float]], closed_left: Sequence[Array]
+    ) -> "PiecewiseLDNN":
         layouts = []
         for axis, ends, left in zip(mesh, reach, closed_left, strict=True):
             key = axis.positions.sort_key()
-            first = np.where((key.imag > 0) | (left & (key.imag == 0)), np.nextafter(key.real, np.inf), key.real)
+            first = np.where(
+                (key.imag > 0) | (left & (key.imag == 0)), np.nextafter(key.real, np.inf), key.real
+            )
             limits = np.concatenate([ends[:1], np.zeros(len(axis) - 1), ends[1:]])
             layouts.append(torch.from_numpy(np.stack([axis.anchors, axis.offsets, first, limits])))
         return cls(pieces, layouts)
@@ -62,7 +66,9 @@ class PiecewiseLDNN(nn.Module):
         present, counts = cells[order].unique_consecutive(return_counts=True)
         groups = zip(present.tolist(), t[order].split(counts.tolist()), strict=True)
         parts = [self._on_piece(cell, points) for cell, points in groups]
-        values = torch.cat(parts)[order.argsort()] if parts else x.new_zeros(0, self.pieces.architecture.unknowns)
+        values = (
+            torch.cat(parts)[order.argsort()] if parts else x.new_zeros(0, self.pieces.architecture.unknowns)
+        )
         return values.where(reached[:, None], math.nan)
 
     def _on_piece(self, cell: int, t: Tensor) -> Tensor:

@@ -67,7 +67,9 @@ class Anchored(NamedTuple):
 def join(points: Sequence[Anchored], axis: int = -1) -> Anchored:
     """Concatenate settled points."""
     anchors = [np.asarray(point.anchor) for point in points]
-    offsets = [np.broadcast_to(point.offset, anchor.shape) for point, anchor in zip(points, anchors, strict=True)]
+    offsets = [
+        np.broadcast_to(point.offset, anchor.shape) for point, anchor in zip(points, anchors, strict=True)
+    ]
     return Anchored(np.concatenate(anchors, axis), np.concatenate(offsets, axis))
 
 
@@ -93,7 +95,11 @@ def _cancelling_sum(a: Any, b: Any) -> Any:
 def add(a: Anchored, b: Anchored) -> Anchored:
     if a.plain and b.plain:
         return Anchored(a.anchor + b.anchor)
-    return Anchored(_cancelling_sum(a.anchor, b.anchor), _cancelling_sum(a.offset, b.offset), _plus(a.distance, b.distance))
+    return Anchored(
+        _cancelling_sum(a.anchor, b.anchor),
+        _cancelling_sum(a.offset, b.offset),
+        _plus(a.distance, b.distance),
+    )
 
 
 def negate(a: Anchored) -> Anchored:
@@ -149,7 +155,9 @@ def _smooth(u: Anchored, function: Callable[[Any], Any], change: Callable[[Any, 
             parts.append(0.0)
             continue
         increment, value = change(point, step), reduce(_plus, parts)
-        small = (np.abs(increment) < 0.5 * np.abs(value)) | ((value == 0) & (np.abs(step) < 0.5 * np.abs(point)))
+        small = (np.abs(increment) < 0.5 * np.abs(value)) | (
+            (value == 0) & (np.abs(step) < 0.5 * np.abs(point))
+        )
         point = point + step
         parts = [np.where(small, parts[0], function(point)), *(_only(small, part) for part in parts[1:])]
         parts.append(_only(small, increment))
@@ -182,7 +190,9 @@ def apply(name: str, *args: Anchored) -> Anchored:
             return divide(first, last)
         case "**" if last.plain:
             p = last.anchor
-            return _smooth(first, lambda u: np.power(u, p), lambda u, h: np.power(u, p) * np.expm1(p * np.log1p(h / u)))
+            return _smooth(
+                first, lambda u: np.power(u, p), lambda u, h: np.power(u, p) * np.expm1(p * np.log1p(h / u))
+            )
         case "abs":
             return _choose(first.total() < 0, negate(first), first)
         case "min" | "max":

@@ -16,7 +16,18 @@ from ldnn_cli.operators.roots import find_roots
 from ldnn_cli.operators.sampler import Sampler, holds_unknown
 from ldnn_cli.problem.calculus import simplify
 from ldnn_cli.problem.numeric import Array
-from ldnn_cli.problem.tree import COMPARISONS, Call, Expr, Integral, Symbol, Unknown, call, free_symbols, substitute, walk
+from ldnn_cli.problem.tree import (
+    COMPARISONS,
+    Call,
+    Expr,
+    Integral,
+    Symbol,
+    Unknown,
+    call,
+    free_symbols,
+    substitute,
+    walk,
+)
 
 _SOURCE = "%p"  # a point whose kink travels on
 _GENERATIONS = 14  # an integration makes each echo of a kink one order smoother
@@ -33,7 +44,9 @@ class Features:
 
 def bare_sampler(lowered: Lowered) -> Sampler:
     """A sampler for expressions that hold no unknown."""
-    mesh = [Axis.of([(low, 0.0), (high, 0.0)]) for low, high in (finite_part(*ends) for ends in lowered.domain)]
+    mesh = [
+        Axis.of([(low, 0.0), (high, 0.0)]) for low, high in (finite_part(*ends) for ends in lowered.domain)
+    ]
     return Sampler(lowered, Field(mesh, np.zeros((1, len(lowered.unknowns), 1))), Fineness(24))
 
 
@@ -54,7 +67,9 @@ def find_features(lowered: Lowered, axis: int, tolerance: float) -> Features:
         sites = {} if sources is None else {_SOURCE: Anchored(sources[:, None])}
         shape = (1 if sources is None else len(sources), 1)
         ends = [[Anchored(np.full(shape, end)) for end in span] for span in spans]
-        found = np.concatenate([find_roots(mark, name, sites, a, b, sampler).total().ravel() for a, b in ends])
+        found = np.concatenate(
+            [find_roots(mark, name, sites, a, b, sampler).total().ravel() for a, b in ends]
+        )
         return found[(found > low) & (found < high)]
 
     edges, peaks = [np.array(lowered.breakpoints[axis])], [np.zeros(0)]
@@ -62,23 +77,32 @@ def find_features(lowered: Lowered, axis: int, tolerance: float) -> Features:
         marked = [(mark, variable) for mark in landmarks(tree, variable)]
         if len(lowered.variables) == 1:  # what happens at a fixed s leaves its trace at x = s
             integrals = [node for node in walk(tree) if isinstance(node, Integral)]
-            marked += [(mark, node.variable) for node in integrals for mark in landmarks(node.body, node.variable)]
+            marked += [
+                (mark, node.variable) for node in integrals for mark in landmarks(node.body, node.variable)
+            ]
         for mark, name in marked:
             (peaks if mark.kind == "peak" else edges).append(zeros(mark, name))
         for argument, owner in arguments_read(tree, variable):
             if isinstance(owner, str):
-                function, mark = lowered.functions[owner], Landmark(difference(argument, Symbol(_SOURCE)), "switch")
+                function, mark = (
+                    lowered.functions[owner],
+                    Landmark(difference(argument, Symbol(_SOURCE)), "switch"),
+                )
                 rough = function.points[function.roughness > 30 * tolerance]
                 if 0 < len(rough) <= 2000:
                     edges.append(zeros(mark, variable, rough))
     known = _distinct(np.concatenate(edges), np.array([low, high]))
-    relations = list(dict.fromkeys(found for tree in lowered.residuals for found in _echoes(tree, variable, axis)))
+    relations = list(
+        dict.fromkeys(found for tree in lowered.residuals for found in _echoes(tree, variable, axis))
+    )
     fresh = np.concatenate([known, [end for end in (low, high) if math.isfinite(end)]])
     most = len(known) + (400 if lowered.causal else 24 if len(lowered.variables) == 1 else 2)
     for _ in range(most if _keeps_kinks(lowered) else _GENERATIONS):
         if not (len(fresh) and relations):
             break
-        echoes = np.concatenate([zeros(Landmark(relation, "switch"), variable, fresh) for relation in relations])
+        echoes = np.concatenate(
+            [zeros(Landmark(relation, "switch"), variable, fresh) for relation in relations]
+        )
         fresh = _distinct(echoes, np.concatenate([known, [low, high]]))[: most - len(known)]
         known = np.concatenate([known, fresh])
     return Features(np.sort(known), np.unique(np.concatenate(peaks))[:2000])
@@ -102,7 +126,9 @@ def _echoes(tree: Expr, variable: str, axis: int) -> Iterator[Expr]:
         if owner == axis and argument != Symbol(variable):
             yield difference(argument, source)
     for node in walk(tree):
-        if isinstance(node, Integral) and (Symbol(node.variable), axis) in arguments_read(node.body, node.variable):
+        if isinstance(node, Integral) and (Symbol(node.variable), axis) in arguments_read(
+            node.body, node.variable
+        ):
             for mark in landmarks(node.body, node.variable):
                 if mark.kind != "peak" and variable in free_symbols(mark.function):
                     yield simplify(substitute(mark.function, {node.variable: source}))
@@ -112,7 +138,9 @@ def _keeps_kinks(lowered: Lowered) -> bool:
     """Whether a highest derivative is read at a moved argument, so that echoes get no smoother."""
     own = tuple(map(Symbol, lowered.variables))
     return any(
-        isinstance(node, Unknown) and node.args != own and node.order == lowered.orders[lowered.unknowns.index(node.name)]
+        isinstance(node, Unknown)
+        and node.args != own
+        and node.order == lowered.orders[lowered.unknowns.index(node.name)]
         for tree in lowered.residuals
         for node in walk(tree, into_integrals=False)
     )
@@ -136,7 +164,11 @@ def belongs_left(lowered: Lowered, axis: int, edges: Array) -> Array:
     """For each edge, whether the equation there is that of the left side, as with where(x <= c, ...)."""
     sampler, variable = bare_sampler(lowered), lowered.variables[axis]
     left = np.zeros(len(edges), bool)
-    around = {variable: Anchored(edges[:, None] + np.spacing(np.abs(edges) + 1e-290)[:, None] * np.array([-8, 0, 8]))}
+    around = {
+        variable: Anchored(
+            edges[:, None] + np.spacing(np.abs(edges) + 1e-290)[:, None] * np.array([-8, 0, 8])
+        )
+    }
     for node in walk(call("+", *lowered.residuals)):
         tests = isinstance(node, Call) and node.name in COMPARISONS and not holds_unknown(node)
         if tests and free_symbols(node) == {variable}:

@@ -30,7 +30,9 @@ class Grid:
     nearest: Array  # the index of the nearest imposed point
 
 
-def collocation_grid(lowered: Lowered, equation: int, mesh: Mesh, first: int, terms: int, checks: Checks | None) -> Grid:
+def collocation_grid(
+    lowered: Lowered, equation: int, mesh: Mesh, first: int, terms: int, checks: Checks | None
+) -> Grid:
     """An equation of order n gives up n points on each piece, to continuity or to the conditions."""
     order, first_kind = lowered.orders[lowered.governs[equation]], lowered.first_kind[equation]
     t = skewed_nodes(terms - order) if first_kind and lowered.causal else gauss(terms - order)[0]
@@ -40,7 +42,10 @@ def collocation_grid(lowered: Lowered, equation: int, mesh: Mesh, first: int, te
     index = [part.ravel() for part in np.indices([len(line.role) for line in lines])]
     nearest = [line.nearest[own] for line, own in zip(lines, index, strict=True)]
     return Grid(
-        [Anchored(line.points[0].anchor[own], line.points[0].offset[own]).settled() for line, own in zip(lines, index, strict=True)],
+        [
+            Anchored(line.points[0].anchor[own], line.points[0].offset[own]).settled()
+            for line, own in zip(lines, index, strict=True)
+        ],
         np.maximum.reduce([line.role[own] for line, own in zip(lines, index, strict=True)]),
         np.ravel_multi_index(nearest, [len(line.role) for line in lines]),
     )
@@ -53,7 +58,11 @@ def _line(axis: Axis, first: int, t: Array, inset: float, checks: Checks | None,
         ends = np.tile([2 * inset - 1, 1 - 2 * inset], len(pieces))
         peaks, edges = checks.peaks[variable], axis.positions.total()
         peaks = peaks[(peaks > edges[first]) & (peaks < edges[-1]) & ~np.isin(peaks, edges)]
-        groups += [(axis.points(np.repeat(pieces, 2), ends), SPOT), (Anchored(peaks), SPOT), (Anchored(checks.far), FAR)]
+        groups += [
+            (axis.points(np.repeat(pieces, 2), ends), SPOT),
+            (Anchored(peaks), SPOT),
+            (Anchored(checks.far), FAR),
+        ]
     points = anchored.join([group for group, _ in groups])
     role = np.concatenate([np.full(len(group.anchor), role) for group, role in groups])
     piece = axis.locate(points)

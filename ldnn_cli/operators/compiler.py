@@ -37,7 +37,9 @@ class Compiler:
     def compile(self, tree: Expr, sites: Sites, rows: Array) -> Node:
         return self._node(tree, sites, rows, {}, outermost=True)
 
-    def _node(self, tree: Expr, sites: Sites, rows: Array, readers: dict[Expr, Reader], outermost: bool) -> Node:
+    def _node(
+        self, tree: Expr, sites: Sites, rows: Array, readers: dict[Expr, Reader], outermost: bool
+    ) -> Node:
         if isinstance(tree, Integral):
             return self._integral(tree, sites, rows, outermost)
         if isinstance(tree, Unknown):
@@ -48,15 +50,21 @@ class Compiler:
         if not outermost:
             return Constant(as_tensor(self.sampler.value(tree, sites), self.device))
         value, rounding = self.sampler.with_rounding(tree, sites)
-        return Constant(as_tensor(value, self.device), as_tensor(rounding, self.device) if value.ndim else None)
+        return Constant(
+            as_tensor(value, self.device), as_tensor(rounding, self.device) if value.ndim else None
+        )
 
-    def _read(self, node: Unknown, sites: Sites, rows: Array, readers: dict[Expr, Reader], outermost: bool) -> Read:
+    def _read(
+        self, node: Unknown, sites: Sites, rows: Array, readers: dict[Expr, Reader], outermost: bool
+    ) -> Read:
         field, key = self.sampler.field, Unknown("", node.args, node.order)
         if key not in readers:
             # Every row needs lines of its own, also where it reads a fixed point such as y(0).
             points = [self.sampler.exact(arg, sites) for arg in node.args]
             points = [p._replace(anchor=p.anchor + np.zeros((len(rows), 1))) for p in points]
-            readers[key] = Reader(field.mesh, points, field.terms, node.order, reads_in_lines(node, sites), self.device)
+            readers[key] = Reader(
+                field.mesh, points, field.terms, node.order, reads_in_lines(node, sites), self.device
+            )
         unknown = self.sampler.lowered.unknowns.index(node.name)
         return Read(readers[key], unknown, as_tensor(rows, self.device), outermost)
 
@@ -74,7 +82,9 @@ class Compiler:
         squares = np.bincount(rule.row[~free], (terms**2).sum(axis=1), count) + (rule.doubt / EPS) ** 2
         if not free.any():
             rounding = np.abs(fixed) + 2 * np.sqrt(squares).reshape(shape)
-            return Constant(as_tensor(fixed, self.device), as_tensor(rounding, self.device) if outermost else None)
+            return Constant(
+                as_tensor(fixed, self.device), as_tensor(rounding, self.device) if outermost else None
+            )
         self._nodes += int(free.sum()) * rule.weights.shape[1]
         if self._nodes > _MOST_NODES:
             raise TooLargeError

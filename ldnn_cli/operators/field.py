@@ -37,7 +37,9 @@ def interpolate(function: Callable[[list[Anchored]], Array], mesh: Mesh, terms: 
     """Coefficients (cells, unknowns, terms) of a function from points to (points, unknowns)."""
     t = tensor_grid(gauss(terms)[0], len(mesh))
     values = function(cell_points(mesh, t, first))
-    return along_axes(projection(terms), values.reshape(-1, len(t), values.shape[-1]).swapaxes(1, 2), len(mesh))
+    return along_axes(
+        projection(terms), values.reshape(-1, len(t), values.shape[-1]).swapaxes(1, 2), len(mesh)
+    )
 
 
 @dataclass(frozen=True, eq=False)

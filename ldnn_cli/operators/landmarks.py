@@ -49,7 +49,11 @@ def at_limits(tree: Expr, integral: Integral) -> list[Expr]:
     """A part of an integrand as it looks from outside: itself, or its values at the finite limits."""
     if integral.variable not in free_symbols(tree):
         return [tree]
-    limits = [end for end in (integral.lower, integral.upper) if not (isinstance(end, Number) and abs(end.value) > 1e308)]
+    limits = [
+        end
+        for end in (integral.lower, integral.upper)
+        if not (isinstance(end, Number) and abs(end.value) > 1e308)
+    ]
     return [simplify(substitute(tree, {integral.variable: end})) for end in limits]
 
 

@@ -29,7 +29,9 @@ class Linearised:
         self.shape = jacobian.shape[1:]
         self._system = system
         self._scale = torch.where(scale > 0, scale, scale.max() if scale.any() else 1.0)
-        row_sizes = (torch.maximum(jacobian.amax(dim=3), -jacobian.amin(dim=3)).amax(dim=1) * self._scale).amax(dim=1)
+        row_sizes = (
+            torch.maximum(jacobian.amax(dim=3), -jacobian.amin(dim=3)).amax(dim=1) * self._scale
+        ).amax(dim=1)
         self.finite = bool(row_sizes.isfinite().all())
         self.row_weights = 1 / torch.where((row_sizes > 1e-300) & row_sizes.isfinite(), row_sizes, 1.0)
         self._typical = term_sizes(jacobian, self._smooth_function()) * EPS

@@ -80,7 +80,8 @@ def _primitive(problem: Problem, equation: Equation) -> Expr:
     early = {
         reading.node
         for reading in (readings(problem, residual, taken_only=False) if problem.history else ())
-        if reading.node.name in problem.history and np.any(reading.positions[0] < start - slack(problem.domain[0]))
+        if reading.node.name in problem.history
+        and np.any(reading.positions[0] < start - slack(problem.domain[0]))
     }
 
     def rewrite(node: Expr) -> Expr:
@@ -114,7 +115,9 @@ def _match(residuals: list[Expr], unknowns: tuple[str, ...], orders: Mapping[str
     def merit(residual: Expr) -> list[int]:
         anywhere, outside = orders_in(residual), orders_in(residual, into_integrals=False)
         return [
-            (name in anywhere) + (name in outside) + 4 * (1 + orders[name]) * (anywhere.get(name) == orders[name])
+            (name in anywhere)
+            + (name in outside)
+            + 4 * (1 + orders[name]) * (anywhere.get(name) == orders[name])
             for name in unknowns
         ]
 

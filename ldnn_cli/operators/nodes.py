@@ -24,7 +24,9 @@ class Evaluation:
     strength: float = 1.0  # continuation's factor on the integrals
     taped: bool = False
     reads: list[tuple["Read", Tensor]] = field(default_factory=list)
-    rounded: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # values and their rounding, in round-offs
+    rounded: list[tuple[Tensor, Tensor]] = field(
+        default_factory=list
+    )  # values and their rounding, in round-offs
     _values: dict[tuple[int, int], Tensor] = field(default_factory=dict)
 
     def read(self, node: "Read") -> Tensor:
@@ -74,7 +76,9 @@ class Apply:
     def __call__(self, state: Evaluation) -> Tensor:
         first, *others = (arg(state) for arg in self.args)
         if self.takes_root and first.numel():
-            first = torch.where((first < 0) & (first >= -ROUNDED_BELOW_ZERO * first.abs().max()), -first, first)
+            first = torch.where(
+                (first < 0) & (first >= -ROUNDED_BELOW_ZERO * first.abs().max()), -first, first
+            )
         return torch_function(self.name)(first, *others)
 
 

@@ -47,24 +47,39 @@ def make_panels(count: int, **columns: Array | float | bool) -> Array:
     return panels
 
 
-def integration_range(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator, reach: float) -> Range:
+def integration_range(
+    integral: Integral, sites: Sites, rows: int, evaluator: Evaluator, reach: float
+) -> Range:
     lower, upper = (spread(evaluator.exact(end, sites), rows) for end in (integral.lower, integral.upper))
     backward = upper.beyond(lower) < 0
-    low, high = (anchored.apply("where", Anchored(backward), *pair) for pair in ((upper, lower), (lower, upper)))
+    low, high = (
+        anchored.apply("where", Anchored(backward), *pair) for pair in ((upper, lower), (lower, upper))
+    )
     open_low, open_high = np.isinf(low.anchor), np.isinf(high.anchor)
     if open_low.any() or open_high.any():
         # The cut-off lies beyond the pieces, the row's own point and every landmark in closed form.
         edges = evaluator.mesh[0].anchors
         origin = Anchored(np.float64(0.0))
-        marks = [preimages(m.function, integral.variable, origin, sites, evaluator) for m in landmarks(integral.body, integral.variable)]
+        marks = [
+            preimages(m.function, integral.variable, origin, sites, evaluator)
+            for m in landmarks(integral.body, integral.variable)
+        ]
         known = [low, high, Anchored(edges[None, [0, -1]]), *sites.values(), *filter(None, marks)]
         points = anchored.join([spread(point, rows) for point in known]).anchor
         points = np.where(np.isfinite(points), points, edges[0])
         first, last = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
-        margin = reach * (edges[-1] - edges[0]) + 1e-3 * (last - first) * (last - first > 1e3 * (edges[-1] - edges[0]))
+        margin = reach * (edges[-1] - edges[0]) + 1e-3 * (last - first) * (
+            last - first > 1e3 * (edges[-1] - edges[0])
+        )
         low = Anchored(np.where(open_low, first - margin, low.anchor), low.offset)
         high = Anchored(np.where(open_high, last + margin, high.anchor), high.offset)
-    return Range(spread(low, rows), spread(high, rows), np.where(backward, -1.0, 1.0)[:, 0], open_low[:, 0], open_high[:, 0])
+    return Range(
+        spread(low, rows),
+        spread(high, rows),
+        np.where(backward, -1.0, 1.0)[:, 0],
+        open_low[:, 0],
+        open_high[:, 0],
+    )
 
 
 def first_panels(integral: Integral, sites: Sites, span: Range, evaluator: Evaluator, depth: float) -> Array:
@@ -86,7 +101,9 @@ def _intervals(cuts: Anchored, span: Range) -> Array:
     keys = cuts.sort_key()
     inside = np.isfinite(cuts.anchor) & (cuts.beyond(span.low) >= 0) & (span.high.beyond(cuts) >= 0)
     order = np.argsort(np.where(inside, keys, np.inf), axis=1, kind="stable")
-    anchor, offset, inside = (np.take_along_axis(part, order, axis=1) for part in (cuts.anchor, cuts.offset, inside))
+    anchor, offset, inside = (
+        np.take_along_axis(part, order, axis=1) for part in (cuts.anchor, cuts.offset, inside)
+    )
     length = np.diff(anchor, axis=1) + np.diff(offset, axis=1)
     row, column = np.nonzero(inside[:, 1:] & (length > 0))
     return make_panels(

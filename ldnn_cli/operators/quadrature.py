@@ -128,7 +128,9 @@ def _finish_tips(panels: Array, nodes: Anchored, values: Array, weights: Array, 
     return divergent
 
 
-def _far_panels(span: Range, sample: Callable[[Array], tuple[Array, Array]], size: Array) -> tuple[Array, Array]:
+def _far_panels(
+    span: Range, sample: Callable[[Array], tuple[Array, Array]], size: Array
+) -> tuple[Array, Array]:
     """Panels from the cut-off outward until the integrand dies away, and the rows where it never does."""
     parts, unending = [], np.zeros(len(size), bool)
     length = span.high.beyond(span.low)[:, 0]
@@ -138,11 +140,20 @@ def _far_panels(span: Range, sample: Callable[[Array], tuple[Array, Array]], siz
         for rung, following in zip(_FAR_RUNGS, _FAR_RUNGS[1:], strict=False):
             step = direction * length[rows]
             origin = cut_off.anchor[rows, 0] - step
-            panels = make_panels(len(rows), row=rows, anchor=origin, start=step * np.exp(rung), stop=step * np.exp(following), logarithmic=True)
+            panels = make_panels(
+                len(rows),
+                row=rows,
+                anchor=origin,
+                start=step * np.exp(rung),
+                stop=step * np.exp(following),
+                logarithmic=True,
+            )
             density = np.abs(sample(panels)[1])
             # Far out, inf*0 is NaN. That is harmless once what came before it has died away.
             finite = np.isfinite(density).all(axis=1)
-            last = np.take_along_axis(density, np.maximum(np.isfinite(density).cumprod(axis=1).sum(axis=1) - 1, 0)[:, None], 1)[:, 0]
+            last = np.take_along_axis(
+                density, np.maximum(np.isfinite(density).cumprod(axis=1).sum(axis=1) - 1, 0)[:, None], 1
+            )[:, 0]
             lost[rows[~finite & ~(np.fmax(density[:, 0], last) <= _NEGLIGIBLE * seen[rows])]] = True
             ladder.append(panels[finite])
             seen[rows[finite]] += density[finite].mean(axis=1)

@@ -32,7 +32,9 @@ class _Lines:
         pieces = axis.locate(points.each(lambda part: part[:, part.shape[1] // 2]))
         first = inverse = np.arange(count)
         if count > 1 and nodes > 1:
-            ends = points.each(lambda part: part[:, [0, part.shape[1] // 2, -1]] if part.shape[1] > 1 else part)
+            ends = points.each(
+                lambda part: part[:, [0, part.shape[1] // 2, -1]] if part.shape[1] > 1 else part
+            )
             marks = np.ascontiguousarray(np.column_stack([pieces, axis.local(ends, pieces[:, None])]))
             _, first, inverse = np.unique(marks.view("V32").ravel(), return_index=True, return_inverse=True)
         own = pieces[first, None]
@@ -69,7 +71,13 @@ class _Lines:
 
 class Reader:
     def __init__(
-        self, mesh: Mesh, points: Sequence[Anchored], terms: int, order: int = 0, in_lines: bool = False, device: str = "cpu"
+        self,
+        mesh: Mesh,
+        points: Sequence[Anchored],
+        terms: int,
+        order: int = 0,
+        in_lines: bool = False,
+        device: str = "cpu",
     ) -> None:
         """`in_lines` promises that no line crosses an edge; otherwise each point is located by itself."""
         shapes = [np.broadcast_shapes(*map(np.shape, point)) for point in points]
@@ -105,7 +113,9 @@ class Reader:
             series[here] = across[here] @ (square if self._along else square.T)
         return (line.basis[line.inverse] @ series[:, :, None]).reshape(self.shape)
 
-    def accumulate(self, jacobian: Tensor, rows: Tensor, sensitivity: Tensor, unknown: int, first: int) -> None:
+    def accumulate(
+        self, jacobian: Tensor, rows: Tensor, sensitivity: Tensor, unknown: int, first: int
+    ) -> None:
         """Add sensitivity times basis into `jacobian`, (rows, cells from `first` on, unknowns, terms)."""
         if self._pointwise:
             rows, sensitivity = rows.repeat_interleave(self.shape[1]), sensitivity.reshape(-1, 1)

@@ -36,10 +36,14 @@ def spread(point: Anchored, rows: int) -> Anchored:
     """A settled point with a full (rows, k) anchor."""
     point = point.settled()
     shape = np.broadcast_shapes((rows, 1), np.shape(point.anchor), np.shape(point.offset))
-    return Anchored(np.broadcast_to(point.anchor, shape), point.offset).each(lambda p: np.broadcast_to(p, shape))
+    return Anchored(np.broadcast_to(point.anchor, shape), point.offset).each(
+        lambda p: np.broadcast_to(p, shape)
+    )
 
 
-def preimages(tree: Expr, variable: str, targets: Anchored, sites: Sites, evaluator: Evaluator) -> Anchored | None:
+def preimages(
+    tree: Expr, variable: str, targets: Anchored, sites: Sites, evaluator: Evaluator
+) -> Anchored | None:
     """Where `tree` takes the values `targets`, if it is affine in the variable."""
     if tree == Symbol(variable):
         return targets
@@ -49,14 +53,18 @@ def preimages(tree: Expr, variable: str, targets: Anchored, sites: Sites, evalua
     return anchored.divide(rise, evaluator.exact(rate, sites))
 
 
-def find_roots(mark: Landmark, variable: str, sites: Sites, low: Anchored, high: Anchored, evaluator: Evaluator) -> Anchored:
+def find_roots(
+    mark: Landmark, variable: str, sites: Sites, low: Anchored, high: Anchored, evaluator: Evaluator
+) -> Anchored:
     """The zeros of a landmark as (rows, k), padded with NaN. They may lie outside [low, high]."""
     rows = len(low.anchor)
     if (root := preimages(mark.function, variable, _ORIGIN, sites, evaluator)) is not None:
         root = spread(root, rows)
         wanted = np.isfinite(root.anchor)
         if mark.argument is not None and free_symbols(mark.argument) <= {*sites, variable}:
-            there, *ends = (evaluator.value(mark.argument, {**sites, variable: at}) for at in (root, low, high))
+            there, *ends = (
+                evaluator.value(mark.argument, {**sites, variable: at}) for at in (root, low, high)
+            )
             variation = np.maximum(np.abs(ends[0] - there), np.abs(ends[1] - there))
             wanted = wanted & ~(variation < _STEEP * (np.abs(there) if mark.relative else 1.0))
         return root._replace(anchor=np.where(wanted, root.anchor, np.nan))
@@ -65,14 +73,20 @@ def find_roots(mark: Landmark, variable: str, sites: Sites, low: Anchored, high:
     # A zero on the diagonal or at a limit must be had exactly, and need not change sign.
     for candidate in (*sites.values(), low, high) if mark.kind != "peak" else ():
         candidate = spread(candidate, rows)
-        vanishes = evaluator.exact(mark.function, {**sites, variable: candidate._replace(distance=np.zeros((1, 1)))})
+        vanishes = evaluator.exact(
+            mark.function, {**sites, variable: candidate._replace(distance=np.zeros((1, 1)))}
+        )
         exact = np.where(vanishes.total() == 0, candidate.anchor, np.nan)
-        found = np.where(np.abs(found - exact) <= 1e-9 * high.beyond(low) + 1e-14 * np.abs(exact), np.nan, found)
+        found = np.where(
+            np.abs(found - exact) <= 1e-9 * high.beyond(low) + 1e-14 * np.abs(exact), np.nan, found
+        )
         roots.append(candidate._replace(anchor=exact))
     return anchored.join([*roots, spread(Anchored(found), rows)])
 
 
-def _sign_changes(function: Expr, variable: str, sites: Sites, low: Array, high: Array, evaluator: Evaluator) -> Array:
+def _sign_changes(
+    function: Expr, variable: str, sites: Sites, low: Array, high: Array, evaluator: Evaluator
+) -> Array:
     if free_symbols(function) == {variable}:  # the same for every row, so it can be sampled densely
         grid = np.linspace(low.min(), high.max(), 1025)
         if contains(function, Unknown):
@@ -94,6 +108,8 @@ def _sign_changes(function: Expr, variable: str, sites: Sites, low: Array, high:
     if len(rows):
         from scipy.optimize.elementwise import find_root  # slow to import
 
-        found = find_root(values, (grid[rows, columns], grid[rows, columns + 1]), args=(rows.astype(float),), maxiter=80)
+        found = find_root(
+            values, (grid[rows, columns], grid[rows, columns + 1]), args=(rows.astype(float),), maxiter=80
+        )
         roots[rows, crossing.cumsum(axis=1)[rows, columns] - 1] = found.x
     return roots

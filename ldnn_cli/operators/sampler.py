@@ -14,7 +14,17 @@ from ldnn_cli.operators.quadrature import Fineness, Rule, build_rule
 from ldnn_cli.operators.roots import Sites
 from ldnn_cli.problem.calculus import slope
 from ldnn_cli.problem.numeric import Array, numpy_function
-from ldnn_cli.problem.tree import COMPARISONS, Call, Expr, Integral, Number, Sampled, Symbol, Unknown, contains
+from ldnn_cli.problem.tree import (
+    COMPARISONS,
+    Call,
+    Expr,
+    Integral,
+    Number,
+    Sampled,
+    Symbol,
+    Unknown,
+    contains,
+)
 
 ROUGH_KNOT = 1e-13  # a spline's knot is worth a cut above this roughness
 ROUNDED_BELOW_ZERO = 1e-13  # a root's argument may be this far negative, relative to its largest value
@@ -79,7 +89,9 @@ class Sampler:
                 return self.lowered.functions[name](self.value(arg, sites), order)
             case Unknown(name, args, order):
                 points = [self.exact(arg, sites) for arg in args]
-                return self.field.read(self.lowered.unknowns.index(name), points, order, reads_in_lines(tree, sites))
+                return self.field.read(
+                    self.lowered.unknowns.index(name), points, order, reads_in_lines(tree, sites)
+                )
             case Integral():
                 rows, shape = flattened(sites)
                 return self.rule(tree, rows, shape[0] * shape[1]).integrals().reshape(shape)
@@ -88,14 +100,18 @@ class Sampler:
                     return self.exact(tree, sites).total()
                 first, *others = (self.value(arg, sites) for arg in args)
                 if takes_root(tree) and holds_unknown(args[0]):
-                    first = np.where(first < -ROUNDED_BELOW_ZERO * np.abs(first).max(initial=0), first, np.abs(first))
+                    first = np.where(
+                        first < -ROUNDED_BELOW_ZERO * np.abs(first).max(initial=0), first, np.abs(first)
+                    )
                 return np.asarray(numpy_function(name)(first, *others))
         raise TypeError(f"{tree} was not lowered")
 
     @staticmethod
     def _may_cancel(node: Call) -> bool:
         # sin(x - s) needs only its argument exact, but sin(pi*s) has a zero of its own to keep.
-        own_zero = node.name in anchored.VANISHING and not (isinstance(node.args[0], Call) and node.args[0].name == "+")
+        own_zero = node.name in anchored.VANISHING and not (
+            isinstance(node.args[0], Call) and node.args[0].name == "+"
+        )
         return (node.name == "+" or node.name in COMPARISONS or own_zero) and not holds_unknown(node)
 
     def exact(self, tree: Expr, sites: Sites) -> Anchored:
@@ -117,7 +133,11 @@ class Sampler:
         if tree.name == "+":
             error = sum(errors)
         else:
-            nudged = ([*values[:i], values[i] + 1e-14 * errors[i], *values[i + 1 :]] for i in range(len(values)) if errors[i].any())
+            nudged = (
+                [*values[:i], values[i] + 1e-14 * errors[i], *values[i + 1 :]]
+                for i in range(len(values))
+                if errors[i].any()
+            )
             error = sum(np.abs(function(*arguments) - plain) / 1e-14 for arguments in nudged)
         if self._may_cancel(tree) and not all(point.plain for point in sites.values()):
             parts = self.exact(tree, sites)

@@ -36,7 +36,9 @@ class System:
     `track_history` the Jacobian has columns for them too.
     """
 
-    def __init__(self, sampler: Sampler, grids: Sequence[Grid], first: int, device: str, track_history: bool = False) -> None:
+    def __init__(
+        self, sampler: Sampler, grids: Sequence[Grid], first: int, device: str, track_history: bool = False
+    ) -> None:
         lowered, field = sampler.lowered, sampler.field
         self.field, self.first, self.device = field, first, device
         self.first_column = 0 if track_history else first
@@ -49,7 +51,10 @@ class System:
             size = max(4, int(_BLOCK_NODES / self._nodes_per_row(tree, sampler)))
             for start in range(0, len(grid.role), size):
                 rows = np.arange(start, min(start + size, len(grid.role)))
-                sites = {name: _column(point, rows) for name, point in zip(lowered.variables, grid.points, strict=True)}
+                sites = {
+                    name: _column(point, rows)
+                    for name, point in zip(lowered.variables, grid.points, strict=True)
+                }
                 self.blocks.append((compiler.compile(tree, sites, count + rows), count + start, len(rows)))
             count += len(grid.role)
         for tree in () if first else lowered.conditions:
@@ -61,7 +66,9 @@ class System:
         starts = np.cumsum([0, *(len(grid.role) for grid in grids)])
         others = np.arange(starts[-1], self.size)
         self.role = np.concatenate([*(grid.role for grid in grids), np.full(len(others), IMPOSED)])
-        self.nearest = np.concatenate([*(grid.nearest + at for grid, at in zip(grids, starts, strict=False)), others])
+        self.nearest = np.concatenate(
+            [*(grid.nearest + at for grid, at in zip(grids, starts, strict=False)), others]
+        )
         self.divergent = [row for row in compiler.divergent if self.role[row] == IMPOSED]
 
     @staticmethod
@@ -93,7 +100,9 @@ class System:
     def residual(self, coefficients: Tensor) -> Tensor:
         """The residual for the coefficients of the unfinished cells. Autograd can differentiate it."""
         full = self._with_history(coefficients)
-        parts = [node(Evaluation(full, self.strength)).expand(count, 1)[:, 0] for node, _, count in self.blocks]
+        parts = [
+            node(Evaluation(full, self.strength)).expand(count, 1)[:, 0] for node, _, count in self.blocks
+        ]
         parts += self._jumps(full)
         return torch.cat(parts) if len(parts) > 1 else parts[0]
 
@@ -108,7 +117,11 @@ class System:
             with torch.enable_grad():
                 values = node(state).expand(count, 1)
                 inputs = [leaf for _, leaf in state.reads] + [value for value, _ in state.rounded]
-                slopes = torch.autograd.grad(values.sum(), inputs, materialize_grads=True) if values.requires_grad else ()
+                slopes = (
+                    torch.autograd.grad(values.sum(), inputs, materialize_grads=True)
+                    if values.requires_grad
+                    else ()
+                )
             residual[rows] = values.detach()[:, 0]
             for (read, leaf), slope in zip(state.reads, slopes, strict=False):
                 slope = slope.nan_to_num(0.0, torch.inf, -torch.inf)

@@ -48,7 +48,9 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     _check_names_differ(scope, fields)
     if not scope.unknowns:
         document.raise_faults()
-    conditions = [(path, fields.equation(path, text, scope)) for path, text in entries(file.conditions, ("conditions",))]
+    conditions = [
+        (path, fields.equation(path, text, scope)) for path, text in entries(file.conditions, ("conditions",))
+    ]
     functions = {name: _function(key, file.functions[key], attach, fields) for name, key in sampled.items()}
     problem = Problem(
         name=printable(file.name or default_name),
@@ -136,13 +138,22 @@ def _check_names_differ(scope: Scope, fields: Fields) -> None:
 
 
 def _breakpoints(
-    file: ProblemFile, scope: Scope, domain: tuple[Interval, ...], parameters: Mapping[str, float], fields: Fields
+    file: ProblemFile,
+    scope: Scope,
+    domain: tuple[Interval, ...],
+    parameters: Mapping[str, float],
+    fields: Fields,
 ) -> tuple[tuple[float, ...], ...]:
     points: list[list[float]] = [[] for _ in domain]
     if isinstance(file.breakpoints, dict):
-        groups = [(spelled_name(key), entries(value, ("breakpoints", key))) for key, value in file.breakpoints.items()]
+        groups = [
+            (spelled_name(key), entries(value, ("breakpoints", key)))
+            for key, value in file.breakpoints.items()
+        ]
     else:
-        groups = [(scope.variables[0] if len(domain) == 1 else None, entries(file.breakpoints, ("breakpoints",)))]
+        groups = [
+            (scope.variables[0] if len(domain) == 1 else None, entries(file.breakpoints, ("breakpoints",)))
+        ]
     for variable, listed in groups:
         for path, text in listed:
             if variable not in scope.variables:
@@ -162,7 +173,9 @@ def _function(
     samples = Samples(file=entry, degree="5") if isinstance(entry, str) else entry
     content = attach(("functions", key), samples.file)
     if samples.degree not in ("1", "3", "5"):
-        fields.complain(("functions", key, "degree"), f"no spline has degree {samples.degree} here", "use 1, 3 or 5")
+        fields.complain(
+            ("functions", key, "degree"), f"no spline has degree {samples.degree} here", "use 1, 3 or 5"
+        )
     elif content is not None:
         try:
             return read_function(content, samples.file, key, int(samples.degree))

@@ -27,7 +27,9 @@ from ldnn_cli.problem.tree import (
 
 def bind(node: Expr, parameters: Mapping[str, float], variables: tuple[str, ...] = ()) -> Expr:
     """Put in the numbers for parameters and constants, and spell out shorthand functions."""
-    numbers = {name: Number(value) for name, value in {**CONSTANTS, **parameters}.items() if name not in variables}
+    numbers = {
+        name: Number(value) for name, value in {**CONSTANTS, **parameters}.items() if name not in variables
+    }
     return simplify(substitute(node, numbers))
 
 

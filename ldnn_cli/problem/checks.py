@@ -10,7 +10,17 @@ from ldnn_cli.problem.document import Document, KeyPath
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.printing import show
 from ldnn_cli.problem.structure import Reading, bound_residual, orders_in, readings, slack, unknown_orders
-from ldnn_cli.problem.tree import Caputo, Expr, Integral, Number, Sampled, Unknown, contains, free_symbols, walk
+from ldnn_cli.problem.tree import (
+    Caputo,
+    Expr,
+    Integral,
+    Number,
+    Sampled,
+    Unknown,
+    contains,
+    free_symbols,
+    walk,
+)
 
 Complaint = tuple[str, str]
 
@@ -34,9 +44,13 @@ def check_problem(
             for complaint in _known_function(problem, key, bind(tree, problem.parameters, problem.variables)):
                 document.complain((key,), *complaint)
     if len(problem.variables) > 1 and not np.isfinite(problem.domain).all():
-        document.complain(("domain",), "an infinite domain in two variables is not supported", "use a rectangle")
+        document.complain(
+            ("domain",), "an infinite domain in two variables is not supported", "use a rectangle"
+        )
     if problem.history and (len(problem.variables) > 1 or math.isinf(problem.domain[0][0])):
-        document.complain(("history",), "a history needs one variable and a finite left end", "remove it", key=True)
+        document.complain(
+            ("history",), "a history needs one variable and a finite left end", "remove it", key=True
+        )
     if not document.faults:
         for complaint in _counts(problem):
             document.complain(("conditions",) if problem.conditions else equations[0], *complaint)
@@ -47,14 +61,23 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
         yield "no unknown is left in this equation", "check it, and any parameter that is zero"
     for node in walk(tree):
         if isinstance(node, Number) and math.isnan(node.value):
-            yield "a constant here is not a real number", "look for a root or logarithm of a negative number, or 0/0"
+            yield (
+                "a constant here is not a real number",
+                "look for a root or logarithm of a negative number, or 0/0",
+            )
         if isinstance(node, Integral):
             if any(contains(limit, Unknown, Integral) for limit in (node.lower, node.upper)):
-                yield "a limit that holds an unknown or an integral is not supported", "use functions of the variable"
+                yield (
+                    "a limit that holds an unknown or an integral is not supported",
+                    "use functions of the variable",
+                )
         elif isinstance(node, Unknown | Sampled):
             arguments = node.args if isinstance(node, Unknown) else (node.arg,)
             if any(contains(argument, Integral) for argument in arguments):
-                yield f"an integral in the argument of {node.name} is not supported", "use functions of the variable"
+                yield (
+                    f"an integral in the argument of {node.name} is not supported",
+                    "use functions of the variable",
+                )
         derivative = isinstance(node, Caputo) or (isinstance(node, Unknown) and node.order)
         if derivative and len(problem.variables) > 1:
             yield "a derivative in two variables is not supported", "integrate the equation to remove it"
@@ -75,7 +98,10 @@ def _reach(problem: Problem, tree: Expr) -> Iterator[Complaint]:
             where = f"{show(reading.node)} reads {name}"
             domain = f"its domain [{interval[0]:g}, {interval[1]:g}]"
             if np.any(positions > interval[1] + slack(interval)):
-                yield f"{where} beyond the end of {domain}", "widen the domain, or change the argument or the limits"
+                yield (
+                    f"{where} beyond the end of {domain}",
+                    "widen the domain, or change the argument or the limits",
+                )
             if np.any(positions < interval[0] - slack(interval)) and name not in problem.history:
                 fix = "add a 'history:' expression for the earlier values, or change the domain or the limits"
                 yield f"{where} before the start of {domain}", fix
@@ -87,9 +113,15 @@ def _outside_samples(problem: Problem, reading: Reading) -> Iterator[Complaint]:
     positions, margin = reading.positions[0], 1e-12 * (high - low) + slack((low, high))
     if np.any(positions < low - margin) or np.any(positions > high + margin):
         needed = f"[{np.nanmin(positions):g}, {np.nanmax(positions):g}]"
-        yield f"{show(reading.node)} is used outside its samples [{low:g}, {high:g}]", f"give samples over {needed}"
+        yield (
+            f"{show(reading.node)} is used outside its samples [{low:g}, {high:g}]",
+            f"give samples over {needed}",
+        )
     if reading.node.order >= function.degree:
-        yield f"{show(reading.node)} needs a smoother spline", "raise its degree, or sample the derivative itself"
+        yield (
+            f"{show(reading.node)} needs a smoother spline",
+            "raise its degree, or sample the derivative itself",
+        )
 
 
 def _condition(problem: Problem, tree: Expr) -> Iterator[Complaint]:
@@ -115,12 +147,19 @@ def _counts(problem: Problem) -> Iterator[Complaint]:
     present = {name for eq in problem.equations for name in orders_in(bound_residual(problem, eq))}
     for name in problem.unknowns:
         if name not in present:
-            yield f"the unknown {name} appears in no equation", "check the equations, and any parameter that is zero"
+            yield (
+                f"the unknown {name} appears in no equation",
+                "check the equations, and any parameter that is zero",
+            )
     orders = unknown_orders(problem)
     needed, given = sum(orders.values()), len(problem.conditions)
     if needed != given:
         because = ", ".join(f"order {order} in {name}" for name, order in orders.items())
         name = max(orders, key=lambda name: orders[name])
         start = next((f"{end:g}" for end in problem.domain[0] if math.isfinite(end)), "0")
-        fix = f"remove {given - needed}" if given > needed else f"add {needed - given} under 'conditions:', such as {name}({start}) = 1"
+        fix = (
+            f"remove {given - needed}"
+            if given > needed
+            else f"add {needed - given} under 'conditions:', such as {name}({start}) = 1"
+        )
         yield f"{needed} condition(s) needed ({because}), but {given} given", fix

@@ -48,7 +48,9 @@ class Table:
         for index, row in enumerate(self.rows):
             if any(row.cells[self.width :]):
                 message = f"this row has more than the table's {self.width} columns"
-                raise self.fault(row, self.width, message, "with decimal commas, separate columns by semicolons")
+                raise self.fault(
+                    row, self.width, message, "with decimal commas, separate columns by semicolons"
+                )
             for at, column in enumerate(columns):
                 cell = row.cells[column] if column < len(row.cells) else ""
                 if _NUMBER.fullmatch(cell):
@@ -88,7 +90,9 @@ def read_table(content: bytes, file: str) -> Table:
     if delimiter == " ":  # spaces cannot show which cell is the empty one
         for row in data:
             if len(row.cells) < width and width > 2:
-                raise table.fault(row, len(row.cells), "a value is missing, but which is ambiguous", "write NaN for it")
+                raise table.fault(
+                    row, len(row.cells), "a value is missing, but which is ambiguous", "write NaN for it"
+                )
     return table
 
 
@@ -110,13 +114,18 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _fitness(lines: Sequence[str], delimiter: str) -> tuple[int, int]:
     """How many lines the delimiter cuts into several numbers, and into nothing but numbers."""
     split = [_split(line, delimiter) for line in lines]
-    clean = sum(all(_NUMBER.fullmatch(cell) or cell.lower() in _MISSING for cell in cells) and _is_data(cells) for cells in split)
+    clean = sum(
+        all(_NUMBER.fullmatch(cell) or cell.lower() in _MISSING for cell in cells) and _is_data(cells)
+        for cells in split
+    )
     return clean, sum(map(_is_data, split))
 
 
 def _is_data(cells: Sequence[str]) -> bool:
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-    return numbers >= 2 and 2 * numbers >= sum(cell.lower() not in _MISSING for cell in cells) + (len(cells) > 3)
+    return numbers >= 2 and 2 * numbers >= sum(cell.lower() not in _MISSING for cell in cells) + (
+        len(cells) > 3
+    )
 
 
 def _filled_width(row: Row) -> int:

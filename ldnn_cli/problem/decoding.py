@@ -39,5 +39,7 @@ def decode(content: bytes, file: str) -> str:
         if "\0" in text:
             break
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-        return text.replace("\ufeff", "").translate(dict.fromkeys([0xA0, 0x2007, 0x2009, 0x202F, 0x3000], " "))
+        return text.replace("\ufeff", "").translate(
+            dict.fromkeys([0xA0, 0x2007, 0x2009, 0x202F, 0x3000], " ")
+        )
     raise refuse("this is not a text file, or it is damaged", "save it as plain text in UTF-8", file)

@@ -72,8 +72,12 @@ class Document:
     def count(self, path: KeyPath) -> None:
         self._count += 1
         if self._count > limits.YAML_VALUES or len(path) > limits.YAML_DEPTH:
-            message = f"more than {limits.YAML_VALUES:,} values or {limits.YAML_DEPTH} levels, aliases expanded"
-            raise ProblemError(Fault(message, "write the problem without nested aliases", self.place(path[:1], True)))
+            message = (
+                f"more than {limits.YAML_VALUES:,} values or {limits.YAML_DEPTH} levels, aliases expanded"
+            )
+            raise ProblemError(
+                Fault(message, "write the problem without nested aliases", self.place(path[:1], True))
+            )
 
 
 def from_python(mapping: Mapping[str, Any], file: str = "") -> Document:
@@ -178,7 +182,14 @@ def _cut_at_commas(node: yaml.Node, path: KeyPath, document: Document) -> bool:
         if text.count("(") > text.count(")") and any(t.count(")") > t.count("(") for t in later):
             message = "YAML cut this expression at its comma, because it stands inside [...] or {...}"
             fix = "put quotes around it, or write one entry to a line"
-        elif pairs and index % 2 and text[-1:].isdigit() and later[:2] and later[0][:1].isdigit() and not later[1]:
+        elif (
+            pairs
+            and index % 2
+            and text[-1:].isdigit()
+            and later[:2]
+            and later[0][:1].isdigit()
+            and not later[1]
+        ):
             message, fix = "inside {...} a decimal comma starts a new entry", f"write {text}.{later[0]}"
         else:
             continue

@@ -26,7 +26,9 @@ def read_equations(file: ProblemFile, given: Scope, first: Interval, fields: Fie
     elif short:
         return _short_form(file, given, first, fields)
     if len(texts) > limits.UNKNOWNS:
-        fields.complain(("equations",), f"there are more than {limits.UNKNOWNS} equations", "use fewer", key=True)
+        fields.complain(
+            ("equations",), f"there are more than {limits.UNKNOWNS} equations", "use fewer", key=True
+        )
         fields.document.raise_faults()
     tokens = [fields.attempt(path, text, tokenize) for path, text in texts]
     scope = infer([found or [] for found in tokens], given)
@@ -52,7 +54,10 @@ def _short_form(file: ProblemFile, given: Scope, first: Interval, fields: Fields
     terms = [] if file.g is None else [fields.expression(("g",), file.g, scope) or ZERO]
     inside = replace(scope, variables=(*variables, "s"), bare_at=("s",))
     for key, end in (("volterra", x), ("fredholm", upper)):
-        terms += [_term(path, term, lower, end, scope, inside, fields) for path, term in entries(getattr(file, key), (key,))]
+        terms += [
+            _term(path, term, lower, end, scope, inside, fields)
+            for path, term in entries(getattr(file, key), (key,))
+        ]
     right = Call("+", tuple(terms)) if len(terms) > 1 else terms[0]
     where = next(key for key in ("volterra", "fredholm", "g") if getattr(file, key))
     return [((where,), Equation(Unknown(unknowns[0], (x,)), right))], scope
@@ -63,7 +68,9 @@ def _limit(value: float) -> Expr:
     return call("neg", size) if value < 0 else size
 
 
-def _term(path: KeyPath, term: Term, lower: Expr, upper: Expr, outside: Scope, inside: Scope, fields: Fields) -> Expr:
+def _term(
+    path: KeyPath, term: Term, lower: Expr, upper: Expr, outside: Scope, inside: Scope, fields: Fields
+) -> Expr:
     def product(*factors: Expr | None) -> Expr:
         return reduce(lambda a, b: call("*", a, b), [f for f in factors if f and f != ONE] or [ONE])
 

@@ -61,7 +61,9 @@ class Fields:
 
     def names(self, key: str, value: str | list[str]) -> list[tuple[KeyPath, str]]:
         """A list of names, also when typed as `a, b` without brackets."""
-        found = [(path, self.name(path, word)) for path, text in entries(value, (key,)) for word in text.split(",")]
+        found = [
+            (path, self.name(path, word)) for path, text in entries(value, (key,)) for word in text.split(",")
+        ]
         for index, (path, name) in enumerate(found):
             if name in (other for _, other in found[:index]):
                 self.complain(path, f"duplicate name '{name}'", "list it once")

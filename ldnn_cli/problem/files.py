@@ -11,7 +11,9 @@ from ldnn_cli.problem.errors import ProblemError, refuse
 
 
 def _unwritable(path: Path, reason: object) -> ProblemError:
-    return refuse(f"cannot write here: {reason}", "choose a file in a folder that exists and is writable", str(path))
+    return refuse(
+        f"cannot write here: {reason}", "choose a file in a folder that exists and is writable", str(path)
+    )
 
 
 def _scratch(path: Path) -> Path:

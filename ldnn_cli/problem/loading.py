@@ -29,7 +29,9 @@ def load(source: Source, parameters: Mapping[str, float | str] | None = None) ->
         path = locate(source)
         text = decode(read_bytes(path, limits.FILE_BYTES), str(source))
         document, folder, name = from_yaml(text, str(source)), path.parent, path.stem
-    problem = build(document, name, lambda file: read_bytes(folder / file.replace("\\", "/"), limits.TABLE_BYTES))
+    problem = build(
+        document, name, lambda file: read_bytes(folder / file.replace("\\", "/"), limits.TABLE_BYTES)
+    )
     return with_parameters(problem, parameters) if parameters else problem
 
 
@@ -62,13 +64,23 @@ def with_parameters(problem: Problem, values: Mapping[str, float | str]) -> Prob
     for name, value in values.items():
         if spelled_name(name) not in keys:
             listed = f"its parameters are {', '.join(written)}" if written else "add it under 'parameters:'"
-            raise refuse(f"there is no parameter '{name}'", did_you_mean(name, written) or listed, problem.name)
+            raise refuse(
+                f"there is no parameter '{name}'", did_you_mean(name, written) or listed, problem.name
+            )
         written[keys[spelled_name(name)]] = str(value)
     # The observations do not depend on parameters, and may be long to read.
     source = {**problem.source, "parameters": written}
     if problem.data is None:
         return reread(source, problem.attachments, problem.name)
-    bare = reread({k: v for k, v in source.items() if k not in ("data", "fit")}, problem.attachments, problem.name)
+    bare = reread(
+        {k: v for k, v in source.items() if k not in ("data", "fit")}, problem.attachments, problem.name
+    )
     if bare.domain != problem.domain:
         return reread(source, problem.attachments, problem.name)
     return replace(bare, data=problem.data, fit=problem.fit, source=source, attachments=problem.attachments)
+
+
+def input_files(source: str | os.PathLike[str], problem: Problem) -> list[Path]:
+    """The problem's file and those it names."""
+    path = locate(source)
+    return [path, *(path.parent / name for name in problem.attachments)]

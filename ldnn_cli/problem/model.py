@@ -32,3 +32,14 @@ class Problem:
     # Enough to read the problem again anywhere: its keys, and the bytes of the files they name.
     source: Mapping[str, Any]
     attachments: Mapping[str, bytes]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the user should know about how the tables were read and are used."""
+        tables = (*self.functions.values(), self.data)
+        sampled = [
+            f"The error estimate holds for {name} as interpolated by a spline of degree {function.degree} "
+            f"through its {len(function.points)} samples, not for what they were sampled from."
+            for name, function in self.functions.items()
+        ]
+        return [warning for table in tables if table for warning in table.warnings] + sampled

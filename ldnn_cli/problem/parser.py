@@ -85,7 +85,9 @@ class _Parser:
         if token.is_sign("'"):
             return self.error("a prime follows only the name of an unknown", "write y'(x)")
         if token.kind == "number":
-            return self.error(f"an operator is missing before {token.text}", "write * or ^, whichever is meant")
+            return self.error(
+                f"an operator is missing before {token.text}", "write * or ^, whichever is meant"
+            )
         return self.error(f"unexpected '{token.text}'", "remove it, or add what is missing before it")
 
     def too_deep(self) -> ExpressionError:
@@ -149,7 +151,9 @@ class _Parser:
 
     def juxtaposed(self) -> bool:
         token = self.next
-        return token.kind == "name" or token.is_sign("(", "[", "√") or (token.is_sign("|") and not self.in_bars)
+        return (
+            token.kind == "name" or token.is_sign("(", "[", "√") or (token.is_sign("|") and not self.in_bars)
+        )
 
     def signed(self) -> Expr:
         if sign := self.take("+", "-"):
@@ -181,7 +185,9 @@ class _Parser:
             if self.tokens[self.at + 1].kind == "number":
                 self.at += 1
                 divisor = self.atom()
-                raise _ambiguous(token, call("**", base, call("/", exponent, divisor)), call("/", whole, divisor))
+                raise _ambiguous(
+                    token, call("**", base, call("/", exponent, divisor)), call("/", whole, divisor)
+                )
         elif self.juxtaposed():
             exponential = isinstance(base, Number) or base == Symbol("e")
             numeric = unsigned[0].kind == "number"
@@ -190,7 +196,9 @@ class _Parser:
                 not token.spaced and (plain or not numeric)
             ):
                 factor = self.power()
-                raise _ambiguous(token, call("**", base, call("*", exponent, factor)), call("*", whole, factor))
+                raise _ambiguous(
+                    token, call("**", base, call("*", exponent, factor)), call("*", whole, factor)
+                )
 
     @staticmethod
     def after_group(written: list[Token]) -> bool:
@@ -296,8 +304,12 @@ class _Parser:
             raise ExpressionError(f"'{name}' takes {arity} argument(s), not {len(args)}", fix, token.offset)
         if any(isinstance(node, Unknown) for arg in args for node in walk(arg)):
             fix = f"write {name}*(...) if a product is meant"
-            raise ExpressionError("an argument that depends on an unknown is not supported", fix, token.offset)
-        node = Sampled(name, args[0], order) if name in self.scope.sampled else Unknown(name, tuple(args), order)
+            raise ExpressionError(
+                "an argument that depends on an unknown is not supported", fix, token.offset
+            )
+        node = (
+            Sampled(name, args[0], order) if name in self.scope.sampled else Unknown(name, tuple(args), order)
+        )
         return call("**", node, power) if power else node
 
     def bracket_is_factor(self) -> bool:
@@ -320,7 +332,11 @@ class _Parser:
         if isinstance(exponent, Number) and not unknown:
             return exponent
         if isinstance(exponent, Number) and following[0].is_sign("("):
-            if following[1].kind == "name" and self.is_value(following[1].text) and following[2].is_sign(")", ","):
+            if (
+                following[1].kind == "name"
+                and self.is_value(following[1].text)
+                and following[2].is_sign(")", ",")
+            ):
                 return exponent
             if not self.bracket_is_factor():
                 raise self.error("this bracket may be an argument or a factor", "write y(...)^2 or y^2*(...)")
@@ -366,7 +382,9 @@ class _Parser:
         if variable in (*self.dummies, *self.scope.variables, *self.scope.parameters, *self.scope.unknowns):
             raise self.error(f"'{variable}' is already in use", "give the integration variable another name")
         if len(self.dummies) == limits.INTEGRAL_DEPTH:
-            raise self.error(f"integrals nest at most {limits.INTEGRAL_DEPTH} deep", "introduce a second unknown")
+            raise self.error(
+                f"integrals nest at most {limits.INTEGRAL_DEPTH} deep", "introduce a second unknown"
+            )
         self.at += 1
         with self.nested(in_bars=False):
             self.dummies.append(variable)

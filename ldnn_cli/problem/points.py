@@ -18,7 +18,10 @@ from ldnn_cli.problem.structure import slack
 def uniform_points(extent: Sequence[Interval], count: int) -> Array:
     """`count` points along each variable, ends included, as (points, variables)."""
     share = np.arange(count)
-    lines = [np.clip((low * (count - 1 - share) + high * share) / max(count - 1, 1), low, high) for low, high in extent]
+    lines = [
+        np.clip((low * (count - 1 - share) + high * share) / max(count - 1, 1), low, high)
+        for low, high in extent
+    ]
     for line, (low, high) in zip(lines, extent, strict=True):
         line[-1], line[0] = high, low
     return np.stack([grid.ravel() for grid in np.meshgrid(*lines, indexing="ij")], axis=1)
@@ -28,7 +31,9 @@ def parse_number(text: str, flag: str) -> float:
     try:
         value = constant_value(parse_expression(text, Scope()), {})
     except ExpressionError as error:
-        raise refuse(f"cannot read '{text}': {error.message}", "write numbers such as 0.5 or pi/2", flag) from None
+        raise refuse(
+            f"cannot read '{text}': {error.message}", "write numbers such as 0.5 or pi/2", flag
+        ) from None
     if not math.isfinite(value):
         raise refuse(f"'{text}' is not a finite number", "write numbers such as 0.5 or pi/2", flag)
     return value
@@ -36,10 +41,15 @@ def parse_number(text: str, flag: str) -> float:
 
 def parse_points(text: str, problem: Problem) -> Array:
     """The points of --at: 0,0.5,1 in one variable and 0.1:0.2,0.3:0.4 in two."""
-    rows = [[parse_number(part, "--at") for part in point.split(":")] for point in text.strip().strip("[],").split(",")]
+    rows = [
+        [parse_number(part, "--at") for part in point.split(":")]
+        for point in text.strip().strip("[],").split(",")
+    ]
     if any(len(row) != len(problem.variables) for row in rows):
         example = "0,0.5,1" if len(problem.variables) == 1 else "0.1:0.2,0.3:0.4"
-        raise refuse(f"each point needs {len(problem.variables)} coordinate(s)", f"write --at {example}", "--at")
+        raise refuse(
+            f"each point needs {len(problem.variables)} coordinate(s)", f"write --at {example}", "--at"
+        )
     return checked_points(rows, problem)
 
 
@@ -47,7 +57,9 @@ def checked_points(points: ArrayLike, problem: Problem) -> Array:
     """Points as (points, variables), refused if any lies outside the domain."""
     array = np.asarray(points, dtype=float)
     if len(problem.variables) > 1 and array.shape[-1:] != (len(problem.variables),):
-        raise refuse(f"each point needs {len(problem.variables)} coordinates", "pass an array of shape (n, 2)")
+        raise refuse(
+            f"each point needs {len(problem.variables)} coordinates", "pass an array of shape (n, 2)"
+        )
     array = array.reshape(-1, len(problem.variables))
     for name, column, (low, high) in zip(problem.variables, array.T, problem.domain, strict=True):
         outside = ~((column >= low - slack((low, high))) & (column <= high + slack((low, high))))

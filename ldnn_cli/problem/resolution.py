@@ -54,7 +54,9 @@ def undefined_name(token: Token, called: bool, scope: Scope, dummies: Sequence[s
             "each unknown needs an equation of its own, and a sampled function an entry under 'functions:'"
         )
     else:
-        usable = f"; the variables here are {', '.join([*scope.variables, *dummies])}" if scope.variables else ""
+        usable = (
+            f"; the variables here are {', '.join([*scope.variables, *dummies])}" if scope.variables else ""
+        )
         fix = did_you_mean(name, [*known, "pi", "e"]) or f"give it a value under 'parameters:'{usable}"
     return ExpressionError(f"unknown {'function' if called else 'name'} '{name}'", fix, token.offset)
 

@@ -45,14 +45,20 @@ class ProblemFile(_Keys):
     )
     parameters: dict[str, Formula] = Field({}, description="A mapping such as {k: 0.1}")
     g: Formula | None = Field(None, description="The free term of the short form, an expression in x")
-    volterra: Term | list[Term] = Field([], description="A term with xi, kernel, nonlinearity, or a list of them")
-    fredholm: Term | list[Term] = Field([], description="A term with xi, kernel, nonlinearity, or a list of them")
+    volterra: Term | list[Term] = Field(
+        [], description="A term with xi, kernel, nonlinearity, or a list of them"
+    )
+    fredholm: Term | list[Term] = Field(
+        [], description="A term with xi, kernel, nonlinearity, or a list of them"
+    )
     equation: Formulas = Field([], description="An equation as written on paper")
     equations: Formulas = Field([], description="A list of equations, one for each unknown")
     unknowns: Formulas = Field([], description="A list of the unknowns' names")
     conditions: Formulas = Field([], description="A list of conditions such as y(0) = 1")
     history: ByUnknown | None = Field(None, description="An expression for the values before the domain")
-    breakpoints: Formulas | dict[str, Formulas] = Field([], description="A list of points to split the domain at")
+    breakpoints: Formulas | dict[str, Formulas] = Field(
+        [], description="A list of points to split the domain at"
+    )
     initial_guess: ByUnknown | None = Field(None, description="An expression, or a mapping by unknown")
     exact: ByUnknown | None = Field(None, description="An expression, or a mapping by unknown")
     functions: dict[str, str | Samples] = Field({}, description="A mapping such as {f: forcing.csv}")

@@ -28,7 +28,10 @@ def _sizes(value: Any) -> Any:
 
 
 _Word = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
-_Real = Annotated[float, BeforeValidator(_number), Field(gt=0, allow_inf_nan=False)]
+# To YAML 1.1, which editors may follow, 1e-10 is a string.
+_Real = Annotated[
+    float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_number, json_schema_input_type=float | str)
+]
 _Whole = Annotated[int, BeforeValidator(_number)]
 _Steps = Annotated[_Whole, Field(ge=0, le=limits.TRAINING_STEPS)]
 _Width = Annotated[_Whole, Field(ge=1, le=limits.LAYER_WIDTH)]
@@ -39,7 +42,9 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
-    tolerance: _Real = Field(1e-10, lt=1, description="Largest error allowed, relative to the solution's size")
+    tolerance: _Real = Field(
+        1e-10, lt=1, description="Largest error allowed, relative to the solution's size"
+    )
     seed: _Whole = Field(0, ge=0, lt=2**63, description="Seed of the initial weights")
     method: Annotated[Literal["ldnn", "spectral"], _Word] = Field("ldnn", description="The approximation")
     preset: Annotated[Literal["default", "paper"], _Word] = Field("default", description="A named recipe")
@@ -116,4 +121,7 @@ def explain(problem: Mapping[str, Any]) -> tuple[str, str]:
         return f"unknown setting '{name}'", did_you_mean(name, known) or f"use one of {', '.join(known)}"
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     about = Settings.model_fields[name].description or ""
-    return f"{name} cannot be {str(problem['input'])[:40]}: {reason}", f"correct it ({about[0].lower()}{about[1:]})"
+    return (
+        f"{name} cannot be {str(problem['input'])[:40]}: {reason}",
+        f"correct it ({about[0].lower()}{about[1:]})",
+    )

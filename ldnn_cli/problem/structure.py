@@ -96,7 +96,10 @@ def readings(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[
 
 def sample_interval(low: float | Array, high: float | Array, count: int) -> Array:
     """`count` points from `low` to `high` along a new last axis, crowded at the finite end of a half-line."""
-    start, stop = (np.nan_to_num(np.asarray(end, dtype=float), nan=0, posinf=_FAR, neginf=-_FAR)[..., None] for end in (low, high))
+    start, stop = (
+        np.nan_to_num(np.asarray(end, dtype=float), nan=0, posinf=_FAR, neginf=-_FAR)[..., None]
+        for end in (low, high)
+    )
     share = np.linspace(0, 1, count) ** np.where(np.isinf(high), 8, 1)[..., None]
     points = start * (1 - share) + stop * share
     return np.asarray(np.clip(points, np.minimum(start, stop), np.maximum(start, stop)))
@@ -115,7 +118,9 @@ def is_causal(problem: Problem) -> bool:
     for equation in problem.equations:
         for reading in readings(problem, bound_residual(problem, equation), taken_only=False):
             ahead = reading.positions[0] - reading.variables[0]
-            if isinstance(reading.node, Unknown) and not np.all(ahead <= 1e-14 * np.abs(reading.variables[0])):
+            if isinstance(reading.node, Unknown) and not np.all(
+                ahead <= 1e-14 * np.abs(reading.variables[0])
+            ):
                 return False
     return all(
         np.all(reading.positions[0] <= start)

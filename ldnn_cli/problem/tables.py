@@ -48,7 +48,9 @@ class SampledFunction:
         """At each sample, how far the spline departs from one polynomial, relative to its size."""
         widths = np.diff(self.points)
         jumps = np.abs(np.diff(self(self.points[:-1] + widths / 2, self.degree)))
-        bump = jumps * np.maximum(widths[1:], widths[:-1]) ** self.degree / {1: 1, 3: 24, 5: 2000}[self.degree]
+        bump = (
+            jumps * np.maximum(widths[1:], widths[:-1]) ** self.degree / {1: 1, 3: 24, 5: 2000}[self.degree]
+        )
         return np.pad(bump / (np.abs(self.values).max() or 1.0), 1)
 
 
@@ -59,11 +61,15 @@ def _skipped(file: str, count: int) -> tuple[str, ...]:
 def _labels(table: Table) -> list[str]:
     """Column names without units or arguments: 'y(x) [m]' is y."""
     cells = table.header.cells if table.header else []
-    bare = [re.sub(r"\s*[(\[/].*", "", re.sub(r"(?i)^(sigma|σ)\s*[( ](\w+)\)?", r"sigma_\2", c)) for c in cells]
+    bare = [
+        re.sub(r"\s*[(\[/].*", "", re.sub(r"(?i)^(sigma|σ)\s*[( ](\w+)\)?", r"sigma_\2", c)) for c in cells
+    ]
     return [spelled_name(cell) or cell for cell in bare]
 
 
-def _column(table: Table, labels: Sequence[str], names: Sequence[str], others: Sequence[str] = ()) -> int | None:
+def _column(
+    table: Table, labels: Sequence[str], names: Sequence[str], others: Sequence[str] = ()
+) -> int | None:
     """The column with one of `names`; letter case counts only where it tells columns apart."""
     found = [i for i, label in enumerate(labels) if label in names] or [
         i for i, label in enumerate(labels) if label.lower() in map(str.lower, names) and label not in others
@@ -107,7 +113,9 @@ def _layout(
     expected = f"name the columns in a first row: {', '.join(names)} and, if known, sigma"
     if table.header is None:
         if table.width != len(names):
-            raise table.fault(table.rows[0], table.width - 1, "without a header the columns are ambiguous", expected)
+            raise table.fault(
+                table.rows[0], table.width - 1, "without a header the columns are ambiguous", expected
+            )
         return list(range(len(variables))), {i: (len(variables) + i, None) for i in range(len(unknowns))}
     labels = _labels(table)
     places = [_column(table, labels, [name], names) for name in names]
@@ -122,14 +130,22 @@ def _layout(
         if place is not None:
             observed[index] = (place, shared if own is None else own)
     if not observed:
-        raise table.fault(table.header, 1, f"no column is named after an unknown ({', '.join(unknowns)})", expected)
+        raise table.fault(
+            table.header, 1, f"no column is named after an unknown ({', '.join(unknowns)})", expected
+        )
     if len({sigma is None for _, sigma in observed.values()}) > 1:
-        raise table.fault(table.header, 0, "only some unknowns have a sigma", "give one for each, or for none")
+        raise table.fault(
+            table.header, 0, "only some unknowns have a sigma", "give one for each, or for none"
+        )
     return [place for place in places[: len(variables)] if place is not None], observed
 
 
 def read_observations(
-    content: bytes, file: str, variables: Sequence[str], unknowns: Sequence[str], domain: Sequence[tuple[float, float]]
+    content: bytes,
+    file: str,
+    variables: Sequence[str],
+    unknowns: Sequence[str],
+    domain: Sequence[tuple[float, float]],
 ) -> Observations:
     table = read_table(content, file)
     where, observed = _layout(table, variables, unknowns)
@@ -149,16 +165,24 @@ def read_observations(
     for index, (column, sigma) in observed.items():
         spread = np.ones(len(table.rows)) if sigma is None else cells[sigma]
         reject(spread <= 0, sigma or 0, "sigma must be positive", "correct it, or remove the row")
-        blocks.append(np.column_stack([np.full(len(spread), index), *(cells[c] for c in where), cells[column], spread]))
+        blocks.append(
+            np.column_stack([np.full(len(spread), index), *(cells[c] for c in where), cells[column], spread])
+        )
     entries = np.concatenate(blocks)
     complete = entries[~np.isnan(entries).any(axis=1)]
     if not len(complete):
         raise refuse("every value is missing", "add observations", file)
     complete = complete[np.lexsort(complete.T[::-1])]
     weighted = any(sigma is not None for _, sigma in observed.values())
-    ignored = [cell for i, cell in enumerate(table.header.cells) if cell and i not in used] if table.header else []
+    ignored = (
+        [cell for i, cell in enumerate(table.header.cells) if cell and i not in used] if table.header else []
+    )
     warnings = _skipped(file, len(entries) - len(complete))
     warnings += (f"{file}: ignored the column(s) {', '.join(ignored)}",) if ignored else ()
     return Observations(
-        complete[:, 1:-2], complete[:, 0].astype(int), complete[:, -2], complete[:, -1] if weighted else None, warnings
+        complete[:, 1:-2],
+        complete[:, 0].astype(int),
+        complete[:, -2],
+        complete[:, -1] if weighted else None,
+        warnings,
     )

@@ -13,7 +13,11 @@ from ldnn_cli.training.log import Log
 
 
 def solve(
-    problem: Problem | Source, *, strict: bool = True, progress: Callable[[str], None] | None = None, **settings: Any
+    problem: Problem | Source,
+    *,
+    strict: bool = True,
+    progress: Callable[[str], None] | None = None,
+    **settings: Any,
 ) -> Solution:
     """Solve a problem, fitting its parameters first if it says so.
 

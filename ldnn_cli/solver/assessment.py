@@ -45,14 +45,20 @@ def exact_values(problem: Problem, lowered: Lowered, points: Array) -> Array:
     """(points, unknowns), NaN for an unknown without `exact`."""
     sampler = bare_sampler(lowered)
     columns = [
-        _at(sampler, bound_tree(problem, problem.exact[name]), points) if name in problem.exact else np.full(len(points), np.nan)
+        _at(sampler, bound_tree(problem, problem.exact[name]), points)
+        if name in problem.exact
+        else np.full(len(points), np.nan)
         for name in problem.unknowns
     ]
     return np.stack(columns, axis=1)
 
 
 def true_errors(
-    problem: Problem, lowered: Lowered, approximation: Approximation, extent: Sequence[Interval], training: Array
+    problem: Problem,
+    lowered: Lowered,
+    approximation: Approximation,
+    extent: Sequence[Interval],
+    training: Array,
 ) -> tuple[Errors | None, float | None]:
     """The errors against `exact`, and the largest one relative to its unknown's size."""
     if not problem.exact:
@@ -73,12 +79,19 @@ def true_errors(
 
 def residuals_at(lowered: Lowered, field: Field, points: Array) -> Array:
     """The largest residual of the equations at each point."""
-    sampler = Sampler(lowered, field, Fineness(field.terms + 3, open_ended=not np.isfinite(lowered.domain).all()))
+    sampler = Sampler(
+        lowered, field, Fineness(field.terms + 3, open_ended=not np.isfinite(lowered.domain).all())
+    )
     # At the very start an integral is empty, while the equation holds only in the limit.
     first_step = np.array([1e-9 * axis.widths[0] for axis in field.mesh])
     points = np.where(points == [low for low, _ in lowered.domain], points + first_step, points)
     blocks = [points[start : start + _ROWS_AT_ONCE] for start in range(0, len(points), _ROWS_AT_ONCE)]
-    return np.concatenate([np.max([np.abs(_at(sampler, tree, block)) for tree in lowered.residuals], axis=0) for block in blocks])
+    return np.concatenate(
+        [
+            np.max([np.abs(_at(sampler, tree, block)) for tree in lowered.residuals], axis=0)
+            for block in blocks
+        ]
+    )
 
 
 def data_misfit(data: Observations, approximation: Approximation, fitted: int = 0) -> dict[str, float | None]:
@@ -88,11 +101,15 @@ def data_misfit(data: Observations, approximation: Approximation, fitted: int = 
         "count": len(miss),
         "rms": float(np.sqrt(np.mean(miss**2))),
         "max": float(np.abs(miss).max()),
-        "reduced_chi_squared": None if data.sigma is None or freedom < 1 else float(np.sum((miss / data.sigma) ** 2) / freedom),
+        "reduced_chi_squared": None
+        if data.sigma is None or freedom < 1
+        else float(np.sum((miss / data.sigma) ** 2) / freedom),
     }
 
 
-def known_values(problem: Problem, lowered: Lowered, extent: Sequence[Interval], count: int) -> Observations | None:
+def known_values(
+    problem: Problem, lowered: Lowered, extent: Sequence[Interval], count: int
+) -> Observations | None:
     """What supervised training may see: `exact` on a uniform grid, or else the data."""
     if not problem.exact:
         return problem.data

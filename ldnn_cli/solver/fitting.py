@@ -53,12 +53,17 @@ class _Search:
     def at(self, values: Array) -> Problem:
         problem = with_parameters(self.problem, dict(zip(self.problem.fit, values.tolist(), strict=True)))
         if problem.domain != self.problem.domain:
-            raise refuse("a fitted parameter cannot set the domain", "write the domain in numbers", problem.name)
+            raise refuse(
+                "a fitted parameter cannot set the domain", "write the domain in numbers", problem.name
+            )
         return problem
 
     def solved(self, values: Array) -> Solution:
         if self.latest is None or not np.array_equal(values, self.latest[0]):
-            self.log.tell("fitting: " + ", ".join(f"{n} = {v:.9g}" for n, v in zip(self.problem.fit, values, strict=True)))
+            self.log.tell(
+                "fitting: "
+                + ", ".join(f"{n} = {v:.9g}" for n, v in zip(self.problem.fit, values, strict=True))
+            )
             self.latest = values.copy(), solve_forward(self.at(values), self.settings, self.log)
         return self.latest[1]
 
@@ -73,7 +78,10 @@ class _Search:
             solution = self.solved(values)
         except ProblemError:
             return np.full(len(self.sigma), np.inf)
-        if not (solution.converged or (solution.status == "inaccurate" and (solution.error_estimate or 1) < _USABLE)):
+        if not (
+            solution.converged
+            or (solution.status == "inaccurate" and (solution.error_estimate or 1) < _USABLE)
+        ):
             return np.full(len(self.sigma), np.inf)
         misfit = (self.observed(solution.table(self.data.points)) - self.data.values) / self.sigma
         if self.best is None or misfit @ misfit < self.best[0]:
@@ -90,16 +98,26 @@ class _Search:
         coefficients = as_tensor(field.coefficients)
 
         def system(lowered: Lowered) -> System:
-            grids = [collocation_grid(solution.lowered, i, mesh, 0, terms, None) for i in range(len(lowered.residuals))]
-            return System(Sampler(lowered, field, fineness(lowered, self.settings, terms, False)), grids, 0, "cpu")
+            grids = [
+                collocation_grid(solution.lowered, i, mesh, 0, terms, None)
+                for i in range(len(lowered.residuals))
+            ]
+            return System(
+                Sampler(lowered, field, fineness(lowered, self.settings, terms, False)), grids, 0, "cpu"
+            )
 
         central = system(solution.lowered)
         if (step := newton_step(central, coefficients)) is None:
             raise _StopSearchError
-        coefficients = coefficients + step.correction  # on tiny pieces, derivatives need the correction's digits
+        coefficients = (
+            coefficients + step.correction
+        )  # on tiny pieces, derivatives need the correction's digits
         points, columns = [Anchored(column) for column in self.data.points.T], []
         for index, name in enumerate(self.problem.fit):
-            change = _DIFFERENCE * max(abs(values[index]), 1e-3 * abs(self.problem.parameters[name])) or _DIFFERENCE
+            change = (
+                _DIFFERENCE * max(abs(values[index]), 1e-3 * abs(self.problem.parameters[name]))
+                or _DIFFERENCE
+            )
             residuals = []
             for sign in (1, -1):
                 try:
@@ -124,7 +142,9 @@ def fit_parameters(problem: Problem, settings: Settings, log: Log) -> Solution:
     search.at(start + _DIFFERENCE * np.maximum(np.abs(start), 1e-3) * _sets_domain(problem))
     if not np.isfinite(search.misfit(start)).all():
         solution = search.solved(start)
-        message = f"The fit cannot start: with the start values of {', '.join(problem.fit)}: {solution.message}"
+        message = (
+            f"The fit cannot start: with the start values of {', '.join(problem.fit)}: {solution.message}"
+        )
         return replace(solution, result=replace(solution.result, status="failed", message=message))
     unit = float(np.linalg.norm(search.data.values / search.sigma)) or 1.0
     try:
@@ -153,31 +173,56 @@ def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
         # A change in the model smaller than this, for a change of 100% in a parameter, is numerical noise.
         noise = 1e-9 * float(np.linalg.norm(misfit + search.data.values / search.sigma))
         lengths = np.linalg.norm(jacobian, axis=0)
-        lengths[lengths * np.maximum(np.abs(values), np.abs([search.problem.parameters[n] for n in names]) + (values == 0)) <= noise] = np.inf
+        lengths[
+            lengths
+            * np.maximum(
+                np.abs(values), np.abs([search.problem.parameters[n] for n in names]) + (values == 0)
+            )
+            <= noise
+        ] = np.inf
         padded = np.vstack([jacobian / lengths, np.zeros((len(names), len(names)))])
         left, singular, right = np.linalg.svd(padded, full_matrices=False)
         weak, freedom = singular < _INDISTINCT, len(misfit) - len(names)
         confounded = np.abs(right[weak]).max(axis=0, initial=0.0) > 1e-3
-        variance = 1.0 if search.data.sigma is not None else misfit @ misfit / freedom if freedom > 0 else np.nan
+        variance = (
+            1.0 if search.data.sigma is not None else misfit @ misfit / freedom if freedom > 0 else np.nan
+        )
         errors = np.sqrt(variance * ((right[~weak] / singular[~weak, None]) ** 2).sum(axis=0)) / lengths
         # At a minimum the misfit is orthogonal to every sensitivity. A search that hit a wall ends elsewhere.
         removable = np.linalg.norm(misfit @ left[: len(misfit), ~weak])
         floor = 10 * max(noise, search.settings.tolerance * noise / 1e-9)
-        finished = finished and removable <= max(1e-3 * float(np.linalg.norm(misfit)) / np.sqrt(len(misfit)) * 10, floor)
+        finished = finished and removable <= max(
+            1e-3 * float(np.linalg.norm(misfit)) / np.sqrt(len(misfit)) * 10, floor
+        )
     except _StopSearchError:
         finished = False
     fitted: dict[str, dict[str, float | None]] = {
         name: {"value": float(value), "standard_error": None if lost or np.isnan(error) else float(error)}
         for name, value, error, lost in zip(names, values, errors, confounded, strict=True)
     }
-    result = replace(solution.result, fitted=fitted, seconds=log.elapsed, stages=[vars(s).copy() for s in log.stages.values()])
+    result = replace(
+        solution.result,
+        fitted=fitted,
+        seconds=log.elapsed,
+        stages=[vars(s).copy() for s in log.stages.values()],
+    )
     if confounded.any():
         lost = ", ".join(np.array(names)[confounded])
-        what = f"tell {lost} apart: only a combination of them matters" if confounded.sum() > 1 else f"determine {lost}: it has no effect there"
+        what = (
+            f"tell {lost} apart: only a combination of them matters"
+            if confounded.sum() > 1
+            else f"determine {lost}: it has no effect there"
+        )
         message = f"The data cannot {what}. Fix one of them at a known value, or observe more."
         result = replace(result, status="failed", cause="unidentifiable", message=message)
     elif not finished:
-        reason = f"the time limit of {search.settings.time_limit:g} s is used up" if log.expired else "the search stopped short of a minimum"
+        reason = (
+            f"the time limit of {search.settings.time_limit:g} s is used up"
+            if log.expired
+            else "the search stopped short of a minimum"
+        )
         message = f"The fit did not finish: {reason}. Try other start values, such as those reported here."
-        result = replace(result, status="failed", cause="time-limit" if log.expired else "unfitted", message=message)
+        result = replace(
+            result, status="failed", cause="time-limit" if log.expired else "unfitted", message=message
+        )
     return replace(solution, result=result)

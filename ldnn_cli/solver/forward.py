@@ -34,13 +34,28 @@ def architecture(problem: Problem, settings: Settings) -> Architecture:
         inputs, width, *sizes, outputs = settings.layers
         if (inputs, outputs) != (variables, unknowns) or min(sizes) < unknowns:
             fix = f"write [{variables}, Legendre neurons, hidden sizes of at least {unknowns}, {unknowns}]"
-            raise refuse(f"layers {list(settings.layers)} do not fit {variables} variable(s) and {unknowns} unknown(s)", fix, "settings")
+            raise refuse(
+                f"layers {list(settings.layers)} do not fit {variables} variable(s) and {unknowns} unknown(s)",
+                fix,
+                "settings",
+            )
         hidden = tuple(sizes)
     elif settings.preset == "paper":
         width, hidden = PAPER_LAYERS[0], tuple(max(size, unknowns) for size in PAPER_LAYERS[1:])
-    shape = Architecture(variables, width, () if settings.method == "spectral" else hidden, unknowns, settings.activation, settings.gain)
+    shape = Architecture(
+        variables,
+        width,
+        () if settings.method == "spectral" else hidden,
+        unknowns,
+        settings.activation,
+        settings.gain,
+    )
     if too_large(shape, 1):
-        raise refuse(f"{width} Legendre neurons are too many here", "use fewer; the domain is split as needed", "settings")
+        raise refuse(
+            f"{width} Legendre neurons are too many here",
+            "use fewer; the domain is split as needed",
+            "settings",
+        )
     return shape
 
 
@@ -70,7 +85,7 @@ def solve_forward(problem: Problem, settings: Settings, log: Log) -> Solution:
         layers=list(answer.network.architecture.sizes),
         weights=answer.network.parameter_count(),
         parameters=dict(problem.parameters),
-        warnings=input_warnings(problem),
+        warnings=problem.warnings,
     )
     return Solution(problem, PiecewiseLDNN.on(answer.network, answer.mesh, reach, sides), result, log.losses)
 
@@ -78,7 +93,11 @@ def solve_forward(problem: Problem, settings: Settings, log: Log) -> Solution:
 def assessed(solution: Solution, settings: Settings) -> Solution:
     """The solution with its errors against `exact` and the data. Nothing before this point reads them."""
     problem, points = solution.problem, training_points(solution, settings)
-    errors, relative = true_errors(problem, solution.lowered, solution.table, solution.extent, points) if problem.exact else (None, None)
+    errors, relative = (
+        true_errors(problem, solution.lowered, solution.table, solution.extent, points)
+        if problem.exact
+        else (None, None)
+    )
     misfit = problem.data and data_misfit(problem.data, solution.table, len(problem.fit))
     warnings = list(solution.result.warnings)
     if solution.converged and relative is not None and relative > settings.tolerance and not problem.fit:
@@ -86,32 +105,39 @@ def assessed(solution: Solution, settings: Settings) -> Solution:
             f"The solution differs from 'exact' by {relative:.1e} of its size. Either 'exact' does not solve the "
             "equation (try ldnn check), or it is another solution (pick it with 'initial_guess')."
         )
-    return replace(solution, result=replace(solution.result, errors=errors, relative_error=relative, misfit=misfit, warnings=warnings))
+    return replace(
+        solution,
+        result=replace(
+            solution.result, errors=errors, relative_error=relative, misfit=misfit, warnings=warnings
+        ),
+    )
 
 
 def training_points(solution: Solution, settings: Settings) -> Array:
     shape = solution.network.pieces.architecture
-    count = round(settings.train_points ** (1 / shape.variables)) if settings.train_points else training_terms(shape)
+    count = (
+        round(settings.train_points ** (1 / shape.variables))
+        if settings.train_points
+        else training_terms(shape)
+    )
     points = cell_points(solution.network.mesh, tensor_grid(gauss(count)[0], shape.variables))
     return np.stack([point.total() for point in points], axis=1)
 
 
-def input_warnings(problem: Problem) -> list[str]:
-    tables = [*problem.functions.values(), *filter(None, [problem.data])]
-    sampled = [
-        f"The error estimate holds for {name} as interpolated by a spline of degree {function.degree} "
-        f"through its {len(function.points)} samples, not for what they were sampled from."
-        for name, function in problem.functions.items()
-    ]
-    return [warning for table in tables for warning in table.warnings] + sampled
-
-
 def _supervision(problem: Problem, lowered: Lowered, settings: Settings) -> Observations | None:
-    wanted = settings.preset == "paper" and bool(problem.exact) if settings.supervised is None else settings.supervised
+    wanted = (
+        settings.preset == "paper" and bool(problem.exact)
+        if settings.supervised is None
+        else settings.supervised
+    )
     if not wanted or settings.method == "spectral":
         return None
     extent = [finite_part(*interval, length=10.0) for interval in problem.domain]
     known = known_values(problem, lowered, extent, settings.train_points or _SUPERVISED_POINTS)
     if known is None:
-        raise refuse("supervised training has nothing to learn from", "add 'exact' or 'data', or drop --supervised", problem.name)
+        raise refuse(
+            "supervised training has nothing to learn from",
+            "add 'exact' or 'data', or drop --supervised",
+            problem.name,
+        )
     return known

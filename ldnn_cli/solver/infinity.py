@@ -19,7 +19,9 @@ def centre(lowered: Lowered) -> float:
 def _reaches(lowered: Lowered, field: Field) -> list[float]:
     """From the centre to the last edge, toward each infinite end."""
     edges = field.mesh[0].positions.total()[[0, -1]]
-    return [edge - centre(lowered) for edge, end in zip(edges, lowered.domain[0], strict=True) if math.isinf(end)]
+    return [
+        edge - centre(lowered) for edge, end in zip(edges, lowered.domain[0], strict=True) if math.isinf(end)
+    ]
 
 
 def drift(lowered: Lowered, field: Field) -> Array:

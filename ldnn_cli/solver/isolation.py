@@ -25,7 +25,12 @@ def isolated() -> Iterator[None]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with _thread_pools().limit(limits=1), np.errstate(all="ignore"), torch.inference_mode(False), torch.no_grad():
+        with (
+            _thread_pools().limit(limits=1),
+            np.errstate(all="ignore"),
+            torch.inference_mode(False),
+            torch.no_grad(),
+        ):
             yield
     finally:
         torch.set_num_threads(threads)
@@ -36,4 +41,6 @@ def check_device(device: str) -> None:
         torch.ones(1, dtype=torch.float64, device=device).item()
     except Exception as error:  # torch raises many kinds, depending on how it was built
         reason = str(error).split("\n")[0].split(". ")[0][:160]
-        raise refuse(f"the device '{device}' cannot be used: {reason}", "use cpu, or a device with float64") from None
+        raise refuse(
+            f"the device '{device}' cannot be used: {reason}", "use cpu, or a device with float64"
+        ) from None

@@ -40,7 +40,9 @@ def iterate(
         except TooLargeError:
             if rounds:
                 return planner.answer(), Stop("size")
-            raise refuse("the quadrature would not fit in memory", "use fewer nodes, points or nested integrals") from None
+            raise refuse(
+                "the quadrature would not fit in memory", "use fewer nodes, points or nested integrals"
+            ) from None
         planner.review(trained, check)
         rounds += 1
     return planner.answer(), Stop("time-limit") if planner.stop and log.expired else planner.stop

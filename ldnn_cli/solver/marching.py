@@ -61,7 +61,9 @@ class Marching:
         self._pieces: list[_Piece] = []
         self._past: Past | None = None
         # Edges still to be met, each with whether the piece up to it was sized by grading.
-        self._ahead = [((float(point), 0.0), False) for point in (*self.features.edges, min(self.end, FARTHEST))]
+        self._ahead = [
+            ((float(point), 0.0), False) for point in (*self.features.edges, min(self.end, FARTHEST))
+        ]
         self._size = np.zeros(self.shape.unknowns)
         self._noise = self._tolerated_rounding = self._unsettled = 0.0
         self._retries = _Retries()
@@ -72,19 +74,31 @@ class Marching:
         room = gap(here, edge)
         if not graded and room > 1.2 * step:
             edge = (separated(here, [moved(here, min(step, room / 2))], edge) or [edge])[0]
-        self.window = Window([Axis.of([*self._edges, edge])], self.shape, self._past, warm, self._retries.failures in (3, 6))
+        self.window = Window(
+            [Axis.of([*self._edges, edge])], self.shape, self._past, warm, self._retries.failures in (3, 6)
+        )
 
     def answer(self) -> Answer:
         marched = self._marched() if self._pieces else None
-        if marched and not (self._best and self._best.errors is not None and self._best.estimate < marched.estimate):
+        if marched and not (
+            self._best and self._best.errors is not None and self._best.estimate < marched.estimate
+        ):
             return marched
         assert self._best is not None
         return self._best
 
     def _marched(self) -> Answer:
-        errors = relative(np.max([piece.error for piece in self._pieces], axis=0) + self._unsettled, self._size)
+        errors = relative(
+            np.max([piece.error for piece in self._pieces], axis=0) + self._unsettled, self._size
+        )
         network = joined([piece.network for piece in self._pieces])
-        return Answer(network, [Axis.of(self._edges)], errors, max(piece.residual for piece in self._pieces), not self._ahead)
+        return Answer(
+            network,
+            [Axis.of(self._edges)],
+            errors,
+            max(piece.residual for piece in self._pieces),
+            not self._ahead,
+        )
 
     def review(self, trained: Trained, check: Check | None) -> None:
         assert self.window is not None
@@ -105,13 +119,19 @@ class Marching:
         target = self.settings.tolerance * (_AIM_AT_SINGULARITY if singular else _AIM) * self._tightening
         target, rounding = max(target, self._noise), relative(check.own_rounding[0], size).max()
         if spectrum.defect < 0.05 and np.isfinite(check.error).all():
-            self._expected = np.maximum(self._expected, check.size[0] * (relative(check.error[0], size) < 0.5))
+            self._expected = np.maximum(
+                self._expected, check.size[0] * (relative(check.error[0], size) < 0.5)
+            )
         warm = self.window.field(self._past and self._past.trained, check.network, check.network.shape[-1])
         if spectrum.defect > target and self._retry(spectrum, target, left, right, warm):
             return None
         # On a piece where the solution grows by many orders, rounding at its large end swamps the small one.
-        if rounding > max(self.settings.tolerance / 100, 1e-14, self._tolerated_rounding) and not any(self.lowered.first_kind):
-            if rounding < self._retries.rounding / 2 and separated(left, [moved(left, gap(left, right) / 3)], right):
+        if rounding > max(self.settings.tolerance / 30, 1e-14, self._tolerated_rounding) and not any(
+            self.lowered.first_kind
+        ):
+            if rounding < self._retries.rounding / 2 and separated(
+                left, [moved(left, gap(left, right) / 3)], right
+            ):
                 self._retries.rounding, self._ahead[0] = rounding, (self._ahead[0][0], False)
                 return self._plan(gap(left, right) / 2.5, warm)
             self._tolerated_rounding = 3 * rounding
@@ -121,7 +141,9 @@ class Marching:
         """Until a piece is finished, the best answer is the first attempt, or a better one as long."""
         assert self.window is not None
         errors = None if check is None else relative(check.error[0] + check.unsettled, check.size[0])
-        answer = Answer(trained.network, self.window.mesh, errors, check and check.residual, sum(right) == self.end)
+        answer = Answer(
+            trained.network, self.window.mesh, errors, check and check.residual, sum(right) == self.end
+        )
         if self._best is None or answer.estimate < self._best.estimate:
             self._best = answer
 
@@ -155,7 +177,11 @@ class Marching:
         length, retries = gap(left, right), self._retries
         warm = field if spectrum.defect < 1e-2 else None
         first_length, first_defect = retries.first_miss = retries.first_miss or (length, spectrum.defect)
-        if length < 1e-3 * first_length and first_defect / 2 < spectrum.defect < 1e-5 and not retries.gradings:
+        if (
+            length < 1e-3 * first_length
+            and first_defect / 2 < spectrum.defect < 1e-5
+            and not retries.gradings
+        ):
             self._noise = 2 * spectrum.defect  # shrinking does not help, so this is noise in the equation
             return False
         if length < 1e-30 * (min(self.end, self.start + 1) - self.start) and spectrum.defect > 1e-3:
@@ -169,7 +195,9 @@ class Marching:
                 self._plan(length, warm)
                 return True
         planned = self._ahead[0][0] == right
-        cuts = known_cuts(self.lowered, field, 0, len(self._edges) - 1, self.features.peaks, spectrum.defect < 0.1)
+        cuts = known_cuts(
+            self.lowered, field, 0, len(self._edges) - 1, self.features.peaks, spectrum.defect < 0.1
+        )
         at_left, at_right = spectrum.troubled_ends()
         if not cuts and spectrum.fall < 1e3 and (at_left or planned):
             retries.gradings += 1
@@ -187,18 +215,28 @@ class Marching:
             return False
         self._ahead[0] = (self._ahead[0][0], False)
         # Something in here is rough. Keeping the piece's end as an edge closes in on it by bisection.
-        self._ahead[:0] = [(edge, False) for edge in (*cuts, *[right] * (spectrum.fall < 300 and not planned))]
+        self._ahead[:0] = [
+            (edge, False) for edge in (*cuts, *[right] * (spectrum.fall < 300 and not planned))
+        ]
         self._plan(length if cuts else step, warm)
         return True
 
     def _accept(self, trained: Trained, check: Check, right: Edge, target: float) -> None:
         length = gap(self._edges[-1], right)
         self._edges.append(right)
-        self._pieces.append(_Piece(trained.network, check.size[0], check.error[0], check.rounding[0], check.residual))
+        self._pieces.append(
+            _Piece(trained.network, check.size[0], check.error[0], check.rounding[0], check.residual)
+        )
         self._size = np.maximum(self._size, check.size[0])
         new = (trained.corrected, check.reference, check.probes)
-        old = (self._past.trained, self._past.reference, self._past.probes) if self._past else [part[..., :0, :, :] for part in new]
-        self._past = Past(*(np.concatenate([resized(a, b.shape[-1], 1), b], axis=-3) for a, b in zip(old, new, strict=True)))
+        old = (
+            (self._past.trained, self._past.reference, self._past.probes)
+            if self._past
+            else [part[..., :0, :, :] for part in new]
+        )
+        self._past = Past(
+            *(np.concatenate([resized(a, b.shape[-1], 1), b], axis=-3) for a, b in zip(old, new, strict=True))
+        )
         if self._ahead[0][0] == right:
             self._ahead.pop(0)
         if math.isinf(self.end):
@@ -207,7 +245,11 @@ class Marching:
             settled = relative(check.unsettled, self._size).max() <= self.settings.tolerance / 10
             if settled and sum(right) - self.start >= 2 * (last_feature - self.start):
                 self._ahead.clear()
-            elif not self._ahead or len(self._pieces) > _MOST_UNSETTLED_PIECES + len(self.features.edges) or self._size.max() > 1e100:
+            elif (
+                not self._ahead
+                or len(self._pieces) > _MOST_UNSETTLED_PIECES + len(self.features.edges)
+                or self._size.max() > 1e100
+            ):
                 self._ahead.append((right, False))
                 return self._finish(Stop("unsettled"))
         if not self._ahead:
@@ -226,7 +268,10 @@ class Marching:
 
     def _growth(self, check: Check, target: float) -> float:
         """How much longer the next piece can be, by how few terms this one needed."""
-        allowed = np.maximum(target * np.maximum(self._size, self._expected), 30 * np.abs(check.reference[0, :, -4:]).max(axis=1))
+        allowed = np.maximum(
+            target * np.maximum(self._size, self._expected),
+            30 * np.abs(check.reference[0, :, -4:]).max(axis=1),
+        )
         tails = np.cumsum(np.abs(check.reference[0, :, ::-1]), axis=1)[:, ::-1]
         used = max(int((tails > allowed[:, None]).sum(axis=1).max()), 1)
         return float(min(max((0.88 * self.shape.width / used) ** 1.3, 0.8), 8.0))
@@ -239,10 +284,16 @@ class Marching:
             return self._finish(None)
         if rounding > answer.estimate / 10 and (rounding > tolerance or self._passes > 1):
             return self._finish(Stop("conditioning"))
-        if self._passes == _MOST_PASSES or (self._passes > 1 and self._best and answer.estimate > self._best.estimate / 2):
-            worst = max(range(len(self._pieces)), key=lambda i: relative(self._pieces[i].error, self._size).max())
+        if self._passes == _MOST_PASSES or (
+            self._passes > 1 and self._best and answer.estimate > self._best.estimate / 2
+        ):
+            worst = max(
+                range(len(self._pieces)), key=lambda i: relative(self._pieces[i].error, self._size).max()
+            )
             trainable = self.shape.nearly_linear and self.settings.gauss_newton_steps > 5
-            return self._finish(Stop("unresolved", sum(self._edges[worst])) if trainable else Stop("training"))
+            return self._finish(
+                Stop("unresolved", sum(self._edges[worst])) if trainable else Stop("training")
+            )
         self._best, self._expected = answer, self._size
         self._tightening *= max(min(1e-2, 1e-2 * tolerance / answer.estimate), 1e-12)
         return self._begin()

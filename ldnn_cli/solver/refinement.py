@@ -29,7 +29,10 @@ class Spectrum:
             lines = np.moveaxis(series.reshape([term_count(series, 2)] * 2), axis, -1)
             tails = np.abs(lines[:, width:]).sum(axis=1)
             other = np.abs(lines[width:]).sum()
-            series, defect = lines[tails.argmax()], defect * min(1.0, 2 * tails.sum() / (tails.sum() + other + 1e-300))
+            series, defect = (
+                lines[tails.argmax()],
+                defect * min(1.0, 2 * tails.sum() / (tails.sum() + other + 1e-300)),
+            )
         return cls(series, width, defect)
 
     @property
@@ -70,10 +73,14 @@ class Spectrum:
 
 def wider(width: int, needed: float, variables: int) -> int:
     """The first standard width that meets the need, or the widest."""
-    return max(width, next((w for w in WIDTHS[variables] if w > width and w >= needed), WIDTHS[variables][-1]))
+    return max(
+        width, next((w for w in WIDTHS[variables] if w > width and w >= needed), WIDTHS[variables][-1])
+    )
 
 
-def graded_cuts(left: Edge, right: Edge, spectrum: Spectrum, target: float, width: int, most: int) -> list[Edge]:
+def graded_cuts(
+    left: Edge, right: Edge, spectrum: Spectrum, target: float, width: int, most: int
+) -> list[Edge]:
     """Cuts toward the troubled ends, in order; none if neither end is to blame."""
     at_left, at_right = spectrum.troubled_ends()
     length = gap(left, right)
@@ -97,10 +104,14 @@ def separated(left: Edge, cuts: list[Edge], right: Edge) -> list[Edge]:
     return kept[1:]
 
 
-def known_cuts(lowered: Lowered, field: Field, axis: int, piece: int, peaks: Array, roughly_right: bool) -> list[Edge]:
+def known_cuts(
+    lowered: Lowered, field: Field, axis: int, piece: int, peaks: Array, roughly_right: bool
+) -> list[Edge]:
     """Cuts where the equation itself points: a switch that the unknowns throw, or a lone peak."""
     left, right = field.mesh[axis].edge(piece), field.mesh[axis].edge(piece + 1)
-    points = switches_of_unknowns(lowered, field, piece) if roughly_right and len(field.mesh) == 1 else np.zeros(0)
+    points = (
+        switches_of_unknowns(lowered, field, piece) if roughly_right and len(field.mesh) == 1 else np.zeros(0)
+    )
     if not len(points):
         points = peaks[(peaks > sum(left)) & (peaks < sum(right))]
         points = points[: 2 * (len(points) <= 2)]

@@ -48,7 +48,7 @@ class Result:
 
     def to_json(self) -> dict[str, Any]:
         """Strict JSON: whatever is not finite becomes null."""
-        return {"format": FORMAT, **strict(asdict(self))}
+        return {"format": FORMAT, **strict({**vars(self), "errors": self.errors and asdict(self.errors)})}
 
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> "Result":

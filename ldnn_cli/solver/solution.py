@@ -92,7 +92,10 @@ class Solution:
 
     def check_derivative(self, order: int) -> None:
         if not 0 <= order <= DERIVATIVE_ORDER or (order and len(self.problem.variables) > 1):
-            raise refuse(f"no derivative of order {order} is offered here", f"use 0 to {DERIVATIVE_ORDER}, in one variable")
+            raise refuse(
+                f"no derivative of order {order} is offered here",
+                f"use 0 to {DERIVATIVE_ORDER}, in one variable",
+            )
 
     @cached_property
     def lowered(self) -> Lowered:
@@ -131,7 +134,9 @@ class Solution:
     def residuals(self, points: Array) -> Array:
         """The network's largest residual over the equations, at (points, variables)."""
         with isolated():
-            return np.where(np.isnan(self.table(points)[:, 0]), np.nan, residuals_at(self.lowered, self.series, points))
+            return np.where(
+                np.isnan(self.table(points)[:, 0]), np.nan, residuals_at(self.lowered, self.series, points)
+            )
 
     def default_points(self) -> Array:
         return uniform_points(self.extent, _TABLE_POINTS[len(self.extent)])
@@ -140,7 +145,11 @@ class Solution:
         """`result` with the values at some points, and beside them `exact` or, if asked, the residuals."""
         problem, points = self.problem, self.default_points() if points is None else points
         names = [name + "'" * derivative for name in problem.unknowns]
-        exact = dict(zip(names, self.exact(points).T.tolist(), strict=True)) if problem.exact and not derivative else None
+        exact = (
+            dict(zip(names, self.exact(points).T.tolist(), strict=True))
+            if problem.exact and not derivative
+            else None
+        )
         with_residuals = residuals and not (exact or derivative) and len(points) <= _MOST_RESIDUALS
         return replace(
             self.result,
@@ -152,7 +161,11 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write weights, layout, problem and result to one file, which `load_solution` reads."""
-        record = {"problem": dict(self.problem.source), "result": self.result.to_json(), "losses": [[s, v] for s, v in self.losses if math.isfinite(v)]}
+        record = {
+            "problem": dict(self.problem.source),
+            "result": self.result.to_json(),
+            "losses": [[s, v] for s, v in self.losses if math.isfinite(v)],
+        }
         write_archive(Path(path), self.network, record, self.problem.attachments)
 
 
@@ -164,7 +177,9 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         shape = network.pieces.architecture
         if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
             raise ValueError("the network does not match the problem")
-        return Solution(problem, network, Result.from_json(record["result"]), [(s, v) for s, v in record["losses"]])
+        return Solution(
+            problem, network, Result.from_json(record["result"]), [(s, v) for s, v in record["losses"]]
+        )
     except ProblemError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -176,7 +191,9 @@ def _differentiate(network: PiecewiseLDNN, points: torch.Tensor, order: int) -> 
         values, columns = network(points.requires_grad_()), []
         for column in values.unbind(1):
             for _ in range(order):
-                (slope,) = torch.autograd.grad(column.sum() + 0 * points.square().sum(), points, create_graph=True)
+                (slope,) = torch.autograd.grad(
+                    column.sum() + 0 * points.square().sum(), points, create_graph=True
+                )
                 column = slope[:, 0]
             columns.append(column.detach())
     return torch.stack(columns, dim=1).where(~values.isnan().cpu(), math.nan)

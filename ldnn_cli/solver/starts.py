@@ -28,8 +28,13 @@ def starts(lowered: Lowered, window: Window, terms: int) -> Iterator[Array]:
     def guess(points: list[Anchored]) -> Array:
         if window.past:
             return np.tile(window.past.trained[-1].sum(axis=-1), (len(points[0].anchor), 1))
-        sites = {name: point.each(lambda part: part[:, None]) for name, point in zip(lowered.variables, points, strict=True)}
-        return np.hstack([np.broadcast_to(sampler.value(tree, sites), (len(points[0].anchor), 1)) for tree in trees])
+        sites = {
+            name: point.each(lambda part: part[:, None])
+            for name, point in zip(lowered.variables, points, strict=True)
+        }
+        return np.hstack(
+            [np.broadcast_to(sampler.value(tree, sites), (len(points[0].anchor), 1)) for tree in trees]
+        )
 
     first = np.nan_to_num(interpolate(guess, window.mesh, terms, window.first), posinf=0, neginf=0)
     yield first

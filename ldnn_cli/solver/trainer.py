@@ -25,7 +25,14 @@ from ldnn_cli.solver.window import Window, fineness, training_terms
 from ldnn_cli.training.adam import run_adam
 from ldnn_cli.training.continuation import run_continuation
 from ldnn_cli.training.descent import Descent
-from ldnn_cli.training.gauss_newton import NewtonStep, Outcome, State, newton_step, relative_loss, run_gauss_newton
+from ldnn_cli.training.gauss_newton import (
+    NewtonStep,
+    Outcome,
+    State,
+    newton_step,
+    relative_loss,
+    run_gauss_newton,
+)
 from ldnn_cli.training.lbfgs import run_lbfgs
 from ldnn_cli.training.learner import Learner
 from ldnn_cli.training.log import Log
@@ -45,14 +52,18 @@ class Trained:
 
 
 class Trainer:
-    def __init__(self, lowered: Lowered, settings: Settings, log: Log, supervision: Observations | None) -> None:
+    def __init__(
+        self, lowered: Lowered, settings: Settings, log: Log, supervision: Observations | None
+    ) -> None:
         self.lowered, self.settings, self.log, self.supervision = lowered, settings, log, supervision
         self._generator = torch.Generator().manual_seed(settings.seed)
         self._descents = 0
 
     def train(self, window: Window) -> Trained:
         device, terms = self.settings.device, training_terms(window.architecture)
-        network = LDNN(window.architecture, cell_count(window.mesh) - window.first, self._generator).to(device)
+        network = LDNN(window.architecture, cell_count(window.mesh) - window.first, self._generator).to(
+            device
+        )
         learner, candidates = Learner(network, terms), starts(self.lowered, window, terms)
         first = next(candidates)
         system = self._system(window, first, terms, terms)
@@ -63,10 +74,19 @@ class Trainer:
             if step is not None and step.singular:
                 singular_start = singular_start or (start, step)
             elif step is not None:
-                outcome = self._stages(window, learner, system, start, step, warm=start is first and bool(window.warm))
-                if outcome.state != "trained" and window.thorough and best is None and not all(self.lowered.first_kind):
+                outcome = self._stages(
+                    window, learner, system, start, step, warm=start is first and bool(window.warm)
+                )
+                if (
+                    outcome.state != "trained"
+                    and window.thorough
+                    and best is None
+                    and not all(self.lowered.first_kind)
+                ):
                     learner.steer(as_tensor(start, device))
-                    outcome, continued_to = run_continuation(learner, system, self.settings.gauss_newton_steps, self.log)
+                    outcome, continued_to = run_continuation(
+                        learner, system, self.settings.gauss_newton_steps, self.log
+                    )
                 if best is None or outcome.state == "trained":
                     best = outcome, learner.snapshot()
             if self.log.expired or (best and (best[0].state == "trained" or not window.thorough)):
@@ -76,20 +96,33 @@ class Trainer:
         if best is None:
             finite = system.residual(learner.steer(as_tensor(first, device))).isfinite().cpu().numpy()
             at = system.positions[~finite[: len(system.positions)]]
-            return Trained(network, "undefined", first, None, bool(system.divergent), at.min() if len(at) else None)
+            return Trained(
+                network, "undefined", first, None, bool(system.divergent), at.min() if len(at) else None
+            )
         learner.restore(best[1])
-        return Trained(network, best[0].state, best[0].corrected.cpu().numpy(), continued_to, bool(system.divergent))
+        return Trained(
+            network, best[0].state, best[0].corrected.cpu().numpy(), continued_to, bool(system.divergent)
+        )
 
     def _system(self, window: Window, start: Array, terms: int, points: int) -> System:
         # Quadrature follows the integrand at the start value. A nudge keeps that from being zero.
         size = np.abs(start).sum(axis=-1, keepdims=True)
-        nudge = np.where(size > 0, 1e-6 * size, 0.0 if window.warm else 1e-3) * (np.arange(start.shape[-1]) < 5) * 0.3 ** np.minimum(np.arange(start.shape[-1]), 5)
+        nudge = (
+            np.where(size > 0, 1e-6 * size, 0.0 if window.warm else 1e-3)
+            * (np.arange(start.shape[-1]) < 5)
+            * 0.3 ** np.minimum(np.arange(start.shape[-1]), 5)
+        )
         field = window.field(window.past and window.past.trained, start + nudge * (not window.warm), terms)
         sampler = Sampler(self.lowered, field, fineness(self.lowered, self.settings, terms, verifying=False))
-        grids = [collocation_grid(self.lowered, i, window.mesh, window.first, points, None) for i in range(len(self.lowered.residuals))]
+        grids = [
+            collocation_grid(self.lowered, i, window.mesh, window.first, points, None)
+            for i in range(len(self.lowered.residuals))
+        ]
         return System(sampler, grids, window.first, self.settings.device)
 
-    def _stages(self, window: Window, learner: Learner, system: System, start: Array, step: NewtonStep, warm: bool) -> Outcome:
+    def _stages(
+        self, window: Window, learner: Learner, system: System, start: Array, step: NewtonStep, warm: bool
+    ) -> Outcome:
         settings, target = self.settings, as_tensor(start, self.settings.device)
         sizes = torch.maximum(target.abs().sum(dim=-1), (target + step.correction).abs().sum(dim=-1))
         if not learner.network.architecture.nearly_linear:  # a wild first step must not set the scale
@@ -104,12 +137,21 @@ class Trainer:
             distance = min(1.0, (magnitudes(step.correction) / scale).max().item())
             rate = settings.learning_rate * (distance if settings.gauss_newton_steps else 1.0)
             run_adam(descent, -(-settings.adam_steps // share), rate, self.log)
-            run_lbfgs(descent, -(-settings.lbfgs_steps // share), _HAND_OVER * distance**2 * bool(settings.gauss_newton_steps), self.log)
+            run_lbfgs(
+                descent,
+                -(-settings.lbfgs_steps // share),
+                _HAND_OVER * distance**2 * bool(settings.gauss_newton_steps),
+                self.log,
+            )
         if not settings.gauss_newton_steps:
             return Outcome("singular" if step.singular else "trained", learner.coefficients())
-        return run_gauss_newton(learner, system, settings.gauss_newton_steps, 1e-4 if window.thorough else 0.06, self.log)
+        return run_gauss_newton(
+            learner, system, settings.gauss_newton_steps, 1e-4 if window.thorough else 0.06, self.log
+        )
 
-    def _loss(self, window: Window, learner: Learner, system: System, start: Array, step: NewtonStep, scale: Tensor) -> Callable[[], Tensor]:
+    def _loss(
+        self, window: Window, learner: Learner, system: System, start: Array, step: NewtonStep, scale: Tensor
+    ) -> Callable[[], Tensor]:
         """The residual weighted as Gauss-Newton weights it, or with `train_points` the paper's mean square."""
         points = self.settings.train_points
         if points:
@@ -120,7 +162,11 @@ class Trainer:
         def loss() -> Tensor:
             coefficients = learner.coefficients()
             residual = system.residual(coefficients)
-            value = (residual / scale.max()).square().mean() if points else relative_loss(step.linear.solve(residual), scale)
+            value = (
+                (residual / scale.max()).square().mean()
+                if points
+                else relative_loss(step.linear.solve(residual), scale)
+            )
             return value + misfit(coefficients) if misfit else value
 
         return loss
@@ -134,11 +180,18 @@ class Trainer:
         inside = (data.points[:, 0] >= mesh[0].anchors[0]) & (data.points[:, 0] <= mesh[0].anchors[-1])
         if not inside.any():
             return None
-        reader = Reader(mesh, [Anchored(column[:, None]) for column in data.points[inside].T], terms, device=device)
-        unknown, values = as_tensor(data.unknown[inside, None], device), as_tensor(data.values[inside, None], device)
+        reader = Reader(
+            mesh, [Anchored(column[:, None]) for column in data.points[inside].T], terms, device=device
+        )
+        unknown, values = (
+            as_tensor(data.unknown[inside, None], device),
+            as_tensor(data.values[inside, None], device),
+        )
 
         def misfit(coefficients: Tensor) -> Tensor:
-            predicted = torch.cat([reader(series) for series in coefficients.unbind(1)], dim=1).gather(1, unknown)
+            predicted = torch.cat([reader(series) for series in coefficients.unbind(1)], dim=1).gather(
+                1, unknown
+            )
             return ((predicted - values) / scale[unknown]).square().mean()
 
         return misfit

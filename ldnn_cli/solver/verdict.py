@@ -86,7 +86,9 @@ def judge(lowered: Lowered, settings: Settings, answer: Answer, stop: Stop | Non
     message = _MESSAGES[cause].format(
         near="" if where is None else f" near {variable} = {where:.6g}",
         to=f" to about {estimate:.0e}" if estimate else " until they swamp the solution",
-        fold=f": with the integrals switched on gradually, it ends at {where:.3g} of their full size" if where else "",
+        fold=f": with the integrals switched on gradually, it ends at {where:.3g} of their full size"
+        if where
+        else "",
         limit=settings.time_limit,
     )
     if answer.errors is not None and answer.errors.min() <= settings.tolerance < answer.errors.max():
@@ -94,5 +96,7 @@ def judge(lowered: Lowered, settings: Settings, answer: Answer, stop: Stop | Non
         message += f" The worst unknown is {worst}; each is measured against its own size, even if that is nearly zero."
     if not answer.complete:
         message += f" Values are given up to {variable} = {sum(answer.mesh[0].edge(-1)):.6g}."
-    useful = estimate is not None and estimate < _USELESS and cause not in ("unbounded", "divergent")
+    useful = (
+        estimate is not None and estimate < _USELESS and cause not in ("unbounded", "divergent", "time-limit")
+    )
     return Verdict("inaccurate" if useful else "failed", estimate, cause, message)

@@ -64,19 +64,28 @@ def tail(series: Array, width: int, variables: int) -> Array:
     return np.asarray(np.abs(series[..., degrees >= width]).sum(axis=-1))
 
 
-def verify(lowered: Lowered, settings: Settings, window: Window, network: LDNN, peaks: Sequence[Array]) -> Check | None:
+def verify(
+    lowered: Lowered, settings: Settings, window: Window, network: LDNN, peaks: Sequence[Array]
+) -> Check | None:
     """None if the equation cannot be evaluated or linearised on the finer grid."""
     shape, device, past = window.architecture, settings.device, window.past
     terms, variables = verification_terms(shape), shape.variables
     own = network_series(network, terms)
     field = window.field(past and past.reference, own, terms)
     unsettled = drift(lowered, field)
-    nearly_settled = np.all(unsettled <= settings.tolerance * np.abs(field.coefficients).sum(axis=-1).max(axis=0))
+    nearly_settled = np.all(
+        unsettled <= settings.tolerance * np.abs(field.coefficients).sum(axis=-1).max(axis=0)
+    )
     checks = Checks(peaks, far_points(lowered, field) if nearly_settled else np.zeros(0))
-    grids = [collocation_grid(lowered, i, window.mesh, window.first, terms, checks) for i in range(len(lowered.residuals))]
+    grids = [
+        collocation_grid(lowered, i, window.mesh, window.first, terms, checks)
+        for i in range(len(lowered.residuals))
+    ]
     sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True))
     system = System(sampler, grids, window.first, device, track_history=True)
-    found = _Corrections.of(system, as_tensor(own, device), None if past is None else resized(past.probes, terms, 1))
+    found = _Corrections.of(
+        system, as_tensor(own, device), None if past is None else resized(past.probes, terms, 1)
+    )
     if found is None:
         return None
     first_step, second_step, probes, own_probes, spot, far = (part.cpu().numpy() for part in found.series)
@@ -93,7 +102,9 @@ def verify(lowered: Lowered, settings: Settings, window: Window, network: LDNN, 
     error += np.where(missing > 10 * noise, _slow_tail(reference, shape.width, variables), 0.0)
     # Newton's steps must shrink, or F'^-1 r says nothing about the distance to a solution.
     steps = [largest(step, variables).max(axis=0) for step in (first_step, second_step)]
-    error[:, steps[1] > np.maximum(steps[0] / 2, 30 * rounding.max(axis=0) + 1e-13 * size.max(axis=0))] = np.inf
+    error[:, steps[1] > np.maximum(steps[0] / 2, 30 * rounding.max(axis=0) + 1e-13 * size.max(axis=0))] = (
+        np.inf
+    )
     return Check(
         network=own,
         reference=reference,
@@ -113,7 +124,9 @@ def verify(lowered: Lowered, settings: Settings, window: Window, network: LDNN, 
 def _slow_tail(series: Array, width: int, variables: int) -> Array:
     """Where coefficients fall like a power of the degree, those never computed add up to about this."""
     degrees = tensor_grid(np.arange(term_count(series, variables)), variables).max(axis=1)
-    middle, last = (np.abs(series[..., (degrees == k) | (degrees == k + 1)]).max(axis=-1) for k in (width // 2, width))
+    middle, last = (
+        np.abs(series[..., (degrees == k) | (degrees == k + 1)]).max(axis=-1) for k in (width // 2, width)
+    )
     return np.where(last > 0.02 * middle, width * last, 0.0)
 
 
@@ -126,7 +139,10 @@ class _Corrections:
     @classmethod
     def of(cls, system: System, own: Tensor, past_probes: Array | None) -> "_Corrections | None":
         at: Derivatives = system.derivatives(own)
-        imposed, checked = (as_tensor(np.flatnonzero(mask), system.device) for mask in (system.role == IMPOSED, system.role != IMPOSED))
+        imposed, checked = (
+            as_tensor(np.flatnonzero(mask), system.device)
+            for mask in (system.role == IMPOSED, system.role != IMPOSED)
+        )
         first, noise = system.first, at.noise[imposed]
         handed_on = own.new_zeros(_RANDOM_PROBES + 3, system.size)
         if past_probes is not None:
@@ -144,7 +160,9 @@ class _Corrections:
             return None
         second_step = -linear.solve(second_residual[imposed])
         signs = random_signs(_RANDOM_PROBES, len(noise), seed=first).to(noise.device)
-        own_probes = linear.solve(torch.cat([signs, torch.stack([torch.ones_like(local), local.sign()]) / 2]) * noise)
+        own_probes = linear.solve(
+            torch.cat([signs, torch.stack([torch.ones_like(local), local.sign()]) / 2]) * noise
+        )
         probes = -linear.solve(handed_on[:, imposed])
         probes[:-1] += own_probes
         # What is left at a checked point, beyond rounding, is charged to the nearest imposed one.
@@ -153,7 +171,11 @@ class _Corrections:
         excess = (left.abs() - 8 * (check_noise + explained)).clamp(min=0).nan_to_num(0.0, 0.0)
         role, nearest = (as_tensor(part, system.device)[checked] for part in (system.role, system.nearest))
         spot, far = (
-            linear.solve(own.new_zeros(system.size).scatter_reduce(0, nearest, excess * (role == kind), "amax")[imposed])
+            linear.solve(
+                own.new_zeros(system.size).scatter_reduce(0, nearest, excess * (role == kind), "amax")[
+                    imposed
+                ]
+            )
             for kind in (SPOT, FAR)
         )
         probes[-1] += spot

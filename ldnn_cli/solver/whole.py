@@ -27,7 +27,9 @@ _OUTWARD = 3.0  # each further piece of a half-line ends this many times as far 
 
 
 class Whole:
-    def __init__(self, lowered: Lowered, settings: Settings, shape: Architecture, features: Sequence[Features]) -> None:
+    def __init__(
+        self, lowered: Lowered, settings: Settings, shape: Architecture, features: Sequence[Features]
+    ) -> None:
         self.lowered, self.settings, self.features = lowered, settings, features
         mesh = [self._first_axis(k) for k in range(len(features))]
         if too_large(shape, cell_count(mesh)) and settings.adapt:
@@ -95,7 +97,12 @@ class Whole:
             return self._finish(failed)
         if shape.width < WIDTHS[shape.variables][2]:
             return self._go_on(window.mesh, replace(shape, width=WIDTHS[shape.variables][2]), None, failed)
-        return self._go_on([_divided(axis, 4 // shape.variables if len(axis) < 8 else 2) for axis in window.mesh], shape, None, failed)
+        return self._go_on(
+            [_divided(axis, 4 // shape.variables if len(axis) < 8 else 2) for axis in window.mesh],
+            shape,
+            None,
+            failed,
+        )
 
     def _after_miss(self, window: Window, check: Check, scale: Array) -> None:
         tolerance, shape = self.settings.tolerance, window.architecture
@@ -118,7 +125,12 @@ class Whole:
         if cell_count(mesh) > cell_count(window.mesh) or width > shape.width:
             if rounding > tolerance and defects.max() < rounding and self._idle >= 2:
                 return self._finish(blame)
-            return self._go_on(mesh, replace(shape, width=width), warm, replace(blame, cause="size") if blame.cause == "unresolved" else blame)
+            return self._go_on(
+                mesh,
+                replace(shape, width=width),
+                warm,
+                replace(blame, cause="size") if blame.cause == "unresolved" else blame,
+            )
         if not self._retrained and rounding < tolerance / 2:  # the quadrature may have followed a poor start
             self._retrained = True
             return self._go_on(mesh, replace(shape, width=wider(width, 0, shape.variables)), warm, blame)
@@ -139,21 +151,31 @@ class Whole:
         undertrained = not self.settings.gauss_newton_steps or defect < _AIM * self.settings.tolerance
         return Stop("training") if undertrained else Stop("unresolved", where)
 
-    def _refined(self, field: Field, check: Check, defects: Array, target: float, shape: Architecture) -> tuple[Mesh, int]:
+    def _refined(
+        self, field: Field, check: Check, defects: Array, target: float, shape: Architecture
+    ) -> tuple[Mesh, int]:
         variables, pieces = shape.variables, cell_pieces(field.mesh)
         rough: dict[tuple[int, int], tuple[Spectrum, float]] = {}  # by axis and piece
         for cell in np.argsort(defects.max(axis=1)):
             unknown = int(defects[cell].argmax())
             for axis in range(variables):
-                spectrum = Spectrum.along(check.symptom[cell, unknown], axis, variables, shape.width, defects[cell, unknown])
-                if spectrum.defect > max(target, rough[axis, pieces[axis][cell]][1] if (axis, pieces[axis][cell]) in rough else 0):
+                spectrum = Spectrum.along(
+                    check.symptom[cell, unknown], axis, variables, shape.width, defects[cell, unknown]
+                )
+                if spectrum.defect > max(
+                    target, rough[axis, pieces[axis][cell]][1] if (axis, pieces[axis][cell]) in rough else 0
+                ):
                     rough[axis, pieces[axis][cell]] = spectrum, spectrum.defect
         if not rough:
             return field.mesh, shape.width
         needed = max(spectrum.width_for(target) for spectrum, _ in rough.values())
         width = wider(shape.width, needed, variables)
         widest = WIDTHS[variables][-1]
-        if width > shape.width and needed <= 1.15 * widest and not too_large(replace(shape, width=width), len(defects)):
+        if (
+            width > shape.width
+            and needed <= 1.15 * widest
+            and not too_large(replace(shape, width=width), len(defects))
+        ):
             return field.mesh, width
         # Many pieces do best at a middling width, as the cost grows with the square of the total.
         width = max(shape.width, WIDTHS[variables][2])
@@ -165,7 +187,9 @@ class Whole:
             if width == shape.width or spectrum.width_for(target) > width:
                 most = min(3**self._gradings, 20) if variables == 1 else 2
                 cuts[axis][piece] = (
-                    known_cuts(self.lowered, field, axis, piece, self.features[axis].peaks, defects.max() < 0.1)
+                    known_cuts(
+                        self.lowered, field, axis, piece, self.features[axis].peaks, defects.max() < 0.1
+                    )
                     or graded_cuts(left, right, spectrum, target, width, most)
                     or _even_cuts(left, right, 4 if spectrum.fall < 3 and variables == 1 else 2)
                 )
@@ -174,7 +198,10 @@ class Whole:
     def _extended(self, axis: Axis, count: int) -> Axis:
         edges, middle = axis.edges(), centre(self.lowered)
         for _ in range(count):
-            before, after = ([(middle + _OUTWARD * (edges[i][0] - middle), 0.0)] * math.isinf(self.lowered.domain[0][i]) for i in (0, -1))
+            before, after = (
+                [(middle + _OUTWARD * (edges[i][0] - middle), 0.0)] * math.isinf(self.lowered.domain[0][i])
+                for i in (0, -1)
+            )
             edges = before + edges + after
         return Axis.of(edges)
 

@@ -50,7 +50,11 @@ def newton_step(system: System, coefficients: Tensor) -> NewtonStep | None:
     if singular := linear.is_singular():
         linear.regularise()
     correction = -linear.solve(derivatives.residual)
-    return NewtonStep(linear, correction, linear.response(derivatives.noise), singular) if correction.isfinite().all() else None
+    return (
+        NewtonStep(linear, correction, linear.response(derivatives.noise), singular)
+        if correction.isfinite().all()
+        else None
+    )
 
 
 def relative_loss(correction: Tensor, scale: Tensor) -> Tensor:
@@ -72,14 +76,21 @@ def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: flo
 
     with log.stage(name, float("nan")) as stage:
         for count in range(steps + 1):
-            scale = torch.maximum(magnitudes(coefficients), magnitudes(coefficients + correction)).clamp(min=1e-300)
+            scale = torch.maximum(magnitudes(coefficients), magnitudes(coefficients + correction)).clamp(
+                min=1e-300
+            )
             # An unknown that is all noise must not hide the progress of the others.
             scale = torch.maximum(scale, (1e6 * step.noise).clamp(max=scale.max()))
-            size, stage.loss = (sizes(correction) / scale).max().item(), relative_loss(correction * learner.reachable, scale).item()
+            size, stage.loss = (
+                (sizes(correction) / scale).max().item(),
+                relative_loss(correction * learner.reachable, scale).item(),
+            )
             if not count:
                 stage.initial_loss = stage.loss
             out_of_reach = (magnitudes(correction * ~learner.reachable) / scale).max().item()
-            settled = bool((sizes(correction) <= torch.maximum(30 * step.noise, max(1e-12, out_of_reach) * scale)).all())
+            settled = bool(
+                (sizes(correction) <= torch.maximum(30 * step.noise, max(1e-12, out_of_reach) * scale)).all()
+            )
             if size <= max(8 * EPS, 1e-3 * out_of_reach) or count == steps or log.expired:
                 break
             before, length = learner.snapshot(), min(1.0, 4 * length)
@@ -104,4 +115,6 @@ def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: flo
                 correction = step.correction
     # At an ordinary gain the weights stop well short of rounding level; verification says how far.
     close = settled or (size < 1e-3 and not learner.network.architecture.nearly_linear)
-    return Outcome("singular" if step.singular else "trained" if close else "stalled", coefficients + correction)
+    return Outcome(
+        "singular" if step.singular else "trained" if close else "stalled", coefficients + correction
+    )

@@ -33,7 +33,11 @@ def run_lbfgs(descent: Descent, steps: int, enough: float, log: Log) -> None:
         return
     initial = descent.best_loss if math.isfinite(descent.best_loss) else descent.evaluate()[0]
     optimiser = _Lbfgs(
-        [descent.vector], history_size=_HISTORY, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe"
+        [descent.vector],
+        history_size=_HISTORY,
+        tolerance_grad=0,
+        tolerance_change=0,
+        line_search_fn="strong_wolfe",
     )
     state, counted = optimiser.state[descent.vector], 0
 

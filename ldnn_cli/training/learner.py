@@ -36,7 +36,9 @@ class Learner:
         self.reachable = as_tensor(degrees < (shape.width if self._linear else terms), device)
         # Near linearity the Legendre layer's own weights are held, and so its output never changes.
         network.legendre.requires_grad_(not self._linear)
-        self._features = network.legendre(self._nodes[:1]).expand(len(self._nodes), -1, -1) if self._linear else None
+        self._features = (
+            network.legendre(self._nodes[:1]).expand(len(self._nodes), -1, -1) if self._linear else None
+        )
         self.weights: list[Tensor] = [weight for weight in network.parameters() if weight.requires_grad]
 
     def _values(self, trace: list[tuple[Tensor, Tensor]] | None = None) -> Tensor:
@@ -84,7 +86,9 @@ class Learner:
         damping = 1e-3
         for _ in range(_DAMPED_STEPS):
             miss = ((target - self._values()) * inverse_scale).flatten(1)
-            left, singular, right = torch.linalg.svd(self._weight_jacobian(inverse_scale), full_matrices=False)
+            left, singular, right = torch.linalg.svd(
+                self._weight_jacobian(inverse_scale), full_matrices=False
+            )
             before = self.snapshot()
             while damping < 1e3:
                 filtered = (miss[:, None] @ left) * (singular / (singular**2 + damping**2))[:, None]
@@ -104,7 +108,10 @@ class Learner:
         trace: list[tuple[Tensor, Tensor]] = []
         with torch.enable_grad():
             outputs = [output.sum() for output in (self._values(trace) * inverse_scale).unbind(-1)]
-            slopes = [torch.autograd.grad(output, [sums for _, sums in trace], retain_graph=True) for output in outputs]
+            slopes = [
+                torch.autograd.grad(output, [sums for _, sums in trace], retain_graph=True)
+                for output in outputs
+            ]
         columns = []
         for index, (inputs, _) in enumerate(trace):
             slope = torch.stack([each[index] for each in slopes], dim=2)

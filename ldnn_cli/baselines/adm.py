@@ -1,0 +1,233 @@
+"""Adomian decomposition.
+
+The equation is split as L y + N(y) + f = 0, with L its leading term. The components are
+y_0 = -L^-1 f and y_{k+1} = -L^-1 A_k, where A_k is the k-th Adomian polynomial of N. The Taylor
+variant instead hands the k-th Taylor term of f to y_k. Components are held as Legendre series on the
+LDNN's pieces, and their sum is verified as any other solution is.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ldnn_cli.baselines import taylor
+from ldnn_cli.baselines.run import Run, measured, not_applicable
+from ldnn_cli.baselines.taylor import Series
+from ldnn_cli.network.ldnn import LDNN, Architecture
+from ldnn_cli.network.piecewise import PiecewiseLDNN
+from ldnn_cli.operators.collocation import collocation_grid
+from ldnn_cli.operators.field import Field
+from ldnn_cli.operators.legendre import EPS
+from ldnn_cli.operators.linear import magnitudes
+from ldnn_cli.operators.lowering import CAPUTO_VARIABLE, Lowered
+from ldnn_cli.operators.mesh import cell_count
+from ldnn_cli.operators.nodes import Apply, Constant, Node, Read
+from ldnn_cli.operators.reading import as_tensor
+from ldnn_cli.operators.sampler import Sampler, holds_unknown
+from ldnn_cli.operators.system import System
+from ldnn_cli.problem.numeric import Array
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.problem.tree import ZERO, Call, Expr, Integral, Symbol, Unknown, call, signed_terms
+from ldnn_cli.solver.forward import training_points
+from ldnn_cli.solver.isolation import isolated
+from ldnn_cli.solver.refinement import relative
+from ldnn_cli.solver.result import Result
+from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.verification import verify
+from ldnn_cli.solver.window import Window, fineness, training_terms
+from ldnn_cli.training.gauss_newton import newton_step
+from ldnn_cli.training.log import Log
+
+_MOST_TERMS = 80
+_MOST_POINTS = 1500
+_RUNAWAY = 1e4  # a component this many times the largest of the first few ends the series
+
+
+@dataclass(frozen=True)
+class _Sum:
+    variant: str
+    coefficients: Tensor  # the partial sum that ends at the smallest components
+    terms: int
+    last: float  # the size of the components there, relative to the sum
+    trend: str  # "" if the series converges
+
+
+def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
+    lowered, mesh = reference.lowered, reference.network.mesh
+    parts = [_split(lowered, index) for index in range(len(lowered.residuals))]
+    terms = training_terms(replace(reference.network.pieces.architecture, hidden=())) + 8 // len(mesh) ** 3
+    if any(leading == ZERO for leading, _, _ in parts):
+        return not_applicable(
+            reference, "adm", "It needs the unknown, or its highest derivative, as a term by itself."
+        )
+    if reference.error_estimate is None:
+        return not_applicable(reference, "adm", "It uses the LDNN's pieces, and the LDNN found no solution.")
+    if cell_count(mesh) * terms ** len(mesh) > _MOST_POINTS:
+        return not_applicable(
+            reference, "adm", "The solution needs too many pieces to keep a series of components on."
+        )
+    with isolated():
+        sums = _decompositions(reference, parts, terms, settings, log)
+        if not sums:
+            return not_applicable(
+                reference, "adm", "Its leading term cannot be inverted with these conditions."
+            )
+        best = min(sums, key=lambda each: (bool(each.trend), max(each.last, 1e-14)))
+        seconds = log.elapsed
+        network = LDNN(Architecture(len(mesh), terms, (), len(lowered.unknowns)), cell_count(mesh))
+        network.weights[0].copy_(best.coefficients)
+        check = verify(
+            lowered, settings, Window(mesh, network.architecture), network, [np.zeros(0)] * len(mesh)
+        )
+        estimate = (
+            float(relative(check.error.max(axis=0) + check.unsettled, check.size.max(axis=0)).max())
+            if check
+            else np.inf
+        )
+        told = [f"{each.variant.capitalize()} ADM {each.trend or 'converges'}." for each in sums]
+        converged = estimate <= settings.tolerance
+        result = Result(
+            reference.result.name,
+            "adm",
+            "converged" if converged else "failed" if best.trend or not estimate < 0.5 else "inaccurate",
+            " ".join([*told, f"Reported: the {best.variant} variant, {best.terms} terms."]),
+            "diverged" if best.trend and not converged else None,
+            settings.tolerance,
+            estimate if np.isfinite(estimate) else None,
+            check.residual if check else np.nan,
+            seconds=seconds,
+            seed=settings.seed,
+            weights=best.coefficients.numel(),
+            variant=best.variant.lower(),
+        )
+        solution = Solution(reference.problem, PiecewiseLDNN(network, reference.network.layouts), result)
+        return Run(
+            measured(result, reference, solution.table, training_points(solution, Settings())), solution.table
+        )
+
+
+def _split(lowered: Lowered, equation: int) -> tuple[Expr, Expr, Expr]:
+    """The leading, the other and the known terms of an equation."""
+    unknown = lowered.governs[equation]
+    highest = Unknown(
+        lowered.unknowns[unknown], tuple(map(Symbol, lowered.variables)), lowered.orders[unknown]
+    )
+
+    def leads(term: Expr) -> bool:
+        match term:
+            case Call("*" | "/", (a, b)) if not holds_unknown(b):
+                return leads(a)
+            case Call("*", (a, b)) if not holds_unknown(a):
+                return leads(b)
+        return term == highest or (isinstance(term, Integral) and term.variable == CAPUTO_VARIABLE)
+
+    groups: tuple[list[Expr], ...] = ([], [], [])
+    for sign, term in signed_terms(lowered.residuals[equation]):
+        group = 2 if not holds_unknown(term) else 0 if leads(term) and not groups[0] else 1
+        groups[group].append(term if sign > 0 else call("neg", term))
+    leading, others, known = (Call("+", tuple(group)) if group else ZERO for group in groups)
+    return leading, others, known
+
+
+def _decompositions(
+    reference: Solution, parts: list[tuple[Expr, Expr, Expr]], terms: int, settings: Settings, log: Log
+) -> list[_Sum]:
+    lowered, mesh = reference.lowered, reference.network.mesh
+    grids = [collocation_grid(lowered, i, mesh, 0, terms, None) for i in range(len(parts))]
+    zero = np.zeros((cell_count(mesh), len(lowered.unknowns), terms ** len(mesh)))
+    guide = zero + 0.5 * 0.3 ** np.arange(zero.shape[-1]) * (np.arange(zero.shape[-1]) < 5)
+
+    def system(part: int) -> System:
+        own = replace(lowered, residuals=tuple(split[part] for split in parts))
+        return System(
+            Sampler(own, Field(mesh, guide), fineness(lowered, settings, terms, False)), grids, 0, "cpu"
+        )
+
+    leading, others = system(0), system(1)
+    step = newton_step(leading, as_tensor(zero))
+    if step is None or step.singular:
+        return []
+    rows = sum(len(grid.role) for grid in grids)
+    known = system(2).residual(as_tensor(zero)).numpy()  # ends with the values that the conditions ask for
+
+    def decompose(variant: str, free_term: Callable[[int], Array]) -> _Sum:
+        components: list[Tensor] = []
+        polynomials = [
+            (_series(node, components), count) for node, start, count in others.blocks if start < rows
+        ]
+        for k in range(_MOST_TERMS):
+            right = np.concatenate([free_term(k), known[rows:] * (k == 0)])
+            if k:
+                right[:rows] += np.concatenate(
+                    [np.broadcast_to(series[k - 1], (count, 1))[:, 0] for series, count in polynomials]
+                )
+            components.append(-step.linear.solve(as_tensor(right)))
+            sizes = [magnitudes(component).max().item() for component in components]
+            vanished = k > 8 and max(sizes[-6:]) <= EPS * max(sizes)
+            if (
+                vanished
+                or (k > 8 and sizes[-1] > _RUNAWAY * max(sizes[:6]))
+                or not np.isfinite(sizes[-1])
+                or log.expired
+            ):
+                break
+        return _summed(variant, components, np.array(sizes))
+
+    sums = [decompose("plain", lambda k: known[:rows] * (k == 0))]
+    start = lowered.domain[0][0]
+    if len(mesh) == 1 and np.isfinite(lowered.domain).all():
+        lines = [
+            {lowered.variables[0]: Series.of(np.float64(start), grid.points[0].total() - start)}
+            for grid in grids
+        ]
+        expansions = [
+            (taylor.expand(split[2], line, {}), len(grid.role))
+            for split, line, grid in zip(parts, lines, grids, strict=True)
+        ]
+
+        def taylor_term(k: int) -> Array:
+            return np.concatenate([np.broadcast_to(series[k], count) for series, count in expansions])
+
+        if all(np.isfinite(taylor_term(k)).all() for k in range(6)):
+            sums.append(decompose("Taylor", taylor_term))
+    return sums
+
+
+def _series(node: Node, components: list[Tensor]) -> Series:
+    """An operator node applied to the series of components."""
+    if isinstance(node, Constant):
+        return Series.of(node.value.numpy())
+    if isinstance(node, Read):
+        return Series(lambda k: node.reader(components[k][:, node.unknown]).numpy())
+    if isinstance(node, Apply):
+        return taylor.apply(node.name, *(_series(arg, components) for arg in node.args))
+    body, fixed = _series(node.body, components), node.fixed.numpy()
+    owners, weights = node.owners.numpy(), node.weights.numpy()
+    return Series(
+        lambda k: (
+            np.bincount(owners, (body[k] * weights).sum(axis=1), fixed.size).reshape(fixed.shape)
+            + fixed * (k == 0)
+        )
+    )
+
+
+def _summed(variant: str, components: list[Tensor], sizes: Array) -> _Sum:
+    # Components can vanish by symmetry, so each is judged with its neighbours.
+    padded = np.nan_to_num(np.append(sizes, [sizes[-1]] * 4), nan=np.inf, posinf=np.inf)
+    envelope = np.lib.stride_tricks.sliding_window_view(padded, 5).max(axis=1)
+    best = int(envelope[: max(len(sizes) - 4, 1)].argmin())
+    count = min(best + 5, len(sizes)) if np.isfinite(envelope[best]) else 1
+    total = torch.stack(components[:count]).sum(dim=0).nan_to_num()
+    last = float(envelope[best] / max(magnitudes(total).max().item(), 1e-300))
+    trend = ""
+    if not envelope[-1] < np.inf:
+        trend = f"breaks down: term {len(sizes)} is not finite"
+    elif last > 1e-12 and sizes[-10:].max() > 0.3 * sizes[len(sizes) // 2 - 5 : len(sizes) // 2 + 5].max(
+        initial=0.0
+    ):
+        verb = "diverges" if sizes[-10:].max() > 2 * envelope[best] else "does not settle"
+        trend = f"{verb}: after {len(sizes)} terms they have size {sizes[-10:].max():.1e}"
+    return _Sum(variant, total, count, last, trend)

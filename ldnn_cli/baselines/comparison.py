@@ -1,0 +1,56 @@
+"""The LDNN and the chosen baselines on one problem."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from ldnn_cli.baselines.adm import run_adm
+from ldnn_cli.baselines.fnn import run_fnn
+from ldnn_cli.baselines.run import Run, not_applicable
+from ldnn_cli.operators.compiler import TooLargeError
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.solver.api import solve
+from ldnn_cli.solver.solution import Solution
+from ldnn_cli.training.log import Log
+
+
+def _run_spectral(reference: Solution, settings: Settings, log: Log) -> Run:
+    """Legendre collocation with Newton: the same loop on a network with no hidden layers."""
+    problem = reference.problem
+    return Run.of(
+        solve(
+            problem,
+            strict=False,
+            progress=log.progress,
+            method="spectral",
+            tolerance=settings.tolerance,
+            time_limit=settings.time_limit,
+            seed=settings.seed,
+        )
+    )
+
+
+BASELINES: dict[str, Callable[[Solution, Settings, Log], Run]] = {
+    "fnn": run_fnn,
+    "adm": run_adm,
+    "spectral": _run_spectral,
+}
+
+
+def compare(
+    problem: Problem, baselines: Sequence[str], overrides: Mapping[str, Any], progress: Callable[[str], None]
+) -> tuple[Solution, list[Run]]:
+    """The LDNN's solution, and a run for it and for each baseline."""
+    overrides = {**overrides, "method": "ldnn"}
+    settings = problem.settings.overridden(overrides).with_preset()
+    reference = solve(
+        problem, strict=False, progress=lambda text: progress(f"{problem.name}, ldnn: {text}"), **overrides
+    )
+    runs = [Run.of(reference)]
+    for name in baselines:
+        log = Log(settings.time_limit, lambda text, name=name: progress(f"{problem.name}, {name}: {text}"))  # type: ignore[misc]
+        try:
+            runs.append(BASELINES[name](reference, settings, log))
+        except TooLargeError:
+            runs.append(not_applicable(reference, name, "Its quadrature would not fit in memory."))
+    return reference, runs

@@ -1,0 +1,108 @@
+"""The paper's baseline: a plain tanh network fitted to the solution's values, with no residual."""
+
+import math
+from dataclasses import asdict, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ldnn_cli.baselines.run import Run, measured, not_applicable
+from ldnn_cli.operators.reading import as_tensor
+from ldnn_cli.problem.numeric import Array
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.solver.assessment import known_values
+from ldnn_cli.solver.isolation import isolated
+from ldnn_cli.solver.result import Result
+from ldnn_cli.solver.solution import Solution
+from ldnn_cli.training.adam import run_adam
+from ldnn_cli.training.descent import Descent
+from ldnn_cli.training.lbfgs import run_lbfgs
+from ldnn_cli.training.log import Log
+
+_POINTS = 500
+_HIDDEN_LAYERS = 3
+_WIDEST = 64
+# It has no Gauss-Newton stage to finish the job, so it gets at least this many steps of each kind.
+_FEWEST_STEPS = 1000
+
+
+def run_fnn(reference: Solution, settings: Settings, log: Log) -> Run:
+    problem = reference.problem
+    with isolated():
+        known = known_values(problem, reference.lowered, reference.extent, settings.train_points or _POINTS)
+    if known is None or len(set(known.unknown)) < len(problem.unknowns):
+        return not_applicable(
+            reference,
+            "fnn",
+            "It learns from the solution's values, so it needs 'exact' or 'data' for every unknown.",
+        )
+    sizes = _sizes(len(problem.variables), len(problem.unknowns), reference.result.weights or 0)
+    generator = torch.Generator().manual_seed(settings.seed)
+    layers = [
+        (
+            torch.nn.init.xavier_uniform_(
+                torch.empty(inputs, outputs, dtype=torch.float64), generator=generator
+            ).requires_grad_(),
+            torch.zeros(outputs, dtype=torch.float64)
+            .uniform_(-0.5, 0.5, generator=generator)
+            .requires_grad_(),
+        )
+        for inputs, outputs in zip(sizes, sizes[1:], strict=False)
+    ]
+    low, high = np.array(reference.extent).T
+    scale = np.array([np.abs(known.values[known.unknown == i]).max() or 1.0 for i in range(sizes[-1])])
+
+    def network(values: Tensor) -> Tensor:
+        for index, (weight, bias) in enumerate(layers):
+            values = torch.addmm(bias, values.tanh() if index else values, weight)
+        return values
+
+    def inputs(points: Array) -> Tensor:
+        return as_tensor(2 * (points - low) / (high - low) - 1)
+
+    def approximation(points: Array) -> Array:
+        with isolated():
+            return np.asarray(network(inputs(points)).numpy() * scale)
+
+    x, unknown, target = (
+        inputs(known.points),
+        as_tensor(known.unknown[:, None]),
+        as_tensor(known.values / scale[known.unknown]),
+    )
+    with isolated():
+        descent = Descent(
+            [tensor for layer in layers for tensor in layer],
+            lambda: (network(x).gather(1, unknown)[:, 0] - target).square().mean(),
+        )
+        run_adam(descent, max(settings.adam_steps, _FEWEST_STEPS), 1e-2, log)
+        run_lbfgs(descent, max(settings.lbfgs_steps, _FEWEST_STEPS), 0.0, log)
+        result = Result(
+            problem.name,
+            "fnn",
+            "inaccurate",
+            "Fitted to the solution's values; it has no error estimate.",
+            tolerance=settings.tolerance,
+            supervised=True,
+            stages=[asdict(stage) for stage in log.stages.values()],
+            seconds=log.elapsed,
+            seed=settings.seed,
+            layers=sizes,
+            weights=len(descent.vector),
+        )
+        result = measured(result, reference, approximation, np.unique(known.points, axis=0))
+    if result.relative_error is not None and result.relative_error <= settings.tolerance / 2:
+        result = replace(
+            result,
+            status="converged",
+            error_estimate=result.relative_error,
+            message="Judged against 'exact', which it was fitted to.",
+        )
+    return Run(result, approximation, log.losses)
+
+
+def _sizes(inputs: int, outputs: int, weights: int) -> list[int]:
+    """Equal hidden layers with about as many weights in all."""
+    a, b = _HIDDEN_LAYERS - 1, inputs + outputs + _HIDDEN_LAYERS
+    width = round((math.sqrt(b * b + 4 * a * weights) - b) / (2 * a))
+    return [inputs, *[min(max(width, 4), _WIDEST)] * _HIDDEN_LAYERS, outputs]

@@ -1,0 +1,59 @@
+"""One method's outcome, in the form that tables and plots take."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ldnn_cli.operators.field import Field, interpolate
+from ldnn_cli.problem.numeric import Array
+from ldnn_cli.solver.assessment import Approximation, data_misfit, residuals_at, true_errors
+from ldnn_cli.solver.result import Result
+from ldnn_cli.solver.solution import Solution
+
+
+@dataclass(frozen=True)
+class Run:
+    result: Result
+    approximation: Approximation | None = None
+    losses: list[tuple[str, float]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Run":
+        return cls(solution.result, solution.table, solution.losses)
+
+    def at(self, reference: Solution, points: Array) -> Result:
+        """The result with its values at the points; null where the method has none."""
+        report = reference.report(points)
+        values = (
+            self.approximation(points)
+            if self.approximation
+            else np.full((len(points), len(report.values)), np.nan)
+        )
+        return replace(
+            self.result,
+            points=report.points,
+            exact=report.exact,
+            values=dict(zip(report.values, values.T.tolist(), strict=True)),
+        )
+
+
+def not_applicable(reference: Solution, method: str, reason: str) -> Run:
+    known = reference.result
+    return Run(
+        Result(known.name, method, "failed", reason, "not-applicable", known.tolerance, seed=known.seed)
+    )
+
+
+def measured(result: Result, reference: Solution, approximation: Approximation, training: Array) -> Result:
+    """`result` with the true errors, the misfit to the data and the residual of an approximation."""
+    problem, mesh = reference.problem, reference.network.mesh
+    errors, relative = true_errors(problem, reference.lowered, approximation, reference.extent, training)
+    residual = result.residual
+    if residual is None:
+        terms = 48 if len(mesh) == 1 else 16
+        series = interpolate(lambda at: approximation(np.stack([p.total() for p in at], axis=1)), mesh, terms)
+        residual = float(
+            residuals_at(reference.lowered, Field(mesh, series), reference.default_points()).max()
+        )
+    misfit = problem.data and data_misfit(problem.data, approximation)
+    return replace(result, errors=errors, relative_error=relative, residual=residual, misfit=misfit)

@@ -1,0 +1,67 @@
+"""From paths and sweeps to the list of runs."""
+
+import itertools
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ldnn_cli.problem import limits
+from ldnn_cli.problem.errors import refuse
+from ldnn_cli.problem.points import parse_number
+
+
+@dataclass(frozen=True)
+class Planned:
+    file: Path
+    sweep: dict[str, float]
+
+
+def plan(paths: Sequence[Path], sweeps: Sequence[str]) -> list[Planned]:
+    files, grid = problem_files(paths), _grid(sweeps)
+    return [Planned(file, values) for file in files for values in grid]
+
+
+def problem_files(paths: Sequence[Path]) -> list[Path]:
+    """Each file once. Folders are searched in depth for YAML files, leaving out hidden ones."""
+    found: dict[str, Path] = {}
+    for path in paths:
+        files = [path]
+        if os.path.isdir(path):
+            files = sorted(
+                file
+                for file in path.rglob("*")
+                if file.suffix.lower() in (".yaml", ".yml") and not file.is_dir()
+                if not any(part.startswith(".") for part in file.relative_to(path).parts)
+            )
+            if not files:
+                raise refuse("there are no .yaml or .yml files in this folder", "check the path", str(path))
+        for file in files:
+            found.setdefault(os.path.realpath(file), file)
+    return list(found.values())
+
+
+def _grid(sweeps: Sequence[str]) -> list[dict[str, float]]:
+    usage, lines = "write --sweep k=0.1,0.2,0.5, or k=0:1:50 for 50 values from 0 to 1", {}
+    for sweep in sweeps:
+        name, _, text = (part.strip() for part in sweep.partition("="))
+        if not (name and text) or name in lines or text.count(":") not in (0, 2):
+            raise refuse(
+                f"'{name}' is swept twice" if name in lines else f"cannot read '{sweep}'", usage, "--sweep"
+            )
+        values = [parse_number(part, "--sweep") for part in text.split(":" if ":" in text else ",")]
+        if ":" in text:
+            if not (values[2].is_integer() and 1 <= values[2] <= limits.SWEEP_RUNS):
+                raise refuse(
+                    f"the count in '{sweep}' must be a whole number from 1 to {limits.SWEEP_RUNS:,}",
+                    usage,
+                    "--sweep",
+                )
+            values = [float(f"{value:.15g}") for value in np.linspace(values[0], values[1], int(values[2]))]
+        lines[name] = list(dict.fromkeys(values))
+    if math.prod(map(len, lines.values())) > limits.SWEEP_RUNS:
+        raise refuse(f"the grid has more than {limits.SWEEP_RUNS:,} points", "use fewer values", "--sweep")
+    return [dict(zip(lines, values, strict=True)) for values in itertools.product(*lines.values())]

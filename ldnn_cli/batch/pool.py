@@ -1,0 +1,102 @@
+"""Local worker processes. The standard pools lose every job when one worker dies; this loses one."""
+
+import contextlib
+import gc
+import importlib
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from multiprocessing.connection import Connection, wait
+
+from ldnn_cli.batch.job import Job, run_job
+from ldnn_cli.solver.result import Result
+
+_GRACE = 10.0  # seconds past its time limit before a job that has not stopped by itself is killed
+
+
+def _serve(connection: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+    gc.disable()
+    importlib.import_module("ldnn_cli.solver.api")
+    gc.freeze()
+    gc.enable()
+    with contextlib.suppress(EOFError, OSError):
+        connection.send(None)
+        while True:
+            connection.send(run_job(connection.recv()))
+
+
+def _die_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+class _Worker:
+    def __init__(self, job: Job) -> None:
+        context = multiprocessing.get_context("spawn")
+        self.connection, theirs = context.Pipe()
+        self.process = context.Process(target=_serve, args=(theirs,), daemon=True)
+        # A child inherits this, so Ctrl-C during its start-up prints no traceback.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            self.process.start()
+        finally:
+            signal.signal(signal.SIGINT, handler)
+        theirs.close()
+        self.job, self.started, self.deadline = job, time.monotonic(), float("inf")
+
+    def begin(self, job: Job) -> None:
+        self.job, self.started = job, time.monotonic()
+        self.deadline = self.started + 1.2 * job.time_limit + _GRACE
+        with contextlib.suppress(OSError):  # a dead worker shows at the next read
+            self.connection.send(job)
+
+    def stop(self) -> None:
+        self.process.kill()
+        self.process.join()
+        self.connection.close()
+
+    def lost(self, cause: str) -> Result:
+        self.stop()
+        message = {
+            "crash": f"The worker was killed or crashed (exit code {self.process.exitcode}). It may have run out of memory.",
+            "time-limit": f"The time limit of {self.job.time_limit:g} s is used up, and the worker had to be stopped.",
+        }[cause]
+        return self.job.unsolved("failed", message, cause, time.monotonic() - self.started)
+
+
+def run_locally(jobs: Iterator[Job], count: int) -> Iterator[tuple[Job, Result]]:
+    workers: list[_Worker] = []
+    try:
+        while True:
+            while len(workers) < count and (job := next(jobs, None)):
+                workers.append(_Worker(job))
+            if not workers:
+                return
+            patience = min(min(worker.deadline for worker in workers) - time.monotonic(), 60.0)
+            ready = wait([worker.connection for worker in workers], max(patience, 0.0))
+            for worker in [w for w in workers if w.connection in ready or w.deadline < time.monotonic()]:
+                finished = worker.job
+                try:
+                    result = (
+                        worker.connection.recv() if worker.connection in ready else worker.lost("time-limit")
+                    )
+                except (EOFError, OSError):
+                    result = worker.lost("crash")
+                if result is None:  # it has started up
+                    worker.begin(finished)
+                    continue
+                yield finished, result
+                if not worker.connection.closed and (job := next(jobs, None)):
+                    worker.begin(job)
+                else:
+                    workers.remove(worker)
+                    worker.stop()
+    finally:
+        for worker in workers:
+            worker.stop()

@@ -1,0 +1,61 @@
+"""Read each problem, skip what is already done, and collect the results in the order planned."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ldnn_cli.batch.job import Job
+from ldnn_cli.batch.plan import Planned
+from ldnn_cli.batch.store import Store
+from ldnn_cli.problem.errors import ProblemError
+from ldnn_cli.problem.loading import load
+from ldnn_cli.problem.points import parse_points
+from ldnn_cli.report.batch_tables import Entry
+from ldnn_cli.solver.result import Result
+
+Executor = Callable[[Iterator[Job]], Iterator[tuple[Job, Result]]]
+
+
+@dataclass(frozen=True)
+class Batch:
+    runs: Sequence[Planned]
+    overrides: Mapping[str, Any]
+    parameters: Mapping[str, str]
+    at: str | None = None
+    store: Store | None = None
+    resume: bool = False
+
+    def run(self, execute: Executor, finished: Callable[[Entry, bool], None]) -> list[Entry]:
+        """`finished` hears of each entry as it comes, and whether it was taken from the store."""
+        entries: dict[int, Entry] = {}
+
+        def record(index: int, result: Result, fingerprint: str | None, resumed: bool = False) -> None:
+            run = self.runs[index]
+            entries[index] = Entry(str(run.file), run.sweep, result)
+            if self.store and not resumed:
+                self.store.save(run, entries[index], fingerprint)
+            finished(entries[index], resumed)
+
+        def jobs() -> Iterator[Job]:
+            # Problems are read one by one as workers come free, so memory does not grow with their number.
+            for index, run in enumerate(self.runs):
+                try:
+                    problem = load(run.file, {**self.parameters, **run.sweep})
+                    job = Job(
+                        index, problem, self.overrides, parse_points(self.at, problem) if self.at else None
+                    )
+                except ProblemError as error:
+                    record(
+                        index,
+                        Result(run.file.stem, self.overrides.get("method", "ldnn"), "invalid", str(error)),
+                        None,
+                    )
+                    continue
+                if self.store and self.resume and (stored := self.store.find(run, job.fingerprint())):
+                    record(index, stored, None, resumed=True)
+                else:
+                    yield job
+
+        for job, result in execute(jobs()):
+            record(job.index, result, job.fingerprint() if self.store else None)
+        return [entries[index] for index in range(len(self.runs))]

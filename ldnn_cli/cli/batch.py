@@ -1,0 +1,108 @@
+"""ldnn batch"""
+
+import os
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ldnn_cli.cli import options
+from ldnn_cli.cli.delivery import print_json
+from ldnn_cli.problem.errors import refuse
+from ldnn_cli.problem.files import write_text
+
+
+class Format(StrEnum):
+    table = "table"
+    markdown = "markdown"
+    csv = "csv"
+
+
+@options.with_settings()
+def batch(
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="PATH...", help="Problem files, and folders of them.")
+    ],
+    jobs: Annotated[
+        int | None,
+        typer.Option("--jobs", "-j", metavar="N", min=1, help="Worker processes. Default: the cores."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    sweeps: Annotated[
+        list[str] | None,
+        typer.Option("--sweep", metavar="NAME=VALUES", help="k=0.1,0.2,0.5 or k=0:1:50; repeatable."),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write each result here as it finishes.")
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Keep the results in --out that are still current.")
+    ] = False,
+    form: Annotated[
+        Format | None,
+        typer.Option(
+            "--format", case_sensitive=False, help="What to print. Default: table, or csv for a sweep."
+        ),
+    ] = None,
+    junit: Annotated[Path | None, typer.Option(metavar="FILE", help="Write JUnit XML.")] = None,
+    markdown: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the summary as Markdown.")
+    ] = None,
+    output: options.Output = None,
+    parameters: options.Set = None,
+    at: options.At = None,
+    as_json: options.Json = False,
+    quiet: options.Quiet = False,
+    *,
+    settings: dict[str, Any],
+) -> int:
+    """Solve many problems in parallel, for CI."""
+    from rich.console import Console
+
+    from ldnn_cli.batch.cluster import run_on_cluster
+    from ldnn_cli.batch.plan import plan
+    from ldnn_cli.batch.pool import run_locally
+    from ldnn_cli.batch.runner import Batch
+    from ldnn_cli.batch.store import Store
+    from ldnn_cli.cli.progress import progress_bar
+    from ldnn_cli.problem.settings import Settings
+    from ldnn_cli.report import batch_tables as tables
+    from ldnn_cli.report.table import as_csv, as_markdown
+    from ldnn_cli.report.terminal import print_tables
+
+    if resume and not out:
+        raise refuse("--resume needs the folder of the earlier run", "add --out DIR")
+    if as_json and form:
+        raise refuse("--json and --format both choose the output", "use one of them")
+    overrides, runs = Settings().overridden(settings).given(), plan(paths, sweeps or [])
+    work = Batch(runs, overrides, options.assignments(parameters), at, Store(out) if out else None, resume)
+    options.check_outputs(junit, markdown, output, inputs=list({run.file for run in runs}))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    execute = (
+        partial(run_on_cluster, address=scheduler) if scheduler else partial(run_locally, count=jobs or cores)
+    )
+    with progress_bar(len(runs), quiet) as advance:
+        entries = work.run(
+            execute,
+            lambda entry, resumed: advance(f"{entry.label}: {entry.result.status}" + " (kept)" * resumed),
+        )
+
+    summary = tables.summary_table(entries)
+    if junit:
+        write_text(junit, tables.junit_xml(entries))
+    if markdown:
+        write_text(markdown, as_markdown(summary))
+    for path in filter(None, [output, out / "sweep.csv" if out and sweeps else None]):
+        write_text(path, as_csv(tables.tidy_table(entries)))
+    form = form or (Format.csv if sweeps and not output else Format.table)
+    if as_json:
+        print_json({"format": 1, "results": [entry.to_json() for entry in entries]})
+    elif form == Format.table:
+        print_tables(Console(), [summary])
+    else:
+        print(as_csv(tables.tidy_table(entries)) if form == Format.csv else as_markdown(summary), end="")
+    return tables.exit_status(entries)

@@ -1,0 +1,108 @@
+"""ldnn compare"""
+
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+from ldnn_cli.cli import options
+from ldnn_cli.cli.delivery import WantedPoints, print_json, warn
+from ldnn_cli.problem.errors import refuse
+from ldnn_cli.problem.examples import PAPER_EXPERIMENTS, examples
+from ldnn_cli.problem.files import write_text
+
+_PAPER_POINTS = 6
+
+
+class Baseline(StrEnum):
+    fnn = "fnn"
+    adm = "adm"
+    spectral = "spectral"
+
+
+class Format(StrEnum):
+    table = "table"
+    markdown = "markdown"
+    latex = "latex"
+    csv = "csv"
+
+
+@options.with_settings("method")
+def compare(
+    files: Annotated[
+        list[str] | None, typer.Argument(metavar="[FILE]...", help="Default: the paper's four experiments.")
+    ] = None,
+    baselines: Annotated[
+        list[Baseline] | None,
+        typer.Option("--baseline", "-b", case_sensitive=False, help="Repeatable. Default: all."),
+    ] = None,
+    form: Annotated[
+        Format, typer.Option("--format", case_sensitive=False, help="How to print the tables.")
+    ] = Format.table,
+    parameters: options.Set = None,
+    at: options.At = None,
+    points: options.Points = None,
+    as_json: options.Json = False,
+    output: options.Output = None,
+    plot: options.Plot = None,
+    quiet: options.Quiet = False,
+    *,
+    settings: dict[str, Any],
+) -> int:
+    """Set the LDNN beside other methods."""
+    from ldnn_cli.problem.loading import input_files, load
+
+    if as_json and form != Format.table:
+        raise refuse("--json and --format both choose the output", "use one of them")
+    files = files or [str(examples()[name]) for name in PAPER_EXPERIMENTS]
+    problems = [load(file, options.assignments(parameters)) for file in files]
+    wanted = [
+        WantedPoints.of(problem, at, points or (_PAPER_POINTS if at is None else None))
+        for problem in problems
+    ]
+    problems[0].settings.overridden(settings)
+    options.check_outputs(
+        output,
+        plot=plot,
+        inputs=[path for pair in zip(files, problems, strict=True) for path in input_files(*pair)],
+    )
+
+    from rich.console import Console
+
+    from ldnn_cli.baselines import comparison
+    from ldnn_cli.cli.progress import progress_line
+    from ldnn_cli.report import comparison_tables as tables
+    from ldnn_cli.report.table import FORMATS, as_csv
+    from ldnn_cli.report.terminal import print_tables
+
+    with progress_line(quiet) as tell:
+        rows = [
+            comparison.compare(problem, list(dict.fromkeys(baselines or Baseline)), settings, tell)
+            for problem in problems
+        ]
+    groups = [
+        [run.at(solution, where.on(solution)) for run in runs]
+        for where, (solution, runs) in zip(wanted, rows, strict=True)
+    ]
+    results = [result for group in groups for result in group]
+    warn(warning for solution, _ in rows for warning in solution.result.warnings)
+    if output:
+        write_text(output, as_csv(tables.long_table(results)))
+    if plot:
+        from ldnn_cli.report.plots import write_plot
+
+        write_plot(plot, rows)
+    if as_json:
+        print_json({"format": 1, "results": [result.to_json() for result in results]})
+    elif form == Format.csv:
+        print(as_csv(tables.long_table(results)), end="")
+    else:
+        shown = [
+            *(table for group in groups for table in tables.value_tables(group, "#.12g")),
+            tables.summary_table(results),
+        ]
+        if form == Format.table:
+            print_tables(Console(), shown)
+        else:
+            print("\n".join(map(FORMATS[form], shown)), end="")
+    return int(not all(solution.converged for solution, _ in rows))

@@ -1,0 +1,30 @@
+"""ldnn eval"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ldnn_cli.cli import options
+from ldnn_cli.cli.delivery import WantedPoints, deliver, warn
+
+
+def evaluate(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A file written by ldnn solve --save.")],
+    at: options.At = None,
+    points: options.Points = None,
+    derivative: Annotated[int, typer.Option(metavar="N", help="Give the N-th derivative.")] = 0,
+    as_json: options.Json = False,
+    output: options.Output = None,
+    plot: options.Plot = None,
+) -> int:
+    """Give the values of a saved solution."""
+    options.check_outputs(output, plot=plot, inputs=[model])
+
+    from ldnn_cli.solver.solution import load_solution
+
+    solution = load_solution(model)
+    solution.check_derivative(derivative)
+    wanted = WantedPoints.of(solution.problem, at, points)
+    warn(["The error estimate is for the values; each derivative loses digits."] if derivative else [])
+    return deliver(solution, wanted.on(solution), as_json, output, plot, derivative, with_run=False)

@@ -1,0 +1,99 @@
+"""The `ldnn` command: its subcommands, and what becomes of errors."""
+
+import functools
+import gc
+import io
+import os
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from ldnn_cli.cli import batch, check, compare, evaluate, solve, starters
+from ldnn_cli.problem.errors import ProblemError
+from ldnn_cli.version import VERSION
+
+app = typer.Typer(
+    name="ldnn",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ldnn {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+    debug: Annotated[bool, typer.Option("--debug", help="Show tracebacks; may stand anywhere.")] = False,
+) -> None:
+    """Solve integral equations with Legendre deep neural networks.
+
+    Start with: ldnn solve exp1
+
+    Exit status: 0 converged, 1 not solved to the tolerance, 2 bad input, 130 interrupted.
+    """
+
+
+def _guarded(command: Callable[..., int]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            status = command(**arguments)
+            sys.stdout.flush()
+        except BrokenPipeError:  # the reader has seen enough, as with `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            status = 141
+        except (Exception, KeyboardInterrupt) as error:
+            if "--debug" in sys.argv:
+                raise
+            if isinstance(error, KeyboardInterrupt):
+                status, message = 130, "Interrupted."
+            elif isinstance(error, ProblemError):
+                status, message = 2, "\n".join(f"Error: {fault}" for fault in error.faults)
+            else:
+                status, message = (
+                    1,
+                    f"Error: ldnn itself failed ({type(error).__name__}: {error}). Run it with --debug to see where.",
+                )
+            print(message, file=sys.stderr)
+        raise typer.Exit(status)
+
+    return run
+
+
+_COMMANDS: dict[str, Callable[..., int]] = {
+    "solve": solve.solve,
+    "compare": compare.compare,
+    "batch": batch.batch,
+    "eval": evaluate.evaluate,
+    "check": check.check,
+    "init": starters.init,
+    "examples": starters.examples,
+    "schema": starters.schema,
+}
+for _name, _command in _COMMANDS.items():
+    app.command(_name)(_guarded(_command))
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    for pool in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(pool, "1")  # the solver uses one thread, so spare the start-up of more
+    # Importing torch makes a million objects that live to the end; collecting among them is wasted time.
+    gc.set_threshold(200_000, 20, 20)
+    try:
+        app(args=[word for word in sys.argv[1:] if word != "--debug"], prog_name="ldnn")
+    finally:
+        gc.freeze()

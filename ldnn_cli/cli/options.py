@@ -1,0 +1,102 @@
+"""Flags that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ldnn_cli.problem.errors import refuse
+from ldnn_cli.problem.files import check_writable
+
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
+At = Annotated[
+    str | None,
+    typer.Option(metavar="POINTS", help="Points to report: 0,0.5,1, or 0.1:0.2,0.3:0.4 in two variables."),
+]
+Points = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="Report N uniform points along each variable.")
+]
+Output = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="FILE", help="Write the values as CSV, at full precision."),
+]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a figure: .png, .svg or .pdf.")]
+Set = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Override a parameter; repeatable.")
+]
+
+# Values pass as typed to the settings' own validation, so a flag and the `solver:` key read alike.
+SETTINGS = {
+    "tolerance": ("X", "Largest error, relative to the solution's size. Default 1e-10."),
+    "seed": ("N", "Seed of the initial weights. Default 0."),
+    "method": ("NAME", "ldnn, or spectral for classical collocation."),
+    "preset": ("NAME", "paper, for the published recipe."),
+    "time_limit": ("SECONDS", "Report the best answer so far after this long. Default 300."),
+    "layers": ("SIZES", "Inputs, Legendre neurons, hidden layers, outputs. Default 1,16,16,16,1."),
+    "activation": ("NAME", "tanh, sin, atan, erf, silu or gelu."),
+    "gain": ("X", "Hidden layers compute f(gain*z)/gain. Default 1e-6."),
+    "quadrature": ("N", "Gauss-Legendre nodes on each panel of an integral."),
+    "train_points": ("N", "Points at which Adam and L-BFGS see the residual."),
+    "adam_steps": ("N", "Steps of Adam. Default 30."),
+    "lbfgs_steps": ("N", "Most iterations of L-BFGS. Default 20."),
+    "gauss_newton_steps": ("N", "Most steps of Gauss-Newton. Default 40."),
+    "learning_rate": ("X", "Adam's rate. Default 0.003."),
+    "max_pieces": ("N", "Most pieces of the domain. Default 1000."),
+    "device": ("NAME", "The torch device. Default cpu."),
+    "adapt": ("", "Widen the Legendre layer and split the domain as needed. Default on."),
+    "supervised": ("", "Let training see `exact` or `data`. Default off."),
+}
+
+
+def with_settings(*left_out: str) -> Callable[[Callable[..., int]], Callable[..., int]]:
+    """Give a command a flag for each setting; it receives those that were used as `settings`."""
+    names = [name for name in SETTINGS if name not in left_out]
+
+    def flag(name: str) -> inspect.Parameter:
+        metavar, text = SETTINGS[name]
+        word = name.replace("_", "-")
+        option = (
+            typer.Option(f"--{word}", metavar=metavar, help=text)
+            if metavar
+            else typer.Option(f"--{word}/--no-{word}", help=text)
+        )
+        annotation = Annotated[str | None, option] if metavar else Annotated[bool | None, option]
+        return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+
+    def decorate(command: Callable[..., int]) -> Callable[..., int]:
+        @functools.wraps(command)
+        def run(**arguments: Any) -> int:
+            given = {name: value for name in names if (value := arguments.pop(name)) is not None}
+            return command(**arguments, settings=given)
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != "settings"]
+        parameters = [*own, *map(flag, names)]
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate
+
+
+def assignments(texts: Sequence[str] | None) -> dict[str, str]:
+    pairs = [[part.strip() for part in text.split("=", 1)] for text in texts or ()]
+    for pair in pairs:
+        if len(pair) != 2 or not all(pair):
+            raise refuse(f"cannot read '{'='.join(pair)}'", "write --set k=2", "--set")
+    return {name: value for name, value in pairs}
+
+
+def check_outputs(*paths: Path | None, plot: Path | None = None, inputs: Sequence[Path] = ()) -> None:
+    """Refuse, before any work, a file that could not be written or would destroy another."""
+    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise refuse("a figure is a .png, .svg or .pdf file", "change its ending", str(plot))
+    taken = {path.resolve() for path in inputs}
+    for path in filter(None, (*paths, plot)):
+        check_writable(path)
+        if path.resolve() in taken:
+            raise refuse("this file is already an input or another output", "choose another name", str(path))
+        taken.add(path.resolve())

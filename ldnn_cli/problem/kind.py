@@ -1,0 +1,102 @@
+"""An equation's kind, in the words of the textbooks."""
+
+import math
+
+import numpy as np
+
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.numeric import evaluate
+from ldnn_cli.problem.structure import bound_residual, is_first_kind, unknown_orders
+from ldnn_cli.problem.tree import (
+    ONE,
+    Call,
+    Caputo,
+    Expr,
+    Integral,
+    Number,
+    Sampled,
+    Symbol,
+    Unknown,
+    contains,
+    free_symbols,
+    map_children,
+    walk,
+)
+
+
+def kind_of(problem: Problem) -> str:
+    """Such as "nonlinear Volterra, second kind, weakly singular"."""
+    trees = [bound_residual(problem, equation) for equation in problem.equations]
+    nodes = [node for tree in trees for node in walk(tree)]
+    integrals = [node for node in nodes if isinstance(node, Integral) and contains(node, Unknown)]
+    moving = {bool(free_symbols(node.lower) | free_symbols(node.upper)) for node in integrals}
+    order = max(unknown_orders(problem).values())
+    fractions = [n.order.value for n in nodes if isinstance(n, Caputo) and isinstance(n.order, Number)]
+    family = "-".join(name for name, moves in (("Volterra", True), ("Fredholm", False)) if moves in moving)
+    words = ["linear" if max(map(_degree, trees)) <= 1 else "nonlinear", family]
+    if order:
+        words.append("integro-differential" if integrals else "differential")
+    parts = [" ".join(filter(None, words)) + ("" if order or integrals else " functional")]
+    if fractions:
+        parts.append(f"fractional of order {max(fractions):g}")
+    elif order:
+        parts.append(f"order {order}")
+    elif integrals:
+        parts.append("first kind" if all(map(is_first_kind, trees)) else "second kind")
+    moved = any(
+        free_symbols(a) and not isinstance(a, Symbol) for n in nodes if isinstance(n, Unknown) for a in n.args
+    )
+    extras = {
+        "weakly singular": any(_is_singular(problem, node) for node in integrals),
+        "with a delay or moved argument": moved or bool(problem.history),
+        f"system of {len(trees)}": len(trees) > 1,
+        "two variables": len(problem.variables) > 1,
+        "infinite domain": not np.isfinite(problem.domain).all(),
+    }
+    return ", ".join(parts + [text for text, holds in extras.items() if holds])
+
+
+def _degree(tree: Expr) -> float:
+    """The degree of a tree as a polynomial in the unknowns; infinite if it is none."""
+    if not contains(tree, Unknown):
+        return 0
+    match tree:
+        case Integral(body):
+            return _degree(body)
+        case Call("+" | "neg", args):
+            return max(map(_degree, args))
+        case Call("*", args):
+            return sum(map(_degree, args))
+        case Call("/", (top, bottom)) if not contains(bottom, Unknown):
+            return _degree(top)
+        case Call("where", (test, *branches)) if not contains(test, Unknown):
+            return max(map(_degree, branches))
+        case Call():
+            return math.inf
+    return 1
+
+
+def _is_singular(problem: Problem, integral: Integral) -> bool:
+    """Whether the kernel keeps growing as s nears the diagonal or a limit."""
+
+    def kernel(node: Expr) -> Expr:
+        if isinstance(node, Unknown | Sampled | Caputo):
+            return Number(0.37)
+        return ONE if isinstance(node, Integral) else map_children(node, kernel)
+
+    inner = {}
+    for name, (low, high) in zip(problem.variables, problem.domain, strict=True):
+        low = low if math.isfinite(low) else min(high, 1.0) - 1
+        inner[name] = low + 0.618 * (min(high, low + 1) - low)
+    values = {**dict.fromkeys(free_symbols(integral), inner[problem.variables[0]]), **inner}
+    ends = [float(evaluate(end, values)) for end in (integral.lower, integral.upper)]
+    for point in filter(math.isfinite, {*ends, *inner.values()}):
+        for side in (-1, 1):
+            near = point + side * max(abs(point), 1e-3) * np.array([1e-7, 1e-10, 1e-13])
+            if min(ends) < near[0] < max(ends):
+                sizes = np.abs(
+                    evaluate(kernel(integral.body), {**values, integral.variable: near})
+                ) * np.ones(3)
+                if sizes[2] > 1.05 * sizes[1] > 1.1 * sizes[0] > 0:
+                    return True
+    return False

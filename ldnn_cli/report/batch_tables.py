@@ -1,0 +1,146 @@
+"""A batch as a summary table, a tidy table of values, JSON and JUnit XML."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+from xml.etree import ElementTree
+
+from ldnn_cli.problem.errors import printable
+from ldnn_cli.report.solution_tables import SMALL
+from ldnn_cli.report.table import Table, number
+from ldnn_cli.solver.result import Result
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One run of a batch."""
+
+    file: str
+    sweep: Mapping[str, float]
+    result: Result
+
+    @property
+    def label(self) -> str:
+        return " ".join([self.file, *(f"{name}={value:.10g}" for name, value in self.sweep.items())])
+
+    @property
+    def complaint(self) -> str:
+        """Why it does not pass; empty if it does."""
+        result = self.result
+        if result.status != "converged":
+            return result.message or result.status
+        if result.errors and result.relative_error is None:
+            return "'exact' cannot be evaluated on the domain."
+        if result.relative_error is not None and not result.relative_error <= (result.tolerance or 0):
+            return f"It converged, but differs from 'exact' by {result.relative_error:.1e} of its size."
+        return ""
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            **self.result.to_json(),
+            "file": self.file,
+            "sweep": dict(self.sweep),
+            "passed": not self.complaint,
+        }
+
+
+def exit_status(entries: Sequence[Entry]) -> int:
+    if any(entry.result.status == "invalid" for entry in entries):
+        return 2
+    return int(any(entry.complaint for entry in entries))
+
+
+def summary_table(entries: Sequence[Entry]) -> Table:
+    rows = [
+        [
+            entry.label,
+            entry.result.name,
+            "FAIL" if entry.complaint else "pass",
+            entry.result.status,
+            *(number(figure, SMALL) for figure in (entry.result.error_estimate, entry.result.relative_error)),
+            number(entry.result.seconds, ".2f"),
+        ]
+        for entry in entries
+    ]
+    notes = [f"{entry.label}: {' '.join(entry.complaint.split())}" for entry in entries if entry.complaint]
+    title = f"{len(entries) - len(notes)} of {len(entries)} problems pass"
+    return Table(
+        title, ["file", "name", "result", "status", "estimate", "error", "seconds"], rows, notes=notes
+    )
+
+
+def tidy_table(entries: Sequence[Entry]) -> Table:
+    """A row for each run and point, with a column for each swept parameter, variable and unknown."""
+    fixed = ["file", "name", "status", "passed", "error_estimate", "seconds", "message"]
+
+    def own(entry: Entry) -> dict[str, Sequence[float | None]]:
+        count = max([1, *map(len, entry.result.points.values())])
+        constants = {
+            **{name: fit["value"] for name, fit in (entry.result.fitted or {}).items()},
+            **entry.sweep,
+        }
+        return {
+            **{name: [value] * count for name, value in constants.items()},
+            **entry.result.points,
+            **entry.result.values,
+        }
+
+    names = list(dict.fromkeys(name for entry in entries for name in own(entry)))
+    rows = []
+    for entry in entries:
+        result, columns = entry.result, own(entry)
+        facts = [
+            result.status,
+            str(not entry.complaint).lower(),
+            number(result.error_estimate, "r"),
+            f"{result.seconds:.3f}",
+            entry.complaint,
+        ]
+        for index in range(max([1, *map(len, columns.values())])):
+            rows.append(
+                [
+                    entry.file,
+                    result.name,
+                    *(number(columns[n][index] if n in columns else None, "r") for n in names),
+                    *facts,
+                ]
+            )
+    return Table("Batch", [*fixed[:2], *(name + "_" * (name in fixed) for name in names), *fixed[2:]], rows)
+
+
+def junit_xml(entries: Sequence[Entry]) -> str:
+    """A run that could not be made is an error, one that missed its tolerance a failure."""
+    suites = ElementTree.Element("testsuites", name="ldnn")
+    suite = ElementTree.SubElement(suites, "testsuite", name="ldnn")
+    for entry in entries:
+        result = entry.result
+        name = printable(result.name + entry.label.removeprefix(entry.file))
+        case = ElementTree.SubElement(
+            suite,
+            "testcase",
+            classname=printable(entry.file),
+            name=name,
+            file=printable(entry.file),
+            time=f"{result.seconds:.3f}",
+        )
+        if entry.complaint:
+            lines = [printable(line) for line in entry.complaint.split("\n")]
+            tag = "error" if result.status == "invalid" or result.cause == "crash" else "failure"
+            ElementTree.SubElement(
+                case, tag, message=lines[0], type=result.cause or result.status
+            ).text = "\n".join(lines)
+        figures = f"error estimate {number(result.error_estimate, SMALL)}, tolerance {number(result.tolerance, SMALL)}"
+        ElementTree.SubElement(case, "system-out").text = f"{result.status}: {figures}"
+    totals = {
+        "tests": len(entries),
+        "failures": len(suite.findall("*/failure")),
+        "errors": len(suite.findall("*/error")),
+    }
+    for element in (suites, suite):
+        element.attrib |= {key: str(count) for key, count in totals.items()}
+        element.set("time", f"{sum(entry.result.seconds for entry in entries):.3f}")
+    suite.set("skipped", "0")
+    ElementTree.indent(suites)
+    return (
+        '<?xml version="1.0" encoding="UTF-8"?>\n' + ElementTree.tostring(suites, encoding="unicode") + "\n"
+    )

@@ -1,0 +1,132 @@
+"""One problem and its result, as the `solve`, `eval` and `check` commands print them."""
+
+from collections.abc import Iterator
+
+from rich.console import Console
+
+from ldnn_cli.problem.kind import kind_of
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.printing import show, show_number
+from ldnn_cli.report.table import Table, number
+from ldnn_cli.report.terminal import STYLES, print_tables, say
+from ldnn_cli.solver.result import Result
+
+VALUE, SMALL, POINT = "#.16g", ".1e", ".10g"
+
+
+def print_problem(console: Console, problem: Problem) -> None:
+    say(console, f"{problem.name}: {kind_of(problem)}", "bold")
+    if problem.description:
+        say(console, problem.description)
+    ranges = (
+        f"{name} in [{show_number(a)}, {show_number(b)}]"
+        for name, (a, b) in zip(problem.variables, problem.domain, strict=True)
+    )
+    lines = [*map(show, (*problem.equations, *problem.conditions)), ", ".join(ranges)]
+    lines += [f"{name} = {show(tree)} before the domain" for name, tree in problem.history.items()]
+    lines += [
+        f"{name} = {show_number(value)}" + " (fitted)" * (name in problem.fit)
+        for name, value in problem.parameters.items()
+    ]
+    for line in lines:
+        say(console, "  " + line, "cyan")
+
+
+def error_of(exact: float | None, value: float | None) -> float | None:
+    return None if exact is None or value is None else abs(exact - value)
+
+
+def point_columns(result: Result) -> dict[str, list[str]]:
+    return {name: [number(x, POINT) for x in column] for name, column in result.points.items()}
+
+
+def from_columns(
+    title: str, columns: list[tuple[str, list[str]]], keys: int, notes: tuple[str, ...] = ()
+) -> Table:
+    return Table(
+        title,
+        [name for name, _ in columns],
+        list(zip(*(cells for _, cells in columns), strict=True)),
+        keys,
+        notes,
+    )
+
+
+def value_tables(result: Result) -> Iterator[Table]:
+    points, exact = list(point_columns(result).items()), result.exact or {}
+    plain = [
+        (name, [number(v, VALUE) for v in values])
+        for name, values in result.values.items()
+        if name not in exact
+    ]
+    for name, wanted in exact.items():
+        columns = [
+            ("exact", [number(v, VALUE) for v in wanted]),
+            ("predicted", [number(v, VALUE) for v in result.values[name]]),
+            (
+                "error",
+                [number(error_of(*pair), SMALL) for pair in zip(wanted, result.values[name], strict=True)],
+            ),
+        ]
+        yield from_columns(f"Values of {name}", points + columns, len(points))
+    if plain:
+        residuals = [("residual", [number(r, SMALL) for r in result.residuals])] if result.residuals else []
+        yield from_columns("Values", points + plain + residuals, len(points))
+
+
+def _run_tables(result: Result) -> Iterator[Table]:
+    if result.errors:
+        errors = result.errors
+        yield Table(
+            "Errors against the exact solution",
+            ["maximum", "L2 train", "L2 test"],
+            [[number(e, ".2e") for e in (errors.max, errors.l2_train, errors.l2_test)]],
+        )
+    if result.fitted:
+        rows = [
+            [name, number(fit["value"], ".12g"), number(fit["standard_error"], ".2e")]
+            for name, fit in result.fitted.items()
+        ]
+        yield Table("Fitted parameters", ["parameter", "value", "standard error"], rows)
+    if misfit := result.misfit:
+        row = [
+            number(misfit["count"], ".0f"),
+            *(number(misfit[key], ".3e") for key in ("rms", "max", "reduced_chi_squared")),
+        ]
+        yield Table("Misfit to the data", ["observations", "rms", "maximum", "reduced chi-squared"], [row])
+    rows = [
+        [stage["name"], str(stage["steps"]), number(stage["loss"], SMALL), number(stage["seconds"], ".3f")]
+        for stage in result.stages
+    ]
+    shape = (
+        f"{result.pieces} piece(s), layers {result.layers}, {result.weights} weights, {result.seconds:.2f} s."
+    )
+    seen = (
+        "Supervised: training saw the known solution."
+        if result.supervised
+        else "Trained on the residual alone."
+    )
+    yield Table("Training", ["stage", "steps", "loss", "seconds"], rows, notes=[shape, seen])
+
+
+def print_verdict(console: Console, result: Result) -> None:
+    estimate = (
+        "no error estimate"
+        if result.error_estimate is None
+        else f"error estimate {result.error_estimate:.1e}"
+    )
+    console.print()
+    say(
+        console,
+        f"{result.status}: {estimate}, tolerance {number(result.tolerance, '.2g')}",
+        f"bold {STYLES[result.status]}",
+    )
+    if result.status != "converged":
+        say(console, result.message)
+        say(console, "The values above are the best found, and are not to the tolerance.")
+
+
+def print_solution(console: Console, problem: Problem, result: Result, with_run: bool = True) -> None:
+    print_problem(console, problem)
+    print_tables(console, [*value_tables(result), *(_run_tables(result) if with_run else ())])
+    print_verdict(console, result)

@@ -1,0 +1,78 @@
+"""Does the stated exact solution satisfy the equation? Published ones often do not."""
+
+import numpy as np
+
+from ldnn_cli.operators.anchored import Anchored
+from ldnn_cli.operators.breakpoints import bare_sampler, finite_part
+from ldnn_cli.operators.legendre import EPS
+from ldnn_cli.operators.lowering import bound_tree, lower
+from ldnn_cli.problem.calculus import derivative, simplify
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.points import uniform_points
+from ldnn_cli.problem.printing import show
+from ldnn_cli.problem.tree import Expr, Integral, Symbol, Unknown, map_children, signed_terms, substitute
+from ldnn_cli.solver.isolation import isolated
+
+_AGREEMENT = 1e-8  # of the equation's largest term
+
+
+def exact_warnings(problem: Problem) -> list[str]:
+    if not problem.exact or problem.fit:
+        return []
+    if missing := [name for name in problem.unknowns if name not in problem.exact]:
+        return [f"'exact' was not checked, because it leaves out {', '.join(missing)}."]
+    lowered = lower(problem)
+    sampler = bare_sampler(lowered)
+    ends = [finite_part(*interval, length=5.0) for interval in problem.domain]
+    points = uniform_points(
+        [(0.987 * a + 0.013 * b, 0.011 * a + 0.989 * b) for a, b in ends], 23 // len(ends) ** 2
+    )
+    sites = {
+        name: Anchored(column[:, None]) for name, column in zip(problem.variables, points.T, strict=True)
+    }
+    stated = [*problem.equations, *problem.conditions]
+    warnings = []
+    with isolated():
+        size = max(
+            np.abs(sampler.value(bound_tree(problem, tree), sites)).max() for tree in problem.exact.values()
+        )
+        for index, (written, tree) in enumerate(
+            zip(stated, (*lowered.residuals, *lowered.conditions), strict=True)
+        ):
+            is_condition = index >= len(problem.equations)
+            terms = [
+                (sign, *sampler.with_rounding(_with_exact(problem, term), sites))
+                for sign, term in signed_terms(tree)
+            ]
+            miss = np.abs(sum(sign * value for sign, value, _ in terms) + np.zeros((len(points), 1)))[:, 0]
+            largest = max(size * is_condition, *(np.abs(value).max() for _, value, _ in terms))
+            allowed = _AGREEMENT * largest + 100 * EPS * max(error.max() for *_, error in terms)
+            if not np.isfinite(miss).all():
+                warnings.append(f"'exact' could not be evaluated everywhere in {show(written)}")
+            elif miss.max() > allowed:
+                at = ", ".join(
+                    f"{n} = {v:.3g}" for n, v in zip(problem.variables, points[miss.argmax()], strict=True)
+                )
+                by = f"{miss.max():.2e}" + ("" if is_condition else f" at {at}")
+                warnings.append(
+                    f"'exact' does not satisfy {show(written)}: the sides differ by {by}. Look for a misprint."
+                )
+    return warnings
+
+
+def _with_exact(problem: Problem, tree: Expr) -> Expr:
+    if not isinstance(tree, Unknown):
+        return map_children(tree, lambda child: _with_exact(problem, child))
+    known = _renamed(bound_tree(problem, problem.exact[tree.name]))
+    for _ in range(tree.order):
+        known = derivative(known, problem.variables[0])
+    return simplify(substitute(known, dict(zip(problem.variables, tree.args, strict=True))))
+
+
+def _renamed(tree: Expr) -> Expr:
+    """With integration variables that cannot clash with the equation's."""
+    tree = map_children(tree, _renamed)
+    if not isinstance(tree, Integral):
+        return tree
+    name = f"%{tree.variable}'"
+    return Integral(substitute(tree.body, {tree.variable: Symbol(name)}), name, tree.lower, tree.upper)
