@@ -44,17 +44,31 @@ def projection(count: int) -> Array:
 
 
 @cache
-def _differentiation(terms: int, order: int) -> Array:
+def differentiation(terms: int, order: int) -> Array:
+    """The matrix from a series' coefficients to its derivative's."""
     matrix = np.zeros((terms, terms))
     if order < terms:
         matrix[: terms - order] = legendre.legder(np.eye(terms), order)
     return matrix
 
 
+def polynomials(t: Array, terms: int) -> Array:
+    """P_0 ... P_{terms-1} along a new first axis. In place, as this is where much of the time goes."""
+    values, older = np.empty((terms, *t.shape)), np.empty(t.shape)
+    values[0], values[1:2] = 1.0, t
+    for k in range(1, terms - 1):
+        new = values[k + 1]
+        np.multiply(t, values[k], out=new)
+        np.subtract(new, values[k - 1], out=older)
+        older *= k / (k + 1)
+        new += older
+    return values
+
+
 def basis(t: Array, terms: int, order: int = 0) -> Array:
-    """The `order`-th derivatives of the first `terms` polynomials, along a new last axis."""
-    values = legendre.legvander(t, terms - 1)
-    return np.asarray(values @ _differentiation(terms, order) if order else values)
+    """The `order`-th derivatives of the first `terms` polynomials, as (points, terms)."""
+    values = np.ascontiguousarray(polynomials(t, terms).T)
+    return np.asarray(values @ differentiation(terms, order) if order else values)
 
 
 @cache

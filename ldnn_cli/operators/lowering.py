@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -50,6 +51,7 @@ class Lowered:
     causal: bool
 
 
+@lru_cache(maxsize=2)
 def lower(problem: Problem) -> Lowered:
     orders = unknown_orders(problem)
     bound = [bound_residual(problem, equation) for equation in problem.equations]

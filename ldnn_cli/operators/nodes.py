@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.operators.reading import Reader
-from ldnn_cli.operators.sampler import ROUNDED_BELOW_ZERO
+from ldnn_cli.operators.sampler import OVERSHOOT
 from ldnn_cli.problem.calculus import outer_derivative
 from ldnn_cli.problem.numeric import evaluate
 from ldnn_cli.problem.tree import Call, Number, Symbol
@@ -27,6 +27,7 @@ class Evaluation:
     rounded: list[tuple[Tensor, Tensor]] = field(
         default_factory=list
     )  # values and their rounding, in round-offs
+    dips: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # roots, and their arguments' overshoot
     _values: dict[tuple[int, int], Tensor] = field(default_factory=dict)
 
     def read(self, node: "Read") -> Tensor:
@@ -75,11 +76,13 @@ class Apply:
 
     def __call__(self, state: Evaluation) -> Tensor:
         first, *others = (arg(state) for arg in self.args)
-        if self.takes_root and first.numel():
-            first = torch.where(
-                (first < 0) & (first >= -ROUNDED_BELOW_ZERO * first.abs().max()), -first, first
-            )
-        return torch_function(self.name)(first, *others)
+        if not (self.takes_root and first.numel() and (first < 0).any()):
+            return torch_function(self.name)(first, *others)
+        dip = -first.detach() / first.detach().abs().max()
+        value = torch_function(self.name)(first.masked_fill((dip > 0) & (dip <= OVERSHOOT), 0.0), *others)
+        if state.taped and value.requires_grad:
+            state.dips.append((value, dip))
+        return value
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +98,8 @@ class Sum:
 
     def __call__(self, state: Evaluation) -> Tensor:
         terms = self.body(state) * self.weights
-        total = self.fixed.flatten().index_add(0, self.owners, terms.sum(dim=1)).view_as(self.fixed)
+        total = self.fixed.view(-1, 1).index_add(0, self.owners, terms.sum(dim=1, keepdim=True))
+        total = total if self.fixed.shape[1] == 1 else total.view_as(self.fixed)
         if state.taped and self.fixed_squares is not None and total.requires_grad:
             squares = self.fixed_squares.index_add(0, self.owners, terms.detach().square().sum(dim=1))
             state.rounded.append((total, 2 * squares.sqrt().view_as(total) + total.detach().abs()))

@@ -13,15 +13,18 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.operators.anchored import Anchored
-from ldnn_cli.operators.legendre import basis
+from ldnn_cli.operators.legendre import differentiation, polynomials
 from ldnn_cli.operators.mesh import Axis, Mesh
 from ldnn_cli.problem.numeric import Array
 
 _WORTH_SHARING = 12  # lines that use one basis before it gets a matrix product of its own
+_TOO_FEW_TO_SHARE = 2000  # points; below this the bookkeeping costs more than it saves
 
 
 def as_tensor(array: Array | float, device: str = "cpu") -> Tensor:
-    return torch.from_numpy(np.require(array, requirements=["C", "W"])).to(device)
+    ready = isinstance(array, np.ndarray) and array.flags.c_contiguous and array.flags.writeable
+    tensor = torch.from_numpy(array if ready else np.array(array, order="C"))
+    return tensor if device == "cpu" else tensor.to(device)
 
 
 class _Lines:
@@ -30,43 +33,70 @@ class _Lines:
     def __init__(self, axis: Axis, points: Anchored, terms: int, order: int, device: str) -> None:
         count, nodes = np.broadcast_shapes(*map(np.shape, points))
         pieces = axis.locate(points.each(lambda part: part[:, part.shape[1] // 2]))
-        first = inverse = np.arange(count)
-        if count > 1 and nodes > 1:
-            ends = points.each(
-                lambda part: part[:, [0, part.shape[1] // 2, -1]] if part.shape[1] > 1 else part
-            )
+        distinct, inverse = np.arange(count), None
+        if count >= _WORTH_SHARING and nodes > 1:
+            columns = [0, nodes // 2, -1]
+            ends = points.each(lambda part: part[:, columns] if part.shape[1] > 1 else part)
             marks = np.ascontiguousarray(np.column_stack([pieces, axis.local(ends, pieces[:, None])]))
-            _, first, inverse = np.unique(marks.view("V32").ravel(), return_index=True, return_inverse=True)
-        own = pieces[first, None]
-        t = axis.local(points.each(lambda part: part[first]), own)
-        # Past the last edge of a half-line the unknown keeps its last value.
-        values = basis(np.clip(t, -1, 1), terms, order)
-        if order:
-            values *= ((2 / axis.widths[own]) ** order * (np.abs(t) < 1 + 1e-9))[..., None]
+            _, first, again = np.unique(marks.view("V32").ravel(), return_index=True, return_inverse=True)
+            if len(first) < 0.9 * count and count * nodes > _TOO_FEW_TO_SHARE:
+                distinct, inverse = first, again
+        own = pieces[distinct]
+        t = axis.local(points.each(lambda part: part[distinct]), own[:, None])
         self.pieces = pieces
-        self.basis = as_tensor(values, device)
-        self.distinct_pieces = as_tensor(own[:, 0], device)
-        self.inverse = as_tensor(inverse, device)
+        self.basis = as_tensor(polynomials(np.clip(t, -1, 1), terms), device)  # (terms, distinct lines, nodes)
+        self._inverse = None if inverse is None else as_tensor(inverse, device)
+        self._own = int(own[0]) if len(own) and (own == own[0]).all() else as_tensor(own, device)
+        self._derivative = None
+        if order:
+            # Past the last edge of a half-line the unknown keeps its last value.
+            inside = np.abs(t[:, [nodes // 2]]) < 1 + 1e-9
+            factor = (2 / axis.widths[own, None]) ** order * inside
+            factor = factor if inverse is None else factor[inverse]
+            self._derivative = as_tensor(differentiation(terms, order), device), as_tensor(factor, device)
 
-    @cached_property
-    def _groups(self) -> tuple[list[tuple[int, Tensor]], Tensor]:
-        counts = torch.bincount(self.inverse)
-        shared = counts >= _WORTH_SHARING
-        alone = torch.nonzero(~shared[self.inverse])[:, 0]
-        if not shared.any():
-            return [], alone
-        order, stops = torch.argsort(self.inverse, stable=True), counts.cumsum(0).tolist()
-        starts = [0, *stops]
-        return [(i, order[starts[i] : stops[i]]) for i in torch.nonzero(shared)[:, 0].tolist()], alone
+    def values(self, coefficients: Tensor) -> Tensor:
+        """From (pieces, terms) to (lines, nodes)."""
+        series = coefficients[self._own]
+        if self._derivative:
+            series = series @ self._derivative[0].T
+        if series.ndim == 1:
+            values = (series @ self.basis.flatten(1)).view(self.basis.shape[1:])
+        else:
+            values = (self.basis * series.T[:, :, None]).sum(dim=0)
+        if self._inverse is not None:
+            values = values.index_select(0, self._inverse)
+        return values * self._derivative[1] if self._derivative else values
+
+    def expand(self, series: Tensor) -> Tensor:
+        """From a series for each line, (lines, terms), to (lines, nodes)."""
+        shared, alone, own = self._groups
+        result = series.new_empty(len(series), self.basis.shape[2])
+        result[alone] = (own * series[alone].T[:, :, None]).sum(dim=0)
+        for index, lines in shared:
+            result[lines] = series[lines] @ self.basis[:, index]
+        return result
 
     def moments(self, weights: Tensor) -> Tensor:
         """Weighted sums of the basis along each line: (lines, nodes) to (lines, terms)."""
-        shared, alone = self._groups
-        result = weights.new_empty(len(weights), self.basis.shape[2])
-        result[alone] = (weights[alone, None] @ self.basis[self.inverse[alone]])[:, 0]
+        shared, alone, own = self._groups
+        result = weights.new_empty(len(weights), len(self.basis))
+        result[alone] = (own * weights[alone]).sum(dim=2).T
         for index, lines in shared:
-            result[lines] = weights[lines] @ self.basis[index]
-        return result
+            result[lines] = weights[lines] @ self.basis[:, index].T
+        return result @ self._derivative[0] * self._derivative[1] if self._derivative else result
+
+    @cached_property
+    def _groups(self) -> tuple[list[tuple[int, Tensor]], Tensor | slice, Tensor]:
+        """Each much used basis with its lines; then the other lines, and a basis for each of them."""
+        if self._inverse is None:
+            return [], slice(None), self.basis
+        counts = torch.bincount(self._inverse)
+        shared = counts >= _WORTH_SHARING
+        alone = torch.nonzero(~shared[self._inverse])[:, 0]
+        lines = torch.argsort(self._inverse, stable=True).split(counts.tolist())
+        groups = [(index, lines[index]) for index in torch.nonzero(shared)[:, 0].tolist()]
+        return groups, alone, self.basis[:, self._inverse[alone]]
 
 
 class Reader:
@@ -104,14 +134,14 @@ class Reader:
         """Values from one unknown's coefficients, (cells, terms**variables)."""
         line = self._axes[self._along]
         if len(self._axes) == 1:
-            distinct = (line.basis @ coefficients[line.distinct_pieces, :, None])[:, :, 0]
-            return distinct[line.inverse].reshape(self.shape)
-        across = self._axes[1 - self._along].basis[:, 0]
-        series = torch.zeros_like(across)
+            values = line.values(coefficients)
+            return values.view(self.shape) if self._pointwise else values
+        across = self._axes[1 - self._along].basis[:, :, 0].T
+        series = across.new_zeros(across.shape)
         for cell in self._cells.unique().tolist():
             square, here = coefficients[cell].reshape(self._terms, self._terms), self._cells == cell
             series[here] = across[here] @ (square if self._along else square.T)
-        return (line.basis[line.inverse] @ series[:, :, None]).reshape(self.shape)
+        return line.expand(series).view(self.shape)
 
     def accumulate(
         self, jacobian: Tensor, rows: Tensor, sensitivity: Tensor, unknown: int, first: int
@@ -121,7 +151,7 @@ class Reader:
             rows, sensitivity = rows.repeat_interleave(self.shape[1]), sensitivity.reshape(-1, 1)
         entries = self._axes[self._along].moments(sensitivity)
         if len(self._axes) == 2:
-            across = self._axes[1 - self._along].basis[:, 0]
+            across = self._axes[1 - self._along].basis[:, :, 0].T
             outer, inner = (across, entries) if self._along else (entries, across)
             entries = (outer[:, :, None] * inner[:, None, :]).flatten(1)
         _, cells, unknowns, terms = jacobian.shape

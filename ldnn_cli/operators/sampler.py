@@ -27,7 +27,9 @@ from ldnn_cli.problem.tree import (
 )
 
 ROUGH_KNOT = 1e-13  # a spline's knot is worth a cut above this roughness
-ROUNDED_BELOW_ZERO = 1e-13  # a root's argument may be this far negative, relative to its largest value
+# Where an unknown touches zero its approximation overshoots. So the argument of a root counts as zero
+# down to this share of its largest value, and verification checks that the error explains the dip.
+OVERSHOOT = 0.05
 
 
 @lru_cache(maxsize=8192)
@@ -100,9 +102,7 @@ class Sampler:
                     return self.exact(tree, sites).total()
                 first, *others = (self.value(arg, sites) for arg in args)
                 if takes_root(tree) and holds_unknown(args[0]):
-                    first = np.where(
-                        first < -ROUNDED_BELOW_ZERO * np.abs(first).max(initial=0), first, np.abs(first)
-                    )
+                    first = np.where(first < -OVERSHOOT * np.abs(first).max(initial=0), first, np.maximum(first, 0))
                 return np.asarray(numpy_function(name)(first, *others))
         raise TypeError(f"{tree} was not lowered")
 

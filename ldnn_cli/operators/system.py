@@ -27,6 +27,7 @@ class Derivatives:
     jacobian: Tensor  # (rows, cells, unknowns, terms)
     noise: Tensor  # the rounding error to expect in each row
     local: Tensor  # each row's terms outside the integrals, whose sign a systematic error would follow
+    overshoot: float  # how far the argument of a root dips below zero, relative to its largest value
 
 
 class System:
@@ -112,31 +113,30 @@ class System:
         shown = full[self.first_column :]
         jacobian = full.new_zeros(self.size, *shown.shape)
         residual, rounding, local = full.new_zeros(3, self.size)
+        overshoot = 0.0
         for node, start, count in self.blocks:
             rows, state = slice(start, start + count), Evaluation(full, self.strength, taped=True)
             with torch.enable_grad():
                 values = node(state).expand(count, 1)
-                inputs = [leaf for _, leaf in state.reads] + [value for value, _ in state.rounded]
-                slopes = (
-                    torch.autograd.grad(values.sum(), inputs, materialize_grads=True)
-                    if values.requires_grad
-                    else ()
-                )
+                inputs = [leaf for _, leaf in state.reads] + [value for value, _ in (*state.rounded, *state.dips)]
+                slopes = iter(torch.autograd.grad(values.sum(), inputs, materialize_grads=True) if values.requires_grad else ())
             residual[rows] = values.detach()[:, 0]
             for (read, leaf), slope in zip(state.reads, slopes, strict=False):
                 slope = slope.nan_to_num(0.0, torch.inf, -torch.inf)
                 read.reader.accumulate(jacobian, read.rows, slope, read.unknown, self.first_column)
                 if read.outermost:
                     local[rows] += (slope * leaf.detach())[:, 0]
-            for (_, error), slope in zip(state.rounded, slopes[len(state.reads) :], strict=False):
+            for (_, error), slope in zip(state.rounded, slopes, strict=False):
                 rounding[rows] += (slope * error).abs().nan_to_num(0.0)[:, 0]
+            for (_, dip), slope in zip(state.dips, slopes, strict=False):
+                overshoot = max(overshoot, (dip * (slope != 0)).max().item())
         start = sum(count for _, _, count in self.blocks)
         for (unknown, right, before, after), jump in zip(self._joints, self._jumps(full), strict=True):
             joined, columns = torch.arange(start, start + len(right)), right - self.first_column
             residual[joined], jacobian[joined, columns, unknown] = jump, after
             jacobian[joined[columns > 0], columns[columns > 0] - 1, unknown] = -before[columns > 0]
             start += len(right)
-        return Derivatives(residual, jacobian, (rounding + term_sizes(jacobian, shown)) * EPS / 2, local)
+        return Derivatives(residual, jacobian, (rounding + term_sizes(jacobian, shown)) * EPS / 2, local, overshoot)
 
 
 def term_sizes(jacobian: Tensor, coefficients: Tensor) -> Tensor:

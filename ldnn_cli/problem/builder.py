@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from ldnn_cli.problem.checks import check_problem
 from ldnn_cli.problem.document import Document, KeyPath
 from ldnn_cli.problem.equations import read_equations
 from ldnn_cli.problem.errors import ProblemError, did_you_mean, printable
@@ -13,7 +13,9 @@ from ldnn_cli.problem.lexer import spelled_name, tokenize
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.schema import ProblemFile, Samples, validated
 from ldnn_cli.problem.scope import Scope
-from ldnn_cli.problem.tables import SampledFunction, read_function, read_observations
+
+if TYPE_CHECKING:
+    from ldnn_cli.problem.tables import SampledFunction
 
 # Without these keys the equations cannot be read, and further faults would only be echoes.
 _BASIC_KEYS = {"parameters", "functions", "unknowns", "domain", "equation", "equations"}
@@ -74,6 +76,10 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     )
     content = attach(("data",), file.data) if file.data else None
     document.raise_faults()
+    # These need NumPy, which a syntax error should not wait for.
+    from ldnn_cli.problem.checks import check_problem
+    from ldnn_cli.problem.tables import read_observations
+
     if file.data and content is not None:
         data = read_observations(content, file.data, scope.variables, scope.unknowns, domain)
         problem = replace(problem, data=data)
@@ -169,7 +175,9 @@ def _breakpoints(
 
 def _function(
     key: str, entry: str | Samples, attach: Callable[[KeyPath, str], bytes | None], fields: Fields
-) -> SampledFunction | None:
+) -> "SampledFunction | None":
+    from ldnn_cli.problem.tables import read_function
+
     samples = Samples(file=entry, degree="5") if isinstance(entry, str) else entry
     content = attach(("functions", key), samples.file)
     if samples.degree not in ("1", "3", "5"):

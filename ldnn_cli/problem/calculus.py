@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from functools import cache, lru_cache
 
 from ldnn_cli.problem.functions import CONSTANTS, DEFINITIONS, DERIVATIVES
-from ldnn_cli.problem.numeric import evaluate
 from ldnn_cli.problem.parser import parse_expression
 from ldnn_cli.problem.scope import Scope
 from ldnn_cli.problem.tree import (
@@ -58,6 +57,8 @@ def simplify(node: Expr) -> Expr:
     if node.name in DEFINITIONS:
         return simplify(substitute(_template(DEFINITIONS[node.name]), {"u": node.args[0]}))
     if all(isinstance(arg, Number) for arg in node.args):
+        from ldnn_cli.problem.numeric import evaluate  # NumPy is too slow to import for a syntax error
+
         return Number(float(evaluate(node, {})))
     match node:
         case Call("+", args) if ZERO in args:

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.problem.tables import Observations, SampledFunction
 from ldnn_cli.problem.tree import Equation, Expr
+
+if TYPE_CHECKING:
+    from ldnn_cli.problem.tables import Observations, SampledFunction
 
 Interval = tuple[float, float]
 
@@ -25,8 +27,8 @@ class Problem:
     breakpoints: tuple[tuple[float, ...], ...]  # for each variable
     initial_guess: Mapping[str, Expr]
     exact: Mapping[str, Expr]
-    functions: Mapping[str, SampledFunction]
-    data: Observations | None
+    functions: Mapping[str, "SampledFunction"]
+    data: "Observations | None"
     fit: tuple[str, ...]
     settings: Settings
     # Enough to read the problem again anywhere: its keys, and the bytes of the files they name.

@@ -41,6 +41,7 @@ class _Retries:
     failures: int = 0
     gradings: int = 0
     first_miss: tuple[float, float] | None = None  # length and defect
+    graded_miss: tuple[float, float] | None = None
     rounding: float = math.inf
 
 
@@ -53,6 +54,7 @@ class Marching:
         self._tightening, self._passes = 1.0, 0
         self._expected = np.zeros(shape.unknowns)  # the solution's size, from rough looks ahead
         self._best: Answer | None = None
+        self._met_singularity = False
         self._begin()
 
     def _begin(self) -> None:
@@ -64,6 +66,7 @@ class Marching:
         self._ahead = [
             ((float(point), 0.0), False) for point in (*self.features.edges, min(self.end, FARTHEST))
         ]
+        self._landmarks = {*self._edges, *(edge for edge, _ in self._ahead)}
         self._size = np.zeros(self.shape.unknowns)
         self._noise = self._tolerated_rounding = self._unsettled = 0.0
         self._retries = _Retries()
@@ -115,13 +118,11 @@ class Marching:
         defects = relative(check.defect[0], np.maximum(size, self._expected))
         worst = int(defects.argmax())
         spectrum = Spectrum(check.symptom[0, worst], self.shape.width, defects[worst])
-        singular = spectrum.fall < 1e3 and any(spectrum.troubled_ends())
+        singular = self._ahead[0] == (right, True) or (spectrum.fall < 1e3 and any(spectrum.troubled_ends()))
         target = self.settings.tolerance * (_AIM_AT_SINGULARITY if singular else _AIM) * self._tightening
         target, rounding = max(target, self._noise), relative(check.own_rounding[0], size).max()
-        if spectrum.defect < 0.05 and np.isfinite(check.error).all():
-            self._expected = np.maximum(
-                self._expected, check.size[0] * (relative(check.error[0], size) < 0.5)
-            )
+        if spectrum.defect < 0.3 and np.isfinite(check.error).all():
+            self._expected = np.maximum(self._expected, check.size[0])
         warm = self.window.field(self._past and self._past.trained, check.network, check.network.shape[-1])
         if spectrum.defect > target and self._retry(spectrum, target, left, right, warm):
             return None
@@ -160,7 +161,7 @@ class Marching:
         self._ahead[0] = (self._ahead[0][0], False)
         return self._plan(step)
 
-    def _dead_end(self, failed: Stop) -> Stop:
+    def _dead_end(self, failed: Stop, growth: float = 1.5) -> Stop:
         here = sum(self._edges[-1])
         if not self._pieces or failed.cause == "divergent":
             return replace(failed, where=self.start if failed.cause == "undefined" else None)
@@ -168,7 +169,7 @@ class Marching:
         widths = Axis.of(self._edges).widths
         crowded = widths[-1] < 1e-6 * widths.max()
         calm = sizes[widths > 1e-3 * widths.max()].max(axis=0)
-        if (crowded and np.any(sizes[-1] > 1.5 * calm)) or sizes.max() > 1e150:
+        if (crowded and np.any(sizes[-1] > growth * calm)) or sizes.max() > 1e150:
             return Stop("blow-up", here)
         return Stop("undefined" if failed.cause == "undefined" and not crowded else "dead-end", here)
 
@@ -188,19 +189,29 @@ class Marching:
             self._finish(Stop("unbounded", sum(left)))
             return True
         needed = spectrum.width_for(target)
-        widened = replace(self.shape, width=wider(self.shape.width, needed, 1))
+        at_left, at_right = spectrum.troubled_ends()
+        # Near a singular point, many narrow networks cost less than fewer wide ones.
+        self._met_singularity |= spectrum.fall < 100 and at_left and self._edges[-1][0] == self.start
+        widened = replace(self.shape, width=wider(self.shape.width, 0 if self._met_singularity else needed, 1))
+        if self._met_singularity and self.shape.width >= WIDTHS[1][2] and retries.gradings + len(self._pieces) < 60:
+            widened = self.shape
         if widened.width > self.shape.width and not too_large(widened, 1):
             self.shape = widened
-            if needed <= 1.2 * WIDTHS[1][-1]:
+            if needed <= 1.2 * widened.width:
                 self._plan(length, warm)
                 return True
         planned = self._ahead[0][0] == right
         cuts = known_cuts(
             self.lowered, field, 0, len(self._edges) - 1, self.features.peaks, spectrum.defect < 0.1
         )
-        at_left, at_right = spectrum.troubled_ends()
-        if not cuts and spectrum.fall < 1e3 and (at_left or planned):
-            retries.gradings += 1
+        # A singular point just behind the piece looks the same as one at its edge, but needs no grading.
+        at_left = at_left and left in self._landmarks
+        self._landmarks.update(cuts)
+        if not cuts and spectrum.fall < 1e3 and (at_left or (at_right and planned and right in self._landmarks)):
+            if retries.graded_miss and length < retries.graded_miss[0]:
+                power = math.log(spectrum.defect / retries.graded_miss[1]) / math.log(length / retries.graded_miss[0])
+                spectrum = replace(spectrum, power=max(power, 0.05))
+            retries.gradings, retries.graded_miss = retries.gradings + 1, (length, spectrum.defect)
             cuts = graded_cuts(left, right, spectrum, target, self.shape.width, min(3**retries.gradings, 20))
             if cuts:
                 self._ahead[0] = (self._ahead[0][0], planned and at_right)
@@ -234,9 +245,8 @@ class Marching:
             if self._past
             else [part[..., :0, :, :] for part in new]
         )
-        self._past = Past(
-            *(np.concatenate([resized(a, b.shape[-1], 1), b], axis=-3) for a, b in zip(old, new, strict=True))
-        )
+        chains = [np.concatenate([resized(a, b.shape[-1], 1), b], axis=-3) for a, b in zip(old, new, strict=True)]
+        self._past = Past(chains[0], chains[1], chains[2], max(check.error.max(), self._past.error if self._past else 0.0))
         if self._ahead[0][0] == right:
             self._ahead.pop(0)
         if math.isinf(self.end):
@@ -260,7 +270,13 @@ class Marching:
         if swamped and np.all(check.error[0] > 100 * check.own_rounding[0]):
             stop = self._dead_end(Stop("conditioning"))
             return self._finish(stop if stop.cause == "blow-up" else Stop("conditioning", sum(right)))
+        lost = relative(check.error[0], self._size).max() > self.settings.tolerance
+        if lost and self._dead_end(Stop("blow-up"), growth=1e4).cause == "blow-up":
+            return self._finish(Stop("blow-up", sum(right)))
         growth = self._growth(check, target)
+        if self._met_singularity and 0.3 < (share := length / gap(self._edges[0], right)) < 1:
+            # Behind lies a singular point, so pieces grow in proportion to their distance from it.
+            growth = math.sqrt(growth) * min(1 / (1 - share), 8.0)
         if self._retries.failures or math.isfinite(self._retries.rounding):
             growth = min(growth, 1.5)
         self._retries = _Retries()

@@ -22,6 +22,7 @@ class Spectrum:
     series: Array
     width: int
     defect: float
+    power: float = 0.0  # of the piece's length, by which the defect has been seen to shrink
 
     @classmethod
     def along(cls, series: Array, axis: int, variables: int, width: int, defect: float) -> "Spectrum":
@@ -62,10 +63,10 @@ class Spectrum:
         Coefficients of x**p fall like k**-(2p + 1), which gives p, and so how the defect shrinks with
         the piece. The smaller the function is there, the larger the ratio that one piece can span.
         """
-        power = max((math.log2(self.fall) - 1) / 2, 0.05)
+        power = self.power or max((math.log2(self.fall) - 1) / 2, 0.05)
         excess, share, shares = self.defect / target, 1.0, []
         while len(shares) < most and (not shares or excess * share**power > 0.3):
-            rho = math.exp(math.log(max(3 * excess * share**power, 30.0)) / width)
+            rho = math.exp(math.log(max(20 * excess * share**power, 30.0)) / width)
             share /= min(max(((rho + 1) / (rho - 1)) ** 2, 3.0), 50.0)
             shares.append(share)
         return shares

@@ -13,25 +13,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ldnn_cli.network.ldnn import LDNN
-from ldnn_cli.operators.collocation import FAR, IMPOSED, SPOT, Checks, collocation_grid
+from ldnn_cli.operators.collocation import Checks, collocation_grid
 from ldnn_cli.operators.field import Field, largest, resized, term_count
 from ldnn_cli.operators.legendre import EPS, along_axes, gauss, inspection, projection, tensor_grid
-from ldnn_cli.operators.linear import Linearised, magnitudes, random_signs
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.reading import as_tensor
 from ldnn_cli.operators.sampler import Sampler
-from ldnn_cli.operators.system import Derivatives, System
+from ldnn_cli.operators.system import System
 from ldnn_cli.problem.numeric import Array
 from ldnn_cli.problem.settings import Settings
+from ldnn_cli.solver.corrections import corrections
 from ldnn_cli.solver.infinity import drift, far_points
 from ldnn_cli.solver.window import Window, fineness, verification_terms
 
 _SAFETY = 2.0
-_RANDOM_PROBES = 4
 
 
 @dataclass(frozen=True)
@@ -83,13 +80,11 @@ def verify(
     ]
     sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True))
     system = System(sampler, grids, window.first, device, track_history=True)
-    found = _Corrections.of(
-        system, as_tensor(own, device), None if past is None else resized(past.probes, terms, 1)
-    )
+    found = corrections(system, own, None if past is None else resized(past.probes, terms, 1))
     if found is None:
         return None
-    first_step, second_step, probes, own_probes, spot, far = (part.cpu().numpy() for part in found.series)
-    reference = own + first_step + second_step
+    probes, own_probes, spot = found.probes, found.own_probes, found.spot
+    reference = own + found.first_step + found.second_step
     t, values = inspection(terms)
     predicted = network(as_tensor(tensor_grid(t, variables), device)).mT.cpu().numpy()
     size = np.abs(predicted).max(axis=-1)
@@ -101,10 +96,12 @@ def verify(
     error = _SAFETY * (seen + largest(probes[-1], variables)) + rounding
     error += np.where(missing > 10 * noise, _slow_tail(reference, shape.width, variables), 0.0)
     # Newton's steps must shrink, or F'^-1 r says nothing about the distance to a solution.
-    steps = [largest(step, variables).max(axis=0) for step in (first_step, second_step)]
-    error[:, steps[1] > np.maximum(steps[0] / 2, 30 * rounding.max(axis=0) + 1e-13 * size.max(axis=0))] = (
-        np.inf
-    )
+    first, second = (largest(step, variables).max(axis=0) for step in (found.first_step, found.second_step))
+    error[:, second > np.maximum(first / 2, 30 * rounding.max(axis=0) + 1e-13 * size.max(axis=0))] = np.inf
+    # The argument of a root may dip below zero only as far as the error can explain.
+    explicable = 10 * max(error.max(), past.error if past else 0.0)
+    if found.overshoot * largest(field.coefficients, variables).max() > explicable:
+        return None
     return Check(
         network=own,
         reference=reference,
@@ -114,8 +111,8 @@ def verify(
         rounding=rounding,
         own_rounding=largest(own_probes, variables).max(axis=0),
         defect=defect,
-        symptom=np.where((missing >= spotted)[..., None], reference, spot),
-        unsettled=unsettled + largest(far, variables).max(axis=0),
+        symptom=np.where((100 * missing >= spotted)[..., None], reference, spot),
+        unsettled=unsettled + largest(found.far, variables).max(axis=0),
         residual=found.residual,
         divergent=bool(system.divergent),
     )
@@ -127,56 +124,5 @@ def _slow_tail(series: Array, width: int, variables: int) -> Array:
     middle, last = (
         np.abs(series[..., (degrees == k) | (degrees == k + 1)]).max(axis=-1) for k in (width // 2, width)
     )
-    return np.where(last > 0.02 * middle, width * last, 0.0)
-
-
-@dataclass(frozen=True)
-class _Corrections:
-    # Two Newton steps, the probes with and without the past's, and the responses to spots and far points.
-    series: tuple[Tensor, ...]
-    residual: float
-
-    @classmethod
-    def of(cls, system: System, own: Tensor, past_probes: Array | None) -> "_Corrections | None":
-        at: Derivatives = system.derivatives(own)
-        imposed, checked = (
-            as_tensor(np.flatnonzero(mask), system.device)
-            for mask in (system.role == IMPOSED, system.role != IMPOSED)
-        )
-        first, noise = system.first, at.noise[imposed]
-        handed_on = own.new_zeros(_RANDOM_PROBES + 3, system.size)
-        if past_probes is not None:
-            handed_on = as_tensor(past_probes, system.device).flatten(1) @ at.jacobian[:, :first].flatten(1).T
-        at_checks = at.jacobian[checked, first:].flatten(1)
-        square, residual = at.jacobian[imposed, first:], at.residual[imposed]
-        local, check_noise = at.local[imposed], at.noise[checked]
-        del at  # the full Jacobian is as large as the square one
-        linear = Linearised(system, square, magnitudes(as_tensor(system.field.coefficients, system.device)))
-        first_step = -linear.solve(residual)
-        second_residual = system.residual(own + first_step)
-        if not (linear.finite and first_step.isfinite().all()):
-            return None
-        if not second_residual[imposed].isfinite().all():
-            return None
-        second_step = -linear.solve(second_residual[imposed])
-        signs = random_signs(_RANDOM_PROBES, len(noise), seed=first).to(noise.device)
-        own_probes = linear.solve(
-            torch.cat([signs, torch.stack([torch.ones_like(local), local.sign()]) / 2]) * noise
-        )
-        probes = -linear.solve(handed_on[:, imposed])
-        probes[:-1] += own_probes
-        # What is left at a checked point, beyond rounding, is charged to the nearest imposed one.
-        left = second_residual[checked] + at_checks @ second_step.flatten()
-        explained = (probes[:-1].flatten(1) @ at_checks.T + handed_on[:-1, checked]).abs().amax(dim=0)
-        excess = (left.abs() - 8 * (check_noise + explained)).clamp(min=0).nan_to_num(0.0, 0.0)
-        role, nearest = (as_tensor(part, system.device)[checked] for part in (system.role, system.nearest))
-        spot, far = (
-            linear.solve(
-                own.new_zeros(system.size).scatter_reduce(0, nearest, excess * (role == kind), "amax")[
-                    imposed
-                ]
-            )
-            for kind in (SPOT, FAR)
-        )
-        probes[-1] += spot
-        return cls((first_step, second_step, probes, own_probes, spot, far), residual.abs().max().item())
+    power = np.maximum((np.log2(middle / last) - 1) / 2, 0.1)  # those of x**p fall like k**-(2p + 1)
+    return np.where(last > 0.02 * middle, width * last / power, 0.0)

@@ -24,6 +24,7 @@ class Past:
     trained: Array
     reference: Array
     probes: Array
+    error: float  # the largest so far
 
 
 @dataclass(frozen=True)
