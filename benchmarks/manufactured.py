@@ -116,14 +116,21 @@ def _power_text(powers: list[tuple[float, float]], z: str) -> str:
 
 def _abel(powers: list[tuple[float, float]], alpha: float) -> list[tuple[float, float]]:
     """The integral of (z - s)**-alpha times the powers."""
-    return [(c * math.gamma(p + 1) * math.gamma(1 - alpha) / math.gamma(p + 2 - alpha), p + 1 - alpha) for c, p in powers]
+    return [
+        (c * math.gamma(p + 1) * math.gamma(1 - alpha) / math.gamma(p + 2 - alpha), p + 1 - alpha)
+        for c, p in powers
+    ]
 
 
 def _weakly_singular(rng: random.Random) -> Source:
     a, length, z = _interval(rng)
     powers, alpha = _powers(rng), rng.choice([0.5, 0.25, 0.75, 0.875, 0.125])
     phi, exact, scale = _nonlinearity(rng, _power_text(powers, z))
-    spellings = [f"((x - s)/{length!r})**(-{alpha})", f"exp(-{alpha}*log(abs(s - x)/{length!r}))", f"1/(x/{length!r} - s/{length!r})**{alpha}"]
+    spellings = [
+        f"((x - s)/{length!r})**(-{alpha})",
+        f"exp(-{alpha}*log(abs(s - x)/{length!r}))",
+        f"1/(x/{length!r} - s/{length!r})**{alpha}",
+    ]
     integral = f"int({rng.choice(spellings)}*{phi}, s, {a!r}, x)/{length!r}"
     xi = rng.uniform(-0.03, 0.03) * (1 - alpha)
     return _second_kind([a, a + length], exact, scale * xi, _power_text(_abel(powers, alpha), z), integral)
@@ -139,7 +146,9 @@ def _singular_fredholm(rng: random.Random) -> Source:
         kernel, even = "log(abs(x - s))", "(x*log(x) + (1 - x)*log(1 - x) - 1)"
         odd = "(((1 - x)**2*log(1 - x) - x**2*log(x))/2 + (2*x - 1)/4)"
     closed = f"(0.3 + 0.4*x)*{even} + 0.4*{odd}"
-    return _second_kind([0, 1], exact, scale * rng.uniform(-0.005, 0.005), closed, f"int({kernel}*{phi}, s, 0, 1)")
+    return _second_kind(
+        [0, 1], exact, scale * rng.uniform(-0.005, 0.005), closed, f"int({kernel}*{phi}, s, 0, 1)"
+    )
 
 
 def _local_feature(rng: random.Random) -> Source:
@@ -162,7 +171,9 @@ def _local_feature(rng: random.Random) -> Source:
         return "(" + primitive.replace("(x", f"({z}") + ")"
 
     closed = f"(1 + x)*(0.3*{upper} + 0.4*({at(upper)} - {at('0')}))"
-    return _second_kind([0, 1], exact, scale * rng.uniform(-0.02, 0.02), closed, f"int((1 + x)*{phi}, s, 0, {upper})")
+    return _second_kind(
+        [0, 1], exact, scale * rng.uniform(-0.02, 0.02), closed, f"int((1 + x)*{phi}, s, 0, {upper})"
+    )
 
 
 def _first_kind(rng: random.Random) -> Source:
@@ -173,7 +184,11 @@ def _first_kind(rng: random.Random) -> Source:
         powers, alpha = _powers(rng), rng.uniform(0.2, 0.8)
         exact, kernel = _power_text(powers, "x"), f"(x - s)**(-{alpha!r})"
         right = _power_text(_abel(powers, alpha), "x")
-    return {"domain": [0, rng.choice([1, 3])], "equation": f"int({kernel}*y(s), s, 0, x) = {right}", "exact": exact}
+    return {
+        "domain": [0, rng.choice([1, 3])],
+        "equation": f"int({kernel}*y(s), s, 0, x) = {right}",
+        "exact": exact,
+    }
 
 
 def _integro_differential(rng: random.Random) -> Source:
@@ -207,7 +222,12 @@ def _fractional(rng: random.Random) -> Source:
     derivative = [(c * math.gamma(p + 1) / math.gamma(p + 1 - order), p - order) for c, p in powers]
     y = f"(1 + {_power_text(powers, 'x')})"
     equation = f"caputo(y, {order!r}) + sin(y(x)) = {_power_text(derivative, 'x')} + sin{y}"
-    return {"domain": [0, 1], "equation": equation, "conditions": ["y(0) = 1", "y'(0) = 0"][: math.ceil(order)], "exact": y}
+    return {
+        "domain": [0, 1],
+        "equation": equation,
+        "conditions": ["y(0) = 1", "y'(0) = 0"][: math.ceil(order)],
+        "exact": y,
+    }
 
 
 def _delay(rng: random.Random) -> Source:
@@ -227,18 +247,31 @@ def _half_line(rng: random.Random) -> Source:
     decay, reach, xi = rng.uniform(0.3, 2), rng.uniform(2.5, 5), rng.uniform(-0.8, 0.8)
     if rng.random() < 0.3:
         exact = f"1/(1 + {decay!r}*x)**2"
-        return _second_kind([0, "inf"], exact, xi / 4, f"exp(-x)/{3 * decay!r}", "int(exp(-x)*y(s)**2, s, 0, inf)") | {"initial_guess": exact + "*0.9"}
+        return _second_kind(
+            [0, "inf"], exact, xi / 4, f"exp(-x)/{3 * decay!r}", "int(exp(-x)*y(s)**2, s, 0, inf)"
+        ) | {"initial_guess": exact + "*0.9"}
     closed = f"{2 * reach / (reach**2 - decay**2)!r}*exp(-{decay!r}*x) - exp(-{reach!r}*x)/{reach - decay!r}"
-    return _second_kind([0, "inf"], f"exp(-{decay!r}*x)", xi, closed, f"int(exp(-{reach!r}*abs(x - s))*y(s), s, 0, inf)")
+    return _second_kind(
+        [0, "inf"], f"exp(-{decay!r}*x)", xi, closed, f"int(exp(-{reach!r}*abs(x - s))*y(s), s, 0, inf)"
+    )
 
 
 def _two_variables(rng: random.Random) -> Source:
     u, v, xi = _waves(rng, 4), _waves(rng, 4), rng.uniform(-0.3, 0.3)
     phi, inverse = rng.choice([("u(s, r)", "{}"), ("u(s, r)**2", "sqrt({})"), ("exp(u(s, r))", "log({})")])
-    exact, limits = inverse.format(f"{u.text('x')}*{v.text('t')}"), [rng.choice([None, 1.0]) for _ in range(2)]
+    exact, limits = (
+        inverse.format(f"{u.text('x')}*{v.text('t')}"),
+        [rng.choice([None, 1.0]) for _ in range(2)],
+    )
     closed = f"{u.convolved(-1.5, 0.0, limits[0]).text('x')}*{v.convolved(-1.25, 0.0, limits[1]).text('t')}"
-    integral = f"int(int(exp(1.5*(s - x) + 1.25*(r - t))*{phi}, r, 0, {limits[1] or 't'}), s, 0, {limits[0] or 'x'})"
-    return {"domain": {"x": [0, 1], "t": [0, 1]}, "equation": f"u(x, t) = {exact} + {xi!r}*({integral} - {closed})", "exact": exact}
+    integral = (
+        f"int(int(exp(1.5*(s - x) + 1.25*(r - t))*{phi}, r, 0, {limits[1] or 't'}), s, 0, {limits[0] or 'x'})"
+    )
+    return {
+        "domain": {"x": [0, 1], "t": [0, 1]},
+        "equation": f"u(x, t) = {exact} + {xi!r}*({integral} - {closed})",
+        "exact": exact,
+    }
 
 
 KINDS: dict[str, Callable[[random.Random], Source]] = {
@@ -261,4 +294,8 @@ KINDS: dict[str, Callable[[random.Random], Source]] = {
 def manufactured(seed: int) -> Source:
     """The kinds take turns, and the tolerance is between 1e-4 and 1e-12."""
     rng, kind = random.Random(seed), list(KINDS)[seed % len(KINDS)]
-    return {"name": kind, **KINDS[kind](rng), "solver": {"tolerance": 10.0 ** -rng.randint(4, 12), "seed": seed}}
+    return {
+        "name": kind,
+        **KINDS[kind](rng),
+        "solver": {"tolerance": 10.0 ** -rng.randint(4, 12), "seed": seed},
+    }

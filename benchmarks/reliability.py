@@ -35,9 +35,13 @@ def true_error(solution: ldnn_cli.Solution) -> float:
     if len(solution.problem.variables) == 1:
         edges = solution.network.mesh[0].positions.total()
         points = np.linspace(edges[:-1], edges[1:], 41).ravel()
-        points = np.clip(np.append(points, edges[-1] * np.array([2, 1e3])), *solution.problem.domain[0])[:, None]
+        points = np.clip(np.append(points, edges[-1] * np.array([2, 1e3])), *solution.problem.domain[0])[
+            :, None
+        ]
         exact = solution.exact(points)
-        error = max(error, (np.abs(solution.table(points) - exact).max(axis=0) / np.abs(exact).max(axis=0)).max())
+        error = max(
+            error, (np.abs(solution.table(points) - exact).max(axis=0) / np.abs(exact).max(axis=0)).max()
+        )
     return float(error)
 
 
@@ -45,7 +49,16 @@ def trial(seed: int) -> Trial:
     solution = ldnn_cli.solve(manufactured(seed), strict=False, time_limit=60)
     result = solution.result
     estimate = np.inf if result.error_estimate is None else result.error_estimate
-    return Trial(seed, result.name, solution.converged, result.tolerance, estimate, true_error(solution), result.seconds, result.message)
+    return Trial(
+        seed,
+        result.name,
+        solution.converged,
+        result.tolerance,
+        estimate,
+        true_error(solution),
+        result.seconds,
+        result.message,
+    )
 
 
 def summary(kind: str, trials: list[Trial]) -> list[str]:
@@ -59,9 +72,23 @@ def summary(kind: str, trials: list[Trial]) -> list[str]:
 def main(count: int = 650, first: int = 0) -> int:
     with multiprocessing.get_context("spawn").Pool() as pool:
         trials = pool.map(trial, range(first, first + count), chunksize=1)
-    headers = ["kind", "problems", "converged", "false claims", "least ratio", "median ratio", "largest ratio", "median s", "longest s"]
+    headers = [
+        "kind",
+        "problems",
+        "converged",
+        "false claims",
+        "least ratio",
+        "median ratio",
+        "largest ratio",
+        "median s",
+        "longest s",
+    ]
     rows = [summary(kind, own) for kind in KINDS if (own := [t for t in trials if t.kind == kind])]
-    print(as_markdown(Table("The ratio is the estimate over the true error", headers, [*rows, summary("all", trials)])))
+    print(
+        as_markdown(
+            Table("The ratio is the estimate over the true error", headers, [*rows, summary("all", trials)])
+        )
+    )
     for odd in trials:
         if odd.false_claim or not odd.converged or odd.seconds > 10:
             print(odd)

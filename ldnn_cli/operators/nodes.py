@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.operators.reading import Reader
-from ldnn_cli.operators.sampler import OVERSHOOT
 from ldnn_cli.problem.calculus import outer_derivative
 from ldnn_cli.problem.numeric import evaluate
 from ldnn_cli.problem.tree import Call, Number, Symbol
+
+# Where an unknown touches zero its approximation overshoots. So the argument of a root counts as zero
+# down to this share of its largest value, and verification checks that the error explains the dip.
+_OVERSHOOT = 0.05
 
 
 @dataclass
@@ -79,7 +82,7 @@ class Apply:
         if not (self.takes_root and first.numel() and (first < 0).any()):
             return torch_function(self.name)(first, *others)
         dip = -first.detach() / first.detach().abs().max()
-        value = torch_function(self.name)(first.masked_fill((dip > 0) & (dip <= OVERSHOOT), 0.0), *others)
+        value = torch_function(self.name)(first.masked_fill((dip > 0) & (dip <= _OVERSHOOT), 0.0), *others)
         if state.taped and value.requires_grad:
             state.dips.append((value, dip))
         return value

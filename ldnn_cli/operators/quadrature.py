@@ -7,16 +7,16 @@ from functools import cache
 import numpy as np
 
 from ldnn_cli.operators.anchored import Anchored
-from ldnn_cli.operators.legendre import basis, gauss, projection
+from ldnn_cli.operators.legendre import EPS, basis, gauss, projection
 from ldnn_cli.operators.panels import Range, first_panels, halve, integration_range, make_panels, place_nodes
 from ldnn_cli.operators.roots import Evaluator, Sites, take
 from ldnn_cli.problem.numeric import Array
-from ldnn_cli.problem.tree import Integral
+from ldnn_cli.problem.tree import Integral, Unknown, contains
 
 _FAR_RUNGS = (0.0, 1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0, 55.0, 120.0)  # log(distance / first distance)
 _NEGLIGIBLE = 1e-17
 _MOST_HALVINGS = 60
-_MOST_NEW_PANELS = 4096  # for each row
+_MOST_NEW_PANELS = 1024  # for each row
 _MOST_NEW_NODES = 4_000_000
 
 
@@ -67,7 +67,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
     t, tests = _checks(fineness.nodes)
     weights = gauss(fineness.nodes)[1]
 
-    def sample(panels: Array) -> tuple[Array, Array]:
+    def sample(panels: Array, evaluator: Evaluator = evaluator) -> tuple[Array, Array]:
         """The integrand, and its density in the local coordinate."""
         if not len(panels):
             return np.zeros((0, len(t))), np.zeros((0, len(t)))
@@ -87,15 +87,23 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         panels = np.concatenate([panels, far])
         divergent |= unending & (not fineness.open_ended)
     done: list[tuple[Array, Array]] = []
-    settled_size, doubt = np.zeros(rows), np.zeros(rows)
+    settled_size, doubt, sensitivity = np.zeros((3, rows))
     allowance = min(_MOST_NEW_PANELS * rows, _MOST_NEW_NODES // len(t))
     for halvings in range(_MOST_HALVINGS + 1):
         values, density = sample(panels)
         miss, height = np.abs(density @ tests).max(axis=1), np.abs(density).max(axis=1)
         size = settled_size + sizes(panels, density)
         # A row whose integral is tiny beside the others may hold nothing but the unknown's rounding.
-        size = np.maximum(size, 1e-4 * size.max())[panels["row"]]
-        rough = miss > fineness.resolution * np.sqrt(height) * np.sqrt(size)
+        size = np.maximum(size, 1e-6 * size.max())
+        if not halvings:
+            initial, initial_density = panels, density
+        elif halvings == 2 and contains(integral.body, Unknown):
+            # So may one in which the unknown cancels, as y - 1 does where y is 1.
+            sensitivity = sizes(initial, sample(initial, evaluator.nudged(1e-6))[1] - initial_density) / 1e-6
+        rough = miss > np.maximum(
+            fineness.resolution * np.sqrt(height) * np.sqrt(size[panels["row"]]),
+            2 * EPS * sensitivity[panels["row"]],
+        )
         allowance -= 2 * rough.sum()
         if allowance < 0 or halvings == _MOST_HALVINGS:
             doubt = np.bincount(panels["row"][rough], miss[rough], rows)

@@ -44,7 +44,9 @@ class _Lines:
         own = pieces[distinct]
         t = axis.local(points.each(lambda part: part[distinct]), own[:, None])
         self.pieces = pieces
-        self.basis = as_tensor(polynomials(np.clip(t, -1, 1), terms), device)  # (terms, distinct lines, nodes)
+        self.basis = as_tensor(
+            polynomials(np.clip(t, -1, 1), terms), device
+        )  # (terms, distinct lines, nodes)
         self._inverse = None if inverse is None else as_tensor(inverse, device)
         self._own = int(own[0]) if len(own) and (own == own[0]).all() else as_tensor(own, device)
         self._derivative = None

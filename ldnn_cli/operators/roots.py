@@ -8,6 +8,7 @@ import numpy as np
 from ldnn_cli.operators import anchored
 from ldnn_cli.operators.anchored import Anchored
 from ldnn_cli.operators.landmarks import Landmark
+from ldnn_cli.operators.legendre import EPS
 from ldnn_cli.operators.mesh import Mesh
 from ldnn_cli.problem.calculus import slope
 from ldnn_cli.problem.numeric import Array
@@ -26,6 +27,7 @@ class Evaluator(Protocol):
     def value(self, tree: Expr, sites: Sites) -> Array: ...
     def exact(self, tree: Expr, sites: Sites) -> Anchored: ...
     def knots(self, owner: int | str) -> Anchored: ...
+    def nudged(self, share: float) -> "Evaluator": ...
 
 
 def take(sites: Sites, rows: Array) -> dict[str, Anchored]:
@@ -60,6 +62,12 @@ def find_roots(
     rows = len(low.anchor)
     if (root := preimages(mark.function, variable, _ORIGIN, sites, evaluator)) is not None:
         root = spread(root, rows)
+        for candidate in (*sites.values(), low, high):  # the root of 1 - s/x is x, not its neighbour
+            small = np.abs(candidate.offset) * 1e-9
+            same = (np.abs(root.anchor - candidate.anchor) <= 8 * EPS * np.abs(root.anchor)) & (
+                np.abs(root.offset - candidate.offset) <= small
+            )
+            root = spread(anchored.apply("where", Anchored(same), candidate, root), rows)
         wanted = np.isfinite(root.anchor)
         if mark.argument is not None and free_symbols(mark.argument) <= {*sites, variable}:
             there, *ends = (

@@ -1,6 +1,8 @@
 """Values of any expression, in NumPy, given a present guess of the unknowns."""
 
-from dataclasses import dataclass
+import math
+import time
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -27,9 +29,6 @@ from ldnn_cli.problem.tree import (
 )
 
 ROUGH_KNOT = 1e-13  # a spline's knot is worth a cut above this roughness
-# Where an unknown touches zero its approximation overshoots. So the argument of a root counts as zero
-# down to this share of its largest value, and verification checks that the error explains the dip.
-OVERSHOOT = 0.05
 
 
 @lru_cache(maxsize=8192)
@@ -65,6 +64,7 @@ class Sampler:
     lowered: Lowered
     field: Field
     fineness: Fineness
+    deadline: float = math.inf  # on the clock of time.perf_counter
 
     @property
     def mesh(self) -> Mesh:
@@ -78,7 +78,15 @@ class Sampler:
         rough = function.points[function.roughness > ROUGH_KNOT]
         return Anchored(rough[None, :: 1 + len(rough) // 2048])
 
+    def nudged(self, share: float) -> "Sampler":
+        """With the unknowns raised on each piece by this share of their size there."""
+        coefficients = self.field.coefficients.copy()
+        coefficients[..., 0] += share * np.abs(coefficients).sum(axis=-1)
+        return replace(self, field=Field(self.mesh, coefficients))
+
     def rule(self, integral: Integral, rows: Sites, count: int) -> Rule:
+        if time.perf_counter() > self.deadline:
+            raise TimeoutError
         return build_rule(integral, rows, count, self, self.fineness)
 
     def value(self, tree: Expr, sites: Sites) -> Array:
@@ -102,7 +110,7 @@ class Sampler:
                     return self.exact(tree, sites).total()
                 first, *others = (self.value(arg, sites) for arg in args)
                 if takes_root(tree) and holds_unknown(args[0]):
-                    first = np.where(first < -OVERSHOOT * np.abs(first).max(initial=0), first, np.maximum(first, 0))
+                    first = np.maximum(first, 0)  # the operator nodes judge how far it may overshoot
                 return np.asarray(numpy_function(name)(first, *others))
         raise TypeError(f"{tree} was not lowered")
 

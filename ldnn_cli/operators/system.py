@@ -118,8 +118,14 @@ class System:
             rows, state = slice(start, start + count), Evaluation(full, self.strength, taped=True)
             with torch.enable_grad():
                 values = node(state).expand(count, 1)
-                inputs = [leaf for _, leaf in state.reads] + [value for value, _ in (*state.rounded, *state.dips)]
-                slopes = iter(torch.autograd.grad(values.sum(), inputs, materialize_grads=True) if values.requires_grad else ())
+                inputs = [leaf for _, leaf in state.reads] + [
+                    value for value, _ in (*state.rounded, *state.dips)
+                ]
+                slopes = iter(
+                    torch.autograd.grad(values.sum(), inputs, materialize_grads=True)
+                    if values.requires_grad
+                    else ()
+                )
             residual[rows] = values.detach()[:, 0]
             for (read, leaf), slope in zip(state.reads, slopes, strict=False):
                 slope = slope.nan_to_num(0.0, torch.inf, -torch.inf)
@@ -136,7 +142,9 @@ class System:
             residual[joined], jacobian[joined, columns, unknown] = jump, after
             jacobian[joined[columns > 0], columns[columns > 0] - 1, unknown] = -before[columns > 0]
             start += len(right)
-        return Derivatives(residual, jacobian, (rounding + term_sizes(jacobian, shown)) * EPS / 2, local, overshoot)
+        return Derivatives(
+            residual, jacobian, (rounding + term_sizes(jacobian, shown)) * EPS / 2, local, overshoot
+        )
 
 
 def term_sizes(jacobian: Tensor, coefficients: Tensor) -> Tensor:

@@ -63,6 +63,13 @@ def corrections(system: System, coefficients: Array, past_probes: Array | None) 
         for kind in (SPOT, FAR)
     )
     probes[-1] += spot
-    series = {"first_step": first_step, "second_step": second_step, "probes": probes, "own_probes": own_probes, "spot": spot, "far": far}
+    series = {
+        "first_step": first_step,
+        "second_step": second_step,
+        "probes": probes,
+        "own_probes": own_probes,
+        "spot": spot,
+        "far": far,
+    }
     arrays = {name: part.cpu().numpy() for name, part in series.items()}
     return Corrections(**arrays, residual=residual.abs().max().item(), overshoot=overshoot)

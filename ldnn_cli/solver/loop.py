@@ -28,24 +28,31 @@ def iterate(
         planner = Marching(lowered, settings, shape, features[0])
     else:
         planner = Whole(lowered, settings, shape, features)
-    trainer, rounds = Trainer(lowered, settings, log, supervision), 0
+    trainer, log.has_answer = Trainer(lowered, settings, log, supervision), False
     while (window := planner.window) is not None:
-        if rounds and log.expired:
-            return planner.answer(), Stop("time-limit")
+        if log.has_answer and log.expired:
+            break
         log.tell(_describe(lowered, window))
         try:
             trained = trainer.train(window)
             worth_checking = trained.state == "trained" or (trained.state == "stalled" and log.expired)
-            check = verify(lowered, settings, window, trained.network, peaks) if worth_checking else None
+            check = (
+                verify(lowered, settings, window, trained.network, peaks, log.deadline)
+                if worth_checking
+                else None
+            )
+        except TimeoutError:
+            break
         except TooLargeError:
-            if rounds:
+            if log.has_answer:
                 return planner.answer(), Stop("size")
             raise refuse(
                 "the quadrature would not fit in memory", "use fewer nodes, points or nested integrals"
             ) from None
         planner.review(trained, check)
-        rounds += 1
-    return planner.answer(), Stop("time-limit") if planner.stop and log.expired else planner.stop
+        log.has_answer = True
+    unfinished = planner.window or planner.stop
+    return planner.answer(), Stop("time-limit") if unfinished and log.expired else planner.stop
 
 
 def _describe(lowered: Lowered, window: Window) -> str:

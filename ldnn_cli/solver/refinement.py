@@ -11,7 +11,7 @@ from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.mesh import Edge, gap, moved
 from ldnn_cli.problem.numeric import Array
 
-WIDTHS = {1: (8, 16, 24, 32), 2: (6, 10, 14, 18, 24)}  # by the number of variables
+WIDTHS = {1: (8, 16, 24, 32), 2: (6, 10, 14, 18, 24, 32)}  # by the number of variables
 NARROWEST = 1e-140  # keeps powers of the distances within range
 
 
@@ -64,7 +64,7 @@ class Spectrum:
         the piece. The smaller the function is there, the larger the ratio that one piece can span.
         """
         power = self.power or max((math.log2(self.fall) - 1) / 2, 0.05)
-        excess, share, shares = self.defect / target, 1.0, []
+        excess, share, shares = min(self.defect, 1.0) / target, 1.0, []
         while len(shares) < most and (not shares or excess * share**power > 0.3):
             rho = math.exp(math.log(max(20 * excess * share**power, 30.0)) / width)
             share /= min(max(((rho + 1) / (rho - 1)) ** 2, 3.0), 50.0)
@@ -79,16 +79,17 @@ def wider(width: int, needed: float, variables: int) -> int:
     )
 
 
-def graded_cuts(
-    left: Edge, right: Edge, spectrum: Spectrum, target: float, width: int, most: int
-) -> list[Edge]:
-    """Cuts toward the troubled ends, in order; none if neither end is to blame."""
-    at_left, at_right = spectrum.troubled_ends()
+def graded_cuts(left: Edge, right: Edge, ends: tuple[bool, bool], shares: list[float]) -> list[Edge]:
+    """Cuts at these shares of the piece from each of the chosen ends, in order."""
     length = gap(left, right)
-    shares = [share for share in spectrum.grading(target, width, most) if share * length > NARROWEST]
-    cuts = [moved(left, share * length) for share in reversed(shares) if at_left]
-    cuts += [moved(right, -share * length) for share in shares if at_right]
+    cuts = [moved(left, share * length) for share in reversed(shares) if ends[0]]
+    cuts += [moved(right, -share * length) for share in shares if ends[1]]
     return separated(left, cuts, right)
+
+
+def is_unbounded(share_of_domain: float, defect: float) -> bool:
+    """Whether a piece has shrunk so far, to so little effect, that there is no point in going on."""
+    return (share_of_domain < 1e-15 and defect > 0.1) or (share_of_domain < 1e-30 and defect > 1e-3)
 
 
 def separated(left: Edge, cuts: list[Edge], right: Edge) -> list[Edge]:

@@ -113,7 +113,12 @@ class Trainer:
             * 0.3 ** np.minimum(np.arange(start.shape[-1]), 5)
         )
         field = window.field(window.past and window.past.trained, start + nudge * (not window.warm), terms)
-        sampler = Sampler(self.lowered, field, fineness(self.lowered, self.settings, terms, verifying=False))
+        sampler = Sampler(
+            self.lowered,
+            field,
+            fineness(self.lowered, self.settings, terms, verifying=False),
+            self.log.deadline,
+        )
         grids = [
             collocation_grid(self.lowered, i, window.mesh, window.first, points, None)
             for i in range(len(self.lowered.residuals))

@@ -62,7 +62,12 @@ def tail(series: Array, width: int, variables: int) -> Array:
 
 
 def verify(
-    lowered: Lowered, settings: Settings, window: Window, network: LDNN, peaks: Sequence[Array]
+    lowered: Lowered,
+    settings: Settings,
+    window: Window,
+    network: LDNN,
+    peaks: Sequence[Array],
+    deadline: float = np.inf,
 ) -> Check | None:
     """None if the equation cannot be evaluated or linearised on the finer grid."""
     shape, device, past = window.architecture, settings.device, window.past
@@ -78,7 +83,7 @@ def verify(
         collocation_grid(lowered, i, window.mesh, window.first, terms, checks)
         for i in range(len(lowered.residuals))
     ]
-    sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True))
+    sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True), deadline)
     system = System(sampler, grids, window.first, device, track_history=True)
     found = corrections(system, own, None if past is None else resized(past.probes, terms, 1))
     if found is None:

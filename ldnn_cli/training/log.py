@@ -24,6 +24,7 @@ class Log:
     started: float = field(default_factory=time.perf_counter)
     stages: dict[str, Stage] = field(default_factory=dict)
     losses: list[tuple[str, float]] = field(default_factory=list)  # one for each step, in order
+    has_answer: bool = False
     _told: float = 0.0
 
     @property
@@ -33,6 +34,11 @@ class Log:
     @property
     def expired(self) -> bool:
         return self.elapsed > self.time_limit
+
+    @property
+    def deadline(self) -> float:
+        """When work in hand may be dropped: never before there is some answer to report."""
+        return self.started + self.time_limit if self.has_answer else float("inf")
 
     def tell(self, text: str) -> None:
         self._told = self.elapsed
