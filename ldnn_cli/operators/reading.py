@@ -138,7 +138,7 @@ class Reader:
         if len(self._axes) == 1:
             values = line.values(coefficients)
             return values.view(self.shape) if self._pointwise else values
-        across = self._axes[1 - self._along].basis[:, :, 0].T
+        across = self._axes[1 - self._along].basis[:, :, 0].T.contiguous()
         series = across.new_zeros(across.shape)
         for cell in self._cells.unique().tolist():
             square, here = coefficients[cell].reshape(self._terms, self._terms), self._cells == cell
@@ -152,12 +152,21 @@ class Reader:
         if self._pointwise:
             rows, sensitivity = rows.repeat_interleave(self.shape[1]), sensitivity.reshape(-1, 1)
         entries = self._axes[self._along].moments(sensitivity)
-        if len(self._axes) == 2:
-            across = self._axes[1 - self._along].basis[:, :, 0].T
-            outer, inner = (across, entries) if self._along else (entries, across)
-            entries = (outer[:, :, None] * inner[:, None, :]).flatten(1)
         _, cells, unknowns, terms = jacobian.shape
         targets = (rows * cells + self._cells - first) * unknowns + unknown
-        if first:
+        if len(self._axes) == 2:
+            across = self._axes[1 - self._along].basis[:, :, 0].T
+            targets, entries = _outer_sums(targets, *((across, entries) if self._along else (entries, across)))
+        elif first:
             targets, entries = targets[self._cells >= first], entries[self._cells >= first]
         jacobian.view(-1, terms).index_add_(0, targets, entries)
+
+
+def _outer_sums(targets: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Outer products of the rows of `left` and `right`, summed by target, as matrix products."""
+    order = torch.argsort(targets, stable=True)
+    distinct, group, counts = targets[order].unique_consecutive(return_inverse=True, return_counts=True)
+    place = torch.arange(len(order), device=order.device) - (counts.cumsum(0) - counts)[group]
+    padded = left.new_zeros(2, len(distinct), int(counts.max()) if len(counts) else 0, left.shape[1])
+    padded[0, group, place], padded[1, group, place] = left[order], right[order]
+    return distinct, (padded[0].mT @ padded[1]).flatten(1)

@@ -11,7 +11,7 @@ from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.mesh import Edge, gap, moved
 from ldnn_cli.problem.numeric import Array
 
-WIDTHS = {1: (8, 16, 24, 32), 2: (6, 10, 14, 18, 24, 32)}  # by the number of variables
+WIDTHS = {1: (8, 16, 24, 32), 2: (6, 10, 14, 18, 22, 26, 32)}  # by the number of variables
 NARROWEST = 1e-140  # keeps powers of the distances within range
 
 

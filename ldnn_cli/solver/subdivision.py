@@ -59,7 +59,9 @@ class Subdivider:
             return field.mesh, shape.width
         needed = max(spectrum.width_for(target) for spectrum in rough.values())
         wide = replace(shape, width=wider(shape.width, needed, variables))
-        if shape.width < wide.width and needed <= 1.15 * wide.width and not too_large(wide, len(defects)):
+        # In two variables a cut makes four cells of one, so widening gets the benefit of the doubt.
+        promising = needed <= (1.15 if variables == 1 else 1.8) * wide.width
+        if shape.width < wide.width and promising and not too_large(wide, len(defects)):
             return field.mesh, wide.width
         # Many pieces do best at a middling width, as the cost grows with the square of the total.
         middling = replace(shape, width=max(shape.width, WIDTHS[variables][2]))

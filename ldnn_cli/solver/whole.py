@@ -106,6 +106,7 @@ class Whole:
         target = min(_AIM * tolerance, defects.max() / 10) if unsettled < tolerance / 3 else _AIM * tolerance
         # While the solution still drifts, the end of the last piece bends it; extend before chasing digits.
         target = max(target, min(1e-3 * unsettled, 1e-4), 1e-2 * min(rounding, 1e-8))
+        target *= 20 ** (shape.variables - 1)  # a sum over a square of terms overstates their largest value
         mesh, width = self._subdivider.refined(field, check.symptom, defects, target, shape)
         if unsettled > tolerance / 3:
             mesh = [self._subdivider.extended(mesh[0], 1 + self._rounds // 3)]

@@ -1,0 +1,103 @@
+"""Each solver as a function from a case and a seed to its values, or None if it cannot state the case."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+
+import ldnn_cli
+from benchmarks.cases import Case
+
+
+def with_ldnn(case: Case, seed: int, method: str) -> np.ndarray:
+    return ldnn_cli.solve(case.source, seed=seed, method=method)(case.points())
+
+
+def with_pinnies(case: Case, seed: int) -> np.ndarray:
+    """A [1, 10, 10, 1] tanh network, 20 nodes, 30 epochs at rate 0.1; 100 nodes on the long interval.
+
+    The library fixes float32.
+    """
+    import pinnies
+
+    torch.set_default_dtype(torch.float32)
+    pinnies.set_seed(seed)
+    nodes, domain = 100 if case.end > 10 else 20, (0, case.end)
+
+    class Line(pinnies.Volterra1D):
+        def residual(self) -> list[torch.Tensor]:
+            y = self.predict(self.x)
+            inside = case.kernel(torch, self.X, self.T) * self.predict_on_T() ** case.power
+            residual = y - case.g(torch, self.x) - self.quad(inside, 0, self.x)
+            if case.fredholm:
+                residual = residual - self.quad(case.fredholm(torch, self.X, self.X.T) * y.T, 0, case.end)
+            if case.initial is None:
+                return [residual]
+            return [residual + self.diff(y, self.x), self.predict(torch.zeros(1, 1)) - case.initial]
+
+    class Plane(pinnies.Fredholm2D):
+        def residual(self) -> list[torch.Tensor]:
+            u = self.predict(self.x).reshape(self.N, self.N)
+            inside = case.kernel(torch, self.X, self.Y, self.S, self.T) * u
+            integral = self.quad(self.quad(inside, *domain), *domain)
+            return [(u - case.g(torch, self.X[..., 0, 0], self.Y[..., 0, 0]) - integral).reshape(-1, 1)]
+
+    solver = Plane((domain, domain), 10) if case.two_variables else Line(domain, nodes)
+    layers = [torch.nn.Linear(1 + case.two_variables, 10), torch.nn.Linear(10, 10), torch.nn.Linear(10, 1)]
+    solver.model = torch.nn.Sequential(layers[0], torch.nn.Tanh(), layers[1], torch.nn.Tanh(), layers[2])
+    solver.solve(30, learning_rate=0.1)
+    return solver.predict(torch.tensor(case.points(), dtype=torch.float32)).detach().numpy()
+
+
+def with_deepxde(case: Case, seed: int) -> np.ndarray | None:
+    """Its `IDE` class in float64: three tanh layers of 20, trained by L-BFGS to its default stop."""
+    if case.fredholm or case.two_variables:
+        return None
+    os.environ["DDE_BACKEND"] = "pytorch"
+    import deepxde
+
+    deepxde.config.set_default_float("float64")
+    deepxde.config.set_random_seed(seed)
+
+    def residual(x: torch.Tensor, y: torch.Tensor, weights: np.ndarray) -> torch.Tensor:
+        left = y - case.g(torch, x) + (0 if case.initial is None else deepxde.grad.jacobian(y, x))
+        return left[: len(weights)] - torch.as_tensor(weights) @ y**case.power
+
+    interval, nodes = deepxde.geometry.TimeDomain(0, case.end), 50 if case.end > 10 else 20
+    conditions = []
+    if case.initial is not None:
+        conditions = [deepxde.icbc.IC(interval, lambda x: case.initial, lambda _, at_start: at_start)]
+    data = deepxde.data.IDE(interval, residual, conditions, nodes, partial(case.kernel, np), num_domain=nodes, num_boundary=2 * len(conditions))
+    model = deepxde.Model(data, deepxde.nn.FNN([1, 20, 20, 20, 1], "tanh", "Glorot uniform"))
+    model.compile("L-BFGS")
+    model.train()
+    return model.predict(case.points())
+
+
+def with_voles(case: Case, seed: int) -> np.ndarray | None:
+    """Collocation on 5 Radau nodes, its most, with a mesh chosen for the case. It solves linear convolution equations."""
+    if not case.convolution:
+        return None
+    import voles
+
+    mesh = np.linspace(0, case.end, 201 if case.end > 10 else 51)
+    options = {"kernel": lambda u: case.kernel(np, u, 0 * u), "g": partial(case.g, np), "coll_nodes": voles.radau_iia_nodes(5), "return_function": True}
+    if case.singularity:
+        mesh = voles.optimal_graded_mesh(alpha=case.singularity, T=case.end, M=100, order=5)
+        options["kernel_singularity"] = {0.0: case.singularity}
+    if case.initial is None:
+        _, solution = voles.function_solve_VIE_2(mesh_breakpoints=mesh, **options)
+    else:
+        _, solution = voles.function_solve_VIDE(a=lambda t: -1 + 0 * t, soln_init_value=case.initial, mesh_breakpoints=mesh, **options)
+    return solution(case.points()[:, 0])
+
+
+SOLVERS: dict[str, Callable[[Case, int], np.ndarray | None]] = {
+    "ldnn": partial(with_ldnn, method="ldnn"),
+    "ldnn spectral": partial(with_ldnn, method="spectral"),
+    "PINNIES": with_pinnies,
+    "voles": with_voles,
+    "DeepXDE": with_deepxde,
+}
