@@ -28,7 +28,9 @@ class Case:
 
     def points(self) -> np.ndarray:
         if self.two_variables:
-            return np.stack([axis.ravel() for axis in np.meshgrid(*[np.linspace(0, self.end, 31)] * 2)], axis=1)
+            return np.stack(
+                [axis.ravel() for axis in np.meshgrid(*[np.linspace(0, self.end, 31)] * 2)], axis=1
+            )
         return np.linspace(0, self.end, 1001)[:, None]
 
     def error(self, values: np.ndarray) -> float:
@@ -36,30 +38,86 @@ class Case:
 
 
 CASES = (
-    Case("exp1", "exp1", 1, lambda m, x: m.exp(x), lambda m, x: m.exp(x) - m.exp(3 * x) / 3 + 1 / 3, lambda m, x, s: 1 + 0 * s, 3),
-    Case("exp2", "exp2", 1, lambda m, x: m.cos(x), lambda m, x: 1 + m.sin(x) ** 2, lambda m, x, s: -3 * m.sin(x - s), 2),
     Case(
-        "exp3", "exp3", 1, lambda m, x: x**2 - 2, lambda m, x: -(x**6) / 30 + x**4 / 3 - x**2 + 5 * x / 3 - 5 / 4,
-        lambda m, x, s: x - s, 2, fredholm=lambda m, x, s: x + s,
+        "exp1",
+        "exp1",
+        1,
+        lambda m, x: m.exp(x),
+        lambda m, x: m.exp(x) - m.exp(3 * x) / 3 + 1 / 3,
+        lambda m, x, s: 1 + 0 * s,
+        3,
     ),
-    Case("exp4", "exp4", 1, lambda m, x: x**2 + 0.5, lambda m, x: -(x**4) / 10 + 5 * x**2 / 6 + 3 / 8, lambda m, x, s: 1 / (2 * x), 2),
+    Case(
+        "exp2",
+        "exp2",
+        1,
+        lambda m, x: m.cos(x),
+        lambda m, x: 1 + m.sin(x) ** 2,
+        lambda m, x, s: -3 * m.sin(x - s),
+        2,
+    ),
+    Case(
+        "exp3",
+        "exp3",
+        1,
+        lambda m, x: x**2 - 2,
+        lambda m, x: -(x**6) / 30 + x**4 / 3 - x**2 + 5 * x / 3 - 5 / 4,
+        lambda m, x, s: x - s,
+        2,
+        fredholm=lambda m, x, s: x + s,
+    ),
+    Case(
+        "exp4",
+        "exp4",
+        1,
+        lambda m, x: x**2 + 0.5,
+        lambda m, x: -(x**4) / 10 + 5 * x**2 / 6 + 3 / 8,
+        lambda m, x, s: 1 / (2 * x),
+        2,
+    ),
     Case(
         "integro-differential",
-        {"domain": [0, 5], "equation": "y'(x) + y(x) = int(exp(s - x)*y(s), s, 0, x)", "conditions": "y(0) = 1"},
-        5, lambda m, x: m.exp(-x) * m.cosh(x), lambda m, x: 0 * x, lambda m, x, s: m.exp(s - x), initial=1, convolution=True,
+        {
+            "domain": [0, 5],
+            "equation": "y'(x) + y(x) = int(exp(s - x)*y(s), s, 0, x)",
+            "conditions": "y(0) = 1",
+        },
+        5,
+        lambda m, x: m.exp(-x) * m.cosh(x),
+        lambda m, x: 0 * x,
+        lambda m, x, s: m.exp(s - x),
+        initial=1,
+        convolution=True,
     ),
     Case(
-        "Abel", {"equation": "y(x) = sqrt(x) + pi*x/2 - int(y(s)/sqrt(x - s), s, 0, x)"},
-        1, lambda m, x: m.sqrt(x), lambda m, x: m.sqrt(x) + np.pi * x / 2, lambda m, x, s: -1 / m.sqrt(x - s),
-        convolution=True, singularity=0.5,
+        "Abel",
+        {"equation": "y(x) = sqrt(x) + pi*x/2 - int(y(s)/sqrt(x - s), s, 0, x)"},
+        1,
+        lambda m, x: m.sqrt(x),
+        lambda m, x: m.sqrt(x) + np.pi * x / 2,
+        lambda m, x, s: -1 / m.sqrt(x - s),
+        convolution=True,
+        singularity=0.5,
     ),
     Case(
-        "long interval", {"domain": [0, 50], "equation": "y(x) = 1 - int((x - s)*y(s), s, 0, x)"},
-        50, lambda m, x: m.cos(x), lambda m, x: 1 + 0 * x, lambda m, x, s: s - x, convolution=True,
+        "long interval",
+        {"domain": [0, 50], "equation": "y(x) = 1 - int((x - s)*y(s), s, 0, x)"},
+        50,
+        lambda m, x: m.cos(x),
+        lambda m, x: 1 + 0 * x,
+        lambda m, x, s: s - x,
+        convolution=True,
     ),
     Case(
         "two variables",
-        {"domain": {"x": [0, 1], "t": [0, 1]}, "equation": "u(x, t) = x*exp(t) - x*t/3 + int(int(x*t*s*r*u(s, r), r, 0, 1), s, 0, 1)"},
-        1, lambda m, x, t: x * m.exp(t), lambda m, x, t: x * m.exp(t) - x * t / 3, lambda m, x, t, s, r: x * t * s * r, two_variables=True,
+        {
+            "domain": {"x": [0, 1], "t": [0, 1]},
+            "equation": "u(x, t) = x*exp(t) - x*t/3 + int(int(x*t*s*r*u(s, r), r, 0, 1), s, 0, 1)",
+        },
+        1,
+        lambda m, x, t: x * m.exp(t),
+        lambda m, x, t: x * m.exp(t) - x * t / 3,
+        lambda m, x, t, s, r: x * t * s * r,
+        two_variables=True,
     ),
-)  # fmt: skip
+)

@@ -35,7 +35,9 @@ def plot(measures: Measures, solvers: list[str], path: str) -> None:
         axes.grid(alpha=0.25)
     figure.supxlabel("seconds")
     figure.supylabel("maximum absolute error")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=len(solvers), frameon=False)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside upper center", ncols=len(solvers), frameon=False
+    )
     figure.savefig(path, dpi=110)
 
 
@@ -56,10 +58,26 @@ def main() -> None:
             if own[0]:
                 measures[solver, case.name] = tuple(np.median(own, axis=0))
     rows = [
-        [case.name, *("{:.0e} in {:.3g} s".format(*measures[s, case.name]) if (s, case.name) in measures else "cannot state it" for s in args.solvers)]
+        [
+            case.name,
+            *(
+                "{:.0e} in {:.3g} s".format(*measures[s, case.name])
+                if (s, case.name) in measures
+                else "cannot state it"
+                for s in args.solvers
+            ),
+        ]
         for case in CASES
     ]
-    print(as_markdown(Table(f"Maximum absolute error and time, medians over {args.seeds} seeds", ["problem", *args.solvers], rows)))
+    print(
+        as_markdown(
+            Table(
+                f"Maximum absolute error and time, medians over {args.seeds} seeds",
+                ["problem", *args.solvers],
+                rows,
+            )
+        )
+    )
     if args.plot:
         plot(measures, args.solvers, args.plot)
 

@@ -69,7 +69,15 @@ def with_deepxde(case: Case, seed: int) -> np.ndarray | None:
     conditions = []
     if case.initial is not None:
         conditions = [deepxde.icbc.IC(interval, lambda x: case.initial, lambda _, at_start: at_start)]
-    data = deepxde.data.IDE(interval, residual, conditions, nodes, partial(case.kernel, np), num_domain=nodes, num_boundary=2 * len(conditions))
+    data = deepxde.data.IDE(
+        interval,
+        residual,
+        conditions,
+        nodes,
+        partial(case.kernel, np),
+        num_domain=nodes,
+        num_boundary=2 * len(conditions),
+    )
     model = deepxde.Model(data, deepxde.nn.FNN([1, 20, 20, 20, 1], "tanh", "Glorot uniform"))
     model.compile("L-BFGS")
     model.train()
@@ -83,14 +91,21 @@ def with_voles(case: Case, seed: int) -> np.ndarray | None:
     import voles
 
     mesh = np.linspace(0, case.end, 201 if case.end > 10 else 51)
-    options = {"kernel": lambda u: case.kernel(np, u, 0 * u), "g": partial(case.g, np), "coll_nodes": voles.radau_iia_nodes(5), "return_function": True}
+    options = {
+        "kernel": lambda u: case.kernel(np, u, 0 * u),
+        "g": partial(case.g, np),
+        "coll_nodes": voles.radau_iia_nodes(5),
+        "return_function": True,
+    }
     if case.singularity:
         mesh = voles.optimal_graded_mesh(alpha=case.singularity, T=case.end, M=100, order=5)
         options["kernel_singularity"] = {0.0: case.singularity}
     if case.initial is None:
         _, solution = voles.function_solve_VIE_2(mesh_breakpoints=mesh, **options)
     else:
-        _, solution = voles.function_solve_VIDE(a=lambda t: -1 + 0 * t, soln_init_value=case.initial, mesh_breakpoints=mesh, **options)
+        _, solution = voles.function_solve_VIDE(
+            a=lambda t: -1 + 0 * t, soln_init_value=case.initial, mesh_breakpoints=mesh, **options
+        )
     return solution(case.points()[:, 0])
 
 

@@ -28,13 +28,14 @@ SOLVABLE = {
     "growth over 80 orders": case("y(x) = 1 + int(y(s), s, 0, x)", "exp(x)", (0, 180)),
     "stiff": case("y(x) = 1 - 1e7*int(y(s), s, 0, x)", "exp(-1e7*x)"),
     "decay and regrowth": case("y'(x) = 2*(x - 6)*y(x)", "exp(x*(x - 12))", (0, 12), ["y(0) = 1"]),
-    "backward": case("y(x) = 1 + int(y(s)**2, s, x, 20)", None, (19.5, 20)) | {"exact": "1/(x - 19)"},
+    "backward": case("y(x) = 1 + int(y(s)**2, s, x, 20)", "1/(x - 19)", (19.5, 20)),
     "reversed limits": case("y(x) = 1 + int(y(s), s, x, 0)", "exp(-x)"),
     "oscillating solution": case("y(x) = cos(200*x) - x*sin(200)/200 + int(x*y(s), s, 0, 1)", "cos(200*x)"),
     "flat start": case("y(x) = exp(-1/x)*(1/x**2 - 1) + int(y(s), s, 0, x)", "exp(-1/x)/x**2"),
     # Kernels
     "narrow kernel": case(
-        "y(x) = 1 - (erf(1e3*x) + erf(1e3*(1 - x)))/4 + int(500/sqrt(pi)*exp(-1e6*(x - s)**2)*y(s), s, 0, 1)", "1"
+        "y(x) = 1 - (erf(1e3*x) + erf(1e3*(1 - x)))/4 + int(500/sqrt(pi)*exp(-1e6*(x - s)**2)*y(s), s, 0, 1)",
+        "1",
     ),
     "spike in s": case("y(x) = 1 + int(5e4/sqrt(pi)*exp(-1e10*(s - 0.37)**2)*y(s), s, 0, 1)", "2"),
     "thin memory": case("y(x) = 1 + int(5e7*exp(1e8*(s - x))*y(s), s, 0, x)", "2 - exp(-5e7*x)"),
@@ -48,73 +49,151 @@ SOLVABLE = {
     "curved switch in s": case("y(x) = x - x/2 + int(where(s**2 < x, 1, 0)*y(s), s, 0, 1)", "x"),
     "many switches": case("y(x) = 1 + int(abs(sin(5*pi*s))*y(s), s, 0, 1)", "1/(1 - 2/pi)"),
     "switch on the unknown": case("y(x) = x - 0.3 - 0.29/2 + int(abs(y(s)), s, 0, 1)/2", "x - 0.3"),
-    "saturation": case("y(x) = 0.5 + int(min(y(s), 1), s, 0, x)", "where(x < log(2), exp(x)/2, 1 + x - log(2))", (0, 2)),
+    "saturation": case(
+        "y(x) = 0.5 + int(min(y(s), 1), s, 0, x)", "where(x < log(2), exp(x)/2, 1 + x - log(2))", (0, 2)
+    ),
     "relay": case("y(x) = int(where(y(s) < 1/3, 2, 1), s, 0, x)", "min(2*x, x + 1/6)"),
-    "jump, closed on the left": case("y(x) = where(x <= 0.5, 1, 2) - 0.75 + int(y(s), s, 0, 1)/2", "where(x <= 0.5, 1, 2)"),
-    "hidden spike": case("y(x) = 1 + exp(-1e12*(x - 0.3701)**2) + int(0*x + y(s), s, 0, 0)", "1 + exp(-1e12*(x - 0.3701)**2)"),
-    "removable 0/0": case("y(x) = (x - sin(x))/x**3 + int(y(s) - (s - sin(s))/s**3, s, 0, x)", None, (0, 2), tolerance=1e-6),
+    "jump, closed on the left": case(
+        "y(x) = where(x <= 0.5, 1, 2) - 0.75 + int(y(s), s, 0, 1)/2", "where(x <= 0.5, 1, 2)"
+    ),
+    "hidden spike": case(
+        "y(x) = 1 + exp(-1e12*(x - 0.3701)**2) + int(0*x + y(s), s, 0, 0)", "1 + exp(-1e12*(x - 0.3701)**2)"
+    ),
+    "removable 0/0": case(
+        "y(x) = 1 - (x - sin(x))/x**3 + int(y(s)*(1 - cos(s))/x**3, s, 0, x)", "1", (0, 2), tolerance=1e-8
+    ),
     # Singular kernels, however spelt
     "power": case(ABEL.format("(x - s)**(-0.5)*y(s)"), "1"),
     "absolute value": case(ABEL.format("y(s)/sqrt(abs(s - x))"), "1"),
     "ratio": case(ABEL.format("y(s)/sqrt(x)/sqrt(1 - s/x)"), "1"),
     "squared twice": case(ABEL.format("y(s)*((x - s)**2)**(-0.25)"), "1"),
     "difference of squares": case("y(x) = 1 - pi/4 + int(y(s)/sqrt(x**2 - s**2), s, 0, x)/2", "1"),
-    "difference of sines": case("y(x) = 1 - 2*sqrt(sin(x)) + int(cos(s)*y(s)/sqrt(sin(x) - sin(s)), s, 0, x)", "1"),
+    "difference of sines": case(
+        "y(x) = 1 - 2*sqrt(sin(x)) + int(cos(s)*y(s)/sqrt(sin(x) - sin(s)), s, 0, x)", "1"
+    ),
     "nearly divergent": case("y(x) = 1 + 100*x**0.01 - int((x - s)**(-0.99)*y(s), s, 0, x)", "1"),
-    "power times logarithm": case("y(x) = 1 - sqrt(x)*(2*log(x) - 4) + int(log(x - s)/sqrt(x - s)*y(s), s, 0, x)", "1"),
+    "power times logarithm": case(
+        "y(x) = 1 - sqrt(x)*(2*log(x) - 4) + int(log(x - s)/sqrt(x - s)*y(s), s, 0, x)", "1"
+    ),
     "singular in s": case("y(x) = 1 + int(y(s)/sqrt(s), s, 0, x)", "exp(2*sqrt(x))"),
     "singular at both ends": case("y(x) = 1 + int(y(s)/sqrt(1 - s**2), s, -1, 1)/(2*pi)", "2", (-1, 1)),
     "singular inside": case("y(x) = 1 + int(y(s)/sqrt(abs(s - 0.25)), s, 0, 1)/4", "1/(1 - (1 + sqrt(3))/4)"),
-    "periodic logarithm": case("y(x) = 2*cos(x) + int(log(abs(2*sin((x - s)/2)))*y(s), s, 0, 2*pi)/pi", "cos(x)", (0, "2*pi")),
-    "root away from zero": case("y(x) = 1 - int(y(s)/sqrt(pi*(x - s)), s, 3, x)", "erfcx(sqrt(x - 3))", (3, 4)),
-    "root at the right end": case("y(x) = sqrt(1 - x**2) - pi/8 + int(y(s), s, -1, 1)/4", "sqrt(1 - x**2)", (-1, 1)),
+    "periodic logarithm": case(
+        "y(x) = 2*cos(x) + int(log(abs(2*sin((x - s)/2)))*y(s), s, 0, 2*pi)/pi", "cos(x)", (0, "2*pi")
+    ),
+    "root away from zero": case(
+        "y(x) = 1 - int(y(s)/sqrt(pi*(x - s)), s, 3, x)", "erfcx(sqrt(x - 3))", (3, 4)
+    ),
+    "root at the right end": case(
+        "y(x) = sqrt(1 - x**2) - pi/8 + int(y(s), s, -1, 1)/4", "sqrt(1 - x**2)", (-1, 1)
+    ),
     "tenth root": case("y(x) = x**0.1 - 0.5/1.1 + int(y(s), s, 0, 1)/2", "x**0.1", tolerance=1e-6),
     # Nonlinearities with a domain
-    "root of a vanishing unknown": case("y(x) = x**1.5 + x**1.75/1.75 - int(sqrt(y(s)), s, 0, x)", "x**1.5", tolerance=1e-8),
+    "root of a vanishing unknown": case(
+        "y(x) = x**1.5 + x**1.75/1.75 - int(sqrt(y(s)), s, 0, x)", "x**1.5", tolerance=1e-8
+    ),
     "root of a double zero": case("y(x) = x**2/2 + int(sqrt(y(s)), s, 0, x)", "x**2"),
-    "untaken root": case("y(x) = x - 0.5 - (2/3)*0.5**1.5/4 + int(where(y(s) > 0, sqrt(y(s)), 0), s, 0, 1)/4", "x - 0.5", tolerance=1e-8),
-    "logarithm from a bad start": case("y(x) = exp(x) - 5 + int(10*log(y(s)), s, 0, 1)", None, initial_guess=1),
+    "untaken root": case(
+        "y(x) = x - 0.5 - (2/3)*0.5**1.5/4 + int(where(y(s) > 0, sqrt(y(s)), 0), s, 0, 1)/4",
+        "x - 0.5",
+        tolerance=1e-8,
+    ),
+    "logarithm from a bad start": case("y(x) = exp(x) - 5 + int(10*log(y(s)), s, 0, 1)", "exp(x)"),
     "implicit": case("y(x)**2 = 4 + int(y(s), s, 0, x)", "2 + x/2", (0, 3)),
     "other branch": case("y(x) = 0.21 + int(y(s)**2, s, 0, 1)", "0.7", initial_guess=1),
     "near a fold": case("y(x) = 0.2499 + int(y(s)**2, s, 0, 1)", "0.49"),
     "strong absorption": case("y(x) = 10001 - 1e4*int(y(s)**5, s, 0, 1)", "1"),
     "special functions": case(
         "y(x) = 1 + x - besselj1(1 + x) - gamma(1 + x) + int(besselj0(y(s)) - besselj1(y(s))/y(s), s, 0, x) + gamma(y(x)) + besselj1(1)",
-        "1 + x", (0, 0.5), initial_guess=1,
+        "1 + x",
+        (0, 0.5),
+        initial_guess=1,
     ),
     # First kind
     "long first kind": case("int(exp(s - x)*y(s), s, 0, x) = sin(x)", "sin(x) + cos(x)", (0, 100)),
     "abel with a root": case("int(y(s)/sqrt(x - s), s, 0, x) = x", "2*sqrt(x)/pi", tolerance=1e-8),
     "vanishing kernel": case("int(sin(x - s)*y(s), s, 0, x) = x**2/2", "1 + x**2/2", (0, 2), tolerance=1e-8),
-    "vanishing kernel, long": case("int((x - s)*y(s), s, 0, x) = 1 - cos(x)", "cos(x)", (0, 60), tolerance=1e-6),
+    "vanishing kernel, long": case(
+        "int((x - s)*y(s), s, 0, x) = 1 - cos(x)", "cos(x)", (0, 60), tolerance=1e-6
+    ),
     "nonlinear first kind": case("int(exp(x - s)*y(s)**2, s, 0, x) = exp(2*x) - exp(x)", "exp(x)"),
     # Derivatives
     "plain ODE": case("y'' = -y", "sin(x)", (0, 50), ["y(0) = 0", "y'(0) = 1"]),
-    "fourth order, marching": case("y''''(x) = y(x)", "cos(x)", (0, 8), ["y(0) = 1", "y'(0) = 0", "y''(0) = -1", "y'''(0) = 0"]),
-    "periodic": case("y''(x) - y(x) = -2*cos(x) + int(y(s), s, 0, 2*pi)", "cos(x)", (0, "2*pi"), ["y(0) = y(2*pi)", "y'(0) = y'(2*pi)"]),
+    "fourth order, marching": case(
+        "y''''(x) = y(x)", "cos(x)", (0, 8), ["y(0) = 1", "y'(0) = 0", "y''(0) = -1", "y'''(0) = 0"]
+    ),
+    "periodic": case(
+        "y''(x) - y(x) = -2*cos(x) + int(y(s), s, 0, 2*pi)",
+        "cos(x)",
+        (0, "2*pi"),
+        ["y(0) = y(2*pi)", "y'(0) = y'(2*pi)"],
+    ),
     "integral condition": case("y'(x) = y(x)", "exp(x)", conditions=["int(y(s), s, 0, 1) = e - 1"]),
     "interior condition": case("y'(x) = -y(x)**2", "1/(1 + x)", (0, 3), ["y(1) = 1/2"]),
     "boundary layer": case("1e-6*y''(x) + y'(x) = 0", "1 - exp(-1e6*x)", conditions=["y(0) = 0", "y(1) = 1"]),
-    "singular coefficient": case("y''(x) + 2/x*y'(x) + y(x) = 0", "sin(x)/x", (0, 10), ["y(0) = 1", "y'(0) = 0"]),
-    "singular forcing": case("y''(x) = 3/(4*sqrt(x))", "x**1.5", conditions=["y(0) = 0", "y'(0) = 0"], tolerance=1e-8),
-    "singular kernel on y'": case("y'(x) + int(y'(s)/sqrt(x - s), s, 0, x) = 2*x + 8/3*x**1.5", "x**2", conditions=["y(0) = 0"]),
-    "derivative only inside": case("int(y'(s)/sqrt(x - s), s, 0, x) + y(x) = 2*sqrt(x) + 1 + x", "1 + x", conditions=["y(0) = 1"]),
+    "singular coefficient": case(
+        "y''(x) + 2/x*y'(x) + y(x) = 0", "sin(x)/x", (0, 10), ["y(0) = 1", "y'(0) = 0"]
+    ),
+    "singular forcing": case(
+        "y''(x) = 3/(4*sqrt(x))", "x**1.5", conditions=["y(0) = 0", "y'(0) = 0"], tolerance=1e-8
+    ),
+    "singular kernel on y'": case(
+        "y'(x) + int(y'(s)/sqrt(x - s), s, 0, x) = 2*x + 8/3*x**1.5", "x**2", conditions=["y(0) = 0"]
+    ),
+    "derivative only inside": case(
+        "int(y'(s)/sqrt(x - s), s, 0, x) + y(x) = 2*sqrt(x) + 1 + x", "1 + x", conditions=["y(0) = 1"]
+    ),
     # Systems
-    "scales apart": case(["u' = 1e15*v", "v' = -1e-15*u"], {"u": "1e9*sin(x)", "v": "1e-6*cos(x)"}, (0, 20), ["u(0) = 0", "v(0) = 1e-6"]),
-    "mixed orders, out of order": case(["v(x) = int(u(s), s, 0, x)", "u''(x) = v(x) - u(x) - sin(x)"], {"u": "cos(x)", "v": "sin(x)"}, (0, 3), ["u(0) = 1", "u'(0) = 0"]),
-    "named like Bessel": case(["y1' = y2", "y2' = -y1"], {"y1": "sin(x)", "y2": "cos(x)"}, (0, 2), ["y1(0) = 0", "y2(0) = 1"], unknowns=["y1", "y2"]),
+    "scales apart": case(
+        ["u' = 1e15*v", "v' = -1e-15*u"],
+        {"u": "1e9*sin(x)", "v": "1e-6*cos(x)"},
+        (0, 20),
+        ["u(0) = 0", "v(0) = 1e-6"],
+    ),
+    "mixed orders, out of order": case(
+        ["v(x) = int(u(s), s, 0, x)", "u''(x) = v(x) - u(x) - sin(x)"],
+        {"u": "cos(x)", "v": "sin(x)"},
+        (0, 3),
+        ["u(0) = 1", "u'(0) = 0"],
+    ),
+    "named like Bessel": case(
+        ["y1' = y2", "y2' = -y1"],
+        {"y1": "sin(x)", "y2": "cos(x)"},
+        (0, 2),
+        ["y1(0) = 0", "y2(0) = 1"],
+        unknowns=["y1", "y2"],
+    ),
     # Fractional
-    "order above one": case("caputo(y, 1.5) + y(x) = 4*sqrt(x/pi) + x**2", "x**2", (0, 2), ["y(0) = 0", "y'(0) = 0"]),
-    "bagley-torvik": case("y''(x) + caputo(y, 1.5) + y(x) = 1 + x", "1 + x", (0, 5), ["y(0) = 1", "y'(0) = 1"]),
-    "fractional boundary values": case(f"caputo(y, 1.5) = {math.gamma(2.5)}", "x**1.5 - x", conditions=["y(0) = 0", "y(1) = 0"], tolerance=1e-8),
+    "order above one": case(
+        "caputo(y, 1.5) + y(x) = 4*sqrt(x/pi) + x**2", "x**2", (0, 2), ["y(0) = 0", "y'(0) = 0"]
+    ),
+    "bagley-torvik": case(
+        "y''(x) + caputo(y, 1.5) + y(x) = 1 + x", "1 + x", (0, 5), ["y(0) = 1", "y'(0) = 1"]
+    ),
+    "fractional boundary values": case(
+        f"caputo(y, 1.5) = {math.gamma(2.5)}",
+        "x**1.5 - x",
+        conditions=["y(0) = 0", "y(1) = 0"],
+        tolerance=1e-8,
+    ),
     "fractional system": case(
-        ["caputo(u, 0.5) = v(x)", "caputo(v, 0.5) = 1 + u(x) - x"], {"u": "x", "v": "2*sqrt(x/pi)"}, (0, 1), ["u(0) = 0", "v(0) = 0"], 1e-8
+        ["caputo(u, 0.5) = v(x)", "caputo(v, 0.5) = 1 + u(x) - x"],
+        {"u": "x", "v": "2*sqrt(x/pi)"},
+        (0, 1),
+        ["u(0) = 0", "v(0) = 0"],
+        1e-8,
     ),
     # Moved arguments
     "constant history": case(
-        "y'(x) = -y(x - 1)", "1 - x + max(x - 1, 0)**2/2 - max(x - 2, 0)**3/6", (0, 3), ["y(0) = 1"], history=1
+        "y'(x) = -y(x - 1)",
+        "1 - x + max(x - 1, 0)**2/2 - max(x - 2, 0)**3/6",
+        (0, 3),
+        ["y(0) = 1"],
+        history=1,
     ),
-    "jumps that never smooth": case("y(x) = y(x - 1)/2 + 1", "where(x < 1, 1, where(x < 2, 1.5, 1.75))", (0, 2.5), history=0),
+    "jumps that never smooth": case(
+        "y(x) = y(x - 1)/2 + 1", "where(x < 1, 1, where(x < 2, 1.5, 1.75))", (0, 2.5), history=0
+    ),
     "moving window": case("y(x) = int(y(s), s, x - 1, x)/(1 - 1/e)", "exp(x)", (0, 3), history="exp(x)"),
     "endless past": case("y(x) = 2*int(exp(s - x)*y(s), s, -inf, x)", "exp(x)", (0, 3), history="exp(x)"),
     "autoconvolution": case("y(x) = exp(-x)*(1 - x) + int(y(x - s)*y(s), s, 0, x)", "exp(-x)", (0, 8)),
@@ -125,22 +204,57 @@ SOLVABLE = {
     # Infinite domains
     "volterra on a half-line": case("y(x) = 1 - int(y(s), s, 0, x)", "exp(-x)", (0, "inf")),
     "constant limit": case("y'(x) = y(x)*(1 - y(x))", "1/(1 + exp(-x))", (0, "inf"), ["y(0) = 1/2"]),
-    "algebraic decay": case("y(x) = (1 - pi/4)/(1 + x**2) + int(y(s)/(1 + x**2), s, 0, inf)/2", "1/(1 + x**2)", (0, "inf"), tolerance=1e-8),
+    "algebraic decay": case(
+        "y(x) = (1 - pi/4)/(1 + x**2) + int(y(s)/(1 + x**2), s, 0, inf)/2",
+        "1/(1 + x**2)",
+        (0, "inf"),
+        tolerance=1e-8,
+    ),
     "tail integral": case("y(x) = 3*exp(-x)/4 + int(exp(x - s)*y(s), s, x, inf)/2", "exp(-x)", (0, "inf")),
-    "whole line": case("y(x) = exp(-x**2) - exp(-x**2/2)*sqrt(pi/2)/4 + int(exp(-(x - s)**2)*y(s), s, -inf, inf)/4", "exp(-x**2)", ("-inf", "inf")),
+    "whole line": case(
+        "y(x) = exp(-x**2) - exp(-x**2/2)*sqrt(pi/2)/4 + int(exp(-(x - s)**2)*y(s), s, -inf, inf)/4",
+        "exp(-x**2)",
+        ("-inf", "inf"),
+    ),
     "left half-line": case("y(x) = 3*exp(x)/4 + int(exp(s - x)*y(s), s, -inf, x)/2", "exp(x)", ("-inf", 0)),
     "condition at infinity": case("y''(x) = y(x)", "exp(-x)", (0, "inf"), ["y(0) = 1", "y(inf) = 0"]),
-    "late event": case("y(x) = 1 + exp(-(x - 60)**2) - int(exp(-s)*(y(s) - 1), s, 0, inf)", "1 + exp(-(x - 60)**2)", (0, "inf")),
-    "known infinite integral": case("y(x) = int(exp(-s)*cos(x*s), s, 0, inf) - pi/8 + int(y(s), s, 0, 1)/2", "1/(1 + x**2)"),
+    "late event": case(
+        "y(x) = 1 + exp(-(x - 60)**2) - int(exp(-s)*(y(s) - 1), s, 0, inf)",
+        "1 + exp(-(x - 60)**2)",
+        (0, "inf"),
+    ),
+    "known infinite integral": case(
+        "y(x) = int(exp(-s)*cos(x*s), s, 0, inf) - pi/8 + int(y(s), s, 0, 1)/2", "1/(1 + x**2)"
+    ),
     # Two variables
     "one direction": case("u(x, t) = x + int(u(x, r), r, 0, t)", "x*exp(t)", PLANE),
-    "volterra-fredholm": case("u(x, t) = x*t - t**3/9 + int(int(u(s, r)**2, s, 0, 1), r, 0, t)", "x*t", PLANE),
+    "volterra-fredholm": case(
+        "u(x, t) = x*t - t**3/9 + int(int(u(s, r)**2, s, 0, 1), r, 0, t)", "x*t", PLANE
+    ),
     "singular along t": case("u(x, t) = x*(1 - 2*sqrt(t)) + int(u(x, r)/sqrt(t - r), r, 0, t)", "x", PLANE),
-    "kinked in both": case("u(x, t) = 1 - (x**2 - x + 0.5)*(t**2 - t + 0.5) + int(int(abs(x - s)*abs(t - r)*u(s, r), r, 0, 1), s, 0, 1)", "1", PLANE),
-    "waves in the plane": case("u(x, t) = sin(30*x)*cos(3*t) - (1 - cos(30*x))/30*cos(3*t) + int(u(s, t), s, 0, x)", "sin(30*x)*cos(3*t)", PLANE, tolerance=1e-8),
-    "ridge in the plane": case("u(x, t) = 1/(1 + 4*(x - t)**2) - (atan(2) - log(5)/4)/2 + int(int(u(s, r), r, 0, 1), s, 0, 1)/2", "1/(1 + 4*(x - t)**2)", PLANE, tolerance=1e-8),
-    "system in the plane": case(["u(x, t) = x - x*t**2/2 + int(v(x, r)*x, r, 0, t)", "v(x, t) = t - 1/2 + int(u(s, t), s, 0, 1)"], {"u": "x", "v": "t"}, PLANE),
-}  # fmt: skip
+    "kinked in both": case(
+        "u(x, t) = 1 - (x**2 - x + 0.5)*(t**2 - t + 0.5) + int(int(abs(x - s)*abs(t - r)*u(s, r), r, 0, 1), s, 0, 1)",
+        "1",
+        PLANE,
+    ),
+    "waves in the plane": case(
+        "u(x, t) = sin(30*x)*cos(3*t) - (1 - cos(30*x))/30*cos(3*t) + int(u(s, t), s, 0, x)",
+        "sin(30*x)*cos(3*t)",
+        PLANE,
+        tolerance=1e-8,
+    ),
+    "ridge in the plane": case(
+        "u(x, t) = 1/(1 + 4*(x - t)**2) - (atan(2) - log(5)/4)/2 + int(int(u(s, r), r, 0, 1), s, 0, 1)/2",
+        "1/(1 + 4*(x - t)**2)",
+        PLANE,
+        tolerance=1e-8,
+    ),
+    "system in the plane": case(
+        ["u(x, t) = x - x*t**2/2 + int(v(x, r)*x, r, 0, t)", "v(x, t) = t - 1/2 + int(u(s, t), s, 0, 1)"],
+        {"u": "x", "v": "t"},
+        PLANE,
+    ),
+}
 
 UNSOLVABLE = {
     "pole": (case("y(x) = int(1 + y(s)**2, s, 0, x)", domain=(0, 3)), "blow-up", "1.5708"),
@@ -149,23 +263,63 @@ UNSOLVABLE = {
     "past a fold": (case("y(x) = 4*int((min(x, s) - x*s)*exp(y(s)), s, 0, 1)"), "no-solution", "0.87"),
     "just past a fold": (case("y(x) = 0.2500001 + int(y(s)**2, s, 0, 1)"), "no-solution", "No solution"),
     "eigenvalue, no solution": (case("y(x) = 1 + 3*int(x*s*y(s), s, 0, 1)"), "singular", "singular"),
-    "eigenvalue, homogeneous": (case("y(x) = pi**2*int((min(x, s) - x*s)*y(s), s, 0, 1)"), "singular", "singular"),
-    "any constant at infinity": (case("y(x) = exp(-x)/2 + int(exp(x - s)*y(s), s, x, inf)", None, (0, "inf")), "singular", "singular"),
-    "root of a dip": (case("y(x) = (x - 0.5)**2 - 1e-3 + int(sqrt(y(s)), s, 0, 1)/1e6"), "undefined", "cannot be evaluated"),
-    "resonance": (case("y''(x) + y(x) = 0", None, (0, "pi"), ["y(0) = 0", "y(pi) = 0"]), "singular", "singular"),
+    "eigenvalue, homogeneous": (
+        case("y(x) = pi**2*int((min(x, s) - x*s)*y(s), s, 0, 1)"),
+        "singular",
+        "singular",
+    ),
+    "any constant at infinity": (
+        case("y(x) = exp(-x)/2 + int(exp(x - s)*y(s), s, x, inf)", None, (0, "inf")),
+        "singular",
+        "singular",
+    ),
+    "root of a dip": (
+        case("y(x) = (x - 0.5)**2 - 1e-3 + int(sqrt(y(s)), s, 0, 1)/1e6"),
+        "undefined",
+        "cannot be evaluated",
+    ),
+    "resonance": (
+        case("y''(x) + y(x) = 0", None, (0, "pi"), ["y(0) = 0", "y(pi) = 0"]),
+        "singular",
+        "singular",
+    ),
     "neumann": (case("y''(x) = cos(pi*x)", None, (0, 1), ["y'(0) = 0", "y'(1) = 0"]), "singular", "singular"),
     "divergent diagonal": (case("y(x) = 1 + int(y(s)/(x - s), s, 0, x)"), "divergent", "diverges"),
     "strongly divergent": (case("y(x) = 1 + int(y(s)/abs(x - s)**1.5, s, 0, 1)"), "divergent", "diverges"),
     "principal value": (case("y(x) = 1 + int(y(s)/(s - x), s, 0, 1)"), "divergent", "principal"),
-    "divergent at infinity": (case("y(x) = int(1/(1 + s), s, 0, inf) + int(y(s), s, 0, x)"), "divergent", "diverges"),
-    "smoothing kernel": (case("int(exp(x*s)*y(s), s, 0, 1) = (exp(x + 1) - 1)/(x + 1)"), "ill-posed", "ill-posed"),
+    "divergent at infinity": (
+        case("y(x) = int(1/(1 + s), s, 0, inf) + int(y(s), s, 0, x)"),
+        "divergent",
+        "diverges",
+    ),
+    "smoothing kernel": (
+        case("int(exp(x*s)*y(s), s, 0, 1) = (exp(x + 1) - 1)/(x + 1)"),
+        "ill-posed",
+        "ill-posed",
+    ),
     "inconsistent first kind": (case("int(y(s), s, 0, x) = 1 + x"), "unbounded", "x = 0"),
     "unbounded abel": (case("int(y(s)/sqrt(x - s), s, 0, x) = 1"), "unbounded", "x = 0"),
     "unbounded free term": (case("y(x) = 1/sqrt(1 - x) + int(y(s), s, 0, 1)/4"), "unbounded", "x = 1"),
     "not real": (case("y(x) = sqrt(0.5 - x) + int(y(s), s, 0, x)"), "undefined", "0.5"),
-    "unstable": (case("y(x) = exp(-x)*2 - 1 + int(y(s), s, 0, x)", None, (0, 25)), "conditioning", "conditioning"),
-    "below rounding": (case("y(x) = 1 + int(x*s*y(s), s, 0, 1)", tolerance=1e-17), "conditioning", "conditioning"),
-    "nearly singular": (case("y(x) = x - 1/2 + 0.999999999*int(y(s), s, 0, 1)"), "conditioning", "conditioning"),
+    "unstable": (
+        case("y(x) = exp(-x)*2 - 1 + int(y(s), s, 0, x)", None, (0, 25)),
+        "conditioning",
+        "conditioning",
+    ),
+    "below rounding": (
+        case("y(x) = 1 + int(x*s*y(s), s, 0, 1)", tolerance=1e-17),
+        "conditioning",
+        "conditioning",
+    ),
+    "nearly singular": (
+        case("y(x) = x - 1/2 + 0.999999999*int(y(s), s, 0, 1)"),
+        "conditioning",
+        "conditioning",
+    ),
     "never settles": (case("y'(x) = 1", None, (0, "inf"), ["y(0) = 0"]), "unsettled", "settle"),
-    "oscillates for ever": (case("y(x) = sin(x) + int(exp(-x - s)*y(s), s, 0, inf)", None, (0, "inf")), "unsettled", "settle"),
-}  # fmt: skip
+    "oscillates for ever": (
+        case("y(x) = sin(x) + int(exp(-x - s)*y(s), s, 0, inf)", None, (0, "inf")),
+        "unsettled",
+        "settle",
+    ),
+}

@@ -55,5 +55,5 @@ def measured(result: Result, reference: Solution, approximation: Approximation, 
         residual = float(
             residuals_at(reference.lowered, Field(mesh, series), reference.default_points()).max()
         )
-    misfit = problem.data and data_misfit(problem.data, approximation)
+    misfit = data_misfit(problem.data, approximation) if problem.data else None
     return replace(result, errors=errors, relative_error=relative, residual=residual, misfit=misfit)

@@ -37,7 +37,7 @@ SETTINGS = {
     "preset": ("NAME", "paper, for the published recipe."),
     "time_limit": ("SECONDS", "Report the best answer so far after this long. Default 300."),
     "layers": ("SIZES", "Inputs, Legendre neurons, hidden layers, outputs. Default 1,16,16,16,1."),
-    "activation": ("NAME", "tanh, sin, atan, erf, silu or gelu."),
+    "activation": ("NAME", "tanh, sin, atan, erf or sigmoid."),
     "gain": ("X", "Hidden layers compute f(gain*z)/gain. Default 1e-6."),
     "quadrature": ("N", "Gauss-Legendre nodes on each panel of an integral."),
     "train_points": ("N", "Points at which Adam and L-BFGS see the residual."),

@@ -9,14 +9,13 @@ from torch import Tensor, nn
 
 from ldnn_cli.network.legendre_layer import LegendreLayer
 
-# Each has slope 1 at 0, so that f(gain*z)/gain tends to z as the gain falls.
+# Each is odd with slope 1 at 0, so that f(gain*z)/gain differs from z by the square of the gain.
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "tanh": torch.tanh,
     "sin": torch.sin,
     "atan": torch.atan,
     "erf": lambda z: torch.erf(z * (math.sqrt(math.pi) / 2)),
-    "silu": lambda z: 2 * nn.functional.silu(z),
-    "gelu": lambda z: 2 * nn.functional.gelu(z),
+    "sigmoid": lambda z: 2 * torch.tanh(z / 2),  # 4*sigmoid(z) - 2, without the cancellation
 }
 _NEARLY_LINEAR = 1e-4
 _DEGREE_DECAY = 0.3  # the weights leaving neuron k start at this to the power k

@@ -31,16 +31,20 @@ class LegendreLayer(nn.Module):
         self.weight = nn.Parameter(weight)  # (pieces, variables, width)
         self.bias = nn.Parameter(bias)
 
-    def forward(self, t: Tensor, pieces: slice = slice(None)) -> Tensor:
-        """(pieces, points, variables) to (pieces, points, width**variables)."""
-        weight, bias = self.weight[pieces, None], self.bias[pieces, None]
-        learning = torch.is_grad_enabled() and self.weight.requires_grad
-        if not learning and bool((weight == 1).all() and (bias == 0).all()):
-            values = legendre_values(
-                t, weight.shape[-1]
-            )  # all neurons share an input, so one recurrence serves
-        else:
-            values = legendre_each(weight * t[..., None] + bias)
-        if t.shape[-1] == 1:
+    def inputs(self, t: Tensor, pieces: slice = slice(None)) -> Tensor:
+        """(pieces, points, variables) to each neuron's own input, (pieces, points, variables, width)."""
+        return self.weight[pieces, None] * t[..., None] + self.bias[pieces, None]
+
+    @staticmethod
+    def combined(values: Tensor) -> Tensor:
+        """(pieces, points, variables, width) to (pieces, points, width**variables)."""
+        if values.shape[2] == 1:
             return values[:, :, 0]
         return (values[:, :, 0, :, None] * values[:, :, 1, None, :]).flatten(2)
+
+    def forward(self, t: Tensor, pieces: slice = slice(None)) -> Tensor:
+        learning = torch.is_grad_enabled() and self.weight.requires_grad
+        if not learning and bool((self.weight[pieces] == 1).all() and (self.bias[pieces] == 0).all()):
+            # All neurons share an input, so one recurrence serves.
+            return self.combined(legendre_values(t, self.weight.shape[-1]))
+        return self.combined(legendre_each(self.inputs(t, pieces)))

@@ -127,6 +127,7 @@ def _zero_at_roots(wave: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return value
 
 
+_WAVES = {"sin": _zero_at_roots(np.sin), "cos": _zero_at_roots(np.cos)}
 # f(u + h) - f(u), in forms that lose nothing for small h.
 _CHANGES: dict[str, Callable[[Any, Any], Any]] = {
     "exp": lambda u, h: np.exp(u) * np.expm1(h),
@@ -142,7 +143,6 @@ _CHANGES: dict[str, Callable[[Any, Any], Any]] = {
     "tanh": lambda u, h: np.sinh(h) / (np.cosh(u) * np.cosh(u + h)),
     "atan": lambda u, h: np.arctan2(h, 1 + u * (u + h)),
 }
-_WAVES = {"sin": _zero_at_roots(np.sin), "cos": _zero_at_roots(np.cos)}
 # Functions whose zeros, away from the origin, a singular factor may sit on.
 VANISHING = ("sin", "cos", "log", "tan")
 

@@ -13,7 +13,8 @@ from ldnn_cli.operators.sampler import Sampler, flattened, holds_unknown, reads_
 from ldnn_cli.problem.numeric import Array
 from ldnn_cli.problem.tree import Call, Expr, Integral, Symbol, Unknown, walk
 
-_MOST_NODES = 60_000_000  # quadrature nodes kept for one system
+_MOST_NODES = 40_000_000  # quadrature nodes kept for one system
+_MOST_BASIS_BYTES = 200e6
 
 
 class TooLargeError(Exception):
@@ -32,7 +33,7 @@ class Compiler:
     def __init__(self, sampler: Sampler, first_free: int, device: str) -> None:
         self.sampler, self.first_free, self.device = sampler, first_free, device
         self.divergent: list[int] = []  # rows with a divergent integral
-        self._nodes = 0
+        self._nodes = self._basis_bytes = 0
 
     def compile(self, tree: Expr, sites: Sites, rows: Array) -> Node:
         return self._node(tree, sites, rows, {}, outermost=True)
@@ -65,6 +66,7 @@ class Compiler:
             readers[key] = Reader(
                 field.mesh, points, field.terms, node.order, reads_in_lines(node, sites), self.device
             )
+            self._basis_bytes += readers[key].keep_within(_MOST_BASIS_BYTES - self._basis_bytes)
         unknown = self.sampler.lowered.unknowns.index(node.name)
         return Read(readers[key], unknown, as_tensor(rows, self.device), outermost)
 

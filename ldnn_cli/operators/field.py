@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def resized(coefficients: Array, terms: int, dimensions: int) -> Array:
     old, lead = term_count(coefficients, dimensions), coefficients.shape[:-1]
     if old == terms:
         return coefficients
-    kept = (..., *[slice(min(old, terms))] * dimensions)
+    kept: tuple[Any, ...] = (..., *[slice(min(old, terms))] * dimensions)
     result = np.zeros(lead + (terms,) * dimensions)
     result[kept] = coefficients.reshape(lead + (old,) * dimensions)[kept]
     return result.reshape(*lead, terms**dimensions)

@@ -55,7 +55,7 @@ class Linearised:
         """F'^-1 r as coefficients, for one residual or a stack of them."""
         right = (residuals * self.row_weights).reshape(-1, len(self.row_weights)).T
         if self._pseudoinverse is None:
-            solved = torch.linalg.lu_solve(self._factors, self._pivots, right)
+            solved: Tensor = torch.linalg.lu_solve(self._factors, self._pivots, right)
         else:
             solved = self._pseudoinverse @ right
         return solved.T.reshape(*residuals.shape[:-1], *self.shape) * self._scale[:, None]

@@ -150,6 +150,6 @@ class _Special(torch.autograd.Function):
 @cache
 def torch_function(name: str) -> Callable[..., Tensor]:
     if name.startswith("bessel") or name.endswith("gamma"):
-        return lambda *args: _Special.apply(name, *args)
+        return lambda *args: _Special.apply(name, *args)  # type: ignore[no-untyped-call]
     function: Callable[..., Tensor] = _OPERATORS.get(name) or getattr(torch, name)
     return function

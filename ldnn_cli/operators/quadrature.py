@@ -106,7 +106,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         )
         allowance -= 2 * rough.sum()
         if allowance < 0 or halvings == _MOST_HALVINGS:
-            doubt = np.bincount(panels["row"][rough], miss[rough], rows)
+            doubt += np.bincount(panels["row"][rough], miss[rough], rows)
             rough[:] = False
         done.append((panels[~rough], values[~rough, 1:-1]))
         settled_size += sizes(panels[~rough], density[~rough])

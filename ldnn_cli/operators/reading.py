@@ -44,9 +44,9 @@ class _Lines:
         own = pieces[distinct]
         t = axis.local(points.each(lambda part: part[distinct]), own[:, None])
         self.pieces = pieces
-        self.basis = as_tensor(
-            polynomials(np.clip(t, -1, 1), terms), device
-        )  # (terms, distinct lines, nodes)
+        self._t, self._terms, self._device = np.clip(t, -1, 1), terms, device
+        self.basis_bytes, self.keeps_basis = 8 * terms * t.size, True
+        self._basis: Tensor | None = None
         self._inverse = None if inverse is None else as_tensor(inverse, device)
         self._own = int(own[0]) if len(own) and (own == own[0]).all() else as_tensor(own, device)
         self._derivative = None
@@ -57,48 +57,59 @@ class _Lines:
             factor = factor if inverse is None else factor[inverse]
             self._derivative = as_tensor(differentiation(terms, order), device), as_tensor(factor, device)
 
+    def basis(self) -> Tensor:
+        """(terms, distinct lines, nodes)"""
+        basis = (
+            as_tensor(polynomials(self._t, self._terms), self._device) if self._basis is None else self._basis
+        )
+        self._basis = basis if self.keeps_basis else None
+        return basis
+
     def values(self, coefficients: Tensor) -> Tensor:
         """From (pieces, terms) to (lines, nodes)."""
-        series = coefficients[self._own]
+        series, basis = coefficients[self._own], self.basis()
         if self._derivative:
             series = series @ self._derivative[0].T
         if series.ndim == 1:
-            values = (series @ self.basis.flatten(1)).view(self.basis.shape[1:])
+            values = (series @ basis.flatten(1)).view(basis.shape[1:])
         else:
-            values = (self.basis * series.T[:, :, None]).sum(dim=0)
+            values = (basis * series.T[:, :, None]).sum(dim=0)
         if self._inverse is not None:
             values = values.index_select(0, self._inverse)
         return values * self._derivative[1] if self._derivative else values
 
     def expand(self, series: Tensor) -> Tensor:
         """From a series for each line, (lines, terms), to (lines, nodes)."""
-        shared, alone, own = self._groups
-        result = series.new_empty(len(series), self.basis.shape[2])
-        result[alone] = (own * series[alone].T[:, :, None]).sum(dim=0)
+        (shared, alone), basis = self._groups, self.basis()
+        result = series.new_empty(len(series), basis.shape[2])
+        result[alone] = (self._each(basis, alone) * series[alone].T[:, :, None]).sum(dim=0)
         for index, lines in shared:
-            result[lines] = series[lines] @ self.basis[:, index]
+            result[lines] = series[lines] @ basis[:, index]
         return result
 
     def moments(self, weights: Tensor) -> Tensor:
         """Weighted sums of the basis along each line: (lines, nodes) to (lines, terms)."""
-        shared, alone, own = self._groups
-        result = weights.new_empty(len(weights), len(self.basis))
-        result[alone] = (own * weights[alone]).sum(dim=2).T
+        (shared, alone), basis = self._groups, self.basis()
+        result = weights.new_empty(len(weights), len(basis))
+        result[alone] = (self._each(basis, alone) * weights[alone]).sum(dim=2).T
         for index, lines in shared:
-            result[lines] = weights[lines] @ self.basis[:, index].T
+            result[lines] = weights[lines] @ basis[:, index].T
         return result @ self._derivative[0] * self._derivative[1] if self._derivative else result
 
     @cached_property
-    def _groups(self) -> tuple[list[tuple[int, Tensor]], Tensor | slice, Tensor]:
-        """Each much used basis with its lines; then the other lines, and a basis for each of them."""
+    def _groups(self) -> tuple[list[tuple[int, Tensor]], Tensor | slice]:
+        """Each much used basis with its lines, and then the other lines."""
         if self._inverse is None:
-            return [], slice(None), self.basis
+            return [], slice(None)
         counts = torch.bincount(self._inverse)
         shared = counts >= _WORTH_SHARING
         alone = torch.nonzero(~shared[self._inverse])[:, 0]
         lines = torch.argsort(self._inverse, stable=True).split(counts.tolist())
         groups = [(index, lines[index]) for index in torch.nonzero(shared)[:, 0].tolist()]
-        return groups, alone, self.basis[:, self._inverse[alone]]
+        return groups, alone
+
+    def _each(self, basis: Tensor, lines: Tensor | slice) -> Tensor:
+        return basis if self._inverse is None else basis[:, self._inverse[lines]]
 
 
 class Reader:
@@ -132,13 +143,19 @@ class Reader:
         cells = np.ravel_multi_index([axis.pieces for axis in self._axes], [len(axis) for axis in mesh])
         self._cells = as_tensor(cells, device)
 
+    def keep_within(self, room: float) -> int:
+        """Keep the basis if it takes no more bytes than `room`, else compute it at each use. Returns the bytes kept."""
+        line = self._axes[self._along]
+        line.keeps_basis = line.basis_bytes <= room
+        return line.basis_bytes * line.keeps_basis
+
     def __call__(self, coefficients: Tensor) -> Tensor:
         """Values from one unknown's coefficients, (cells, terms**variables)."""
         line = self._axes[self._along]
         if len(self._axes) == 1:
             values = line.values(coefficients)
             return values.view(self.shape) if self._pointwise else values
-        across = self._axes[1 - self._along].basis[:, :, 0].T.contiguous()
+        across = self._axes[1 - self._along].basis()[:, :, 0].T.contiguous()
         series = across.new_zeros(across.shape)
         for cell in self._cells.unique().tolist():
             square, here = coefficients[cell].reshape(self._terms, self._terms), self._cells == cell
@@ -155,8 +172,10 @@ class Reader:
         _, cells, unknowns, terms = jacobian.shape
         targets = (rows * cells + self._cells - first) * unknowns + unknown
         if len(self._axes) == 2:
-            across = self._axes[1 - self._along].basis[:, :, 0].T
-            targets, entries = _outer_sums(targets, *((across, entries) if self._along else (entries, across)))
+            across = self._axes[1 - self._along].basis()[:, :, 0].T
+            targets, entries = _outer_sums(
+                targets, *((across, entries) if self._along else (entries, across))
+            )
         elif first:
             targets, entries = targets[self._cells >= first], entries[self._cells >= first]
         jacobian.view(-1, terms).index_add_(0, targets, entries)

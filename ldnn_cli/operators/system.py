@@ -131,7 +131,9 @@ class System:
                 slope = slope.nan_to_num(0.0, torch.inf, -torch.inf)
                 read.reader.accumulate(jacobian, read.rows, slope, read.unknown, self.first_column)
                 if read.outermost:
-                    local[rows] += (slope * leaf.detach())[:, 0]
+                    term = (slope * leaf.detach())[:, 0]
+                    local[rows] += term
+                    rounding[rows] += term.abs() / 2
             for (_, error), slope in zip(state.rounded, slopes, strict=False):
                 rounding[rows] += (slope * error).abs().nan_to_num(0.0)[:, 0]
             for (_, dip), slope in zip(state.dips, slopes, strict=False):
@@ -143,7 +145,11 @@ class System:
             jacobian[joined[columns > 0], columns[columns > 0] - 1, unknown] = -before[columns > 0]
             start += len(right)
         return Derivatives(
-            residual, jacobian, (rounding + term_sizes(jacobian, shown)) * EPS / 2, local, overshoot
+            residual,
+            jacobian,
+            (rounding + term_sizes(jacobian[:, self.first - self.first_column :], coefficients)) * EPS / 2,
+            local,
+            overshoot,
         )
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ldnn_cli.problem.document import Document, KeyPath
 from ldnn_cli.problem.equations import read_equations
-from ldnn_cli.problem.errors import ProblemError, did_you_mean, printable
+from ldnn_cli.problem.errors import ExpressionError, ProblemError, did_you_mean, printable
 from ldnn_cli.problem.fields import Fields, entries
 from ldnn_cli.problem.lexer import spelled_name, tokenize
 from ldnn_cli.problem.model import Interval, Problem
@@ -96,10 +96,7 @@ def _parameters(written: Mapping[str, str], fields: Fields) -> dict[str, float]:
         if name in keys:
             fields.complain(("parameters", key), f"duplicate parameter '{name}'", "keep one", key=True)
         keys[name] = key
-    needs = {}
-    for name, key in keys.items():
-        tokens = fields.attempt(("parameters", key), written[key], tokenize) or []
-        needs[name] = {token.text for token in tokens if token.kind == "name"} & keys.keys() - {name}
+    needs = {name: _names_in([written[key]]) & keys.keys() - {name} for name, key in keys.items()}
     values: dict[str, float] = {}
     while needs:
         ready = [name for name, needed in needs.items() if needed <= values.keys()]
@@ -194,10 +191,32 @@ def _function(
 
 def _fitted(file: ProblemFile, parameters: Mapping[str, float], fields: Fields) -> tuple[str, ...]:
     listed = fields.names("fit", file.fit)
+    ends = (
+        file.domain
+        if isinstance(file.domain, list)
+        else [end for pair in file.domain.values() for end in pair]
+    )
+    in_domain = _names_in(ends)
+    for _ in file.parameters if listed else ():  # and those that these are defined by
+        in_domain |= _names_in(
+            [text for key, text in file.parameters.items() if spelled_name(key) in in_domain]
+        )
     for path, name in listed:
         if name not in parameters:
             fix = did_you_mean(name, parameters) or "give it a start value under 'parameters:'"
             fields.complain(path, f"'{name}' is not a parameter", fix)
+        elif name in in_domain:
+            fields.complain(
+                path, f"'{name}' sets the domain, so it cannot be fitted", "write the domain in numbers"
+            )
     if listed and not file.data:
         fields.complain(("fit",), "there is nothing to fit to", "add a line data: observed.csv", key=True)
     return tuple(name for _, name in listed)
+
+
+def _names_in(texts: list[str]) -> set[str]:
+    """The names in some expressions. One that cannot be read is reported where it is parsed."""
+    try:
+        return {token.text for text in texts for token in tokenize(text) if token.kind == "name"}
+    except ExpressionError:
+        return set()

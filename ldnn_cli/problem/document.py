@@ -96,6 +96,7 @@ def from_python(mapping: Mapping[str, Any], file: str = "") -> Document:
 
 
 def from_yaml(text: str, file: str) -> Document:
+    text = text.expandtabs()  # YAML forbids tabs; this reads them as an editor shows them
     document = Document(file, lines=text.split("\n"))
     try:
         _check_size(text, document)
@@ -118,7 +119,8 @@ def _check_size(text: str, document: Document) -> None:
     depth = 0
     for count, event in enumerate(yaml.parse(text, Loader=yaml.BaseLoader)):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-        place = document.at(event.start_mark.line, event.start_mark.column)
+        mark = event.start_mark
+        place = document.at(mark.line, mark.column) if mark else Place(document.file)
         if depth > limits.YAML_DEPTH or count > 3 * limits.YAML_VALUES:
             message = f"the file has more than {limits.YAML_DEPTH} levels or {limits.YAML_VALUES:,} values"
             raise ProblemError(Fault(message, "simplify it", place))
@@ -131,9 +133,7 @@ def _syntax_fault(error: yaml.MarkedYAMLError, document: Document) -> Fault:
     at_context = unclosed or "simple key" in (error.context or "")
     mark = (error.context_mark if at_context else None) or error.problem_mark
     place = document.at(mark.line, mark.column) if mark else Place(document.file)
-    if "\t" in place.text:
-        fix = "use spaces, not tabs"
-    elif unclosed:
+    if unclosed:
         fix = "close the bracket or quote; put quotes around an expression that stands inside [...] or {...}"
     elif re.search(r"^\s*(-\s+|\w+:\s+)([-|>*&%@\[\"']|.*: )", place.text):
         fix = 'put the whole value in quotes, as in kernel: "|x - s|"'

@@ -51,7 +51,7 @@ class Settings(BaseModel):
     layers: Annotated[tuple[_Width, ...], BeforeValidator(_sizes)] | None = Field(
         None, description="Sizes as in the paper: inputs, Legendre neurons, hidden layers, outputs"
     )
-    activation: Annotated[Literal["tanh", "sin", "atan", "erf", "silu", "gelu"], _Word] = Field(
+    activation: Annotated[Literal["tanh", "sin", "atan", "erf", "sigmoid"], _Word] = Field(
         "tanh", description="Activation f of the hidden layers"
     )
     gain: _Real = Field(1e-6, ge=1e-12, le=100, description="Hidden layers compute f(gain*z)/gain")
@@ -77,6 +77,11 @@ class Settings(BaseModel):
         if layers is not None and not 4 <= len(layers) <= limits.LAYER_COUNT:
             raise ValueError(f"expected 4 to {limits.LAYER_COUNT} sizes, such as [1, 16, 16, 16, 1]")
         return layers
+
+    @property
+    def trains_to_the_end(self) -> bool:
+        """Whether Gauss-Newton has steps enough that its stopping short means the equation resists."""
+        return self.gauss_newton_steps >= 8
 
     def given(self) -> dict[str, Any]:
         """The settings that were stated, without the defaults."""

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -85,7 +86,7 @@ def _finish(axes: Axes, title: str, x_label: str, y_label: str = "") -> None:
         axes.legend(framealpha=0.85, edgecolor="none")
 
 
-def _style(runs: Sequence[Run], index: int, unknown: int) -> dict[str, str]:
+def _style(runs: Sequence[Run], index: int, unknown: int) -> dict[str, Any]:
     colour, dash = (index, unknown) if len(runs) > 1 else (unknown, 0)
     return {"color": _COLOURS[colour % len(_COLOURS)], "linestyle": _DASHES[dash % len(_DASHES)]}
 
@@ -116,7 +117,7 @@ def _values(axes: Axes, solution: Solution, runs: Sequence[Run], points: Array, 
                 zorder=9 - index,
                 scaley=not index,
                 **_style(runs, index, unknown),
-            )  # type: ignore[arg-type]
+            )
         if not index:  # a baseline that diverges must not flatten the solution
             axes.set_ylim(axes.get_ylim())
     if problem.exact and not derivative:
@@ -182,7 +183,7 @@ def _errors(axes: Axes, solution: Solution, runs: Sequence[Run], points: Array) 
                 linewidth=0.8,
                 label=_label(solution, run, runs, unknown),
                 **_style(runs, index, unknown),
-            )  # type: ignore[arg-type]
+            )
     _logarithmic(axes)
     return _finish(axes, title, problem.variables[0])
 

@@ -5,7 +5,7 @@ equation: the data only chooses among its solutions. The derivatives of the solu
 parameters come from the equation, dy/dp = -F'^-1 dF/dp, and drive SciPy's least squares.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -16,19 +16,19 @@ from ldnn_cli.operators.lowering import Lowered, lower
 from ldnn_cli.operators.reading import as_tensor
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.system import System
-from ldnn_cli.problem.errors import ProblemError, refuse
+from ldnn_cli.problem.errors import ProblemError
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numeric import Array
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.forward import solve_forward
 from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.uncertainty import INDISTINCT, Uncertainty, uncertainty
 from ldnn_cli.solver.window import fineness, training_terms
 from ldnn_cli.training.gauss_newton import newton_step
 from ldnn_cli.training.log import Log
 
 _DIFFERENCE = 1e-5  # relative step of the central difference in dF/dp
-_INDISTINCT = 1e-6  # smallest singular value of the sensitivities, each scaled to length 1
 _MOST_SOLVES = 80
 _USABLE = 1e-6  # a trial this accurate can guide the search, even if it missed the tolerance
 
@@ -51,12 +51,7 @@ class _Search:
         self.sigma = np.ones(len(self.data.values)) if self.data.sigma is None else self.data.sigma
 
     def at(self, values: Array) -> Problem:
-        problem = with_parameters(self.problem, dict(zip(self.problem.fit, values.tolist(), strict=True)))
-        if problem.domain != self.problem.domain:
-            raise refuse(
-                "a fitted parameter cannot set the domain", "write the domain in numbers", problem.name
-            )
-        return problem
+        return with_parameters(self.problem, dict(zip(self.problem.fit, values.tolist(), strict=True)))
 
     def solved(self, values: Array) -> Solution:
         if self.latest is None or not np.array_equal(values, self.latest[0]):
@@ -87,9 +82,6 @@ class _Search:
         if self.best is None or misfit @ misfit < self.best[0]:
             self.best = float(misfit @ misfit), solution
         return np.asarray(misfit)
-
-    def jacobian(self, values: Array) -> Array:
-        return self.sensitivities(self.solved(values))
 
     def sensitivities(self, solution: Solution) -> Array:
         values = np.array([solution.problem.parameters[name] for name in self.problem.fit])
@@ -139,7 +131,6 @@ def fit_parameters(problem: Problem, settings: Settings, log: Log) -> Solution:
 
     search = _Search(problem, settings, log)
     start = np.array([problem.parameters[name] for name in problem.fit])
-    search.at(start + _DIFFERENCE * np.maximum(np.abs(start), 1e-3) * _sets_domain(problem))
     if not np.isfinite(search.misfit(start)).all():
         solution = search.solved(start)
         message = (
@@ -147,80 +138,53 @@ def fit_parameters(problem: Problem, settings: Settings, log: Log) -> Solution:
         )
         return replace(solution, result=replace(solution.result, status="failed", message=message))
     unit = float(np.linalg.norm(search.data.values / search.sigma)) or 1.0
+
+    def misfit(values: Array) -> Array:
+        return np.append(search.misfit(values) / unit, np.zeros(len(values)))
+
+    def jacobian(values: Array) -> Array:
+        # Slight damping keeps the steps whole where the data cannot tell parameters apart.
+        matrix = search.sensitivities(search.solved(values)) / unit
+        lengths = np.linalg.norm(matrix, axis=0)
+        return np.vstack([matrix, np.diag(np.where(lengths > 0, lengths * INDISTINCT / 10, 1.0))])
+
     try:
+        tolerances = {"xtol": 1e-10, "ftol": 1e-12, "gtol": 1e-14}
         finished = least_squares(
-            lambda values: search.misfit(values) / unit, start, lambda values: search.jacobian(values) / unit,
-            x_scale="jac", xtol=1e-11, ftol=1e-13, gtol=1e-14, max_nfev=_MOST_SOLVES,
-        ).success  # fmt: skip
+            misfit, start, jacobian, x_scale="jac", max_nfev=_MOST_SOLVES, **tolerances
+        ).success
     except _StopSearchError:
         finished = False
     assert search.best is not None
     return _with_fit(search, search.best[1], finished)
 
 
-def _sets_domain(problem: Problem) -> Array:
-    """Marks the fitted parameters that the domain's text mentions, for a trial that shows if it moves."""
-    return np.array([name in str(problem.source.get("domain", "")) for name in problem.fit])
-
-
 def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
-    names, log = search.problem.fit, search.log
+    names, log, data = search.problem.fit, search.log, search.data
     values = np.array([solution.problem.parameters[name] for name in names])
-    misfit = (search.observed(solution.table(search.data.points)) - search.data.values) / search.sigma
-    errors, confounded = np.full(len(names), np.nan), np.zeros(len(names), bool)
+    model = search.observed(solution.table(data.points)) / search.sigma
+    starts = np.array([search.problem.parameters[name] for name in names])
     try:
-        jacobian = search.sensitivities(solution)
-        # A change in the model smaller than this, for a change of 100% in a parameter, is numerical noise.
-        noise = 1e-9 * float(np.linalg.norm(misfit + search.data.values / search.sigma))
-        lengths = np.linalg.norm(jacobian, axis=0)
-        lengths[
-            lengths
-            * np.maximum(
-                np.abs(values), np.abs([search.problem.parameters[n] for n in names]) + (values == 0)
-            )
-            <= noise
-        ] = np.inf
-        padded = np.vstack([jacobian / lengths, np.zeros((len(names), len(names)))])
-        left, singular, right = np.linalg.svd(padded, full_matrices=False)
-        weak, freedom = singular < _INDISTINCT, len(misfit) - len(names)
-        confounded = np.abs(right[weak]).max(axis=0, initial=0.0) > 1e-3
-        variance = (
-            1.0 if search.data.sigma is not None else misfit @ misfit / freedom if freedom > 0 else np.nan
-        )
-        errors = np.sqrt(variance * ((right[~weak] / singular[~weak, None]) ** 2).sum(axis=0)) / lengths
-        # At a minimum the misfit is orthogonal to every sensitivity. A search that hit a wall ends elsewhere.
-        removable = np.linalg.norm(misfit @ left[: len(misfit), ~weak])
-        floor = 10 * max(noise, search.settings.tolerance * noise / 1e-9)
-        finished = finished and removable <= max(
-            1e-3 * float(np.linalg.norm(misfit)) / np.sqrt(len(misfit)) * 10, floor
-        )
+        sizes = np.maximum(np.abs(values), np.abs(starts) + (values == 0))
+        misfit = model - data.values / search.sigma
+        found = uncertainty(search.sensitivities(solution), model, misfit, sizes, data.sigma is not None)
     except _StopSearchError:
-        finished = False
+        found = Uncertainty(np.full(len(names), np.nan), np.zeros(len(names), bool), np.inf)
     fitted: dict[str, dict[str, float | None]] = {
-        name: {"value": float(value), "standard_error": None if lost or np.isnan(error) else float(error)}
-        for name, value, error, lost in zip(names, values, errors, confounded, strict=True)
+        name: {"value": float(value), "standard_error": None if np.isnan(error) else float(error)}
+        for name, value, error in zip(names, values, found.standard_errors, strict=True)
     }
-    result = replace(
-        solution.result,
-        fitted=fitted,
-        seconds=log.elapsed,
-        stages=[vars(s).copy() for s in log.stages.values()],
-    )
-    if confounded.any():
-        lost = ", ".join(np.array(names)[confounded])
-        what = (
-            f"tell {lost} apart: only a combination of them matters"
-            if confounded.sum() > 1
-            else f"determine {lost}: it has no effect there"
-        )
-        message = f"The data cannot {what}. Fix one of them at a known value, or observe more."
+    stages = [asdict(stage) for stage in log.stages.values()]
+    result = replace(solution.result, fitted=fitted, seconds=log.elapsed, stages=stages)
+    if found.confounded.any():
+        lost = ", ".join(np.array(names)[found.confounded])
+        if found.confounded.sum() > 1:
+            message = f"The data cannot tell {lost} apart. Fix one of them at a known value, or observe more."
+        else:
+            message = f"The data cannot determine {lost}: it has no effect on what was observed."
         result = replace(result, status="failed", cause="unidentifiable", message=message)
-    elif not finished:
-        reason = (
-            f"the time limit of {search.settings.time_limit:g} s is used up"
-            if log.expired
-            else "the search stopped short of a minimum"
-        )
+    elif not finished or found.unexplained > max(1e-8, 10 * search.settings.tolerance):
+        reason = "the time limit is used up" if log.expired else "the search stopped short of a minimum"
         message = f"The fit did not finish: {reason}. Try other start values, such as those reported here."
         result = replace(
             result, status="failed", cause="time-limit" if log.expired else "unfitted", message=message

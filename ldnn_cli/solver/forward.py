@@ -29,7 +29,8 @@ _SUPERVISED_POINTS = 500
 
 def architecture(problem: Problem, settings: Settings) -> Architecture:
     variables, unknowns = len(problem.variables), len(problem.unknowns)
-    width, hidden = WIDTHS[variables][1], (max(16, 2 * unknowns),) * 2
+    width = WIDTHS[variables][1]
+    hidden: tuple[int, ...] = (max(16, 2 * unknowns),) * 2
     if settings.layers:
         inputs, width, *sizes, outputs = settings.layers
         if (inputs, outputs) != (variables, unknowns) or min(sizes) < unknowns:
@@ -98,7 +99,7 @@ def assessed(solution: Solution, settings: Settings) -> Solution:
         if problem.exact
         else (None, None)
     )
-    misfit = problem.data and data_misfit(problem.data, solution.table, len(problem.fit))
+    misfit = data_misfit(problem.data, solution.table, len(problem.fit)) if problem.data else None
     warnings = list(solution.result.warnings)
     if solution.converged and relative is not None and relative > settings.tolerance and not problem.fit:
         warnings.append(

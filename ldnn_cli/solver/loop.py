@@ -24,7 +24,7 @@ def iterate(
     features = [find_features(lowered, axis, settings.tolerance) for axis in range(len(lowered.variables))]
     peaks = [feature.peaks for feature in features]
     planner: Planner
-    if lowered.causal and settings.adapt and settings.gauss_newton_steps:
+    if lowered.causal and settings.adapt and settings.trains_to_the_end:
         planner = Marching(lowered, settings, shape, features[0])
     else:
         planner = Whole(lowered, settings, shape, features)

@@ -225,6 +225,8 @@ class Marching:
         self._passes.append((self._tightening, estimate))
         if estimate <= tolerance:
             return self._finish(None)
+        if not self.shape.nearly_linear and rounding < estimate / 20:
+            return self._finish(Stop("training"))
         if rounding > estimate / 20 and (rounding > tolerance or len(self._passes) > 1):
             if self._keeps_small_values or not trail.dips():
                 return self._finish(Stop("conditioning"))
@@ -232,8 +234,7 @@ class Marching:
         elif len(self._passes) >= _MOST_PASSES or (
             len(self._passes) > 1 and estimate > self._passes[-2][1] / 2
         ):
-            trainable = self.shape.nearly_linear and self.settings.gauss_newton_steps > 5
-            return self._finish(Stop("unresolved", trail.worst_place()) if trainable else Stop("training"))
+            return self._finish(Stop("unresolved", trail.worst_place()))
         # The estimate falls like some power of the aim; two passes show which.
         (old_aim, old_estimate), power = self._passes[max(len(self._passes) - 2, 0)], 1.0
         if old_aim > self._tightening and old_estimate > estimate:

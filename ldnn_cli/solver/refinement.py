@@ -64,7 +64,7 @@ class Spectrum:
         the piece. The smaller the function is there, the larger the ratio that one piece can span.
         """
         power = self.power or max((math.log2(self.fall) - 1) / 2, 0.05)
-        excess, share, shares = min(self.defect, 1.0) / target, 1.0, []
+        excess, share, shares = min(self.defect, 1.0) / target, 1.0, list[float]()
         while len(shares) < most and (not shares or excess * share**power > 0.3):
             rho = math.exp(math.log(max(20 * excess * share**power, 30.0)) / width)
             share /= min(max(((rho + 1) / (rho - 1)) ** 2, 3.0), 50.0)

@@ -112,7 +112,9 @@ class Trainer:
             * (np.arange(start.shape[-1]) < 5)
             * 0.3 ** np.minimum(np.arange(start.shape[-1]), 5)
         )
-        field = window.field(window.past and window.past.trained, start + nudge * (not window.warm), terms)
+        field = window.field(
+            window.past.trained if window.past else None, start + nudge * (not window.warm), terms
+        )
         sampler = Sampler(
             self.lowered,
             field,
@@ -150,9 +152,10 @@ class Trainer:
             )
         if not settings.gauss_newton_steps:
             return Outcome("singular" if step.singular else "trained", learner.coefficients())
-        return run_gauss_newton(
-            learner, system, settings.gauss_newton_steps, 1e-4 if window.thorough else 0.06, self.log
-        )
+        shortest = 1e-4 if window.thorough else 0.06
+        outcome = run_gauss_newton(learner, system, settings.gauss_newton_steps, shortest, self.log)
+        cut_short = outcome.state == "stalled" and not settings.trains_to_the_end
+        return Outcome("trained", outcome.corrected) if cut_short else outcome
 
     def _loss(
         self, window: Window, learner: Learner, system: System, start: Array, step: NewtonStep, scale: Tensor

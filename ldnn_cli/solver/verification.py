@@ -16,7 +16,7 @@ import numpy as np
 
 from ldnn_cli.network.ldnn import LDNN
 from ldnn_cli.operators.collocation import Checks, collocation_grid
-from ldnn_cli.operators.field import Field, largest, resized, term_count
+from ldnn_cli.operators.field import largest, resized, term_count
 from ldnn_cli.operators.legendre import EPS, along_axes, gauss, inspection, projection, tensor_grid
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.reading import as_tensor
@@ -73,7 +73,7 @@ def verify(
     shape, device, past = window.architecture, settings.device, window.past
     terms, variables = verification_terms(shape), shape.variables
     own = network_series(network, terms)
-    field = window.field(past and past.reference, own, terms)
+    field = window.field(past.reference if past else None, own, terms)
     unsettled = drift(lowered, field)
     nearly_settled = np.all(
         unsettled <= settings.tolerance * np.abs(field.coefficients).sum(axis=-1).max(axis=0)

@@ -101,6 +101,9 @@ class Whole:
             or at_floor
         ):
             return self._finish(blame)
+        undertrained = not (self.settings.trains_to_the_end and shape.nearly_linear)
+        if undertrained and unsettled < tolerance and relative(check.error, scale).max() > 30 * defects.max():
+            return self._finish(Stop("training"))
         field = Field(window.mesh, check.network)
         warm = field if defects.max() < 1e-2 else None
         target = min(_AIM * tolerance, defects.max() / 10) if unsettled < tolerance / 3 else _AIM * tolerance
@@ -134,5 +137,5 @@ class Whole:
             return Stop("unsettled")
         if rounding > max(tolerance / 4, defects.max()):
             return Stop("conditioning")
-        undertrained = not self.settings.gauss_newton_steps or defects.max() < _AIM * tolerance
+        undertrained = not self.settings.trains_to_the_end or defects.max() < _AIM * tolerance
         return Stop("training") if undertrained else Stop("unresolved", where)

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 
 from ldnn_cli.training.descent import Descent
-from ldnn_cli.training.log import Log
+from ldnn_cli.training.log import Log, Stage
 
 _ROUND = 250  # iterations between two looks at the progress
 _STALLED = 0.995  # a round must bring the loss below this share of what it was
-_HISTORY = 50
+_HISTORY = 60
 # torch drops a curvature pair when y.s < 1e-10, whatever the loss's size, so the loss is scaled up.
 _SCALED_LOSS = 1e12
 
@@ -32,6 +32,20 @@ def run_lbfgs(descent: Descent, steps: int, enough: float, log: Log) -> None:
     if not steps:
         return
     initial = descent.best_loss if math.isfinite(descent.best_loss) else descent.evaluate()[0]
+    with log.stage("lbfgs", initial) as stage:
+        last = stage.steps + steps
+        with suppress(_StopError):
+            # A stall is often only a stale memory of the curvature, which a fresh start clears.
+            while stage.steps < last and 1e-280 < (before := descent.best_loss) < math.inf:
+                _until_stalled(descent, last, enough, stage, log)
+                descent.return_to_best()
+                if descent.best_loss > _STALLED * before:
+                    break
+        descent.return_to_best()
+        stage.loss = descent.best_loss
+
+
+def _until_stalled(descent: Descent, last: int, enough: float, stage: Stage, log: Log) -> None:
     optimiser = _Lbfgs(
         [descent.vector],
         history_size=_HISTORY,
@@ -39,26 +53,20 @@ def run_lbfgs(descent: Descent, steps: int, enough: float, log: Log) -> None:
         tolerance_change=0,
         line_search_fn="strong_wolfe",
     )
-    state, counted = optimiser.state[descent.vector], 0
+    state, first, factor = optimiser.state[descent.vector], stage.steps, _SCALED_LOSS / descent.best_loss
 
     def closure() -> float:
-        nonlocal counted
         loss, gradient = descent.evaluate()
-        if state["n_iter"] > counted:
-            log.step(stage, descent.best_loss, state["n_iter"] - counted)
-            counted = state["n_iter"]
+        if (new := first + state["n_iter"] - stage.steps) > 0:
+            log.step(stage, descent.best_loss, new)
         if not loss > enough or log.expired:
             raise _StopError
-        descent.vector.grad = gradient * (_SCALED_LOSS / initial)
-        return loss * (_SCALED_LOSS / initial)
+        descent.vector.grad = gradient * factor
+        return loss * factor
 
-    with log.stage("lbfgs", initial) as stage:
-        with suppress(_StopError):
-            for done in range(0, steps if 1e-280 < initial < math.inf else 0, _ROUND):
-                before, count = descent.best_loss, min(_ROUND, steps - done)
-                optimiser.param_groups[0].update(max_iter=count, max_eval=2 * count + 5)
-                optimiser.step(closure)
-                if descent.best_loss > _STALLED * before:
-                    break
-        descent.return_to_best()
-        stage.loss = descent.best_loss
+    while stage.steps < last:
+        before, count = descent.best_loss, min(_ROUND, last - stage.steps)
+        optimiser.param_groups[0].update(max_iter=count, max_eval=2 * count + 5)
+        optimiser.step(closure)  # type: ignore[no-untyped-call]
+        if descent.best_loss > _STALLED * before:
+            return

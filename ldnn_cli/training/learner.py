@@ -1,24 +1,20 @@
 """A network as the operators see it: Legendre coefficients that its weights can be steered toward."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ldnn_cli.network.ldnn import LDNN
-from ldnn_cli.operators.legendre import basis, gauss, projection, tensor_grid
+from ldnn_cli.operators.legendre import basis, differentiation, gauss, polynomials, projection, tensor_grid
 from ldnn_cli.operators.reading import as_tensor
 
 _DAMPED_STEPS = 12
 
 
-def to_coefficients(values: Tensor, terms: int, variables: int) -> Tensor:
-    """Values at the Gauss nodes, (cells, nodes, unknowns), as coefficients (cells, unknowns, terms)."""
-    return _along_axes(as_tensor(projection(terms)).to(values.device), values.mT, variables)
-
-
 def _along_axes(matrix: Tensor, flat: Tensor, variables: int) -> Tensor:
     if variables == 1:
         return flat @ matrix.T
-    return (matrix @ flat.unflatten(-1, (len(matrix), len(matrix))) @ matrix.T).flatten(-2)
+    return (matrix @ flat.reshape(*flat.shape[:-1], len(matrix), len(matrix)) @ matrix.T).flatten(-2)
 
 
 class Learner:
@@ -31,7 +27,7 @@ class Learner:
         t = tensor_grid(gauss(terms)[0], shape.variables)
         self._nodes = as_tensor(t, device).expand(len(network.scale), -1, -1)
         self._projection = as_tensor(projection(terms), device)
-        degrees = tensor_grid(torch.arange(terms).numpy(), shape.variables).max(axis=1)
+        degrees = tensor_grid(np.arange(terms), shape.variables).max(axis=1)
         # The coefficients that the weights control.
         self.reachable = as_tensor(degrees < (shape.width if self._linear else terms), device)
         # Near linearity the Legendre layer's own weights are held, and so its output never changes.
@@ -42,8 +38,17 @@ class Learner:
         self.weights: list[Tensor] = [weight for weight in network.parameters() if weight.requires_grad]
 
     def _values(self, trace: list[tuple[Tensor, Tensor]] | None = None) -> Tensor:
-        features = self.network.legendre(self._nodes) if self._features is None else self._features
-        return self.network.dense(features, trace=trace)
+        return self.network.dense(self._legendre() if self._features is None else self._features, trace=trace)
+
+    def _legendre(self) -> Tensor:
+        """The layer's output with its slope in closed form, far cheaper than autograd on the recurrence."""
+        layer = self.network.legendre
+        z = layer.inputs(self._nodes)
+        width, fixed = z.shape[-1], z.detach()
+        table = polynomials(fixed.cpu().numpy(), width)
+        slopes = np.einsum("j...k,jk->...k", table, differentiation(width, 1))
+        value, slope = (as_tensor(part).to(z.device) for part in (np.einsum("k...k->...k", table), slopes))
+        return layer.combined(value + slope * (z - fixed))
 
     def coefficients(self) -> Tensor:
         return _along_axes(self._projection, self._values().mT, self._variables)

@@ -1,0 +1,89 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ldnn_cli
+from tests.conftest import ROOT, write
+
+
+@pytest.mark.parametrize("name", ["exp1", "predator-prey", "goursat", "half-line"])
+def test_a_saved_solution_gives_the_same_bits(ldnn, name):
+    solved = json.loads(ldnn("solve", name, "--save", "model", "--json").out)
+    assert json.loads(ldnn("eval", "model", "--json").out) == solved
+    points = np.column_stack(list(solved["points"].values()))
+    assert ldnn_cli.load_solution("model").table(points).T.tolist() == list(solved["values"].values())
+
+
+def test_derivatives(ldnn):
+    ldnn("solve", "exp2", "--save", "model")
+    for order, wanted in ((1, -np.sin([0, 0.5, 1])), (2, -np.cos([0, 0.5, 1]))):
+        values = json.loads(ldnn("eval", "model", "--at", "0,0.5,1", "--derivative", order, "--json").out)[
+            "values"
+        ]
+        np.testing.assert_allclose(values["y" + "'" * order], wanted, atol=1e-9)
+
+
+def test_data_travels_with_the_model(folder):
+    table = write("f.csv", "0,0\n1,1\n")
+    ldnn_cli.solve({"functions": {"f": "f.csv"}, "equation": "y(x) = f(x)"}).save("model")
+    table.unlink()
+    assert ldnn_cli.load_solution("model").residuals(np.array([[0.5]])) < 1e-14
+
+
+def test_format_1_still_opens():
+    """This file was written by the first release. Never write it again."""
+    solution = ldnn_cli.load_solution(ROOT / "tests" / "stored" / "format-1.ldnn")
+    x = np.linspace(0, 2, 9)
+    np.testing.assert_allclose(solution(x), np.column_stack([np.abs(x - 1), 1 + x]), atol=1e-13)
+    assert (solution.status, solution.problem.unknowns, solution.result.pieces) == (
+        "converged",
+        ("u", "v"),
+        2,
+    )
+    assert solution.problem.functions["f"].values.tolist() == [1, 3]
+
+
+def rewritten(**changes):
+    with np.load("model") as archive:
+        arrays = dict(archive)
+    header = {**json.loads(arrays["header"].tobytes()), **changes}
+    np.savez("changed.npz", **{**arrays, "header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    return Path("changed.npz").read_bytes()
+
+
+def test_bad_models_are_exit_2_with_the_cause(ldnn):
+    ldnn("solve", "exp2", "--save", "model")
+    whole = Path("model").read_bytes()
+    np.savez("other.npz", a=np.zeros(3))
+    for content, words in [
+        (whole[: len(whole) // 2], "truncated"),
+        (whole[:5000] + b"changed" + whole[5007:], "damaged"),
+        (b"", "not a saved"),
+        (b"name: exp1", "not a saved"),
+        (Path("other.npz").read_bytes(), "not a saved"),
+        (rewritten(format=2), "newer format 2"),
+        (rewritten(result=None), "damaged"),
+        (
+            rewritten(architecture={"variables": 1, "width": 10**9, "hidden": [16, 16], "unknowns": 1}),
+            "damaged",
+        ),
+    ]:
+        outcome = ldnn("eval", write("bad", content))
+        assert outcome.status == 2
+        assert words in outcome.err
+    assert "outside the domain" in ldnn("eval", "model", "--at", "1.5").err
+
+
+def test_a_failed_write_leaves_the_old_file(folder, monkeypatch):
+    solution, old = ldnn_cli.solve("exp2"), write("model", "old")
+
+    def full_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(ldnn_cli.ProblemError, match="No space"):
+        solution.save(old)
+    assert [(path.name, path.read_text()) for path in folder.iterdir()] == [("model", "old")]
