@@ -195,7 +195,8 @@ def _integro_differential(rng: random.Random) -> Source:
     u, order, end = _waves(rng, rng.choice([3, 15])), rng.randint(1, 4), rng.choice([1.0, 2.0])
     inner, (rate, kernel), xi = rng.randint(0, order), _kernel(rng, "(x - s)"), rng.uniform(-0.5, 0.5)
     y, primes = u.text("x"), "'" * order
-    right = f"{u.derivative(order).text('x')} + {y}**3/4 - {xi!r}*{u.derivative(inner).convolved(rate, 0.0, None).text('x')}"
+    closed = u.derivative(inner).convolved(rate, 0.0, None).text("x")
+    right = f"{u.derivative(order).text('x')} + {y}**3/4 - {xi!r}*{closed}"
     left = f"y{primes}(x) + y(x)**3/4 - {xi!r}*int({kernel}*y{primes[:inner]}(s), s, 0, x)"
     boundary = rng.random() < 0.5 and end == 1
     places = [(k // 2, end * (k % 2)) if boundary else (k, 0.0) for k in range(order)]

@@ -1,4 +1,4 @@
-"""Solve many manufactured problems and count false claims: python -m benchmarks.reliability [COUNT [FIRST]]"""
+"""Count false claims on manufactured problems: python -m benchmarks.reliability [COUNT [FIRST]]"""
 
 import multiprocessing
 import sys

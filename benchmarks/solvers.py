@@ -85,7 +85,7 @@ def with_deepxde(case: Case, seed: int) -> np.ndarray | None:
 
 
 def with_voles(case: Case, seed: int) -> np.ndarray | None:
-    """Collocation on 5 Radau nodes, its most, with a mesh chosen for the case. It solves linear convolution equations."""
+    """Linear convolution equations, on 5 Radau nodes (its most) and a mesh chosen for the case."""
     if not case.convolution:
         return None
     import voles

@@ -104,7 +104,8 @@ SOLVABLE = {
     "near a fold": case("y(x) = 0.2499 + int(y(s)**2, s, 0, 1)", "0.49"),
     "strong absorption": case("y(x) = 10001 - 1e4*int(y(s)**5, s, 0, 1)", "1"),
     "special functions": case(
-        "y(x) = 1 + x - besselj1(1 + x) - gamma(1 + x) + int(besselj0(y(s)) - besselj1(y(s))/y(s), s, 0, x) + gamma(y(x)) + besselj1(1)",
+        "y(x) = 1 + x - besselj1(1 + x) - gamma(1 + x)"
+        " + int(besselj0(y(s)) - besselj1(y(s))/y(s), s, 0, x) + gamma(y(x)) + besselj1(1)",
         "1 + x",
         (0, 0.5),
         initial_guess=1,
@@ -233,7 +234,8 @@ SOLVABLE = {
     ),
     "singular along t": case("u(x, t) = x*(1 - 2*sqrt(t)) + int(u(x, r)/sqrt(t - r), r, 0, t)", "x", PLANE),
     "kinked in both": case(
-        "u(x, t) = 1 - (x**2 - x + 0.5)*(t**2 - t + 0.5) + int(int(abs(x - s)*abs(t - r)*u(s, r), r, 0, 1), s, 0, 1)",
+        "u(x, t) = 1 - (x**2 - x + 0.5)*(t**2 - t + 0.5)"
+        " + int(int(abs(x - s)*abs(t - r)*u(s, r), r, 0, 1), s, 0, 1)",
         "1",
         PLANE,
     ),

@@ -97,7 +97,8 @@ def test_a_miss_is_exit_1_with_json_and_a_reason(ldnn):
 def test_flags_override_the_file(ldnn):
     path = write(
         "p.yaml",
-        f"parameters: {{k: 1}}\nequation: {GROWTH}\nsolver: {{tolerance: 1e-4, seed: 7, layers: [1, 20, 5, 1]}}",
+        f"parameters: {{k: 1}}\nequation: {GROWTH}\n"
+        "solver: {tolerance: 1e-4, seed: 7, layers: [1, 20, 5, 1]}",
     )
     result = strict_json(
         ldnn(

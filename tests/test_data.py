@@ -153,7 +153,8 @@ def test_sampled_functions_beside_the_problem_file():
     x = np.linspace(0, 3, 301)
     write(
         "model/p.yaml",
-        "domain: [0, 3]\nfunctions: {f: f.csv}\nequation: y(x) = f(x) + int(f(x - s)*y(s), s, 0, x)\nexact: 1\n",
+        "domain: [0, 3]\nfunctions: {f: f.csv}\n"
+        "equation: y(x) = f(x) + int(f(x - s)*y(s), s, 0, x)\nexact: 1\n",
     )
     save("model/f.csv", "x,f", x, np.exp(-x))
     solution = ldnn_cli.solve("model/p.yaml")

@@ -1,5 +1,6 @@
 """The paper's baseline: a plain tanh network fitted to the solution's values, with no residual."""
 
+import itertools
 import math
 from dataclasses import asdict, replace
 
@@ -48,7 +49,7 @@ def run_fnn(reference: Solution, settings: Settings, log: Log) -> Run:
             .uniform_(-0.5, 0.5, generator=generator)
             .requires_grad_(),
         )
-        for inputs, outputs in zip(sizes, sizes[1:], strict=False)
+        for inputs, outputs in itertools.pairwise(sizes)
     ]
     low, high = np.array(reference.extent).T
     scale = np.array([np.abs(known.values[known.unknown == i]).max() or 1.0 for i in range(sizes[-1])])

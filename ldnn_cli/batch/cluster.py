@@ -59,6 +59,6 @@ def run_on_cluster(jobs: Iterator[Job], address: str) -> Iterator[tuple[Job, Res
                 except TimeoutError:  # its worker died holding the result, and Dask is running it again
                     continue
                 except (Exception, distributed.CancelledError) as error:
-                    message = f"The cluster could not run it: {type(error).__name__}: {error}. Is this release of ldnn on every worker?"
+                    message = f"The cluster could not run it ({error!r}). Is this ldnn on every worker?"
                     result = running[future].unsolved("failed", message, "crash")
                 yield running.pop(future), result

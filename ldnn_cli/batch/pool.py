@@ -64,8 +64,8 @@ class _Worker:
     def lost(self, cause: str) -> Result:
         self.stop()
         message = {
-            "crash": f"The worker was killed or crashed (exit code {self.process.exitcode}). It may have run out of memory.",
-            "time-limit": f"The time limit of {self.job.time_limit:g} s is used up, and the worker had to be stopped.",
+            "crash": f"The worker was killed or crashed, with exit code {self.process.exitcode}.",
+            "time-limit": f"The time limit of {self.job.time_limit:g} s is used up; the worker was stopped.",
         }[cause]
         return self.job.unsolved("failed", message, cause, time.monotonic() - self.started)
 

@@ -63,7 +63,7 @@ def _guarded(command: Callable[..., int]) -> Callable[..., None]:
             else:
                 status, message = (
                     1,
-                    f"Error: ldnn itself failed ({type(error).__name__}: {error}). Run it with --debug to see where.",
+                    f"Error: ldnn itself failed with {error!r}. --debug shows where.",
                 )
             print(message, file=sys.stderr)
         raise typer.Exit(status)

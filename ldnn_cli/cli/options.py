@@ -87,7 +87,7 @@ def assignments(texts: Sequence[str] | None) -> dict[str, str]:
     for pair in pairs:
         if len(pair) != 2 or not all(pair):
             raise refuse(f"cannot read '{'='.join(pair)}'", "write --set k=2", "--set")
-    return {name: value for name, value in pairs}
+    return dict(pairs)
 
 
 def check_outputs(*paths: Path | None, plot: Path | None = None, inputs: Sequence[Path] = ()) -> None:

@@ -68,7 +68,9 @@ def read_archive(path: Path) -> tuple[PiecewiseLDNN, dict[str, Any], dict[str, b
                 if header.get("kind") != _KIND:
                     raise foreign
                 if header["format"] > FORMAT:
-                    message = f"this solution has the newer format {header['format']}; this release reads up to {FORMAT}"
+                    message = (
+                        f"this has the newer format {header['format']}; this release reads up to {FORMAT}"
+                    )
                     raise refuse(message, "upgrade ldnn", str(path))
                 arrays = {name: archive[name] for name in archive.files}
         attachments = {

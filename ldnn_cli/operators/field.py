@@ -14,7 +14,7 @@ from ldnn_cli.problem.numeric import Array
 
 
 def term_count(coefficients: Array, dimensions: int) -> int:
-    return int(round(coefficients.shape[-1] ** (1 / dimensions)))
+    return round(coefficients.shape[-1] ** (1 / dimensions))
 
 
 def resized(coefficients: Array, terms: int, dimensions: int) -> Array:

@@ -1,5 +1,6 @@
 """Gauss-Legendre quadrature that follows the integrand, for every row of an equation at once."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -145,7 +146,7 @@ def _far_panels(
     for direction, cut_off, is_open in ((-1, span.low, span.open_low), (1, span.high, span.open_high)):
         rows, ladder = np.flatnonzero(is_open), [make_panels(0)]
         lost, seen = np.zeros(len(size), bool), size.copy()
-        for rung, following in zip(_FAR_RUNGS, _FAR_RUNGS[1:], strict=False):
+        for rung, following in itertools.pairwise(_FAR_RUNGS):
             step = direction * length[rows]
             origin = cut_off.anchor[rows, 0] - step
             panels = make_panels(

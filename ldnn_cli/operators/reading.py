@@ -144,7 +144,7 @@ class Reader:
         self._cells = as_tensor(cells, device)
 
     def keep_within(self, room: float) -> int:
-        """Keep the basis if it takes no more bytes than `room`, else compute it at each use. Returns the bytes kept."""
+        """The bytes kept for the basis. One that needs more than `room` is computed at each use."""
         line = self._axes[self._along]
         line.keeps_basis = line.basis_bytes <= room
         return line.basis_bytes * line.keeps_basis

@@ -1,5 +1,6 @@
 """Tokens to a tree, by recursive descent. Where readers would disagree it refuses to choose."""
 
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import reduce
@@ -204,7 +205,7 @@ class _Parser:
     def after_group(written: list[Token]) -> bool:
         """Whether a typed power sign stands outside all brackets; a superscript is unambiguous."""
         depth = 0
-        for token, following in zip(written, written[1:], strict=False):
+        for token, following in itertools.pairwise(written):
             depth += token.is_sign("(", "[") - token.is_sign(")", "]")
             if depth == 0 and token.is_sign("^", "**") and following.offset != token.offset:
                 return True

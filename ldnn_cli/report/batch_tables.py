@@ -129,7 +129,8 @@ def junit_xml(entries: Sequence[Entry]) -> str:
             ElementTree.SubElement(
                 case, tag, message=lines[0], type=result.cause or result.status
             ).text = "\n".join(lines)
-        figures = f"error estimate {number(result.error_estimate, SMALL)}, tolerance {number(result.tolerance, SMALL)}"
+        estimate, tolerance = (number(figure, SMALL) for figure in (result.error_estimate, result.tolerance))
+        figures = f"error estimate {estimate}, tolerance {tolerance}"
         ElementTree.SubElement(case, "system-out").text = f"{result.status}: {figures}"
     totals = {
         "tests": len(entries),

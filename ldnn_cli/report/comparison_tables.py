@@ -95,7 +95,8 @@ def _fastest(results: Sequence[Result]) -> list[str]:
         return []
     ratio = sum(a for a, _ in pairs) / sum(b for _, b in pairs)
     return [
-        f"spectral met the tolerance {ratio:.1f} times faster than the LDNN. It is the fastest way to solve one-variable problems: ldnn solve --method spectral."
+        f"spectral met the tolerance {ratio:.1f} times faster than the LDNN. On one-variable problems it "
+        "is the fastest method here: ldnn solve --method spectral."
     ]
 
 

@@ -55,7 +55,7 @@ def exact_warnings(problem: Problem) -> list[str]:
                 )
                 by = f"{miss.max():.2e}" + ("" if is_condition else f" at {at}")
                 warnings.append(
-                    f"'exact' does not satisfy {show(written)}: the sides differ by {by}. Look for a misprint."
+                    f"'exact' does not satisfy {show(written)}: the sides differ by {by}. A misprint?"
                 )
     return warnings
 

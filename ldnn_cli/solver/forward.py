@@ -36,7 +36,7 @@ def architecture(problem: Problem, settings: Settings) -> Architecture:
         if (inputs, outputs) != (variables, unknowns) or min(sizes) < unknowns:
             fix = f"write [{variables}, Legendre neurons, hidden sizes of at least {unknowns}, {unknowns}]"
             raise refuse(
-                f"layers {list(settings.layers)} do not fit {variables} variable(s) and {unknowns} unknown(s)",
+                f"these layers do not fit {variables} variable(s) and {unknowns} unknown(s)",
                 fix,
                 "settings",
             )
@@ -103,8 +103,8 @@ def assessed(solution: Solution, settings: Settings) -> Solution:
     warnings = list(solution.result.warnings)
     if solution.converged and relative is not None and relative > settings.tolerance and not problem.fit:
         warnings.append(
-            f"The solution differs from 'exact' by {relative:.1e} of its size. Either 'exact' does not solve the "
-            "equation (try ldnn check), or it is another solution (pick it with 'initial_guess')."
+            f"The solution differs from 'exact' by {relative:.1e} of its size. Either 'exact' does not "
+            "solve the equation (try ldnn check), or it is another solution (pick it with 'initial_guess')."
         )
     return replace(
         solution,

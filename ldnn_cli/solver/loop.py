@@ -58,5 +58,6 @@ def iterate(
 def _describe(lowered: Lowered, window: Window) -> str:
     neurons = f"{window.architecture.sizes[1]} Legendre neurons"
     if window.first:
-        return f"piece {window.first + 1}, up to {lowered.variables[0]} = {sum(window.mesh[0].edge(-1)):.6g}, {neurons}"
+        end = sum(window.mesh[0].edge(-1))
+        return f"piece {window.first + 1}, up to {lowered.variables[0]} = {end:.6g}, {neurons}"
     return f"training {cell_count(window.mesh)} piece(s) of {neurons}"

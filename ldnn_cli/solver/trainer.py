@@ -160,7 +160,7 @@ class Trainer:
     def _loss(
         self, window: Window, learner: Learner, system: System, start: Array, step: NewtonStep, scale: Tensor
     ) -> Callable[[], Tensor]:
-        """The residual weighted as Gauss-Newton weights it, or with `train_points` the paper's mean square."""
+        """The residual under Gauss-Newton's weights, or with `train_points` the paper's mean square."""
         points = self.settings.train_points
         if points:
             per_variable = max(round(points ** (1 / len(window.mesh))), max(self.lowered.orders) + 1)

@@ -41,7 +41,7 @@ _MESSAGES: dict[Cause, str] = {
         "The solution needs more pieces than fit in memory or than max_pieces allows{near}. "
         "Ask for a larger tolerance, or use a shorter domain."
     ),
-    "time-limit": "The time limit of {limit:g} s is used up. Raise --time-limit, or ask for a larger tolerance.",
+    "time-limit": "The time limit of {limit:g} s is used up. Raise --time-limit, or the tolerance.",
     "training": (
         "Training stopped short of the tolerance. Allow more Gauss-Newton steps, keep the default gain, "
         "or ask for a larger tolerance."
@@ -93,7 +93,7 @@ def judge(lowered: Lowered, settings: Settings, answer: Answer, stop: Stop | Non
     )
     if answer.errors is not None and answer.errors.min() <= settings.tolerance < answer.errors.max():
         worst = lowered.unknowns[int(answer.errors.argmax())]
-        message += f" The worst unknown is {worst}; each is measured against its own size, even if that is nearly zero."
+        message += f" The worst unknown is {worst}, measured against its own size however small."
     if not answer.complete:
         message += f" Values are given up to {variable} = {sum(answer.mesh[0].edge(-1)):.6g}."
     useful = (

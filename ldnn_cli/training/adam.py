@@ -1,12 +1,21 @@
 """The first stage: Adam."""
 
 import math
+from typing import Any
 
 import torch
 from torch.optim.adam import adam
 
 from ldnn_cli.training.descent import Descent
 from ldnn_cli.training.log import Log
+
+_USUAL: dict[str, Any] = {
+    "beta1": 0.9,
+    "beta2": 0.999,
+    "weight_decay": 0.0,
+    "amsgrad": False,
+    "maximize": False,
+}
 
 
 def run_adam(descent: Descent, steps: int, rate: float, log: Log) -> None:
@@ -15,16 +24,14 @@ def run_adam(descent: Descent, steps: int, rate: float, log: Log) -> None:
         return
     loss, gradient = descent.evaluate()
     means, squares, count = [torch.zeros_like(gradient)], [torch.zeros_like(gradient)], [torch.zeros(())]
+    floor = 1e-8 * math.sqrt(loss) if loss > 0 else 0.0  # in proportion to the gradient, which may be tiny
     with log.stage("adam", loss) as stage:
         for step in range(steps):
             if not loss > 0 or log.expired:
                 break
+            now = rate * (1 + math.cos(math.pi * step / steps)) / 2
             # The functional form, because the class imports torch._dynamo, which takes over a second.
-            adam(
-                [descent.vector], [gradient], means, squares, [], count,
-                foreach=False, amsgrad=False, beta1=0.9, beta2=0.999, weight_decay=0.0, maximize=False,
-                lr=rate * (1 + math.cos(math.pi * step / steps)) / 2, eps=1e-8 * math.sqrt(stage.initial_loss),
-            )  # fmt: skip
+            adam([descent.vector], [gradient], means, squares, [], count, lr=now, eps=floor, **_USUAL)
             loss, gradient = descent.evaluate()
             log.step(stage, loss)
         descent.return_to_best()

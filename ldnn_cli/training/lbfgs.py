@@ -19,7 +19,7 @@ _SCALED_LOSS = 1e12
 
 class _Lbfgs(torch.optim.LBFGS):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        # Its decorator only matters under torch.compile, and imports torch._dynamo, which takes over a second.
+        # Its decorator only matters under torch.compile, and spends over a second importing torch._dynamo.
         inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)
 
 
