@@ -34,7 +34,8 @@ def save(name, header, *columns):
         CLEAN.replace(",", ", "),
         CLEAN.replace("\n", ",,\n"),
         CLEAN.replace("\n", "\n\n,\n"),
-        CLEAN.replace("-", "−"),
+        CLEAN.replace("-", "−").replace("4", "４"),
+        f"```csv\n{CLEAN}```\n",
         CLEAN.replace("x,y", "X,Y"),
         CLEAN.replace("x,y", '"x [m]","y(x)"'),
         CLEAN.replace("x,y", "# x,y"),
@@ -63,6 +64,7 @@ def test_missing_values_are_skipped_and_counted():
     [
         (CLEAN + "0.75,abc\n", "row 6, column 2: 'abc' is not a number"),
         (CLEAN + "0,75,3,5\n", "row 6, column 3"),
+        ("x,y\n0,25,1,5\n0,75,2,5\n", "row 2, column 3: this row has more"),
         (CLEAN + "7,1\n", "row 6, column 1: this point lies outside"),
         ("x;y\n0;1,234\n1;2,345\n", "row 2, column 2: it is ambiguous"),
         ("x;y\n0.5;1,25\n1;2\n", "ambiguous"),

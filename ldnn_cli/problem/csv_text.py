@@ -16,6 +16,7 @@ from ldnn_cli.problem.numeric import Array
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "-", "--", "—", "–", "?", ".", "#n/a", "#nv", "missing"}
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_PLAIN_SIGNS = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _COMMENTS = ("#", "%", "//", "!")
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 
@@ -72,7 +73,7 @@ class Table:
 
 
 def read_table(content: bytes, file: str) -> Table:
-    text = decode(content, file).replace("−", "-")
+    text = decode(content, file).translate(_PLAIN_SIGNS)
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t;,|"')]
     body = [line for _, line in lines if not _is_comment(line)]
     sample = body[len(body) // 2 :][:100] + body[:100]
@@ -85,7 +86,7 @@ def read_table(content: bytes, file: str) -> Table:
     width = Counter(map(_filled_width, data)).most_common(1)[0][0]
     header, above = _header(rows[:start], delimiter, width)
     data = [row for row in above + data if header is None or row.cells != header.cells]
-    width = max(width, _filled_width(header)) if header else width
+    width = _filled_width(header) if header else width
     table = Table(file, header, data, width)
     if delimiter == " ":  # spaces cannot show which cell is the empty one
         for row in data:

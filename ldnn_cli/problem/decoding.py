@@ -1,6 +1,7 @@
 """Bytes to text, whichever editor or spreadsheet saved them."""
 
 import codecs
+import re
 from pathlib import Path
 
 from ldnn_cli.problem.errors import refuse
@@ -39,6 +40,7 @@ def decode(content: bytes, file: str) -> str:
         if "\0" in text:
             break
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        text = re.sub(r"(?m)^```\w* *$", "", text)  # the fences of a block copied from Markdown
         return text.replace("\ufeff", "").translate(
             dict.fromkeys([0xA0, 0x2007, 0x2009, 0x202F, 0x3000], " ")
         )

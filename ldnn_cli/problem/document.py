@@ -106,7 +106,7 @@ def from_yaml(text: str, file: str) -> Document:
     except yaml.reader.ReaderError as error:
         before = text[: error.position].split("\n")
         place = document.at(len(before) - 1, len(before[-1]))
-        raise ProblemError(Fault("there is a control character here", "remove it", place)) from None
+        raise ProblemError(Fault("there is a control character here", "remove it, or save the file as UTF-8", place)) from None
     if len(roots) > 1:
         place = document.at(roots[1].start_mark.line, 0)
         raise ProblemError(Fault("a second document starts here", "keep one problem to a file", place))
@@ -138,7 +138,7 @@ def _syntax_fault(error: yaml.MarkedYAMLError, document: Document) -> Fault:
     elif re.search(r"^\s*(-\s+|\w+:\s+)([-|>*&%@\[\"']|.*: )", place.text):
         fix = 'put the whole value in quotes, as in kernel: "|x - s|"'
     else:
-        fix = "write each line as 'key: value', with a space after the colon and siblings indented alike"
+        fix = "write lines as 'key: value', with a space after the colon, and indent alike, without tabs"
     return Fault(f"this is not valid YAML: {error.problem}", fix, place)
 
 

@@ -78,7 +78,7 @@ class _Parser:
         if token.kind == "end":
             return self.error("the expression ends too early", "complete it")
         if token.is_sign(","):
-            return self.error("unexpected comma", "write decimals with a point: 0.5, not 0,5")
+            return self.error("unexpected comma", "write 0.5 for 0,5, and one equation to a line of a list")
         if token.is_sign(")", "]"):
             return self.error(f"unexpected '{token.text}'", "remove it, or add what is missing before it")
         if token.is_sign("="):
@@ -292,7 +292,7 @@ class _Parser:
                 raise ExpressionError(f"{name}^(n)(x) is ambiguous", fix, token.offset)
             power = self.power_before_argument()
         arity = 1 if name in self.scope.sampled else len(self.scope.bare_at)
-        if self.next.is_sign("(") and not (self.next.spaced and self.bracket_is_factor()):
+        if self.next.is_sign("(") and not self.bracket_is_factor():
             args = self.arguments()
         elif self.dummies or not self.scope.bare_at or name in self.scope.sampled:
             points = [*self.dummies[-1:], *self.scope.variables[:1]] or ["0"]
@@ -314,11 +314,11 @@ class _Parser:
         return call("**", node, power) if power else node
 
     def bracket_is_factor(self) -> bool:
-        """In `y (1 - y)` the bracket cannot be an argument, as it holds an unknown."""
+        """In `y(1 - y)` the bracket is no argument: its writer leaves the unknown's arguments out."""
         depth = 0
-        for token in self.tokens[self.at :]:
+        for token, following in itertools.pairwise(self.tokens[self.at :]):
             depth += token.is_sign("(") - token.is_sign(")")
-            if depth == 0 or token.text in self.scope.unknowns:
+            if depth == 0 or (token.text in self.scope.unknowns and not following.is_sign("(", "'")):
                 break
         return depth > 0
 

@@ -68,6 +68,7 @@ class ProblemFile(_Keys):
 
 
 _NESTED: dict[str, type[BaseModel]] = {"volterra": Term, "fredholm": Term, "solver": Settings}
+_NEVER_EMPTY = ("domain", "g", "volterra", "fredholm")  # left blank, each would quietly change the equation
 
 
 def validated(document: Document) -> tuple[ProblemFile, set[str]]:
@@ -111,7 +112,7 @@ def _known_keys(value: Any, model: type[BaseModel], path: KeyPath, document: Doc
             document.complain(here, f"duplicate key '{written}'", "keep one of the two", key=True)
         elif key not in model.model_fields:
             document.complain(here, f"unknown key '{written}'", _key_fix(key, model), key=True)
-        elif item is None and (model is Term or key == "g"):
+        elif item is None and document.lines and (model is Term or key in _NEVER_EMPTY):
             document.complain(here, f"'{written}' has no value", "give it one, or remove the line", key=True)
         elif item is not None:
             document.rename(here, key)

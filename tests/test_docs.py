@@ -1,0 +1,77 @@
+import re
+import runpy
+import shlex
+import shutil
+import typing
+
+import numpy as np
+import pytest
+
+import ldnn_cli
+from ldnn_cli.problem.schema import ProblemFile
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.solver.answer import Cause
+from ldnn_cli.solver.result import Result
+from tests.conftest import ROOT, write
+
+PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+
+
+def text(page):
+    return PAGES[page].read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text(page), re.MULTILINE | re.DOTALL)
+
+
+def examples(language):
+    found = [(page, index, block) for page in PAGES for index, block in enumerate(blocks(page, language))]
+    return [pytest.param(block, id=f"{page}-{index}") for page, index, block in found if "runs-on" not in block]
+
+
+@pytest.mark.usefixtures("folder")
+@pytest.mark.parametrize("block", examples("yaml"))
+def test_problem_files(block):
+    shutil.copy(ROOT / "problems" / "growth-fit.csv", ".")
+    x = np.linspace(0, 2, 201)
+    np.savetxt("forcing.csv", np.column_stack([x, np.cos(x)]))
+    result = ldnn_cli.solve(write("example.yaml", block)).result
+    assert (result.relative_error or 0) <= result.tolerance
+
+
+@pytest.mark.usefixtures("folder")
+@pytest.mark.parametrize("block", examples("python"))
+def test_python(block, capsys):
+    runpy.run_path(str(write("example.py", block)))
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")])
+def test_commands(page, ldnn):
+    for line in "".join(blocks(page, "sh")).splitlines():
+        command, *words = shlex.split(line, comments=True)
+        assert command == "ldnn"
+        assert ldnn(*words).status == 0, line
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links(page):
+    for target, heading in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text(page)):
+        path = PAGES[page].parent / (target or page)
+        assert path.exists(), target
+        if heading:
+            assert f"# {heading.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower(), heading
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("troubleshooting.md", typing.get_args(Cause)),
+        ("problem-files.md", ProblemFile.model_fields),
+        ("commands.md", Settings.model_fields),
+        ("commands.md", Result.__dataclass_fields__),
+    ],
+)
+def test_references_are_complete(page, names):
+    assert [name for name in names if f"`{name}`" not in text(page)] == []
