@@ -52,7 +52,7 @@ def with_pinnies(case: Case, seed: int) -> np.ndarray:
 
 
 def with_deepxde(case: Case, seed: int) -> np.ndarray | None:
-    """Its `IDE` class in float64: three tanh layers of 20, trained by L-BFGS to its default stop."""
+    """Its `IDE` class in float64: three tanh layers of 20, trained by up to 5,000 steps of L-BFGS."""
     if case.fredholm or case.two_variables:
         return None
     os.environ["DDE_BACKEND"] = "pytorch"
@@ -60,6 +60,7 @@ def with_deepxde(case: Case, seed: int) -> np.ndarray | None:
 
     deepxde.config.set_default_float("float64")
     deepxde.config.set_random_seed(seed)
+    deepxde.optimizers.set_LBFGS_options(maxiter=5000)
 
     def residual(x: torch.Tensor, y: torch.Tensor, weights: np.ndarray) -> torch.Tensor:
         left = y - case.g(torch, x) + (0 if case.initial is None else deepxde.grad.jacobian(y, x))

@@ -47,6 +47,18 @@ SOLVABLE = {
     ),
     "curved switch": case("y(x) = x - x**4/2 + int(where(s < x**2, 1, 0)*y(s), s, 0, 1)", "x"),
     "curved switch in s": case("y(x) = x - x/2 + int(where(s**2 < x, 1, 0)*y(s), s, 0, 1)", "x"),
+    "narrow curved window": case(
+        "y(x) = 1 + int(where((s - 0.371)**2 < 1e-12, 2.5e5, 0)*y(s), s, 0, 1)", "2", tolerance=1e-8
+    ),
+    "narrow moving bump": case("y(x) = 1 + int(375*max(0, 1 - 1e6*(s - x/2 - 0.2)**2)*y(s), s, 0, 1)", "2"),
+    "spike in the unknown": case(
+        "y(x) = x + int(10*exp(-1e8*(y(s) - 0.371)**2), s, 0, 1)", "x + 1e-3*sqrt(pi)"
+    ),
+    "brief switch": case(
+        "y'(x) = 1 + where(abs(y(x) - 0.371) < 1e-4, 1, 0)",
+        "x + min(max(x - 0.3709, 0), 1e-4)",
+        conditions=["y(0) = 0"],
+    ),
     "many switches": case("y(x) = 1 + int(abs(sin(5*pi*s))*y(s), s, 0, 1)", "1/(1 - 2/pi)"),
     "switch on the unknown": case("y(x) = x - 0.3 - 0.29/2 + int(abs(y(s)), s, 0, 1)/2", "x - 0.3"),
     "saturation": case(
@@ -83,6 +95,18 @@ SOLVABLE = {
     ),
     "root away from zero": case(
         "y(x) = 1 - int(y(s)/sqrt(pi*(x - s)), s, 3, x)", "erfcx(sqrt(x - 3))", (3, 4)
+    ),
+    "power by logarithm": case(
+        "y(x) = (x - 1.25)**0.25 + gamma(1.25)*gamma(0.125)/gamma(1.375)*(x - 1.25)**0.375"
+        " - int(exp(-0.875*log(abs(s - x)))*y(s), s, 1.25, x)",
+        "(x - 1.25)**0.25",
+        (1.25, 1.5),
+        tolerance=1e-4,
+    ),
+    "cusp inside": case(
+        "y(x) = 1 + sqrt(abs(x - 0.794)) + int(y(s) - 1 - sqrt(abs(s - 0.794)), s, 0, x)",
+        "1 + sqrt(abs(x - 0.794))",
+        tolerance=1e-8,
     ),
     "root at the right end": case(
         "y(x) = sqrt(1 - x**2) - pi/8 + int(y(s), s, -1, 1)/4", "sqrt(1 - x**2)", (-1, 1)

@@ -27,7 +27,9 @@ def blocks(page, language):
 
 def examples(language):
     found = [(page, index, block) for page in PAGES for index, block in enumerate(blocks(page, language))]
-    return [pytest.param(block, id=f"{page}-{index}") for page, index, block in found if "runs-on" not in block]
+    return [
+        pytest.param(block, id=f"{page}-{index}") for page, index, block in found if "runs-on" not in block
+    ]
 
 
 @pytest.mark.usefixtures("folder")

@@ -125,6 +125,11 @@ def test_a_jump_takes_the_side_that_its_comparison_says():
         assert ldnn_cli.solve(case(f"y(x) = where(x {sign} 0.3, 1, 2)"))(0.3) == pytest.approx(value)
 
 
+def test_a_narrow_pulse_in_the_solution():
+    solution = ldnn_cli.solve(case("y(x) = where((x - 0.371)**2 < 1e-12, 2, 1)"))
+    assert solution([0.37099, 0.371, 0.37101]) == pytest.approx([1, 2, 1])
+
+
 def test_continuation_finds_what_newton_misses():
     source = case("y(x) = 3 - 40*int(x*atan(y(s)), s, 0, 1)")
     solution = ldnn_cli.solve(source)

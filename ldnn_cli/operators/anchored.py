@@ -50,6 +50,12 @@ class Anchored(NamedTuple):
         offset = np.where(close, small, 0.0)
         return Anchored(np.where(close, self.anchor, self.anchor + small), offset if offset.any() else 0.0)
 
+    def reanchored(self, anchor: Array) -> "Anchored":
+        """Measured from `anchor` where its own is so near that their difference would count as rounding."""
+        shift = self.anchor - anchor
+        near = np.abs(shift) <= 4 * _CANCELLED * np.abs(anchor)
+        return Anchored(np.where(near, anchor, self.anchor), self.offset + np.where(near, shift, 0.0))
+
     def sort_key(self) -> Array:
         """Complex numbers, which NumPy orders by real part and then by imaginary part."""
         small = _plus(self.offset, self.distance)

@@ -146,16 +146,17 @@ def _keeps_kinks(lowered: Lowered) -> bool:
     )
 
 
-def switches_of_unknowns(lowered: Lowered, field: Field, piece: int) -> Array:
-    """Where `abs`, `min`, `max` or `where` of the unknowns switch within a piece, in one variable."""
+def moving_landmarks(lowered: Lowered, field: Field, first: int, last: int, peaks: bool) -> Array:
+    """Where the unknowns throw a switch, or also cross a peak, from one edge to another in one variable."""
     sampler, axis = Sampler(lowered, field, Fineness(24)), field.mesh[0]
-    low, high = (Anchored(np.full((1, 1), sum(axis.edge(index)))) for index in (piece, piece + 1))
+    low, high = (Anchored(np.full((1, 1), sum(axis.edge(index)))) for index in (first, last))
     found = [np.zeros(0)]
-    for tree in lowered.residuals:
+    for tree in lowered.residuals if len(field.mesh) == 1 else ():
         parts = [(node.body, node.variable) for node in walk(tree) if isinstance(node, Integral)]
         for part, name in [(tree, lowered.variables[0]), *parts]:
             for mark in landmarks(part, name):
-                if holds_unknown(mark.function) and free_symbols(mark.function) == {name}:
+                wanted = peaks or mark.kind == "switch"
+                if wanted and holds_unknown(mark.function) and free_symbols(mark.function) == {name}:
                     found.append(find_roots(mark, name, {}, low, high, sampler).total().ravel())
     return _distinct(np.concatenate(found), np.array([low.anchor.item(), high.anchor.item()]))
 

@@ -55,9 +55,13 @@ def _line(axis: Axis, first: int, t: Array, inset: float, checks: Checks | None,
     pieces = np.arange(first, len(axis))
     groups = [(axis.points(np.repeat(pieces, len(t)), np.tile(t, len(pieces))), IMPOSED)]
     if checks:
-        ends = np.tile([2 * inset - 1, 1 - 2 * inset], len(pieces))
+        # An edge found as a root may be a few floats off the jump that it stands for.
+        floats = 8 * np.spacing(np.abs(axis.anchors[np.column_stack([pieces, pieces + 1])]))
+        share = floats / axis.widths[pieces, None]
+        ends = ((1 - 2 * np.where(share < 1e-6, np.maximum(share, inset), inset)) * [-1, 1]).ravel()
         peaks, edges = checks.peaks[variable], axis.positions.total()
-        peaks = peaks[(peaks > edges[first]) & (peaks < edges[-1]) & ~np.isin(peaks, edges)]
+        peaks = peaks[(peaks > edges[first]) & (peaks < edges[-1])]
+        peaks = peaks[~np.isclose(peaks[:, None], edges[first:], rtol=1e-13, atol=0).any(axis=1)]
         groups += [
             (axis.points(np.repeat(pieces, 2), ends), SPOT),
             (Anchored(peaks), SPOT),

@@ -1,5 +1,6 @@
 """The unknowns as piecewise Legendre series: the form in which the operators see a network."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from ldnn_cli.problem.numeric import Array
 
 
 def term_count(coefficients: Array, dimensions: int) -> int:
-    return round(coefficients.shape[-1] ** (1 / dimensions))
+    return math.isqrt(coefficients.shape[-1]) if dimensions == 2 else int(coefficients.shape[-1])
 
 
 def resized(coefficients: Array, terms: int, dimensions: int) -> Array:

@@ -65,11 +65,16 @@ def landmarks(tree: Expr, variable: str) -> tuple[Landmark, ...]:
         for mark in _marks(tree, variable)
         for factor in _factors(mark.function)
         if variable in free_symbols(factor) and not contains(factor, Integral)
-        # Where an unknown makes something singular or steep, refining the panels finds it.
-        if mark.kind == "switch" or not contains(factor, Unknown, Sampled)
+        # Where an unknown makes something singular, that shows, and refining the panels finds it.
+        if mark.kind == "switch" or mark.argument or not contains(factor, Unknown, Sampled)
     ]
     hard = {mark.function for mark in found if mark.kind != "peak"}
     return tuple(dict.fromkeys(mark for mark in found if mark.kind != "peak" or mark.function not in hard))
+
+
+def turning_points(tree: Expr, variable: str) -> list[Landmark]:
+    factors = _factors(derivative(tree, variable))
+    return [Landmark(factor, "peak") for factor in factors if variable in free_symbols(factor)]
 
 
 @lru_cache(maxsize=1024)
@@ -140,7 +145,9 @@ def _factors(tree: Expr) -> list[Expr]:
     match tree:
         case Call("*", (a, b)):
             return _factors(a) + _factors(b)
-        case Call("neg" | "abs" | "sqrt" | "/" | "**" | "sinh" | "tanh" | "atan" | "erf" | "expm1", (a, *_)):
+        case Call(
+            "neg" | "abs" | "sign" | "sqrt" | "/" | "**" | "sinh" | "tanh" | "atan" | "erf" | "expm1", (a, *_)
+        ):
             return _factors(a)
         case Call("exp" | "cosh", _) | Number():
             return []

@@ -12,6 +12,7 @@ from ldnn_cli.operators import anchored
 from ldnn_cli.operators.anchored import Anchored
 from ldnn_cli.operators.landmarks import arguments_read, landmarks
 from ldnn_cli.operators.roots import Evaluator, Sites, find_roots, preimages, spread
+from ldnn_cli.problem.calculus import slope
 from ldnn_cli.problem.numeric import Array
 from ldnn_cli.problem.tree import Integral
 
@@ -82,19 +83,28 @@ def integration_range(
     )
 
 
-def first_panels(integral: Integral, sites: Sites, span: Range, evaluator: Evaluator, depth: float) -> Array:
+def first_panels(
+    integral: Integral, sites: Sites, span: Range, evaluator: Evaluator, depth: float
+) -> tuple[Array, list[Array]]:
+    """The panels, and the switches whose positions were rounded to a float, each as (rows, k)."""
     rows, variable = len(span.sign), integral.variable
-    cuts, singular = [span.low, span.high], []
+    cuts, singular, rounded = [span.low, span.high], [], []
     for mark in landmarks(integral.body, variable):
         roots = find_roots(mark, variable, sites, span.low, span.high, evaluator)
         if not np.isnan(roots.anchor).all():
             cuts.append(roots)
             singular += [roots] if mark.kind == "singular" else []
+            rounded += (
+                [roots.anchor] if mark.kind == "switch" and slope(mark.function, variable) is None else []
+            )
     for argument, owner in arguments_read(integral.body, variable):
         if (points := preimages(argument, variable, evaluator.knots(owner), sites, evaluator)) is not None:
             cuts.append(spread(points, rows))
-    panels = _intervals(anchored.join(cuts), span)
-    return _graded(panels, anchored.join(singular), depth) if singular and len(panels) else panels
+    inner = anchored.join(cuts[2:] or cuts)
+    for column in anchored.join(singular).anchor.T if singular else ():
+        inner = inner.reanchored(column[:, None])
+    panels = _intervals(anchored.join([span.low, span.high, inner]), span)
+    return _graded(panels, anchored.join(singular), depth) if singular and len(panels) else panels, rounded
 
 
 def _intervals(cuts: Anchored, span: Range) -> Array:

@@ -81,7 +81,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         return np.bincount(panels["row"], np.nan_to_num(np.abs(density[:, 1:-1]) @ weights, posinf=0), rows)
 
     span = integration_range(integral, sites, rows, evaluator, fineness.reach)
-    panels = first_panels(integral, sites, span, evaluator, fineness.depth)
+    panels, switches = first_panels(integral, sites, span, evaluator, fineness.depth)
     divergent = np.zeros(rows, bool)
     if span.open_low.any() or span.open_high.any():
         far, unending = _far_panels(span, sample, sizes(panels, sample(panels)[1]))
@@ -115,10 +115,26 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
             break
         panels = np.concatenate(halve(panels[rough]))
     panels, values = (np.concatenate(parts) for parts in zip(*done, strict=True))
+    for positions in switches:
+        doubt += _misplaced(integral, sites, span, positions, evaluator)
     nodes, stretch = place_nodes(panels, t[1:-1])
     weighted = stretch * weights
     divergent |= _finish_tips(panels, nodes, values, weighted, settled_size)
     return Rule(panels, nodes, weighted * span.sign[panels["row"], None], values, doubt, divergent)
+
+
+def _misplaced(
+    integral: Integral, sites: Sites, span: Range, positions: Array, evaluator: Evaluator
+) -> Array:
+    """The effect of cutting a float away from where the integrand jumps."""
+    rows, columns = np.nonzero((positions > span.low.anchor) & (positions < span.high.anchor))
+    if not len(rows):
+        return np.zeros(len(positions))
+    middle, step = np.tile(positions[rows, columns], 2), np.spacing(np.abs(positions[rows, columns]))
+    beside = Anchored((middle + 64 * np.append(-step, step))[:, None])
+    values = evaluator.value(integral.body, {**take(sites, np.tile(rows, 2)), integral.variable: beside})
+    before, after = np.broadcast_to(values, (len(middle), 1)).reshape(2, -1)
+    return np.bincount(rows, np.nan_to_num(np.abs(after - before), posinf=0) * step / 2, len(positions))
 
 
 def _finish_tips(panels: Array, nodes: Anchored, values: Array, weights: Array, size: Array) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 
 from ldnn_cli.operators import anchored
 from ldnn_cli.operators.anchored import Anchored
-from ldnn_cli.operators.landmarks import Landmark
-from ldnn_cli.operators.legendre import EPS
+from ldnn_cli.operators.landmarks import Landmark, turning_points
+from ldnn_cli.operators.legendre import EPS, gauss
 from ldnn_cli.operators.mesh import Mesh
 from ldnn_cli.problem.calculus import slope
 from ldnn_cli.problem.numeric import Array
@@ -76,7 +76,15 @@ def find_roots(
             variation = np.maximum(np.abs(ends[0] - there), np.abs(ends[1] - there))
             wanted = wanted & ~(variation < _STEEP * (np.abs(there) if mark.relative else 1.0))
         return root._replace(anchor=np.where(wanted, root.anchor, np.nan))
-    found = _sign_changes(mark.function, variable, sites, low.total(), high.total(), evaluator)
+    start, stop = low.total(), high.total()
+    if mark.argument is not None and not _may_be_steep(mark, variable, sites, start, stop, evaluator):
+        return Anchored(np.zeros((rows, 0)))
+    # Two zeros of a switch can lie between any two samples, but not without a turning point between them.
+    turns = turning_points(mark.function, variable) if mark.kind == "switch" else []
+    samples = [find_roots(turn, variable, sites, low, high, evaluator).total() for turn in turns]
+    found = _sign_changes(
+        mark.function, variable, sites, start, stop, np.hstack([start, *samples]), evaluator
+    )
     roots = []
     # A zero on the diagonal or at a limit must be had exactly, and need not change sign.
     for candidate in (*sites.values(), low, high) if mark.kind != "peak" else ():
@@ -92,17 +100,36 @@ def find_roots(
     return anchored.join([*roots, spread(Anchored(found), rows)])
 
 
+def _may_be_steep(
+    mark: Landmark, variable: str, sites: Sites, low: Array, high: Array, evaluator: Evaluator
+) -> bool:
+    """A look at a few points, which spares most equations the search for peaks."""
+    assert mark.argument is not None
+    if not free_symbols(mark.argument) <= {*sites, variable}:
+        return True
+    if free_symbols(mark.argument) == {variable}:
+        low, high, sites = low.min(keepdims=True), high.max(keepdims=True), {}
+    points = (low + (high - low) * (gauss(16)[0] + 1) / 2).reshape(-1, 1)
+    at = {**take(sites, np.repeat(np.arange(len(low)), 16)), variable: Anchored(points)}
+    values = np.broadcast_to(evaluator.value(mark.argument, at), points.shape).reshape(-1, 16)
+    # Beside a narrow peak of 1/u, u changes by a good share of itself from one point to the next.
+    allowed = 2 * np.abs(values).min(axis=1) if mark.relative else _STEEP
+    return not bool((np.ptp(values, axis=1) <= allowed).all())
+
+
 def _sign_changes(
-    function: Expr, variable: str, sites: Sites, low: Array, high: Array, evaluator: Evaluator
+    function: Expr, variable: str, sites: Sites, low: Array, high: Array, extra: Array, evaluator: Evaluator
 ) -> Array:
+    """Zeros between uniform samples, to which the points `extra`, (rows, k), are added."""
+    extra = np.clip(np.where(np.isnan(extra), low, extra), low, high)
     if free_symbols(function) == {variable}:  # the same for every row, so it can be sampled densely
-        grid = np.linspace(low.min(), high.max(), 1025)
+        grid = np.union1d(np.linspace(low.min(), high.max(), 1025), extra)
         if contains(function, Unknown):
             edges = evaluator.mesh[0].positions.total()
             grid = np.union1d(grid, np.clip(np.linspace(edges[:-1], edges[1:], 33), grid[0], grid[-1]))
         grid, sites = grid[None], {}
     else:
-        grid = low + (high - low) * np.linspace(0, 1, 65)
+        grid = np.sort(np.hstack([low + (high - low) * np.linspace(0, 1, 65), extra]), axis=1)
     count, samples = grid.shape
 
     def values(points: Array, rows: Array) -> Array:

@@ -106,7 +106,9 @@ def from_yaml(text: str, file: str) -> Document:
     except yaml.reader.ReaderError as error:
         before = text[: error.position].split("\n")
         place = document.at(len(before) - 1, len(before[-1]))
-        raise ProblemError(Fault("there is a control character here", "remove it, or save the file as UTF-8", place)) from None
+        raise ProblemError(
+            Fault("there is a control character here", "remove it, or save the file as UTF-8", place)
+        ) from None
     if len(roots) > 1:
         place = document.at(roots[1].start_mark.line, 0)
         raise ProblemError(Fault("a second document starts here", "keep one problem to a file", place))

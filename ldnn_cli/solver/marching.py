@@ -178,17 +178,17 @@ class Marching:
     def _accept(self, trained: Trained, check: Check, right: Edge, target: float) -> None:
         trail, stepper, length = self._trail, self._stepper, gap(self._stepper.here, right)
         trail.append(right, trained, check)
-        stepper.advance(right)
-        if self._has_settled(check) if math.isinf(self.end) else stepper.finished:
-            return self._end_of_pass()
-        if stop := self._reason_to_stop(check):
-            return self._finish(stop)
         growth = self._growth(check, target)
         if self._singular_start and 0.3 < (share := length / gap(stepper.start, right)) < 1:
             growth = math.sqrt(growth) * min(1 / (1 - share), 8.0)  # in proportion to the distance from it
         if self._retries.failures or math.isfinite(self._retries.rounding):
             growth = min(growth, 1.5)
-        stepper.step, self._retries = length * growth, _Retries()
+        stepper.advance(right, length * growth)
+        self._retries = _Retries()
+        if self._has_settled(check) if math.isinf(self.end) else stepper.finished:
+            return self._end_of_pass()
+        if stop := self._reason_to_stop(check):
+            return self._finish(stop)
         return self._plan()
 
     def _has_settled(self, check: Check) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldnn_cli.operators.breakpoints import switches_of_unknowns
+from ldnn_cli.operators.breakpoints import moving_landmarks
 from ldnn_cli.operators.field import Field, term_count
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.mesh import Edge, gap, moved
@@ -111,9 +111,7 @@ def known_cuts(
 ) -> list[Edge]:
     """Cuts where the equation itself points: a switch that the unknowns throw, or a lone peak."""
     left, right = field.mesh[axis].edge(piece), field.mesh[axis].edge(piece + 1)
-    points = (
-        switches_of_unknowns(lowered, field, piece) if roughly_right and len(field.mesh) == 1 else np.zeros(0)
-    )
+    points = moving_landmarks(lowered, field, piece, piece + 1, peaks=False) if roughly_right else np.zeros(0)
     if not len(points):
         points = peaks[(peaks > sum(left)) & (peaks < sum(right))]
         points = points[: 2 * (len(points) <= 2)]

@@ -36,8 +36,11 @@ class Stepper:
     def is_graded(self, right: Edge) -> bool:
         return self._ahead[0] == (right, True)
 
-    def advance(self, right: Edge) -> None:
-        self.here, self._graded_misses = right, []
+    def advance(self, right: Edge, step: float) -> None:
+        """Move on to `right`, with this length in mind for the next piece."""
+        self.here, self.step, self._graded_misses = right, step, []
+        if self.is_graded(right) and right in self._landmarks:
+            self.step = gap(self.start, right)  # the far side of a singular point is graded afresh
         if self._ahead[0][0] == right:
             self._ahead.pop(0)
 

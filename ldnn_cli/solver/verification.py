@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.operators.breakpoints import moving_landmarks
 from ldnn_cli.operators.collocation import Checks, collocation_grid
 from ldnn_cli.operators.field import largest, resized, term_count
 from ldnn_cli.operators.legendre import EPS, along_axes, gauss, inspection, projection, tensor_grid
@@ -29,6 +30,7 @@ from ldnn_cli.solver.infinity import drift, far_points
 from ldnn_cli.solver.window import Window, fineness, verification_terms
 
 _SAFETY = 2.0
+_MOST_MOVING = 500
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,11 @@ def verify(
     nearly_settled = np.all(
         unsettled <= settings.tolerance * np.abs(field.coefficients).sum(axis=-1).max(axis=0)
     )
-    checks = Checks(peaks, far_points(lowered, field) if nearly_settled else np.zeros(0))
+    moving = moving_landmarks(lowered, field, window.first, -1, peaks=True)[:_MOST_MOVING]
+    checks = Checks(
+        [np.append(peaks[0], moving), *peaks[1:]],
+        far_points(lowered, field) if nearly_settled else np.zeros(0),
+    )
     grids = [
         collocation_grid(lowered, i, window.mesh, window.first, terms, checks)
         for i in range(len(lowered.residuals))
@@ -99,7 +105,9 @@ def verify(
     missing, spotted = (tail(series, shape.width, variables) for series in (reference, spot))
     defect = np.where(missing > noise, missing, 0.0) + np.where(spotted > noise, spotted, 0.0)
     error = _SAFETY * (seen + largest(probes[-1], variables)) + rounding
-    error += np.where(missing > 10 * noise, _slow_tail(reference, shape.width, variables), 0.0)
+    # The spot checks see a singular end directly, except in a first-kind equation.
+    slow = _slow_tail(reference, shape.width, variables) * (3 if any(lowered.first_kind) else 1)
+    error += np.where(missing > 10 * noise, slow, 0.0)
     # Newton's steps must shrink, or F'^-1 r says nothing about the distance to a solution.
     first, second = (largest(step, variables).max(axis=0) for step in (found.first_step, found.second_step))
     error[:, second > np.maximum(first / 2, 30 * rounding.max(axis=0) + 1e-13 * size.max(axis=0))] = np.inf
