@@ -1,7 +1,5 @@
 """The paper's five tables, and its figures beside ours: python -m benchmarks.paper"""
 
-import multiprocessing
-
 import ldnn_cli
 from ldnn_cli.baselines.comparison import compare
 from ldnn_cli.problem.examples import PAPER_EXPERIMENTS
@@ -35,9 +33,7 @@ def errors(result: Result) -> list[float]:
 
 
 def main() -> None:
-    jobs = [(name, recipe) for name in PAPER_EXPERIMENTS for recipe in RECIPES]
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        results = dict(zip(jobs, pool.starmap(run, jobs, chunksize=1), strict=True))
+    results = {(name, recipe): run(name, recipe) for name in PAPER_EXPERIMENTS for recipe in RECIPES}
     presets = [results[name, "preset"] for name in PAPER_EXPERIMENTS]
     rows = [
         [r.name, str(r.layers), "500", "50", f"{r.errors.l2_train:.2e}", "100", f"{r.errors.l2_test:.2e}"]

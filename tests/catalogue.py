@@ -216,6 +216,7 @@ SOLVABLE = {
         ["y(0) = 1"],
         history=1,
     ),
+    "conditions from the history": case("y''(x) = y(x - pi)", "cos(x)", (0, 5), history="cos(x)"),
     "jumps that never smooth": case(
         "y(x) = y(x - 1)/2 + 1", "where(x < 1, 1, where(x < 2, 1.5, 1.75))", (0, 2.5), history=0
     ),

@@ -94,6 +94,13 @@ def test_a_miss_is_exit_1_with_json_and_a_reason(ldnn):
     assert "cannot be evaluated near x = 1" in result["message"]
 
 
+def test_a_crash_is_exit_1_with_json_and_no_traceback(ldnn, monkeypatch):
+    monkeypatch.setattr("ldnn_cli.solver.api.solve", lambda *args, **settings: 1 / 0)
+    outcome = ldnn("solve", "exp1", "--json")
+    assert (outcome.status, strict_json(outcome.out)["cause"]) == (1, "crash")
+    assert "--debug" in outcome.err
+
+
 def test_flags_override_the_file(ldnn):
     path = write(
         "p.yaml",

@@ -6,7 +6,7 @@ from scipy import integrate, special
 from ldnn_cli import load
 from ldnn_cli.operators.anchored import Anchored
 from ldnn_cli.operators.breakpoints import bare_sampler, find_features
-from ldnn_cli.operators.collocation import collocation_grid
+from ldnn_cli.operators.collocation import collocation_grids
 from ldnn_cli.operators.field import Field
 from ldnn_cli.operators.legendre import basis, gauss, projection
 from ldnn_cli.operators.lowering import lower
@@ -97,7 +97,7 @@ def test_jacobian_matches_autograd_and_differences(source):
     rng, terms = np.random.default_rng(0), 6 // len(mesh)
     start = rng.uniform(-0.02, 0.02, (2 ** len(mesh), len(lowered.unknowns), terms ** len(mesh)))
     start[..., 0] = 1
-    grids = [collocation_grid(lowered, i, mesh, 0, terms, None) for i in range(len(lowered.residuals))]
+    grids = collocation_grids(lowered, mesh, 0, terms)
     with np.errstate(all="ignore"):
         system = System(Sampler(lowered, Field(mesh, start), Fineness(16)), grids, 0, "cpu")
     coefficients = torch.from_numpy(start)

@@ -18,8 +18,8 @@ from ldnn_cli.baselines.run import Run, measured, not_applicable
 from ldnn_cli.baselines.taylor import Series
 from ldnn_cli.network.ldnn import LDNN, Architecture
 from ldnn_cli.network.piecewise import PiecewiseLDNN
-from ldnn_cli.operators.collocation import collocation_grid
-from ldnn_cli.operators.field import Field
+from ldnn_cli.operators.collocation import collocation_grids
+from ldnn_cli.operators.field import Field, ripple
 from ldnn_cli.operators.legendre import EPS
 from ldnn_cli.operators.linear import magnitudes
 from ldnn_cli.operators.lowering import CAPUTO_VARIABLE, Lowered
@@ -136,9 +136,9 @@ def _decompositions(
     reference: Solution, parts: list[tuple[Expr, Expr, Expr]], terms: int, settings: Settings, log: Log
 ) -> list[_Sum]:
     lowered, mesh = reference.lowered, reference.network.mesh
-    grids = [collocation_grid(lowered, i, mesh, 0, terms, None) for i in range(len(parts))]
+    grids = collocation_grids(lowered, mesh, 0, terms)
     zero = np.zeros((cell_count(mesh), len(lowered.unknowns), terms ** len(mesh)))
-    guide = zero + 0.5 * 0.3 ** np.arange(zero.shape[-1]) * (np.arange(zero.shape[-1]) < 5)
+    guide = zero + ripple(zero.shape[-1]) / 2
 
     def system(part: int) -> System:
         own = replace(lowered, residuals=tuple(split[part] for split in parts))

@@ -44,12 +44,12 @@ class Batch:
                     job = Job(
                         index, problem, self.overrides, parse_points(self.at, problem) if self.at else None
                     )
-                except ProblemError as error:
-                    record(
-                        index,
-                        Result(run.file.stem, self.overrides.get("method", "ldnn"), "invalid", str(error)),
-                        None,
+                except Exception as error:  # whatever one file does to the reader, the rest must finish
+                    message = (
+                        str(error) if isinstance(error, ProblemError) else f"It cannot be read: {error!r}"
                     )
+                    method = self.overrides.get("method", "ldnn")
+                    record(index, Result(run.file.stem, method, "invalid", message), None)
                     continue
                 if self.store and self.resume and (stored := self.store.find(run, job.fingerprint())):
                     record(index, stored, None, resumed=True)

@@ -11,7 +11,9 @@ from typing import Annotated, Any
 import typer
 
 from ldnn_cli.cli import batch, check, compare, evaluate, solve, starters
+from ldnn_cli.cli.delivery import print_json
 from ldnn_cli.problem.errors import ProblemError
+from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
 
 app = typer.Typer(
@@ -61,10 +63,9 @@ def _guarded(command: Callable[..., int]) -> Callable[..., None]:
             elif isinstance(error, ProblemError):
                 status, message = 2, "\n".join(f"Error: {fault}" for fault in error.faults)
             else:
-                status, message = (
-                    1,
-                    f"Error: ldnn itself failed with {error!r}. --debug shows where.",
-                )
+                status, message = 1, f"Error: ldnn itself failed with {error!r}. --debug shows where."
+                if arguments.get("as_json"):
+                    print_json(Result("", "", "failed", message, "crash").to_json())
             print(message, file=sys.stderr)
         raise typer.Exit(status)
 

@@ -30,9 +30,14 @@ class Grid:
     nearest: Array  # the index of the nearest imposed point
 
 
-def collocation_grid(
-    lowered: Lowered, equation: int, mesh: Mesh, first: int, terms: int, checks: Checks | None
-) -> Grid:
+def collocation_grids(
+    lowered: Lowered, mesh: Mesh, first: int, terms: int, checks: Checks | None = None
+) -> list[Grid]:
+    """A grid for each equation, over the pieces from `first` on."""
+    return [_grid(lowered, index, mesh, first, terms, checks) for index in range(len(lowered.residuals))]
+
+
+def _grid(lowered: Lowered, equation: int, mesh: Mesh, first: int, terms: int, checks: Checks | None) -> Grid:
     """An equation of order n gives up n points on each piece, to continuity or to the conditions."""
     order, first_kind = lowered.orders[lowered.governs[equation]], lowered.first_kind[equation]
     t = skewed_nodes(terms - order) if first_kind and lowered.causal else gauss(terms - order)[0]

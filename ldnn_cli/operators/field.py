@@ -29,6 +29,11 @@ def resized(coefficients: Array, terms: int, dimensions: int) -> Array:
     return result.reshape(*lead, terms**dimensions)
 
 
+def ripple(length: int) -> Array:
+    """A series of size 1 in which no derivative up to the fourth vanishes."""
+    return np.pad(0.3 ** np.arange(5), (0, length))[:length]
+
+
 def largest(coefficients: Array, dimensions: int) -> Array:
     """The largest magnitude of each series."""
     values = along_axes(inspection(term_count(coefficients, dimensions))[1], coefficients, dimensions)

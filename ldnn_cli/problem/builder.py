@@ -78,12 +78,17 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     document.raise_faults()
     # These need NumPy, which a syntax error should not wait for.
     from ldnn_cli.problem.checks import check_problem
+    from ldnn_cli.problem.structure import conditions_from_history
     from ldnn_cli.problem.tables import read_observations
 
     if file.data and content is not None:
         data = read_observations(content, file.data, scope.variables, scope.unknowns, domain)
         problem = replace(problem, data=data)
-    check_problem(problem, [path for path, _ in equations], [path for path, _ in conditions], document)
+    paths = [path for path, _ in conditions]
+    if not paths:
+        problem = replace(problem, conditions=conditions_from_history(problem))
+        paths = [("history",)] * len(problem.conditions)
+    check_problem(problem, [path for path, _ in equations], paths, document)
     document.raise_faults()
     return problem
 

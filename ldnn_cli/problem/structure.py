@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldnn_cli.problem.calculus import bind
+from ldnn_cli.problem.calculus import bind, derivative, simplify
+from ldnn_cli.problem.limits import DERIVATIVE_ORDER
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.numeric import Array, evaluate
 from ldnn_cli.problem.tree import (
@@ -20,6 +21,7 @@ from ldnn_cli.problem.tree import (
     Unknown,
     children,
     contains,
+    substitute,
     walk,
 )
 
@@ -53,6 +55,20 @@ def orders_in(tree: Expr, into_integrals: bool = True) -> dict[str, int]:
 def unknown_orders(problem: Problem) -> dict[str, int]:
     found = [orders_in(bound_residual(problem, equation)) for equation in problem.equations]
     return {name: max(orders.get(name, 0) for orders in found) for name in problem.unknowns}
+
+
+def conditions_from_history(problem: Problem) -> tuple[Equation, ...]:
+    """That each unknown with a history starts where that ends, for a file that states no conditions."""
+    variable, start = problem.variables[0], Number(problem.domain[0][0])
+    conditions = []
+    for name, tree in problem.history.items() if len(problem.variables) == 1 else ():
+        past = bind(tree, problem.parameters, problem.variables)
+        for order in range(min(unknown_orders(problem)[name], DERIVATIVE_ORDER)):
+            conditions.append(
+                Equation(Unknown(name, (start,), order), simplify(substitute(past, {variable: start})))
+            )
+            past = derivative(past, variable)
+    return tuple(conditions)
 
 
 def readings(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Reading]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -53,8 +54,7 @@ def exit_status(entries: Sequence[Entry]) -> int:
 def summary_table(entries: Sequence[Entry]) -> Table:
     rows = [
         [
-            entry.label,
-            entry.result.name,
+            entry.label + f" ({entry.result.name})" * (entry.result.name != Path(entry.file).stem),
             "FAIL" if entry.complaint else "pass",
             entry.result.status,
             *(number(figure, SMALL) for figure in (entry.result.error_estimate, entry.result.relative_error)),
@@ -64,9 +64,7 @@ def summary_table(entries: Sequence[Entry]) -> Table:
     ]
     notes = [f"{entry.label}: {' '.join(entry.complaint.split())}" for entry in entries if entry.complaint]
     title = f"{len(entries) - len(notes)} of {len(entries)} problems pass"
-    return Table(
-        title, ["file", "name", "result", "status", "estimate", "error", "seconds"], rows, notes=notes
-    )
+    return Table(title, ["problem", "result", "status", "estimate", "error", "seconds"], rows, notes=notes)
 
 
 def tidy_table(entries: Sequence[Entry]) -> Table:

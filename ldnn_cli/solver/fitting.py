@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from ldnn_cli.operators.anchored import Anchored
-from ldnn_cli.operators.collocation import collocation_grid
+from ldnn_cli.operators.collocation import collocation_grids
 from ldnn_cli.operators.field import Field, resized
 from ldnn_cli.operators.lowering import Lowered, lower
 from ldnn_cli.operators.reading import as_tensor
@@ -90,10 +90,7 @@ class _Search:
         coefficients = as_tensor(field.coefficients)
 
         def system(lowered: Lowered) -> System:
-            grids = [
-                collocation_grid(solution.lowered, i, mesh, 0, terms, None)
-                for i in range(len(lowered.residuals))
-            ]
+            grids = collocation_grids(solution.lowered, mesh, 0, terms)
             return System(
                 Sampler(lowered, field, fineness(lowered, self.settings, terms, False)), grids, 0, "cpu"
             )

@@ -1,6 +1,6 @@
 """Train one window: Adam, then L-BFGS, then Gauss-Newton, with fallbacks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import chain
 
@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ldnn_cli.network.ldnn import LDNN
 from ldnn_cli.operators.anchored import Anchored
-from ldnn_cli.operators.collocation import collocation_grid
+from ldnn_cli.operators.collocation import collocation_grids
+from ldnn_cli.operators.field import ripple
 from ldnn_cli.operators.linear import magnitudes
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.mesh import Axis, cell_count
@@ -60,72 +61,59 @@ class Trainer:
         self._descents = 0
 
     def train(self, window: Window) -> Trained:
-        device, terms = self.settings.device, training_terms(window.architecture)
-        network = LDNN(window.architecture, cell_count(window.mesh) - window.first, self._generator).to(
-            device
-        )
+        terms, cells = training_terms(window.architecture), cell_count(window.mesh) - window.first
+        network = LDNN(window.architecture, cells, self._generator).to(self.settings.device)
         learner, candidates = Learner(network, terms), starts(self.lowered, window, terms)
         first = next(candidates)
         system = self._system(window, first, terms, terms)
-        best: tuple[Outcome, list[Tensor]] | None = None
+        outcome, continued_to = self._best_attempt(window, learner, system, chain([first], candidates))
+        divergent = bool(system.divergent)
+        if outcome:
+            return Trained(network, outcome.state, outcome.corrected.cpu().numpy(), continued_to, divergent)
+        finite = system.residual(learner.steer(as_tensor(first, system.device))).isfinite().cpu().numpy()
+        bad = system.positions[~finite[: len(system.positions)]]
+        return Trained(network, "undefined", first, None, divergent, bad.min() if len(bad) else None)
+
+    def _best_attempt(
+        self, window: Window, learner: Learner, system: System, candidates: Iterable[Array]
+    ) -> tuple[Outcome | None, float | None]:
+        """The first start that leads to a solution, or else the first failure; and continuation's reach."""
+        failed: tuple[Outcome, list[Tensor]] | None = None
         continued_to, singular_start = None, None
-        for start in chain([first], candidates):
-            step = newton_step(system, as_tensor(start, device))
-            if step is not None and step.singular:
+        for index, start in enumerate(candidates):
+            step = newton_step(system, as_tensor(start, system.device))
+            if step and step.singular:
                 singular_start = singular_start or (start, step)
-            elif step is not None:
-                outcome = self._stages(
-                    window, learner, system, start, step, warm=start is first and bool(window.warm)
-                )
-                if (
-                    outcome.state != "trained"
-                    and window.thorough
-                    and best is None
-                    and not all(self.lowered.first_kind)
-                ):
-                    learner.steer(as_tensor(start, device))
-                    outcome, continued_to = run_continuation(
-                        learner, system, self.settings.gauss_newton_steps, self.log
-                    )
-                if best is None or outcome.state == "trained":
-                    best = outcome, learner.snapshot()
-            if self.log.expired or (best and (best[0].state == "trained" or not window.thorough)):
+            elif step:
+                outcome = self._stages(window, learner, system, start, step, bool(window.warm and not index))
+                may_continue = window.thorough and not failed and not all(self.lowered.first_kind)
+                if outcome.state != "trained" and may_continue:
+                    learner.steer(as_tensor(start, system.device))
+                    steps = self.settings.gauss_newton_steps
+                    outcome, continued_to = run_continuation(learner, system, steps, self.log)
+                if outcome.state == "trained" or not window.thorough:
+                    return outcome, continued_to
+                failed = failed or (outcome, learner.snapshot())
+            if self.log.expired:
                 break
-        if best is None and singular_start:
-            best = self._stages(window, learner, system, *singular_start, warm=False), learner.snapshot()
-        if best is None:
-            finite = system.residual(learner.steer(as_tensor(first, device))).isfinite().cpu().numpy()
-            at = system.positions[~finite[: len(system.positions)]]
-            return Trained(
-                network, "undefined", first, None, bool(system.divergent), at.min() if len(at) else None
-            )
-        learner.restore(best[1])
-        return Trained(
-            network, best[0].state, best[0].corrected.cpu().numpy(), continued_to, bool(system.divergent)
-        )
+        if failed:
+            learner.restore(failed[1])
+            return failed[0], continued_to
+        if singular_start:
+            return self._stages(window, learner, system, *singular_start, warm=False), None
+        return None, None
 
     def _system(self, window: Window, start: Array, terms: int, points: int) -> System:
-        # Quadrature follows the integrand at the start value. A nudge keeps that from being zero.
-        size = np.abs(start).sum(axis=-1, keepdims=True)
-        nudge = (
-            np.where(size > 0, 1e-6 * size, 0.0 if window.warm else 1e-3)
-            * (np.arange(start.shape[-1]) < 5)
-            * 0.3 ** np.minimum(np.arange(start.shape[-1]), 5)
+        if not window.warm:
+            # Quadrature follows the integrand at the start value. A nudge keeps that from being zero.
+            size = np.abs(start).sum(axis=-1, keepdims=True)
+            start = start + np.where(size > 0, 1e-6 * size, 1e-3) * ripple(start.shape[-1])
+        field = window.field(window.past.trained if window.past else None, start, terms)
+        rule = fineness(self.lowered, self.settings, terms, verifying=False)
+        grids = collocation_grids(self.lowered, window.mesh, window.first, points)
+        return System(
+            Sampler(self.lowered, field, rule, self.log.deadline), grids, window.first, self.settings.device
         )
-        field = window.field(
-            window.past.trained if window.past else None, start + nudge * (not window.warm), terms
-        )
-        sampler = Sampler(
-            self.lowered,
-            field,
-            fineness(self.lowered, self.settings, terms, verifying=False),
-            self.log.deadline,
-        )
-        grids = [
-            collocation_grid(self.lowered, i, window.mesh, window.first, points, None)
-            for i in range(len(self.lowered.residuals))
-        ]
-        return System(sampler, grids, window.first, self.settings.device)
 
     def _stages(
         self, window: Window, learner: Learner, system: System, start: Array, step: NewtonStep, warm: bool

@@ -16,7 +16,7 @@ import numpy as np
 
 from ldnn_cli.network.ldnn import LDNN
 from ldnn_cli.operators.breakpoints import moving_landmarks
-from ldnn_cli.operators.collocation import Checks, collocation_grid
+from ldnn_cli.operators.collocation import Checks, collocation_grids
 from ldnn_cli.operators.field import largest, resized, term_count
 from ldnn_cli.operators.legendre import EPS, along_axes, gauss, inspection, projection, tensor_grid
 from ldnn_cli.operators.lowering import Lowered
@@ -85,10 +85,7 @@ def verify(
         [np.append(peaks[0], moving), *peaks[1:]],
         far_points(lowered, field) if nearly_settled else np.zeros(0),
     )
-    grids = [
-        collocation_grid(lowered, i, window.mesh, window.first, terms, checks)
-        for i in range(len(lowered.residuals))
-    ]
+    grids = collocation_grids(lowered, window.mesh, window.first, terms, checks)
     sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True), deadline)
     system = System(sampler, grids, window.first, device, track_history=True)
     found = corrections(system, own, None if past is None else resized(past.probes, terms, 1))
