@@ -69,7 +69,7 @@ def summary(kind: str, trials: list[Trial]) -> list[str]:
     return [kind, *map(str, counts), *spread, f"{np.median(seconds):.2f}", f"{max(seconds):.1f}"]
 
 
-def main(count: int = 650, first: int = 0) -> int:
+def main(count: int = 520, first: int = 0) -> int:
     with multiprocessing.get_context("spawn").Pool() as pool:
         trials = pool.map(trial, range(first, first + count), chunksize=1)
     headers = [

@@ -110,7 +110,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "quadrature": 50,
         "train_points": 500,
         "adam_steps": 5000,
-        "lbfgs_steps": 8000,
+        "lbfgs_steps": 6000,
         "gauss_newton_steps": 0,
         "adapt": False,
     },
