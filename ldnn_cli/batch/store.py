@@ -7,8 +7,7 @@ import re
 from pathlib import Path
 
 from ldnn_cli.batch.plan import Planned
-from ldnn_cli.problem.errors import refuse
-from ldnn_cli.problem.files import check_writable, write_text
+from ldnn_cli.problem.files import check_writable, make_folder, write_text
 from ldnn_cli.report.batch_tables import Entry
 from ldnn_cli.solver.result import FORMAT, Result
 
@@ -16,12 +15,7 @@ from ldnn_cli.solver.result import FORMAT, Result
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise refuse(
-                f"cannot make this folder: {error.strerror}", "choose another", str(folder)
-            ) from None
+        make_folder(folder)
         check_writable(folder / "result.json")
 
     def _path(self, run: Planned) -> Path:

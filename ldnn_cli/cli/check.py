@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ldnn_cli.cli import options
-from ldnn_cli.cli.delivery import warn
+from ldnn_cli.cli.delivery import error_text, warn
 from ldnn_cli.problem.errors import ProblemError
 
 
@@ -29,7 +29,7 @@ def check(
         try:
             problem = load(file, options.assignments(parameters))
         except ProblemError as error:
-            print("\n".join(f"Error: {fault}" for fault in error.faults), file=sys.stderr)
+            print(error_text(error), file=sys.stderr)
             status = 2
             continue
         print_problem(Console(), problem)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ldnn_cli.problem import limits
-from ldnn_cli.problem.errors import printable, refuse
+from ldnn_cli.problem.errors import ProblemError, printable, refuse
 
 if TYPE_CHECKING:
     from ldnn_cli.problem.model import Problem
@@ -20,6 +20,10 @@ _LONG_TABLE = 101  # with --output, more points than this go to the file alone
 
 def print_json(record: dict[str, Any]) -> None:
     print(json.dumps(record, allow_nan=False))
+
+
+def error_text(error: ProblemError) -> str:
+    return "\n".join(f"Error: {fault}" for fault in error.faults)
 
 
 def warn(warnings: Iterable[str]) -> None:

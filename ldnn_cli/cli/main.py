@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from ldnn_cli.cli import batch, check, compare, evaluate, solve, starters
-from ldnn_cli.cli.delivery import print_json
+from ldnn_cli.cli.delivery import error_text, print_json
 from ldnn_cli.problem.errors import ProblemError
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
@@ -61,7 +61,7 @@ def _guarded(command: Callable[..., int]) -> Callable[..., None]:
             if isinstance(error, KeyboardInterrupt):
                 status, message = 130, "Interrupted."
             elif isinstance(error, ProblemError):
-                status, message = 2, "\n".join(f"Error: {fault}" for fault in error.faults)
+                status, message = 2, error_text(error)
             else:
                 status, message = 1, f"Error: ldnn itself failed with {error!r}. --debug shows where."
                 if arguments.get("as_json"):

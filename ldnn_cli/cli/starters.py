@@ -8,6 +8,7 @@ import typer
 
 from ldnn_cli.problem.errors import did_you_mean, refuse
 from ldnn_cli.problem.examples import examples as bundled
+from ldnn_cli.problem.files import make_folder
 
 _STARTER = """\
 # Solve this with `ldnn solve FILE`; `ldnn check FILE` shows how it was read.
@@ -89,10 +90,7 @@ def examples(
                 "choose another folder",
                 str(copy),
             )
-        try:
-            copy.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise refuse(f"cannot make this folder: {error.strerror}", "choose another", str(copy)) from None
+        make_folder(copy)
         for path, content in files.items():
             if not path.exists():
                 _create(path, content)

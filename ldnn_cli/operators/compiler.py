@@ -11,7 +11,7 @@ from ldnn_cli.operators.reading import Reader, as_tensor
 from ldnn_cli.operators.roots import Sites, take
 from ldnn_cli.operators.sampler import Sampler, flattened, holds_unknown, reads_in_lines, takes_root
 from ldnn_cli.problem.numeric import Array
-from ldnn_cli.problem.tree import Call, Expr, Integral, Symbol, Unknown, walk
+from ldnn_cli.problem.tree import Call, Expr, Integral, Symbol, Unknown, contains, walk
 
 _MOST_NODES = 40_000_000  # quadrature nodes kept for one system
 _MOST_BASIS_BYTES = 200e6
@@ -45,7 +45,7 @@ class Compiler:
             return self._integral(tree, sites, rows, outermost)
         if isinstance(tree, Unknown):
             return self._read(tree, sites, rows, readers, outermost)
-        if isinstance(tree, Call) and (holds_unknown(tree) or (outermost and _holds_integral(tree))):
+        if isinstance(tree, Call) and (holds_unknown(tree) or (outermost and contains(tree, Integral))):
             args = tuple(self._node(arg, sites, rows, readers, outermost) for arg in tree.args)
             return Apply(tree.name, args, takes_root(tree))
         if not outermost:
@@ -99,8 +99,3 @@ class Compiler:
             as_tensor(squares, self.device) if outermost else None,
             continued=outermost and integral.variable != CAPUTO_VARIABLE,
         )
-
-
-@lru_cache(maxsize=4096)
-def _holds_integral(tree: Expr) -> bool:
-    return any(isinstance(node, Integral) for node in walk(tree))

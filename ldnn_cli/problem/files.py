@@ -25,6 +25,13 @@ def _is_device(path: Path) -> bool:
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise refuse(f"cannot make this folder: {error.strerror}", "choose another", str(path)) from None
+
+
 def check_writable(path: Path) -> None:
     if os.path.isdir(path):
         raise _unwritable(path, "it is a folder")
