@@ -60,7 +60,7 @@ def startup(folder: Path) -> Table:
         [name, f"{median(r[0] for r in own):.2f}", str(max(r[1] for r in own))]
         for name, own in zip(commands, runs, strict=True)
     ]
-    return Table("Whole processes, medians of five", ["command", "seconds", "MB"], rows)
+    return Table("AllAtOnce processes, medians of five", ["command", "seconds", "MB"], rows)
 
 
 def _ring(count: int) -> dict[str, Any]:

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 from ldnn_cli.version import VERSION
 
 if TYPE_CHECKING:
-    from ldnn_cli.problem.errors import ProblemError
+    from ldnn_cli.api import solve
+    from ldnn_cli.files.errors import ProblemError
     from ldnn_cli.problem.loading import load
     from ldnn_cli.problem.model import Problem
-    from ldnn_cli.solver.api import solve
     from ldnn_cli.solver.solution import ConvergenceError, Solution, load_solution
 
 __version__ = VERSION
@@ -25,11 +25,11 @@ __all__ = ["ConvergenceError", "Problem", "ProblemError", "Solution", "load", "l
 _HOMES = {
     "ConvergenceError": "solver.solution",
     "Problem": "problem.model",
-    "ProblemError": "problem.errors",
+    "ProblemError": "files.errors",
     "Solution": "solver.solution",
     "load": "problem.loading",
     "load_solution": "solver.solution",
-    "solve": "solver.api",
+    "solve": "api",
 }
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import ldnn_cli
+from ldnn_cli.planning.planner import Cause
 from ldnn_cli.problem.schema import ProblemFile
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.solver.answer import Cause
 from ldnn_cli.solver.result import Result
 from tests.conftest import ROOT, write
 
@@ -38,8 +38,11 @@ def test_problem_files(block):
     shutil.copy(ROOT / "problems" / "growth-fit.csv", ".")
     x = np.linspace(0, 2, 201)
     np.savetxt("forcing.csv", np.column_stack([x, np.cos(x)]))
-    result = ldnn_cli.solve(write("example.yaml", block)).result
-    assert (result.relative_error or 0) <= result.tolerance
+    solution = ldnn_cli.solve(write("example.yaml", block))
+    assert solution.converged
+    if "exact:" in block:
+        assert np.isfinite(solution.exact(solution.default_points())).all()
+        assert solution.result.relative_error <= solution.result.tolerance
 
 
 @pytest.mark.usefixtures("folder")

@@ -16,30 +16,30 @@ from torch import Tensor
 from ldnn_cli.baselines import taylor
 from ldnn_cli.baselines.run import Run, measured, not_applicable
 from ldnn_cli.baselines.taylor import Series
+from ldnn_cli.basis.field import Field, ripple
+from ldnn_cli.basis.interpolation import as_tensor
+from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.basis.mesh import cell_count
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import ZERO, Call, Expr, Integral, Symbol, Unknown, call, signed_terms
 from ldnn_cli.network.ldnn import LDNN, Architecture
 from ldnn_cli.network.piecewise import PiecewiseLDNN
 from ldnn_cli.operators.collocation import collocation_grids
-from ldnn_cli.operators.field import Field, ripple
-from ldnn_cli.operators.legendre import EPS
-from ldnn_cli.operators.linear import magnitudes
+from ldnn_cli.operators.linearised import magnitudes
 from ldnn_cli.operators.lowering import CAPUTO_VARIABLE, Lowered
-from ldnn_cli.operators.mesh import cell_count
 from ldnn_cli.operators.nodes import Apply, Constant, Node, Read
-from ldnn_cli.operators.reading import as_tensor
 from ldnn_cli.operators.sampler import Sampler, holds_unknown
 from ldnn_cli.operators.system import System
-from ldnn_cli.problem.numeric import Array
+from ldnn_cli.planning.refinement import relative
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.problem.tree import ZERO, Call, Expr, Integral, Symbol, Unknown, call, signed_terms
-from ldnn_cli.solver.forward import training_points
 from ldnn_cli.solver.isolation import isolated
-from ldnn_cli.solver.refinement import relative
 from ldnn_cli.solver.result import Result
+from ldnn_cli.solver.single_solve import training_points
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.solver.verification import verify
-from ldnn_cli.solver.window import Window, fineness, training_terms
 from ldnn_cli.training.gauss_newton import newton_step
 from ldnn_cli.training.log import Log
+from ldnn_cli.training.window import Window, fineness, training_terms
+from ldnn_cli.verification.estimate import verify
 
 _MOST_TERMS = 80
 _MOST_POINTS = 1500

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.baselines.run import Run, measured, not_applicable
-from ldnn_cli.operators.reading import as_tensor
-from ldnn_cli.problem.numeric import Array
+from ldnn_cli.basis.interpolation import as_tensor
+from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.solver.assessment import known_values
+from ldnn_cli.solver.error_measures import known_values
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.solution import Solution

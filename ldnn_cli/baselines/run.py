@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ldnn_cli.operators.field import Field, interpolate
-from ldnn_cli.problem.numeric import Array
-from ldnn_cli.solver.assessment import Approximation, data_misfit, residuals_at, true_errors
+from ldnn_cli.basis.field import Field, interpolate
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.solver.error_measures import Approximation, data_misfit, residuals_at, true_errors
 from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.solution import Solution
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ldnn_cli.problem.calculus import outer_derivative
-from ldnn_cli.problem.numeric import numpy_function
-from ldnn_cli.problem.tree import COMPARISONS, Call, Expr, Number, Symbol
+from ldnn_cli.expression.calculus import outer_derivative
+from ldnn_cli.expression.numeric import numpy_function
+from ldnn_cli.expression.tree import COMPARISONS, Call, Expr, Number, Symbol
 
 
 class Series:

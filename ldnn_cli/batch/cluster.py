@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any
 
 from ldnn_cli.batch.job import Job, run_job
-from ldnn_cli.problem.errors import refuse
+from ldnn_cli.files.errors import refuse
 from ldnn_cli.solver.result import Result
 
 _CONNECT_SECONDS = 4

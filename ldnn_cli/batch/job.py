@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ldnn_cli.problem.errors import ProblemError
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.numeric import Array
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
 
@@ -54,7 +54,7 @@ class Job:
 
 
 def run_job(job: Job) -> Result:
-    from ldnn_cli.solver.api import solve  # only a worker pays for torch
+    from ldnn_cli.api import solve  # only a worker pays for torch
 
     try:
         with _ONE_AT_A_TIME:

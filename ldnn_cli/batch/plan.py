@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ldnn_cli.problem import limits
-from ldnn_cli.problem.errors import refuse
+from ldnn_cli.files import limits
+from ldnn_cli.files.errors import refuse
 from ldnn_cli.problem.points import parse_number
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from ldnn_cli.batch.job import Job
 from ldnn_cli.batch.plan import Planned
 from ldnn_cli.batch.store import Store
-from ldnn_cli.problem.errors import ProblemError
+from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.loading import load
 from ldnn_cli.problem.points import parse_points
 from ldnn_cli.report.batch_tables import Entry

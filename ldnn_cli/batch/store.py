@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 from ldnn_cli.batch.plan import Planned
-from ldnn_cli.problem.files import check_writable, make_folder, write_text
+from ldnn_cli.files.writing import check_writable, make_folder, write_text
 from ldnn_cli.report.batch_tables import Entry
 from ldnn_cli.solver.result import FORMAT, Result
 

@@ -10,8 +10,8 @@ import typer
 
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import print_json
-from ldnn_cli.problem.errors import refuse
-from ldnn_cli.problem.files import write_text
+from ldnn_cli.files.errors import refuse
+from ldnn_cli.files.writing import write_text
 
 
 class Format(StrEnum):

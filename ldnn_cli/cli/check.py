@@ -8,7 +8,7 @@ import typer
 
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import error_text, warn
-from ldnn_cli.problem.errors import ProblemError
+from ldnn_cli.files.errors import ProblemError
 
 
 def check(

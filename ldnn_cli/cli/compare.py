@@ -7,9 +7,9 @@ import typer
 
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import WantedPoints, print_json, warn
-from ldnn_cli.problem.errors import refuse
+from ldnn_cli.files.errors import refuse
+from ldnn_cli.files.writing import write_text
 from ldnn_cli.problem.examples import PAPER_EXPERIMENTS, examples
-from ldnn_cli.problem.files import write_text
 
 _PAPER_POINTS = 6
 

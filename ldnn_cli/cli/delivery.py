@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ldnn_cli.problem import limits
-from ldnn_cli.problem.errors import ProblemError, printable, refuse
+from ldnn_cli.files import limits
+from ldnn_cli.files.errors import ProblemError, printable, refuse
 
 if TYPE_CHECKING:
+    from ldnn_cli.expression.numeric import Array
     from ldnn_cli.problem.model import Problem
-    from ldnn_cli.problem.numeric import Array
     from ldnn_cli.solver.solution import Solution
 
 _LONG_TABLE = 101  # with --output, more points than this go to the file alone

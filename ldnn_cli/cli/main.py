@@ -12,7 +12,7 @@ import typer
 
 from ldnn_cli.cli import batch, check, compare, evaluate, solve, starters
 from ldnn_cli.cli.delivery import error_text, print_json
-from ldnn_cli.problem.errors import ProblemError
+from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
 

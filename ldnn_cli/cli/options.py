@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from ldnn_cli.problem.errors import refuse
-from ldnn_cli.problem.files import check_writable
+from ldnn_cli.files.errors import refuse
+from ldnn_cli.files.writing import check_writable
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.text import Text
 
-from ldnn_cli.problem.errors import printable
+from ldnn_cli.files.errors import printable
 
 _SECONDS_BETWEEN_LINES = 2.0
 

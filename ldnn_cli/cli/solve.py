@@ -7,7 +7,7 @@ import typer
 
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import WantedPoints, deliver
-from ldnn_cli.problem.errors import refuse
+from ldnn_cli.files.errors import refuse
 
 if TYPE_CHECKING:
     from ldnn_cli.problem.model import Problem
@@ -58,7 +58,7 @@ def solve(
     from ldnn_cli.cli.progress import progress_line
 
     with progress_line(quiet) as tell:
-        from ldnn_cli.solver import api
+        from ldnn_cli import api
 
         solution = api.solve(problem, strict=False, progress=tell, **settings)
     if save:

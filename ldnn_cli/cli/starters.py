@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from ldnn_cli.problem.errors import did_you_mean, refuse
+from ldnn_cli.files.errors import did_you_mean, refuse
+from ldnn_cli.files.writing import make_folder
 from ldnn_cli.problem.examples import examples as bundled
-from ldnn_cli.problem.files import make_folder
 
 _STARTER = """\
 # Solve this with `ldnn solve FILE`; `ldnn check FILE` shows how it was read.

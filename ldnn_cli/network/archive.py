@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.files.errors import ProblemError, refuse
+from ldnn_cli.files.writing import replacing
 from ldnn_cli.network.ldnn import ACTIVATIONS, LDNN, Architecture
 from ldnn_cli.network.piecewise import PiecewiseLDNN
-from ldnn_cli.problem.errors import ProblemError, refuse
-from ldnn_cli.problem.files import replacing
-from ldnn_cli.problem.numeric import Array
 from ldnn_cli.version import VERSION
 
 FORMAT = 1

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ldnn_cli.basis.mesh import Axis, Mesh
+from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN
-from ldnn_cli.operators.mesh import Axis, Mesh
-from ldnn_cli.problem.numeric import Array
 
 # Points pass through the layers in full blocks, so a value does not depend on which others come with it.
 _BLOCK = 64

@@ -1,1 +1,1 @@
-"""The paper's second network: pieces, quadrature and interpolation, giving a residual and its Jacobian."""
+"""The paper's second network: a `Problem` on a mesh, giving a residual and its Jacobian."""

@@ -6,17 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldnn_cli.operators.anchored import Anchored
-from ldnn_cli.operators.field import Field
-from ldnn_cli.operators.landmarks import Landmark, arguments_read, difference, landmarks
-from ldnn_cli.operators.lowering import Lowered
-from ldnn_cli.operators.mesh import Axis
-from ldnn_cli.operators.quadrature import Fineness
-from ldnn_cli.operators.roots import find_roots
-from ldnn_cli.operators.sampler import Sampler, holds_unknown
-from ldnn_cli.problem.calculus import simplify
-from ldnn_cli.problem.numeric import Array
-from ldnn_cli.problem.tree import (
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.mesh import Axis
+from ldnn_cli.expression.calculus import simplify
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import (
     COMPARISONS,
     Call,
     Expr,
@@ -28,6 +23,11 @@ from ldnn_cli.problem.tree import (
     substitute,
     walk,
 )
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.sampler import Sampler, holds_unknown
+from ldnn_cli.quadrature.landmarks import Landmark, arguments_read, difference, landmarks
+from ldnn_cli.quadrature.roots import find_roots
+from ldnn_cli.quadrature.rule import Fineness
 
 _SOURCE = "%p"  # a point whose kink travels on
 _GENERATIONS = 14  # an integration makes each echo of a kink one order smoother

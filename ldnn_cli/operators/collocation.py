@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldnn_cli.operators import anchored
-from ldnn_cli.operators.anchored import Anchored
-from ldnn_cli.operators.legendre import gauss, skewed_nodes
+from ldnn_cli.basis import anchored
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.legendre import gauss, skewed_nodes
+from ldnn_cli.basis.mesh import Axis, Mesh
+from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.lowering import Lowered
-from ldnn_cli.operators.mesh import Axis, Mesh
-from ldnn_cli.problem.numeric import Array
 
 IMPOSED, SPOT, FAR = range(3)
 

@@ -4,14 +4,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from ldnn_cli.operators.legendre import EPS
+from ldnn_cli.basis.interpolation import Reader, as_tensor
+from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Call, Expr, Integral, Symbol, Unknown, contains, walk
 from ldnn_cli.operators.lowering import CAPUTO_VARIABLE
 from ldnn_cli.operators.nodes import Apply, Constant, Node, Read, Sum
-from ldnn_cli.operators.reading import Reader, as_tensor
-from ldnn_cli.operators.roots import Sites, take
 from ldnn_cli.operators.sampler import Sampler, flattened, holds_unknown, reads_in_lines, takes_root
-from ldnn_cli.problem.numeric import Array
-from ldnn_cli.problem.tree import Call, Expr, Integral, Symbol, Unknown, contains, walk
+from ldnn_cli.quadrature.roots import Sites, take
 
 _MOST_NODES = 40_000_000  # quadrature nodes kept for one system
 _MOST_BASIS_BYTES = 200e6

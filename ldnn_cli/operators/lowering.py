@@ -7,19 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ldnn_cli.problem.calculus import bind, derivative, simplify
-from ldnn_cli.problem.model import Interval, Problem
-from ldnn_cli.problem.structure import (
-    bound_residual,
-    is_causal,
-    is_first_kind,
-    orders_in,
-    readings,
-    slack,
-    unknown_orders,
-)
-from ldnn_cli.problem.tables import SampledFunction
-from ldnn_cli.problem.tree import (
+from ldnn_cli.expression.calculus import bind, derivative, simplify
+from ldnn_cli.expression.tree import (
     Caputo,
     Equation,
     Expr,
@@ -31,6 +20,17 @@ from ldnn_cli.problem.tree import (
     map_children,
     substitute,
 )
+from ldnn_cli.problem.model import Interval, Problem
+from ldnn_cli.problem.structure import (
+    bound_residual,
+    is_causal,
+    is_first_kind,
+    orders_in,
+    slack,
+    unknown_orders,
+    uses,
+)
+from ldnn_cli.problem.tables import SampledFunction
 
 CAPUTO_VARIABLE = "%s"  # no user can spell it
 
@@ -80,10 +80,9 @@ def _primitive(problem: Problem, equation: Equation) -> Expr:
     """The residual with history and Caputo derivatives written as `where` and integrals."""
     residual, start = bound_residual(problem, equation), problem.domain[0][0]
     early = {
-        reading.node
-        for reading in (readings(problem, residual, taken_only=False) if problem.history else ())
-        if reading.node.name in problem.history
-        and np.any(reading.positions[0] < start - slack(problem.domain[0]))
+        use.node
+        for use in (uses(problem, residual, taken_only=False) if problem.history else ())
+        if use.node.name in problem.history and np.any(use.positions[0] < start - slack(problem.domain[0]))
     }
 
     def rewrite(node: Expr) -> Expr:

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ldnn_cli.operators.reading import Reader
-from ldnn_cli.problem.calculus import outer_derivative
-from ldnn_cli.problem.numeric import evaluate
-from ldnn_cli.problem.tree import Call, Number, Symbol
+from ldnn_cli.basis.interpolation import Reader
+from ldnn_cli.expression.calculus import outer_derivative
+from ldnn_cli.expression.numeric import evaluate
+from ldnn_cli.expression.tree import Call, Number, Symbol
 
 # Where an unknown touches zero its approximation overshoots. So the argument of a root counts as zero
 # down to this share of its largest value, and verification checks that the error explains the dip.

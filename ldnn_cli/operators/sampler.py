@@ -7,16 +7,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from ldnn_cli.operators import anchored
-from ldnn_cli.operators.anchored import Anchored
-from ldnn_cli.operators.field import Field
-from ldnn_cli.operators.lowering import Lowered
-from ldnn_cli.operators.mesh import Mesh
-from ldnn_cli.operators.quadrature import Fineness, Rule, build_rule
-from ldnn_cli.operators.roots import Sites
-from ldnn_cli.problem.calculus import slope
-from ldnn_cli.problem.numeric import Array, numpy_function
-from ldnn_cli.problem.tree import (
+from ldnn_cli.basis import anchored
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.mesh import Mesh
+from ldnn_cli.expression.calculus import slope
+from ldnn_cli.expression.numeric import Array, numpy_function
+from ldnn_cli.expression.tree import (
     COMPARISONS,
     Call,
     Expr,
@@ -27,6 +24,9 @@ from ldnn_cli.problem.tree import (
     Unknown,
     contains,
 )
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.quadrature.roots import Sites
+from ldnn_cli.quadrature.rule import Fineness, Rule, build_rule
 
 ROUGH_KNOT = 1e-13  # a spline's knot is worth a cut above this roughness
 

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ldnn_cli.operators.anchored import Anchored
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.interpolation import as_tensor
+from ldnn_cli.basis.legendre import EPS, basis
+from ldnn_cli.basis.mesh import cell_count
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Expr, Integral, children
 from ldnn_cli.operators.collocation import IMPOSED, Grid
 from ldnn_cli.operators.compiler import Compiler
-from ldnn_cli.operators.legendre import EPS, basis
-from ldnn_cli.operators.mesh import cell_count
 from ldnn_cli.operators.nodes import Evaluation, Node
-from ldnn_cli.operators.reading import as_tensor
 from ldnn_cli.operators.sampler import Sampler
-from ldnn_cli.problem.numeric import Array
-from ldnn_cli.problem.tree import Expr, Integral, children
 
 _BLOCK_NODES = 250_000  # rows are compiled and evaluated in blocks of about this many quadrature nodes
 

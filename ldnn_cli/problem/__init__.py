@@ -1,1 +1,1 @@
-"""Text to `Problem`: YAML, expression trees, validation. Nothing here imports torch."""
+"""A document to a `Problem`: schema, checks, settings and tables. Nothing here imports torch."""

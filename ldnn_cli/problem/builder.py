@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from ldnn_cli.problem.document import Document, KeyPath
+from ldnn_cli.expression.lexer import spelled_name, tokenize
+from ldnn_cli.expression.scope import Scope
+from ldnn_cli.files.errors import ExpressionError, ProblemError, did_you_mean, printable
+from ldnn_cli.files.yaml_document import Document, KeyPath
 from ldnn_cli.problem.equations import read_equations
-from ldnn_cli.problem.errors import ExpressionError, ProblemError, did_you_mean, printable
 from ldnn_cli.problem.fields import Fields, entries
-from ldnn_cli.problem.lexer import spelled_name, tokenize
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.schema import ProblemFile, Samples, validated
-from ldnn_cli.problem.scope import Scope
 
 if TYPE_CHECKING:
     from ldnn_cli.problem.tables import SampledFunction

@@ -5,12 +5,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ldnn_cli.problem.calculus import bind
-from ldnn_cli.problem.document import Document, KeyPath
-from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.printing import show
-from ldnn_cli.problem.structure import Reading, bound_residual, orders_in, readings, slack, unknown_orders
-from ldnn_cli.problem.tree import (
+from ldnn_cli.expression.calculus import bind
+from ldnn_cli.expression.printing import show
+from ldnn_cli.expression.tree import (
     Caputo,
     Expr,
     Integral,
@@ -21,6 +18,9 @@ from ldnn_cli.problem.tree import (
     free_symbols,
     walk,
 )
+from ldnn_cli.files.yaml_document import Document, KeyPath
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.structure import Use, bound_residual, orders_in, slack, unknown_orders, uses
 
 Complaint = tuple[str, str]
 
@@ -89,13 +89,13 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
 
 
 def _reach(problem: Problem, tree: Expr) -> Iterator[Complaint]:
-    for reading in readings(problem, tree):
-        if isinstance(reading.node, Sampled):
-            yield from _outside_samples(problem, reading)
+    for use in uses(problem, tree):
+        if isinstance(use.node, Sampled):
+            yield from _outside_samples(problem, use)
             continue
-        name = reading.node.name
-        for positions, interval in zip(reading.positions, problem.domain, strict=True):
-            where = f"{show(reading.node)} reads {name}"
+        name = use.node.name
+        for positions, interval in zip(use.positions, problem.domain, strict=True):
+            where = f"{show(use.node)} reads {name}"
             domain = f"its domain [{interval[0]:g}, {interval[1]:g}]"
             if np.any(positions > interval[1] + slack(interval)):
                 yield (
@@ -107,19 +107,19 @@ def _reach(problem: Problem, tree: Expr) -> Iterator[Complaint]:
                 yield f"{where} before the start of {domain}", fix
 
 
-def _outside_samples(problem: Problem, reading: Reading) -> Iterator[Complaint]:
-    function = problem.functions[reading.node.name]
+def _outside_samples(problem: Problem, use: Use) -> Iterator[Complaint]:
+    function = problem.functions[use.node.name]
     low, high = function.points[0], function.points[-1]
-    positions, margin = reading.positions[0], 1e-12 * (high - low) + slack((low, high))
+    positions, margin = use.positions[0], 1e-12 * (high - low) + slack((low, high))
     if np.any(positions < low - margin) or np.any(positions > high + margin):
         needed = f"[{np.nanmin(positions):g}, {np.nanmax(positions):g}]"
         yield (
-            f"{show(reading.node)} is used outside its samples [{low:g}, {high:g}]",
+            f"{show(use.node)} is used outside its samples [{low:g}, {high:g}]",
             f"give samples over {needed}",
         )
-    if reading.node.order >= function.degree:
+    if use.node.order >= function.degree:
         yield (
-            f"{show(reading.node)} needs a smoother spline",
+            f"{show(use.node)} needs a smoother spline",
             "raise its degree, or sample the derivative itself",
         )
 
@@ -139,8 +139,8 @@ def _known_function(problem: Problem, key: str, tree: Expr) -> Iterator[Complain
     if key == "history" and contains(tree, Integral):
         yield "an integral in the history is not supported", "write it in closed form"
     elif key != "history":
-        for reading in readings(problem, tree):
-            yield from _outside_samples(problem, reading)
+        for use in uses(problem, tree):
+            yield from _outside_samples(problem, use)
 
 
 def _counts(problem: Problem) -> Iterator[Complaint]:

@@ -4,14 +4,14 @@ import math
 from dataclasses import replace
 from functools import reduce
 
-from ldnn_cli.problem import limits
-from ldnn_cli.problem.document import KeyPath
+from ldnn_cli.expression.lexer import tokenize
+from ldnn_cli.expression.scope import Scope, infer
+from ldnn_cli.expression.tree import ONE, ZERO, Call, Equation, Expr, Integral, Number, Symbol, Unknown, call
+from ldnn_cli.files import limits
+from ldnn_cli.files.yaml_document import KeyPath
 from ldnn_cli.problem.fields import Fields, entries
-from ldnn_cli.problem.lexer import tokenize
 from ldnn_cli.problem.model import Interval
 from ldnn_cli.problem.schema import ProblemFile, Term
-from ldnn_cli.problem.scope import Scope, infer
-from ldnn_cli.problem.tree import ONE, ZERO, Call, Equation, Expr, Integral, Number, Symbol, Unknown, call
 
 Located = list[tuple[KeyPath, Equation]]
 

@@ -5,13 +5,13 @@ import re
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
-from ldnn_cli.problem.calculus import constant_value
-from ldnn_cli.problem.document import Document, KeyPath
-from ldnn_cli.problem.errors import ExpressionError, Fault, did_you_mean
-from ldnn_cli.problem.lexer import spelled_name, with_decimal_point
-from ldnn_cli.problem.parser import parse_equation, parse_expression
-from ldnn_cli.problem.scope import Scope
-from ldnn_cli.problem.tree import Equation, Expr
+from ldnn_cli.expression.calculus import constant_value
+from ldnn_cli.expression.lexer import spelled_name, with_decimal_point
+from ldnn_cli.expression.parser import parse_equation, parse_expression
+from ldnn_cli.expression.scope import Scope
+from ldnn_cli.expression.tree import Equation, Expr
+from ldnn_cli.files.errors import ExpressionError, Fault, did_you_mean
+from ldnn_cli.files.yaml_document import Document, KeyPath
 
 T = TypeVar("T")
 

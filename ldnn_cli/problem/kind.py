@@ -4,10 +4,8 @@ import math
 
 import numpy as np
 
-from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.numeric import evaluate
-from ldnn_cli.problem.structure import bound_residual, is_first_kind, unknown_orders
-from ldnn_cli.problem.tree import (
+from ldnn_cli.expression.numeric import evaluate
+from ldnn_cli.expression.tree import (
     ONE,
     Call,
     Caputo,
@@ -22,6 +20,8 @@ from ldnn_cli.problem.tree import (
     map_children,
     walk,
 )
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.structure import bound_residual, is_first_kind, unknown_orders
 
 
 def kind_of(problem: Problem) -> str:

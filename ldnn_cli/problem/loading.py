@@ -6,13 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ldnn_cli.problem import limits
+from ldnn_cli.expression.lexer import spelled_name
+from ldnn_cli.files import limits
+from ldnn_cli.files.decoding import decode, read_bytes
+from ldnn_cli.files.errors import did_you_mean, refuse
+from ldnn_cli.files.yaml_document import from_python, from_yaml
 from ldnn_cli.problem.builder import build
-from ldnn_cli.problem.decoding import decode, read_bytes
-from ldnn_cli.problem.document import from_python, from_yaml
-from ldnn_cli.problem.errors import did_you_mean, refuse
 from ldnn_cli.problem.examples import examples
-from ldnn_cli.problem.lexer import spelled_name
 from ldnn_cli.problem.model import Problem
 
 Source = str | os.PathLike[str] | Mapping[str, Any]

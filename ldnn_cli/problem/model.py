@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from ldnn_cli.expression.tree import Equation, Expr
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.problem.tree import Equation, Expr
 
 if TYPE_CHECKING:
     from ldnn_cli.problem.tables import Observations, SampledFunction

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ldnn_cli.problem.calculus import constant_value
-from ldnn_cli.problem.errors import ExpressionError, refuse
+from ldnn_cli.expression.calculus import constant_value
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.parser import parse_expression
+from ldnn_cli.expression.scope import Scope
+from ldnn_cli.files.errors import ExpressionError, refuse
 from ldnn_cli.problem.model import Interval, Problem
-from ldnn_cli.problem.numeric import Array
-from ldnn_cli.problem.parser import parse_expression
-from ldnn_cli.problem.scope import Scope
 from ldnn_cli.problem.structure import slack
 
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, WithJsonSchema
 
-from ldnn_cli.problem.document import Document, KeyPath
-from ldnn_cli.problem.errors import did_you_mean
+from ldnn_cli.files.errors import did_you_mean
+from ldnn_cli.files.yaml_document import Document, KeyPath
 from ldnn_cli.problem.settings import Settings, explain
 
 Formula = Annotated[str, WithJsonSchema({"type": ["string", "number"]})]

@@ -6,12 +6,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
 
-from ldnn_cli.problem import limits
-from ldnn_cli.problem.calculus import constant_value
-from ldnn_cli.problem.errors import ExpressionError, Fault, Place, ProblemError, did_you_mean
-from ldnn_cli.problem.lexer import with_decimal_point
-from ldnn_cli.problem.parser import parse_expression
-from ldnn_cli.problem.scope import Scope
+from ldnn_cli.expression.calculus import constant_value
+from ldnn_cli.expression.lexer import with_decimal_point
+from ldnn_cli.expression.parser import parse_expression
+from ldnn_cli.expression.scope import Scope
+from ldnn_cli.files import limits
+from ldnn_cli.files.errors import ExpressionError, Fault, Place, ProblemError, did_you_mean
 
 
 def _number(value: Any) -> Any:

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldnn_cli.problem.calculus import bind, derivative, simplify
-from ldnn_cli.problem.limits import DERIVATIVE_ORDER
-from ldnn_cli.problem.model import Interval, Problem
-from ldnn_cli.problem.numeric import Array, evaluate
-from ldnn_cli.problem.tree import (
+from ldnn_cli.expression.calculus import bind, derivative, simplify
+from ldnn_cli.expression.numeric import Array, evaluate
+from ldnn_cli.expression.tree import (
     Call,
     Caputo,
     Equation,
@@ -24,12 +22,14 @@ from ldnn_cli.problem.tree import (
     substitute,
     walk,
 )
+from ldnn_cli.files.limits import DERIVATIVE_ORDER
+from ldnn_cli.problem.model import Interval, Problem
 
 _FAR = 1e12  # stands for infinity when an interval is sampled
 
 
 @dataclass(frozen=True)
-class Reading:
+class Use:
     """One use of an unknown or a sampled function, seen at sample points of its equation."""
 
     node: Unknown | Sampled
@@ -71,12 +71,12 @@ def conditions_from_history(problem: Problem) -> tuple[Equation, ...]:
     return tuple(conditions)
 
 
-def readings(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Reading]:
+def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]:
     """Every read that a bound tree makes, by default leaving out what a `where` switches off."""
     count = 201 if len(problem.variables) == 1 else 15
     grids = np.meshgrid(*(sample_interval(*interval, count) for interval in problem.domain))
 
-    def visit(node: Expr, values: Mapping[str, Array]) -> Iterator[Reading]:
+    def visit(node: Expr, values: Mapping[str, Array]) -> Iterator[Use]:
         size = len(values[problem.variables[0]])
 
         def at(part: Expr) -> Array:
@@ -103,7 +103,7 @@ def readings(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[
             case _:
                 if isinstance(node, Unknown | Sampled) and size:
                     own = tuple(values[name] for name in problem.variables)
-                    yield Reading(node, tuple(map(at, children(node))), own)
+                    yield Use(node, tuple(map(at, children(node))), own)
                 for child in children(node):
                     yield from visit(child, values)
 
@@ -132,17 +132,15 @@ def is_causal(problem: Problem) -> bool:
     if len(problem.variables) > 1 or math.isinf(start):
         return False
     for equation in problem.equations:
-        for reading in readings(problem, bound_residual(problem, equation), taken_only=False):
-            ahead = reading.positions[0] - reading.variables[0]
-            if isinstance(reading.node, Unknown) and not np.all(
-                ahead <= 1e-14 * np.abs(reading.variables[0])
-            ):
+        for use in uses(problem, bound_residual(problem, equation), taken_only=False):
+            ahead = use.positions[0] - use.variables[0]
+            if isinstance(use.node, Unknown) and not np.all(ahead <= 1e-14 * np.abs(use.variables[0])):
                 return False
     return all(
-        np.all(reading.positions[0] <= start)
+        np.all(use.positions[0] <= start)
         for condition in problem.conditions
-        for reading in readings(problem, bound_residual(problem, condition), taken_only=False)
-        if isinstance(reading.node, Unknown)
+        for use in uses(problem, bound_residual(problem, condition), taken_only=False)
+        if isinstance(use.node, Unknown)
     )
 
 

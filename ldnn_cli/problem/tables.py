@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ldnn_cli.problem.csv_text import Table, read_table
-from ldnn_cli.problem.errors import refuse
-from ldnn_cli.problem.lexer import spelled_name
-from ldnn_cli.problem.numeric import Array
+from ldnn_cli.expression.lexer import spelled_name
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.files.csv_table import Table, read_table
+from ldnn_cli.files.errors import refuse
 
 _SIGMAS = ("sigma", "std", "sd", "stderr", "error", "err", "uncertainty")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from ldnn_cli.problem.errors import printable
+from ldnn_cli.files.errors import printable
 from ldnn_cli.report.solution_tables import SMALL
 from ldnn_cli.report.table import Table, number
 from ldnn_cli.solver.result import Result

@@ -12,9 +12,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from ldnn_cli.baselines.run import Run
-from ldnn_cli.problem.errors import printable
-from ldnn_cli.problem.files import replacing
-from ldnn_cli.problem.numeric import Array
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.files.errors import printable
+from ldnn_cli.files.writing import replacing
 from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.solver.solution import Solution
 

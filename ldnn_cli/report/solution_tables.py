@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from rich.console import Console
 
+from ldnn_cli.expression.printing import show, show_number
 from ldnn_cli.problem.kind import kind_of
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.printing import show, show_number
 from ldnn_cli.report.table import Table, number
 from ldnn_cli.report.terminal import STYLES, print_tables, say
 from ldnn_cli.solver.result import Result

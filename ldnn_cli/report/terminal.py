@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from ldnn_cli.problem.errors import printable
+from ldnn_cli.files.errors import printable
 from ldnn_cli.report.table import Table
 
 STYLES = {

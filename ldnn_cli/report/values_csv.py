@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ldnn_cli.problem.files import replacing
-from ldnn_cli.problem.numeric import Array
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.files.writing import replacing
 from ldnn_cli.report.table import csv_line
 from ldnn_cli.solver.solution import Solution
 

@@ -1,1 +1,1 @@
-"""The one loop (train, verify, refine), its error estimate and verdict, and `Solution`."""
+"""The one loop (train, verify, refine), its verdict, and `Solution`."""

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ldnn_cli.operators.anchored import Anchored
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.expression.calculus import derivative, simplify
+from ldnn_cli.expression.printing import show
+from ldnn_cli.expression.tree import Expr, Integral, Symbol, Unknown, map_children, signed_terms, substitute
 from ldnn_cli.operators.breakpoints import bare_sampler, finite_part
-from ldnn_cli.operators.legendre import EPS
 from ldnn_cli.operators.lowering import bound_tree, lower
-from ldnn_cli.problem.calculus import derivative, simplify
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.points import uniform_points
-from ldnn_cli.problem.printing import show
-from ldnn_cli.problem.tree import Expr, Integral, Symbol, Unknown, map_children, signed_terms, substitute
 from ldnn_cli.solver.isolation import isolated
 
 _AGREEMENT = 1e-8  # of the equation's largest term

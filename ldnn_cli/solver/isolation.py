@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
-from ldnn_cli.problem.errors import refuse
+from ldnn_cli.files.errors import refuse
 
 
 @cache

@@ -1,25 +1,25 @@
 """The one solver loop: train, verify, refine."""
 
+from ldnn_cli.basis.mesh import cell_count
+from ldnn_cli.files.errors import refuse
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.breakpoints import find_features
 from ldnn_cli.operators.compiler import TooLargeError
 from ldnn_cli.operators.lowering import Lowered
-from ldnn_cli.operators.mesh import cell_count
-from ldnn_cli.problem.errors import refuse
+from ldnn_cli.planning.all_at_once import AllAtOnce
+from ldnn_cli.planning.marching import Marching
+from ldnn_cli.planning.planner import Candidate, Planner, Stop
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.tables import Observations
-from ldnn_cli.solver.answer import Answer, Planner, Stop
-from ldnn_cli.solver.marching import Marching
-from ldnn_cli.solver.trainer import Trainer
-from ldnn_cli.solver.verification import verify
-from ldnn_cli.solver.whole import Whole
-from ldnn_cli.solver.window import Window
 from ldnn_cli.training.log import Log
+from ldnn_cli.training.trainer import Trainer
+from ldnn_cli.training.window import Window
+from ldnn_cli.verification.estimate import verify
 
 
 def iterate(
     lowered: Lowered, settings: Settings, shape: Architecture, log: Log, supervision: Observations | None
-) -> tuple[Answer, Stop | None]:
+) -> tuple[Candidate, Stop | None]:
     """The best answer, and what kept it from being better."""
     features = [find_features(lowered, axis, settings.tolerance) for axis in range(len(lowered.variables))]
     peaks = [feature.peaks for feature in features]
@@ -27,7 +27,7 @@ def iterate(
     if lowered.causal and settings.adapt and settings.trains_to_the_end:
         planner = Marching(lowered, settings, shape, features[0])
     else:
-        planner = Whole(lowered, settings, shape, features)
+        planner = AllAtOnce(lowered, settings, shape, features)
     trainer, log.has_answer = Trainer(lowered, settings, log, supervision), False
     while (window := planner.window) is not None:
         if log.has_answer and log.expired:
@@ -45,14 +45,14 @@ def iterate(
             break
         except TooLargeError:
             if log.has_answer:
-                return planner.answer(), Stop("size")
+                return planner.candidate(), Stop("size")
             raise refuse(
                 "the quadrature would not fit in memory", "use fewer nodes, points or nested integrals"
             ) from None
         planner.review(trained, check)
         log.has_answer = True
     unfinished = planner.window or planner.stop
-    return planner.answer(), Stop("time-limit") if unfinished and log.expired else planner.stop
+    return planner.candidate(), Stop("time-limit") if unfinished and log.expired else planner.stop
 
 
 def _describe(lowered: Lowered, window: Window) -> str:

@@ -10,21 +10,21 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from ldnn_cli.basis.field import Field
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.files.errors import ProblemError, refuse
+from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.network.archive import damaged, read_archive, write_archive
 from ldnn_cli.network.piecewise import PiecewiseLDNN
-from ldnn_cli.operators.field import Field
 from ldnn_cli.operators.lowering import Lowered, lower
-from ldnn_cli.problem.errors import ProblemError, refuse
-from ldnn_cli.problem.limits import DERIVATIVE_ORDER
 from ldnn_cli.problem.loading import reread
 from ldnn_cli.problem.model import Interval, Problem
-from ldnn_cli.problem.numeric import Array
 from ldnn_cli.problem.points import checked_points, uniform_points
-from ldnn_cli.solver.assessment import exact_values, residuals_at
+from ldnn_cli.solver.error_measures import exact_values, residuals_at
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Errors, Result
-from ldnn_cli.solver.verification import network_series
-from ldnn_cli.solver.window import verification_terms
+from ldnn_cli.training.window import verification_terms
+from ldnn_cli.verification.estimate import network_series
 
 _POINTS_AT_ONCE = 16_384
 _TABLE_POINTS = {1: 11, 2: 5}

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.planning.planner import Candidate, Cause, Stop
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.solver.answer import Answer, Cause, Stop
 
 Status = Literal["converged", "inaccurate", "failed"]
 
@@ -73,8 +73,8 @@ class Verdict:
     message: str = ""
 
 
-def judge(lowered: Lowered, settings: Settings, answer: Answer, stop: Stop | None) -> Verdict:
-    estimate = answer.estimate if math.isfinite(answer.estimate) else None
+def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop | None) -> Verdict:
+    estimate = candidate.estimate if math.isfinite(candidate.estimate) else None
     if estimate is not None and estimate <= settings.tolerance:
         return Verdict("converged", estimate)
     stop = stop or Stop("unresolved")
@@ -91,11 +91,11 @@ def judge(lowered: Lowered, settings: Settings, answer: Answer, stop: Stop | Non
         else "",
         limit=settings.time_limit,
     )
-    if answer.errors is not None and answer.errors.min() <= settings.tolerance < answer.errors.max():
-        worst = lowered.unknowns[int(answer.errors.argmax())]
+    if candidate.errors is not None and candidate.errors.min() <= settings.tolerance < candidate.errors.max():
+        worst = lowered.unknowns[int(candidate.errors.argmax())]
         message += f" The worst unknown is {worst}, measured against its own size however small."
-    if not answer.complete:
-        message += f" Values are given up to {variable} = {sum(answer.mesh[0].edge(-1)):.6g}."
+    if not candidate.complete:
+        message += f" Values are given up to {variable} = {sum(candidate.mesh[0].edge(-1)):.6g}."
     useful = (
         estimate is not None and estimate < _USELESS and cause not in ("unbounded", "divergent", "time-limit")
     )

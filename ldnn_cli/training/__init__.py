@@ -1,1 +1,1 @@
-"""The three stages that train a network on the residual, one to a file."""
+"""Training one window: start values, then Adam, L-BFGS and Gauss-Newton."""

@@ -11,9 +11,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ldnn_cli.operators.legendre import EPS
-from ldnn_cli.operators.linear import Linearised, magnitudes
-from ldnn_cli.operators.reading import as_tensor
+from ldnn_cli.basis.interpolation import as_tensor
+from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.operators.linearised import Linearised, magnitudes
 from ldnn_cli.operators.system import System
 from ldnn_cli.training.learner import Learner
 from ldnn_cli.training.log import Log

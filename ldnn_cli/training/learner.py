@@ -4,17 +4,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ldnn_cli.basis.interpolation import as_tensor
+from ldnn_cli.basis.legendre import (
+    along_axes,
+    basis,
+    differentiation,
+    gauss,
+    polynomials,
+    projection,
+    tensor_grid,
+)
 from ldnn_cli.network.ldnn import LDNN
-from ldnn_cli.operators.legendre import basis, differentiation, gauss, polynomials, projection, tensor_grid
-from ldnn_cli.operators.reading import as_tensor
 
 _DAMPED_STEPS = 12
-
-
-def _along_axes(matrix: Tensor, flat: Tensor, variables: int) -> Tensor:
-    if variables == 1:
-        return flat @ matrix.T
-    return (matrix @ flat.reshape(*flat.shape[:-1], len(matrix), len(matrix)) @ matrix.T).flatten(-2)
 
 
 class Learner:
@@ -51,7 +53,7 @@ class Learner:
         return layer.combined(value + slope * (z - fixed))
 
     def coefficients(self) -> Tensor:
-        return _along_axes(self._projection, self._values().mT, self._variables)
+        return along_axes(self._projection, self._values().mT, self._variables)
 
     def snapshot(self) -> list[Tensor]:
         return [tensor.detach().clone() for tensor in (*self.weights, self.network.scale)]
@@ -82,7 +84,7 @@ class Learner:
             first += change
         else:
             to_values = as_tensor(basis(gauss(self.terms)[0], self.terms)).to(target.device)
-            self._damped_fit(_along_axes(to_values, target, self._variables).mT, inverse_scale)
+            self._damped_fit(along_axes(to_values, target, self._variables).mT, inverse_scale)
         return self.coefficients()
 
     def _damped_fit(self, target: Tensor, inverse_scale: Tensor) -> None:

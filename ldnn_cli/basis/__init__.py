@@ -1,0 +1,1 @@
+"""Legendre series on pieces: points, meshes and interpolation."""

@@ -1,0 +1,68 @@
+"""The unknowns as piecewise Legendre series: the form in which the operators see a network."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.interpolation import Reader, as_tensor
+from ldnn_cli.basis.legendre import along_axes, gauss, inspection, projection, tensor_grid
+from ldnn_cli.basis.mesh import Mesh, cell_points
+from ldnn_cli.expression.numeric import Array
+
+
+def term_count(coefficients: Array, dimensions: int) -> int:
+    return math.isqrt(coefficients.shape[-1]) if dimensions == 2 else int(coefficients.shape[-1])
+
+
+def resized(coefficients: Array, terms: int, dimensions: int) -> Array:
+    """Series cut off, or padded with zeros, to `terms` in each variable."""
+    old, lead = term_count(coefficients, dimensions), coefficients.shape[:-1]
+    if old == terms:
+        return coefficients
+    kept: tuple[Any, ...] = (..., *[slice(min(old, terms))] * dimensions)
+    result = np.zeros(lead + (terms,) * dimensions)
+    result[kept] = coefficients.reshape(lead + (old,) * dimensions)[kept]
+    return result.reshape(*lead, terms**dimensions)
+
+
+def ripple(length: int) -> Array:
+    """A series of size 1 in which no derivative up to the fourth vanishes."""
+    return np.pad(0.3 ** np.arange(5), (0, length))[:length]
+
+
+def largest(coefficients: Array, dimensions: int) -> Array:
+    """The largest magnitude of each series."""
+    values = along_axes(inspection(term_count(coefficients, dimensions))[1], coefficients, dimensions)
+    return np.asarray(np.abs(values).max(axis=-1))
+
+
+def interpolate(function: Callable[[list[Anchored]], Array], mesh: Mesh, terms: int, first: int = 0) -> Array:
+    """Coefficients (cells, unknowns, terms) of a function from points to (points, unknowns)."""
+    t = tensor_grid(gauss(terms)[0], len(mesh))
+    values = function(cell_points(mesh, t, first))
+    return along_axes(
+        projection(terms), values.reshape(-1, len(t), values.shape[-1]).swapaxes(1, 2), len(mesh)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    mesh: Mesh
+    coefficients: Array  # (cells, unknowns, terms**variables)
+
+    @property
+    def terms(self) -> int:
+        return term_count(self.coefficients, len(self.mesh))
+
+    def read(self, unknown: int, points: Sequence[Anchored], order: int = 0, in_lines: bool = False) -> Array:
+        reader = Reader(self.mesh, points, self.terms, order, in_lines)
+        return reader(as_tensor(self.coefficients[:, unknown])).numpy()
+
+    def __call__(self, points: Sequence[Anchored]) -> Array:
+        """Every unknown at a flat list of points, as (points, unknowns)."""
+        reader = Reader(self.mesh, [point.each(lambda part: part[:, None]) for point in points], self.terms)
+        return np.hstack([reader(series).numpy() for series in as_tensor(self.coefficients).unbind(1)])

@@ -1,0 +1,95 @@
+"""Gauss-Legendre rules and Legendre series on [-1, 1], good to the last bit."""
+
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+from numpy.polynomial import legendre
+from torch import Tensor
+
+from ldnn_cli.expression.numeric import Array
+
+EPS = 2.0**-52
+Values = TypeVar("Values", Array, Tensor)
+
+
+@cache
+def gauss(count: int) -> tuple[Array, Array]:
+    """Nodes and weights. NumPy's weights are off by tens of ulps, so one Newton step polishes them."""
+    t = legendre.leggauss(count)[0].astype(np.longdouble)
+    for _ in range(2):
+        *_, before, last = legendre.legvander(t, count).T
+        slope = count * (before - t * last) / (1 - t * t)
+        t = t - last / slope
+    return t.astype(float), (2 / ((1 - t * t) * slope**2)).astype(float)
+
+
+@cache
+def skewed_nodes(count: int) -> Array:
+    """Gauss-Jacobi nodes that lean right.
+
+    Collocation of a first-kind Volterra equation passes each piece's error on to the next with the
+    factor prod((1 - t)/(1 + t)). It is 1 for symmetric nodes and far below 1 for these.
+    """
+    from scipy.special import roots_jacobi  # slow to import
+
+    return np.asarray(roots_jacobi(count, -0.9, 1.5)[0])
+
+
+@cache
+def projection(count: int) -> Array:
+    """The matrix from values at the Gauss nodes to Legendre coefficients."""
+    t, weights = gauss(count)
+    values = legendre.legvander(t.astype(np.longdouble), count - 1)
+    inverse = (np.arange(count)[:, None] + 0.5) * values.T * weights
+    # One Newton-Schulz step makes it the inverse for the nodes as they are rounded.
+    return np.asarray(2 * inverse - inverse @ (values @ inverse), dtype=float)
+
+
+@cache
+def differentiation(terms: int, order: int) -> Array:
+    """The matrix from a series' coefficients to its derivative's."""
+    matrix = np.zeros((terms, terms))
+    if order < terms:
+        matrix[: terms - order] = legendre.legder(np.eye(terms), order)
+    return matrix
+
+
+def polynomials(t: Array, terms: int) -> Array:
+    """P_0 ... P_{terms-1} along a new first axis. In place, as this is where much of the time goes."""
+    values, older = np.empty((terms, *t.shape)), np.empty(t.shape)
+    values[0], values[1:2] = 1.0, t
+    for k in range(1, terms - 1):
+        new = values[k + 1]
+        np.multiply(t, values[k], out=new)
+        np.subtract(new, values[k - 1], out=older)
+        older *= k / (k + 1)
+        new += older
+    return values
+
+
+def basis(t: Array, terms: int, order: int = 0) -> Array:
+    """The `order`-th derivatives of the first `terms` polynomials, as (points, terms)."""
+    values = np.ascontiguousarray(polynomials(t, terms).T)
+    return np.asarray(values @ differentiation(terms, order) if order else values)
+
+
+@cache
+def inspection(terms: int) -> tuple[Array, Array]:
+    """Points, both ends among them, dense enough to find a series' maximum, and the basis there."""
+    t = -np.cos(np.linspace(0, np.pi, 2 * terms + 1))
+    return t, basis(t, terms)
+
+
+def along_axes(matrix: Values, flat: Values, dimensions: int) -> Values:
+    """Apply `matrix` along each variable of a last axis that holds a flattened tensor grid."""
+    if dimensions == 1:
+        return flat @ matrix.T
+    square = flat.reshape(*flat.shape[:-1], matrix.shape[1], matrix.shape[1])
+    product: Values = matrix @ square @ matrix.T
+    return product.reshape(*flat.shape[:-1], len(matrix) ** 2)
+
+
+def tensor_grid(t: Array, dimensions: int) -> Array:
+    """All combinations of the points `t`, as (points, dimensions), the last variable fastest."""
+    return np.stack([axis.ravel() for axis in np.meshgrid(*[t] * dimensions, indexing="ij")], axis=-1)

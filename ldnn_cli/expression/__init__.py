@@ -1,0 +1,1 @@
+"""The language: text to trees and back, their calculus, and their values in NumPy."""

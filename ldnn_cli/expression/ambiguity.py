@@ -1,0 +1,100 @@
+"""Spellings that readers would take in different ways. Each is refused with both of its readings."""
+
+import itertools
+from collections.abc import Sequence
+
+from ldnn_cli.expression.lexer import Token
+from ldnn_cli.expression.printing import show
+from ldnn_cli.expression.tree import ONE, Call, Expr, Number, Symbol, call
+from ldnn_cli.files.errors import ExpressionError
+
+
+def two_groupings(token: Token, first: Expr, second: Expr) -> ExpressionError:
+    fix = f"write {show(first)} or {show(second)}"
+    return ExpressionError("this is ambiguous: readers would bracket it in two ways", fix, token.offset)
+
+
+def factor_after_quotient(token: Token, top: Expr, bottom: Expr, factor: Expr) -> ExpressionError:
+    """1/2x"""
+    return two_groupings(
+        token, call("*", call("/", top, bottom), factor), call("/", top, call("*", bottom, factor))
+    )
+
+
+def longer_exponent(token: Token, base: Expr, exponent: Expr, operator: str, rest: Expr) -> ExpressionError:
+    """x^1/2 and e^2x"""
+    inside = call("**", base, call(operator, exponent, rest))
+    return two_groupings(token, inside, call(operator, call("**", base, exponent), rest))
+
+
+def longer_argument(token: Token, name: str, argument: Expr, operator: str, rest: Expr) -> ExpressionError:
+    """sin x^2 and cos 2x"""
+    inside = call(name, call(operator, argument, rest))
+    return two_groupings(token, inside, call(operator, call(name, argument), rest))
+
+
+def check_tower(base: Expr, sign: Token, exponent: Expr, written: Sequence[Token]) -> None:
+    """a^b^c. Python's a**b**c has one meaning, and so has a superscript."""
+    if sign.text == "^" and isinstance(exponent, Call) and exponent.name == "**" and _has_bare_power(written):
+        from_left = call("**", call("**", base, exponent.args[0]), exponent.args[1])
+        raise two_groupings(sign, call("**", base, exponent), from_left)
+
+
+def _has_bare_power(written: Sequence[Token]) -> bool:
+    """Whether a typed power sign stands outside all brackets."""
+    depth = 0
+    for token, following in itertools.pairwise(written):
+        depth += token.is_sign("(", "[") - token.is_sign(")", "]")
+        if depth == 0 and token.is_sign("^", "**") and following.offset != token.offset:
+            return True
+    return False
+
+
+def may_be_a_root(sign: Token, exponent: Expr, following: Sequence[Token]) -> bool:
+    """Whether x^1 goes on as x^1/2 does."""
+    unit = sign.text == "^" and exponent in (ONE, call("neg", ONE))
+    return unit and following[0].is_sign("/") and following[1].kind == "number"
+
+
+def may_join_exponent(base: Expr, exponent: Token, factor: Token, factor_is_value: bool) -> bool:
+    """Whether the factor after an exponent of one token could be meant as part of it, as in e^2x."""
+    exponential, numeric = isinstance(base, Number) or base == Symbol("e"), exponent.kind == "number"
+    if factor.spaced:
+        return exponential and (factor_is_value or (numeric and factor.kind == "sign"))
+    return exponential or factor_is_value or not numeric
+
+
+def check_parameter_call(
+    name: Token, function: str | None, inside: Sequence[Token], variables: Sequence[str]
+) -> None:
+    """A parameter before a bracket is a product, unless it looks like a call: gamma(...) or k(x)."""
+    word = name.text
+    if function:
+        other = function.capitalize() if function == word else function
+        fix = f"write {word}*(...) for the product or {other}(...) for the function"
+        raise ExpressionError(f"'{word}' is both a parameter and a function", fix, name.offset)
+    if inside[0].text in variables and inside[1].is_sign(")", ","):
+        fix = f"write {word}*{inside[0].text} for the product, or {word} alone"
+        raise ExpressionError(f"'{word}' is a parameter, not a function", fix, name.offset)
+
+
+def check_order_or_power(name: Token, raised: Sequence[Token]) -> None:
+    """y^(2)(x), where `raised` starts at the power sign."""
+    words = [token.text for token in raised[1:5]]
+    superscript = raised[1].offset == raised[0].offset
+    if len(words) == 4 and words[0] == "(" and words[2:] == [")", "("] and not superscript:
+        fix = f"write {name.text}''(x) for a derivative or {name.text}(x)^2 for a power"
+        raise ExpressionError(f"{name.text}^(n)(x) is ambiguous", fix, name.offset)
+
+
+def argument_or_factor(bracket: Token) -> ExpressionError:
+    """y^2(x - 1)"""
+    return ExpressionError(
+        "this bracket may be an argument or a factor", "write y(...)^2 or y^2*(...)", bracket.offset
+    )
+
+
+def power_or_inverse(name: str, token: Token) -> ExpressionError:
+    """sin^-1(x)"""
+    fix = f"write {name}(x)^p for a power, or the inverse function's own name, such as asin(x)"
+    return ExpressionError(f"a power of '{token.text}' is ambiguous here", fix, token.offset)

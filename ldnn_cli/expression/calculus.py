@@ -1,0 +1,134 @@
+"""The little algebra the solver needs on trees: derivatives, and folding of constants."""
+
+import math
+from collections.abc import Mapping
+from functools import cache, lru_cache
+
+from ldnn_cli.expression.functions import CONSTANTS, DEFINITIONS, DERIVATIVES
+from ldnn_cli.expression.parser import parse_expression
+from ldnn_cli.expression.scope import Scope
+from ldnn_cli.expression.tree import (
+    COMPARISONS,
+    ONE,
+    ZERO,
+    Call,
+    Expr,
+    Number,
+    Sampled,
+    Symbol,
+    Unknown,
+    call,
+    free_symbols,
+    map_children,
+    substitute,
+)
+
+
+def bind(node: Expr, parameters: Mapping[str, float], variables: tuple[str, ...] = ()) -> Expr:
+    """Put in the numbers for parameters and constants, and spell out shorthand functions."""
+    numbers = {
+        name: Number(value) for name, value in {**CONSTANTS, **parameters}.items() if name not in variables
+    }
+    return simplify(substitute(node, numbers))
+
+
+def constant_value(node: Expr, parameters: Mapping[str, float]) -> float:
+    """The number an expression stands for, or NaN if it is not one."""
+    bound = bind(node, parameters)
+    return bound.value if isinstance(bound, Number) else math.nan
+
+
+@cache
+def _template(text: str) -> Expr:
+    return bind(parse_expression(text, Scope(variables=("u",))), {})
+
+
+def outer_derivative(node: Call) -> Expr:
+    """f'(u) for a call f(u) of a primitive function, u being its last argument."""
+    if node.name == "polygamma":
+        return simplify(call("polygamma", call("+", node.args[0], ONE), node.args[1]))
+    return substitute(_template(DERIVATIVES[node.name]), {"u": node.args[0]})
+
+
+def simplify(node: Expr) -> Expr:
+    node = map_children(node, simplify)
+    if not isinstance(node, Call):
+        return node
+    if node.name in DEFINITIONS:
+        return simplify(substitute(_template(DEFINITIONS[node.name]), {"u": node.args[0]}))
+    if all(isinstance(arg, Number) for arg in node.args):
+        from ldnn_cli.expression.numeric import evaluate  # NumPy is too slow to import for a syntax error
+
+        return Number(float(evaluate(node, {})))
+    match node:
+        case Call("+", args) if ZERO in args:
+            terms = tuple(arg for arg in args if arg != ZERO)
+            return Call("+", terms) if len(terms) > 1 else terms[0]
+        case Call("*", (Number(0), _) | (_, Number(0))) | Call("/", (Number(0), _)):
+            return ZERO
+        case Call("*", (Number(1), other)) | Call("*" | "/" | "**", (other, Number(1))):
+            return other
+        case Call("**", (_, Number(0))):
+            return ONE
+        case Call("**", (Number(math.e), exponent)):
+            return call("exp", exponent)
+        case Call("where", (Number(test), chosen, otherwise)):
+            return chosen if test else otherwise
+    return node
+
+
+@lru_cache(maxsize=4096)
+def derivative(node: Expr, variable: str) -> Expr:
+    """The derivative of a bound tree away from its switches. An integral's is NaN."""
+    return simplify(_derivative(node, variable))
+
+
+def slope(node: Expr, variable: str) -> Expr | None:
+    """The coefficient of `variable`, if the tree is affine in it."""
+    if not _is_affine(node, variable):
+        return None
+    return derivative(node, variable)
+
+
+def _is_affine(node: Expr, variable: str) -> bool:
+    if isinstance(node, Symbol) or variable not in free_symbols(node):
+        return True
+    match node:
+        case Call("+" | "neg", args):
+            return all(_is_affine(arg, variable) for arg in args)
+        case Call("*" | "/", (varying, fixed)) if variable not in free_symbols(fixed):
+            return _is_affine(varying, variable)
+        case Call("*", (fixed, varying)) if variable not in free_symbols(fixed):
+            return _is_affine(varying, variable)
+    return False
+
+
+def _derivative(node: Expr, variable: str) -> Expr:
+    def d(part: Expr) -> Expr:
+        return _derivative(part, variable)
+
+    if variable not in free_symbols(node):
+        return ZERO
+    match node:
+        case Symbol():
+            return ONE
+        case Unknown(name, (arg,), order):
+            return call("*", Unknown(name, (arg,), order + 1), d(arg))
+        case Sampled(name, arg, order):
+            return call("*", Sampled(name, arg, order + 1), d(arg))
+        case Call("+" | "neg" as name, args):
+            return Call(name, tuple(map(d, args)))
+        case Call("*", (a, b)):
+            return call("+", call("*", d(a), b), call("*", a, d(b)))
+        case Call("/", (a, b)):
+            return call("+", call("/", d(a), b), call("neg", call("/", call("*", a, d(b)), call("*", b, b))))
+        case Call("**", (a, b)):
+            lowered = call("*", b, call("**", a, call("+", b, Number(-1.0))))
+            return call("+", call("*", lowered, d(a)), call("*", call("*", node, call("log", a)), d(b)))
+        case Call("where", (test, a, b)):
+            return call("where", test, d(a), d(b))
+        case Call("min" | "max" as name, (a, b)):
+            return call("where", call("<" if name == "min" else ">", a, b), d(a), d(b))
+        case Call(name, args):
+            return ZERO if name in COMPARISONS else call("*", outer_derivative(node), d(args[-1]))
+    return Number(math.nan)

@@ -1,0 +1,185 @@
+"""Text to tokens, taking the spellings of PDFs, MATLAB and NumPy to one vocabulary."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Literal
+
+from ldnn_cli.files import limits
+from ldnn_cli.files.errors import ExpressionError
+
+Kind = Literal["number", "name", "sign", "end"]
+
+_SIGNS = {
+    **{sign: sign for sign in ("**", "<=", ">=", "==", "!=", "''", *"+-*/^()[],<>=|'√")},
+    ".^": "^",
+    ".*": "*",
+    "./": "/",
+    "~=": "!=",
+    "≤": "<=",
+    "≥": ">=",
+    "⩽": "<=",
+    "⩾": ">=",
+    "≠": "!=",
+    **dict.fromkeys("−–—‐‑‒", "-"),
+    **dict.fromkeys("·×⋅∙∗•", "*"),
+    **dict.fromkeys("÷∕⁄", "/"),
+    **dict.fromkeys("′’´ʹ", "'"),
+    **dict.fromkeys('″"”', "''"),
+    "‴": "'''",
+    "⁗": "''''",
+    "ˆ": "^",
+    "∣": "|",
+}
+_SUPERSCRIPTS = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⁽⁾ˣˢᵗⁿᵏᵃ", "0123456789+-()xstnka", strict=True))
+_INVISIBLE = "\u200b\u200c\u200d\u2060\u2061\u2062\ufeff\u00ad"
+_LIGATURES = "ﬀﬁﬂ"
+_NUMBER = re.compile(r"(?:[0-9]+(?:\.(?![*/^])[0-9]*)?|\.[0-9]+)(?:[eE][-+−–]?[0-9]+)?")
+_NAME = re.compile(r"(?:(?:numpy|np|math|torch|scipy|special|sp)\.)*([^\W\d]\w*)")
+_LATEX = re.compile(r"\\[A-Za-z]*|[{}$]")
+_LATEX_FIXES = {
+    r"\int": "int(f, s, lower, upper)",
+    r"\frac": "(a)/(b)",
+    r"\dfrac": "(a)/(b)",
+    r"\sqrt": "sqrt(a)",
+    r"\cdot": "*",
+    r"\times": "*",
+    r"\left": "a plain bracket",
+    r"\right": "a plain bracket",
+    r"\infty": "inf",
+}
+_HINTS = {
+    "∫": "write an integral as int(f, s, lower, upper)",
+    "!": "write n! as gamma(n + 1)",
+    ";": "remove it; several equations go in a list under 'equations:'",
+    "&": "nest the conditions: where(a < s, where(s < b, f, 0), 0)",
+    "@": "write the expression alone, without @(x)",
+    "∂": "write a derivative as y'(x)",
+}
+
+
+@dataclass(frozen=True)
+class Token:
+    kind: Kind
+    text: str
+    offset: int
+    spaced: bool = False  # white space stands before it
+
+    def is_sign(self, *signs: str) -> bool:
+        return self.kind == "sign" and self.text in signs
+
+
+def tokenize(source: str) -> list[Token]:
+    if len(source) > limits.EXPRESSION_CHARACTERS:
+        raise ExpressionError(
+            f"the expression is longer than {limits.EXPRESSION_CHARACTERS} characters", "shorten it", 0
+        )
+    _refuse_latex(source)
+    text = "".join(map(_plain_letter, source))
+    tokens: list[Token] = []
+    at, spaced = 0, False
+    while at < len(text):
+        if text[at].isspace() or text[at] in _INVISIBLE:
+            at, spaced = at + 1, True
+            continue
+        found, end = _read(text, at)
+        tokens += [Token(kind, word, at, spaced and not i) for i, (kind, word) in enumerate(found)]
+        at, spaced = end, False
+    return [*tokens, Token("end", "", len(text))]
+
+
+def spelled_name(word: str) -> str | None:
+    """A declared name as expressions know it (λ is lambda), or None if it is not one name."""
+    try:
+        tokens = tokenize(word)
+    except ExpressionError:
+        return None
+    return tokens[0].text if [token.kind for token in tokens] == ["name", "end"] else None
+
+
+def _refuse_latex(source: str) -> None:
+    if found := _LATEX.search(source):
+        commands = dict.fromkeys(re.findall(r"\\[A-Za-z]+", source))
+        fixes = [f"{_LATEX_FIXES.get(name, name[1:])} for {name}" for name in commands]
+        if "{" in source or not fixes:
+            fixes.append("round brackets for braces, as in e^(-x)")
+        raise ExpressionError("this looks like LaTeX", "write " + "; ".join(fixes), found.start())
+
+
+def _plain_letter(char: str) -> str:
+    """Italic, full-width and subscript characters as plain ones, one for one so offsets hold."""
+    if char.isascii() or char in _SIGNS or char in _SUPERSCRIPTS:
+        return char
+    plain = unicodedata.normalize("NFKC", char)
+    raised = unicodedata.decomposition(char).startswith("<super>")
+    return plain if len(plain) == 1 and not raised else char
+
+
+def _read(text: str, at: int) -> tuple[list[tuple[Kind, str]], int]:
+    char = text[at]
+    if number := _NUMBER.match(text, at):
+        digits = re.sub("[−–]", "-", number[0])
+        if math.isinf(float(digits)):
+            raise ExpressionError(f"{digits[:30]} is too large for double precision", "rescale it", at)
+        return [("number", digits)], number.end()
+    for sign in (text[at : at + 2], char):
+        if sign in _SIGNS:
+            meant = _SIGNS[sign]
+            return [("sign", part) for part in (meant if meant[0] == "'" else [meant])], at + len(sign)
+    if char in _SUPERSCRIPTS:
+        end = at
+        while end < len(text) and text[end] in _SUPERSCRIPTS:
+            end += 1
+        raised = "".join(_SUPERSCRIPTS[letter] for letter in text[at:end])
+        return [("sign", "^"), *_bracketed(raised, at)], end
+    if unicodedata.decomposition(char).startswith("<fraction>") and not text[at - 1 : at].isdigit():
+        return _bracketed(unicodedata.normalize("NFKC", char), at), at + 1
+    if char == "∞":
+        return [("name", "inf")], at + 1
+    if (name := _NAME.match(text, at)) and (word := _first_word(name[1])):
+        return [("name", _spelled(word))], name.start(1) + len(word)
+    raise ExpressionError(f"cannot read the character {char!r}", _HINTS.get(char, "remove or retype it"), at)
+
+
+def _bracketed(text: str, at: int) -> list[tuple[Kind, str]]:
+    try:
+        return [(token.kind, token.text) for token in tokenize(f"({text})")[:-1]]
+    except ExpressionError as error:
+        raise ExpressionError(error.message, error.fix, at) from None
+
+
+def _greek(char: str) -> str | None:
+    found = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(char, ""))
+    if not found:
+        return None
+    name = found[2].lower().replace("lamda", "lambda")
+    return name if found[1] == "SMALL" else name.capitalize()
+
+
+def _first_word(run: str) -> str:
+    """A Greek letter is a name by itself, so that 2πx is a product; it may carry an index."""
+    if _greek(run[0]):
+        index = re.match(r"_[A-Za-z0-9_]*|[0-9]*", run[1:])
+        return run[0] + (index[0] if index else "")
+    for end, char in enumerate(run):
+        if not char.isascii() and (_greek(char) or unicodedata.category(char) not in ("Ll", "Lu", "Lo")):
+            return run[:end]
+    return run
+
+
+def _spelled(word: str) -> str:
+    if any(char in _LIGATURES for char in word):
+        word = unicodedata.normalize("NFKC", word)
+    return (_greek(word[0]) or word[0]) + word[1:]
+
+
+def with_decimal_point(text: str) -> str:
+    """A lone number with a decimal comma, such as 0,5, respelt; other text as it is."""
+    found = re.fullmatch(r"\s*([-+−]?)([0-9]+),([0-9]+)([eE][-+]?[0-9]+)?\s*", text)
+    if not found:
+        return text
+    if len(found[3]) == 3 and len(found[2]) <= 3 and int(found[2]) and not found[4]:
+        fix = f"write {text.replace(',', '.')} or {text.replace(',', '')}"
+        raise ExpressionError("this comma may mark decimals or thousands", fix, text.index(","))
+    return text.replace(",", ".")

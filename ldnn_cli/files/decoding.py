@@ -1,0 +1,47 @@
+"""Bytes to text, whichever editor or spreadsheet saved them."""
+
+import codecs
+import re
+from pathlib import Path
+
+from ldnn_cli.files.errors import refuse
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            content = file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise refuse(f"cannot read the file: {reason}", "check the path", str(path)) from None
+    if len(content) > limit:
+        raise refuse(f"the file is larger than the limit of {limit:,} bytes", "shorten it", str(path))
+    return content
+
+
+def decode(content: bytes, file: str) -> str:
+    """Text with plain line ends and spaces. Without a mark: UTF-16 by its zeros, UTF-8, Windows-1252."""
+    encodings = [name for mark, name in _MARKS if content.startswith(mark)][:1]
+    if not encodings and content.count(0) > len(content) // 4:
+        encodings = ["utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" in text:
+            break
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        text = re.sub(r"(?m)^```\w* *$", "", text)  # the fences of a block copied from Markdown
+        return text.replace("\ufeff", "").translate(
+            dict.fromkeys([0xA0, 0x2007, 0x2009, 0x202F, 0x3000], " ")
+        )
+    raise refuse("this is not a text file, or it is damaged", "save it as plain text in UTF-8", file)

@@ -1,0 +1,1 @@
+"""Where to cut the domain and when to widen the network."""

@@ -1,0 +1,143 @@
+"""The planner for equations in which every point may depend on every other: all pieces train together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.mesh import Axis, Mesh, cell_count, cell_pieces
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.operators.breakpoints import Features
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.planning.planner import Candidate, Stop, failure
+from ldnn_cli.planning.refinement import WIDTHS, is_unbounded, relative, wider
+from ldnn_cli.planning.subdivision import Subdivider, divided
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.training.trainer import Trained
+from ldnn_cli.training.window import Window, too_large
+from ldnn_cli.verification.estimate import Check
+from ldnn_cli.verification.half_line import FARTHEST
+
+_AIM = 1 / 30  # of the tolerance, for each piece's defect
+_MOST_FAILURES = 3
+_PATIENCE = 12  # rounds that do not halve the estimate
+
+
+class AllAtOnce:
+    def __init__(
+        self, lowered: Lowered, settings: Settings, shape: Architecture, features: Sequence[Features]
+    ) -> None:
+        self.lowered, self.settings, self._subdivider = lowered, settings, Subdivider(lowered, features)
+        mesh = self._subdivider.first_mesh()
+        if too_large(shape, cell_count(mesh)) and settings.adapt:
+            shape = replace(shape, width=min(shape.width, WIDTHS[shape.variables][0]))
+        if too_large(shape, cell_count(mesh)):
+            mesh = [Axis.of([axis.edge(0), axis.edge(-1)]) for axis in mesh]
+        self.window: Window | None = Window(mesh, shape)
+        self.stop: Stop | None = None
+        self._best: Candidate | None = None
+        self._failures: list[Stop] = []
+        self._rounds = self._idle = 0
+        self._tried_smaller = self._tried_wider = False
+
+    def candidate(self) -> Candidate:
+        assert self._best is not None
+        return self._best
+
+    def review(self, trained: Trained, check: Check | None) -> None:
+        window = self.window
+        assert window is not None
+        self._rounds += 1
+        if (failed := failure(trained, check)) or check is None:
+            if self._best is None or self._best.errors is None:
+                self._best = Candidate(trained.network, window.mesh, None, None)
+            return self._after_failure(window, failed or Stop("undefined"))
+        scale = check.size.max(axis=0)
+        errors = relative(check.error.max(axis=0) + check.unsettled, scale)
+        candidate = Candidate(trained.network, window.mesh, errors, check.residual)
+        self._idle = (
+            0 if self._best is None or candidate.estimate < self._best.estimate / 2 else self._idle + 1
+        )
+        self._best = min(candidate, self._best or candidate, key=lambda each: each.estimate)
+        if candidate.estimate <= self.settings.tolerance:
+            return self._finish(None)
+        return self._after_miss(window, check, scale)
+
+    def _finish(self, stop: Stop | None) -> None:
+        self.window, self.stop = None, stop
+
+    def _go_on(self, mesh: Mesh, shape: Architecture, warm: Field | None, otherwise: Stop) -> None:
+        if too_large(shape, cell_count(mesh)) or cell_count(mesh) > self.settings.max_pieces:
+            self._finish(otherwise)
+        else:
+            self.window = Window(mesh, shape, warm=warm)
+
+    def _after_failure(self, window: Window, failed: Stop) -> None:
+        """Too coarse a mesh can fail too, so a failure counts once it has outlasted refinement."""
+        last, shape = self._failures[-1] if self._failures else None, window.architecture
+        self._failures.append(failed)
+        same_fold = bool(last and last.where and failed.where and abs(failed.where / last.where - 1) < 0.02)
+        final = failed.cause == "divergent" or not self.settings.adapt or len(self._failures) > _MOST_FAILURES
+        if final or (same_fold and len(self._failures) > 2) or (shape.variables > 1 and last):
+            return self._finish(failed)
+        if shape.width < WIDTHS[shape.variables][2]:
+            return self._go_on(window.mesh, replace(shape, width=WIDTHS[shape.variables][2]), None, failed)
+        return self._go_on(divided(window.mesh, 4 if len(window.mesh[0]) < 8 else 2), shape, None, failed)
+
+    def _after_miss(self, window: Window, check: Check, scale: Array) -> None:
+        tolerance, shape = self.settings.tolerance, window.architecture
+        defects = relative(check.defect, scale)
+        rounding, unsettled = (relative(part, scale).max() for part in (check.rounding, check.unsettled))
+        blame = self._blame(window, defects, rounding, unsettled)
+        endless = (
+            blame.cause == "unsettled" and self._rounds > 4 and min(unsettled, defects[[0, -1]].max()) > 0.03
+        )
+        at_floor = rounding > max(tolerance, defects.max()) and self._idle >= 2
+        if (
+            not self.settings.adapt
+            or self._idle >= _PATIENCE
+            or blame.cause == "unbounded"
+            or endless
+            or at_floor
+        ):
+            return self._finish(blame)
+        undertrained = not (self.settings.trains_to_the_end and shape.nearly_linear)
+        if undertrained and unsettled < tolerance and relative(check.error, scale).max() > 30 * defects.max():
+            return self._finish(Stop("training"))
+        field = Field(window.mesh, check.network)
+        warm = field if defects.max() < 1e-2 else None
+        target = min(_AIM * tolerance, defects.max() / 10) if unsettled < tolerance / 3 else _AIM * tolerance
+        # While the solution still drifts, the end of the last piece bends it; extend before chasing digits.
+        target = max(target, min(1e-3 * unsettled, 1e-4), 1e-2 * min(rounding, 1e-8))
+        target *= 20 ** (shape.variables - 1)  # a sum over a square of terms overstates their largest value
+        mesh, width = self._subdivider.refined(field, check.symptom, defects, target, shape)
+        if unsettled > tolerance / 3:
+            mesh = [self._subdivider.extended(mesh[0], 1 + self._rounds // 3)]
+            if np.abs(mesh[0].anchors).max() > FARTHEST:
+                return self._finish(blame)
+        if cell_count(mesh) > cell_count(window.mesh) or width != shape.width:
+            too_many = replace(blame, cause="size") if blame.cause == "unresolved" else blame
+            return self._go_on(mesh, replace(shape, width=width), warm, too_many)
+        if (
+            not self._tried_wider and rounding < tolerance / 2
+        ):  # the quadrature may have followed a poor start
+            self._tried_wider = True
+            return self._go_on(mesh, replace(shape, width=wider(width, 0, shape.variables)), warm, blame)
+        if not self._tried_smaller and tolerance > 1e-14:  # smaller pieces span a smaller range of sizes
+            self._tried_smaller = True
+            return self._go_on(divided(mesh, 2), shape, warm, blame)
+        return self._finish(blame)
+
+    def _blame(self, window: Window, defects: Array, rounding: float, unsettled: float) -> Stop:
+        axis, piece = window.mesh[0], cell_pieces(window.mesh)[0][defects.max(axis=1).argmax()]
+        where, tolerance = sum(axis.edge(piece)) + axis.widths[piece] / 2, self.settings.tolerance
+        if is_unbounded(axis.widths[piece] / axis.widths.max(), defects.max()) and unsettled < 1e-3:
+            return Stop("unbounded", where)
+        if unsettled > max(tolerance / 3, rounding):
+            return Stop("unsettled")
+        if rounding > max(tolerance / 4, defects.max()):
+            return Stop("conditioning")
+        undertrained = not self.settings.trains_to_the_end or defects.max() < _AIM * tolerance
+        return Stop("training") if undertrained else Stop("unresolved", where)

@@ -1,0 +1,70 @@
+"""What a planner is asked, and what it hands back: its best candidate, and why it stopped."""
+
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from ldnn_cli.basis.mesh import Mesh
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.training.trainer import Trained
+from ldnn_cli.training.window import Window
+from ldnn_cli.verification.estimate import Check
+
+Cause = Literal[
+    "blow-up",
+    "conditioning",
+    "dead-end",
+    "divergent",
+    "ill-posed",
+    "no-solution",
+    "singular",
+    "size",
+    "time-limit",
+    "training",
+    "unbounded",
+    "undefined",
+    "unidentifiable",
+    "unfitted",
+    "unresolved",
+    "unsettled",
+]
+
+
+@dataclass(frozen=True)
+class Stop:
+    cause: Cause
+    where: float | None = None  # a point of the domain; for no-solution, how far continuation got
+
+
+@dataclass(frozen=True)
+class Candidate:
+    network: LDNN
+    mesh: Mesh
+    errors: Array | None  # relative, for each unknown; None where nothing could be verified
+    residual: float | None
+    complete: bool = True  # False if a march stopped short of the domain's end
+
+    @property
+    def estimate(self) -> float:
+        return float("inf") if self.errors is None or not self.complete else float(self.errors.max())
+
+
+class Planner(Protocol):
+    """Chooses the pieces and widths. `window` is None once there is nothing more to try."""
+
+    window: Window | None
+    stop: Stop | None
+
+    def review(self, trained: Trained, check: Check | None) -> None: ...
+    def candidate(self) -> Candidate: ...
+
+
+def failure(trained: Trained, check: Check | None) -> Stop | None:
+    """Why an attempt gave nothing to refine, if so."""
+    if check.divergent if check else trained.divergent:
+        return Stop("divergent")
+    if trained.state == "stalled":
+        return Stop("no-solution", trained.continued_to)
+    if trained.state == "singular":
+        return Stop("singular")
+    return None if check else Stop("undefined", trained.undefined_at)

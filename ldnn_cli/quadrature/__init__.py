@@ -1,0 +1,1 @@
+"""Quadrature rules that follow an integrand."""

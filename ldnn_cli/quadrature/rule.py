@@ -1,0 +1,190 @@
+"""Gauss-Legendre quadrature that follows the integrand, for every row of an equation at once."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.legendre import EPS, basis, gauss, projection
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Integral, Unknown, contains
+from ldnn_cli.quadrature.panels import Range, first_panels, halve, integration_range, make_panels, place_nodes
+from ldnn_cli.quadrature.roots import Evaluator, Sites, take
+
+_FAR_RUNGS = (0.0, 1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0, 55.0, 120.0)  # log(distance / first distance)
+_NEGLIGIBLE = 1e-17
+_MOST_HALVINGS = 60
+_MOST_NEW_PANELS = 1024  # for each row
+_MOST_NEW_NODES = 4_000_000
+
+
+@dataclass(frozen=True)
+class Fineness:
+    """Training and verification differ in all of these, so that their errors differ too."""
+
+    nodes: int
+    resolution: float = 1e-8  # size of a panel's last Legendre coefficients; the rule's error is its square
+    depth: float = 200.0  # nodes come within exp(-depth) of a singular point
+    reach: float = 1.0  # an infinite range is cut off this many domain lengths out
+    open_ended: bool = False  # the unknowns are only held constant beyond their last piece
+
+
+@dataclass(frozen=True)
+class Rule:
+    panels: Array
+    nodes: Anchored  # (panels, nodes)
+    weights: Array
+    values: Array  # the integrand at the nodes
+    doubt: Array  # for each row, the part of the integral that could not be resolved
+    divergent: Array  # for each row
+
+    @property
+    def row(self) -> Array:
+        return np.ascontiguousarray(self.panels["row"])
+
+    def integrals(self) -> Array:
+        return np.bincount(self.row, (self.weights * self.values).sum(axis=1), len(self.doubt))
+
+
+@cache
+def _checks(count: int) -> tuple[Array, Array]:
+    """The Gauss nodes between two points just inside the ends, and the tests of smoothness on them.
+
+    The tests are the last Legendre coefficients and the miss of the interpolant at the two outer
+    points, which shows a layer too thin to touch any node.
+    """
+    ends = np.array([-1.0, 1.0]) * (1 - 2e-11)
+    tests = np.zeros((count + 2, 5))
+    tests[1:-1, :3] = projection(count)[-3:].T
+    tests[1:-1, 3:] = (basis(ends, count) @ projection(count)).T / 4
+    tests[0, 3] = tests[-1, 4] = -1 / 4
+    return np.concatenate([ends[:1], gauss(count)[0], ends[1:]]), tests
+
+
+def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator, fineness: Fineness) -> Rule:
+    t, tests = _checks(fineness.nodes)
+    weights = gauss(fineness.nodes)[1]
+
+    def sample(panels: Array, evaluator: Evaluator = evaluator) -> tuple[Array, Array]:
+        """The integrand, and its density in the local coordinate."""
+        if not len(panels):
+            return np.zeros((0, len(t))), np.zeros((0, len(t)))
+        nodes, stretch = place_nodes(panels, t)
+        values = evaluator.value(integral.body, {**take(sites, panels["row"]), integral.variable: nodes})
+        values = np.broadcast_to(values, (len(panels), len(t)))
+        return values, values * stretch
+
+    def sizes(panels: Array, density: Array) -> Array:
+        return np.bincount(panels["row"], np.nan_to_num(np.abs(density[:, 1:-1]) @ weights, posinf=0), rows)
+
+    span = integration_range(integral, sites, rows, evaluator, fineness.reach)
+    panels, switches = first_panels(integral, sites, span, evaluator, fineness.depth)
+    divergent = np.zeros(rows, bool)
+    if span.open_low.any() or span.open_high.any():
+        far, unending = _far_panels(span, sample, sizes(panels, sample(panels)[1]))
+        panels = np.concatenate([panels, far])
+        divergent |= unending & (not fineness.open_ended)
+    done: list[tuple[Array, Array]] = []
+    settled_size, doubt, sensitivity = np.zeros((3, rows))
+    allowance = min(_MOST_NEW_PANELS * rows, _MOST_NEW_NODES // len(t))
+    for halvings in range(_MOST_HALVINGS + 1):
+        values, density = sample(panels)
+        miss, height = np.abs(density @ tests).max(axis=1), np.abs(density).max(axis=1)
+        size = settled_size + sizes(panels, density)
+        # A row whose integral is tiny beside the others may hold nothing but the unknown's rounding.
+        size = np.maximum(size, 1e-6 * size.max())
+        if not halvings:
+            initial, initial_density = panels, density
+        elif halvings == 2 and contains(integral.body, Unknown):
+            # So may one in which the unknown cancels, as y - 1 does where y is 1.
+            sensitivity = sizes(initial, sample(initial, evaluator.nudged(1e-6))[1] - initial_density) / 1e-6
+        rough = miss > np.maximum(
+            fineness.resolution * np.sqrt(height) * np.sqrt(size[panels["row"]]),
+            2 * EPS * sensitivity[panels["row"]],
+        )
+        allowance -= 2 * rough.sum()
+        if allowance < 0 or halvings == _MOST_HALVINGS:
+            doubt += np.bincount(panels["row"][rough], miss[rough], rows)
+            rough[:] = False
+        done.append((panels[~rough], values[~rough, 1:-1]))
+        settled_size += sizes(panels[~rough], density[~rough])
+        if not rough.any():
+            break
+        panels = np.concatenate(halve(panels[rough]))
+    panels, values = (np.concatenate(parts) for parts in zip(*done, strict=True))
+    for positions in switches:
+        doubt += _misplaced(integral, sites, span, positions, evaluator)
+    nodes, stretch = place_nodes(panels, t[1:-1])
+    weighted = stretch * weights
+    divergent |= _finish_tips(panels, nodes, values, weighted, settled_size)
+    return Rule(panels, nodes, weighted * span.sign[panels["row"], None], values, doubt, divergent)
+
+
+def _misplaced(
+    integral: Integral, sites: Sites, span: Range, positions: Array, evaluator: Evaluator
+) -> Array:
+    """The effect of cutting a float away from where the integrand jumps."""
+    rows, columns = np.nonzero((positions > span.low.anchor) & (positions < span.high.anchor))
+    if not len(rows):
+        return np.zeros(len(positions))
+    middle, step = np.tile(positions[rows, columns], 2), np.spacing(np.abs(positions[rows, columns]))
+    beside = Anchored((middle + 64 * np.append(-step, step))[:, None])
+    values = evaluator.value(integral.body, {**take(sites, np.tile(rows, 2)), integral.variable: beside})
+    before, after = np.broadcast_to(values, (len(middle), 1)).reshape(2, -1)
+    return np.bincount(rows, np.nan_to_num(np.abs(after - before), posinf=0) * step / 2, len(positions))
+
+
+def _finish_tips(panels: Array, nodes: Anchored, values: Array, weights: Array, size: Array) -> Array:
+    """Add what lies nearer a singular point than any node, as a power law; say where that diverges."""
+    tips = np.flatnonzero(panels["tip"])
+    divergent = np.zeros(len(size), bool)
+    if len(tips):
+        distance = np.abs(nodes.distance[tips][:, [0, -1]])
+        mass = np.abs(values[tips][:, [0, -1]]) * distance
+        power = np.log(mass[:, 1] / mass[:, 0]) / np.log(distance[:, 1] / distance[:, 0])
+        converges = power > 1e-4
+        rest = distance[:, 0] * (np.abs(panels["start"][tips]) / distance[:, 0]) ** power / power
+        weights[tips, 0] += np.where(converges & np.isfinite(rest), rest, 0.0)
+        rows = panels["row"][tips]
+        divergent[rows[~converges & (mass[:, 0] > 1e-9 * size[rows])]] = True
+    return divergent
+
+
+def _far_panels(
+    span: Range, sample: Callable[[Array], tuple[Array, Array]], size: Array
+) -> tuple[Array, Array]:
+    """Panels from the cut-off outward until the integrand dies away, and the rows where it never does."""
+    parts, unending = [], np.zeros(len(size), bool)
+    length = span.high.beyond(span.low)[:, 0]
+    for direction, cut_off, is_open in ((-1, span.low, span.open_low), (1, span.high, span.open_high)):
+        rows, ladder = np.flatnonzero(is_open), [make_panels(0)]
+        lost, seen = np.zeros(len(size), bool), size.copy()
+        for rung, following in itertools.pairwise(_FAR_RUNGS):
+            step = direction * length[rows]
+            origin = cut_off.anchor[rows, 0] - step
+            panels = make_panels(
+                len(rows),
+                row=rows,
+                anchor=origin,
+                start=step * np.exp(rung),
+                stop=step * np.exp(following),
+                logarithmic=True,
+            )
+            density = np.abs(sample(panels)[1])
+            # Far out, inf*0 is NaN. That is harmless once what came before it has died away.
+            finite = np.isfinite(density).all(axis=1)
+            last = np.take_along_axis(
+                density, np.maximum(np.isfinite(density).cumprod(axis=1).sum(axis=1) - 1, 0)[:, None], 1
+            )[:, 0]
+            lost[rows[~finite & ~(np.fmax(density[:, 0], last) <= _NEGLIGIBLE * seen[rows])]] = True
+            ladder.append(panels[finite])
+            seen[rows[finite]] += density[finite].mean(axis=1)
+            rows = rows[finite & (density[:, -4:].max(axis=1) > _NEGLIGIBLE * seen[rows])]
+        lost[rows] = True
+        panels = np.concatenate(ladder)
+        parts.append(panels[~lost[panels["row"]]])
+        unending |= lost
+    return np.concatenate(parts), unending

@@ -1,0 +1,119 @@
+"""Measures of a finished approximation: against `exact`, against data, and in the equation."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.field import Field
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Expr
+from ldnn_cli.operators.breakpoints import bare_sampler
+from ldnn_cli.operators.lowering import Lowered, bound_tree
+from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.problem.model import Interval, Problem
+from ldnn_cli.problem.points import uniform_points
+from ldnn_cli.problem.tables import Observations
+from ldnn_cli.quadrature.rule import Fineness
+from ldnn_cli.solver.result import Errors
+
+Approximation = Callable[[Array], Array]  # (points, variables) to (points, unknowns)
+
+TEST_POINTS = 100
+_ROWS_AT_ONCE = 64
+
+
+def _at(sampler: Sampler, tree: Expr, points: Array) -> Array:
+    """Where a formula is 0/0 or 0*inf at an end of the domain, its value is taken just inside."""
+
+    def evaluate(points: Array, nudge: Array) -> Array:
+        sites = {
+            name: Anchored(points[:, k, None], nudge[:, k, None] if nudge.any() else 0.0).settled()
+            for k, name in enumerate(sampler.lowered.variables)
+        }
+        return np.broadcast_to(sampler.value(tree, sites), (len(points), 1))[:, 0]
+
+    values = evaluate(points, np.zeros_like(points)).copy()
+    if (gaps := np.isnan(values)).any():
+        low, high = np.array([(axis.anchors[0], axis.anchors[-1]) for axis in sampler.mesh]).T
+        values[gaps] = evaluate(points[gaps], np.where(points[gaps] >= high, -1e-40, 1e-40) * (high - low))
+    return values
+
+
+def exact_values(problem: Problem, lowered: Lowered, points: Array) -> Array:
+    """(points, unknowns), NaN for an unknown without `exact`."""
+    sampler = bare_sampler(lowered)
+    columns = [
+        _at(sampler, bound_tree(problem, problem.exact[name]), points)
+        if name in problem.exact
+        else np.full(len(points), np.nan)
+        for name in problem.unknowns
+    ]
+    return np.stack(columns, axis=1)
+
+
+def true_errors(
+    problem: Problem,
+    lowered: Lowered,
+    approximation: Approximation,
+    extent: Sequence[Interval],
+    training: Array,
+) -> tuple[Errors | None, float | None]:
+    """The errors against `exact`, and the largest one relative to its unknown's size."""
+    if not problem.exact:
+        return None, None
+    known = [name in problem.exact for name in problem.unknowns]
+    test = uniform_points(extent, round(TEST_POINTS ** (1 / len(extent))))
+    points = np.concatenate([training, test, uniform_points(extent, 1001 if len(extent) == 1 else 41)])
+    exact = exact_values(problem, lowered, points)[:, known]
+    defined = np.isfinite(exact)
+    miss = np.where(defined, np.abs(approximation(points)[:, known] - exact), 0.0)
+    if not defined.any(axis=0).all():
+        return Errors(None, None, None), None
+    size = np.where(defined, np.abs(exact), 0.0).max(axis=0)
+    train_miss, test_miss = miss[: len(training)], miss[len(training) : len(training) + len(test)]
+    errors = Errors(float(miss.max()), math.hypot(*train_miss.ravel()), math.hypot(*test_miss.ravel()))
+    return errors, float((miss.max(axis=0) / np.where(size > 0, size, 1.0)).max())
+
+
+def residuals_at(lowered: Lowered, field: Field, points: Array) -> Array:
+    """The largest residual of the equations at each point."""
+    sampler = Sampler(
+        lowered, field, Fineness(field.terms + 3, open_ended=not np.isfinite(lowered.domain).all())
+    )
+    # At the very start an integral is empty, while the equation holds only in the limit.
+    first_step = np.array([1e-9 * axis.widths[0] for axis in field.mesh])
+    points = np.where(points == [low for low, _ in lowered.domain], points + first_step, points)
+    blocks = [points[start : start + _ROWS_AT_ONCE] for start in range(0, len(points), _ROWS_AT_ONCE)]
+    return np.concatenate(
+        [
+            np.max([np.abs(_at(sampler, tree, block)) for tree in lowered.residuals], axis=0)
+            for block in blocks
+        ]
+    )
+
+
+def data_misfit(data: Observations, approximation: Approximation, fitted: int = 0) -> dict[str, float | None]:
+    miss = approximation(data.points)[np.arange(len(data.values)), data.unknown] - data.values
+    freedom = len(miss) - fitted
+    return {
+        "count": len(miss),
+        "rms": float(np.sqrt(np.mean(miss**2))),
+        "max": float(np.abs(miss).max()),
+        "reduced_chi_squared": None
+        if data.sigma is None or freedom < 1
+        else float(np.sum((miss / data.sigma) ** 2) / freedom),
+    }
+
+
+def known_values(
+    problem: Problem, lowered: Lowered, extent: Sequence[Interval], count: int
+) -> Observations | None:
+    """What supervised training may see: `exact` on a uniform grid, or else the data."""
+    if not problem.exact:
+        return problem.data
+    points = uniform_points(extent, round(count ** (1 / len(extent))))
+    values = exact_values(problem, lowered, points)
+    rows, unknown = np.nonzero(np.isfinite(values))
+    return Observations(points[rows], unknown, values[rows, unknown], None, ()) if len(rows) else None

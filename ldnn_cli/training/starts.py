@@ -1,0 +1,81 @@
+"""Start values. They decide which solution is found where there are several."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.field import interpolate
+from ldnn_cli.expression.calculus import derivative, simplify
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import ZERO, Expr, Integral, Number, Symbol, Unknown, call, map_children, walk
+from ldnn_cli.operators.breakpoints import bare_sampler
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.sampler import holds_unknown
+from ldnn_cli.training.window import Window
+
+
+def starts(lowered: Lowered, window: Window, terms: int) -> Iterator[Array]:
+    """Coefficients to start from, best first.
+
+    After `warm` comes the end of the last piece, or else the guess or the free term g. The rest are
+    for when that cannot be evaluated or leads nowhere.
+    """
+    if window.warm is not None:
+        yield interpolate(window.warm, window.mesh, terms, window.first)
+    sampler, trees = bare_sampler(lowered), _guesses(lowered)
+
+    def guess(points: list[Anchored]) -> Array:
+        if window.past:
+            return np.tile(window.past.trained[-1].sum(axis=-1), (len(points[0].anchor), 1))
+        sites = {
+            name: point.each(lambda part: part[:, None])
+            for name, point in zip(lowered.variables, points, strict=True)
+        }
+        return np.hstack(
+            [np.broadcast_to(sampler.value(tree, sites), (len(points[0].anchor), 1)) for tree in trees]
+        )
+
+    first = np.nan_to_num(interpolate(guess, window.mesh, terms, window.first), posinf=0, neginf=0)
+    yield first
+    size = np.abs(first).sum(axis=-1).max(axis=0)
+    size = np.where(size > 0, size, 1.0)
+    level = np.zeros_like(first)
+    level[..., 0] = 1
+    yield first + 0.1 * size[:, None] * level
+    yield from (value * level for value in (1.0, 0.0, 0.5, -1.0, 4.0))
+
+
+def _guesses(lowered: Lowered) -> list[Expr]:
+    own = tuple(map(Symbol, lowered.variables))
+    trees = []
+    for name in lowered.unknowns:
+        free_terms = (_solved(_without_integrals(tree), name, own) for tree in lowered.residuals)
+        values = (_solved(tree, name, None) for tree in lowered.conditions)
+        trees.append(lowered.initial_guess.get(name) or next(filter(None, (*free_terms, *values)), ZERO))
+    return trees
+
+
+def _without_integrals(tree: Expr) -> Expr:
+    def drop(node: Expr) -> Expr:
+        return ZERO if isinstance(node, Integral) and holds_unknown(node) else map_children(node, drop)
+
+    return simplify(drop(tree))
+
+
+def _solved(tree: Expr, name: str, args: tuple[Expr, ...] | None) -> Expr | None:
+    """The root of `tree`, if it is a constant times one value of this unknown plus known terms."""
+    reads = {node for node in walk(tree) if isinstance(node, Unknown)}
+    if len(reads) != 1:
+        return None
+    (read,) = reads
+    if read.name != name or read.order or read.args != (args or read.args):
+        return None
+
+    def put(node: Expr, value: Expr) -> Expr:
+        return value if node == read else map_children(node, lambda child: put(child, value))
+
+    rate = derivative(put(tree, Symbol("%y")), "%y")
+    if not isinstance(rate, Number) or not abs(rate.value) > 0:
+        return None
+    return simplify(call("/", call("neg", put(tree, ZERO)), rate))

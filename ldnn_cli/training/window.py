@@ -1,0 +1,71 @@
+"""What one round of the loop works on, and how finely."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldnn_cli.basis.field import Field, resized
+from ldnn_cli.basis.mesh import Mesh
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.quadrature.rule import Fineness
+
+
+@dataclass(frozen=True)
+class Past:
+    """The finished pieces of a march, as training and as verification each saw them.
+
+    The two never mix, so an error that training made early on and that has grown since shows as a
+    difference between them.
+    """
+
+    trained: Array
+    reference: Array
+    probes: Array
+    error: float  # the largest so far
+
+
+@dataclass(frozen=True)
+class Window:
+    """The pieces to train together: all of the mesh that `past` does not cover."""
+
+    mesh: Mesh
+    architecture: Architecture
+    past: Past | None = None
+    warm: Field | None = None  # an earlier network of this run to go on from
+    thorough: bool = True  # failing is costly, so try continuation and other starts
+
+    @property
+    def first(self) -> int:
+        return len(self.past.trained) if self.past else 0
+
+    def field(self, finished: Array | None, unfinished: Array, terms: int) -> Field:
+        parts = [resized(part, terms, len(self.mesh)) for part in (finished, unfinished) if part is not None]
+        return Field(self.mesh, np.concatenate(parts))
+
+
+def training_terms(shape: Architecture) -> int:
+    """Gauss nodes at which training evaluates the network, along each variable of a piece."""
+    if not shape.nearly_linear:  # then the network is no polynomial of its width's degree
+        return max(shape.width * 3 // 2, 44 if shape.variables == 1 else 14)
+    return shape.width + 4 // shape.variables + (shape.width < 3)
+
+
+def verification_terms(shape: Architecture) -> int:
+    return training_terms(shape) + (max(8, shape.width // 2 - 1) if shape.variables == 1 else 3)
+
+
+def fineness(lowered: Lowered, settings: Settings, terms: int, verifying: bool) -> Fineness:
+    nodes = settings.quadrature or max(terms + 4, 16)
+    open_ended = not np.isfinite(lowered.domain).all()
+    if verifying:
+        return Fineness(max(terms + 3, nodes + 3), 2e-9, 230.0, 3.0, open_ended)
+    return Fineness(nodes, open_ended=open_ended)
+
+
+def too_large(shape: Architecture, cells: int) -> bool:
+    """Whether verifying this many cells together would take more than about a gigabyte."""
+    rows = cells * verification_terms(shape) ** shape.variables
+    return bool(rows > (3600 if shape.variables == 1 else 5200) or rows * shape.unknowns > 6000)

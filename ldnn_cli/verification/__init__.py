@@ -1,0 +1,1 @@
+"""The error estimate, with one file for each thing that it bounds."""

@@ -1,0 +1,138 @@
+"""The error estimate.
+
+A small residual at the training points proves nothing, so the network is judged where it was not
+trained: on more, and other, points, with a finer quadrature. There the correction F'^-1 r is the
+error, to first order. Three things that it cannot see are added to it:
+
+- rounding, by sending errors of the size expected in each row through F'^-1;
+- what lies between the points, by the residual just inside every edge and at every known peak;
+- the slowly falling tail of a singular solution, which a finer grid misses almost as badly.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldnn_cli.basis.field import largest, resized, term_count
+from ldnn_cli.basis.interpolation import as_tensor
+from ldnn_cli.basis.legendre import EPS, along_axes, gauss, inspection, projection, tensor_grid
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.operators.breakpoints import moving_landmarks
+from ldnn_cli.operators.collocation import Checks, collocation_grids
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.operators.system import System
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.training.window import Window, fineness, verification_terms
+from ldnn_cli.verification.half_line import drift, far_points
+from ldnn_cli.verification.linear_response import linear_response
+
+_SAFETY = 2.0
+_MOST_MOVING = 500
+
+
+@dataclass(frozen=True)
+class Check:
+    """Sizes and errors are absolute, as (cells, unknowns)."""
+
+    network: Array  # the network's own coefficients on the finer grid
+    reference: Array  # and those corrected
+    probes: Array  # responses to rounding and, last, to the spot checks
+    size: Array
+    error: Array
+    rounding: Array  # the part of the error that no refinement removes
+    own_rounding: Array  # the same without what the past hands on
+    defect: Array  # what a wider network or smaller pieces would remove, as far as it stands above noise
+    symptom: Array  # series whose high degrees show where the defect sits
+    unsettled: Array  # (unknowns,) what ending a half-line here leaves out
+    residual: float
+    divergent: bool
+
+
+def network_series(network: LDNN, terms: int) -> Array:
+    variables = network.architecture.variables
+    values = network(as_tensor(tensor_grid(gauss(terms)[0], variables), str(network.scale.device)))
+    return along_axes(projection(terms), values.mT.cpu().numpy(), variables)
+
+
+def tail(series: Array, width: int, variables: int) -> Array:
+    """The summed size of the terms that a network of this width lacks."""
+    degrees = tensor_grid(np.arange(term_count(series, variables)), variables).max(axis=1)
+    return np.asarray(np.abs(series[..., degrees >= width]).sum(axis=-1))
+
+
+def verify(
+    lowered: Lowered,
+    settings: Settings,
+    window: Window,
+    network: LDNN,
+    peaks: Sequence[Array],
+    deadline: float = np.inf,
+) -> Check | None:
+    """None if the equation cannot be evaluated or linearised on the finer grid."""
+    shape, device, past = window.architecture, settings.device, window.past
+    terms, variables = verification_terms(shape), shape.variables
+    own = network_series(network, terms)
+    field = window.field(past.reference if past else None, own, terms)
+    unsettled = drift(lowered, field)
+    nearly_settled = np.all(
+        unsettled <= settings.tolerance * np.abs(field.coefficients).sum(axis=-1).max(axis=0)
+    )
+    moving = moving_landmarks(lowered, field, window.first, -1, peaks=True)[:_MOST_MOVING]
+    checks = Checks(
+        [np.append(peaks[0], moving), *peaks[1:]],
+        far_points(lowered, field) if nearly_settled else np.zeros(0),
+    )
+    grids = collocation_grids(lowered, window.mesh, window.first, terms, checks)
+    sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True), deadline)
+    system = System(sampler, grids, window.first, device, track_history=True)
+    found = linear_response(system, own, None if past is None else resized(past.probes, terms, 1))
+    if found is None:
+        return None
+    probes, own_probes, spot = found.probes, found.own_probes, found.spot
+    reference = own + found.first_step + found.second_step
+    t, values = inspection(terms)
+    predicted = network(as_tensor(tensor_grid(t, variables), device)).mT.cpu().numpy()
+    size = np.abs(predicted).max(axis=-1)
+    seen = np.abs(predicted - along_axes(values, reference, variables)).max(axis=-1)
+    rounding = largest(probes[:-1], variables).max(axis=0) + 2 * EPS * size
+    noise = 4 * tail(own_probes, shape.width, variables).max(axis=0) + 4 * EPS * size
+    missing, spotted = (tail(series, shape.width, variables) for series in (reference, spot))
+    defect = np.where(missing > noise, missing, 0.0) + np.where(spotted > noise, spotted, 0.0)
+    error = _SAFETY * (seen + largest(probes[-1], variables)) + rounding
+    # The spot checks see a singular end directly, except in a first-kind equation.
+    slow = _slow_tail(reference, shape.width, variables) * (3 if any(lowered.first_kind) else 1)
+    error += np.where(missing > 10 * noise, slow, 0.0)
+    # Newton's steps must shrink, or F'^-1 r says nothing about the distance to a solution.
+    first, second = (largest(step, variables).max(axis=0) for step in (found.first_step, found.second_step))
+    error[:, second > np.maximum(first / 2, 30 * rounding.max(axis=0) + 1e-13 * size.max(axis=0))] = np.inf
+    # The argument of a root may dip below zero only as far as the error can explain.
+    explicable = 10 * max(error.max(), past.error if past else 0.0)
+    if found.overshoot * largest(field.coefficients, variables).max() > explicable:
+        return None
+    return Check(
+        network=own,
+        reference=reference,
+        probes=probes,
+        size=size,
+        error=error,
+        rounding=rounding,
+        own_rounding=largest(own_probes, variables).max(axis=0),
+        defect=defect,
+        symptom=np.where((100 * missing >= spotted)[..., None], reference, spot),
+        unsettled=unsettled + largest(found.far, variables).max(axis=0),
+        residual=found.residual,
+        divergent=bool(system.divergent),
+    )
+
+
+def _slow_tail(series: Array, width: int, variables: int) -> Array:
+    """Where coefficients fall like a power of the degree, those never computed add up to about this."""
+    degrees = tensor_grid(np.arange(term_count(series, variables)), variables).max(axis=1)
+    middle, last = (
+        np.abs(series[..., (degrees == k) | (degrees == k + 1)]).max(axis=-1) for k in (width // 2, width)
+    )
+    power = np.maximum((np.log2(middle / last) - 1) / 2, 0.1)  # those of x**p fall like k**-(2p + 1)
+    return np.where(last > 0.02 * middle, width * last / power, 0.0)

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+import torch
+from scipy.special import eval_legendre
+
+import ldnn_cli
+from ldnn_cli.basis.legendre import along_axes
+from ldnn_cli.network.ldnn import ACTIVATIONS, LDNN, Architecture
+from ldnn_cli.network.legendre_layer import LegendreLayer
+from ldnn_cli.training.learner import Learner
+
+
+def test_neuron_k_applies_p_k_to_its_own_input():
+    rng = np.random.default_rng(1)
+    weight, bias, t = (
+        rng.uniform(-1, 1, (1, 1, 9)),
+        rng.uniform(-0.3, 0.3, (1, 1, 9)),
+        rng.uniform(-1, 1, (1, 5, 1)),
+    )
+    values = LegendreLayer(torch.tensor(weight), torch.tensor(bias))(torch.tensor(t))
+    np.testing.assert_allclose(values.detach(), eval_legendre(np.arange(9), weight * t + bias), atol=1e-14)
+
+
+def test_training_gradient_is_that_of_the_forward_pass():
+    network = LDNN(Architecture(1, 6, (5, 4), 2, gain=1.0), 2, torch.Generator().manual_seed(0))
+    network.legendre.bias.data += 0.1
+    learner = Learner(network, 9)
+    direct = along_axes(learner._projection, network(learner._nodes[0]).mT, 1)
+    gradients = [
+        torch.autograd.grad(c.square().sum(), learner.weights) for c in (learner.coefficients(), direct)
+    ]
+    torch.testing.assert_close(*gradients, rtol=1e-11, atol=1e-13)
+
+
+def test_reported_values_are_the_papers_network():
+    solution = ldnn_cli.solve("exp3")
+    weights = {name: tensor[0].numpy() for name, tensor in solution.network.pieces.state_dict().items()}
+    x = np.linspace(0, 1, 7)
+    layer = eval_legendre(
+        np.arange(16), weights["legendre.weight"] * (2 * x[:, None] - 1) + weights["legendre.bias"]
+    )
+    for index in range(2):
+        layer = np.tanh(1e-6 * (layer @ weights[f"weights.{index}"].T + weights[f"biases.{index}"])) / 1e-6
+    by_hand = (layer @ weights["weights.2"].T + weights["biases.2"]) * weights["scale"]
+    np.testing.assert_allclose(solution(x), by_hand[:, 0], atol=1e-14)
+    np.testing.assert_array_equal(solution.network(torch.tensor(x[:, None])), solution(x)[:, None])
+
+
+@pytest.mark.parametrize("name", ["exp3", "pendulum", "goursat"])
+def test_a_value_does_not_depend_on_the_other_points(name):
+    solution = ldnn_cli.solve(name)
+    points = np.random.default_rng(0).uniform(
+        *np.array(solution.problem.domain).T, (3000, len(solution.problem.variables))
+    )
+    together = solution.table(points)
+    for rows in (slice(5, 6), slice(100, 171), slice(None, None, 7)):
+        np.testing.assert_array_equal(solution.table(points[rows]), together[rows])
+
+
+@pytest.mark.parametrize("activation", ACTIVATIONS)
+def test_every_activation_converges(activation):
+    assert ldnn_cli.solve("exp4", activation=activation).errors.max < 1e-13
+
+
+def test_an_ordinary_gain_trains_too():
+    solution = ldnn_cli.solve("exp4", gain=1, tolerance=1e-5)
+    assert solution.result.relative_error < solution.error_estimate <= 1e-5

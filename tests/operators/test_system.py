@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+import torch
+
+from ldnn_cli import load
+from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.mesh import Axis
+from ldnn_cli.operators.collocation import collocation_grids
+from ldnn_cli.operators.lowering import lower
+from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.operators.system import System
+from ldnn_cli.quadrature.rule import Fineness
+from tests.catalogue import SOLVABLE
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "exp2",
+        "exp3",
+        "beam",
+        "predator-prey",
+        "chandrasekhar",
+        "goursat",
+        "delayed-logistic",
+        "fractional-relaxation",
+    ]
+    + [
+        SOLVABLE[name]
+        for name in (
+            "autoconvolution",
+            "nested integrals",
+            "special functions",
+            "volterra-fredholm",
+            "point value",
+        )
+    ],
+)
+def test_jacobian_matches_autograd_and_differences(source):
+    lowered = lower(load(source))
+    mesh = [Axis.of([(a, 0.0), (0.6 * a + 0.4 * b, 0.0), (b, 0.0)]) for a, b in lowered.domain]
+    rng, terms = np.random.default_rng(0), 6 // len(mesh)
+    start = rng.uniform(-0.02, 0.02, (2 ** len(mesh), len(lowered.unknowns), terms ** len(mesh)))
+    start[..., 0] = 1
+    grids = collocation_grids(lowered, mesh, 0, terms)
+    with np.errstate(all="ignore"):
+        system = System(Sampler(lowered, Field(mesh, start), Fineness(16)), grids, 0, "cpu")
+    coefficients = torch.from_numpy(start)
+    jacobian = system.derivatives(coefficients).jacobian
+    torch.testing.assert_close(
+        jacobian, torch.autograd.functional.jacobian(system.residual, coefficients), rtol=1e-11, atol=1e-11
+    )
+    step = torch.from_numpy(rng.normal(size=start.shape)) * 1e-6
+    change = (system.residual(coefficients + step) - system.residual(coefficients - step)) / 2
+    torch.testing.assert_close(jacobian.flatten(1) @ step.flatten(), change, rtol=1e-6, atol=1e-11)
