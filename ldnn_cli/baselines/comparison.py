@@ -7,9 +7,9 @@ from ldnn_cli.api import solve
 from ldnn_cli.baselines.adm import run_adm
 from ldnn_cli.baselines.fnn import run_fnn
 from ldnn_cli.baselines.run import Run, not_applicable
-from ldnn_cli.operators.compiler import TooLargeError
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
+from ldnn_cli.quadrature.rule import TooLargeError
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.training.log import Log
 

@@ -22,7 +22,7 @@ from ldnn_cli.expression.numeric import Array, numpy_function
 from ldnn_cli.expression.tree import COMPARISONS
 
 _CANCELLED = 16 * EPS  # a sum this small beside its terms is rounding, and counts as zero
-_CLOSE = 1e-4  # an offset is kept apart from its anchor only below this share of it
+CLOSE = 1e-4  # an offset is kept apart from its anchor only below this share of it
 
 
 class Anchored(NamedTuple):
@@ -46,7 +46,7 @@ class Anchored(NamedTuple):
         if self.plain:
             return self
         small = _plus(self.offset, self.distance)
-        close = np.abs(small) < _CLOSE * np.abs(self.anchor)
+        close = np.abs(small) < CLOSE * np.abs(self.anchor)
         offset = np.where(close, small, 0.0)
         return Anchored(np.where(close, self.anchor, self.anchor + small), offset if offset.any() else 0.0)
 
@@ -179,6 +179,14 @@ def _choose(mask: Array, a: Anchored, b: Anchored) -> Anchored:
     return Anchored(*(0.0 if _absent(p) and _absent(q) else np.where(mask, p, q) for p, q in pairs))
 
 
+def _defined(test: Array, chosen: Anchored, *sources: Anchored) -> Anchored:
+    """NaN where a choice was made on something undefined. Two infinities are no such thing."""
+    if not np.isnan(test).any():
+        return chosen
+    undefined = reduce(np.logical_or, (np.isnan(source.total()) for source in sources))
+    return chosen._replace(anchor=np.where(undefined, np.nan, chosen.anchor))
+
+
 def apply(name: str, *args: Anchored) -> Anchored:
     """A function of the expression language."""
     function = numpy_function(name)
@@ -202,9 +210,10 @@ def apply(name: str, *args: Anchored) -> Anchored:
         case "abs":
             return _choose(first.total() < 0, negate(first), first)
         case "min" | "max":
-            return _choose((add(first, negate(last)).total() < 0) == (name == "min"), first, last)
+            excess = add(first, negate(last)).total()
+            return _defined(excess, _choose((excess < 0) == (name == "min"), first, last), first, last)
         case "where":
-            return _choose(first.total() != 0, args[1], last)
+            return _defined(first.total(), _choose(first.total() != 0, args[1], last), first)
         case _ if name in COMPARISONS:
             return Anchored(function(add(first, negate(last)).total(), 0.0))
         case _ if name in _CHANGES:

@@ -40,6 +40,12 @@ def largest(coefficients: Array, dimensions: int) -> Array:
     return np.asarray(np.abs(values).max(axis=-1))
 
 
+def tail(series: Array, width: int, variables: int) -> Array:
+    """The summed size of the terms that a network of this width lacks."""
+    degrees = tensor_grid(np.arange(term_count(series, variables)), variables).max(axis=1)
+    return np.asarray(np.abs(series[..., degrees >= width]).sum(axis=-1))
+
+
 def interpolate(function: Callable[[list[Anchored]], Array], mesh: Mesh, terms: int, first: int = 0) -> Array:
     """Coefficients (cells, unknowns, terms) of a function from points to (points, unknowns)."""
     t = tensor_grid(gauss(terms)[0], len(mesh))

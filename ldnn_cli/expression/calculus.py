@@ -13,6 +13,7 @@ from ldnn_cli.expression.tree import (
     ZERO,
     Call,
     Expr,
+    Integral,
     Number,
     Sampled,
     Symbol,
@@ -73,8 +74,25 @@ def simplify(node: Expr) -> Expr:
         case Call("**", (Number(math.e), exponent)):
             return call("exp", exponent)
         case Call("where", (Number(test), chosen, otherwise)):
-            return chosen if test else otherwise
+            return Number(test) if math.isnan(test) else chosen if test else otherwise
     return node
+
+
+@lru_cache(maxsize=1024)
+def at_limits(tree: Expr, integral: Integral) -> list[Expr]:
+    """A part of an integrand as it looks from outside: itself, or its values at the finite limits."""
+    if integral.variable not in free_symbols(tree):
+        return [tree]
+    limits = [
+        end
+        for end in (integral.lower, integral.upper)
+        if not (isinstance(end, Number) and abs(end.value) > 1e308)
+    ]
+    return [simplify(substitute(tree, {integral.variable: end})) for end in limits]
+
+
+def difference(a: Expr, b: Expr) -> Expr:
+    return simplify(call("+", a, call("neg", b)))
 
 
 @lru_cache(maxsize=4096)
@@ -83,6 +101,7 @@ def derivative(node: Expr, variable: str) -> Expr:
     return simplify(_derivative(node, variable))
 
 
+@lru_cache(maxsize=4096)
 def slope(node: Expr, variable: str) -> Expr | None:
     """The coefficient of `variable`, if the tree is affine in it."""
     if not _is_affine(node, variable):

@@ -13,6 +13,26 @@ from ldnn_cli.expression.tree import Call, Expr, Number, Symbol
 
 Array = NDArray[Any]
 
+
+def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+
+def _polygamma(order: Any, u: Any) -> Any:
+    """SciPy steps from a negative argument up to zero one by one, so those are reflected instead."""
+    from scipy.special import polygamma  # slow to import
+
+    far_left = (np.asarray(u) < 0) & (np.asarray(order) > 0)
+    if not far_left.any():
+        return polygamma(order, u)
+    left = np.where(far_left, u, -0.5)
+    fraction, sign = left - np.floor(left), (-1.0) ** order
+    reflected = polygamma(order, fraction) - sign * (
+        polygamma(order, 1 - fraction) - polygamma(order, 1 - left)
+    )
+    return np.where(far_left, reflected, polygamma(order, np.where(far_left, 1.0, u)))
+
+
 _ELEMENTARY: dict[str, Callable[..., Any]] = {
     "+": lambda *terms: reduce(operator.add, terms),
     "neg": np.negative,
@@ -21,13 +41,14 @@ _ELEMENTARY: dict[str, Callable[..., Any]] = {
     "**": np.power,
     "min": np.minimum,
     "max": np.maximum,
-    "where": np.where,
-    "<": lambda a, b: 1.0 * np.less(a, b),
-    "<=": lambda a, b: 1.0 * np.less_equal(a, b),
-    ">": lambda a, b: 1.0 * np.greater(a, b),
-    ">=": lambda a, b: 1.0 * np.greater_equal(a, b),
-    "==": lambda a, b: 1.0 * np.equal(a, b),
-    "!=": lambda a, b: 1.0 * np.not_equal(a, b),
+    "where": lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test, a, b)),
+    "<": _comparison(np.less),
+    "<=": _comparison(np.less_equal),
+    ">": _comparison(np.greater),
+    ">=": _comparison(np.greater_equal),
+    "==": _comparison(np.equal),
+    "!=": _comparison(np.not_equal),
+    "polygamma": _polygamma,
 }
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,15 @@ class Call:
 
     name: str
     args: tuple["Expr", ...]
+
+    def __hash__(self) -> int:
+        """Kept, because trees are the keys of many caches and a hash visits every node."""
+        if "_hash" not in self.__dict__:
+            self.__dict__["_hash"] = hash((self.name, self.args))
+        return int(self.__dict__["_hash"])
+
+    def __reduce__(self) -> tuple[type["Call"], tuple[str, tuple["Expr", ...]]]:
+        return Call, (self.name, self.args)  # another process hashes strings differently
 
 
 @dataclass(frozen=True)
@@ -111,10 +121,12 @@ def walk(node: Expr, into_integrals: bool = True) -> Iterator[Expr]:
             stack.extend(reversed(children(node)))
 
 
+@lru_cache(maxsize=16384)
 def contains(node: Expr, *kinds: type) -> bool:
     return any(isinstance(part, kinds) for part in walk(node))
 
 
+@lru_cache(maxsize=16384)
 def free_symbols(node: Expr) -> frozenset[str]:
     if isinstance(node, Symbol):
         return frozenset([node.name])

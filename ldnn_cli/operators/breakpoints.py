@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Axis
-from ldnn_cli.expression.calculus import simplify
+from ldnn_cli.expression.calculus import difference, simplify
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
     COMPARISONS,
@@ -25,29 +24,21 @@ from ldnn_cli.expression.tree import (
 )
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.sampler import Sampler, holds_unknown
-from ldnn_cli.quadrature.landmarks import Landmark, arguments_read, difference, landmarks
+from ldnn_cli.quadrature.landmarks import arguments_read, landmarks
 from ldnn_cli.quadrature.roots import find_roots
 from ldnn_cli.quadrature.rule import Fineness
 
 _SOURCE = "%p"  # a point whose kink travels on
 _GENERATIONS = 14  # an integration makes each echo of a kink one order smoother
-_SEARCHED = (1.0, 1e2, 1e4)  # how far along a half-line zeros without a closed form are sought
+_FORESIGHT = 1e2  # how far along a half-line zeros without a closed form are sought in advance
 
 
-@dataclass(frozen=True)
-class Features:
-    """Along one variable: points that must be edges, and peaks that verification must look at."""
-
-    edges: Array
-    peaks: Array
-
-
-def bare_sampler(lowered: Lowered) -> Sampler:
+def bare_sampler(lowered: Lowered, deadline: float = math.inf) -> Sampler:
     """A sampler for expressions that hold no unknown."""
     mesh = [
         Axis.of([(low, 0.0), (high, 0.0)]) for low, high in (finite_part(*ends) for ends in lowered.domain)
     ]
-    return Sampler(lowered, Field(mesh, np.zeros((1, len(lowered.unknowns), 1))), Fineness(24))
+    return Sampler(lowered, Field(mesh, np.zeros((1, len(lowered.unknowns), 1))), Fineness(24), deadline)
 
 
 def finite_part(low: float, high: float, length: float = 1.0) -> tuple[float, float]:
@@ -56,23 +47,21 @@ def finite_part(low: float, high: float, length: float = 1.0) -> tuple[float, fl
     return low if math.isfinite(low) else centre - length, high if math.isfinite(high) else centre + length
 
 
-def find_features(lowered: Lowered, axis: int, tolerance: float) -> Features:
-    sampler, variable = bare_sampler(lowered), lowered.variables[axis]
+def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = math.inf) -> Array:
+    """The points along one variable that must be edges."""
+    sampler, variable = bare_sampler(lowered, deadline), lowered.variables[axis]
     low, high = lowered.domain[axis]
-    spans = sorted({finite_part(low, high, length) for length in _SEARCHED})
 
-    def zeros(mark: Landmark, name: str, sources: Array | None = None) -> Array:
-        if holds_unknown(mark.function) or not free_symbols(mark.function) <= {name, _SOURCE}:
+    def zeros(function: Expr, name: str, sources: Array | None = None) -> Array:
+        if holds_unknown(function) or not free_symbols(function) <= {name, _SOURCE}:
             return np.zeros(0)
         sites = {} if sources is None else {_SOURCE: Anchored(sources[:, None])}
         shape = (1 if sources is None else len(sources), 1)
-        ends = [[Anchored(np.full(shape, end)) for end in span] for span in spans]
-        found = np.concatenate(
-            [find_roots(mark, name, sites, a, b, sampler).total().ravel() for a, b in ends]
-        )
+        ends = [Anchored(np.full(shape, end)) for end in finite_part(low, high, _FORESIGHT)]
+        found = find_roots(function, name, sites, ends[0], ends[1], sampler).total().ravel()
         return found[(found > low) & (found < high)]
 
-    edges, peaks = [np.array(lowered.breakpoints[axis])], [np.zeros(0)]
+    edges = [np.array(lowered.breakpoints[axis])]
     for tree in lowered.residuals:
         marked = [(mark, variable) for mark in landmarks(tree, variable)]
         if len(lowered.variables) == 1:  # what happens at a fixed s leaves its trace at x = s
@@ -80,17 +69,13 @@ def find_features(lowered: Lowered, axis: int, tolerance: float) -> Features:
             marked += [
                 (mark, node.variable) for node in integrals for mark in landmarks(node.body, node.variable)
             ]
-        for mark, name in marked:
-            (peaks if mark.kind == "peak" else edges).append(zeros(mark, name))
+        edges += [zeros(mark.function, name) for mark, name in marked]
         for argument, owner in arguments_read(tree, variable):
             if isinstance(owner, str):
-                function, mark = (
-                    lowered.functions[owner],
-                    Landmark(difference(argument, Symbol(_SOURCE)), "switch"),
-                )
+                function = lowered.functions[owner]
                 rough = function.points[function.roughness > 30 * tolerance]
                 if 0 < len(rough) <= 2000:
-                    edges.append(zeros(mark, variable, rough))
+                    edges.append(zeros(difference(argument, Symbol(_SOURCE)), variable, rough))
     known = _distinct(np.concatenate(edges), np.array([low, high]))
     relations = list(
         dict.fromkeys(found for tree in lowered.residuals for found in _echoes(tree, variable, axis))
@@ -100,12 +85,10 @@ def find_features(lowered: Lowered, axis: int, tolerance: float) -> Features:
     for _ in range(most if _keeps_kinks(lowered) else _GENERATIONS):
         if not (len(fresh) and relations):
             break
-        echoes = np.concatenate(
-            [zeros(Landmark(relation, "switch"), variable, fresh) for relation in relations]
-        )
+        echoes = np.concatenate([zeros(relation, variable, fresh) for relation in relations])
         fresh = _distinct(echoes, np.concatenate([known, [low, high]]))[: most - len(known)]
         known = np.concatenate([known, fresh])
-    return Features(np.sort(known), np.unique(np.concatenate(peaks))[:2000])
+    return np.sort(known)
 
 
 def _distinct(points: Array, known: Array) -> Array:
@@ -130,7 +113,7 @@ def _echoes(tree: Expr, variable: str, axis: int) -> Iterator[Expr]:
             node.body, node.variable
         ):
             for mark in landmarks(node.body, node.variable):
-                if mark.kind != "peak" and variable in free_symbols(mark.function):
+                if variable in free_symbols(mark.function):
                     yield simplify(substitute(mark.function, {node.variable: source}))
 
 
@@ -146,18 +129,17 @@ def _keeps_kinks(lowered: Lowered) -> bool:
     )
 
 
-def moving_landmarks(lowered: Lowered, field: Field, first: int, last: int, peaks: bool) -> Array:
-    """Where the unknowns throw a switch, or also cross a peak, from one edge to another in one variable."""
+def switches(lowered: Lowered, field: Field, piece: int) -> Array:
+    """Where a switch is thrown within a piece of one variable, also by the unknowns."""
     sampler, axis = Sampler(lowered, field, Fineness(24)), field.mesh[0]
-    low, high = (Anchored(np.full((1, 1), sum(axis.edge(index)))) for index in (first, last))
+    low, high = (Anchored(np.full((1, 1), sum(axis.edge(index)))) for index in (piece, piece + 1))
     found = [np.zeros(0)]
     for tree in lowered.residuals if len(field.mesh) == 1 else ():
         parts = [(node.body, node.variable) for node in walk(tree) if isinstance(node, Integral)]
         for part, name in [(tree, lowered.variables[0]), *parts]:
             for mark in landmarks(part, name):
-                wanted = peaks or mark.kind == "switch"
-                if wanted and holds_unknown(mark.function) and free_symbols(mark.function) == {name}:
-                    found.append(find_roots(mark, name, {}, low, high, sampler).total().ravel())
+                if mark.kind == "switch" and free_symbols(mark.function) == {name}:
+                    found.append(find_roots(mark.function, name, {}, low, high, sampler).total().ravel())
     return _distinct(np.concatenate(found), np.array([low.anchor.item(), high.anchor.item()]))
 
 

@@ -12,68 +12,80 @@ from ldnn_cli.basis.mesh import Axis, Mesh
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.lowering import Lowered
 
-IMPOSED, SPOT, FAR = range(3)
-
-
-@dataclass(frozen=True)
-class Checks:
-    """Where to look beyond the collocation points, besides just inside each edge."""
-
-    peaks: Sequence[Array]  # for each variable
-    far: Array  # points past the last piece of a half-line
+_IMPOSED, _END, _WITNESS = range(3)
 
 
 @dataclass(frozen=True)
 class Grid:
     points: list[Anchored]  # for each variable, flat
-    role: Array  # IMPOSED, SPOT or FAR
+    role: Array
     nearest: Array  # the index of the nearest imposed point
+
+    @property
+    def imposed(self) -> Array:
+        return np.asarray(self.role == _IMPOSED)
+
+    @property
+    def at_an_end(self) -> Array:
+        return np.asarray(self.role == _END)
+
+    @property
+    def witnessing(self) -> Array:
+        return np.asarray(self.role == _WITNESS)
+
+
+def grid_at(points: list[Anchored]) -> Grid:
+    """Points that are only looked at."""
+    count = len(points[0].anchor)
+    return Grid(points, np.full(count, _WITNESS), np.arange(count))
 
 
 def collocation_grids(
-    lowered: Lowered, mesh: Mesh, first: int, terms: int, checks: Checks | None = None
+    lowered: Lowered, mesh: Mesh, first: int, terms: int, witnesses: Sequence[Anchored] | None = None
 ) -> list[Grid]:
-    """A grid for each equation, over the pieces from `first` on."""
-    return [_grid(lowered, index, mesh, first, terms, checks) for index in range(len(lowered.residuals))]
+    """A grid for each equation, over the pieces from `first` on.
+
+    With `witnesses`, it also has points just inside every edge, and then those.
+    """
+    return [_grid(lowered, index, mesh, first, terms, witnesses) for index in range(len(lowered.residuals))]
 
 
-def _grid(lowered: Lowered, equation: int, mesh: Mesh, first: int, terms: int, checks: Checks | None) -> Grid:
+def _grid(
+    lowered: Lowered, equation: int, mesh: Mesh, first: int, terms: int, witnesses: Sequence[Anchored] | None
+) -> Grid:
     """An equation of order n gives up n points on each piece, to continuity or to the conditions."""
     order, first_kind = lowered.orders[lowered.governs[equation]], lowered.first_kind[equation]
     t = skewed_nodes(terms - order) if first_kind and lowered.causal else gauss(terms - order)[0]
     # With derivatives an end's residual may be infinite while the error is small, so look less closely.
-    inset = 1e-7 if order else 1e-12
-    lines = [_line(axis, first, t, inset, checks, k) for k, axis in enumerate(mesh)]
-    index = [part.ravel() for part in np.indices([len(line.role) for line in lines])]
-    nearest = [line.nearest[own] for line, own in zip(lines, index, strict=True)]
+    inset = None if witnesses is None else 1e-7 if order else 1e-12
+    lines = [_line(axis, first, t, inset) for axis in mesh]
+    index = [part.ravel() for part in np.indices([len(role) for _, role in lines])]
+    points = [line.each(lambda part, own=own: part[own]) for (line, _), own in zip(lines, index, strict=True)]  # type: ignore[misc]
+    role = np.maximum.reduce([role[own] for (_, role), own in zip(lines, index, strict=True)])
+    if witnesses is None:
+        return Grid([point.settled() for point in points], role, np.arange(len(role)))
+    points = [anchored.join(pair).settled() for pair in zip(points, witnesses, strict=True)]
+    nearest = []
+    for axis, point in zip(mesh, points, strict=True):
+        piece = np.maximum(axis.locate(point), first)
+        nearest.append(
+            (piece - first) * len(t) + np.searchsorted((t[1:] + t[:-1]) / 2, axis.local(point, piece))
+        )
     return Grid(
-        [
-            Anchored(line.points[0].anchor[own], line.points[0].offset[own]).settled()
-            for line, own in zip(lines, index, strict=True)
-        ],
-        np.maximum.reduce([line.role[own] for line, own in zip(lines, index, strict=True)]),
-        np.ravel_multi_index(nearest, [len(line.role) for line in lines]),
+        points,
+        np.append(role, np.full(len(witnesses[0].anchor), _WITNESS)),
+        np.ravel_multi_index(nearest, [len(role) for _, role in lines]),
     )
 
 
-def _line(axis: Axis, first: int, t: Array, inset: float, checks: Checks | None, variable: int) -> Grid:
+def _line(axis: Axis, first: int, t: Array, inset: float | None) -> tuple[Anchored, Array]:
     pieces = np.arange(first, len(axis))
-    groups = [(axis.points(np.repeat(pieces, len(t)), np.tile(t, len(pieces))), IMPOSED)]
-    if checks:
+    groups = [(axis.points(np.repeat(pieces, len(t)), np.tile(t, len(pieces))), _IMPOSED)]
+    if inset:
         # An edge found as a root may be a few floats off the jump that it stands for.
         floats = 8 * np.spacing(np.abs(axis.anchors[np.column_stack([pieces, pieces + 1])]))
         share = floats / axis.widths[pieces, None]
         ends = ((1 - 2 * np.where(share < 1e-6, np.maximum(share, inset), inset)) * [-1, 1]).ravel()
-        peaks, edges = checks.peaks[variable], axis.positions.total()
-        peaks = peaks[(peaks > edges[first]) & (peaks < edges[-1])]
-        peaks = peaks[~np.isclose(peaks[:, None], edges[first:], rtol=1e-13, atol=0).any(axis=1)]
-        groups += [
-            (axis.points(np.repeat(pieces, 2), ends), SPOT),
-            (Anchored(peaks), SPOT),
-            (Anchored(checks.far), FAR),
-        ]
-    points = anchored.join([group for group, _ in groups])
-    role = np.concatenate([np.full(len(group.anchor), role) for group, role in groups])
-    piece = axis.locate(points)
-    node = np.abs(np.clip(axis.local(points, piece), -1, 1)[:, None] - t).argmin(axis=1)
-    return Grid([points], role, np.maximum(piece - first, 0) * len(t) + node)
+        groups.append((axis.points(np.repeat(pieces, 2), ends), _END))
+    roles = [np.full(len(group.anchor), role) for group, role in groups]
+    return anchored.join([group for group, _ in groups]), np.concatenate(roles)

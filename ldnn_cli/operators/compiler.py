@@ -6,19 +6,17 @@ import numpy as np
 
 from ldnn_cli.basis.interpolation import Reader, as_tensor
 from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.enclosure.evaluator import Sites, take
+from ldnn_cli.enclosure.stretches import place_nodes
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Call, Expr, Integral, Symbol, Unknown, contains, walk
+from ldnn_cli.expression.tree import Call, Expr, Integral, Number, Symbol, Unknown, contains, walk
 from ldnn_cli.operators.lowering import CAPUTO_VARIABLE
-from ldnn_cli.operators.nodes import Apply, Constant, Node, Read, Sum
+from ldnn_cli.operators.nodes import Apply, Constant, Node, Read, Sum, Trace
 from ldnn_cli.operators.sampler import Sampler, flattened, holds_unknown, reads_in_lines, takes_root
-from ldnn_cli.quadrature.roots import Sites, take
+from ldnn_cli.quadrature.rule import TooLargeError
 
-_MOST_NODES = 40_000_000  # quadrature nodes kept for one system
+_MOST_BYTES = 1e9  # kept for the quadrature nodes of one system
 _MOST_BASIS_BYTES = 200e6
-
-
-class TooLargeError(Exception):
-    """The discretisation would not fit in reasonable memory."""
 
 
 @lru_cache(maxsize=256)
@@ -27,13 +25,21 @@ def _reads_only_its_variable(integral: Integral) -> bool:
     return all(node.args == own for node in walk(integral.body) if isinstance(node, Unknown))
 
 
+def _arrays_kept(tree: Expr) -> int:
+    """How many floats a compiled tree holds for each point, besides those of its integrals."""
+    if isinstance(tree, Call) and holds_unknown(tree):
+        return sum(map(_arrays_kept, tree.args))
+    return int(not isinstance(tree, Number))
+
+
 class Compiler:
     """Integrals over the cells before `first_free` are summed once, from the sampler's field."""
 
-    def __init__(self, sampler: Sampler, first_free: int, device: str) -> None:
-        self.sampler, self.first_free, self.device = sampler, first_free, device
+    def __init__(self, sampler: Sampler, first_free: int, device: str, traced: bool = False) -> None:
+        self.sampler, self.first_free, self.device, self.traced = sampler, first_free, device, traced
+        self._panels: list[tuple[Sites, Array]] = []  # the ends and weights of the open integrals
         self.divergent: list[int] = []  # rows with a divergent integral
-        self._nodes = self._basis_bytes = 0
+        self._bytes = self._basis_bytes = 0
 
     def compile(self, tree: Expr, sites: Sites, rows: Array) -> Node:
         return self._node(tree, sites, rows, {}, outermost=True)
@@ -68,7 +74,12 @@ class Compiler:
             )
             self._basis_bytes += readers[key].keep_within(_MOST_BASIS_BYTES - self._basis_bytes)
         unknown = self.sampler.lowered.unknowns.index(node.name)
-        return Read(readers[key], unknown, as_tensor(rows, self.device), outermost)
+        trace = None
+        if self.traced:
+            ends, weights = self._panels[-1] if self._panels else (None, np.zeros(0))
+            panel_ends = ends and self.sampler.exact(node.args[0], ends)
+            trace = Trace(self.sampler.exact(node.args[0], sites), panel_ends or None, weights)
+        return Read(readers[key], unknown, node.order, as_tensor(rows, self.device), outermost, trace)
 
     def _integral(self, integral: Integral, sites: Sites, rows: Array, outermost: bool) -> Node:
         owners, shape = flattened(sites)
@@ -87,12 +98,16 @@ class Compiler:
             return Constant(
                 as_tensor(fixed, self.device), as_tensor(rounding, self.device) if outermost else None
             )
-        self._nodes += int(free.sum()) * rule.weights.shape[1]
-        if self._nodes > _MOST_NODES:
+        self._bytes += 8 * (1 + _arrays_kept(integral.body)) * int(free.sum()) * rule.weights.shape[1]
+        if self._bytes > _MOST_BYTES:
             raise TooLargeError
         inside = {**take(owners, rule.row[free]), integral.variable: rule.nodes.each(lambda part: part[free])}
+        ends = place_nodes(rule.panels[free], np.array([-1.0, 1.0]))[0] if self.traced else rule.nodes
+        self._panels.append(({**inside, integral.variable: ends}, rule.weights[free]))
+        body = self._node(integral.body, inside, rows[rule.row[free]], {}, outermost=False)
+        self._panels.pop()
         return Sum(
-            self._node(integral.body, inside, rows[rule.row[free]], {}, outermost=False),
+            body,
             as_tensor(rule.weights[free], self.device),
             as_tensor(rule.row[free], self.device),
             as_tensor(fixed, self.device),

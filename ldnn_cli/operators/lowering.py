@@ -23,6 +23,7 @@ from ldnn_cli.expression.tree import (
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.structure import (
     bound_residual,
+    degree,
     is_causal,
     is_first_kind,
     orders_in,
@@ -49,6 +50,7 @@ class Lowered:
     governs: tuple[int, ...]  # for each equation, the unknown it stands for
     first_kind: tuple[bool, ...]  # for each equation
     causal: bool
+    linear: bool
 
 
 @lru_cache(maxsize=2)
@@ -69,6 +71,7 @@ def lower(problem: Problem) -> Lowered:
         governs=governs,
         first_kind=tuple(map(is_first_kind, bound)),
         causal=is_causal(problem),
+        linear=max(map(degree, bound)) <= 1,
     )
 
 

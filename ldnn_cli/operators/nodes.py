@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.interpolation import Reader
 from ldnn_cli.expression.calculus import outer_derivative
-from ldnn_cli.expression.numeric import evaluate
+from ldnn_cli.expression.numeric import Array, evaluate
 from ldnn_cli.expression.tree import Call, Number, Symbol
 
 # Where an unknown touches zero its approximation overshoots. So the argument of a root counts as zero
@@ -59,13 +60,24 @@ class Constant:
 
 
 @dataclass(frozen=True, eq=False)
+class Trace:
+    """Where a read looks, and under an integral also the ends and the weights of its panels."""
+
+    points: Anchored
+    panel_ends: Anchored | None
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Read:
     """An unknown or one of its derivatives."""
 
     reader: Reader
     unknown: int
+    order: int
     rows: Tensor  # the equation's row that each line belongs to
     outermost: bool
+    trace: Trace | None = None
 
     def __call__(self, state: Evaluation) -> Tensor:
         return state.read(self)
@@ -113,7 +125,7 @@ Node = Constant | Read | Apply | Sum
 
 
 def _comparison(test: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
-    return lambda a, b: test(a, b).double()
+    return lambda a, b: test(a, b).double().masked_fill(a.isnan() | b.isnan(), torch.nan)
 
 
 _OPERATORS: dict[str, Callable[..., Tensor]] = {
@@ -123,7 +135,8 @@ _OPERATORS: dict[str, Callable[..., Tensor]] = {
     "**": lambda base, power: base ** (power if power.ndim else power.item()),
     "min": torch.minimum,
     "max": torch.maximum,
-    "where": lambda test, a, b: torch.where(test != 0, a, b),
+    "where": lambda test, a, b: torch.where(test != 0, a, b).masked_fill(test.isnan(), torch.nan),
+    "sign": lambda u: torch.sign(u).masked_fill(u.isnan(), torch.nan),
     "erfcx": torch.special.erfcx,
     **{
         sign: _comparison(getattr(torch, name))

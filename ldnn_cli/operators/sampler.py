@@ -3,14 +3,16 @@
 import math
 import time
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from ldnn_cli.basis import anchored
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.field import Field
-from ldnn_cli.basis.mesh import Mesh
+from ldnn_cli.basis.mesh import Mesh, cell_count
+from ldnn_cli.enclosure import pieces
+from ldnn_cli.enclosure.evaluator import Piecewise, Sites, take
 from ldnn_cli.expression.calculus import slope
 from ldnn_cli.expression.numeric import Array, numpy_function
 from ldnn_cli.expression.tree import (
@@ -22,16 +24,16 @@ from ldnn_cli.expression.tree import (
     Sampled,
     Symbol,
     Unknown,
+    children,
     contains,
 )
 from ldnn_cli.operators.lowering import Lowered
-from ldnn_cli.quadrature.roots import Sites
 from ldnn_cli.quadrature.rule import Fineness, Rule, build_rule
 
 ROUGH_KNOT = 1e-13  # a spline's knot is worth a cut above this roughness
+BLOCK_NODES = 250_000  # rows are integrated in blocks of about this many quadrature nodes
 
 
-@lru_cache(maxsize=8192)
 def holds_unknown(tree: Expr) -> bool:
     return contains(tree, Unknown)
 
@@ -47,6 +49,10 @@ def reads_in_lines(node: Unknown, sites: Sites) -> bool:
     """Panels end where an affine argument crosses an edge, so each of them reads one piece."""
     innermost = next(reversed(sites.keys()), "")  # type: ignore[call-overload]
     return all(slope(arg, innermost) is not None for arg in node.args)
+
+
+def _depth(tree: Expr) -> int:
+    return isinstance(tree, Integral) + max(map(_depth, children(tree)), default=0)
 
 
 def flattened(sites: Sites) -> tuple[dict[str, Anchored], tuple[int, ...]]:
@@ -84,10 +90,45 @@ class Sampler:
         coefficients[..., 0] += share * np.abs(coefficients).sum(axis=-1)
         return replace(self, field=Field(self.mesh, coefficients))
 
-    def rule(self, integral: Integral, rows: Sites, count: int) -> Rule:
+    def off_zero(self) -> "Sampler":
+        """With no unknown zero or negligible on any piece."""
+        coefficients = self.field.coefficients.copy()
+        sizes = np.abs(coefficients).sum(axis=-1).max(axis=0)
+        coefficients[..., 0] += np.where(sizes > 0, sizes, 1.0) * np.where(
+            coefficients[..., 0] < 0, -0.1, 0.1
+        )
+        return replace(self, field=Field(self.mesh, coefficients))
+
+    @cached_property
+    def _unknowns_in_pieces(self) -> dict[tuple[str, int], Piecewise]:
+        return {}
+
+    def piecewise(self, node: Unknown | Sampled) -> Piecewise:
+        if isinstance(node, Sampled):
+            return pieces.of_samples(self.lowered.functions[node.name], node.order, self.fineness.detail)
+        known, key = self._unknowns_in_pieces, (node.name, node.order)
+        if key not in known:
+            known[key] = pieces.of_unknown(self.field, self.lowered.unknowns.index(node.name), node.order)
+        return known[key]
+
+    def check_time(self) -> None:
         if time.perf_counter() > self.deadline:
             raise TimeoutError
+
+    def rows_at_once(self, tree: Expr) -> int:
+        """So many that their quadrature nodes fill a block, if no panel needs halving."""
+        along = (cell_count(self.mesh) ** (1 / len(self.mesh)) + 1) * self.fineness.nodes
+        return max(1, int(BLOCK_NODES / along ** _depth(tree)))
+
+    def rule(self, integral: Integral, rows: Sites, count: int) -> Rule:
         return build_rule(integral, rows, count, self, self.fineness)
+
+    def _integrals(self, integral: Integral, sites: Sites) -> Array:
+        rows, shape = flattened(sites)
+        count = shape[0] * shape[1]
+        blocks = np.array_split(np.arange(count), -(-count // self.rows_at_once(integral)) or 1)
+        parts = [self.rule(integral, take(rows, block), len(block)).integrals() for block in blocks]
+        return np.concatenate(parts).reshape(shape)
 
     def value(self, tree: Expr, sites: Sites) -> Array:
         match tree:
@@ -103,8 +144,7 @@ class Sampler:
                     self.lowered.unknowns.index(name), points, order, reads_in_lines(tree, sites)
                 )
             case Integral():
-                rows, shape = flattened(sites)
-                return self.rule(tree, rows, shape[0] * shape[1]).integrals().reshape(shape)
+                return self._integrals(tree, sites)
             case Call(name, args):
                 if self._may_cancel(tree):
                     return self.exact(tree, sites).total()

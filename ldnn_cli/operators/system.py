@@ -1,6 +1,6 @@
 """A problem on a mesh: residual and Jacobian as functions of the Legendre coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,15 +10,20 @@ from torch import Tensor
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.interpolation import as_tensor
 from ldnn_cli.basis.legendre import EPS, basis
-from ldnn_cli.basis.mesh import cell_count
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Expr, Integral, children
-from ldnn_cli.operators.collocation import IMPOSED, Grid
+from ldnn_cli.operators.collocation import Grid
 from ldnn_cli.operators.compiler import Compiler
-from ldnn_cli.operators.nodes import Evaluation, Node
+from ldnn_cli.operators.nodes import Evaluation, Node, Read
 from ldnn_cli.operators.sampler import Sampler
 
-_BLOCK_NODES = 250_000  # rows are compiled and evaluated in blocks of about this many quadrature nodes
+
+@dataclass(frozen=True)
+class Couplings:
+    """Each row's sensitivity to the unknowns and their derivatives, as (rows, unknowns, orders)."""
+
+    local: Array  # outside the integrals
+    integral: Array  # summed under them
+    mass: Array  # and summed there in magnitude
 
 
 @dataclass(frozen=True)
@@ -28,28 +33,35 @@ class Derivatives:
     noise: Tensor  # the rounding error to expect in each row
     local: Tensor  # each row's terms outside the integrals, whose sign a systematic error would follow
     overshoot: float  # how far the argument of a root dips below zero, relative to its largest value
+    couplings: Couplings
 
 
 class System:
     """The equations on `grids`, then the conditions, then continuity at the edges.
 
     The cells before `first` are finished: their coefficients are those of the sampler's field. With
-    `track_history` the Jacobian has columns for them too.
+    `track_history` the Jacobian has columns for them too. With `traced` each read keeps its place.
     """
 
     def __init__(
-        self, sampler: Sampler, grids: Sequence[Grid], first: int, device: str, track_history: bool = False
+        self,
+        sampler: Sampler,
+        grids: Sequence[Grid],
+        first: int,
+        device: str,
+        track_history: bool = False,
+        traced: bool = False,
     ) -> None:
         lowered, field = sampler.lowered, sampler.field
         self.field, self.first, self.device = field, first, device
         self.first_column = 0 if track_history else first
-        self.strength = 1.0
+        self.strength, self.check_time, self._orders = 1.0, sampler.check_time, max(lowered.orders) + 1
         self._history = as_tensor(field.coefficients[:first], device)
-        compiler = Compiler(sampler, self.first_column, device)
+        compiler = Compiler(sampler, self.first_column, device, traced)
         self.blocks: list[tuple[Node, int, int]] = []
         count = 0
         for tree, grid in zip(lowered.residuals, grids, strict=True):
-            size = max(4, int(_BLOCK_NODES / self._nodes_per_row(tree, sampler)))
+            size = sampler.rows_at_once(tree)
             for start in range(0, len(grid.role), size):
                 rows = np.arange(start, min(start + size, len(grid.role)))
                 sites = {
@@ -64,19 +76,17 @@ class System:
         self._joints = self._continuity(lowered.orders)
         self.size = count + sum(len(left) for _, _, left, _ in self._joints)
         self.positions = np.concatenate([grid.points[0].total() for grid in grids])  # of the equations' rows
-        starts = np.cumsum([0, *(len(grid.role) for grid in grids)])
+        self._starts = starts = np.cumsum([0, *(len(grid.role) for grid in grids)])
         others = np.arange(starts[-1], self.size)
-        self.role = np.concatenate([*(grid.role for grid in grids), np.full(len(others), IMPOSED)])
+        self.imposed = np.concatenate([*(grid.imposed for grid in grids), np.ones(len(others), bool)])
         self.nearest = np.concatenate(
             [*(grid.nearest + at for grid, at in zip(grids, starts, strict=False)), others]
         )
-        self.divergent = [row for row in compiler.divergent if self.role[row] == IMPOSED]
+        self._verifies = not self.imposed.all()  # training has no use for the integrals' couplings
+        self.divergent = [row for row in compiler.divergent if self.imposed[row]]
 
-    @staticmethod
-    def _nodes_per_row(tree: Expr, sampler: Sampler) -> float:
-        along = (cell_count(sampler.mesh) ** (1 / len(sampler.mesh)) + 1) * sampler.fineness.nodes
-        inner = max((System._nodes_per_row(child, sampler) for child in children(tree)), default=1.0)
-        return float(inner * along if isinstance(tree, Integral) else inner)
+    def rows_of(self, equation: int) -> slice:
+        return slice(self._starts[equation], self._starts[equation + 1])
 
     def _continuity(self, orders: Sequence[int]) -> list[tuple[int, Tensor, Tensor, Tensor]]:
         """For each unknown and derivative: the pieces right of an edge, and the basis on both sides."""
@@ -101,39 +111,57 @@ class System:
     def residual(self, coefficients: Tensor) -> Tensor:
         """The residual for the coefficients of the unfinished cells. Autograd can differentiate it."""
         full = self._with_history(coefficients)
-        parts = [
-            node(Evaluation(full, self.strength)).expand(count, 1)[:, 0] for node, _, count in self.blocks
-        ]
+        parts = []
+        for node, _, count in self.blocks:
+            self.check_time()
+            parts.append(node(Evaluation(full, self.strength)).expand(count, 1)[:, 0])
         parts += self._jumps(full)
         return torch.cat(parts) if len(parts) > 1 else parts[0]
 
-    def derivatives(self, coefficients: Tensor) -> Derivatives:
-        """Each quadrature node feeds one row, so one backward pass gives every entry of the Jacobian."""
-        full = self._with_history(coefficients.detach())
-        shown = full[self.first_column :]
-        jacobian = full.new_zeros(self.size, *shown.shape)
-        residual, rounding, local = full.new_zeros(3, self.size)
-        overshoot = 0.0
+    def _taped(self, full: Tensor) -> Iterator[tuple[slice, Tensor, Evaluation, Iterator[Tensor]]]:
+        """For each block its rows, values and tape, and the slopes of the reads, the roundings and the dips.
+
+        Each quadrature node feeds one row, so one backward pass gives every entry of the Jacobian.
+        """
         for node, start, count in self.blocks:
-            rows, state = slice(start, start + count), Evaluation(full, self.strength, taped=True)
+            self.check_time()
+            state = Evaluation(full, self.strength, taped=True)
             with torch.enable_grad():
                 values = node(state).expand(count, 1)
                 inputs = [leaf for _, leaf in state.reads] + [
                     value for value, _ in (*state.rounded, *state.dips)
                 ]
-                slopes = iter(
+                slopes = (
                     torch.autograd.grad(values.sum(), inputs, materialize_grads=True)
                     if values.requires_grad
                     else ()
                 )
-            residual[rows] = values.detach()[:, 0]
+            yield slice(start, start + count), values.detach()[:, 0], state, iter(slopes)
+
+    def sensitivities(self, coefficients: Tensor) -> Iterator[tuple[Read, Tensor]]:
+        for _, _, state, slopes in self._taped(self._with_history(coefficients)):
+            for (read, _), slope in zip(state.reads, slopes, strict=False):
+                yield read, slope.nan_to_num(0.0, torch.inf, -torch.inf)
+
+    def derivatives(self, coefficients: Tensor) -> Derivatives:
+        full = self._with_history(coefficients.detach())
+        shown = full[self.first_column :]
+        jacobian = full.new_zeros(self.size, *shown.shape)
+        residual, rounding, local = full.new_zeros(3, self.size)
+        couplings, overshoot = full.new_zeros(3, shown.shape[1], self._orders, self.size), 0.0
+        for rows, values, state, slopes in self._taped(full):
+            residual[rows] = values
             for (read, leaf), slope in zip(state.reads, slopes, strict=False):
                 slope = slope.nan_to_num(0.0, torch.inf, -torch.inf)
                 read.reader.accumulate(jacobian, read.rows, slope, read.unknown, self.first_column)
+                own = couplings[:, read.unknown, min(read.order, self._orders - 1)]
                 if read.outermost:
                     term = (slope * leaf.detach())[:, 0]
                     local[rows] += term
                     rounding[rows] += term.abs() / 2
+                    own[0, rows] += slope[:, 0]
+                elif self._verifies:
+                    own[1:].index_add_(1, read.rows, torch.stack([slope.sum(dim=1), slope.abs().sum(dim=1)]))
             for (_, error), slope in zip(state.rounded, slopes, strict=False):
                 rounding[rows] += (slope * error).abs().nan_to_num(0.0)[:, 0]
             for (_, dip), slope in zip(state.dips, slopes, strict=False):
@@ -150,6 +178,7 @@ class System:
             (rounding + term_sizes(jacobian[:, self.first - self.first_column :], coefficients)) * EPS / 2,
             local,
             overshoot,
+            Couplings(*couplings.permute(0, 3, 1, 2).cpu().numpy()),
         )
 
 

@@ -9,10 +9,9 @@ from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Axis, Mesh, cell_count, cell_pieces
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
-from ldnn_cli.operators.breakpoints import Features
 from ldnn_cli.operators.lowering import Lowered
-from ldnn_cli.planning.planner import Candidate, Stop, failure
-from ldnn_cli.planning.refinement import WIDTHS, is_unbounded, relative, wider
+from ldnn_cli.planning.planner import Candidate, Stop, failure, unverified
+from ldnn_cli.planning.refinement import WIDTHS, at_a_point, is_hopeless, relative, wider
 from ldnn_cli.planning.subdivision import Subdivider, divided
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.trainer import Trained
@@ -27,9 +26,9 @@ _PATIENCE = 12  # rounds that do not halve the estimate
 
 class AllAtOnce:
     def __init__(
-        self, lowered: Lowered, settings: Settings, shape: Architecture, features: Sequence[Features]
+        self, lowered: Lowered, settings: Settings, shape: Architecture, edges: Sequence[Array]
     ) -> None:
-        self.lowered, self.settings, self._subdivider = lowered, settings, Subdivider(lowered, features)
+        self.lowered, self.settings, self._subdivider = lowered, settings, Subdivider(lowered, edges)
         mesh = self._subdivider.first_mesh()
         if too_large(shape, cell_count(mesh)) and settings.adapt:
             shape = replace(shape, width=min(shape.width, WIDTHS[shape.variables][0]))
@@ -40,6 +39,7 @@ class AllAtOnce:
         self._best: Candidate | None = None
         self._failures: list[Stop] = []
         self._rounds = self._idle = 0
+        self._first_size: Array | None = None
         self._tried_smaller = self._tried_wider = False
 
     def candidate(self) -> Candidate:
@@ -52,14 +52,15 @@ class AllAtOnce:
         self._rounds += 1
         if (failed := failure(trained, check)) or check is None:
             if self._best is None or self._best.errors is None:
-                self._best = Candidate(trained.network, window.mesh, None, None)
+                self._best = unverified(trained, window.mesh)
             return self._after_failure(window, failed or Stop("undefined"))
         scale = check.size.max(axis=0)
+        self._first_size = scale if self._first_size is None else self._first_size
         errors = relative(check.error.max(axis=0) + check.unsettled, scale)
         candidate = Candidate(trained.network, window.mesh, errors, check.residual)
-        self._idle = (
-            0 if self._best is None or candidate.estimate < self._best.estimate / 2 else self._idle + 1
-        )
+        # A feature that has just been found is progress, though it raises the estimate.
+        better = self._best is None or candidate.estimate < self._best.estimate / 2
+        self._idle = 0 if better else self._idle + (not any(map(len, check.cuts)))
         self._best = min(candidate, self._best or candidate, key=lambda each: each.estimate)
         if candidate.estimate <= self.settings.tolerance:
             return self._finish(None)
@@ -90,21 +91,25 @@ class AllAtOnce:
         tolerance, shape = self.settings.tolerance, window.architecture
         defects = relative(check.defect, scale)
         rounding, unsettled = (relative(part, scale).max() for part in (check.rounding, check.unsettled))
-        blame = self._blame(window, defects, rounding, unsettled)
+        blame, hopeless = self._blame(window, check, defects, rounding, unsettled)
         endless = (
-            blame.cause == "unsettled" and self._rounds > 4 and min(unsettled, defects[[0, -1]].max()) > 0.03
+            blame.cause == "unsettled"
+            and self._rounds > 4
+            and not any(check.beyond.reaches)
+            and min(unsettled, defects[[0, -1]].max()) > 0.03
         )
-        at_floor = rounding > max(tolerance, defects.max()) and self._idle >= 2
-        if (
-            not self.settings.adapt
-            or self._idle >= _PATIENCE
-            or blame.cause == "unbounded"
-            or endless
-            or at_floor
-        ):
+        at_floor = (
+            not check.modes.unresolved.any() and rounding > max(tolerance, defects.max()) and self._idle >= 2
+        )
+        if not self.settings.adapt or self._idle >= _PATIENCE or hopeless or endless or at_floor:
             return self._finish(blame)
         undertrained = not (self.settings.trains_to_the_end and shape.nearly_linear)
-        if undertrained and unsettled < tolerance and relative(check.error, scale).max() > 30 * defects.max():
+        if (
+            undertrained
+            and not check.modes.unresolved.any()
+            and unsettled < tolerance
+            and relative(check.error, scale).max() > 30 * defects.max()
+        ):
             return self._finish(Stop("training"))
         field = Field(window.mesh, check.network)
         warm = field if defects.max() < 1e-2 else None
@@ -112,9 +117,15 @@ class AllAtOnce:
         # While the solution still drifts, the end of the last piece bends it; extend before chasing digits.
         target = max(target, min(1e-3 * unsettled, 1e-4), 1e-2 * min(rounding, 1e-8))
         target *= 20 ** (shape.variables - 1)  # a sum over a square of terms overstates their largest value
-        mesh, width = self._subdivider.refined(field, check.symptom, defects, target, shape)
+        # A mode that is not resolved counts as a defect as many times over the target.
+        strained = (check.modes.strain > 1) & (defects <= target)
+        symptoms = np.where(strained[..., None], check.modes.series, check.symptom)
+        defects = np.where(strained, 2 * check.modes.strain * target, defects)
+        mesh, width = self._subdivider.refined(field, symptoms, defects, target, shape, check.cuts)
+        if cell_count(mesh) == cell_count(window.mesh):
+            mesh = divided(mesh, 2, check.modes.hiding)
         if unsettled > tolerance / 3:
-            mesh = [self._subdivider.extended(mesh[0], 1 + self._rounds // 3)]
+            mesh = [self._subdivider.extended(mesh[0], 1 + self._rounds // 3, check.beyond.reaches)]
             if np.abs(mesh[0].anchors).max() > FARTHEST:
                 return self._finish(blame)
         if cell_count(mesh) > cell_count(window.mesh) or width != shape.width:
@@ -130,14 +141,26 @@ class AllAtOnce:
             return self._go_on(divided(mesh, 2), shape, warm, blame)
         return self._finish(blame)
 
-    def _blame(self, window: Window, defects: Array, rounding: float, unsettled: float) -> Stop:
-        axis, piece = window.mesh[0], cell_pieces(window.mesh)[0][defects.max(axis=1).argmax()]
+    def _blame(
+        self, window: Window, check: Check, defects: Array, rounding: float, unsettled: float
+    ) -> tuple[Stop, bool]:
+        """What keeps the answer from the tolerance, and whether more pieces have no hope of curing it."""
+        assert self._first_size is not None
+        cell = (
+            check.modes.unresolved.argmax()
+            if check.modes.unresolved.any() and not defects.any()
+            else defects.max(axis=1).argmax()
+        )
+        axis, piece = window.mesh[0], cell_pieces(window.mesh)[0][cell]
         where, tolerance = sum(axis.edge(piece)) + axis.widths[piece] / 2, self.settings.tolerance
-        if is_unbounded(axis.widths[piece] / axis.widths.max(), defects.max()) and unsettled < 1e-3:
-            return Stop("unbounded", where)
+        beside = axis.widths.max() if np.isfinite(self.lowered.domain).all() else 1.0
+        if is_hopeless(axis.widths[piece] / beside, defects.max()) and unsettled < 1e-3:
+            return at_a_point(self._first_size, check.size[cell], where), True
         if unsettled > max(tolerance / 3, rounding):
-            return Stop("unsettled")
+            return Stop("unsettled"), False
+        if check.modes.unresolved.any():
+            return Stop("unresolved", where), False
         if rounding > max(tolerance / 4, defects.max()):
-            return Stop("conditioning")
+            return Stop("conditioning"), False
         undertrained = not self.settings.trains_to_the_end or defects.max() < _AIM * tolerance
-        return Stop("training") if undertrained else Stop("unresolved", where)
+        return Stop("training") if undertrained else Stop("unresolved", where), False

@@ -39,6 +39,10 @@ class FinishedPieces:
     def end(self) -> float:
         return sum(self.edges[-1])
 
+    @property
+    def last_size(self) -> Array:
+        return self._pieces[-1].size
+
     def append(self, right: Edge, trained: Trained, check: Check) -> None:
         self.edges.append(right)
         self._pieces.append(
@@ -73,8 +77,8 @@ class FinishedPieces:
         )
 
     def dips(self) -> bool:
-        """Whether some unknown fell by orders of magnitude and rose again."""
-        sizes = np.array([piece.size for piece in self._pieces])
+        """Whether some unknown fell by orders of magnitude, and it or its error rose again."""
+        sizes = np.array([piece.size + piece.error for piece in self._pieces])
         before, after = np.maximum.accumulate(sizes), np.maximum.accumulate(sizes[::-1])[::-1]
         return bool(np.any(np.minimum(before, after) > 100 * sizes))
 
@@ -87,4 +91,4 @@ class FinishedPieces:
         """Whether an unknown has grown by this factor while the pieces shrank to nothing."""
         sizes, widths = np.array([piece.size for piece in self._pieces]), Axis.of(self.edges).widths
         calm = sizes[widths > 1e-3 * widths.max()].max(axis=0)
-        return bool((self.is_crowded() and np.any(sizes[-1] > growth * calm)) or sizes.max() > 1e150)
+        return bool(self.is_crowded() and np.any(sizes[-1] > growth * calm))

@@ -8,12 +8,21 @@ import numpy as np
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.legendre import inspection
 from ldnn_cli.basis.mesh import Axis, Edge, gap
+from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
-from ldnn_cli.operators.breakpoints import Features, finite_part
+from ldnn_cli.operators.breakpoints import finite_part
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.planning.finished_pieces import FinishedPieces
-from ldnn_cli.planning.planner import Candidate, Stop, failure
-from ldnn_cli.planning.refinement import WIDTHS, Spectrum, is_unbounded, known_cuts, relative, wider
+from ldnn_cli.planning.planner import Candidate, Stop, failure, unverified
+from ldnn_cli.planning.refinement import (
+    WIDTHS,
+    Spectrum,
+    at_a_point,
+    is_hopeless,
+    known_cuts,
+    relative,
+    wider,
+)
 from ldnn_cli.planning.stepping import Stepper
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.trainer import Trained
@@ -25,6 +34,7 @@ _AIM = 1e-3  # of the tolerance, for each piece's defect: it may grow on the way
 _AIM_AT_SINGULARITY = 3e-2  # there each digit costs pieces, and the defect is too narrow to carry far
 _MOST_PASSES = 4
 _MOST_UNSETTLED_PIECES = 150
+_LARGEST_VALUE = 1e280  # beyond this and its inverse, products and rounding errors leave the floats
 
 
 @dataclass
@@ -33,12 +43,14 @@ class _Retries:
 
     failures: int = 0
     first_miss: tuple[float, float] | None = None  # length and defect
+    first_size: Array | None = None
     rounding: float = math.inf
+    outgrown: bool = False
 
 
 class Marching:
-    def __init__(self, lowered: Lowered, settings: Settings, shape: Architecture, features: Features) -> None:
-        self.lowered, self.settings, self.features, self.shape = lowered, settings, features, shape
+    def __init__(self, lowered: Lowered, settings: Settings, shape: Architecture, edges: Array) -> None:
+        self.lowered, self.settings, self.edges, self.shape = lowered, settings, edges, shape
         self.start, self.end = lowered.domain[0]
         self.window: Window | None = None
         self.stop: Stop | None = None
@@ -52,7 +64,7 @@ class Marching:
     def _begin(self) -> None:
         self._finished = FinishedPieces(self.start, self.shape.unknowns)
         first_step = finite_part(self.start, self.end, 4.0)[1] - self.start
-        self._stepper = Stepper(self.start, [*self.features.edges, min(self.end, FARTHEST)], first_step)
+        self._stepper = Stepper(self.start, [*self.edges, min(self.end, FARTHEST)], first_step)
         self._retries, self._complete = _Retries(), False
         self._noise = self._tolerated_rounding = 0.0
         self._plan()
@@ -74,23 +86,28 @@ class Marching:
         assert self.window is not None
         window, right, failed = self.window, self.window.mesh[0].edge(-1), failure(trained, check)
         if not self._finished:  # until a piece is finished, an attempt is the best answer there is
-            errors = (
-                None if failed or not check else relative(check.error[0] + check.unsettled, check.size[0])
+            attempt = unverified(trained, window.mesh, sum(right) == self.end)
+            if check and not failed:
+                errors = relative(check.error[0] + check.unsettled, check.size[0])
+                attempt = replace(attempt, errors=errors, residual=check.residual)
+            self._best = min(
+                attempt,
+                self._best or attempt,
+                key=lambda candidate: (candidate.estimate, not candidate.trained, not candidate.complete),
             )
-            attempt = Candidate(
-                trained.network,
-                window.mesh,
-                errors,
-                check.residual if check else None,
-                sum(right) == self.end,
-            )
-            self._best = min(self._best or attempt, attempt, key=lambda candidate: candidate.estimate)
         if failed or check is None:
             return self._after_failure(failed or Stop("undefined"), right)
+        if check.modes.hiding.any():
+            self._retries.outgrown = True
+            if self._stepper.shorten(right, 0.25):
+                return self._plan()
+            return self._finish(self._dead_end(Stop("unresolved", self._finished.end)))
+        if self._retries.first_size is None:
+            self._retries.first_size = np.maximum(self._finished.size, check.size[0])
         size, trusted = np.maximum(self._finished.size, check.size[0]), np.isfinite(check.error).all()
         if not trusted and relative(check.defect[0], size).max() < 1e-3:
-            return self._after_failure(Stop("no-solution"), right)
-        defects = relative(check.defect[0], np.maximum(size, self._expected))
+            return self._after_failure(Stop("stuck"), right)
+        defects = relative(check.defect[0], self._yardstick(check))
         spectrum = Spectrum(check.symptom[0, defects.argmax()], self.shape.width, defects.max())
         singular = self._stepper.is_graded(right) or (spectrum.fall < 1e3 and any(spectrum.troubled_ends()))
         aim = self.settings.tolerance * (_AIM_AT_SINGULARITY if singular else _AIM) * self._tightening
@@ -100,15 +117,21 @@ class Marching:
         field = window.field(
             window.past.trained if window.past else None, check.network, check.network.shape[-1]
         )
-        if spectrum.defect > target and self._improve(spectrum, target, right, field):
+        if spectrum.defect > target and self._improve(spectrum, target, right, field, check.cuts[0]):
             return self._plan(field if spectrum.defect < 1e-2 else None)
-        if is_unbounded(gap(self._stepper.here, right) / min(self.end - self.start, 1.0), spectrum.defect):
-            return self._finish(Stop("unbounded", self._finished.end))
+        if is_hopeless(gap(self._stepper.here, right) / min(self.end - self.start, 1.0), spectrum.defect):
+            return self._finish(at_a_point(self._retries.first_size, check.size[0], self._finished.end))
         if spectrum.defect > max(target, 1e-3):
             return self._finish(self._dead_end(Stop("unresolved", self._finished.end)))
         if self._spans_too_many_orders(check) and self._stepper.shorten(right, 0.4):
             return self._plan(field)
         return self._accept(trained, check, right, target)
+
+    def _yardstick(self, check: Check) -> Array:
+        """The size that a piece's defect is measured against: its own, if small values are to grow again."""
+        if self._keeps_small_values:
+            return np.maximum(check.size[0], 1 / _LARGEST_VALUE)
+        return np.asarray(np.max([self._finished.size, check.size[0], self._expected], axis=0))
 
     def _after_failure(self, failed: Stop, right: Edge) -> None:
         failures = self._retries.failures = self._retries.failures + 1
@@ -119,15 +142,22 @@ class Marching:
 
     def _dead_end(self, failed: Stop) -> Stop:
         if not self._finished or failed.cause == "divergent":
-            return replace(failed, where=self.start if failed.cause == "undefined" else None)
+            cause = (
+                "stuck" if failed.cause == "no-solution" else failed.cause
+            )  # no fold ends so short a piece
+            return Stop(cause, None if cause == "divergent" else self.start)
         if self._finished.blows_up(growth=1.5):
             return Stop("blow-up", self._finished.end)
-        foreseen = self._finished.end in self.features.edges or not self._finished.is_crowded()
+        if not 1 / _LARGEST_VALUE < self._finished.last_size.max() < _LARGEST_VALUE and self._finished.size.any():
+            return Stop("overflow", self._finished.end)
+        if not self._finished.is_crowded() and failed.cause != "undefined":
+            return Stop("unresolved" if failed.cause == "unresolved" else "stuck", self._finished.end)
+        foreseen = self._finished.end in self.edges or not self._finished.is_crowded()
         return Stop(
             "undefined" if failed.cause == "undefined" and foreseen else "dead-end", self._finished.end
         )
 
-    def _improve(self, spectrum: Spectrum, target: float, right: Edge, field: Field) -> bool:
+    def _improve(self, spectrum: Spectrum, target: float, right: Edge, field: Field, found: Array) -> bool:
         """Arrange a better attempt at a piece that missed its target. False if there is none."""
         length, stepper = gap(self._stepper.here, right), self._stepper
         first_length, first_defect = self._retries.first_miss = self._retries.first_miss or (
@@ -141,7 +171,7 @@ class Marching:
         ):
             self._noise = 2 * spectrum.defect  # shrinking does not help, so this is noise in the equation
             return False
-        if is_unbounded(length / min(self.end - self.start, 1.0), spectrum.defect):
+        if is_hopeless(length / min(self.end - self.start, 1.0), spectrum.defect):
             return False
         needed = spectrum.width_for(target)
         self._singular_start |= not self._finished and spectrum.fall < 100 and spectrum.troubled_ends()[0]
@@ -152,9 +182,7 @@ class Marching:
             self.shape = replace(self.shape, width=width)
             if needed <= 1.2 * width:
                 return True
-        if cuts := known_cuts(
-            self.lowered, field, 0, len(self._finished), self.features.peaks, spectrum.defect < 0.1
-        ):
+        if cuts := known_cuts(self.lowered, field, 0, len(self._finished), found, spectrum.defect < 0.1):
             stepper.cut(right, cuts)
             return True
         share = min(max((0.9 * self.shape.width / needed) ** 1.2, 0.25), 0.7)
@@ -171,7 +199,7 @@ class Marching:
         if self._keeps_small_values:
             values = check.reference[0] @ inspection(check.reference.shape[-1])[1].T
             size, allowed = np.abs(values[:, -values.shape[1] // 3 :]).max(axis=1), max(allowed / 10, 1e-14)
-        rounding = relative(check.own_rounding[0], size).max()
+        rounding = relative(check.own_rounding[0], np.maximum(size, 1 / _LARGEST_VALUE)).max()
         if rounding <= max(allowed, self._tolerated_rounding) or any(self.lowered.first_kind):
             return False
         if helped := rounding < self._retries.rounding / 2:
@@ -186,30 +214,33 @@ class Marching:
         growth = self._growth(check, target)
         if self._singular_start and 0.3 < (share := length / gap(stepper.start, right)) < 1:
             growth = math.sqrt(growth) * min(1 / (1 - share), 8.0)  # in proportion to the distance from it
-        if self._retries.failures or math.isfinite(self._retries.rounding):
+        if self._retries.failures or self._retries.outgrown or math.isfinite(self._retries.rounding):
             growth = min(growth, 1.5)
         stepper.advance(right, length * growth)
         self._retries = _Retries()
         if self._has_settled(check) if math.isinf(self.end) else stepper.finished:
             return self._end_of_pass()
         if stop := self._reason_to_stop(check):
+            if stop.cause == "conditioning" and self._may_keep_small_values():
+                self._best = self.candidate()
+                return self._begin()
             return self._finish(stop)
         return self._plan()
 
     def _has_settled(self, check: Check) -> bool:
-        last_feature = max([self.start, *self.features.edges, *self.features.peaks])
-        still = relative(check.unsettled, self._finished.size).max() <= self.settings.tolerance / 10
-        return bool(still and self._finished.end - self.start >= 2 * (last_feature - self.start))
+        return bool(relative(check.unsettled, self._finished.size).max() <= self.settings.tolerance / 10)
 
     def _reason_to_stop(self, check: Check) -> Stop | None:
         finished = self._finished
         errors = relative(check.error[0], np.maximum(finished.size, self._expected))
         swamped = errors.min() > 0.03 and np.all(check.error[0] > 100 * check.own_rounding[0])
-        endless = self._stepper.finished or len(finished) > _MOST_UNSETTLED_PIECES + len(self.features.edges)
+        endless = self._stepper.finished or len(finished) > _MOST_UNSETTLED_PIECES + len(self.edges)
         if math.isinf(self.end) and (endless or finished.size.max() > 1e100):
             return Stop("unsettled")
         if errors.max() > self.settings.tolerance and finished.blows_up(growth=1.5 if swamped else 1e4):
             return Stop("blow-up", finished.end)
+        if finished.size.max() > _LARGEST_VALUE and not self._stepper.finished:
+            return Stop("overflow", finished.end)
         if swamped:
             return Stop("conditioning", finished.end)
         return Stop("size", finished.end) if len(finished) >= self.settings.max_pieces else None
@@ -217,11 +248,15 @@ class Marching:
     def _growth(self, check: Check, target: float) -> float:
         """How much longer the next piece can be, by how few terms this one needed."""
         series = np.abs(check.reference[0])
-        allowed = np.maximum(
-            target * np.maximum(self._finished.size, self._expected), 30 * series[:, -4:].max(axis=1)
-        )
+        allowed = np.maximum(target * self._yardstick(check), 30 * series[:, -4:].max(axis=1))
         used = max(int((np.cumsum(series[:, ::-1], axis=1) > allowed[:, None]).sum(axis=1).max()), 1)
         return float(min(max((0.88 * self.shape.width / used) ** 1.3, 0.8), 8.0))
+
+    def _may_keep_small_values(self) -> bool:
+        """Turn to accuracy beside each piece's own size, if that is untried and the solution has dipped."""
+        helps = not self._keeps_small_values and self._finished.dips()
+        self._keeps_small_values |= helps
+        return helps
 
     def _end_of_pass(self) -> None:
         """If early errors have grown past the tolerance, march again with more care."""
@@ -232,11 +267,12 @@ class Marching:
             return self._finish(None)
         if not self.shape.nearly_linear and rounding < estimate / 20:
             return self._finish(Stop("training"))
+        if self._may_keep_small_values():
+            self._best, self._passes = self.candidate(), []
+            return self._begin()
         if rounding > estimate / 20 and (rounding > tolerance or len(self._passes) > 1):
-            if self._keeps_small_values or not finished.dips():
-                return self._finish(Stop("conditioning"))
-            self._keeps_small_values = True
-        elif len(self._passes) >= _MOST_PASSES or (
+            return self._finish(Stop("conditioning"))
+        if len(self._passes) >= _MOST_PASSES or (
             len(self._passes) > 1 and estimate > self._passes[-2][1] / 2
         ):
             return self._finish(Stop("unresolved", finished.worst_place()))

@@ -17,8 +17,10 @@ Cause = Literal[
     "divergent",
     "ill-posed",
     "no-solution",
+    "overflow",
     "singular",
     "size",
+    "stuck",
     "time-limit",
     "training",
     "unbounded",
@@ -43,6 +45,7 @@ class Candidate:
     errors: Array | None  # relative, for each unknown; None where nothing could be verified
     residual: float | None
     complete: bool = True  # False if a march stopped short of the domain's end
+    trained: bool = True  # False if training never began, so that its values mean nothing
 
     @property
     def estimate(self) -> float:
@@ -59,12 +62,18 @@ class Planner(Protocol):
     def candidate(self) -> Candidate: ...
 
 
+def unverified(trained: Trained, mesh: Mesh, complete: bool = True) -> Candidate:
+    return Candidate(
+        trained.network, mesh, None, None, complete, trained.state != "undefined" and not trained.divergent
+    )
+
+
 def failure(trained: Trained, check: Check | None) -> Stop | None:
     """Why an attempt gave nothing to refine, if so."""
     if check.divergent if check else trained.divergent:
         return Stop("divergent")
-    if trained.state == "stalled":
-        return Stop("no-solution", trained.continued_to)
-    if trained.state == "singular":
+    if trained.state == "stalled":  # only a branch that was followed to its end is evidence
+        return Stop("no-solution", trained.continued_to) if trained.continued_to else Stop("stuck")
+    if trained.state == "singular" or (check and check.modes.free_start):
         return Stop("singular")
     return None if check else Stop("undefined", trained.undefined_at)

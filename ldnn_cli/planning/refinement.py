@@ -8,11 +8,13 @@ import numpy as np
 from ldnn_cli.basis.field import Field, term_count
 from ldnn_cli.basis.mesh import Edge, gap, moved
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.operators.breakpoints import moving_landmarks
+from ldnn_cli.operators.breakpoints import switches
 from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.planning.planner import Stop
 
 WIDTHS = {1: (8, 16, 24, 32), 2: (6, 10, 14, 18, 22, 26, 32)}  # by the number of variables
 NARROWEST = 1e-140  # keeps powers of the distances within range
+_UNBOUNDED_GROWTH = 10.0
 
 
 @dataclass(frozen=True)
@@ -87,9 +89,14 @@ def graded_cuts(left: Edge, right: Edge, ends: tuple[bool, bool], shares: list[f
     return separated(left, cuts, right)
 
 
-def is_unbounded(share_of_domain: float, defect: float) -> bool:
+def is_hopeless(share_of_domain: float, defect: float) -> bool:
     """Whether a piece has shrunk so far, to so little effect, that there is no point in going on."""
     return (share_of_domain < 1e-15 and defect > 0.1) or (share_of_domain < 1e-30 and defect > 1e-3)
+
+
+def at_a_point(first_size: Array, size: Array, where: float) -> Stop:
+    """Why ever smaller pieces did not help: the solution is unbounded only if it grew as they shrank."""
+    return Stop("unbounded" if (size > _UNBOUNDED_GROWTH * first_size).any() else "unresolved", where)
 
 
 def separated(left: Edge, cuts: list[Edge], right: Edge) -> list[Edge]:
@@ -107,14 +114,13 @@ def separated(left: Edge, cuts: list[Edge], right: Edge) -> list[Edge]:
 
 
 def known_cuts(
-    lowered: Lowered, field: Field, axis: int, piece: int, peaks: Array, roughly_right: bool
+    lowered: Lowered, field: Field, axis: int, piece: int, found: Array, roughly_right: bool
 ) -> list[Edge]:
-    """Cuts where the equation itself points: a switch that the unknowns throw, or a lone peak."""
+    """Cuts where the equation itself points: at a switch, or else beside a feature that was `found`."""
     left, right = field.mesh[axis].edge(piece), field.mesh[axis].edge(piece + 1)
-    points = moving_landmarks(lowered, field, piece, piece + 1, peaks=False) if roughly_right else np.zeros(0)
+    points = switches(lowered, field, piece) if roughly_right else np.zeros(0)
     if not len(points):
-        points = peaks[(peaks > sum(left)) & (peaks < sum(right))]
-        points = points[: 2 * (len(points) <= 2)]
+        points = found[(found > sum(left)) & (found < sum(right))]
     return separated(left, [(float(point), 0.0) for point in points], right)
 
 

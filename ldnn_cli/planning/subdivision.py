@@ -4,56 +4,67 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Axis, Edge, Mesh, cell_pieces, gap, moved
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
-from ldnn_cli.operators.breakpoints import Features, finite_part
+from ldnn_cli.operators.breakpoints import finite_part
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.planning.refinement import WIDTHS, Spectrum, graded_cuts, known_cuts, separated, wider
 from ldnn_cli.training.window import too_large
-from ldnn_cli.verification.half_line import centre
+from ldnn_cli.verification.half_line import FARTHEST, centre
 
 _OUTWARD = 3.0  # each further piece of a half-line ends this many times as far out
 
 
 class Subdivider:
-    def __init__(self, lowered: Lowered, features: Sequence[Features]) -> None:
-        self.lowered, self.features = lowered, features
+    def __init__(self, lowered: Lowered, edges: Sequence[Array]) -> None:
+        self.lowered, self.edges = lowered, edges
         # Only toward these is a piece graded: trouble just beyond any other edge looks the same.
         self._landmarks = [
-            {(float(point), 0.0) for point in (*ends, *own.edges)}
-            for ends, own in zip(lowered.domain, features, strict=True)
+            {(float(point), 0.0) for point in (*ends, *own)}
+            for ends, own in zip(lowered.domain, edges, strict=True)
         ]
         self._gradings = 0
 
     def first_mesh(self) -> list[Axis]:
         mesh, middle = [], centre(self.lowered)
-        for (low, high), features in zip(self.lowered.domain, self.features, strict=True):
-            points = {*finite_part(low, high), *features.edges.tolist()}
+        for (low, high), edges in zip(self.lowered.domain, self.edges, strict=True):
+            points = {*finite_part(low, high), *edges.tolist()}
             for end, unit in zip((low, high), finite_part(low, high), strict=True):
                 if math.isinf(end):
-                    marks = (np.concatenate([features.edges, features.peaks]) - middle) / (unit - middle)
+                    marks = (edges - middle) / (unit - middle)
                     count = math.ceil(math.log(2.5 * marks.max(initial=1.0), _OUTWARD)) + 2
                     points |= {middle + (unit - middle) * _OUTWARD**k for k in range(count)}
             first, *inner, last = ((point, 0.0) for point in sorted(points))
             mesh.append(Axis.of([first, *separated(first, inner, last), last]))
         return mesh
 
-    def extended(self, axis: Axis, count: int) -> Axis:
-        """With `count` more pieces toward each infinite end."""
-        edges, middle, (low, high) = axis.edges(), centre(self.lowered), self.lowered.domain[0]
-        for _ in range(count):
-            before, after = ([(middle + _OUTWARD * (edges[end][0] - middle), 0.0)] for end in (0, -1))
-            edges = before * math.isinf(low) + edges + after * math.isinf(high)
+    def extended(self, axis: Axis, count: int, reaches: tuple[float, float]) -> Axis:
+        """With more pieces toward infinity: as far as `reaches` where they are known, or else `count`."""
+        edges, middle = axis.edges(), centre(self.lowered)
+        for side, end, reach in zip((0, -1), self.lowered.domain[0], reaches, strict=True):
+            if math.isinf(end) and (reach or not any(reaches)):
+                distance = edges[side][0] - middle
+                needed = (
+                    math.ceil(math.log(min(reach, FARTHEST) / abs(distance), _OUTWARD)) + 1
+                    if reach
+                    else count
+                )
+                added = [(middle + distance * _OUTWARD**k, 0.0) for k in range(1, max(needed, 1) + 1)]
+                edges = edges + added if side else added[::-1] + edges
         return Axis.of(edges)
 
     def refined(
-        self, field: Field, symptoms: Array, defects: Array, target: float, shape: Architecture
+        self,
+        field: Field,
+        symptoms: Array,
+        defects: Array,
+        target: float,
+        shape: Architecture,
+        found: list[Array],
     ) -> tuple[Mesh, int]:
-        """A mesh and a width on which every defect should meet the target."""
+        """A mesh and a width on which every defect should meet the target, cut beside what was `found`."""
         variables, rough = shape.variables, _rough_pieces(field.mesh, symptoms, defects, target, shape)
         if not rough:
             return field.mesh, shape.width
@@ -61,7 +72,12 @@ class Subdivider:
         wide = replace(shape, width=wider(shape.width, needed, variables))
         # In two variables a cut makes four cells of one, so widening gets the benefit of the doubt.
         promising = needed <= (1.15 if variables == 1 else 1.8) * wide.width
-        if shape.width < wide.width and promising and not too_large(wide, len(defects)):
+        if (
+            shape.width < wide.width
+            and promising
+            and not any(map(len, found))
+            and not too_large(wide, len(defects))
+        ):
             return field.mesh, wide.width
         # Many pieces do best at a middling width, as the cost grows with the square of the total.
         middling = replace(shape, width=max(shape.width, WIDTHS[variables][2]))
@@ -73,16 +89,14 @@ class Subdivider:
         aimed: dict[tuple[int, int], list[Edge]] = {}
         even: dict[tuple[int, int], list[Edge]] = {}
         for (axis, piece), spectrum in rough.items():
-            if width > shape.width and spectrum.width_for(target) <= width:
+            if width > shape.width and spectrum.width_for(target) <= width and not len(found[axis]):
                 continue
             left, right, landmarks = (
                 field.mesh[axis].edge(piece),
                 field.mesh[axis].edge(piece + 1),
                 self._landmarks[axis],
             )
-            cuts = known_cuts(
-                self.lowered, field, axis, piece, self.features[axis].peaks, defects.max() < 0.1
-            )
+            cuts = known_cuts(self.lowered, field, axis, piece, found[axis], defects.max() < 0.1)
             landmarks.update(cuts)
             at_left, at_right = spectrum.troubled_ends()
             ends = at_left and left in landmarks, at_right and right in landmarks
@@ -122,8 +136,13 @@ def _with_cuts(mesh: Mesh, cuts: dict[tuple[int, int], list[Edge]]) -> Mesh:
     ]
 
 
-def divided(mesh: Mesh, parts: int) -> Mesh:
-    pieces = [(k, i, axis) for k, axis in enumerate(mesh) for i in range(len(axis))]
+def divided(mesh: Mesh, parts: int, cells: Array | slice = slice(None)) -> Mesh:
+    """With the pieces of these cells cut evenly."""
+    pieces = [
+        (k, i, axis)
+        for k, (axis, own) in enumerate(zip(mesh, cell_pieces(mesh), strict=True))
+        for i in set(own[cells])
+    ]
     return _with_cuts(
         mesh, {(k, i): _even_cuts(axis.edge(i), axis.edge(i + 1), parts) for k, i, axis in pieces}
     )

@@ -7,7 +7,6 @@ import numpy as np
 from ldnn_cli.expression.numeric import evaluate
 from ldnn_cli.expression.tree import (
     ONE,
-    Call,
     Caputo,
     Expr,
     Integral,
@@ -21,7 +20,7 @@ from ldnn_cli.expression.tree import (
     walk,
 )
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.structure import bound_residual, is_first_kind, unknown_orders
+from ldnn_cli.problem.structure import bound_residual, degree, is_first_kind, unknown_orders
 
 
 def kind_of(problem: Problem) -> str:
@@ -33,7 +32,7 @@ def kind_of(problem: Problem) -> str:
     order = max(unknown_orders(problem).values())
     fractions = [n.order.value for n in nodes if isinstance(n, Caputo) and isinstance(n.order, Number)]
     family = "-".join(name for name, moves in (("Volterra", True), ("Fredholm", False)) if moves in moving)
-    words = ["linear" if max(map(_degree, trees)) <= 1 else "nonlinear", family]
+    words = ["linear" if max(map(degree, trees)) <= 1 else "nonlinear", family]
     if order:
         words.append("integro-differential" if integrals else "differential")
     parts = [" ".join(filter(None, words)) + ("" if order or integrals else " functional")]
@@ -54,26 +53,6 @@ def kind_of(problem: Problem) -> str:
         "infinite domain": not np.isfinite(problem.domain).all(),
     }
     return ", ".join(parts + [text for text, holds in extras.items() if holds])
-
-
-def _degree(tree: Expr) -> float:
-    """The degree of a tree as a polynomial in the unknowns; infinite if it is none."""
-    if not contains(tree, Unknown):
-        return 0
-    match tree:
-        case Integral(body):
-            return _degree(body)
-        case Call("+" | "neg", args):
-            return max(map(_degree, args))
-        case Call("*", args):
-            return sum(map(_degree, args))
-        case Call("/", (top, bottom)) if not contains(bottom, Unknown):
-            return _degree(top)
-        case Call("where", (test, *branches)) if not contains(test, Unknown):
-            return max(map(_degree, branches))
-        case Call():
-            return math.inf
-    return 1
 
 
 def _is_singular(problem: Problem, integral: Integral) -> bool:

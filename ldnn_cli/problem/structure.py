@@ -144,6 +144,26 @@ def is_causal(problem: Problem) -> bool:
     )
 
 
+def degree(tree: Expr) -> float:
+    """The degree of a tree as a polynomial in the unknowns; infinite if it is none."""
+    if not contains(tree, Unknown):
+        return 0
+    match tree:
+        case Integral(body):
+            return degree(body)
+        case Call("+" | "neg", args):
+            return max(map(degree, args))
+        case Call("*", args):
+            return sum(map(degree, args))
+        case Call("/", (top, bottom)) if not contains(bottom, Unknown):
+            return degree(top)
+        case Call("where", (test, *branches)) if not contains(test, Unknown):
+            return max(map(degree, branches))
+        case Call():
+            return math.inf
+    return 1
+
+
 def is_first_kind(residual: Expr) -> bool:
     """Whether unknowns appear only under integrals."""
     return not orders_in(residual, into_integrals=False)

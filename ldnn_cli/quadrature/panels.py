@@ -1,8 +1,4 @@
-"""The first panels of an integral: cut at pieces and switches, and graded toward singular points.
-
-A panel is the stretch from `start` to `stop` measured from an anchored point. A logarithmic panel
-spaces its nodes evenly in the logarithm of that distance, which makes d**-alpha and log(d) smooth.
-"""
+"""The first panels of an integral: cut at pieces and switches, and graded toward singular points."""
 
 from dataclasses import dataclass
 
@@ -10,22 +6,14 @@ import numpy as np
 
 from ldnn_cli.basis import anchored
 from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.enclosure.evaluator import Evaluator, Sites, spread
+from ldnn_cli.enclosure.stretches import NEAREST, halve, make_stretches, whole_stretches
 from ldnn_cli.expression.calculus import slope
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Integral
 from ldnn_cli.quadrature.landmarks import arguments_read, landmarks
-from ldnn_cli.quadrature.roots import Evaluator, Sites, find_roots, preimages, spread
+from ldnn_cli.quadrature.roots import find_roots, preimages
 
-PANEL = np.dtype(
-    [
-        ("row", np.int64),
-        *((name, float) for name in ("anchor", "offset", "start", "stop", "end_anchor", "end_offset")),
-        ("whole", bool),  # spans a full interval, whose right end is end_anchor + end_offset
-        ("logarithmic", bool),
-        ("tip", bool),  # its start is as near to a singular point as the rule goes
-    ],
-    align=True,
-)
 _RUNGS = (0.0, 2.5, 12.0, 55.0)  # panel ends, as log(farthest distance / distance)
 _NEARLY_SINGULAR = 1 / 64  # of an interval's length
 
@@ -39,13 +27,6 @@ class Range:
     sign: Array
     open_low: Array
     open_high: Array
-
-
-def make_panels(count: int, **columns: Array | float | bool) -> Array:
-    panels = np.zeros(count, PANEL)
-    for name, column in columns.items():
-        panels[name] = column
-    return panels
 
 
 def integration_range(
@@ -84,13 +65,17 @@ def integration_range(
 
 
 def first_panels(
-    integral: Integral, sites: Sites, span: Range, evaluator: Evaluator, depth: float
+    integral: Integral, sites: Sites, span: Range, evaluator: Evaluator, depth: float, at_sites: bool
 ) -> tuple[Array, list[Array]]:
-    """The panels, and the switches whose positions were rounded to a float, each as (rows, k)."""
+    """The panels, and the switches whose positions were rounded to a float, each as (rows, k).
+
+    `at_sites` also cuts at each row's own point, from which x - s is exact however large x is.
+    """
     rows, variable = len(span.sign), integral.variable
     cuts, singular, rounded = [span.low, span.high], [], []
+    cuts += [spread(point, rows) for point in sites.values() if at_sites]
     for mark in landmarks(integral.body, variable):
-        roots = find_roots(mark, variable, sites, span.low, span.high, evaluator)
+        roots = find_roots(mark.function, variable, sites, span.low, span.high, evaluator)
         if not np.isnan(roots.anchor).all():
             cuts.append(roots)
             singular += [roots] if mark.kind == "singular" else []
@@ -116,16 +101,8 @@ def _intervals(cuts: Anchored, span: Range) -> Array:
     )
     length = np.diff(anchor, axis=1) + np.diff(offset, axis=1)
     row, column = np.nonzero(inside[:, 1:] & (length > 0))
-    return make_panels(
-        len(row),
-        row=row,
-        anchor=anchor[row, column],
-        offset=offset[row, column],
-        stop=length[row, column],
-        end_anchor=anchor[row, column + 1],
-        end_offset=offset[row, column + 1],
-        whole=True,
-    )
+    low, high = (Anchored(anchor[row, k], offset[row, k]) for k in (column, column + 1))
+    return whole_stretches(row, low, high)
 
 
 def _graded(panels: Array, singular: Anchored, depth: float) -> Array:
@@ -143,10 +120,10 @@ def _graded(panels: Array, singular: Anchored, depth: float) -> Array:
         nearest = gap[index].argmin(axis=1)
         inner = gap[index, nearest]
         top = inner + panels["stop"][index] / 2
-        bottom = np.where(inner > 0, inner, np.maximum(top * np.exp(-depth), 1e-300))
+        bottom = np.where(inner > 0, inner, np.maximum(top * np.exp(-depth), NEAREST))
         for rung, following in zip(_RUNGS, (*_RUNGS[1:], np.inf), strict=True):
             outer = top * np.exp(-rung)
-            ladder = make_panels(
+            ladder = make_stretches(
                 len(index),
                 row=panels["row"][index],
                 anchor=points.anchor[index, nearest],
@@ -158,31 +135,3 @@ def _graded(panels: Array, singular: Anchored, depth: float) -> Array:
             )
             parts.append(ladder[outer > bottom])
     return np.concatenate(parts)
-
-
-def halve(panels: Array) -> tuple[Array, Array]:
-    """Each panel's two halves. A whole interval's second half is measured from its own end."""
-    start, stop, whole = panels["start"], panels["stop"], panels["whole"]
-    geometric = np.sign(stop) * np.sqrt(np.abs(start)) * np.sqrt(np.abs(stop))
-    middle = np.where(panels["logarithmic"], geometric, (start + stop) / 2)
-    first, second = panels.copy(), panels.copy()
-    first["stop"] = middle
-    second["start"], second["stop"] = np.where(whole, 0.0, middle), np.where(whole, middle - stop, stop)
-    for part in ("anchor", "offset"):
-        second[part] = np.where(whole, panels[f"end_{part}"], panels[part])
-    first["whole"] = second["whole"] = second["tip"] = False
-    return first, second
-
-
-def place_nodes(panels: Array, t: Array) -> tuple[Anchored, Array]:
-    """The points at local coordinates `t` on each panel, and ds/dt there."""
-    start, stop, share = panels["start"][:, None], panels["stop"][:, None], (t + 1) / 2
-    distance = start + (stop - start) * share
-    stretch = np.abs(stop - start) / 2
-    if (logarithmic := panels["logarithmic"]).any():
-        ratio = np.log(stop[logarithmic] / start[logarithmic])
-        distance[logarithmic] = stop[logarithmic] * np.exp(ratio * (t - 1) / 2)
-        stretch = np.repeat(stretch, len(t), axis=1)
-        stretch[logarithmic] = np.abs(distance[logarithmic] * ratio) / 2
-    offset = panels["offset"][:, None] if panels["offset"].any() else 0.0
-    return Anchored(panels["anchor"][:, None], offset, distance), stretch

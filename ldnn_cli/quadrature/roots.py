@@ -1,46 +1,22 @@
 """The positions of landmarks, for many rows at once."""
 
-from collections.abc import Mapping
-from typing import Protocol
-
 import numpy as np
 
 from ldnn_cli.basis import anchored
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.legendre import EPS, gauss
-from ldnn_cli.basis.mesh import Mesh
+from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.enclosure.evaluator import Evaluator, Sites, spread, take
+from ldnn_cli.enclosure.ranges import Ranges
+from ldnn_cli.enclosure.stretches import whole_stretches
 from ldnn_cli.expression.calculus import slope
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr, Symbol, Unknown, contains, free_symbols
-from ldnn_cli.quadrature.landmarks import Landmark, turning_points
 
-# Each variable's values. Arrays are (rows, 1), or (rows, nodes) for the innermost one.
-Sites = Mapping[str, Anchored]
-
-_STEEP = 30.0
 _ORIGIN = Anchored(np.float64(0.0))
-
-
-class Evaluator(Protocol):
-    @property
-    def mesh(self) -> Mesh: ...
-    def value(self, tree: Expr, sites: Sites) -> Array: ...
-    def exact(self, tree: Expr, sites: Sites) -> Anchored: ...
-    def knots(self, owner: int | str) -> Anchored: ...
-    def nudged(self, share: float) -> "Evaluator": ...
-
-
-def take(sites: Sites, rows: Array) -> dict[str, Anchored]:
-    return {name: point.each(lambda part: part[rows]) for name, point in sites.items()}
-
-
-def spread(point: Anchored, rows: int) -> Anchored:
-    """A settled point with a full (rows, k) anchor."""
-    point = point.settled()
-    shape = np.broadcast_shapes((rows, 1), np.shape(point.anchor), np.shape(point.offset))
-    return Anchored(np.broadcast_to(point.anchor, shape), point.offset).each(
-        lambda p: np.broadcast_to(p, shape)
-    )
+_PARTS = 16  # of a stretch that may hold several zeros
+_MOST_LEVELS = 14  # of such division, which by then has used up a float's digits
+_MOST_STRETCHES = 4096  # for each row; the zeros that this leaves out still show as suspects
+_MOST_IN_ALL = 200_000
 
 
 def preimages(
@@ -56,11 +32,11 @@ def preimages(
 
 
 def find_roots(
-    mark: Landmark, variable: str, sites: Sites, low: Anchored, high: Anchored, evaluator: Evaluator
+    function: Expr, variable: str, sites: Sites, low: Anchored, high: Anchored, evaluator: Evaluator
 ) -> Anchored:
-    """The zeros of a landmark as (rows, k), padded with NaN. They may lie outside [low, high]."""
+    """The zeros of a function as (rows, k), padded with NaN. They may lie outside [low, high]."""
     rows = len(low.anchor)
-    if (root := preimages(mark.function, variable, _ORIGIN, sites, evaluator)) is not None:
+    if (root := preimages(function, variable, _ORIGIN, sites, evaluator)) is not None:
         root = spread(root, rows)
         for candidate in (*sites.values(), low, high):  # the root of 1 - s/x is x, not its neighbour
             small = np.abs(candidate.offset) * 1e-9
@@ -68,29 +44,20 @@ def find_roots(
                 np.abs(root.offset - candidate.offset) <= small
             )
             root = spread(anchored.apply("where", Anchored(same), candidate, root), rows)
-        wanted = np.isfinite(root.anchor)
-        if mark.argument is not None and free_symbols(mark.argument) <= {*sites, variable}:
-            there, *ends = (
-                evaluator.value(mark.argument, {**sites, variable: at}) for at in (root, low, high)
-            )
-            variation = np.maximum(np.abs(ends[0] - there), np.abs(ends[1] - there))
-            wanted = wanted & ~(variation < _STEEP * (np.abs(there) if mark.relative else 1.0))
-        return root._replace(anchor=np.where(wanted, root.anchor, np.nan))
-    start, stop = low.total(), high.total()
-    if mark.argument is not None and not _may_be_steep(mark, variable, sites, start, stop, evaluator):
-        return Anchored(np.zeros((rows, 0)))
-    # Two zeros of a switch can lie between any two samples, but not without a turning point between them.
-    turns = turning_points(mark.function, variable) if mark.kind == "switch" else []
-    samples = [find_roots(turn, variable, sites, low, high, evaluator).total() for turn in turns]
-    found = _sign_changes(
-        mark.function, variable, sites, start, stop, np.hstack([start, *samples]), evaluator
-    )
+        return root._replace(anchor=np.where(np.isfinite(root.anchor), root.anchor, np.nan))
+    start, stop = low.total()[:, 0], high.total()[:, 0]
+    if free_symbols(function) == {variable}:  # the same for every row
+        found = _sign_changes(
+            function, variable, {}, start.min(keepdims=True), stop.max(keepdims=True), evaluator
+        )
+    else:
+        found = _sign_changes(function, variable, sites, start, stop, evaluator)
     roots = []
     # A zero on the diagonal or at a limit must be had exactly, and need not change sign.
-    for candidate in (*sites.values(), low, high) if mark.kind != "peak" else ():
+    for candidate in (*sites.values(), low, high):
         candidate = spread(candidate, rows)
         vanishes = evaluator.exact(
-            mark.function, {**sites, variable: candidate._replace(distance=np.zeros((1, 1)))}
+            function, {**sites, variable: candidate._replace(distance=np.zeros((1, 1)))}
         )
         exact = np.where(vanishes.total() == 0, candidate.anchor, np.nan)
         found = np.where(
@@ -100,51 +67,55 @@ def find_roots(
     return anchored.join([*roots, spread(Anchored(found), rows)])
 
 
-def _may_be_steep(
-    mark: Landmark, variable: str, sites: Sites, low: Array, high: Array, evaluator: Evaluator
-) -> bool:
-    """A look at a few points, which spares most equations the search for peaks."""
-    assert mark.argument is not None
-    if not free_symbols(mark.argument) <= {*sites, variable}:
-        return True
-    if free_symbols(mark.argument) == {variable}:
-        low, high, sites = low.min(keepdims=True), high.max(keepdims=True), {}
-    points = (low + (high - low) * (gauss(16)[0] + 1) / 2).reshape(-1, 1)
-    at = {**take(sites, np.repeat(np.arange(len(low)), 16)), variable: Anchored(points)}
-    values = np.broadcast_to(evaluator.value(mark.argument, at), points.shape).reshape(-1, 16)
-    # Beside a narrow peak of 1/u, u changes by a good share of itself from one point to the next.
-    allowed = 2 * np.abs(values).min(axis=1) if mark.relative else _STEEP
-    return not bool((np.ptp(values, axis=1) <= allowed).all())
+def _isolated(
+    function: Expr, variable: str, sites: Sites, low: Array, high: Array, evaluator: Evaluator
+) -> tuple[Array, Array, Array]:
+    """Rows and ends of stretches outside which there is no zero, each monotone if the budget allows."""
+    rows, done = np.arange(len(low)), []
+    allowance = min(_MOST_STRETCHES * len(low), _MOST_IN_ALL)
+    grid = np.linspace(low, high, _PARTS + 1, axis=1)
+    if contains(function, Unknown) and len(low) == 1:  # it is smooth only within a piece
+        grid = np.union1d(grid, np.clip(evaluator.mesh[0].positions.total(), low, high))[None]
+    for level in range(_MOST_LEVELS):
+        evaluator.check_time()
+        rows, low, high = np.repeat(rows, grid.shape[1] - 1), grid[:, :-1].ravel(), grid[:, 1:].ravel()
+        ranges = Ranges(
+            evaluator, {variable: whole_stretches(rows, Anchored(low), Anchored(high))}, take(sites, rows)
+        )
+        values, rate = ranges.narrowed(function), ranges.slope(function, variable)
+        possible = values.holds(0.0) & (values.width > 0)
+        divisible = high - low > _PARTS * np.spacing(np.maximum(np.abs(low), np.abs(high)))
+        open_ = possible & divisible & (rate.low < 0) & (rate.high > 0)
+        allowance -= _PARTS * open_.sum()
+        open_ &= allowance >= 0 and level + 1 < _MOST_LEVELS
+        done.append((rows[possible & ~open_], low[possible & ~open_], high[possible & ~open_]))
+        if not open_.any():
+            break
+        rows, grid = rows[open_], np.linspace(low[open_], high[open_], _PARTS + 1, axis=1)
+    rows, low, high = (np.concatenate(parts) for parts in zip(*done, strict=True))
+    order = np.lexsort((low, rows))
+    return rows[order], low[order], high[order]
 
 
 def _sign_changes(
-    function: Expr, variable: str, sites: Sites, low: Array, high: Array, extra: Array, evaluator: Evaluator
+    function: Expr, variable: str, sites: Sites, low: Array, high: Array, evaluator: Evaluator
 ) -> Array:
-    """Zeros between uniform samples, to which the points `extra`, (rows, k), are added."""
-    extra = np.clip(np.where(np.isnan(extra), low, extra), low, high)
-    if free_symbols(function) == {variable}:  # the same for every row, so it can be sampled densely
-        grid = np.union1d(np.linspace(low.min(), high.max(), 1025), extra)
-        if contains(function, Unknown):
-            edges = evaluator.mesh[0].positions.total()
-            grid = np.union1d(grid, np.clip(np.linspace(edges[:-1], edges[1:], 33), grid[0], grid[-1]))
-        grid, sites = grid[None], {}
-    else:
-        grid = np.sort(np.hstack([low + (high - low) * np.linspace(0, 1, 65), extra]), axis=1)
-    count, samples = grid.shape
+    count = len(low)
+    rows, low, high = _isolated(function, variable, sites, low, high, evaluator)
+    if not len(rows):
+        return np.zeros((count, 0))
 
     def values(points: Array, rows: Array) -> Array:
         at = {**take(sites, rows.astype(int)), variable: Anchored(points[:, None])}
         return np.broadcast_to(evaluator.value(function, at), (len(points), 1))[:, 0]
 
-    signs = np.sign(values(grid.ravel(), np.repeat(np.arange(count), samples))).reshape(grid.shape)
-    crossing = (signs[:, :-1] * signs[:, 1:] <= 0) & (signs[:, :-1] != 0)
-    rows, columns = np.nonzero(crossing)
-    roots = np.full((count, crossing.sum(axis=1).max()), np.nan)
+    before, after = np.sign(values(low, rows)), np.sign(values(high, rows))
+    crossing = (before * after <= 0) & (before != 0)
+    rows = rows[crossing]
+    roots = np.full((count, np.bincount(rows, minlength=1).max()), np.nan)
     if len(rows):
         from scipy.optimize.elementwise import find_root  # slow to import
 
-        found = find_root(
-            values, (grid[rows, columns], grid[rows, columns + 1]), args=(rows.astype(float),), maxiter=80
-        )
-        roots[rows, crossing.cumsum(axis=1)[rows, columns] - 1] = found.x
+        found = find_root(values, (low[crossing], high[crossing]), args=(rows.astype(float),), maxiter=80)
+        roots[rows, np.arange(len(rows)) - np.searchsorted(rows, rows)] = found.x
     return roots

@@ -1,7 +1,5 @@
 """Gauss-Legendre quadrature that follows the integrand, for every row of an equation at once."""
 
-import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -9,16 +7,26 @@ import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.legendre import EPS, basis, gauss, projection
+from ldnn_cli.enclosure.evaluator import Evaluator, Sites, take
+from ldnn_cli.enclosure.ranges import Ranges
+from ldnn_cli.enclosure.scan import Scan
+from ldnn_cli.enclosure.stretches import NEAREST, halve, lengths, place_nodes, spans
+from ldnn_cli.enclosure.suspects import find_suspects
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Integral, Unknown, contains
-from ldnn_cli.quadrature.panels import Range, first_panels, halve, integration_range, make_panels, place_nodes
-from ldnn_cli.quadrature.roots import Evaluator, Sites, take
+from ldnn_cli.quadrature.far_range import far_panels
+from ldnn_cli.quadrature.panels import Range, first_panels, integration_range
 
-_FAR_RUNGS = (0.0, 1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0, 55.0, 120.0)  # log(distance / first distance)
-_NEGLIGIBLE = 1e-17
-_MOST_HALVINGS = 60
+_MOST_HALVINGS = 70
 _MOST_NEW_PANELS = 1024  # for each row
 _MOST_NEW_NODES = 4_000_000
+_MOST_NODES = 8_000_000  # of one rule; evaluating it takes some twenty floats for each
+_FINEST_SWITCH = 1e-15  # of the range: a switch or a singular point is not sought more closely
+_LONG_RANGE = 1e6  # beyond this the floats near s = x may be too coarse for the kernel
+
+
+class TooLargeError(Exception):
+    """The discretisation would not fit in reasonable memory."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,7 @@ class Fineness:
     depth: float = 200.0  # nodes come within exp(-depth) of a singular point
     reach: float = 1.0  # an infinite range is cut off this many domain lengths out
     open_ended: bool = False  # the unknowns are only held constant beyond their last piece
+    detail: float = 1e-12  # of a sampled function's size: smaller wiggles are not looked for
 
 
 @dataclass(frozen=True)
@@ -72,6 +81,9 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         """The integrand, and its density in the local coordinate."""
         if not len(panels):
             return np.zeros((0, len(t))), np.zeros((0, len(t)))
+        if len(panels) * len(t) > _MOST_NODES:
+            raise TooLargeError
+        evaluator.check_time()
         nodes, stretch = place_nodes(panels, t)
         values = evaluator.value(integral.body, {**take(sites, panels["row"]), integral.variable: nodes})
         values = np.broadcast_to(values, (len(panels), len(t)))
@@ -80,11 +92,17 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
     def sizes(panels: Array, density: Array) -> Array:
         return np.bincount(panels["row"], np.nan_to_num(np.abs(density[:, 1:-1]) @ weights, posinf=0), rows)
 
+    def bound(panels: Array) -> Array:
+        ranges = Ranges(evaluator, {integral.variable: panels}, take(sites, panels["row"]))
+        return ranges.plain(integral.body).largest
+
     span = integration_range(integral, sites, rows, evaluator, fineness.reach)
-    panels, switches = first_panels(integral, sites, span, evaluator, fineness.depth)
+    extent = span.high.beyond(span.low)[:, 0]
+    long = bool(span.open_low.any() or span.open_high.any() or (extent > _LONG_RANGE).any())
+    panels, switches = first_panels(integral, sites, span, evaluator, fineness.depth, at_sites=long)
     divergent = np.zeros(rows, bool)
     if span.open_low.any() or span.open_high.any():
-        far, unending = _far_panels(span, sample, sizes(panels, sample(panels)[1]))
+        far, unending = far_panels(span, lambda own: sample(own)[1], bound, sizes(panels, sample(panels)[1]))
         panels = np.concatenate([panels, far])
         divergent |= unending & (not fineness.open_ended)
     done: list[tuple[Array, Array]] = []
@@ -105,6 +123,14 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
             fineness.resolution * np.sqrt(height) * np.sqrt(size[panels["row"]]),
             2 * EPS * sensitivity[panels["row"]],
         )
+        # What is rough is halved in any case; what looks smooth may hide something.
+        calm = np.flatnonzero(~rough & (lengths(panels) > 4 * NEAREST))
+        owner = panels["row"][calm]
+        hidden = _hidden(
+            integral, panels[calm], take(sites, owner), evaluator, np.diff(t).max() / 2, extent[owner]
+        )
+        rough[calm] = hidden > 2 * EPS * np.maximum(size[owner], sensitivity[owner])
+        miss[calm] = np.minimum(hidden, size[owner])
         allowance -= 2 * rough.sum()
         if allowance < 0 or halvings == _MOST_HALVINGS:
             doubt += np.bincount(panels["row"][rough], miss[rough], rows)
@@ -121,6 +147,27 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
     weighted = stretch * weights
     divergent |= _finish_tips(panels, nodes, values, weighted, settled_size)
     return Rule(panels, nodes, weighted * span.sign[panels["row"], None], values, doubt, divergent)
+
+
+def _hidden(
+    integral: Integral, panels: Array, sites: Sites, evaluator: Evaluator, gap: float, extent: Array
+) -> Array:
+    """How much of the integral may lie unseen between the nodes of each panel."""
+    hidden = np.zeros(len(panels))
+    if not len(panels):
+        return hidden
+    # The nodes of a logarithmic panel crowd toward its far end, where most of its length is.
+    sides, gaps = {integral.variable: panels}, {integral.variable: gap * np.sqrt(spans(panels))}
+    located = lengths(panels) < _FINEST_SWITCH * np.minimum(
+        extent, 1 + np.abs(panels["anchor"] + panels["start"])
+    )
+    for suspect in find_suspects(Ranges(evaluator, sides, sites), integral.body, gaps):
+        hidden += np.where(suspect.abrupt & located, 0.0, suspect.effect * lengths(panels))
+    if contains(integral.body, Integral):
+        scan = Scan(evaluator, sides, gaps, sites, first_cut_only=True)
+        scan.search_integrals(integral.body)
+        hidden[(scan.cut | scan.exhausted) & ~located] = np.inf
+    return hidden
 
 
 def _misplaced(
@@ -151,40 +198,3 @@ def _finish_tips(panels: Array, nodes: Anchored, values: Array, weights: Array, 
         rows = panels["row"][tips]
         divergent[rows[~converges & (mass[:, 0] > 1e-9 * size[rows])]] = True
     return divergent
-
-
-def _far_panels(
-    span: Range, sample: Callable[[Array], tuple[Array, Array]], size: Array
-) -> tuple[Array, Array]:
-    """Panels from the cut-off outward until the integrand dies away, and the rows where it never does."""
-    parts, unending = [], np.zeros(len(size), bool)
-    length = span.high.beyond(span.low)[:, 0]
-    for direction, cut_off, is_open in ((-1, span.low, span.open_low), (1, span.high, span.open_high)):
-        rows, ladder = np.flatnonzero(is_open), [make_panels(0)]
-        lost, seen = np.zeros(len(size), bool), size.copy()
-        for rung, following in itertools.pairwise(_FAR_RUNGS):
-            step = direction * length[rows]
-            origin = cut_off.anchor[rows, 0] - step
-            panels = make_panels(
-                len(rows),
-                row=rows,
-                anchor=origin,
-                start=step * np.exp(rung),
-                stop=step * np.exp(following),
-                logarithmic=True,
-            )
-            density = np.abs(sample(panels)[1])
-            # Far out, inf*0 is NaN. That is harmless once what came before it has died away.
-            finite = np.isfinite(density).all(axis=1)
-            last = np.take_along_axis(
-                density, np.maximum(np.isfinite(density).cumprod(axis=1).sum(axis=1) - 1, 0)[:, None], 1
-            )[:, 0]
-            lost[rows[~finite & ~(np.fmax(density[:, 0], last) <= _NEGLIGIBLE * seen[rows])]] = True
-            ladder.append(panels[finite])
-            seen[rows[finite]] += density[finite].mean(axis=1)
-            rows = rows[finite & (density[:, -4:].max(axis=1) > _NEGLIGIBLE * seen[rows])]
-        lost[rows] = True
-        panels = np.concatenate(ladder)
-        parts.append(panels[~lost[panels["row"]]])
-        unending |= lost
-    return np.concatenate(parts), unending

@@ -1,5 +1,6 @@
 """One solve of a problem as it stands, with its parameters given."""
 
+import math
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -20,7 +21,7 @@ from ldnn_cli.solver.error_measures import data_misfit, known_values, true_error
 from ldnn_cli.solver.loop import iterate
 from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.solver.verdict import judge
+from ldnn_cli.solver.verdict import judge, zero_warning
 from ldnn_cli.training.log import Log
 from ldnn_cli.training.window import too_large, training_terms
 
@@ -68,6 +69,8 @@ def solve_once(problem: Problem, settings: Settings, log: Log) -> Solution:
     reach = list(problem.domain)
     if not candidate.complete:
         reach[0] = (reach[0][0], sum(candidate.mesh[0].edge(-1)))
+    if not candidate.trained:
+        reach[0] = (math.inf, -math.inf)
     sides = [belongs_left(lowered, k, axis.anchors) for k, axis in enumerate(candidate.mesh)]
     result = Result(
         name=problem.name,
@@ -86,7 +89,10 @@ def solve_once(problem: Problem, settings: Settings, log: Log) -> Solution:
         layers=list(candidate.network.architecture.sizes),
         weights=candidate.network.parameter_count(),
         parameters=dict(problem.parameters),
-        warnings=problem.warnings,
+        warnings=[
+            *problem.warnings,
+            *(zero_warning(lowered, candidate) if verdict.status == "converged" else ()),
+        ],
     )
     return Solution(
         problem, PiecewiseLDNN.on(candidate.network, candidate.mesh, reach, sides), result, log.losses

@@ -1,16 +1,27 @@
 """The status of a run, and a message that names the cause and what to change."""
 
 import math
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 from typing import Literal
 
+import numpy as np
+import torch
+
+from ldnn_cli.basis.field import Field, ripple
+from ldnn_cli.expression.tree import Integral, free_symbols, walk
+from ldnn_cli.operators.breakpoints import bare_sampler
+from ldnn_cli.operators.collocation import collocation_grids
 from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.system import System
 from ldnn_cli.planning.planner import Candidate, Cause, Stop
 from ldnn_cli.problem.settings import Settings
+from ldnn_cli.quadrature.rule import TooLargeError
 
 Status = Literal["converged", "inaccurate", "failed"]
 
 _USELESS = 0.5  # an answer with a larger relative error is no answer
+_SECOND_LOOK = 1.0  # seconds for the evidence that an integral diverges
 _MESSAGES: dict[Cause, str] = {
     "blow-up": "The solution blows up{near}. End the domain before that point.",
     "conditioning": (
@@ -22,7 +33,7 @@ _MESSAGES: dict[Cause, str] = {
         "function. End the domain before that point, or pick another branch with 'initial_guess'."
     ),
     "divergent": (
-        "An integral diverges: its integrand is too singular, or does not decay toward an infinite limit. "
+        "An integral diverges: its integrand is too singular, or does not decay toward an infinite limit, for the values that the unknowns take. "
         "Check the kernel; principal values are not supported."
     ),
     "ill-posed": (
@@ -33,13 +44,21 @@ _MESSAGES: dict[Cause, str] = {
         "No solution was found{fold}. The equation may have no real solution; if it has one, "
         "give an 'initial_guess' near it."
     ),
+    "overflow": (
+        "The solution leaves the range of floating-point numbers{near}. End the domain before that point, or solve "
+        "for its logarithm."
+    ),
     "singular": (
         "The operator is singular: the equation has no solution or infinitely many, as at an eigenvalue. "
         "Check its constants and conditions."
     ),
     "size": (
-        "The solution needs more pieces than fit in memory or than max_pieces allows{near}. "
+        "The solution needs more pieces or quadrature nodes than fit in 2 GB, or more than max_pieces allows{near}. "
         "Ask for a larger tolerance, or use a shorter domain."
+    ),
+    "stuck": (
+        "The solver is stuck{near}, and cannot tell why: training led to no solution from any start value "
+        "tried, also on shorter pieces. Try an 'initial_guess', or write the equation in another form."
     ),
     "time-limit": "The time limit of {limit:g} s is used up. Raise --time-limit, or the tolerance.",
     "training": (
@@ -47,7 +66,7 @@ _MESSAGES: dict[Cause, str] = {
         "or ask for a larger tolerance."
     ),
     "unbounded": (
-        "The solution is unbounded or too singular{near}, so its error has no maximum. Check the data "
+        "The solution is unbounded{near}, so its error has no maximum. Check the data "
         "there, or solve for the unknown divided by its singular factor."
     ),
     "undefined": (
@@ -59,8 +78,8 @@ _MESSAGES: dict[Cause, str] = {
         "or ask for a larger tolerance."
     ),
     "unsettled": (
-        "The solution does not settle to a constant toward infinity, or an integral of it diverges. "
-        "Use a finite domain."
+        "As far out as it could be followed, the solution does not settle to a constant within the "
+        "tolerance, or an integral of it does not. Use a finite domain."
     ),
 }
 
@@ -73,14 +92,49 @@ class Verdict:
     message: str = ""
 
 
+def _borne_out(lowered: Lowered, cause: Cause) -> Cause:
+    """A cause that the equation itself supports. What failed may have been only its discretisation."""
+    integrals = [node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Integral)]
+    if cause == "singular" and all(lowered.first_kind):
+        fixed_limits = not any(free_symbols(node.lower) | free_symbols(node.upper) for node in integrals)
+        return "ill-posed" if fixed_limits else cause if lowered.causal else "stuck"
+    return "stuck" if cause == "divergent" and not _diverges_for_smooth_unknowns(lowered) else cause
+
+
+def _diverges_for_smooth_unknowns(lowered: Lowered) -> bool:
+    """A pole that cancels does not, although it does across the small jumps between pieces."""
+    bare = bare_sampler(lowered, time.perf_counter() + _SECOND_LOOK)
+    terms = 4
+    series = np.tile(ripple(terms ** len(bare.mesh)), (1, len(lowered.unknowns), 1))
+    try:
+        grids = collocation_grids(lowered, bare.mesh, 0, terms + max(lowered.orders))
+        return bool(System(replace(bare, field=Field(bare.mesh, series)), grids, 0, "cpu").divergent)
+    except (TimeoutError, TooLargeError):
+        return False
+
+
+def zero_warning(lowered: Lowered, candidate: Candidate) -> list[str]:
+    """Zero solves every homogeneous equation, and is seldom what was wanted."""
+    if candidate.network(
+        torch.linspace(-1, 1, 9, dtype=torch.float64)[:, None]
+        .expand(-1, len(lowered.variables))
+        .to(candidate.network.scale)
+    ).any():
+        return []
+    advice = (
+        "A linear equation has another solution only at an eigenvalue: check its free term, conditions and constants."
+        if lowered.linear
+        else "To look for another solution, give an 'initial_guess' that is not zero."
+    )
+    return [f"The solution found is identically zero, which solves the equation trivially. {advice}"]
+
+
 def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop | None) -> Verdict:
     estimate = candidate.estimate if math.isfinite(candidate.estimate) else None
     if estimate is not None and estimate <= settings.tolerance:
         return Verdict("converged", estimate)
     stop = stop or Stop("unresolved")
-    cause, variable = stop.cause, lowered.variables[0]
-    if all(lowered.first_kind) and not lowered.causal and cause in ("singular", "no-solution"):
-        cause = "ill-posed"
+    cause, variable = _borne_out(lowered, stop.cause), lowered.variables[0]
     length = min(lowered.domain[0][1] - lowered.domain[0][0], 1.0)
     where = 0.0 if stop.where is not None and abs(stop.where) < 1e-20 * length else stop.where
     message = _MESSAGES[cause].format(
@@ -94,7 +148,7 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
     if candidate.errors is not None and candidate.errors.min() <= settings.tolerance < candidate.errors.max():
         worst = lowered.unknowns[int(candidate.errors.argmax())]
         message += f" The worst unknown is {worst}, measured against its own size however small."
-    if not candidate.complete:
+    if not candidate.complete and candidate.trained:
         message += f" Values are given up to {variable} = {sum(candidate.mesh[0].edge(-1)):.6g}."
     useful = (
         estimate is not None and estimate < _USELESS and cause not in ("unbounded", "divergent", "time-limit")

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+_GRACE = 0.7  # seconds past the limit in which a first answer may still be finished
+
 
 @dataclass
 class Stage:
@@ -37,8 +39,8 @@ class Log:
 
     @property
     def deadline(self) -> float:
-        """When work in hand may be dropped: never before there is some answer to report."""
-        return self.started + self.time_limit if self.has_answer else float("inf")
+        """When work in hand is dropped."""
+        return self.started + self.time_limit + _GRACE * (not self.has_answer)
 
     def tell(self, text: str) -> None:
         self._told = self.elapsed

@@ -15,7 +15,7 @@ from ldnn_cli.operators.sampler import holds_unknown
 from ldnn_cli.training.window import Window
 
 
-def starts(lowered: Lowered, window: Window, terms: int) -> Iterator[Array]:
+def starts(lowered: Lowered, window: Window, terms: int, deadline: float) -> Iterator[Array]:
     """Coefficients to start from, best first.
 
     After `warm` comes the end of the last piece, or else the guess or the free term g. The rest are
@@ -23,7 +23,7 @@ def starts(lowered: Lowered, window: Window, terms: int) -> Iterator[Array]:
     """
     if window.warm is not None:
         yield interpolate(window.warm, window.mesh, terms, window.first)
-    sampler, trees = bare_sampler(lowered), _guesses(lowered)
+    sampler, trees = bare_sampler(lowered, deadline), _guesses(lowered)
 
     def guess(points: list[Anchored]) -> Array:
         if window.past:

@@ -63,7 +63,7 @@ class Trainer:
     def train(self, window: Window) -> Trained:
         terms, cells = training_terms(window.architecture), cell_count(window.mesh) - window.first
         network = LDNN(window.architecture, cells, self._generator).to(self.settings.device)
-        learner, candidates = Learner(network, terms), starts(self.lowered, window, terms)
+        learner, candidates = Learner(network, terms), starts(self.lowered, window, terms, self.log.deadline)
         first = next(candidates)
         system = self._system(window, first, terms, terms)
         outcome, continued_to = self._best_attempt(window, learner, system, chain([first], candidates))

@@ -12,6 +12,8 @@ from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.quadrature.rule import Fineness
 
+_SAMPLE_DETAIL = 1e-2  # of the tolerance: smaller wiggles of a sampled function are not searched for
+
 
 @dataclass(frozen=True)
 class Past:
@@ -60,9 +62,10 @@ def verification_terms(shape: Architecture) -> int:
 def fineness(lowered: Lowered, settings: Settings, terms: int, verifying: bool) -> Fineness:
     nodes = settings.quadrature or max(terms + 4, 16)
     open_ended = not np.isfinite(lowered.domain).all()
+    detail = _SAMPLE_DETAIL * settings.tolerance
     if verifying:
-        return Fineness(max(terms + 3, nodes + 3), 2e-9, 230.0, 3.0, open_ended)
-    return Fineness(nodes, open_ended=open_ended)
+        return Fineness(max(terms + 3, nodes + 3), 2e-9, 230.0, 3.0, open_ended, detail)
+    return Fineness(nodes, open_ended=open_ended, detail=detail)
 
 
 def too_large(shape: Architecture, cells: int) -> bool:

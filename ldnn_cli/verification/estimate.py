@@ -5,32 +5,31 @@ trained: on more, and other, points, with a finer quadrature. There the correcti
 error, to first order. Three things that it cannot see are added to it:
 
 - rounding, by sending errors of the size expected in each row through F'^-1;
-- what lies between the points, by the residual just inside every edge and at every known peak;
+- what lies between the points, by the residual just inside every edge and at the witnesses;
 - the slowly falling tail of a singular solution, which a finer grid misses almost as badly.
+
+All of this trusts F', so there is no estimate unless that is resolved too.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldnn_cli.basis.field import largest, resized, term_count
+from ldnn_cli.basis.field import largest, resized, tail, term_count
 from ldnn_cli.basis.interpolation import as_tensor
 from ldnn_cli.basis.legendre import EPS, along_axes, gauss, inspection, projection, tensor_grid
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN
-from ldnn_cli.operators.breakpoints import moving_landmarks
-from ldnn_cli.operators.collocation import Checks, collocation_grids
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.sampler import Sampler
-from ldnn_cli.operators.system import System
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.window import Window, fineness, verification_terms
-from ldnn_cli.verification.half_line import drift, far_points
+from ldnn_cli.verification.half_line import Beyond, check_beyond
 from ldnn_cli.verification.linear_response import linear_response
+from ldnn_cli.verification.modes import Modes, check_modes
+from ldnn_cli.verification.witnesses import find_witnesses
 
 _SAFETY = 2.0
-_MOST_MOVING = 500
 
 
 @dataclass(frozen=True)
@@ -46,9 +45,16 @@ class Check:
     own_rounding: Array  # the same without what the past hands on
     defect: Array  # what a wider network or smaller pieces would remove, as far as it stands above noise
     symptom: Array  # series whose high degrees show where the defect sits
-    unsettled: Array  # (unknowns,) what ending a half-line here leaves out
+    cuts: list[Array]  # for each variable, points beside features that the grid missed
+    modes: Modes
+    beyond: Beyond
     residual: float
     divergent: bool
+
+    @property
+    def unsettled(self) -> Array:
+        """(unknowns,) what ending a half-line here leaves out."""
+        return self.beyond.change
 
 
 def network_series(network: LDNN, terms: int) -> Array:
@@ -57,38 +63,24 @@ def network_series(network: LDNN, terms: int) -> Array:
     return along_axes(projection(terms), values.mT.cpu().numpy(), variables)
 
 
-def tail(series: Array, width: int, variables: int) -> Array:
-    """The summed size of the terms that a network of this width lacks."""
-    degrees = tensor_grid(np.arange(term_count(series, variables)), variables).max(axis=1)
-    return np.asarray(np.abs(series[..., degrees >= width]).sum(axis=-1))
-
-
 def verify(
     lowered: Lowered,
     settings: Settings,
     window: Window,
     network: LDNN,
-    peaks: Sequence[Array],
     deadline: float = np.inf,
 ) -> Check | None:
     """None if the equation cannot be evaluated or linearised on the finer grid."""
     shape, device, past = window.architecture, settings.device, window.past
     terms, variables = verification_terms(shape), shape.variables
     own = network_series(network, terms)
-    field = window.field(past.reference if past else None, own, terms)
-    unsettled = drift(lowered, field)
-    nearly_settled = np.all(
-        unsettled <= settings.tolerance * np.abs(field.coefficients).sum(axis=-1).max(axis=0)
-    )
-    moving = moving_landmarks(lowered, field, window.first, -1, peaks=True)[:_MOST_MOVING]
-    checks = Checks(
-        [np.append(peaks[0], moving), *peaks[1:]],
-        far_points(lowered, field) if nearly_settled else np.zeros(0),
-    )
-    grids = collocation_grids(lowered, window.mesh, window.first, terms, checks)
+    finished = past.reference if past else None
+    field = window.field(finished, own, terms)
     sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True), deadline)
-    system = System(sampler, grids, window.first, device, track_history=True)
-    found = linear_response(system, own, None if past is None else resized(past.probes, terms, 1))
+    witnesses = find_witnesses(sampler, window.first, terms)
+    found = linear_response(
+        sampler, window.first, witnesses, resized(past.probes, terms, 1) if past else None, device
+    )
     if found is None:
         return None
     probes, own_probes, spot = found.probes, found.own_probes, found.spot
@@ -108,6 +100,8 @@ def verify(
     # Newton's steps must shrink, or F'^-1 r says nothing about the distance to a solution.
     first, second = (largest(step, variables).max(axis=0) for step in (found.first_step, found.second_step))
     error[:, second > np.maximum(first / 2, 30 * rounding.max(axis=0) + 1e-13 * size.max(axis=0))] = np.inf
+    modes = check_modes(found.linearisation, witnesses)
+    error[modes.unresolved] = np.inf
     # The argument of a root may dip below zero only as far as the error can explain.
     explicable = 10 * max(error.max(), past.error if past else 0.0)
     if found.overshoot * largest(field.coefficients, variables).max() > explicable:
@@ -122,9 +116,13 @@ def verify(
         own_rounding=largest(own_probes, variables).max(axis=0),
         defect=defect,
         symptom=np.where((100 * missing >= spotted)[..., None], reference, spot),
-        unsettled=unsettled + largest(found.far, variables).max(axis=0),
+        cuts=witnesses.cuts(window.mesh, window.first, found.findings),
+        modes=modes,
+        beyond=check_beyond(
+            replace(sampler, field=window.field(finished, reference, terms)), settings.tolerance, device
+        ),
         residual=found.residual,
-        divergent=bool(system.divergent),
+        divergent=bool(found.linearisation.system.divergent),
     )
 
 

@@ -1,38 +1,186 @@
-"""Half-lines. The pieces reach out until the solution has settled, and it is held constant beyond."""
+"""Half-lines. The pieces reach out until the solution has settled, and it is held constant beyond.
+
+That is checked to the largest floats. The held value leaves a residual out there, and the linearised
+equation is marched over it, so that a residual counts with the length over which it acts.
+"""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.interpolation import as_tensor
+from ldnn_cli.basis.legendre import EPS, basis
+from ldnn_cli.enclosure import scan
+from ldnn_cli.enclosure.ranges import Ranges
+from ldnn_cli.enclosure.stretches import make_stretches
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Integral, contains, signed_terms
+from ldnn_cli.operators.collocation import grid_at
 from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.operators.system import System
+from ldnn_cli.verification.growth import frozen_rows, grows
+from ldnn_cli.verification.witnesses import leaf_points
 
-FARTHEST = 1e40
+FARTHEST = 1e40  # that the pieces reach
+_DOUBLINGS = np.append(np.arange(1.0, 8), np.geomspace(8, 1000, 16))  # of the reach, at the usual far rows
+_MOST_WITNESSES = 3000
+_NEGLIGIBLE = 1e-3  # of the tolerance
+_STILL_MOVING = 0.02  # of the whole change, in the last step: then it has no end in sight
+_GROWTH_DOUBLINGS = np.array([1.0, 3, 6, 12, 24, 40])  # beyond, rounding passes for a rate
+# The slowest growth looked for, as a power of x. A kernel cut off at the start blurs the slower ones.
+_SLOWEST_POWER, _SLOWEST_POWER_WITH_MEMORY = 0.02, 2.0
+
+
+@dataclass(frozen=True)
+class Beyond:
+    change: Array  # (unknowns,) what holding them constant leaves out
+    reaches: tuple[float, float] = (0.0, 0.0)  # toward each end, how far from the centre it first matters
 
 
 def centre(lowered: Lowered) -> float:
     return next((end for end in lowered.domain[0] if math.isfinite(end)), 0.0)
 
 
-def _reaches(lowered: Lowered, field: Field) -> list[float]:
-    """From the centre to the last edge, toward each infinite end."""
-    edges = field.mesh[0].positions.total()[[0, -1]]
-    return [
-        edge - centre(lowered) for edge, end in zip(edges, lowered.domain[0], strict=True) if math.isinf(end)
-    ]
-
-
-def drift(lowered: Lowered, field: Field) -> Array:
-    """For each unknown, a bound on its change beyond the last edge: thrice that over the outer half."""
-    change = np.zeros(len(lowered.unknowns))
-    for reach in _reaches(lowered, field):
-        values = field([Anchored(centre(lowered) + reach * np.linspace(0.5, 1, 65))])
+def check_beyond(sampler: Sampler, tolerance: float, device: str) -> Beyond:
+    lowered, field = sampler.lowered, sampler.field
+    edges = field.mesh[0].positions.total()[[0, -1]] - centre(lowered)
+    open_ends = [side for side, end in enumerate(lowered.domain[0]) if math.isinf(end)]
+    change, reaches = np.zeros(len(lowered.unknowns)), [0.0, 0.0]
+    for side in open_ends:
+        values = field([Anchored(centre(lowered) + edges[side] * np.linspace(0.5, 1, 65))])
         change = np.maximum(change, 3 * np.abs(values - values[-1]).max(axis=0))
-    return change
+    allowed = tolerance * np.abs(field.coefficients).sum(axis=-1).max(axis=0)
+    for side in open_ends if np.all(change <= allowed) else ():
+        distances, changes = _far_changes(sampler, edges[side], tolerance, device)
+        if (matters := (changes > allowed / 10).any(axis=1)).any():
+            reaches[side] = distances[matters.argmax()]
+        change = np.maximum(change, 2 * changes.max(axis=0))
+    return Beyond(change, (reaches[0], reaches[1]))
 
 
-def far_points(lowered: Lowered, field: Field) -> Array:
-    """Where the held value must still satisfy the equation, lest something happen later."""
-    return np.ravel([centre(lowered) + reach * 2.0 ** np.arange(1, 9) for reach in _reaches(lowered, field)])
+def _far_changes(sampler: Sampler, reach: float, tolerance: float, device: str) -> tuple[Array, Array]:
+    """Distances from the centre, and at each how far the unknowns have moved from their held values."""
+    lowered, field = sampler.lowered, sampler.field
+    count, cell = len(lowered.unknowns), -1 if reach > 0 else 0
+    distances, exhausted = _far_distances(sampler, reach, tolerance)
+    points = Anchored(centre(lowered) + np.sign(reach) * distances)
+    system = System(sampler, [grid_at([points])] * count, 0, device)
+    at = system.derivatives(as_tensor(field.coefficients, device))
+
+    def by_point(rows: Array) -> Array:
+        return rows[: count * len(distances)].reshape(count, len(distances), *rows.shape[1:]).swapaxes(0, 1)
+
+    residual, noise = (by_point(part.cpu().numpy()) for part in (at.residual, at.noise))
+    terms = by_point(at.couplings.local + at.couplings.integral)
+    terms[..., 0] = by_point(at.jacobian[:, cell, :, 0].cpu().numpy())
+    # Rows that overflow are passed over, but not those where a function has left its domain.
+    usable = np.isfinite(residual + noise).all(axis=1) & np.isfinite(terms).all(axis=(1, 2, 3))
+    changes = np.zeros((len(distances), count))
+    changes[usable] = _marched(
+        sampler, reach, distances[usable], residual[usable], noise[usable], terms[usable]
+    )
+    changes[~usable & _undefined(sampler, points)] = np.inf
+    if exhausted or (lowered.causal and field.coefficients.any() and _unstable(sampler, reach, device)):
+        changes[0] = np.inf
+    return distances, changes
+
+
+def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Array, bool]:
+    """Ever sparser points, those that the enclosures ask for, and whether there were too many of these."""
+    lowered, axis = sampler.lowered, sampler.mesh[0]
+    (variable,), farthest = lowered.variables, math.copysign(scan.FARTHEST, reach)
+    side = make_stretches(1, anchor=centre(lowered), start=reach, stop=farthest, logarithmic=True)
+    middles = {
+        variable: axis.points(np.arange(len(axis)), np.zeros(len(axis))).each(lambda part: part[:, None])
+    }
+    found, exhausted = [abs(reach) * 2.0**_DOUBLINGS], False
+    for tree, unknown in zip(lowered.residuals, lowered.governs, strict=True):
+        order, terms = (
+            lowered.orders[unknown],
+            [term for _, term in signed_terms(tree) if not contains(term, Integral)],
+        )
+        size = sum(np.abs(sampler.value(term, middles)) for term in terms) * axis.widths[:, None] ** order
+        search = scan.Scan(
+            sampler,
+            {variable: side},
+            {variable: 1.0},
+            floor=_NEGLIGIBLE * tolerance * np.nanmax(size),
+            order=order,
+        )
+        search.search(tree)
+        points = leaf_points(search.leaves()[0])[0][0]
+        found.append(np.abs(points.total() - centre(lowered)))
+        exhausted |= search.exhausted.any() or len(found[-1]) > _MOST_WITNESSES
+    distances = np.unique(np.concatenate(found[:1] if exhausted else found))
+    return distances[(distances > abs(reach)) & (distances <= scan.FARTHEST)], exhausted
+
+
+def _marched(
+    sampler: Sampler, reach: float, distances: Array, residual: Array, noise: Array, terms: Array
+) -> Array:
+    """Implicit Euler steps in log x, for the residual and for its rounding; what the first has beyond the second.
+
+    `terms` is (points, equations, unknowns, orders). Only a causal equation carries its slopes outward:
+    in any other, a condition at infinity holds them.
+    """
+    lowered, field = sampler.lowered, sampler.field
+    count, orders = len(lowered.unknowns), terms.shape[-1]
+    sizes = np.abs(field.coefficients).sum(axis=-1).max(axis=0)
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    state = np.zeros((orders, count, 3))  # the change and its derivatives
+    for order in range(1, orders if lowered.causal else 0):
+        end = basis(np.ones(1), field.terms, order)[0] * (2 / field.mesh[0].widths[-1]) ** order
+        state[order, :, 0] = field.coefficients[-1] @ end
+        state[order, :, 1:] = (EPS * np.abs(field.coefficients[-1]).sum(axis=1) * np.abs(end).max())[:, None]
+    forcings = np.stack([residual, noise, noise * (-1.0) ** np.arange(count)], axis=-1)
+    steps = np.sign(reach) * distances * np.diff(np.log(np.append(abs(reach), distances)))
+    rates = (1 / steps[:, None]) ** np.arange(orders)
+    matrices = np.einsum("peuk,pk->peu", terms, rates) * sizes
+    largest = np.maximum(np.abs(matrices).max(axis=2, keepdims=True), np.finfo(float).tiny)
+    inverses = sizes[:, None] * np.linalg.pinv(matrices / largest, rcond=30 * EPS)
+    changes = np.zeros((len(distances), count, 3))
+    for index, step in enumerate(steps):
+        carried = np.zeros_like(state)
+        for order in range(1, orders):
+            carried[order] = (carried[order - 1] + state[order - 1]) / step
+        right = np.einsum("euk,kuc->ec", terms[index], carried) - forcings[index]
+        changes[index] = inverses[index] @ (right / largest[index])
+        state = changes[index] * rates[index][:, None, None] - carried
+        state[1:] *= lowered.causal
+    excess = np.abs(changes[..., 0]) - 8 * np.abs(changes[..., 1:]).max(axis=-1)
+    excess = np.nan_to_num(excess, nan=0.0, posinf=np.inf).clip(min=0)
+    if len(distances) > 1 and (before := np.searchsorted(distances, math.sqrt(distances[-1]))):
+        excess[-1, excess[-1] * (1 - _STILL_MOVING) > excess[: before + 1].max(axis=0) + EPS * sizes] = np.inf
+    return np.asarray(excess)
+
+
+def _undefined(sampler: Sampler, points: Anchored) -> Array:
+    """Intervals take zero times an overflow for zero, and so are NaN only outside a function's domain."""
+    lowered = sampler.lowered
+    ranges = Ranges(
+        sampler, {lowered.variables[0]: make_stretches(len(points.anchor), anchor=points.anchor)}, {}
+    )
+    found = np.zeros(len(ranges), bool)
+    for tree in lowered.residuals:
+        for _, term in signed_terms(tree):
+            found |= not contains(term, Integral) and np.isnan(ranges.plain(term).low)
+    return found
+
+
+def _unstable(sampler: Sampler, reach: float, device: str) -> bool:
+    """Whether the held value is an equilibrium that the solution, however near to it, will leave."""
+    distances = reach * 2.0**_GROWTH_DOUBLINGS
+    rows = frozen_rows(sampler, Anchored(centre(sampler.lowered) + distances), device)
+    return any(
+        grows(
+            reads,
+            (_SLOWEST_POWER_WITH_MEMORY if reads.width.any() else _SLOWEST_POWER) / distance,
+            1 / (EPS * sampler.mesh[0].widths.min()),
+            len(sampler.lowered.unknowns),
+        )
+        for reads, distance in zip(rows, distances, strict=True)
+        if np.isfinite(reads.weight).all()
+    )

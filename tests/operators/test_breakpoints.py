@@ -1,7 +1,7 @@
 import numpy as np
 
 from ldnn_cli import load
-from ldnn_cli.operators.breakpoints import find_features
+from ldnn_cli.operators.breakpoints import find_edges
 from ldnn_cli.operators.lowering import lower
 
 
@@ -12,5 +12,5 @@ def test_kinks_and_their_echoes_become_edges():
         "breakpoints": [3.1],
     }
     with np.errstate(all="ignore"):
-        edges = find_features(lower(load(source)), 0, 1e-10).edges
+        edges = find_edges(lower(load(source)), 0, 1e-10)
     np.testing.assert_allclose(edges, [0.5, 1, 1.5, 2, 2.5, 3, 3.1])

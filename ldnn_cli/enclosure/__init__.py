@@ -1,0 +1,1 @@
+"""What an expression can do between its samples, by interval arithmetic over boxes."""

@@ -1,0 +1,49 @@
+"""What enclosures and quadrature need to know of a problem and the present guess of its unknowns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.mesh import Mesh
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Expr, Sampled, Unknown
+
+# Each variable's values. Arrays are (rows, 1), or (rows, nodes) for the innermost one.
+Sites = Mapping[str, Anchored]
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """An unknown or a sampled function as pieces on which it is smooth, each with bounds on its values."""
+
+    mesh: Mesh
+    low: Array  # an axis for each variable
+    high: Array
+    waves: Array  # how many times its own range it changes by across the piece, at its steepest
+
+
+class Evaluator(Protocol):
+    @property
+    def mesh(self) -> Mesh: ...
+    def value(self, tree: Expr, sites: Sites) -> Array: ...
+    def exact(self, tree: Expr, sites: Sites) -> Anchored: ...
+    def knots(self, owner: int | str) -> Anchored: ...
+    def nudged(self, share: float) -> "Evaluator": ...
+    def piecewise(self, node: Unknown | Sampled) -> Piecewise: ...
+    def check_time(self) -> None: ...
+
+
+def take(sites: Sites, rows: Array) -> dict[str, Anchored]:
+    return {name: point.each(lambda part: part[rows]) for name, point in sites.items()}
+
+
+def spread(point: Anchored, rows: int) -> Anchored:
+    """A settled point with a full (rows, k) anchor."""
+    point = point.settled()
+    shape = np.broadcast_shapes((rows, 1), np.shape(point.anchor), np.shape(point.offset))
+    return Anchored(np.broadcast_to(point.anchor, shape), point.offset).each(
+        lambda p: np.broadcast_to(p, shape)
+    )

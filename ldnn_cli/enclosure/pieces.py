@@ -1,0 +1,52 @@
+"""Unknowns and sampled functions as smooth pieces, enclosed by their coefficients."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.legendre import basis, differentiation, gauss, projection, tensor_grid
+from ldnn_cli.basis.mesh import Axis
+from ldnn_cli.enclosure.evaluator import Piecewise
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.problem.tables import SampledFunction
+
+_SMOOTH_TERMS = 6  # a stretch of samples is smooth if a polynomial of this many terms follows it
+
+
+def _from_series(mesh: list[Axis], series: Array, degrees: Array, slack: Array | float = 0.0) -> Piecewise:
+    """No Legendre polynomial exceeds 1, and that of degree k has about k waves."""
+    sizes, shape = np.abs(series[:, 1:]), [len(axis) for axis in mesh]
+    spread = sizes.sum(axis=1)
+    waves = np.where(spread > 0, sizes @ degrees[1:] / spread, 1.0)
+    low, high = series[:, 0] - spread - slack, series[:, 0] + spread + slack
+    return Piecewise(mesh, low.reshape(shape), high.reshape(shape), waves.reshape(shape))
+
+
+def of_unknown(field: Field, unknown: int, order: int) -> Piecewise:
+    series = field.coefficients[:, unknown]
+    if order:
+        series = series @ differentiation(field.terms, order).T * (2 / field.mesh[0].widths[:, None]) ** order
+    return _from_series(
+        list(field.mesh), series, tensor_grid(np.arange(field.terms), len(field.mesh)).max(axis=1)
+    )
+
+
+@lru_cache(maxsize=16)
+def of_samples(function: SampledFunction, order: int, detail: float) -> Piecewise:
+    """Stretches between samples, halved until each is smooth to `detail` of the function's size."""
+    points = function.points
+    checked = np.append(np.column_stack([points[:-1], points[:-1] + np.diff(points) / 2]), points[-1])
+    wanted, t = function(checked, order), gauss(_SMOOTH_TERMS)[0]
+    allowed, cuts = detail * np.abs(wanted).max(), np.array([0, len(points) - 1])
+    while True:
+        left, width = points[cuts[:-1]], np.diff(points[cuts])
+        series = function(left[:, None] + width[:, None] * (t + 1) / 2, order) @ projection(len(t)).T
+        own = np.minimum(np.searchsorted(2 * cuts, np.arange(len(checked)), side="right"), len(left)) - 1
+        fitted = (basis(2 * (checked - left[own]) / width[own] - 1, len(t)) * series[own]).sum(axis=1)
+        misses = np.maximum.reduceat(np.abs(fitted - wanted), 2 * cuts[:-1])
+        rough = (misses > allowed) & (np.diff(cuts) > 1)
+        if not rough.any():
+            axis = Axis(points[cuts], np.zeros(len(cuts)))
+            return _from_series([axis], series, np.arange(len(t)), 2 * misses)
+        cuts = np.union1d(cuts, (cuts[:-1] + cuts[1:])[rough] // 2)

@@ -1,0 +1,298 @@
+"""Halve boxes until a few samples in each would see all that an expression does there."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.enclosure.evaluator import Evaluator, Sites, take
+from ldnn_cli.enclosure.ranges import Ranges
+from ldnn_cli.enclosure.ridges import Ridges
+from ldnn_cli.enclosure.stretches import (
+    NEAREST,
+    halve,
+    lengths,
+    make_stretches,
+    place_nodes,
+    spans,
+    whole_stretches,
+)
+from ldnn_cli.enclosure.suspects import can_hide, find_suspects
+from ldnn_cli.expression.calculus import at_limits
+from ldnn_cli.expression.intervals import hull
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import (
+    Expr,
+    Integral,
+    Symbol,
+    Unknown,
+    contains,
+    free_symbols,
+    signed_terms,
+    walk,
+)
+
+LEAF_GAP = 0.25  # between the samples of a box that the scan made, as a share of it
+FARTHEST = 1e300
+_QUADRATURE_GAP = 0.06
+_MOST_BOXES = 150_000  # that one scan may add
+_FINEST_SWITCH = 1e-12  # of the first box: a switch is placed no better than this, so it is not sought closer
+_FAR_REACH = 1e3  # of the pieces and the box: how much of an infinite range of integration is searched
+
+
+@dataclass(frozen=True)
+class _Boxes:
+    """`row` of each stretch is the first box that it came from."""
+
+    sides: dict[str, Array]
+    blocks: dict[str, Array]  # for each integration variable, the length of its first stretch
+    scale: Array  # the largest size of the expression seen in the box's ancestors
+    abrupt: Array  # it was last cut for a switch or a singular point
+
+    def __len__(self) -> int:
+        return len(self.scale)
+
+    @property
+    def root(self) -> Array:
+        return np.asarray(next(iter(self.sides.values()))["row"])
+
+    def pick(self, index: Array) -> "_Boxes":
+        sides, blocks = (
+            {name: part[index] for name, part in own.items()} for own in (self.sides, self.blocks)
+        )
+        return _Boxes(sides, blocks, self.scale[index], self.abrupt[index])
+
+    def halved(self, cuts: Array) -> "_Boxes":
+        boxes = self
+        for axis, name in enumerate(self.sides):
+            kept, cut = np.flatnonzero(~cuts[axis]), np.flatnonzero(cuts[axis])
+            if len(cut):
+                side, index = boxes.sides[name], np.concatenate([kept, cut, cut])
+                boxes, cuts = boxes.pick(index), cuts[:, index]
+                boxes.sides[name] = np.concatenate([side[kept], *halve(side[cut])])
+        return boxes
+
+
+@dataclass
+class Scan:
+    """A search of the boxes `sides`, whose samples leave `gaps` of each side, at the points `sites`.
+
+    `floor` is the effect that does not matter in any case. An effect counts `order` times the distance
+    from the anchor where that is given, as it does on a half-line.
+    """
+
+    evaluator: Evaluator
+    sides: Mapping[str, Array]
+    gaps: Mapping[str, Array | float]
+    sites: Sites = field(default_factory=dict)
+    floor: float = 0.0
+    order: int = 0
+    detail: float = EPS  # of the expression's size: a smaller effect is let be
+    first_cut_only: bool = False
+    smooth_only: bool = False  # leave switches and singular points alone
+
+    def __post_init__(self) -> None:
+        count = len(next(iter(self.sides.values())))
+        sides = {name: side.copy() for name, side in self.sides.items()}
+        for side in sides.values():
+            side["row"] = np.arange(count)
+        self._first = _Boxes(sides, {}, np.zeros(count), np.zeros(count, bool))
+        self._allowance = _MOST_BOXES
+        self._leaves: list[_Boxes] = []
+        self.cut = np.zeros(count, bool)  # the boxes that need more samples
+        self.exhausted = np.zeros(count, bool)  # and those for which the budget ran out
+
+    def search(self, tree: Expr) -> None:
+        self._refine(tree, self._first, ())
+        self.search_integrals(tree)
+
+    def search_integrals(self, tree: Expr) -> None:
+        for part, around in _integrands(tree, ()):
+            if can_hide(part) and free_symbols(part) & {*self.sides, *(each.variable for each in around)}:
+                boxes = self._first
+                for integral in around:
+                    boxes = self._with_blocks(boxes, integral)
+                self._refine(part, boxes, around)
+
+    def leaves(self) -> tuple[dict[str, Array], Array]:
+        """The smaller boxes that need samples, and which of them were made only for an abrupt change."""
+        if not self._leaves:
+            return {name: side[:0] for name, side in self.sides.items()}, np.zeros(0, bool)
+        sides = {name: np.concatenate([boxes.sides[name] for boxes in self._leaves]) for name in self.sides}
+        keys = np.column_stack(
+            [side[key] for side in sides.values() for key in ("anchor", "offset", "start", "stop")]
+        )
+        distinct = np.unique(keys, axis=0, return_index=True)[1]
+        abrupt = np.concatenate([boxes.abrupt for boxes in self._leaves])
+        return {name: side[distinct] for name, side in sides.items()}, abrupt[distinct]
+
+    def _ranges(self, boxes: _Boxes) -> Ranges:
+        return Ranges(self.evaluator, boxes.sides, take(self.sites, boxes.root))
+
+    def _with_blocks(self, boxes: _Boxes, integral: Integral) -> _Boxes:
+        """Each box times each piece that the integration variable passes through."""
+        ranges = self._ranges(boxes)
+        low, high = (
+            np.broadcast_to(end, len(boxes))
+            for end in hull(*map(ranges.narrowed, (integral.lower, integral.upper)))
+        )
+        read = [
+            axis
+            for node in walk(integral.body)
+            if isinstance(node, Unknown)
+            for axis, argument in enumerate(node.args)
+            if argument == Symbol(integral.variable)
+        ]
+        edges = self.evaluator.mesh[read[0] if read else 0].positions.total()
+        width, own = edges[-1] - edges[0], ranges.plain(Symbol(next(iter(boxes.sides))))
+        reach = np.minimum(
+            _FAR_REACH * np.maximum(width, np.abs(np.array(own) - edges[0]).max(axis=0)), FARTHEST
+        )
+        low, high = (
+            np.where(np.isinf(low), edges[0] - reach, low),
+            np.where(np.isinf(high), edges[-1] + reach, high),
+        )
+        cuts = np.concatenate([[-np.inf], edges if read else edges[[0, -1]], [np.inf]])
+        cuts = np.clip(cuts, low[:, None], high[:, None])
+        index, block = np.nonzero(np.diff(cuts) > 0)
+        left, right = cuts[index, block], cuts[index, block + 1]
+        side = whole_stretches(boxes.root[index], Anchored(left), Anchored(right))
+        for direction, beyond, near, far in (
+            (1, left >= edges[-1], left, right),
+            (-1, right <= edges[0], right, left),
+        ):
+            beyond &= right - left > _FAR_REACH * width / 2
+            anchor = edges[0] if direction > 0 else edges[-1]
+            side[beyond] = make_stretches(
+                beyond.sum(),
+                row=side["row"][beyond],
+                anchor=anchor,
+                start=near[beyond] - anchor,
+                stop=far[beyond] - anchor,
+                logarithmic=True,
+            )
+        boxes = boxes.pick(index)
+        boxes.sides[integral.variable], boxes.blocks[integral.variable] = side, right - left
+        return boxes
+
+    def _refine(self, tree: Expr, boxes: _Boxes, around: tuple[Integral, ...]) -> None:
+        mass = np.zeros(len(self.cut))  # for each first box, the most that one of its parts has held
+        while len(boxes):
+            self.evaluator.check_time()
+            boxes = self._inside_the_limits(boxes, around)
+            cuts, boxes = self._cuts(tree, boxes, around, mass)
+            open_ = cuts.any(axis=0)
+            self.cut[boxes.root[cuts[: len(self.sides)].any(axis=0)]] = True
+            if self.first_cut_only:
+                open_ &= ~self.cut[boxes.root]
+            self._allowance -= int((2 ** cuts[:, open_].sum(axis=0)).sum())
+            if self._allowance < 0:
+                self.exhausted[boxes.root[open_]] = True
+                open_[:] = False
+            done = ~open_ & self._was_cut(boxes).any(axis=0)
+            if done.any() and not self.first_cut_only:
+                self._leaves.append(boxes.pick(done))
+            boxes = boxes.pick(open_).halved(cuts[:, open_])
+
+    def _was_cut(self, boxes: _Boxes) -> Array:
+        return np.array(
+            [lengths(boxes.sides[name]) != lengths(side)[boxes.root] for name, side in self.sides.items()]
+        ) | np.array(
+            [boxes.sides[name]["start"] != side["start"][boxes.root] for name, side in self.sides.items()]
+        )
+
+    def _inside_the_limits(self, boxes: _Boxes, around: tuple[Integral, ...]) -> _Boxes:
+        for integral in around:
+            if free_symbols(integral.lower) or free_symbols(integral.upper):
+                ranges = self._ranges(boxes)
+                limits = hull(ranges.narrowed(integral.lower), ranges.narrowed(integral.upper))
+                own = ranges.plain(Symbol(integral.variable))
+                boxes = boxes.pick((own.low <= limits.high) & (own.high >= limits.low))
+        return boxes
+
+    def _cuts(
+        self, tree: Expr, boxes: _Boxes, around: tuple[Integral, ...], mass: Array
+    ) -> tuple[Array, _Boxes]:
+        """(sides, boxes): the directions in which to halve each box. And the boxes, with what was learnt."""
+        cuts = np.zeros((len(boxes.sides), len(boxes)), bool)
+        if not len(boxes):
+            return cuts, boxes
+        ranges, root = self._ranges(boxes), boxes.root
+        gaps = {name: _QUADRATURE_GAP * np.sqrt(spans(boxes.sides[name])) for name in boxes.blocks}
+        for name, was_cut in zip(self.sides, self._was_cut(boxes), strict=True):
+            given = np.broadcast_to(self.gaps[name], len(self.cut))[root]
+            gaps[name] = np.where(was_cut, np.maximum(given, LEAF_GAP) * spans(boxes.sides[name]), given)
+        suspects = find_suspects(ranges, tree, gaps)
+        if not suspects:
+            return cuts, boxes
+        volume = np.prod([lengths(boxes.sides[name]) for name in boxes.blocks], axis=0)
+        share = np.prod(
+            [lengths(boxes.sides[name]) / lengths(side)[root] for name, side in self.sides.items()], axis=0
+        )
+        size = volume * _size_at_the_centre(ranges, tree, around)
+        np.maximum.at(mass, root, size * (1.0 if self.floor else share))
+        scale = np.maximum(np.maximum(boxes.scale, size), mass[root])
+        distance = np.abs(next(iter(boxes.sides.values()))["stop"]) ** self.order
+        negligible = self.floor / distance if self.floor and not around else self.detail * scale
+        suspects = [
+            replace(each, steep=each.steep & (each.effect * volume > negligible)) for each in suspects
+        ]
+        divisible, distinct = self._divisible(boxes)
+        suspects = [
+            replace(each, steep=each.steep & ((distinct & (not self.smooth_only)) | ~each.abrupt))
+            for each in suspects
+        ]
+        suspects = [each for each in suspects if each.steep.any()]
+        if around:
+            cuts = Ridges(ranges, gaps, boxes.blocks).cuts(suspects)
+        elif suspects:
+            cuts = np.any([each.steep for each in suspects], axis=0)
+        smooth = np.any([each.steep.any(axis=0) & ~each.abrupt for each in suspects], axis=0)
+        return cuts & divisible, replace(
+            boxes, scale=scale, abrupt=np.where(cuts.any(axis=0), ~smooth, boxes.abrupt)
+        )
+
+    def _divisible(self, boxes: _Boxes) -> tuple[Array, Array]:
+        """(sides, boxes): whether halves would differ as floats, and by more than a switch is known to."""
+        own = np.array([lengths(side) for side in boxes.sides.values()])
+        place = np.array(
+            [np.abs(side["anchor"] + side["offset"] + side["start"]) for side in boxes.sides.values()]
+        )
+        first = np.array(
+            [*(lengths(side)[boxes.root] for side in self.sides.values()), *boxes.blocks.values()]
+        )
+        first = np.where(
+            [side["logarithmic"][boxes.root] for side in self.sides.values()]
+            + [np.zeros(len(boxes), bool)] * len(boxes.blocks),
+            place,
+            first,
+        )
+        return own > np.maximum(4 * EPS * place, 1e10 * NEAREST), own > _FINEST_SWITCH * first
+
+
+def _size_at_the_centre(ranges: Ranges, tree: Expr, around: tuple[Integral, ...]) -> Array:
+    """The summed size of the terms, leaving out integrals, which are costly, unless there is nothing else."""
+    centres = {name: place_nodes(side, np.zeros(1))[0] for name, side in ranges.sides.items()}
+    sites, value = {**ranges.sites, **centres}, ranges.evaluator.value
+    terms = [term for _, term in signed_terms(tree)]
+    terms = [term for term in terms if not contains(term, Integral)] or terms
+    size = sum(np.abs(value(term, sites)) for term in terms) + np.zeros((len(ranges), 1))
+    for integral in around:
+        here, lower, upper = (
+            value(part, sites) for part in (Symbol(integral.variable), integral.lower, integral.upper)
+        )
+        size = np.where((here > lower) == (here < upper), size, 0.0)
+    return np.asarray(np.where(np.isfinite(size), size, 0.0)[:, 0])
+
+
+def _integrands(tree: Expr, around: tuple[Integral, ...]) -> Iterator[tuple[Expr, tuple[Integral, ...]]]:
+    """Every integrand, and its values along its limits, each with the integrals that it stands under."""
+    for node in walk(tree, into_integrals=False):
+        if isinstance(node, Integral):
+            yield node.body, (*around, node)
+            yield from _integrands(node.body, (*around, node))
+            for edge in dict.fromkeys([*at_limits(node.body, node), node.lower, node.upper]):
+                yield edge, around
+                yield from _integrands(edge, around)

@@ -1,0 +1,237 @@
+"""The language's functions on intervals, for many intervals at once.
+
+A result holds every value that the function takes where it is defined, and is NaN where it is defined
+nowhere. Ends are rounded to the nearest float, as samples are, so that an exact zero stays one.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ldnn_cli.expression.numeric import Array, numpy_function
+
+
+class Interval(NamedTuple):
+    low: Any
+    high: Any
+
+    @property
+    def width(self) -> Array:
+        return np.asarray(np.where(self.high > self.low, self.high - self.low, 0.0))
+
+    @property
+    def largest(self) -> Array:
+        return np.asarray(np.maximum(np.abs(self.low), np.abs(self.high)))
+
+    @property
+    def smallest(self) -> Array:
+        """The least magnitude."""
+        return np.asarray(np.maximum(np.maximum(self.low, -self.high), 0.0))
+
+    def holds(self, value: Any) -> Array:
+        return np.asarray((self.low <= value) & (value <= self.high))
+
+    def within(self, other: "Interval") -> "Interval":
+        """What two enclosures of one thing share. Where rounding parts them, `other` is believed."""
+        low, high = np.fmax(self.low, other.low), np.fmin(self.high, other.high)
+        return choose(low > high, other, Interval(low, high))
+
+
+WHOLE_LINE = Interval(-np.inf, np.inf)
+
+
+def choose(mask: Any, a: Interval, b: Interval) -> Interval:
+    return Interval(np.where(mask, a.low, b.low), np.where(mask, a.high, b.high))
+
+
+def hull(a: Interval, b: Interval) -> Interval:
+    return Interval(np.fmin(a.low, b.low), np.fmax(a.high, b.high))
+
+
+def _between(a: Any, b: Any) -> Interval:
+    return Interval(np.minimum(a, b), np.maximum(a, b))
+
+
+def _at_ends(function: Callable[[Any], Any], u: Interval) -> Interval:
+    return _between(function(u.low), function(u.high))
+
+
+def _clipped(u: Interval, low: float, high: float) -> Interval:
+    outside = np.where((u.high < low) | (u.low > high), np.nan, 0.0)
+    return Interval(np.maximum(u.low, low) + outside, np.minimum(u.high, high) + outside)
+
+
+def _add(a: Interval, b: Interval) -> Interval:
+    return Interval(a.low + b.low, a.high + b.high)
+
+
+def _negate(u: Interval) -> Interval:
+    return Interval(-u.high, -u.low)
+
+
+def _multiply(a: Interval, b: Interval) -> Interval:
+    products = [p * q for p in a for q in b]
+    low, high = reduce(np.minimum, products), reduce(np.maximum, products)
+    if np.isnan(low).any():  # an infinite end is never reached, so zero times it is zero
+        undefined = np.where(np.isnan(a.low) | np.isnan(b.low), np.nan, 0.0)
+        products = [np.where(np.isnan(product), undefined, product) for product in products]
+        low, high = reduce(np.minimum, products), reduce(np.maximum, products)
+    return Interval(low, high)
+
+
+def _reciprocal(u: Interval) -> Interval:
+    low, high = np.divide(1.0, u.high), np.divide(1.0, u.low)
+    return Interval(
+        np.where((u.low < 0) & (u.high >= 0), -np.inf, low),
+        np.where((u.low <= 0) & (u.high > 0), np.inf, high),
+    )
+
+
+def _power(base: Interval, exponent: Interval) -> Interval:
+    if np.ndim(exponent.low) or exponent.low != exponent.high:
+        positive = _clipped(base, 0.0, np.inf)
+        found = hull(*(_at_ends(lambda u, p=p: np.power(u, p), positive) for p in exponent))  # type: ignore[misc]
+        # A negative base has real powers only at whole exponents.
+        return choose((base.low < 0) & (np.floor(exponent.high) >= exponent.low), WHOLE_LINE, found)
+    power = float(exponent.low)
+    if power < 0:
+        return _reciprocal(_power(base, Interval(-power, -power)))
+    if not power.is_integer():
+        base = _clipped(base, 0.0, np.inf)
+    elif power % 2 == 0:
+        base = Interval(base.smallest, base.largest)
+    return Interval(np.power(base.low, power), np.power(base.high, power))
+
+
+def _meets(u: Interval, first: float, period: float) -> Array:
+    """Whether `u` holds one of the points first + k*period."""
+    return np.asarray(np.ceil((u.low - first) / period) <= np.floor((u.high - first) / period))
+
+
+def _wave(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], Interval]:
+    def enclosure(u: Interval) -> Interval:
+        ends, long = _at_ends(function, u), u.high - u.low >= 2 * np.pi
+        return Interval(
+            np.where(long | _meets(u, crest + np.pi, 2 * np.pi), -1.0, ends.low),
+            np.where(long | _meets(u, crest, 2 * np.pi), 1.0, ends.high),
+        )
+
+    return enclosure
+
+
+def _tan(u: Interval) -> Interval:
+    low, high = np.tan(u.low), np.tan(u.high)
+    return choose((u.high - u.low >= np.pi) | (low > high), WHOLE_LINE, Interval(low, high))
+
+
+def _convex(function: Callable[[Any], Any], slope: Callable[[Any], Any], u: Interval) -> Interval:
+    """For a function of one sign whose magnitude has one valley: it is least there, or at an end."""
+    ends = _at_ends(function, u)
+    return choose(slope(u.low) * slope(u.high) < 0, hull(ends, Interval(0.0, 0.0)), ends)
+
+
+def _holds_a_pole(u: Interval) -> Array:
+    """Of the gamma function."""
+    return np.asarray(np.ceil(u.low) <= np.minimum(u.high, 0.0))
+
+
+_GAMMA_VALLEY = 1.4616321449683623
+
+
+def _gamma(u: Interval) -> Interval:
+    gamma, polygamma = numpy_function("gamma"), numpy_function("polygamma")
+    positive = Interval(gamma(np.clip(_GAMMA_VALLEY, u.low, u.high)), _at_ends(gamma, u).high)
+    negative = _convex(gamma, lambda z: polygamma(0, z), u)
+    return choose(u.low >= 0, positive, choose(_holds_a_pole(u), WHOLE_LINE, negative))
+
+
+def _polygamma(order: Interval, u: Interval) -> Interval:
+    polygamma, n = numpy_function("polygamma"), np.max(order.low)
+    found = _convex(lambda z: polygamma(n, z), lambda z: polygamma(n + 1, z), u)
+    return choose(_holds_a_pole(u) | (order.low != n) | (order.high != n), WHOLE_LINE, found)
+
+
+def _oscillating(name: str, u: Interval) -> Interval:
+    """A Bessel function J or Y from 2 on, or J anywhere: it and its curvature stay below this envelope."""
+    envelope = 1 / np.sqrt(np.maximum(u.smallest, 1.0))
+    ends, bulge = _at_ends(numpy_function(name), u), envelope * (u.high - u.low) ** 2 / 8
+    found = Interval(np.fmax(ends.low - bulge, -envelope), np.fmin(ends.high + bulge, envelope))
+    return choose(np.isnan(u.low), u, found)
+
+
+def _bessel_j(name: str, u: Interval) -> Interval:
+    # Near the origin J1 rises and J0 is a cap, which keeps their values there tight.
+    near = _at_ends(numpy_function(name), u if name == "besselj1" else Interval(u.smallest, u.largest))
+    return choose(u.largest < 1.8, near, _oscillating(name, u))
+
+
+def _bessel_y(name: str, u: Interval) -> Interval:
+    return hull(
+        _at_ends(numpy_function(name), _clipped(u, 0.0, 2.0)), _oscillating(name, _clipped(u, 2.0, np.inf))
+    )
+
+
+def _truth(certain: Any, possible: Any, a: Interval, b: Interval) -> Interval:
+    undefined = np.where(np.isnan(a.low) | np.isnan(b.low), np.nan, 0.0)
+    return Interval(certain + undefined, possible + undefined)
+
+
+def _equal(a: Interval, b: Interval) -> Interval:
+    return _truth((a.low >= b.high) & (a.high <= b.low), (a.low <= b.high) & (a.high >= b.low), a, b)
+
+
+def _where(test: Interval, a: Interval, b: Interval) -> Interval:
+    found = choose(test.largest == 0, b, choose(test.holds(0.0), hull(a, b), a))
+    return choose(np.isnan(test.low), test, found)
+
+
+_EVERYWHERE = (-np.inf, np.inf)
+# Monotone functions, each with its domain.
+_MONOTONE = {
+    **dict.fromkeys(("exp", "expm1", "atan", "sinh", "tanh", "asinh", "sign"), _EVERYWHERE),
+    **dict.fromkeys(("erf", "erfc", "erfcx", "besseli1"), _EVERYWHERE),
+    **dict.fromkeys(("log", "sqrt", "besselk0", "besselk1"), (0.0, np.inf)),
+    **dict.fromkeys(("asin", "acos", "atanh"), (-1.0, 1.0)),
+    "log1p": (-1.0, np.inf),
+    "acosh": (1.0, np.inf),
+}
+_GROWING_WITH_MAGNITUDE = ("abs", "cosh", "besseli0")
+_OTHERS: dict[str, Callable[..., Interval]] = {
+    "+": lambda *terms: reduce(_add, terms),
+    "neg": _negate,
+    "*": _multiply,
+    "/": lambda a, b: _multiply(a, _reciprocal(b)),
+    "**": _power,
+    "min": lambda a, b: Interval(np.minimum(a.low, b.low), np.minimum(a.high, b.high)),
+    "max": lambda a, b: Interval(np.maximum(a.low, b.low), np.maximum(a.high, b.high)),
+    "where": _where,
+    "<": lambda a, b: _truth(a.high < b.low, a.low < b.high, a, b),
+    "<=": lambda a, b: _truth(a.high <= b.low, a.low <= b.high, a, b),
+    ">": lambda a, b: enclose("<", b, a),
+    ">=": lambda a, b: enclose("<=", b, a),
+    "==": _equal,
+    "!=": lambda a, b: _add(Interval(1.0, 1.0), _negate(_equal(a, b))),
+    "sin": _wave(np.sin, np.pi / 2),
+    "cos": _wave(np.cos, 0.0),
+    "tan": _tan,
+    "gamma": _gamma,
+    "polygamma": _polygamma,
+    "besselj0": lambda u: _bessel_j("besselj0", u),
+    "besselj1": lambda u: _bessel_j("besselj1", u),
+    "bessely0": lambda u: _bessel_y("bessely0", u),
+    "bessely1": lambda u: _bessel_y("bessely1", u),
+}
+
+
+def enclose(name: str, *args: Interval) -> Interval:
+    """The range of an operator or a primitive function."""
+    if name in _OTHERS:
+        return _OTHERS[name](*args)
+    (u,) = args
+    if name in _GROWING_WITH_MAGNITUDE:
+        u = Interval(u.smallest, u.largest)
+    elif _MONOTONE[name] is not _EVERYWHERE:
+        u = _clipped(u, *_MONOTONE[name])
+    return _at_ends(numpy_function(name), u)

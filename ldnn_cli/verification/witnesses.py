@@ -1,0 +1,99 @@
+"""What lies between the points: further ones, wherever enclosures say that the grid may miss something."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.legendre import gauss, tensor_grid
+from ldnn_cli.basis.mesh import Mesh, cell_pieces
+from ldnn_cli.enclosure.scan import Scan
+from ldnn_cli.enclosure.stretches import lengths, place_nodes, whole_stretches
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.operators.sampler import Sampler
+
+_POINTS = {1: 3, 2: 2}  # along each side of a small box, by the number of variables
+_MOST = {1: 4000, 2: 1200}  # each is a row of the equations, with its integrals
+_AT_THE_EDGE = 1e-11  # of a piece: a switch this near its edge is taken to be at the edge
+_NARROW = 1 / 24  # of a piece: a feature this narrow is worth cutting out
+_MARGIN = 3.0  # lengths of its box, on each side of such a feature
+
+
+@dataclass(frozen=True)
+class Witnesses:
+    points: list[Anchored]  # for each variable
+    lengths: Array  # (variables, witnesses): the stretch that each stands for
+    cell: Array  # counted from the window's first
+    clearance: Array  # from the nearest edge, as a share of the piece
+    unsearched: Array  # (cells,) where the budget ran out
+
+    def cuts(self, mesh: Mesh, first: int, charge: Array) -> list[Array]:
+        """For each variable, points on both sides of each cell's worst feature, if that is narrow."""
+        order = np.lexsort((-charge, self.cell))
+        worst = order[np.unique(self.cell[order], return_index=True)[1]]
+        worst, found = worst[charge[worst] > 0], []
+        for axis, pieces, point, length in zip(
+            mesh, cell_pieces(mesh), self.points, self.lengths, strict=True
+        ):
+            piece, reach = pieces[self.cell[worst] + first], _MARGIN * _POINTS[len(mesh)] * length[worst]
+            edges, place = axis.positions.total(), point.total()[worst]
+            narrow = reach < _MARGIN * _NARROW * axis.widths[piece]
+            before = narrow & (place - 2 * reach > edges[piece])
+            after = narrow & (place + 2 * reach < edges[piece + 1])
+            found.append(np.union1d((place - reach)[before], (place + reach)[after]))
+        return found
+
+
+def cell_scan(sampler: Sampler, first: int, points: int, **options: float | bool) -> Scan:
+    """A scan of the cells from `first` on, each sampled at this many Gauss points along every side."""
+    sides = {}
+    for name, axis, pieces in zip(
+        sampler.lowered.variables, sampler.mesh, cell_pieces(sampler.mesh), strict=True
+    ):
+        ends = (
+            Anchored(axis.anchors[own], axis.offsets[own]) for own in (pieces[first:], pieces[first:] + 1)
+        )
+        sides[name] = whole_stretches(pieces[first:], *ends)
+    return Scan(sampler, sides, dict.fromkeys(sides, np.diff(gauss(points)[0]).max() / 2), **options)  # type: ignore[arg-type]
+
+
+def leaf_points(sides: dict[str, Array]) -> tuple[list[Anchored], Array, Array]:
+    """A few points in each box, the lengths that they stand for, and the box of each."""
+    count = _POINTS[len(sides)]
+    t = tensor_grid(gauss(count)[0], len(sides))
+    box = np.repeat(np.arange(len(next(iter(sides.values())))), len(t))
+    points = []
+    for side, own in zip(sides.values(), t.T, strict=True):
+        nodes = place_nodes(side, own)[0].settled()
+        points.append(Anchored(*(np.broadcast_to(part, (len(side), len(t))).ravel() for part in nodes[:2])))
+    return points, np.array([lengths(side)[box] / count for side in sides.values()]), box
+
+
+def find_witnesses(sampler: Sampler, first: int, terms: int) -> Witnesses:
+    lowered, mesh = sampler.lowered, sampler.mesh
+    scan = cell_scan(sampler, first, terms - max(lowered.orders))
+    for tree in lowered.residuals:
+        scan.search(tree)
+    sides, abrupt = scan.leaves()
+    points, lengths_, box = leaf_points(sides)
+    cell, kept = sides[lowered.variables[0]]["row"][box], np.ones(len(box), bool)
+    clearance = np.ones(len(box))
+    for axis, pieces, point in zip(mesh, cell_pieces(mesh), points, strict=True):
+        piece = pieces[cell + first]
+        near = np.maximum(_AT_THE_EDGE, 32 * np.spacing(np.abs(point.anchor)) / axis.widths[piece])
+        own = (1 - np.abs(axis.local(point, piece))) / 2
+        kept, clearance = kept & ~(abrupt[box] & (own < near)), np.minimum(clearance, own)
+    counts = np.bincount(cell[kept], minlength=len(scan.cut))
+    unsearched, index = scan.exhausted, np.flatnonzero(kept)
+    if len(index) > (most := _MOST[len(mesh)]):
+        fewest_first = np.argsort(counts)
+        unsearched[fewest_first[counts[fewest_first].cumsum() > 0.75 * most]] = True
+        crowded = unsearched[cell[index]]
+        index = np.append(index[~crowded], index[crowded][:: 1 + 4 * crowded.sum() // most])
+    return Witnesses(
+        [point.each(lambda part: part[index]) for point in points],
+        lengths_[:, index],
+        cell[index],
+        clearance[index],
+        unsearched,
+    )
