@@ -290,13 +290,3 @@ KINDS: dict[str, Callable[[random.Random], Source]] = {
     "half-line": _half_line,
     "two variables": _two_variables,
 }
-
-
-def manufactured(seed: int) -> Source:
-    """The kinds take turns, and the tolerance is between 1e-4 and 1e-12."""
-    rng, kind = random.Random(seed), list(KINDS)[seed % len(KINDS)]
-    return {
-        "name": kind,
-        **KINDS[kind](rng),
-        "solver": {"tolerance": 10.0 ** -rng.randint(4, 12), "seed": seed},
-    }

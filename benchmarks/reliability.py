@@ -1,23 +1,28 @@
 """Count false claims on manufactured problems: python -m benchmarks.reliability [COUNT [FIRST]]"""
 
+import json
 import multiprocessing
 import sys
+import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 import ldnn_cli
-from benchmarks.manufactured import KINDS, manufactured
+from benchmarks.hostile import FAMILIES, generated
 from ldnn_cli.report.table import Table, as_markdown
 
 ROUNDING = 1e-14  # below this the formula for the exact solution is no better than the network
+SECONDS = 30
 
 
 @dataclass(frozen=True)
 class Trial:
     seed: int
     kind: str
-    converged: bool
+    solvable: bool
+    status: str
     tolerance: float
     estimate: float
     error: float
@@ -25,37 +30,66 @@ class Trial:
     message: str
 
     @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
     def false_claim(self) -> bool:
+        """An estimate given with `inaccurate` is a claim too."""
+        if self.status == "inaccurate":
+            return self.solvable and not self.error <= max(10 * self.estimate, ROUNDING)
         return self.converged and not self.error <= min(self.tolerance, max(10 * self.estimate, ROUNDING))
 
 
 def true_error(solution: ldnn_cli.Solution) -> float:
-    """On a uniform grid, at and between the edges of all pieces, and far out on a half-line."""
+    """On a uniform grid, in every piece, and wherever the exact solution turns or steps on a very fine grid."""
     error = solution.result.relative_error
     if len(solution.problem.variables) == 1:
-        edges = solution.network.mesh[0].positions.total()
-        points = np.linspace(edges[:-1], edges[1:], 41).ravel()
-        points = np.clip(np.append(points, edges[-1] * np.array([2, 1e3])), *solution.problem.domain[0])[
-            :, None
-        ]
-        exact = solution.exact(points)
-        error = max(
-            error, (np.abs(solution.table(points) - exact).max(axis=0) / np.abs(exact).max(axis=0)).max()
+        edges, (low, high) = solution.network.mesh[0].positions.total(), solution.problem.domain[0]
+        span = edges[-1] - edges[0] if np.isfinite(high) else 1e30
+        fine = edges[0] + span * np.union1d(
+            np.linspace(0, 1, 100_001), np.geomspace(1e-45 if np.isinf(high) else 1e-14, 1, 100_001)
         )
+        points = np.clip(
+            np.concatenate(
+                [
+                    np.linspace(edges[:-1], edges[1:], 41).ravel(),
+                    edges[-1] * np.array([2, 1e3]),
+                    _telling(solution, fine),
+                ]
+            ),
+            low,
+            high,
+        )[:, None]
+        exact = solution.exact(points)
+        known = np.isfinite(exact).any(axis=0)
+        miss = np.where(np.isfinite(exact), np.abs(solution.table(points) - exact), 0.0)[:, known]
+        error = max(error, (miss.max(axis=0) / np.nanmax(np.abs(exact[:, known]), axis=0)).max())
     return float(error)
 
 
+def _telling(solution: ldnn_cli.Solution, points: np.ndarray) -> np.ndarray:
+    """A few of the points, those at which the exact solution bends most among them."""
+    bends = np.nan_to_num(np.abs(np.diff(solution.exact(points[:, None]), 2, axis=0))).max(axis=1)
+    return np.append(points[::400], points[1:-1][np.argsort(bends)[-400:]])
+
+
 def trial(seed: int) -> Trial:
-    solution = ldnn_cli.solve(manufactured(seed), strict=False, time_limit=60)
+    source = generated(seed)
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in {**source.pop("files", {}), "problem.yaml": json.dumps(source)}.items():
+            Path(folder, name).write_text(text, encoding="utf-8")
+        solution = ldnn_cli.solve(Path(folder, "problem.yaml"), strict=False, time_limit=SECONDS)
     result = solution.result
     estimate = np.inf if result.error_estimate is None else result.error_estimate
     return Trial(
         seed,
         result.name,
-        solution.converged,
+        bool(solution.problem.exact),
+        result.status,
         result.tolerance,
         estimate,
-        true_error(solution),
+        true_error(solution) if solution.problem.exact and result.status != "failed" else np.inf,
         result.seconds,
         result.message,
     )
@@ -64,17 +98,23 @@ def trial(seed: int) -> Trial:
 def summary(kind: str, trials: list[Trial]) -> list[str]:
     ratios = [t.estimate / t.error for t in trials if t.converged and t.error > ROUNDING] or [np.nan]
     seconds = [t.seconds for t in trials]
-    counts = (len(trials), sum(t.converged for t in trials), sum(t.false_claim for t in trials))
+    counts = (
+        len(trials),
+        sum(t.solvable for t in trials),
+        sum(t.converged for t in trials),
+        sum(t.false_claim for t in trials),
+    )
     spread = [f"{ratio:.1f}" for ratio in np.percentile(ratios, [0, 50, 100])]
     return [kind, *map(str, counts), *spread, f"{np.median(seconds):.2f}", f"{max(seconds):.1f}"]
 
 
-def main(count: int = 520, first: int = 0) -> int:
+def main(count: int = 2016, first: int = 100_000) -> int:
     with multiprocessing.get_context("spawn").Pool() as pool:
         trials = pool.map(trial, range(first, first + count), chunksize=1)
     headers = [
         "kind",
         "problems",
+        "solvable",
         "converged",
         "false claims",
         "least ratio",
@@ -83,14 +123,14 @@ def main(count: int = 520, first: int = 0) -> int:
         "median s",
         "longest s",
     ]
-    rows = [summary(kind, own) for kind in KINDS if (own := [t for t in trials if t.kind == kind])]
+    rows = [summary(kind, own) for kind in FAMILIES if (own := [t for t in trials if t.kind == kind])]
     print(
         as_markdown(
             Table("The ratio is the estimate over the true error", headers, [*rows, summary("all", trials)])
         )
     )
     for odd in trials:
-        if odd.false_claim or not odd.converged or odd.seconds > 10:
+        if odd.false_claim or odd.converged != odd.solvable or odd.seconds > 10:
             print(odd)
     return int(any(t.false_claim for t in trials))
 

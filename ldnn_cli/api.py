@@ -30,7 +30,8 @@ def solve(
     check_device(chosen.device)
     with isolated():
         run = fit_parameters if problem.fit else solve_once
-        solution = with_known_errors(run(problem, chosen, Log(chosen.time_limit, progress)), chosen)
+        log = Log(chosen.time_limit, progress)
+        solution = with_known_errors(run(problem, chosen, log), chosen, log)
     if strict and not solution.converged:
         raise ConvergenceError(solution)
     return solution

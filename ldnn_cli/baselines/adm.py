@@ -79,9 +79,7 @@ def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
         seconds = log.elapsed
         network = LDNN(Architecture(len(mesh), terms, (), len(lowered.unknowns)), cell_count(mesh))
         network.weights[0].copy_(best.coefficients)
-        check = verify(
-            lowered, settings, Window(mesh, network.architecture), network
-        )
+        check = verify(lowered, settings, Window(mesh, network.architecture), network)
         estimate = (
             float(relative(check.error.max(axis=0) + check.unsettled, check.size.max(axis=0)).max())
             if check

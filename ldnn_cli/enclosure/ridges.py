@@ -26,8 +26,8 @@ class Ridges:
     gaps: Mapping[str, Array]
     blocks: Mapping[str, Array]  # for each integration variable, the length of the piece that a box is in
 
-    def cuts(self, suspects: list[Suspect]) -> Array:
-        """(sides, boxes): the directions in which each box must be halved."""
+    def cuts(self, suspects: list[Suspect], follow: bool) -> Array:
+        """(sides, boxes): the directions in which to halve each box, also to `follow` ridges over pieces."""
         inner = np.array([name in self.blocks for name in self.ranges.sides])
         cuts = np.zeros((len(inner), len(self.ranges)), bool)
         if not any(suspect.steep[~inner].any() for suspect in suspects):
@@ -36,10 +36,11 @@ class Ridges:
         blocks = np.array(list(self.blocks.values()))
         for suspect, travel in zip(suspects, travels, strict=True):
             steep, slides = suspect.steep[~inner].any(axis=0), np.isfinite(travel).all(axis=(0, 1))
+            if steep.any():
+                steep &= ~self._on_the_diagonal(suspect)
             cuts |= suspect.steep & steep & ~slides & (suspect.pace >= suspect.pace.max(axis=0) / 2)
             skips = steep & slides & (_VISITS * np.abs(travel).max(axis=0) > blocks).any(axis=0)
-            if skips.any():
-                cuts[~inner] |= suspect.steep[~inner] & skips & ~self._on_the_diagonal(suspect)
+            cuts[~inner] |= suspect.steep[~inner] & skips & follow
         steps = np.array([self.gaps[name] * lengths(self.ranges.sides[name]) for name in self.blocks])
         for (one, way), (other, other_way) in combinations(zip(suspects, travels, strict=True), 2):
             apart = np.abs(way - other_way).max(axis=0)
@@ -91,5 +92,5 @@ class Ridges:
         if len(outer) == len(inner) == 1:
             sites = ranges.points((outer[0],), 3)
             values = ranges.evaluator.value(suspect.argument, {**sites, inner[0]: sites[outer[0]]})
-            found = (values == 0).all(axis=-1)
-        return np.asarray(found & suspect.abrupt)
+            found = (suspect.abrupt & ~(np.abs(values) > 0).any(axis=-1)) | np.isinf(values).all(axis=-1)
+        return np.asarray(found)

@@ -1,5 +1,6 @@
 """Halve boxes until a few samples in each would see all that an expression does there."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -26,6 +27,7 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
     Expr,
     Integral,
+    Number,
     Symbol,
     Unknown,
     contains,
@@ -39,6 +41,7 @@ FARTHEST = 1e300
 _QUADRATURE_GAP = 0.06
 _MOST_BOXES = 150_000  # that one scan may add
 _FINEST_SWITCH = 1e-12  # of the first box: a switch is placed no better than this, so it is not sought closer
+_OUTLINE = 1e-3  # of the largest size in any box
 _FAR_REACH = 1e3  # of the pieces and the box: how much of an infinite range of integration is searched
 
 
@@ -79,8 +82,9 @@ class _Boxes:
 class Scan:
     """A search of the boxes `sides`, whose samples leave `gaps` of each side, at the points `sites`.
 
-    `floor` is the effect that does not matter in any case. An effect counts `order` times the distance
-    from the anchor where that is given, as it does on a half-line.
+    An effect matters if it is above the rounding of the expression's own size. On a half-line it must
+    instead be above `floor`, when multiplied by the distance from the anchor to the power `order`.
+    With `outline` only a kernel's larger, smooth features count, and no ridge that merely slides.
     """
 
     evaluator: Evaluator
@@ -89,9 +93,8 @@ class Scan:
     sites: Sites = field(default_factory=dict)
     floor: float = 0.0
     order: int = 0
-    detail: float = EPS  # of the expression's size: a smaller effect is let be
     first_cut_only: bool = False
-    smooth_only: bool = False  # leave switches and singular points alone
+    outline: bool = False
 
     def __post_init__(self) -> None:
         count = len(next(iter(self.sides.values())))
@@ -234,19 +237,22 @@ class Scan:
         size = volume * _size_at_the_centre(ranges, tree, around)
         np.maximum.at(mass, root, size * (1.0 if self.floor else share))
         scale = np.maximum(np.maximum(boxes.scale, size), mass[root])
-        distance = np.abs(next(iter(boxes.sides.values()))["stop"]) ** self.order
-        negligible = self.floor / distance if self.floor and not around else self.detail * scale
+        negligible = _OUTLINE * scale.max() if self.outline else EPS * scale
+        if self.floor and not around:
+            ((name, side),) = boxes.sides.items()
+            distance = np.abs(side["anchor"] - self.sides[name]["anchor"][root] + side["stop"])
+            negligible = self.floor / distance**self.order
         suspects = [
             replace(each, steep=each.steep & (each.effect * volume > negligible)) for each in suspects
         ]
         divisible, distinct = self._divisible(boxes)
         suspects = [
-            replace(each, steep=each.steep & ((distinct & (not self.smooth_only)) | ~each.abrupt))
+            replace(each, steep=each.steep & ((distinct & (not self.outline)) | ~each.abrupt))
             for each in suspects
         ]
         suspects = [each for each in suspects if each.steep.any()]
         if around:
-            cuts = Ridges(ranges, gaps, boxes.blocks).cuts(suspects)
+            cuts = Ridges(ranges, gaps, boxes.blocks).cuts(suspects, follow=not self.outline)
         elif suspects:
             cuts = np.any([each.steep for each in suspects], axis=0)
         smooth = np.any([each.steep.any(axis=0) & ~each.abrupt for each in suspects], axis=0)
@@ -294,5 +300,6 @@ def _integrands(tree: Expr, around: tuple[Integral, ...]) -> Iterator[tuple[Expr
             yield node.body, (*around, node)
             yield from _integrands(node.body, (*around, node))
             for edge in dict.fromkeys([*at_limits(node.body, node), node.lower, node.upper]):
-                yield edge, around
-                yield from _integrands(edge, around)
+                if all(math.isfinite(part.value) for part in walk(edge) if isinstance(part, Number)):
+                    yield edge, around
+                    yield from _integrands(edge, around)

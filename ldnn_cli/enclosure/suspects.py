@@ -98,8 +98,10 @@ class Search:
         if not steep.any():
             return []
         size = _times(values.width, ranges.plain(node.args[0]).largest) if node.name == "/" else values.width
+        u = ranges.narrowed(argument)
+        central = _enclosed(_rate(outer), Interval(*np.clip(u, -1.0, 1.0))).largest
         return self._suspect(
-            argument, steep, size, np.isinf(rate) & np.isfinite(ranges.narrowed(argument).width)
+            argument, steep, size, np.isinf(rate) & (np.isfinite(u.width) | np.isinf(central))
         )
 
     def _suspect(self, argument: Expr, steep: Array, size: Array | float, abrupt: Array) -> list[Suspect]:

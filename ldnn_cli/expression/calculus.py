@@ -19,8 +19,10 @@ from ldnn_cli.expression.tree import (
     Symbol,
     Unknown,
     call,
+    contains,
     free_symbols,
     map_children,
+    signed_terms,
     substitute,
 )
 
@@ -88,7 +90,31 @@ def at_limits(tree: Expr, integral: Integral) -> list[Expr]:
         for end in (integral.lower, integral.upper)
         if not (isinstance(end, Number) and abs(end.value) > 1e308)
     ]
-    return [simplify(substitute(tree, {integral.variable: end})) for end in limits]
+    return [_cancelled(simplify(substitute(tree, {integral.variable: end}))) for end in limits]
+
+
+def _cancelled(tree: Expr) -> Expr:
+    """With a - a and a/a worked out, which intervals would take for two independent things."""
+    tree = map_children(tree, _cancelled)
+    if isinstance(tree, Call) and tree.name == "/" and tree.args[0] == tree.args[1]:
+        return ONE
+    terms = signed_terms(tree)
+    for sign, term in terms:
+        if (-sign, term) in terms:
+            terms.remove((sign, term))
+            terms.remove((-sign, term))
+            return _cancelled(simplify(call("+", ZERO, *(t if s > 0 else call("neg", t) for s, t in terms))))
+    return simplify(tree)
+
+
+@lru_cache(maxsize=1024)
+def known_factor(tree: Expr) -> Expr:
+    """The product of those factors of `tree` that hold no unknown and no integral."""
+    if not contains(tree, Unknown, Integral):
+        return tree
+    if isinstance(tree, Call) and tree.name in ("*", "/", "neg"):
+        return simplify(Call(tree.name, tuple(map(known_factor, tree.args))))
+    return ONE
 
 
 def difference(a: Expr, b: Expr) -> Expr:

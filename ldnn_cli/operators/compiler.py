@@ -74,12 +74,13 @@ class Compiler:
             )
             self._basis_bytes += readers[key].keep_within(_MOST_BASIS_BYTES - self._basis_bytes)
         unknown = self.sampler.lowered.unknowns.index(node.name)
+        local = outermost and node.args == tuple(map(Symbol, self.sampler.lowered.variables))
         trace = None
         if self.traced:
             ends, weights = self._panels[-1] if self._panels else (None, np.zeros(0))
             panel_ends = ends and self.sampler.exact(node.args[0], ends)
             trace = Trace(self.sampler.exact(node.args[0], sites), panel_ends or None, weights)
-        return Read(readers[key], unknown, node.order, as_tensor(rows, self.device), outermost, trace)
+        return Read(readers[key], unknown, node.order, as_tensor(rows, self.device), outermost, local, trace)
 
     def _integral(self, integral: Integral, sites: Sites, rows: Array, outermost: bool) -> Node:
         owners, shape = flattened(sites)

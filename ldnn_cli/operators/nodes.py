@@ -77,6 +77,7 @@ class Read:
     order: int
     rows: Tensor  # the equation's row that each line belongs to
     outermost: bool
+    local: bool  # it reads at the row's own point
     trace: Trace | None = None
 
     def __call__(self, state: Evaluation) -> Tensor:

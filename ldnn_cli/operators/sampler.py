@@ -9,7 +9,7 @@ import numpy as np
 
 from ldnn_cli.basis import anchored
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.field import Field, ripple
 from ldnn_cli.basis.mesh import Mesh, cell_count
 from ldnn_cli.enclosure import pieces
 from ldnn_cli.enclosure.evaluator import Piecewise, Sites, take
@@ -85,10 +85,10 @@ class Sampler:
         return Anchored(rough[None, :: 1 + len(rough) // 2048])
 
     def nudged(self, share: float) -> "Sampler":
-        """With the unknowns raised on each piece by this share of their size there."""
-        coefficients = self.field.coefficients.copy()
-        coefficients[..., 0] += share * np.abs(coefficients).sum(axis=-1)
-        return replace(self, field=Field(self.mesh, coefficients))
+        """With the unknowns bent on each piece by this share of their size there."""
+        coefficients = self.field.coefficients
+        change = share * np.abs(coefficients).sum(axis=-1, keepdims=True) * ripple(coefficients.shape[-1])
+        return replace(self, field=Field(self.mesh, coefficients + change))
 
     def off_zero(self) -> "Sampler":
         """With no unknown zero or negligible on any piece."""

@@ -21,8 +21,8 @@ from ldnn_cli.operators.sampler import Sampler
 class Couplings:
     """Each row's sensitivity to the unknowns and their derivatives, as (rows, unknowns, orders)."""
 
-    local: Array  # outside the integrals
-    integral: Array  # summed under them
+    local: Array  # at the row's own point
+    elsewhere: Array  # summed over all other points
     mass: Array  # and summed there in magnitude
 
 
@@ -159,6 +159,7 @@ class System:
                     term = (slope * leaf.detach())[:, 0]
                     local[rows] += term
                     rounding[rows] += term.abs() / 2
+                if read.local:
                     own[0, rows] += slope[:, 0]
                 elif self._verifies:
                     own[1:].index_add_(1, read.rows, torch.stack([slope.sum(dim=1), slope.abs().sum(dim=1)]))

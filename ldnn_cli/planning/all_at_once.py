@@ -81,6 +81,8 @@ class AllAtOnce:
         self._failures.append(failed)
         same_fold = bool(last and last.where and failed.where and abs(failed.where / last.where - 1) < 0.02)
         final = failed.cause == "divergent" or not self.settings.adapt or len(self._failures) > _MOST_FAILURES
+        # Once one mesh has resolved a linear equation's singular mode, no finer one will lose it.
+        final |= failed.cause == "singular" and self.lowered.linear and last == failed
         if final or (same_fold and len(self._failures) > 2) or (shape.variables > 1 and last):
             return self._finish(failed)
         if shape.width < WIDTHS[shape.variables][2]:
@@ -91,6 +93,9 @@ class AllAtOnce:
         tolerance, shape = self.settings.tolerance, window.architecture
         defects = relative(check.defect, scale)
         rounding, unsettled = (relative(part, scale).max() for part in (check.rounding, check.unsettled))
+        error = relative(check.error, scale).max()
+        if not np.isfinite(self.lowered.domain).all() and 30 * max(defects.max(), rounding) < error < np.inf:
+            unsettled = max(unsettled, error)  # the integrals still feel where the pieces end
         blame, hopeless = self._blame(window, check, defects, rounding, unsettled)
         endless = (
             blame.cause == "unsettled"

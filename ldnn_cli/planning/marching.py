@@ -33,6 +33,7 @@ from ldnn_cli.verification.half_line import FARTHEST
 _AIM = 1e-3  # of the tolerance, for each piece's defect: it may grow on the way
 _AIM_AT_SINGULARITY = 3e-2  # there each digit costs pieces, and the defect is too narrow to carry far
 _MOST_PASSES = 4
+_FEATURE_SHARE = 0.03
 _MOST_UNSETTLED_PIECES = 150
 _LARGEST_VALUE = 1e280  # beyond this and its inverse, products and rounding errors leave the floats
 
@@ -114,6 +115,10 @@ class Marching:
         target = max(aim, self._noise)
         if trusted and spectrum.defect < 0.3:
             self._expected = np.maximum(self._expected, check.size[0])
+        elif len(check.cuts[0]):  # a feature ahead, whose height the spot check overstates at worst
+            self._expected = np.maximum(
+                self._expected, _FEATURE_SHARE * np.abs(check.probes[-1, 0]).max(axis=-1)
+            )
         field = window.field(
             window.past.trained if window.past else None, check.network, check.network.shape[-1]
         )
@@ -148,7 +153,10 @@ class Marching:
             return Stop(cause, None if cause == "divergent" else self.start)
         if self._finished.blows_up(growth=1.5):
             return Stop("blow-up", self._finished.end)
-        if not 1 / _LARGEST_VALUE < self._finished.last_size.max() < _LARGEST_VALUE and self._finished.size.any():
+        if (
+            not 1 / _LARGEST_VALUE < self._finished.last_size.max() < _LARGEST_VALUE
+            and self._finished.size.any()
+        ):
             return Stop("overflow", self._finished.end)
         if not self._finished.is_crowded() and failed.cause != "undefined":
             return Stop("unresolved" if failed.cause == "unresolved" else "stuck", self._finished.end)

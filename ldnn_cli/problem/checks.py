@@ -8,12 +8,15 @@ import numpy as np
 from ldnn_cli.expression.calculus import bind
 from ldnn_cli.expression.printing import show
 from ldnn_cli.expression.tree import (
+    COMPARISONS,
+    Call,
     Caputo,
     Expr,
     Integral,
     Number,
     Sampled,
     Unknown,
+    children,
     contains,
     free_symbols,
     walk,
@@ -60,6 +63,11 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
     if not contains(tree, Unknown):
         yield "no unknown is left in this equation", "check it, and any parameter that is zero"
     for node in walk(tree):
+        if _computes_with_infinity(node):
+            yield (
+                "a constant here overflows, or is infinite",
+                "keep constants within 1e308, and look for a division by zero",
+            )
         if isinstance(node, Number) and math.isnan(node.value):
             yield (
                 "a constant here is not a real number",
@@ -86,6 +94,13 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
                 yield f"caputo of order {show(node.order)} is not supported", "use a constant between 0 and 2"
             if math.isinf(problem.domain[0][0]):
                 yield "caputo needs a finite left end to start from", "use a domain such as [0, inf]"
+
+
+def _computes_with_infinity(node: Expr) -> bool:
+    """Infinity may be a limit, the point of a condition, or a bound that something is compared with."""
+    computing = isinstance(node, Call) and node.name not in (*COMPARISONS, "min", "max", "where")
+    operands = children(node) if computing else (node.body,) if isinstance(node, Integral) else ()
+    return any(isinstance(operand, Number) and math.isinf(operand.value) for operand in operands)
 
 
 def _reach(problem: Problem, tree: Expr) -> Iterator[Complaint]:

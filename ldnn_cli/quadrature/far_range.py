@@ -26,7 +26,7 @@ def far_panels(
     length = span.high.beyond(span.low)[:, 0]
     for direction, cut_off, is_open in ((-1, span.low, span.open_low), (1, span.high, span.open_high)):
         rows, ladder, beyond = np.flatnonzero(is_open), [make_stretches(0)], [make_stretches(0)]
-        lost, seen = np.zeros(len(size), bool), size.copy()
+        lost, seen = np.zeros(len(size), bool), size.astype(float)
         for rung, following in itertools.pairwise(_RUNGS):
             step = direction * length[rows]
             panels = make_stretches(

@@ -12,8 +12,9 @@ from ldnn_cli.enclosure.ranges import Ranges
 from ldnn_cli.enclosure.scan import Scan
 from ldnn_cli.enclosure.stretches import NEAREST, halve, lengths, place_nodes, spans
 from ldnn_cli.enclosure.suspects import find_suspects
+from ldnn_cli.expression.calculus import known_factor
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Integral, Unknown, contains
+from ldnn_cli.expression.tree import Expr, Integral, Unknown, contains
 from ldnn_cli.quadrature.far_range import far_panels
 from ldnn_cli.quadrature.panels import Range, first_panels, integration_range
 
@@ -22,6 +23,7 @@ _MOST_NEW_PANELS = 1024  # for each row
 _MOST_NEW_NODES = 4_000_000
 _MOST_NODES = 8_000_000  # of one rule; evaluating it takes some twenty floats for each
 _FINEST_SWITCH = 1e-15  # of the range: a switch or a singular point is not sought more closely
+_WORTH_PRUNING = 1.5  # panels a row
 _LONG_RANGE = 1e6  # beyond this the floats near s = x may be too coarse for the kernel
 
 
@@ -55,7 +57,7 @@ class Rule:
         return np.ascontiguousarray(self.panels["row"])
 
     def integrals(self) -> Array:
-        return np.bincount(self.row, (self.weights * self.values).sum(axis=1), len(self.doubt))
+        return np.bincount(self.row, (self.weights * self.values).sum(axis=1), len(self.doubt)).astype(float)
 
 
 @cache
@@ -75,7 +77,7 @@ def _checks(count: int) -> tuple[Array, Array]:
 
 def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator, fineness: Fineness) -> Rule:
     t, tests = _checks(fineness.nodes)
-    weights = gauss(fineness.nodes)[1]
+    weights, kernel = gauss(fineness.nodes)[1], known_factor(integral.body)
 
     def sample(panels: Array, evaluator: Evaluator = evaluator) -> tuple[Array, Array]:
         """The integrand, and its density in the local coordinate."""
@@ -92,24 +94,28 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
     def sizes(panels: Array, density: Array) -> Array:
         return np.bincount(panels["row"], np.nan_to_num(np.abs(density[:, 1:-1]) @ weights, posinf=0), rows)
 
-    def bound(panels: Array) -> Array:
-        ranges = Ranges(evaluator, {integral.variable: panels}, take(sites, panels["row"]))
-        return ranges.plain(integral.body).largest
+    def bound(panels: Array, part: Expr = integral.body) -> Array:
+        ranges = Ranges(evaluator, {integral.variable: panels}, take(sites, panels["row"]), sharp=False)
+        return np.broadcast_to(ranges.plain(part).largest, len(panels))
 
     span = integration_range(integral, sites, rows, evaluator, fineness.reach)
     extent = span.high.beyond(span.low)[:, 0]
     long = bool(span.open_low.any() or span.open_high.any() or (extent > _LONG_RANGE).any())
     panels, switches = first_panels(integral, sites, span, evaluator, fineness.depth, at_sites=long)
+    if len(panels) > _WORTH_PRUNING * rows:  # a narrow kernel is zero on most of them
+        panels = panels[bound(panels, kernel) != 0]
+    values, density = sample(panels)
     divergent = np.zeros(rows, bool)
     if span.open_low.any() or span.open_high.any():
-        far, unending = far_panels(span, lambda own: sample(own)[1], bound, sizes(panels, sample(panels)[1]))
-        panels = np.concatenate([panels, far])
+        far, unending = far_panels(span, lambda own: sample(own)[1], bound, sizes(panels, density))
+        panels, values, density = map(
+            np.concatenate, zip((panels, values, density), (far, *sample(far)), strict=True)
+        )
         divergent |= unending & (not fineness.open_ended)
     done: list[tuple[Array, Array]] = []
     settled_size, doubt, sensitivity = np.zeros((3, rows))
     allowance = min(_MOST_NEW_PANELS * rows, _MOST_NEW_NODES // len(t))
     for halvings in range(_MOST_HALVINGS + 1):
-        values, density = sample(panels)
         miss, height = np.abs(density @ tests).max(axis=1), np.abs(density).max(axis=1)
         size = settled_size + sizes(panels, density)
         # A row whose integral is tiny beside the others may hold nothing but the unknown's rounding.
@@ -140,6 +146,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         if not rough.any():
             break
         panels = np.concatenate(halve(panels[rough]))
+        values, density = sample(panels)
     panels, values = (np.concatenate(parts) for parts in zip(*done, strict=True))
     for positions in switches:
         doubt += _misplaced(integral, sites, span, positions, evaluator)

@@ -1,5 +1,6 @@
 """One problem and its result, as the `solve`, `eval` and `check` commands print them."""
 
+import math
 from collections.abc import Iterator
 
 from rich.console import Console
@@ -50,6 +51,14 @@ def from_columns(
         keys,
         notes,
     )
+
+
+def has_values(result: Result) -> bool:
+    """A failed run has none to show if nothing was verified, or all that it holds is zeros."""
+    if result.status != "failed":
+        return True
+    shown = [value for values in result.values.values() for value in values if value and math.isfinite(value)]
+    return bool(shown) and result.residual is not None
 
 
 def value_tables(result: Result) -> Iterator[Table]:
@@ -123,10 +132,14 @@ def print_verdict(console: Console, result: Result) -> None:
     )
     if result.status != "converged":
         say(console, result.message)
-        say(console, "The values above are the best found, and are not to the tolerance.")
+        if has_values(result):
+            say(console, "The values above are the best found, and are not to the tolerance.")
 
 
 def print_solution(console: Console, problem: Problem, result: Result, with_run: bool = True) -> None:
     print_problem(console, problem)
-    print_tables(console, [*value_tables(result), *(_run_tables(result) if with_run else ())])
+    print_tables(
+        console,
+        [*(value_tables(result) if has_values(result) else ()), *(_run_tables(result) if with_run else ())],
+    )
     print_verdict(console, result)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.problem.tables import Observations
-from ldnn_cli.quadrature.rule import Fineness
+from ldnn_cli.quadrature.rule import Fineness, TooLargeError
 from ldnn_cli.solver.result import Errors
 
 Approximation = Callable[[Array], Array]  # (points, variables) to (points, unknowns)
@@ -25,7 +26,10 @@ _ROWS_AT_ONCE = 64
 
 
 def _at(sampler: Sampler, tree: Expr, points: Array) -> Array:
-    """Where a formula is 0/0 or 0*inf at an end of the domain, its value is taken just inside."""
+    """Where a formula is 0/0 or 0*inf at an end of the domain, its value is taken just inside.
+
+    It is NaN where there is no time or memory to evaluate it.
+    """
 
     def evaluate(points: Array, nudge: Array) -> Array:
         sites = {
@@ -34,16 +38,22 @@ def _at(sampler: Sampler, tree: Expr, points: Array) -> Array:
         }
         return np.broadcast_to(sampler.value(tree, sites), (len(points), 1))[:, 0]
 
-    values = evaluate(points, np.zeros_like(points)).copy()
+    try:
+        values = evaluate(points, np.zeros_like(points)).copy()
+    except (TimeoutError, TooLargeError):
+        return np.full(len(points), np.nan)
     if (gaps := np.isnan(values)).any():
         low, high = np.array([(axis.anchors[0], axis.anchors[-1]) for axis in sampler.mesh]).T
-        values[gaps] = evaluate(points[gaps], np.where(points[gaps] >= high, -1e-40, 1e-40) * (high - low))
+        with suppress(TimeoutError, TooLargeError):
+            values[gaps] = evaluate(
+                points[gaps], np.where(points[gaps] >= high, -1e-40, 1e-40) * (high - low)
+            )
     return values
 
 
-def exact_values(problem: Problem, lowered: Lowered, points: Array) -> Array:
+def exact_values(problem: Problem, lowered: Lowered, points: Array, deadline: float = math.inf) -> Array:
     """(points, unknowns), NaN for an unknown without `exact`."""
-    sampler = bare_sampler(lowered)
+    sampler = bare_sampler(lowered, deadline)
     columns = [
         _at(sampler, bound_tree(problem, problem.exact[name]), points)
         if name in problem.exact
@@ -59,6 +69,7 @@ def true_errors(
     approximation: Approximation,
     extent: Sequence[Interval],
     training: Array,
+    deadline: float = math.inf,
 ) -> tuple[Errors | None, float | None]:
     """The errors against `exact`, and the largest one relative to its unknown's size."""
     if not problem.exact:
@@ -66,7 +77,7 @@ def true_errors(
     known = [name in problem.exact for name in problem.unknowns]
     test = uniform_points(extent, round(TEST_POINTS ** (1 / len(extent))))
     points = np.concatenate([training, test, uniform_points(extent, 1001 if len(extent) == 1 else 41)])
-    exact = exact_values(problem, lowered, points)[:, known]
+    exact = exact_values(problem, lowered, points, deadline)[:, known]
     defined = np.isfinite(exact)
     miss = np.where(defined, np.abs(approximation(points)[:, known] - exact), 0.0)
     if not defined.any(axis=0).all():
@@ -77,10 +88,10 @@ def true_errors(
     return errors, float((miss.max(axis=0) / np.where(size > 0, size, 1.0)).max())
 
 
-def residuals_at(lowered: Lowered, field: Field, points: Array) -> Array:
+def residuals_at(lowered: Lowered, field: Field, points: Array, deadline: float = math.inf) -> Array:
     """The largest residual of the equations at each point."""
     sampler = Sampler(
-        lowered, field, Fineness(field.terms + 3, open_ended=not np.isfinite(lowered.domain).all())
+        lowered, field, Fineness(field.terms + 3, open_ended=not np.isfinite(lowered.domain).all()), deadline
     )
     # At the very start an integral is empty, while the equation holds only in the limit.
     first_step = np.array([1e-9 * axis.widths[0] for axis in field.mesh])

@@ -1,6 +1,7 @@
 """One solve of a problem as it stands, with its parameters given."""
 
 import math
+import time
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -26,6 +27,7 @@ from ldnn_cli.training.log import Log
 from ldnn_cli.training.window import too_large, training_terms
 
 _SUPERVISED_POINTS = 500
+_LEAST_REPORT_SECONDS = 0.3  # for the errors, and again for each column of integrals in a report
 
 
 def architecture(problem: Problem, settings: Settings) -> Architecture:
@@ -99,11 +101,14 @@ def solve_once(problem: Problem, settings: Settings, log: Log) -> Solution:
     )
 
 
-def with_known_errors(solution: Solution, settings: Settings) -> Solution:
+def with_known_errors(solution: Solution, settings: Settings, log: Log) -> Solution:
     """The solution with its errors against `exact` and the data. Nothing before this point reads them."""
     problem, points = solution.problem, training_points(solution, settings)
+    spare = max((settings.time_limit - log.elapsed) / 3, _LEAST_REPORT_SECONDS)
     errors, relative = (
-        true_errors(problem, solution.lowered, solution.table, solution.extent, points)
+        true_errors(
+            problem, solution.lowered, solution.table, solution.extent, points, time.perf_counter() + spare
+        )
         if problem.exact
         else (None, None)
     )
@@ -116,6 +121,7 @@ def with_known_errors(solution: Solution, settings: Settings) -> Solution:
         )
     return replace(
         solution,
+        report_seconds=spare,
         result=replace(
             solution.result, errors=errors, relative_error=relative, misfit=misfit, warnings=warnings
         ),

@@ -2,6 +2,7 @@
 
 import math
 import os
+import time
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -39,6 +40,7 @@ class Solution:
     network: PiecewiseLDNN
     result: Result
     losses: list[tuple[str, float]] = field(default_factory=list, repr=False)  # stage and loss of each step
+    report_seconds: float = field(default=math.inf, repr=False)  # for the integrals of one column of a report
 
     @property
     def status(self) -> str:
@@ -129,14 +131,16 @@ class Solution:
 
     def exact(self, points: Array) -> Array:
         with isolated():
-            return exact_values(self.problem, self.lowered, points)
+            return exact_values(self.problem, self.lowered, points, time.perf_counter() + self.report_seconds)
 
     def residuals(self, points: Array) -> Array:
         """The network's largest residual over the equations, at (points, variables)."""
         with isolated():
-            return np.where(
-                np.isnan(self.table(points)[:, 0]), np.nan, residuals_at(self.lowered, self.series, points)
-            )
+            found, answered = np.full(len(points), np.nan), ~np.isnan(self.table(points)[:, 0])
+            if answered.any():
+                deadline = time.perf_counter() + self.report_seconds
+                found[answered] = residuals_at(self.lowered, self.series, points[answered], deadline)
+            return found
 
     def default_points(self) -> Array:
         return uniform_points(self.extent, _TABLE_POINTS[len(self.extent)])

@@ -21,7 +21,7 @@ from ldnn_cli.quadrature.rule import TooLargeError
 Status = Literal["converged", "inaccurate", "failed"]
 
 _USELESS = 0.5  # an answer with a larger relative error is no answer
-_SECOND_LOOK = 1.0  # seconds for the evidence that an integral diverges
+_SECOND_LOOK = 0.8  # seconds for the evidence that an integral diverges
 _MESSAGES: dict[Cause, str] = {
     "blow-up": "The solution blows up{near}. End the domain before that point.",
     "conditioning": (

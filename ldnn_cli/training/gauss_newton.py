@@ -40,19 +40,19 @@ class NewtonStep:
     singular: bool
 
 
-def newton_step(system: System, coefficients: Tensor) -> NewtonStep | None:
-    """None where the residual or its derivative is not finite."""
+def newton_step(system: System, coefficients: Tensor, regularised: bool = True) -> NewtonStep | None:
+    """None where the residual or its derivative is not finite. A singular step is of use only `regularised`."""
     derivatives = system.derivatives(coefficients)
     known = torch.cat([as_tensor(system.field.coefficients[: system.first], system.device), coefficients])
     linear = Linearised(system, derivatives.jacobian, magnitudes(known))
     if not (linear.finite and derivatives.residual.isfinite().all()):
         return None
-    if singular := linear.is_singular():
+    if (singular := linear.is_singular()) and regularised:
         linear.regularise()
     correction = -linear.solve(derivatives.residual)
     return (
         NewtonStep(linear, correction, linear.response(derivatives.noise), singular)
-        if correction.isfinite().all()
+        if correction.isfinite().all() or (singular and not regularised)
         else None
     )
 

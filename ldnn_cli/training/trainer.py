@@ -81,12 +81,14 @@ class Trainer:
         failed: tuple[Outcome, list[Tensor]] | None = None
         continued_to, singular_start = None, None
         for index, start in enumerate(candidates):
-            step = newton_step(system, as_tensor(start, system.device))
+            step = newton_step(system, as_tensor(start, system.device), regularised=False)
             if step and step.singular:
-                singular_start = singular_start or (start, step)
+                singular_start = start if singular_start is None else singular_start
             elif step:
                 outcome = self._stages(window, learner, system, start, step, bool(window.warm and not index))
-                may_continue = window.thorough and not failed and not all(self.lowered.first_kind)
+                may_continue = window.thorough and not (
+                    failed or self.lowered.linear or all(self.lowered.first_kind)
+                )
                 if outcome.state != "trained" and may_continue:
                     learner.steer(as_tensor(start, system.device))
                     steps = self.settings.gauss_newton_steps
@@ -94,13 +96,17 @@ class Trainer:
                 if outcome.state == "trained" or not window.thorough:
                     return outcome, continued_to
                 failed = failed or (outcome, learner.snapshot())
-            if self.log.expired:
+            if self.log.expired or (
+                step and self.lowered.linear
+            ):  # a linear equation is the same from any start
                 break
         if failed:
             learner.restore(failed[1])
             return failed[0], continued_to
-        if singular_start:
-            return self._stages(window, learner, system, *singular_start, warm=False), None
+        if singular_start is not None and (
+            step := newton_step(system, as_tensor(singular_start, system.device))
+        ):
+            return self._stages(window, learner, system, singular_start, step, warm=False), None
         return None, None
 
     def _system(self, window: Window, start: Array, terms: int, points: int) -> System:

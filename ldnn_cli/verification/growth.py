@@ -14,11 +14,14 @@ from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.interpolation import as_tensor
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.collocation import grid_at
+from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.system import System
 
-_POINTS_A_DECADE = 6
+_POINTS_A_DECADE = 4
 _TILT = 1e-7  # of the boundary, away from undamped oscillations
+# Without a term outside the integral, the small kinks of the kernel's model rule at high frequencies.
+_FIRST_KIND_TILT, _FIRST_KIND_RANGE = 0.5, 1e3
 _MOST_TURN = 1.5  # radians between two points of the boundary; a larger turn is looked at more closely
 _CLOSER_LOOKS = 9
 _MOST_LOOKED_AT = 40  # turns at once; only a chain of zeros along the boundary gives more
@@ -41,6 +44,13 @@ class Reads:
     def pick(self, kept: Array) -> "Reads":
         return Reads(*(part[kept] for part in vars(self).values()))
 
+    def merged(self, below: float) -> "Reads":
+        """With all that is read at a shorter lag than this taken as read at none."""
+        near = self.lag + self.width < below
+        kinds, kind = np.unique(np.stack([self.entry[near], self.order[near]]), axis=1, return_inverse=True)
+        sums = (*kinds, np.bincount(kind.ravel(), self.weight[near]), *np.zeros((3, kinds.shape[1])))
+        return Reads(*map(np.append, vars(self.pick(~near)).values(), sums))
+
 
 def frozen_rows(sampler: Sampler, points: Anchored, device: str) -> list[Reads]:
     lowered, count = sampler.lowered, len(points.anchor)
@@ -55,7 +65,9 @@ def frozen_rows(sampler: Sampler, points: Anchored, device: str) -> list[Reads]:
         weight = slope.cpu().numpy()
         lag, width, tilt = here.beyond(read.trace.points) + 0 * weight, *np.zeros((2, *weight.shape))
         if read.trace.panel_ends is not None and weight.shape[1] > 1:
-            lag, width, tilt = _spread(weight, lag, here.beyond(read.trace.panel_ends), read.trace.weights)
+            weight, lag, width, tilt = _spread(
+                weight, lag, here.beyond(read.trace.panel_ends), read.trace.weights
+            )
         entry = equation[:, None] * len(lowered.unknowns) + read.unknown
         columns = np.broadcast_arrays(
             entry, read.order, weight, np.maximum(lag, 0.0), width, tilt, place[:, None]
@@ -66,7 +78,7 @@ def frozen_rows(sampler: Sampler, points: Anchored, device: str) -> list[Reads]:
     return [reads.pick((owner == row) & (reads.weight != 0)) for row in range(count)]
 
 
-def _spread(weight: Array, lag: Array, ends: Array, shares: Array) -> tuple[Array, Array, Array]:
+def _spread(weight: Array, lag: Array, ends: Array, shares: Array) -> tuple[Array, ...]:
     """Nodes as adjoining stretches, so that an exponential far too fast for the rule is still integrated."""
     shares = np.abs(shares) / np.abs(shares).sum(axis=1, keepdims=True)
     rising, width = ends[:, :1] < ends[:, 1:], shares * np.ptp(ends, axis=1, keepdims=True)
@@ -77,11 +89,9 @@ def _spread(weight: Array, lag: Array, ends: Array, shares: Array) -> tuple[Arra
     tilt = np.nan_to_num(
         np.where(np.abs(left - right) < np.abs(left + right) / 4, (left + right) / 2, 0.0) * width**2
     )
-    return (
-        ends.min(axis=1, keepdims=True) + before,
-        width,
-        np.where(np.abs(tilt) < _STEEPEST * np.abs(weight), tilt, 0.0),
-    )
+    tilt = np.where(np.abs(tilt) < _STEEPEST * np.abs(weight), tilt, 0.0)
+    start = ends.min(axis=1, keepdims=True) + before
+    return weight + np.nan_to_num(tilt * (0.5 - (lag - start) / width)), start, width, tilt
 
 
 def _determinants(reads: Reads, terms: Array, unknowns: int) -> Array:
@@ -100,15 +110,19 @@ def _phases(reads: Reads, z: Array, unknowns: int) -> Array:
     return _determinants(reads, terms * z[:, None] ** reads.order if reads.order.any() else terms, unknowns)
 
 
-def grows(reads: Reads, slowest: float, fastest: float, unknowns: int) -> bool:
-    """Whether some mode grows at a rate between these two."""
+def grows(reads: Reads, slowest: float, shortest: float, lowered: Lowered) -> bool:
+    """Whether some mode grows at a rate above `slowest`, on a scale longer than `shortest`."""
+    unknowns, tilt, fastest = len(lowered.unknowns), _TILT, 1 / shortest
+    if any(lowered.first_kind):
+        tilt, fastest = _FIRST_KIND_TILT, min(fastest, _FIRST_KIND_RANGE * slowest)
     reads = reads.pick(slowest * (reads.lag - reads.lag.min(initial=np.inf)) < _FADED)
+    reads = reads.merged(below=1e-3 / fastest)
     decades = np.log10(fastest / slowest)
 
     def boundary(along: Array) -> Array:
         """Up from the real axis, and from `decades` on back down to it along a circle."""
         frequency = slowest * (10 ** np.minimum(along, decades) - 1)
-        corner = slowest + frequency * (_TILT + 1j)
+        corner = slowest + frequency * (tilt + 1j)
         return np.asarray(corner * np.exp(-1j * np.angle(corner) * np.maximum(along - decades, 0.0)))
 
     along = np.linspace(0, decades + 1, int(_POINTS_A_DECADE * (decades + 1)))

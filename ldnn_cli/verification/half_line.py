@@ -74,7 +74,7 @@ def _far_changes(sampler: Sampler, reach: float, tolerance: float, device: str) 
         return rows[: count * len(distances)].reshape(count, len(distances), *rows.shape[1:]).swapaxes(0, 1)
 
     residual, noise = (by_point(part.cpu().numpy()) for part in (at.residual, at.noise))
-    terms = by_point(at.couplings.local + at.couplings.integral)
+    terms = by_point(at.couplings.local + at.couplings.elsewhere)
     terms[..., 0] = by_point(at.jacobian[:, cell, :, 0].cpu().numpy())
     # Rows that overflow are passed over, but not those where a function has left its domain.
     usable = np.isfinite(residual + noise).all(axis=1) & np.isfinite(terms).all(axis=(1, 2, 3))
@@ -178,8 +178,8 @@ def _unstable(sampler: Sampler, reach: float, device: str) -> bool:
         grows(
             reads,
             (_SLOWEST_POWER_WITH_MEMORY if reads.width.any() else _SLOWEST_POWER) / distance,
-            1 / (EPS * sampler.mesh[0].widths.min()),
-            len(sampler.lowered.unknowns),
+            EPS * sampler.mesh[0].widths.min(),
+            sampler.lowered,
         )
         for reads, distance in zip(rows, distances, strict=True)
         if np.isfinite(reads.weight).all()

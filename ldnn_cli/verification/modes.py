@@ -3,7 +3,7 @@
 On a piece that is too long for it, a growing mode is damped and an oscillating one is absent, in training
 and verification alike. So the equation's own modes are excited, by a unit change in each condition and by
 a smooth change in each equation without one, and their last coefficients must be small beside that unit.
-A march may step over modes that only decay, and `growth.py` tells which those are.
+A causal equation is let step over modes that only decay or oscillate: `growth.py` looks for the others.
 """
 
 from dataclasses import dataclass
@@ -27,12 +27,10 @@ _LAST_TERMS = 4
 _RESOLVED = 3e-2  # of the unit; an unresolved mode has a tail as large as the unit itself
 _RESOLVED_IF_FAINT = 1e-4  # where integrals act on the highest degrees, a smooth change barely excites a mode
 _STRONG = 0.5  # integrals weaker than this beside the other terms cannot cancel them
-_KERNEL_DETAIL = 1e-3  # of a strong kernel: what must be resolved of it
 _ROUNDING = 1e-13  # of a mode's size
-_MOST_GROWTH = 8.0  # e-folds on a piece; this much is resolved at any width in use
+_GROWTH_A_TERM = 0.75  # e-folds on a piece; the series then has the growth right to a few per cent
 _FASTEST = 1e17  # e-folds on a piece; beyond, the floats of its coordinate cannot tell
-_FROZEN_ROWS = 7
-_FROZEN_WITNESSES = 8
+_FROZEN_ROWS = 3
 
 
 @dataclass(frozen=True)
@@ -64,14 +62,11 @@ class Linearisation:
 
 def check_modes(at: Linearisation, witnesses: Witnesses) -> Modes:
     lowered, coefficients = at.sampler.lowered, at.sampler.field.coefficients
-    (strain, series), hiding = _excited(at), witnesses.unsearched
-    if lowered.causal:
-        doubtful = (strain > 1).any() or len(witnesses.cell) or any(lowered.first_kind)
-        if doubtful and coefficients.any():  # nothing grows from an exact zero
-            hiding = hiding | _outgrown(at, witnesses.points[0])
-        strain = np.zeros_like(strain)
-    else:
-        hiding = hiding | _rough_kernels(at)
+    strain, series, hiding = np.zeros(at.linear.shape[:2]), np.zeros(at.linear.shape), witnesses.unsearched
+    if not lowered.causal:
+        (strain, series), hiding = _excited(at), hiding | _rough_kernels(at)
+    elif coefficients.any():  # nothing grows from an exact zero
+        hiding = hiding | _outgrown(at)
     # Where an unknown starts at zero, a nonlinearity decides what its linearisation leaves open.
     sizes, start = (
         np.abs(coefficients[0]).sum(axis=1),
@@ -88,7 +83,7 @@ def _excited(at: Linearisation) -> tuple[Array, Array]:
     scale, variables = at.linear.scale.cpu().numpy(), len(field.mesh)
     weights, sizes = at.linear.row_weights.cpu().numpy(), [int(grid.imposed.sum()) for grid in at.grids]
     starts = np.cumsum([0, *sizes])
-    # The conditions, or in a march the joints with the past, are the rows that follow the equations.
+    # The conditions are the rows that follow the equations.
     rows = starts[-1] + np.arange(sum(lowered.orders))
     changes, allowed = (
         [np.where(np.arange(len(weights)) == row, 1 / weights, 0.0) for row in rows],
@@ -103,27 +98,19 @@ def _excited(at: Linearisation) -> tuple[Array, Array]:
             continue
         own, change = slice(starts[equation], starts[equation + 1]), np.zeros(len(weights))
         local = at.couplings.local[system.rows_of(equation)][grid.imposed, unknown, 0] * scale[unknown]
-        faint = False
-        if not lowered.causal:
-            change[own] = local * (ripple := np.resize([1.0, -1.0, -1.0, 1.0], len(local)))
-            values = along_axes(
-                basis(gauss(field.terms)[0], field.terms), respond(change)[:, unknown], variables
-            )
-            faint = (
-                np.abs(
-                    _in_grid_order(values, [len(axis) for axis in field.mesh], field.terms) - ripple
-                ).mean()
-                > _STRONG / 2
-            )
+        change[own] = local * (ripple := np.resize([1.0, -1.0, -1.0, 1.0], len(local)))
+        values = along_axes(basis(gauss(field.terms)[0], field.terms), respond(change)[:, unknown], variables)
+        faint = (
+            np.abs(_in_grid_order(values, [len(axis) for axis in field.mesh], field.terms) - ripple).mean()
+            > _STRONG / 2
+        )
         change[own] = local * _smooth_function(at.sampler, grid)[grid.imposed]
         changes.append(change)
         allowed.append(_RESOLVED_IF_FAINT if faint else _RESOLVED)
     if not changes:
         return np.zeros(at.linear.shape[:2]), np.zeros(at.linear.shape)
     series = respond(np.array(changes))
-    limits = np.array(allowed)
-    if not lowered.causal:
-        limits = np.maximum(limits, _ROUNDING * np.abs(series).sum(axis=-1).max(axis=(1, 2)))
+    limits = np.maximum(allowed, _ROUNDING * np.abs(series).sum(axis=-1).max(axis=(1, 2)))
     strains = tail(series, field.terms - _LAST_TERMS // variables, variables) / limits[:, None, None]
     worst = strains.argmax(axis=0)[None, ..., None]
     return strains.max(axis=0), np.take_along_axis(series, worst, axis=0)[0]
@@ -145,58 +132,57 @@ def _smooth_function(sampler: Sampler, grid: Grid) -> Array:
     return values
 
 
+def _weighted(at: Linearisation, equation: int, rate: float) -> list[Array]:
+    """An equation's couplings, times the unknowns' sizes and derivatives that have this rate on each piece."""
+    axis, couplings = at.sampler.mesh[0], at.couplings
+    rates = rate / axis.widths[axis.locate(at.grids[equation].points[0])]
+    weights = at.linear.scale.cpu().numpy()[:, None] * rates[:, None, None] ** np.arange(
+        couplings.local.shape[-1]
+    )
+    return [
+        part[at.system.rows_of(equation)] * weights
+        for part in (couplings.local, couplings.elsewhere, couplings.mass)
+    ]
+
+
 def _rough_kernels(at: Linearisation) -> Array:
     """The cells on which a kernel is both strong and too steep for the grid, so that it may hide a mode."""
-    lowered, field, scale = at.sampler.lowered, at.sampler.field, at.linear.scale.cpu().numpy()
+    lowered, field = at.sampler.lowered, at.sampler.field
     rough = np.zeros(at.linear.shape[0], bool)
-    for equation, (tree, grid) in enumerate(zip(lowered.residuals, at.grids, strict=True)):
-        rows, axis = at.system.rows_of(equation), field.mesh[0]
-        frequency = field.terms / axis.widths[axis.locate(grid.points[0])]
-        weights = scale[:, None] * frequency[:, None, None] ** np.arange(at.couplings.local.shape[-1])
-        local, mass = (
-            (np.abs(part[rows]) * weights).sum(axis=(1, 2))
-            for part in (at.couplings.local, at.couplings.mass)
-        )
+    for equation, tree in enumerate(lowered.residuals):
+        local, _, mass = (np.abs(part).sum(axis=(1, 2)) for part in _weighted(at, equation, field.terms))
         if not lowered.first_kind[equation] and (mass > _STRONG * local).any():
             # An unknown that is zero would hide its kernel.
-            scan = cell_scan(
-                at.sampler.off_zero(),
-                0,
-                field.terms,
-                first_cut_only=True,
-                detail=_KERNEL_DETAIL,
-                smooth_only=True,
-            )
+            scan = cell_scan(at.sampler.off_zero(), 0, field.terms, first_cut_only=True, outline=True)
             scan.search_integrals(tree)
             rough |= scan.cut | scan.exhausted
     return rough
 
 
-def _outgrown(at: Linearisation, witnesses: Anchored) -> Array:
+def _outgrown(at: Linearisation) -> Array:
     """For each cell of a causal problem, whether a mode grows faster than it can follow."""
     lowered, axis = at.sampler.lowered, at.sampler.mesh[0]
-    pieces = np.arange(at.first, len(axis))
-    spaced = axis.points(np.repeat(pieces, _FROZEN_ROWS), np.tile(gauss(_FROZEN_ROWS)[0], len(pieces)))
-    chosen = [spaced, witnesses.each(lambda part: part[:: 1 + len(part) // _FROZEN_WITNESSES])]
+    pieces, growth, chosen = np.arange(at.first, len(axis)), _GROWTH_A_TERM * at.sampler.field.terms, []
     for equation, (grid, unknown) in enumerate(zip(at.grids, lowered.governs, strict=True)):
-        # So do the rows where each term is at its extremes beside the leading one.
-        rows = at.system.rows_of(equation)
-        terms = np.hstack(
-            [
-                part[rows].reshape(len(grid.imposed), -1)
-                for part in (at.couplings.local, at.couplings.integral)
-            ]
-        )
-        ratios = np.nan_to_num(terms / at.couplings.local[rows, unknown, lowered.orders[unknown], None])
+        local, integral, mass = _weighted(at, equation, growth)
+        leading = local[:, unknown, lowered.orders[unknown]]
+        others = np.abs(local).sum(axis=(1, 2)) + mass.sum(axis=(1, 2)) - np.abs(leading)
+        if (others < np.abs(leading)).all():  # then the leading term rules at every faster rate too
+            continue
+        # The rows where each term is at its extremes beside the leading one, witnesses among them.
+        ratios = np.nan_to_num(np.hstack([local, integral]).reshape(len(leading), -1) / leading[:, None])
         ratios = np.where(grid.at_an_end[:, None], np.nan, ratios[:, np.ptp(ratios, axis=0) > 0])
         extremes = np.union1d(np.nanargmax(ratios, axis=0), np.nanargmin(ratios, axis=0))
         chosen.append(grid.points[0].each(lambda part, own=extremes: part[own]))  # type: ignore[misc]
-    points = join(chosen)
+    if not chosen:
+        return np.zeros(len(pieces), bool)
+    spaced = axis.points(np.repeat(pieces, _FROZEN_ROWS), np.tile(gauss(_FROZEN_ROWS)[0], len(pieces)))
+    points = join([*chosen, spaced])
     piece, found = axis.locate(points), np.zeros(len(axis), bool)
     # A power of the distance from the start grows on every scale, and is for `_has_free_start` to judge.
     spans = np.minimum(axis.widths[piece], points.beyond(Anchored(*axis.edge(0))))
     for reads, own, span in zip(frozen_rows(at.sampler, points, at.system.device), piece, spans, strict=True):
-        found[own] = found[own] or grows(reads, _MOST_GROWTH / span, _FASTEST / span, len(lowered.unknowns))
+        found[own] = found[own] or grows(reads, growth / span, span / _FASTEST, lowered)
     return found[at.first :]
 
 

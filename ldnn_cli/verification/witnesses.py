@@ -37,7 +37,12 @@ class Witnesses:
         ):
             piece, reach = pieces[self.cell[worst] + first], _MARGIN * _POINTS[len(mesh)] * length[worst]
             edges, place = axis.positions.total(), point.total()[worst]
-            narrow = reach < _MARGIN * _NARROW * axis.widths[piece]
+            # At the outermost witness it is a layer at the edge, which the coefficients show as well.
+            around = [point.total()[self.cell == cell] for cell in self.cell[worst]]
+            inside = np.array(
+                [own.min() < at < own.max() for own, at in zip(around, place, strict=True)], bool
+            )
+            narrow = inside & (reach < _MARGIN * _NARROW * axis.widths[piece])
             before = narrow & (place - 2 * reach > edges[piece])
             after = narrow & (place + 2 * reach < edges[piece + 1])
             found.append(np.union1d((place - reach)[before], (place + reach)[after]))

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 
 import ldnn_cli
-from benchmarks.manufactured import KINDS
+from benchmarks.hostile import FAMILIES
 from benchmarks.reliability import trial
 from tests.catalogue import case
 
 
-@pytest.mark.parametrize("seed", range(2 * len(KINDS)))
+@pytest.mark.parametrize("seed", range(2 * len(FAMILIES)))
 def test_manufactured_problems(seed):
     outcome = trial(seed)
     assert outcome.converged
