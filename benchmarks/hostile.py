@@ -30,7 +30,8 @@ def _pulse(
         ("(1 - tanh(U))*(1 + tanh(U))", f"{w}*tanh(U)"),
         (
             "(erf(U + 2) - erf(U - 2))",
-            f"{w}*(max(-4, min(4, (U + 2)*(erf(U + 2) - sign(U)) - (U - 2)*(erf(U - 2) - sign(U)) + 4*sign(U) + (exp(-(U + 2)**2) - exp(-(U - 2)**2))/{root!r})))",
+            f"{w}*((U + 2)*(erf(U + 2) - sign(U)) - (U - 2)*(erf(U - 2) - sign(U)) + 4*sign(U)"
+            f" + (exp(-(U + 2)**2) - exp(-(U - 2)**2))/{root!r})",
         ),
         ("(1 + U**2)**(-1.5)", f"{w}*U/sqrt(1 + U**2)"),
         ("U*exp(-U**2)", f"-{w}*exp(-U**2)/2"),

@@ -162,7 +162,7 @@ def _smooth(u: Anchored, function: Callable[[Any], Any], change: Callable[[Any, 
             continue
         increment, value = change(point, step), reduce(_plus, parts)
         small = (np.abs(increment) < 0.5 * np.abs(value)) | (
-            (value == 0) & (np.abs(step) < 0.5 * np.abs(point))
+            (value == 0) & (np.abs(step) < 0.5 * np.abs(point)) & np.isfinite(increment)
         )
         point = point + step
         parts = [np.where(small, parts[0], function(point)), *(_only(small, part) for part in parts[1:])]

@@ -127,8 +127,11 @@ class AllAtOnce:
         symptoms = np.where(strained[..., None], check.modes.series, check.symptom)
         defects = np.where(strained, 2 * check.modes.strain * target, defects)
         mesh, width = self._subdivider.refined(field, symptoms, defects, target, shape, check.cuts)
-        if cell_count(mesh) == cell_count(window.mesh):
-            mesh = divided(mesh, 2, check.modes.hiding)
+        halved = divided(window.mesh, 2, check.modes.hiding)
+        mesh = [
+            new if len(new) > len(old) else other
+            for new, old, other in zip(mesh, window.mesh, halved, strict=True)
+        ]
         if unsettled > tolerance / 3:
             mesh = [self._subdivider.extended(mesh[0], 1 + self._rounds // 3, check.beyond.reaches)]
             if np.abs(mesh[0].anchors).max() > FARTHEST:

@@ -15,6 +15,7 @@ from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.planning.finished_pieces import FinishedPieces
 from ldnn_cli.planning.planner import Candidate, Stop, failure, unverified
 from ldnn_cli.planning.refinement import (
+    SINGULAR_FALL,
     WIDTHS,
     Spectrum,
     at_a_point,
@@ -110,7 +111,9 @@ class Marching:
             return self._after_failure(Stop("stuck"), right)
         defects = relative(check.defect[0], self._yardstick(check))
         spectrum = Spectrum(check.symptom[0, defects.argmax()], self.shape.width, defects.max())
-        singular = self._stepper.is_graded(right) or (spectrum.fall < 1e3 and any(spectrum.troubled_ends()))
+        singular = self._stepper.is_graded(right) or (
+            spectrum.fall < SINGULAR_FALL and any(spectrum.troubled_ends())
+        )
         aim = self.settings.tolerance * (_AIM_AT_SINGULARITY if singular else _AIM) * self._tightening
         target = max(aim, self._noise)
         if trusted and spectrum.defect < 0.3:

@@ -14,6 +14,7 @@ from ldnn_cli.planning.planner import Stop
 
 WIDTHS = {1: (8, 16, 24, 32), 2: (6, 10, 14, 18, 22, 26, 32)}  # by the number of variables
 NARROWEST = 1e-140  # keeps powers of the distances within range
+SINGULAR_FALL = 1e3  # coefficients that fall by more than this have no singular point beside them
 _UNBOUNDED_GROWTH = 10.0
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from ldnn_cli.basis.mesh import Edge, gap, moved
-from ldnn_cli.planning.refinement import Spectrum, graded_cuts, separated
+from ldnn_cli.planning.refinement import SINGULAR_FALL, Spectrum, graded_cuts, separated
 
 
 class Stepper:
@@ -73,7 +73,7 @@ class Stepper:
         at_right, suspect = at_right and right in self._suspected, at_right and right in self._landmarks
         if suspect:
             self._suspected.add(right)
-        if spectrum.fall > 1e3 or not (at_left or at_right):
+        if spectrum.fall > SINGULAR_FALL or not (at_left or at_right):
             return False
         length = gap(self.here, right)
         if self._graded_misses and length < self._graded_misses[-1][0]:

@@ -10,7 +10,15 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.breakpoints import finite_part
 from ldnn_cli.operators.lowering import Lowered
-from ldnn_cli.planning.refinement import WIDTHS, Spectrum, graded_cuts, known_cuts, separated, wider
+from ldnn_cli.planning.refinement import (
+    SINGULAR_FALL,
+    WIDTHS,
+    Spectrum,
+    graded_cuts,
+    known_cuts,
+    separated,
+    wider,
+)
 from ldnn_cli.training.window import too_large
 from ldnn_cli.verification.half_line import FARTHEST, centre
 
@@ -99,7 +107,8 @@ class Subdivider:
             cuts = known_cuts(self.lowered, field, axis, piece, found[axis], defects.max() < 0.1)
             landmarks.update(cuts)
             at_left, at_right = spectrum.troubled_ends()
-            ends = at_left and left in landmarks, at_right and right in landmarks
+            slow = spectrum.fall < SINGULAR_FALL
+            ends = slow and at_left and left in landmarks, slow and at_right and right in landmarks
             if cuts := cuts or graded_cuts(left, right, ends, spectrum.grading(target, width, most)):
                 aimed[axis, piece] = cuts
             else:

@@ -19,7 +19,9 @@ _RANDOM_PROBES = 4
 _PROBES = _RANDOM_PROBES + 3  # then two for systematic rounding, and one for the spot checks
 _UNDERFLOW = 1e-295  # values below this are lost, and that is an error too if they grow again
 _CLEAR = 1e-9  # of a piece: nearer its edge, an undefined value may be 0/0 from underflow
-_STANDS_OUT = 4.0  # a witness's residual over those of the grid, from which on it has found a feature
+_STANDS_OUT = (
+    0.25  # a witness's residual over that of the nearest imposed point, from which on it has found a feature
+)
 
 
 @dataclass(frozen=True)

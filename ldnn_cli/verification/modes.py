@@ -27,6 +27,7 @@ _LAST_TERMS = 4
 _RESOLVED = 3e-2  # of the unit; an unresolved mode has a tail as large as the unit itself
 _RESOLVED_IF_FAINT = 1e-4  # where integrals act on the highest degrees, a smooth change barely excites a mode
 _STRONG = 0.5  # integrals weaker than this beside the other terms cannot cancel them
+_POINTS_TO_RESOLVE = 3  # for each one that it takes to see a kernel
 _ROUNDING = 1e-13  # of a mode's size
 _GROWTH_A_TERM = 0.75  # e-folds on a piece; the series then has the growth right to a few per cent
 _FASTEST = 1e17  # e-folds on a piece; beyond, the floats of its coordinate cannot tell
@@ -151,11 +152,17 @@ def _rough_kernels(at: Linearisation) -> Array:
     rough = np.zeros(at.linear.shape[0], bool)
     for equation, tree in enumerate(lowered.residuals):
         local, _, mass = (np.abs(part).sum(axis=(1, 2)) for part in _weighted(at, equation, field.terms))
-        if not lowered.first_kind[equation] and (mass > _STRONG * local).any():
+        points = at.grids[equation].points
+        pieces = [axis.locate(point) for axis, point in zip(field.mesh, points, strict=True)]
+        cells = np.ravel_multi_index(pieces, [len(axis) for axis in field.mesh])
+        strong = np.bincount(cells, mass > _STRONG * local, len(rough)) > 0
+        if strong.any() and not lowered.first_kind[equation]:
             # An unknown that is zero would hide its kernel.
-            scan = cell_scan(at.sampler.off_zero(), 0, field.terms, first_cut_only=True, outline=True)
+            scan = cell_scan(
+                at.sampler.off_zero(), 0, field.terms // _POINTS_TO_RESOLVE, first_cut_only=True, outline=True
+            )
             scan.search_integrals(tree)
-            rough |= scan.cut | scan.exhausted
+            rough |= strong & (scan.cut | scan.exhausted)
     return rough
 
 

@@ -17,6 +17,7 @@ _MOST = {1: 4000, 2: 1200}  # each is a row of the equations, with its integrals
 _AT_THE_EDGE = 1e-11  # of a piece: a switch this near its edge is taken to be at the edge
 _NARROW = 1 / 24  # of a piece: a feature this narrow is worth cutting out
 _MARGIN = 3.0  # lengths of its box, on each side of such a feature
+_CUTS = {1: np.array([-1, -0.3, 0.3, 1]), 2: np.array([-1.0, 1.0])}  # in those margins
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,9 @@ class Witnesses:
                 [own.min() < at < own.max() for own, at in zip(around, place, strict=True)], bool
             )
             narrow = inside & (reach < _MARGIN * _NARROW * axis.widths[piece])
-            before = narrow & (place - 2 * reach > edges[piece])
-            after = narrow & (place + 2 * reach < edges[piece + 1])
-            found.append(np.union1d((place - reach)[before], (place + reach)[after]))
+            steps = reach[:, None] * _CUTS[len(mesh)]
+            room = (place[:, None] + 2 * steps - edges[piece, None]) / axis.widths[piece, None]
+            found.append(np.unique((place[:, None] + steps)[narrow[:, None] & (room > 0) & (room < 1)]))
         return found
 
 
