@@ -42,7 +42,7 @@ class Trial:
 
 
 def true_error(solution: ldnn_cli.Solution) -> float:
-    """On a uniform grid, in every piece, and wherever the exact solution turns or steps on a very fine grid."""
+    """On a uniform grid, in every piece, and where a very fine grid shows the exact solution to bend."""
     error = solution.result.relative_error
     if len(solution.problem.variables) == 1:
         edges, (low, high) = solution.network.mesh[0].positions.total(), solution.problem.domain[0]

@@ -252,6 +252,43 @@ SOLVABLE = {
     "known infinite integral": case(
         "y(x) = int(exp(-s)*cos(x*s), s, 0, inf) - pi/8 + int(y(s), s, 0, 1)/2", "1/(1 + x**2)"
     ),
+    "slow decay": case("y'(x) = -1e-25*y(x)", "exp(-1e-25*x)", (0, "inf"), ["y(0) = 1"], 1e-3),
+    "far bump": case("y(x) = 1 + exp(-40*log(x/3e7)**2)", "1 + exp(-40*log(x/3e7)**2)", (0, "inf"), [], 1e-4),
+    "late push": case(
+        "y'(x) = 1e-20/(1 + (x/1e20)**2)**1.5", "1 + x/sqrt(1e40 + x**2)", (0, "inf"), ["y(0) = 1"], 1e-3
+    ),
+    "late bump under an integral": case(
+        "y(x) = x + int(exp(-s) + exp(-100*log(s/1e20)**2)/s, s, 0, inf)", "x + 1 + sqrt(pi)/10"
+    ),
+    # What hides between the points, or in the linearised equation
+    "layer of a long domain": case("y'(x) = exp(-3*x)", "(4 - exp(-3*x))/3", (0, 1e12), ["y(0) = 1"]),
+    "peak of a product": case("y(x) = 1 + x**6*exp(-x)", "1 + x**6*exp(-x)", (0, 1e7), [], 1e-6),
+    "two steps": case(
+        *["y(x) = " * named + "x + tanh(1e7*(x - 0.6)) - tanh(1e7*(x - 0.60001))" for named in (1, 0)]
+    ),
+    "pulse in the history": case(
+        "y(x) = 1 + y(x - 3)/2", "1 + exp(-1e7*(x - 1.3)**2)/2", (0, 2), history="exp(-1e7*(x + 1.7)**2)"
+    ),
+    "pulse in a rate, while tiny": case(
+        ["u'(x) = 3e5*exp(-1e8*(x - 0.4)**2)*u(x)", "y(x) = 1 + u(x)"],
+        {"y": "1 + 1e-23*exp(15*sqrt(pi)*(1 + erf(1e4*(x - 0.4))))"},
+        conditions=["u(0) = 1e-23"],
+        tolerance=1e-6,
+    ),
+    "deep dip": case("y'(x) = 2*x*y(x)", "exp(x**2 - 81)", (-9, 9), ["y(-9) = 1"], 1e-8),
+    "dip within a piece": case(
+        "y'(x) = 9.7*(x/67 - 0.5)*y(x)", "exp(4.85*x*(x/67 - 1))", (0, 67), ["y(0) = 1"], 1e-8
+    ),
+    "unstable start": case(
+        "y'(x) = 200*(y(x) - 1)", "1 + exp(200*x)/2**32", (0, 1), ["y(0) = 1 + 2^(-32)"], 1e-3
+    ),
+    "beside a high resonance": case(
+        "y''(x) + 4000*y(x) = (4000 - pi**2)*sin(pi*x)", "sin(pi*x)", conditions=["y(0) = 0", "y(1) = 0"]
+    ),
+    "growth to 1e200": case("y'(x) = y(x)", "exp(x)", (0, 460), ["y(0) = 1"], 1e-8),
+    "root in a branch not taken": case(
+        "y(x) = where(x > 0.5, sqrt(x - 0.25), 0.5)", "sqrt(max(x, 0.5) - 0.25)"
+    ),
     # Two variables
     "one direction": case("u(x, t) = x + int(u(x, r), r, 0, t)", "x*exp(t)", PLANE),
     "volterra-fredholm": case(
@@ -342,6 +379,32 @@ UNSOLVABLE = {
         case("y(x) = x - 1/2 + 0.999999999*int(y(s), s, 0, 1)"),
         "conditioning",
         "conditioning",
+    ),
+    "high resonance": (
+        case("y''(x) + 625*pi**2*y(x) = cos(pi*x)", None, (0, 1), ["y'(0) = 0", "y'(1) = 0"]),
+        "singular",
+        "singular",
+    ),
+    "oscillating null function": (
+        case("y(x) = sin(pi*x) + 2*int(sin(44*pi*x)*sin(44*pi*s)*y(s), s, 0, 1)"),
+        "singular",
+        "singular",
+    ),
+    "a power can be added": (case("x*y(x) = x + 2.3*int(y(s), s, 0, x)"), "singular", "singular"),
+    "undefined in a comparison": (case("y(x) = 1 + where(log(x - 2) < 0, 1, 2)"), "undefined", "evaluated"),
+    "undefined in a sign": (case("y(x) = x + sign(log(y(x) - y(x) - 1))"), "undefined", "evaluated"),
+    "undefined far out": (
+        case("y(x) = 1 + exp(-x)*sqrt(1e9 - x)", None, (0, "inf"), tolerance=1e-4),
+        "undefined",
+        "evaluated",
+    ),
+    "growth is no blow-up": (case("y'(x) = y(x)", None, (0, 800), ["y(0) = 1"], 1e-4), "overflow", "range"),
+    "slow growth": (case("y'(x) = 1e-15*y(x)", None, (0, "inf"), ["y(0) = 1"], 1e-3), "unsettled", "settle"),
+    "slow drift": (case("y'(x) = 1e-9/(1 + x)", None, (0, "inf"), ["y(0) = 1"], 1e-3), "unsettled", "settle"),
+    "slight slope": (
+        case("y''(x) = 0", None, (0, "inf"), ["y(0) = 1", "y'(0) = 1e-9"], 1e-3),
+        "unsettled",
+        "settle",
     ),
     "never settles": (case("y'(x) = 1", None, (0, "inf"), ["y(0) = 0"]), "unsettled", "settle"),
     "oscillates for ever": (

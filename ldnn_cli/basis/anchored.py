@@ -41,6 +41,9 @@ class Anchored(NamedTuple):
         """Index or reshape every part that is an array."""
         return Anchored(*(change(part) if np.ndim(part) else part for part in self))
 
+    def at(self, index: Any) -> "Anchored":
+        return self.each(lambda part: part[index])
+
     def settled(self) -> "Anchored":
         """The same point in two parts, or in one where a float is close enough."""
         if self.plain:

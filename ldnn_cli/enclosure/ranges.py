@@ -155,7 +155,7 @@ class Ranges:
             ends = self.evaluator.exact(argument, self.points(names, 2)).each(
                 lambda part: np.broadcast_to(part, (len(self), 2))
             )
-            first, last = (ends.each(lambda part, k=k: part[:, k]) for k in (0, 1))  # type: ignore[misc]
+            first, last = ends.at(np.s_[:, 0]), ends.at(np.s_[:, 1])
         else:
             first, last = map(Anchored, self.narrowed(argument))
         width = np.broadcast_to(last.beyond(first), len(self))
@@ -171,13 +171,19 @@ class Ranges:
         rate = derivative(node, name)
         if _is_undefined(rate):
             return WHOLE_LINE
-        found, broken = self.plain(rate), np.zeros(len(self), bool)
+        found, broken = self._built_from(_parts(node), rate), np.zeros(len(self), bool)
         for part in _may_jump(node):
             if isinstance(part, Unknown | Sampled):
                 broken |= self.overlap(part).count > 1
             else:  # rounding aside, a jump at the very end spoils the value there too
                 broken |= self.narrowed(switch_function(part) or part).holds(0.0)
         return choose(broken | np.isnan(found.low), WHOLE_LINE, found)
+
+    def _built_from(self, parts: frozenset[Expr], tree: Expr) -> Interval:
+        """Only the `parts` are narrowed: a derivative's own would need the next one, without end."""
+        if tree in parts or not isinstance(tree, Call):
+            return self.narrowed(tree)
+        return enclose(tree.name, *(self._built_from(parts, arg) for arg in tree.args))
 
     def narrowed(self, node: Expr) -> Interval:
         names = self.moving(node)
@@ -231,6 +237,11 @@ def _repeats(node: Expr, names: tuple[str, ...]) -> bool:
     if node.name in ("*", "/") and free_symbols(node.args[0]) & free_symbols(node.args[1]) & {*names}:
         return True
     return node.name == "+" or (node.name in ("neg", "*", "/") and any(_repeats(a, names) for a in node.args))
+
+
+@lru_cache(maxsize=4096)
+def _parts(tree: Expr) -> frozenset[Expr]:
+    return frozenset(walk(tree)) - {tree}
 
 
 @lru_cache(maxsize=4096)

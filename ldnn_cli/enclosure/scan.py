@@ -186,7 +186,7 @@ class Scan:
             self.evaluator.check_time()
             boxes = self._inside_the_limits(boxes, around)
             cuts, boxes = self._cuts(tree, boxes, around, mass)
-            open_ = cuts.any(axis=0)
+            open_ = np.asarray(cuts.any(axis=0))
             self.cut[boxes.root[cuts[: len(self.sides)].any(axis=0)]] = True
             if self.first_cut_only:
                 open_ &= ~self.cut[boxes.root]
@@ -200,10 +200,10 @@ class Scan:
             boxes = boxes.pick(open_).halved(cuts[:, open_])
 
     def _was_cut(self, boxes: _Boxes) -> Array:
+        """(sides, boxes)"""
+        pairs = [(boxes.sides[name], side[boxes.root]) for name, side in self.sides.items()]
         return np.array(
-            [lengths(boxes.sides[name]) != lengths(side)[boxes.root] for name, side in self.sides.items()]
-        ) | np.array(
-            [boxes.sides[name]["start"] != side["start"][boxes.root] for name, side in self.sides.items()]
+            [(own["start"] != first["start"]) | (own["stop"] != first["stop"]) for own, first in pairs]
         )
 
     def _inside_the_limits(self, boxes: _Boxes, around: tuple[Integral, ...]) -> _Boxes:

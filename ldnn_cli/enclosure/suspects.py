@@ -119,11 +119,11 @@ class Search:
         ranges = self.ranges
         anchors = {}
         for name, side in ranges.sides.items():
-            ends = (
+            anchor, offset = (
                 np.column_stack([side[part], np.where(side["whole"], side[f"end_{part}"], side[part])])
                 for part in ("anchor", "offset")
             )
-            anchors[name] = Anchored(*ends, np.zeros((1, 1)))
+            anchors[name] = Anchored(anchor, offset, np.zeros((1, 1)))
         there = ranges.evaluator.value(argument, {**ranges.sites, **anchors}) * np.ones((len(ranges), 2))
         low, high = (np.reshape(end, (-1, 1)) for end in ranges.narrowed(argument))
         # Far from the origin an infinite slope is only overflow.
@@ -193,7 +193,8 @@ class Search:
 
 def _times(change: Array, factor: Array) -> Array:
     """Nothing stays nothing beside infinity, and so does a change in what is undefined anyway."""
-    return np.nan_to_num(change * factor, nan=0.0, posinf=np.inf)
+    product = change * factor
+    return np.where(np.isnan(product), 0.0, product)
 
 
 @lru_cache(maxsize=4096)

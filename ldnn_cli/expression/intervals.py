@@ -92,7 +92,7 @@ def _reciprocal(u: Interval) -> Interval:
 def _power(base: Interval, exponent: Interval) -> Interval:
     if np.ndim(exponent.low) or exponent.low != exponent.high:
         positive = _clipped(base, 0.0, np.inf)
-        found = hull(*(_at_ends(lambda u, p=p: np.power(u, p), positive) for p in exponent))  # type: ignore[misc]
+        found = hull(*(_between(np.power(positive.low, p), np.power(positive.high, p)) for p in exponent))
         # A negative base has real powers only at whole exponents.
         return choose((base.low < 0) & (np.floor(exponent.high) >= exponent.low), WHOLE_LINE, found)
     power = float(exponent.low)
@@ -142,7 +142,9 @@ _GAMMA_VALLEY = 1.4616321449683623
 
 def _gamma(u: Interval) -> Interval:
     gamma, polygamma = numpy_function("gamma"), numpy_function("polygamma")
-    positive = Interval(gamma(np.clip(_GAMMA_VALLEY, u.low, u.high)), _at_ends(gamma, u).high)
+    positive = Interval(
+        gamma(np.clip(_GAMMA_VALLEY, u.low, u.high)), np.maximum(gamma(np.abs(u.low)), gamma(u.high))
+    )
     negative = _convex(gamma, lambda z: polygamma(0, z), u)
     return choose(u.low >= 0, positive, choose(_holds_a_pole(u), WHOLE_LINE, negative))
 

@@ -60,7 +60,7 @@ def _grid(
     inset = None if witnesses is None else 1e-7 if order else 1e-12
     lines = [_line(axis, first, t, inset) for axis in mesh]
     index = [part.ravel() for part in np.indices([len(role) for _, role in lines])]
-    points = [line.each(lambda part, own=own: part[own]) for (line, _), own in zip(lines, index, strict=True)]  # type: ignore[misc]
+    points = [line.at(own) for (line, _), own in zip(lines, index, strict=True)]
     role = np.maximum.reduce([role[own] for (_, role), own in zip(lines, index, strict=True)])
     if witnesses is None:
         return Grid([point.settled() for point in points], role, np.arange(len(role)))

@@ -138,7 +138,7 @@ class Marching:
     def _yardstick(self, check: Check) -> Array:
         """The size that a piece's defect is measured against: its own, if small values are to grow again."""
         if self._keeps_small_values:
-            return np.maximum(check.size[0], 1 / _LARGEST_VALUE)
+            return np.asarray(np.maximum(check.size[0], 1 / _LARGEST_VALUE))
         return np.asarray(np.max([self._finished.size, check.size[0], self._expected], axis=0))
 
     def _after_failure(self, failed: Stop, right: Edge) -> None:

@@ -39,7 +39,7 @@ def far_panels(
             )
             values = np.abs(density(panels))
             # Far out, inf*0 is NaN. That is harmless once what came before it has died away.
-            finite = np.isfinite(values).all(axis=1)
+            finite = np.asarray(np.isfinite(values).all(axis=1))
             last = np.take_along_axis(
                 values, np.maximum(np.isfinite(values).cumprod(axis=1).sum(axis=1) - 1, 0)[:, None], 1
             )[:, 0]

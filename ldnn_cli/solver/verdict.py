@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-import torch
 
 from ldnn_cli.basis.field import Field, ripple
 from ldnn_cli.expression.tree import Integral, free_symbols, walk
@@ -17,6 +16,7 @@ from ldnn_cli.operators.system import System
 from ldnn_cli.planning.planner import Candidate, Cause, Stop
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.quadrature.rule import TooLargeError
+from ldnn_cli.verification.estimate import network_series
 
 Status = Literal["converged", "inaccurate", "failed"]
 
@@ -33,8 +33,8 @@ _MESSAGES: dict[Cause, str] = {
         "function. End the domain before that point, or pick another branch with 'initial_guess'."
     ),
     "divergent": (
-        "An integral diverges: its integrand is too singular, or does not decay toward an infinite limit, for the values that the unknowns take. "
-        "Check the kernel; principal values are not supported."
+        "An integral diverges: its integrand is too singular, or does not decay toward an infinite limit, "
+        "for the values that the unknowns take. Check the kernel; principal values are not supported."
     ),
     "ill-posed": (
         "This first-kind Fredholm equation is ill-posed: changes in its data as small as rounding change "
@@ -45,16 +45,16 @@ _MESSAGES: dict[Cause, str] = {
         "give an 'initial_guess' near it."
     ),
     "overflow": (
-        "The solution leaves the range of floating-point numbers{near}. End the domain before that point, or solve "
-        "for its logarithm."
+        "The solution leaves the range of floating-point numbers{near}. End the domain before that "
+        "point, or solve for its logarithm."
     ),
     "singular": (
-        "The operator is singular: the equation has no solution or infinitely many, as at an eigenvalue. "
-        "Check its constants and conditions."
+        "The operator is singular to working precision: the equation has no solution or infinitely many, as "
+        "at an eigenvalue, or it amplifies rounding beyond all use. Check its constants and conditions."
     ),
     "size": (
-        "The solution needs more pieces or quadrature nodes than fit in 2 GB, or more than max_pieces allows{near}. "
-        "Ask for a larger tolerance, or use a shorter domain."
+        "The solution needs more pieces or quadrature nodes than fit in 2 GB, or more than "
+        "max_pieces allows{near}. Ask for a larger tolerance, or use a shorter domain."
     ),
     "stuck": (
         "The solver is stuck{near}, and cannot tell why: training led to no solution from any start value "
@@ -115,14 +115,10 @@ def _diverges_for_smooth_unknowns(lowered: Lowered) -> bool:
 
 def zero_warning(lowered: Lowered, candidate: Candidate) -> list[str]:
     """Zero solves every homogeneous equation, and is seldom what was wanted."""
-    if candidate.network(
-        torch.linspace(-1, 1, 9, dtype=torch.float64)[:, None]
-        .expand(-1, len(lowered.variables))
-        .to(candidate.network.scale)
-    ).any():
+    if network_series(candidate.network, candidate.network.architecture.width).any():
         return []
     advice = (
-        "A linear equation has another solution only at an eigenvalue: check its free term, conditions and constants."
+        "A linear equation has another solution only at an eigenvalue: check its terms and constants."
         if lowered.linear
         else "To look for another solution, give an 'initial_guess' that is not zero."
     )

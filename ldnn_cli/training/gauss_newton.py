@@ -41,7 +41,7 @@ class NewtonStep:
 
 
 def newton_step(system: System, coefficients: Tensor, regularised: bool = True) -> NewtonStep | None:
-    """None where the residual or its derivative is not finite. A singular step is of use only `regularised`."""
+    """None where the residual or its derivative is not finite. A singular step needs `regularised`."""
     derivatives = system.derivatives(coefficients)
     known = torch.cat([as_tensor(system.field.coefficients[: system.first], system.device), coefficients])
     linear = Linearised(system, derivatives.jacobian, magnitudes(known))

@@ -61,7 +61,7 @@ def frozen_rows(sampler: Sampler, points: Anchored, device: str) -> list[Reads]:
         equation, place = np.divmod(read.rows.cpu().numpy(), count)
         if read.trace is None or equation[0] >= len(grids):
             continue
-        here = points.each(lambda part, own=place: part[own, None])  # type: ignore[misc]
+        here = points.at(place[:, None])
         weight = slope.cpu().numpy()
         lag, width, tilt = here.beyond(read.trace.points) + 0 * weight, *np.zeros((2, *weight.shape))
         if read.trace.panel_ends is not None and weight.shape[1] > 1:

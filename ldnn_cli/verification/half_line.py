@@ -113,7 +113,7 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
         search.search(tree)
         points = leaf_points(search.leaves()[0])[0][0]
         found.append(np.abs(points.total() - centre(lowered)))
-        exhausted |= search.exhausted.any() or len(found[-1]) > _MOST_WITNESSES
+        exhausted |= bool(search.exhausted.any()) or len(found[-1]) > _MOST_WITNESSES
     distances = np.unique(np.concatenate(found[:1] if exhausted else found))
     return distances[(distances > abs(reach)) & (distances <= scan.FARTHEST)], exhausted
 
@@ -121,7 +121,7 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
 def _marched(
     sampler: Sampler, reach: float, distances: Array, residual: Array, noise: Array, terms: Array
 ) -> Array:
-    """Implicit Euler steps in log x, for the residual and for its rounding; what the first has beyond the second.
+    """The response to the residual, beyond that to its rounding, by implicit Euler steps in log x.
 
     `terms` is (points, equations, unknowns, orders). Only a causal equation carries its slopes outward:
     in any other, a condition at infinity holds them.

@@ -90,7 +90,11 @@ def linear_response(
     if np.isnan(findings).any():
         return None
     return LinearResponse(
-        *(part.cpu().numpy() for part in (first_step, second_step, probes, own_probes, spot)),
+        first_step.cpu().numpy(),
+        second_step.cpu().numpy(),
+        probes.cpu().numpy(),
+        own_probes.cpu().numpy(),
+        spot.cpu().numpy(),
         findings,
         residual[imposed].abs().max().item(),
         overshoot,

@@ -134,7 +134,7 @@ def _smooth_function(sampler: Sampler, grid: Grid) -> Array:
 
 
 def _weighted(at: Linearisation, equation: int, rate: float) -> list[Array]:
-    """An equation's couplings, times the unknowns' sizes and derivatives that have this rate on each piece."""
+    """An equation's couplings times the unknowns' sizes, for a mode with this rate on each piece."""
     axis, couplings = at.sampler.mesh[0], at.couplings
     rates = rate / axis.widths[axis.locate(at.grids[equation].points[0])]
     weights = at.linear.scale.cpu().numpy()[:, None] * rates[:, None, None] ** np.arange(
@@ -180,7 +180,7 @@ def _outgrown(at: Linearisation) -> Array:
         ratios = np.nan_to_num(np.hstack([local, integral]).reshape(len(leading), -1) / leading[:, None])
         ratios = np.where(grid.at_an_end[:, None], np.nan, ratios[:, np.ptp(ratios, axis=0) > 0])
         extremes = np.union1d(np.nanargmax(ratios, axis=0), np.nanargmin(ratios, axis=0))
-        chosen.append(grid.points[0].each(lambda part, own=extremes: part[own]))  # type: ignore[misc]
+        chosen.append(grid.points[0].at(extremes))
     if not chosen:
         return np.zeros(len(pieces), bool)
     spaced = axis.points(np.repeat(pieces, _FROZEN_ROWS), np.tile(gauss(_FROZEN_ROWS)[0], len(pieces)))
@@ -194,7 +194,7 @@ def _outgrown(at: Linearisation) -> Array:
 
 
 def _has_free_start(at: Linearisation) -> bool:
-    """Whether the leading coefficient vanishes at the start so fast that a power of x can be added at will."""
+    """Whether the leading coefficient vanishes at the start so that a power of x can be added at will."""
     lowered, axis, order = at.sampler.lowered, at.sampler.mesh[0], max(at.sampler.lowered.orders)
     degenerate = False
     for equation, (grid, unknown) in enumerate(zip(at.grids, lowered.governs, strict=True)):
@@ -212,8 +212,6 @@ def _has_free_start(at: Linearisation) -> bool:
         return False
     points = axis.points(np.zeros(2, int), np.array([1e-9, 1e-6]) - 1)
     distances = points.beyond(Anchored(*axis.edge(0)))
-    rows = frozen_rows(at.sampler, points, at.system.device)
-    near, far = (
-        free_power(*each, order, len(lowered.unknowns)) for each in zip(rows, distances, strict=True)
-    )
+    frozen = zip(frozen_rows(at.sampler, points, at.system.device), distances, strict=True)
+    near, far = (free_power(reads, distance, order, len(lowered.unknowns)) for reads, distance in frozen)
     return bool(near and far and near / 2 < far < 2 * near)  # a power that moves is an exponential

@@ -5,6 +5,7 @@ import torch
 from ldnn_cli import load
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Axis
+from ldnn_cli.operators import linearised
 from ldnn_cli.operators.collocation import collocation_grids
 from ldnn_cli.operators.lowering import lower
 from ldnn_cli.operators.sampler import Sampler
@@ -53,3 +54,12 @@ def test_jacobian_matches_autograd_and_differences(source):
     step = torch.from_numpy(rng.normal(size=start.shape)) * 1e-6
     change = (system.residual(coefficients + step) - system.residual(coefficients - step)) / 2
     torch.testing.assert_close(jacobian.flatten(1) @ step.flatten(), change, rtol=1e-6, atol=1e-11)
+
+
+def test_a_large_matrix_is_factorised_in_panels(monkeypatch):
+    monkeypatch.setattr(linearised, "_LARGEST_WHOLE_LU", 10)
+    monkeypatch.setattr(linearised, "_COLUMNS_AT_ONCE", 16)
+    matrix, looks = torch.from_numpy(np.random.default_rng(0).normal(size=(70, 70))), []
+    factors, pivots = linearised._factorised(matrix.clone(), lambda: looks.append(1))
+    torch.testing.assert_close(torch.linalg.lu_solve(factors, pivots, matrix), torch.eye(70).double())
+    assert len(looks) == 5

@@ -132,3 +132,46 @@ def test_bundled_problems_against_their_differential_equations(name, slope, star
 def test_delayed_logistic_by_steps():
     wanted = 0.5 * np.exp(0.9) * np.exp(1.8 * (1 - 0.5 * np.expm1(0.9) / 0.9))
     assert ldnn_cli.solve("delayed-logistic")(2.0) == pytest.approx(wanted, rel=1e-11)
+
+
+def test_the_zero_solution_comes_with_a_warning():
+    (warning,) = ldnn_cli.solve(case("y(x) = int(x*s*y(s)**2, s, 0, 1)")).result.warnings
+    assert "identically zero" in warning
+    assert "initial_guess" in warning
+    assert not ldnn_cli.solve(case("y(x) = 1e-200*x")).result.warnings
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        case("y(x) = 1 + int((y(s) - y(1))/(1 - s), s, 0, 3)/9 + exp(-x)", domain=(0, 3)),
+        case("int(y(s), s, x, inf) = 1/x", domain=(1, "inf")),
+        case("y(x) = int(y(s)**(1/3), s, 0, x)", initial_guess="x"),
+    ],
+)
+def test_no_cause_is_named_without_evidence(source):
+    result = ldnn_cli.solve(source, strict=False, time_limit=4).result
+    assert result.cause not in ("divergent", "ill-posed", "no-solution", "unbounded", "blow-up")
+
+
+def test_work_that_cannot_finish_in_time_gives_no_values():
+    source = case("y(x) = 1 + int(int(int(sin(900*x*s*r*q)*y(q), q, 0, 1), r, 0, 1), s, 0, 1)")
+    solution = ldnn_cli.solve(source, strict=False, time_limit=0.01)
+    assert (solution.status, solution.result.cause) == ("failed", "time-limit")
+    assert np.isnan(solution(0.5))
+    assert np.isnan(solution.report(residuals=True).residuals).all()
+
+
+@pytest.mark.parametrize("width", [4, 8, 16])
+@pytest.mark.parametrize("name", ["hidden spike", "peak of a product", "unstable start", "deep dip"])
+def test_an_estimate_of_a_crippled_run_holds_or_is_withheld(name, width):
+    solution = ldnn_cli.solve(SOLVABLE[name], strict=False, adapt=False, layers=[1, width, 8, 1])
+    assert solution.status == "failed" or true_error(solution) < 10 * solution.error_estimate
+
+
+@pytest.mark.parametrize(
+    "text", ["10^400*y(x) = 1", "y(x) = exp(1000) + x", "y(x) = int(y(s)/0, s, 0, x) + 1/0"]
+)
+def test_a_constant_that_overflows_is_bad_input(text):
+    with pytest.raises(ldnn_cli.ProblemError, match="overflows"):
+        ldnn_cli.load({"equation": text})

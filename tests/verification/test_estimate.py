@@ -10,7 +10,7 @@ from tests.catalogue import case
 @pytest.mark.parametrize("seed", range(2 * len(FAMILIES)))
 def test_manufactured_problems(seed):
     outcome = trial(seed)
-    assert outcome.converged
+    assert outcome.converged == outcome.solvable
     assert not outcome.false_claim
 
 
