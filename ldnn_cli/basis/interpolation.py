@@ -51,8 +51,9 @@ class _Lines:
         self._own = int(own[0]) if len(own) and (own == own[0]).all() else as_tensor(own, device)
         self._derivative = None
         if order:
-            # Past the last edge of a half-line the unknown keeps its last value.
-            inside = np.abs(t[:, [nodes // 2]]) < 1 + 1e-9
+            # Past the last edge of a half-line the unknown keeps its last value. A condition on a
+            # derivative at infinity itself holds at that edge.
+            inside = (np.abs(middle := t[:, [nodes // 2]]) < 1 + 1e-9) | np.isinf(middle)
             factor = (2 / axis.widths[own, None]) ** order * inside
             factor = factor if inverse is None else factor[inverse]
             self._derivative = as_tensor(differentiation(terms, order), device), as_tensor(factor, device)

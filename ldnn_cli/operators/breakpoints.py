@@ -131,10 +131,12 @@ def _keeps_kinks(lowered: Lowered) -> bool:
 
 def switches(lowered: Lowered, field: Field, piece: int) -> Array:
     """Where a switch is thrown within a piece of one variable, also by the unknowns."""
+    if len(field.mesh) > 1:
+        return np.zeros(0)
     sampler, axis = Sampler(lowered, field, Fineness(24)), field.mesh[0]
     low, high = (Anchored(np.full((1, 1), sum(axis.edge(index)))) for index in (piece, piece + 1))
     found = [np.zeros(0)]
-    for tree in lowered.residuals if len(field.mesh) == 1 else ():
+    for tree in lowered.residuals:
         parts = [(node.body, node.variable) for node in walk(tree) if isinstance(node, Integral)]
         for part, name in [(tree, lowered.variables[0]), *parts]:
             for mark in landmarks(part, name):

@@ -61,6 +61,7 @@ class Linearised:
         row_sizes = (
             torch.maximum(jacobian.amax(dim=3), -jacobian.amin(dim=3)).amax(dim=1) * self.scale
         ).amax(dim=1)
+        self._has_empty_row = not bool(row_sizes.all())
         self.finite = bool(row_sizes.isfinite().all())
         self.row_weights = 1 / torch.where((row_sizes > 1e-300) & row_sizes.isfinite(), row_sizes, 1.0)
         self._typical = term_sizes(jacobian, self._smooth_function()) * EPS
@@ -95,7 +96,7 @@ class Linearised:
         return magnitudes(self.solve(signs * noise)).amax(dim=0)
 
     def is_singular(self) -> bool:
-        return not bool((self.response(self._typical) < _SINGULAR * self.scale).any())
+        return self._has_empty_row or not bool((self.response(self._typical) < _SINGULAR * self.scale).any())
 
     def regularise(self) -> None:
         """From now on solve in the least-squares sense, leaving out what the equation does not fix."""

@@ -75,6 +75,11 @@ def lower(problem: Problem) -> Lowered:
     )
 
 
+def centre(lowered: Lowered) -> float:
+    """The point from which distances toward infinity are measured."""
+    return next((end for end in lowered.domain[0] if math.isfinite(end)), 0.0)
+
+
 def bound_tree(problem: Problem, tree: Expr) -> Expr:
     return bind(tree, problem.parameters, problem.variables)
 

@@ -90,15 +90,6 @@ class Sampler:
         change = share * np.abs(coefficients).sum(axis=-1, keepdims=True) * ripple(coefficients.shape[-1])
         return replace(self, field=Field(self.mesh, coefficients + change))
 
-    def off_zero(self) -> "Sampler":
-        """With no unknown zero or negligible on any piece."""
-        coefficients = self.field.coefficients.copy()
-        sizes = np.abs(coefficients).sum(axis=-1).max(axis=0)
-        coefficients[..., 0] += np.where(sizes > 0, sizes, 1.0) * np.where(
-            coefficients[..., 0] < 0, -0.1, 0.1
-        )
-        return replace(self, field=Field(self.mesh, coefficients))
-
     @cached_property
     def _unknowns_in_pieces(self) -> dict[tuple[str, int], Piecewise]:
         return {}

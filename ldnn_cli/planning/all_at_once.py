@@ -10,7 +10,7 @@ from ldnn_cli.basis.mesh import Axis, Mesh, cell_count, cell_pieces
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.lowering import Lowered
-from ldnn_cli.planning.planner import Candidate, Stop, failure, unverified
+from ldnn_cli.planning.planner import AT_A_SINGULAR_POINT, Candidate, Stop, failure, unverified
 from ldnn_cli.planning.refinement import WIDTHS, at_a_point, is_hopeless, relative, wider
 from ldnn_cli.planning.subdivision import Subdivider, divided
 from ldnn_cli.problem.settings import Settings
@@ -80,7 +80,11 @@ class AllAtOnce:
         last, shape = self._failures[-1] if self._failures else None, window.architecture
         self._failures.append(failed)
         same_fold = bool(last and last.where and failed.where and abs(failed.where / last.where - 1) < 0.02)
-        final = failed.cause == "divergent" or not self.settings.adapt or len(self._failures) > _MOST_FAILURES
+        final = (
+            failed.cause in ("divergent", *AT_A_SINGULAR_POINT)
+            or not self.settings.adapt
+            or len(self._failures) > _MOST_FAILURES
+        )
         # Once one mesh has resolved a linear equation's singular mode, no finer one will lose it.
         final |= failed.cause == "singular" and self.lowered.linear and last == failed
         if final or (same_fold and len(self._failures) > 2) or (shape.variables > 1 and last):

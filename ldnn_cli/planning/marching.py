@@ -13,12 +13,13 @@ from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.breakpoints import finite_part
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.planning.finished_pieces import FinishedPieces
-from ldnn_cli.planning.planner import Candidate, Stop, failure, unverified
+from ldnn_cli.planning.planner import AT_A_SINGULAR_POINT, Candidate, Stop, failure, unverified
 from ldnn_cli.planning.refinement import (
     SINGULAR_FALL,
     WIDTHS,
     Spectrum,
     at_a_point,
+    brief_switches,
     is_hopeless,
     known_cuts,
     relative,
@@ -97,13 +98,16 @@ class Marching:
                 self._best or attempt,
                 key=lambda candidate: (candidate.estimate, not candidate.trained, not candidate.complete),
             )
+        if failed and failed.cause in AT_A_SINGULAR_POINT:
+            return self._finish(failed)
         if failed or check is None:
             return self._after_failure(failed or Stop("undefined"), right)
         if check.modes.hiding.any():
             self._retries.outgrown = True
             if self._stepper.shorten(right, 0.25):
                 return self._plan()
-            return self._finish(self._dead_end(Stop("unresolved", self._finished.end)))
+            stop = self._dead_end(Stop("unresolved", self._finished.end))
+            return self._finish(replace(stop, cause="unresolved") if stop.cause == "dead-end" else stop)
         if self._retries.first_size is None:
             self._retries.first_size = np.maximum(self._finished.size, check.size[0])
         size, trusted = np.maximum(self._finished.size, check.size[0]), np.isfinite(check.error).all()
@@ -131,6 +135,9 @@ class Marching:
             return self._finish(at_a_point(self._retries.first_size, check.size[0], self._finished.end))
         if spectrum.defect > max(target, 1e-3):
             return self._finish(self._dead_end(Stop("unresolved", self._finished.end)))
+        if not self.lowered.linear and (cuts := brief_switches(self.lowered, field, len(self._finished))):
+            self._stepper.cut(right, cuts)
+            return self._plan(field)
         if self._spans_too_many_orders(check) and self._stepper.shorten(right, 0.4):
             return self._plan(field)
         return self._accept(trained, check, right, target)

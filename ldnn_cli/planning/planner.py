@@ -30,6 +30,10 @@ Cause = Literal[
     "unresolved",
     "unsettled",
 ]
+AT_A_SINGULAR_POINT: tuple[Cause, ...] = (
+    "unbounded",
+    "unresolved",
+)  # failures that no other pieces would cure
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,8 @@ def failure(trained: Trained, check: Check | None) -> Stop | None:
         return Stop("divergent")
     if trained.state == "stalled":  # only a branch that was followed to its end is evidence
         return Stop("no-solution", trained.continued_to) if trained.continued_to else Stop("stuck")
-    if trained.state == "singular" or (check and check.modes.free_start):
+    if trained.state == "singular" or (check and (check.modes.free_start or check.beyond.free_mode)):
         return Stop("singular")
+    if check and check.spots.singular_at is not None:
+        return Stop("unbounded" if check.spots.unbounded else "unresolved", check.spots.singular_at)
     return None if check else Stop("undefined", trained.undefined_at)

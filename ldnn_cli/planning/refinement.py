@@ -15,6 +15,7 @@ from ldnn_cli.planning.planner import Stop
 WIDTHS = {1: (8, 16, 24, 32), 2: (6, 10, 14, 18, 22, 26, 32)}  # by the number of variables
 NARROWEST = 1e-140  # keeps powers of the distances within range
 SINGULAR_FALL = 1e3  # coefficients that fall by more than this have no singular point beside them
+_BRIEF = 1e-2  # of a piece
 _UNBOUNDED_GROWTH = 10.0
 
 
@@ -123,6 +124,15 @@ def known_cuts(
     if not len(points):
         points = found[(found > sum(left)) & (found < sum(right))]
     return separated(left, [(float(point), 0.0) for point in points], right)
+
+
+def brief_switches(lowered: Lowered, field: Field, piece: int) -> list[Edge]:
+    """Where a switch is thrown and at once thrown back. However brief, that may bar the unknown's way."""
+    axis, points = field.mesh[0], switches(lowered, field, piece)
+    brief = np.flatnonzero(np.diff(points) < _BRIEF * axis.widths[piece])[:1]
+    return separated(
+        axis.edge(piece), [(float(points[k]), 0.0) for k in (*brief, *brief + 1)], axis.edge(piece + 1)
+    )
 
 
 def relative(amount: Array, scale: Array) -> Array:

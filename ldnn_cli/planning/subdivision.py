@@ -9,7 +9,7 @@ from ldnn_cli.basis.mesh import Axis, Edge, Mesh, cell_pieces, gap, moved
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.breakpoints import finite_part
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowering import Lowered, centre
 from ldnn_cli.planning.refinement import (
     SINGULAR_FALL,
     WIDTHS,
@@ -20,7 +20,7 @@ from ldnn_cli.planning.refinement import (
     wider,
 )
 from ldnn_cli.training.window import too_large
-from ldnn_cli.verification.half_line import FARTHEST, centre
+from ldnn_cli.verification.half_line import FARTHEST
 
 _OUTWARD = 3.0  # each further piece of a half-line ends this many times as far out
 

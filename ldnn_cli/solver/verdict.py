@@ -23,7 +23,7 @@ Status = Literal["converged", "inaccurate", "failed"]
 _USELESS = 0.5  # an answer with a larger relative error is no answer
 _SECOND_LOOK = 0.8  # seconds for the evidence that an integral diverges
 _MESSAGES: dict[Cause, str] = {
-    "blow-up": "The solution blows up{near}. End the domain before that point.",
+    "blow-up": "The solution blows up{near}, or rises too steeply there to be followed. End the domain before that point.",
     "conditioning": (
         "The tolerance is below what the conditioning allows: the equation amplifies rounding errors{to}. "
         "Ask for a larger tolerance, or use a shorter domain."
@@ -131,6 +131,10 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
         return Verdict("converged", estimate)
     stop = stop or Stop("unresolved")
     cause, variable = _borne_out(lowered, stop.cause), lowered.variables[0]
+    # What lies beyond the pieces of a half-line is looked at only once they have settled.
+    unseen = not np.isfinite(lowered.domain).all()
+    if estimate is not None and cause != "conditioning" and (unseen or estimate > _USELESS):
+        estimate = None
     length = min(lowered.domain[0][1] - lowered.domain[0][0], 1.0)
     where = 0.0 if stop.where is not None and abs(stop.where) < 1e-20 * length else stop.where
     message = _MESSAGES[cause].format(

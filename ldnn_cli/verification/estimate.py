@@ -27,6 +27,7 @@ from ldnn_cli.training.window import Window, fineness, verification_terms
 from ldnn_cli.verification.half_line import Beyond, check_beyond
 from ldnn_cli.verification.linear_response import linear_response
 from ldnn_cli.verification.modes import Modes, check_modes
+from ldnn_cli.verification.spot_checks import Spots
 from ldnn_cli.verification.witnesses import find_witnesses
 
 _SAFETY = 2.0
@@ -46,6 +47,7 @@ class Check:
     defect: Array  # what a wider network or smaller pieces would remove, as far as it stands above noise
     symptom: Array  # series whose high degrees show where the defect sits
     cuts: list[Array]  # for each variable, points beside features that the grid missed
+    spots: Spots
     modes: Modes
     beyond: Beyond
     residual: float
@@ -100,8 +102,8 @@ def verify(
     # Newton's steps must shrink, or F'^-1 r says nothing about the distance to a solution.
     first, second = (largest(step, variables).max(axis=0) for step in (found.first_step, found.second_step))
     error[:, second > np.maximum(first / 2, 30 * rounding.max(axis=0) + 1e-13 * size.max(axis=0))] = np.inf
-    modes = check_modes(found.linearisation, witnesses)
-    error[modes.unresolved] = np.inf
+    modes = check_modes(found.linearisation, witnesses.unsearched)
+    error[modes.unresolved | (found.spots.singular_at is not None)] = np.inf
     # The argument of a root may dip below zero only as far as the error can explain.
     explicable = 10 * max(error.max(), past.error if past else 0.0)
     if found.overshoot * largest(field.coefficients, variables).max() > explicable:
@@ -116,7 +118,8 @@ def verify(
         own_rounding=largest(own_probes, variables).max(axis=0),
         defect=defect,
         symptom=np.where((100 * missing >= spotted)[..., None], reference, spot),
-        cuts=witnesses.cuts(window.mesh, window.first, found.findings),
+        cuts=witnesses.cuts(window.mesh, window.first, found.spots.findings),
+        spots=found.spots,
         modes=modes,
         beyond=check_beyond(
             replace(sampler, field=window.field(finished, reference, terms)), settings.tolerance, device

@@ -17,31 +17,27 @@ from ldnn_cli.enclosure.ranges import Ranges
 from ldnn_cli.enclosure.stretches import make_stretches
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Integral, contains, signed_terms
+from ldnn_cli.operators.coefficients import skeleton
 from ldnn_cli.operators.collocation import grid_at
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowering import centre
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.system import System
-from ldnn_cli.verification.growth import frozen_rows, grows
+from ldnn_cli.verification.far_modes import has_free_mode, rows_with_features, unstable_rows
 from ldnn_cli.verification.witnesses import leaf_points
 
 FARTHEST = 1e40  # that the pieces reach
 _DOUBLINGS = np.append(np.arange(1.0, 8), np.geomspace(8, 1000, 16))  # of the reach, at the usual far rows
 _MOST_WITNESSES = 3000
+_SAMPLE = 200  # of more witnesses than that
 _NEGLIGIBLE = 1e-3  # of the tolerance
 _STILL_MOVING = 0.02  # of the whole change, in the last step: then it has no end in sight
-_GROWTH_DOUBLINGS = np.array([1.0, 3, 6, 12, 24, 40])  # beyond, rounding passes for a rate
-# The slowest growth looked for, as a power of x. A kernel cut off at the start blurs the slower ones.
-_SLOWEST_POWER, _SLOWEST_POWER_WITH_MEMORY = 0.02, 2.0
 
 
 @dataclass(frozen=True)
 class Beyond:
     change: Array  # (unknowns,) what holding them constant leaves out
     reaches: tuple[float, float] = (0.0, 0.0)  # toward each end, how far from the centre it first matters
-
-
-def centre(lowered: Lowered) -> float:
-    return next((end for end in lowered.domain[0] if math.isfinite(end)), 0.0)
+    free_mode: bool = False  # a mode decays out there that no condition holds
 
 
 def check_beyond(sampler: Sampler, tolerance: float, device: str) -> Beyond:
@@ -53,19 +49,22 @@ def check_beyond(sampler: Sampler, tolerance: float, device: str) -> Beyond:
         values = field([Anchored(centre(lowered) + edges[side] * np.linspace(0.5, 1, 65))])
         change = np.maximum(change, 3 * np.abs(values - values[-1]).max(axis=0))
     allowed = tolerance * np.abs(field.coefficients).sum(axis=-1).max(axis=0)
-    for side in open_ends if np.all(change <= allowed) else ():
+    if not open_ends or np.any(change > allowed):
+        return Beyond(change)
+    for side in open_ends:
         distances, changes = _far_changes(sampler, edges[side], tolerance, device)
         if (matters := (changes > allowed / 10).any(axis=1)).any():
             reaches[side] = distances[matters.argmax()]
         change = np.maximum(change, 2 * changes.max(axis=0))
-    return Beyond(change, (reaches[0], reaches[1]))
+    free_mode = not lowered.causal and has_free_mode(sampler, edges[open_ends], device)
+    return Beyond(change, (reaches[0], reaches[1]), free_mode)
 
 
 def _far_changes(sampler: Sampler, reach: float, tolerance: float, device: str) -> tuple[Array, Array]:
     """Distances from the centre, and at each how far the unknowns have moved from their held values."""
     lowered, field = sampler.lowered, sampler.field
     count, cell = len(lowered.unknowns), -1 if reach > 0 else 0
-    distances, exhausted = _far_distances(sampler, reach, tolerance)
+    distances, unsearched, restless = _far_distances(sampler, reach, tolerance)
     points = Anchored(centre(lowered) + np.sign(reach) * distances)
     system = System(sampler, [grid_at([points])] * count, 0, device)
     at = system.derivatives(as_tensor(field.coefficients, device))
@@ -75,47 +74,50 @@ def _far_changes(sampler: Sampler, reach: float, tolerance: float, device: str) 
 
     residual, noise = (by_point(part.cpu().numpy()) for part in (at.residual, at.noise))
     terms = by_point(at.couplings.local + at.couplings.elsewhere)
-    terms[..., 0] = by_point(at.jacobian[:, cell, :, 0].cpu().numpy())
     # Rows that overflow are passed over, but not those where a function has left its domain.
     usable = np.isfinite(residual + noise).all(axis=1) & np.isfinite(terms).all(axis=(1, 2, 3))
     changes = np.zeros((len(distances), count))
-    changes[usable] = _marched(
+    if lowered.causal and field.coefficients.any():
+        changes[unstable_rows(sampler, reach, points, terms, usable, device)] = np.inf
+    elif not (lowered.causal or restless):
+        changes[
+            rows_with_features(
+                lowered, by_point(at.couplings.local), by_point(at.couplings.elsewhere), usable
+            )
+        ] = np.inf
+    terms[..., 0] = by_point(at.jacobian[:, cell, :, 0].cpu().numpy())
+    changes[usable] += _marched(
         sampler, reach, distances[usable], residual[usable], noise[usable], terms[usable]
     )
     changes[~usable & _undefined(sampler, points)] = np.inf
-    if exhausted or (lowered.causal and field.coefficients.any() and _unstable(sampler, reach, device)):
-        changes[0] = np.inf
+    changes[0] += np.inf if unsearched else 0.0
     return distances, changes
 
 
-def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Array, bool]:
-    """Ever sparser points, those that the enclosures ask for, and whether there were too many of these."""
+def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Array, bool, bool]:
+    """Ever sparser points, and those that the enclosures ask for.
+
+    Then whether there were too many of these for the residual, and for the coefficients alone.
+    """
     lowered, axis = sampler.lowered, sampler.mesh[0]
     (variable,), farthest = lowered.variables, math.copysign(scan.FARTHEST, reach)
     side = make_stretches(1, anchor=centre(lowered), start=reach, stop=farthest, logarithmic=True)
-    middles = {
-        variable: axis.points(np.arange(len(axis)), np.zeros(len(axis))).each(lambda part: part[:, None])
-    }
-    found, exhausted = [abs(reach) * 2.0**_DOUBLINGS], False
-    for tree, unknown in zip(lowered.residuals, lowered.governs, strict=True):
-        order, terms = (
-            lowered.orders[unknown],
-            [term for _, term in signed_terms(tree) if not contains(term, Integral)],
-        )
-        size = sum(np.abs(sampler.value(term, middles)) for term in terms) * axis.widths[:, None] ** order
-        search = scan.Scan(
-            sampler,
-            {variable: side},
-            {variable: 1.0},
-            floor=_NEGLIGIBLE * tolerance * np.nanmax(size),
-            order=order,
-        )
-        search.search(tree)
-        points = leaf_points(search.leaves()[0])[0][0]
-        found.append(np.abs(points.total() - centre(lowered)))
-        exhausted |= bool(search.exhausted.any()) or len(found[-1]) > _MOST_WITNESSES
-    distances = np.unique(np.concatenate(found[:1] if exhausted else found))
-    return distances[(distances > abs(reach)) & (distances <= scan.FARTHEST)], exhausted
+    middles = {variable: axis.points(np.arange(len(axis)), np.zeros(len(axis))).at(np.s_[:, None])}
+    found, exhausted = [abs(reach) * 2.0**_DOUBLINGS], [False, False]
+    for equation, residual in enumerate(lowered.residuals):
+        for kind, tree in enumerate((residual, skeleton(residual))):
+            order = 0 if kind else lowered.orders[lowered.governs[equation]]
+            terms = [term for _, term in signed_terms(tree) if not contains(term, Integral)]
+            size = sum(np.abs(sampler.value(term, middles)) for term in terms) * axis.widths[:, None] ** order
+            floor = _NEGLIGIBLE * tolerance * np.nanmax(size)
+            search = scan.Scan(sampler, {variable: side}, {variable: 1.0}, floor=floor, order=order)
+            search.search(tree)
+            own = np.sort(np.abs(leaf_points(search.leaves()[0])[0][0].total() - centre(lowered)))
+            too_many = bool(search.exhausted.any()) or len(own) > _MOST_WITNESSES
+            exhausted[kind] |= too_many
+            found.append(own[:: 1 + len(own) // _SAMPLE] if too_many else own)
+    distances = np.unique(np.concatenate(found))
+    return distances[(distances > abs(reach)) & (distances <= scan.FARTHEST)], exhausted[0], exhausted[1]
 
 
 def _marched(
@@ -168,19 +170,3 @@ def _undefined(sampler: Sampler, points: Anchored) -> Array:
         for _, term in signed_terms(tree):
             found |= not contains(term, Integral) and np.isnan(ranges.plain(term).low)
     return found
-
-
-def _unstable(sampler: Sampler, reach: float, device: str) -> bool:
-    """Whether the held value is an equilibrium that the solution, however near to it, will leave."""
-    distances = reach * 2.0**_GROWTH_DOUBLINGS
-    rows = frozen_rows(sampler, Anchored(centre(sampler.lowered) + distances), device)
-    return any(
-        grows(
-            reads,
-            (_SLOWEST_POWER_WITH_MEMORY if reads.width.any() else _SLOWEST_POWER) / distance,
-            EPS * sampler.mesh[0].widths.min(),
-            sampler.lowered,
-        )
-        for reads, distance in zip(rows, distances, strict=True)
-        if np.isfinite(reads.weight).all()
-    )

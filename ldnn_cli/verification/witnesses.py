@@ -4,17 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.anchored import Anchored, join
 from ldnn_cli.basis.legendre import gauss, tensor_grid
 from ldnn_cli.basis.mesh import Mesh, cell_pieces
 from ldnn_cli.enclosure.scan import Scan
 from ldnn_cli.enclosure.stretches import lengths, place_nodes, whole_stretches
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import ONE, call, free_symbols
+from ldnn_cli.operators.coefficients import leading_coefficient, leads_locally, skeleton
 from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.quadrature.landmarks import landmarks
 
 _POINTS = {1: 3, 2: 2}  # along each side of a small box, by the number of variables
 _MOST = {1: 4000, 2: 1200}  # each is a row of the equations, with its integrals
 _AT_THE_EDGE = 1e-11  # of a piece: a switch this near its edge is taken to be at the edge
+_DEPTHS = np.array([1e-14, 1e-140])  # of a piece: the two witnesses beside a singular edge
 _NARROW = 1 / 24  # of a piece: a feature this narrow is worth cutting out
 _MARGIN = 3.0  # lengths of its box, on each side of such a feature
 _CUTS = {1: np.array([-1, -0.3, 0.3, 1]), 2: np.array([-1.0, 1.0])}  # in those margins
@@ -26,10 +30,12 @@ class Witnesses:
     lengths: Array  # (variables, witnesses): the stretch that each stands for
     cell: Array  # counted from the window's first
     clearance: Array  # from the nearest edge, as a share of the piece
+    deep: Array  # it lies far nearer to a singular point than the witness before it
     unsearched: Array  # (cells,) where the budget ran out
 
     def cuts(self, mesh: Mesh, first: int, charge: Array) -> list[Array]:
         """For each variable, points on both sides of each cell's worst feature, if that is narrow."""
+        charge = np.where(np.isin(self.clearance, _DEPTHS), 0.0, charge)
         order = np.lexsort((-charge, self.cell))
         worst = order[np.unique(self.cell[order], return_index=True)[1]]
         worst, found = worst[charge[worst] > 0], []
@@ -50,7 +56,7 @@ class Witnesses:
         return found
 
 
-def cell_scan(sampler: Sampler, first: int, points: int, **options: float | bool) -> Scan:
+def cell_scan(sampler: Sampler, first: int, points: int, outline: bool = False) -> Scan:
     """A scan of the cells from `first` on, each sampled at this many Gauss points along every side."""
     sides = {}
     for name, axis, pieces in zip(
@@ -60,7 +66,8 @@ def cell_scan(sampler: Sampler, first: int, points: int, **options: float | bool
             Anchored(axis.anchors[own], axis.offsets[own]) for own in (pieces[first:], pieces[first:] + 1)
         )
         sides[name] = whole_stretches(pieces[first:], *ends)
-    return Scan(sampler, sides, dict.fromkeys(sides, np.diff(gauss(points)[0]).max() / 2), **options)  # type: ignore[arg-type]
+    gaps = dict.fromkeys(sides, np.diff(gauss(points)[0]).max() / 2)
+    return Scan(sampler, sides, gaps, first_cut_only=outline, outline=outline)
 
 
 def leaf_points(sides: dict[str, Array]) -> tuple[list[Anchored], Array, Array]:
@@ -78,8 +85,9 @@ def leaf_points(sides: dict[str, Array]) -> tuple[list[Anchored], Array, Array]:
 def find_witnesses(sampler: Sampler, first: int, terms: int) -> Witnesses:
     lowered, mesh = sampler.lowered, sampler.mesh
     scan = cell_scan(sampler, first, terms - max(lowered.orders))
-    for tree in lowered.residuals:
-        scan.search(tree)
+    for equation, tree in enumerate(lowered.residuals):
+        for target in (tree, skeleton(tree), call("/", ONE, leading_coefficient(lowered, equation))):
+            scan.search(target)
     sides, abrupt = scan.leaves()
     points, lengths_, box = leaf_points(sides)
     cell, kept = sides[lowered.variables[0]]["row"][box], np.ones(len(box), bool)
@@ -96,10 +104,44 @@ def find_witnesses(sampler: Sampler, first: int, terms: int) -> Witnesses:
         unsearched[fewest_first[counts[fewest_first].cumsum() > 0.75 * most]] = True
         crowded = unsearched[cell[index]]
         index = np.append(index[~crowded], index[crowded][:: 1 + 4 * crowded.sum() // most])
-    return Witnesses(
-        [point.each(lambda part: part[index]) for point in points],
+    found = Witnesses(
+        [point.at(index) for point in points],
         lengths_[:, index],
         cell[index],
         clearance[index],
+        np.zeros(len(index), bool),
         unsearched,
+    )
+    return _with_singular_edges(found, sampler, first)
+
+
+def _with_singular_edges(found: Witnesses, sampler: Sampler, first: int) -> Witnesses:
+    """The scan lets a power or a logarithm at an edge be, so two depths show whether it is too strong."""
+    lowered, axis, variable = sampler.lowered, sampler.mesh[0], sampler.lowered.variables[0]
+    equations = range(len(lowered.residuals))
+    if len(sampler.mesh) > 1 or not all(leads_locally(lowered, equation) for equation in equations):
+        return found
+    marks = [
+        mark for tree in lowered.residuals for mark in landmarks(tree, variable) if mark.kind == "singular"
+    ]
+    functions = [
+        *(mark.function for mark in marks),
+        *(leading_coefficient(lowered, each) for each in equations),
+    ]
+    pieces, side = np.divmod(np.arange(2 * first, 2 * len(axis)), 2)
+    edges, singular = axis.anchors[pieces + side], np.zeros(len(pieces), bool)
+    for function in (function for function in functions if free_symbols(function) == {variable}):
+        singular |= (
+            sampler.value(function, {variable: Anchored(edges[:, None], 0.0, np.zeros((1, 1)))})[:, 0] == 0
+        )
+    index = np.repeat(np.flatnonzero(singular & (axis.offsets[pieces + side] == 0)), len(_DEPTHS))
+    depths = np.resize(_DEPTHS, len(index))
+    distances = axis.widths[pieces[index]] * depths
+    return Witnesses(
+        [join([found.points[0], Anchored(edges[index], distances * (1 - 2 * side[index])).settled()])],
+        np.append(found.lengths, distances)[None],
+        np.append(found.cell, pieces[index] - first),
+        np.append(found.clearance, depths),
+        np.append(found.deep, depths == _DEPTHS[-1]),
+        found.unsearched,
     )

@@ -6,7 +6,8 @@ from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.operators.breakpoints import bare_sampler
 from ldnn_cli.operators.lowering import lower
 from ldnn_cli.solver.isolation import isolated
-from ldnn_cli.verification.growth import frozen_rows, grows
+from ldnn_cli.verification.growth import grows
+from ldnn_cli.verification.symbol import frozen_rows
 
 FIRST, SECOND = ["y(0) = 1"], ["y(0) = 1", "y'(0) = 0"]
 

@@ -1,0 +1,78 @@
+"""The known functions that multiply the unknowns, which matter however small the solution is."""
+
+import math
+from functools import lru_cache
+
+from ldnn_cli.expression.calculus import at_limits, derivative, known_factor, simplify
+from ldnn_cli.expression.tree import (
+    ONE,
+    ZERO,
+    Call,
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    Unknown,
+    call,
+    contains,
+    free_symbols,
+    map_children,
+    walk,
+)
+from ldnn_cli.operators.lowering import Lowered
+
+_TERM = Symbol("%term")
+
+
+@lru_cache(maxsize=256)
+def skeleton(tree: Expr) -> Expr:
+    """With 1 for each unknown, and without free terms, signs and nonlinearities."""
+    if isinstance(tree, Integral):
+        return Integral(skeleton(tree.body), tree.variable, tree.lower, tree.upper)
+    if not isinstance(tree, Call):
+        return ONE
+    parts = [skeleton(arg) if contains(arg, Unknown) else None for arg in tree.args]
+    if tree.name in ("*", "/"):
+        name = "*" if parts[1] else tree.name
+        return simplify(call(name, *(part or arg for part, arg in zip(parts, tree.args, strict=True))))
+    if tree.name == "where" and not parts[0]:
+        return call("where", tree.args[0], parts[1] or ZERO, parts[2] or ZERO)
+    return simplify(call("+", ZERO, *filter(None, parts)))
+
+
+def leading_read(lowered: Lowered, equation: int) -> Unknown:
+    """The highest derivative of the unknown that an equation stands for, at the row's own point."""
+    unknown = lowered.governs[equation]
+    return Unknown(lowered.unknowns[unknown], tuple(map(Symbol, lowered.variables)), lowered.orders[unknown])
+
+
+def leads_locally(lowered: Lowered, equation: int) -> bool:
+    return leading_read(lowered, equation) in walk(lowered.residuals[equation], into_integrals=False)
+
+
+@lru_cache(maxsize=64)
+def leading_coefficient(lowered: Lowered, equation: int) -> Expr:
+    """The known factor of the leading term. For an integral that includes its kernel at the moving limit."""
+    tree, read = lowered.residuals[equation], leading_read(lowered, equation)
+    if leads_locally(lowered, equation):
+        return _factor_of(read, tree)
+    for node in walk(tree, into_integrals=False):
+        if isinstance(node, Integral) and free_symbols(node.upper) and contains(node, Unknown):
+            diagonal = at_limits(known_factor(node.body), node)[-1]
+            return simplify(call("*", _factor_of(node, tree), _usable(diagonal)))
+    return ONE
+
+
+def _factor_of(term: Expr, tree: Expr) -> Expr:
+    def marked(node: Expr) -> Expr:
+        return _TERM if node == term else node if isinstance(node, Integral) else map_children(node, marked)
+
+    def unmarked(node: Expr) -> Expr:
+        return term if node == _TERM else map_children(node, unmarked)
+
+    return _usable(known_factor(unmarked(derivative(marked(tree), _TERM.name))))
+
+
+def _usable(factor: Expr) -> Expr:
+    finite = all(math.isfinite(node.value) for node in walk(factor) if isinstance(node, Number))
+    return factor if finite and free_symbols(factor) else ONE

@@ -1,0 +1,94 @@
+"""What the residual at a point that is only checked says about the error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldnn_cli.basis.legendre import gauss
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.operators.coefficients import leading_coefficient, leads_locally
+from ldnn_cli.verification.linearisation import Linearisation
+from ldnn_cli.verification.witnesses import Witnesses
+
+_CLEAR = 1e-9  # of a piece: nearer its edge, an undefined value may be 0/0 from underflow
+_STANDS_OUT = 0.25  # a witness's residual over that of the nearest imposed point, if it has found a feature
+_LARGEST_SHARE = 1e200
+# From the shallow to the deep witness at a singular point, an error that changes by more than these
+# factors goes like a logarithm or worse: first in a value, then in a slope times its distance.
+_VALUE_WORSENS, _SLOPE_PERSISTS = 3.0, 0.1
+_UNBOUNDED = 1e3
+
+
+@dataclass(frozen=True)
+class Spots:
+    charge: Array  # for each row: what the points nearest to it found, as a residual of its own
+    findings: Array  # for each witness, the weight of what it saw and the grid did not; NaN if undefined
+    singular_at: float | None  # a point toward which the error does not fall
+    unbounded: bool  # and grows like a power
+
+
+def weigh_spots(
+    at: Linearisation, witnesses: Witnesses, residual: Array, left: Array, excess: Array
+) -> Spots:
+    """For each row, `left` is the residual after correction, and `excess` its part above rounding."""
+    system, shares = at.system, np.ones(at.system.size)
+    findings, singular_at, unbounded = np.zeros(len(witnesses.cell)), None, False
+    for equation, grid in enumerate(at.grids if len(findings) else ()):
+        rows = np.arange(system.size)[system.rows_of(equation)][grid.witnessing]
+        shares[rows] = _shares(at, equation, witnesses, rows)
+        weight = (
+            excess[rows]
+            * shares[rows]
+            * (excess[rows] > _STANDS_OUT * np.abs(residual[system.nearest[rows]]))
+        )
+        findings = np.maximum(findings, weight / (weight.max() or 1.0))
+        findings[np.isnan(residual[rows]) & (witnesses.clearance > _CLEAR)] = np.nan
+        deep = np.flatnonzero(witnesses.deep)
+        inner, outer = (np.abs(left[rows[own]]) * shares[rows[own]] for own in (deep, deep - 1))
+        local = np.abs(at.couplings.local[rows[deep], at.sampler.lowered.governs[equation]])
+        if order := at.sampler.lowered.orders[at.sampler.lowered.governs[equation]]:
+            leads = local[:, order] > witnesses.lengths[0, deep] * local[:, order - 1] / _SLOPE_PERSISTS
+            bad = leads & (inner > _SLOPE_PERSISTS * outer)
+        else:
+            bad = inner > _VALUE_WORSENS * outer
+        if (bad := bad & (excess[rows[deep]] > 0)).any():
+            singular_at = float(witnesses.points[0].anchor[deep[bad][0]])
+            unbounded = not order and bool((inner > _UNBOUNDED * outer)[bad][0])
+    charge, tallest = np.zeros((2, system.size))
+    np.add.at(charge, system.nearest, excess * shares)
+    np.maximum.at(tallest, system.nearest, excess * np.maximum(shares, 1.0))
+    return Spots(np.minimum(charge, tallest), findings, singular_at, unbounded)
+
+
+def _shares(at: Linearisation, equation: int, witnesses: Witnesses, rows: Array) -> Array:
+    """How much a residual at each witness counts, beside the same residual at the nearest imposed point.
+
+    It counts for more where the leading coefficient is smaller. A derivative integrates it, so it counts
+    with its length, unless the equation is so stiff that even that length is long. A first-kind equation
+    differentiates it, so the narrower it is the more it counts.
+    """
+    sampler, grid = at.sampler, at.grids[equation]
+    lowered, field, nearest = sampler.lowered, sampler.field, at.system.nearest[rows]
+    sites = {
+        name: point.at(np.s_[:, None]) for name, point in zip(lowered.variables, grid.points, strict=True)
+    }
+    leading = np.abs(sampler.value(leading_coefficient(lowered, equation), sites)) + np.zeros(
+        (len(grid.role), 1)
+    )
+    weaker = (leading[grid.nearest] / leading)[grid.witnessing, 0]
+    weaker = np.clip(np.nan_to_num(weaker, nan=1.0), 1.0, _LARGEST_SHARE)
+    unknown, length = lowered.governs[equation], witnesses.lengths[0]
+    width, order = at.piece_widths(equation)[grid.witnessing], lowered.orders[unknown]
+    if lowered.first_kind[equation] and len(field.mesh) == 1:
+        return np.asarray(weaker * np.maximum(width / field.terms / length, 1.0))
+    if not (order and leads_locally(lowered, equation)):
+        return np.asarray(weaker)
+    node = width * gauss(field.terms)[1][0] / 2
+    rates = node[:, None] ** -np.arange(at.couplings.local.shape[-1], dtype=float)
+    scale = at.linear.scale.cpu().numpy()
+    at_node = ((np.abs(at.couplings.local[nearest]) + at.couplings.mass[nearest]) * rates[:, None]).sum(
+        axis=2
+    ) @ scale
+    rates[:, 1:] *= (node / length)[:, None]
+    here = (np.abs(at.couplings.local[rows, unknown]) * rates).sum(axis=1) * scale[unknown]
+    return np.asarray(np.fmin(at_node / here, weaker))
