@@ -59,7 +59,11 @@ def _in_the_free_term(rng: random.Random) -> Source:
     length, centre, width = _placed(rng)
     (pulse, area), height = _pulse(rng, centre, width), rng.choice([1.0, _decades(rng, -7, 2)])
     exact = f"1 + x/{length!r} + {height!r}*{pulse('x')}"
-    form = rng.choice(["volterra", "fredholm", "derivative"])
+    form = rng.choice(["volterra", "fredholm", "derivative", "weak derivative"])
+    if form == "weak derivative":
+        equation = f"((x - {centre!r})**2 + {width**2!r})*y'(x) = {height * width!r}"
+        exact = f"1 + {height!r}*(atan((x - {centre!r})/{width!r}) + {math.atan(centre / width)!r})"
+        return {"domain": [0, length], "equation": equation, "conditions": ["y(0) = 1"], "exact": exact}
     if form == "derivative":
         return {
             "domain": [0, length],
@@ -186,10 +190,11 @@ def _unstable_start(rng: random.Random) -> Source:
     if form == "backward":
         conditions, exact = [f"y({length!r}) = {1 + seed!r}"], f"1 + {seed!r}*exp({rate!r}*({length!r} - x))"
         return source | {"equation": f"y'(x) = {rate!r}*(1 - y(x))", "conditions": conditions, "exact": exact}
+    turns = rng.choice([2, 2, 16])
     return source | {
-        "equation": f"y''(x) - {2 * rate!r}*y'(x) + {5 * rate**2!r}*(y(x) - 1) = 0",
+        "equation": f"y''(x) - {2 * rate!r}*y'(x) + {(1 + turns**2) * rate**2!r}*(y(x) - 1) = 0",
         "conditions": [f"y(0) = {1 + seed!r}", f"y'(0) = {seed * rate!r}"],
-        "exact": f"1 + {seed!r}*exp({rate!r}*x)*cos({2 * rate!r}*x)",
+        "exact": f"1 + {seed!r}*exp({rate!r}*x)*cos({turns * rate!r}*x)",
     }
 
 

@@ -14,7 +14,7 @@ from benchmarks.hostile import FAMILIES, generated
 from ldnn_cli.report.table import Table, as_markdown
 
 ROUNDING = 1e-14  # below this the formula for the exact solution is no better than the network
-SECONDS = 30
+SECONDS = 10  # for each problem
 
 
 @dataclass(frozen=True)

@@ -289,6 +289,23 @@ SOLVABLE = {
     "root in a branch not taken": case(
         "y(x) = where(x > 0.5, sqrt(x - 0.25), 0.5)", "sqrt(max(x, 0.5) - 0.25)"
     ),
+    "weak leading coefficient": case(
+        "(x + 1e-9)**2*y'(x) = 1e-9", "2 - 1e-9/(x + 1e-9)", conditions=["y(0) = 1"], tolerance=1e-4
+    ),
+    "nearly no leading coefficient": case(
+        "((x - 0.4)**2 + 1e-16)*(y(x) - 1) = 1e-16", "1 + 1e-16/((x - 0.4)**2 + 1e-16)", tolerance=1e-4
+    ),
+    "growing oscillation": case(
+        "y''(x) - y'(x) + 400.25*(y(x) - 1) = 0",
+        "1 + 1e-7*exp(x/2)*sin(20*x)",
+        (0, 30),
+        ["y(0) = 1", "y'(0) = 2e-6"],
+        1e-2,
+    ),
+    "regrowth on a half-line": case(
+        "y'(x) = sign(x - 30)*y(x)*(x < 60)", "exp(abs(min(x, 60) - 30) - 30)", (0, "inf"), ["y(0) = 1"], 1e-4
+    ),
+    "slope at infinity": case("y''(x) = y(x)", "exp(-x)", (0, "inf"), ["y(0) = 1", "y'(inf) = 0"]),
     # Two variables
     "one direction": case("u(x, t) = x + int(u(x, r), r, 0, t)", "x*exp(t)", PLANE),
     "volterra-fredholm": case(
@@ -405,6 +422,39 @@ UNSOLVABLE = {
         case("y''(x) = 0", None, (0, "inf"), ["y(0) = 1", "y'(0) = 1e-9"], 1e-3),
         "unsettled",
         "settle",
+    ),
+    "a complex power can be added": (case("y(x) + 3*y(x/2) = 4"), "singular", "singular"),
+    "free on a stretch": (case("max(abs(x - 0.4) - 0.1, 0)*(y(x) - 1) = 0"), "singular", "singular"),
+    "a decaying mode is free": (
+        case("y''(x) + 3*y'(x) + 2*y(x) = 2", None, (0, "inf"), ["y(0) = 1", "y(inf) = 1"]),
+        "singular",
+        "singular",
+    ),
+    "a decaying mode of an integral is free": (
+        case("y(x) = 2*int(exp(x - s)*y(s), s, x, inf) - 1", None, (0, "inf")),
+        "singular",
+        "singular",
+    ),
+    "a mode trapped far out": (
+        case(
+            "y''(x) = (1 - 2*sech(x - 50)**2)*(y(x) - 1)",
+            None,
+            ("-inf", "inf"),
+            ["y(-inf) = 1", "y(inf) = 1"],
+        ),
+        "singular",
+        "singular",
+    ),
+    "faint logarithm": (case("y(x) = 1 + 1e-6*log(x)", tolerance=1e-2), "unresolved", "x = 0"),
+    "faint pole of the slope": (
+        case("x*y'(x) = 1e-8", None, (0, 1), ["y(0) = 1"], 1e-3),
+        "unresolved",
+        "x = 0",
+    ),
+    "narrow barrier": (
+        case("y'(x) = 1 - 2*(abs(y(x) - 0.4) < 1e-9)", None, (0, 1), ["y(0) = 0"], 1e-4),
+        "stuck",
+        "0.4",
     ),
     "never settles": (case("y'(x) = 1", None, (0, "inf"), ["y(0) = 0"]), "unsettled", "settle"),
     "oscillates for ever": (

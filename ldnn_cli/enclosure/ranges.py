@@ -213,7 +213,9 @@ class Ranges:
         function = switch_function(node)
         assert function is not None
         found, values = self.narrowed(function), self.values(function)
-        slack = _TOUCHING * np.where(np.isfinite(found.width), found.width, 0.0)
+        # On a logarithmic side, a share of the range says nothing about its nearer end.
+        even = ~np.any([self.sides[name]["logarithmic"] for name in self.moving(function)], axis=0)
+        slack = _TOUCHING * np.where(np.isfinite(found.width) & even, found.width, 0.0)
         above = (found.low >= -slack) & (found.high > slack) & (found.low >= values.min(axis=1))
         below = (found.high <= slack) & (found.low < -slack) & (found.high <= values.max(axis=1))
         tiny = np.finfo(float).tiny

@@ -63,6 +63,12 @@ def leading_coefficient(lowered: Lowered, equation: int) -> Expr:
     return ONE
 
 
+def local_coefficients(tree: Expr) -> list[Expr]:
+    """The known factor of each unknown and derivative outside the integrals, where it is not constant."""
+    reads = dict.fromkeys(node for node in walk(tree, into_integrals=False) if isinstance(node, Unknown))
+    return [factor for read in reads if (factor := _factor_of(read, tree)) != ONE]
+
+
 def _factor_of(term: Expr, tree: Expr) -> Expr:
     def marked(node: Expr) -> Expr:
         return _TERM if node == term else node if isinstance(node, Integral) else map_children(node, marked)

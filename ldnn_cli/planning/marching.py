@@ -34,6 +34,8 @@ from ldnn_cli.verification.half_line import FARTHEST
 
 _AIM = 1e-3  # of the tolerance, for each piece's defect: it may grow on the way
 _AIM_AT_SINGULARITY = 3e-2  # there each digit costs pieces, and the defect is too narrow to carry far
+_TIGHTEST_AIM = 1e-15
+_MOSTLY = 20  # an error this many times its rounding has another cause
 _MOST_PASSES = 4
 _FEATURE_SHARE = 0.03
 _MOST_UNSETTLED_PIECES = 150
@@ -88,6 +90,15 @@ class Marching:
     def review(self, trained: Trained, check: Check | None) -> None:
         assert self.window is not None
         window, right, failed = self.window, self.window.mesh[0].edge(-1), failure(trained, check)
+        may_be_barred = not (failed or self.lowered.linear)
+        if (
+            check
+            and may_be_barred
+            and (cuts := brief_switches(self.lowered, self._field(check), len(self._finished)))
+        ):
+            self._best = self._best or unverified(trained, window.mesh, complete=False)
+            self._stepper.cut(right, cuts)
+            return self._plan()
         if not self._finished:  # until a piece is finished, an attempt is the best answer there is
             attempt = unverified(trained, window.mesh, sum(right) == self.end)
             if check and not failed:
@@ -126,21 +137,21 @@ class Marching:
             self._expected = np.maximum(
                 self._expected, _FEATURE_SHARE * np.abs(check.probes[-1, 0]).max(axis=-1)
             )
-        field = window.field(
-            window.past.trained if window.past else None, check.network, check.network.shape[-1]
-        )
+        field = self._field(check)
         if spectrum.defect > target and self._improve(spectrum, target, right, field, check.cuts[0]):
             return self._plan(field if spectrum.defect < 1e-2 else None)
         if is_hopeless(gap(self._stepper.here, right) / min(self.end - self.start, 1.0), spectrum.defect):
             return self._finish(at_a_point(self._retries.first_size, check.size[0], self._finished.end))
         if spectrum.defect > max(target, 1e-3):
             return self._finish(self._dead_end(Stop("unresolved", self._finished.end)))
-        if not self.lowered.linear and (cuts := brief_switches(self.lowered, field, len(self._finished))):
-            self._stepper.cut(right, cuts)
-            return self._plan(field)
         if self._spans_too_many_orders(check) and self._stepper.shorten(right, 0.4):
             return self._plan(field)
         return self._accept(trained, check, right, target)
+
+    def _field(self, check: Check) -> Field:
+        assert self.window is not None
+        past = self.window.past
+        return self.window.field(past.trained if past else None, check.network, check.network.shape[-1])
 
     def _yardstick(self, check: Check) -> Array:
         """The size that a piece's defect is measured against: its own, if small values are to grow again."""
@@ -168,6 +179,8 @@ class Marching:
             and self._finished.size.any()
         ):
             return Stop("overflow", self._finished.end)
+        if failed.cause == "singular" and self.lowered.linear:
+            return failed
         if not self._finished.is_crowded() and failed.cause != "undefined":
             return Stop("unresolved" if failed.cause == "unresolved" else "stuck", self._finished.end)
         foreseen = self._finished.end in self.edges or not self._finished.is_crowded()
@@ -242,8 +255,17 @@ class Marching:
             if stop.cause == "conditioning" and self._may_keep_small_values():
                 self._best = self.candidate()
                 return self._begin()
+            if stop.cause == "conditioning" and check.error.max() > _MOSTLY * check.rounding.max():
+                return self._again_after_swamping(stop)
             return self._finish(stop)
         return self._plan()
+
+    def _again_after_swamping(self, stop: Stop) -> None:
+        """Early errors that were not rounding have swamped the solution, so aim at rounding."""
+        if self.settings.tolerance * _AIM * self._tightening <= _TIGHTEST_AIM:
+            return self._finish(replace(stop, cause="unresolved"))
+        self._best, self._tightening = self.candidate(), _TIGHTEST_AIM / 2 / (self.settings.tolerance * _AIM)
+        return self._begin()
 
     def _has_settled(self, check: Check) -> bool:
         return bool(relative(check.unsettled, self._finished.size).max() <= self.settings.tolerance / 10)
@@ -283,12 +305,12 @@ class Marching:
         self._passes.append((self._tightening, estimate))
         if estimate <= tolerance:
             return self._finish(None)
-        if not self.shape.nearly_linear and rounding < estimate / 20:
+        if not self.shape.nearly_linear and rounding < estimate / _MOSTLY:
             return self._finish(Stop("training"))
         if self._may_keep_small_values():
             self._best, self._passes = self.candidate(), []
             return self._begin()
-        if rounding > estimate / 20 and (rounding > tolerance or len(self._passes) > 1):
+        if rounding > estimate / _MOSTLY and (rounding > tolerance or len(self._passes) > 1):
             return self._finish(Stop("conditioning"))
         if len(self._passes) >= _MOST_PASSES or (
             len(self._passes) > 1 and estimate > self._passes[-2][1] / 2

@@ -23,7 +23,10 @@ Status = Literal["converged", "inaccurate", "failed"]
 _USELESS = 0.5  # an answer with a larger relative error is no answer
 _SECOND_LOOK = 0.8  # seconds for the evidence that an integral diverges
 _MESSAGES: dict[Cause, str] = {
-    "blow-up": "The solution blows up{near}, or rises too steeply there to be followed. End the domain before that point.",
+    "blow-up": (
+        "The solution blows up{near}, or rises too steeply there to be followed. End the domain before that "
+        "point."
+    ),
     "conditioning": (
         "The tolerance is below what the conditioning allows: the equation amplifies rounding errors{to}. "
         "Ask for a larger tolerance, or use a shorter domain."

@@ -5,6 +5,7 @@ import numpy as np
 from ldnn_cli.basis.anchored import Anchored, join
 from ldnn_cli.basis.legendre import gauss
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.operators.coefficients import leads_locally
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.symbol import Reads, frozen_rows, turning
@@ -50,6 +51,9 @@ def grows(
 
 def extreme_rows(leading: Array, others: Array, eligible: Array) -> Array:
     """The rows at which each term is least and largest beside the leading one."""
+    eligible = eligible & (leading != 0)
+    if not eligible.any():
+        return np.zeros(0, int)
     ratios = np.nan_to_num(others / leading[:, None])[eligible]
     ratios = ratios[:, np.ptp(ratios, axis=0) > 0]
     return np.asarray(np.flatnonzero(eligible)[np.union1d(ratios.argmin(axis=0), ratios.argmax(axis=0))])
@@ -97,10 +101,12 @@ def has_free_start(at: Linearisation) -> bool:
         return False
     points = axis.points(np.zeros(2, int), np.array([1e-10, 1e-6]) - 1)
     frozen = zip(frozen_rows(at.sampler, points, at.system.device), points.beyond(start), strict=True)
-    return all(_has_free_power(reads, distance, max(lowered.orders)) for reads, distance in frozen)
+    # The quadrature follows complex powers only roughly, which will not do where an integral leads.
+    local = all(leads_locally(lowered, equation) for equation in range(len(at.grids)))
+    return all(_has_free_power(reads, distance, max(lowered.orders), local) for reads, distance in frozen)
 
 
-def _has_free_power(reads: Reads, distance: float, order: int) -> bool:
+def _has_free_power(reads: Reads, distance: float, order: int, complex_too: bool) -> bool:
     """Whether some (x - start)**p solves the equation frozen at this distance from the start.
 
     Powers up to order - 1 are held by the conditions. Any with a larger real part is free.
@@ -118,7 +124,9 @@ def _has_free_power(reads: Reads, distance: float, order: int) -> bool:
         return phases(_POWERS[0] + 1j * radius * np.exp(-0.25j * np.pi * np.maximum(along - 8, 0.0)))
 
     signs = phases(_POWERS)
-    return bool((signs[1:] * signs[:-1] < 0).any() or abs(turning(half_circle, 10) or 0.0) > np.pi / 2)
+    if (signs[1:] * signs[:-1] < 0).any():
+        return True
+    return complex_too and abs(turning(half_circle, 10) or 0.0) > np.pi / 2
 
 
 def decaying_modes(reads: Reads, outward: float, slowest: float, shortest: float, order: int) -> int:

@@ -15,9 +15,10 @@ from ldnn_cli.basis.legendre import EPS, basis
 from ldnn_cli.enclosure import scan
 from ldnn_cli.enclosure.ranges import Ranges
 from ldnn_cli.enclosure.stretches import make_stretches
+from ldnn_cli.enclosure.suspects import can_hide
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Integral, contains, signed_terms
-from ldnn_cli.operators.coefficients import skeleton
+from ldnn_cli.expression.tree import ONE, Integral, call, contains, signed_terms
+from ldnn_cli.operators.coefficients import local_coefficients, skeleton
 from ldnn_cli.operators.collocation import grid_at
 from ldnn_cli.operators.lowering import centre
 from ldnn_cli.operators.sampler import Sampler
@@ -112,6 +113,10 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
             floor = _NEGLIGIBLE * tolerance * np.nanmax(size)
             search = scan.Scan(sampler, {variable: side}, {variable: 1.0}, floor=floor, order=order)
             search.search(tree)
+            # A low polynomial hides nothing from even samples, but between these it may change sign twice.
+            for coefficient in local_coefficients(residual) if kind else ():
+                if not can_hide(coefficient):
+                    search.search(call("/", ONE, coefficient))
             own = np.sort(np.abs(leaf_points(search.leaves()[0])[0][0].total() - centre(lowered)))
             too_many = bool(search.exhausted.any()) or len(own) > _MOST_WITNESSES
             exhausted[kind] |= too_many

@@ -24,7 +24,7 @@ class Linearisation:
         return self.system.first
 
     def weighted(self, equation: int, rates: Array) -> tuple[Array, Array, Array]:
-        """An equation's leading term, all others beside it, and the size of those, for modes of these rates."""
+        """An equation's leading term, the others, and the size of those, for modes of these rates."""
         lowered, own = self.sampler.lowered, self.couplings
         unknown, rows = lowered.governs[equation], self.system.rows_of(equation)
         powers = rates[:, None, None] ** np.arange(own.local.shape[-1])

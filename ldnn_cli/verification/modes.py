@@ -49,7 +49,7 @@ def check_modes(at: Linearisation, unsearched: Array) -> Modes:
         hiding = hiding | _rough_coefficients(at)
     else:
         if coefficients.any():  # nothing grows from an exact zero
-            hiding = hiding | outgrown(at, (strain > 1).any(axis=1))
+            hiding = hiding | outgrown(at, strain.max(axis=1) > 1)
         strain = np.zeros_like(strain)
     # Where an unknown starts at zero, a nonlinearity decides what its linearisation leaves open.
     sizes, start = (
@@ -83,6 +83,10 @@ def _excited(at: Linearisation) -> tuple[Array, Array]:
         own, change = slice(starts[equation], starts[equation + 1]), np.zeros(len(weights))
         local = at.couplings.local[system.rows_of(equation)][grid.imposed, unknown, 0] * scale[unknown]
         faint = False
+        if (
+            lowered.orders[unknown] and not lowered.causal
+        ):  # or a constant would answer it, and excite nothing
+            local = np.full(len(local), np.abs(local).mean())
         if not (lowered.causal or lowered.orders[unknown]):
             change[own] = local * (ripple := np.resize([1.0, -1.0, -1.0, 1.0], len(local)))
             values = along_axes(

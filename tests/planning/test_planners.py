@@ -24,3 +24,12 @@ def test_a_jump_takes_the_side_that_its_comparison_says():
 def test_a_narrow_pulse_in_the_solution():
     solution = ldnn_cli.solve(case("y(x) = where((x - 0.371)**2 < 1e-12, 2, 1)"))
     assert solution([0.37099, 0.371, 0.37101]) == pytest.approx([1, 2, 1])
+
+
+def test_a_plane_is_cut_along_its_second_variable():
+    source = case(
+        "u(x, t) = x + 1/(1.02 - t)", "x + 1/(1.02 - t)", {"x": [0, 1], "t": [0, 1]}, tolerance=1e-8
+    )
+    solution = ldnn_cli.solve(source, method="spectral")
+    assert len(solution.network.mesh[1]) > 2
+    assert solution.result.relative_error < 1e-8
