@@ -42,6 +42,7 @@ _QUADRATURE_GAP = 0.06
 _MOST_BOXES = 150_000  # that one scan may add
 _FINEST_SWITCH = 1e-12  # of the first box: a switch is placed no better than this, so it is not sought closer
 _OUTLINE = 1e-3  # of the largest size in any box
+_FAINT = 1e-24  # of that size: a box that holds less is not searched as if it stood alone
 _FAR_REACH = 1e3  # of the pieces and the box: how much of an infinite range of integration is searched
 
 
@@ -237,7 +238,7 @@ class Scan:
         size = volume * _size_at_the_centre(ranges, tree, around)
         np.maximum.at(mass, root, size * (1.0 if self.floor else share))
         scale = np.maximum(np.maximum(boxes.scale, size), mass[root])
-        negligible = _OUTLINE * scale.max() if self.outline else EPS * scale
+        negligible = _OUTLINE * scale.max() if self.outline else EPS * np.maximum(scale, _FAINT * mass.max())
         if self.floor and not around:
             ((name, side),) = boxes.sides.items()
             distance = np.abs(side["anchor"] - self.sides[name]["anchor"][root] + side["stop"])

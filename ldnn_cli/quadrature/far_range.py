@@ -64,7 +64,13 @@ def far_panels(
 
 def _late_panels(panels: Array, bound: Callable[[Array], Array], negligible: Array) -> Array:
     """The parts of these panels on which the integrand may come back to life."""
-    found = [panels[:0]]
+    # What has not died by the very end is a held value's remainder, which no cut-off would settle.
+    last = panels.copy()
+    last["start"] = last["stop"] / 2
+    found, panels = (
+        [panels[:0]],
+        panels[~(bound(last) * lengths(last) > negligible[last["row"]]) | np.isinf(bound(last))],
+    )
     while len(panels):
         panels = panels[bound(panels) * lengths(panels) > negligible[panels["row"]]]
         tight = spans(panels) <= _TIGHT_SPAN
