@@ -18,6 +18,7 @@ from ldnn_cli.basis.mesh import Axis, Mesh
 from ldnn_cli.expression.numeric import Array
 
 _WORTH_SHARING = 12  # lines that use one basis before it gets a matrix product of its own
+_PAST_THE_EDGE = 1 + 1e-9  # in a piece's own coordinate
 _TOO_FEW_TO_SHARE = 2000  # points; below this the bookkeeping costs more than it saves
 
 
@@ -37,7 +38,9 @@ class _Lines:
         if count >= _WORTH_SHARING and nodes > 1:
             columns = [0, nodes // 2, -1]
             ends = points.each(lambda part: part[:, columns] if part.shape[1] > 1 else part)
-            marks = np.ascontiguousarray(np.column_stack([pieces, axis.local(ends, pieces[:, None])]))
+            # All lines past the last edge read the same held value.
+            local = np.clip(axis.local(ends, pieces[:, None]), -_PAST_THE_EDGE, _PAST_THE_EDGE)
+            marks = np.ascontiguousarray(np.column_stack([pieces, local]))
             _, first, again = np.unique(marks.view("V32").ravel(), return_index=True, return_inverse=True)
             if len(first) < 0.9 * count and count * nodes > _TOO_FEW_TO_SHARE:
                 distinct, inverse = first, again
@@ -53,7 +56,7 @@ class _Lines:
         if order:
             # Past the last edge of a half-line the unknown keeps its last value. A condition on a
             # derivative at infinity itself holds at that edge.
-            inside = (np.abs(middle := t[:, [nodes // 2]]) < 1 + 1e-9) | np.isinf(middle)
+            inside = (np.abs(middle := t[:, [nodes // 2]]) < _PAST_THE_EDGE) | np.isinf(middle)
             factor = (2 / axis.widths[own, None]) ** order * inside
             factor = factor if inverse is None else factor[inverse]
             self._derivative = as_tensor(differentiation(terms, order), device), as_tensor(factor, device)

@@ -98,7 +98,8 @@ class AllAtOnce:
         defects = relative(check.defect, scale)
         rounding, unsettled = (relative(part, scale).max() for part in (check.rounding, check.unsettled))
         error = relative(check.error, scale).max()
-        if not np.isfinite(self.lowered.domain).all() and 30 * max(defects.max(), rounding) < error < np.inf:
+        resolved = defects.max() < tolerance and 30 * max(defects.max(), rounding) < error < np.inf
+        if resolved and not np.isfinite(self.lowered.domain).all():
             unsettled = max(unsettled, error)  # the integrals still feel where the pieces end
         blame, hopeless = self._blame(window, check, defects, rounding, unsettled)
         endless = (

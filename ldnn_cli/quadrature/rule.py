@@ -24,6 +24,7 @@ _MOST_NEW_NODES = 4_000_000
 _MOST_NODES = 8_000_000  # of one rule; evaluating it takes some twenty floats for each
 _FINEST_SWITCH = 1e-15  # of the range: a switch or a singular point is not sought more closely
 _WORTH_PRUNING = 1.5  # panels a row
+_SMALLEST = 1e-295  # below, underflow leaves only noise to resolve
 _LONG_RANGE = 1e6  # beyond this the floats near s = x may be too coarse for the kernel
 
 
@@ -103,7 +104,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
     long = bool(span.open_low.any() or span.open_high.any() or (extent > _LONG_RANGE).any())
     panels, switches = first_panels(integral, sites, span, evaluator, fineness.depth, at_sites=long)
     if len(panels) > _WORTH_PRUNING * rows:  # a narrow kernel is zero on most of them
-        panels = panels[bound(panels, kernel) != 0]
+        panels = panels[~(bound(panels, kernel) < _SMALLEST)]
     values, density = sample(panels)
     divergent = np.zeros(rows, bool)
     if span.open_low.any() or span.open_high.any():
@@ -119,15 +120,18 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         miss, height = np.abs(density @ tests).max(axis=1), np.abs(density).max(axis=1)
         size = settled_size + sizes(panels, density)
         # A row whose integral is tiny beside the others may hold nothing but the unknown's rounding.
-        size = np.maximum(size, 1e-6 * size.max())
+        size = np.maximum(size, max(1e-6 * size.max(), _SMALLEST))
         if not halvings:
             initial, initial_density = panels, density
         elif halvings == 2 and contains(integral.body, Unknown):
             # So may one in which the unknown cancels, as y - 1 does where y is 1.
             sensitivity = sizes(initial, sample(initial, evaluator.nudged(1e-6))[1] - initial_density) / 1e-6
-        rough = miss > np.maximum(
-            fineness.resolution * np.sqrt(height) * np.sqrt(size[panels["row"]]),
-            2 * EPS * sensitivity[panels["row"]],
+        rough = (height > _SMALLEST) & (
+            miss
+            > np.maximum(
+                fineness.resolution * np.sqrt(height) * np.sqrt(size[panels["row"]]),
+                2 * EPS * sensitivity[panels["row"]],
+            )
         )
         # What is rough is halved in any case; what looks smooth may hide something.
         calm = np.flatnonzero(~rough & (lengths(panels) > 4 * NEAREST))

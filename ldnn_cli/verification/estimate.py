@@ -122,7 +122,10 @@ def verify(
         spots=found.spots,
         modes=modes,
         beyond=check_beyond(
-            replace(sampler, field=window.field(finished, reference, terms)), settings.tolerance, device
+            replace(sampler, field=window.field(finished, reference, terms)),
+            np.minimum(defect, error),
+            settings.tolerance,
+            device,
         ),
         residual=found.residual,
         divergent=bool(found.linearisation.system.divergent),

@@ -52,14 +52,12 @@ def unstable_rows(
     return chosen[:0]
 
 
-def rows_with_features(lowered: Lowered, local: Array, elsewhere: Array, usable: Array) -> Array:
+def rows_with_features(lowered: Lowered, local: Array, usable: Array) -> Array:
     """Far points at which a coefficient has a bump. The pieces must reach past it, as it may trap a mode."""
     rows, found = np.flatnonzero(usable), np.zeros(0, int)
     for equation in range(len(lowered.residuals) * bool(len(rows))):
         leading, own = _terms(lowered, equation, local[rows])
-        ratios = np.nan_to_num(
-            np.hstack([own, _terms(lowered, equation, elsewhere[rows])[1]]) / leading[:, None]
-        )
+        ratios = np.nan_to_num(own / leading[:, None])
         # Beside the leading coefficient only those of its own order have a size that means anything.
         order = lowered.orders[lowered.governs[equation]]
         same = np.resize(np.arange(local.shape[-1]) == order, ratios.shape[1])

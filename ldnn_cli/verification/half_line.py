@@ -41,7 +41,8 @@ class Beyond:
     free_mode: bool = False  # a mode decays out there that no condition holds
 
 
-def check_beyond(sampler: Sampler, tolerance: float, device: str) -> Beyond:
+def check_beyond(sampler: Sampler, defect: Array, tolerance: float, device: str) -> Beyond:
+    """The costly look outward waits until the pieces have settled, and their `defect` is within the tolerance."""
     lowered, field = sampler.lowered, sampler.field
     edges = field.mesh[0].positions.total()[[0, -1]] - centre(lowered)
     open_ends = [side for side, end in enumerate(lowered.domain[0]) if math.isinf(end)]
@@ -50,7 +51,7 @@ def check_beyond(sampler: Sampler, tolerance: float, device: str) -> Beyond:
         values = field([Anchored(centre(lowered) + edges[side] * np.linspace(0.5, 1, 65))])
         change = np.maximum(change, 3 * np.abs(values - values[-1]).max(axis=0))
     allowed = tolerance * np.abs(field.coefficients).sum(axis=-1).max(axis=0)
-    if not open_ends or np.any(change > allowed):
+    if not open_ends or np.any(change > allowed) or np.any(defect > allowed):
         return Beyond(change)
     for side in open_ends:
         distances, changes = _far_changes(sampler, edges[side], tolerance, device)
@@ -81,11 +82,7 @@ def _far_changes(sampler: Sampler, reach: float, tolerance: float, device: str) 
     if lowered.causal and field.coefficients.any():
         changes[unstable_rows(sampler, reach, points, terms, usable, device)] = np.inf
     elif not (lowered.causal or restless):
-        changes[
-            rows_with_features(
-                lowered, by_point(at.couplings.local), by_point(at.couplings.elsewhere), usable
-            )
-        ] = np.inf
+        changes[rows_with_features(lowered, by_point(at.couplings.local), usable)] = np.inf
     terms[..., 0] = by_point(at.jacobian[:, cell, :, 0].cpu().numpy())
     changes[usable] += _marched(
         sampler, reach, distances[usable], residual[usable], noise[usable], terms[usable]
