@@ -42,7 +42,7 @@ class Beyond:
 
 
 def check_beyond(sampler: Sampler, defect: Array, tolerance: float, device: str) -> Beyond:
-    """The costly look outward waits until the pieces have settled, and their `defect` is within the tolerance."""
+    """The costly look outward waits until the pieces have settled and their `defect` is small enough."""
     lowered, field = sampler.lowered, sampler.field
     edges = field.mesh[0].positions.total()[[0, -1]] - centre(lowered)
     open_ends = [side for side, end in enumerate(lowered.domain[0]) if math.isinf(end)]

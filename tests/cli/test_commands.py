@@ -208,3 +208,10 @@ def test_ctrl_c_is_exit_130():
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == 130
+
+
+def test_a_run_without_an_answer_prints_no_values(ldnn):
+    outcome = ldnn("solve", "-e", "y(x) = log(x - 2)")
+    assert outcome.status == 1
+    assert "cannot be evaluated" in outcome.out
+    assert "values" not in outcome.out.lower()
