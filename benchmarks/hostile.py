@@ -139,7 +139,7 @@ def _echo(rng: random.Random) -> Source:
     form = rng.choice(["delay", "ratio", "kernel"])
     if form == "kernel":  # Gaussians convolve to a Gaussian
         bump = f"exp(-((x - {centre!r})/{width!r})**2)"
-        echo = f"exp(-((x - {centre + lag!r})/{width!r})**2/2)*sqrt(pi/2)"
+        echo = f"exp(-((x - {lag!r} - {centre!r})/{width!r})**2/2)*sqrt(pi/2)"
         kernel = f"exp(-((x - s - {lag!r})/{width!r})**2)/{width!r}"
         equation = f"y(x) = {bump} + int({kernel}*y(s), s, 0, {rng.choice(['x', repr(1.9 * lag)])})"
         return {"domain": [0, 1.9 * lag], "equation": equation, "exact": f"{bump} + {echo}"}

@@ -6,19 +6,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.enclosure.boxes import Boxes
 from ldnn_cli.enclosure.evaluator import Evaluator, Sites, take
 from ldnn_cli.enclosure.ranges import Ranges
 from ldnn_cli.enclosure.ridges import Ridges
 from ldnn_cli.enclosure.stretches import (
     NEAREST,
-    halve,
     lengths,
-    make_stretches,
     place_nodes,
     spans,
-    whole_stretches,
 )
 from ldnn_cli.enclosure.suspects import can_hide, find_suspects
 from ldnn_cli.expression.calculus import at_limits
@@ -29,7 +26,6 @@ from ldnn_cli.expression.tree import (
     Integral,
     Number,
     Symbol,
-    Unknown,
     contains,
     free_symbols,
     signed_terms,
@@ -37,46 +33,11 @@ from ldnn_cli.expression.tree import (
 )
 
 LEAF_GAP = 0.25  # between the samples of a box that the scan made, as a share of it
-FARTHEST = 1e300
 _QUADRATURE_GAP = 0.06
 _MOST_BOXES = 150_000  # that one scan may add
 _FINEST_SWITCH = 1e-12  # of the first box: a switch is placed no better than this, so it is not sought closer
 _OUTLINE = 1e-3  # of the largest size in any box
 _FAINT = 1e-24  # of that size: a box that holds less is not searched as if it stood alone
-_FAR_REACH = 1e3  # of the pieces and the box: how much of an infinite range of integration is searched
-
-
-@dataclass(frozen=True)
-class _Boxes:
-    """`row` of each stretch is the first box that it came from."""
-
-    sides: dict[str, Array]
-    blocks: dict[str, Array]  # for each integration variable, the length of its first stretch
-    scale: Array  # the largest size of the expression seen in the box's ancestors
-    abrupt: Array  # it was last cut for a switch or a singular point
-
-    def __len__(self) -> int:
-        return len(self.scale)
-
-    @property
-    def root(self) -> Array:
-        return np.asarray(next(iter(self.sides.values()))["row"])
-
-    def pick(self, index: Array) -> "_Boxes":
-        sides, blocks = (
-            {name: part[index] for name, part in own.items()} for own in (self.sides, self.blocks)
-        )
-        return _Boxes(sides, blocks, self.scale[index], self.abrupt[index])
-
-    def halved(self, cuts: Array) -> "_Boxes":
-        boxes = self
-        for axis, name in enumerate(self.sides):
-            kept, cut = np.flatnonzero(~cuts[axis]), np.flatnonzero(cuts[axis])
-            if len(cut):
-                side, index = boxes.sides[name], np.concatenate([kept, cut, cut])
-                boxes, cuts = boxes.pick(index), cuts[:, index]
-                boxes.sides[name] = np.concatenate([side[kept], *halve(side[cut])])
-        return boxes
 
 
 @dataclass
@@ -102,9 +63,9 @@ class Scan:
         sides = {name: side.copy() for name, side in self.sides.items()}
         for side in sides.values():
             side["row"] = np.arange(count)
-        self._first = _Boxes(sides, {}, np.zeros(count), np.zeros(count, bool))
+        self._first = Boxes(sides, {}, np.zeros(count), np.zeros(count, bool))
         self._allowance = _MOST_BOXES
-        self._leaves: list[_Boxes] = []
+        self._leaves: list[Boxes] = []
         self.cut = np.zeros(count, bool)  # the boxes that need more samples
         self.exhausted = np.zeros(count, bool)  # and those for which the budget ran out
 
@@ -117,7 +78,7 @@ class Scan:
             if can_hide(part) and free_symbols(part) & {*self.sides, *(each.variable for each in around)}:
                 boxes = self._first
                 for integral in around:
-                    boxes = self._with_blocks(boxes, integral)
+                    boxes = boxes.under(integral, self._ranges(boxes))
                 self._refine(part, boxes, around)
 
     def leaves(self) -> tuple[dict[str, Array], Array]:
@@ -132,56 +93,10 @@ class Scan:
         abrupt = np.concatenate([boxes.abrupt for boxes in self._leaves])
         return {name: side[distinct] for name, side in sides.items()}, abrupt[distinct]
 
-    def _ranges(self, boxes: _Boxes) -> Ranges:
+    def _ranges(self, boxes: Boxes) -> Ranges:
         return Ranges(self.evaluator, boxes.sides, take(self.sites, boxes.root))
 
-    def _with_blocks(self, boxes: _Boxes, integral: Integral) -> _Boxes:
-        """Each box times each piece that the integration variable passes through."""
-        ranges = self._ranges(boxes)
-        low, high = (
-            np.broadcast_to(end, len(boxes))
-            for end in hull(*map(ranges.narrowed, (integral.lower, integral.upper)))
-        )
-        read = [
-            axis
-            for node in walk(integral.body)
-            if isinstance(node, Unknown)
-            for axis, argument in enumerate(node.args)
-            if argument == Symbol(integral.variable)
-        ]
-        edges = self.evaluator.mesh[read[0] if read else 0].positions.total()
-        width, own = edges[-1] - edges[0], ranges.plain(Symbol(next(iter(boxes.sides))))
-        reach = np.minimum(
-            _FAR_REACH * np.maximum(width, np.abs(np.array(own) - edges[0]).max(axis=0)), FARTHEST
-        )
-        low, high = (
-            np.where(np.isinf(low), edges[0] - reach, low),
-            np.where(np.isinf(high), edges[-1] + reach, high),
-        )
-        cuts = np.concatenate([[-np.inf], edges if read else edges[[0, -1]], [np.inf]])
-        cuts = np.clip(cuts, low[:, None], high[:, None])
-        index, block = np.nonzero(np.diff(cuts) > 0)
-        left, right = cuts[index, block], cuts[index, block + 1]
-        side = whole_stretches(boxes.root[index], Anchored(left), Anchored(right))
-        for direction, beyond, near, far in (
-            (1, left >= edges[-1], left, right),
-            (-1, right <= edges[0], right, left),
-        ):
-            beyond &= right - left > _FAR_REACH * width / 2
-            anchor = edges[0] if direction > 0 else edges[-1]
-            side[beyond] = make_stretches(
-                beyond.sum(),
-                row=side["row"][beyond],
-                anchor=anchor,
-                start=near[beyond] - anchor,
-                stop=far[beyond] - anchor,
-                logarithmic=True,
-            )
-        boxes = boxes.pick(index)
-        boxes.sides[integral.variable], boxes.blocks[integral.variable] = side, right - left
-        return boxes
-
-    def _refine(self, tree: Expr, boxes: _Boxes, around: tuple[Integral, ...]) -> None:
+    def _refine(self, tree: Expr, boxes: Boxes, around: tuple[Integral, ...]) -> None:
         mass = np.zeros(len(self.cut))  # for each first box, the most that one of its parts has held
         while len(boxes):
             self.evaluator.check_time()
@@ -200,14 +115,14 @@ class Scan:
                 self._leaves.append(boxes.pick(done))
             boxes = boxes.pick(open_).halved(cuts[:, open_])
 
-    def _was_cut(self, boxes: _Boxes) -> Array:
+    def _was_cut(self, boxes: Boxes) -> Array:
         """(sides, boxes)"""
         pairs = [(boxes.sides[name], side[boxes.root]) for name, side in self.sides.items()]
         return np.array(
             [(own["start"] != first["start"]) | (own["stop"] != first["stop"]) for own, first in pairs]
         )
 
-    def _inside_the_limits(self, boxes: _Boxes, around: tuple[Integral, ...]) -> _Boxes:
+    def _inside_the_limits(self, boxes: Boxes, around: tuple[Integral, ...]) -> Boxes:
         for integral in around:
             if free_symbols(integral.lower) or free_symbols(integral.upper):
                 ranges = self._ranges(boxes)
@@ -217,8 +132,8 @@ class Scan:
         return boxes
 
     def _cuts(
-        self, tree: Expr, boxes: _Boxes, around: tuple[Integral, ...], mass: Array
-    ) -> tuple[Array, _Boxes]:
+        self, tree: Expr, boxes: Boxes, around: tuple[Integral, ...], mass: Array
+    ) -> tuple[Array, Boxes]:
         """(sides, boxes): the directions in which to halve each box. And the boxes, with what was learnt."""
         cuts = np.zeros((len(boxes.sides), len(boxes)), bool)
         if not len(boxes):
@@ -261,7 +176,7 @@ class Scan:
             boxes, scale=scale, abrupt=np.where(cuts.any(axis=0), ~smooth, boxes.abrupt)
         )
 
-    def _divisible(self, boxes: _Boxes) -> tuple[Array, Array]:
+    def _divisible(self, boxes: Boxes) -> tuple[Array, Array]:
         """(sides, boxes): whether halves would differ as floats, and by more than a switch is known to."""
         own = np.array([lengths(side) for side in boxes.sides.values()])
         place = np.array(

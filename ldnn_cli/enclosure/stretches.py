@@ -20,7 +20,7 @@ STRETCH = np.dtype(
     ],
     align=True,
 )
-NEAREST = 1e-300  # no stretch ends closer to its anchor than this
+NEAREST, FARTHEST = 1e-300, 1e300  # that a stretch ends from its anchor
 _PLAIN_DIVES = 3  # after these halvings toward an anchor, each cut squares the share that is left
 _DEEPEST_DIVE = 7  # which stops at 2**-128
 _REMOTE = 1e3  # lengths between a stretch and its anchor, from which on its points lose too many digits

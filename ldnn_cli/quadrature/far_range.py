@@ -5,13 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ldnn_cli.enclosure.stretches import halve, lengths, make_stretches, spans
+from ldnn_cli.enclosure.stretches import FARTHEST, halve, lengths, make_stretches, spans
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.quadrature.panels import Range
 
 _RUNGS = (0.0, 1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0, 55.0, 120.0)  # log(distance / first distance)
 _NEGLIGIBLE = 1e-17
-_FARTHEST = 1e300
 _TIGHT_SPAN = 2.0  # a panel this many times e long has an enclosure worth believing
 
 
@@ -50,9 +49,9 @@ def far_panels(
             rest = panels[~alive]
             rest["start"], rest["stop"] = (
                 np.where(finite[~alive], rest["stop"], rest["start"]),
-                direction * _FARTHEST,
+                direction * FARTHEST,
             )
-            beyond.append(rest[np.abs(rest["start"]) < _FARTHEST])
+            beyond.append(rest[np.abs(rest["start"]) < FARTHEST])
             rows = rows[alive]
         lost[rows] = True
         panels, rest = (part[~lost[part["row"]]] for part in map(np.concatenate, (ladder, beyond)))

@@ -12,9 +12,9 @@ import numpy as np
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.interpolation import as_tensor
 from ldnn_cli.basis.legendre import EPS, basis
-from ldnn_cli.enclosure import scan
+from ldnn_cli.enclosure import stretches
 from ldnn_cli.enclosure.ranges import Ranges
-from ldnn_cli.enclosure.stretches import make_stretches
+from ldnn_cli.enclosure.scan import Scan
 from ldnn_cli.enclosure.suspects import can_hide
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import ONE, Integral, call, contains, signed_terms
@@ -98,8 +98,8 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
     Then whether there were too many of these for the residual, and for the coefficients alone.
     """
     lowered, axis = sampler.lowered, sampler.mesh[0]
-    (variable,), farthest = lowered.variables, math.copysign(scan.FARTHEST, reach)
-    side = make_stretches(1, anchor=centre(lowered), start=reach, stop=farthest, logarithmic=True)
+    (variable,), farthest = lowered.variables, math.copysign(stretches.FARTHEST, reach)
+    side = stretches.make_stretches(1, anchor=centre(lowered), start=reach, stop=farthest, logarithmic=True)
     middles = {variable: axis.points(np.arange(len(axis)), np.zeros(len(axis))).at(np.s_[:, None])}
     found, exhausted = [abs(reach) * 2.0**_DOUBLINGS], [False, False]
     for equation, residual in enumerate(lowered.residuals):
@@ -108,7 +108,7 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
             terms = [term for _, term in signed_terms(tree) if not contains(term, Integral)]
             size = sum(np.abs(sampler.value(term, middles)) for term in terms) * axis.widths[:, None] ** order
             floor = _NEGLIGIBLE * tolerance * np.nanmax(size)
-            search = scan.Scan(sampler, {variable: side}, {variable: 1.0}, floor=floor, order=order)
+            search = Scan(sampler, {variable: side}, {variable: 1.0}, floor=floor, order=order)
             search.search(tree)
             # A low polynomial hides nothing from even samples, but between these it may change sign twice.
             for coefficient in local_coefficients(residual) if kind else ():
@@ -119,7 +119,7 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
             exhausted[kind] |= too_many
             found.append(own[:: 1 + len(own) // _SAMPLE] if too_many else own)
     distances = np.unique(np.concatenate(found))
-    return distances[(distances > abs(reach)) & (distances <= scan.FARTHEST)], exhausted[0], exhausted[1]
+    return distances[(distances > abs(reach)) & (distances <= stretches.FARTHEST)], exhausted[0], exhausted[1]
 
 
 def _marched(
@@ -165,7 +165,9 @@ def _undefined(sampler: Sampler, points: Anchored) -> Array:
     """Intervals take zero times an overflow for zero, and so are NaN only outside a function's domain."""
     lowered = sampler.lowered
     ranges = Ranges(
-        sampler, {lowered.variables[0]: make_stretches(len(points.anchor), anchor=points.anchor)}, {}
+        sampler,
+        {lowered.variables[0]: stretches.make_stretches(len(points.anchor), anchor=points.anchor)},
+        {},
     )
     found = np.zeros(len(ranges), bool)
     for tree in lowered.residuals:
