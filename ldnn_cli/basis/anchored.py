@@ -111,6 +111,20 @@ def add(a: Anchored, b: Anchored) -> Anchored:
     )
 
 
+def _sum(terms: Sequence[Anchored]) -> Anchored:
+    """In x - s - c the rounding of x - s would shift a narrow kernel, so it is kept unless all cancels."""
+    total = reduce(add, terms)
+    if len(terms) < 3:
+        return total
+    running, lost = terms[0].anchor, 0.0
+    for term in terms[1:]:
+        before, running = running, running + term.anchor
+        taken = running - before
+        lost = lost + (before - (running - taken)) + (term.anchor - taken)
+    kept = np.isfinite(lost) & (total.anchor != 0) & (total.anchor == running)
+    return total._replace(anchor=total.anchor + np.where(kept, lost, 0.0))
+
+
 def negate(a: Anchored) -> Anchored:
     return Anchored(*(_times(part, -1.0) for part in a))
 
@@ -198,7 +212,7 @@ def apply(name: str, *args: Anchored) -> Anchored:
     first, last = args[0], args[-1]
     match name:
         case "+":
-            return reduce(add, args)
+            return _sum(args)
         case "neg":
             return negate(first)
         case "*":

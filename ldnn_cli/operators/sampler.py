@@ -26,6 +26,7 @@ from ldnn_cli.expression.tree import (
     Unknown,
     children,
     contains,
+    signed_terms,
 )
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.quadrature.rule import Fineness, Rule, build_rule
@@ -158,6 +159,11 @@ class Sampler:
         if isinstance(tree, Symbol):
             return sites[tree.name]
         if isinstance(tree, Call) and not holds_unknown(tree):
+            if tree.name == "+":  # as one sum, however it is bracketed
+                terms = ((sign, self.exact(term, sites)) for sign, term in signed_terms(tree))
+                return anchored.apply(
+                    "+", *(term if sign > 0 else anchored.negate(term) for sign, term in terms)
+                )
             return anchored.apply(tree.name, *(self.exact(arg, sites) for arg in tree.args))
         return Anchored(self.value(tree, sites))
 

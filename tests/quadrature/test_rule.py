@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from scipy import integrate, special
@@ -33,6 +35,10 @@ def value(text, x):
         ("int(1/sqrt(1 - s**2), s, -1, 1)", lambda: np.pi),
         ("int(sin(pi*s)**(-0.5), s, 0, 1)", lambda: special.beta(0.25, 0.5) / np.pi),
         ("int(exp(-1e10*(s - x)**2), s, 0, 1)", lambda: np.sqrt(np.pi) * 1e-5),
+        (
+            "int(exp(-1e14*((x - s) - 0.6)**2)*(1 + 1e6*(s - 0.1)), s, 0.0123, 1)",
+            lambda: np.sqrt(np.pi) * 1e-7 * (1 + 1e6 * float(Fraction(0.7) - Fraction(0.6) - Fraction(0.1))),
+        ),
         ("int(s**(x - 1)*exp(-s), s, 0, inf)", lambda: special.gamma(0.7)),
         ("int(1/(1 + s**2), s, -inf, inf)", lambda: np.pi),
         ("int(int(s*r, r, 0, s), s, x, 0)", lambda: -(0.7**4) / 8),
