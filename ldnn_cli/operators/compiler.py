@@ -75,12 +75,17 @@ class Compiler:
             self._basis_bytes += readers[key].keep_within(_MOST_BASIS_BYTES - self._basis_bytes)
         unknown = self.sampler.lowered.unknowns.index(node.name)
         local = outermost and node.args == tuple(map(Symbol, self.sampler.lowered.variables))
-        trace = None
+        trace = jitter = None
+        if outermost and len(field.mesh) == 1 and isinstance(node.args[0], Call):
+            rate = self.sampler.value(Unknown(node.name, node.args, node.order + 1), sites)
+            jitter = as_tensor(rate * self.sampler.with_rounding(node.args[0], sites)[1], self.device)
         if self.traced:
             ends, weights = self._panels[-1] if self._panels else (None, np.zeros(0))
             panel_ends = ends and self.sampler.exact(node.args[0], ends)
             trace = Trace(self.sampler.exact(node.args[0], sites), panel_ends or None, weights)
-        return Read(readers[key], unknown, node.order, as_tensor(rows, self.device), outermost, local, trace)
+        return Read(
+            readers[key], unknown, node.order, as_tensor(rows, self.device), outermost, local, trace, jitter
+        )
 
     def _integral(self, integral: Integral, sites: Sites, rows: Array, outermost: bool) -> Node:
         owners, shape = flattened(sites)

@@ -79,6 +79,7 @@ class Read:
     outermost: bool
     local: bool  # it reads at the row's own point
     trace: Trace | None = None
+    jitter: Tensor | None = None  # how far the rounding of its argument moves it, in round-offs
 
     def __call__(self, state: Evaluation) -> Tensor:
         return state.read(self)

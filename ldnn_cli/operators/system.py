@@ -159,6 +159,8 @@ class System:
                     term = (slope * leaf.detach())[:, 0]
                     local[rows] += term
                     rounding[rows] += term.abs() / 2
+                    if read.jitter is not None:
+                        rounding[rows] += (slope * read.jitter).abs().nan_to_num(0.0)[:, 0]
                 if read.local:
                     own[0, rows] += slope[:, 0]
                 elif self._verifies:

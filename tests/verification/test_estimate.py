@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import numpy as np
 import pytest
 
@@ -27,3 +29,13 @@ def test_errors_fall_geometrically_with_the_width():
     assert all(
         run.status == "inaccurate" and 1 < run.error_estimate / run.result.relative_error < 5 for run in runs
     )
+
+
+def test_the_estimate_counts_the_rounding_of_a_moved_argument():
+    source = case(["u(x) = exp(-((x - 0.77)/3e-5)**2)", "v(x) = u(x/2.81)"], domain=(0, 2.5), tolerance=1e-6)
+    solution, points = ldnn_cli.solve(source), 0.77 * 2.81 + np.linspace(-2e-4, 2e-4, 41)
+    wanted = [
+        np.exp(-(float((Fraction(x) / Fraction(2.81) - Fraction(0.77)) / Fraction(3e-5)) ** 2))
+        for x in points
+    ]
+    assert np.abs(solution(points)[:, 1] - wanted).max() < solution.error_estimate
