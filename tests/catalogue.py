@@ -306,6 +306,12 @@ SOLVABLE = {
         "y'(x) = sign(x - 30)*y(x)*(x < 60)", "exp(abs(min(x, 60) - 30) - 30)", (0, "inf"), ["y(0) = 1"], 1e-4
     ),
     "slope at infinity": case("y''(x) = y(x)", "exp(-x)", (0, "inf"), ["y(0) = 1", "y'(inf) = 0"]),
+    "faint layer of a stiff integral": case(
+        "y(x) = 1.0009 + 1e7*int(1 - y(s), s, 0, x)", "1 + 9e-4*exp(-1e7*x)", (0, "inf"), tolerance=1e-3
+    ),
+    "bump beside the start of a half-line": case(
+        "y(x) = 1 + exp(-1000*log(x/5e-12)**2)", "1 + exp(-1000*log(x/5e-12)**2)", (0, "inf"), tolerance=1e-9
+    ),
     # Two variables
     "one direction": case("u(x, t) = x + int(u(x, r), r, 0, t)", "x*exp(t)", PLANE),
     "volterra-fredholm": case(

@@ -224,7 +224,7 @@ class Marching:
     def _spans_too_many_orders(self, check: Check) -> bool:
         """Within a piece rounding follows the largest value, and swamps small ones that may yet grow."""
         size, allowed = (
-            np.maximum(self._finished.size, check.size[0]),
+            self._yardstick(check),
             max(self.settings.tolerance / 30, 1e-14),
         )
         if self._keeps_small_values:

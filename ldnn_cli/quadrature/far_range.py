@@ -49,7 +49,7 @@ def far_panels(
             rest = panels[~alive]
             rest["start"], rest["stop"] = (
                 np.where(finite[~alive], rest["stop"], rest["start"]),
-                direction * FARTHEST,
+                direction * FARTHEST * np.minimum(np.abs(rest["start"]), 1.0),
             )
             beyond.append(rest[np.abs(rest["start"]) < FARTHEST])
             rows = rows[alive]

@@ -98,7 +98,7 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
     Then whether there were too many of these for the residual, and for the coefficients alone.
     """
     lowered, axis = sampler.lowered, sampler.mesh[0]
-    (variable,), farthest = lowered.variables, math.copysign(stretches.FARTHEST, reach)
+    (variable,), farthest = lowered.variables, math.copysign(stretches.FARTHEST * min(abs(reach), 1.0), reach)
     side = stretches.make_stretches(1, anchor=centre(lowered), start=reach, stop=farthest, logarithmic=True)
     middles = {variable: axis.points(np.arange(len(axis)), np.zeros(len(axis))).at(np.s_[:, None])}
     found, exhausted = [abs(reach) * 2.0**_DOUBLINGS], [False, False]

@@ -33,6 +33,15 @@ def weigh_spots(
     """For each row, `left` is the residual after correction, and `excess` its part above rounding."""
     system, shares = at.system, np.ones(at.system.size)
     findings, singular_at, unbounded = np.zeros(len(witnesses.cell)), None, False
+    for equation, grid in enumerate(at.grids):
+        if not at.sampler.lowered.orders[at.sampler.lowered.governs[equation]] and leads_locally(
+            at.sampler.lowered, equation
+        ):
+            # Where a stiff integral begins, it does not yet damp a residual as it does at the nearest node.
+            leading, _, others = at.weighted(equation, np.ones(len(grid.role)))
+            size = np.abs(leading) + others
+            damping = np.nan_to_num(size[grid.nearest] / size, nan=1.0, posinf=1.0)
+            shares[system.rows_of(equation)] = np.where(grid.at_an_end, np.maximum(damping, 1.0), 1.0)
     for equation, grid in enumerate(at.grids if len(findings) else ()):
         rows = np.arange(system.size)[system.rows_of(equation)][grid.witnessing]
         shares[rows] = _shares(at, equation, witnesses, rows)
