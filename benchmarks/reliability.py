@@ -11,6 +11,7 @@ import numpy as np
 
 import ldnn_cli
 from benchmarks.hostile import FAMILIES, generated
+from ldnn_cli.basis.mesh import cell_points
 from ldnn_cli.report.table import Table, as_markdown
 
 ROUNDING = 1e-14  # below this the formula for the exact solution is no better than the network
@@ -53,7 +54,7 @@ def true_error(solution: ldnn_cli.Solution) -> float:
         points = np.clip(
             np.concatenate(
                 [
-                    np.linspace(edges[:-1], edges[1:], 41).ravel(),
+                    cell_points(solution.network.mesh, np.linspace(-1, 1, 41)[:, None])[0].total(),
                     edges[-1] * np.array([2, 1e3]),
                     _telling(solution, fine),
                 ]

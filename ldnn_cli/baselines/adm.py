@@ -10,27 +10,24 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ldnn_cli.baselines import taylor
 from ldnn_cli.baselines.run import Run, measured, not_applicable
 from ldnn_cli.baselines.taylor import Series
-from ldnn_cli.basis.field import Field, ripple
-from ldnn_cli.basis.interpolation import as_tensor
+from ldnn_cli.basis.broadcasting import filled
+from ldnn_cli.basis.field import Field, magnitudes, relative, ripple
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.basis.mesh import cell_count
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import ZERO, Call, Expr, Integral, Symbol, Unknown, call, signed_terms
 from ldnn_cli.network.ldnn import LDNN, Architecture
 from ldnn_cli.network.piecewise import PiecewiseLDNN
+from ldnn_cli.network.tensors import as_tensor
 from ldnn_cli.operators.collocation import collocation_grids
-from ldnn_cli.operators.linearised import magnitudes
 from ldnn_cli.operators.lowering import CAPUTO_VARIABLE, Lowered
-from ldnn_cli.operators.nodes import Apply, Constant, Node, Read
+from ldnn_cli.operators.nodes import Apply, Constant, Node, Read, Running
 from ldnn_cli.operators.sampler import Sampler, holds_unknown
 from ldnn_cli.operators.system import System
-from ldnn_cli.planning.refinement import relative
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Result
@@ -49,7 +46,7 @@ _RUNAWAY = 1e4  # a component this many times the largest of the first few ends 
 @dataclass(frozen=True)
 class _Sum:
     variant: str
-    coefficients: Tensor  # the partial sum that ends at the smallest components
+    coefficients: Array  # the partial sum that ends at the smallest components
     terms: int
     last: float  # the size of the components there, relative to the sum
     trend: str  # "" if the series converges
@@ -78,7 +75,7 @@ def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
         best = min(sums, key=lambda each: (bool(each.trend), max(each.last, 1e-14)))
         seconds = log.elapsed
         network = LDNN(Architecture(len(mesh), terms, (), len(lowered.unknowns)), cell_count(mesh))
-        network.weights[0].copy_(best.coefficients)
+        network.weights[0].copy_(as_tensor(best.coefficients))
         check = verify(lowered, settings, Window(mesh, network.architecture), network)
         estimate = (
             float(relative(check.error.max(axis=0) + check.unsettled, check.size.max(axis=0)).max())
@@ -98,10 +95,14 @@ def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
             check.residual if check else np.nan,
             seconds=seconds,
             seed=settings.seed,
-            weights=best.coefficients.numel(),
+            weights=best.coefficients.size,
             variant=best.variant.lower(),
         )
-        solution = Solution(reference.problem, PiecewiseLDNN(network, reference.network.layouts), result)
+        solution = Solution(
+            reference.problem,
+            PiecewiseLDNN(network, reference.network.layouts, reference.network.foci),
+            result,
+        )
         return Run(
             measured(result, reference, solution.table, training_points(solution, Settings())), solution.table
         )
@@ -140,19 +141,17 @@ def _decompositions(
 
     def system(part: int) -> System:
         own = replace(lowered, residuals=tuple(split[part] for split in parts))
-        return System(
-            Sampler(own, Field(mesh, guide), fineness(lowered, settings, terms, False)), grids, 0, "cpu"
-        )
+        return System(Sampler(own, Field(mesh, guide), fineness(lowered, settings, terms, False)), grids, 0)
 
     leading, others = system(0), system(1)
-    step = newton_step(leading, as_tensor(zero))
+    step = newton_step(leading, zero)
     if step is None or step.singular:
         return []
     rows = sum(len(grid.role) for grid in grids)
-    known = system(2).residual(as_tensor(zero)).numpy()  # ends with the values that the conditions ask for
+    known = system(2).residual(zero)  # ends with the values that the conditions ask for
 
     def decompose(variant: str, free_term: Callable[[int], Array]) -> _Sum:
-        components: list[Tensor] = []
+        components: list[Array] = []
         polynomials = [
             (_series(node, components), count) for node, start, count in others.blocks if start < rows
         ]
@@ -162,7 +161,7 @@ def _decompositions(
                 right[:rows] += np.concatenate(
                     [np.broadcast_to(series[k - 1], (count, 1))[:, 0] for series, count in polynomials]
                 )
-            components.append(-step.linear.solve(as_tensor(right)))
+            components.append(-step.linear.solve(right))
             sizes = [magnitudes(component).max().item() for component in components]
             vanished = k > 8 and max(sizes[-6:]) <= EPS * max(sizes)
             if (
@@ -176,7 +175,7 @@ def _decompositions(
 
     sums = [decompose("plain", lambda k: known[:rows] * (k == 0))]
     start = lowered.domain[0][0]
-    if len(mesh) == 1 and np.isfinite(lowered.domain).all():
+    if len(mesh) == 1 and lowered.bounded:
         lines = [
             {lowered.variables[0]: Series.of(np.float64(start), grid.points[0].total() - start)}
             for grid in grids
@@ -194,31 +193,28 @@ def _decompositions(
     return sums
 
 
-def _series(node: Node, components: list[Tensor]) -> Series:
+def _series(node: Node, components: list[Array]) -> Series:
     """An operator node applied to the series of components."""
     if isinstance(node, Constant):
-        return Series.of(node.value.numpy())
+        return Series.of(node.value)
     if isinstance(node, Read):
-        return Series(lambda k: node.reader(components[k][:, node.unknown]).numpy())
+        return Series(lambda k: node.reader(components[k][:, node.unknown]))
     if isinstance(node, Apply):
         return taylor.apply(node.name, *(_series(arg, components) for arg in node.args))
-    body, fixed = _series(node.body, components), node.fixed.numpy()
-    owners, weights = node.owners.numpy(), node.weights.numpy()
-    return Series(
-        lambda k: (
-            np.bincount(owners, (body[k] * weights).sum(axis=1), fixed.size).reshape(fixed.shape)
-            + fixed * (k == 0)
-        )
-    )
+    if isinstance(node, Running):
+        parts = _series(node.parts, components)
+        return Series(lambda k: node.gaps.summed(filled(parts[k], (len(node.gaps), 1))).reshape(node.shape))
+    body = _series(node.body, components)
+    return Series(lambda k: node.by_owner(body[k] * node.weights) + node.fixed * (k == 0))
 
 
-def _summed(variant: str, components: list[Tensor], sizes: Array) -> _Sum:
+def _summed(variant: str, components: list[Array], sizes: Array) -> _Sum:
     # Components can vanish by symmetry, so each is judged with its neighbours.
     padded = np.nan_to_num(np.append(sizes, [sizes[-1]] * 4), nan=np.inf, posinf=np.inf)
     envelope = np.lib.stride_tricks.sliding_window_view(padded, 5).max(axis=1)
     best = int(envelope[: max(len(sizes) - 4, 1)].argmin())
     count = min(best + 5, len(sizes)) if np.isfinite(envelope[best]) else 1
-    total = torch.stack(components[:count]).sum(dim=0).nan_to_num()
+    total = np.nan_to_num(np.sum(components[:count], axis=0))
     last = float(envelope[best] / max(magnitudes(total).max().item(), 1e-300))
     trend = ""
     if not envelope[-1] < np.inf:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.baselines.run import Run, measured, not_applicable
-from ldnn_cli.basis.interpolation import as_tensor
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.network.tensors import as_tensor
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.error_measures import known_values
 from ldnn_cli.solver.isolation import isolated
@@ -71,11 +71,15 @@ def run_fnn(reference: Solution, settings: Settings, log: Log) -> Run:
         as_tensor(known.unknown[:, None]),
         as_tensor(known.values / scale[known.unknown]),
     )
+    weights = [tensor for layer in layers for tensor in layer]
+
+    def loss() -> tuple[float, list[Tensor]]:
+        with torch.enable_grad():
+            value = (network(x).gather(1, unknown)[:, 0] - target).square().mean()
+        return value.item(), [slope.contiguous() for slope in torch.autograd.grad(value, weights)]
+
     with isolated():
-        descent = Descent(
-            [tensor for layer in layers for tensor in layer],
-            lambda: (network(x).gather(1, unknown)[:, 0] - target).square().mean(),
-        )
+        descent = Descent(weights, loss)
         run_adam(descent, max(settings.adam_steps, _FEWEST_STEPS), 1e-2, log)
         run_lbfgs(descent, max(settings.lbfgs_steps, _FEWEST_STEPS), 0.0, log)
         result = Result(

@@ -17,11 +17,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.numeric import Array, numpy_function
 from ldnn_cli.expression.tree import COMPARISONS
 
 _CANCELLED = 16 * EPS  # a sum this small beside its terms is rounding, and counts as zero
+_FAR_OUT = 1e3  # from here on, the rounding of an argument is worth making up for
 CLOSE = 1e-4  # an offset is kept apart from its anchor only below this share of it
 
 
@@ -34,12 +36,16 @@ class Anchored(NamedTuple):
     def plain(self) -> bool:
         return _absent(self.offset) and _absent(self.distance)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast(*self).shape
+
     def total(self) -> Array:
         return np.asarray(_plus(_plus(self.anchor, self.offset), self.distance))
 
     def each(self, change: Callable[[Array], Array]) -> "Anchored":
         """Index or reshape every part that is an array."""
-        return Anchored(*(change(part) if np.ndim(part) else part for part in self))
+        return Anchored(*[change(part) if getattr(part, "ndim", 0) else part for part in self])
 
     def at(self, index: Any) -> "Anchored":
         return self.each(lambda part: part[index])
@@ -76,9 +82,7 @@ class Anchored(NamedTuple):
 def join(points: Sequence[Anchored], axis: int = -1) -> Anchored:
     """Concatenate settled points."""
     anchors = [np.asarray(point.anchor) for point in points]
-    offsets = [
-        np.broadcast_to(point.offset, anchor.shape) for point, anchor in zip(points, anchors, strict=True)
-    ]
+    offsets = [filled(point.offset, anchor.shape) for point, anchor in zip(points, anchors, strict=True)]
     return Anchored(np.concatenate(anchors, axis), np.concatenate(offsets, axis))
 
 
@@ -181,8 +185,12 @@ def _smooth(u: Anchored, function: Callable[[Any], Any], change: Callable[[Any, 
         small = (np.abs(increment) < 0.5 * np.abs(value)) | (
             (value == 0) & (np.abs(step) < 0.5 * np.abs(point)) & np.isfinite(increment)
         )
-        point = point + step
-        parts = [np.where(small, parts[0], function(point)), *(_only(small, part) for part in parts[1:])]
+        before, point = point, point + step
+        whole = function(point)
+        if np.abs(point).max(initial=0.0) > _FAR_OUT:
+            lost = change(point, (before - point) + step)
+            whole = whole + np.where(np.isfinite(lost) & (np.abs(step) < np.abs(before)), lost, 0.0)
+        parts = [np.where(small, parts[0], whole), *(_only(small, part) for part in parts[1:])]
         parts.append(_only(small, increment))
     return Anchored(*parts)
 

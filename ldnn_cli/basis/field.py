@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.interpolation import Reader, as_tensor
-from ldnn_cli.basis.legendre import along_axes, gauss, inspection, projection, tensor_grid
+from ldnn_cli.basis.interpolation import Reader
+from ldnn_cli.basis.legendre import EPS, along_axes, degrees, gauss, inspection, projection, tensor_grid
 from ldnn_cli.basis.mesh import Mesh, cell_points
 from ldnn_cli.expression.numeric import Array
 
@@ -29,9 +30,25 @@ def resized(coefficients: Array, terms: int, dimensions: int) -> Array:
     return result.reshape(*lead, terms**dimensions)
 
 
+@cache
 def ripple(length: int) -> Array:
     """A series of size 1 in which no derivative up to the fourth vanishes."""
     return np.pad(0.3 ** np.arange(5), (0, length))[:length]
+
+
+def relative(amount: Array, scale: Array) -> Array:
+    """`amount` over `scale`, where nothing of nothing is nothing."""
+    return np.where(amount == 0, 0.0, amount / np.maximum(scale, 1e-300))
+
+
+def magnitudes(coefficients: Array) -> Array:
+    """A bound on each unknown over all cells, from (..., cells, unknowns, terms)."""
+    return np.asarray(np.abs(coefficients).sum(axis=-1).max(axis=-2))
+
+
+def denoised(series: Array) -> Array:
+    """Without the terms that are only the rounding of the values, and would swamp a slope on a tiny piece."""
+    return np.where(np.abs(series) < 8 * EPS * np.abs(series[..., :1]), 0.0, series)
 
 
 def largest(coefficients: Array, dimensions: int) -> Array:
@@ -42,8 +59,9 @@ def largest(coefficients: Array, dimensions: int) -> Array:
 
 def tail(series: Array, width: int, variables: int) -> Array:
     """The summed size of the terms that a network of this width lacks."""
-    degrees = tensor_grid(np.arange(term_count(series, variables)), variables).max(axis=1)
-    return np.asarray(np.abs(series[..., degrees >= width]).sum(axis=-1))
+    return np.asarray(
+        np.abs(series[..., degrees(term_count(series, variables), variables) >= width]).sum(axis=-1)
+    )
 
 
 def interpolate(function: Callable[[list[Anchored]], Array], mesh: Mesh, terms: int, first: int = 0) -> Array:
@@ -66,9 +84,9 @@ class Field:
 
     def read(self, unknown: int, points: Sequence[Anchored], order: int = 0, in_lines: bool = False) -> Array:
         reader = Reader(self.mesh, points, self.terms, order, in_lines)
-        return reader(as_tensor(self.coefficients[:, unknown])).numpy()
+        return reader(self.coefficients[:, unknown])
 
     def __call__(self, points: Sequence[Anchored]) -> Array:
         """Every unknown at a flat list of points, as (points, unknowns)."""
         reader = Reader(self.mesh, [point.each(lambda part: part[:, None]) for point in points], self.terms)
-        return np.hstack([reader(series).numpy() for series in as_tensor(self.coefficients).unbind(1)])
+        return np.hstack([reader(series) for series in self.coefficients.swapaxes(0, 1)])

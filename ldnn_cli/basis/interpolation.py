@@ -2,194 +2,264 @@
 
 Points come as (lines, nodes). In one variable a line is a quadrature panel; in two, one variable
 runs along it and the other stands still. Rows of an equation share most of their panels, so the
-basis is kept once for each distinct line.
+basis is kept once for each distinct line. That basis is Chebyshev's, and `Reader` converts.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.legendre import differentiation, polynomials
+from ldnn_cli.basis.broadcasting import filled, summed_by
+from ldnn_cli.basis.chebyshev import chebyshev, from_legendre
+from ldnn_cli.basis.legendre import along_axes
 from ldnn_cli.basis.mesh import Axis, Mesh
 from ldnn_cli.expression.numeric import Array
 
 _WORTH_SHARING = 12  # lines that use one basis before it gets a matrix product of its own
 _PAST_THE_EDGE = 1 + 1e-9  # in a piece's own coordinate
+_MOST_BYTES, _BYTES_AT_ONCE = 64_000_000, 2_000_000  # of a basis that is held whole, and of a part of another
 _TOO_FEW_TO_SHARE = 2000  # points; below this the bookkeeping costs more than it saves
-
-
-def as_tensor(array: Array | float, device: str = "cpu") -> Tensor:
-    ready = isinstance(array, np.ndarray) and array.flags.c_contiguous and array.flags.writeable
-    tensor = torch.from_numpy(array if ready else np.array(array, order="C"))
-    return tensor if device == "cpu" else tensor.to(device)
 
 
 class _Lines:
     """The basis of one variable on lines that each lie within one piece."""
 
-    def __init__(self, axis: Axis, points: Anchored, terms: int, order: int, device: str) -> None:
-        count, nodes = np.broadcast_shapes(*map(np.shape, points))
-        pieces = axis.locate(points.each(lambda part: part[:, part.shape[1] // 2]))
-        distinct, inverse = np.arange(count), None
-        if count >= _WORTH_SHARING and nodes > 1:
+    def __init__(self, axis: Axis, points: Anchored, terms: int, order: int) -> None:
+        count, nodes = points.shape
+        self.pieces = own = axis.locate(points.each(lambda part: part[:, part.shape[1] // 2]))
+        self._inverse: Array | None = None
+        if count >= _WORTH_SHARING and nodes > 1 and count * nodes > _TOO_FEW_TO_SHARE:
             columns = [0, nodes // 2, -1]
             ends = points.each(lambda part: part[:, columns] if part.shape[1] > 1 else part)
             # All lines past the last edge read the same held value.
-            local = np.clip(axis.local(ends, pieces[:, None]), -_PAST_THE_EDGE, _PAST_THE_EDGE)
-            marks = np.ascontiguousarray(np.column_stack([pieces, local]))
+            local = np.clip(axis.local(ends, own[:, None]), -_PAST_THE_EDGE, _PAST_THE_EDGE)
+            marks = np.ascontiguousarray(np.column_stack([own, local]))
             _, first, again = np.unique(marks.view("V32").ravel(), return_index=True, return_inverse=True)
-            if len(first) < 0.9 * count and count * nodes > _TOO_FEW_TO_SHARE:
-                distinct, inverse = first, again
-        own = pieces[distinct]
-        t = axis.local(points.each(lambda part: part[distinct]), own[:, None])
-        self.pieces = pieces
-        self._t, self._terms, self._device = np.clip(t, -1, 1), terms, device
-        self.basis_bytes, self.keeps_basis = 8 * terms * t.size, True
-        self._basis: Tensor | None = None
-        self._inverse = None if inverse is None else as_tensor(inverse, device)
-        self._own = int(own[0]) if len(own) and (own == own[0]).all() else as_tensor(own, device)
-        self._derivative = None
+            if len(first) < 0.9 * count and 8 * terms * nodes * len(first) <= _MOST_BYTES:
+                points, own, self._inverse = points.at(first), own[first], again
+        t = axis.local(points, own[:, None])
+        self._own, self._terms, self._t = own, terms, np.minimum(np.maximum(t, -1.0), 1.0)
+        self.factor: Array | None = None  # from a derivative in t to one in x, (lines, 1 or nodes)
         if order:
             # Past the last edge of a half-line the unknown keeps its last value. A condition on a
             # derivative at infinity itself holds at that edge.
-            inside = (np.abs(middle := t[:, [nodes // 2]]) < _PAST_THE_EDGE) | np.isinf(middle)
-            factor = (2 / axis.widths[own, None]) ** order * inside
-            factor = factor if inverse is None else factor[inverse]
-            self._derivative = as_tensor(differentiation(terms, order), device), as_tensor(factor, device)
+            middle = np.abs(t[:, nodes // 2, None])
+            inside = (middle < _PAST_THE_EDGE) | np.isinf(middle)
+            factor = (2 / axis.local_widths(own[:, None], self._t)) ** order * inside
+            self.factor = factor if self._inverse is None else factor[self._inverse]
+        self._only_piece = int(own[0]) if len(own) and (own == own[0]).all() else None
+        self.basis_bytes, self.keeps_basis = 8 * terms * t.size, True
+        self._basis: Array | None = None
 
-    def basis(self) -> Tensor:
+    def basis(self) -> Array:
         """(terms, distinct lines, nodes)"""
-        basis = (
-            as_tensor(polynomials(self._t, self._terms), self._device) if self._basis is None else self._basis
-        )
+        basis = chebyshev(self._t, self._terms) if self._basis is None else self._basis
         self._basis = basis if self.keeps_basis else None
         return basis
 
-    def values(self, coefficients: Tensor) -> Tensor:
-        """From (pieces, terms) to (lines, nodes)."""
-        series, basis = coefficients[self._own], self.basis()
-        if self._derivative:
-            series = series @ self._derivative[0].T
-        if series.ndim == 1:
-            values = (series @ basis.flatten(1)).view(basis.shape[1:])
-        else:
-            values = (basis * series.T[:, :, None]).sum(dim=0)
-        if self._inverse is not None:
-            values = values.index_select(0, self._inverse)
-        return values * self._derivative[1] if self._derivative else values
+    def _by_parts(self, use: Callable[[Array, slice], Array]) -> Array:
+        """What `use` makes of the distinct lines' basis, which is built in parts if it is large."""
+        if self.basis_bytes <= _MOST_BYTES:
+            return use(self.basis(), slice(None))
+        step = len(self._t) * _BYTES_AT_ONCE // self.basis_bytes + 1
+        parts = (slice(start, start + step) for start in range(0, len(self._t), step))
+        return np.concatenate([use(chebyshev(self._t[part], self._terms), part) for part in parts])
 
-    def expand(self, series: Tensor) -> Tensor:
+    def values(self, coefficients: Array, first: int) -> Array:
+        """From (pieces from `first` on, terms) to (lines, nodes)."""
+
+        def use(basis: Array, part: slice) -> Array:
+            if self._only_piece is None:
+                return _combined(coefficients[self._own[part] - first], basis)
+            return np.asarray(coefficients[0] @ basis.reshape(len(basis), -1)).reshape(basis.shape[1:])
+
+        values = self._by_parts(use)
+        return values if self._inverse is None else values[self._inverse]
+
+    def expand(self, series: Array) -> Array:
         """From a series for each line, (lines, terms), to (lines, nodes)."""
-        (shared, alone), basis = self._groups, self.basis()
-        result = series.new_empty(len(series), basis.shape[2])
-        result[alone] = (self._each(basis, alone) * series[alone].T[:, :, None]).sum(dim=0)
-        for index, lines in shared:
-            result[lines] = series[lines] @ basis[:, index]
+        if self._inverse is None:
+            return self._by_parts(lambda basis, part: _combined(series[part], basis))
+        basis, result = self.basis(), np.empty((len(series), self._t.shape[1]))
+        for own, lines in self._groups:
+            result[lines] = (
+                series[lines] @ basis[:, own]
+                if isinstance(own, int)
+                else _combined(series[lines], basis[:, own])
+            )
         return result
 
-    def moments(self, weights: Tensor) -> Tensor:
+    def moments(self, weights: Array) -> Array:
         """Weighted sums of the basis along each line: (lines, nodes) to (lines, terms)."""
-        (shared, alone), basis = self._groups, self.basis()
-        result = weights.new_empty(len(weights), len(basis))
-        result[alone] = (self._each(basis, alone) * weights[alone]).sum(dim=2).T
-        for index, lines in shared:
-            result[lines] = weights[lines] @ basis[:, index].T
-        return result @ self._derivative[0] * self._derivative[1] if self._derivative else result
+        if self._inverse is None:
+            return self._by_parts(lambda basis, part: _weighed(weights[part], basis))
+        basis, result = self.basis(), np.empty((len(weights), self._terms))
+        for own, lines in self._groups:
+            result[lines] = (
+                weights[lines] @ basis[:, own].T
+                if isinstance(own, int)
+                else _weighed(weights[lines], basis[:, own])
+            )
+        return result
+
+    def add_moments(self, totals: Array, weights: Array, first: int) -> None:
+        """Add the moments of all lines to `totals`, (pieces from `first` on, terms)."""
+        if self._inverse is not None:
+            weights = summed_by(self._inverse, weights)[1]
+        if self._only_piece is None or self.basis_bytes > _MOST_BYTES:
+            moments, free = (
+                self._by_parts(lambda basis, part: _weighed(weights[part], basis)),
+                self._own >= first,
+            )
+            pieces, sums = summed_by(self._own[free], moments[free])
+            totals[pieces - first] += sums
+        elif self._only_piece >= first:
+            totals[self._only_piece - first] += self.basis().reshape(self._terms, -1) @ weights.ravel()
 
     @cached_property
-    def _groups(self) -> tuple[list[tuple[int, Tensor]], Tensor | slice]:
-        """Each much used basis with its lines, and then the other lines."""
-        if self._inverse is None:
-            return [], slice(None)
-        counts = torch.bincount(self._inverse)
-        shared = counts >= _WORTH_SHARING
-        alone = torch.nonzero(~shared[self._inverse])[:, 0]
-        lines = torch.argsort(self._inverse, stable=True).split(counts.tolist())
-        groups = [(index, lines[index]) for index in torch.nonzero(shared)[:, 0].tolist()]
-        return groups, alone
+    def _groups(self) -> list[tuple[int | Array, Array]]:
+        """Each much used basis with its lines, and then the bases of the other lines with those."""
+        assert self._inverse is not None
+        counts = np.bincount(self._inverse)
+        shared, order, stops = counts >= _WORTH_SHARING, np.argsort(self._inverse), counts.cumsum()
+        alone = np.flatnonzero(~shared[self._inverse])
+        groups = [(k, order[stops[k] - counts[k] : stops[k]]) for k in np.flatnonzero(shared).tolist()]
+        return [*groups, (self._inverse[alone], alone)]
 
-    def _each(self, basis: Tensor, lines: Tensor | slice) -> Tensor:
-        return basis if self._inverse is None else basis[:, self._inverse[lines]]
+
+def _weighed(weights: Array, basis: Array) -> Array:
+    """(lines, nodes) and (terms, lines, nodes) to (lines, terms)."""
+    return np.asarray((basis.swapaxes(0, 1) @ weights[..., None])[..., 0])
+
+
+def _combined(series: Array, basis: Array) -> Array:
+    """(lines, terms) and (terms, lines, nodes) to (lines, nodes)."""
+    return np.asarray((series[:, None] @ basis.swapaxes(0, 1))[:, 0])
 
 
 class Reader:
     def __init__(
-        self,
-        mesh: Mesh,
-        points: Sequence[Anchored],
-        terms: int,
-        order: int = 0,
-        in_lines: bool = False,
-        device: str = "cpu",
+        self, mesh: Mesh, points: Sequence[Anchored], terms: int, order: int = 0, in_lines: bool = False
     ) -> None:
         """`in_lines` promises that no line crosses an edge; otherwise each point is located by itself."""
-        shapes = [np.broadcast_shapes(*map(np.shape, point)) for point in points]
-        self.shape = np.broadcast_shapes(*shapes) or (1, 1)
+        shapes = [point.shape for point in points]
+        self.shape = (np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes[0]) or (1, 1)
         running = [len(shape) == 2 and shape[1] > 1 for shape in shapes]
         self._pointwise = not (in_lines and sum(running) == 1)
-        self._along = 0 if self._pointwise else running.index(True)
+        along = 0 if self._pointwise else running.index(True)
 
-        def lines(k: int) -> _Lines:
-            def spread(part: Array) -> Array:
-                if self._pointwise:
-                    return np.broadcast_to(part, self.shape).reshape(-1, 1)
-                return np.broadcast_to(part, (self.shape[0], np.shape(part)[1] if np.ndim(part) else 1))
+        def spread(part: Array) -> Array:
+            if self._pointwise:
+                return filled(part, self.shape).reshape(-1, 1)
+            return filled(part, (self.shape[0], part.shape[1] if getattr(part, "ndim", 0) else 1))
 
-            point = points[k].each(spread)._replace(anchor=spread(points[k].anchor))
-            return _Lines(mesh[k], point, terms, order, device)
+        axes = [
+            _Lines(axis, Anchored(spread(point.anchor), *point.each(spread)[1:]), terms, order)
+            for axis, point in zip(mesh, points, strict=True)
+        ]
+        self._line, self._across = axes[along], axes[1 - along] if len(axes) == 2 else None
+        self._terms, self._along, self._order, self._mesh = terms, along, order, mesh
+        self._cells = axes[0].pieces * len(mesh[1]) + axes[1].pieces if self._across else axes[0].pieces
 
-        self._axes = [lines(k) for k in range(len(mesh))]
-        self._terms = terms
-        cells = np.ravel_multi_index([axis.pieces for axis in self._axes], [len(axis) for axis in mesh])
-        self._cells = as_tensor(cells, device)
+    @cached_property
+    def _reached(self) -> slice:
+        return slice(int(self._cells.min()), int(self._cells.max()) + 1) if len(self._cells) else slice(0, 1)
 
     def keep_within(self, room: float) -> int:
         """The bytes kept for the basis. One that needs more than `room` is computed at each use."""
-        line = self._axes[self._along]
-        line.keeps_basis = line.basis_bytes <= room
-        return line.basis_bytes * line.keeps_basis
+        self._line.keeps_basis = self._line.basis_bytes <= min(room, _MOST_BYTES)
+        return self._line.basis_bytes * self._line.keeps_basis
 
-    def __call__(self, coefficients: Tensor) -> Tensor:
+    def _converted(self, series: Array, cells: Array | slice, transposed: bool = False) -> Array:
+        """From Legendre series on these cells to the Chebyshev series of what is read."""
+        axis = self._mesh[0]
+        if self._order < 2 or axis.affine:
+            matrix = from_legendre(self._terms, self._order)
+            return along_axes(matrix.T if transposed else matrix, series, len(self._mesh))
+        if transposed:
+            return axis.differentiated(series @ from_legendre(self._terms), cells, self._order, transposed)
+        return np.asarray(axis.differentiated(series, cells, self._order) @ from_legendre(self._terms).T)
+
+    def _by_line(self, sensitivity: Array) -> Array:
+        sensitivity = sensitivity.reshape(-1, 1) if self._pointwise else sensitivity
+        return sensitivity if self._line.factor is None else sensitivity * self._line.factor
+
+    def __call__(self, coefficients: Array) -> Array:
         """Values from one unknown's coefficients, (cells, terms**variables)."""
-        line = self._axes[self._along]
-        if len(self._axes) == 1:
-            values = line.values(coefficients)
-            return values.view(self.shape) if self._pointwise else values
-        across = self._axes[1 - self._along].basis()[:, :, 0].T.contiguous()
-        series = across.new_zeros(across.shape)
-        for cell in self._cells.unique().tolist():
-            square, here = coefficients[cell].reshape(self._terms, self._terms), self._cells == cell
+        coefficients = self._converted(coefficients[self._reached], self._reached)
+        if self._across is None:
+            values = self._line.values(coefficients, self._reached.start)
+            return (values if self._line.factor is None else values * self._line.factor).reshape(self.shape)
+        across = self._across.basis()[:, :, 0].T
+        series = np.empty(across.shape)
+        for cell, here in self._by_cell:
+            square = coefficients[cell - self._reached.start].reshape(self._terms, self._terms)
             series[here] = across[here] @ (square if self._along else square.T)
-        return line.expand(series).view(self.shape)
+        return self._line.expand(series).reshape(self.shape)
+
+    @cached_property
+    def _by_cell(self) -> list[tuple[int, Array | slice]]:
+        cells = np.unique(self._cells).tolist()
+        return [(cell, self._cells == cell if len(cells) > 1 else slice(None)) for cell in cells]
+
+    def _factors(self, moments: Array) -> tuple[Array, Array]:
+        """In two variables, each line's weights for the first variable's terms and for the second's."""
+        assert self._across is not None
+        across = self._across.basis()[:, :, 0].T
+        return (across, moments) if self._along else (moments, across)
+
+    def pull_back(self, gradient: Array, sensitivity: Array, first: int) -> None:
+        """Add sensitivity times basis, summed over all points, into (cells from `first` on, terms)."""
+        totals = np.zeros(gradient.shape)
+        if self._across is None:
+            self._line.add_moments(totals, self._by_line(sensitivity), first)
+        else:
+            left, right = self._factors(self._line.moments(self._by_line(sensitivity)))
+            for cell, here in self._by_cell:
+                totals[cell] = (left[here].T @ right[here]).ravel()
+        gradient += self._converted(totals, slice(first, None), transposed=True)
 
     def accumulate(
-        self, jacobian: Tensor, rows: Tensor, sensitivity: Tensor, unknown: int, first: int
-    ) -> None:
-        """Add sensitivity times basis into `jacobian`, (rows, cells from `first` on, unknowns, terms)."""
-        if self._pointwise:
-            rows, sensitivity = rows.repeat_interleave(self.shape[1]), sensitivity.reshape(-1, 1)
-        entries = self._axes[self._along].moments(sensitivity)
-        _, cells, unknowns, terms = jacobian.shape
-        targets = (rows * cells + self._cells - first) * unknowns + unknown
-        if len(self._axes) == 2:
-            across = self._axes[1 - self._along].basis()[:, :, 0].T
-            targets, entries = _outer_sums(
-                targets, *((across, entries) if self._along else (entries, across))
-            )
-        elif first:
-            targets, entries = targets[self._cells >= first], entries[self._cells >= first]
-        jacobian.view(-1, terms).index_add_(0, targets, entries)
+        self,
+        jacobian: Array,
+        rows: Array,
+        sensitivity: Array,
+        unknown: int,
+        first: int,
+        changes: Array | None = None,
+    ) -> Array | float:
+        """Add sensitivity times basis into `jacobian`, (rows, cells from `first` on, unknowns, terms).
+
+        Returns how each row moves under each of `changes` of the earlier cells, as (rows, changes).
+        """
+        count, cells, unknowns, terms = jacobian.shape
+        rows = np.repeat(rows, self.shape[1]) if self._pointwise else rows
+        targets, moments = rows * cells + self._cells - first, self._line.moments(self._by_line(sensitivity))
+        if self._across:
+            targets, entries = _outer_sums(targets, *self._factors(moments))
+        else:
+            free = self._cells >= first if first else slice(None)
+            targets, entries = summed_by(targets[free], moments[free])
+        converted = self._converted(entries, targets % cells + first, transposed=True)
+        jacobian.reshape(-1, terms)[targets * unknowns + unknown] += converted
+        if changes is None or self._reached.start >= first:
+            return 0.0
+        past, finished = self._cells < first, slice(self._reached.start, first)
+        series = self._converted(changes[:, finished, unknown], finished)[
+            :, self._cells[past] - finished.start
+        ]
+        return np.array(
+            [np.bincount(rows[past], own, count) for own in np.einsum("clt,lt->cl", series, moments[past])]
+        ).T
 
 
-def _outer_sums(targets: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+def _outer_sums(targets: Array, left: Array, right: Array) -> tuple[Array, Array]:
     """Outer products of the rows of `left` and `right`, summed by target, as matrix products."""
-    order = torch.argsort(targets, stable=True)
-    distinct, group, counts = targets[order].unique_consecutive(return_inverse=True, return_counts=True)
-    place = torch.arange(len(order), device=order.device) - (counts.cumsum(0) - counts)[group]
-    padded = left.new_zeros(2, len(distinct), int(counts.max()) if len(counts) else 0, left.shape[1])
+    order = np.argsort(targets, kind="stable")
+    distinct, starts, group = np.unique(targets[order], return_index=True, return_inverse=True)
+    place = np.arange(len(order)) - starts[group]
+    padded = np.zeros((2, len(distinct), place.max(initial=0) + 1, left.shape[1]))
     padded[0, group, place], padded[1, group, place] = left[order], right[order]
-    return distinct, (padded[0].mT @ padded[1]).flatten(1)
+    return distinct, (padded[0].mT @ padded[1]).reshape(len(distinct), left.shape[1] ** 2)

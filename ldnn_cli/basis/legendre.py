@@ -1,16 +1,13 @@
 """Gauss-Legendre rules and Legendre series on [-1, 1], good to the last bit."""
 
 from functools import cache
-from typing import TypeVar
 
 import numpy as np
 from numpy.polynomial import legendre
-from torch import Tensor
 
 from ldnn_cli.expression.numeric import Array
 
 EPS = 2.0**-52
-Values = TypeVar("Values", Array, Tensor)
 
 
 @cache
@@ -22,6 +19,12 @@ def gauss(count: int) -> tuple[Array, Array]:
         slope = count * (before - t * last) / (1 - t * t)
         t = t - last / slope
     return t.astype(float), (2 / ((1 - t * t) * slope**2)).astype(float)
+
+
+@cache
+def widest_gap(count: int) -> float:
+    """Between two Gauss nodes, as a share of the interval."""
+    return float(np.diff(gauss(count)[0]).max(initial=0.0)) / 2
 
 
 @cache
@@ -81,15 +84,23 @@ def inspection(terms: int) -> tuple[Array, Array]:
     return t, basis(t, terms)
 
 
-def along_axes(matrix: Values, flat: Values, dimensions: int) -> Values:
+@cache
+def degrees(terms: int, dimensions: int) -> Array:
+    """The highest degree in any one variable, for each term of a flattened series."""
+    return np.asarray(tensor_grid(np.arange(terms), dimensions).max(axis=1))
+
+
+def along_axes(matrix: Array, flat: Array, dimensions: int) -> Array:
     """Apply `matrix` along each variable of a last axis that holds a flattened tensor grid."""
     if dimensions == 1:
-        return flat @ matrix.T
+        return np.asarray(flat @ matrix.T)
     square = flat.reshape(*flat.shape[:-1], matrix.shape[1], matrix.shape[1])
-    product: Values = matrix @ square @ matrix.T
+    product: Array = matrix @ square @ matrix.T
     return product.reshape(*flat.shape[:-1], len(matrix) ** 2)
 
 
 def tensor_grid(t: Array, dimensions: int) -> Array:
     """All combinations of the points `t`, as (points, dimensions), the last variable fastest."""
+    if dimensions == 1:
+        return t[:, None]
     return np.stack([axis.ravel() for axis in np.meshgrid(*[t] * dimensions, indexing="ij")], axis=-1)

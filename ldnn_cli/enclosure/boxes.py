@@ -6,7 +6,7 @@ import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.enclosure.ranges import Ranges
-from ldnn_cli.enclosure.stretches import FARTHEST, halve, make_stretches, whole_stretches
+from ldnn_cli.enclosure.stretches import FARTHEST, halve, make_stretches, piece_stretches, whole_stretches
 from ldnn_cli.expression.intervals import hull
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Integral, Symbol, Unknown, walk
@@ -53,16 +53,17 @@ class Boxes:
             for end in hull(*map(ranges.narrowed, (integral.lower, integral.upper)))
         )
         read = [
-            axis
+            index
             for node in walk(integral.body)
             if isinstance(node, Unknown)
-            for axis, argument in enumerate(node.args)
+            for index, argument in enumerate(node.args)
             if argument == Symbol(integral.variable)
         ]
-        edges = ranges.evaluator.mesh[read[0] if read else 0].positions.total()
-        width, own = edges[-1] - edges[0], ranges.plain(Symbol(next(iter(self.sides))))
+        axis = ranges.evaluator.mesh[read[0] if read else 0]
+        edges = axis.positions.total()
+        width, outer = edges[-1] - edges[0], ranges.plain(Symbol(next(iter(self.sides))))
         reach = np.minimum(
-            _FAR_REACH * np.maximum(width, np.abs(np.array(own) - edges[0]).max(axis=0)), FARTHEST
+            _FAR_REACH * np.maximum(width, np.abs(np.array(outer) - edges[0]).max(axis=0)), FARTHEST
         )
         low, high = (
             np.where(np.isinf(low), edges[0] - reach, low),
@@ -73,6 +74,11 @@ class Boxes:
         index, block = np.nonzero(np.diff(cuts) > 0)
         left, right = cuts[index, block], cuts[index, block + 1]
         side = whole_stretches(self.root[index], Anchored(left), Anchored(right))
+        if read and not axis.affine:
+            own = np.flatnonzero((block > 0) & (block <= len(axis)))
+            side[own] = piece_stretches(
+                side["row"][own], Anchored(left[own]), Anchored(right[own]), axis, block[own] - 1
+            )
         for direction, beyond, near, far in (
             (1, left >= edges[-1], left, right),
             (-1, right <= edges[0], right, left),

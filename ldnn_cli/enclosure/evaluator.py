@@ -4,9 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.mesh import Mesh
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr, Sampled, Unknown
@@ -31,19 +30,18 @@ class Evaluator(Protocol):
     def value(self, tree: Expr, sites: Sites) -> Array: ...
     def exact(self, tree: Expr, sites: Sites) -> Anchored: ...
     def knots(self, owner: int | str) -> Anchored: ...
+    def foci(self, owner: int | str) -> Anchored | None: ...
     def nudged(self, share: float) -> "Evaluator": ...
     def piecewise(self, node: Unknown | Sampled) -> Piecewise: ...
     def check_time(self) -> None: ...
 
 
-def take(sites: Sites, rows: Array) -> dict[str, Anchored]:
+def take(sites: Sites, rows: Array | slice) -> dict[str, Anchored]:
     return {name: point.each(lambda part: part[rows]) for name, point in sites.items()}
 
 
 def spread(point: Anchored, rows: int) -> Anchored:
     """A settled point with a full (rows, k) anchor."""
     point = point.settled()
-    shape = np.broadcast_shapes((rows, 1), np.shape(point.anchor), np.shape(point.offset))
-    return Anchored(np.broadcast_to(point.anchor, shape), point.offset).each(
-        lambda p: np.broadcast_to(p, shape)
-    )
+    shape = (rows, (point.shape or (1,))[-1])
+    return Anchored(filled(point.anchor, shape), point.offset).each(lambda part: filled(part, shape))

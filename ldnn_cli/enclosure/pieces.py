@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from ldnn_cli.basis.field import Field
-from ldnn_cli.basis.legendre import basis, differentiation, gauss, projection, tensor_grid
+from ldnn_cli.basis.legendre import basis, degrees, gauss, projection
 from ldnn_cli.basis.mesh import Axis
 from ldnn_cli.enclosure.evaluator import Piecewise
 from ldnn_cli.expression.numeric import Array
@@ -14,22 +14,24 @@ from ldnn_cli.problem.tables import SampledFunction
 _SMOOTH_TERMS = 6  # a stretch of samples is smooth if a polynomial of this many terms follows it
 
 
-def _from_series(mesh: list[Axis], series: Array, degrees: Array, slack: Array | float = 0.0) -> Piecewise:
+def _from_series(mesh: list[Axis], series: Array, waves_of: Array, slack: Array | float = 0.0) -> Piecewise:
     """No Legendre polynomial exceeds 1, and that of degree k has about k waves."""
     sizes, shape = np.abs(series[:, 1:]), [len(axis) for axis in mesh]
     spread = sizes.sum(axis=1)
-    waves = np.where(spread > 0, sizes @ degrees[1:] / spread, 1.0)
+    waves = np.where(spread > 0, sizes @ waves_of[1:] / spread, 1.0)
     low, high = series[:, 0] - spread - slack, series[:, 0] + spread + slack
     return Piecewise(mesh, low.reshape(shape), high.reshape(shape), waves.reshape(shape))
 
 
 def of_unknown(field: Field, unknown: int, order: int) -> Piecewise:
-    series = field.coefficients[:, unknown]
-    if order:
-        series = series @ differentiation(field.terms, order).T * (2 / field.mesh[0].widths[:, None]) ** order
-    return _from_series(
-        list(field.mesh), series, tensor_grid(np.arange(field.terms), len(field.mesh)).max(axis=1)
-    )
+    axis = field.mesh[0]
+    series = axis.differentiated(field.coefficients[:, unknown], slice(None), order)
+    found = _from_series(list(field.mesh), series, degrees(field.terms, len(field.mesh)))
+    if not order:
+        return found
+    rates = [(2 / axis.local_widths(np.arange(len(axis)), np.array(t))) ** order for t in (-1.0, 1.0)]
+    low, high = np.min(found.low * rates, axis=0), np.max(found.high * rates, axis=0)
+    return Piecewise(found.mesh, low, high, found.waves + order * np.abs(axis.bends))
 
 
 @lru_cache(maxsize=16)
@@ -47,6 +49,6 @@ def of_samples(function: SampledFunction, order: int, detail: float) -> Piecewis
         misses = np.maximum.reduceat(np.abs(fitted - wanted), 2 * cuts[:-1])
         rough = (misses > allowed) & (np.diff(cuts) > 1)
         if not rough.any():
-            axis = Axis(points[cuts], np.zeros(len(cuts)))
+            axis = Axis.of((point, 0.0) for point in points[cuts])
             return _from_series([axis], series, np.arange(len(t)), 2 * misses)
         cuts = np.union1d(cuts, (cuts[:-1] + cuts[1:])[rough] // 2)

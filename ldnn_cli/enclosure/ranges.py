@@ -7,14 +7,15 @@ few points, plus an enclosure of the slope times the distance from there.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
+from functools import cache, lru_cache, reduce
 
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.legendre import tensor_grid
 from ldnn_cli.enclosure.evaluator import Evaluator, Piecewise, Sites
-from ldnn_cli.enclosure.stretches import place_nodes
+from ldnn_cli.enclosure.stretches import place_nodes, spans
 from ldnn_cli.expression.calculus import derivative, difference, slope
 from ldnn_cli.expression.intervals import WHOLE_LINE, Interval, choose, enclose
 from ldnn_cli.expression.numeric import Array
@@ -35,6 +36,7 @@ from ldnn_cli.expression.tree import (
 
 _ARITHMETIC = ("+", "neg", "*")
 _SAMPLES = {1: 17, 2: 7}  # along each side, by the number of sides, where a smooth function is sampled
+_EVEN_ENOUGH = 2.0  # the skew up to which evenly spaced samples follow a piece
 _TOUCHING = 1e-13  # of a range: an end of a box that is a rounded root may overstep by this much
 
 
@@ -59,6 +61,7 @@ class Overlap:
     count: Array
     crowding: Array  # for each argument, its range over the narrowest of those pieces
     waves: Array
+    skew: Array  # across the box, the e-folds by which a logarithmic piece gets finer
 
 
 @dataclass
@@ -82,8 +85,7 @@ class Ranges:
         return len(next(iter(self.sides.values())))
 
     def moving(self, node: Expr) -> tuple[str, ...]:
-        names = free_symbols(node)
-        return tuple(name for name in self.sides if name in names)
+        return _among(node, *self.sides)
 
     def points(self, names: tuple[str, ...], count: int) -> Sites:
         """A lattice with `count` points along each of these sides, the ends among them."""
@@ -98,7 +100,7 @@ class Ranges:
         if (count, node) not in self._values:
             names = self.moving(node)
             found = self.evaluator.value(node, self.points(names, count))
-            self._values[count, node] = np.broadcast_to(found, (len(self), count ** len(names)))
+            self._values[count, node] = filled(found, (len(self), count ** len(names)))
         return self._values[count, node]
 
     def plain(self, node: Expr) -> Interval:
@@ -117,7 +119,9 @@ class Ranges:
             overlap = self.overlap(node)
             if not self.sharp:
                 return overlap.values
-            return choose(overlap.count == 1, overlap.values.within(self._sampled(node)), overlap.values)
+            spaced = np.max([spans(self.sides[name]) for name in names], axis=0)
+            sampled = (overlap.count == 1) & (overlap.skew < _EVEN_ENOUGH * spaced)
+            return choose(sampled, overlap.values.within(self._sampled(node)), overlap.values)
         if isinstance(node, Integral):  # what hides inside is searched for separately
             return self._sampled(node)
         assert isinstance(node, Call)
@@ -153,12 +157,12 @@ class Ranges:
         names = self.moving(argument)
         if len(names) <= 1 and _is_affine(argument, names):  # then its ends are known beyond a float's digits
             ends = self.evaluator.exact(argument, self.points(names, 2)).each(
-                lambda part: np.broadcast_to(part, (len(self), 2))
+                lambda part: filled(part, (len(self), 2))
             )
             first, last = ends.at(np.s_[:, 0]), ends.at(np.s_[:, 1])
         else:
             first, last = map(Anchored, self.narrowed(argument))
-        width = np.broadcast_to(last.beyond(first), len(self))
+        width = filled(last.beyond(first), (len(self),))
         inset = np.where(np.isfinite(width), width * _TOUCHING, 0.0)
         return (
             first._replace(distance=first.distance + inset),
@@ -225,6 +229,11 @@ class Ranges:
         )
 
 
+@lru_cache(maxsize=16384)
+def _among(node: Expr, *names: str) -> tuple[str, ...]:
+    return tuple(name for name in names if name in free_symbols(node))
+
+
 @lru_cache(maxsize=4096)
 def _is_affine(node: Expr, names: tuple[str, ...]) -> bool:
     """In each of the names by itself, so that its extremes are at corners."""
@@ -270,18 +279,27 @@ def _overlap(function: Piecewise, reached: list[tuple[Anchored, Anchored, Array]
         width / _reduced(np.minimum, axis.widths, [run])
         for axis, run, (*_, width) in zip(function.mesh, runs, reached, strict=True)
     ]
+    skew = np.zeros(len(crowding[0]))
+    for k, (axis, (first, last, _), (piece, _)) in enumerate(zip(function.mesh, reached, runs, strict=True)):
+        if not axis.affine:
+            crossed = np.abs(axis.local(last, piece).clip(-1, 1) - axis.local(first, piece).clip(-1, 1))
+            crowding[k], skew = (
+                np.fmax(crowding[k], crossed / 2),
+                np.fmax(skew, crossed * np.abs(axis.bends[piece])),
+            )
     return Overlap(
         Interval(_reduced(np.minimum, function.low, runs), _reduced(np.maximum, function.high, runs)),
         np.prod([last - first + 1 for first, last in runs], axis=0),
         np.array(crowding),
         _reduced(np.maximum, function.waves, runs),
+        skew,
     )
 
 
 def _reduced(combine: np.ufunc, table: Array, runs: list[tuple[Array, Array]]) -> Array:
     """The least or largest entry of `table` in each block, given by its first and last index on each axis."""
-    found = np.array(table[tuple(first for first, _ in runs)])
-    several = np.flatnonzero(np.any([last > first for first, last in runs], axis=0))
+    found = table[tuple(first for first, _ in runs)]
+    (several,) = reduce(np.logical_or, [last > first for first, last in runs]).nonzero()
     if len(several):
         keys = np.column_stack([end[several] for run in runs for end in run])
         blocks, again = np.unique(keys, axis=0, return_inverse=True)

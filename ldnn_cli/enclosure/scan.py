@@ -70,7 +70,8 @@ class Scan:
         self.exhausted = np.zeros(count, bool)  # and those for which the budget ran out
 
     def search(self, tree: Expr) -> None:
-        self._refine(tree, self._first, ())
+        if can_hide(tree):
+            self._refine(tree, self._first, ())
         self.search_integrals(tree)
 
     def search_integrals(self, tree: Expr) -> None:
@@ -142,7 +143,12 @@ class Scan:
         gaps = {name: _QUADRATURE_GAP * np.sqrt(spans(boxes.sides[name])) for name in boxes.blocks}
         for name, was_cut in zip(self.sides, self._was_cut(boxes), strict=True):
             given = np.broadcast_to(self.gaps[name], len(self.cut))[root]
-            gaps[name] = np.where(was_cut, np.maximum(given, LEAF_GAP) * spans(boxes.sides[name]), given)
+            gaps[name] = np.where(
+                was_cut,
+                np.maximum(given / np.sqrt(spans(self.sides[name]))[root], LEAF_GAP)
+                * spans(boxes.sides[name]),
+                given,
+            )
         suspects = find_suspects(ranges, tree, gaps)
         if not suspects:
             return cuts, boxes

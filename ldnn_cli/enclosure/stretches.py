@@ -7,6 +7,7 @@ points evenly in the logarithm of that distance, which makes d**-alpha and log(d
 import numpy as np
 
 from ldnn_cli.basis.anchored import CLOSE, Anchored
+from ldnn_cli.basis.mesh import Axis
 from ldnn_cli.expression.numeric import Array
 
 STRETCH = np.dtype(
@@ -45,6 +46,26 @@ def whole_stretches(row: Array, low: Anchored, high: Anchored) -> Array:
         end_offset=high.offset,
         whole=True,
     )
+
+
+def piece_stretches(row: Array, low: Anchored, high: Anchored, axis: Axis, pieces: Array) -> Array:
+    """The same within these pieces of an axis, each spaced as its piece is."""
+    stretches = whole_stretches(row, low, high)
+    if not axis.affine:
+        focus = Anchored(*axis.foci[:, pieces])
+        ends = np.array([low.beyond(focus), high.beyond(focus)])
+        start, stop = np.where(ends[0] > 0, ends, ends[::-1])
+        bent = make_stretches(
+            len(row),
+            row=row,
+            anchor=focus.anchor,
+            offset=focus.offset,
+            start=start,
+            stop=stop,
+            logarithmic=True,
+        )
+        stretches = np.where(start / stop > 0, bent, stretches)
+    return stretches
 
 
 def lengths(stretches: Array) -> Array:
@@ -102,7 +123,8 @@ def place_nodes(stretches: Array, t: Array) -> tuple[Anchored, Array]:
     density = np.abs(stop - start) / 2
     if (logarithmic := stretches["logarithmic"]).any():
         ratio = np.log(stop[logarithmic] / start[logarithmic])
-        distance[logarithmic] = stop[logarithmic] * np.exp(ratio * (t - 1) / 2)
+        nearer = np.where(t < 0, start[logarithmic], stop[logarithmic])  # so that both ends are exact
+        distance[logarithmic] = nearer * np.exp(ratio * (np.where(t < 0, t + 1, t - 1) / 2))
         density = np.repeat(density, len(t), axis=1)
         density[logarithmic] = np.abs(distance[logarithmic] * ratio) / 2
     offset = stretches["offset"][:, None] if stretches["offset"].any() else 0.0

@@ -14,6 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.enclosure.powers import exponent, folds
 from ldnn_cli.enclosure.ranges import Ranges, switch_function
 from ldnn_cli.expression.calculus import outer_derivative
 from ldnn_cli.expression.intervals import Interval, enclose
@@ -55,6 +56,7 @@ class Search:
     ranges: Ranges
     gaps: Mapping[str, Array]
     _paces: dict[Expr, Array] = field(default_factory=dict)
+    _steepnesses: dict[tuple[Expr, Expr], tuple[Array, Interval, Array]] = field(default_factory=dict)
     _found: dict[Expr, list[Suspect]] = field(default_factory=dict)
 
     def suspects(self, node: Expr) -> list[Suspect]:
@@ -72,6 +74,8 @@ class Search:
     def _own(self, node: Expr) -> list[Suspect]:
         ranges, calm = self.ranges, np.zeros(len(self.ranges), bool)
         if isinstance(node, Unknown | Sampled):
+            if ranges.evaluator.piecewise(node).low.size == 1:
+                return []
             overlap = ranges.overlap(node)
             if (overlap.count == 1).all():
                 return []
@@ -95,6 +99,8 @@ class Search:
         steep = self.pace(argument) * steepness > _STEEP
         if steep.any() and not contains(argument, Unknown, Integral):
             steep &= ~self._is_singular_at_the_anchor(outer, argument)
+            if steep.any():
+                steep &= ~(self._folds(outer, argument) < _STEEP)
         if not steep.any():
             return []
         size = _times(values.width, ranges.plain(node.args[0]).largest) if node.name == "/" else values.width
@@ -109,10 +115,26 @@ class Search:
 
     def _steepness(self, outer: Expr, argument: Expr) -> tuple[Array, Interval, Array]:
         """The most that a function changes by across its argument's range, over its own range."""
-        u = self.ranges.narrowed(argument)
-        values, rate = _enclosed(outer, u), _enclosed(_rate(outer), u).largest
-        steepness = np.where(np.isinf(rate) | np.isinf(values.width), np.inf, u.width * (rate / values.width))
-        return np.where(values.width > 0, np.fmax(steepness, 1.0), 1.0), values, rate
+        if (outer, argument) not in self._steepnesses:
+            u = self.ranges.narrowed(argument)
+            values, rate = _enclosed(outer, u), _enclosed(_rate(outer), u).largest
+            width = values.width
+            steepness = np.where(np.isinf(rate) | np.isinf(width), np.inf, u.width * (rate / width))
+            self._steepnesses[outer, argument] = (
+                np.where(width > 0, np.fmax(steepness, 1.0), 1.0),
+                values,
+                rate,
+            )
+        return self._steepnesses[outer, argument]
+
+    def _folds(self, outer: Expr, argument: Expr) -> Array:
+        """(sides, boxes): the e-folds by which a power may change between samples of a logarithmic side."""
+        power, sides = exponent(outer), self.ranges.sides
+        found = np.full((len(sides), len(self.ranges)), np.inf)
+        for k, (name, side) in enumerate(sides.items() if power else ()):
+            if (own := side["logarithmic"]).any():
+                found[k, own] = max(power or 1.0, 1.0) * folds(self.ranges, argument, name, self.gaps)[own]
+        return found
 
     def _is_singular_at_the_anchor(self, outer: Expr, argument: Expr) -> Array:
         """Such a power or logarithm looks the same on every scale, and its extreme is at the box's end."""
@@ -157,13 +179,17 @@ class Search:
             inner = self.pace(part[1])
             steepness = self._steepness(*part)[0]
             # A suspect answers for itself, and must not make suspects of all above it.
-            own = inner * np.where(inner.max(axis=0) * steepness > _STEEP, 1.0, steepness)
+            steep = inner.max(axis=0) * steepness > _STEEP
+            own = inner * np.where(steep, 1.0, steepness)
+            if steep.any():
+                changes = self._folds(*part)
+                own = np.where(steep & (changes < _STEEP), np.maximum(own, np.minimum(changes, 1.0)), own)
             paces = [own, paces[0]] if node.name == "/" else [own]
         elif node.name in ("+", "*") and len(names) > 1:
-            changes = [
+            moves = [
                 self._passed_on(node, i, ranges.plain(arg).width + nothing) for i, arg in enumerate(node.args)
             ]
-            shares = np.nan_to_num(np.array(changes) / np.sum(changes, axis=0), nan=1.0)
+            shares = np.nan_to_num(np.array(moves) / np.sum(moves, axis=0), nan=1.0)
             return np.asarray((np.array(paces) * shares[:, None]).sum(axis=0))
         return np.asarray(np.max(paces, axis=0))
 
@@ -241,9 +267,12 @@ def _enclosed(tree: Expr, u: Interval) -> Interval:
 
 @lru_cache(maxsize=4096)
 def can_hide(tree: Expr) -> bool:
-    """False for low polynomials of the variables, and of integrals, which are searched by themselves."""
+    """False for low polynomials of the variables, and of integrals, which are searched by themselves.
+
+    An unknown of one bare variable counts as such, because boxes and panels end where its pieces do.
+    """
     if isinstance(tree, Unknown | Sampled):
-        return True
+        return isinstance(tree, Sampled) or len(tree.args) > 1 or not isinstance(tree.args[0], Symbol)
     if not isinstance(tree, Call):
         return False
     last = tree.args[-1]

@@ -99,8 +99,10 @@ def children(node: Expr) -> tuple[Expr, ...]:
 
 def map_children(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
     match node:
-        case Call() | Unknown():
-            return replace(node, args=tuple(map(change, node.args)))
+        case Call():
+            return Call(node.name, tuple(map(change, node.args)))
+        case Unknown():
+            return Unknown(node.name, tuple(map(change, node.args)), node.order)
         case Sampled():
             return replace(node, arg=change(node.arg))
         case Integral():

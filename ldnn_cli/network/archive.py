@@ -18,7 +18,7 @@ from ldnn_cli.network.ldnn import ACTIVATIONS, LDNN, Architecture
 from ldnn_cli.network.piecewise import PiecewiseLDNN
 from ldnn_cli.version import VERSION
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "ldnn solution"
 _SAVE_AGAIN = "write it with ldnn solve FILE --save MODEL"
 
@@ -76,6 +76,8 @@ def read_archive(path: Path) -> tuple[PiecewiseLDNN, dict[str, Any], dict[str, b
         attachments = {
             name: arrays[f"attachment{i}"].tobytes() for i, name in enumerate(header["attachments"])
         }
+        if header["format"] == 1:
+            arrays |= _affine_foci(arrays)
         return _network(header["architecture"], arrays), header, attachments
     except ProblemError:
         raise
@@ -93,9 +95,19 @@ def read_archive(path: Path) -> tuple[PiecewiseLDNN, dict[str, Any], dict[str, b
         raise damaged(path, str(error).split("\n")[0]) from None
 
 
+def _affine_foci(arrays: Mapping[str, Array]) -> dict[str, Array]:
+    """Format 1 had no logarithmic pieces."""
+    layouts = {name: layout for name, layout in arrays.items() if name.startswith("layout")}
+    return {
+        name.replace("layout", "foci"): np.full_like(layout[:2, 1:], np.nan)
+        for name, layout in layouts.items()
+    }
+
+
 def _network(described: Mapping[str, Any], arrays: Mapping[str, Array]) -> PiecewiseLDNN:
     shape = Architecture(**{**described, "hidden": tuple(described["hidden"])})
     layouts = [torch.from_numpy(arrays[f"layout{index}"]) for index in range(shape.variables)]
+    foci = [torch.from_numpy(arrays[f"foci{index}"]) for index in range(shape.variables)]
     cells = math.prod(layout.shape[1] - 1 for layout in layouts)
     # Checked before anything is built, so that a damaged header cannot ask for a vast network.
     stored = [arrays[f"pieces.weights.{index}"].shape for index in range(len(shape.hidden) + 1)]
@@ -106,8 +118,9 @@ def _network(described: Mapping[str, Any], arrays: Mapping[str, Array]) -> Piece
         stored != expected
         or shape.activation not in ACTIVATIONS
         or any(len(layout) != 4 for layout in layouts)
+        or [own.shape for own in foci] != [(2, layout.shape[1] - 1) for layout in layouts]
     ):
         raise ValueError("the weights do not match the header")
-    network = PiecewiseLDNN(LDNN(shape, cells), layouts)
+    network = PiecewiseLDNN(LDNN(shape, cells), layouts, foci)
     network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in network.state_dict()})
     return network

@@ -17,6 +17,13 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "erf": lambda z: torch.erf(z * (math.sqrt(math.pi) / 2)),
     "sigmoid": lambda z: 2 * torch.tanh(z / 2),  # 4*sigmoid(z) - 2, without the cancellation
 }
+_SLOPES: dict[str, Callable[[Tensor], Tensor]] = {
+    "tanh": lambda z: z.cosh() ** -2,
+    "sin": torch.cos,
+    "atan": lambda z: 1 / (1 + z * z),
+    "erf": lambda z: torch.exp(z * z * (-math.pi / 4)),
+    "sigmoid": lambda z: (z / 2).cosh() ** -2,
+}
 _NEARLY_LINEAR = 1e-4
 _DEGREE_DECAY = 0.3  # the weights leaving neuron k start at this to the power k
 
@@ -81,9 +88,25 @@ class LDNN(nn.Module):
                 trace.append((inputs, values))
         return values * (self.scale if pieces is None else self.scale[pieces])
 
+    def pull_back(self, trace: list[tuple[Tensor, Tensor]], slope: Tensor) -> list[Tensor]:
+        """Backpropagation, at a third of autograd's cost: from the output's slope to each affine output's."""
+        rate, gain = _SLOPES[self.architecture.activation], self.architecture.gain
+        slopes = [slope * self.scale]
+        for (weight, _), (_, sums) in zip(self.layers[:0:-1], trace[-2::-1], strict=True):
+            slopes.append(torch.bmm(slopes[-1], weight).mul_(rate(gain * sums)))
+        return slopes[::-1]
+
     def forward(self, t: Tensor) -> Tensor:
         """(points, variables) to (pieces, points, unknowns)."""
         return self.dense(self.legendre(t.expand(len(self.scale), -1, -1)))
+
+    def tensors(self) -> list[Tensor]:
+        return [
+            self.legendre.weight,
+            self.legendre.bias,
+            *(t for layer in self.layers for t in layer),
+            self.scale,
+        ]
 
     def parameter_count(self) -> int:
         if not self.architecture.hidden:
@@ -91,16 +114,15 @@ class LDNN(nn.Module):
         return sum(parameter.numel() for parameter in self.parameters())
 
 
-def joined(networks: Sequence[LDNN]) -> LDNN:
-    """The pieces of several networks in one. Narrower ones gain neurons that nothing listens to."""
-    if len(networks) == 1:
-        return networks[0]
-    widest = max((network.architecture for network in networks), key=lambda shape: shape.width)
-    result = LDNN(widest, sum(len(network.scale) for network in networks))
-    targets, start = result.state_dict(), 0
-    for network in networks:
-        count = len(network.scale)
-        for name, tensor in network.state_dict().items():
-            targets[name][start : start + count, :, : tensor.shape[2]] = tensor
+def joined(parts: Sequence[tuple[LDNN, int]]) -> LDNN:
+    """The first so many pieces of several networks in one. Narrower ones gain neurons that nothing reads."""
+    first, count = parts[0]
+    if len(parts) == 1 and count == len(first.scale):
+        return first
+    widest = max((network.architecture for network, _ in parts), key=lambda shape: shape.width)
+    result, start = LDNN(widest, sum(count for _, count in parts)), 0
+    for network, count in parts:
+        for target, tensor in zip(result.tensors(), network.tensors(), strict=True):
+            target[start : start + count, :, : tensor.shape[2]] = tensor[:count]
         start += count
-    return result.to(networks[0].scale.device)
+    return result.to(first.scale.device)

@@ -3,9 +3,14 @@
 import torch
 from torch import Tensor, nn
 
+from ldnn_cli.basis.legendre import polynomials
+from ldnn_cli.network.tensors import as_array, as_tensor
+
 
 def legendre_values(t: Tensor, count: int) -> Tensor:
     """P_0(t) ... P_{count-1}(t) along a new last axis, by the three-term recurrence."""
+    if not t.requires_grad:
+        return as_tensor(polynomials(as_array(t), count), t.device).movedim(0, -1).contiguous()
     values = [torch.ones_like(t), t]
     for k in range(1, count - 1):
         values.append(((2 * k + 1) * t * values[k] - k * values[k - 1]) / (k + 1))

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ldnn_cli.basis.mesh import Axis, Mesh
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.network.tensors import as_array
 
 # Points pass through the layers in full blocks, so a value does not depend on which others come with it.
 _BLOCK = 64
@@ -20,14 +21,16 @@ class PiecewiseLDNN(nn.Module):
 
     For each variable, `layouts` holds four rows over the edges: anchor, offset, the first float that
     belongs to the piece on the edge's right, and at both ends how far the answer reaches. Past an
-    outer edge but within reach the value is held; beyond reach it is NaN.
+    outer edge but within reach the value is held; beyond reach it is NaN. `foci` holds two rows over the
+    pieces: the anchor and offset of each logarithmic one's focus, and NaN for the others.
     """
 
-    def __init__(self, pieces: LDNN, layouts: Sequence[Tensor]) -> None:
+    def __init__(self, pieces: LDNN, layouts: Sequence[Tensor], foci: Sequence[Tensor]) -> None:
         super().__init__()
         self.pieces = pieces.requires_grad_(False)
-        for index, layout in enumerate(layouts):
+        for index, (layout, own) in enumerate(zip(layouts, foci, strict=True)):
             self.register_buffer(f"layout{index}", layout.to(pieces.scale.device))
+            self.register_buffer(f"foci{index}", own.to(pieces.scale.device))
 
     @classmethod
     def on(
@@ -41,24 +44,29 @@ class PiecewiseLDNN(nn.Module):
             )
             limits = np.concatenate([ends[:1], np.zeros(len(axis) - 1), ends[1:]])
             layouts.append(torch.from_numpy(np.stack([axis.anchors, axis.offsets, first, limits])))
-        return cls(pieces, layouts)
+        return cls(pieces, layouts, [torch.tensor(axis.foci) for axis in mesh])
 
     @property
     def layouts(self) -> list[Tensor]:
         return [self.get_buffer(f"layout{index}") for index in range(self.pieces.architecture.variables)]
 
     @property
+    def foci(self) -> list[Tensor]:
+        return [self.get_buffer(f"foci{index}") for index in range(self.pieces.architecture.variables)]
+
+    @property
     def mesh(self) -> Mesh:
-        return [Axis(*layout[:2].cpu().numpy()) for layout in self.layouts]
+        pairs = zip(self.layouts, self.foci, strict=True)
+        return [Axis(as_array(layout[0]), as_array(layout[1]), as_array(foci)) for layout, foci in pairs]
 
     def forward(self, x: Tensor) -> Tensor:
         x = x.to(self.pieces.scale)
         cells = torch.zeros(len(x), dtype=torch.int64, device=x.device)
         reached, local = torch.ones_like(cells, dtype=torch.bool), []
-        for column, (anchors, offsets, firsts, limits) in zip(x.unbind(1), self.layouts, strict=True):
+        for column, layout, foci in zip(x.unbind(1), self.layouts, self.foci, strict=True):
+            anchors, offsets, firsts, limits = layout
             piece = torch.searchsorted(firsts[1:-1], column.detach().contiguous(), right=True)
-            width = (anchors.diff() + offsets.diff())[piece]
-            t = 2 * ((column - anchors[piece]) - offsets[piece]) / width - 1
+            t = _coordinate(column, piece, anchors, offsets, foci)
             local.append(torch.where(t.abs() <= 1 + 1e-9, t, t.detach().sign()))
             cells = cells * (len(anchors) - 1) + piece
             reached &= (column >= limits[0]) & (column <= limits[-1])
@@ -76,3 +84,15 @@ class PiecewiseLDNN(nn.Module):
         padded = nn.functional.pad(t, (0, 0, 0, blocks * _BLOCK - len(t)))
         features = self.pieces.legendre(padded[None], own).reshape(blocks, _BLOCK, -1)
         return self.pieces.dense(features, own).flatten(0, 1)[: len(t)]
+
+
+def _coordinate(x: Tensor, piece: Tensor, anchors: Tensor, offsets: Tensor, foci: Tensor) -> Tensor:
+    """`Axis.local` in torch, so that autograd gives derivatives in x."""
+    t = 2 * ((x - anchors[piece]) - offsets[piece]) / (anchors.diff() + offsets.diff())[piece] - 1
+    (bent,) = (~foci[0, piece].isnan()).nonzero(as_tuple=True)
+    if not len(bent):
+        return t
+    own, (anchor, offset) = piece[bent], foci[:, piece[bent]]
+    left, right = ((anchors[edge] - anchor) + (offsets[edge] - offset) for edge in (own, own + 1))
+    ratio = ((x[bent] - anchor) - offset) / left
+    return t.index_put((bent,), 2 * ratio.clamp(min=0).log() / (right / left).log() - 1)

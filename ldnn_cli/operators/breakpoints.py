@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -129,6 +130,29 @@ def _keeps_kinks(lowered: Lowered) -> bool:
     )
 
 
+@lru_cache(maxsize=64)
+def is_singular_at(lowered: Lowered, axis: int, point: float, with_diagonal: bool) -> bool:
+    """Whether a function in the equation is singular where this variable and those of integrals all meet."""
+    sampler, variable = bare_sampler(lowered), lowered.variables[axis]
+    for tree in lowered.residuals:
+        for part, name in _parts(tree, variable):
+            sites = dict.fromkeys((variable, name), Anchored(np.array([[point]]), 0.0, np.zeros((1, 1))))
+            for mark in landmarks(part, name):
+                known = mark.kind == "singular" and free_symbols(mark.function) <= sites.keys()
+                known &= with_diagonal or len(free_symbols(mark.function)) == 1
+                if known and sampler.value(mark.function, sites).item() == 0:
+                    return True
+    return False
+
+
+def _parts(tree: Expr, variable: str) -> list[tuple[Expr, str]]:
+    """An equation and its integrands, each with its own variable."""
+    return [
+        (tree, variable),
+        *((node.body, node.variable) for node in walk(tree) if isinstance(node, Integral)),
+    ]
+
+
 def switches(lowered: Lowered, field: Field, piece: int) -> Array:
     """Where a switch is thrown within a piece of one variable, also by the unknowns."""
     if len(field.mesh) > 1:
@@ -137,8 +161,7 @@ def switches(lowered: Lowered, field: Field, piece: int) -> Array:
     low, high = (Anchored(np.full((1, 1), sum(axis.edge(index)))) for index in (piece, piece + 1))
     found = [np.zeros(0)]
     for tree in lowered.residuals:
-        parts = [(node.body, node.variable) for node in walk(tree) if isinstance(node, Integral)]
-        for part, name in [(tree, lowered.variables[0]), *parts]:
+        for part, name in _parts(tree, lowered.variables[0]):
             for mark in landmarks(part, name):
                 if mark.kind == "switch" and free_symbols(mark.function) == {name}:
                     found.append(find_roots(mark.function, name, {}, low, high, sampler).total().ravel())

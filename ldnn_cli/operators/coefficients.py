@@ -3,7 +3,7 @@
 import math
 from functools import lru_cache
 
-from ldnn_cli.expression.calculus import at_limits, derivative, known_factor, simplify
+from ldnn_cli.expression.calculus import at_limits, known_factor, partial, simplify
 from ldnn_cli.expression.tree import (
     ONE,
     ZERO,
@@ -16,12 +16,9 @@ from ldnn_cli.expression.tree import (
     call,
     contains,
     free_symbols,
-    map_children,
     walk,
 )
-from ldnn_cli.operators.lowering import Lowered
-
-_TERM = Symbol("%term")
+from ldnn_cli.operators.lowering import CAPUTO_VARIABLE, Lowered
 
 
 @lru_cache(maxsize=256)
@@ -46,8 +43,18 @@ def leading_read(lowered: Lowered, equation: int) -> Unknown:
     return Unknown(lowered.unknowns[unknown], tuple(map(Symbol, lowered.variables)), lowered.orders[unknown])
 
 
+@lru_cache(maxsize=64)
 def leads_locally(lowered: Lowered, equation: int) -> bool:
     return leading_read(lowered, equation) in walk(lowered.residuals[equation], into_integrals=False)
+
+
+@lru_cache(maxsize=64)
+def leads_by_caputo(lowered: Lowered, equation: int) -> bool:
+    """Whether the highest derivative is read by fractional derivatives alone."""
+    lead = leading_read(lowered, equation)
+    reads = {node for node in walk(lowered.residuals[equation]) if isinstance(node, Unknown)}
+    places = {node.args for node in reads if (node.name, node.order) == (lead.name, lead.order)}
+    return places == {(Symbol(CAPUTO_VARIABLE),)}
 
 
 @lru_cache(maxsize=64)
@@ -70,13 +77,7 @@ def local_coefficients(tree: Expr) -> list[Expr]:
 
 
 def _factor_of(term: Expr, tree: Expr) -> Expr:
-    def marked(node: Expr) -> Expr:
-        return _TERM if node == term else node if isinstance(node, Integral) else map_children(node, marked)
-
-    def unmarked(node: Expr) -> Expr:
-        return term if node == _TERM else map_children(node, unmarked)
-
-    return _usable(known_factor(unmarked(derivative(marked(tree), _TERM.name))))
+    return _usable(known_factor(partial(tree, term)))
 
 
 def _usable(factor: Expr) -> Expr:

@@ -84,7 +84,7 @@ def _line(axis: Axis, first: int, t: Array, inset: float | None) -> tuple[Anchor
     if inset:
         # An edge found as a root may be a few floats off the jump that it stands for.
         floats = 8 * np.spacing(np.abs(axis.anchors[np.column_stack([pieces, pieces + 1])]))
-        share = floats / axis.widths[pieces, None]
+        share = floats / axis.local_widths(pieces[:, None], np.array([-1.0, 1.0]))
         ends = ((1 - 2 * np.where(share < 1e-6, np.maximum(share, inset), inset)) * [-1, 1]).ravel()
         groups.append((axis.points(np.repeat(pieces, 2), ends), _END))
     roles = [np.full(len(group.anchor), role) for group, role in groups]

@@ -4,16 +4,21 @@ from functools import lru_cache
 
 import numpy as np
 
-from ldnn_cli.basis.interpolation import Reader, as_tensor
+from ldnn_cli.basis.broadcasting import norms_by
+from ldnn_cli.basis.interpolation import Reader
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.enclosure.evaluator import Sites, take
 from ldnn_cli.enclosure.stretches import place_nodes
+from ldnn_cli.expression.calculus import unknown_factor
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Call, Expr, Integral, Number, Symbol, Unknown, contains, walk
+from ldnn_cli.operators.far_field import FarField, FarPart
 from ldnn_cli.operators.lowering import CAPUTO_VARIABLE
-from ldnn_cli.operators.nodes import Apply, Constant, Node, Read, Sum, Trace
+from ldnn_cli.operators.nodes import Apply, Constant, Node, Read, Running, Sum, Trace
 from ldnn_cli.operators.sampler import Sampler, flattened, holds_unknown, reads_in_lines, takes_root
-from ldnn_cli.quadrature.rule import TooLargeError
+from ldnn_cli.operators.slopes import Checking
+from ldnn_cli.quadrature.rule import Rule, TooLargeError
+from ldnn_cli.quadrature.running import find_gaps
 
 _MOST_BYTES = 1e9  # kept for the quadrature nodes of one system
 _MOST_BASIS_BYTES = 200e6
@@ -33,10 +38,12 @@ def _arrays_kept(tree: Expr) -> int:
 
 
 class Compiler:
-    """Integrals over the cells before `first_free` are summed once, from the sampler's field."""
+    """Unless `checking`, integrals over the cells before `first` are summed once and for all."""
 
-    def __init__(self, sampler: Sampler, first_free: int, device: str, traced: bool = False) -> None:
-        self.sampler, self.first_free, self.device, self.traced = sampler, first_free, device, traced
+    def __init__(
+        self, sampler: Sampler, first: int, far: FarField | None, checking: Checking | None, traced: bool
+    ) -> None:
+        self.sampler, self.first, self.far, self.checking, self.traced = sampler, first, far, checking, traced
         self._panels: list[tuple[Sites, Array]] = []  # the ends and weights of the open integrals
         self.divergent: list[int] = []  # rows with a divergent integral
         self._bytes = self._basis_bytes = 0
@@ -55,11 +62,9 @@ class Compiler:
             args = tuple(self._node(arg, sites, rows, readers, outermost) for arg in tree.args)
             return Apply(tree.name, args, takes_root(tree))
         if not outermost:
-            return Constant(as_tensor(self.sampler.value(tree, sites), self.device))
+            return Constant(self.sampler.value(tree, sites))
         value, rounding = self.sampler.with_rounding(tree, sites)
-        return Constant(
-            as_tensor(value, self.device), as_tensor(rounding, self.device) if value.ndim else None
-        )
+        return Constant(value, rounding if value.ndim else None)
 
     def _read(
         self, node: Unknown, sites: Sites, rows: Array, readers: dict[Expr, Reader], outermost: bool
@@ -69,54 +74,99 @@ class Compiler:
             # Every row needs lines of its own, also where it reads a fixed point such as y(0).
             points = [self.sampler.exact(arg, sites) for arg in node.args]
             points = [p._replace(anchor=p.anchor + np.zeros((len(rows), 1))) for p in points]
-            readers[key] = Reader(
-                field.mesh, points, field.terms, node.order, reads_in_lines(node, sites), self.device
-            )
+            readers[key] = Reader(field.mesh, points, field.terms, node.order, reads_in_lines(node, sites))
             self._basis_bytes += readers[key].keep_within(_MOST_BASIS_BYTES - self._basis_bytes)
         unknown = self.sampler.lowered.unknowns.index(node.name)
         local = outermost and node.args == tuple(map(Symbol, self.sampler.lowered.variables))
         trace = jitter = None
         if outermost and len(field.mesh) == 1 and isinstance(node.args[0], Call):
             rate = self.sampler.value(Unknown(node.name, node.args, node.order + 1), sites)
-            jitter = as_tensor(rate * self.sampler.with_rounding(node.args[0], sites)[1], self.device)
+            jitter = rate * self.sampler.with_rounding(node.args[0], sites)[1]
         if self.traced:
             ends, weights = self._panels[-1] if self._panels else (None, np.zeros(0))
             panel_ends = ends and self.sampler.exact(node.args[0], ends)
             trace = Trace(self.sampler.exact(node.args[0], sites), panel_ends or None, weights)
-        return Read(
-            readers[key], unknown, node.order, as_tensor(rows, self.device), outermost, local, trace, jitter
-        )
+        fading = None if local else self._fading(node.args[0], sites, rows)
+        return Read(readers[key], unknown, node.order, rows, outermost, local, trace, jitter, fading)
+
+    def _fading(self, place: Expr, sites: Sites, rows: Array) -> Array | None:
+        row = sites.get(self.sampler.lowered.variables[0])
+        if row is None or self.checking is None or self.checking.rates is None:
+            return None
+        lag = row.beyond(self.sampler.exact(place, sites))
+        return np.asarray(np.exp(-self.checking.rates[rows, None] * np.maximum(lag, 0.0)))
 
     def _integral(self, integral: Integral, sites: Sites, rows: Array, outermost: bool) -> Node:
         owners, shape = flattened(sites)
         count, rows = shape[0] * shape[1], np.repeat(rows, shape[1])
-        rule = self.sampler.rule(integral, owners, count)
-        self.divergent += rows[rule.divergent].tolist()
-        free = np.full(len(rule.panels), holds_unknown(integral.body))
-        if self.first_free and _reads_only_its_variable(integral):
-            middles = rule.nodes.each(lambda part: part[:, part.shape[1] // 2])
-            free &= self.sampler.mesh[0].locate(middles) >= self.first_free
-        terms = rule.weights[~free] * rule.values[~free]
-        fixed = np.bincount(rule.row[~free], terms.sum(axis=1), count).astype(float).reshape(shape)
-        squares = np.bincount(rule.row[~free], (terms**2).sum(axis=1), count) + (rule.doubt / EPS) ** 2
-        if not free.any():
-            rounding = np.abs(fixed) + 2 * np.sqrt(squares).reshape(shape)
-            return Constant(
-                as_tensor(fixed, self.device), as_tensor(rounding, self.device) if outermost else None
+        if not (outermost or self.traced) and (gaps := find_gaps(integral, owners, count, self.sampler)):
+            rule, divergent = (
+                self.sampler.rule(gaps.integral, gaps.sites, len(gaps), over_gaps=True),
+                len(self.divergent),
             )
-        self._bytes += 8 * (1 + _arrays_kept(integral.body)) * int(free.sum()) * rule.weights.shape[1]
+            parts = self._sum(
+                gaps.integral, rule, gaps.sites, np.arange(len(gaps)), (len(gaps), 1), outermost
+            )
+            self.divergent[divergent:] = rows.tolist() if self.divergent[divergent:] else []
+            fading = self._fading(integral.upper, owners, rows)
+            return Running(parts, gaps, rows, shape, None if fading is None else fading.ravel())
+        probes, far = self.checking.probes if self.checking else None, None
+        if self.far and outermost and holds_unknown(integral.body):
+            far = self.far.part(integral, owners, count, self.sampler, self.first, probes)
+        integral, inner = (far.near, far.sites) if far else (integral, owners)
+        return self._sum(
+            integral, self.sampler.rule(integral, inner, count), inner, rows, shape, outermost, far
+        )
+
+    def _sum(
+        self,
+        integral: Integral,
+        rule: Rule,
+        owners: Sites,
+        rows: Array,
+        shape: tuple[int, ...],
+        outermost: bool,
+        far: FarPart | None = None,
+    ) -> Node:
+        self.divergent += rows[rule.divergent].tolist()
+        free, count = np.full(len(rule.panels), holds_unknown(integral.body)), len(rows)
+        if self.first and not self.checking and _reads_only_its_variable(integral):
+            middles = rule.nodes.each(lambda part: part[:, part.shape[1] // 2])
+            free &= self.sampler.mesh[0].locate(middles) >= self.first
+        fixed, rounding = (
+            (far.values, np.hypot(far.rounding, rule.doubt / EPS))
+            if far
+            else (np.zeros(count), rule.doubt / EPS)
+        )
+        if not free.all():
+            terms = rule.weights[~free] * rule.values[~free]
+            fixed = fixed + np.bincount(rule.row[~free], terms.sum(axis=1), count)
+            rounding = np.hypot(rounding, norms_by(rule.row[~free], terms, count))
+            rule = rule.of(free)
+        fixed, rounding = fixed.reshape(shape), rounding.reshape(shape)
+        if not free.any():
+            return Constant(fixed, np.abs(fixed) + 2 * rounding if outermost else None)
+        factor = unknown_factor(integral.body)
+        self._bytes += (
+            8
+            * (1 + _arrays_kept(factor) + bool(self.checking and self.sampler.lowered.causal))
+            * rule.weights.size
+        )
         if self._bytes > _MOST_BYTES:
             raise TooLargeError
-        inside = {**take(owners, rule.row[free]), integral.variable: rule.nodes.each(lambda part: part[free])}
-        ends = place_nodes(rule.panels[free], np.array([-1.0, 1.0]))[0] if self.traced else rule.nodes
-        self._panels.append(({**inside, integral.variable: ends}, rule.weights[free]))
-        body = self._node(integral.body, inside, rows[rule.row[free]], {}, outermost=False)
+        inside = {**take(owners, rule.row), integral.variable: rule.nodes}
+        ends = place_nodes(rule.panels, np.array([-1.0, 1.0]))[0] if self.traced else rule.nodes
+        self._panels.append(({**inside, integral.variable: ends}, rule.weights))
+        body = self._node(factor, inside, rows[rule.row], {}, outermost=False)
         self._panels.pop()
+        continued = outermost and integral.variable != CAPUTO_VARIABLE
+        slopes = (far.slopes, rows) if far and far.slopes else None
         return Sum(
             body,
-            as_tensor(rule.weights[free], self.device),
-            as_tensor(rule.row[free], self.device),
-            as_tensor(fixed, self.device),
-            as_tensor(squares, self.device) if outermost else None,
-            continued=outermost and integral.variable != CAPUTO_VARIABLE,
+            rule.weights * rule.kernel,
+            rule.row,
+            fixed,
+            rounding if outermost else None,
+            continued,
+            slopes,
         )

@@ -1,29 +1,29 @@
 """The linearised equation, factorised: it turns residuals into corrections and rounding into error."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ldnn_cli.basis.interpolation import as_tensor
+from ldnn_cli.basis.field import magnitudes
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.basis.mesh import cell_pieces
+from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.system import System, term_sizes
 
 _SINGULAR = 1e-3  # rounding alone moves the solution by this share of its size
 _LARGEST_SVD = 1000  # about a second, in which neither the time limit nor Ctrl-C is heard
 _COLUMNS_AT_ONCE = 256  # of a larger factorisation, for the same reason
-_LARGEST_WHOLE_LU = 2000
+_LARGEST_WHOLE_LU = _LARGEST_SVD  # which needs the matrix as it was
+_TINY = 1e-6  # of the widest piece
+_SPARSE = 8  # picking out rows and columns pays if they make up less than one part in so many
 
 
-def magnitudes(coefficients: Tensor) -> Tensor:
-    """A bound on each unknown over all cells, from (..., cells, unknowns, terms)."""
-    return coefficients.abs().sum(dim=-1).amax(dim=-2)
-
-
-def random_signs(count: int, rows: int, seed: int) -> Tensor:
-    return as_tensor(np.random.default_rng(seed).choice([-1.0, 1.0], (count, rows)))
+@lru_cache(maxsize=64)
+def random_signs(count: int, rows: int, seed: int) -> Array:
+    return np.asarray(np.random.default_rng(seed).integers(2, size=(count, rows)) * 2.0 - 1)
 
 
 def _factorised(matrix: Tensor, check_time: Callable[[], None]) -> tuple[Tensor, Tensor]:
@@ -32,73 +32,116 @@ def _factorised(matrix: Tensor, check_time: Callable[[], None]) -> tuple[Tensor,
     if size <= _LARGEST_WHOLE_LU:
         factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
         return factors, pivots
-    swaps = []
+    array, swaps = matrix.numpy(), []
     for start in range(0, size, _COLUMNS_AT_ONCE):
         check_time()
         stop = min(start + _COLUMNS_AT_ONCE, size)
-        panel, pivots, _ = torch.linalg.lu_factor_ex(matrix[start:, start:stop])
-        order = list(range(start, size))
+        # What this panel does not touch is left alone, as most is in a differential equation.
+        rows = np.append(np.arange(start, stop), stop + np.flatnonzero(array[stop:, start:stop].any(axis=1)))
+        panel, pivots, _ = torch.linalg.lu_factor_ex(torch.from_numpy(array[rows, start:stop]))
+        order = rows.copy()
         for row, other in enumerate((pivots - 1).tolist()):
-            order[row], order[other] = order[other], order[row]
-        moved = [row for row, source in enumerate(order, start) if row != source]
-        matrix[moved] = matrix[[order[row - start] for row in moved]]
-        matrix[start:, start:stop] = panel
-        matrix[start:stop, stop:] = torch.linalg.solve_triangular(
-            panel[: stop - start], matrix[start:stop, stop:], upper=False, unitriangular=True
+            order[[row, other]] = order[[other, row]]
+        array[rows[order != rows]] = array[order[order != rows]]
+        array[rows, start:stop] = panel.numpy()
+        columns = stop + np.flatnonzero(array[start:stop, stop:].any(axis=0))
+        top = torch.linalg.solve_triangular(
+            panel[: stop - start],
+            torch.from_numpy(array[start:stop, columns]),
+            upper=False,
+            unitriangular=True,
         )
-        matrix[stop:, stop:].addmm_(panel[stop - start :], matrix[start:stop, stop:], alpha=-1)
-        swaps.append(pivots + start)
-    return matrix.mT.contiguous().mT, torch.cat(swaps)
+        array[start:stop, columns] = top.numpy()
+        if _SPARSE * len(rows) * len(columns) < (size - stop) ** 2:
+            array[np.ix_(rows[stop - start :], columns)] -= (panel[stop - start :] @ top).numpy()
+        else:
+            matrix[stop:, stop:].addmm_(matrix[stop:, start:stop], matrix[start:stop, stop:], alpha=-1)
+        swaps.append(rows[pivots.numpy() - 1] + 1)
+    _transpose(array)  # LAPACK solves with columns that are contiguous
+    return matrix.mT, torch.from_numpy(np.concatenate(swaps).astype(np.int32))
+
+
+def _transpose(array: Array) -> None:
+    for start in range(0, len(array), _COLUMNS_AT_ONCE):
+        own = slice(start, start + _COLUMNS_AT_ONCE)
+        across = array[own, start:].copy()
+        array[own, start:] = array[start:, own].T
+        array[start:, own] = across.T
 
 
 class Linearised:
     """`jacobian` is square: (rows, cells, unknowns, terms). `scale` is each unknown's usual size."""
 
-    def __init__(self, system: System, jacobian: Tensor, scale: Tensor) -> None:
+    def __init__(self, system: System, jacobian: Array, scale: Array) -> None:
         self.shape = jacobian.shape[1:]
         self._system = system
-        self.scale = torch.where(scale > 0, scale, scale.max() if scale.any() else 1.0)
-        row_sizes = (
-            torch.maximum(jacobian.amax(dim=3), -jacobian.amin(dim=3)).amax(dim=1) * self.scale
-        ).amax(dim=1)
-        self._has_empty_row = not bool(row_sizes.all())
-        self.finite = bool(row_sizes.isfinite().all())
-        self.row_weights = 1 / torch.where((row_sizes > 1e-300) & row_sizes.isfinite(), row_sizes, 1.0)
-        self._typical = term_sizes(jacobian, self._smooth_function()) * EPS
+        self.scale = np.where(scale > 0, scale, scale.max() if scale.any() else 1.0)
+        row_sizes = (np.maximum(jacobian.max(axis=3), -jacobian.min(axis=3)) * self.scale).max(axis=(1, 2))
+        self._has_empty_row = not row_sizes.all()
+        self.finite = bool(np.isfinite(row_sizes).all())
+        self.row_weights = 1 / np.where((row_sizes > 1e-300) & np.isfinite(row_sizes), row_sizes, 1.0)
         # Rows and columns are scaled in place: the matrix may be most of the memory in use.
-        self._matrix = jacobian.mul_(self.scale[:, None]).flatten(1).mul_(self.row_weights[:, None])
-        self._factors, self._pivots = _factorised(self._matrix, system.check_time)
-        self._factors.diagonal().masked_fill_(self._factors.diagonal() == 0, EPS / 16)
-        self._pseudoinverse: Tensor | None = None
+        jacobian *= self.scale[:, None]
+        self._matrix = jacobian.reshape(len(jacobian), -1)
+        self._weights = self._pivoting_weights(jacobian)
+        self._matrix *= self._weights[:, None]
+        large = len(jacobian) > _LARGEST_WHOLE_LU  # then the factors overwrite it
+        self._typical = self._typical_rounding() if large else None
+        self._factors, self._pivots = _factorised(torch.from_numpy(self._matrix), system.check_time)
+        diagonal = np.einsum("ii->i", self._factors.numpy())
+        diagonal[diagonal == 0] = EPS / 16
+        self._pseudoinverse: Array | None = None
 
-    def _smooth_function(self) -> Tensor:
-        """Coefficients like those of any function that varies on the scale of the domain."""
-        mesh, terms = self._system.field.mesh, self._system.field.terms
+    def _pivoting_weights(self, jacobian: Array) -> Array:
+        """A slope on a tiny piece has tiny coefficients, which must not be found from a row of values."""
+        widths = self._system.field.mesh[0].widths[self._system.first :]
+        if not self._system.carries_slopes or widths.min() > _TINY * widths.max():
+            return self.row_weights
+        varying = (
+            np.maximum(jacobian[..., 1:].max(axis=3), -jacobian[..., 1:].min(axis=3))
+            * (widths / widths.max())[:, None]
+        )
+        sizes = np.maximum(np.abs(jacobian[..., 0]), varying).max(axis=(1, 2))
+        return np.where((sizes > 1e-300) & np.isfinite(sizes), 1 / sizes, 1.0)
+
+    def _typical_rounding(self) -> Array:
+        """In each row, for any function that varies on the scale of the domain."""
+        mesh, terms, first = self._system.field.mesh, self._system.field.terms, self._system.first
         series = np.ones((self.shape[0], 1))
         for axis, pieces in zip(mesh, cell_pieces(mesh), strict=True):
-            share = axis.widths[pieces[self._system.first :], None] / axis.widths[self._system.first :].sum()
+            share = axis.widths[pieces[first:], None] / axis.widths[first:].sum()
             decay = np.cumprod(np.hstack([np.ones_like(share), share / np.arange(2, 2 * terms, 2)]), axis=1)
             series = (series[:, :, None] * decay[:, None, :]).reshape(len(series), -1)
-        return as_tensor(series, self._system.device)[:, None] * self.scale[:, None]
+        smooth = np.repeat(series, self.shape[1], axis=0).ravel()
+        return np.asarray(term_sizes(self._matrix, smooth) * EPS / self._weights)
 
-    def solve(self, residuals: Tensor) -> Tensor:
+    def _inverse_times(self, columns: Array, transposed: bool = False) -> Array:
+        if self._pseudoinverse is not None:
+            return np.asarray((self._pseudoinverse.T if transposed else self._pseudoinverse) @ columns)
+        solved: Tensor = torch.linalg.lu_solve(
+            self._factors, self._pivots, torch.from_numpy(columns), adjoint=transposed
+        )
+        return solved.numpy()
+
+    def solve(self, residuals: Array) -> Array:
         """F'^-1 r as coefficients, for one residual or a stack of them."""
-        right = (residuals * self.row_weights).reshape(-1, len(self.row_weights)).T
-        if self._pseudoinverse is None:
-            solved: Tensor = torch.linalg.lu_solve(self._factors, self._pivots, right)
-        else:
-            solved = self._pseudoinverse @ right
-        return solved.T.reshape(*residuals.shape[:-1], *self.shape) * self.scale[:, None]
+        solved = self._inverse_times((residuals * self._weights).reshape(-1, len(self._weights)).T)
+        return np.asarray(solved.T.reshape(*residuals.shape[:-1], *self.shape) * self.scale[:, None])
 
-    def response(self, noise: Tensor) -> Tensor:
+    def pull_back(self, slopes: Array) -> Array:
+        """From a loss's slope in each coefficient of F'^-1 r to its slope in each row of r."""
+        columns = (slopes * self.scale[:, None]).reshape(-1, 1)
+        return np.asarray(self._inverse_times(columns, transposed=True)[:, 0] * self._weights)
+
+    def response(self, noise: Array) -> Array:
         """How far errors of this size in the rows move each unknown."""
-        signs = random_signs(3, len(noise), seed=0).to(noise.device)
-        return magnitudes(self.solve(signs * noise)).amax(dim=0)
+        return np.asarray(magnitudes(self.solve(random_signs(3, len(noise), seed=0) * noise)).max(axis=0))
 
     def is_singular(self) -> bool:
-        return self._has_empty_row or not bool((self.response(self._typical) < _SINGULAR * self.scale).any())
+        typical = self._typical_rounding() if self._typical is None else self._typical
+        return self._has_empty_row or not (self.response(typical) < _SINGULAR * self.scale).any()
 
     def regularise(self) -> None:
         """From now on solve in the least-squares sense, leaving out what the equation does not fix."""
         if self.finite and len(self._matrix) <= _LARGEST_SVD:
-            self._pseudoinverse = torch.linalg.pinv(self._matrix, rtol=1e-11)
+            self._pseudoinverse = np.linalg.pinv(self._matrix, rcond=1e-11)

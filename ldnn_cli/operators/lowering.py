@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -51,6 +51,10 @@ class Lowered:
     first_kind: tuple[bool, ...]  # for each equation
     causal: bool
     linear: bool
+
+    @cached_property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.domain).all())
 
 
 @lru_cache(maxsize=2)

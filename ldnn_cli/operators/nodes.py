@@ -1,19 +1,22 @@
-"""Operator nodes: torch callables from Legendre coefficients to the values of one subexpression."""
+"""Operator nodes: maps from Legendre coefficients to the values of one subexpression, and their slopes.
 
-import operator
-from collections.abc import Callable
+A call evaluates a node. `pull` then hands the slope of each row with respect to the node's values on to
+its arguments. Each quadrature node feeds one row, so one such pass gives every entry of the Jacobian.
+"""
+
 from dataclasses import dataclass, field
-from functools import cache, reduce
+from functools import cache, cached_property
 from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.broadcasting import filled, norms_by
 from ldnn_cli.basis.interpolation import Reader
 from ldnn_cli.expression.calculus import outer_derivative
-from ldnn_cli.expression.numeric import Array, evaluate
-from ldnn_cli.expression.tree import Call, Number, Symbol
+from ldnn_cli.expression.numeric import Array, evaluate, numpy_function
+from ldnn_cli.expression.tree import COMPARISONS, Call, Expr, Symbol
+from ldnn_cli.quadrature.running import Gaps
 
 # Where an unknown touches zero its approximation overshoots. So the argument of a root counts as zero
 # down to this share of its largest value, and verification checks that the error explains the dip.
@@ -22,41 +25,40 @@ _OVERSHOOT = 0.05
 
 @dataclass
 class Evaluation:
-    """One pass through the nodes. With `taped`, it keeps what the Jacobian and the noise need."""
+    """One pass through the nodes, and what pulling slopes back through them has found."""
 
-    coefficients: Tensor  # (cells, unknowns, terms)
+    coefficients: Array  # (cells, unknowns, terms)
     strength: float = 1.0  # continuation's factor on the integrals
-    taped: bool = False
-    reads: list[tuple["Read", Tensor]] = field(default_factory=list)
-    rounded: list[tuple[Tensor, Tensor]] = field(
-        default_factory=list
-    )  # values and their rounding, in round-offs
-    dips: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # roots, and their arguments' overshoot
-    _values: dict[tuple[int, int], Tensor] = field(default_factory=dict)
+    with_rounding: bool = False
+    tape: dict[Any, Any] = field(default_factory=dict)  # what each node needs for its slopes
+    reads: list[tuple["Read", Array]] = field(default_factory=list)  # each with the slope of its rows
+    far: list[tuple["FarSlopes", Array, Array]] = field(default_factory=list)  # each with its rows too
+    running: list[tuple["Running", Array]] = field(default_factory=list)
+    rounding: Array | float = 0.0  # of the rows, in round-offs, from what holds no unknown
+    overshoot: float = 0.0  # how far the argument of a root dips below zero, relative to its largest value
 
-    def read(self, node: "Read") -> Tensor:
-        key = (id(node.reader), node.unknown)
-        if key not in self._values:
-            self._values[key] = node.reader(self.coefficients[:, node.unknown])
-        if not self.taped:
-            return self._values[key]
-        # Each use is a leaf of its own, so the NaN of a branch not taken spoils no other.
-        leaf = self._values[key].detach().requires_grad_()
-        self.reads.append((node, leaf))
-        return leaf
+    def add_rounding(self, slope: Array, amount: Array) -> None:
+        self.rounding = self.rounding + defined(np.abs(slope * amount))
+
+
+def defined(slope: Array) -> Array:
+    """Zero for NaN, which is what a branch not taken leaves."""
+    undefined = np.isnan(slope)
+    return np.where(undefined, 0.0, slope) if undefined.any() else slope
 
 
 @dataclass(frozen=True, eq=False)
 class Constant:
-    value: Tensor
-    rounding: Tensor | None = None
+    value: Array
+    rounding: Array | None = None
+    varies = False
 
-    def __call__(self, state: Evaluation) -> Tensor:
-        if not state.taped or self.rounding is None:
-            return self.value
-        leaf = self.value.detach().requires_grad_()
-        state.rounded.append((leaf, self.rounding))
-        return leaf
+    def __call__(self, state: Evaluation) -> Array:
+        return self.value
+
+    def pull(self, state: Evaluation, slope: Array) -> None:
+        if self.rounding is not None:
+            state.add_rounding(slope, self.rounding)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,14 +77,24 @@ class Read:
     reader: Reader
     unknown: int
     order: int
-    rows: Tensor  # the equation's row that each line belongs to
+    rows: Array  # the equation's row that each line belongs to
     outermost: bool
     local: bool  # it reads at the row's own point
     trace: Trace | None = None
-    jitter: Tensor | None = None  # how far the rounding of its argument moves it, in round-offs
+    jitter: Array | None = None  # how far the rounding of its argument moves it, in round-offs
+    fading: Array | None = None  # the weight of what it reads in a mode that grows at the row's given rate
+    varies = True
 
-    def __call__(self, state: Evaluation) -> Tensor:
-        return state.read(self)
+    def __call__(self, state: Evaluation) -> Array:
+        key = self.reader, self.unknown
+        if key not in state.tape:
+            state.tape[key] = self.reader(state.coefficients[:, self.unknown])
+        return state.tape[key]  # type: ignore[no-any-return]
+
+    def pull(self, state: Evaluation, slope: Array) -> None:
+        if slope.shape[1] > self.reader.shape[1]:  # it stands still along a panel
+            slope = defined(slope).sum(axis=1, keepdims=True)
+        state.reads.append((self, filled(defined(slope), self.reader.shape)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,15 +103,68 @@ class Apply:
     args: tuple["Node", ...]
     takes_root: bool = False
 
-    def __call__(self, state: Evaluation) -> Tensor:
-        first, *others = (arg(state) for arg in self.args)
-        if not (self.takes_root and first.numel() and (first < 0).any()):
-            return torch_function(self.name)(first, *others)
-        dip = -first.detach() / first.detach().abs().max()
-        value = torch_function(self.name)(first.masked_fill((dip > 0) & (dip <= _OVERSHOOT), 0.0), *others)
-        if state.taped and value.requires_grad:
-            state.dips.append((value, dip))
+    @cached_property
+    def varies(self) -> bool:
+        return any(arg.varies for arg in self.args)
+
+    def __call__(self, state: Evaluation) -> Array:
+        args, dip = [arg(state) for arg in self.args], None
+        if self.takes_root and (args[0] < 0).any():
+            dip = -args[0] / np.abs(args[0]).max()
+            args[0] = np.where((dip > 0) & (dip <= _OVERSHOOT), 0.0, args[0])
+        value: Array = numpy_function(self.name)(*args)
+        state.tape[self] = args, value, dip
         return value
+
+    def pull(self, state: Evaluation, slope: Array) -> None:
+        args, value, dip = state.tape[self]
+        if self.name in (*COMPARISONS, "sign"):
+            return
+        if dip is not None:
+            state.overshoot = max(state.overshoot, float((dip * (slope != 0)).max()))
+        for index, arg in enumerate(self.args):
+            if arg.varies or (
+                state.with_rounding and not (isinstance(arg, Constant) and arg.rounding is None)
+            ):
+                passed = _passed_on(self.name, index, slope, args, value)
+                arg.pull(state, passed if dip is None else np.where(dip > 0, 0.0, passed))
+
+
+def _passed_on(name: str, index: int, slope: Array, args: list[Array], value: Array) -> Any:
+    """`slope` times the derivative of a function's `value` by one of its arguments."""
+    first, last = args[0], args[-1]
+    match name:
+        case "+":
+            return slope
+        case "neg":
+            return -slope
+        case "*":
+            return slope * args[1 - index]
+        case "/":
+            return -slope * (value / last) if index else slope / last
+        case "**":
+            return slope * (value * np.log(first) if index else last * numpy_function(name)(first, last - 1))
+        case "exp":
+            return slope * value
+        case "where":
+            return np.where((first != 0) == (index == 1), slope, 0.0) * bool(index)
+        case "min" | "max":
+            return np.where(((first < last) == (name == "min")) != bool(index), slope, 0.0)
+    return slope * evaluate(_derivative(name, len(args)), {"n": first, "u": last})
+
+
+@cache
+def _derivative(name: str, arguments: int) -> Expr:
+    return outer_derivative(Call(name, (Symbol("n"), Symbol("u"))[-arguments:]))
+
+
+@dataclass(frozen=True, eq=False)
+class FarSlopes:
+    """How the compressed part of an integral depends on the past, for each row."""
+
+    handed_on: Array  # (rows, probes)
+    couplings: list[tuple[int, int, Array, Array]]  # unknown, order, summed slopes and summed magnitudes
+    lags: Array  # the least distance from it
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,64 +172,54 @@ class Sum:
     """An integral: weighted sums over panels, added to the part that can no longer change."""
 
     body: "Node"
-    weights: Tensor  # (panels, nodes)
-    owners: Tensor  # (panels,)
-    fixed: Tensor  # shaped as the result
-    fixed_squares: Tensor | None  # squared rounding of the fixed part; None within another integral
+    weights: Array  # (panels, nodes), times the integrand's known factor
+    owners: Array  # (panels,)
+    fixed: Array  # shaped as the result
+    fixed_rounding: Array | None  # the rounding of the fixed part; None within another integral
     continued: bool
+    far: tuple[FarSlopes, Array] | None = None  # with the equation's rows
+    varies = True
 
-    def __call__(self, state: Evaluation) -> Tensor:
+    def by_owner(self, terms: Array) -> Array:
+        return np.bincount(self.owners, terms.sum(axis=1), self.fixed.size).reshape(self.fixed.shape)
+
+    def __call__(self, state: Evaluation) -> Array:
         terms = self.body(state) * self.weights
-        total = self.fixed.view(-1, 1).index_add(0, self.owners, terms.sum(dim=1, keepdim=True))
-        total = total if self.fixed.shape[1] == 1 else total.view_as(self.fixed)
-        if state.taped and self.fixed_squares is not None and total.requires_grad:
-            squares = self.fixed_squares.index_add(0, self.owners, terms.detach().square().sum(dim=1))
-            state.rounded.append((total, 2 * squares.sqrt().view_as(total) + total.detach().abs()))
-        return total * state.strength if self.continued and state.strength != 1 else total
+        total = self.fixed + self.by_owner(terms)
+        if state.with_rounding and self.fixed_rounding is not None:
+            own = norms_by(self.owners, terms, total.size).reshape(total.shape)
+            state.tape[self] = 2 * np.hypot(self.fixed_rounding, own) + np.abs(total)
+        return np.asarray(total * state.strength if self.continued and state.strength != 1 else total)
+
+    def pull(self, state: Evaluation, slope: Array) -> None:
+        slope = slope * state.strength if self.continued and state.strength != 1 else slope
+        if self in state.tape:
+            state.add_rounding(slope, state.tape[self])
+        if self.far:
+            state.far.append((*self.far, filled(defined(slope), self.fixed.shape)[:, 0]))
+        self.body.pull(state, filled(slope, self.fixed.shape).reshape(-1, 1)[self.owners] * self.weights)
 
 
-Node = Constant | Read | Apply | Sum
+@dataclass(frozen=True, eq=False)
+class Running:
+    """An inner integral, as the running sum of the integrals over the gaps between its upper limits."""
+
+    parts: "Node"  # its rows are the gaps
+    gaps: Gaps
+    rows: Array  # the equation's row for each upper limit
+    shape: tuple[int, ...]
+    fading: Array | None  # as for a `Read` at those limits
+    varies = True
+
+    def __call__(self, state: Evaluation) -> Array:
+        return self.gaps.summed(self.parts(state)).reshape(self.shape)
+
+    def pull(self, state: Evaluation, slope: Array) -> None:
+        slope = filled(defined(slope), self.shape).ravel()
+        if state.with_rounding:  # each gap feeds many rows, so the Jacobian takes a second step
+            state.running.append((self, slope))
+        else:
+            self.parts.pull(state, np.bincount(self.gaps.last, slope)[::-1].cumsum()[::-1, None])
 
 
-def _comparison(test: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
-    return lambda a, b: test(a, b).double().masked_fill(a.isnan() | b.isnan(), torch.nan)
-
-
-_OPERATORS: dict[str, Callable[..., Tensor]] = {
-    "+": lambda *terms: reduce(operator.add, terms),
-    "*": operator.mul,
-    "/": operator.truediv,
-    "**": lambda base, power: base ** (power if power.ndim else power.item()),
-    "min": torch.minimum,
-    "max": torch.maximum,
-    "where": lambda test, a, b: torch.where(test != 0, a, b).masked_fill(test.isnan(), torch.nan),
-    "sign": lambda u: torch.sign(u).masked_fill(u.isnan(), torch.nan),
-    "erfcx": torch.special.erfcx,
-    **{
-        sign: _comparison(getattr(torch, name))
-        for sign, name in {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}.items()
-    },
-}
-
-
-class _Special(torch.autograd.Function):
-    """SciPy's function with the language's derivative: torch's Bessel functions have no gradient."""
-
-    @staticmethod
-    def forward(ctx: Any, name: str, *args: Tensor) -> Tensor:
-        ctx.tree = Call(name, (*(Number(order.item()) for order in args[:-1]), Symbol("u")))
-        ctx.values = {"u": args[-1].detach().cpu().numpy()}
-        return args[-1].new_tensor(evaluate(ctx.tree, ctx.values))
-
-    @staticmethod
-    def backward(ctx: Any, *outputs: Tensor) -> tuple[Tensor | None, ...]:
-        slope = outputs[0].new_tensor(evaluate(outer_derivative(ctx.tree), ctx.values))
-        return *[None] * len(ctx.tree.args), outputs[0] * slope
-
-
-@cache
-def torch_function(name: str) -> Callable[..., Tensor]:
-    if name.startswith("bessel") or name.endswith("gamma"):
-        return lambda *args: _Special.apply(name, *args)  # type: ignore[no-untyped-call]
-    function: Callable[..., Tensor] = _OPERATORS.get(name) or getattr(torch, name)
-    return function
+Node = Constant | Read | Apply | Sum | Running

@@ -3,12 +3,13 @@
 import math
 import time
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ldnn_cli.basis import anchored
 from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.field import Field, ripple
 from ldnn_cli.basis.mesh import Mesh, cell_count
 from ldnn_cli.enclosure import pieces
@@ -30,6 +31,7 @@ from ldnn_cli.expression.tree import (
 )
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.quadrature.rule import Fineness, Rule, build_rule
+from ldnn_cli.quadrature.running import GAP_NODES, find_gaps, is_running
 
 ROUGH_KNOT = 1e-13  # a spline's knot is worth a cut above this roughness
 BLOCK_NODES = 250_000  # rows are integrated in blocks of about this many quadrature nodes
@@ -52,15 +54,27 @@ def reads_in_lines(node: Unknown, sites: Sites) -> bool:
     return all(slope(arg, innermost) is not None for arg in node.args)
 
 
-def _depth(tree: Expr) -> int:
-    return isinstance(tree, Integral) + max(map(_depth, children(tree)), default=0)
+@lru_cache(maxsize=1024)
+def _nodes_a_row(tree: Expr, along: float, may_run: bool, nested: bool = False) -> float:
+    """If each integral has so many, except for nested ones that are running sums."""
+    own = (
+        1.0
+        if not isinstance(tree, Integral)
+        else GAP_NODES
+        if may_run and nested and is_running(tree)
+        else along
+    )
+    inner = (
+        _nodes_a_row(child, along, may_run, nested or isinstance(tree, Integral)) for child in children(tree)
+    )
+    return own * max(inner, default=1.0)
 
 
 def flattened(sites: Sites) -> tuple[dict[str, Anchored], tuple[int, ...]]:
     """Sites as one row a point, ready to own an integral each, and the shape they had."""
-    shape = np.broadcast_shapes((1, 1), *(np.shape(part) for point in sites.values() for part in point))
+    shape = np.broadcast(np.empty((1, 1)), *(part for point in sites.values() for part in point)).shape
     rows = {
-        name: point.settled().each(lambda part: np.broadcast_to(part, shape).reshape(-1, 1))
+        name: point.settled().each(lambda part: filled(part, shape).reshape(-1, 1))
         for name, point in sites.items()
     }
     return rows, shape
@@ -85,6 +99,12 @@ class Sampler:
         rough = function.points[function.roughness > ROUGH_KNOT]
         return Anchored(rough[None, :: 1 + len(rough) // 2048])
 
+    def foci(self, owner: int | str) -> Anchored | None:
+        """Those of the logarithmic pieces along an axis, as (1, k)."""
+        if isinstance(owner, str) or self.mesh[owner].affine:
+            return None
+        return Anchored(*self.mesh[owner].distinct_foci[:, None]).settled()
+
     def nudged(self, share: float) -> "Sampler":
         """With the unknowns bent on each piece by this share of their size there."""
         coefficients = self.field.coefficients
@@ -107,19 +127,32 @@ class Sampler:
         if time.perf_counter() > self.deadline:
             raise TimeoutError
 
-    def rows_at_once(self, tree: Expr) -> int:
-        """So many that their quadrature nodes fill a block, if no panel needs halving."""
-        along = (cell_count(self.mesh) ** (1 / len(self.mesh)) + 1) * self.fineness.nodes
-        return max(1, int(BLOCK_NODES / along ** _depth(tree)))
+    def rows_at_once(self, tree: Expr, pieces: float | None = None) -> int:
+        """So many that their quadrature nodes over these pieces fill a block, if no panel needs halving."""
+        along = ((pieces or cell_count(self.mesh) ** (1 / len(self.mesh))) + 1) * self.fineness.nodes
+        return max(1, int(BLOCK_NODES / _nodes_a_row(tree, along, len(self.mesh) == 1)))
 
-    def rule(self, integral: Integral, rows: Sites, count: int) -> Rule:
-        return build_rule(integral, rows, count, self, self.fineness)
+    def rule(self, integral: Integral, rows: Sites, count: int, over_gaps: bool = False) -> Rule:
+        return build_rule(
+            integral,
+            rows,
+            count,
+            self,
+            replace(self.fineness, nodes=GAP_NODES) if over_gaps else self.fineness,
+        )
 
     def _integrals(self, integral: Integral, sites: Sites) -> Array:
         rows, shape = flattened(sites)
         count = shape[0] * shape[1]
-        blocks = np.array_split(np.arange(count), -(-count // self.rows_at_once(integral)) or 1)
-        parts = [self.rule(integral, take(rows, block), len(block)).integrals() for block in blocks]
+        if gaps := find_gaps(integral, rows, count, self):
+            return gaps.summed(
+                self.rule(gaps.integral, gaps.sites, len(gaps), over_gaps=True).integrals()
+            ).reshape(shape)
+        size = self.rows_at_once(integral)
+        blocks = (slice(start, min(start + size, count)) for start in range(0, max(count, 1), size))
+        parts = [
+            self.rule(integral, take(rows, block), block.stop - block.start).integrals() for block in blocks
+        ]
         return np.concatenate(parts).reshape(shape)
 
     def value(self, tree: Expr, sites: Sites) -> Array:
@@ -131,6 +164,7 @@ class Sampler:
             case Sampled(name, arg, order):
                 return self.lowered.functions[name](self.value(arg, sites), order)
             case Unknown(name, args, order):
+                self.check_time()
                 points = [self.exact(arg, sites) for arg in args]
                 return self.field.read(
                     self.lowered.unknowns.index(name), points, order, reads_in_lines(tree, sites)

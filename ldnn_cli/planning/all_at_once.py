@@ -5,22 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.field import Field, relative
 from ldnn_cli.basis.mesh import Axis, Mesh, cell_count, cell_pieces
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.planning.diagnosis import at_a_point, is_hopeless
 from ldnn_cli.planning.planner import AT_A_SINGULAR_POINT, Candidate, Stop, failure, unverified
-from ldnn_cli.planning.refinement import WIDTHS, at_a_point, is_hopeless, relative, wider
-from ldnn_cli.planning.subdivision import Subdivider, divided
+from ldnn_cli.planning.spectrum import GOOD_START, WIDTHS, plain_misses, wider
+from ldnn_cli.planning.subdivision import Subdivider, divided, rough_pieces
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import Window, too_large
 from ldnn_cli.verification.estimate import Check
-from ldnn_cli.verification.half_line import FARTHEST
 
 _AIM = 1 / 30  # of the tolerance, for each piece's defect
 _MOST_FAILURES = 3
+_MOST_PREVIEWS = 6  # refinements that are not verified first
+_TELLING_DEFECT = 0.3
 _PATIENCE = 12  # rounds that do not halve the estimate
 
 
@@ -28,7 +30,11 @@ class AllAtOnce:
     def __init__(
         self, lowered: Lowered, settings: Settings, shape: Architecture, edges: Sequence[Array]
     ) -> None:
-        self.lowered, self.settings, self._subdivider = lowered, settings, Subdivider(lowered, edges)
+        self.lowered, self.settings, self._subdivider = (
+            lowered,
+            settings,
+            Subdivider(lowered, edges),
+        )
         mesh = self._subdivider.first_mesh()
         if too_large(shape, cell_count(mesh)) and settings.adapt:
             shape = replace(shape, width=min(shape.width, WIDTHS[shape.variables][0]))
@@ -38,13 +44,38 @@ class AllAtOnce:
         self.stop: Stop | None = None
         self._best: Candidate | None = None
         self._failures: list[Stop] = []
-        self._rounds = self._idle = 0
+        self._rounds = self._idle = self._previews = 0
         self._first_size: Array | None = None
         self._tried_smaller = self._tried_wider = False
 
     def candidate(self) -> Candidate:
         assert self._best is not None
         return self._best
+
+    def preview(self, trained: Trained) -> Trained | None:
+        window, tolerance = self.window, self.settings.tolerance
+        assert window is not None
+        if self._previews >= _MOST_PREVIEWS or not (self.settings.adapt and self.lowered.bounded):
+            return trained
+        scale = trained.sizes.max(axis=0)
+        misses = plain_misses(trained, scale, np.array(_AIM * tolerance))
+        worst = max((spectrum.defect for spectrum in misses.values()), default=0.0)
+        if not tolerance < worst < _TELLING_DEFECT:
+            return trained
+        field, shape = Field(window.mesh, trained.corrected), window.architecture
+        rough = {(0, cell): spectrum for cell, spectrum in misses.items()}
+        mesh, width = self._subdivider.refined(field, rough, _AIM * tolerance, shape, [np.zeros(0)])
+        same = cell_count(mesh) == cell_count(window.mesh) and width == shape.width
+        if same or not self._fits(mesh, shape := replace(shape, width=width)):
+            return trained
+        self._previews += 1
+        self._first_size = scale if self._first_size is None else self._first_size
+        self._best = self._best or unverified(trained, window.mesh)
+        self.window = Window(mesh, shape, warm=field if worst < GOOD_START else None)
+        return None
+
+    def _fits(self, mesh: Mesh, shape: Architecture) -> bool:
+        return not too_large(shape, cell_count(mesh)) and cell_count(mesh) <= self.settings.max_pieces
 
     def review(self, trained: Trained, check: Check | None) -> None:
         window = self.window
@@ -70,7 +101,7 @@ class AllAtOnce:
         self.window, self.stop = None, stop
 
     def _go_on(self, mesh: Mesh, shape: Architecture, warm: Field | None, otherwise: Stop) -> None:
-        if too_large(shape, cell_count(mesh)) or cell_count(mesh) > self.settings.max_pieces:
+        if not self._fits(mesh, shape):
             self._finish(otherwise)
         else:
             self.window = Window(mesh, shape, warm=warm)
@@ -99,7 +130,7 @@ class AllAtOnce:
         rounding, unsettled = (relative(part, scale).max() for part in (check.rounding, check.unsettled))
         error = relative(check.error, scale).max()
         resolved = defects.max() < tolerance and 30 * max(defects.max(), rounding) < error < np.inf
-        if resolved and not np.isfinite(self.lowered.domain).all():
+        if resolved and not self.lowered.bounded:
             unsettled = max(unsettled, error)  # the integrals still feel where the pieces end
         blame, hopeless = self._blame(window, check, defects, rounding, unsettled)
         endless = (
@@ -122,7 +153,7 @@ class AllAtOnce:
         ):
             return self._finish(Stop("training"))
         field = Field(window.mesh, check.network)
-        warm = field if defects.max() < 1e-2 else None
+        warm = field if defects.max() < GOOD_START else None
         target = min(_AIM * tolerance, defects.max() / 10) if unsettled < tolerance / 3 else _AIM * tolerance
         # While the solution still drifts, the end of the last piece bends it; extend before chasing digits.
         target = max(target, min(1e-3 * unsettled, 1e-4), 1e-2 * min(rounding, 1e-8))
@@ -131,16 +162,18 @@ class AllAtOnce:
         strained = (check.modes.strain > 1) & (defects <= target)
         symptoms = np.where(strained[..., None], check.modes.series, check.symptom)
         defects = np.where(strained, 2 * check.modes.strain * target, defects)
-        mesh, width = self._subdivider.refined(field, symptoms, defects, target, shape, check.cuts)
+        mesh, width = self._subdivider.refined(
+            field, rough_pieces(window.mesh, symptoms, defects, target, shape), target, shape, check.cuts
+        )
         halved = divided(window.mesh, 2, check.modes.hiding)
         mesh = [
             new if len(new) > len(old) else other
             for new, old, other in zip(mesh, window.mesh, halved, strict=True)
         ]
         if unsettled > tolerance / 3:
-            mesh = [self._subdivider.extended(mesh[0], 1 + self._rounds // 3, check.beyond.reaches)]
-            if np.abs(mesh[0].anchors).max() > FARTHEST:
+            if (longer := self._subdivider.extended(mesh[0], check.beyond, unsettled / tolerance)) is None:
                 return self._finish(blame)
+            mesh = [longer]
         if cell_count(mesh) > cell_count(window.mesh) or width != shape.width:
             too_many = replace(blame, cause="size") if blame.cause == "unresolved" else blame
             return self._go_on(mesh, replace(shape, width=width), warm, too_many)
@@ -166,7 +199,7 @@ class AllAtOnce:
         )
         axis, piece = window.mesh[0], cell_pieces(window.mesh)[0][cell]
         where, tolerance = sum(axis.edge(piece)) + axis.widths[piece] / 2, self.settings.tolerance
-        beside = axis.widths.max() if np.isfinite(self.lowered.domain).all() else 1.0
+        beside = axis.widths.max() if self.lowered.bounded else 1.0
         if is_hopeless(axis.widths[piece] / beside, defects.max()) and unsettled < 1e-3:
             return at_a_point(self._first_size, check.size[cell], where), True
         if unsettled > max(tolerance / 3, rounding):

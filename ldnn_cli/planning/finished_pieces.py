@@ -4,91 +4,99 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldnn_cli.basis.field import resized
-from ldnn_cli.basis.mesh import Axis, Edge
+from ldnn_cli.basis.field import relative, resized
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN, joined
+from ldnn_cli.planning.pieces import Piece, axis_of
 from ldnn_cli.planning.planner import Candidate
-from ldnn_cli.planning.refinement import relative
 from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import Past
 from ldnn_cli.verification.estimate import Check
 
+_DIP = 100.0  # the factor by which an unknown falls and rises again
+_CROWDED, _CALM = (
+    1e-6,
+    1e-3,
+)  # of the longest piece: one that has shrunk to nothing, and one that has not begun to
+
 
 @dataclass(frozen=True)
-class _Piece:
-    network: LDNN
+class _Record:
     size: Array
     error: Array
     rounding: Array
-    residual: float
 
 
 class FinishedPieces:
     def __init__(self, start: float, unknowns: int) -> None:
-        self.edges: list[Edge] = [(start, 0.0)]
+        self.pieces: list[Piece] = []
         self.past: Past | None = None
+        self.end = start
         self.size = np.zeros(unknowns)  # each unknown's largest magnitude so far
-        self._pieces: list[_Piece] = []
-        self._unsettled = np.zeros(unknowns)
+        self._records: list[_Record] = []
+        self._networks: dict[LDNN, int] = {}  # each with the number of its pieces that were accepted
+        self._unsettled, self._residual = np.zeros(unknowns), 0.0
 
     def __len__(self) -> int:
-        return len(self._pieces)
-
-    @property
-    def end(self) -> float:
-        return sum(self.edges[-1])
+        return len(self.pieces)
 
     @property
     def last_size(self) -> Array:
-        return self._pieces[-1].size
+        return self._records[-1].size
 
-    def append(self, right: Edge, trained: Trained, check: Check) -> None:
-        self.edges.append(right)
-        self._pieces.append(
-            _Piece(trained.network, check.size[0], check.error[0], check.rounding[0], check.residual)
+    def append(self, piece: Piece, trained: Trained, check: Check, cell: int) -> None:
+        self.pieces.append(piece)
+        self._records.append(_Record(check.size[cell], check.error[cell], check.rounding[cell]))
+        self._networks[trained.network], self.end = cell + 1, sum(piece.right)
+        self.size, self._unsettled = np.maximum(self.size, check.size[cell]), check.unsettled
+        self._residual, own = max(self._residual, check.residual), slice(cell, cell + 1)
+        new = Past(
+            trained.corrected[own], check.reference[own], check.probes[:, own], check.error[cell].max()
         )
-        self.size, self._unsettled = np.maximum(self.size, check.size[0]), check.unsettled
-        new, old = Past(trained.corrected, check.reference, check.probes, check.error.max()), self.past
 
         def extended(before: Array, piece: Array) -> Array:
             return np.concatenate([resized(before, piece.shape[-1], 1), piece], axis=-3)
 
-        if old is not None:
+        if (old := self.past) is not None:
             chains = extended(old.trained, new.trained), extended(old.reference, new.reference)
-            new = Past(*chains, extended(old.probes, new.probes), max(old.error, new.error))
+            new = Past(
+                *chains,
+                extended(old.probes, new.probes),
+                max(old.error, new.error),
+                old.far_trained,
+                old.far_reference,
+            )
         self.past = new
 
+    def errors(self) -> Array:
+        return relative(
+            np.max([record.error for record in self._records], axis=0) + self._unsettled, self.size
+        )
+
     def candidate(self, complete: bool) -> Candidate:
-        errors = relative(
-            np.max([piece.error for piece in self._pieces], axis=0) + self._unsettled, self.size
-        )
-        network = joined([piece.network for piece in self._pieces])
-        return Candidate(
-            network, [Axis.of(self.edges)], errors, max(piece.residual for piece in self._pieces), complete
-        )
+        network = joined(list(self._networks.items()))
+        return Candidate(network, [axis_of(self.pieces)], self.errors(), self._residual, complete)
 
     def rounding(self) -> float:
-        return float(relative(np.max([piece.rounding for piece in self._pieces], axis=0), self.size).max())
+        return float(relative(np.max([record.rounding for record in self._records], axis=0), self.size).max())
 
     def worst_place(self) -> float:
-        return sum(
-            self.edges[int(np.argmax([relative(piece.error, self.size).max() for piece in self._pieces]))]
-        )
+        errors = [relative(record.error, self.size).max() for record in self._records]
+        return sum(self.pieces[int(np.argmax(errors))].left)
 
     def dips(self) -> bool:
         """Whether some unknown fell by orders of magnitude, and it or its error rose again."""
-        sizes = np.array([piece.size + piece.error for piece in self._pieces])
+        sizes = np.array([record.size + record.error for record in self._records])
         before, after = np.maximum.accumulate(sizes), np.maximum.accumulate(sizes[::-1])[::-1]
-        return bool(np.any(np.minimum(before, after) > 100 * sizes))
+        return bool(np.any(np.minimum(before, after) > _DIP * sizes))
 
     def is_crowded(self) -> bool:
         """Whether the pieces have shrunk to nothing, as they do on the way into a singular point."""
-        widths = Axis.of(self.edges).widths
-        return bool(widths[-1] < 1e-6 * widths.max())
+        return self.pieces[-1].length < _CROWDED * max(piece.length for piece in self.pieces)
 
     def blows_up(self, growth: float) -> bool:
         """Whether an unknown has grown by this factor while the pieces shrank to nothing."""
-        sizes, widths = np.array([piece.size for piece in self._pieces]), Axis.of(self.edges).widths
-        calm = sizes[widths > 1e-3 * widths.max()].max(axis=0)
-        return bool(self.is_crowded() and np.any(sizes[-1] > growth * calm))
+        if not self.is_crowded():
+            return False
+        sizes, lengths = np.array([record.size for record in self._records]), axis_of(self.pieces).widths
+        return bool(np.any(sizes[-1] > growth * sizes[lengths > _CALM * lengths.max()].max(axis=0)))

@@ -1,45 +1,52 @@
-"""The planner for Volterra problems: one piece at a time from the left, each on the finished ones."""
+"""The planner for Volterra problems: piece by piece from the left, each on the finished ones.
+
+It only keeps the books. The rules are in `step_size`, `care`, `grading` and `diagnosis`.
+"""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.field import Field, relative, tail
 from ldnn_cli.basis.legendre import inspection
-from ldnn_cli.basis.mesh import Axis, Edge, gap
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.breakpoints import finite_part
 from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.planning import care, diagnosis, step_size
+from ldnn_cli.planning.care import Care, Pass
+from ldnn_cli.planning.cuts import brief_switches, known_cuts
+from ldnn_cli.planning.events import Rests, Switches, distance_to_blow_up
 from ldnn_cli.planning.finished_pieces import FinishedPieces
-from ldnn_cli.planning.planner import AT_A_SINGULAR_POINT, Candidate, Stop, failure, unverified
-from ldnn_cli.planning.refinement import (
-    SINGULAR_FALL,
-    WIDTHS,
-    Spectrum,
-    at_a_point,
-    brief_switches,
-    is_hopeless,
-    known_cuts,
-    relative,
-    wider,
-)
-from ldnn_cli.planning.stepping import Stepper
+from ldnn_cli.planning.grading import Grader
+from ldnn_cli.planning.pieces import FARTHEST, Piece, axis_of
+from ldnn_cli.planning.planner import AT_A_SINGULAR_POINT, Candidate, Cause, Stop, failure, unverified
+from ldnn_cli.planning.route import Route
+from ldnn_cli.planning.spectrum import GOOD_START, Spectrum, plain_misses, wider, width_for_a_ladder
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import Window, too_large
 from ldnn_cli.verification.estimate import Check
-from ldnn_cli.verification.half_line import FARTHEST
 
-_AIM = 1e-3  # of the tolerance, for each piece's defect: it may grow on the way
-_AIM_AT_SINGULARITY = 3e-2  # there each digit costs pieces, and the defect is too narrow to carry far
-_TIGHTEST_AIM = 1e-15
-_MOSTLY = 20  # an error this many times its rounding has another cause
-_MOST_PASSES = 4
-_FEATURE_SHARE = 0.03
+_FIRST_REACH = 4.0  # of the first attempt on a half-line
+_THOROUGH_AFTER = (3, 6)  # failures in a row, after which other starts and continuation are tried
+_MOST_FAILURES, _MOST_DIVERGENT = 12, 2
+_FAILURES_WHILE_HELD = 1
 _MOST_UNSETTLED_PIECES = 150
-_LARGEST_VALUE = 1e280  # beyond this and its inverse, products and rounding errors leave the floats
+_SETTLED = 0.1  # of the tolerance
+_USABLE_DEFECT = 1e-3  # a piece that cannot be improved is accepted up to this
+_TELLING_DEFECT = 0.3  # an attempt with less shows how large the solution is going to be
+_FEATURE_SHARE = 0.03  # of a spot check's response, which overstates a feature's height at worst
+_PROMISING = 1.2  # a need this far beyond a new width is worth trying with it, as the need is only estimated
+_ROUGH_FALL = 300.0  # coefficients that fall by less may have a rough spot within the piece
+_NOISE_SHRINKAGE, _LOUDEST_NOISE = 1e-3, 1e-5  # a defect below that which outlasts this shrinking is noise
+_SWAMPED, _INHERITED = (
+    0.03,
+    100.0,
+)  # an error this share of the solution, and this many times its own rounding
+_STEADY_GROWTH = 10.0  # across one piece; then more such pieces are likely to follow
+_SHARE_FOR_ROUNDING = 0.5
 
 
 @dataclass
@@ -50,7 +57,23 @@ class _Retries:
     first_miss: tuple[float, float] | None = None  # length and defect
     first_size: Array | None = None
     rounding: float = math.inf
-    outgrown: bool = False
+    troubled: bool = False  # then pieces are tried one at a time, and the next grows little
+
+
+class _March:
+    """The state of one pass."""
+
+    def __init__(self, lowered: Lowered, edges: Array) -> None:
+        start, end = lowered.domain[0]
+        self.finished = FinishedPieces(start, len(lowered.unknowns))
+        self.route = Route(
+            start, [*edges, min(end, FARTHEST)], finite_part(start, end, _FIRST_REACH)[1] - start
+        )
+        self.grader = Grader(lowered, 0, [start, *edges, end])
+        self.retries, self.rests, self.switches = _Retries(), Rests(), Switches(lowered)
+        self.noise = self.tolerated_rounding = 0.0  # floors that shorter pieces have failed to lower
+        self.possible_lengths: list[float] = []  # of the affine pieces since the last landmark
+        self.complete = False
 
 
 class Marching:
@@ -59,269 +82,373 @@ class Marching:
         self.start, self.end = lowered.domain[0]
         self.window: Window | None = None
         self.stop: Stop | None = None
-        self._passes: list[tuple[float, float]] = []  # the tightening of the aim in each, and its estimate
-        self._tightening = 1.0
+        self._care, self._passes = Care(settings.tolerance), list[Pass]()
         self._expected = np.zeros(shape.unknowns)  # the solution's size, from rough looks ahead
+        self._first_width = shape.width
         self._best: Candidate | None = None
-        self._singular_start = self._keeps_small_values = False
-        self._begin()
-
-    def _begin(self) -> None:
-        self._finished = FinishedPieces(self.start, self.shape.unknowns)
-        first_step = finite_part(self.start, self.end, 4.0)[1] - self.start
-        self._stepper = Stepper(self.start, [*self.edges, min(self.end, FARTHEST)], first_step)
-        self._retries, self._complete = _Retries(), False
-        self._noise = self._tolerated_rounding = 0.0
+        self._march = _March(lowered, edges)
         self._plan()
 
-    def _plan(self, warm: Field | None = None) -> None:
-        mesh = [Axis.of([*self._finished.edges, self._stepper.next_edge()])]
+    def candidate(self) -> Candidate:
+        march = self._march
+        candidates = [march.finished.candidate(march.complete)] if march.finished else []
+        return min(filter(None, [*candidates, self._best]), key=lambda candidate: candidate.estimate)
+
+    def _plan(self, warm: Field | None = None, count: int | None = None) -> None:
+        march = self._march
+        held = march.switches.held()
+        self._pieces = march.route.next_pieces()[: 1 if march.retries.troubled or held else count]
+        mesh = [axis_of(march.finished.pieces + self._pieces)]
+        thorough = march.retries.failures in _THOROUGH_AFTER
         self.window = Window(
-            mesh, self.shape, self._finished.past, warm, thorough=self._retries.failures in (3, 6)
+            mesh, self.shape, march.finished.past, warm, thorough, march.rests.levels(), held
         )
 
     def _finish(self, stop: Stop | None) -> None:
         self.window, self.stop = None, stop
 
-    def candidate(self) -> Candidate:
-        candidates = [self._finished.candidate(self._complete)] if self._finished else []
-        return min(filter(None, [*candidates, self._best]), key=lambda candidate: candidate.estimate)
-
-    def review(self, trained: Trained, check: Check | None) -> None:
+    def _field(self, coefficients: Array) -> Field:
         assert self.window is not None
-        window, right, failed = self.window, self.window.mesh[0].edge(-1), failure(trained, check)
-        may_be_barred = not (failed or self.lowered.linear)
-        if (
-            check
-            and may_be_barred
-            and (cuts := brief_switches(self.lowered, self._field(check), len(self._finished)))
-        ):
-            self._best = self._best or unverified(trained, window.mesh, complete=False)
-            self._stepper.cut(right, cuts)
-            return self._plan()
-        if not self._finished:  # until a piece is finished, an attempt is the best answer there is
-            attempt = unverified(trained, window.mesh, sum(right) == self.end)
-            if check and not failed:
-                errors = relative(check.error[0] + check.unsettled, check.size[0])
-                attempt = replace(attempt, errors=errors, residual=check.residual)
+        past = self.window.past
+        return self.window.field(past.trained if past else None, coefficients, coefficients.shape[-1])
+
+    def _yardstick(self, size: Array) -> Array:
+        return self._care.yardstick(size, np.maximum(self._march.finished.size, self._expected))
+
+    def _target(self, piece: Piece) -> float:
+        route = self._march.route
+        return max(self._care.target(route.is_rung(piece), route.is_last(piece)), self._march.noise)
+
+    def preview(self, trained: Trained) -> Trained | None:
+        sizes = trained.sizes
+        targets = np.array([self._target(piece) for piece in self._pieces])
+        misses = plain_misses(
+            trained, self._yardstick(sizes if self._care.keeps_small_values else sizes.max(axis=0)), targets
+        )
+        field = self._field(trained.corrected)
+        self._remember(unverified(trained, field.mesh, self._reaches_the_end()))
+        if not misses:
+            return None if self._looks_for_a_switch(trained, field, targets[0]) else trained
+        cell, spectrum = next(iter(misses.items()))
+        if cell and not self._widen(max(misses[k].width_for(targets[k]) for k in misses)):
+            if self._pieces[cell].focus:
+                self._march.route.split(self._pieces[cell])
+            self._plan(count=cell)
+            return trained.leading(cell)
+        if cell or self._improve(self._pieces[0], spectrum, sizes[0], field, np.zeros(0)):
+            if spectrum.defect < _TELLING_DEFECT:
+                self._expected = np.maximum(self._expected, sizes.max(axis=0))
+            self._plan(field if spectrum.defect < GOOD_START else None)
+            return None
+        return trained
+
+    def _reaches_the_end(self) -> bool:
+        return math.isfinite(self.end) and self._march.route.is_last(self._pieces[-1])
+
+    def _looks_for_a_switch(self, trained: Trained, field: Field, target: float) -> bool:
+        """Whether another attempt is arranged, with switches held or up to where one is thrown."""
+        switches, route = self._march.switches, self._march.route
+        assert self.window is not None
+        if not self.window.held:
+            rough = (
+                relative(tail(trained.corrected, self.shape.width, 1), self._yardstick(trained.sizes)).max()
+                > target
+            )
+            if not (rough and switches.start_watching()):
+                return False
+            self._plan()
+        elif isinstance(found := switches.review(field), tuple):
+            route.end_at(self._pieces[0], found)
+            self._plan(field)
+        elif found:
+            self._plan()
+        else:
+            return False
+        return True
+
+    def _remember(self, attempt: Candidate) -> None:
+        """Until a piece is finished, an attempt is the best answer there is."""
+        if not self._march.finished:
             self._best = min(
                 attempt,
                 self._best or attempt,
-                key=lambda candidate: (candidate.estimate, not candidate.trained, not candidate.complete),
+                key=lambda each: (each.estimate, not each.trained, not each.complete),
             )
-        if failed and failed.cause in AT_A_SINGULAR_POINT:
-            return self._finish(failed)
-        if failed or check is None:
-            return self._after_failure(failed or Stop("undefined"), right)
-        if check.modes.hiding.any():
-            self._retries.outgrown = True
-            if self._stepper.shorten(right, 0.25):
-                return self._plan()
-            stop = self._dead_end(Stop("unresolved", self._finished.end))
-            return self._finish(replace(stop, cause="unresolved") if stop.cause == "dead-end" else stop)
-        if self._retries.first_size is None:
-            self._retries.first_size = np.maximum(self._finished.size, check.size[0])
-        size, trusted = np.maximum(self._finished.size, check.size[0]), np.isfinite(check.error).all()
-        if not trusted and relative(check.defect[0], size).max() < 1e-3:
-            return self._after_failure(Stop("stuck"), right)
-        defects = relative(check.defect[0], self._yardstick(check))
-        spectrum = Spectrum(check.symptom[0, defects.argmax()], self.shape.width, defects.max())
-        singular = self._stepper.is_graded(right) or (
-            spectrum.fall < SINGULAR_FALL and any(spectrum.troubled_ends())
-        )
-        aim = self.settings.tolerance * (_AIM_AT_SINGULARITY if singular else _AIM) * self._tightening
-        target = max(aim, self._noise)
-        if trusted and spectrum.defect < 0.3:
-            self._expected = np.maximum(self._expected, check.size[0])
-        elif len(check.cuts[0]):  # a feature ahead, whose height the spot check overstates at worst
-            self._expected = np.maximum(
-                self._expected, _FEATURE_SHARE * np.abs(check.probes[-1, 0]).max(axis=-1)
-            )
-        field = self._field(check)
-        if spectrum.defect > target and self._improve(spectrum, target, right, field, check.cuts[0]):
-            return self._plan(field if spectrum.defect < 1e-2 else None)
-        if is_hopeless(gap(self._stepper.here, right) / min(self.end - self.start, 1.0), spectrum.defect):
-            return self._finish(at_a_point(self._retries.first_size, check.size[0], self._finished.end))
-        if spectrum.defect > max(target, 1e-3):
-            return self._finish(self._dead_end(Stop("unresolved", self._finished.end)))
-        if self._spans_too_many_orders(check) and self._stepper.shorten(right, 0.4):
-            return self._plan(field)
-        return self._accept(trained, check, right, target)
 
-    def _field(self, check: Check) -> Field:
+    def review(self, trained: Trained, check: Check | None) -> None:
         assert self.window is not None
-        past = self.window.past
-        return self.window.field(past.trained if past else None, check.network, check.network.shape[-1])
-
-    def _yardstick(self, check: Check) -> Array:
-        """The size that a piece's defect is measured against: its own, if small values are to grow again."""
-        if self._keeps_small_values:
-            return np.asarray(np.maximum(check.size[0], 1 / _LARGEST_VALUE))
-        return np.asarray(np.max([self._finished.size, check.size[0], self._expected], axis=0))
-
-    def _after_failure(self, failed: Stop, right: Edge) -> None:
-        failures = self._retries.failures = self._retries.failures + 1
-        hopeless = failures > (2 if failed.cause == "divergent" else 12)
-        if hopeless or not self._stepper.shorten(right, 0.25 ** (1 + failures // 4 * 2)):
-            return self._finish(self._dead_end(failed))
+        failed, attempt = (
+            failure(trained, check),
+            unverified(trained, self.window.mesh, self._reaches_the_end()),
+        )
+        if failed or check is None:
+            self._remember(attempt)
+            return self._after_failure(self._pieces[0], failed or Stop("undefined"))
+        field = self._field(check.network)
+        for cell, piece in enumerate(self._pieces):
+            if not self.lowered.linear and (
+                cuts := brief_switches(self.lowered, field, len(self._march.finished))
+            ):
+                self._remember(replace(attempt, complete=False))
+                self._cut(piece, cuts)
+                return self._plan()
+            if not self._judge(piece, check, cell, field):
+                errors = relative(check.error.max(axis=0) + check.unsettled, check.size.max(axis=0))
+                return self._remember(replace(attempt, errors=errors, residual=check.residual))
+            if not self._accept(piece, trained, check, cell):
+                return None
         return self._plan()
+
+    def _judge(self, piece: Piece, check: Check, cell: int, field: Field) -> bool:
+        """Whether the piece will do. If not, what comes next has been arranged."""
+        march, size, trusted = self._march, check.size[cell], np.isfinite(check.error[cell]).all()
+        if check.modes.hiding[cell]:
+            self._after_hiding(piece)
+            return False
+        if (
+            not trusted
+            and relative(check.defect[cell], np.maximum(march.finished.size, size)).max() < _USABLE_DEFECT
+        ):
+            self._after_failure(piece, Stop("stuck"))
+            return False
+        if trusted and relative(check.defect, check.size.max(axis=0)).max() < _TELLING_DEFECT:
+            self._expected = np.maximum(self._expected, check.size.max(axis=0))
+        elif len(check.cuts[0]):
+            self._expected = np.maximum(
+                self._expected, _FEATURE_SHARE * np.abs(check.probes[-1, cell]).max(axis=-1)
+            )
+        defects, target = relative(check.defect[cell], self._yardstick(size)), self._target(piece)
+        spectrum = Spectrum(check.symptom[cell, defects.argmax()], self.shape.width, defects.max())
+        if spectrum.defect > target and self._improve(piece, spectrum, size, field, check.cuts[0]):
+            self._plan(field if spectrum.defect < GOOD_START else None)
+        elif self._is_hopeless(piece, spectrum):
+            first_size = size if march.retries.first_size is None else march.retries.first_size
+            self._finish(diagnosis.at_a_point(first_size, size, march.finished.end))
+        elif spectrum.defect > max(target, _USABLE_DEFECT):
+            self._finish(self._dead_end(Stop("unresolved", march.finished.end)))
+        elif self._spans_too_many_orders(piece, check, cell) and march.route.shorten(
+            piece, _SHARE_FOR_ROUNDING
+        ):
+            self._plan(field)
+        else:
+            return True
+        return False
+
+    def _is_hopeless(self, piece: Piece, spectrum: Spectrum) -> bool:
+        return diagnosis.is_hopeless(piece.length / min(self.end - self.start, 1.0), spectrum.defect)
+
+    def _after_hiding(self, piece: Piece) -> None:
+        self._march.retries.troubled = True
+        if self._march.route.shorten(piece, step_size.SHARE_AFTER_FAILURE):
+            return self._plan()
+        stop = self._dead_end(Stop("unresolved", self._march.finished.end))
+        return self._finish(replace(stop, cause="unresolved") if stop.cause == "dead-end" else stop)
+
+    def _after_failure(self, piece: Piece, failed: Stop) -> None:
+        retries = self._march.retries
+        if self._march.switches.start_watching():
+            return self._plan()
+        if retries.failures >= _FAILURES_WHILE_HELD:
+            self._march.switches.let_go()
+        retries.troubled = True
+        if len(self._pieces) > 1:
+            return self._plan()
+        if failed.cause in AT_A_SINGULAR_POINT:
+            return self._finish(failed)
+        retries.failures += 1
+        patient = retries.failures <= (_MOST_DIVERGENT if failed.cause == "divergent" else _MOST_FAILURES)
+        if patient and self._march.route.shorten(piece, step_size.share_after_failures(retries.failures)):
+            return self._plan()
+        return self._finish(self._dead_end(failed))
 
     def _dead_end(self, failed: Stop) -> Stop:
-        if not self._finished or failed.cause == "divergent":
-            cause = (
-                "stuck" if failed.cause == "no-solution" else failed.cause
-            )  # no fold ends so short a piece
-            return Stop(cause, None if cause == "divergent" else self.start)
-        if self._finished.blows_up(growth=1.5):
-            return Stop("blow-up", self._finished.end)
-        if (
-            not 1 / _LARGEST_VALUE < self._finished.last_size.max() < _LARGEST_VALUE
-            and self._finished.size.any()
-        ):
-            return Stop("overflow", self._finished.end)
-        if failed.cause == "singular" and self.lowered.linear:
-            return failed
-        if not self._finished.is_crowded() and failed.cause != "undefined":
-            return Stop("unresolved" if failed.cause == "unresolved" else "stuck", self._finished.end)
-        foreseen = self._finished.end in self.edges or not self._finished.is_crowded()
-        return Stop(
-            "undefined" if failed.cause == "undefined" and foreseen else "dead-end", self._finished.end
-        )
+        finished = self._march.finished
+        return diagnosis.dead_end(finished, failed, self.lowered.linear, finished.end in self.edges)
 
-    def _improve(self, spectrum: Spectrum, target: float, right: Edge, field: Field, found: Array) -> bool:
+    def _widen(self, needed: float) -> bool:
+        """Whether the layer has widened, so far that the same piece is worth another try."""
+        shape = replace(self.shape, width=wider(self.shape.width, needed, 1))
+        if shape == self.shape or too_large(shape, len(self._pieces)):
+            return False
+        self.shape = shape
+        return needed <= _PROMISING * shape.width
+
+    def _cut(self, piece: Piece, cuts: list[tuple[float, float]]) -> None:
+        self._march.route.cut(piece, cuts)
+        self._march.grader.landmarks.update(cuts)
+
+    def _improve(self, piece: Piece, spectrum: Spectrum, size: Array, field: Field, found: Array) -> bool:
         """Arrange a better attempt at a piece that missed its target. False if there is none."""
-        length, stepper = gap(self._stepper.here, right), self._stepper
-        first_length, first_defect = self._retries.first_miss = self._retries.first_miss or (
-            length,
-            spectrum.defect,
-        )
-        if (
-            length < 1e-3 * first_length
-            and first_defect / 2 < spectrum.defect < 1e-5
-            and not stepper.is_graded(right)
-        ):
-            self._noise = 2 * spectrum.defect  # shrinking does not help, so this is noise in the equation
+        march, retries, target = self._march, self._march.retries, self._target(piece)
+        if retries.first_miss is None:
+            retries.first_miss = piece.length, spectrum.defect
+            retries.first_size = np.maximum(march.finished.size, size)
+        shrunk = piece.length < _NOISE_SHRINKAGE * retries.first_miss[0] and not march.route.is_rung(piece)
+        if shrunk and retries.first_miss[1] / 2 < spectrum.defect < _LOUDEST_NOISE:
+            march.noise = 2 * spectrum.defect
             return False
-        if is_hopeless(length / min(self.end - self.start, 1.0), spectrum.defect):
+        if self._is_hopeless(piece, spectrum):
             return False
+        at_left, at_right = march.grader.ends(piece, spectrum)
+        # What only looks singular ahead is mostly growth, which shorter strides cure.
+        at_right = at_right and march.grader.is_singular(piece.right, rightward=False)
+        singular = at_right or (at_left and march.grader.is_singular(piece.left, rightward=True))
         needed = spectrum.width_for(target)
-        self._singular_start |= not self._finished and spectrum.fall < 100 and spectrum.troubled_ends()[0]
-        # Near a singular point, many narrow networks cost less than fewer wide ones.
-        near_start = self._singular_start and (not self._finished or length > 0.1 * gap(stepper.start, right))
-        width = max(self.shape.width, WIDTHS[1][2]) if near_start else wider(self.shape.width, needed, 1)
-        if width > self.shape.width and not too_large(replace(self.shape, width=width), 1):
-            self.shape = replace(self.shape, width=width)
-            if needed <= 1.2 * width:
-                return True
-        if cuts := known_cuts(self.lowered, field, 0, len(self._finished), found, spectrum.defect < 0.1):
-            stepper.cut(right, cuts)
+        if not singular and self._widen(needed):
             return True
-        share = min(max((0.9 * self.shape.width / needed) ** 1.2, 0.25), 0.7)
-        return stepper.grade(right, spectrum, target, self.shape.width) or stepper.shorten(
-            right, share, spectrum.fall < 300
+        assert self.window is not None
+        if cuts := known_cuts(
+            self.lowered,
+            field,
+            0,
+            len(march.finished),
+            found,
+            math.inf if self.window.held else spectrum.defect,
+        ):
+            self._cut(piece, cuts)
+            return True
+        if at_left and not singular and march.grader.has_dived(piece.left):
+            depth = min(march.grader.dive(piece.left, rightward=True), spectrum.depth(target))
+            if march.route.shorten(
+                piece, min(math.exp(-depth), step_size.share_after_miss(needed, self.shape.width))
+            ):
+                return True
+        target = self._care.target(on_a_ladder=True)
+        if (
+            len(
+                rungs := march.grader.ladder(
+                    piece, (at_left, at_right), spectrum, min(target, spectrum.defect / 2)
+                )
+            )
+            > 1
+        ):
+            march.route.follow(piece, rungs)
+            retries.troubled = False
+            shape = replace(
+                self.shape,
+                width=width_for_a_ladder(self.shape.width if march.finished else self._first_width, target),
+            )
+            self.shape = self.shape if too_large(shape, len(rungs)) else shape
+            return True
+        share = step_size.share_after_miss(needed, self.shape.width)
+        return march.route.shorten(piece, share, keep_end=spectrum.fall < _ROUGH_FALL)
+
+    def _rise(self, check: Check, cell: int) -> float:
+        """The factor by which the solution has outgrown all that went before."""
+        before = self._march.finished.size.max()
+        return float(check.size[cell].max() / before) if before else 1.0
+
+    def _rounding(self, piece: Piece, check: Check, cell: int) -> tuple[float, float]:
+        """A piece's own rounding, and what is allowed."""
+        growing = self._rise(check, cell) > _STEADY_GROWTH  # then its rounding will grow along
+        size = (
+            np.maximum(check.size[cell], self._march.finished.size)
+            if growing
+            else self._yardstick(check.size[cell])
+        )
+        if self._care.keeps_small_values:
+            values = check.reference[cell] @ inspection(check.reference.shape[-1])[1].T
+            size = np.abs(values[:, -values.shape[1] // 3 :]).max(axis=1)
+        rounding = relative(check.own_rounding[cell], np.maximum(size, 1 / diagnosis.LARGEST_VALUE)).max()
+        allowed = self._care.allowed_rounding(piece.length / (self.end - self.start) if growing else 1.0)
+        return float(rounding), math.inf if any(self.lowered.first_kind) else max(
+            allowed, self._march.tolerated_rounding
         )
 
-    def _spans_too_many_orders(self, check: Check) -> bool:
+    def _spans_too_many_orders(self, piece: Piece, check: Check, cell: int) -> bool:
         """Within a piece rounding follows the largest value, and swamps small ones that may yet grow."""
-        size, allowed = (
-            self._yardstick(check),
-            max(self.settings.tolerance / 30, 1e-14),
-        )
-        if self._keeps_small_values:
-            values = check.reference[0] @ inspection(check.reference.shape[-1])[1].T
-            size, allowed = np.abs(values[:, -values.shape[1] // 3 :]).max(axis=1), max(allowed / 10, 1e-14)
-        rounding = relative(check.own_rounding[0], np.maximum(size, 1 / _LARGEST_VALUE)).max()
-        if rounding <= max(allowed, self._tolerated_rounding) or any(self.lowered.first_kind):
+        march, (rounding, allowed) = self._march, self._rounding(piece, check, cell)
+        if rounding <= allowed:
             return False
-        if helped := rounding < self._retries.rounding / 2:
-            self._retries.rounding = rounding
+        if helped := rounding < march.retries.rounding / 2:
+            march.retries.rounding = rounding
         else:
-            self._tolerated_rounding = 3 * rounding
-        return bool(helped)
+            march.tolerated_rounding = 3 * rounding
+        return helped
 
-    def _accept(self, trained: Trained, check: Check, right: Edge, target: float) -> None:
-        finished, stepper, length = self._finished, self._stepper, gap(self._stepper.here, right)
-        finished.append(right, trained, check)
-        growth = self._growth(check, target)
-        if self._singular_start and 0.3 < (share := length / gap(stepper.start, right)) < 1:
-            growth = math.sqrt(growth) * min(1 / (1 - share), 8.0)  # in proportion to the distance from it
-        if self._retries.failures or self._retries.outgrown or math.isfinite(self._retries.rounding):
-            growth = min(growth, 1.5)
-        stepper.advance(right, length * growth)
-        self._retries = _Retries()
-        if self._has_settled(check) if math.isinf(self.end) else stepper.finished:
-            return self._end_of_pass()
-        if stop := self._reason_to_stop(check):
-            if stop.cause == "conditioning" and self._may_keep_small_values():
-                self._best = self.candidate()
-                return self._begin()
-            if stop.cause == "conditioning" and check.error.max() > _MOSTLY * check.rounding.max():
-                return self._again_after_swamping(stop)
-            return self._finish(stop)
-        return self._plan()
+    def _possible_growth(self, piece: Piece, check: Check, cell: int) -> float:
+        """How much longer the next piece can be. The layer widens if that saves pieces."""
+        march = self._march
+        allowed = max(self._care.target(), march.noise) * self._yardstick(check.size[cell])
+        used, width = step_size.terms_used(check.reference[cell], allowed), self.shape.width
+        rounding, most = self._rounding(piece, check, cell)
+        limit = step_size.GROWTH_AFTER_TROUBLE if march.retries.troubled else math.inf
+        if (rise := self._rise(check, cell)) > _STEADY_GROWTH:
+            limit = min(limit, step_size.growth_within_rounding(rounding, most, rise))
+        factor = step_size.growth(used, width)
+        if factor < limit and not march.route.is_rung(piece):
+            self._widen(step_size.terms_needed(used, (march.route.room() - piece.length) / piece.length))
+            factor = step_size.growth(used, self.shape.width)
+        alike = not piece.focus and width == self.shape.width
+        march.possible_lengths = [*march.possible_lengths[-2:], factor * piece.length] if alike else []
+        return min(factor * step_size.trend(march.possible_lengths), limit)
 
-    def _again_after_swamping(self, stop: Stop) -> None:
-        """Early errors that were not rounding have swamped the solution, so aim at rounding."""
-        if self.settings.tolerance * _AIM * self._tightening <= _TIGHTEST_AIM:
-            return self._finish(replace(stop, cause="unresolved"))
-        self._best, self._tightening = self.candidate(), _TIGHTEST_AIM / 2 / (self.settings.tolerance * _AIM)
-        return self._begin()
+    def _next_stride(self, piece: Piece, factor: float) -> step_size.Stride:
+        march, route, past = self._march, self._march.route, self._march.finished.past
+        assert past is not None
+        if piece.right in march.grader.landmarks:
+            route.origin, march.possible_lengths = piece.right, []
+            if route.is_rung(piece):  # the far side of a singular point is graded afresh
+                return step_size.Stride(sum(piece.right) - self.start)
+        stride = step_size.next_stride(piece, factor, route.origin, march.grader.longest_span)
+        if self.lowered.linear:
+            return stride
+        field = Field([axis_of(march.finished.pieces)], past.reference)
+        ahead = min(
+            distance_to_blow_up(field), march.rests.distance(self.lowered, field, self._care.target())
+        )
+        return step_size.short_of(ahead, piece.right, stride)
 
-    def _has_settled(self, check: Check) -> bool:
-        return bool(relative(check.unsettled, self._finished.size).max() <= self.settings.tolerance / 10)
-
-    def _reason_to_stop(self, check: Check) -> Stop | None:
-        finished = self._finished
-        errors = relative(check.error[0], np.maximum(finished.size, self._expected))
-        swamped = errors.min() > 0.03 and np.all(check.error[0] > 100 * check.own_rounding[0])
-        endless = self._stepper.finished or len(finished) > _MOST_UNSETTLED_PIECES + len(self.edges)
-        if math.isinf(self.end) and (endless or finished.size.max() > 1e100):
-            return Stop("unsettled")
-        if errors.max() > self.settings.tolerance and finished.blows_up(growth=1.5 if swamped else 1e4):
-            return Stop("blow-up", finished.end)
-        if finished.size.max() > _LARGEST_VALUE and not self._stepper.finished:
-            return Stop("overflow", finished.end)
-        if swamped:
-            return Stop("conditioning", finished.end)
-        return Stop("size", finished.end) if len(finished) >= self.settings.max_pieces else None
-
-    def _growth(self, check: Check, target: float) -> float:
-        """How much longer the next piece can be, by how few terms this one needed."""
-        series = np.abs(check.reference[0])
-        allowed = np.maximum(target * self._yardstick(check), 30 * series[:, -4:].max(axis=1))
-        used = max(int((np.cumsum(series[:, ::-1], axis=1) > allowed[:, None]).sum(axis=1).max()), 1)
-        return float(min(max((0.88 * self.shape.width / used) ** 1.3, 0.8), 8.0))
-
-    def _may_keep_small_values(self) -> bool:
-        """Turn to accuracy beside each piece's own size, if that is untried and the solution has dipped."""
-        helps = not self._keeps_small_values and self._finished.dips()
-        self._keeps_small_values |= helps
-        return helps
+    def _accept(self, piece: Piece, trained: Trained, check: Check, cell: int) -> bool:
+        """Whether the march goes on from this piece."""
+        march, finished, tolerance = self._march, self._march.finished, self.settings.tolerance
+        factor = self._possible_growth(piece, check, cell)
+        finished.append(piece, trained, check, cell)
+        march.switches.passed(at_an_event=piece.right == march.route.event)
+        march.route.advance(piece, self._next_stride(piece, factor))
+        march.retries = _Retries()
+        settled = (
+            piece == self._pieces[-1]
+            and relative(check.unsettled, finished.size).max() <= _SETTLED * tolerance
+        )
+        if settled if math.isinf(self.end) else march.route.finished:
+            self._end_of_pass()
+            return False
+        errors = relative(check.error[cell], np.maximum(finished.size, self._expected))
+        swamped = errors.min() > _SWAMPED and np.all(
+            check.error[cell] > _INHERITED * check.own_rounding[cell]
+        )
+        stop = diagnosis.reason_to_stop(finished, self.end, errors.max() > tolerance, bool(swamped))
+        endless = march.route.finished or len(finished) > _MOST_UNSETTLED_PIECES + len(self.edges)
+        if math.isinf(self.end) and endless:
+            self._finish(Stop("unsettled"))
+        elif stop and stop.cause == "conditioning":
+            by_rounding = check.error[cell].max() <= care.MOSTLY * check.rounding[cell].max()
+            self._again(care.after_swamping(self._care, finished.dips(), by_rounding), finished.end)
+        elif stop or len(finished) >= self.settings.max_pieces:
+            self._finish(stop or Stop("size", finished.end))
+        else:
+            return True
+        return False
 
     def _end_of_pass(self) -> None:
-        """If early errors have grown past the tolerance, march again with more care."""
-        self._complete, finished, tolerance = True, self._finished, self.settings.tolerance
-        estimate, rounding = finished.candidate(complete=True).estimate, finished.rounding()
-        self._passes.append((self._tightening, estimate))
-        if estimate <= tolerance:
+        finished = self._march.finished
+        self._march.complete, estimate = True, float(finished.errors().max())
+        if estimate <= self.settings.tolerance:
             return self._finish(None)
-        if not self.shape.nearly_linear and rounding < estimate / _MOSTLY:
+        if not self.shape.nearly_linear and finished.rounding() < estimate / care.MOSTLY:
             return self._finish(Stop("training"))
-        if self._may_keep_small_values():
-            self._best, self._passes = self.candidate(), []
-            return self._begin()
-        if rounding > estimate / _MOSTLY and (rounding > tolerance or len(self._passes) > 1):
-            return self._finish(Stop("conditioning"))
-        if len(self._passes) >= _MOST_PASSES or (
-            len(self._passes) > 1 and estimate > self._passes[-2][1] / 2
-        ):
-            return self._finish(Stop("unresolved", finished.worst_place()))
-        # The estimate falls like some power of the aim; two passes show which.
-        (old_aim, old_estimate), power = self._passes[max(len(self._passes) - 2, 0)], 1.0
-        if old_aim > self._tightening and old_estimate > estimate:
-            power = min(
-                max(math.log(old_estimate / estimate) / math.log(old_aim / self._tightening), 0.2), 1.0
-            )
-        self._tightening *= max(min(1e-2, 1e-2 * tolerance / estimate), 1e-12) ** (1 / power)
-        self._best, self._expected = self.candidate(), finished.size
-        return self._begin()
+        self._passes.append(Pass(self._care, estimate, finished.rounding(), finished.dips()))
+        self._expected = finished.size
+        return self._again(care.after_passes(self._passes), finished.worst_place())
+
+    def _again(self, verdict: Care | Cause, where: float) -> None:
+        """March once more with this care, or stop for this cause."""
+        if not isinstance(verdict, Care):
+            return self._finish(Stop(verdict, where))
+        self._best, self._care, self._march = (
+            self.candidate(),
+            verdict,
+            _March(self.lowered, self.edges),
+        )
+        return self._plan()

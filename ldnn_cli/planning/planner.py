@@ -62,6 +62,9 @@ class Planner(Protocol):
     window: Window | None
     stop: Stop | None
 
+    def preview(self, trained: Trained) -> Trained | None:
+        """What is worth verifying, with `window` cut down to match. None if it has moved on instead."""
+
     def review(self, trained: Trained, check: Check | None) -> None: ...
     def candidate(self) -> Candidate: ...
 

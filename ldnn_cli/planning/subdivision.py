@@ -1,39 +1,58 @@
 """Meshes for the planner that trains all pieces together: the first one, and finer or longer ones."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ldnn_cli.basis.field import Field
-from ldnn_cli.basis.mesh import Axis, Edge, Mesh, cell_pieces, gap, moved
+from ldnn_cli.basis.mesh import Axis, Mesh, cell_pieces
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.breakpoints import finite_part
 from ldnn_cli.operators.lowering import Lowered, centre
-from ldnn_cli.planning.refinement import (
-    SINGULAR_FALL,
-    WIDTHS,
-    Spectrum,
-    graded_cuts,
-    known_cuts,
-    separated,
-    wider,
-)
+from ldnn_cli.planning.cuts import known_cuts
+from ldnn_cli.planning.grading import Grader
+from ldnn_cli.planning.pieces import FARTHEST, Piece, axis_of, pieces_of, separated
+from ldnn_cli.planning.spectrum import WIDTHS, Spectrum, wider
 from ldnn_cli.training.window import too_large
-from ldnn_cli.verification.half_line import FARTHEST
+from ldnn_cli.verification.half_line import Beyond
 
-_OUTWARD = 3.0  # each further piece of a half-line ends this many times as far out
+_OUTWARD = 3.0  # each of the first pieces of a half-line ends this many times as far out
+_BEYOND_LANDMARKS = 2.5  # times the farthest, and a piece more
+_LEAST_EXTENSION, _MOST_EXTENSION = 2.2, 10.0  # e-folds, and times those of the last extension
+_LONGEST_EXTENSION = 7.0  # e-folds on one piece, across which an integral amplifies rounding by as many
+_SETTLED = 0.1  # of what is allowed
+# A need this far beyond a new width is worth trying with it, by the number of variables. In two a cut makes
+# four cells of one, so widening gets the benefit of the doubt.
+_PROMISING = {1: 1.15, 2: 1.8}
+_FLAT_FALL = 3.0  # a piece whose coefficients fall by less is cut in four
+_FEW_ROUGH = 3  # the widest layer is for when at least one piece in so many needs it
+_ECHO, _ECHO_FALL = 0.3, 100.0  # of the worst defect, and the most that its coefficients fall by
+_SPOILT, _MOST_CURES = (
+    0.3,
+    3,
+)  # a defect with which one layer spoils all pieces, and the rounds spent on it alone
+
+Rough = Mapping[tuple[int, int], Spectrum]  # by axis and piece
+
+
+def span_to_settle(history: Sequence[tuple[float, float]]) -> float:
+    """The e-folds to reach out by, from the distances reached so far and the excess at each.
+
+    The excess is taken to go on falling by the same power of the distance.
+    """
+    if len(history) < 2 or not _SETTLED < history[-1][1] < history[-2][1] / 2 < math.inf:
+        return _LEAST_EXTENSION * (1 + len(history) // 4)
+    (near, before), (far, excess) = history[-2:]
+    share = math.log(excess / _SETTLED) / math.log(before / excess)
+    return max(min(share, _MOST_EXTENSION) * math.log(far / near), _LEAST_EXTENSION)
 
 
 class Subdivider:
     def __init__(self, lowered: Lowered, edges: Sequence[Array]) -> None:
-        self.lowered, self.edges = lowered, edges
-        # Only toward these is a piece graded: trouble just beyond any other edge looks the same.
-        self._landmarks = [
-            {(float(point), 0.0) for point in (*ends, *own)}
-            for ends, own in zip(lowered.domain, edges, strict=True)
-        ]
-        self._gradings = 0
+        self.lowered, self.edges, self._rounds = lowered, edges, 0
+        self._extensions: tuple[list[tuple[float, float]], ...] = [], []
+        self._graders = [Grader(lowered, k, [*lowered.domain[k], *own]) for k, own in enumerate(edges)]
 
     def first_mesh(self) -> list[Axis]:
         mesh, middle = [], centre(self.lowered)
@@ -42,86 +61,91 @@ class Subdivider:
             for end, unit in zip((low, high), finite_part(low, high), strict=True):
                 if math.isinf(end):
                     marks = (edges - middle) / (unit - middle)
-                    count = math.ceil(math.log(2.5 * marks.max(initial=1.0), _OUTWARD)) + 2
+                    count = math.ceil(math.log(_BEYOND_LANDMARKS * marks.max(initial=1.0), _OUTWARD)) + 2
                     points |= {middle + (unit - middle) * _OUTWARD**k for k in range(count)}
             first, *inner, last = ((point, 0.0) for point in sorted(points))
             mesh.append(Axis.of([first, *separated(first, inner, last), last]))
         return mesh
 
-    def extended(self, axis: Axis, count: int, reaches: tuple[float, float]) -> Axis:
-        """With more pieces toward infinity: as far as `reaches` where they are known, or else `count`."""
-        edges, middle = axis.edges(), centre(self.lowered)
-        for side, end, reach in zip((0, -1), self.lowered.domain[0], reaches, strict=True):
-            if math.isinf(end) and (reach or not any(reaches)):
-                distance = edges[side][0] - middle
-                needed = (
-                    math.ceil(math.log(min(reach, FARTHEST) / abs(distance), _OUTWARD)) + 1
-                    if reach
-                    else count
-                )
-                added = [(middle + distance * _OUTWARD**k, 0.0) for k in range(1, max(needed, 1) + 1)]
-                edges = edges + added if side else added[::-1] + edges
-        return Axis.of(edges)
+    def extended(self, axis: Axis, beyond: Beyond, excess: float) -> Axis | None:
+        """With logarithmic pieces toward infinity, as ending here leaves out `excess` times too much.
+
+        None if they have reached as far as they can.
+        """
+        pieces, focus = pieces_of(axis), (centre(self.lowered), 0.0)
+        longest = min(self._graders[0].longest_span, _LONGEST_EXTENSION)
+        wanted = (
+            [bool(reach) for reach in beyond.reaches]
+            if any(beyond.reaches)
+            else [d > _SETTLED for d in beyond.drifts]
+        )
+        for side, end, reach in zip((0, -1), self.lowered.domain[0], beyond.reaches, strict=True):
+            if not math.isinf(end) or (any(wanted) and not wanted[side]):
+                continue
+            edge, history = axis.edge(side), self._extensions[side]
+            if (distance := abs(edge[0] - focus[0])) >= FARTHEST:
+                return None
+            history[:] = [] if reach else [*history, (distance, excess)]
+            span = math.log(_OUTWARD * max(reach / distance, 1.0)) if reach else span_to_settle(history)
+            span = min(span, math.log(2 * FARTHEST / distance))
+            far = (focus[0] + math.copysign(distance * math.exp(span), end), 0.0)
+            added = Piece(edge, far, focus) if side else Piece(far, edge, focus)
+            parts = added.divided(math.ceil(span / longest))
+            pieces = pieces + parts if side else parts + pieces
+        return axis_of(pieces)
 
     def refined(
-        self,
-        field: Field,
-        symptoms: Array,
-        defects: Array,
-        target: float,
-        shape: Architecture,
-        found: list[Array],
+        self, field: Field, rough: Rough, target: float, shape: Architecture, found: list[Array]
     ) -> tuple[Mesh, int]:
         """A mesh and a width on which every defect should meet the target, cut beside what was `found`."""
-        variables, rough = shape.variables, _rough_pieces(field.mesh, symptoms, defects, target, shape)
+        variables, cells = shape.variables, len(field.coefficients)
         if not rough:
             return field.mesh, shape.width
         needed = max(spectrum.width_for(target) for spectrum in rough.values())
         wide = replace(shape, width=wider(shape.width, needed, variables))
-        # In two variables a cut makes four cells of one, so widening gets the benefit of the doubt.
-        promising = needed <= (1.15 if variables == 1 else 1.8) * wide.width
-        if (
-            shape.width < wide.width
-            and promising
-            and not any(map(len, found))
-            and not too_large(wide, len(defects))
-        ):
+        promising = shape.width < wide.width and needed <= _PROMISING[variables] * wide.width
+        promising &= variables > 1 or wide.width <= WIDTHS[1][-2] or _FEW_ROUGH * len(rough) >= cells
+        if promising and not any(map(len, found)) and not too_large(wide, cells):
             return field.mesh, wide.width
         # Many pieces do best at a middling width, as the cost grows with the square of the total.
         middling = replace(shape, width=max(shape.width, WIDTHS[variables][2]))
-        width = shape.width if too_large(middling, 2 * len(defects)) else middling.width
-        if variables == 2 and width > WIDTHS[2][3]:  # there, wide networks on several cells cost too much
-            width = WIDTHS[2][3]
-        self._gradings += 1
-        most = min(3**self._gradings, 20) if variables == 1 else 2
-        aimed: dict[tuple[int, int], list[Edge]] = {}
-        even: dict[tuple[int, int], list[Edge]] = {}
-        for (axis, piece), spectrum in rough.items():
+        width = shape.width if too_large(middling, 2 * cells) else middling.width
+        if variables == 2:  # there, wide networks on several cells cost too much
+            width = min(width, WIDTHS[2][3])
+        self._rounds += 1
+        worst, pieces = max(spectrum.defect for spectrum in rough.values()), list(map(pieces_of, field.mesh))
+        aimed: dict[tuple[int, int], list[Piece]] = {}
+        even: dict[tuple[int, int], list[Piece]] = {}
+        for (axis, index), spectrum in rough.items():
             if width > shape.width and spectrum.width_for(target) <= width and not len(found[axis]):
                 continue
-            left, right, landmarks = (
-                field.mesh[axis].edge(piece),
-                field.mesh[axis].edge(piece + 1),
-                self._landmarks[axis],
+            # A layer of a differential equation spoils other pieces too, and their spectra are flat.
+            if (
+                max(self.lowered.orders)
+                and spectrum.fall < _ECHO_FALL
+                and spectrum.defect < _ECHO * worst
+                and not len(found[axis])
+            ):
+                continue
+            piece, grader = pieces[axis][index], self._graders[axis]
+            cuts = known_cuts(self.lowered, field, axis, index, found[axis], worst)
+            parts = (
+                piece.cut(cuts)
+                if cuts
+                else grader.ladder(piece, grader.ends(piece, spectrum), spectrum, target)
             )
-            cuts = known_cuts(self.lowered, field, axis, piece, found[axis], defects.max() < 0.1)
-            landmarks.update(cuts)
-            at_left, at_right = spectrum.troubled_ends()
-            slow = spectrum.fall < SINGULAR_FALL
-            ends = slow and at_left and left in landmarks, slow and at_right and right in landmarks
-            if cuts := cuts or graded_cuts(left, right, ends, spectrum.grading(target, width, most)):
-                aimed[axis, piece] = cuts
+            grader.landmarks.update(cuts)
+            if len(parts) > 1:
+                aimed[axis, index] = parts
             else:
-                even[axis, piece] = _even_cuts(left, right, 4 if spectrum.fall < 3 and variables == 1 else 2)
+                even[axis, index] = piece.divided(4 if spectrum.fall < _FLAT_FALL and variables == 1 else 2)
         # An unresolved layer of a differential equation spoils every piece, so it is cured first.
-        spoilt = aimed and max(self.lowered.orders) and defects.max() > 0.3 and self._gradings <= 3
-        return _with_cuts(field.mesh, aimed if spoilt else aimed | even), width
+        spoilt = aimed and max(self.lowered.orders) and worst > _SPOILT and self._rounds <= _MOST_CURES
+        return _replaced(field.mesh, aimed if spoilt else aimed | even), width
 
 
-def _rough_pieces(
-    mesh: Mesh, symptoms: Array, defects: Array, target: float, shape: Architecture
-) -> dict[tuple[int, int], Spectrum]:
-    """By axis and piece, the worst spectrum of those that miss the target."""
+def rough_pieces(mesh: Mesh, symptoms: Array, defects: Array, target: float, shape: Architecture) -> Rough:
+    """The worst spectrum of each piece that misses the target."""
     rough: dict[tuple[int, int], Spectrum] = {}
     for axis, pieces in enumerate(cell_pieces(mesh)):
         for cell, unknown in enumerate(defects.argmax(axis=1)):
@@ -134,24 +158,19 @@ def _rough_pieces(
     return rough
 
 
-def _even_cuts(left: Edge, right: Edge, parts: int) -> list[Edge]:
-    return separated(left, [moved(left, gap(left, right) * k / parts) for k in range(1, parts)], right)
-
-
-def _with_cuts(mesh: Mesh, cuts: dict[tuple[int, int], list[Edge]]) -> Mesh:
+def _replaced(mesh: Mesh, parts: Mapping[tuple[int, int], list[Piece]]) -> Mesh:
     return [
-        Axis.of(edge for piece, left in enumerate(axis.edges()) for edge in (left, *cuts.get((k, piece), [])))
+        axis_of(
+            [part for index, piece in enumerate(pieces_of(axis)) for part in parts.get((k, index), [piece])]
+        )
         for k, axis in enumerate(mesh)
     ]
 
 
 def divided(mesh: Mesh, parts: int, cells: Array | slice = slice(None)) -> Mesh:
     """With the pieces of these cells cut evenly."""
-    pieces = [
-        (k, i, axis)
-        for k, (axis, own) in enumerate(zip(mesh, cell_pieces(mesh), strict=True))
-        for i in set(own[cells])
-    ]
-    return _with_cuts(
-        mesh, {(k, i): _even_cuts(axis.edge(i), axis.edge(i + 1), parts) for k, i, axis in pieces}
+    chosen = zip(map(pieces_of, mesh), cell_pieces(mesh), strict=True)
+    return _replaced(
+        mesh,
+        {(k, i): pieces[i].divided(parts) for k, (pieces, own) in enumerate(chosen) for i in set(own[cells])},
     )

@@ -61,7 +61,7 @@ class Settings(BaseModel):
     train_points: Annotated[_Whole, Field(ge=2, le=limits.TRAINING_POINTS)] | None = Field(
         None, description="Points on each piece at which Adam and L-BFGS see the residual"
     )
-    adam_steps: _Steps = Field(30, description="Steps of Adam")
+    adam_steps: _Steps = Field(10, description="Steps of Adam")
     lbfgs_steps: _Steps = Field(20, description="Most iterations of L-BFGS")
     gauss_newton_steps: _Steps = Field(40, description="Most steps of Gauss-Newton")
     learning_rate: _Real = Field(3e-3, description="Adam's rate")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class Use:
     variables: tuple[Array, ...]  # the equation's own variables at the same samples
 
 
+@lru_cache(maxsize=64)
 def bound_residual(problem: Problem, equation: Equation) -> Expr:
     return bind(equation.residual, problem.parameters, problem.variables)
 

@@ -14,8 +14,11 @@ from ldnn_cli.expression.tree import Integral
 from ldnn_cli.quadrature.landmarks import arguments_read, landmarks
 from ldnn_cli.quadrature.roots import find_roots, preimages
 
-_RUNGS = (0.0, 2.5, 12.0, 55.0)  # panel ends, as log(farthest distance / distance)
+_RUNG_SHARES = np.exp([0.0, -2.5, -12.0, -55.0, -np.inf])  # panel ends, over the farthest distance
 _NEARLY_SINGULAR = 1 / 64  # of an interval's length
+_NEAR_A_FOCUS = 1 / 2  # further off, a logarithmic piece's coordinate is as good as affine
+_WORTH_SIFTING = 16  # edges
+_CLEAR = 1e-12  # of a position: well above its rounding
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ def first_panels(
     `at_sites` also cuts at each row's own point, from which x - s is exact however large x is.
     """
     rows, variable = len(span.sign), integral.variable
-    cuts, singular, rounded = [span.low, span.high], [], []
+    cuts, singular, foci, rounded = [span.low, span.high], [], [], []
     cuts += [spread(point, rows) for point in sites.values() if at_sites]
     for mark in landmarks(integral.body, variable):
         roots = find_roots(mark.function, variable, sites, span.low, span.high, evaluator)
@@ -84,12 +87,29 @@ def first_panels(
             )
     for argument, owner in arguments_read(integral.body, variable):
         if (points := preimages(argument, variable, evaluator.knots(owner), sites, evaluator)) is not None:
-            cuts.append(spread(points, rows))
+            cuts.append(spread(_within(points, span), rows))
+            if (own := evaluator.foci(owner)) is not None:
+                foci.append(spread(preimages(argument, variable, own, sites, evaluator) or own, rows))
     inner = anchored.join(cuts[2:] or cuts)
     for column in anchored.join(singular).anchor.T if singular else ():
         inner = inner.reanchored(column[:, None])
     panels = _intervals(anchored.join([span.low, span.high, inner]), span)
-    return _graded(panels, anchored.join(singular), depth) if singular and len(panels) else panels, rounded
+    if (singular or foci) and len(panels):
+        is_focus = np.concatenate(
+            [np.full(own.shape[1], k >= len(singular)) for k, own in enumerate(singular + foci)]
+        )
+        panels = _graded(panels, anchored.join(singular + foci), is_focus, depth)
+    return panels, rounded
+
+
+def _within(points: Anchored, span: Range) -> Anchored:
+    """Without those columns that are clear of every row's range, as most are in a long march."""
+    if points.shape[1] < _WORTH_SIFTING:
+        return points
+    places, low, high = points.total(), span.low.total().min(), span.high.total().max()
+    margin = _CLEAR * max(abs(low), abs(high))
+    near = ((places >= low - margin) & (places <= high + margin)).any(axis=0)
+    return points.each(lambda part: part[:, near] if part.shape[1] > 1 else part) if near.any() else points
 
 
 def _intervals(cuts: Anchored, span: Range) -> Array:
@@ -105,13 +125,20 @@ def _intervals(cuts: Anchored, span: Range) -> Array:
     return whole_stretches(row, low, high)
 
 
-def _graded(panels: Array, singular: Anchored, depth: float) -> Array:
-    """Replace each half of an interval that ends at or near a singular point by a ladder of panels."""
+def _graded(panels: Array, singular: Anchored, is_focus: Array, depth: float) -> Array:
+    """Replace each half of an interval that ends at or near a singular point by a ladder of panels.
+
+    The focus of a logarithmic piece counts as one, except for the affine piece that touches it.
+    """
     points = singular.each(lambda part: part[panels["row"]])
     left = Anchored(panels["anchor"][:, None], panels["offset"][:, None])
     right = Anchored(panels["end_anchor"][:, None], panels["end_offset"][:, None])
-    gaps = [np.where(gap >= 0, gap, np.inf) for gap in (left.beyond(points), points.beyond(right))]
-    near = [gap.min(axis=1) < _NEARLY_SINGULAR * panels["stop"] for gap in gaps]
+    reach = panels["stop"][:, None] * np.where(is_focus, _NEAR_A_FOCUS, _NEARLY_SINGULAR)
+    gaps = [
+        np.where(np.where(is_focus, gap > 0, gap >= 0) & (gap < reach), gap, np.inf)
+        for gap in (left.beyond(points), points.beyond(right))
+    ]
+    near = [gap.min(axis=1) < np.inf for gap in gaps]
     affected = near[0] | near[1]
     parts = [panels[~affected]]
     for direction, gap, close, halves in zip((1, -1), gaps, near, halve(panels), strict=True):
@@ -121,17 +148,18 @@ def _graded(panels: Array, singular: Anchored, depth: float) -> Array:
         inner = gap[index, nearest]
         top = inner + panels["stop"][index] / 2
         bottom = np.where(inner > 0, inner, np.maximum(top * np.exp(-depth), NEAREST))
-        for rung, following in zip(_RUNGS, (*_RUNGS[1:], np.inf), strict=True):
-            outer = top * np.exp(-rung)
-            ladder = make_stretches(
-                len(index),
-                row=panels["row"][index],
-                anchor=points.anchor[index, nearest],
-                offset=points.offset[index, nearest],
-                start=direction * np.maximum(bottom, top * np.exp(-following)),
-                stop=direction * outer,
+        ends = top[:, None] * _RUNG_SHARES
+        own, rung = np.nonzero(ends[:, :-1] > bottom[:, None])
+        parts.append(
+            make_stretches(
+                len(own),
+                row=panels["row"][index[own]],
+                anchor=points.anchor[index, nearest][own],
+                offset=points.offset[index, nearest][own],
+                start=direction * np.maximum(bottom[own], ends[own, rung + 1]),
+                stop=direction * ends[own, rung],
                 logarithmic=True,
-                tip=(inner == 0) & np.isinf(following),
+                tip=(inner[own] == 0) & (ends[own, rung + 1] == 0),
             )
-            parts.append(ladder[outer > bottom])
+        )
     return np.concatenate(parts)

@@ -1,20 +1,20 @@
 """Gauss-Legendre quadrature that follows the integrand, for every row of an equation at once."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.legendre import EPS, basis, gauss, projection
+from ldnn_cli.basis.legendre import EPS, basis, gauss, projection, widest_gap
 from ldnn_cli.enclosure.evaluator import Evaluator, Sites, take
 from ldnn_cli.enclosure.ranges import Ranges
 from ldnn_cli.enclosure.scan import Scan
 from ldnn_cli.enclosure.stretches import NEAREST, halve, lengths, place_nodes, spans
-from ldnn_cli.enclosure.suspects import find_suspects
-from ldnn_cli.expression.calculus import known_factor
+from ldnn_cli.enclosure.suspects import can_hide, find_suspects
+from ldnn_cli.expression.calculus import known_factor, unknown_factor
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Expr, Integral, Unknown, contains
+from ldnn_cli.expression.tree import Call, Expr, Integral, Sampled, Unknown, contains, walk
 from ldnn_cli.quadrature.far_range import far_panels
 from ldnn_cli.quadrature.panels import Range, first_panels, integration_range
 
@@ -24,6 +24,7 @@ _MOST_NEW_NODES = 4_000_000
 _MOST_NODES = 8_000_000  # of one rule; evaluating it takes some twenty floats for each
 _FINEST_SWITCH = 1e-15  # of the range: a switch or a singular point is not sought more closely
 _WORTH_PRUNING = 1.5  # panels a row
+_ALGEBRAIC = ("+", "neg", "*", "/", "**", "sqrt", "log", "sin", "cos")
 _SMALLEST = 1e-295  # below, underflow leaves only noise to resolve
 _LONG_RANGE = 1e6  # beyond this the floats near s = x may be too coarse for the kernel
 
@@ -49,11 +50,23 @@ class Rule:
     panels: Array
     nodes: Anchored  # (panels, nodes)
     weights: Array
-    values: Array  # the integrand at the nodes
+    kernel: Array  # the integrand's known factor at the nodes
+    values: Array  # and the whole of it
     doubt: Array  # for each row, the part of the integral that could not be resolved
     divergent: Array  # for each row
 
-    @property
+    def of(self, kept: Array) -> "Rule":
+        """With only some of the panels."""
+        parts = (
+            self.panels[kept],
+            self.nodes.at(kept),
+            self.weights[kept],
+            self.kernel[kept],
+            self.values[kept],
+        )
+        return Rule(*parts, self.doubt, self.divergent)
+
+    @cached_property
     def row(self) -> Array:
         return np.ascontiguousarray(self.panels["row"])
 
@@ -62,7 +75,7 @@ class Rule:
 
 
 @cache
-def _checks(count: int) -> tuple[Array, Array]:
+def smoothness_tests(count: int) -> tuple[Array, Array]:
     """The Gauss nodes between two points just inside the ends, and the tests of smoothness on them.
 
     The tests are the last Legendre coefficients and the miss of the interpolant at the two outer
@@ -77,23 +90,32 @@ def _checks(count: int) -> tuple[Array, Array]:
 
 
 def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator, fineness: Fineness) -> Rule:
-    t, tests = _checks(fineness.nodes)
-    weights, kernel = gauss(fineness.nodes)[1], known_factor(integral.body)
+    t, tests = smoothness_tests(fineness.nodes)
+    weights, kernel, rest = (
+        gauss(fineness.nodes)[1],
+        known_factor(integral.body),
+        unknown_factor(integral.body),
+    )
 
     def sample(panels: Array, evaluator: Evaluator = evaluator) -> tuple[Array, Array]:
-        """The integrand, and its density in the local coordinate."""
+        """The kernel and the integrand as (panels, 2, nodes), and the density in the local coordinate."""
         if not len(panels):
-            return np.zeros((0, len(t))), np.zeros((0, len(t)))
+            return np.zeros((0, 2, len(t))), np.zeros((0, len(t)))
         if len(panels) * len(t) > _MOST_NODES:
             raise TooLargeError
         evaluator.check_time()
         nodes, stretch = place_nodes(panels, t)
-        values = evaluator.value(integral.body, {**take(sites, panels["row"]), integral.variable: nodes})
-        values = np.broadcast_to(values, (len(panels), len(t)))
-        return values, values * stretch
+        inside, values = (
+            {**take(sites, panels["row"]), integral.variable: nodes},
+            np.empty((len(panels), 2, len(t))),
+        )
+        values[:, 0] = evaluator.value(kernel, inside)
+        values[:, 1] = values[:, 0] * evaluator.value(rest, inside)
+        return values, values[:, 1] * stretch
 
     def sizes(panels: Array, density: Array) -> Array:
-        return np.bincount(panels["row"], np.nan_to_num(np.abs(density[:, 1:-1]) @ weights, posinf=0), rows)
+        each = np.abs(density[:, 1:-1]) @ weights
+        return np.bincount(panels["row"], np.where(np.isfinite(each), each, 0.0), rows)
 
     def bound(panels: Array, part: Expr = integral.body) -> Array:
         ranges = Ranges(evaluator, {integral.variable: panels}, take(sites, panels["row"]), sharp=False)
@@ -103,7 +125,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
     extent = span.high.beyond(span.low)[:, 0]
     long = bool(span.open_low.any() or span.open_high.any() or (extent > _LONG_RANGE).any())
     panels, switches = first_panels(integral, sites, span, evaluator, fineness.depth, at_sites=long)
-    if len(panels) > _WORTH_PRUNING * rows:  # a narrow kernel is zero on most of them
+    if len(panels) > _WORTH_PRUNING * rows and _may_vanish(kernel):  # a narrow kernel is zero on most of them
         panels = panels[~(bound(panels, kernel) < _SMALLEST)]
     values, density = sample(panels)
     divergent = np.zeros(rows, bool)
@@ -113,6 +135,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
             np.concatenate, zip((panels, values, density), (far, *sample(far)), strict=True)
         )
         divergent |= unending & (not fineness.open_ended)
+    may_hide = can_hide(integral.body) or contains(integral.body, Integral)
     done: list[tuple[Array, Array]] = []
     settled_size, doubt, sensitivity = np.zeros((3, rows))
     allowance = min(_MOST_NEW_PANELS * rows, _MOST_NEW_NODES // len(t))
@@ -133,34 +156,43 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
                 2 * EPS * sensitivity[panels["row"]],
             )
         )
-        # What is rough is halved in any case; what looks smooth may hide something.
-        calm = np.flatnonzero(~rough & (lengths(panels) > 4 * NEAREST))
-        owner = panels["row"][calm]
-        hidden = _hidden(
-            integral, panels[calm], take(sites, owner), evaluator, np.diff(t).max() / 2, extent[owner]
-        )
-        rough[calm] = hidden > 2 * EPS * np.maximum(size[owner], sensitivity[owner])
-        miss[calm] = np.minimum(hidden, size[owner])
+        if may_hide:  # what is rough is halved in any case, but what looks smooth may hide something
+            calm = np.flatnonzero(~rough & (lengths(panels) > 4 * NEAREST))
+            owner, gap = panels["row"][calm], widest_gap(fineness.nodes)
+            hidden = hidden_part(integral, panels[calm], take(sites, owner), evaluator, gap, extent[owner])
+            rough[calm] = hidden > 2 * EPS * np.maximum(size[owner], sensitivity[owner])
+            miss[calm] = np.minimum(hidden, size[owner])
         allowance -= 2 * rough.sum()
         if allowance < 0 or halvings == _MOST_HALVINGS:
             doubt += np.bincount(panels["row"][rough], miss[rough], rows)
             rough[:] = False
-        done.append((panels[~rough], values[~rough, 1:-1]))
-        settled_size += sizes(panels[~rough], density[~rough])
+        smooth = ~rough if rough.any() else slice(None)
+        done.append((panels[smooth], values[smooth, :, 1:-1]))
+        settled_size += sizes(panels[smooth], density[smooth])
         if not rough.any():
             break
         panels = np.concatenate(halve(panels[rough]))
         values, density = sample(panels)
-    panels, values = (np.concatenate(parts) for parts in zip(*done, strict=True))
+    panels, values = done[0] if len(done) == 1 else map(np.concatenate, zip(*done, strict=True))
     for positions in switches:
         doubt += _misplaced(integral, sites, span, positions, evaluator)
     nodes, stretch = place_nodes(panels, t[1:-1])
     weighted = stretch * weights
-    divergent |= _finish_tips(panels, nodes, values, weighted, settled_size)
-    return Rule(panels, nodes, weighted * span.sign[panels["row"], None], values, doubt, divergent)
+    divergent |= _finish_tips(panels, nodes, values[:, 1], weighted, settled_size)
+    return Rule(
+        panels, nodes, weighted * span.sign[panels["row"], None], values[:, 0], values[:, 1], doubt, divergent
+    )
 
 
-def _hidden(
+@lru_cache(maxsize=256)
+def _may_vanish(kernel: Expr) -> bool:
+    """On a whole stretch, as powers and roots do not."""
+    return any(isinstance(node, Call) and node.name not in _ALGEBRAIC for node in walk(kernel)) or contains(
+        kernel, Sampled
+    )
+
+
+def hidden_part(
     integral: Integral, panels: Array, sites: Sites, evaluator: Evaluator, gap: float, extent: Array
 ) -> Array:
     """How much of the integral may lie unseen between the nodes of each panel."""
@@ -173,7 +205,13 @@ def _hidden(
         extent, 1 + np.abs(panels["anchor"] + panels["start"])
     )
     for suspect in find_suspects(Ranges(evaluator, sides, sites), integral.body, gaps):
-        hidden += np.where(suspect.abrupt & located, 0.0, suspect.effect * lengths(panels))
+        exact = located
+        if contains(suspect.argument, Unknown) and len(evaluator.mesh) == 1:  # it is rounded as its piece is
+            widths = evaluator.mesh[0].widths_at(
+                Anchored(panels["anchor"], panels["offset"], panels["stop"] / 2)
+            )
+            exact = located | (lengths(panels) < _FINEST_SWITCH * widths)
+        hidden += np.where(suspect.abrupt & exact, 0.0, suspect.effect * lengths(panels))
     if contains(integral.body, Integral):
         scan = Scan(evaluator, sides, gaps, sites, first_cut_only=True)
         scan.search_integrals(integral.body)

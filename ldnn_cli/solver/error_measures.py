@@ -90,9 +90,7 @@ def true_errors(
 
 def residuals_at(lowered: Lowered, field: Field, points: Array, deadline: float = math.inf) -> Array:
     """The largest residual of the equations at each point."""
-    sampler = Sampler(
-        lowered, field, Fineness(field.terms + 3, open_ended=not np.isfinite(lowered.domain).all()), deadline
-    )
+    sampler = Sampler(lowered, field, Fineness(field.terms + 3, open_ended=not lowered.bounded), deadline)
     # At the very start an integral is empty, while the equation holds only in the limit.
     first_step = np.array([1e-9 * axis.widths[0] for axis in field.mesh])
     points = np.where(points == [low for low, _ in lowered.domain], points + first_step, points)

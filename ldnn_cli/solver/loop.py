@@ -27,6 +27,11 @@ def iterate(
         while (window := planner.window) is not None and not (log.has_answer and log.expired):
             log.tell(_describe(lowered, window))
             trained = trainer.train(window)
+            if trained.state == "trained" and not (trained.divergent or log.expired):
+                if (worthwhile := planner.preview(trained)) is None:
+                    log.has_answer = True
+                    continue
+                trained, window = worthwhile, planner.window or window
             worth_checking = trained.state == "trained" or (trained.state == "stalled" and log.expired)
             check = (
                 verify(lowered, settings, window, trained.network, log.deadline) if worth_checking else None

@@ -14,7 +14,7 @@ from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.network.piecewise import PiecewiseLDNN
 from ldnn_cli.operators.breakpoints import belongs_left, finite_part
 from ldnn_cli.operators.lowering import Lowered, lower
-from ldnn_cli.planning.refinement import WIDTHS
+from ldnn_cli.planning.spectrum import WIDTHS
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import PAPER_LAYERS, Settings
 from ldnn_cli.problem.tables import Observations

@@ -12,6 +12,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.mesh import cell_points
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
@@ -115,8 +116,8 @@ class Solution:
         """The part of the domain worth showing: on a half-line, where the solution still visibly changes."""
         if np.isfinite(self.problem.domain).all():
             return list(self.problem.domain)
-        (low, high), edges = self.problem.domain[0], self.network.mesh[0].positions.total()
-        points = np.linspace(edges[:-1], edges[1:], 17).T.ravel()
+        (low, high), t = self.problem.domain[0], np.linspace(-1, 1, 17)[:, None]
+        points = cell_points(self.network.mesh, t)[0].total()
         values = self.table(points[:, None])
         visible = 3e-3 * np.ptp(values, axis=0)
         middle = low if math.isfinite(low) else high if math.isfinite(high) else 0.0

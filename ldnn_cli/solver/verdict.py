@@ -111,7 +111,7 @@ def _diverges_for_smooth_unknowns(lowered: Lowered) -> bool:
     series = np.tile(ripple(terms ** len(bare.mesh)), (1, len(lowered.unknowns), 1))
     try:
         grids = collocation_grids(lowered, bare.mesh, 0, terms + max(lowered.orders))
-        return bool(System(replace(bare, field=Field(bare.mesh, series)), grids, 0, "cpu").divergent)
+        return bool(System(replace(bare, field=Field(bare.mesh, series)), grids, 0).divergent)
     except (TimeoutError, TooLargeError):
         return False
 
@@ -135,7 +135,7 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
     stop = stop or Stop("unresolved")
     cause, variable = _borne_out(lowered, stop.cause), lowered.variables[0]
     # What lies beyond the pieces of a half-line is looked at only once they have settled.
-    unseen = not np.isfinite(lowered.domain).all()
+    unseen = not lowered.bounded
     if estimate is not None and cause != "conditioning" and (unseen or estimate > _USELESS):
         estimate = None
     length = min(lowered.domain[0][1] - lowered.domain[0][0], 1.0)

@@ -11,7 +11,6 @@ import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.field import Field, resized
-from ldnn_cli.basis.interpolation import as_tensor
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.operators.collocation import collocation_grids
@@ -87,13 +86,11 @@ class _Search:
         values = np.array([solution.problem.parameters[name] for name in self.problem.fit])
         mesh, terms = solution.network.mesh, training_terms(solution.network.pieces.architecture)
         field = Field(mesh, resized(solution.series.coefficients, terms, len(mesh)))
-        coefficients = as_tensor(field.coefficients)
+        coefficients = field.coefficients
 
         def system(lowered: Lowered) -> System:
             grids = collocation_grids(solution.lowered, mesh, 0, terms)
-            return System(
-                Sampler(lowered, field, fineness(lowered, self.settings, terms, False)), grids, 0, "cpu"
-            )
+            return System(Sampler(lowered, field, fineness(lowered, self.settings, terms, False)), grids, 0)
 
         central = system(solution.lowered)
         if (step := newton_step(central, coefficients)) is None:
@@ -118,7 +115,7 @@ class _Search:
             if not residuals:
                 raise _StopSearchError
             (a, at_a), (b, at_b) = [*residuals, (0.0, central.residual(coefficients))][:2]
-            slope = Field(mesh, -step.linear.solve((at_a - at_b) / (a - b)).numpy())
+            slope = Field(mesh, -step.linear.solve((at_a - at_b) / (a - b)))
             columns.append(self.observed(slope(points)) / self.sigma)
         return np.stack(columns, axis=1)
 

@@ -15,6 +15,7 @@ _USUAL: dict[str, Any] = {
     "weight_decay": 0.0,
     "amsgrad": False,
     "maximize": False,
+    "foreach": False,
 }
 
 

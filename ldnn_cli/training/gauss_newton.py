@@ -8,12 +8,12 @@ error, so the step is not misled by an equation whose small residuals hide large
 from dataclasses import dataclass
 from typing import Literal
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from ldnn_cli.basis.interpolation import as_tensor
+from ldnn_cli.basis.field import denoised, magnitudes
 from ldnn_cli.basis.legendre import EPS
-from ldnn_cli.operators.linearised import Linearised, magnitudes
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.operators.linearised import Linearised
 from ldnn_cli.operators.system import System
 from ldnn_cli.training.learner import Learner
 from ldnn_cli.training.log import Log
@@ -29,74 +29,78 @@ class Outcome:
     state: State
     # The network's coefficients plus the last correction, which holds what the weights cannot:
     # higher degrees, and the digits of a derivative below the rounding of the values.
-    corrected: Tensor
+    corrected: Array
+    noise: Array | None = None
 
 
 @dataclass(frozen=True)
 class NewtonStep:
     linear: Linearised
-    correction: Tensor
-    noise: Tensor  # how far rounding moves each unknown
+    correction: Array
+    noise: Array  # how far rounding moves each unknown
     singular: bool
 
 
-def newton_step(system: System, coefficients: Tensor, regularised: bool = True) -> NewtonStep | None:
+def newton_step(system: System, coefficients: Array, regularised: bool = True) -> NewtonStep | None:
     """None where the residual or its derivative is not finite. A singular step needs `regularised`."""
     derivatives = system.derivatives(coefficients)
-    known = torch.cat([as_tensor(system.field.coefficients[: system.first], system.device), coefficients])
+    known = np.concatenate([system.field.coefficients[: system.first], coefficients])
     linear = Linearised(system, derivatives.jacobian, magnitudes(known))
-    if not (linear.finite and derivatives.residual.isfinite().all()):
+    if not (linear.finite and np.isfinite(derivatives.residual).all()):
         return None
     if (singular := linear.is_singular()) and regularised:
         linear.regularise()
     correction = -linear.solve(derivatives.residual)
     return (
         NewtonStep(linear, correction, linear.response(derivatives.noise), singular)
-        if correction.isfinite().all() or (singular and not regularised)
+        if np.isfinite(correction).all() or (singular and not regularised)
         else None
     )
 
 
-def relative_loss(correction: Tensor, scale: Tensor) -> Tensor:
+def relative_loss(correction: Array, scale: Array) -> float:
     """The sum of squares of a correction's coefficients, relative to the unknowns, averaged over cells."""
-    return (correction / scale[:, None]).square().sum() / len(correction)
+    return float(np.square(correction / scale[:, None]).sum()) / len(correction)
 
 
 def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: float, log: Log) -> Outcome:
     """Take up to `steps` steps, giving up when one would be cut below `shortest` of its length."""
-    coefficients = learner.coefficients()
+    cleaned = denoised if system.carries_slopes else np.asarray
+    coefficients = cleaned(learner.coefficients())
     step, fresh, length = newton_step(system, coefficients), True, 1.0
     if step is None:
         return Outcome("undefined", coefficients)
     correction, first_size = step.correction, magnitudes(coefficients)
     name = "gauss-newton" if learner.network.architecture.hidden else "newton"
 
-    def sizes(change: Tensor) -> Tensor:
+    def sizes(change: Array) -> Array:
         return magnitudes(change * learner.reachable)
 
     with log.stage(name, float("nan")) as stage:
         for count in range(steps + 1):
-            scale = torch.maximum(magnitudes(coefficients), magnitudes(coefficients + correction)).clamp(
+            scale = np.maximum(magnitudes(coefficients), magnitudes(coefficients + correction)).clip(
                 min=1e-300
             )
             # An unknown that is all noise must not hide the progress of the others.
-            scale = torch.maximum(scale, (1e6 * step.noise).clamp(max=scale.max()))
+            scale = np.maximum(scale, np.minimum(1e6 * step.noise, scale.max()))
             size, stage.loss = (
                 (sizes(correction) / scale).max().item(),
-                relative_loss(correction * learner.reachable, scale).item(),
+                relative_loss(correction * learner.reachable, scale),
             )
             if not count:
                 stage.initial_loss = stage.loss
             out_of_reach = (magnitudes(correction * ~learner.reachable) / scale).max().item()
             settled = bool(
-                (sizes(correction) <= torch.maximum(30 * step.noise, max(1e-12, out_of_reach) * scale)).all()
+                (sizes(correction) <= np.maximum(30 * step.noise, max(1e-12, out_of_reach) * scale)).all()
             )
             if size <= max(8 * EPS, 1e-3 * out_of_reach) or count == steps or log.expired:
                 break
             before, length = learner.snapshot(), min(1.0, 4 * length)
             while length >= (1.0 if settled or not fresh else shortest):
                 target = coefficients + length * correction
-                trial = learner.steer(target * (magnitudes(target) > _VANISHED * first_size)[:, None])
+                trial = cleaned(
+                    learner.steer(target * (magnitudes(target) > _VANISHED * first_size)[:, None])
+                )
                 following = -step.linear.solve(system.residual(trial))
                 remaining = (sizes(following) / scale).max().item()
                 if remaining <= (1 - length / 4) * size:
@@ -108,7 +112,7 @@ def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: flo
                     break
                 trial, following, remaining, length = coefficients, correction, size, 1.0
             coefficients, correction = trial, following
-            log.step(stage, relative_loss(following * learner.reachable, scale).item())
+            log.step(stage, relative_loss(following * learner.reachable, scale))
             if fresh := remaining > _REUSE * size and not settled:
                 if (step := newton_step(system, coefficients)) is None:
                     return Outcome("undefined", coefficients)
@@ -116,5 +120,7 @@ def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: flo
     # At an ordinary gain the weights stop well short of rounding level; verification says how far.
     close = settled or (size < 1e-3 and not learner.network.architecture.nearly_linear)
     return Outcome(
-        "singular" if step.singular else "trained" if close else "stalled", coefficients + correction
+        "singular" if step.singular else "trained" if close else "stalled",
+        coefficients + correction,
+        step.noise,
     )

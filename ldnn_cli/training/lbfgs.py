@@ -12,6 +12,7 @@ from ldnn_cli.training.log import Log, Stage
 
 _ROUND = 250  # iterations between two looks at the progress
 _STALLED = 0.995  # a round must bring the loss below this share of what it was
+_FIRST_EVALUATIONS = 25
 _HISTORY = 60
 # torch drops a curvature pair when y.s < 1e-10, whatever the loss's size, so the loss is scaled up.
 _SCALED_LOSS = 1e12
@@ -64,9 +65,14 @@ def _until_stalled(descent: Descent, last: int, enough: float, stage: Stage, log
         descent.vector.grad = gradient * factor
         return loss * factor
 
+    # torch's first trial moves the weights by `lr` in all. This one would end a sum of squares along a line.
+    loss, gradient = descent.evaluate()
+    rate = loss * gradient.abs().sum().item() / (gradient.square().sum().item() or math.inf)
+    optimiser.param_groups[0].update(lr=2 * rate, max_iter=1, max_eval=_FIRST_EVALUATIONS)
+    optimiser.step(closure)  # type: ignore[no-untyped-call]
     while stage.steps < last:
         before, count = descent.best_loss, min(_ROUND, last - stage.steps)
-        optimiser.param_groups[0].update(max_iter=count, max_eval=2 * count + 5)
+        optimiser.param_groups[0].update(lr=1.0, max_iter=count, max_eval=2 * count + 5)
         optimiser.step(closure)  # type: ignore[no-untyped-call]
         if descent.best_loss > _STALLED * before:
             return

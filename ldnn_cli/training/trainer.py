@@ -1,7 +1,7 @@
 """Train one window: Adam, then L-BFGS, then Gauss-Newton, with fallbacks."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -9,21 +9,22 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.field import ripple
-from ldnn_cli.basis.interpolation import Reader, as_tensor
-from ldnn_cli.basis.mesh import Axis, cell_count
+from ldnn_cli.basis.field import largest, magnitudes, ripple
+from ldnn_cli.basis.interpolation import Reader
+from ldnn_cli.basis.mesh import cell_count
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.network.ldnn import LDNN, joined
 from ldnn_cli.operators.collocation import collocation_grids
-from ldnn_cli.operators.linearised import magnitudes
+from ldnn_cli.operators.held_switches import with_switches_held
 from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.resting import softened
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.system import System
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.tables import Observations
 from ldnn_cli.training.adam import run_adam
 from ldnn_cli.training.continuation import run_continuation
-from ldnn_cli.training.descent import Descent
+from ldnn_cli.training.descent import Descent, Loss
 from ldnn_cli.training.gauss_newton import (
     NewtonStep,
     Outcome,
@@ -38,8 +39,11 @@ from ldnn_cli.training.log import Log
 from ldnn_cli.training.starts import starts
 from ldnn_cli.training.window import Window, fineness, training_terms
 
-_HAND_OVER = 1e-10  # of the first loss: from here one step of Gauss-Newton does more than many of L-BFGS
-_LATER_SHARE = 10  # networks after a run's first take this fraction of its Adam and L-BFGS steps
+_HAND_OVER = 1e-4  # of the first loss: from here one step of Gauss-Newton does more than many of L-BFGS
+_SHORTEST_STEP = 1e-4  # of a Gauss-Newton step
+# Where a shorter piece is an easy way out, training gives up after this much.
+_QUICK_STARTS, _QUICK_STEPS, _SHORTEST_QUICK_STEP = 2, 16, 0.06
+_LATER_SHARE = 20  # networks after a run's first take this fraction of its Adam and L-BFGS steps
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,14 @@ class Trained:
     continued_to: float | None = None  # where continuation stopped short
     divergent: bool = False
     undefined_at: float | None = None
+    noise: Array | None = None  # how far rounding moves each unknown
+
+    @property
+    def sizes(self) -> Array:
+        return largest(self.corrected, self.network.architecture.variables)
+
+    def leading(self, cells: int) -> "Trained":
+        return replace(self, network=joined([(self.network, cells)]), corrected=self.corrected[:cells])
 
 
 class Trainer:
@@ -62,15 +74,18 @@ class Trainer:
 
     def train(self, window: Window) -> Trained:
         terms, cells = training_terms(window.architecture), cell_count(window.mesh) - window.first
-        network = LDNN(window.architecture, cells, self._generator).to(self.settings.device)
+        network = LDNN(window.architecture, cells, self._generator)
+        network = network if self.settings.device == "cpu" else network.to(self.settings.device)
         learner, candidates = Learner(network, terms), starts(self.lowered, window, terms, self.log.deadline)
         first = next(candidates)
         system = self._system(window, first, terms, terms)
         outcome, continued_to = self._best_attempt(window, learner, system, chain([first], candidates))
         divergent = bool(system.divergent)
         if outcome:
-            return Trained(network, outcome.state, outcome.corrected.cpu().numpy(), continued_to, divergent)
-        finite = system.residual(learner.steer(as_tensor(first, system.device))).isfinite().cpu().numpy()
+            return Trained(
+                network, outcome.state, outcome.corrected, continued_to, divergent, noise=outcome.noise
+            )
+        finite = np.isfinite(system.residual(learner.steer(first)))
         bad = system.positions[~finite[: len(system.positions)]]
         return Trained(network, "undefined", first, None, divergent, bad.min() if len(bad) else None)
 
@@ -81,7 +96,7 @@ class Trainer:
         failed: tuple[Outcome, list[Tensor]] | None = None
         continued_to, singular_start = None, None
         for index, start in enumerate(candidates):
-            step = newton_step(system, as_tensor(start, system.device), regularised=False)
+            step = newton_step(system, start, regularised=False)
             if step and step.singular:
                 singular_start = start if singular_start is None else singular_start
             elif step:
@@ -90,22 +105,20 @@ class Trainer:
                     failed or self.lowered.linear or all(self.lowered.first_kind)
                 )
                 if outcome.state != "trained" and may_continue:
-                    learner.steer(as_tensor(start, system.device))
+                    learner.steer(start)
                     steps = self.settings.gauss_newton_steps
                     outcome, continued_to = run_continuation(learner, system, steps, self.log)
-                if outcome.state == "trained" or not window.thorough:
+                if outcome.state == "trained" or not (
+                    window.thorough or (outcome.state == "undefined" and index < _QUICK_STARTS)
+                ):
                     return outcome, continued_to
                 failed = failed or (outcome, learner.snapshot())
-            if self.log.expired or (
-                step and self.lowered.linear
-            ):  # a linear equation is the same from any start
+            if self.log.expired or (step and self.lowered.linear):  # that is the same from any start
                 break
         if failed:
             learner.restore(failed[1])
             return failed[0], continued_to
-        if singular_start is not None and (
-            step := newton_step(system, as_tensor(singular_start, system.device))
-        ):
+        if singular_start is not None and (step := newton_step(system, singular_start)):
             return self._stages(window, learner, system, singular_start, step, warm=False), None
         return None, None
 
@@ -117,23 +130,25 @@ class Trainer:
         field = window.field(window.past.trained if window.past else None, start, terms)
         rule = fineness(self.lowered, self.settings, terms, verifying=False)
         grids = collocation_grids(self.lowered, window.mesh, window.first, points)
-        return System(
-            Sampler(self.lowered, field, rule, self.log.deadline), grids, window.first, self.settings.device
+        lowered = with_switches_held(
+            softened(self.lowered, window.rests), window.held, sum(window.mesh[0].edge(window.first))
         )
+        far = window.past.far_trained if window.past else None
+        return System(Sampler(lowered, field, rule, self.log.deadline), grids, window.first, far)
 
     def _stages(
         self, window: Window, learner: Learner, system: System, start: Array, step: NewtonStep, warm: bool
     ) -> Outcome:
-        settings, target = self.settings, as_tensor(start, self.settings.device)
-        sizes = torch.maximum(target.abs().sum(dim=-1), (target + step.correction).abs().sum(dim=-1))
+        settings, own = self.settings, np.abs(start).sum(axis=-1)
+        sizes = np.maximum(own, np.abs(start + step.correction).sum(axis=-1))
         if not learner.network.architecture.nearly_linear:  # a wild first step must not set the scale
-            sizes = torch.where(target.any(dim=-1), target.abs().sum(dim=-1), sizes)
-        learner.steer(target, sizes)
+            sizes = np.where(own > 0, own, sizes)
+        learner.steer(start, sizes)
         # A warm network continues one that has been through both of the first stages.
         if learner.network.architecture.hidden and not (warm and settings.gauss_newton_steps):
             share = _LATER_SHARE if self._descents and settings.gauss_newton_steps else 1
             self._descents += 1
-            scale = sizes.amax(dim=0).clamp(min=1e-150)
+            scale = sizes.max(axis=0).clip(min=1e-150)
             descent = Descent(learner.weights, self._loss(window, learner, system, start, step, scale))
             distance = min(1.0, (magnitudes(step.correction) / scale).max().item())
             rate = settings.learning_rate * (distance if settings.gauss_newton_steps else 1.0)
@@ -146,14 +161,19 @@ class Trainer:
             )
         if not settings.gauss_newton_steps:
             return Outcome("singular" if step.singular else "trained", learner.coefficients())
-        shortest = 1e-4 if window.thorough else 0.06
-        outcome = run_gauss_newton(learner, system, settings.gauss_newton_steps, shortest, self.log)
+        steps, shortest = settings.gauss_newton_steps, _SHORTEST_STEP
+        if not window.thorough:
+            steps, shortest = (
+                min(steps, _QUICK_STEPS) if learner.network.architecture.nearly_linear else steps,
+                _SHORTEST_QUICK_STEP,
+            )
+        outcome = run_gauss_newton(learner, system, steps, shortest, self.log)
         cut_short = outcome.state == "stalled" and not settings.trains_to_the_end
         return Outcome("trained", outcome.corrected) if cut_short else outcome
 
     def _loss(
-        self, window: Window, learner: Learner, system: System, start: Array, step: NewtonStep, scale: Tensor
-    ) -> Callable[[], Tensor]:
+        self, window: Window, learner: Learner, system: System, start: Array, step: NewtonStep, scale: Array
+    ) -> Loss:
         """The residual under Gauss-Newton's weights, or with `train_points` the paper's mean square."""
         points = self.settings.train_points
         if points:
@@ -161,39 +181,42 @@ class Trainer:
             system = self._system(window, start, learner.terms, per_variable)
         misfit = self._misfit(window, learner.terms, scale)
 
-        def loss() -> Tensor:
-            coefficients = learner.coefficients()
-            residual = system.residual(coefficients)
-            value = (
-                (residual / scale.max()).square().mean()
-                if points
-                else relative_loss(step.linear.solve(residual), scale)
-            )
-            return value + misfit(coefficients) if misfit else value
+        def loss() -> tuple[float, list[Tensor]]:
+            coefficients, through_network = learner.with_gradient()
+            residual, through_operators = system.with_gradient(coefficients)
+            if points:
+                value, slope = _mean_square(residual, scale.max())
+            else:
+                error = step.linear.solve(residual)
+                value = relative_loss(error, scale)
+                slope = step.linear.pull_back(2 / len(error) * (error / scale[:, None]) / scale[:, None])
+            gradient = through_operators(slope)
+            return value + (misfit(coefficients, gradient) if misfit else 0.0), through_network(gradient)
 
         return loss
 
-    def _misfit(self, window: Window, terms: int, scale: Tensor) -> Callable[[Tensor], Tensor] | None:
-        """The paper's data term, over the observations that fall in the window."""
-        data, device = self.supervision, self.settings.device
+    def _misfit(self, window: Window, terms: int, scale: Array) -> Callable[[Array, Array], float] | None:
+        """The paper's data term, over the observations in the window. It adds its slope to a gradient."""
+        data = self.supervision
         if data is None:
             return None
-        mesh = [Axis.of(window.mesh[0].edges()[window.first :]), *window.mesh[1:]]
+        mesh = [window.mesh[0].part(window.first, len(window.mesh[0])), *window.mesh[1:]]
         inside = (data.points[:, 0] >= mesh[0].anchors[0]) & (data.points[:, 0] <= mesh[0].anchors[-1])
         if not inside.any():
             return None
-        reader = Reader(
-            mesh, [Anchored(column[:, None]) for column in data.points[inside].T], terms, device=device
-        )
-        unknown, values = (
-            as_tensor(data.unknown[inside, None], device),
-            as_tensor(data.values[inside, None], device),
-        )
+        reader = Reader(mesh, [Anchored(column[:, None]) for column in data.points[inside].T], terms)
+        unknown, values = data.unknown[inside], data.values[inside]
 
-        def misfit(coefficients: Tensor) -> Tensor:
-            predicted = torch.cat([reader(series) for series in coefficients.unbind(1)], dim=1).gather(
-                1, unknown
-            )
-            return ((predicted - values) / scale[unknown]).square().mean()
+        def misfit(coefficients: Array, gradient: Array) -> float:
+            predicted = np.hstack([reader(series) for series in coefficients.swapaxes(0, 1)])
+            value, slope = _mean_square(predicted[np.arange(len(values)), unknown] - values, scale[unknown])
+            for index in range(len(scale)):
+                reader.pull_back(gradient[:, index], slope * (unknown == index), 0)
+            return value
 
         return misfit
+
+
+def _mean_square(values: Array, scale: Array | float) -> tuple[float, Array]:
+    """Of `values` over `scale`, and its slope in each value."""
+    return float(np.square(values / scale).mean()), 2 / len(values) * (values / scale) / scale

@@ -1,6 +1,6 @@
 """What one round of the loop works on, and how finely."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -8,10 +8,15 @@ from ldnn_cli.basis.field import Field, resized
 from ldnn_cli.basis.mesh import Mesh
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.operators.far_field import FarField
+from ldnn_cli.operators.held_switches import Held
 from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.resting import Rests
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.quadrature.rule import Fineness
 
+_MOST_COEFFICIENTS = 8000  # the Jacobian alone then takes 0.5 GB
+_MOST_IN_A_PLANE = 5200  # of one unknown, as each row has far more quadrature nodes
 _SAMPLE_DETAIL = 1e-2  # of the tolerance: smaller wiggles of a sampled function are not searched for
 
 
@@ -27,6 +32,8 @@ class Past:
     reference: Array
     probes: Array
     error: float  # the largest so far
+    far_trained: FarField = field(default_factory=FarField)
+    far_reference: FarField = field(default_factory=FarField)
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,8 @@ class Window:
     past: Past | None = None
     warm: Field | None = None  # an earlier network of this run to go on from
     thorough: bool = True  # failing is costly, so try continuation and other starts
+    rests: Rests = ()
+    held: Held = ()  # for training only
 
     @property
     def first(self) -> int:
@@ -61,7 +70,7 @@ def verification_terms(shape: Architecture) -> int:
 
 def fineness(lowered: Lowered, settings: Settings, terms: int, verifying: bool) -> Fineness:
     nodes = settings.quadrature or max(terms + 4, 16)
-    open_ended = not np.isfinite(lowered.domain).all()
+    open_ended = not lowered.bounded
     detail = _SAMPLE_DETAIL * settings.tolerance
     if verifying:
         return Fineness(max(terms + 3, nodes + 3), 2e-9, 230.0, 3.0, open_ended, detail)
@@ -71,4 +80,6 @@ def fineness(lowered: Lowered, settings: Settings, terms: int, verifying: bool) 
 def too_large(shape: Architecture, cells: int) -> bool:
     """Whether verifying this many cells together would take more than about a gigabyte."""
     rows = cells * verification_terms(shape) ** shape.variables
-    return bool(rows > (3600 if shape.variables == 1 else 5200) or rows * shape.unknowns > 6000)
+    return bool(
+        rows * shape.unknowns > _MOST_COEFFICIENTS or (shape.variables > 1 and rows > _MOST_IN_A_PLANE)
+    )

@@ -15,12 +15,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldnn_cli.basis.field import largest, resized, tail, term_count
-from ldnn_cli.basis.interpolation import as_tensor
-from ldnn_cli.basis.legendre import EPS, along_axes, gauss, inspection, projection, tensor_grid
+from ldnn_cli.basis.field import denoised, largest, tail, term_count
+from ldnn_cli.basis.legendre import EPS, along_axes, degrees, gauss, inspection, projection, tensor_grid
+from ldnn_cli.basis.mesh import cell_pieces
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.network.tensors import as_array, as_tensor
 from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.resting import softened
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.window import Window, fineness, verification_terms
@@ -31,6 +33,7 @@ from ldnn_cli.verification.spot_checks import Spots
 from ldnn_cli.verification.witnesses import find_witnesses
 
 _SAFETY = 2.0
+_SHARE_OF_A_REST = 0.25  # of its level in training, so that what the level does shows as an error
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,14 @@ class Check:
 
 
 def network_series(network: LDNN, terms: int) -> Array:
-    variables = network.architecture.variables
-    values = network(as_tensor(tensor_grid(gauss(terms)[0], variables), str(network.scale.device)))
-    return along_axes(projection(terms), values.mT.cpu().numpy(), variables)
+    return along_axes(projection(terms), _on_grid(network, gauss(terms)[0]), network.architecture.variables)
+
+
+def _on_grid(network: LDNN, t: Array) -> Array:
+    """(cells, unknowns, points)"""
+    return as_array(
+        network(as_tensor(tensor_grid(t, network.architecture.variables), network.scale.device))
+    ).mT
 
 
 def verify(
@@ -73,26 +81,31 @@ def verify(
     deadline: float = np.inf,
 ) -> Check | None:
     """None if the equation cannot be evaluated or linearised on the finer grid."""
-    shape, device, past = window.architecture, settings.device, window.past
+    shape, past = window.architecture, window.past
     terms, variables = verification_terms(shape), shape.variables
-    own = network_series(network, terms)
+    own, lowered = network_series(network, terms), softened(lowered, window.rests, _SHARE_OF_A_REST)
+    own = denoised(own) if max(lowered.orders) > 1 else own
     finished = past.reference if past else None
     field = window.field(finished, own, terms)
     sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True), deadline)
     witnesses = find_witnesses(sampler, window.first, terms)
-    found = linear_response(
-        sampler, window.first, witnesses, resized(past.probes, terms, 1) if past else None, device
-    )
+    found = linear_response(sampler, window.first, witnesses, past)
     if found is None:
         return None
     probes, own_probes, spot = found.probes, found.own_probes, found.spot
     reference = own + found.first_step + found.second_step
     t, values = inspection(terms)
-    predicted = network(as_tensor(tensor_grid(t, variables), device)).mT.cpu().numpy()
+    predicted = _on_grid(network, t)
     size = np.abs(predicted).max(axis=-1)
     seen = np.abs(predicted - along_axes(values, reference, variables)).max(axis=-1)
-    rounding = largest(probes[:-1], variables).max(axis=0) + 2 * EPS * size
-    noise = 4 * tail(own_probes, shape.width, variables).max(axis=0) + 4 * EPS * size
+    # The rounding of a logarithmic coordinate moves a point by as many round-offs as the piece is bent.
+    bends = sum(
+        np.abs(axis.bends[pieces[window.first :]])
+        for axis, pieces in zip(window.mesh, cell_pieces(window.mesh), strict=True)
+    )
+    jitter = EPS * (2 * size + np.reshape(bends, (-1, 1)) * np.abs(own[..., 1:]).sum(axis=-1))
+    rounding = largest(probes[:-1], variables).max(axis=0) + jitter
+    noise = 4 * tail(own_probes, shape.width, variables).max(axis=0) + 2 * jitter
     missing, spotted = (tail(series, shape.width, variables) for series in (reference, spot))
     defect = np.where(missing > noise, missing, 0.0) + np.where(spotted > noise, spotted, 0.0)
     error = _SAFETY * (seen + largest(probes[-1], variables)) + rounding
@@ -108,6 +121,10 @@ def verify(
     explicable = 10 * max(error.max(), past.error if past else 0.0)
     if found.overshoot * largest(field.coefficients, variables).max() > explicable:
         return None
+    beyond = Beyond(np.zeros(shape.unknowns))
+    if not lowered.bounded:
+        corrected = replace(sampler, field=window.field(finished, reference, terms))
+        beyond = check_beyond(corrected, np.minimum(_SAFETY * defect, error), settings.tolerance)
     return Check(
         network=own,
         reference=reference,
@@ -121,12 +138,7 @@ def verify(
         cuts=witnesses.cuts(window.mesh, window.first, found.spots.findings),
         spots=found.spots,
         modes=modes,
-        beyond=check_beyond(
-            replace(sampler, field=window.field(finished, reference, terms)),
-            np.minimum(defect, error),
-            settings.tolerance,
-            device,
-        ),
+        beyond=beyond,
         residual=found.residual,
         divergent=bool(found.linearisation.system.divergent),
     )
@@ -134,9 +146,9 @@ def verify(
 
 def _slow_tail(series: Array, width: int, variables: int) -> Array:
     """Where coefficients fall like a power of the degree, those never computed add up to about this."""
-    degrees = tensor_grid(np.arange(term_count(series, variables)), variables).max(axis=1)
+    own = degrees(term_count(series, variables), variables)
     middle, last = (
-        np.abs(series[..., (degrees == k) | (degrees == k + 1)]).max(axis=-1) for k in (width // 2, width)
+        np.abs(series[..., (own == k) | (own == k + 1)]).max(axis=-1) for k in (width // 2, width)
     )
     power = np.maximum((np.log2(middle / last) - 1) / 2, 0.1)  # those of x**p fall like k**-(2p + 1)
     return np.where(last > 0.02 * middle, width * last / power, 0.0)

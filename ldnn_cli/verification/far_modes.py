@@ -30,9 +30,7 @@ def _terms(lowered: Lowered, equation: int, couplings: Array) -> tuple[Array, Ar
     )
 
 
-def unstable_rows(
-    sampler: Sampler, reach: float, points: Anchored, couplings: Array, usable: Array, device: str
-) -> Array:
+def unstable_rows(sampler: Sampler, reach: float, points: Anchored, couplings: Array, usable: Array) -> Array:
     """Far points at which a mode grows, so that the solution may leave its held value however near it is."""
     lowered, distances = sampler.lowered, points.anchor - centre(sampler.lowered)
     near = np.flatnonzero(usable & (distances < _LONGEST * reach))
@@ -43,7 +41,7 @@ def unstable_rows(
         chosen = np.union1d(chosen, extreme_rows(leading, others, usable))
     shortest = EPS * sampler.mesh[0].widths.min()
     for row, reads in zip(
-        chosen, frozen_rows(sampler, points.at(chosen), device) if len(chosen) else (), strict=True
+        chosen, frozen_rows(sampler, points.at(chosen)) if len(chosen) else (), strict=True
     ):
         power = _SLOWEST_POWER_WITH_MEMORY if reads.width.any() else _SLOWEST_POWER
         slowest = power / min(distances[row], _LONGEST * reach)
@@ -70,7 +68,7 @@ def rows_with_features(lowered: Lowered, local: Array, usable: Array) -> Array:
     return np.sort(found)[-1:]
 
 
-def has_free_mode(sampler: Sampler, reaches: Array, device: str) -> bool:
+def has_free_mode(sampler: Sampler, reaches: Array) -> bool:
     """Whether more modes decay toward infinity than the conditions at finite points can hold.
 
     A condition at infinity says nothing about those, although at the last edge it seems to.
@@ -81,7 +79,7 @@ def has_free_mode(sampler: Sampler, reaches: Array, device: str) -> bool:
         return False
     decaying = 0
     for reads, distance in zip(
-        frozen_rows(sampler, Anchored(centre(lowered) + distances), device), distances, strict=True
+        frozen_rows(sampler, Anchored(centre(lowered) + distances)), distances, strict=True
     ):
         near, mass = np.abs(reads.lag) < abs(distance) / 4, np.abs(reads.weight)
         if not mass[~near].sum() <= _SCATTERED * mass.sum() < np.inf:

@@ -3,14 +3,17 @@
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored, join
+from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.legendre import gauss
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.coefficients import leads_locally
+from ldnn_cli.operators.collocation import Grid
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.symbol import Reads, frozen_rows, turning
 
 _GROWTH_A_TERM = 0.75  # e-folds on a piece; the series then has the growth right to a few per cent
+_GROWTH_OF_POWERS = 0.5  # of that; the rest is left for the modes that frozen coefficients show
 _FASTEST = 1e17  # e-folds on a piece; beyond, the floats of its coordinate cannot tell
 _FROZEN_ROWS = 3  # on each piece, besides those where a coefficient is extreme
 _DAMPING = 2.0  # e-folds by which an oscillation must fall on a piece that does not resolve it
@@ -59,25 +62,45 @@ def extreme_rows(leading: Array, others: Array, eligible: Array) -> Array:
     return np.asarray(np.flatnonzero(eligible)[np.union1d(ratios.argmin(axis=0), ratios.argmax(axis=0))])
 
 
+def followed_rates(field: Field, grid: Grid) -> Array:
+    """At each row, the fastest growth that its piece can follow."""
+    return _GROWTH_A_TERM * field.terms / field.mesh[0].widths_at(grid.points[0])
+
+
 def outgrown(at: Linearisation, strained: Array) -> Array:
     """For each cell, whether a mode grows faster than it can follow. `strained` ones miss some mode."""
     lowered, axis = at.sampler.lowered, at.sampler.mesh[0]
     pieces, growth, chosen = np.arange(at.first, len(axis)), _GROWTH_A_TERM * at.sampler.field.terms, []
+    doubtful, rows = np.zeros(len(pieces), bool), []
     for equation, grid in enumerate(at.grids):
-        leading, others, size = at.weighted(equation, growth / at.piece_widths(equation))
-        if not (size < np.abs(leading)).all():  # or else the leading term rules at every faster rate too
-            chosen.append(grid.points[0].at(extreme_rows(leading, others, ~grid.at_an_end)))
-    found = np.zeros(len(pieces), bool)
+        rates, cells = followed_rates(at.sampler.field, grid), axis.locate(grid.points[0]) - at.first
+        doubtful[cells[~at.ruled_by_leading_term(equation, rates, ~strained[cells]) & ~grid.at_an_end]] = True
+        rows.append((rates, cells))
+    for equation, (grid, (rates, cells)) in enumerate(
+        zip(at.grids, rows, strict=True) if doubtful.any() else ()
+    ):
+        leading, others, _ = at.weighted(equation, rates)
+        chosen.append(grid.points[0].at(extreme_rows(leading, others, ~grid.at_an_end & doubtful[cells])))
+    # On a logarithmic piece the powers of x that a higher derivative ignores are growing modes too.
+    found = 2 * np.abs(axis.bends[pieces]) * (max(lowered.orders) - 1) > _GROWTH_OF_POWERS * growth
     if not chosen:
-        return found
-    spaced = axis.points(np.repeat(pieces, _FROZEN_ROWS), np.tile(gauss(_FROZEN_ROWS)[0], len(pieces)))
+        return np.asarray(found)
+    spaced = axis.points(
+        np.repeat(pieces[doubtful], _FROZEN_ROWS), np.tile(gauss(_FROZEN_ROWS)[0], doubtful.sum())
+    )
     points, start = join([*chosen, spaced]), Anchored(*axis.edge(0))
     length = lowered.domain[0][1] - lowered.domain[0][0]
-    rows = frozen_rows(at.sampler, points, at.system.device)
-    for reads, piece, distance in zip(rows, axis.locate(points), points.beyond(start), strict=True):
-        cell, width = piece - at.first, axis.widths[piece]
+    places = zip(
+        frozen_rows(at.sampler, points),
+        axis.locate(points),
+        axis.widths_at(points),
+        points.beyond(start),
+        strict=True,
+    )
+    for reads, piece, width, distance in places:
+        cell = piece - at.first
         # A power of the distance from the start grows on every scale, and is for `has_free_start` to judge.
-        span = min(width, distance)
+        span = width if axis.logarithmic[piece] else min(width, distance)
         fast = (
             _UNSEEN_GROWTH / (length if np.isfinite(length) else 10 * distance)
             if reads.has_memory
@@ -86,7 +109,7 @@ def outgrown(at: Linearisation, strained: Array) -> Array:
         found[cell] = found[cell] or grows(
             reads, growth / span, span / _FASTEST, lowered, fast if strained[cell] else None
         )
-    return found
+    return np.asarray(found)
 
 
 def has_free_start(at: Linearisation) -> bool:
@@ -100,7 +123,7 @@ def has_free_start(at: Linearisation) -> bool:
     if not degenerate:
         return False
     points = axis.points(np.zeros(2, int), np.array([1e-10, 1e-6]) - 1)
-    frozen = zip(frozen_rows(at.sampler, points, at.system.device), points.beyond(start), strict=True)
+    frozen = zip(frozen_rows(at.sampler, points), points.beyond(start), strict=True)
     # The quadrature follows complex powers only roughly, which will not do where an integral leads.
     local = all(leads_locally(lowered, equation) for equation in range(len(at.grids)))
     return all(_has_free_power(reads, distance, max(lowered.orders), local) for reads, distance in frozen)

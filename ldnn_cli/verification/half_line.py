@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.interpolation import as_tensor
-from ldnn_cli.basis.legendre import EPS, basis
+from ldnn_cli.basis.field import relative
+from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.enclosure import stretches
 from ldnn_cli.enclosure.ranges import Ranges
 from ldnn_cli.enclosure.scan import Scan
@@ -22,11 +22,11 @@ from ldnn_cli.operators.coefficients import local_coefficients, skeleton
 from ldnn_cli.operators.collocation import grid_at
 from ldnn_cli.operators.lowering import centre
 from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.operators.slopes import Checking
 from ldnn_cli.operators.system import System
 from ldnn_cli.verification.far_modes import has_free_mode, rows_with_features, unstable_rows
 from ldnn_cli.verification.witnesses import leaf_points
 
-FARTHEST = 1e40  # that the pieces reach
 _DOUBLINGS = np.append(np.arange(1.0, 8), np.geomspace(8, 1000, 16))  # of the reach, at the usual far rows
 _MOST_WITNESSES = 3000
 _SAMPLE = 200  # of more witnesses than that
@@ -38,52 +38,57 @@ _STILL_MOVING = 0.02  # of the whole change, in the last step: then it has no en
 class Beyond:
     change: Array  # (unknowns,) what holding them constant leaves out
     reaches: tuple[float, float] = (0.0, 0.0)  # toward each end, how far from the centre it first matters
+    drifts: tuple[float, float] = (
+        0.0,
+        0.0,
+    )  # toward each end, the change on the last half of the pieces over what is allowed
     free_mode: bool = False  # a mode decays out there that no condition holds
 
 
-def check_beyond(sampler: Sampler, defect: Array, tolerance: float, device: str) -> Beyond:
+def check_beyond(sampler: Sampler, defect: Array, tolerance: float) -> Beyond:
     """The costly look outward waits until the pieces have settled and their `defect` is small enough."""
     lowered, field = sampler.lowered, sampler.field
     edges = field.mesh[0].positions.total()[[0, -1]] - centre(lowered)
     open_ends = [side for side, end in enumerate(lowered.domain[0]) if math.isinf(end)]
-    change, reaches = np.zeros(len(lowered.unknowns)), [0.0, 0.0]
+    change, reaches, drifts = np.zeros(len(lowered.unknowns)), [0.0, 0.0], [0.0, 0.0]
+    allowed = tolerance * np.abs(field.coefficients).sum(axis=-1).max(axis=0)
     for side in open_ends:
         values = field([Anchored(centre(lowered) + edges[side] * np.linspace(0.5, 1, 65))])
-        change = np.maximum(change, 3 * np.abs(values - values[-1]).max(axis=0))
-    allowed = tolerance * np.abs(field.coefficients).sum(axis=-1).max(axis=0)
-    if not open_ends or np.any(change > allowed) or np.any(defect > allowed):
-        return Beyond(change)
+        own = 3 * np.abs(values - values[-1]).max(axis=0)
+        change, drifts[side] = np.maximum(change, own), float(relative(own, allowed).max())
+    if np.any(change + defect > allowed):
+        return Beyond(change, drifts=(drifts[0], drifts[1]))
     for side in open_ends:
-        distances, changes = _far_changes(sampler, edges[side], tolerance, device)
+        distances, changes = _far_changes(sampler, edges[side], tolerance)
         if (matters := (changes > allowed / 10).any(axis=1)).any():
             reaches[side] = distances[matters.argmax()]
         change = np.maximum(change, 2 * changes.max(axis=0))
-    free_mode = not lowered.causal and has_free_mode(sampler, edges[open_ends], device)
-    return Beyond(change, (reaches[0], reaches[1]), free_mode)
+    free_mode = not lowered.causal and has_free_mode(sampler, edges[open_ends])
+    return Beyond(change, (reaches[0], reaches[1]), free_mode=free_mode)
 
 
-def _far_changes(sampler: Sampler, reach: float, tolerance: float, device: str) -> tuple[Array, Array]:
+def _far_changes(sampler: Sampler, reach: float, tolerance: float) -> tuple[Array, Array]:
     """Distances from the centre, and at each how far the unknowns have moved from their held values."""
     lowered, field = sampler.lowered, sampler.field
     count, cell = len(lowered.unknowns), -1 if reach > 0 else 0
     distances, unsearched, restless = _far_distances(sampler, reach, tolerance)
     points = Anchored(centre(lowered) + np.sign(reach) * distances)
-    system = System(sampler, [grid_at([points])] * count, 0, device)
-    at = system.derivatives(as_tensor(field.coefficients, device))
+    system = System(sampler, [grid_at([points])] * count, 0, checking=Checking())
+    at = system.derivatives(field.coefficients)
 
     def by_point(rows: Array) -> Array:
         return rows[: count * len(distances)].reshape(count, len(distances), *rows.shape[1:]).swapaxes(0, 1)
 
-    residual, noise = (by_point(part.cpu().numpy()) for part in (at.residual, at.noise))
+    residual, noise = by_point(at.residual), by_point(at.noise)
     terms = by_point(at.couplings.local + at.couplings.elsewhere)
     # Rows that overflow are passed over, but not those where a function has left its domain.
     usable = np.isfinite(residual + noise).all(axis=1) & np.isfinite(terms).all(axis=(1, 2, 3))
     changes = np.zeros((len(distances), count))
     if lowered.causal and field.coefficients.any():
-        changes[unstable_rows(sampler, reach, points, terms, usable, device)] = np.inf
+        changes[unstable_rows(sampler, reach, points, terms, usable)] = np.inf
     elif not (lowered.causal or restless):
         changes[rows_with_features(lowered, by_point(at.couplings.local), usable)] = np.inf
-    terms[..., 0] = by_point(at.jacobian[:, cell, :, 0].cpu().numpy())
+    terms[..., 0] = by_point(at.jacobian[:, cell, :, 0])
     changes[usable] += _marched(
         sampler, reach, distances[usable], residual[usable], noise[usable], terms[usable]
     )
@@ -100,13 +105,14 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
     lowered, axis = sampler.lowered, sampler.mesh[0]
     (variable,), farthest = lowered.variables, math.copysign(stretches.FARTHEST * min(abs(reach), 1.0), reach)
     side = stretches.make_stretches(1, anchor=centre(lowered), start=reach, stop=farthest, logarithmic=True)
-    middles = {variable: axis.points(np.arange(len(axis)), np.zeros(len(axis))).at(np.s_[:, None])}
+    centres = axis.points(np.arange(len(axis)), np.zeros(len(axis)))
+    middles, widths = {variable: centres.at(np.s_[:, None])}, np.minimum(axis.widths_at(centres), axis.widths)
     found, exhausted = [abs(reach) * 2.0**_DOUBLINGS], [False, False]
     for equation, residual in enumerate(lowered.residuals):
         for kind, tree in enumerate((residual, skeleton(residual))):
             order = 0 if kind else lowered.orders[lowered.governs[equation]]
             terms = [term for _, term in signed_terms(tree) if not contains(term, Integral)]
-            size = sum(np.abs(sampler.value(term, middles)) for term in terms) * axis.widths[:, None] ** order
+            size = sum(np.abs(sampler.value(term, middles)) for term in terms) * widths[:, None] ** order
             floor = _NEGLIGIBLE * tolerance * np.nanmax(size)
             search = Scan(sampler, {variable: side}, {variable: 1.0}, floor=floor, order=order)
             search.search(tree)
@@ -136,7 +142,7 @@ def _marched(
     sizes = np.where(sizes > 0, sizes, 1.0)
     state = np.zeros((orders, count, 3))  # the change and its derivatives
     for order in range(1, orders if lowered.causal else 0):
-        end = basis(np.ones(1), field.terms, order)[0] * (2 / field.mesh[0].widths[-1]) ** order
+        end = field.mesh[0].at_an_end(np.array([-1]), 1.0, field.terms, order)[0]
         state[order, :, 0] = field.coefficients[-1] @ end
         state[order, :, 1:] = (EPS * np.abs(field.coefficients[-1]).sum(axis=1) * np.abs(end).max())[:, None]
     forcings = np.stack([residual, noise, noise * (-1.0) ** np.arange(count)], axis=-1)
@@ -156,7 +162,9 @@ def _marched(
         state[1:] *= lowered.causal
     excess = np.abs(changes[..., 0]) - 8 * np.abs(changes[..., 1:]).max(axis=-1)
     excess = np.nan_to_num(excess, nan=0.0, posinf=np.inf).clip(min=0)
-    if len(distances) > 1 and (before := np.searchsorted(distances, math.sqrt(distances[-1]))):
+    if len(distances) > 1 and (
+        before := np.searchsorted(distances, math.sqrt(abs(reach)) * math.sqrt(distances[-1]))
+    ):
         excess[-1, excess[-1] * (1 - _STILL_MOVING) > excess[: before + 1].max(axis=0) + EPS * sizes] = np.inf
     return np.asarray(excess)
 

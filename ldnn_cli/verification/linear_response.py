@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
-from ldnn_cli.basis.interpolation import as_tensor
+from ldnn_cli.basis.field import magnitudes, resized
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.collocation import collocation_grids
-from ldnn_cli.operators.linearised import Linearised, magnitudes, random_signs
+from ldnn_cli.operators.linearised import Linearised, random_signs
 from ldnn_cli.operators.sampler import Sampler
-from ldnn_cli.operators.system import System
+from ldnn_cli.operators.slopes import Checking
+from ldnn_cli.operators.system import ROWS_AT_ONCE, System
+from ldnn_cli.training.window import Past
+from ldnn_cli.verification.growth import followed_rates
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.spot_checks import Spots, weigh_spots
 from ldnn_cli.verification.witnesses import Witnesses
@@ -36,59 +38,57 @@ class LinearResponse:
 
 
 def linear_response(
-    sampler: Sampler, first: int, witnesses: Witnesses, past_probes: Array | None, device: str
+    sampler: Sampler, first: int, witnesses: Witnesses, past: Past | None
 ) -> LinearResponse | None:
     """None if the equation cannot be evaluated or linearised."""
     lowered, field = sampler.lowered, sampler.field
     grids = collocation_grids(lowered, field.mesh, first, field.terms, witnesses.points)
-    system = System(sampler, grids, first, device, track_history=True)
-    own, imposed = as_tensor(field.coefficients[first:], device), as_tensor(system.imposed, device)
+    rates = np.concatenate([followed_rates(field, grid) for grid in grids]) if lowered.causal else None
+    checking = Checking(resized(past.probes, field.terms, 1) if past else None, rates)
+    system = System(sampler, grids, first, past.far_reference if past else None, checking)
+    own, imposed, sizes = field.coefficients[first:], system.imposed, magnitudes(field.coefficients)
     checked, at = ~imposed, system.derivatives(own)
-    sizes = magnitudes(as_tensor(field.coefficients, device))
     residual, local, overshoot, couplings = at.residual, at.local[imposed], at.overshoot, at.couplings
-    noise = at.noise + _UNDERFLOW * (at.jacobian[:, first:, :, :2].abs().amax(dim=(1, 3)) * (sizes > 0)).amax(
-        dim=1
-    )
-    handed_on = own.new_zeros(_PROBES, system.size)
-    if past_probes is not None:
-        handed_on = as_tensor(past_probes, device).flatten(1) @ at.jacobian[:, :first].flatten(1).T
-    square, at_checks = at.jacobian[imposed, first:], at.jacobian[checked, first:].flatten(1)
-    del at  # its Jacobian is as large as the square one
+    noise = at.noise + _UNDERFLOW * (np.abs(at.jacobian[..., :2]).max(axis=(1, 3)) * (sizes > 0)).max(axis=1)
+    handed_on = at.handed_on.T if past else np.zeros((_PROBES, system.size))
+    at_checks = at.jacobian[checked].reshape(-1, own.size)
+    square = _kept_rows(at.jacobian, np.flatnonzero(imposed))
     linear = Linearised(system, square, sizes)
     first_step = -linear.solve(residual[imposed])
     second_residual = system.residual(own + first_step)
     second_step = -linear.solve(second_residual[imposed])
-    if not (linear.finite and second_step.isfinite().all()):
+    if not (linear.finite and np.isfinite(second_step).all()):
         return None
 
-    signs = random_signs(_RANDOM_PROBES, len(local), seed=first).to(device)
-    systematic = torch.stack([torch.ones_like(local), local.sign()]) / 2
-    own_probes = linear.solve(torch.cat([signs, systematic]) * noise[imposed])
+    signs = random_signs(_RANDOM_PROBES, len(local), seed=first)
+    systematic = np.stack([np.ones_like(local), np.sign(local)]) / 2
+    own_probes = linear.solve(np.concatenate([signs, systematic]) * noise[imposed])
     probes = -linear.solve(handed_on[:, imposed])
     probes[:-1] += own_probes
 
     # What is left at a checked point, beyond rounding, is charged to the nearest imposed one.
-    left = second_residual[checked] + at_checks @ second_step.flatten()
-    explained = (probes[:-1].flatten(1) @ at_checks.T + handed_on[:-1, checked]).abs().amax(dim=0)
-    remaining, excess = np.zeros((2, system.size))
-    remaining[~system.imposed] = left.cpu()
-    excess[~system.imposed] = (
-        (left.abs() - 8 * (noise[checked] + explained)).clamp(min=0).nan_to_num(0.0, 0.0).cpu()
+    explained = np.abs(probes[:-1].reshape(_PROBES - 1, -1) @ at_checks.T + handed_on[:-1, checked]).max(
+        axis=0
     )
+    left, excess = np.zeros((2, system.size))
+    left[checked] = second_residual[checked] + at_checks @ second_step.ravel()
+    excess[checked] = np.abs(left[checked]) - 8 * (noise[checked] + explained)
+    excess = np.where((excess > 0) & np.isfinite(excess), excess, 0.0)
     linearisation = Linearisation(sampler, grids, system, linear, couplings)
-    spots = weigh_spots(linearisation, witnesses, residual.cpu().numpy(), remaining, excess)
+    spots = weigh_spots(linearisation, witnesses, residual, left, excess)
     if np.isnan(spots.findings).any():
         return None
-    spot = linear.solve(as_tensor(spots.charge, device)[imposed])
+    spot = linear.solve(spots.charge[imposed])
     probes[-1] += spot
+    largest = float(np.abs(residual[imposed]).max())
     return LinearResponse(
-        first_step.cpu().numpy(),
-        second_step.cpu().numpy(),
-        probes.cpu().numpy(),
-        own_probes.cpu().numpy(),
-        spot.cpu().numpy(),
-        spots,
-        residual[imposed].abs().max().item(),
-        overshoot,
-        linearisation,
+        first_step, second_step, probes, own_probes, spot, spots, largest, overshoot, linearisation
     )
+
+
+def _kept_rows(matrix: Array, rows: Array) -> Array:
+    """Moved to the front of `matrix` itself, which may be most of the memory in use."""
+    for start in range(0, len(rows), ROWS_AT_ONCE):
+        own = rows[start : start + ROWS_AT_ONCE]
+        matrix[start : start + len(own)] = matrix[own]
+    return matrix[: len(rows)]

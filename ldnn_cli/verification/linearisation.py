@@ -4,11 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.operators.coefficients import leads_by_caputo
 from ldnn_cli.operators.collocation import Grid
 from ldnn_cli.operators.linearised import Linearised
 from ldnn_cli.operators.sampler import Sampler
-from ldnn_cli.operators.system import Couplings, System
+from ldnn_cli.operators.slopes import Couplings
+from ldnn_cli.operators.system import System
+
+_MARGIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -28,14 +33,32 @@ class Linearisation:
         lowered, own = self.sampler.lowered, self.couplings
         unknown, rows = lowered.governs[equation], self.system.rows_of(equation)
         powers = rates[:, None, None] ** np.arange(own.local.shape[-1])
-        weights = self.linear.scale.cpu().numpy()[:, None] * powers
+        weights = self.linear.scale[:, None] * powers
         local, elsewhere, mass = (part[rows] * weights for part in (own.local, own.elsewhere, own.mass))
         leading = local[:, unknown, lowered.orders[unknown]].copy()
         local[:, unknown, lowered.orders[unknown]] = 0.0
         others = np.hstack([local, elsewhere]).reshape(len(rates), -1)
         return leading, others, (np.abs(local) + mass).sum(axis=(1, 2))
 
+    def ruled_by_leading_term(self, equation: int, rates: Array, faded: Array) -> Array:
+        """The rows at which no mode is as fast as `rates`: in growth where `faded`, and elsewhere at all."""
+        lowered, own = self.sampler.lowered, self.couplings
+        unknown, rows = lowered.governs[equation], self.system.rows_of(equation)
+        weights = self.linear.scale[:, None] * rates[:, None, None] ** np.arange(own.local.shape[-1])
+        local, mass = np.abs(own.local[rows]), own.mass[rows]
+        # Fading is integrated by a rule that was not made for it.
+        sizes = (
+            local + np.where(faded[:, None, None], np.minimum(_MARGIN * own.faded[rows], mass), mass)
+        ) * weights
+        lead = np.s_[:, unknown, lowered.orders[unknown]]
+        leading = (local * weights)[lead]
+        if not leads_by_caputo(lowered, equation):
+            return np.asarray(sizes.sum(axis=(1, 2)) - leading < leading)
+        # A power kernel of one sign has no modes, and its symbol is about as large as its faded mass.
+        one_signed = np.abs(own.elsewhere[rows][lead]) > (1 - EPS**0.5) * mass[lead]
+        others = sizes.sum(axis=(1, 2)) - sizes[lead]
+        return np.asarray(one_signed & (_MARGIN * others < (own.faded[rows] * weights)[lead]))
+
     def piece_widths(self, equation: int) -> Array:
-        """For each of an equation's rows, along the first variable."""
-        axis = self.sampler.mesh[0]
-        return np.asarray(axis.widths[axis.locate(self.grids[equation].points[0])])
+        """The local width at each of an equation's rows, along the first variable."""
+        return self.sampler.mesh[0].widths_at(self.grids[equation].points[0])

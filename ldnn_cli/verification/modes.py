@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldnn_cli.basis.field import tail
-from ldnn_cli.basis.interpolation import as_tensor
 from ldnn_cli.basis.legendre import along_axes, basis, gauss
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.breakpoints import finite_part
@@ -64,8 +63,8 @@ def check_modes(at: Linearisation, unsearched: Array) -> Modes:
 
 def _excited(at: Linearisation) -> tuple[Array, Array]:
     lowered, system, field = at.sampler.lowered, at.system, at.sampler.field
-    scale, variables = at.linear.scale.cpu().numpy(), len(field.mesh)
-    weights, sizes = at.linear.row_weights.cpu().numpy(), [int(grid.imposed.sum()) for grid in at.grids]
+    scale, variables = at.linear.scale, len(field.mesh)
+    weights, sizes = at.linear.row_weights, [int(grid.imposed.sum()) for grid in at.grids]
     starts = np.cumsum([0, *sizes])
     # The conditions, or in a march the joints with the past, are the rows that follow the equations.
     rows = starts[-1] + np.arange(sum(lowered.orders))
@@ -75,7 +74,7 @@ def _excited(at: Linearisation) -> tuple[Array, Array]:
     )
 
     def respond(change: Array) -> Array:
-        return np.asarray(at.linear.solve(as_tensor(change, system.device)).cpu().numpy() / scale[:, None])
+        return np.asarray(at.linear.solve(change) / scale[:, None])
 
     for equation, (grid, unknown) in enumerate(zip(at.grids, lowered.governs, strict=True)):
         if lowered.first_kind[equation]:

@@ -94,7 +94,7 @@ def _shares(at: Linearisation, equation: int, witnesses: Witnesses, rows: Array)
         return np.asarray(weaker)
     node = width * gauss(field.terms)[1][0] / 2
     rates = node[:, None] ** -np.arange(at.couplings.local.shape[-1], dtype=float)
-    scale = at.linear.scale.cpu().numpy()
+    scale = at.linear.scale
     at_node = ((np.abs(at.couplings.local[nearest]) + at.couplings.mass[nearest]) * rates[:, None]).sum(
         axis=2
     ) @ scale

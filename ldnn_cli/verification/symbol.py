@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.interpolation import as_tensor
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.collocation import grid_at
 from ldnn_cli.operators.sampler import Sampler
@@ -21,6 +20,7 @@ _POINTS_A_UNIT = 4  # of a path's parameter, which is mostly a decade
 _MOST_TURN = 1.5  # radians between two points of a path; a larger turn is looked at more closely
 _CLOSER_LOOKS = 9
 _MOST_LOOKED_AT = 40  # turns at once; only a chain of zeros along the path gives more
+_TERMS_AT_ONCE = 200_000  # of the sums for S, which bounds the memory and the wait for the clock
 _STEEPEST = 4.0  # the change of a kernel across one node's share, beside its value, that is still a slope
 
 
@@ -35,6 +35,7 @@ class Reads:
     width: Array
     tilt: Array  # the change of the weight's density across the width, times the width
     unknowns: int
+    check_time: Callable[[], None]
 
     @property
     def has_memory(self) -> bool:
@@ -45,7 +46,7 @@ class Reads:
 
     def _with(self, columns: Iterable[Array]) -> "Reads":
         entry, order, weight, lag, width, tilt = columns
-        return Reads(entry, order, weight, lag, width, tilt, self.unknowns)
+        return Reads(entry, order, weight, lag, width, tilt, self.unknowns, self.check_time)
 
     def pick(self, kept: Array) -> "Reads":
         return self._with(column[kept] for column in self._columns())
@@ -64,6 +65,9 @@ class Reads:
 
     def phases(self, z: Array) -> Array:
         """Of det S."""
+        if len(z) > 1 and len(z) * len(self.lag) > _TERMS_AT_ONCE:
+            return np.concatenate([self.phases(half) for half in np.array_split(z, 2)])
+        self.check_time()
         u = z[:, None] * self.width
         small, faded = np.abs(u) < 1e-3, np.exp(-u)
         mean = np.where(small, 1 - u / 2, (1 - faded) / u)
@@ -72,17 +76,17 @@ class Reads:
         return self.determinants(terms * z[:, None] ** self.order if self.order.any() else terms)
 
 
-def frozen_rows(sampler: Sampler, points: Anchored, device: str) -> list[Reads]:
+def frozen_rows(sampler: Sampler, points: Anchored) -> list[Reads]:
     lowered, count = sampler.lowered, len(points.anchor)
     grids = [grid_at([points])] * len(lowered.residuals)
-    system = System(sampler, grids, 0, device, traced=True)
+    system = System(sampler, grids, 0, traced=True)
     parts, places = [], []
-    for read, slope in system.sensitivities(as_tensor(sampler.field.coefficients, device)):
-        equation, place = np.divmod(read.rows.cpu().numpy(), count)
+    for read, slope in system.sensitivities(sampler.field.coefficients):
+        equation, place = np.divmod(read.rows, count)
         if read.trace is None or equation[0] >= len(grids):
             continue
         here = points.at(place[:, None])
-        weight = slope.cpu().numpy()
+        weight = slope
         lag, width, tilt = here.beyond(read.trace.points) + 0 * weight, *np.zeros((2, *weight.shape))
         if read.trace.panel_ends is not None and weight.shape[1] > 1:
             weight, lag, width, tilt = _spread(
@@ -95,7 +99,7 @@ def frozen_rows(sampler: Sampler, points: Anchored, device: str) -> list[Reads]:
         places.append(columns[-1].ravel())
     entry, order, weight, lag, width, tilt = map(np.concatenate, zip(*parts, strict=True))
     reads, owner = (
-        Reads(entry, order, weight, lag, width, tilt, len(lowered.unknowns)),
+        Reads(entry, order, weight, lag, width, tilt, len(lowered.unknowns), sampler.check_time),
         np.concatenate(places),
     )
     return [reads.pick((owner == row) & (reads.weight != 0)) for row in range(count)]

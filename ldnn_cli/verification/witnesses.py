@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored, join
-from ldnn_cli.basis.legendre import gauss, tensor_grid
+from ldnn_cli.basis.legendre import gauss, tensor_grid, widest_gap
 from ldnn_cli.basis.mesh import Mesh, cell_pieces
 from ldnn_cli.enclosure.scan import Scan
-from ldnn_cli.enclosure.stretches import lengths, place_nodes, whole_stretches
+from ldnn_cli.enclosure.stretches import lengths, piece_stretches, place_nodes, spans
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import ONE, call, free_symbols
 from ldnn_cli.operators.coefficients import leading_coefficient, leads_locally, skeleton
@@ -49,7 +49,7 @@ class Witnesses:
             inside = np.array(
                 [own.min() < at < own.max() for own, at in zip(around, place, strict=True)], bool
             )
-            narrow = inside & (reach < _MARGIN * _NARROW * axis.widths[piece])
+            narrow = inside & (reach < _MARGIN * _NARROW * axis.widths_at(point.at(worst)))
             steps = reach[:, None] * _CUTS[len(mesh)]
             room = (place[:, None] + 2 * steps - edges[piece, None]) / axis.widths[piece, None]
             found.append(np.unique((place[:, None] + steps)[narrow[:, None] & (room > 0) & (room < 1)]))
@@ -62,11 +62,11 @@ def cell_scan(sampler: Sampler, first: int, points: int, outline: bool = False) 
     for name, axis, pieces in zip(
         sampler.lowered.variables, sampler.mesh, cell_pieces(sampler.mesh), strict=True
     ):
-        ends = (
+        low, high = (
             Anchored(axis.anchors[own], axis.offsets[own]) for own in (pieces[first:], pieces[first:] + 1)
         )
-        sides[name] = whole_stretches(pieces[first:], *ends)
-    gaps = dict.fromkeys(sides, np.diff(gauss(points)[0]).max() / 2)
+        sides[name] = piece_stretches(pieces[first:], low, high, axis, pieces[first:])
+    gaps = {name: widest_gap(points) * np.sqrt(spans(side)) for name, side in sides.items()}
     return Scan(sampler, sides, gaps, first_cut_only=outline, outline=outline)
 
 
@@ -94,7 +94,7 @@ def find_witnesses(sampler: Sampler, first: int, terms: int) -> Witnesses:
     clearance = np.ones(len(box))
     for axis, pieces, point in zip(mesh, cell_pieces(mesh), points, strict=True):
         piece = pieces[cell + first]
-        near = np.maximum(_AT_THE_EDGE, 32 * np.spacing(np.abs(point.anchor)) / axis.widths[piece])
+        near = np.maximum(_AT_THE_EDGE, 32 * np.spacing(np.abs(point.anchor)) / axis.widths_at(point))
         own = (1 - np.abs(axis.local(point, piece))) / 2
         kept, clearance = kept & ~(abrupt[box] & (own < near)), np.minimum(clearance, own)
     counts = np.bincount(cell[kept], minlength=len(scan.cut))

@@ -3,14 +3,12 @@
 import mpmath
 import numpy as np
 import pytest
-import torch
 
 from ldnn_cli.expression.calculus import bind, derivative
 from ldnn_cli.expression.functions import DEFINITIONS, DERIVATIVES
 from ldnn_cli.expression.numeric import evaluate
 from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.scope import Scope
-from ldnn_cli.operators.nodes import torch_function
 
 SPELT_OTHERWISE = {
     "abs": abs,
@@ -49,11 +47,6 @@ def test_values_and_derivatives(name):
     assert len(inside) >= 2
     np.testing.assert_allclose(evaluate(function, {"x": POINTS}), values, rtol=1e-13)
     np.testing.assert_allclose(evaluate(derivative(function, "x"), {"x": inside}), slopes, rtol=1e-9)
-    if name in DERIVATIVES:
-        u = torch.tensor(inside, requires_grad=True)
-        value = torch_function(name)(u)
-        np.testing.assert_allclose(value.detach(), values[np.isfinite(values)], rtol=1e-13)
-        np.testing.assert_allclose(torch.autograd.grad(value.sum(), u)[0], slopes, rtol=1e-9)
 
 
 @pytest.mark.parametrize("order", [0, 1, 4])

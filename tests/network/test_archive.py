@@ -63,7 +63,7 @@ def test_bad_models_are_exit_2_with_the_cause(ldnn):
         (b"", "not a saved"),
         (b"name: exp1", "not a saved"),
         (Path("other.npz").read_bytes(), "not a saved"),
-        (rewritten(format=2), "newer format 2"),
+        (rewritten(format=3), "newer format 3"),
         (rewritten(result=None), "damaged"),
         (
             rewritten(architecture={"variables": 1, "width": 10**9, "hidden": [16, 16], "unknowns": 1}),

@@ -4,7 +4,7 @@ import torch
 from scipy.special import eval_legendre
 
 import ldnn_cli
-from ldnn_cli.basis.legendre import along_axes
+from ldnn_cli.basis.legendre import gauss, projection
 from ldnn_cli.network.ldnn import ACTIVATIONS, LDNN, Architecture
 from ldnn_cli.network.legendre_layer import LegendreLayer
 from ldnn_cli.training.learner import Learner
@@ -21,15 +21,21 @@ def test_neuron_k_applies_p_k_to_its_own_input():
     np.testing.assert_allclose(values.detach(), eval_legendre(np.arange(9), weight * t + bias), atol=1e-14)
 
 
-def test_training_gradient_is_that_of_the_forward_pass():
-    network = LDNN(Architecture(1, 6, (5, 4), 2, gain=1.0), 2, torch.Generator().manual_seed(0))
-    network.legendre.bias.data += 0.1
+@pytest.mark.parametrize("activation", ACTIVATIONS)
+@pytest.mark.parametrize("gain", [1.0, 1e-6])
+def test_training_gradient_is_that_of_the_forward_pass(activation, gain):
+    network = LDNN(Architecture(1, 6, (5, 4), 2, activation, gain), 2, torch.Generator().manual_seed(0))
+    network.legendre.bias.data += 0.1 * (gain == 1)
+    network.scale *= 3
     learner = Learner(network, 9)
-    direct = along_axes(learner._projection, network(learner._nodes[0]).mT, 1)
-    gradients = [
-        torch.autograd.grad(c.square().sum(), learner.weights) for c in (learner.coefficients(), direct)
-    ]
-    torch.testing.assert_close(*gradients, rtol=1e-11, atol=1e-13)
+    direct = network(torch.tensor(gauss(9)[0][:, None])).mT @ torch.tensor(projection(9)).T
+    wanted = torch.autograd.grad(direct.square().sum(), learner.weights)
+    with torch.no_grad():
+        coefficients, pull_back = learner.with_gradient()
+        found = pull_back(2 * coefficients)
+    torch.testing.assert_close(
+        [g.flatten() for g in found], [g.flatten() for g in wanted], rtol=1e-11, atol=1e-12
+    )
 
 
 def test_reported_values_are_the_papers_network():

@@ -37,29 +37,31 @@ from tests.catalogue import SOLVABLE
         )
     ],
 )
-def test_jacobian_matches_autograd_and_differences(source):
+def test_jacobian_and_gradient_match_differences(source):
     lowered = lower(load(source))
     mesh = [Axis.of([(a, 0.0), (0.6 * a + 0.4 * b, 0.0), (b, 0.0)]) for a, b in lowered.domain]
     rng, terms = np.random.default_rng(0), 6 // len(mesh)
     start = rng.uniform(-0.02, 0.02, (2 ** len(mesh), len(lowered.unknowns), terms ** len(mesh)))
     start[..., 0] = 1
     grids = collocation_grids(lowered, mesh, 0, terms)
+    step, slopes = rng.normal(size=start.shape) * 1e-6, rng.normal(size=start.size)
     with np.errstate(all="ignore"):
-        system = System(Sampler(lowered, Field(mesh, start), Fineness(16)), grids, 0, "cpu")
-    coefficients = torch.from_numpy(start)
-    jacobian = system.derivatives(coefficients).jacobian
-    torch.testing.assert_close(
-        jacobian, torch.autograd.functional.jacobian(system.residual, coefficients), rtol=1e-11, atol=1e-11
-    )
-    step = torch.from_numpy(rng.normal(size=start.shape)) * 1e-6
-    change = (system.residual(coefficients + step) - system.residual(coefficients - step)) / 2
-    torch.testing.assert_close(jacobian.flatten(1) @ step.flatten(), change, rtol=1e-6, atol=1e-11)
+        system = System(Sampler(lowered, Field(mesh, start), Fineness(16)), grids, 0)
+        jacobian = system.derivatives(start).jacobian.reshape(start.size, -1)
+        gradient = system.with_gradient(start)[1](slopes)
+        change = (system.residual(start + step) - system.residual(start - step)) / 2
+    np.testing.assert_allclose(jacobian @ step.ravel(), change, rtol=1e-6, atol=1e-11)
+    np.testing.assert_allclose(gradient.ravel(), slopes @ jacobian, rtol=1e-10, atol=1e-10)
 
 
-def test_a_large_matrix_is_factorised_in_panels(monkeypatch):
+@pytest.mark.parametrize("band", [4, 150])
+def test_a_large_matrix_is_factorised_in_panels(monkeypatch, band):
     monkeypatch.setattr(linearised, "_LARGEST_WHOLE_LU", 10)
     monkeypatch.setattr(linearised, "_COLUMNS_AT_ONCE", 16)
-    matrix, looks = torch.from_numpy(np.random.default_rng(0).normal(size=(70, 70))), []
+    rng, looks = np.random.default_rng(0), []
+    matrix = torch.from_numpy(
+        np.triu(np.tril(rng.normal(size=(150, 150)), band), -band)[rng.permutation(150)]
+    )
     factors, pivots = linearised._factorised(matrix.clone(), lambda: looks.append(1))
-    torch.testing.assert_close(torch.linalg.lu_solve(factors, pivots, matrix), torch.eye(70).double())
-    assert len(looks) == 5
+    torch.testing.assert_close(torch.linalg.lu_solve(factors, pivots, matrix), torch.eye(150).double())
+    assert len(looks) == 10

@@ -31,5 +31,5 @@ def test_a_plane_is_cut_along_its_second_variable():
         "u(x, t) = x + 1/(1.02 - t)", "x + 1/(1.02 - t)", {"x": [0, 1], "t": [0, 1]}, tolerance=1e-8
     )
     solution = ldnn_cli.solve(source, method="spectral")
-    assert len(solution.network.mesh[1]) > 2
+    assert [len(axis) > 1 for axis in solution.network.mesh] == [False, True]
     assert solution.result.relative_error < 1e-8

@@ -39,6 +39,6 @@ def test_the_fastest_growth_is_bracketed(equations, conditions, rate):
     history = {"history": 1} if "x - 0.0" in equations else {}
     lowered = lower(load({"equations": equations, "conditions": conditions, **history}))
     with isolated():
-        (reads,) = frozen_rows(bare_sampler(lowered), Anchored(np.array([0.9])), "cpu")
+        (reads,) = frozen_rows(bare_sampler(lowered), Anchored(np.array([0.9])))
         assert not grows(reads, max(1.5 * rate, 20), 1e-16, lowered)
         assert grows(reads, max(rate / 1.5, 20), 1e-16, lowered) == bool(rate)

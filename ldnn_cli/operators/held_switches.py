@@ -1,0 +1,89 @@
+"""An equation with the switches that its unknowns throw held on one side.
+
+Its solution is smooth across the point where a switch is due, so that point can be found as a root.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+from ldnn_cli.enclosure.ranges import switch_function
+from ldnn_cli.expression.calculus import simplify
+from ldnn_cli.expression.tree import (
+    COMPARISONS,
+    ZERO,
+    Call,
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    call,
+    contains,
+    free_symbols,
+    map_children,
+    walk,
+)
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.sampler import holds_unknown
+
+Held = tuple[tuple[Expr, float], ...]  # what changes sign at each switch, and the sign that it is given
+
+
+def _holdable(integral: Integral, lowered: Lowered) -> bool:
+    start = Number(lowered.domain[0][0])
+    return (integral.lower, integral.upper) == (start, Symbol(lowered.variables[0])) and not contains(
+        integral.body, Integral
+    )
+
+
+@lru_cache(maxsize=16)
+def thrown_switches(lowered: Lowered) -> list[tuple[Expr, str]]:
+    """What changes sign at each switch that can be held, with its one variable."""
+    found = []
+    for tree in lowered.residuals:
+        outer = list(walk(tree, into_integrals=False))
+        integrals = [node for node in outer if isinstance(node, Integral) and _holdable(node, lowered)]
+        for nodes, variable in (
+            (outer, lowered.variables[0]),
+            *((walk(node.body), node.variable) for node in integrals),
+        ):
+            functions = filter(None, map(switch_function, nodes))
+            found += [
+                (f, variable)
+                for f in functions
+                if holds_unknown(f) and free_symbols(f) == {variable} and not contains(f, Integral)
+            ]
+    return list(dict.fromkeys(found))
+
+
+@lru_cache(maxsize=16)
+def with_switches_held(lowered: Lowered, held: Held, start: float) -> Lowered:
+    """From `start` on."""
+    signs = dict(held)
+
+    def hold(node: Expr) -> Expr:
+        if isinstance(node, Integral):
+            if not _holdable(node, lowered) or (body := hold(node.body)) == node.body:
+                return node
+            ahead = Integral(simplify(body), node.variable, Number(start), node.upper)
+            return (
+                ahead if node.lower == Number(start) else call("+", replace(node, upper=Number(start)), ahead)
+            )
+        function, node = switch_function(node), map_children(node, hold)
+        if function not in signs or not isinstance(node, Call):
+            return node
+        sign = Number(signs[function])
+        if node.name in ("min", "max"):
+            return node.args[(sign.value > 0) == (node.name == "min")]
+        return (
+            call(node.name, sign, ZERO)
+            if node.name in COMPARISONS
+            else call("*", sign, node.args[0])
+            if node.name == "abs"
+            else sign
+        )
+
+    return (
+        replace(lowered, residuals=tuple(simplify(hold(tree)) for tree in lowered.residuals))
+        if held
+        else lowered
+    )

@@ -1,0 +1,133 @@
+"""What a march is heading for: a blow-up, the arrival of a root's argument at zero, or a switch.
+
+A power of the distance D to a point ahead has f''/f' - f'/f = 1/D, whatever the power is. So the end of the
+last piece tells how far the next may go.
+"""
+
+import math
+
+import numpy as np
+
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.broadcasting import filled
+from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.mesh import Edge
+from ldnn_cli.expression.calculus import derivative
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Expr
+from ldnn_cli.operators.held_switches import Held, thrown_switches
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.resting import roots_of_unknowns
+from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.quadrature.roots import find_roots
+from ldnn_cli.quadrature.rule import Fineness
+
+_MOST_TRIES = 6  # with switches held, on one piece; more mean that it slides along a switch
+_AT_AN_EDGE = 1e-12  # of a piece
+_INSIDE = 1 - 1e-12
+_LEVEL, _LOWEST_LEVEL = 0.1, 1e-14  # of a piece's accuracy, but above rounding
+_ALMOST = 1e4  # levels above zero
+_ARRIVING = 3.0  # lengths of the last piece; what only decays has no point so near
+_AGREEMENT = 0.25  # between the distances that two sets of derivatives give, for a power
+
+
+def distance_ahead(value: Array, slope: Array, curvature: Array) -> Array:
+    """D, or infinity if the point lies behind."""
+    rate = curvature / slope - slope / value
+    return np.where(rate > 0, 1 / rate, np.inf)
+
+
+def distance_to_blow_up(field: Field) -> float:
+    axis = field.mesh[0]
+    ends = np.concatenate([axis.at_an_end(np.array([-1]), 1.0, field.terms, order) for order in range(4)])
+    derivatives = ends @ field.coefficients[-1].T
+    near, far = distance_ahead(*derivatives[:3]), distance_ahead(*derivatives[1:])
+    rising = derivatives[1] * derivatives[2] > 0
+    return float(far[rising & (np.abs(near / far - 1) < _AGREEMENT)].min(initial=math.inf))
+
+
+class Rests:
+    """Watches the arguments of roots, and softens each root whose argument has all but arrived at zero."""
+
+    def __init__(self) -> None:
+        self._largest: dict[Expr, float] = {}
+        self._levels: dict[Expr, float] = {}
+
+    def levels(self) -> tuple[tuple[Expr, float], ...]:
+        return tuple(self._levels.items())
+
+    def distance(self, lowered: Lowered, field: Field, accuracy: float) -> float:
+        """From the end of `field` to the next arrival."""
+        nearest, sampler = math.inf, Sampler(lowered, field, Fineness(field.terms))
+        for argument, variable in roots_of_unknowns(lowered):
+            t, rate = np.array([-1.0, 1.0]), derivative(argument, variable)
+            # Just inside the last piece, which the edge itself need not count as.
+            ends = {
+                variable: field.mesh[0]
+                .points(np.full(2, len(field.mesh[0]) - 1), t * _INSIDE)
+                .at(np.s_[:, None])
+            }
+            value, slope, curvature = (
+                filled(sampler.value(tree, ends), (2, 1))
+                for tree in (argument, rate, derivative(rate, variable))
+            )
+            largest = self._largest[argument] = max(self._largest.get(argument, 0.0), value.max())
+            level = largest * max(_LEVEL * accuracy, _LOWEST_LEVEL)
+            ahead = distance_ahead(value, slope, curvature)[1, 0]
+            if slope[1, 0] < 0 and value[1, 0] > self._levels.get(argument, 0.0):
+                nearest = min(nearest, ahead)
+                if value[1, 0] < _ALMOST * level and ahead < _ARRIVING * field.mesh[0].widths[-1]:
+                    self._levels.setdefault(argument, level)
+        return nearest
+
+
+class Switches:
+    """Finds where the unknowns throw a switch, on a piece that was trained with all switches held."""
+
+    def __init__(self, lowered: Lowered) -> None:
+        self.lowered, self.watching = lowered, False  # it starts to watch once an attempt has missed
+        self._signs = {function: 1.0 for function, _ in thrown_switches(lowered)}
+        self._due: list[Expr] = []  # those thrown at the end of the present piece
+        self._tries = 0  # on this piece
+
+    def held(self) -> Held:
+        return tuple(self._signs.items()) if self.watching and self._tries < _MOST_TRIES else ()
+
+    def start_watching(self) -> bool:
+        """False if there is nothing new in that."""
+        new, self.watching = bool(self._signs) and not self.watching, True
+        return new
+
+    def let_go(self) -> None:
+        """For this piece, on which a side held may be one that has no solution."""
+        self._tries = _MOST_TRIES
+
+    def review(self, field: Field) -> Edge | bool:
+        """On the last piece of `field`: True if a sign was wrong, or else the first switch, if any is due."""
+        axis, sampler = field.mesh[0], Sampler(self.lowered, field, Fineness(field.terms))
+        low, high = (sum(axis.edge(index)) for index in (-2, -1))
+        margin = max(_AT_AN_EDGE * (high - low), 8 * math.ulp(high))
+        ends, firsts, wrong = [Anchored(np.full((1, 1), end)) for end in (low, high)], {}, False
+        for function, variable in thrown_switches(self.lowered):
+            roots = find_roots(function, variable, {}, ends[0], ends[1], sampler).total()
+            firsts[function] = first = roots[(roots > low + margin) & (roots < high - margin)].min(
+                initial=high
+            )
+            if (
+                sampler.value(function, {variable: Anchored(np.full((1, 1), low / 2 + first / 2))}).item()
+                * self._signs[function]
+                < 0
+            ):
+                self._signs[function], wrong = -self._signs[function], True
+        event = min(firsts.values())
+        self._tries += wrong or event < high
+        if wrong or event == high:
+            return wrong
+        self._due = [function for function, first in firsts.items() if first == event]
+        return float(event), 0.0
+
+    def passed(self, at_an_event: bool) -> None:
+        """A piece is finished."""
+        for function in self._due if at_an_event else ():
+            self._signs[function] *= -1
+        self._due, self._tries = [], 0
