@@ -99,8 +99,8 @@ def from_yaml(text: str, file: str) -> Document:
     text = text.expandtabs()  # YAML forbids tabs; this reads them as an editor shows them
     document = Document(file, lines=text.split("\n"))
     try:
-        _check_size(text, document)
-        roots = [root for root in yaml.compose_all(text, Loader=yaml.BaseLoader) if root.value]
+        loader = _BoundedLoader(text, document)
+        roots = [root for root in iter(loader.next_root, None) if root.value]
     except yaml.MarkedYAMLError as error:
         raise ProblemError(_syntax_fault(error, document)) from None
     except yaml.reader.ReaderError as error:
@@ -116,18 +116,33 @@ def from_yaml(text: str, file: str) -> Document:
     return document
 
 
-def _check_size(text: str, document: Document) -> None:
-    """Composing recurses, so depth is bounded on the flat stream of events first."""
-    depth = 0
-    for count, event in enumerate(yaml.parse(text, Loader=yaml.BaseLoader)):
-        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-        mark = event.start_mark
-        place = document.at(mark.line, mark.column) if mark else Place(document.file)
-        if depth > limits.YAML_DEPTH or count > 3 * limits.YAML_VALUES:
+class _BoundedLoader(yaml.BaseLoader):
+    """Composing recurses, so depth and size are bounded on the flat stream of events that feeds it."""
+
+    def __init__(self, text: str, document: Document) -> None:
+        super().__init__(text)
+        self._document, self._depth, self._count = document, 0, 0
+
+    def next_root(self) -> yaml.Node | None:
+        return self.get_node() if self.check_node() else None
+
+    def get_event(self) -> yaml.Event:
+        event: yaml.Event = super().get_event()  # type: ignore[no-untyped-call]
+        self._depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(
+            event, yaml.CollectionEndEvent
+        )
+        self._count += 1
+        if self._depth > limits.YAML_DEPTH or self._count > 3 * limits.YAML_VALUES:
             message = f"the file has more than {limits.YAML_DEPTH} levels or {limits.YAML_VALUES:,} values"
-            raise ProblemError(Fault(message, "simplify it", place))
+            raise ProblemError(Fault(message, "simplify it", self._place(event)))
         if (tag := getattr(event, "tag", None)) and not re.search(r"2002:(str|int|float|bool)$", tag):
-            raise ProblemError(Fault("YAML tags are not read", "remove the word that starts with '!'", place))
+            fix = "remove the word that starts with '!'"
+            raise ProblemError(Fault("YAML tags are not read", fix, self._place(event)))
+        return event
+
+    def _place(self, event: yaml.Event) -> Place:
+        mark = event.start_mark
+        return self._document.at(mark.line, mark.column) if mark else Place(self._document.file)
 
 
 def _syntax_fault(error: yaml.MarkedYAMLError, document: Document) -> Fault:

@@ -46,7 +46,7 @@ class Compiler:
         self.sampler, self.first, self.far, self.checking, self.traced = sampler, first, far, checking, traced
         self._panels: list[tuple[Sites, Array]] = []  # the ends and weights of the open integrals
         self.divergent: list[int] = []  # rows with a divergent integral
-        self._bytes = self._basis_bytes = 0
+        self.nodes = self._bytes = self._basis_bytes = 0
 
     def compile(self, tree: Expr, sites: Sites, rows: Array) -> Node:
         return self._node(tree, sites, rows, {}, outermost=True)
@@ -129,6 +129,7 @@ class Compiler:
         far: FarPart | None = None,
     ) -> Node:
         self.divergent += rows[rule.divergent].tolist()
+        self.nodes += rule.weights.size
         free, count = np.full(len(rule.panels), holds_unknown(integral.body)), len(rows)
         if self.first and not self.checking and _reads_only_its_variable(integral):
             middles = rule.nodes.each(lambda part: part[:, part.shape[1] // 2])

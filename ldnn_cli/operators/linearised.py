@@ -1,5 +1,6 @@
 """The linearised equation, factorised: it turns residuals into corrections and rounding into error."""
 
+import copy
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -18,6 +19,7 @@ _LARGEST_SVD = 1000  # about a second, in which neither the time limit nor Ctrl-
 _COLUMNS_AT_ONCE = 256  # of a larger factorisation, for the same reason
 _LARGEST_WHOLE_LU = _LARGEST_SVD  # which needs the matrix as it was
 _TINY = 1e-6  # of the widest piece
+_LARGEST_INVERTED = 64
 _SPARSE = 8  # picking out rows and columns pays if they make up less than one part in so many
 
 
@@ -90,7 +92,7 @@ class Linearised:
         self._factors, self._pivots = _factorised(torch.from_numpy(self._matrix), system.check_time)
         diagonal = np.einsum("ii->i", self._factors.numpy())
         diagonal[diagonal == 0] = EPS / 16
-        self._pseudoinverse: Array | None = None
+        self._inverse: Array | None = None
 
     def _pivoting_weights(self, jacobian: Array) -> Array:
         """A slope on a tiny piece has tiny coefficients, which must not be found from a row of values."""
@@ -116,8 +118,8 @@ class Linearised:
         return np.asarray(term_sizes(self._matrix, smooth) * EPS / self._weights)
 
     def _inverse_times(self, columns: Array, transposed: bool = False) -> Array:
-        if self._pseudoinverse is not None:
-            return np.asarray((self._pseudoinverse.T if transposed else self._pseudoinverse) @ columns)
+        if self._inverse is not None:
+            return np.asarray((self._inverse.T if transposed else self._inverse) @ columns)
         solved: Tensor = torch.linalg.lu_solve(
             self._factors, self._pivots, torch.from_numpy(columns), adjoint=transposed
         )
@@ -141,7 +143,14 @@ class Linearised:
         typical = self._typical_rounding() if self._typical is None else self._typical
         return self._has_empty_row or not (self.response(typical) < _SINGULAR * self.scale).any()
 
+    def for_many_solves(self) -> "Linearised":
+        """A small matrix is inverted. That is less exact, and far cheaper than a call to torch."""
+        copied = copy.copy(self)
+        if len(self._matrix) <= _LARGEST_INVERTED:
+            copied._inverse = self._inverse_times(np.eye(len(self._matrix)))
+        return copied
+
     def regularise(self) -> None:
         """From now on solve in the least-squares sense, leaving out what the equation does not fix."""
         if self.finite and len(self._matrix) <= _LARGEST_SVD:
-            self._pseudoinverse = np.linalg.pinv(self._matrix, rcond=1e-11)
+            self._inverse = np.linalg.pinv(self._matrix, rcond=1e-11)

@@ -70,6 +70,25 @@ def _nodes_a_row(tree: Expr, along: float, may_run: bool, nested: bool = False) 
     return own * max(inner, default=1.0)
 
 
+def _never_negative(node: Expr) -> bool:
+    match node:
+        case Number(value):
+            return value >= 0
+        case Call("**", (_, Number(power))):
+            return power % 2 == 0
+    return isinstance(node, Call) and node.name in ("abs", "exp", "cosh", "sqrt")
+
+
+@lru_cache(maxsize=4096)
+def _may_cancel(node: Call) -> bool:
+    # sin(x - s) needs only its argument exact, but sin(pi*s) has a zero of its own to keep.
+    own_zero = node.name in anchored.VANISHING and not (
+        isinstance(node.args[0], Call) and node.args[0].name == "+"
+    )
+    mixed_sum = node.name == "+" and not all(map(_never_negative, node.args))
+    return (mixed_sum or node.name in COMPARISONS or own_zero) and not holds_unknown(node)
+
+
 def flattened(sites: Sites) -> tuple[dict[str, Anchored], tuple[int, ...]]:
     """Sites as one row a point, ready to own an integral each, and the shape they had."""
     shape = np.broadcast(np.empty((1, 1)), *(part for point in sites.values() for part in point)).shape
@@ -172,21 +191,13 @@ class Sampler:
             case Integral():
                 return self._integrals(tree, sites)
             case Call(name, args):
-                if self._may_cancel(tree):
+                if _may_cancel(tree):
                     return self.exact(tree, sites).total()
                 first, *others = (self.value(arg, sites) for arg in args)
                 if takes_root(tree) and holds_unknown(args[0]):
                     first = np.maximum(first, 0)  # the operator nodes judge how far it may overshoot
                 return np.asarray(numpy_function(name)(first, *others))
         raise TypeError(f"{tree} was not lowered")
-
-    @staticmethod
-    def _may_cancel(node: Call) -> bool:
-        # sin(x - s) needs only its argument exact, but sin(pi*s) has a zero of its own to keep.
-        own_zero = node.name in anchored.VANISHING and not (
-            isinstance(node.args[0], Call) and node.args[0].name == "+"
-        )
-        return (node.name == "+" or node.name in COMPARISONS or own_zero) and not holds_unknown(node)
 
     def exact(self, tree: Expr, sites: Sites) -> Anchored:
         """The value in anchored parts."""
@@ -218,7 +229,7 @@ class Sampler:
                 if errors[i].any()
             )
             error = sum(np.abs(function(*arguments) - plain) / 1e-14 for arguments in nudged)
-        if self._may_cancel(tree) and not all(point.plain for point in sites.values()):
+        if _may_cancel(tree) and not all(point.plain for point in sites.values()):
             parts = self.exact(tree, sites)
             value = parts.total()
             error = np.where((parts.anchor == 0) & (parts.offset != 0), 4 * np.abs(value), error)

@@ -13,9 +13,10 @@ from ldnn_cli.operators.collocation import Grid
 from ldnn_cli.operators.compiler import Compiler
 from ldnn_cli.operators.far_field import FarField
 from ldnn_cli.operators.nodes import Evaluation, Node, Read, defined
-from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.operators.sampler import BLOCK_NODES, Sampler
 from ldnn_cli.operators.slopes import Checking, Couplings, Slopes
 
+_LARGEST_BLOCK = 4  # times the first, which allows for a kernel that is nowhere zero
 ROWS_AT_ONCE = 256  # of a Jacobian, where a copy of the whole would double the memory
 
 
@@ -56,13 +57,16 @@ class System:
         count = 0
         for tree, grid in zip(lowered.residuals, grids, strict=True):
             size = sampler.rows_at_once(tree, far.pieces_met(tree, len(field.mesh[0])) if far else None)
-            for start in range(0, len(grid.role), size):
-                rows = np.arange(start, min(start + size, len(grid.role)))
+            start, most = 0, _LARGEST_BLOCK * size
+            while start < len(grid.role):
+                rows, before = np.arange(start, min(start + size, len(grid.role))), compiler.nodes
                 sites = {
                     name: _column(point, rows)
                     for name, point in zip(lowered.variables, grid.points, strict=True)
                 }
                 self.blocks.append((compiler.compile(tree, sites, count + rows), count + start, len(rows)))
+                fitting = BLOCK_NODES * len(rows) // max(compiler.nodes - before, 1)
+                start, size = start + len(rows), min(max(fitting, size), most)
             count += len(grid.role)
         for tree in () if first else lowered.conditions:
             self.blocks.append((compiler.compile(tree, {}, np.array([count])), count, 1))

@@ -13,7 +13,7 @@ _LONGEST_SPAN = 150.0  # e-folds, on which 32 terms still follow x itself to a f
 _LONGEST_CARRY = 4.5  # e-folds by which the rounding of a slope may grow across one piece
 # Seen in the logarithm of the distance, a solution's own singularities lie near the top of a ladder.
 # With rungs this far down and this far apart, the coefficients of every piece fall by FALL_ON_A_RUNG a term.
-_FIRST_RUNG, _RUNG_RATIO, FALL_ON_A_RUNG = 3.0, 5.0, 2.7
+_FIRST_RUNG, _RUNG_RATIO, FALL_ON_A_RUNG = 3.0, 5.0, 2.2
 _MOST_RUNGS = 40
 _ROUNDING = 1e-13  # of an edge's position
 

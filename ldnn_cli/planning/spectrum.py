@@ -94,8 +94,7 @@ def plain_misses(trained: Trained, sizes: Array, targets: Array) -> dict[int, Sp
 
 
 def width_for_a_ladder(width: int, target: float) -> int:
-    needed = math.log(1 / target, FALL_ON_A_RUNG)
-    return width if width >= needed else wider(width, needed, 1)
+    return max(width, min(math.ceil(math.log(1 / target, FALL_ON_A_RUNG)), WIDTHS[1][-2]))
 
 
 def wider(width: int, needed: float, variables: int) -> int:

@@ -26,7 +26,7 @@ _SETTLED = 0.1  # of what is allowed
 # four cells of one, so widening gets the benefit of the doubt.
 _PROMISING = {1: 1.15, 2: 1.8}
 _FLAT_FALL = 3.0  # a piece whose coefficients fall by less is cut in four
-_FEW_ROUGH = 3  # the widest layer is for when at least one piece in so many needs it
+_FEW_CELLS = 2  # on more, the widest layer costs more than cutting does
 _ECHO, _ECHO_FALL = 0.3, 100.0  # of the worst defect, and the most that its coefficients fall by
 _SPOILT, _MOST_CURES = (
     0.3,
@@ -104,7 +104,7 @@ class Subdivider:
         needed = max(spectrum.width_for(target) for spectrum in rough.values())
         wide = replace(shape, width=wider(shape.width, needed, variables))
         promising = shape.width < wide.width and needed <= _PROMISING[variables] * wide.width
-        promising &= variables > 1 or wide.width <= WIDTHS[1][-2] or _FEW_ROUGH * len(rough) >= cells
+        promising &= variables > 1 or wide.width <= WIDTHS[1][-2] or cells <= _FEW_CELLS
         if promising and not any(map(len, found)) and not too_large(wide, cells):
             return field.mesh, wide.width
         # Many pieces do best at a middling width, as the cost grows with the square of the total.

@@ -179,7 +179,7 @@ class Trainer:
         if points:
             per_variable = max(round(points ** (1 / len(window.mesh))), max(self.lowered.orders) + 1)
             system = self._system(window, start, learner.terms, per_variable)
-        misfit = self._misfit(window, learner.terms, scale)
+        misfit, linear = self._misfit(window, learner.terms, scale), step.linear.for_many_solves()
 
         def loss() -> tuple[float, list[Tensor]]:
             coefficients, through_network = learner.with_gradient()
@@ -187,9 +187,9 @@ class Trainer:
             if points:
                 value, slope = _mean_square(residual, scale.max())
             else:
-                error = step.linear.solve(residual)
+                error = linear.solve(residual)
                 value = relative_loss(error, scale)
-                slope = step.linear.pull_back(2 / len(error) * (error / scale[:, None]) / scale[:, None])
+                slope = linear.pull_back(2 / len(error) * (error / scale[:, None]) / scale[:, None])
             gradient = through_operators(slope)
             return value + (misfit(coefficients, gradient) if misfit else 0.0), through_network(gradient)
 

@@ -22,6 +22,7 @@ _TILT = 1e-7  # of the boundary, away from undamped oscillations
 # Without a term outside the integral, the small kinks of the kernel's model rule at high frequencies.
 _FIRST_KIND_TILT, _FIRST_KIND_RANGE = 0.5, 1e3
 _FADED = 45.0  # a read weighted by less than exp(-this) is left out
+_INSTANT = 1e-3  # of the shortest time scale: so short a lag is none
 _DEGENERATE = 0.1  # the other terms beside the leading one, at the very start
 _POWERS = np.geomspace(1e-3, 300.0, 64)
 _LARGEST_COMPLEX_POWER = 20.0  # that a quadrature panel still integrates
@@ -37,9 +38,9 @@ def grows(
     tilt, fastest, low = _TILT, 1 / shortest, slowest if unresolved is None else min(unresolved, slowest)
     if any(lowered.first_kind):
         tilt, fastest, low = _FIRST_KIND_TILT, min(fastest, _FIRST_KIND_RANGE * slowest), slowest
-    reads = reads.pick(low * (reads.lag - reads.lag.min(initial=np.inf)) < _FADED).merged(
-        below=1e-3 / fastest
-    )
+    reads = reads.pick(low * (reads.lag - reads.lag.min(initial=np.inf)) < _FADED)
+    fastest = min(fastest, reads.fastest_mode(slowest))
+    reads = reads.merged(below=_INSTANT / fastest)
     decades = np.log10(fastest / slowest)
 
     def phases(along: Array) -> Array:

@@ -5,6 +5,7 @@ sensitivity * z**order * exp(-z*lag). Its modes are the zeros of det S, and thos
 counted by how far det S turns along the boundary.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -21,6 +22,7 @@ _MOST_TURN = 1.5  # radians between two points of a path; a larger turn is looke
 _CLOSER_LOOKS = 9
 _MOST_LOOKED_AT = 40  # turns at once; only a chain of zeros along the path gives more
 _TERMS_AT_ONCE = 200_000  # of the sums for S, which bounds the memory and the wait for the clock
+_RATES = 10.0 ** np.arange(1, 14, 2)  # at which the leading term is compared with the others
 _STEEPEST = 4.0  # the change of a kernel across one node's share, beside its value, that is still a slope
 
 
@@ -57,6 +59,16 @@ class Reads:
         kinds, kind = np.unique(np.stack([self.entry[near], self.order[near]]), axis=1, return_inverse=True)
         sums = (*kinds, np.bincount(kind.ravel(), self.weight[near]), *np.zeros((3, kinds.shape[1])))
         return self._with(map(np.append, self.pick(~near)._columns(), sums))
+
+    def fastest_mode(self, slowest: float) -> float:
+        """For one equation, a rate beyond which its leading term outweighs all the others."""
+        leading = (self.lag == 0) & (self.width == 0) & (self.order == self.order.max(initial=0))
+        if self.unknowns > 1 or not leading.any():
+            return math.inf
+        rates, others = slowest * _RATES[:, None], self.pick(~leading)
+        sizes = (np.abs(others.weight) + np.abs(others.tilt)) * np.minimum(2 / (rates * others.width), 1.0)
+        rest = (sizes * rates ** (others.order - self.order.max())).sum(axis=1)
+        return float(rates[2 * rest < abs(self.weight[leading].sum())].min(initial=math.inf))
 
     def determinants(self, terms: Array) -> Array:
         """The sign, or if complex the phase, of the determinant that each row of `terms` adds up to."""
