@@ -24,10 +24,7 @@ from ldnn_cli.expression.tree import (
     map_children,
     signed_terms,
     substitute,
-    walk,
 )
-
-_MOST_TERMS = 16  # that a product of sums is multiplied out to
 
 
 def bind(node: Expr, parameters: Mapping[str, float], variables: tuple[str, ...] = ()) -> Expr:
@@ -144,34 +141,6 @@ def partial(tree: Expr, part: Expr) -> Expr:
         return part if node == mark else map_children(node, unmarked)
 
     return unmarked(derivative(marked(tree), mark.name))
-
-
-@lru_cache(maxsize=256)
-def separated(tree: Expr, variable: str) -> list[tuple[Expr, Expr]] | None:
-    """An integrand as a sum of known kernels, each times a function of `variable` and the unknowns there."""
-    if contains(tree, Integral) or any(
-        node.args != (Symbol(variable),) for node in walk(tree) if isinstance(node, Unknown)
-    ):
-        return None
-    if free_symbols(tree) <= {variable}:
-        return [(ONE, tree)]
-    if not contains(tree, Unknown) and not (isinstance(tree, Call) and tree.name in ("*", "/", "neg")):
-        return [(tree, ONE)]
-    if not (isinstance(tree, Call) and tree.name in ("+", "*", "/", "neg")):
-        return None
-    parts = [own for arg in tree.args if (own := separated(arg, variable))]
-    if len(parts) < len(tree.args) or (tree.name == "/" and len(parts[1]) > 1):
-        return None
-    if tree.name == "+":
-        return [term for own in parts for term in own]
-    if tree.name == "neg":
-        return [(simplify(call("neg", kernel)), factor) for kernel, factor in parts[0]]
-    products = [
-        (simplify(call(tree.name, a, b)), simplify(call(tree.name, f, g)))
-        for a, f in parts[0]
-        for b, g in parts[1]
-    ]
-    return products if len(products) <= _MOST_TERMS else None
 
 
 def difference(a: Expr, b: Expr) -> Expr:

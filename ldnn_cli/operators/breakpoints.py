@@ -23,6 +23,7 @@ from ldnn_cli.expression.tree import (
     substitute,
     walk,
 )
+from ldnn_cli.operators.coefficients import local_coefficients
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.sampler import Sampler, holds_unknown
 from ldnn_cli.quadrature.landmarks import arguments_read, landmarks
@@ -31,6 +32,7 @@ from ldnn_cli.quadrature.rule import Fineness
 
 _SOURCE = "%p"  # a point whose kink travels on
 _GENERATIONS = 14  # an integration makes each echo of a kink one order smoother
+_MOST_TURNING_POINTS = 4
 _FORESIGHT = 1e2  # how far along a half-line zeros without a closed form are sought in advance
 
 
@@ -71,6 +73,11 @@ def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = 
                 (mark, node.variable) for node in integrals for mark in landmarks(node.body, node.variable)
             ]
         edges += [zeros(mark.function, name) for mark, name in marked]
+        if max(lowered.orders) > 1 and not lowered.causal:  # a layer may sit where a coefficient changes sign
+            turning = np.concatenate(
+                [np.zeros(0), *(zeros(factor, variable) for factor in local_coefficients(tree))]
+            )
+            edges += [turning] * (len(turning) <= _MOST_TURNING_POINTS)
         for argument, owner in arguments_read(tree, variable):
             if isinstance(owner, str):
                 function = lowered.functions[owner]

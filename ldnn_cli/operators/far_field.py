@@ -20,8 +20,9 @@ from ldnn_cli.basis.legendre import EPS, basis, gauss, projection, widest_gap
 from ldnn_cli.enclosure.evaluator import Sites, spread, take
 from ldnn_cli.enclosure.stretches import lengths, place_nodes, whole_stretches
 from ldnn_cli.enclosure.suspects import can_hide
-from ldnn_cli.expression.calculus import partial, separated
+from ldnn_cli.expression.calculus import partial
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.separation import separated
 from ldnn_cli.expression.tree import Expr, Integral, Number, Symbol, Unknown, walk
 from ldnn_cli.operators.nodes import FarSlopes, defined
 from ldnn_cli.operators.sampler import Sampler
@@ -82,7 +83,7 @@ class FarField:
         self, integral: Integral, sites: Sites, count: int, sampler: Sampler, first: int, probes: Array | None
     ) -> FarPart | None:
         """Of an integral from the domain's start, at these rows. None if nothing of it can be compressed."""
-        axis, terms = sampler.mesh[0], separated(integral.body, integral.variable)
+        axis, terms = sampler.mesh[0], separated(integral)
         if (
             not terms
             or integral.lower != Number(axis.anchors[0])

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ _SINGULAR = 1e-3  # rounding alone moves the solution by this share of its size
 _LARGEST_SVD = 1000  # about a second, in which neither the time limit nor Ctrl-C is heard
 _COLUMNS_AT_ONCE = 256  # of a larger factorisation, for the same reason
 _LARGEST_WHOLE_LU = _LARGEST_SVD  # which needs the matrix as it was
-_TINY = 1e-6  # of the widest piece
+_FAR = 1e6  # between the widths of two pieces, from which on their rows need weighing
 _LARGEST_INVERTED = 64
 _SPARSE = 8  # picking out rows and columns pays if they make up less than one part in so many
 
@@ -94,22 +94,32 @@ class Linearised:
         diagonal[diagonal == 0] = EPS / 16
         self._inverse: Array | None = None
 
+    @cached_property
+    def _levels(self) -> Array:
+        """How large a function can be on each cell. Toward infinity its integrals must not outgrow it."""
+        axis = self._system.field.mesh[0]
+        if not self._system.integrates_to_infinity:
+            return np.ones(self.shape[0])
+        return np.asarray(np.minimum(_FAR * self._system.unit / axis.widths, 1.0))
+
     def _pivoting_weights(self, jacobian: Array) -> Array:
-        """A slope on a tiny piece has tiny coefficients, which must not be found from a row of values."""
+        """Rows are weighed by the terms that such a function makes, where those are far from all alike.
+
+        Or else a slope on a tiny piece, or a value far out, would be found from a row that it hardly enters.
+        """
         widths = self._system.field.mesh[0].widths[self._system.first :]
-        if not self._system.carries_slopes or widths.min() > _TINY * widths.max():
+        tiny = self._system.carries_slopes and widths.min() < min(widths.max(), self._system.unit) / _FAR
+        if not (tiny or self._levels.min() < 1):
             return self.row_weights
-        varying = (
-            np.maximum(jacobian[..., 1:].max(axis=3), -jacobian[..., 1:].min(axis=3))
-            * (widths / widths.max())[:, None]
-        )
-        sizes = np.maximum(np.abs(jacobian[..., 0]), varying).max(axis=(1, 2))
+        varying = np.maximum(jacobian[..., 1:].max(axis=3), -jacobian[..., 1:].min(axis=3))
+        varying *= np.minimum(widths / min(widths.max(), self._system.unit), 1.0)[:, None] if tiny else 1.0
+        sizes = (np.maximum(np.abs(jacobian[..., 0]), varying) * self._levels[:, None]).max(axis=(1, 2))
         return np.where((sizes > 1e-300) & np.isfinite(sizes), 1 / sizes, 1.0)
 
     def _typical_rounding(self) -> Array:
         """In each row, for any function that varies on the scale of the domain."""
         mesh, terms, first = self._system.field.mesh, self._system.field.terms, self._system.first
-        series = np.ones((self.shape[0], 1))
+        series = self._levels[:, None]
         for axis, pieces in zip(mesh, cell_pieces(mesh), strict=True):
             share = axis.widths[pieces[first:], None] / axis.widths[first:].sum()
             decay = np.cumprod(np.hstack([np.ones_like(share), share / np.arange(2, 2 * terms, 2)]), axis=1)

@@ -7,6 +7,10 @@ It is smooth, so the rest becomes a stiff equilibrium, and one that is unstable 
 from dataclasses import replace
 from functools import lru_cache
 
+import numpy as np
+
+from ldnn_cli.basis.legendre import inspection
+from ldnn_cli.basis.mesh import cell_points
 from ldnn_cli.expression.tree import (
     ONE,
     Call,
@@ -20,8 +24,9 @@ from ldnn_cli.expression.tree import (
     walk,
 )
 from ldnn_cli.operators.lowering import Lowered
-from ldnn_cli.operators.sampler import holds_unknown, takes_root
+from ldnn_cli.operators.sampler import Sampler, holds_unknown, takes_root
 
+_OVERSHOOT = 3.0  # levels below zero, from which on the root is undefined as ever
 Rests = tuple[tuple[Expr, float], ...]  # arguments of roots, each with its level
 
 
@@ -59,3 +64,15 @@ def softened(lowered: Lowered, rests: Rests, share: float = 1.0) -> Lowered:
         return call("*", Number(level**power), call("*", scaled, damping))
 
     return replace(lowered, residuals=tuple(map(soften, lowered.residuals))) if rests else lowered
+
+
+def passes_through_zero(sampler: Sampler, rests: Rests, first: int) -> bool:
+    """Whether an argument that should have come to rest goes on, in a cell from `first` on."""
+    for argument, level in rests:
+        (points,) = cell_points(sampler.mesh, inspection(sampler.field.terms)[0][:, None], first)
+        if (
+            sampler.value(argument, {min(free_symbols(argument)): points.at(np.s_[:, None])}).min()
+            < -_OVERSHOOT * level
+        ):
+            return True
+    return False

@@ -1,5 +1,6 @@
 """A problem on a mesh: residual and Jacobian as functions of the Legendre coefficients."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Integral, call, contains
 from ldnn_cli.operators.collocation import Grid
 from ldnn_cli.operators.compiler import Compiler
 from ldnn_cli.operators.far_field import FarField
@@ -51,6 +53,10 @@ class System:
         self.field, self.first, self._checking = field, first, checking
         self.strength, self.check_time, self._orders = 1.0, sampler.check_time, max(lowered.orders) + 1
         self.carries_slopes = max(lowered.orders) > 1
+        self.integrates_to_infinity = not (lowered.bounded or lowered.causal) and contains(
+            call("+", *lowered.residuals, *lowered.conditions), Integral
+        )
+        self.unit = math.inf if lowered.bounded else 1.0  # the length that slopes are expected on, at most
         self._history = field.coefficients[:first]
         compiler = Compiler(sampler, first, far, checking, traced)
         self.blocks: list[tuple[Node, int, int]] = []

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.planning.diagnosis import at_a_point, is_hopeless
 from ldnn_cli.planning.planner import AT_A_SINGULAR_POINT, Candidate, Stop, failure, unverified
-from ldnn_cli.planning.spectrum import GOOD_START, WIDTHS, plain_misses, wider
+from ldnn_cli.planning.spectrum import GOOD_START, MIDDLING_WIDTH, TELLING_DEFECT, WIDTHS, plain_misses, wider
 from ldnn_cli.planning.subdivision import Subdivider, divided, rough_pieces
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.trainer import Trained
@@ -22,19 +23,68 @@ from ldnn_cli.verification.estimate import Check
 _AIM = 1 / 30  # of the tolerance, for each piece's defect
 _MOST_FAILURES = 3
 _MOST_PREVIEWS = 6  # refinements that are not verified first
-_TELLING_DEFECT = 0.3
-_PATIENCE = 12  # rounds that do not halve the estimate
+_PATIENCE, _PATIENCE_AT_THE_FLOOR = 12, 2  # rounds that do not halve the estimate
+_SAME_FOLD = 0.02  # between the ends of two continuations
+_FEW_PIECES = 8  # after a failure, fewer are cut in four and more in two
+_UNEXPLAINED = 30.0  # an error this many times its defect and its rounding has another cause
+_SETTLED = 1 / 3  # of the tolerance
+_RESTLESS, _ROUNDS_TO_SETTLE = (
+    0.03,
+    4,
+)  # a change at the far end that outlasts these rounds is not going to end
+_WILD = 1e3  # a defect that only a layer far too thin for its piece causes
+_ALMOST_SETTLED = 1e-3
+# While the solution drifts, the end of the last piece bends it. So the target is at least this share of the
+# drift, up to a limit, and likewise for rounding.
+_SHARE_OF_DRIFT, _MOST_FOR_DRIFT = 1e-3, 1e-4
+_SHARE_OF_ROUNDING, _MOST_FOR_ROUNDING = 1e-2, 1e-10
+_PROGRESS = 10.0  # by which a round aims to lower the largest defect, at least
+_SQUARE_OF_TERMS = 20.0  # by which a sum over such a square overstates their largest value
+_FINEST_TOLERANCE = 1e-14  # that smaller pieces can help to reach
+
+
+class Shortfall(NamedTuple):
+    """What a verified round left, relative to the solution's size."""
+
+    defects: Array  # (cells, unknowns)
+    error: float
+    rounding: float
+    unsettled: float
+
+    @classmethod
+    def of(cls, check: Check, tolerance: float, bounded: bool) -> "Shortfall":
+        scale = check.size.max(axis=0)
+        defects = relative(check.defect, scale)
+        error, rounding, unsettled = (
+            float(relative(part, scale).max()) for part in (check.error, check.rounding, check.unsettled)
+        )
+        if (
+            not bounded
+            and defects.max() < tolerance
+            and _UNEXPLAINED * max(defects.max(), rounding) < error < np.inf
+        ):
+            unsettled = max(unsettled, error)  # the integrals still feel where the pieces end
+        return cls(defects, error, rounding, unsettled)
+
+    @property
+    def defect(self) -> float:
+        return float(self.defects.max())
+
+    def target(self, tolerance: float, variables: int) -> float:
+        """For each piece's defect in the next round."""
+        target = _AIM * tolerance
+        if self.unsettled < _SETTLED * tolerance:
+            target = min(target, self.defect / _PROGRESS)
+        drift = min(_SHARE_OF_DRIFT * self.unsettled, _MOST_FOR_DRIFT)
+        rounding = min(_SHARE_OF_ROUNDING * self.rounding, _MOST_FOR_ROUNDING)
+        return float(max(target, drift, rounding) * _SQUARE_OF_TERMS ** (variables - 1))
 
 
 class AllAtOnce:
     def __init__(
         self, lowered: Lowered, settings: Settings, shape: Architecture, edges: Sequence[Array]
     ) -> None:
-        self.lowered, self.settings, self._subdivider = (
-            lowered,
-            settings,
-            Subdivider(lowered, edges),
-        )
+        self.lowered, self.settings, self._subdivider = lowered, settings, Subdivider(lowered, edges)
         mesh = self._subdivider.first_mesh()
         if too_large(shape, cell_count(mesh)) and settings.adapt:
             shape = replace(shape, width=min(shape.width, WIDTHS[shape.variables][0]))
@@ -46,7 +96,7 @@ class AllAtOnce:
         self._failures: list[Stop] = []
         self._rounds = self._idle = self._previews = 0
         self._first_size: Array | None = None
-        self._tried_smaller = self._tried_wider = False
+        self._last_resorts = ["wider", "smaller"]
 
     def candidate(self) -> Candidate:
         assert self._best is not None
@@ -60,7 +110,7 @@ class AllAtOnce:
         scale = trained.sizes.max(axis=0)
         misses = plain_misses(trained, scale, np.array(_AIM * tolerance))
         worst = max((spectrum.defect for spectrum in misses.values()), default=0.0)
-        if not tolerance < worst < _TELLING_DEFECT:
+        if not tolerance < worst < TELLING_DEFECT:
             return trained
         field, shape = Field(window.mesh, trained.corrected), window.architecture
         rough = {(0, cell): spectrum for cell, spectrum in misses.items()}
@@ -73,9 +123,6 @@ class AllAtOnce:
         self._best = self._best or unverified(trained, window.mesh)
         self.window = Window(mesh, shape, warm=field if worst < GOOD_START else None)
         return None
-
-    def _fits(self, mesh: Mesh, shape: Architecture) -> bool:
-        return not too_large(shape, cell_count(mesh)) and cell_count(mesh) <= self.settings.max_pieces
 
     def review(self, trained: Trained, check: Check | None) -> None:
         window = self.window
@@ -95,22 +142,37 @@ class AllAtOnce:
         self._best = min(candidate, self._best or candidate, key=lambda each: each.estimate)
         if candidate.estimate <= self.settings.tolerance:
             return self._finish(None)
-        return self._after_miss(window, check, scale)
+        left = Shortfall.of(check, self.settings.tolerance, self.lowered.bounded)
+        if stop := self._reason_to_stop(window, check, left):
+            return self._finish(stop)
+        return self._refine(window, check, left)
 
     def _finish(self, stop: Stop | None) -> None:
         self.window, self.stop = None, stop
 
+    def _fits(self, mesh: Mesh, shape: Architecture) -> bool:
+        return not too_large(shape, cell_count(mesh)) and cell_count(mesh) <= self.settings.max_pieces
+
+    def _may_have_layers(self) -> bool:
+        return (
+            self.lowered.bounded
+            and max(self.lowered.orders) > 1
+            and len(self._subdivider.edges[0]) < _FEW_PIECES
+        )
+
     def _go_on(self, mesh: Mesh, shape: Architecture, warm: Field | None, otherwise: Stop) -> None:
-        if not self._fits(mesh, shape):
-            self._finish(otherwise)
-        else:
+        if self._fits(mesh, shape):
             self.window = Window(mesh, shape, warm=warm)
+        else:
+            self._finish(otherwise)
 
     def _after_failure(self, window: Window, failed: Stop) -> None:
         """Too coarse a mesh can fail too, so a failure counts once it has outlasted refinement."""
         last, shape = self._failures[-1] if self._failures else None, window.architecture
         self._failures.append(failed)
-        same_fold = bool(last and last.where and failed.where and abs(failed.where / last.where - 1) < 0.02)
+        same_fold = bool(
+            last and last.where and failed.where and abs(failed.where / last.where - 1) < _SAME_FOLD
+        )
         final = (
             failed.cause in ("divergent", *AT_A_SINGULAR_POINT)
             or not self.settings.adapt
@@ -118,95 +180,104 @@ class AllAtOnce:
         )
         # Once one mesh has resolved a linear equation's singular mode, no finer one will lose it.
         final |= failed.cause == "singular" and self.lowered.linear and last == failed
-        if final or (same_fold and len(self._failures) > 2) or (shape.variables > 1 and last):
+        if final or (same_fold and len(self._failures) == _MOST_FAILURES) or (shape.variables > 1 and last):
             return self._finish(failed)
-        if shape.width < WIDTHS[shape.variables][2]:
-            return self._go_on(window.mesh, replace(shape, width=WIDTHS[shape.variables][2]), None, failed)
-        return self._go_on(divided(window.mesh, 4 if len(window.mesh[0]) < 8 else 2), shape, None, failed)
+        middling = MIDDLING_WIDTH[shape.variables]
+        if failed.cause == "singular" and not last and self._may_have_layers():
+            return self._go_on(
+                self._subdivider.graded(window.mesh),
+                replace(shape, width=max(shape.width, middling)),
+                None,
+                failed,
+            )
+        if shape.width < middling:
+            return self._go_on(window.mesh, replace(shape, width=middling), None, failed)
+        return self._go_on(
+            divided(window.mesh, 4 if len(window.mesh[0]) < _FEW_PIECES else 2), shape, None, failed
+        )
 
-    def _after_miss(self, window: Window, check: Check, scale: Array) -> None:
-        tolerance, shape = self.settings.tolerance, window.architecture
-        defects = relative(check.defect, scale)
-        rounding, unsettled = (relative(part, scale).max() for part in (check.rounding, check.unsettled))
-        error = relative(check.error, scale).max()
-        resolved = defects.max() < tolerance and 30 * max(defects.max(), rounding) < error < np.inf
-        if resolved and not self.lowered.bounded:
-            unsettled = max(unsettled, error)  # the integrals still feel where the pieces end
-        blame, hopeless = self._blame(window, check, defects, rounding, unsettled)
-        endless = (
-            blame.cause == "unsettled"
-            and self._rounds > 4
-            and not any(check.beyond.reaches)
-            and min(unsettled, defects[[0, -1]].max()) > 0.03
+    def _worst_piece(self, window: Window, check: Check, left: Shortfall) -> tuple[int, float, float]:
+        """Its cell, and its middle and its length along the first variable."""
+        unresolved = check.modes.unresolved
+        cell = int(
+            unresolved.argmax() if unresolved.any() and not left.defect else left.defects.max(axis=1).argmax()
         )
-        at_floor = (
-            not check.modes.unresolved.any() and rounding > max(tolerance, defects.max()) and self._idle >= 2
+        axis, piece = window.mesh[0], cell_pieces(window.mesh)[0][cell]
+        return cell, sum(axis.edge(piece)) + axis.widths[piece] / 2, axis.widths[piece]
+
+    def _blame(self, window: Window, check: Check, left: Shortfall) -> Stop:
+        """What keeps the answer from the tolerance."""
+        where, tolerance = self._worst_piece(window, check, left)[1], self.settings.tolerance
+        if left.unsettled > max(_SETTLED * tolerance, left.rounding):
+            return Stop("unsettled")
+        if check.modes.unresolved.any():
+            return Stop("unresolved", where)
+        if left.rounding > max(tolerance / 4, left.defect):
+            return Stop("conditioning")
+        undertrained = not self.settings.trains_to_the_end or left.defect < _AIM * tolerance
+        return Stop("training") if undertrained else Stop("unresolved", where)
+
+    def _reason_to_stop(self, window: Window, check: Check, left: Shortfall) -> Stop | None:
+        """Why more pieces have no hope of curing it."""
+        assert self._first_size is not None
+        (cell, where, length), tolerance = self._worst_piece(window, check, left), self.settings.tolerance
+        beside = window.mesh[0].widths.max() if self.lowered.bounded else 1.0
+        if is_hopeless(length / beside, left.defect) and left.unsettled < _ALMOST_SETTLED:
+            return at_a_point(self._first_size, check.size[cell], where)
+        resolved = not check.modes.unresolved.any()
+        restless = min(left.unsettled, left.defects[[0, -1]].max()) > _RESTLESS and not any(
+            check.beyond.reaches
         )
-        if not self.settings.adapt or self._idle >= _PATIENCE or hopeless or endless or at_floor:
-            return self._finish(blame)
-        undertrained = not (self.settings.trains_to_the_end and shape.nearly_linear)
+        at_floor = resolved and left.rounding > max(tolerance, left.defect)
+        patience = _PATIENCE_AT_THE_FLOOR if at_floor else _PATIENCE
         if (
-            undertrained
-            and not check.modes.unresolved.any()
-            and unsettled < tolerance
-            and relative(check.error, scale).max() > 30 * defects.max()
+            not self.settings.adapt
+            or self._idle >= patience
+            or (restless and self._rounds > _ROUNDS_TO_SETTLE)
         ):
-            return self._finish(Stop("training"))
-        field = Field(window.mesh, check.network)
-        warm = field if defects.max() < GOOD_START else None
-        target = min(_AIM * tolerance, defects.max() / 10) if unsettled < tolerance / 3 else _AIM * tolerance
-        # While the solution still drifts, the end of the last piece bends it; extend before chasing digits.
-        target = max(target, min(1e-3 * unsettled, 1e-4), 1e-2 * min(rounding, 1e-8))
-        target *= 20 ** (shape.variables - 1)  # a sum over a square of terms overstates their largest value
+            return self._blame(window, check, left)
+        undertrained = not (self.settings.trains_to_the_end and window.architecture.nearly_linear)
+        unexplained = resolved and left.unsettled < tolerance and left.error > _UNEXPLAINED * left.defect
+        return Stop("training") if undertrained and unexplained else None
+
+    def _finer(self, window: Window, check: Check, left: Shortfall) -> tuple[Mesh, int]:
+        shape, target = window.architecture, left.target(self.settings.tolerance, len(window.mesh))
         # A mode that is not resolved counts as a defect as many times over the target.
-        strained = (check.modes.strain > 1) & (defects <= target)
+        strained = (check.modes.strain > 1) & (left.defects <= target)
         symptoms = np.where(strained[..., None], check.modes.series, check.symptom)
-        defects = np.where(strained, 2 * check.modes.strain * target, defects)
+        defects = np.where(strained, 2 * check.modes.strain * target, left.defects)
+        rough = rough_pieces(window.mesh, symptoms, defects, target, shape)
         mesh, width = self._subdivider.refined(
-            field, rough_pieces(window.mesh, symptoms, defects, target, shape), target, shape, check.cuts
+            Field(window.mesh, check.network), rough, target, shape, check.cuts
         )
-        halved = divided(window.mesh, 2, check.modes.hiding)
-        mesh = [
-            new if len(new) > len(old) else other
-            for new, old, other in zip(mesh, window.mesh, halved, strict=True)
-        ]
-        if unsettled > tolerance / 3:
-            if (longer := self._subdivider.extended(mesh[0], check.beyond, unsettled / tolerance)) is None:
+        choices = zip(mesh, window.mesh, divided(window.mesh, 2, check.modes.hiding), strict=True)
+        return [new if len(new) > len(old) else halved for new, old, halved in choices], width
+
+    def _refine(self, window: Window, check: Check, left: Shortfall) -> None:
+        (mesh, width), blame = self._finer(window, check, left), self._blame(window, check, left)
+        shape, tolerance = window.architecture, self.settings.tolerance
+        warm = Field(window.mesh, check.network) if left.defect < GOOD_START else None
+        if self._rounds == 1 and left.defect > _WILD and self._may_have_layers():
+            mesh = self._subdivider.graded(window.mesh)
+        # On an outer piece that is not resolved, a change may be only its own defect.
+        outer = left.defects[[side for side in (0, -1) if np.isinf(self.lowered.domain[0][side])]].max(
+            initial=0.0
+        )
+        drifting = any(check.beyond.reaches) or left.unsettled > min(_UNEXPLAINED * outer, _RESTLESS)
+        if left.unsettled > _SETTLED * tolerance and drifting:
+            if (
+                longer := self._subdivider.extended(mesh[0], check.beyond, left.unsettled / tolerance)
+            ) is None:
                 return self._finish(blame)
             mesh = [longer]
         if cell_count(mesh) > cell_count(window.mesh) or width != shape.width:
             too_many = replace(blame, cause="size") if blame.cause == "unresolved" else blame
             return self._go_on(mesh, replace(shape, width=width), warm, too_many)
-        if (
-            not self._tried_wider and rounding < tolerance / 2
-        ):  # the quadrature may have followed a poor start
-            self._tried_wider = True
+        # The quadrature may have followed a poor start, and smaller pieces span a smaller range of sizes.
+        promising = {"wider": left.rounding < tolerance / 2, "smaller": tolerance > _FINEST_TOLERANCE}
+        if (resort := next(filter(promising.get, self._last_resorts), None)) is None:
+            return self._finish(blame)
+        self._last_resorts.remove(resort)
+        if resort == "wider":
             return self._go_on(mesh, replace(shape, width=wider(width, 0, shape.variables)), warm, blame)
-        if not self._tried_smaller and tolerance > 1e-14:  # smaller pieces span a smaller range of sizes
-            self._tried_smaller = True
-            return self._go_on(divided(mesh, 2), shape, warm, blame)
-        return self._finish(blame)
-
-    def _blame(
-        self, window: Window, check: Check, defects: Array, rounding: float, unsettled: float
-    ) -> tuple[Stop, bool]:
-        """What keeps the answer from the tolerance, and whether more pieces have no hope of curing it."""
-        assert self._first_size is not None
-        cell = (
-            check.modes.unresolved.argmax()
-            if check.modes.unresolved.any() and not defects.any()
-            else defects.max(axis=1).argmax()
-        )
-        axis, piece = window.mesh[0], cell_pieces(window.mesh)[0][cell]
-        where, tolerance = sum(axis.edge(piece)) + axis.widths[piece] / 2, self.settings.tolerance
-        beside = axis.widths.max() if self.lowered.bounded else 1.0
-        if is_hopeless(axis.widths[piece] / beside, defects.max()) and unsettled < 1e-3:
-            return at_a_point(self._first_size, check.size[cell], where), True
-        if unsettled > max(tolerance / 3, rounding):
-            return Stop("unsettled"), False
-        if check.modes.unresolved.any():
-            return Stop("unresolved", where), False
-        if rounding > max(tolerance / 4, defects.max()):
-            return Stop("conditioning"), False
-        undertrained = not self.settings.trains_to_the_end or defects.max() < _AIM * tolerance
-        return Stop("training") if undertrained else Stop("unresolved", where), False
+        return self._go_on(divided(mesh, 2), shape, warm, blame)

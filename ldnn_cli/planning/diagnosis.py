@@ -2,13 +2,12 @@
 
 import math
 
-import numpy as np
-
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.planning.finished_pieces import FinishedPieces
 from ldnn_cli.planning.planner import Stop
 
 LARGEST_VALUE = 1e280  # beyond this and its inverse, products and rounding errors leave the floats
+_OVERFLOW = 1e304  # then derivatives are about to
 _LARGEST_LIMIT = 1e100  # a solution that grows past this on a half-line is not going to settle
 _UNBOUNDED_GROWTH = 10.0
 # While the pieces shrink to nothing: the growth that shows a blow-up when the march has ended there anyway,
@@ -52,6 +51,6 @@ def reason_to_stop(finished: FinishedPieces, end: float, inaccurate: bool, swamp
         return Stop("unsettled")
     if inaccurate and finished.blows_up(_GROWTH_AT_THE_END if swamped else _GROWTH_TO_GIVE_UP):
         return Stop("blow-up", finished.end)
-    if np.max(finished.size) > LARGEST_VALUE:
+    if finished.last_size.max() > _OVERFLOW:
         return Stop("overflow", finished.end)
     return Stop("conditioning", finished.end) if swamped else None

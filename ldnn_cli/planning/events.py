@@ -26,7 +26,8 @@ _MOST_TRIES = 6  # with switches held, on one piece; more mean that it slides al
 _AT_AN_EDGE = 1e-12  # of a piece
 _INSIDE = 1 - 1e-12
 _LEVEL, _LOWEST_LEVEL = 0.1, 1e-14  # of a piece's accuracy, but above rounding
-_ALMOST = 1e4  # levels above zero
+_ALMOST = 1e5  # levels above zero
+_BLURRED = 1e3  # levels, below which rounding may hide the distance
 _ARRIVING = 3.0  # lengths of the last piece; what only decays has no point so near
 _AGREEMENT = 0.25  # between the distances that two sets of derivatives give, for a power
 
@@ -74,7 +75,7 @@ class Rests:
             largest = self._largest[argument] = max(self._largest.get(argument, 0.0), value.max())
             level = largest * max(_LEVEL * accuracy, _LOWEST_LEVEL)
             ahead = distance_ahead(value, slope, curvature)[1, 0]
-            if slope[1, 0] < 0 and value[1, 0] > self._levels.get(argument, 0.0):
+            if slope[1, 0] < 0 and value[1, 0] > _BLURRED * self._levels.get(argument, 0.0):
                 nearest = min(nearest, ahead)
                 if value[1, 0] < _ALMOST * level and ahead < _ARRIVING * field.mesh[0].widths[-1]:
                     self._levels.setdefault(argument, level)

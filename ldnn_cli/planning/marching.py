@@ -23,7 +23,14 @@ from ldnn_cli.planning.grading import Grader
 from ldnn_cli.planning.pieces import FARTHEST, Piece, axis_of
 from ldnn_cli.planning.planner import AT_A_SINGULAR_POINT, Candidate, Cause, Stop, failure, unverified
 from ldnn_cli.planning.route import Route
-from ldnn_cli.planning.spectrum import GOOD_START, Spectrum, plain_misses, wider, width_for_a_ladder
+from ldnn_cli.planning.spectrum import (
+    GOOD_START,
+    TELLING_DEFECT,
+    Spectrum,
+    plain_misses,
+    wider,
+    width_for_a_ladder,
+)
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import Window, too_large
@@ -31,12 +38,11 @@ from ldnn_cli.verification.estimate import Check
 
 _FIRST_REACH = 4.0  # of the first attempt on a half-line
 _THOROUGH_AFTER = (3, 6)  # failures in a row, after which other starts and continuation are tried
-_MOST_FAILURES, _MOST_DIVERGENT = 12, 2
+_MOST_FAILURES, _MOST_DIVERGENT = 9, 2
 _FAILURES_WHILE_HELD = 1
 _MOST_UNSETTLED_PIECES = 150
 _SETTLED = 0.1  # of the tolerance
 _USABLE_DEFECT = 1e-3  # a piece that cannot be improved is accepted up to this
-_TELLING_DEFECT = 0.3  # an attempt with less shows how large the solution is going to be
 _FEATURE_SHARE = 0.03  # of a spot check's response, which overstates a feature's height at worst
 _PROMISING = 1.2  # a need this far beyond a new width is worth trying with it, as the need is only estimated
 _ROUGH_FALL = 300.0  # coefficients that fall by less may have a rough spot within the piece
@@ -136,7 +142,7 @@ class Marching:
             self._plan(count=cell)
             return trained.leading(cell)
         if cell or self._improve(self._pieces[0], spectrum, sizes[0], field, np.zeros(0)):
-            if spectrum.defect < _TELLING_DEFECT:
+            if spectrum.defect < TELLING_DEFECT:
                 self._expected = np.maximum(self._expected, sizes.max(axis=0))
             self._plan(field if spectrum.defect < GOOD_START else None)
             return None
@@ -211,7 +217,7 @@ class Marching:
         ):
             self._after_failure(piece, Stop("stuck"))
             return False
-        if trusted and relative(check.defect, check.size.max(axis=0)).max() < _TELLING_DEFECT:
+        if trusted and relative(check.defect, check.size.max(axis=0)).max() < TELLING_DEFECT:
             self._expected = np.maximum(self._expected, check.size.max(axis=0))
         elif len(check.cuts[0]):
             self._expected = np.maximum(

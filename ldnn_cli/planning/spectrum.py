@@ -12,6 +12,11 @@ from ldnn_cli.planning.pieces import FALL_ON_A_RUNG
 from ldnn_cli.training.trainer import Trained
 
 WIDTHS = {1: (8, 16, 24, 32, 48), 2: (6, 10, 14, 18, 22, 26, 32)}  # by the number of variables
+MIDDLING_WIDTH = {
+    1: 24,
+    2: 14,
+}  # at which many pieces do best, as the cost grows with the square of the total
+TELLING_DEFECT = 0.3  # an attempt with less shows the solution's size and where its trouble is
 _SINGULAR_FALL = 1e3  # coefficients that fall by more than this have no singular point beside them
 _SMOOTH_FALL = 10.0  # those of a jump or a narrow feature fall by less
 GOOD_START = 1e-2  # an attempt with a smaller defect is a better start than any guess

@@ -21,7 +21,7 @@ _MOST_GROWTH_OF_A_SPAN = 4.0  # in e-folds a misjudged length costs more
 GROWTH_AFTER_TROUBLE = 1.5
 _LEAST_SHARE, _MOST_SHARE = 0.25, 0.7  # of a piece that missed its target
 SHARE_AFTER_FAILURE = 0.25
-_FAILURES_BEFORE_HASTE = 4  # then each shrinks the piece two times more
+_FAILURES_BEFORE_HASTE = 3  # then each further one squares the share
 _APPROACH = 0.85  # of the way to a singular point ahead
 _ROUNDING_SAFETY = 0.3  # of what is allowed; rounding scatters by about that much
 _NOISE_TERMS, _ABOVE_NOISE = (
@@ -79,7 +79,7 @@ def share_after_miss(needed: float, width: int) -> float:
 
 
 def share_after_failures(count: int) -> float:
-    return SHARE_AFTER_FAILURE ** (1 + 2 * (count // _FAILURES_BEFORE_HASTE))
+    return float(SHARE_AFTER_FAILURE**2 ** max(count - _FAILURES_BEFORE_HASTE, 0))
 
 
 def trend(possible: Sequence[float]) -> float:

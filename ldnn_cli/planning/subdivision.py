@@ -12,8 +12,8 @@ from ldnn_cli.operators.breakpoints import finite_part
 from ldnn_cli.operators.lowering import Lowered, centre
 from ldnn_cli.planning.cuts import known_cuts
 from ldnn_cli.planning.grading import Grader
-from ldnn_cli.planning.pieces import FARTHEST, Piece, axis_of, pieces_of, separated
-from ldnn_cli.planning.spectrum import WIDTHS, Spectrum, wider
+from ldnn_cli.planning.pieces import FARTHEST, Piece, axis_of, ladder, pieces_of, separated
+from ldnn_cli.planning.spectrum import MIDDLING_WIDTH, WIDTHS, Spectrum, wider
 from ldnn_cli.training.window import too_large
 from ldnn_cli.verification.half_line import Beyond
 
@@ -21,6 +21,7 @@ _OUTWARD = 3.0  # each of the first pieces of a half-line ends this many times a
 _BEYOND_LANDMARKS = 2.5  # times the farthest, and a piece more
 _LEAST_EXTENSION, _MOST_EXTENSION = 2.2, 10.0  # e-folds, and times those of the last extension
 _LONGEST_EXTENSION = 7.0  # e-folds on one piece, across which an integral amplifies rounding by as many
+_THINNEST_LAYER = 27.0  # e-folds
 _SETTLED = 0.1  # of what is allowed
 # A need this far beyond a new width is worth trying with it, by the number of variables. In two a cut makes
 # four cells of one, so widening gets the benefit of the doubt.
@@ -67,6 +68,19 @@ class Subdivider:
             mesh.append(Axis.of([first, *separated(first, inner, last), last]))
         return mesh
 
+    def graded(self, mesh: Mesh) -> Mesh:
+        """With a ladder at both sides of every edge, for layers too thin to show on any even piece."""
+        longest = self._graders[0].longest_span
+        return [
+            axis_of(
+                [
+                    rung
+                    for piece in pieces_of(mesh[0])
+                    for rung in ladder(piece, (True, True), _THINNEST_LAYER, longest)
+                ]
+            )
+        ]
+
     def extended(self, axis: Axis, beyond: Beyond, excess: float) -> Axis | None:
         """With logarithmic pieces toward infinity, as ending here leaves out `excess` times too much.
 
@@ -107,8 +121,7 @@ class Subdivider:
         promising &= variables > 1 or wide.width <= WIDTHS[1][-2] or cells <= _FEW_CELLS
         if promising and not any(map(len, found)) and not too_large(wide, cells):
             return field.mesh, wide.width
-        # Many pieces do best at a middling width, as the cost grows with the square of the total.
-        middling = replace(shape, width=max(shape.width, WIDTHS[variables][2]))
+        middling = replace(shape, width=max(shape.width, MIDDLING_WIDTH[variables]))
         width = shape.width if too_large(middling, 2 * cells) else middling.width
         if variables == 2:  # there, wide networks on several cells cost too much
             width = min(width, WIDTHS[2][3])
@@ -123,7 +136,7 @@ class Subdivider:
             if (
                 max(self.lowered.orders)
                 and spectrum.fall < _ECHO_FALL
-                and spectrum.defect < _ECHO * worst
+                and spectrum.defect < _ECHO * worst < _ECHO * _SPOILT
                 and not len(found[axis])
             ):
                 continue

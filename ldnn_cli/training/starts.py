@@ -1,16 +1,16 @@
 """Start values. They decide which solution is found where there are several."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.field import interpolate
+from ldnn_cli.basis.field import Field, interpolate
 from ldnn_cli.expression.calculus import derivative, simplify
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import ZERO, Expr, Integral, Number, Symbol, Unknown, call, map_children, walk
 from ldnn_cli.operators.breakpoints import bare_sampler
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowering import Lowered, centre
 from ldnn_cli.operators.sampler import holds_unknown
 from ldnn_cli.training.window import Window
 
@@ -22,7 +22,12 @@ def starts(lowered: Lowered, window: Window, terms: int, deadline: float) -> Ite
     for when that cannot be evaluated or leads nowhere.
     """
     if window.warm is not None:
-        yield interpolate(window.warm, window.mesh, terms, window.first)
+        yield interpolate(
+            window.warm if lowered.bounded else _continued(window.warm, centre(lowered)),
+            window.mesh,
+            terms,
+            window.first,
+        )
     sampler, trees = bare_sampler(lowered, deadline), _guesses(lowered)
 
     def guess(points: list[Anchored]) -> Array:
@@ -44,6 +49,21 @@ def starts(lowered: Lowered, window: Window, terms: int, deadline: float) -> Ite
     level[..., 0] = 1
     yield first + 0.1 * size[:, None] * level
     yield from (value * level for value in (1.0, 0.0, 0.5, -1.0, 4.0))
+
+
+def _continued(warm: Field, middle: float) -> Callable[[list[Anchored]], Array]:
+    """Beyond its pieces it decays by the power that it ends with. A held value would swamp an integral."""
+
+    def values(points: list[Anchored]) -> Array:
+        found, distances = warm(points), points[0].total() - middle
+        for reach in warm.mesh[0].positions.total()[[0, -1]] - middle:
+            if reach and (beyond := distances / reach > 1).any():
+                before, last = warm([Anchored(middle + reach * np.array([0.5, 1.0]))])
+                power = np.fmin(np.log2(last / before), 0.0)
+                found[beyond] *= (distances[beyond, None] / reach) ** power
+        return found
+
+    return values
 
 
 def _guesses(lowered: Lowered) -> list[Expr]:

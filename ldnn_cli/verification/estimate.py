@@ -22,7 +22,7 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN
 from ldnn_cli.network.tensors import as_array, as_tensor
 from ldnn_cli.operators.lowering import Lowered
-from ldnn_cli.operators.resting import softened
+from ldnn_cli.operators.resting import passes_through_zero, softened
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.window import Window, fineness, verification_terms
@@ -88,6 +88,8 @@ def verify(
     finished = past.reference if past else None
     field = window.field(finished, own, terms)
     sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True), deadline)
+    if passes_through_zero(sampler, window.rests, window.first):
+        return None
     witnesses = find_witnesses(sampler, window.first, terms)
     found = linear_response(sampler, window.first, witnesses, past)
     if found is None:

@@ -1,0 +1,72 @@
+"""An integrand as a sum of known kernels, each times a function of the integration variable alone."""
+
+from functools import lru_cache
+
+from ldnn_cli.expression.calculus import difference, simplify, slope
+from ldnn_cli.expression.tree import (
+    ONE,
+    Call,
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    Unknown,
+    call,
+    contains,
+    free_symbols,
+    substitute,
+    walk,
+)
+
+_MOST_TERMS = 16  # that a product of sums is multiplied out to
+
+Terms = list[tuple[Expr, Expr]]  # kernel and factor
+
+
+@lru_cache(maxsize=256)
+def separated(integral: Integral) -> Terms | None:
+    """The unknowns go to the factors. So does what oscillates, by the addition theorems."""
+    own = (Symbol(integral.variable),)
+    if contains(integral.body, Integral) or any(
+        isinstance(node, Unknown) and node.args != own for node in walk(integral.body)
+    ):
+        return None
+    return _terms(integral.body, integral.variable, integral.lower)
+
+
+def _is_wave(node: Expr, variable: str) -> bool:
+    if not (isinstance(node, Call) and node.name in ("sin", "cos") and variable in free_symbols(node)):
+        return False
+    return isinstance(slope(node.args[0], variable), Number)
+
+
+def _terms(tree: Expr, variable: str, origin: Expr) -> Terms | None:
+    if free_symbols(tree) <= {variable} or not isinstance(tree, Call):
+        return [(ONE, tree)] if free_symbols(tree) <= {variable} else [(tree, ONE)]
+    if _is_wave(tree, variable):
+        phase = simplify(substitute(tree.args[0], {variable: origin}))
+        turn = simplify(call("*", slope(tree.args[0], variable) or ONE, difference(Symbol(variable), origin)))
+        rate = call("cos", phase) if tree.name == "sin" else call("neg", call("sin", phase))
+        return [(call(tree.name, phase), call("cos", turn)), (rate, call("sin", turn))]
+    known = not contains(tree, Unknown)
+    # A known sum stays whole if it can, as the terms of x - s would cancel.
+    whole = known and tree.name == "+" and not any(_is_wave(node, variable) for node in walk(tree))
+    parts = (
+        []
+        if whole or tree.name not in ("+", "*", "/", "neg")
+        else [_terms(arg, variable, origin) for arg in tree.args]
+    )
+    found = _combined(tree.name, [part for part in parts if part]) if parts and all(parts) else None
+    return found or ([(tree, ONE)] if known else None)
+
+
+def _combined(name: str, parts: list[Terms]) -> Terms | None:
+    if name == "+":
+        return [term for own in parts for term in own]
+    if name == "neg":
+        return [(simplify(call("neg", kernel)), factor) for kernel, factor in parts[0]]
+    if len(parts[0]) * len(parts[1]) > _MOST_TERMS or (name == "/" and len(parts[1]) > 1):
+        return None
+    return [
+        (simplify(call(name, a, b)), simplify(call(name, f, g))) for a, f in parts[0] for b, g in parts[1]
+    ]
