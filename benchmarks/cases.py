@@ -1,10 +1,12 @@
 """The benchmark's equations, stated once for ldnn and once in the pieces that the peers take."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import erfcx
 
 Formula = Callable[..., Any]  # the first argument is the array module: numpy or torch
 
@@ -18,13 +20,14 @@ class Case:
     end: float
     exact: Formula
     g: Formula
-    kernel: Formula
+    kernel: Formula | None = None
     power: int = 1  # phi(y) is y to this power
     fredholm: Formula | None = None
     initial: float | None = None  # y(0), if the equation holds y'
     convolution: bool = False
     singularity: float | None = None
     two_variables: bool = False
+    caputo: float | None = None  # then the equation is caputo(y, this) = g(x, y), with no kernel
 
     def points(self) -> np.ndarray:
         if self.two_variables:
@@ -107,6 +110,24 @@ CASES = (
         lambda m, x: 1 + 0 * x,
         lambda m, x, s: s - x,
         convolution=True,
+    ),
+    Case(
+        "fractional relaxation",
+        {"equation": "caputo(y, 0.5) = -y", "conditions": "y(0) = 1"},
+        1,
+        lambda m, x: erfcx(m.sqrt(x)),
+        lambda m, x, y: -y,
+        initial=1,
+        caputo=0.5,
+    ),
+    Case(
+        "fractional, nonlinear",
+        {"equation": "caputo(y, 0.7) = gamma(1.7) + (1 + x^0.7)^2 - y^2", "conditions": "y(0) = 1"},
+        1,
+        lambda m, x: 1 + x**0.7,
+        lambda m, x, y: math.gamma(1.7) + (1 + x**0.7) ** 2 - y**2,
+        initial=1,
+        caputo=0.7,
     ),
     Case(
         "two variables",

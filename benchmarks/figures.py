@@ -60,7 +60,7 @@ def startup(folder: Path) -> Table:
         [name, f"{median(r[0] for r in own):.2f}", str(max(r[1] for r in own))]
         for name, own in zip(commands, runs, strict=True)
     ]
-    return Table("AllAtOnce processes, medians of five", ["command", "seconds", "MB"], rows)
+    return Table("Whole processes, medians of five", ["command", "seconds", "MB"], rows)
 
 
 def _ring(count: int) -> dict[str, Any]:
@@ -77,7 +77,15 @@ def scaling(folder: Path) -> Table:
         **{f"pendulum on [0, {end}]": {"domain": [0, end], "equation": pendulum} for end in (50, 500)},
         **{
             f"Fredholm, frequency {w}": {"equation": f"y(x) = cos({w}*x) + int(exp(-x*s)*y(s)**2, s, 0, 1)/4"}
-            for w in (20, 200)
+            for w in (20, 200, 2000)
+        },
+        **{
+            f"fractional forcing on [0, {end}]": {
+                "domain": [0, end],
+                "equation": "caputo(y, 0.7) = cos(5*x) - y",
+                "conditions": "y(0) = 1",
+            }
+            for end in (60, 600)
         },
         **{f"system of {count}": _ring(count) for count in (2, 20)},
     }

@@ -241,6 +241,72 @@ def _resonance(rng: random.Random) -> Source:
     }
 
 
+def _many_decades(rng: random.Random) -> Source:
+    """A faint power, layer or bump somewhere among the decades beside an end."""
+    size, scale, power = _decades(rng, -6, 0), _decades(rng, -14, -1), round(rng.uniform(0.08, 0.9), 3)
+    start = rng.choice([0.0, 1.0]) if scale > 1e-6 else 0.0
+    d, form = f"(Z - {start!r})", rng.choice(["layer", "bump", "knee", "fractional", "boundary"])
+    if form == "fractional":
+        rate = _decades(rng, -1, 5)
+        exact = f"erfcx({rate!r}*sqrt(x))"
+        return {"equation": f"caputo(y, 0.5) = -{rate!r}*y(x)", "conditions": "y(0) = 1", "exact": exact}
+    if form == "boundary":
+        scale = max(scale, 1e-10)
+        exact = f"x + {size!r}*exp(-x/{scale!r})"
+        conditions = [f"y(0) = {size!r}", f"y(1) = 1 + {size!r}*exp(-1/{scale!r})"]
+        return {"equation": f"{scale!r}*y''(x) + y'(x) = 1", "conditions": conditions, "exact": exact}
+    extra = {
+        "layer": f"exp(-{d}/{scale!r})",
+        "bump": f"exp(-{_decades(rng, -1, 3)!r}*log({d}/{scale!r} + 1e-30)**2)",
+        "knee": f"{d}/({d} + {scale!r})",
+    }[form]
+    exact, upper = f"(1 + {d}**{power} + {size!r}*{extra})", rng.choice(["x", start + 1])
+    kernel = rng.choice(["cos(x - s)", "x*s"])
+    integral = f"int({kernel}*(y(s)**2 - {exact.replace('Z', 's')}**2), s, {start}, {upper})/40"
+    exact = exact.replace("Z", "x")
+    return {"domain": [start, start + 1], "equation": f"y(x) = {exact} + {integral}", "exact": exact}
+
+
+def _event(rng: random.Random) -> Source:
+    """The unknown throws a switch, or comes to rest at zero."""
+    size, time, form = _decades(rng, -6, 6), _decades(rng, -3, 3), rng.choice(["relay", "kink", "rest"])
+    level, after, end = round(rng.uniform(0.05, 0.95), 4), _decades(rng, -2, 1), time * rng.uniform(3, 9)
+    u, t, due = f"(y(Z)/{size!r})", f"(x/{time!r})", -math.log(level)
+    if form == "relay":
+        rate = f"where({u} > {level}, -{u}, -{after!r})"
+        exact = f"where({t} < {due!r}, exp(-{t}), {level} - {after!r}*({t} - {due!r}))"
+    elif form == "kink":
+        rate, exact = f"-max({u}, {level})", f"where({t} < {due!r}, exp(-{t}), {level}*(1 + {due!r} - {t}))"
+    else:
+        power = round(rng.uniform(0.2, 0.7), 3)
+        rate, exact = f"-{u}**{power}", f"max(1 - (1 - {power})*{t}, 0)**(1/(1 - {power}))"
+    rate = f"{size / time!r}*({rate})"
+    forms = [
+        {"equation": f"y'(x) = {rate.replace('Z', 'x')}", "conditions": f"y(0) = {size!r}"},
+        {"equation": f"y(x) = {size!r} + int({rate.replace('Z', 's')}, s, 0, x)"},
+    ]
+    return {**rng.choice(forms), "domain": [0, end], "exact": f"{size!r}*{exact}"}
+
+
+def _long_memory(rng: random.Random) -> Source:
+    """A long march whose kernel recalls one brief stretch of the distant past, late in the day."""
+    frequency, end = rng.uniform(2, 5), rng.uniform(80, 160)
+    recalled, when = rng.uniform(0.05, 0.3) * end, rng.uniform(0.6, 0.95) * end
+    width, weight = _decades(rng, -2.5, 0), _decades(rng, -8, -1)
+    recall = f"{weight!r}*exp(-((x - {when!r})/2)**2)"
+    kernel = f"exp(-((s - {recalled!r})/{width!r})**2)/{width * math.sqrt(math.pi)!r}"
+    mean = math.exp(-((frequency * width) ** 2) / 4) * math.cos(frequency * recalled)
+    height = weight / width / math.sqrt(math.pi)
+    hidden = f"{height!r}*exp(-((x - {when!r})/2)**2 - ((s - {recalled!r})/{width!r})**2)"
+    integrand = f"({rng.choice([f'{recall}*{kernel}', hidden])} - 1)*y(s)"
+    free = f"cos({frequency!r}*x) + sin({frequency!r}*x)/{frequency!r} - {recall}*({mean!r})"
+    return {
+        "domain": [0, end],
+        "equation": f"y(x) = {free} + int({integrand}, s, 0, x)",
+        "exact": f"cos({frequency!r}*x)",
+    }
+
+
 HOSTILE: dict[str, Callable[[random.Random], Source]] = {
     "pulse in the free term": _in_the_free_term,
     "pulse in the kernel": _in_the_kernel,
@@ -250,6 +316,9 @@ HOSTILE: dict[str, Callable[[random.Random], Source]] = {
     "unstable start": _unstable_start,
     "time scale": _time_scale,
     "resonance": _resonance,
+    "many decades": _many_decades,
+    "event": _event,
+    "long memory": _long_memory,
 }
 FAMILIES = KINDS | HOSTILE
 

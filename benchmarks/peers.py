@@ -1,36 +1,63 @@
-"""Error and time beside other solvers: python -m benchmarks.peers [--seeds N] [--plot FILE] [SOLVER...]"""
+"""Error against time beside other solvers: python -m benchmarks.peers [--plot FILE] [SOLVER...]"""
 
 import argparse
 import contextlib
 import io
 import time
+from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
 from benchmarks.cases import CASES, Case
-from benchmarks.solvers import SOLVERS
+from benchmarks.solvers import SOLVERS, Solver
 from ldnn_cli.report.table import Table, as_markdown
 
-Measures = dict[tuple[str, str], tuple[float, float]]  # by solver and case: error and seconds
+ACCURACIES = (1e-4, 1e-8)
+_LONGEST = 2.0  # seconds, after which a solver is not asked for more effort
 
 
-def measure(solver: str, case: Case, seed: int) -> tuple[float, float] | None:
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        start = time.perf_counter()
-        values = SOLVERS[solver](case, seed)
-        seconds = time.perf_counter() - start
-    return None if values is None else (np.nan_to_num(case.error(values), nan=np.inf), seconds)
+class Run(NamedTuple):
+    seconds: float
+    error: float
 
 
-def plot(measures: Measures, solvers: list[str], path: str) -> None:
-    figure = Figure(figsize=(11, 5.4), layout="constrained")
-    colours = ("#0072B2", "#56B4E9", "#D55E00", "#009E73", "#CC79A7")
-    for axes, case in zip(figure.subplots(2, 4, sharex=True, sharey=True).flat, CASES, strict=True):
-        for solver, marker, colour in zip(solvers, "osD^v", colours, strict=False):
-            error, seconds = measures.get((solver, case.name), (np.nan, np.nan))
-            axes.loglog(seconds, error, marker, color=colour, label=solver)
+Curves = dict[tuple[str, str], list[Run]]  # by solver and case
+
+
+def curve(solver: Solver, case: Case) -> list[Run]:
+    runs: list[Run] = []
+    for effort in solver.efforts:
+        times = []
+        for _ in range(solver.repeats):
+            with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+                start = time.perf_counter()
+                values = solver.run(case, effort)
+                times.append(time.perf_counter() - start)
+        if values is None:
+            break
+        runs.append(Run(median(times), np.nan_to_num(case.error(values), nan=np.inf)))
+        if runs[-1].seconds > _LONGEST and runs[-1].error < min(ACCURACIES):
+            break
+    return runs
+
+
+def time_to_reach(runs: list[Run], accuracy: float) -> str:
+    if enough := [run.seconds for run in runs if run.error <= accuracy]:
+        return f"{min(enough):.2g}"
+    best = min(runs, key=lambda run: run.error, default=None)
+    return f"only {best.error:.0e}, in {best.seconds:.2g}" if best else "-"
+
+
+def plot(curves: Curves, solvers: list[str], path: str) -> None:
+    figure = Figure(figsize=(13, 5.4), layout="constrained")
+    colours = ("#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00", "#CC79A7")
+    for axes, case in zip(figure.subplots(2, 5, sharex=True, sharey=True).flat, CASES, strict=True):
+        for solver, marker, colour in zip(solvers, "os^PDv", colours, strict=False):
+            seconds, errors = np.reshape(curves[solver, case.name], (-1, 2)).T
+            axes.loglog(seconds, errors, marker=marker, markersize=4, color=colour, label=solver)
         axes.set_title(case.name, fontsize=10)
         axes.grid(alpha=0.25)
     figure.supxlabel("seconds")
@@ -44,42 +71,22 @@ def plot(measures: Measures, solvers: list[str], path: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("solvers", nargs="*", default=list(SOLVERS))
-    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--plot")
     args = parser.parse_args()
     torch.set_num_threads(1)
-    for solver in args.solvers:  # imports and first calls are not timed
-        measure(solver, CASES[4], 0)
-    measures: Measures = {}
-    for case in CASES:
-        # Solvers take turns, so that a slow spell of the machine falls on all alike.
-        runs = [[measure(solver, case, seed) for solver in args.solvers] for seed in range(args.seeds)]
-        for solver, own in zip(args.solvers, zip(*runs, strict=True), strict=True):
-            if own[0]:
-                measures[solver, case.name] = tuple(np.median(own, axis=0))
-    rows = [
-        [
-            case.name,
-            *(
-                "{:.0e} in {:.3g} s".format(*measures[s, case.name])
-                if (s, case.name) in measures
-                else "cannot state it"
-                for s in args.solvers
-            ),
+    for name in args.solvers:  # imports and first calls are not timed
+        least = SOLVERS[name]._replace(efforts=SOLVERS[name].efforts[:1], repeats=1)
+        any(curve(least, case) for case in CASES)
+    # Solvers take turns, so that a slow spell of the machine falls on all alike.
+    curves = {(name, case.name): curve(SOLVERS[name], case) for case in CASES for name in args.solvers}
+    for accuracy in ACCURACIES:
+        rows = [
+            [case.name, *(time_to_reach(curves[name, case.name], accuracy) for name in args.solvers)]
+            for case in CASES
         ]
-        for case in CASES
-    ]
-    print(
-        as_markdown(
-            Table(
-                f"Maximum absolute error and time, medians over {args.seeds} seeds",
-                ["problem", *args.solvers],
-                rows,
-            )
-        )
-    )
+        print(as_markdown(Table(f"Seconds to an error of {accuracy:.0e}", ["problem", *args.solvers], rows)))
     if args.plot:
-        plot(measures, args.solvers, args.plot)
+        plot(curves, args.solvers, args.plot)
 
 
 if __name__ == "__main__":

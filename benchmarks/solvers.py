@@ -1,29 +1,35 @@
-"""Each solver as a function from a case and a seed to its values, or None if it cannot state the case."""
+"""Each solver as a function from a case and a level of effort to its values. None if it cannot state it."""
 
 import os
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
 
 import ldnn_cli
 from benchmarks.cases import Case
 
-
-def with_ldnn(case: Case, seed: int, method: str) -> np.ndarray:
-    return ldnn_cli.solve(case.source, seed=seed, method=method)(case.points())
+_GRADING = 2.0  # of pycaputo's mesh
 
 
-def with_pinnies(case: Case, seed: int) -> np.ndarray:
-    """A [1, 10, 10, 1] tanh network, 20 nodes, 30 epochs at rate 0.1; 100 nodes on the long interval.
+def with_ldnn(case: Case, tolerance: float, method: str) -> np.ndarray:
+    return ldnn_cli.solve(case.source, tolerance=tolerance, method=method)(case.points())
+
+
+def with_pinnies(case: Case, epochs: int) -> np.ndarray | None:
+    """A [1, 10, 10, 1] tanh network, 20 nodes, rate 0.1; 100 nodes on the long interval.
 
     The library fixes float32.
     """
+    if case.caputo:
+        return None
     import pinnies
 
     torch.set_default_dtype(torch.float32)
-    pinnies.set_seed(seed)
+    pinnies.set_seed(0)
     nodes, domain = 100 if case.end > 10 else 20, (0, case.end)
 
     class Line(pinnies.Volterra1D):
@@ -47,20 +53,20 @@ def with_pinnies(case: Case, seed: int) -> np.ndarray:
     solver = Plane((domain, domain), 10) if case.two_variables else Line(domain, nodes)
     layers = [torch.nn.Linear(1 + case.two_variables, 10), torch.nn.Linear(10, 10), torch.nn.Linear(10, 1)]
     solver.model = torch.nn.Sequential(layers[0], torch.nn.Tanh(), layers[1], torch.nn.Tanh(), layers[2])
-    solver.solve(30, learning_rate=0.1)
+    solver.solve(epochs, learning_rate=0.1)
     return solver.predict(torch.tensor(case.points(), dtype=torch.float32)).detach().numpy()
 
 
-def with_deepxde(case: Case, seed: int) -> np.ndarray | None:
-    """Its `IDE` class in float64: three tanh layers of 20, trained by up to 5,000 steps of L-BFGS."""
-    if case.fredholm or case.two_variables:
+def with_deepxde(case: Case, steps: int) -> np.ndarray | None:
+    """Its `IDE` class in float64: three tanh layers of 20, trained by L-BFGS."""
+    if case.fredholm or case.two_variables or case.caputo:
         return None
     os.environ["DDE_BACKEND"] = "pytorch"
     import deepxde
 
     deepxde.config.set_default_float("float64")
-    deepxde.config.set_random_seed(seed)
-    deepxde.optimizers.set_LBFGS_options(maxiter=5000)
+    deepxde.config.set_random_seed(0)
+    deepxde.optimizers.set_LBFGS_options(maxiter=steps)
 
     def residual(x: torch.Tensor, y: torch.Tensor, weights: np.ndarray) -> torch.Tensor:
         left = y - case.g(torch, x) + (0 if case.initial is None else deepxde.grad.jacobian(y, x))
@@ -85,13 +91,13 @@ def with_deepxde(case: Case, seed: int) -> np.ndarray | None:
     return model.predict(case.points())
 
 
-def with_voles(case: Case, seed: int) -> np.ndarray | None:
-    """Linear convolution equations, on 5 Radau nodes (its most) and a mesh chosen for the case."""
+def with_voles(case: Case, steps: int) -> np.ndarray | None:
+    """Linear convolution equations, on 5 Radau nodes (its most) and an even or a graded mesh."""
     if not case.convolution:
         return None
     import voles
 
-    mesh = np.linspace(0, case.end, 201 if case.end > 10 else 51)
+    mesh = np.linspace(0, case.end, steps + 1)
     options = {
         "kernel": lambda u: case.kernel(np, u, 0 * u),
         "g": partial(case.g, np),
@@ -99,7 +105,7 @@ def with_voles(case: Case, seed: int) -> np.ndarray | None:
         "return_function": True,
     }
     if case.singularity:
-        mesh = voles.optimal_graded_mesh(alpha=case.singularity, T=case.end, M=100, order=5)
+        mesh = voles.optimal_graded_mesh(alpha=case.singularity, T=case.end, M=steps, order=5)
         options["kernel_singularity"] = {0.0: case.singularity}
     if case.initial is None:
         _, solution = voles.function_solve_VIE_2(mesh_breakpoints=mesh, **options)
@@ -110,10 +116,39 @@ def with_voles(case: Case, seed: int) -> np.ndarray | None:
     return solution(case.points()[:, 0])
 
 
-SOLVERS: dict[str, Callable[[Case, int], np.ndarray | None]] = {
-    "ldnn": partial(with_ldnn, method="ldnn"),
-    "ldnn spectral": partial(with_ldnn, method="spectral"),
-    "PINNIES": with_pinnies,
-    "voles": with_voles,
-    "DeepXDE": with_deepxde,
+def with_pycaputo(case: Case, steps: int) -> np.ndarray | None:
+    """Its trapezoidal rule on a graded mesh. It gives values at its steps, and a spline in x**order joins them."""
+    if not case.caputo:
+        return None
+    from pycaputo import controller, derivatives, events, stepping
+    from pycaputo.fode.caputo import Trapezoidal
+
+    method = Trapezoidal(
+        ds=(derivatives.CaputoDerivative(case.caputo),),
+        control=controller.make_graded_controller(0.0, case.end, steps, r=_GRADING),
+        source=partial(case.g, np),
+        source_jac=None,
+        y0=(np.array([float(case.initial)]),),
+    )
+    first = case.end * steps**-_GRADING
+    done = [each for each in stepping.evolve(method, dtinit=first) if isinstance(each, events.StepCompleted)]
+    x, y = np.array([(each.t, each.y.item()) for each in done]).T
+    x, distinct = np.unique(x, return_index=True)
+    return CubicSpline(x**case.caputo, y[distinct])(case.points()[:, 0] ** case.caputo)
+
+
+class Solver(NamedTuple):
+    run: Callable[[Case, Any], np.ndarray | None]
+    efforts: tuple[float, ...]  # rising
+    repeats: int = 3
+
+
+_TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10)
+SOLVERS = {
+    "ldnn": Solver(partial(with_ldnn, method="ldnn"), _TOLERANCES),
+    "ldnn spectral": Solver(partial(with_ldnn, method="spectral"), _TOLERANCES),
+    "voles": Solver(with_voles, (6, 12, 25, 50, 100, 200, 400, 800)),
+    "pycaputo": Solver(with_pycaputo, (100, 400, 1600, 3200, 6400), repeats=1),
+    "PINNIES": Solver(with_pinnies, (3, 30), repeats=1),
+    "DeepXDE": Solver(with_deepxde, (1000,), repeats=1),
 }

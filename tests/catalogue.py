@@ -32,6 +32,56 @@ SOLVABLE = {
     "reversed limits": case("y(x) = 1 + int(y(s), s, x, 0)", "exp(-x)"),
     "oscillating solution": case("y(x) = cos(200*x) - x*sin(200)/200 + int(x*y(s), s, 0, 1)", "cos(200*x)"),
     "flat start": case("y(x) = exp(-1/x)*(1/x**2 - 1) + int(y(s), s, 0, x)", "exp(-1/x)/x**2"),
+    "growth over the floats": case("y'(x) = y(x)", "exp(x - 600)", (0, 1290), ["y(0) = exp(-600)"], 1e-6),
+    "decay from the largest floats": case("y'(x) = -y(x)", "1e300*exp(-x)", (0, 1300), ["y(0) = 1e300"]),
+    "growth of an integral past 1e154": case("y(x) = 1e150 + int(y(s), s, 0, x)", "1e150*exp(x)", (0, 40)),
+    "far interval with a wave": case(
+        "y(x) = sin(x) + cos(x) - cos(1e7) + int(y(s), s, 1e7, x)", "sin(x)", (1e7, 1e7 + 1)
+    ),
+    "stiff chain": case(
+        ["u' = -2e4*u", "v' = 2e4*u - v"],
+        {"u": "exp(-2e4*x)", "v": "2e4/(2e4 - 1)*(exp(-x) - exp(-2e4*x))"},
+        (0, 1e6),
+        ["u(0) = 1", "v(0) = 0"],
+    ),
+    "stiff forcing": case("y' = -1e9*(y - cos(x)) - sin(x)", "cos(x) - exp(-1e9*x)", (0, 100), ["y(0) = 0"]),
+    "power over thirty decades": case("y'(x) = y(x)/x/2", "sqrt(x)", (1, 1e30), ["y(1) = 1"]),
+    "slow algebraic decay": case("y' = -0.1*y/(1 + x)", "(1 + x)**-0.1", (0, "inf"), ["y(0) = 1"]),
+    "slow tail under an integral": case(
+        "y(x) = (1 + x)**-1.2*(0.5 + int(y(s), s, 0, inf)/10)", "(1 + x)**-1.2", (0, "inf"), tolerance=1e-8
+    ),
+    "thin boundary layer": case("1e-12*y'' + y' = 0", "-expm1(-1e12*x)", conditions=["y(0) = 0", "y(1) = 1"]),
+    "thin interior layer": case(
+        "1e-9*y'' + (x - 0.3)*y' = 0", "erf((x - 0.3)/sqrt(2e-9))", (-1, 1), ["y(-1) = -1", "y(1) = 1"]
+    ),
+    "small power": case("y(x) = x**0.08 + x**1.08/1.08 - int(y(s), s, 0, x)", "x**0.08"),
+    "slope beside a singular start": case(
+        "caputo(y, 1.2) = gamma(2.2) + y(x) - 1 - x - x**1.2",
+        "1 + x + x**1.2",
+        (0, 1),
+        ["y(0) = 1", "y'(0) = 1"],
+        1e-12,
+    ),
+    "switch at no round point": case(
+        "y(x) = 1 - int(where(y(s) > 0.437, y(s), 0.25), s, 0, x)",
+        "where(x < -log(0.437), exp(-x), 0.437 - (x + log(0.437))/4)",
+        (0, 2),
+    ),
+    "switch thrown again and again": case(
+        "y'' = -sign(y)",
+        "where(x < 1, (1 - x**2)/2, where(x < 3, ((x - 2)**2 - 1)/2, (1 - (x - 4)**2)/2))",
+        (0, 4.7),
+        ["y(0) = 0.5", "y'(0) = 0"],
+    ),
+    "rest at zero": case("y' = -y**(1/3)", "max(1 - 2*x/3, 0)**1.5", (0, 3), ["y(0) = 1"]),
+    "rest of an integral": case(
+        "y(x) = 1 - int(sqrt(y(s)), s, 0, x)", "max(1 - x/2, 0)**2", (0, 3), (), 1e-8
+    ),
+    "running sums": case(
+        "y(x) = 1 - int(int(int(y(q), q, 0, r), r, 0, s), s, 0, x)",
+        "(exp(-x) + 2*exp(x/2)*cos(sqrt(3)*x/2))/3",
+        (0, 14),
+    ),
     # Kernels
     "narrow kernel": case(
         "y(x) = 1 - (erf(1e3*x) + erf(1e3*(1 - x)))/4 + int(500/sqrt(pi)*exp(-1e6*(x - s)**2)*y(s), s, 0, 1)",
@@ -461,6 +511,11 @@ UNSOLVABLE = {
         case("y'(x) = 1 - 2*(abs(y(x) - 0.4) < 1e-9)", None, (0, 1), ["y(0) = 0"], 1e-4),
         "stuck",
         "0.4",
+    ),
+    "a root passes through zero": (
+        case("y' = -1 - sqrt(y)", None, (0, 3), ["y(0) = 1"]),
+        "dead-end",
+        "0.613",
     ),
     "never settles": (case("y'(x) = 1", None, (0, "inf"), ["y(0) = 0"]), "unsettled", "settle"),
     "oscillates for ever": (

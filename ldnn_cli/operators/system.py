@@ -77,6 +77,7 @@ class System:
         for tree in () if first else lowered.conditions:
             self.blocks.append((compiler.compile(tree, {}, np.array([count])), count, 1))
             count += 1
+        self.nodes = compiler.nodes  # of quadrature
         self._joints = self._continuity(lowered.orders)
         self.size = count + sum(len(left) for _, _, left, _ in self._joints)
         self.positions = np.concatenate([grid.points[0].total() for grid in grids])  # of the equations' rows

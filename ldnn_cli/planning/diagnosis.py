@@ -9,6 +9,7 @@ from ldnn_cli.planning.planner import Stop
 LARGEST_VALUE = 1e280  # beyond this and its inverse, products and rounding errors leave the floats
 _OVERFLOW = 1e304  # then derivatives are about to
 _LARGEST_LIMIT = 1e100  # a solution that grows past this on a half-line is not going to settle
+_SWAMPED = 0.03  # of the solution
 _UNBOUNDED_GROWTH = 10.0
 # While the pieces shrink to nothing: the growth that shows a blow-up when the march has ended there anyway,
 # and that which is reason enough to end it.
@@ -45,11 +46,13 @@ def dead_end(finished: FinishedPieces, failed: Stop, linear: bool, at_a_landmark
     return Stop("unresolved" if failed.cause == "unresolved" else "stuck", finished.end)
 
 
-def reason_to_stop(finished: FinishedPieces, end: float, inaccurate: bool, swamped: bool) -> Stop | None:
-    """Why a march that could go on toward `end` should not."""
+def reason_to_stop(finished: FinishedPieces, end: float, sizes: Array, tolerance: float) -> Stop | None:
+    """Why a march that could go on toward `end` should not, if the unknowns come to have these sizes."""
+    errors = finished.last_errors(sizes)
+    swamped = errors.min() > _SWAMPED and finished.ends_in_inherited_errors()
     if math.isinf(end) and finished.size.max() > _LARGEST_LIMIT:
         return Stop("unsettled")
-    if inaccurate and finished.blows_up(_GROWTH_AT_THE_END if swamped else _GROWTH_TO_GIVE_UP):
+    if errors.max() > tolerance and finished.blows_up(_GROWTH_AT_THE_END if swamped else _GROWTH_TO_GIVE_UP):
         return Stop("blow-up", finished.end)
     if finished.last_size.max() > _OVERFLOW:
         return Stop("overflow", finished.end)

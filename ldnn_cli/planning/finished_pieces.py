@@ -13,6 +13,7 @@ from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import Past
 from ldnn_cli.verification.estimate import Check
 
+_INHERITED = 100.0  # times a piece's own rounding
 _DIP = 100.0  # the factor by which an unknown falls and rises again
 _CROWDED, _CALM = (
     1e-6,
@@ -25,6 +26,7 @@ class _Record:
     size: Array
     error: Array
     rounding: Array
+    own_rounding: Array
 
 
 class FinishedPieces:
@@ -46,7 +48,9 @@ class FinishedPieces:
 
     def append(self, piece: Piece, trained: Trained, check: Check, cell: int) -> None:
         self.pieces.append(piece)
-        self._records.append(_Record(check.size[cell], check.error[cell], check.rounding[cell]))
+        self._records.append(
+            _Record(check.size[cell], check.error[cell], check.rounding[cell], check.own_rounding[cell])
+        )
         self._networks[trained.network], self.end = cell + 1, sum(piece.right)
         self.size, self._unsettled = np.maximum(self.size, check.size[cell]), check.unsettled
         self._residual, own = max(self._residual, check.residual), slice(cell, cell + 1)
@@ -67,6 +71,16 @@ class FinishedPieces:
                 old.far_reference,
             )
         self.past = new
+
+    def last_errors(self, sizes: Array) -> Array:
+        return relative(self._records[-1].error, sizes)
+
+    def ends_in_rounding(self, factor: float) -> bool:
+        """Whether the last error is within this factor of what rounding explains."""
+        return bool(self._records[-1].error.max() <= factor * self._records[-1].rounding.max())
+
+    def ends_in_inherited_errors(self) -> bool:
+        return bool(np.all(self._records[-1].error > _INHERITED * self._records[-1].own_rounding))
 
     def errors(self) -> Array:
         return relative(

@@ -9,12 +9,12 @@ from ldnn_cli.planning.step_size import Stride
 
 _STRETCH = 1.2  # of a stride, if that reaches the next edge
 _SHORTEST = 1e-13  # of the way already gone: the rounding of the past swamps a shorter piece
-_RUNGS_AT_ONCE = 6  # that are trained together
+RUNGS_AT_ONCE = 6  # that are trained together
 
 
 class Route:
     def __init__(self, start: float, edges: Iterable[float], step: float) -> None:
-        self.start = self.here = self.origin = (start, 0.0)  # the origin is the last landmark passed
+        self.start = self.here = (start, 0.0)
         self.stride = Stride(step)
         self.event: Edge | None = None  # where the next piece ends, in spite of the stride
         self._edges: list[Edge] = [(float(point), 0.0) for point in edges]
@@ -32,7 +32,7 @@ class Route:
 
     def next_pieces(self) -> list[Piece]:
         """The rungs that lie directly ahead, or else one stride, evened out toward the next edge."""
-        lefts = takewhile(self._rungs.__contains__, [self.here, *self._edges[: _RUNGS_AT_ONCE - 1]])
+        lefts = takewhile(self._rungs.__contains__, [self.here, *self._edges[: RUNGS_AT_ONCE - 1]])
         if rungs := [self._rungs[left] for left in lefts]:
             return rungs
         if self.event:
@@ -73,8 +73,8 @@ class Route:
         self._rungs.pop(piece.left, None)
 
     def split(self, rung: Piece) -> None:
-        """Halve a rung that lies ahead."""
-        halves = rung.divided(2)
+        """Halve a logarithmic rung that lies ahead."""
+        halves = rung.divided(2 if rung.focus else 1)
         self._edges[self._edges.index(rung.right) : 0] = [half.right for half in halves[:-1]]
         self._rungs.update((half.left, half) for half in halves)
 

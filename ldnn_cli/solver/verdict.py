@@ -20,7 +20,8 @@ from ldnn_cli.verification.estimate import network_series
 
 Status = Literal["converged", "inaccurate", "failed"]
 
-_USELESS = 0.5  # an answer with a larger relative error is no answer
+# An estimate may be some times too small, and then with a larger one the size that it is relative to is all error.
+_USELESS = 0.05
 _SECOND_LOOK = 0.8  # seconds for the evidence that an integral diverges
 _MESSAGES: dict[Cause, str] = {
     "blow-up": (
@@ -136,7 +137,7 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
     cause, variable = _borne_out(lowered, stop.cause), lowered.variables[0]
     # What lies beyond the pieces of a half-line is looked at only once they have settled.
     unseen = not lowered.bounded
-    if estimate is not None and cause != "conditioning" and (unseen or estimate > _USELESS):
+    if estimate is not None and (estimate > _USELESS or (unseen and cause != "conditioning")):
         estimate = None
     length = min(lowered.domain[0][1] - lowered.domain[0][0], 1.0)
     where = 0.0 if stop.where is not None and abs(stop.where) < 1e-20 * length else stop.where

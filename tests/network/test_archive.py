@@ -8,7 +8,7 @@ import ldnn_cli
 from tests.conftest import ROOT, write
 
 
-@pytest.mark.parametrize("name", ["exp1", "predator-prey", "goursat", "half-line"])
+@pytest.mark.parametrize("name", ["exp1", "predator-prey", "goursat", "half-line", "fractional-relaxation"])
 def test_a_saved_solution_gives_the_same_bits(ldnn, name):
     solved = json.loads(ldnn("solve", name, "--save", "model", "--json").out)
     assert json.loads(ldnn("eval", "model", "--json").out) == solved
@@ -23,6 +23,17 @@ def test_derivatives(ldnn):
             "values"
         ]
         np.testing.assert_allclose(values["y" + "'" * order], wanted, atol=1e-9)
+
+
+def test_logarithmic_pieces_are_saved_with_their_derivatives(folder):
+    ldnn_cli.solve({"equation": "y(x) = sqrt(1 - x)"}).save("model")
+    solution, x = ldnn_cli.load_solution("model"), 1 - np.geomspace(1e-5, 1, 6)
+    assert not solution.network.mesh[0].affine
+    np.testing.assert_allclose(solution(x, derivative=1), -0.5 / np.sqrt(1 - x), rtol=1e-7)
+    with np.load("model") as archive:
+        np.savez("cut.npz", **{**archive, "foci0": archive["foci0"][:, 1:]})
+    with pytest.raises(ldnn_cli.ProblemError, match="damaged"):
+        ldnn_cli.load_solution("cut.npz")
 
 
 def test_data_travels_with_the_model(folder):

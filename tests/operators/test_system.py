@@ -5,6 +5,7 @@ import torch
 from ldnn_cli import load
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Axis
+from ldnn_cli.expression.functions import DERIVATIVES
 from ldnn_cli.operators import linearised
 from ldnn_cli.operators.collocation import collocation_grids
 from ldnn_cli.operators.lowering import lower
@@ -34,13 +35,18 @@ from tests.catalogue import SOLVABLE
             "special functions",
             "volterra-fredholm",
             "point value",
+            "running sums",
         )
     ],
 )
-def test_jacobian_and_gradient_match_differences(source):
+@pytest.mark.parametrize("logarithmic", [False, True])
+def test_jacobian_and_gradient_match_differences(source, logarithmic):
     lowered = lower(load(source))
-    mesh = [Axis.of([(a, 0.0), (0.6 * a + 0.4 * b, 0.0), (b, 0.0)]) for a, b in lowered.domain]
-    rng, terms = np.random.default_rng(0), 6 // len(mesh)
+    mesh = [
+        Axis.of([(a, 0.0), (0.6 * a + 0.4 * b, 0.0), (b, 0.0)], [None, (a, 0.0) if logarithmic else None])
+        for a, b in lowered.domain
+    ]
+    rng, terms = np.random.default_rng(0), 8 // len(mesh)
     start = rng.uniform(-0.02, 0.02, (2 ** len(mesh), len(lowered.unknowns), terms ** len(mesh)))
     start[..., 0] = 1
     grids = collocation_grids(lowered, mesh, 0, terms)
@@ -65,3 +71,19 @@ def test_a_large_matrix_is_factorised_in_panels(monkeypatch, band):
     factors, pivots = linearised._factorised(matrix.clone(), lambda: looks.append(1))
     torch.testing.assert_close(torch.linalg.lu_solve(factors, pivots, matrix), torch.eye(150).double())
     assert len(looks) == 10
+
+
+@pytest.mark.parametrize("name", [*DERIVATIVES, "polygamma"])
+def test_slopes_of_every_function(name):
+    argument = "1.3 + y(x)" if name == "acosh" else "1, y(x)" if name == "polygamma" else "y(x)"
+    lowered, mesh = (
+        lower(load({"equation": f"y(x) = {name}({argument})"})),
+        [Axis.of([(0.0, 0.0), (1.0, 0.0)])],
+    )
+    start, step = np.array([[[0.6, 0.1]]]), np.array([[[1e-6, 0.0]]])
+    with np.errstate(all="ignore"):
+        system = System(
+            Sampler(lowered, Field(mesh, start), Fineness(16)), collocation_grids(lowered, mesh, 0, 2), 0
+        )
+        change = (system.residual(start + step) - system.residual(start - step)) / 2e-6
+        np.testing.assert_allclose(system.derivatives(start).jacobian[:, 0, 0, 0], change, rtol=1e-6)

@@ -1,0 +1,222 @@
+"""One pass of a march: piece by piece from the left, each on the finished ones.
+
+This only keeps the books. `gauge` measures an attempt, `acceptance` rules on it, `pace` arranges the next,
+`events` looks ahead, and `diagnosis` names the cause if there is no way on.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ldnn_cli.basis.field import Field, relative, tail
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.planning import diagnosis, step_size
+from ldnn_cli.planning.acceptance import Retries, Ruling, is_usable, ruling
+from ldnn_cli.planning.care import Care
+from ldnn_cli.planning.cuts import brief_switches, known_cuts
+from ldnn_cli.planning.events import Rests, Switches, distance_to_blow_up
+from ldnn_cli.planning.finished_pieces import FinishedPieces
+from ldnn_cli.planning.gauge import Attempt, Gauge
+from ldnn_cli.planning.pace import Pace
+from ldnn_cli.planning.pieces import Piece, axis_of
+from ldnn_cli.planning.planner import AT_A_SINGULAR_POINT, Stop, failure
+from ldnn_cli.planning.spectrum import GOOD_START, TELLING_DEFECT, plain_misses
+from ldnn_cli.training.trainer import Trained
+from ldnn_cli.training.window import Window
+from ldnn_cli.verification.estimate import Check
+
+_MOST_UNSETTLED_PIECES = 150  # besides those between the edges known in advance
+_SETTLED = 0.1  # of the tolerance
+_FLOOR_MARGIN = 2.5  # above a noise or a rounding that has been found to stay
+
+
+class March:
+    """`ended` once it has reached the end, or else has a `stop`."""
+
+    def __init__(
+        self, lowered: Lowered, edges: Array, shape: Architecture, care: Care, expected: Array
+    ) -> None:
+        (start, self._end), self.lowered, self._edges = lowered.domain[0], lowered, edges
+        self.finished, self.pace = FinishedPieces(start, shape.unknowns), Pace(lowered, edges, shape)
+        # A first-kind equation differentiates its rounding, so shorter pieces only make that worse.
+        tolerated = math.inf if any(lowered.first_kind) else 0.0
+        self.gauge = Gauge(
+            care, self._end - start, self.finished.size, expected, tolerated_rounding=tolerated
+        )
+        self._retries, self._rests, self._switches = Retries(), Rests(), Switches(lowered)
+        self.ended = False
+        self.stop: Stop | None = None
+        self._plan()
+
+    @property
+    def reaches_the_end(self) -> bool:
+        return math.isfinite(self._end) and self.pace.route.is_last(self._pieces[-1])
+
+    def _plan(self, warm: Field | None = None, count: int | None = None) -> None:
+        held, retries = self._switches.held(), self._retries
+        self._pieces = self.pace.route.next_pieces()[: 1 if retries.troubled or held else count]
+        mesh, past = [axis_of(self.finished.pieces + self._pieces)], self.finished.past
+        self.window = Window(mesh, self.pace.shape, past, warm, retries.thorough, self._rests.levels(), held)
+
+    def _finish(self, stop: Stop | None) -> None:
+        self.ended, self.stop = True, stop
+
+    def _field(self, coefficients: Array) -> Field:
+        past = self.window.past
+        return self.window.field(past.trained if past else None, coefficients, coefficients.shape[-1])
+
+    def _target(self, piece: Piece) -> float:
+        return self.gauge.target(self.pace.route.is_rung(piece), self.pace.route.is_last(piece))
+
+    def _ruling(self, attempt: Attempt) -> Ruling:
+        return ruling(
+            attempt, self._retries, min(self.gauge.length, 1.0), self.pace.route.is_rung(attempt.piece)
+        )
+
+    def preview(self, trained: Trained) -> Trained | None:
+        sizes, targets = trained.sizes, [self._target(piece) for piece in self._pieces]
+        yardstick = self.gauge.yardstick(sizes if self.gauge.care.keeps_small_values else sizes.max(axis=0))
+        misses, field = plain_misses(trained, yardstick, np.array(targets)), self._field(trained.corrected)
+        if not misses:
+            rough = relative(tail(trained.corrected, self.pace.shape.width, 1), yardstick).max() > targets[0]
+            return None if self._looks_for_a_switch(field, rough) else trained
+        cell, spectrum = next(iter(misses.items()))
+        attempt = Attempt(self._pieces[cell], spectrum, targets[cell], sizes[cell])
+        if not cell:
+            if self._ruling(attempt) != "missed" or not self._improve(attempt, field, np.zeros(0)):
+                return trained
+        elif self.pace.widen(max(each.width_for(targets[k]) for k, each in misses.items())):
+            self._plan(field if spectrum.defect < GOOD_START else None)
+        else:
+            self.pace.route.split(attempt.piece)
+            self._plan(count=cell)
+            return trained.leading(cell)
+        self.gauge = (
+            self.gauge.expecting(sizes.max(axis=0)) if spectrum.defect < TELLING_DEFECT else self.gauge
+        )
+        return None
+
+    def _looks_for_a_switch(self, field: Field, rough: bool) -> bool:
+        """Whether another attempt is arranged, with switches held or up to where one is thrown."""
+        found = (
+            self._switches.review(field) if self.window.held else rough and self._switches.start_watching()
+        )
+        if isinstance(found, tuple):
+            self.pace.route.end_at(self._pieces[0], found)
+            self._plan(field)
+        elif found:
+            self._plan()
+        return bool(found)
+
+    def review(self, trained: Trained, check: Check | None) -> bool:
+        """Returns whether the check's estimate may be believed."""
+        if (failed := failure(trained, check)) or check is None:
+            self._after_failure(self._pieces[0], failed or Stop("undefined"))
+            return False
+        field, width = self._field(check.network), self.window.architecture.width
+        for cell, piece in enumerate(self._pieces):
+            if not self.lowered.linear and (cuts := brief_switches(self.lowered, field, len(self.finished))):
+                self.pace.cut(piece, cuts)
+                self._plan()
+                return False
+            self.gauge = self.gauge.informed_by(check, cell)
+            attempt = self.gauge.measure(piece, check, cell, width, self._target(piece))
+            if not self._will_do(attempt, field, check.cuts[0]):
+                return True
+            self._accept(attempt, trained, check, cell)
+            if self.ended:
+                return True
+        self._plan()
+        return True
+
+    def _will_do(self, attempt: Attempt, field: Field, found: Array) -> bool:
+        """If not, what comes next has been arranged."""
+        piece, where = attempt.piece, self.finished.end
+        match self._ruling(attempt):
+            case "hiding":
+                self._after_hiding(piece)
+            case "untrusted":
+                self._after_failure(piece, Stop("stuck"))
+            case "hopeless":
+                first_size = self._retries.first_size(attempt, self.finished.size)
+                self._finish(diagnosis.at_a_point(first_size, attempt.size, where))
+            case "missed" if self._improve(attempt, field, found):
+                pass
+            case "missed" if not is_usable(attempt):
+                self._finish(self._dead_end(Stop("unresolved", where)))
+            case "rounded" if self.pace.route.shorten(piece, step_size.SHARE_FOR_ROUNDING):
+                self._retries = replace(self._retries, rounding=attempt.rounding)
+                self._plan(field)
+            case "noise":
+                self.gauge = replace(self.gauge, noise=_FLOOR_MARGIN * attempt.spectrum.defect)
+                return True
+            case "rounded anyway":
+                self.gauge = replace(self.gauge, tolerated_rounding=_FLOOR_MARGIN * attempt.rounding)
+                return True
+            case _:
+                return True
+        return False
+
+    def _improve(self, attempt: Attempt, field: Field, found: Array) -> bool:
+        self._retries, defect = self._retries.after_miss(attempt), attempt.spectrum.defect
+        # With switches held, they are located once the piece is resolved.
+        cuts = known_cuts(
+            self.lowered, field, 0, len(self.finished), found, math.inf if self.window.held else defect
+        )
+        if not self.pace.improve(attempt, cuts, self.gauge.care.target(on_a_ladder=True)):
+            return False
+        if self.pace.route.is_rung(self.pace.route.next_pieces()[0]):
+            self._retries = replace(self._retries, troubled=False)
+        self._plan(field if defect < GOOD_START else None)
+        return True
+
+    def _after_hiding(self, piece: Piece) -> None:
+        self._retries = replace(self._retries, troubled=True)
+        if self.pace.route.shorten(piece, step_size.SHARE_AFTER_FAILURE):
+            return self._plan()
+        stop = self._dead_end(Stop("unresolved", self.finished.end))
+        return self._finish(replace(stop, cause="unresolved") if stop.cause == "dead-end" else stop)
+
+    def _after_failure(self, piece: Piece, failed: Stop) -> None:
+        if self._switches.start_watching():
+            return self._plan()
+        if self._retries.failures:
+            self._switches.let_go()
+        alone = len(self._pieces) == 1
+        retries = self._retries = replace(
+            self._retries, troubled=True, failures=self._retries.failures + alone
+        )
+        if alone and failed.cause in AT_A_SINGULAR_POINT:
+            return self._finish(failed)
+        share = step_size.share_after_failures(retries.failures)
+        if not alone or (retries.is_patient(failed.cause) and self.pace.route.shorten(piece, share)):
+            return self._plan()
+        return self._finish(self._dead_end(failed))
+
+    def _dead_end(self, failed: Stop) -> Stop:
+        return diagnosis.dead_end(
+            self.finished, failed, self.lowered.linear, self.finished.end in self._edges
+        )
+
+    def _accept(self, attempt: Attempt, trained: Trained, check: Check, cell: int) -> None:
+        finished, route, care, ahead = self.finished, self.pace.route, self.gauge.care, math.inf
+        finished.append(attempt.piece, trained, check, cell)
+        if finished.past and not self.lowered.linear:
+            field = Field([self.window.mesh[0].part(0, len(finished))], finished.past.reference)
+            ahead = min(distance_to_blow_up(field), self._rests.distance(self.lowered, field, care.target()))
+        self._switches.passed(at_an_event=attempt.piece.right == route.event)
+        self.pace.advance(attempt, self._retries.troubled, ahead)
+        self._retries, self.gauge = Retries(), replace(self.gauge, reached=finished.size)
+        if math.isfinite(self._end):
+            complete, endless = route.finished, False
+        else:
+            settled = relative(check.unsettled, finished.size).max() <= _SETTLED * care.tolerance
+            complete = bool(settled) and attempt.piece == self._pieces[-1]
+            endless = route.finished or len(finished) > _MOST_UNSETTLED_PIECES + len(self._edges)
+        if complete or endless:
+            self._finish(None if complete else Stop("unsettled"))
+        elif stop := diagnosis.reason_to_stop(finished, self._end, self.gauge.largest, care.tolerance):
+            self._finish(stop)
