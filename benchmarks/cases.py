@@ -122,10 +122,13 @@ CASES = (
     ),
     Case(
         "fractional, nonlinear",
-        {"equation": "caputo(y, 0.7) = gamma(1.7) + (1 + x^0.7)^2 - y^2", "conditions": "y(0) = 1"},
+        {
+            "equation": "caputo(y, 0.7) = gamma(1.7) + 2x^1.3/gamma(2.3) + (1 + x^0.7 + x^2)^2 - y^2",
+            "conditions": "y(0) = 1",
+        },
         1,
-        lambda m, x: 1 + x**0.7,
-        lambda m, x, y: math.gamma(1.7) + (1 + x**0.7) ** 2 - y**2,
+        lambda m, x: 1 + x**0.7 + x**2,
+        lambda m, x, y: math.gamma(1.7) + 2 * x**1.3 / math.gamma(2.3) + (1 + x**0.7 + x**2) ** 2 - y**2,
         initial=1,
         caputo=0.7,
     ),

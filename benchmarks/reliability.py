@@ -109,7 +109,7 @@ def summary(kind: str, trials: list[Trial]) -> list[str]:
     return [kind, *map(str, counts), *spread, f"{np.median(seconds):.2f}", f"{max(seconds):.1f}"]
 
 
-def main(count: int = 2016, first: int = 300_000) -> int:
+def main(count: int = 2016, first: int = 500_000) -> int:
     with multiprocessing.get_context("spawn").Pool() as pool:
         trials = pool.map(trial, range(first, first + count), chunksize=1)
     headers = [

@@ -117,7 +117,7 @@ def with_voles(case: Case, steps: int) -> np.ndarray | None:
 
 
 def with_pycaputo(case: Case, steps: int) -> np.ndarray | None:
-    """Its trapezoidal rule on a graded mesh. It gives values at its steps, and a spline in x**order joins them."""
+    """Its trapezoidal rule on a graded mesh. A spline in x**order joins the values at its steps."""
     if not case.caputo:
         return None
     from pycaputo import controller, derivatives, events, stepping

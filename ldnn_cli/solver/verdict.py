@@ -20,7 +20,7 @@ from ldnn_cli.verification.estimate import network_series
 
 Status = Literal["converged", "inaccurate", "failed"]
 
-# An estimate may be some times too small, and then with a larger one the size that it is relative to is all error.
+# An estimate may be a few times too small. Beyond this, the size that it refers to may be all error.
 _USELESS = 0.05
 _SECOND_LOOK = 0.8  # seconds for the evidence that an integral diverges
 _MESSAGES: dict[Cause, str] = {

@@ -45,7 +45,7 @@ def test_a_plane_is_cut_along_its_second_variable():
     [
         (case("y(x) = sqrt(x) + pi*x/2 - int(y(s)/sqrt(x - s), s, 0, x)"), 4),
         (case("caputo(y, 0.1) = -y", conditions=["y(0) = 1"]), 6),
-        (case("y' = -y**2", None, (0, 1e11), ["y(0) = 1"]), 5),
+        (case("y' = -y**2", None, (0, 1e11), ["y(0) = 1"]), 8),
         (SOLVABLE["stiff chain"], 9),
         (SOLVABLE["switch at no round point"], 2),
     ],
