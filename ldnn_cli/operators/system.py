@@ -52,7 +52,7 @@ class System:
         lowered, field = sampler.lowered, sampler.field
         self.field, self.first, self._checking = field, first, checking
         self.strength, self.check_time, self._orders = 1.0, sampler.check_time, max(lowered.orders) + 1
-        self.carries_slopes = max(lowered.orders) > 1
+        self.causal, self.carries_slopes = lowered.causal, max(lowered.orders) > 1
         self.integrates_to_infinity = not (lowered.bounded or lowered.causal) and contains(
             call("+", *lowered.residuals, *lowered.conditions), Integral
         )
@@ -152,6 +152,10 @@ class System:
         for unknown, right, before, after in self._joints:
             yield np.arange(start, start + len(right)), unknown, right - self.first, before, after
             start += len(right)
+
+    def last_joint_rows(self, unknown: int) -> Array:
+        """Those that join an unknown's derivative just below the highest."""
+        return [rows for rows, own, *_ in self._joint_rows() if own == unknown][-1]
 
     def sensitivities(self, coefficients: Array) -> Iterator[tuple[Read, Array]]:
         for node, _, values, state in self._evaluated(self._with_history(coefficients)):

@@ -89,7 +89,10 @@ def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: flo
             )
             if not count:
                 stage.initial_loss = stage.loss
-            out_of_reach = (magnitudes(correction * ~learner.reachable) / scale).max().item()
+            # There is no point in going far below what the width leaves out. But a march may keep its first
+            # cell and drop the others.
+            kept = correction[:1] if system.causal else correction
+            out_of_reach = (magnitudes(kept * ~learner.reachable) / scale).max().item()
             settled = bool(
                 (sizes(correction) <= np.maximum(30 * step.noise, max(1e-12, out_of_reach) * scale)).all()
             )

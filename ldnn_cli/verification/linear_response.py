@@ -14,6 +14,7 @@ from ldnn_cli.operators.system import ROWS_AT_ONCE, System
 from ldnn_cli.training.window import Past
 from ldnn_cli.verification.growth import followed_rates
 from ldnn_cli.verification.linearisation import Linearisation
+from ldnn_cli.verification.slivers import sliver_charges
 from ldnn_cli.verification.spot_checks import Spots, weigh_spots
 from ldnn_cli.verification.witnesses import Witnesses
 
@@ -80,6 +81,8 @@ def linear_response(
         return None
     spot = linear.solve(spots.charge[imposed])
     probes[-1] += spot
+    if (slivers := sliver_charges(sampler, system, checking.probes)[imposed]).any():
+        probes[:_RANDOM_PROBES] += linear.solve(signs * slivers)
     largest = float(np.abs(residual[imposed]).max())
     return LinearResponse(
         first_step, second_step, probes, own_probes, spot, spots, largest, overshoot, linearisation

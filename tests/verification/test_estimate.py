@@ -39,3 +39,15 @@ def test_the_estimate_counts_the_rounding_of_a_moved_argument():
         for x in points
     ]
     assert np.abs(solution(points)[:, 1] - wanted).max() < solution.error_estimate
+
+
+@pytest.mark.parametrize(("level", "tolerance"), [(0.4902, 1e-6), (0.999999, 1e-8)])
+def test_the_estimate_counts_where_a_switch_is_really_thrown(level, tolerance):
+    """The second level is barely reached, which magnifies every error in the place of the switch."""
+    crossed = f"where(x < asin({level}), 0, min(x, pi - asin({level})) - asin({level}))"
+    exact, conditions = {"u": "sin(x)", "v": crossed}, ["u(0) = 0", "v(0) = 0"]
+    solution = ldnn_cli.solve(
+        case(["u' = cos(x)", f"v' = where(u > {level}, 1, 0)"], exact, (0, 3), conditions, tolerance),
+        strict=False,
+    )
+    assert solution.result.relative_error <= max(2 * solution.error_estimate, 1e-14) < 1e-6
