@@ -19,6 +19,7 @@ _LARGEST_SVD = 1000  # about a second, in which neither the time limit nor Ctrl-
 _COLUMNS_AT_ONCE = 256  # of a larger factorisation, for the same reason
 _LARGEST_WHOLE_LU = _LARGEST_SVD  # which needs the matrix as it was
 _FAR = 1e6  # between the widths of two pieces, from which on their rows need weighing
+_SAMPLES = 3  # of random rounding errors
 _LARGEST_INVERTED = 64
 _SPARSE = 8  # picking out rows and columns pays if they make up less than one part in so many
 
@@ -145,13 +146,13 @@ class Linearised:
         columns = (slopes * self.scale[:, None]).reshape(-1, 1)
         return np.asarray(self._inverse_times(columns, transposed=True)[:, 0] * self._weights)
 
-    def response(self, noise: Array) -> Array:
-        """How far errors of this size in the rows move each unknown."""
-        return np.asarray(magnitudes(self.solve(random_signs(3, len(noise), seed=0) * noise)).max(axis=0))
-
-    def is_singular(self) -> bool:
+    def examine(self, residual: Array, noise: Array) -> tuple[Array, Array, bool]:
+        """F'^-1 r, how far `noise` in the rows moves each unknown, and whether F' is singular."""
         typical = self._typical_rounding() if self._typical is None else self._typical
-        return self._has_empty_row or not (self.response(typical) < _SINGULAR * self.scale).any()
+        signs = random_signs(_SAMPLES, len(noise), seed=0)
+        solved = self.solve(np.concatenate([residual[None], signs * noise, signs * typical]))
+        own, usual = magnitudes(solved[1:]).reshape(2, _SAMPLES, -1).max(axis=1)
+        return solved[0], own, self._has_empty_row or not (usual < _SINGULAR * self.scale).any()
 
     def for_many_solves(self) -> "Linearised":
         """A small matrix is inverted. That is less exact, and far cheaper than a call to torch."""

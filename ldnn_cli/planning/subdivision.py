@@ -13,7 +13,7 @@ from ldnn_cli.operators.lowering import Lowered, centre
 from ldnn_cli.planning.cuts import known_cuts
 from ldnn_cli.planning.grading import Grader
 from ldnn_cli.planning.pieces import FARTHEST, Piece, axis_of, ladder, pieces_of, separated
-from ldnn_cli.planning.spectrum import MIDDLING_WIDTH, WIDTHS, Spectrum, wider
+from ldnn_cli.planning.spectrum import MIDDLING_WIDTH, TELLING_DEFECT, WIDTHS, Spectrum, wider
 from ldnn_cli.training.window import too_large
 from ldnn_cli.verification.half_line import Beyond
 
@@ -27,12 +27,11 @@ _SETTLED = 0.1  # of what is allowed
 # four cells of one, so widening gets the benefit of the doubt.
 _PROMISING = {1: 1.15, 2: 1.8}
 _FLAT_FALL = 3.0  # a piece whose coefficients fall by less is cut in four
-_FEW_CELLS = 2  # on more, the widest layer costs more than cutting does
+_FEW_CELLS, _MOST = 2, 0.75  # on more, the widest layer costs more than cutting does, unless most need it
+_LARGEST_WAVE = 30.0  # defect
 _ECHO, _ECHO_FALL = 0.3, 100.0  # of the worst defect, and the most that its coefficients fall by
-_SPOILT, _MOST_CURES = (
-    0.3,
-    3,
-)  # a defect with which one layer spoils all pieces, and the rounds spent on it alone
+_SPOILT = 0.3  # a defect with which one layer spoils all pieces
+_MOST_CURES = 3  # rounds spent on such a layer alone
 
 Rough = Mapping[tuple[int, int], Spectrum]  # by axis and piece
 
@@ -112,49 +111,65 @@ class Subdivider:
         self, field: Field, rough: Rough, target: float, shape: Architecture, found: list[Array]
     ) -> tuple[Mesh, int]:
         """A mesh and a width on which every defect should meet the target, cut beside what was `found`."""
-        variables, cells = shape.variables, len(field.coefficients)
+        cells = len(field.coefficients)
         if not rough:
             return field.mesh, shape.width
-        needed = max(spectrum.width_for(target) for spectrum in rough.values())
-        wide = replace(shape, width=wider(shape.width, needed, variables))
-        promising = shape.width < wide.width and needed <= _PROMISING[variables] * wide.width
-        promising &= variables > 1 or wide.width <= WIDTHS[1][-2] or cells <= _FEW_CELLS
-        if promising and not any(map(len, found)) and not too_large(wide, cells):
-            return field.mesh, wide.width
-        middling = replace(shape, width=max(shape.width, MIDDLING_WIDTH[variables]))
+        if not any(map(len, found)) and (width := _width_that_will_do(rough, target, shape, cells)):
+            return field.mesh, width
+        middling = replace(shape, width=max(shape.width, MIDDLING_WIDTH[shape.variables]))
         width = shape.width if too_large(middling, 2 * cells) else middling.width
-        if variables == 2:  # there, wide networks on several cells cost too much
+        if shape.variables == 2:  # there, wide networks on several cells cost too much
             width = min(width, WIDTHS[2][3])
         self._rounds += 1
-        worst, pieces = max(spectrum.defect for spectrum in rough.values()), list(map(pieces_of, field.mesh))
+        if shape.variables == 1 and _is_a_wave(rough, cells):
+            return divided(field.mesh, 2 if too_large(middling, 4 * cells) else 4), width
+        worst, differential = (
+            max(spectrum.defect for spectrum in rough.values()),
+            max(self.lowered.orders) > 0,
+        )
+        pieces = list(map(pieces_of, field.mesh))
         aimed: dict[tuple[int, int], list[Piece]] = {}
         even: dict[tuple[int, int], list[Piece]] = {}
         for (axis, index), spectrum in rough.items():
-            if width > shape.width and spectrum.width_for(target) <= width and not len(found[axis]):
-                continue
+            cured = width > shape.width and spectrum.width_for(target) <= width
             # A layer of a differential equation spoils other pieces too, and their spectra are flat.
-            if (
-                max(self.lowered.orders)
-                and spectrum.fall < _ECHO_FALL
-                and spectrum.defect < _ECHO * worst < _ECHO * _SPOILT
-                and not len(found[axis])
-            ):
+            echo = differential and spectrum.fall < _ECHO_FALL and spectrum.defect / _ECHO < worst < _SPOILT
+            if (cured or echo) and not len(found[axis]):
                 continue
             piece, grader = pieces[axis][index], self._graders[axis]
-            cuts = known_cuts(self.lowered, field, axis, index, found[axis], worst)
-            parts = (
-                piece.cut(cuts)
-                if cuts
-                else grader.ladder(piece, grader.ends(piece, spectrum), spectrum, target)
-            )
-            grader.landmarks.update(cuts)
-            if len(parts) > 1:
-                aimed[axis, index] = parts
+            if cuts := known_cuts(self.lowered, field, axis, index, found[axis], worst):
+                aimed[axis, index] = piece.cut(cuts)
+                grader.landmarks.update(cuts)
+            elif len(rungs := grader.ladder(piece, grader.ends(piece, spectrum), spectrum, target)) > 1:
+                aimed[axis, index] = rungs
             else:
-                even[axis, index] = piece.divided(4 if spectrum.fall < _FLAT_FALL and variables == 1 else 2)
+                even[axis, index] = piece.divided(
+                    4 if spectrum.fall < _FLAT_FALL and shape.variables == 1 else 2
+                )
         # An unresolved layer of a differential equation spoils every piece, so it is cured first.
-        spoilt = aimed and max(self.lowered.orders) and worst > _SPOILT and self._rounds <= _MOST_CURES
+        spoilt = aimed and differential and worst > _SPOILT and self._rounds <= _MOST_CURES
         return _replaced(field.mesh, aimed if spoilt else aimed | even), width
+
+
+def _width_that_will_do(rough: Rough, target: float, shape: Architecture, cells: int) -> int | None:
+    """One that promises to meet the target with no more pieces."""
+    needed = max(spectrum.width_for(target) for spectrum in rough.values())
+    wide = replace(shape, width=wider(shape.width, needed, shape.variables))
+    if (
+        shape.variables == 1
+        and wide.width == WIDTHS[1][-1]
+        and cells > _FEW_CELLS
+        and len(rough) < _MOST * cells
+    ):
+        return None
+    promising = shape.width < wide.width and needed <= _PROMISING[shape.variables] * wide.width
+    return wide.width if promising and not too_large(wide, cells) else None
+
+
+def _is_a_wave(rough: Rough, cells: int) -> bool:
+    """Whether all the pieces miss alike, so that what they show of features and ends is chance."""
+    lost = sum(TELLING_DEFECT < spectrum.defect < _LARGEST_WAVE for spectrum in rough.values())
+    return cells > _FEW_CELLS and lost >= _MOST * cells
 
 
 def rough_pieces(mesh: Mesh, symptoms: Array, defects: Array, target: float, shape: Architecture) -> Rough:

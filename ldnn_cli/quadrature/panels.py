@@ -14,7 +14,9 @@ from ldnn_cli.expression.tree import Integral
 from ldnn_cli.quadrature.landmarks import arguments_read, landmarks
 from ldnn_cli.quadrature.roots import find_roots, preimages
 
-_RUNG_SHARES = np.exp([0.0, -2.5, -12.0, -55.0, -np.inf])  # panel ends, over the farthest distance
+# The ends of a ladder's panels, over the farthest distance. With many nodes each, fewer panels will do.
+_RUNGS, _LONG_RUNGS = np.exp([0.0, -2.5, -12.0, -55.0, -np.inf]), np.exp([0.0, -4.0, -33.0, -np.inf])
+_MANY_NODES = 34
 _NEARLY_SINGULAR = 1 / 64  # of an interval's length
 _NEAR_A_FOCUS = 1 / 2  # further off, a logarithmic piece's coordinate is as good as affine
 _WORTH_SIFTING = 16  # edges
@@ -68,7 +70,13 @@ def integration_range(
 
 
 def first_panels(
-    integral: Integral, sites: Sites, span: Range, evaluator: Evaluator, depth: float, at_sites: bool
+    integral: Integral,
+    sites: Sites,
+    span: Range,
+    evaluator: Evaluator,
+    depth: float,
+    nodes: int,
+    at_sites: bool,
 ) -> tuple[Array, list[Array]]:
     """The panels, and the switches whose positions were rounded to a float, each as (rows, k).
 
@@ -98,7 +106,13 @@ def first_panels(
         is_focus = np.concatenate(
             [np.full(own.shape[1], k >= len(singular)) for k, own in enumerate(singular + foci)]
         )
-        panels = _graded(panels, anchored.join(singular + foci), is_focus, depth)
+        panels = _graded(
+            panels,
+            anchored.join(singular + foci),
+            is_focus,
+            depth,
+            _LONG_RUNGS if nodes >= _MANY_NODES else _RUNGS,
+        )
     return panels, rounded
 
 
@@ -125,7 +139,7 @@ def _intervals(cuts: Anchored, span: Range) -> Array:
     return whole_stretches(row, low, high)
 
 
-def _graded(panels: Array, singular: Anchored, is_focus: Array, depth: float) -> Array:
+def _graded(panels: Array, singular: Anchored, is_focus: Array, depth: float, rungs: Array) -> Array:
     """Replace each half of an interval that ends at or near a singular point by a ladder of panels.
 
     The focus of a logarithmic piece counts as one, except for the affine piece that touches it.
@@ -148,7 +162,7 @@ def _graded(panels: Array, singular: Anchored, is_focus: Array, depth: float) ->
         inner = gap[index, nearest]
         top = inner + panels["stop"][index] / 2
         bottom = np.where(inner > 0, inner, np.maximum(top * np.exp(-depth), NEAREST))
-        ends = top[:, None] * _RUNG_SHARES
+        ends = top[:, None] * rungs
         own, rung = np.nonzero(ends[:, :-1] > bottom[:, None])
         parts.append(
             make_stretches(

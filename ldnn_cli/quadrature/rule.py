@@ -124,7 +124,9 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
     span = integration_range(integral, sites, rows, evaluator, fineness.reach)
     extent = span.high.beyond(span.low)[:, 0]
     long = bool(span.open_low.any() or span.open_high.any() or (extent > _LONG_RANGE).any())
-    panels, switches = first_panels(integral, sites, span, evaluator, fineness.depth, at_sites=long)
+    panels, switches = first_panels(
+        integral, sites, span, evaluator, fineness.depth, fineness.nodes, at_sites=long
+    )
     if len(panels) > _WORTH_PRUNING * rows and _may_vanish(kernel):  # a narrow kernel is zero on most of them
         panels = panels[~(bound(panels, kernel) < _SMALLEST)]
     values, density = sample(panels)

@@ -48,14 +48,12 @@ def newton_step(system: System, coefficients: Array, regularised: bool = True) -
     linear = Linearised(system, derivatives.jacobian, magnitudes(known))
     if not (linear.finite and np.isfinite(derivatives.residual).all()):
         return None
-    if (singular := linear.is_singular()) and regularised:
+    error, noise, singular = linear.examine(derivatives.residual, derivatives.noise)
+    if singular and regularised:
         linear.regularise()
-    correction = -linear.solve(derivatives.residual)
-    return (
-        NewtonStep(linear, correction, linear.response(derivatives.noise), singular)
-        if np.isfinite(correction).all() or (singular and not regularised)
-        else None
-    )
+        error, noise, _ = linear.examine(derivatives.residual, derivatives.noise)
+    usable = np.isfinite(error).all() or (singular and not regularised)
+    return NewtonStep(linear, -error, noise, singular) if usable else None
 
 
 def relative_loss(correction: Array, scale: Array) -> float:

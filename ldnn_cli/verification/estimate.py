@@ -68,9 +68,8 @@ def network_series(network: LDNN, terms: int) -> Array:
 
 def _on_grid(network: LDNN, t: Array) -> Array:
     """(cells, unknowns, points)"""
-    return as_array(
-        network(as_tensor(tensor_grid(t, network.architecture.variables), network.scale.device))
-    ).mT
+    points = tensor_grid(t, network.architecture.variables)
+    return as_array(network(as_tensor(points, network.scale.device))).mT
 
 
 def verify(
