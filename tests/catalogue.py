@@ -77,6 +77,44 @@ SOLVABLE = {
     "rest of an integral": case(
         "y(x) = 1 - int(sqrt(y(s)), s, 0, x)", "max(1 - x/2, 0)**2", (0, 3), (), 1e-8
     ),
+    "an unknown that underflows": case(
+        ["u' = -1000*u", "v' = 1000*u - v"],
+        {"u": "exp(-1000*x)", "v": "(exp(-x) - exp(-1000*x))/0.999"},
+        (0, 10),
+        ["u(0) = 1", "v(0) = 0"],
+    ),
+    "odd root from below": case("y' = -cbrt(y)", "-max(1 - 2*x/3, 0)**1.5", (0, 3), ["y(0) = -1"], 1e-8),
+    "faint, long tail": case(
+        "y(x) = exp(-x) + 1e-10*exp(-x/1e10) + exp(-x)*int(y(s), s, 0, inf)/2",
+        "3*exp(-x) + 1e-10*exp(-x/1e10)",
+        (0, "inf"),
+        tolerance=1e-6,
+    ),
+    "layer at the start of a first kind": case(
+        "int(y(s), s, 0, x) = x + 1e-16*tanh(1e16*x)", "1 + sech(1e16*x)**2"
+    ),
+    "stiff layer after a jump": case(
+        "y(x) = 1 + 1e-2*(x > 0.5) - 1e8*int(y(s) - 1, s, 0, x)",
+        "where(x > 0.5, 1 + 1e-2*exp(-1e8*(x - 0.5)), 1)",
+        tolerance=1e-4,
+    ),
+    "switch far below the solution's size": case(
+        ["u' = -u", "v' = (u < 1e-20)"],
+        {"u": "exp(-x)", "v": "max(x - 20*log(10), 0)"},
+        (0, 60),
+        ["u(0) = 1", "v(0) = 0"],
+        1e-3,
+    ),
+    "very small order": case(
+        "caputo(y, 0.05) = gamma(1.05) + 1 + x**0.05 - y", "1 + x**0.05", (0, 1), ["y(0) = 1"], 1e-5
+    ),
+    "singular data of third order": case(
+        "y''' = log(x)",
+        "x**3*(log(x + 1e-300)/6 - 11/36)",
+        (0, 1),
+        ["y(0) = 0", "y'(0) = 0", "y(1) = -11/36"],
+        1e-9,
+    ),
     "running sums": case(
         "y(x) = 1 - int(int(int(y(q), q, 0, r), r, 0, s), s, 0, x)",
         "(exp(-x) + 2*exp(x/2)*cos(sqrt(3)*x/2))/3",
@@ -516,6 +554,22 @@ UNSOLVABLE = {
         case("y' = -1 - sqrt(y)", None, (0, 3), ["y(0) = 1"]),
         "dead-end",
         "0.613",
+    ),
+    "a root is held below zero": (
+        case("y' = -1e-7 - sqrt(y)", None, (0, 3), ["y(0) = 1"]),
+        "dead-end",
+        "x = 2",
+    ),
+    "faint tail that diverges": (
+        case("y(x) = exp(-x) + 1e-9/(1 + x) + exp(-x)*int(y(s), s, 0, inf)/2", None, (0, "inf"), (), 1e-4),
+        "unsettled",
+        "settle",
+    ),
+    "faint pole of a first kind": (case("int(y(s), s, 0, x) = x + 1e-12*sqrt(x)"), "unbounded", "x = 0"),
+    "slowly reached switch": (
+        case("y' = where(y < 0.5 + 2**-30, 2**-27, 1)", None, (0, 1), ["y(0) = 0.5"]),
+        "conditioning",
+        "conditioning",
     ),
     "never settles": (case("y'(x) = 1", None, (0, "inf"), ["y(0) = 0"]), "unsettled", "settle"),
     "oscillates for ever": (

@@ -19,6 +19,7 @@ _LARGEST_SVD = 1000  # about a second, in which neither the time limit nor Ctrl-
 _COLUMNS_AT_ONCE = 256  # of a larger factorisation, for the same reason
 _LARGEST_WHOLE_LU = _LARGEST_SVD  # which needs the matrix as it was
 _FAR = 1e6  # between the widths of two pieces, from which on their rows need weighing
+_LEAST_SHARE = 1e-250  # keeps the weights within range
 _SAMPLES = 3  # of random rounding errors
 _LARGEST_INVERTED = 64
 _SPARSE = 8  # picking out rows and columns pays if they make up less than one part in so many
@@ -73,11 +74,10 @@ def _transpose(array: Array) -> None:
 
 
 class Linearised:
-    """`jacobian` is square: (rows, cells, unknowns, terms). `scale` is each unknown's usual size."""
+    """`jacobian` is square: (rows, cells, unknowns, terms). It was taken at `coefficients`, of all cells."""
 
-    def __init__(self, system: System, jacobian: Array, scale: Array) -> None:
-        self.shape = jacobian.shape[1:]
-        self._system = system
+    def __init__(self, system: System, jacobian: Array, coefficients: Array) -> None:
+        self.shape, self._system, scale = jacobian.shape[1:], system, magnitudes(coefficients)
         self.scale = np.where(scale > 0, scale, scale.max() if scale.any() else 1.0)
         row_sizes = (np.maximum(jacobian.max(axis=3), -jacobian.min(axis=3)) * self.scale).max(axis=(1, 2))
         self._has_empty_row = not row_sizes.all()
@@ -86,7 +86,10 @@ class Linearised:
         # Rows and columns are scaled in place: the matrix may be most of the memory in use.
         jacobian *= self.scale[:, None]
         self._matrix = jacobian.reshape(len(jacobian), -1)
-        self._weights = self._pivoting_weights(jacobian)
+        present = magnitudes(coefficients[system.first :])
+        if system.first:
+            present = np.maximum(present, np.abs(coefficients[system.first - 1].sum(axis=-1)))
+        self._weights = self._pivoting_weights(jacobian, np.where(present > 0, present / self.scale, 1.0))
         self._matrix *= self._weights[:, None]
         large = len(jacobian) > _LARGEST_WHOLE_LU  # then the factors overwrite it
         self._typical = self._typical_rounding() if large else None
@@ -103,18 +106,20 @@ class Linearised:
             return np.ones(self.shape[0])
         return np.asarray(np.minimum(_FAR * self._system.unit / axis.widths, 1.0))
 
-    def _pivoting_weights(self, jacobian: Array) -> Array:
-        """Rows are weighed by the terms that such a function makes, where those are far from all alike.
+    def _pivoting_weights(self, jacobian: Array, shares: Array) -> Array:
+        """Rows are weighed by the terms of such a function, if each unknown has this share of its scale.
 
-        Or else a slope on a tiny piece, or a value far out, would be found from a row that it hardly enters.
+        Or else a slope on a tiny piece, a value far out, or an unknown that has decayed beside the others
+        would be found from a row that it hardly enters.
         """
+        levels = self._levels[:, None] * np.maximum(shares / shares.max(), _LEAST_SHARE)
         widths = self._system.field.mesh[0].widths[self._system.first :]
         tiny = self._system.carries_slopes and widths.min() < min(widths.max(), self._system.unit) / _FAR
-        if not (tiny or self._levels.min() < 1):
+        if not (tiny or self._levels.min() < 1 or levels.min() < 1 / _FAR):
             return self.row_weights
         varying = np.maximum(jacobian[..., 1:].max(axis=3), -jacobian[..., 1:].min(axis=3))
         varying *= np.minimum(widths / min(widths.max(), self._system.unit), 1.0)[:, None] if tiny else 1.0
-        sizes = (np.maximum(np.abs(jacobian[..., 0]), varying) * self._levels[:, None]).max(axis=(1, 2))
+        sizes = (np.maximum(np.abs(jacobian[..., 0]), varying) * levels).max(axis=(1, 2))
         return np.where((sizes > 1e-300) & np.isfinite(sizes), 1 / sizes, 1.0)
 
     def _typical_rounding(self) -> Array:

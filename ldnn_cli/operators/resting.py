@@ -27,6 +27,7 @@ from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.sampler import Sampler, holds_unknown, takes_root
 
 _OVERSHOOT = 3.0  # levels below zero, from which on the root is undefined as ever
+_HELD_DOWN = 1e-6  # levels below zero; what only decays toward it from there is not so steady
 Rests = tuple[tuple[Expr, float], ...]  # arguments of roots, each with its level
 
 
@@ -55,24 +56,42 @@ def softened(lowered: Lowered, rests: Rests, share: float = 1.0) -> Lowered:
     """With these roots replaced, at this share of their levels."""
     levels = dict(rests)
 
+    signs = {
+        node
+        for tree in lowered.residuals
+        for node in walk(tree)
+        if isinstance(node, Call) and node.name == "sign"
+    }
+
+    def soft(u: Expr, level: float, power: float, odd: bool) -> Expr:
+        scaled = call("/", u, Number(share * level))
+        even = call("**", call("+", ONE, call("**", scaled, Number(2.0))), Number((power - odd) / 2))
+        return call("*", Number((share * level) ** power), call("*", scaled, even) if odd else even)
+
     def soften(node: Expr) -> Expr:
-        if not (isinstance(node, Call) and (power := _power(node)) and node.args[0] in levels):
-            return map_children(node, soften)
-        level = share * levels[node.args[0]]
-        scaled = call("/", node.args[0], Number(level))
-        damping = call("**", call("+", ONE, call("**", scaled, Number(2.0))), Number((power - 1) / 2))
-        return call("*", Number(level**power), call("*", scaled, damping))
+        match node:
+            case Call("sign", (u,)) if call("abs", u) in levels:
+                return soft(u, levels[call("abs", u)], 0.0, odd=True)
+            case Call(_, (argument, *_)) if (power := _power(node)) and argument in levels:
+                # sign(u)*|u|**p is softened as a whole, so that no switch is left at zero.
+                if (
+                    isinstance(argument, Call)
+                    and argument.name == "abs"
+                    and call("sign", *argument.args) in signs
+                ):
+                    return soft(argument.args[0], levels[argument], power, odd=False)
+                return soft(argument, levels[argument], power, odd=True)
+        return map_children(node, soften)
 
     return replace(lowered, residuals=tuple(map(soften, lowered.residuals))) if rests else lowered
 
 
-def passes_through_zero(sampler: Sampler, rests: Rests, first: int) -> bool:
-    """Whether an argument that should have come to rest goes on, in a cell from `first` on."""
+def is_pushed_below_zero(sampler: Sampler, rests: Rests, first: int) -> bool:
+    """Whether an argument goes well below zero, or stays below it, in the cells from `first` on."""
     for argument, level in rests:
         (points,) = cell_points(sampler.mesh, inspection(sampler.field.terms)[0][:, None], first)
-        if (
-            sampler.value(argument, {min(free_symbols(argument)): points.at(np.s_[:, None])}).min()
-            < -_OVERSHOOT * level
-        ):
+        values = sampler.value(argument, {min(free_symbols(argument)): points.at(np.s_[:, None])}) / level
+        late = values[len(values) // 2 :]
+        if values.min() < -_OVERSHOOT or late.max() < min(late.min() / 2, -_HELD_DOWN):
             return True
     return False

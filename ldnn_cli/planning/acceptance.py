@@ -50,14 +50,15 @@ def ruling(attempt: Attempt, retries: Retries, unit: float, on_a_ladder: bool) -
         return "hiding"
     if not attempt.trusted and attempt.own_defect < _USABLE_DEFECT:
         return "untrusted"
-    if is_hopeless(length / unit, defect):
+    if is_hopeless(length / unit, defect, first.spectrum.defect):
         return "hopeless"
     if defect > attempt.target:
         shrunk = length < _NOISE_SHRINKAGE * first.piece.length and not on_a_ladder
         return "noise" if shrunk and first.spectrum.defect / 2 < defect < _LOUDEST_NOISE else "missed"
     # Within a piece rounding follows the largest value, and swamps small ones that may yet grow.
     if attempt.rounding > attempt.allowed_rounding:
-        return "rounded" if attempt.rounding < retries.rounding / 2 else "rounded anyway"
+        helps = attempt.rounding < retries.rounding / 2 or attempt.hands_on_noise
+        return "rounded" if helps else "rounded anyway"
     return "good"
 
 

@@ -96,6 +96,7 @@ class AllAtOnce:
         self._failures: list[Stop] = []
         self._rounds = self._idle = self._previews = 0
         self._first_size: Array | None = None
+        self._first_defect = 0.0
         self._last_resorts = ["wider", "smaller"]
 
     def candidate(self) -> Candidate:
@@ -118,7 +119,7 @@ class AllAtOnce:
         same = cell_count(mesh) == cell_count(window.mesh) and width == shape.width
         if same or not self._fits(mesh, shape := replace(shape, width=width)):
             return trained
-        self._previews += 1
+        self._previews, self._first_defect = self._previews + 1, self._first_defect or worst
         self._first_size = scale if self._first_size is None else self._first_size
         self._best = self._best or unverified(trained, window.mesh)
         self.window = Window(mesh, shape, warm=field if worst < GOOD_START else None)
@@ -143,6 +144,7 @@ class AllAtOnce:
         if candidate.estimate <= self.settings.tolerance:
             return self._finish(None)
         left = Shortfall.of(check, self.settings.tolerance, self.lowered.bounded)
+        self._first_defect = self._first_defect or left.defect
         if stop := self._reason_to_stop(window, check, left):
             return self._finish(stop)
         return self._refine(window, check, left)
@@ -222,7 +224,7 @@ class AllAtOnce:
         assert self._first_size is not None
         (cell, where, length), tolerance = self._worst_piece(window, check, left), self.settings.tolerance
         beside = window.mesh[0].widths.max() if self.lowered.bounded else 1.0
-        if is_hopeless(length / beside, left.defect) and left.unsettled < _ALMOST_SETTLED:
+        if is_hopeless(length / beside, left.defect, self._first_defect) and left.unsettled < _ALMOST_SETTLED:
             return at_a_point(self._first_size, check.size[cell], where)
         resolved = not check.modes.unresolved.any()
         restless = min(left.unsettled, left.defects[[0, -1]].max()) > _RESTLESS and not any(

@@ -14,12 +14,16 @@ _UNBOUNDED_GROWTH = 10.0
 # While the pieces shrink to nothing: the growth that shows a blow-up when the march has ended there anyway,
 # and that which is reason enough to end it.
 _GROWTH_AT_THE_END, _GROWTH_TO_GIVE_UP = 1.5, 1e4
-_HOPELESS = ((1e-15, 0.1), (1e-30, 1e-3))  # a piece's share of the domain, and a defect that it still has
+# A piece's share of the domain, the defect that it still has, and that over the first attempt's.
+_HOPELESS = ((1e-15, 0.1, 1 / 3), (1e-30, 1e-3, 1 / 3), (1e-130, 1e-3, 0.0))
 
 
-def is_hopeless(share_of_domain: float, defect: float) -> bool:
+def is_hopeless(share_of_domain: float, defect: float, first_defect: float) -> bool:
     """Whether a piece has shrunk so far, to so little effect, that there is no point in going on."""
-    return any(share_of_domain < share and defect > least for share, least in _HOPELESS)
+    first = min(first_defect, 1.0)
+    return any(
+        share_of_domain < share and defect > max(least, kept * first) for share, least, kept in _HOPELESS
+    )
 
 
 def at_a_point(first_size: Array, size: Array, where: float) -> Stop:

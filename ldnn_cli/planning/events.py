@@ -23,7 +23,9 @@ from ldnn_cli.quadrature.roots import find_roots
 from ldnn_cli.quadrature.rule import Fineness
 
 _MOST_TRIES = 6  # with switches held, on one piece; more mean that it slides along a switch
-_AT_AN_EDGE = 1e-12  # of a piece
+_AT_AN_EDGE, _JUST_BEYOND = 1e-15, 1e-7  # of a piece; so far, one step of Newton's method is exact
+_AT_THE_START = 1e-11  # a root this near is the last switch again, moved by rounding
+_NEAR_AN_END = 0.999
 _INSIDE = 1 - 1e-12
 _LEVEL, _LOWEST_LEVEL = 0.1, 1e-14  # of a piece's accuracy, but above rounding
 _ALMOST = 1e5  # levels above zero
@@ -87,48 +89,82 @@ class Switches:
 
     def __init__(self, lowered: Lowered) -> None:
         self.lowered, self.watching = lowered, False  # it starts to watch once an attempt has missed
-        self._signs = {function: 1.0 for function, _ in thrown_switches(lowered)}
+        self._signs: dict[Expr, float] = {}
         self._due: list[Expr] = []  # those thrown at the end of the present piece
         self._tries = 0  # on this piece
 
-    def held(self) -> Held:
-        return tuple(self._signs.items()) if self.watching and self._tries < _MOST_TRIES else ()
+    def held(self, lowered: Lowered) -> Held:
+        """Of the switches that are left in `lowered`, once roots have been softened."""
+        self.lowered = lowered
+        left = (
+            [function for function, _ in thrown_switches(lowered)]
+            if self.watching and self._tries < _MOST_TRIES
+            else []
+        )
+        return tuple((function, self._signs.setdefault(function, 1.0)) for function in left)
 
-    def start_watching(self) -> bool:
-        """False if there is nothing new in that."""
-        new, self.watching = bool(self._signs) and not self.watching, True
+    def start_watching(self, field: Field) -> bool:
+        """With the sides on which the last piece of `field` starts. False if there is nothing new in that."""
+        new, self.watching = bool(thrown_switches(self.lowered)) and not self.watching, True
+        if new:
+            self._observe(field, -_NEAR_AN_END)
         return new
+
+    def _observe(self, field: Field, t: float) -> None:
+        sampler, axis = Sampler(self.lowered, field, Fineness(field.terms)), field.mesh[0]
+        point = axis.points(np.array([[len(axis) - 1]]), np.array([[t]]))
+        for function, variable in thrown_switches(self.lowered):
+            self._signs[function] = -1.0 if sampler.value(function, {variable: point}).item() < 0 else 1.0
 
     def let_go(self) -> None:
         """For this piece, on which a side held may be one that has no solution."""
         self._tries = _MOST_TRIES
 
-    def review(self, field: Field) -> Edge | bool:
-        """On the last piece of `field`: True if a sign was wrong, or else the first switch, if any is due."""
+    def review(self, field: Field, room: float) -> Edge | bool:
+        """On the last piece of `field`: True if a sign was wrong, or else the first switch, if any is due.
+
+        One that is just beyond the piece counts too, if there is `room` for that.
+        """
         axis, sampler = field.mesh[0], Sampler(self.lowered, field, Fineness(field.terms))
         low, high = (sum(axis.edge(index)) for index in (-2, -1))
-        margin = max(_AT_AN_EDGE * (high - low), 8 * math.ulp(high))
-        ends, firsts, wrong = [Anchored(np.full((1, 1), end)) for end in (low, high)], {}, False
+        margin, reach = (
+            max(_AT_AN_EDGE * (high - low), 4 * math.ulp(high)),
+            min(_JUST_BEYOND * (high - low), room),
+        )
+        firsts, wrong = {}, False
+
+        def at(place: float) -> Anchored:
+            return Anchored(np.full((1, 1), place))
+
         for function, variable in thrown_switches(self.lowered):
-            roots = find_roots(function, variable, {}, ends[0], ends[1], sampler).total()
-            firsts[function] = first = roots[(roots > low + margin) & (roots < high - margin)].min(
-                initial=high
-            )
+            roots = find_roots(function, variable, {}, at(low), at(high), sampler).total()
+            first = roots[
+                (roots > low + max(margin, _AT_THE_START * (high - low))) & (roots < high - margin)
+            ].min(initial=high)
             if (
-                sampler.value(function, {variable: Anchored(np.full((1, 1), low / 2 + first / 2))}).item()
-                * self._signs[function]
+                sampler.value(function, {variable: at(low / 2 + first / 2)}).item() * self._signs[function]
                 < 0
             ):
                 self._signs[function], wrong = -self._signs[function], True
+            value, rate = (
+                sampler.value(tree, {variable: at(high)})
+                for tree in (function, derivative(function, variable))
+            )
+            beyond = -(value / rate).item()
+            firsts[function] = (
+                first if first < high else high + beyond if margin < beyond < reach else math.inf
+            )
         event = min(firsts.values())
-        self._tries += wrong or event < high
-        if wrong or event == high:
+        self._tries += wrong or math.isfinite(event)
+        if wrong or math.isinf(event):
             return wrong
         self._due = [function for function, first in firsts.items() if first == event]
         return float(event), 0.0
 
-    def passed(self, at_an_event: bool) -> None:
-        """A piece is finished."""
+    def passed(self, field: Field, at_an_event: bool) -> None:
+        """The last piece of `field` is finished."""
+        if self.watching and self._tries >= _MOST_TRIES:
+            self._observe(field, _NEAR_AN_END)
         for function in self._due if at_an_event else ():
             self._signs[function] *= -1
         self._due, self._tries = [], 0

@@ -17,6 +17,7 @@ from ldnn_cli.verification.estimate import Check
 
 _FEATURE_SHARE = 0.03  # of a spot check's response, which overstates a feature's height at worst
 _STEADY_RISE = 10.0  # across one piece; then more such pieces are likely to follow
+_NOISE = 0.01  # of a value
 _HANDED_ON = 1 / 3  # the last part of a piece, whose size is what it hands on
 
 
@@ -33,6 +34,7 @@ class Attempt:
     hiding: bool = False
     rounding: float = 0.0
     allowed_rounding: float = math.inf
+    hands_on_noise: bool = False  # its small values are all rounding, so that a gain would not show yet
     rise: float | None = None  # the factor by which it outgrew all before it, if that is steady growth
     terms_used: int = 1
 
@@ -82,6 +84,7 @@ class Gauge:
             beside = np.abs(values[:, -math.ceil(_HANDED_ON * values.shape[1]) :]).max(axis=1)
             if (beside < size / 2).all() and relative(check.own_rounding[cell], size).min() > allowed:
                 allowed = math.inf  # it comes from the larger values of the past, and no piece escapes those
+        rounding = float(relative(check.own_rounding[cell], np.maximum(beside, 1 / LARGEST_VALUE)).max())
         return Attempt(
             piece,
             Spectrum(check.symptom[cell, defects.argmax()], width, defects.max()),
@@ -90,8 +93,9 @@ class Gauge:
             own_defect=float(relative(check.defect[cell], met).max()),
             trusted=bool(np.isfinite(check.error[cell]).all()),
             hiding=bool(check.modes.hiding[cell]),
-            rounding=float(relative(check.own_rounding[cell], np.maximum(beside, 1 / LARGEST_VALUE)).max()),
+            rounding=rounding,
             allowed_rounding=max(allowed, self.tolerated_rounding),
+            hands_on_noise=rounding > _NOISE and bool((beside < size / 2).any()),
             rise=rise if growing else None,
             terms_used=terms_used(series, self.target() * yardstick),
         )

@@ -13,6 +13,7 @@ from ldnn_cli.planning.spectrum import Spectrum
 
 # Where the equation shows no singular point, the trouble is mostly a layer, which a deep ladder would
 # overshoot. So the first few go down this many e-folds, and each further one twice as far as the last.
+_SINGULAR_DIVES = 3  # at once
 _FIRST_DIVE, _LEVEL_DIVES = 3.5, 3
 
 
@@ -58,11 +59,18 @@ class Grader:
             return [piece]
         order, descended = max(self.lowered.orders), 0.0
         depth = spectrum.depth(target, self._slopes)
-        if order > 1:  # rungs that carry slopes are short, so their depth is not guessed high
-            depth = min(depth, math.log(1 / target) * (1 + self._slopes))
-        if all(self.is_singular(*side) for side in sides):
+        if order > 1 and not self._slopes:  # such rungs are short, and the power is above 1
+            depth = min(depth, math.log(1 / target))
+        # A march cannot come back for more depth. Any other ladder that carries slopes goes down in stages,
+        # as their rounding grows with it.
+        staged = self._slopes > self.lowered.causal
+        if not staged and all(self.is_singular(*side) for side in sides):
             descended = math.log(max(self._tops.setdefault(sides[0], piece.length) / piece.length, 1.0))
             depth = depth if order > 1 else depth_of_whole_rungs(depth, descended)
         else:
-            depth = min(depth, max(self.dive(*side) for side in sides))
+            depth = min(
+                depth,
+                max(self.dive(*side) for side in sides)
+                * (_SINGULAR_DIVES if staged and self.is_singular(*sides[0]) else 1),
+            )
         return ladder(piece, ends, depth, self.longest_span, descended)

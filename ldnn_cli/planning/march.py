@@ -13,6 +13,7 @@ from ldnn_cli.basis.field import Field, relative, tail
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.resting import softened
 from ldnn_cli.planning import diagnosis, step_size
 from ldnn_cli.planning.acceptance import Retries, Ruling, is_usable, ruling
 from ldnn_cli.planning.care import Care
@@ -55,9 +56,14 @@ class March:
     def reaches_the_end(self) -> bool:
         return math.isfinite(self._end) and self.pace.route.is_last(self._pieces[-1])
 
+    @property
+    def _equations(self) -> Lowered:
+        return softened(self.lowered, self._rests.levels())
+
     def _plan(self, warm: Field | None = None, count: int | None = None) -> None:
-        held, retries = self._switches.held(), self._retries
-        self._pieces = self.pace.route.next_pieces()[: 1 if retries.troubled or held else count]
+        held, retries = self._switches.held(self._equations), self._retries
+        alone = retries.troubled or held or self.gauge.care.keeps_small_values
+        self._pieces = self.pace.route.next_pieces()[: 1 if alone else count]
         mesh, past = [axis_of(self.finished.pieces + self._pieces)], self.finished.past
         self.window = Window(mesh, self.pace.shape, past, warm, retries.thorough, self._rests.levels(), held)
 
@@ -102,7 +108,9 @@ class March:
     def _looks_for_a_switch(self, field: Field, rough: bool) -> bool:
         """Whether another attempt is arranged, with switches held or up to where one is thrown."""
         found = (
-            self._switches.review(field) if self.window.held else rough and self._switches.start_watching()
+            self._switches.review(field, self.pace.route.room() - self._pieces[0].length)
+            if self.window.held
+            else rough and self._switches.start_watching(field)
         )
         if isinstance(found, tuple):
             self.pace.route.end_at(self._pieces[0], found)
@@ -114,11 +122,16 @@ class March:
     def review(self, trained: Trained, check: Check | None) -> bool:
         """Returns whether the check's estimate may be believed."""
         if (failed := failure(trained, check)) or check is None:
-            self._after_failure(self._pieces[0], failed or Stop("undefined"))
+            if self._switches.start_watching(self._field(trained.corrected)):
+                self._plan()
+            else:
+                self._after_failure(self._pieces[0], failed or Stop("undefined"))
             return False
         field, width = self._field(check.network), self.window.architecture.width
         for cell, piece in enumerate(self._pieces):
-            if not self.lowered.linear and (cuts := brief_switches(self.lowered, field, len(self.finished))):
+            if not self.lowered.linear and (
+                cuts := brief_switches(self._equations, field, len(self.finished))
+            ):
                 self.pace.cut(piece, cuts)
                 self._plan()
                 return False
@@ -164,7 +177,7 @@ class March:
         self._retries, defect = self._retries.after_miss(attempt), attempt.spectrum.defect
         # With switches held, they are located once the piece is resolved.
         cuts = known_cuts(
-            self.lowered, field, 0, len(self.finished), found, math.inf if self.window.held else defect
+            self._equations, field, 0, len(self.finished), found, math.inf if self.window.held else defect
         )
         if not self.pace.improve(attempt, cuts, self.gauge.care.target(on_a_ladder=True)):
             return False
@@ -181,8 +194,6 @@ class March:
         return self._finish(replace(stop, cause="unresolved") if stop.cause == "dead-end" else stop)
 
     def _after_failure(self, piece: Piece, failed: Stop) -> None:
-        if self._switches.start_watching():
-            return self._plan()
         if self._retries.failures:
             self._switches.let_go()
         alone = len(self._pieces) == 1
@@ -207,7 +218,7 @@ class March:
         if finished.past and not self.lowered.linear:
             field = Field([self.window.mesh[0].part(0, len(finished))], finished.past.reference)
             ahead = min(distance_to_blow_up(field), self._rests.distance(self.lowered, field, care.target()))
-        self._switches.passed(at_an_event=attempt.piece.right == route.event)
+            self._switches.passed(field, at_an_event=attempt.piece.right == route.event)
         self.pace.advance(attempt, self._retries.troubled, ahead)
         self._retries, self.gauge = Retries(), replace(self.gauge, reached=finished.size)
         if math.isfinite(self._end):

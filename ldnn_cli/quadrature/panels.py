@@ -10,7 +10,7 @@ from ldnn_cli.enclosure.evaluator import Evaluator, Sites, spread
 from ldnn_cli.enclosure.stretches import NEAREST, halve, make_stretches, whole_stretches
 from ldnn_cli.expression.calculus import slope
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Integral
+from ldnn_cli.expression.tree import Expr, Integral
 from ldnn_cli.quadrature.landmarks import arguments_read, landmarks
 from ldnn_cli.quadrature.roots import find_roots, preimages
 
@@ -77,8 +77,8 @@ def first_panels(
     depth: float,
     nodes: int,
     at_sites: bool,
-) -> tuple[Array, list[Array]]:
-    """The panels, and the switches whose positions were rounded to a float, each as (rows, k).
+) -> tuple[Array, list[tuple[Expr, Array]]]:
+    """The panels, and for each switch whose zeros were rounded to floats, its function and those, (rows, k).
 
     `at_sites` also cuts at each row's own point, from which x - s is exact however large x is.
     """
@@ -91,7 +91,9 @@ def first_panels(
             cuts.append(roots)
             singular += [roots] if mark.kind == "singular" else []
             rounded += (
-                [roots.anchor] if mark.kind == "switch" and slope(mark.function, variable) is None else []
+                [(mark.function, roots.anchor)]
+                if mark.kind == "switch" and slope(mark.function, variable) is None
+                else []
             )
     for argument, owner in arguments_read(integral.body, variable):
         if (points := preimages(argument, variable, evaluator.knots(owner), sites, evaluator)) is not None:

@@ -12,9 +12,9 @@ from ldnn_cli.enclosure.ranges import Ranges
 from ldnn_cli.enclosure.scan import Scan
 from ldnn_cli.enclosure.stretches import NEAREST, halve, lengths, place_nodes, spans
 from ldnn_cli.enclosure.suspects import can_hide, find_suspects
-from ldnn_cli.expression.calculus import known_factor, unknown_factor
+from ldnn_cli.expression.calculus import derivative, known_factor, unknown_factor
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Call, Expr, Integral, Sampled, Unknown, contains, walk
+from ldnn_cli.expression.tree import Call, Expr, Integral, Sampled, Unknown, contains, signed_terms, walk
 from ldnn_cli.quadrature.far_range import far_panels
 from ldnn_cli.quadrature.panels import Range, first_panels, integration_range
 
@@ -25,6 +25,7 @@ _MOST_NODES = 8_000_000  # of one rule; evaluating it takes some twenty floats f
 _FINEST_SWITCH = 1e-15  # of the range: a switch or a singular point is not sought more closely
 _WORTH_PRUNING = 1.5  # panels a row
 _ALGEBRAIC = ("+", "neg", "*", "/", "**", "sqrt", "log", "sin", "cos")
+_BESIDE = 64  # such doubts from a switch, at which the integrand is surely on one side
 _SMALLEST = 1e-295  # below, underflow leaves only noise to resolve
 _LONG_RANGE = 1e6  # beyond this the floats near s = x may be too coarse for the kernel
 
@@ -176,8 +177,8 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         panels = np.concatenate(halve(panels[rough]))
         values, density = sample(panels)
     panels, values = done[0] if len(done) == 1 else map(np.concatenate, zip(*done, strict=True))
-    for positions in switches:
-        doubt += _misplaced(integral, sites, span, positions, evaluator)
+    for function, positions in switches:
+        doubt += _misplaced(integral, sites, span, function, positions, evaluator)
     nodes, stretch = place_nodes(panels, t[1:-1])
     weighted = stretch * weights
     divergent |= _finish_tips(panels, nodes, values[:, 1], weighted, settled_size)
@@ -222,14 +223,19 @@ def hidden_part(
 
 
 def _misplaced(
-    integral: Integral, sites: Sites, span: Range, positions: Array, evaluator: Evaluator
+    integral: Integral, sites: Sites, span: Range, function: Expr, positions: Array, evaluator: Evaluator
 ) -> Array:
-    """The effect of cutting a float away from where the integrand jumps."""
+    """The effect of cutting as far from where the integrand jumps as rounding leaves that place in doubt."""
     rows, columns = np.nonzero((positions > span.low.anchor) & (positions < span.high.anchor))
     if not len(rows):
         return np.zeros(len(positions))
     middle, step = np.tile(positions[rows, columns], 2), np.spacing(np.abs(positions[rows, columns]))
-    beside = Anchored((middle + 64 * np.append(-step, step))[:, None])
+    if contains(function, Unknown):
+        there = {**take(sites, rows), integral.variable: Anchored(positions[rows, columns, None])}
+        size = sum(np.abs(evaluator.value(term, there)) for _, term in signed_terms(function))
+        doubt = EPS * size / np.abs(evaluator.value(derivative(function, integral.variable), there))
+        step = np.fmax(step, np.minimum(doubt, span.high.beyond(span.low)[rows] / _BESIDE)[:, 0])
+    beside = Anchored((middle + _BESIDE * np.append(-step, step))[:, None])
     values = evaluator.value(integral.body, {**take(sites, np.tile(rows, 2)), integral.variable: beside})
     before, after = np.broadcast_to(values, (len(middle), 1)).reshape(2, -1)
     return np.bincount(rows, np.nan_to_num(np.abs(after - before), posinf=0) * step / 2, len(positions))

@@ -21,6 +21,8 @@ from ldnn_cli.training.log import Log
 State = Literal["trained", "stalled", "singular", "undefined"]
 
 _REUSE = 3e-3  # while steps shrink by this factor, the factorised Jacobian serves again
+_ALL_NOISE = 1e6  # times its rounding
+_UNDERFLOWING = 1e-283  # below, an unknown's last digits are lost
 _VANISHED = 1e-40  # an unknown that has shrunk by this factor is heading for zero
 
 
@@ -45,7 +47,7 @@ def newton_step(system: System, coefficients: Array, regularised: bool = True) -
     """None where the residual or its derivative is not finite. A singular step needs `regularised`."""
     derivatives = system.derivatives(coefficients)
     known = np.concatenate([system.field.coefficients[: system.first], coefficients])
-    linear = Linearised(system, derivatives.jacobian, magnitudes(known))
+    linear = Linearised(system, derivatives.jacobian, known)
     if not (linear.finite and np.isfinite(derivatives.residual).all()):
         return None
     error, noise, singular = linear.examine(derivatives.residual, derivatives.noise)
@@ -77,10 +79,10 @@ def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: flo
     with log.stage(name, float("nan")) as stage:
         for count in range(steps + 1):
             scale = np.maximum(magnitudes(coefficients), magnitudes(coefficients + correction)).clip(
-                min=1e-300
+                min=_UNDERFLOWING
             )
             # An unknown that is all noise must not hide the progress of the others.
-            scale = np.maximum(scale, np.minimum(1e6 * step.noise, scale.max()))
+            scale = np.maximum(scale, np.minimum(_ALL_NOISE * step.noise, scale.max()))
             size, stage.loss = (
                 (sizes(correction) / scale).max().item(),
                 relative_loss(correction * learner.reachable, scale),

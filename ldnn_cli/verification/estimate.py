@@ -22,7 +22,7 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN
 from ldnn_cli.network.tensors import as_array, as_tensor
 from ldnn_cli.operators.lowering import Lowered
-from ldnn_cli.operators.resting import passes_through_zero, softened
+from ldnn_cli.operators.resting import is_pushed_below_zero, softened
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.window import Window, fineness, verification_terms
@@ -87,8 +87,6 @@ def verify(
     finished = past.reference if past else None
     field = window.field(finished, own, terms)
     sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True), deadline)
-    if passes_through_zero(sampler, window.rests, window.first):
-        return None
     witnesses = find_witnesses(sampler, window.first, terms)
     found = linear_response(sampler, window.first, witnesses, past)
     if found is None:
@@ -122,10 +120,16 @@ def verify(
     explicable = 10 * max(error.max(), past.error if past else 0.0)
     if found.overshoot * largest(field.coefficients, variables).max() > explicable:
         return None
-    beyond = Beyond(np.zeros(shape.unknowns))
+    beyond, corrected = (
+        Beyond(np.zeros(shape.unknowns)),
+        replace(sampler, field=window.field(finished, reference, terms)),
+    )
+    if is_pushed_below_zero(corrected, window.rests, window.first):
+        return None
     if not lowered.bounded:
-        corrected = replace(sampler, field=window.field(finished, reference, terms))
-        beyond = check_beyond(corrected, np.minimum(_SAFETY * defect, error), settings.tolerance)
+        beyond = check_beyond(
+            found.linearisation, corrected, np.minimum(_SAFETY * defect, error), settings.tolerance
+        )
     return Check(
         network=own,
         reference=reference,

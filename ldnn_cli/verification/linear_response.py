@@ -14,7 +14,7 @@ from ldnn_cli.operators.system import ROWS_AT_ONCE, System
 from ldnn_cli.training.window import Past
 from ldnn_cli.verification.growth import followed_rates
 from ldnn_cli.verification.linearisation import Linearisation
-from ldnn_cli.verification.slivers import sliver_charges
+from ldnn_cli.verification.slivers import find_slivers
 from ldnn_cli.verification.spot_checks import Spots, weigh_spots
 from ldnn_cli.verification.witnesses import Witnesses
 
@@ -54,7 +54,7 @@ def linear_response(
     handed_on = at.handed_on.T if past else np.zeros((_PROBES, system.size))
     at_checks = at.jacobian[checked].reshape(-1, own.size)
     square = _kept_rows(at.jacobian, np.flatnonzero(imposed))
-    linear = Linearised(system, square, sizes)
+    linear = Linearised(system, square, field.coefficients)
     first_step = -linear.solve(residual[imposed])
     second_residual = system.residual(own + first_step)
     second_step = -linear.solve(second_residual[imposed])
@@ -76,13 +76,18 @@ def linear_response(
     excess[checked] = np.abs(left[checked]) - 8 * (noise[checked] + explained)
     excess = np.where((excess > 0) & np.isfinite(excess), excess, 0.0)
     linearisation = Linearisation(sampler, grids, system, linear, couplings)
-    spots = weigh_spots(linearisation, witnesses, residual, left, excess)
+    spots = weigh_spots(linearisation, witnesses, residual, left, excess, noise)
     if np.isnan(spots.findings).any():
         return None
     spot = linear.solve(spots.charge[imposed])
     probes[-1] += spot
-    if (slivers := sliver_charges(sampler, system, checking.probes)[imposed]).any():
-        probes[:_RANDOM_PROBES] += linear.solve(signs * slivers)
+    if slivers := find_slivers(sampler, system, checking.probes):
+        jumps = (
+            np.concatenate([signs, np.ones_like(systematic) / 2, np.zeros((1, len(local)))])
+            * slivers.rounding[imposed]
+        )
+        jumps[-1] = slivers.misplaced[imposed]
+        probes += linear.solve(jumps + (slivers.handed_on[:, imposed] if past else 0.0))
     largest = float(np.abs(residual[imposed]).max())
     return LinearResponse(
         first_step, second_step, probes, own_probes, spot, spots, largest, overshoot, linearisation

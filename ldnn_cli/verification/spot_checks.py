@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ldnn_cli.basis.anchored import Anchored, join
 from ldnn_cli.basis.legendre import gauss
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.coefficients import leading_coefficient, leads_locally
+from ldnn_cli.quadrature.landmarks import landmarks
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.witnesses import Witnesses
 
@@ -16,6 +18,8 @@ _LARGEST_SHARE = 1e200
 # From the shallow to the deep witness at a singular point, an error that changes by more than these
 # factors goes like a logarithm or worse: first in a value, then in a slope times its distance.
 _VALUE_WORSENS, _SLOPE_PERSISTS = 3.0, 0.1
+_STIFF = 10.0  # the integrals beside the leading term
+_NOISE_OF_A_JUMP = 16.0  # times that of a row
 _UNBOUNDED = 1e3
 
 
@@ -28,10 +32,11 @@ class Spots:
 
 
 def weigh_spots(
-    at: Linearisation, witnesses: Witnesses, residual: Array, left: Array, excess: Array
+    at: Linearisation, witnesses: Witnesses, residual: Array, left: Array, excess: Array, noise: Array
 ) -> Spots:
     """For each row, `left` is the residual after correction, and `excess` its part above rounding."""
     system, shares = at.system, np.ones(at.system.size)
+    layers = np.zeros(system.size)
     findings, singular_at, unbounded = np.zeros(len(witnesses.cell)), None, False
     for equation, grid in enumerate(at.grids):
         if not at.sampler.lowered.orders[at.sampler.lowered.governs[equation]] and leads_locally(
@@ -42,6 +47,15 @@ def weigh_spots(
             size = np.abs(leading) + others
             damping = np.nan_to_num(size[grid.nearest] / size, nan=1.0, posinf=1.0)
             shares[system.rows_of(equation)] = np.where(grid.at_an_end, np.maximum(damping, 1.0), 1.0)
+            ends, jumps = _jumps(at, equation, size > _STIFF * np.abs(leading))
+            rows = system.rows_of(equation).start + ends
+            # As a residual at the nearest node, which the window's own integral damps.
+            damping = (
+                1
+                / at.linear.row_weights[system.imposed.cumsum()[system.nearest[rows]] - 1]
+                / np.abs(leading[ends])
+            )
+            layers[system.nearest[rows]] += (jumps - _NOISE_OF_A_JUMP * noise[rows]).clip(min=0) * damping
     for equation, grid in enumerate(at.grids if len(findings) else ()):
         rows = np.arange(system.size)[system.rows_of(equation)][grid.witnessing]
         shares[rows] = _shares(at, equation, witnesses, rows)
@@ -66,7 +80,29 @@ def weigh_spots(
     charge, tallest = np.zeros((2, system.size))
     np.add.at(charge, system.nearest, excess * shares)
     np.maximum.at(tallest, system.nearest, excess * np.maximum(shares, 1.0))
-    return Spots(np.minimum(charge, tallest), findings, singular_at, unbounded)
+    return Spots(np.minimum(charge, tallest) + layers, findings, singular_at, unbounded)
+
+
+def _jumps(at: Linearisation, equation: int, stiff: Array) -> tuple[Array, Array]:
+    """The rows just after an edge, and by how much the residual jumps there.
+
+    Integrals are continuous, so that is an error of the solution itself, however stiffly they damp it later.
+    """
+    lowered, axis, grid = at.sampler.lowered, at.sampler.mesh[0], at.grids[equation]
+    tree, variable = lowered.residuals[equation], lowered.variables[0]
+    rows, pieces = np.flatnonzero(grid.at_an_end)[::2], np.arange(at.first, len(axis))
+    switched = any(mark.kind == "switch" for mark in landmarks(tree, variable))
+    if not (lowered.causal and switched and (kept := (pieces > 0) & stiff[grid.nearest[rows]]).any()):
+        return rows[:0], np.zeros(0)
+    rows, pieces, after = rows[kept], pieces[kept], grid.points[0].at(rows[kept])
+    edges = axis.positions.at(pieces)
+    before = Anchored(
+        edges.anchor, edges.offset - np.minimum(after.beyond(edges), axis.widths[pieces - 1] / 2)
+    ).settled()
+    values = at.sampler.value(tree, {variable: join([before, after]).settled().at(np.s_[:, None])}).reshape(
+        2, -1
+    )
+    return rows, np.nan_to_num(np.abs(values[1] - values[0]))
 
 
 def _shares(at: Linearisation, equation: int, witnesses: Witnesses, rows: Array) -> Array:
@@ -89,7 +125,10 @@ def _shares(at: Linearisation, equation: int, witnesses: Witnesses, rows: Array)
     unknown, length = lowered.governs[equation], witnesses.lengths[0]
     width, order = at.piece_widths(equation)[grid.witnessing], lowered.orders[unknown]
     if lowered.first_kind[equation] and len(field.mesh) == 1:
-        return np.asarray(weaker * np.maximum(width / field.terms / length, 1.0))
+        mass = at.couplings.mass.sum(axis=2) @ at.linear.scale
+        shorter = np.clip(np.nan_to_num(mass[nearest] / mass[rows], nan=1.0), 1.0, _LARGEST_SHARE)
+        narrower = weaker * np.maximum(width / field.terms / length, 1.0)
+        return np.asarray(np.where(witnesses.at_an_edge, shorter, narrower))
     if not (order and leads_locally(lowered, equation)):
         return np.asarray(weaker)
     node = width * gauss(field.terms)[1][0] / 2

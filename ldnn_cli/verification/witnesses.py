@@ -6,7 +6,7 @@ import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored, join
 from ldnn_cli.basis.legendre import gauss, tensor_grid, widest_gap
-from ldnn_cli.basis.mesh import Mesh, cell_pieces
+from ldnn_cli.basis.mesh import Axis, Mesh, cell_pieces
 from ldnn_cli.enclosure.scan import Scan
 from ldnn_cli.enclosure.stretches import lengths, piece_stretches, place_nodes, spans
 from ldnn_cli.expression.numeric import Array
@@ -33,9 +33,13 @@ class Witnesses:
     deep: Array  # it lies far nearer to a singular point than the witness before it
     unsearched: Array  # (cells,) where the budget ran out
 
+    @property
+    def at_an_edge(self) -> Array:
+        return np.isin(self.clearance, _DEPTHS)
+
     def cuts(self, mesh: Mesh, first: int, charge: Array) -> list[Array]:
         """For each variable, points on both sides of each cell's worst feature, if that is narrow."""
-        charge = np.where(np.isin(self.clearance, _DEPTHS), 0.0, charge)
+        charge = np.where(self.at_an_edge, 0.0, charge)
         order = np.lexsort((-charge, self.cell))
         worst = order[np.unique(self.cell[order], return_index=True)[1]]
         worst, found = worst[charge[worst] > 0], []
@@ -119,7 +123,12 @@ def _with_singular_edges(found: Witnesses, sampler: Sampler, first: int) -> Witn
     """The scan lets a power or a logarithm at an edge be, so two depths show whether it is too strong."""
     lowered, axis, variable = sampler.lowered, sampler.mesh[0], sampler.lowered.variables[0]
     equations = range(len(lowered.residuals))
-    if len(sampler.mesh) > 1 or not all(leads_locally(lowered, equation) for equation in equations):
+    if len(sampler.mesh) > 1:
+        return found
+    if lowered.causal and any(lowered.first_kind) and not first:
+        # The shorter the integral, the more a residual means, so the data must agree to the very start.
+        return _with_depths(found, axis, first, np.zeros(1, int), np.zeros(1, int), paired=False)
+    if not all(leads_locally(lowered, equation) for equation in equations):
         return found
     marks = [
         mark for tree in lowered.residuals for mark in landmarks(tree, variable) if mark.kind == "singular"
@@ -134,14 +143,32 @@ def _with_singular_edges(found: Witnesses, sampler: Sampler, first: int) -> Witn
         singular |= (
             sampler.value(function, {variable: Anchored(edges[:, None], 0.0, np.zeros((1, 1)))})[:, 0] == 0
         )
-    index = np.repeat(np.flatnonzero(singular & (axis.offsets[pieces + side] == 0)), len(_DEPTHS))
-    depths = np.resize(_DEPTHS, len(index))
-    distances = axis.widths[pieces[index]] * depths
+    singular &= axis.offsets[pieces + side] == 0
+    return _with_depths(found, axis, first, pieces[singular], side[singular], paired=True)
+
+
+def _with_depths(
+    found: Witnesses, axis: Axis, first: int, pieces: Array, sides: Array, paired: bool
+) -> Witnesses:
+    """With witnesses at each depth beside these sides of these pieces, to be compared if `paired`."""
+    pieces, sides, depths = (
+        np.repeat(pieces, len(_DEPTHS)),
+        np.repeat(sides, len(_DEPTHS)),
+        np.tile(_DEPTHS, len(pieces)),
+    )
+    distances = axis.widths[pieces] * depths
     return Witnesses(
-        [join([found.points[0], Anchored(edges[index], distances * (1 - 2 * side[index])).settled()])],
+        [
+            join(
+                [
+                    found.points[0],
+                    Anchored(axis.anchors[pieces + sides], distances * (1 - 2 * sides)).settled(),
+                ]
+            )
+        ],
         np.append(found.lengths, distances)[None],
-        np.append(found.cell, pieces[index] - first),
+        np.append(found.cell, pieces - first),
         np.append(found.clearance, depths),
-        np.append(found.deep, depths == _DEPTHS[-1]),
+        np.append(found.deep, (depths == _DEPTHS[-1]) & paired),
         found.unsearched,
     )

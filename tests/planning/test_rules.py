@@ -132,6 +132,7 @@ def test_an_event_ends_one_piece_and_leaves_the_stride():
         (attempt(1e-9, 1e-4), Retries(first_miss=attempt(1e-9)), "noise"),
         (attempt(1e-11, 1e-4), Retries(first_miss=attempt(1e-9)), "missed"),
         (attempt(0.5, 1e-20), Retries(), "hopeless"),
+        (attempt(0.05, 1e-33), Retries(first_miss=attempt(0.5)), "missed"),
         (attempt(0.0, rounding=1e-9, allowed_rounding=1e-12), Retries(), "rounded"),
         (attempt(0.0, rounding=1e-9, allowed_rounding=1e-12), Retries(rounding=1e-9), "rounded anyway"),
     ],
