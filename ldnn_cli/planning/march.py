@@ -48,6 +48,7 @@ class March:
             care, self._end - start, self.finished.size, expected, tolerated_rounding=tolerated
         )
         self._retries, self._rests, self._switches = Retries(), Rests(), Switches(lowered)
+        self._ahead = math.inf  # how far beyond the finished pieces they foresee a singular point
         self.ended = False
         self.stop: Stop | None = None
         self._plan()
@@ -191,7 +192,9 @@ class March:
         if self.pace.route.shorten(piece, step_size.SHARE_AFTER_FAILURE):
             return self._plan()
         stop = self._dead_end(Stop("unresolved", self.finished.end))
-        return self._finish(replace(stop, cause="unresolved") if stop.cause == "dead-end" else stop)
+        # What hides crowds the pieces too, so a dead end needs derivatives that point at it.
+        unfounded = stop.cause == "dead-end" and math.isinf(self._ahead)
+        return self._finish(replace(stop, cause="unresolved") if unfounded else stop)
 
     def _after_failure(self, piece: Piece, failed: Stop) -> None:
         if self._retries.failures:
@@ -213,13 +216,14 @@ class March:
         )
 
     def _accept(self, attempt: Attempt, trained: Trained, check: Check, cell: int) -> None:
-        finished, route, care, ahead = self.finished, self.pace.route, self.gauge.care, math.inf
+        finished, route, care = self.finished, self.pace.route, self.gauge.care
         finished.append(attempt.piece, trained, check, cell)
         if finished.past and not self.lowered.linear:
             field = Field([self.window.mesh[0].part(0, len(finished))], finished.past.reference)
-            ahead = min(distance_to_blow_up(field), self._rests.distance(self.lowered, field, care.target()))
+            to_a_rest = self._rests.distance(self.lowered, field, care.target())
+            self._ahead = min(distance_to_blow_up(field), to_a_rest)
             self._switches.passed(field, at_an_event=attempt.piece.right == route.event)
-        self.pace.advance(attempt, self._retries.troubled, ahead)
+        self.pace.advance(attempt, self._retries.troubled, self._ahead)
         self._retries, self.gauge = Retries(), replace(self.gauge, reached=finished.size)
         if math.isfinite(self._end):
             complete, endless = route.finished, False

@@ -83,7 +83,7 @@ class Subdivider:
     def extended(self, axis: Axis, beyond: Beyond, excess: float) -> Axis | None:
         """With logarithmic pieces toward infinity, as ending here leaves out `excess` times too much.
 
-        None if they have reached as far as they can.
+        None if they cannot reach as far as they must.
         """
         pieces, focus = pieces_of(axis), (centre(self.lowered), 0.0)
         longest = min(self._graders[0].longest_span, _LONGEST_EXTENSION)
@@ -96,7 +96,7 @@ class Subdivider:
             if not math.isinf(end) or (any(wanted) and not wanted[side]):
                 continue
             edge, history = axis.edge(side), self._extensions[side]
-            if (distance := abs(edge[0] - focus[0])) >= FARTHEST:
+            if max(distance := abs(edge[0] - focus[0]), reach) >= FARTHEST:
                 return None
             history[:] = [] if reach else [*history, (distance, excess)]
             span = math.log(_OUTWARD * max(reach / distance, 1.0)) if reach else span_to_settle(history)

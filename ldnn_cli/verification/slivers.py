@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ldnn_cli.basis.broadcasting import filled
-from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.field import Field, denoised
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.calculus import derivative
 from ldnn_cli.expression.numeric import Array
@@ -45,10 +45,9 @@ def find_slivers(sampler: Sampler, system: System, probes: Array | None) -> Sliv
     jumps = np.zeros((len(delays), system.size))
     for equation, unknown in enumerate(lowered.governs):
         if (order := lowered.orders[unknown]) and leads_locally(lowered, equation):
+            series = denoised(field.coefficients[:, unknown])
             before, after = (
-                (axis.at_an_end(pieces, t, field.terms, order) * field.coefficients[pieces, unknown]).sum(
-                    axis=1
-                )
+                (axis.at_an_end(pieces, t, field.terms, order) * series[pieces]).sum(axis=1)
                 for pieces, t in ((right - 1, 1.0), (right, -1.0))
             )
             jumps[:, system.last_joint_rows(unknown)] = (before - after) * delays
