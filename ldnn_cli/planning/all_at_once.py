@@ -28,10 +28,8 @@ _SAME_FOLD = 0.02  # between the ends of two continuations
 _FEW_PIECES = 8  # after a failure, fewer are cut in four and more in two
 _UNEXPLAINED = 30.0  # an error this many times its defect and its rounding has another cause
 _SETTLED = 1 / 3  # of the tolerance
-_RESTLESS, _ROUNDS_TO_SETTLE = (
-    0.03,
-    4,
-)  # a change at the far end that outlasts these rounds is not going to end
+# Such a change at the far end is not going to end if it outlasts these rounds.
+_RESTLESS, _ROUNDS_TO_SETTLE = 0.03, 4
 _WILD = 1e3  # a defect that only a layer far too thin for its piece causes
 _ALMOST_SETTLED = 1e-3
 # While the solution drifts, the end of the last piece bends it. So the target is at least this share of the

@@ -15,10 +15,8 @@ from ldnn_cli.verification.estimate import Check
 
 _INHERITED = 100.0  # times a piece's own rounding
 _DIP = 100.0  # the factor by which an unknown falls and rises again
-_CROWDED, _CALM = (
-    1e-6,
-    1e-3,
-)  # of the longest piece: one that has shrunk to nothing, and one that has not begun to
+# Shares of the longest piece: one that has shrunk to nothing, and one that has not begun to.
+_CROWDED, _CALM = 1e-6, 1e-3
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from ldnn_cli.planning.spectrum import Spectrum
 
 # Where the equation shows no singular point, the trouble is mostly a layer, which a deep ladder would
 # overshoot. So the first few go down this many e-folds, and each further one twice as far as the last.
-_SINGULAR_DIVES = 3  # at once
 _FIRST_DIVE, _LEVEL_DIVES = 3.5, 3
+_SINGULAR_DIVES = 3  # at once, for a ladder that goes down in stages toward a singular point
 
 
 class Grader:
@@ -63,14 +63,11 @@ class Grader:
             depth = min(depth, math.log(1 / target))
         # A march cannot come back for more depth. Any other ladder that carries slopes goes down in stages,
         # as their rounding grows with it.
-        staged = self._slopes > self.lowered.causal
+        staged = self._slopes > (1 if self.lowered.causal else 0)
         if not staged and all(self.is_singular(*side) for side in sides):
             descended = math.log(max(self._tops.setdefault(sides[0], piece.length) / piece.length, 1.0))
             depth = depth if order > 1 else depth_of_whole_rungs(depth, descended)
         else:
-            depth = min(
-                depth,
-                max(self.dive(*side) for side in sides)
-                * (_SINGULAR_DIVES if staged and self.is_singular(*sides[0]) else 1),
-            )
+            dives = _SINGULAR_DIVES if staged and self.is_singular(*sides[0]) else 1
+            depth = min(depth, dives * max(self.dive(*side) for side in sides))
         return ladder(piece, ends, depth, self.longest_span, descended)

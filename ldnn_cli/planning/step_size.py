@@ -24,14 +24,10 @@ SHARE_AFTER_FAILURE, SHARE_FOR_ROUNDING = 0.25, 0.5
 _FAILURES_BEFORE_HASTE = 3  # then each further one squares the share
 _APPROACH = 0.85  # of the way to a singular point ahead
 _ROUNDING_SAFETY = 0.3  # of what is allowed; rounding scatters by about that much
-_NOISE_TERMS, _ABOVE_NOISE = (
-    4,
-    30.0,
-)  # the last coefficients show the noise, and a term in use stands above it
-_STEADY, _STRONGEST_TREND = (
-    1.3,
-    4.0,
-)  # a smaller change between two pieces is scatter, and a larger is clipped
+_NOISE_TERMS = 4  # the last coefficients, which show the noise
+_ABOVE_NOISE = 30.0  # a term in use stands so far above that
+_STEADY = 1.3  # a smaller change between two pieces is scatter
+_STRONGEST_TREND = 4.0
 
 
 class Stride(NamedTuple):

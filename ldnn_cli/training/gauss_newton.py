@@ -23,6 +23,9 @@ State = Literal["trained", "stalled", "singular", "undefined"]
 _REUSE = 3e-3  # while steps shrink by this factor, the factorised Jacobian serves again
 _ALL_NOISE = 1e6  # times its rounding
 _UNDERFLOWING = 1e-283  # below, an unknown's last digits are lost
+_SETTLED_NOISES, _SETTLED_SHARE = 30.0, 1e-12  # a correction within either is as small as it need be
+_BELOW_THE_WIDTH = 1e-3  # of what the width leaves out; there is no point in going further
+_CLOSE_AT_A_GAIN = 1e-3  # nonlinear layers stop well short of rounding level, and verification says how far
 _VANISHED = 1e-40  # an unknown that has shrunk by this factor is heading for zero
 
 
@@ -89,14 +92,12 @@ def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: flo
             )
             if not count:
                 stage.initial_loss = stage.loss
-            # There is no point in going far below what the width leaves out. But a march may keep its first
-            # cell and drop the others.
+            # A march may keep its first cell and drop the others.
             kept = correction[:1] if system.causal else correction
             out_of_reach = (magnitudes(kept * ~learner.reachable) / scale).max().item()
-            settled = bool(
-                (sizes(correction) <= np.maximum(30 * step.noise, max(1e-12, out_of_reach) * scale)).all()
-            )
-            if size <= max(8 * EPS, 1e-3 * out_of_reach) or count == steps or log.expired:
+            floor = np.maximum(_SETTLED_NOISES * step.noise, max(_SETTLED_SHARE, out_of_reach) * scale)
+            settled = bool((sizes(correction) <= floor).all())
+            if size <= max(8 * EPS, _BELOW_THE_WIDTH * out_of_reach) or count == steps or log.expired:
                 break
             before, length = learner.snapshot(), min(1.0, 4 * length)
             while length >= (1.0 if settled or not fresh else shortest):
@@ -120,8 +121,7 @@ def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: flo
                 if (step := newton_step(system, coefficients)) is None:
                     return Outcome("undefined", coefficients)
                 correction = step.correction
-    # At an ordinary gain the weights stop well short of rounding level; verification says how far.
-    close = settled or (size < 1e-3 and not learner.network.architecture.nearly_linear)
+    close = settled or (size < _CLOSE_AT_A_GAIN and not learner.network.architecture.nearly_linear)
     return Outcome(
         "singular" if step.singular else "trained" if close else "stalled",
         coefficients + correction,

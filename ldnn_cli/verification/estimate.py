@@ -33,6 +33,14 @@ from ldnn_cli.verification.spot_checks import Spots
 from ldnn_cli.verification.witnesses import find_witnesses
 
 _SAFETY = 2.0
+_ABOVE_NOISE = 4.0  # times the rounding in a tail, from which on it is a defect
+_CLEAR_OF_NOISE = 10.0  # times that again, for a tail whose fall can be extrapolated
+_FIRST_KIND_TAIL = 3  # the spot checks see a singular end directly, except in a first-kind equation
+_IDLE_STEP, _IDLE_SHARE = 30.0, 1e-13  # a step within so many roundings and this share need not shrink
+_EXPLICABLE = 10.0  # times the error, by which the argument of a root may dip below zero
+_SPOTS_DOMINATE = 100.0  # times the tail: then they show better where the defect sits
+_SLOW_FALL = 0.02  # from half the width to the width; a faster fall is geometric, and adds nothing
+_LEAST_POWER = 0.1  # that a slow tail is extrapolated with
 _SHARE_OF_A_REST = 0.25  # of its level in training, so that what the level does shows as an error
 
 
@@ -104,28 +112,27 @@ def verify(
     )
     jitter = EPS * (2 * size + np.reshape(bends, (-1, 1)) * np.abs(own[..., 1:]).sum(axis=-1))
     rounding = largest(probes[:-1], variables).max(axis=0) + jitter
-    noise = 4 * tail(own_probes, shape.width, variables).max(axis=0) + 2 * jitter
+    noise = _ABOVE_NOISE * tail(own_probes, shape.width, variables).max(axis=0) + 2 * jitter
     missing, spotted = (tail(series, shape.width, variables) for series in (reference, spot))
     defect = np.where(missing > noise, missing, 0.0) + np.where(spotted > noise, spotted, 0.0)
     error = _SAFETY * (seen + largest(probes[-1], variables)) + rounding
-    # The spot checks see a singular end directly, except in a first-kind equation.
-    slow = _slow_tail(reference, shape.width, variables) * (3 if any(lowered.first_kind) else 1)
-    error += np.where(missing > 10 * noise, slow, 0.0)
+    slow = _slow_tail(reference, shape.width, variables) * (
+        _FIRST_KIND_TAIL if any(lowered.first_kind) else 1
+    )
+    error += np.where(missing > _CLEAR_OF_NOISE * noise, slow, 0.0)
     # Newton's steps must shrink, or F'^-1 r says nothing about the distance to a solution.
     first, second = (largest(step, variables).max(axis=0) for step in (found.first_step, found.second_step))
-    error[:, second > np.maximum(first / 2, 30 * rounding.max(axis=0) + 1e-13 * size.max(axis=0))] = np.inf
+    idle = _IDLE_STEP * rounding.max(axis=0) + _IDLE_SHARE * size.max(axis=0)
+    error[:, second > np.maximum(first / 2, idle)] = np.inf
     modes = check_modes(found.linearisation, witnesses.unsearched)
     error[modes.unresolved | (found.spots.singular_at is not None)] = np.inf
-    # The argument of a root may dip below zero only as far as the error can explain.
-    explicable = 10 * max(error.max(), past.error if past else 0.0)
+    explicable = _EXPLICABLE * max(error.max(), past.error if past else 0.0)
     if found.overshoot * largest(field.coefficients, variables).max() > explicable:
         return None
-    beyond, corrected = (
-        Beyond(np.zeros(shape.unknowns)),
-        replace(sampler, field=window.field(finished, reference, terms)),
-    )
+    corrected = replace(sampler, field=window.field(finished, reference, terms))
     if is_pushed_below_zero(corrected, window.rests, window.first):
         return None
+    beyond = Beyond(np.zeros(shape.unknowns))
     if not lowered.bounded:
         beyond = check_beyond(
             found.linearisation, corrected, np.minimum(_SAFETY * defect, error), settings.tolerance
@@ -139,7 +146,7 @@ def verify(
         rounding=rounding,
         own_rounding=largest(own_probes, variables).max(axis=0),
         defect=defect,
-        symptom=np.where((100 * missing >= spotted)[..., None], reference, spot),
+        symptom=np.where((_SPOTS_DOMINATE * missing >= spotted)[..., None], reference, spot),
         cuts=witnesses.cuts(window.mesh, window.first, found.spots.findings),
         spots=found.spots,
         modes=modes,
@@ -155,5 +162,5 @@ def _slow_tail(series: Array, width: int, variables: int) -> Array:
     middle, last = (
         np.abs(series[..., (own == k) | (own == k + 1)]).max(axis=-1) for k in (width // 2, width)
     )
-    power = np.maximum((np.log2(middle / last) - 1) / 2, 0.1)  # those of x**p fall like k**-(2p + 1)
-    return np.where(last > 0.02 * middle, width * last / power, 0.0)
+    power = np.maximum((np.log2(middle / last) - 1) / 2, _LEAST_POWER)  # x**p gives k**-(2p + 1)
+    return np.where(last > _SLOW_FALL * middle, width * last / power, 0.0)

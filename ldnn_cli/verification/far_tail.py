@@ -29,14 +29,10 @@ from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.verification.far_rows import FarRows
 from ldnn_cli.verification.linearisation import Linearisation
 
-_FAR, _SLOWLY = (
-    1e60,
-    1e-3,
-)  # a kernel that far out, times the distance, is at least this if it decays too slowly
-_STILL_GROWING, _LATE = (
-    0.02,
-    0.75,
-)  # with this share of the integral beyond that of the decades, it has no end
+# A kernel decays too slowly if so far out, times the distance, it is still at least this.
+_FAR, _SLOWLY = 1e60, 1e-3
+# An integral has no end if this share of it lies beyond that share of the decades.
+_STILL_GROWING, _LATE = 0.02, 0.75
 
 
 @lru_cache(maxsize=16)

@@ -39,10 +39,7 @@ _STILL_MOVING = 0.02  # of the whole change, in the last step: then it has no en
 class Beyond:
     change: Array  # (unknowns,) what holding them constant leaves out
     reaches: tuple[float, float] = (0.0, 0.0)  # toward each end, how far from the centre it first matters
-    drifts: tuple[float, float] = (
-        0.0,
-        0.0,
-    )  # toward each end, the change on the last half of the pieces over what is allowed
+    drifts: tuple[float, float] = (0.0, 0.0)  # the change on the pieces' outer half, over what is allowed
     free_mode: bool = False  # a mode decays out there that no condition holds
 
 
