@@ -41,7 +41,7 @@ SETTINGS = {
     "gain": ("X", "Hidden layers compute f(gain*z)/gain. Default 1e-6."),
     "quadrature": ("N", "Gauss-Legendre nodes on each panel of an integral."),
     "train_points": ("N", "Points at which Adam and L-BFGS see the residual."),
-    "adam_steps": ("N", "Steps of Adam. Default 30."),
+    "adam_steps": ("N", "Steps of Adam. Default 10."),
     "lbfgs_steps": ("N", "Most iterations of L-BFGS. Default 20."),
     "gauss_newton_steps": ("N", "Most steps of Gauss-Newton. Default 40."),
     "learning_rate": ("X", "Adam's rate. Default 0.003."),
