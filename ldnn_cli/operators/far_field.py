@@ -74,6 +74,10 @@ class FarField:
         self._compressed: dict[Expr, int] = {}  # for each integrand, the pieces that this saved last time
         self._next_try: dict[Expr, int] = {}  # for integrands that gained nothing: the length of the past
 
+    @property
+    def in_use(self) -> bool:
+        return any(self._compressed.values())
+
     def pieces_met(self, tree: Expr, pieces: int) -> int:
         """About how many pieces' worth of nodes a row has, by what was left of its integrals last time."""
         bodies = [node.body for node in walk(tree) if isinstance(node, Integral)]

@@ -20,6 +20,7 @@ _ROUNDING_OF_MANY, _ROUNDING_OF_ONE, _ROUNDING_OF_ALL = 1 / 300, 1 / 30, 1 / 3
 _ROUNDING_OF_SMALL_VALUES = 0.1  # times that
 _LEAST_ROUNDING = 1e-14
 MOSTLY = 20  # an error this many times its rounding has another cause
+_FAR_ROUNDING = 15  # times that of a full integral: the few large terms of a far field do not average out
 _MOST_PASSES = 4
 _MARGIN = 1e-2  # of the tolerance, at which a further pass aims
 _STRONGEST_TIGHTENING = 1e-12
@@ -31,6 +32,7 @@ class Care:
     tolerance: float
     tightening: float = 1.0
     keeps_small_values: bool = False  # measure each piece against its own size, as small values grow again
+    compresses: bool = True  # the distant past
 
     def target(self, on_a_ladder: bool = False, last: bool = False) -> float:
         aim = _AIM_AT_THE_END if last else _AIM_ON_A_LADDER if on_a_ladder else _AIM
@@ -54,6 +56,7 @@ class Pass(NamedTuple):
     estimate: float
     rounding: float
     dips: bool
+    compressed: bool = False
 
 
 def after_swamping(care: Care, dips: bool, by_rounding: bool) -> Care | Cause:
@@ -69,10 +72,12 @@ def after_swamping(care: Care, dips: bool, by_rounding: bool) -> Care | Cause:
 
 def after_passes(passes: Sequence[Pass]) -> Care | Cause:
     """The same when the last of these passes reached the end, but early errors grew past the tolerance."""
-    care, estimate, rounding, dips = passes[-1]
+    care, estimate, rounding, dips, compressed = passes[-1]
     if dips and not care.keeps_small_values:
         return replace(care, keeps_small_values=True)
-    earlier = [each for each in passes[:-1] if each.care.keeps_small_values == care.keeps_small_values]
+    if compressed and rounding > estimate / MOSTLY and estimate < _FAR_ROUNDING * care.tolerance:
+        return replace(care, compresses=False)
+    earlier = [each for each in passes[:-1] if replace(each.care, tightening=care.tightening) == care]
     if rounding > estimate / MOSTLY and (rounding > care.tolerance or earlier):
         return "conditioning"
     if len(earlier) + 1 >= _MOST_PASSES or (earlier and estimate > earlier[-1].estimate / 2):

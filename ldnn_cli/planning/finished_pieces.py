@@ -7,6 +7,7 @@ import numpy as np
 from ldnn_cli.basis.field import relative, resized
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN, joined
+from ldnn_cli.operators.far_field import FarField
 from ldnn_cli.planning.pieces import Piece, axis_of
 from ldnn_cli.planning.planner import Candidate
 from ldnn_cli.training.trainer import Trained
@@ -28,11 +29,12 @@ class _Record:
 
 
 class FinishedPieces:
-    def __init__(self, start: float, unknowns: int) -> None:
+    def __init__(self, start: float, unknowns: int, compress: bool = True) -> None:
         self.pieces: list[Piece] = []
         self.past: Past | None = None
         self.end = start
         self.size = np.zeros(unknowns)  # each unknown's largest magnitude so far
+        self._far = (FarField(), FarField()) if compress else (None, None)
         self._records: list[_Record] = []
         self._networks: dict[LDNN, int] = {}  # each with the number of its pieces that were accepted
         self._unsettled, self._residual = np.zeros(unknowns), 0.0
@@ -44,6 +46,10 @@ class FinishedPieces:
     def last_size(self) -> Array:
         return self._records[-1].size
 
+    @property
+    def compressed(self) -> bool:
+        return any(far and far.in_use for far in self._far)
+
     def append(self, piece: Piece, trained: Trained, check: Check, cell: int) -> None:
         self.pieces.append(piece)
         self._records.append(
@@ -53,7 +59,11 @@ class FinishedPieces:
         self.size, self._unsettled = np.maximum(self.size, check.size[cell]), check.unsettled
         self._residual, own = max(self._residual, check.residual), slice(cell, cell + 1)
         new = Past(
-            trained.corrected[own], check.reference[own], check.probes[:, own], check.error[cell].max()
+            trained.corrected[own],
+            check.reference[own],
+            check.probes[:, own],
+            check.error[cell].max(),
+            *self._far,
         )
 
         def extended(before: Array, piece: Array) -> Array:
@@ -61,13 +71,7 @@ class FinishedPieces:
 
         if (old := self.past) is not None:
             chains = extended(old.trained, new.trained), extended(old.reference, new.reference)
-            new = Past(
-                *chains,
-                extended(old.probes, new.probes),
-                max(old.error, new.error),
-                old.far_trained,
-                old.far_reference,
-            )
+            new = Past(*chains, extended(old.probes, new.probes), max(old.error, new.error), *self._far)
         self.past = new
 
     def last_errors(self, sizes: Array) -> Array:

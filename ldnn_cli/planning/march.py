@@ -41,7 +41,8 @@ class March:
         self, lowered: Lowered, edges: Array, shape: Architecture, care: Care, expected: Array
     ) -> None:
         (start, self._end), self.lowered, self._edges = lowered.domain[0], lowered, edges
-        self.finished, self.pace = FinishedPieces(start, shape.unknowns), Pace(lowered, edges, shape)
+        self.finished = FinishedPieces(start, shape.unknowns, care.compresses)
+        self.pace = Pace(lowered, edges, shape)
         # A first-kind equation differentiates its rounding, so shorter pieces only make that worse.
         tolerated = math.inf if any(lowered.first_kind) else 0.0
         self.gauge = Gauge(

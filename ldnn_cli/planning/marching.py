@@ -80,6 +80,8 @@ class Marching:
         elif not self._shape.nearly_linear and finished.rounding() < estimate / MOSTLY:
             return Stop("training")
         else:
-            self._passes.append(Pass(care, estimate, finished.rounding(), finished.dips()))
+            self._passes.append(
+                Pass(care, estimate, finished.rounding(), finished.dips(), finished.compressed)
+            )
             next_step, where = after_passes(self._passes), finished.worst_place()
         return next_step if isinstance(next_step, Care) else Stop(next_step, where)

@@ -1,6 +1,6 @@
 """What one round of the loop works on, and how finely."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,8 +32,8 @@ class Past:
     reference: Array
     probes: Array
     error: float  # the largest so far
-    far_trained: FarField = field(default_factory=FarField)
-    far_reference: FarField = field(default_factory=FarField)
+    far_trained: FarField | None = None
+    far_reference: FarField | None = None
 
 
 @dataclass(frozen=True)
