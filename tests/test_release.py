@@ -33,7 +33,7 @@ FLAGS = {
     "batch": "--jobs -j --scheduler --sweep --out --resume --format --junit --markdown --output -o --set "
     "--at --json --quiet -q" + SETTING_FLAGS,
     "eval": "--at --points --derivative --json --output -o --plot",
-    "check": "--set",
+    "check": "--set --equation -e --condition -c --domain",
     "init": "",
     "examples": "--copy",
     "schema": "",

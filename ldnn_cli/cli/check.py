@@ -13,26 +13,32 @@ from ldnn_cli.files.errors import ProblemError
 
 def check(
     paths: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Problem files, folders or bundled examples.")
-    ],
+        list[Path] | None,
+        typer.Argument(metavar="[FILE...]", help="Problem files, folders or bundled examples."),
+    ] = None,
+    equation: options.Equations = None,
+    condition: options.Conditions = None,
+    domain: options.Domain = None,
     parameters: options.Set = None,
 ) -> int:
     """Show each equation as it was read and its kind, and test `exact` in it."""
     from rich.console import Console
 
     from ldnn_cli.batch.plan import problem_files
-    from ldnn_cli.problem.loading import load
-    from ldnn_cli.report.solution_tables import print_problem
+    from ldnn_cli.cli.sources import check_one_source, from_file, typed
+    from ldnn_cli.report.solution_tables import print_problem, print_tables_read
 
-    status = 0
-    for file in problem_files(paths):
+    check_one_source(bool(paths), equation, condition, "ldnn check exp1")
+    status, values = 0, options.assignments(parameters)
+    for file in problem_files(paths) if paths else [None]:
         try:
-            problem = load(file, options.assignments(parameters))
+            problem = from_file(file, domain, values) if file else typed(equation, condition, domain, values)
         except ProblemError as error:
             print(error_text(error), file=sys.stderr)
             status = 2
             continue
-        print_problem(Console(), problem)
+        print_problem(Console(), problem, fit_mark="start value of the fit")
+        print_tables_read(Console(), problem)
         warn(problem.warnings)
         if problem.exact:
             from ldnn_cli.solver.exact_check import exact_warnings

@@ -29,6 +29,18 @@ Set = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Override a parameter; repeatable.")
 ]
 
+Equations = Annotated[
+    list[str] | None,
+    typer.Option("--equation", "-e", metavar="TEXT", help="An equation instead of a file; repeatable."),
+]
+Conditions = Annotated[
+    list[str] | None,
+    typer.Option("--condition", "-c", metavar="TEXT", help="With -e: a condition; repeatable."),
+]
+Domain = Annotated[
+    str | None, typer.Option(metavar="A,B", help="The domain, in place of the file's or of 0,1.")
+]
+
 # Values pass as typed to the settings' own validation, so a flag and the `solver:` key read alike.
 SETTINGS = {
     "tolerance": ("X", "Largest error, relative to the solution's size. Default 1e-10."),

@@ -1,16 +1,12 @@
 """ldnn solve"""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import WantedPoints, deliver
-from ldnn_cli.files.errors import refuse
-
-if TYPE_CHECKING:
-    from ldnn_cli.problem.model import Problem
 
 
 @options.with_settings()
@@ -18,17 +14,9 @@ def solve(
     file: Annotated[
         str | None, typer.Argument(metavar="[FILE]", help="A problem file, or a bundled example's name.")
     ] = None,
-    equation: Annotated[
-        list[str] | None,
-        typer.Option("--equation", "-e", metavar="TEXT", help="An equation instead of a file; repeatable."),
-    ] = None,
-    condition: Annotated[
-        list[str] | None,
-        typer.Option("--condition", "-c", metavar="TEXT", help="With -e: a condition; repeatable."),
-    ] = None,
-    domain: Annotated[
-        str | None, typer.Option(metavar="A,B", help="With -e: the domain. Default 0,1.")
-    ] = None,
+    equation: options.Equations = None,
+    condition: options.Conditions = None,
+    domain: options.Domain = None,
     parameters: options.Set = None,
     at: options.At = None,
     points: options.Points = None,
@@ -43,14 +31,12 @@ def solve(
     settings: dict[str, Any],
 ) -> int:
     """Solve one problem."""
-    from ldnn_cli.problem.loading import input_files, load
+    from ldnn_cli.cli.sources import check_one_source, from_file, typed
+    from ldnn_cli.problem.loading import input_files
 
-    if bool(file) == bool(equation) or (file and (condition or domain)):
-        raise refuse(
-            "give either a problem file, or -e with its --condition and --domain", "try ldnn solve exp1"
-        )
+    check_one_source(bool(file), equation, condition, "ldnn solve exp1")
     values = options.assignments(parameters)
-    problem = load(file, values) if file else _typed(equation, condition, domain, values)
+    problem = from_file(file, domain, values) if file else typed(equation, condition, domain, values)
     problem.settings.overridden(settings)
     wanted = WantedPoints.of(problem, at, points)
     options.check_outputs(output, save, plot=plot, inputs=input_files(file, problem) if file else ())
@@ -64,20 +50,3 @@ def solve(
     if save:
         solution.save(save)
     return deliver(solution, wanted.on(solution), as_json, output, plot)
-
-
-def _typed(
-    equations: list[str] | None, conditions: list[str] | None, domain: str | None, values: dict[str, str]
-) -> "Problem":
-    from ldnn_cli.problem.loading import load
-
-    ends = [end.strip() for end in (domain or "0,1").strip("[] ").replace(":", ",").split(",")]
-    return load(
-        {
-            "name": "equation",
-            "equations": equations,
-            "conditions": conditions,
-            "domain": ends,
-            "parameters": values,
-        }
-    )

@@ -78,13 +78,27 @@ def check_parameter_call(
         raise ExpressionError(f"'{word}' is a parameter, not a function", fix, name.offset)
 
 
-def check_order_or_power(name: Token, raised: Sequence[Token]) -> None:
-    """y^(2)(x), where `raised` starts at the power sign."""
-    words = [token.text for token in raised[1:5]]
-    superscript = raised[1].offset == raised[0].offset
-    if len(words) == 4 and words[0] == "(" and words[2:] == [")", "("] and not superscript:
-        fix = f"write {name.text}''(x) for a derivative or {name.text}(x)^2 for a power"
-        raise ExpressionError(f"{name.text}^(n)(x) is ambiguous", fix, name.offset)
+def raised_order(tokens: Sequence[Token]) -> tuple[int, int] | None:
+    """The order in y⁽²⁾ or y^(2)(x), and how many tokens spell it. `tokens` start after the name."""
+    words = ["#" if _order_in(token) is not None else token.text for token in tokens]
+    if not tokens[0].is_sign("^", "**"):
+        return None
+    if tokens[1].offset == tokens[0].offset:  # a superscript, which brings brackets of its own
+        return (_order_in(tokens[3]) or 0, 6) if words[1:6] == [*"((#))"] else None
+    return (_order_in(tokens[2]) or 0, 4) if words[1:5] == [*"(#)("] else None
+
+
+def _order_in(token: Token) -> int | None:
+    return (
+        int(token.text) if token.kind == "number" and token.text.isdigit() and len(token.text) < 3 else None
+    )
+
+
+def order_or_power(name: Token, order: int) -> ExpressionError:
+    """y^(2)(1 - y)"""
+    derivative = name.text + "'" * order
+    fix = f"write {derivative}*(...) for a derivative or {name.text}^{order}*(...) for a power"
+    return ExpressionError(f"{name.text}^({order}) is ambiguous here", fix, name.offset)
 
 
 def argument_or_factor(bracket: Token) -> ExpressionError:

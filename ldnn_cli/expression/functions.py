@@ -2,6 +2,8 @@
 
 import math
 
+BUILT_IN = "%"  # before a function's name, where a notation stands for it; no user's name can hide that
+
 CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 
 # Functions evaluated directly, each with its derivative in the argument u.
@@ -44,6 +46,7 @@ DEFINITIONS = {
     "log10": "log(u)/log(10)",
     "log2": "log(u)/log(2)",
     "cbrt": "sign(u)*abs(u)**(1/3)",
+    "factorial": "gamma(u + 1)",
     "heaviside": "where(u >= 0, 1, 0)",
     "cot": "cos(u)/sin(u)",
     "sec": "1/cos(u)",
@@ -63,6 +66,8 @@ DEFINITIONS = {
 SIGNATURES = {
     "int": ("integrand", "s", "lower", "upper"),
     "caputo": ("y", "order"),
+    "sum": ("term", "k", "first", "last"),
+    "diff": ("expression", "x"),
     "where": ("condition", "a", "b"),
     "min": ("a", "b"),
     "max": ("a", "b"),
@@ -82,6 +87,7 @@ _ALIASES = {
     "maximum": "max",
     "integral": "int",
     "integrate": "int",
+    **dict.fromkeys(("unitstep", "heavisidetheta"), "heaviside"),
     **{f"arc{name}": f"a{name}" for name in _INVERTIBLE},
     **{f"ar{name}": f"a{name}" for name in _INVERTIBLE if name.endswith("h")},
     **{f"{kind}{order}": f"bessel{kind}{order}" for kind in "jyik" for order in "01"},
@@ -90,10 +96,18 @@ _ALIASES = {
 
 FUNCTIONS = (*DERIVATIVES, *DEFINITIONS, *SIGNATURES)
 
+# Files of format 1 were free to use these words. So one is a function only where a file has no use for it.
+_YIELDING = ("sum", "diff", "factorial", "unitstep", "heavisidetheta")
+
+
+def yields(word: str) -> bool:
+    return word.lower() in _YIELDING
+
 
 def function_named(word: str) -> str | None:
     """The function a word spells, in any letter case."""
-    name = _ALIASES.get(word.lower(), word.lower())
+    spelt = word.lower().removeprefix(BUILT_IN)
+    name = _ALIASES.get(spelt, spelt)
     return name if name in FUNCTIONS else None
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,7 +13,9 @@ from ldnn_cli.files.errors import ExpressionError
 Kind = Literal["number", "name", "sign", "end"]
 
 _SIGNS = {
-    **{sign: sign for sign in ("**", "<=", ">=", "==", "!=", "''", *"+-*/^()[],<>=|'√")},
+    **{sign: sign for sign in ("**", "<=", ">=", "==", "!=", "''", "..", *"+-*/^()[]{},<>=|'√!&∨;@$.")},
+    "&&": "&",
+    "∧": "&",
     ".^": "^",
     ".*": "*",
     "./": "/",
@@ -32,31 +35,12 @@ _SIGNS = {
     "ˆ": "^",
     "∣": "|",
 }
-_SUPERSCRIPTS = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⁽⁾ˣˢᵗⁿᵏᵃ", "0123456789+-()xstnka", strict=True))
+_SUPERSCRIPTS = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⁽⁾ˣˢᵗⁿᵏᵃᵇ", "0123456789+-()xstnkab", strict=True))
 _INVISIBLE = "\u200b\u200c\u200d\u2060\u2061\u2062\ufeff\u00ad"
+_LONGEST_MIXED = 20  # letters of a name such as αB
 _LIGATURES = "ﬀﬁﬂ"
-_NUMBER = re.compile(r"(?:[0-9]+(?:\.(?![*/^])[0-9]*)?|\.[0-9]+)(?:[eE][-+−–]?[0-9]+)?")
-_NAME = re.compile(r"(?:(?:numpy|np|math|torch|scipy|special|sp)\.)*([^\W\d]\w*)")
-_LATEX = re.compile(r"\\[A-Za-z]*|[{}$]")
-_LATEX_FIXES = {
-    r"\int": "int(f, s, lower, upper)",
-    r"\frac": "(a)/(b)",
-    r"\dfrac": "(a)/(b)",
-    r"\sqrt": "sqrt(a)",
-    r"\cdot": "*",
-    r"\times": "*",
-    r"\left": "a plain bracket",
-    r"\right": "a plain bracket",
-    r"\infty": "inf",
-}
-_HINTS = {
-    "∫": "write an integral as int(f, s, lower, upper)",
-    "!": "write n! as gamma(n + 1)",
-    ";": "remove it; several equations go in a list under 'equations:'",
-    "&": "nest the conditions: where(a < s, where(s < b, f, 0), 0)",
-    "@": "write the expression alone, without @(x)",
-    "∂": "write a derivative as y'(x)",
-}
+_NUMBER = re.compile(r"(?:[0-9]+(?:\.(?![*/^.])[0-9]*)?|\.[0-9]+)(?:[eE][-+−–]?[0-9]+)?")
+_NAME = re.compile(r"(?:(?:numpy|np|math|torch|scipy|special|stats|sympy|sp)\.)*([^\W\d]\w*)")
 
 
 @dataclass(frozen=True)
@@ -70,20 +54,27 @@ class Token:
         return self.kind == "sign" and self.text in signs
 
 
-def tokenize(source: str) -> list[Token]:
+def check_length(source: str) -> None:
     if len(source) > limits.EXPRESSION_CHARACTERS:
         raise ExpressionError(
             f"the expression is longer than {limits.EXPRESSION_CHARACTERS} characters", "shorten it", 0
         )
-    _refuse_latex(source)
-    text = "".join(map(_plain_letter, source))
+
+
+def is_blank(char: str) -> bool:
+    return char.isspace() or char in _INVISIBLE
+
+
+def tokenize(source: str, declared: Container[str] = ()) -> list[Token]:
+    check_length(source)
+    text = plain_letters(source)
     tokens: list[Token] = []
     at, spaced = 0, False
     while at < len(text):
-        if text[at].isspace() or text[at] in _INVISIBLE:
+        if is_blank(text[at]):
             at, spaced = at + 1, True
             continue
-        found, end = _read(text, at)
+        found, end = read_at(text, at, declared)
         tokens += [Token(kind, word, at, spaced and not i) for i, (kind, word) in enumerate(found)]
         at, spaced = end, False
     return [*tokens, Token("end", "", len(text))]
@@ -95,16 +86,14 @@ def spelled_name(word: str) -> str | None:
         tokens = tokenize(word)
     except ExpressionError:
         return None
-    return tokens[0].text if [token.kind for token in tokens] == ["name", "end"] else None
+    if [token.kind for token in tokens] == ["name", "end"]:
+        return tokens[0].text
+    mixed = plain_letters(word).strip()  # of Greek and Latin letters, and so kept as it is
+    return mixed if mixed.isidentifier() and len(mixed) <= _LONGEST_MIXED else None
 
 
-def _refuse_latex(source: str) -> None:
-    if found := _LATEX.search(source):
-        commands = dict.fromkeys(re.findall(r"\\[A-Za-z]+", source))
-        fixes = [f"{_LATEX_FIXES.get(name, name[1:])} for {name}" for name in commands]
-        if "{" in source or not fixes:
-            fixes.append("round brackets for braces, as in e^(-x)")
-        raise ExpressionError("this looks like LaTeX", "write " + "; ".join(fixes), found.start())
+def plain_letters(source: str) -> str:
+    return "".join(map(_plain_letter, source))
 
 
 def _plain_letter(char: str) -> str:
@@ -116,7 +105,8 @@ def _plain_letter(char: str) -> str:
     return plain if len(plain) == 1 and not raised else char
 
 
-def _read(text: str, at: int) -> tuple[list[tuple[Kind, str]], int]:
+def read_at(text: str, at: int, declared: Container[str]) -> tuple[list[tuple[Kind, str]], int]:
+    """The tokens that start here, and where they end."""
     char = text[at]
     if number := _NUMBER.match(text, at):
         digits = re.sub("[−–]", "-", number[0])
@@ -138,8 +128,12 @@ def _read(text: str, at: int) -> tuple[list[tuple[Kind, str]], int]:
     if char == "∞":
         return [("name", "inf")], at + 1
     if (name := _NAME.match(text, at)) and (word := _first_word(name[1])):
+        for end in range(min(len(name[1]), _LONGEST_MIXED), len(word), -1):
+            if name[1][:end] in declared:
+                return [("name", name[1][:end])], name.start(1) + end
         return [("name", _spelled(word))], name.start(1) + len(word)
-    raise ExpressionError(f"cannot read the character {char!r}", _HINTS.get(char, "remove or retype it"), at)
+    fix = "write a derivative as y'(x)" if char == "∂" else "remove or retype it"
+    raise ExpressionError(f"cannot read the character {char!r}", fix, at)
 
 
 def _bracketed(text: str, at: int) -> list[tuple[Kind, str]]:

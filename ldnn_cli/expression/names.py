@@ -4,11 +4,50 @@ import re
 from collections.abc import Sequence
 from functools import reduce
 
-from ldnn_cli.expression.functions import FUNCTIONS, SIGNATURES
+from ldnn_cli.expression.functions import BUILT_IN, FUNCTIONS, SIGNATURES
 from ldnn_cli.expression.lexer import Token
-from ldnn_cli.expression.scope import Scope
+from ldnn_cli.expression.scope import Formula, Scope
 from ldnn_cli.expression.tree import Call, Caputo, Expr, Integral, Number, Symbol, Unknown, call
 from ldnn_cli.files.errors import ExpressionError, did_you_mean
+
+FORMULA = "@"  # before the name of a formula in a tree; the first argument is its order of derivative
+
+_SIGN_FIXES = {
+    ",": "write 0.5 for 0,5, and one equation to a line of a list",
+    "=": "write one equation, or here the expression alone; in a list, a space follows each dash",
+    "'": "write y'(x); for the derivative of a bracket, write diff(..., x)",
+    ";": "remove it; several equations go in a list under 'equations:'",
+    "@": "write the expression alone, without @(x)",
+    **dict.fromkeys("{}", "use round brackets"),
+}
+_NOTATIONS = {
+    "sinc": "it has two meanings: write sin(u)/u, or sin(pi*u)/(pi*u)",
+    "piecewise": "write piecewise(condition, value, ..., otherwise), or where(condition, a, b)",
+    "derivative": "write y'(x), or diff(y(x), x)",
+    **{f"{kind}_{n}": f"write bessel{kind}{n} for the Bessel function" for kind in "jyik" for n in "01"},
+}
+
+
+def unexpected(token: Token) -> ExpressionError:
+    if token.kind == "end":
+        return ExpressionError("the expression ends too early", "complete it", token.offset)
+    if token.kind == "number":
+        message = f"an operator is missing before {token.text}"
+        return ExpressionError(message, "write * or ^, whichever is meant", token.offset)
+    what = {",": "comma", "'": "prime"}.get(token.text, f"'{token.text}'")
+    fix = _SIGN_FIXES.get(token.text, "remove it, or add what is missing before it")
+    return ExpressionError(f"unexpected {what}", fix, token.offset)
+
+
+def formula_call(formula: Formula, args: Sequence[Expr], order: int, token: Token) -> Expr:
+    usage = f"{formula.name}({', '.join(formula.arguments)})"
+    if len(args) != len(formula.arguments):
+        message = f"'{formula.name}' takes {len(formula.arguments)} argument(s), not {len(args)}"
+        raise ExpressionError(message, f"it is defined as {usage}", token.offset)
+    if order and len(args) > 1:
+        fix = f"write diff({usage}, {formula.arguments[0]})"
+        raise ExpressionError("a prime does not say which variable it is for", fix, token.offset)
+    return call(FORMULA + formula.name, Number(order), *args)
 
 
 def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
@@ -16,14 +55,18 @@ def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
     usage = f"write {name}({', '.join(signature)})"
     if name in ("min", "max") and 2 < len(args) <= 10:
         return reduce(lambda a, b: call(name, a, b), args)
+    if name == "log" and len(args) == 2:
+        return call("/", call("log", args[0]), call("log", args[1]))
     if len(args) != len(signature):
-        message = f"'{token.text}' takes {len(signature)} argument(s), not {len(args)}"
+        message = f"'{token.text.removeprefix(BUILT_IN)}' takes {len(signature)} argument(s), not {len(args)}"
         raise ExpressionError(message, f"{usage}, and decimals with a point", token.offset)
     match name, args:
         case "int", (body, Symbol(variable), lower, upper):
             return Integral(body, variable, lower, upper)
         case "caputo", (Unknown(order=0) as operand, order):
             return Caputo(operand, order)
+        case ("sum", (_, Symbol(), _, _)) | ("diff", (_, Symbol())):
+            return Call(name, tuple(args))
         case "pow", _:
             return call("**", *args)
         case "besselj" | "bessely" | "besseli" | "besselk", (Number(0 | 1 as order), argument):
@@ -32,33 +75,49 @@ def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
             raise ExpressionError("Bessel functions have order 0 or 1 here", usage, token.offset)
         case "polygamma", (Number(value), _) if value == int(value):
             return Call(name, tuple(args))
-        case "int" | "caputo" | "polygamma", _:
-            raise ExpressionError(f"'{token.text}' cannot take these arguments", usage, token.offset)
+        case "int" | "sum" | "diff" | "caputo" | "polygamma", _:
+            raise ExpressionError(f"'{name}' cannot take these arguments", usage, token.offset)
     return Call(name, tuple(args))
 
 
 def undefined_name(token: Token, called: bool, scope: Scope, dummies: Sequence[str]) -> ExpressionError:
-    name = token.text
-    known = [*dummies, *scope.variables, *scope.parameters, *scope.unknowns, *scope.sampled]
-    factors = _as_product(name, [*known, "pi", "e", *FUNCTIONS])
-    if name in ("d", *(f"d{other}" for other in known)):
-        fix = "write a derivative as y'(x), and an integral as int(f, s, lower, upper) without ds"
-    elif factors:
-        fix = f"write {'*'.join(factors)} if a product is meant"
-        if factors[0] in FUNCTIONS:
-            fix = f"write {factors[0]}({'*'.join(factors[1:])})"
-        elif factors[-1].isdigit():
-            fix = f"write {'*'.join(factors[:-1])}^{factors[-1]} if a power is meant"
+    name, known = token.text, [*dummies, *scope.names]
+    if name.lower() in _NOTATIONS:
+        fix = _NOTATIONS[name.lower()]
+    elif name in ("d", *(f"d{other}" for other in known)):
+        fix = "write a derivative as dy/dx or y'(x), and an integral as int(f, s, lower, upper) without ds"
+    elif found := _mended_run(name, called, scope, known):
+        fix = found
     elif called:
-        fix = did_you_mean(name, [*FUNCTIONS, *known]) or (
-            "each unknown needs an equation of its own, and a sampled function an entry under 'functions:'"
+        fix = _near(name, [*FUNCTIONS, *known]) or (
+            f"define it under 'functions:', as in {name}(x): x^2; or if it is an unknown, add its equation"
         )
     else:
         usable = (
             f"; the variables here are {', '.join([*scope.variables, *dummies])}" if scope.variables else ""
         )
-        fix = did_you_mean(name, [*known, "pi", "e"]) or f"give it a value under 'parameters:'{usable}"
+        fix = _near(name, [*known, "pi"]) or f"give it a value under 'parameters:'{usable}"
     return ExpressionError(f"unknown {'function' if called else 'name'} '{name}'", fix, token.offset)
+
+
+def _near(name: str, known: Sequence[str]) -> str:
+    """Among words of one or two letters, only another letter case is a likely slip."""
+    return did_you_mean(name, [word for word in known if len(name) > 2 or word.lower() == name.lower()])
+
+
+def _mended_run(name: str, called: bool, scope: Scope, known: Sequence[str]) -> str | None:
+    """How to write a word that is known names run together, if that gives something that can be read."""
+    *first, last = _as_product(name, [*known, "pi", "e", *FUNCTIONS]) or [""]
+    if not first or any(factor in FUNCTIONS for factor in first[1:]):
+        return None
+    if first[0] in FUNCTIONS:
+        plain = not (called or last in FUNCTIONS or first[0] in SIGNATURES)
+        return f"write {first[0]}({'*'.join([*first[1:], last])})" if plain else None
+    if last.isdigit():
+        return None if called else f"write {'*'.join(first)}^{last} if a power is meant"
+    if (last in FUNCTIONS and not called) or (called and last in scope.parameters):
+        return None
+    return f"write {'*'.join([*first, last])} if a product is meant"
 
 
 def _as_product(word: str, names: Sequence[str]) -> list[str]:

@@ -6,10 +6,14 @@ from contextlib import contextmanager
 from functools import reduce
 
 from ldnn_cli.expression import ambiguity
-from ldnn_cli.expression.functions import constant_named, function_named
-from ldnn_cli.expression.lexer import Token, tokenize
-from ldnn_cli.expression.names import apply_function, undefined_name
-from ldnn_cli.expression.scope import Scope, integration_variable
+from ldnn_cli.expression.dialects.derivatives import too_high
+from ldnn_cli.expression.dialects.splicing import too_deep
+from ldnn_cli.expression.dialects.translation import translate
+from ldnn_cli.expression.functions import SIGNATURES, constant_named, yields
+from ldnn_cli.expression.inference import bound_variable
+from ldnn_cli.expression.lexer import Token
+from ldnn_cli.expression.names import apply_function, formula_call, undefined_name, unexpected
+from ldnn_cli.expression.scope import Scope
 from ldnn_cli.expression.tree import (
     COMPARISONS,
     Call,
@@ -27,22 +31,28 @@ from ldnn_cli.files import limits
 from ldnn_cli.files.errors import ExpressionError
 
 _CLOSING = {"(": ")", "[": "]"}
+_SUPERSCRIPT_ORDER = 6  # tokens of ⁽²⁾, which cannot be a power
 
 
 def parse_expression(text: str, scope: Scope) -> Expr:
-    parser = _Parser(tokenize(text), scope)
-    return parser.finish(parser.comparison())
+    parser = _Parser(translate(text, scope), scope)
+    return parser.finish(parser.condition())
 
 
 def parse_equation(text: str, scope: Scope) -> Equation:
-    parser = _Parser(tokenize(text), scope)
+    parser = _Parser(translate(text, scope), scope)
     left = parser.sum()
     if parser.next.kind == "end":
         raise parser.error("there is no '=' here", "write both sides, as in y(x) = ... or y(0) = 1")
     if not parser.take("=", "=="):
-        raise parser.unexpected()
+        raise unexpected(parser.next)
     right = parser.sum()
     return Equation(parser.finish(left, complete=False), parser.finish(right))
+
+
+def _is_condition(tree: Expr) -> bool:
+    joined = isinstance(tree, Call) and tree.name in ("*", "max") and all(map(_is_condition, tree.args))
+    return joined or (isinstance(tree, Call) and tree.name in COMPARISONS)
 
 
 class _Parser:
@@ -51,6 +61,7 @@ class _Parser:
         self.at = 0
         self.depth = 0
         self.dummies: list[str] = []
+        self.reused: str | None = None  # the variable, where an integral takes its name for its own
         self.in_bars = False
 
     @property
@@ -70,45 +81,38 @@ class _Parser:
     def error(self, message: str, fix: str) -> ExpressionError:
         return ExpressionError(message, fix, self.next.offset)
 
-    def unexpected(self) -> ExpressionError:
-        token = self.next
-        if token.kind == "end":
-            return self.error("the expression ends too early", "complete it")
-        if token.is_sign(","):
-            return self.error("unexpected comma", "write 0.5 for 0,5, and one equation to a line of a list")
-        if token.is_sign(")", "]"):
-            return self.error(f"unexpected '{token.text}'", "remove it, or add what is missing before it")
-        if token.is_sign("="):
-            return self.error("unexpected '='", "write one equation, or here the expression alone")
-        if token.is_sign("'"):
-            return self.error("a prime follows only the name of an unknown", "write y'(x)")
-        if token.kind == "number":
-            return self.error(
-                f"an operator is missing before {token.text}", "write * or ^, whichever is meant"
-            )
-        return self.error(f"unexpected '{token.text}'", "remove it, or add what is missing before it")
-
-    def too_deep(self) -> ExpressionError:
-        return self.error(f"the expression nests deeper than {limits.EXPRESSION_DEPTH} levels", "simplify it")
-
     @contextmanager
     def nested(self, in_bars: bool | None = None) -> Iterator[None]:
         self.depth += 1
         if self.depth > limits.EXPRESSION_DEPTH:
-            raise self.too_deep()
+            raise too_deep(self.next)
         outer, self.in_bars = self.in_bars, self.in_bars if in_bars is None else in_bars
         yield
         self.depth, self.in_bars = self.depth - 1, outer
 
     def finish(self, tree: Expr, complete: bool = True) -> Expr:
         if complete and self.next.kind != "end":
-            raise self.unexpected()
+            raise unexpected(self.next)
         level = [tree]
-        for _ in range(2 * limits.EXPRESSION_DEPTH):
+        for _ in range(limits.TREE_DEPTH):
             level = [child for node in level for child in children(node)]
         if level:
-            raise self.too_deep()
+            raise too_deep(self.next)
         return tree
+
+    def condition(self) -> Expr:
+        """Conditions joined by and and or. A comparison is 1 or 0, so those are its product and maximum."""
+        options = [[self.comparison()]]
+        while sign := self.take("&", "∨"):
+            options += [[]] if sign.text == "∨" else []
+            options[-1].append(self.comparison())
+        parts = [part for option in options for part in option]
+        if len(parts) > limits.EXPRESSION_DEPTH:
+            raise too_deep(self.next)
+        if len(parts) > 1 and not all(map(_is_condition, parts)):
+            raise self.error("only comparisons can be joined by 'and' or 'or'", "write 0 < s and s < x")
+        both = [reduce(lambda a, b: call("*", a, b), option) for option in options]
+        return reduce(lambda a, b: call("max", a, b), both)
 
     def comparison(self) -> Expr:
         tests: list[Expr] = []
@@ -117,7 +121,6 @@ class _Parser:
             right = self.sum()
             tests.append(call(sign.text, left, right))
             left = right
-        # A comparison is 1 or 0, so a < s < b is the product of its two halves.
         return reduce(lambda a, b: call("*", a, b), tests) if tests else left
 
     def sum(self) -> Expr:
@@ -144,7 +147,7 @@ class _Parser:
             else:
                 return product
             product = call("/" if divided else "*", product, factor)
-        raise self.too_deep()
+        raise too_deep(self.next)
 
     def juxtaposed(self) -> bool:
         token = self.next
@@ -160,6 +163,10 @@ class _Parser:
 
     def power(self) -> Expr:
         base = self.atom()
+        if bang := self.take("!"):
+            if self.next.is_sign("!"):
+                raise ExpressionError("the double factorial is not known here", "write it out", bang.offset)
+            base = call("factorial", base)
         sign = self.take("^", "**")
         if not sign:
             return base
@@ -179,7 +186,7 @@ class _Parser:
 
     def is_value(self, name: str) -> bool:
         declared = (*self.dummies, *self.scope.variables, *self.scope.parameters)
-        return name in declared or (name not in self.scope.unknowns and bool(constant_named(name)))
+        return name in declared or (name not in self.scope.functions and bool(constant_named(name)))
 
     def atom(self) -> Expr:
         token = self.next
@@ -192,9 +199,9 @@ class _Parser:
         if self.take("√"):
             return self.function("sqrt", token)
         if not self.take("(", "[", "|"):
-            raise self.unexpected()
+            raise unexpected(self.next)
         with self.nested(in_bars=token.text == "|"):
-            inside = self.comparison()
+            inside = self.condition()
         self.close(token)
         return call("abs", inside) if token.text == "|" else inside
 
@@ -204,23 +211,23 @@ class _Parser:
             return
         if self.next.kind == "end" or self.next.is_sign("=", ")", "]"):
             raise ExpressionError("this bracket is never closed", f"add the '{closing}'", opening.offset)
-        raise self.unexpected()
+        raise unexpected(self.next)
 
     def arguments(self) -> list[Expr]:
         opening = self.next
         self.at += 1
         with self.nested(in_bars=False):
-            args = [self.comparison()]
+            args = [self.condition()]
             while self.take(","):
-                args.append(self.comparison())
+                args.append(self.condition())
         self.close(opening)
         return args
 
     def named(self, token: Token) -> Expr:
         name, scope = token.text, self.scope
-        if name not in self.dummies and (name in scope.unknowns or name in scope.sampled):
+        if name not in self.dummies and name in scope.functions:
             return self.applied(token)
-        function = function_named(name)
+        function = scope.built_in(name)
         if not self.is_value(name):
             if function:
                 return self.function(function, token)
@@ -233,26 +240,34 @@ class _Parser:
         return Symbol(name if declared else constant_named(name) or name)
 
     def applied(self, token: Token) -> Expr:
-        """An unknown or a sampled function, with its primes and arguments."""
-        name, order = token.text, 0
+        """A function of the user's, with its primes and arguments."""
+        order = 0
         while self.take("'"):
             order += 1
+        if raised := ambiguity.raised_order(self.ahead(7)):
+            order, self.at = order + raised[0], self.at + raised[1]
+            if raised[1] < _SUPERSCRIPT_ORDER and self.bracket_is_factor():
+                raise ambiguity.order_or_power(token, raised[0])
         if order > limits.DERIVATIVE_ORDER:
-            fix = "write the equation as a system of lower order"
-            raise ExpressionError(f"derivatives go up to order {limits.DERIVATIVE_ORDER}", fix, token.offset)
-        power: Expr | None = None
-        if self.next.is_sign("^", "**"):
-            ambiguity.check_order_or_power(token, self.ahead(5))
-            power = self.power_before_argument()
+            raise too_high(token)
+        power = self.power_before_argument() if self.next.is_sign("^", "**") else None
+        node = self.read_of(token, order)
+        return call("**", node, power) if power else node
+
+    def read_of(self, token: Token, order: int) -> Expr:
+        name, formula = token.text, self.scope.formula(token.text)
         arity = 1 if name in self.scope.sampled else len(self.scope.bare_at)
-        if self.next.is_sign("(") and not self.bracket_is_factor():
+        in_an_integral = self.dummies not in ([], [self.reused])
+        if self.next.is_sign("(") and (formula or not self.bracket_is_factor()):
             args = self.arguments()
-        elif self.dummies or not self.scope.bare_at or name in self.scope.sampled:
+        elif in_an_integral or not self.scope.bare_at or name in self.scope.sampled:
             points = [*self.dummies[-1:], *self.scope.variables[:1]] or ["0"]
             fix = "write " + " or ".join(f"{name}({point})" for point in points)
             raise ExpressionError(f"'{name}' needs its argument here", fix, token.offset)
         else:
             args = [Symbol(variable) for variable in self.scope.bare_at]
+        if formula:
+            return formula_call(formula, args, order, token)
         if len(args) != arity:
             fix = "in two variables, give the domain as {x: [0, 1], t: [0, 1]}; write decimals with a point"
             raise ExpressionError(f"'{name}' takes {arity} argument(s), not {len(args)}", fix, token.offset)
@@ -261,10 +276,9 @@ class _Parser:
             raise ExpressionError(
                 "an argument that depends on an unknown is not supported", fix, token.offset
             )
-        node = (
+        return (
             Sampled(name, args[0], order) if name in self.scope.sampled else Unknown(name, tuple(args), order)
         )
-        return call("**", node, power) if power else node
 
     def bracket_is_factor(self) -> bool:
         """In `y(1 - y)` the bracket is no argument: its writer leaves the unknown's arguments out."""
@@ -282,7 +296,7 @@ class _Parser:
         with self.nested():
             exponent = self.atom() if self.next.kind == "number" or self.next.is_sign("(") else None
         following = self.ahead(3)
-        unknown = self.tokens[start - 1].text in (*self.scope.unknowns, *self.scope.sampled, "'")
+        unknown = self.tokens[start - 1].text in (*self.scope.functions, "'", ")")
         if isinstance(exponent, Number) and not unknown:
             return exponent
         if isinstance(exponent, Number) and following[0].is_sign("("):
@@ -304,8 +318,8 @@ class _Parser:
             if power is None:
                 raise ambiguity.power_or_inverse(name, token)
         if self.next.is_sign("(", "["):
-            args = self.integral_arguments() if name == "int" else self.arguments()
-        elif self.next.kind in ("name", "number") or self.next.is_sign("|"):
+            args = self.bound_arguments(name) if name in ("int", "sum") else self.arguments()
+        elif (self.next.kind in ("name", "number") or self.next.is_sign("|")) and not yields(token.text):
             args = [self.bare_argument(name)]
         else:
             fix = f"write {name}(...), or define '{token.text}' under 'parameters:'"
@@ -316,34 +330,39 @@ class _Parser:
     def bare_argument(self, name: str) -> Expr:
         """The x of `sin x`, accepted only where nothing could extend it."""
         with self.nested():
-            argument = self.atom()
+            closed, argument = self.next.is_sign("|"), self.atom()
             token = self.next
+            if closed and not token.is_sign("^", "**"):
+                return argument
             sign = self.take("^", "**", "*", "/")
-            if not sign and (not self.juxtaposed() or (token.kind == "name" and function_named(token.text))):
+            if not sign and (
+                not self.juxtaposed() or (token.kind == "name" and self.scope.built_in(token.text))
+            ):
                 return argument
             rest = self.signed()
         operator = sign.text.replace("^", "**") if sign else "*"
         raise ambiguity.longer_argument(token, name, argument, operator, rest)
 
-    def integral_arguments(self) -> list[Expr]:
-        opening = self.next
-        variable = integration_variable(self.tokens, self.at)
-        usage = "write int(integrand, s, lower, upper)"
-        if variable is None:
-            raise self.error("an integral needs its variable and both limits", usage)
-        if variable in (*self.dummies, *self.scope.variables, *self.scope.parameters, *self.scope.unknowns):
-            raise self.error(f"'{variable}' is already in use", "give the integration variable another name")
-        if len(self.dummies) == limits.INTEGRAL_DEPTH:
+    def bound_arguments(self, function: str) -> list[Expr]:
+        """Those of an integral or a sum, whose second is a variable that the first may use."""
+        opening, scope = self.next, self.scope
+        if (at := bound_variable(self.tokens, self.at)) is None:
+            usage = f"write {function}({', '.join(SIGNATURES[function])})"
+            raise self.error(f"'{function}' needs its variable and both limits", usage)
+        variable, outer = self.tokens[at].text, self.reused
+        if variable in (*scope.parameters, *scope.unknowns):
             raise self.error(
-                f"integrals nest at most {limits.INTEGRAL_DEPTH} deep", "introduce a second unknown"
+                f"'{variable}' is already in use", f"give this {function}'s variable another name"
             )
         self.at += 1
         with self.nested(in_bars=False):
             self.dummies.append(variable)
+            self.reused = variable if variable in scope.variables else outer
             args = [self.comparison()]
             if self.take(","):
                 args.append(self.comparison())
             self.dummies.pop()
+            self.reused = outer
             while self.take(","):
                 args.append(self.comparison())
         self.close(opening)

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from ldnn_cli.expression.lexer import spelled_name, tokenize
+from ldnn_cli.expression.dialects.translation import translate
+from ldnn_cli.expression.lexer import spelled_name
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.files.errors import ExpressionError, ProblemError, did_you_mean, printable
 from ldnn_cli.files.yaml_document import Document, KeyPath
-from ldnn_cli.problem.equations import read_equations
+from ldnn_cli.problem.equations import infer_scope, read_equations
 from ldnn_cli.problem.fields import Fields, entries
+from ldnn_cli.problem.formulas import check_formulas, sort_functions
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.schema import ProblemFile, Samples, validated
 
@@ -41,18 +44,27 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
             document.complain(path, f"{name}: {error.faults[0].message}", fix)
         return attachments.get(name)
 
-    parameters = _parameters(file.parameters, fields)
-    variables, domain = _domain(file.domain, parameters, fields)
-    sampled = {fields.name(("functions", key), key, key=True): key for key in file.functions}
+    def is_file(name: str) -> bool:
+        with suppress(ProblemError):
+            attachments[name] = read_file(name)
+        return name in attachments
+
+    declared = tuple(spelled_name(key) or key for key in file.parameters)
+    sampled, formulas = sort_functions(file.functions, declared, is_file, fields)
+    fields.formulas = tuple(formulas)
+    parameters = fields.parameters = _parameters(file.parameters, fields)
+    variables, domain = _domain(file.domain, fields)
     unknowns = tuple(name for _, name in fields.names("unknowns", file.unknowns))
-    given = Scope(variables, tuple(parameters), unknowns, tuple(sampled))
-    equations, scope = read_equations(file, given, domain[0], fields)
+    given = Scope(variables, tuple(parameters), unknowns, tuple(sampled), formulas=fields.formulas)
+    scope = infer_scope(file, given, fields)
+    check_formulas(formulas, scope, fields)
+    equations = read_equations(file, scope, domain[0], fields)
     _check_names_differ(scope, fields)
     if not scope.unknowns:
         document.raise_faults()
-    conditions = [
-        (path, fields.equation(path, text, scope)) for path, text in entries(file.conditions, ("conditions",))
-    ]
+    stated = entries(file.conditions, ("conditions",))
+    periodic = [path for path, text in stated if text.lower() == "periodic"]
+    conditions = [(path, fields.equation(path, text, scope)) for path, text in stated if path not in periodic]
     functions = {name: _function(key, file.functions[key], attach, fields) for name, key in sampled.items()}
     problem = Problem(
         name=printable(file.name or default_name),
@@ -64,7 +76,7 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
         equations=tuple(equation for _, equation in equations),
         conditions=tuple(condition for _, condition in conditions if condition),
         history=fields.by_unknown("history", file.history, scope),
-        breakpoints=_breakpoints(file, scope, domain, parameters, fields),
+        breakpoints=_breakpoints(file, scope, domain, fields),
         initial_guess=fields.by_unknown("initial_guess", file.initial_guess, scope),
         exact=fields.by_unknown("exact", file.exact, scope),
         functions={name: function for name, function in functions.items() if function},
@@ -77,20 +89,27 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     content = attach(("data",), file.data) if file.data else None
     document.raise_faults()
     # These need NumPy, which a syntax error should not wait for.
+    from ldnn_cli.problem.cautions import cautions
     from ldnn_cli.problem.checks import check_problem
-    from ldnn_cli.problem.structure import conditions_from_history
+    from ldnn_cli.problem.structure import conditions_from_history, periodic_conditions
     from ldnn_cli.problem.tables import read_observations
 
     if file.data and content is not None:
         data = read_observations(content, file.data, scope.variables, scope.unknowns, domain)
         problem = replace(problem, data=data)
     paths = [path for path, _ in conditions]
-    if not paths:
+    if periodic:
+        if not (ends := periodic_conditions(problem)):
+            fix = "remove it: it needs a derivative, and a finite domain in one variable"
+            fields.complain(periodic[0], "there is nothing here for 'periodic' to join", fix)
+        problem = replace(problem, conditions=problem.conditions + ends)
+        paths += periodic[:1] * len(ends)
+    elif not paths:
         problem = replace(problem, conditions=conditions_from_history(problem))
         paths = [("history",)] * len(problem.conditions)
     check_problem(problem, [path for path, _ in equations], paths, document)
     document.raise_faults()
-    return problem
+    return replace(problem, cautions=cautions(problem, fields))
 
 
 def _parameters(written: Mapping[str, str], fields: Fields) -> dict[str, float]:
@@ -101,8 +120,12 @@ def _parameters(written: Mapping[str, str], fields: Fields) -> dict[str, float]:
         if name in keys:
             fields.complain(("parameters", key), f"duplicate parameter '{name}'", "keep one", key=True)
         keys[name] = key
-    needs = {name: _names_in([written[key]]) & keys.keys() - {name} for name, key in keys.items()}
-    values: dict[str, float] = {}
+    needs = {
+        name: _names_in([written[key]], Scope(parameters=tuple(keys), formulas=fields.formulas))
+        & keys.keys() - {name}
+        for name, key in keys.items()
+    }
+    values = fields.parameters = dict[str, float]()
     while needs:
         ready = [name for name, needed in needs.items() if needed <= values.keys()]
         if not ready:
@@ -110,20 +133,20 @@ def _parameters(written: Mapping[str, str], fields: Fields) -> dict[str, float]:
             fields.complain(("parameters",), message, "give one of them a number", key=True)
             return dict.fromkeys(keys, math.nan)
         for name in ready:
-            values[name] = fields.number(("parameters", keys[name]), written[keys[name]], values)
+            values[name] = fields.number(("parameters", keys[name]), written[keys[name]])
             del needs[name]
     return {name: values[name] for name in keys}
 
 
 def _domain(
-    written: list[str] | dict[str, list[str]], parameters: Mapping[str, float], fields: Fields
+    written: list[str] | dict[str, list[str]], fields: Fields
 ) -> tuple[tuple[str, ...], tuple[Interval, ...]]:
     def interval(path: KeyPath, ends: list[str]) -> Interval:
         if len(ends) != 2:
             fix = "write [a, b], with a decimal point: each comma starts a new value, so 1,5 is two"
             fields.complain(path, f"the domain needs two ends, not {len(ends)}", fix)
             return 0.0, 1.0
-        low, high = (fields.number((*path, i), end, parameters, finite=False) for i, end in enumerate(ends))
+        low, high = (fields.number((*path, i), end, finite=False) for i, end in enumerate(ends))
         if low >= high:
             fields.complain(path, "the domain is empty or reversed", "write the smaller end first")
         return low, high
@@ -139,7 +162,7 @@ def _domain(
 
 
 def _check_names_differ(scope: Scope, fields: Fields) -> None:
-    names = [*scope.variables, *scope.unknowns, *scope.sampled, *scope.parameters]
+    names = scope.names
     for name in sorted({name for name in names if names.count(name) > 1}):
         path = ("parameters", name) if name in scope.parameters else ("functions", name)
         fields.complain(path, f"'{name}' names two different things", "rename one of them", key=True)
@@ -149,7 +172,6 @@ def _breakpoints(
     file: ProblemFile,
     scope: Scope,
     domain: tuple[Interval, ...],
-    parameters: Mapping[str, float],
     fields: Fields,
 ) -> tuple[tuple[float, ...], ...]:
     points: list[list[float]] = [[] for _ in domain]
@@ -168,7 +190,7 @@ def _breakpoints(
                 fix = f"write them by variable: {{{scope.variables[0]}: [...]}}"
                 fields.complain(("breakpoints",), "these breakpoints belong to no variable", fix)
                 continue
-            axis, value = scope.variables.index(variable), fields.number(path, text, parameters)
+            axis, value = scope.variables.index(variable), fields.number(path, text)
             if value < domain[axis][0] or value > domain[axis][1]:
                 fields.complain(path, f"the breakpoint {text} lies outside the domain", "move or remove it")
             points[axis].append(value)
@@ -201,10 +223,11 @@ def _fitted(file: ProblemFile, parameters: Mapping[str, float], fields: Fields) 
         if isinstance(file.domain, list)
         else [end for pair in file.domain.values() for end in pair]
     )
-    in_domain = _names_in(ends)
+    scope = Scope(parameters=tuple(parameters), formulas=fields.formulas)
+    in_domain = _names_in(ends, scope)
     for _ in file.parameters if listed else ():  # and those that these are defined by
         in_domain |= _names_in(
-            [text for key, text in file.parameters.items() if spelled_name(key) in in_domain]
+            [text for key, text in file.parameters.items() if spelled_name(key) in in_domain], scope
         )
     for path, name in listed:
         if name not in parameters:
@@ -219,9 +242,16 @@ def _fitted(file: ProblemFile, parameters: Mapping[str, float], fields: Fields) 
     return tuple(name for _, name in listed)
 
 
-def _names_in(texts: list[str]) -> set[str]:
-    """The names in some expressions. One that cannot be read is reported where it is parsed."""
-    try:
-        return {token.text for text in texts for token in tokenize(text) if token.kind == "name"}
-    except ExpressionError:
-        return set()
+def _names_in(texts: list[str], scope: Scope) -> set[str]:
+    """The names in some expressions and in the formulas that they use. Faults are for the parser to find."""
+    names, unread = set[str](), [(text, tuple[str, ...]()) for text in texts]
+    while unread:
+        text, arguments = unread.pop()
+        with suppress(ExpressionError):
+            new = {token.text for token in translate(text, scope) if token.kind == "name"} - {
+                *names,
+                *arguments,
+            }
+            names |= new
+            unread += [(formula.text, formula.arguments) for formula in scope.formulas if formula.name in new]
+    return names

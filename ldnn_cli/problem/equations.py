@@ -1,11 +1,14 @@
 """Both forms of problem file, read into one list of equations."""
 
 import math
+import re
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
-from ldnn_cli.expression.lexer import tokenize
-from ldnn_cli.expression.scope import Scope, infer
+from ldnn_cli.expression.dialects.translation import translate
+from ldnn_cli.expression.functions import function_named
+from ldnn_cli.expression.inference import infer
+from ldnn_cli.expression.scope import Scope
 from ldnn_cli.expression.tree import ONE, ZERO, Call, Equation, Expr, Integral, Number, Symbol, Unknown, call
 from ldnn_cli.files import limits
 from ldnn_cli.files.yaml_document import KeyPath
@@ -15,40 +18,60 @@ from ldnn_cli.problem.schema import ProblemFile, Term
 
 Located = list[tuple[KeyPath, Equation]]
 
+_DEFINITION = re.compile(r"((\w+)\([^\W\d]\w*(?:\s*,\s*[^\W\d]\w*)+\))\s*:?=(?!.*\b\2\()")  # K(x, s) = ...
 
-def read_equations(file: ProblemFile, given: Scope, first: Interval, fields: Fields) -> tuple[Located, Scope]:
-    """The equations, and `given` completed with their variables and unknowns."""
-    texts = [*entries(file.equation, ("equation",)), *entries(file.equations, ("equations",))]
-    short = [key for key in ("g", "volterra", "fredholm") if getattr(file, key)]
-    if short and texts:
-        fix = "use either 'equation:' or the keys g, volterra and fredholm"
-        fields.complain((short[0],), "the short form and the general form are mixed", fix, key=True)
-    elif short:
-        return _short_form(file, given, first, fields)
+
+def _texts(file: ProblemFile) -> list[tuple[KeyPath, str]]:
+    return [*entries(file.equation, ("equation",)), *entries(file.equations, ("equations",))]
+
+
+def infer_scope(file: ProblemFile, given: Scope, fields: Fields) -> Scope:
+    """`given`, completed with the equations' variables and unknowns."""
+    if not (texts := _texts(file)):
+        variables = given.variables or ("x",)
+        return replace(given, variables=variables, unknowns=given.unknowns or ("y",), bare_at=variables)
     if len(texts) > limits.UNKNOWNS:
         fields.complain(
             ("equations",), f"there are more than {limits.UNKNOWNS} equations", "use fewer", key=True
         )
         fields.document.raise_faults()
-    tokens = [fields.attempt(path, text, tokenize) for path, text in texts]
-    scope = infer([found or [] for found in tokens], given)
-    if None in tokens:
-        return [], scope
+    first = [fields.attempt(path, text, partial(translate, scope=given)) or [] for path, text in texts]
+    # A word that no notation accounts for in one place is the user's own everywhere.
+    own = [token.text for tokens in first for token in tokens if token.kind == "name"]
+    again = [fields.attempt(path, text, partial(translate, scope=given, hidden=own)) for path, text in texts]
+    if None in again:
+        fields.document.raise_faults()
+    return infer([tokens or [] for tokens in again], given)
+
+
+def read_equations(file: ProblemFile, scope: Scope, first: Interval, fields: Fields) -> Located:
+    texts = _texts(file)
+    short = [key for key in ("g", "volterra", "fredholm") if getattr(file, key)]
+    if short and texts:
+        fix = "use either 'equation:' or the keys g, volterra and fredholm"
+        fields.complain((short[0],), "the short form and the general form are mixed", fix, key=True)
+    elif short:
+        return _short_form(file, scope, first, fields)
+    definitions = [(path, head) for path, text in texts if (head := _DEFINITION.match(text))]
+    definitions = [(path, head) for path, head in definitions if not function_named(head[2])]
+    for path, head in definitions if len(scope.variables) == 1 and len(texts) > 1 else ():
+        fix = f"move it under 'functions:', and write {head[1]}: in place of {head[1]} ="
+        fields.complain(path, "this defines a function, and is no equation for an unknown", fix)
+        fields.document.raise_faults()
     parsed = [(path, fields.equation(path, text, scope)) for path, text in texts]
     if len(scope.unknowns) != len(texts) and all(equation for _, equation in parsed):
         message = f"there are {len(texts)} equation(s) for {len(scope.unknowns)} unknown(s)"
         fix = "write one equation for each unknown, and unknowns with their argument, as in y(x)"
         fields.complain(texts[0][0] if texts else (), message, fix)
-    return [(path, equation) for path, equation in parsed if equation], scope
+    return [(path, equation) for path, equation in parsed if equation]
 
 
-def _short_form(file: ProblemFile, given: Scope, first: Interval, fields: Fields) -> tuple[Located, Scope]:
-    variables, unknowns = given.variables or ("x",), given.unknowns or ("y",)
-    scope = replace(given, variables=variables, unknowns=unknowns, bare_at=variables)
-    if len(variables) > 1 or len(unknowns) > 1 or "s" in (*variables, *unknowns, *given.parameters):
+def _short_form(file: ProblemFile, scope: Scope, first: Interval, fields: Fields) -> Located:
+    variables, unknowns = scope.variables, scope.unknowns
+    if len(variables) > 1 or len(unknowns) > 1 or "s" in (*variables, *unknowns, *scope.parameters):
         message = "the short form has one variable and one unknown, and keeps the name s for integration"
         fields.complain(("g",), message, "write the problem under 'equation:'", key=True)
-        return [], scope
+        return []
     x = Symbol(variables[0])
     lower, upper = (_limit(end) for end in first)
     terms = [] if file.g is None else [fields.expression(("g",), file.g, scope) or ZERO]
@@ -60,7 +83,7 @@ def _short_form(file: ProblemFile, given: Scope, first: Interval, fields: Fields
         ]
     right = Call("+", tuple(terms)) if len(terms) > 1 else terms[0]
     where = next(key for key in ("volterra", "fredholm", "g") if getattr(file, key))
-    return [((where,), Equation(Unknown(unknowns[0], (x,)), right))], scope
+    return [((where,), Equation(Unknown(unknowns[0], (x,)), right))]
 
 
 def _limit(value: float) -> Expr:

@@ -3,15 +3,18 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from ldnn_cli.expression.calculus import constant_value
-from ldnn_cli.expression.lexer import spelled_name, with_decimal_point
+from ldnn_cli.expression.dialects.latex_lexer import is_command
+from ldnn_cli.expression.dialects.translation import translate
+from ldnn_cli.expression.expansion import expand
+from ldnn_cli.expression.lexer import Token, spelled_name, with_decimal_point
 from ldnn_cli.expression.parser import parse_equation, parse_expression
-from ldnn_cli.expression.scope import Scope
+from ldnn_cli.expression.scope import Formula, Scope
 from ldnn_cli.expression.tree import Equation, Expr
 from ldnn_cli.files.errors import ExpressionError, Fault, did_you_mean
-from ldnn_cli.files.yaml_document import Document, KeyPath
+from ldnn_cli.files.yaml_document import SINGLE_QUOTES, Document, KeyPath
 
 T = TypeVar("T")
 
@@ -23,32 +26,63 @@ def entries(value: T | list[T], path: KeyPath) -> list[tuple[KeyPath, T]]:
     return [(path, value)]
 
 
+class Reading(NamedTuple):
+    tokens: list[Token]
+    scope: Scope
+
+
 class Fields:
     def __init__(self, document: Document) -> None:
         self.document = document
         self.complain = document.complain
+        self.formulas: tuple[Formula, ...] = ()
+        self.parameters: Mapping[str, float] = {}
+        self.readings: list[Reading] = []  # of all that has been parsed
+        self.cautions: list[str] = []
 
     def attempt(self, path: KeyPath, text: str, read: Callable[[str], T]) -> T | None:
+        lost = next(filter(is_command, self.document.escaped_words(path)), None)
+        escape = f"in double quotes YAML takes the start of \\{lost} for an escape"
         try:
-            return read(text)
+            found = read(text)
         except ExpressionError as error:
             place = self.document.place_within(path, text, error.offset)
-            self.document.faults.append(Fault(error.message, error.fix, place))
+            fault = Fault(error.message, error.fix, place)
+            self.document.faults.append(
+                Fault(escape, SINGLE_QUOTES, self.document.place(path)) if lost else fault
+            )
             return None
+        self.cautions += (
+            [f"Line {self.document.place(path).line}: {escape}; {SINGLE_QUOTES}."] if lost else []
+        )
+        return found
+
+    def note(self, text: str, scope: Scope) -> None:
+        self.readings.append(Reading(translate(text, scope), scope))
 
     def expression(self, path: KeyPath, text: str, scope: Scope) -> Expr | None:
-        return self.attempt(path, text, lambda text: parse_expression(with_decimal_point(text), scope))
+        def read(text: str) -> Expr:
+            tree = parse_expression(text := with_decimal_point(text), scope)
+            self.note(text, scope)
+            return expand(tree, scope, self.parameters)
+
+        return self.attempt(path, text, read)
 
     def equation(self, path: KeyPath, text: str, scope: Scope) -> Equation | None:
-        return self.attempt(path, text, lambda text: parse_equation(text, scope))
+        def read(text: str) -> Equation:
+            parsed = parse_equation(text, scope)
+            self.note(text, scope)
+            return Equation(*(expand(side, scope, self.parameters) for side in (parsed.left, parsed.right)))
 
-    def number(self, path: KeyPath, text: str, parameters: Mapping[str, float], finite: bool = True) -> float:
+        return self.attempt(path, text, read)
+
+    def number(self, path: KeyPath, text: str, finite: bool = True) -> float:
         """A constant expression's value; NaN once a fault is recorded."""
         spelt = re.sub(r"^([-+]?)\.(inf)$", r"\1\2", text, flags=re.IGNORECASE)  # YAML's own infinity
-        tree = self.expression(path, spelt, Scope(parameters=tuple(parameters)))
+        tree = self.expression(path, spelt, Scope(parameters=tuple(self.parameters), formulas=self.formulas))
         if tree is None:
             return math.nan
-        value = constant_value(tree, parameters)
+        value = constant_value(tree, self.parameters)
         if (math.isnan(value) and not self.document.faults) or (finite and math.isinf(value)):
             self.complain(path, f"{text} is not a finite number", "write a number, or a formula of numbers")
         return value
@@ -71,7 +105,7 @@ class Fields:
 
     def by_unknown(self, key: str, value: str | dict[str, str] | None, scope: Scope) -> dict[str, Expr]:
         """Expressions in the variables alone: one for every unknown, or a mapping by unknown."""
-        known = Scope(scope.variables, scope.parameters, sampled=scope.sampled)
+        known = Scope(scope.variables, scope.parameters, sampled=scope.sampled, formulas=scope.formulas)
         if not isinstance(value, dict):
             tree = None if value is None else self.expression((key,), value, known)
             if tree and key == "exact" and len(scope.unknowns) > 1:

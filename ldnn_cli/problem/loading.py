@@ -9,8 +9,8 @@ from typing import Any
 from ldnn_cli.expression.lexer import spelled_name
 from ldnn_cli.files import limits
 from ldnn_cli.files.decoding import decode, read_bytes
-from ldnn_cli.files.errors import did_you_mean, refuse
-from ldnn_cli.files.yaml_document import from_python, from_yaml
+from ldnn_cli.files.errors import Place, did_you_mean, refuse
+from ldnn_cli.files.yaml_document import Document, from_python, from_yaml
 from ldnn_cli.problem.builder import build
 from ldnn_cli.problem.examples import examples
 from ldnn_cli.problem.model import Problem
@@ -23,16 +23,35 @@ def load(source: Source, parameters: Mapping[str, float | str] | None = None) ->
 
     `parameters` replaces values of the problem's own. Raises `ProblemError`.
     """
+    return load_on(source, None, parameters)
+
+
+def load_on(source: Source, ends: list[str] | None, parameters: Mapping[str, float | str] | None) -> Problem:
+    """With these ends in place of the problem's own domain, if there are any."""
     if isinstance(source, Mapping):
         document, folder, name = from_python(source), Path(), "problem"
     else:
         path = locate(source)
         text = decode(read_bytes(path, limits.FILE_BYTES), str(source))
         document, folder, name = from_yaml(text, str(source)), path.parent, path.stem
+    if ends:
+        _replace_domain(document, ends)
     problem = build(
         document, name, lambda file: read_bytes(folder / file.replace("\\", "/"), limits.TABLE_BYTES)
     )
     return with_parameters(problem, parameters) if parameters else problem
+
+
+def _replace_domain(document: Document, ends: list[str]) -> None:
+    if not isinstance(document.data, dict):
+        return
+    key = next((key for key in document.data if key.lower() == "domain"), "domain")
+    named = document.data.get(key)
+    if isinstance(named, dict) and len(named) > 1:
+        raise refuse("this problem has two variables", "change 'domain:' in its file", "--domain")
+    document.data[key] = dict.fromkeys(named, ends) if isinstance(named, dict) else ends
+    document.values = {path: place for path, place in document.values.items() if path[:1] != (key,)}
+    document.values[key,] = Place("--domain")
 
 
 def locate(source: str | os.PathLike[str]) -> Path:

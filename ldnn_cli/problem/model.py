@@ -34,14 +34,19 @@ class Problem:
     # Enough to read the problem again anywhere: its keys, and the bytes of the files they name.
     source: Mapping[str, Any]
     attachments: Mapping[str, bytes]
+    cautions: tuple[str, ...] = ()  # on spellings that may have been meant otherwise
 
     @property
     def warnings(self) -> list[str]:
-        """What the user should know about how the tables were read and are used."""
+        """What the user should know about how the problem and its tables were read."""
         tables = (*self.functions.values(), self.data)
         sampled = [
             f"The error estimate holds for {name} as interpolated by a spline of degree {function.degree} "
             f"through its {len(function.points)} samples, not for what they were sampled from."
             for name, function in self.functions.items()
         ]
-        return [warning for table in tables if table for warning in table.warnings] + sampled
+        return [
+            *self.cautions,
+            *(warning for table in tables if table for warning in table.warnings),
+            *sampled,
+        ]

@@ -61,7 +61,9 @@ class ProblemFile(_Keys):
     )
     initial_guess: ByUnknown | None = Field(None, description="An expression, or a mapping by unknown")
     exact: ByUnknown | None = Field(None, description="An expression, or a mapping by unknown")
-    functions: dict[str, str | Samples] = Field({}, description="A mapping such as {f: forcing.csv}")
+    functions: dict[str, Formula | Samples] = Field(
+        {}, description="A mapping such as {f(x): x^2, g: forcing.csv}"
+    )
     data: str | None = Field(None, description="A CSV file of observations")
     fit: Formulas = Field([], description="A list of the parameters to fit to the data")
     solver: Settings = Field(default_factory=Settings, description="A mapping of settings")

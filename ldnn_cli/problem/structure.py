@@ -73,6 +73,17 @@ def conditions_from_history(problem: Problem) -> tuple[Equation, ...]:
     return tuple(conditions)
 
 
+def periodic_conditions(problem: Problem) -> tuple[Equation, ...]:
+    """That each unknown, and each derivative below its highest, is the same at both ends."""
+    if len(problem.domain) > 1 or not np.isfinite(problem.domain).all():
+        return ()
+    return tuple(
+        Equation(*(Unknown(name, (Number(end),), order) for end in problem.domain[0]))
+        for name, highest in unknown_orders(problem).items()
+        for order in range(highest)
+    )
+
+
 def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]:
     """Every read that a bound tree makes, by default leaving out what a `where` switches off."""
     count = 201 if len(problem.variables) == 1 else 15

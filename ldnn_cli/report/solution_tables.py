@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from rich.console import Console
 
+from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.printing import show, show_number
 from ldnn_cli.problem.kind import kind_of
 from ldnn_cli.problem.model import Problem
@@ -15,7 +16,7 @@ from ldnn_cli.solver.result import Result
 VALUE, SMALL, POINT = "#.16g", ".1e", ".10g"
 
 
-def print_problem(console: Console, problem: Problem) -> None:
+def print_problem(console: Console, problem: Problem, fit_mark: str = "fitted") -> None:
     say(console, f"{problem.name}: {kind_of(problem)}", "bold")
     if problem.description:
         say(console, problem.description)
@@ -26,9 +27,28 @@ def print_problem(console: Console, problem: Problem) -> None:
     lines = [*map(show, (*problem.equations, *problem.conditions)), ", ".join(ranges)]
     lines += [f"{name} = {show(tree)} before the domain" for name, tree in problem.history.items()]
     lines += [
-        f"{name} = {show_number(value)}" + " (fitted)" * (name in problem.fit)
+        f"{name} = {show_number(value)}" + f" ({fit_mark})" * (name in problem.fit)
         for name, value in problem.parameters.items()
     ]
+    for line in lines:
+        say(console, "  " + line, "cyan")
+
+
+def print_tables_read(console: Console, problem: Problem) -> None:
+    """How many values each CSV file gave and over what ranges, which shows a column mistaken for another."""
+
+    def span(name: str, values: Array) -> str:
+        return f"{name} in [{values.min():.6g}, {values.max():.6g}]"
+
+    lines = [
+        f"{name}: {len(own.points)} samples, {span('its argument', own.points)}, {span(name, own.values)}"
+        for name, own in problem.functions.items()
+    ]
+    for index, name in enumerate(problem.unknowns):
+        if (data := problem.data) and (own := data.unknown == index).any():
+            spans = [*map(span, problem.variables, data.points[own].T), span(name, data.values[own])]
+            spans += [] if data.sigma is None else [span("sigma", data.sigma[own])]
+            lines.append(f"data: {own.sum()} observations, {', '.join(spans)}")
     for line in lines:
         say(console, "  " + line, "cyan")
 

@@ -215,3 +215,17 @@ def test_a_run_without_an_answer_prints_no_values(ldnn):
     assert outcome.status == 1
     assert "cannot be evaluated" in outcome.out
     assert "values" not in outcome.out.lower()
+
+
+def test_a_flag_replaces_the_domain_of_a_file(ldnn):
+    path = write("p.yaml", "domain: {t: [0, 1]}\nequation: y(t) = 1 + int(y(s), s, 0, t)")
+    outcome = ldnn("solve", path, "--domain", "0,2", "--at", "2", "--json")
+    assert strict_json(outcome.out)["values"]["y"] == pytest.approx([np.e**2], rel=1e-10)
+    assert "--domain: the domain is empty" in ldnn("check", path, "--domain", "2,0").err
+
+
+def test_check_shows_a_typed_equation_and_the_data_of_a_fit(ldnn):
+    assert "y'(t) = -y(t)" in ldnn("check", "-e", "dy/dt = -y", "-c", "y(0) = 1").out
+    shown = ldnn("check", "growth-fit").out
+    assert "observations" in shown
+    assert "(start value of the fit)" in shown

@@ -96,19 +96,19 @@ def test_ambiguous_text_is_refused_with_both_readings(typed, first, second):
 @pytest.mark.parametrize(
     ("typed", "advice"),
     [
-        (r"\int_0^x y(s) ds", "int(f, s, lower, upper)"),
-        (r"\frac{1}{2}", "(a)/(b)"),
-        ("e^{-x}", "e^(-x)"),
         ("xs", "x*s"),
         ("x2", "x^2"),
         ("sinx", "sin(x)"),
         ("epx(x)", "exp"),
         ("0,5*x", "0.5"),
-        ("x!", "gamma"),
+        ("x!!", "write it out"),
+        ("sinc(x)", "sin(pi*u)/(pi*u)"),
+        ("i", "'parameters:'"),
+        ("kernel(x)", "'functions:'"),
         ("sin^-1(x)", "asin"),
-        ("y^(2)(x)", "y''(x)"),
+        ("y^(2)(1 - y)", "y''*(...)"),
         ("k(x)", "k*x"),
-        ("dy/dx", "y'(x)"),
+        ("y(s) ds", "int(f, s, lower, upper)"),
         ("y(y(x))", "product"),
         ("int(y, r, 0, 1)", "y(r)"),
         ("(" * 500 + "x" + ")" * 500, "simplify"),
@@ -167,18 +167,14 @@ def test_printing_then_parsing_gives_the_same_tree(tree):
     assert parse(show(tree)) == tree
 
 
+OTHER_NOTATIONS = r"""
+    { } _ ! & d dx \\ \frac \int_0^x \sum_{n=0}^2 \sqrt \dot \begin{cases} \end{cases} ds ∫ ₀ $ @ .. ;
+    diff( D[ D( Derivative[ Piecewise[ piecewise( Integrate[ .diff( d/dx dy/dx Eq( sum( y[x]
+"""
 WORDS = [
     *"xsyke()()[]+-*/^,,'|=<. 012²⁻√π",
-    "**",
-    "sin",
-    "int(",
-    "caputo(",
-    "where(",
-    "y(x)",
-    "y(s)",
-    ", s, 0, x)",
-    "inf",
-    "gamma",
+    *("**", "sin", "int(", "caputo(", "where(", "y(x)", "y(s)", ", s, 0, x)", "inf", "gamma"),
+    *OTHER_NOTATIONS.split(),
 ]
 TEXTS = st.text(max_size=30) | st.lists(st.sampled_from(WORDS), max_size=16).map("".join)
 

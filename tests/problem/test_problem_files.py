@@ -138,7 +138,7 @@ def test_set_carries_on_to_derived_parameters_and_the_domain():
         ("parameters: {gamma: 2}\nequation: y(x) = gamma(1 - x)", "both a parameter and a function"),
         ("equation: y(x) = 1 + k*int(y(s), s, 0, x)", "unknown name 'k'"),
         ("equation: y(x) = 1 + int(K(x, s)*y(s), s, 0, x)", "unknown function 'K'"),
-        ("equation: y(x) = int(y(x), x, 0, 1)", "already in use"),
+        ("parameters: {k: 1}\nequation: y(x) = int(y(k), k, 0, 1)", "already in use"),
         ("equation: y''(x) = y(x)\nconditions: y(0) = 1", "2 condition(s) needed"),
         (GROWTH + "conditions: y(0) = 1", "0 condition(s) needed"),
         ("equation: y'(x) = y(x)\nconditions: y(x) = 1", "cannot depend on the variable"),

@@ -1,0 +1,1 @@
+"""Other notations, each turned into the tokens of the one grammar."""

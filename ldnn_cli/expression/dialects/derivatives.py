@@ -1,0 +1,125 @@
+"""Leibniz's notation: dy/dx, d^2y/dx^2, dy(x)/dx and d/dx (...)."""
+
+import re
+from collections.abc import Container, Sequence
+from dataclasses import replace
+
+from ldnn_cli.expression.dialects.splicing import (
+    Tokens,
+    after_primes,
+    filled,
+    group_end,
+    is_name,
+    listed,
+    whole_number,
+)
+from ldnn_cli.expression.functions import BUILT_IN, function_named
+from ldnn_cli.expression.lexer import Token
+from ldnn_cli.files import limits
+from ldnn_cli.files.errors import ExpressionError
+
+DIFFERENTIAL = BUILT_IN + "d"  # a d that cannot be a parameter
+
+
+def differentiated(operand: Tokens, variable: Token, order: int, at: Token) -> Tokens:
+    """With primes where it is y or y(x), so that these show what is an unknown."""
+    if order > limits.DERIVATIVE_ORDER:
+        raise too_high(at)
+    end = after_primes(operand, 1)
+    argument = [token.text for token in operand[end:]]
+    plain = argument in ([], ["(", variable.text, ")"], ["[", variable.text, "]"])
+    if is_name(operand[:1]) and plain and not (function_named(operand[0].text) and len(operand[0].text) > 2):
+        return filled("#" + "'" * order + "(#)", at, operand[:end], [variable])
+    for _ in range(order):
+        operand = filled("diff(#, #)", at, operand, [variable])
+    return operand
+
+
+def too_high(at: Token) -> ExpressionError:
+    fix = "write the equation as a system of lower order"
+    return ExpressionError(f"derivatives go up to order {limits.DERIVATIVE_ORDER}", fix, at.offset)
+
+
+def without_leibniz(tokens: Tokens, taken: Container[str]) -> Tokens:
+    tokens = list(tokens)
+    for at in reversed(range(len(tokens))):
+        if tokens[at].kind == "name" and (found := _derivative(tokens, at, taken)):
+            tokens[at : found[1]] = found[0]
+    return tokens
+
+
+def _derivative(tokens: Tokens, start: int, taken: Container[str]) -> tuple[Tokens, int] | None:
+    """What stands for the derivative that starts here, and where that ends."""
+    first = tokens[start]
+    word = re.fullmatch(r"d([2-4]?)([^\W\d]\w*)?", "d" if first.text == DIFFERENTIAL else first.text)
+    if not word or (word[2] and first.text in taken):
+        return None
+    order, at = (int(word[1] or 1), start + 1) if word[1] or word[2] else _order(tokens, start + 1)
+    operand = [replace(first, text=word[2])] if word[2] else []
+    if not operand and tokens[at].kind == "name":
+        operand, at = [tokens[at]], at + 1
+    end = after_primes(tokens, at)
+    end = group_end(tokens, end) or end
+    operand += tokens[at:end]
+    if not (tokens[end].is_sign("/") and (below := _denominator(tokens, end + 1, order, taken))):
+        return None
+    variable, end = below
+    if not operand:
+        operand, end = _following_operand(tokens, end, first)
+    elif is_name(operand) and not tokens[end].spaced and _is_point(tokens, end):
+        return filled("#" + "'" * order, first, operand), end
+    if (point := _evaluated_at(tokens, end, variable)) and is_name(operand[:1]) and len(operand) in (1, 4):
+        return filled("#" + "'" * order + "(#)", first, operand[:1], point[0]), point[1]
+    inside = listed(operand)
+    return differentiated(inside[0] if len(inside) == 1 else operand, variable, order, first), end
+
+
+def _order(tokens: Tokens, at: int) -> tuple[int, int]:
+    """That of a power sign at `at`, or else 1; and where it ends."""
+    if tokens[at].is_sign("^", "**"):
+        end = group_end(tokens, at + 1) or at + 2
+        if order := whole_number(tokens[at + 1 : end]):
+            return order, end
+    return 1, at
+
+
+def _denominator(tokens: Tokens, at: int, order: int, taken: Container[str]) -> tuple[Token, int] | None:
+    first = tokens[at]
+    if first.kind != "name" or first.text in taken:
+        return None
+    if first.text in ("d", DIFFERENTIAL) and tokens[at + 1].kind == "name":
+        variable, at = tokens[at + 1], at + 2
+    elif word := re.fullmatch(r"d([^\W\d]\w*)", first.text):
+        variable, at = replace(first, text=word[1]), at + 1
+    else:
+        return None
+    if order > 1 and variable.text.endswith(str(order)) and not tokens[at].is_sign("^", "**"):
+        return replace(variable, text=variable.text[:-1]), at
+    own, end = _order(tokens, at)
+    return (variable, end) if own == order else None
+
+
+def _is_point(tokens: Tokens, at: int) -> bool:
+    """Whether a bracket opens here that holds no sum, and so is an argument and not a factor."""
+    end = group_end(tokens, at) if tokens[at].is_sign("(") else None
+    return bool(end) and not any(token.is_sign("+", "-") for token in tokens[at + 2 : end])
+
+
+def _evaluated_at(tokens: Sequence[Token], at: int, variable: Token) -> tuple[Tokens, int] | None:
+    """The point in |_{x = 0}."""
+    if [token.text for token in tokens[at : at + 5]] != ["|", "_", "[", variable.text, "="]:
+        return None
+    end = group_end(tokens, at + 2)
+    return (list(tokens[at + 5 : end - 1]), end) if end else None
+
+
+def _following_operand(tokens: Tokens, start: int, first: Token) -> tuple[Tokens, int]:
+    """What d/dx acts on: a bracket, or one function with its argument."""
+    start += tokens[start].is_sign("*")
+    end = after_primes(tokens, start + 1) if tokens[start].kind == "name" else start
+    end = group_end(tokens, end) or end
+    following = tokens[end]
+    if end == start or following.kind == "name" or following.is_sign("*", "/", "^", "**", "(", "["):
+        fix = "put brackets around all that it acts on, and write any other factor before it"
+        raise ExpressionError("it is not clear how far this derivative reaches", fix, first.offset)
+    return tokens[start:end], end

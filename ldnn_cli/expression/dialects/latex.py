@@ -1,0 +1,184 @@
+"""LaTeX's commands, braces and scripts, as plain tokens. Integrals and sums keep a mark and their limits."""
+
+from collections.abc import Container
+from dataclasses import replace
+
+from ldnn_cli.expression.dialects.derivatives import DIFFERENTIAL
+from ldnn_cli.expression.dialects.splicing import Tokens, filled, group_end, split, too_deep
+from ldnn_cli.expression.dialects.systems import branches
+from ldnn_cli.expression.lexer import Token
+from ldnn_cli.files import limits
+from ldnn_cli.files.errors import ExpressionError
+
+_DOTS = {r"\dot": 1, r"\ddot": 2, r"\dddot": 3, r"\ddddot": 4}
+_ACCENTS = (r"\hat", r"\bar", r"\tilde", r"\widehat", r"\widetilde", r"\overline")
+_FONTS = (r"\mathrm", r"\mathit", r"\mathbf", r"\mathcal", r"\boldsymbol", r"\mathop")
+_DOMAIN = "remove this part, and give the interval under 'domain:'"
+_FIXES = {
+    r"\in": _DOMAIN,
+    r"\forall": _DOMAIN,
+    r"\\": "put each equation on a line of its own, in a list under 'equations:'",
+    r"\iint": r"write two integrals, each with its limits: \int_0^1 \int_0^1 ... ds\,dt",
+    r"\pm": "choose one of the two signs",
+    r"\partial": r"in one variable, write \frac{dy}{dx}",
+}
+
+
+def without_commands(tokens: Tokens, taken: Container[str]) -> Tokens:
+    return [*_Reader(tokens[:-1], tokens[-1], taken, 0).read(), tokens[-1]]
+
+
+class _Reader:
+    def __init__(self, tokens: Tokens, end: Token, taken: Container[str], depth: int) -> None:
+        if depth > limits.EXPRESSION_DEPTH:
+            raise too_deep(end)
+        self.tokens, self.taken, self.depth = [*tokens, replace(end, kind="end", text="")], taken, depth
+        self.at = 0
+        self.out: Tokens = []
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.at]
+
+    def inner(self, tokens: Tokens) -> Tokens:
+        return _Reader(tokens, self.next, self.taken, self.depth + 1).read()
+
+    def read(self) -> Tokens:
+        while (token := self.next).kind != "end":
+            self.at += 1
+            self.out += self.translated(token) if token.kind == "sign" else [token]
+        return self.out
+
+    def translated(self, token: Token) -> Tokens:
+        match token.text:
+            case "{":
+                self.at -= 1
+                inside = self.argument(token)
+                # Square brackets, because these are never taken for the argument of an unknown.
+                whole = not inside or inside[0].text == DIFFERENTIAL or group_end(inside, 0) == len(inside)
+                name = len(inside) == 1 and (inside[0].text == "d" or self.next.is_sign(*"_^('{"))
+                return inside if whole or name else filled("[#]", token, inside)
+            case "^":
+                return self.superscript(token)
+            case "_":
+                return self.subscript(token)
+            case "&":
+                return []
+            case r"\frac":
+                return _fraction(token, self.argument(token, digit=True), self.argument(token, digit=True))
+            case r"\sqrt" if self.next.is_sign("["):
+                index, inside = self.group(), self.argument(token, digit=True)
+                if [part.text for part in index] == ["3"]:
+                    return filled("cbrt(#)", token, inside)
+                return filled("[(#)^(1/(#))]", token, inside, index)
+            case r"\sqrt":
+                return filled("sqrt(#)", token, self.argument(token, digit=True))
+            case r"\int" | r"\sum":
+                return self.with_limits(token)
+            case r"\begin{cases}":
+                return self.cases(token)
+        return self.decorated(token) if token.text.startswith("\\") else [token]
+
+    def decorated(self, token: Token) -> Tokens:
+        if token.text not in (*_DOTS, *_ACCENTS, *_FONTS):
+            fix = _FIXES.get(token.text, "write this part in plain notation, which may be mixed with LaTeX")
+            raise ExpressionError(f"cannot read the LaTeX command {token.text}", fix, token.offset)
+        inside = self.argument(token)
+        if not inside or inside[0].kind != "name" or len(inside) > 1:
+            raise ExpressionError(f"{token.text} belongs on one letter", "remove it", token.offset)
+        if token.text in _ACCENTS:
+            return [replace(inside[0], text=inside[0].text + token.text[1:].removeprefix("wide"))]
+        return filled("#" + "'" * _DOTS.get(token.text, 0), token, inside)
+
+    def group(self) -> Tokens:
+        opening, end = self.next, group_end(self.tokens, self.at)
+        if end is None:
+            raise ExpressionError("this bracket is never closed", "close it", opening.offset)
+        inside, self.at = self.tokens[self.at + 1 : end - 1], end - 1
+        found = self.inner(inside)
+        self.at += 1
+        return found
+
+    def argument(self, command: Token, digit: bool = False) -> Tokens:
+        """A group or one token. With `digit`, TeX's way of taking one digit from a number is followed."""
+        token = self.next
+        if token.is_sign("{", "("):
+            return self.group()
+        if token.kind == "number" and len(token.text) > 1 and token.text.isdigit():
+            if not digit:
+                fix = f"write {{{token.text}}}, or {{{token.text[0]}}} {token.text[1:]}"
+                raise ExpressionError("LaTeX takes only the first of these digits", fix, token.offset)
+            self.tokens[self.at] = replace(token, text=token.text[1:], offset=token.offset + 1)
+            return [replace(token, text=token.text[0])]
+        if token.is_sign(r"\frac", r"\sqrt") and self.depth < limits.EXPRESSION_DEPTH:
+            self.at, self.depth = self.at + 1, self.depth + 1
+            found = self.translated(token)
+            self.depth -= 1
+            return found
+        if token.kind not in ("name", "number") and not token.is_sign("'"):
+            raise ExpressionError(
+                f"{command.text} lacks an argument", "give it one in braces", command.offset
+            )
+        self.at += 1
+        return [token]
+
+    def superscript(self, sign: Token) -> Tokens:
+        if self.next.is_sign("(", "-", "+"):  # plain notation
+            return [sign]
+        inside = self.argument(sign)
+        if inside and all(token.is_sign("'") for token in inside):
+            return inside
+        return filled("^(#)", sign, inside)
+
+    def subscript(self, sign: Token) -> Tokens:
+        inside, at = self.argument(sign), len(self.out) - 1
+        while at > 0 and self.out[at].is_sign("'"):
+            at -= 1
+        if at >= 0 and self.out[at].is_sign("|"):
+            return [sign, *filled("[#]", sign, inside)]
+        index = "".join(token.text.replace(DIFFERENTIAL, "d") for token in inside if not token.is_sign(","))
+        if at < 0 or self.out[at].kind != "name" or not index.replace("_", "").isalnum():
+            fix = "put it directly after a name, before any power, with letters or digits in it"
+            raise ExpressionError("cannot read this subscript", fix, sign.offset)
+        name = self.out[at].text
+        joined = f"{name}_{index}" not in self.taken and (name + index in self.taken or name == "log")
+        self.out[at] = replace(self.out[at], text=name + index if joined else f"{name}_{index}")
+        return []
+
+    def with_limits(self, operator: Token) -> Tokens:
+        found: dict[str, Tokens] = {}
+        while (sign := self.next).is_sign("_", "^") and sign.text not in found:
+            self.at += 1
+            signs = [self.next] if self.next.is_sign("-", "+") else []
+            self.at += len(signs)
+            found[sign.text] = signs + self.argument(sign)
+        if len(found) < 2 or not all(found.values()):
+            example = r"\int_0^x y(s)\,ds" if operator.text == r"\int" else r"\sum_{k=0}^{5} x^k"
+            raise ExpressionError(
+                "this needs both of its limits", f"write them as in {example}", operator.offset
+            )
+        return [operator, *filled("[#][#]", operator, found["_"], found["^"])]
+
+    def cases(self, opening: Token) -> Tokens:
+        ends = [at for at in range(self.at, len(self.tokens)) if self.tokens[at].is_sign(r"\end{cases}")]
+        rows = (
+            [split(row, "&") for row in split(self.tokens[self.at : ends[0]], r"\\") if row] if ends else []
+        )
+        if not rows or any(len(row) != 2 for row in rows):
+            fix = r"write each row as value & condition \\, and close with \end{cases}"
+            raise ExpressionError("cannot read these cases", fix, opening.offset)
+        self.at = ends[0] + 1
+        cells = [[self.inner(_unpunctuated(cell)) for cell in row] for row in rows]
+        found = branches([(value, condition) for value, condition in cells], filled("0", opening), opening)
+        return filled("[#]", opening, found)
+
+
+def _unpunctuated(cell: Tokens) -> Tokens:
+    return cell[:-1] if cell and cell[-1].is_sign(",", ".", ";") else cell
+
+
+def _fraction(command: Token, top: Tokens, bottom: Tokens) -> Tokens:
+    if len(bottom) > 1 and top and {top[0].text, bottom[0].text} <= {"d", DIFFERENTIAL}:
+        top, bottom = ([replace(part[0], text=DIFFERENTIAL), *part[1:]] for part in (top, bottom))
+        return filled("#/#", command, top, bottom)
+    return filled("[(#)/(#)]", command, top, bottom)

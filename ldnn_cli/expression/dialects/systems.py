@@ -1,0 +1,218 @@
+"""The spellings of Mathematica, Maple, SymPy and MATLAB. A rule that does not fit leaves its word alone."""
+
+from collections.abc import Callable, Container
+from dataclasses import replace
+
+from ldnn_cli.expression.dialects.derivatives import differentiated, too_high
+from ldnn_cli.expression.dialects.splicing import (
+    Tokens,
+    after_primes,
+    depth_change,
+    filled,
+    group_end,
+    is_name,
+    listed,
+    split,
+    whole_number,
+)
+from ldnn_cli.expression.functions import function_named
+from ldnn_cli.expression.lexer import Token
+from ldnn_cli.expression.scope import Scope
+from ldnn_cli.files import limits
+
+# From the word, its arguments, and whether they stand in square brackets.
+Rule = Callable[[Token, list[Tokens], bool], Tokens | None]
+
+_MATHEMATICA = {"Integrate", "NIntegrate", "Derivative", "Piecewise", "Sum"}
+
+
+def without_systems(tokens: Tokens, scope: Scope, taken: Container[str]) -> Tokens:
+    tokens = _with_round_calls(tokens, scope, taken)
+    for at in reversed(range(len(tokens))):
+        if tokens[at].kind == "name" and tokens[at].text not in taken and at < len(tokens):
+            _rewrite(tokens, at, scope)
+    return _without_methods(tokens)
+
+
+def _rewrite(tokens: Tokens, at: int, scope: Scope) -> None:
+    word = tokens[at]
+    if _derivative_operator(tokens, at, scope) or (at and tokens[at - 1].is_sign(".")):
+        return
+    rule = _RULES.get(word.text.lower() if len(word.text) > 1 else word.text)
+    if rule and (end := group_end(tokens, at + 1)) and all(args := listed(tokens[at + 1 : end])):
+        if rule is _derivative and is_name(args[0]) and args[0][0].text in scope.variables:
+            return
+        if found := rule(word, args, tokens[at + 1].is_sign("[")):
+            tokens[at:end] = found
+
+
+def _with_round_calls(tokens: Tokens, scope: Scope, taken: Container[str]) -> Tokens:
+    """y[x] as y(x). Since y[1 - x] may be a product, that takes a sign that the text is Mathematica's."""
+    tokens, brackets, other = list(tokens), dict[str, list[int]](), set(scope.parameters)
+    for at, token in enumerate(tokens):
+        if token.kind == "name":
+            end = after_primes(tokens, at + 1)
+            if tokens[end].is_sign("[") and not tokens[end].spaced:
+                brackets.setdefault(token.text, []).append(end)
+            else:
+                other.add(token.text)
+    ends = {at: group_end(tokens, at) or 0 for own in brackets.values() for at in own}
+    lone = {name for name, own in brackets.items() if any(ends[at] == at + 3 for at in own)} - {
+        *scope.parameters
+    }
+    if not (lone or any(token.is_sign("==") for token in tokens) or brackets.keys() & _MATHEMATICA):
+        return tokens
+    for name in lone | (brackets.keys() - other):
+        special = name.lower() in _RULES or name in _RULES or (function_named(name) and len(name) > 2)
+        for at in () if special and name not in taken else brackets[name]:
+            if (end := ends[at]) and tokens[end - 1].is_sign("]"):
+                tokens[at], tokens[end - 1] = (
+                    replace(tokens[at], text="("),
+                    replace(tokens[end - 1], text=")"),
+                )
+    euler = ends and "E" not in taken and "E" not in brackets
+    return [replace(token, text="e") if euler and token.text == "E" else token for token in tokens]
+
+
+def _range(spec: Tokens) -> list[Tokens] | None:
+    """The variable and the limits in {s, a, b}, (s, a, b) or s = a..b."""
+    if len(entries := listed(spec)) != 3:
+        name, *rest = split(spec, "=")
+        entries = [name, *split(rest[0], "..")] if len(rest) == 1 else []
+    return entries if len(entries) == 3 and is_name(entries[0]) and all(entries) else None
+
+
+def _over_ranges(function: str) -> Rule:
+    def rule(word: Token, args: list[Tokens], square: bool) -> Tokens | None:
+        body, *specs = args
+        if len(args) == 3 and is_name(specs[0]) and len(limits_ := listed(specs[1])) == 2:
+            return filled(f"{function}(#, #, #, #)", word, body, specs[0], *limits_)
+        if len(args) == 3 and body[0].is_sign("@") and group_end(body, 1) == 4 and is_name(body[2:3]):
+            return filled(f"{function}(#, #, #, #)", word, body[4:], body[2:3], *specs)
+        ranges = [found for spec in specs if (found := _range(spec))]
+        if not specs or len(ranges) < len(specs):
+            return None
+        for parts in ranges[::-1] if square else ranges:  # Mathematica lists the outermost first
+            body = filled(f"{function}(#, #, #, #)", word, body, *parts)
+        return body
+
+    return rule
+
+
+def _derivative(word: Token, args: list[Tokens], square: bool) -> Tokens | None:
+    """diff(y, x), with x, x or x, 2 or x$2 or {x, 2} for a second one; and MATLAB's diff(y), diff(y, 2)."""
+    operand, *specs = args
+    if len(specs) == 1 and (order := whole_number(specs[0])) and is_name(operand):
+        return filled("#" + "'" * order, word, operand)
+    if not specs:
+        end = after_primes(operand, 1)
+        named = is_name(operand[:1]) and len(operand) - end in (0, 3) and word.text == "diff"
+        return filled("#'#", word, operand[:end], operand[end:]) if named else None
+    steps: list[tuple[Token, int]] = []
+    for spec in specs:
+        variable, *count = listed(spec) or split(spec, "$")
+        if steps and not count and (order := whole_number(variable)):
+            steps[-1] = steps[-1][0], order
+        elif is_name(variable) and len(count) < 2 and (order := whole_number(count[0]) if count else 1):
+            steps.append((variable[0], order))
+        else:
+            return None
+    if sum(order for _, order in steps) > limits.DERIVATIVE_ORDER:
+        raise too_high(word)
+    for by, order in steps:
+        operand = differentiated(operand, by, order, word)
+    return operand
+
+
+def _derivative_operator(tokens: Tokens, at: int, scope: Scope) -> bool:
+    """Rewrites Derivative[2][y][x], D(y)(x) or (D@@2)(y)(x), if one is here."""
+    word, start, order = tokens[at], at, None
+    following = [token.text for token in tokens[at + 1 : at + 5]]
+    if word.text == "Derivative" and following[:1] == ["["] and following[2:] == ["]", "["]:
+        order, at = whole_number(tokens[at + 2 : at + 3]), at + 4
+    elif word.text == "D" and following[:2] == ["@", "@"] and following[3:] == [")"] and at:
+        order, start, at = whole_number(tokens[at + 3 : at + 4]), at - 1, at + 5
+    elif word.text == "D":
+        order, at = 1, at + 1
+    name = tokens[at + 1 : at + 2]
+    if not (
+        order and group_end(tokens, at) == at + 3 and is_name(name) and name[0].text not in scope.variables
+    ):
+        return False
+    if not (end := group_end(tokens, at + 3)):
+        return False
+    tokens[start:end] = filled("#" + "'" * order + "(#)", word, name, tokens[at + 4 : end - 1])
+    return True
+
+
+def _without_methods(tokens: Tokens) -> Tokens:
+    """SymPy's y(x).diff(x)."""
+    at = 1
+    while at < len(tokens) - 2:
+        if tokens[at].is_sign(".") and tokens[at + 1].text == "diff" and (end := group_end(tokens, at + 2)):
+            start, depth = at - 1, depth_change(tokens[at - 1])
+            while depth and start:
+                start -= 1
+                depth += depth_change(tokens[start])
+            while start and tokens[start - 1].is_sign("'"):
+                start -= 1
+            start -= bool(start and tokens[start].kind != "name" and tokens[start - 1].kind == "name")
+            args = [tokens[start:at], *listed(tokens[at + 2 : end])]
+            if all(args) and (found := _derivative(tokens[at + 1], args, False)):
+                tokens[start:end], at = found, start + len(found) - 1
+        at += 1
+    return tokens
+
+
+def branches(cases: list[tuple[Tokens, Tokens]], otherwise: Tokens, at: Token) -> Tokens:
+    """The value of the first of the (value, condition) pairs that holds."""
+    for value, condition in cases[::-1]:
+        always = is_name(condition) and condition[0].text in ("True", "true", "otherwise", "else")
+        otherwise = (
+            filled("(#)", at, value) if always else filled("where(#, #, #)", at, condition, value, otherwise)
+        )
+    return otherwise
+
+
+def _piecewise(word: Token, args: list[Tokens], square: bool) -> Tokens | None:
+    zero = filled("0", word)
+    if square:
+        pairs, otherwise = list(map(listed, listed(args[0]))), args[1] if len(args) == 2 else zero
+    elif len(listed(args[0])) == 2:
+        pairs, otherwise = list(map(listed, args)), zero
+    else:
+        pairs = [[value, condition] for condition, value in zip(args[::2], args[1::2], strict=False)]
+        otherwise = args[-1] if len(args) % 2 else zero
+    if not pairs or any(len(pair) != 2 or not all(pair) for pair in pairs) or (square and len(args) > 2):
+        return None
+    return branches([(value, condition) for value, condition in pairs], otherwise, word)
+
+
+def _template(text: str, only_square: bool = False, reverse: bool = False) -> Rule:
+    def rule(word: Token, args: list[Tokens], square: bool) -> Tokens | None:
+        fits = len(args) == text.count("#") and (square or not only_square)
+        return filled(text, word, *args[:: -1 if reverse else 1]) if fits else None
+
+    return rule
+
+
+def _joined(sign: str) -> Rule:
+    def rule(word: Token, args: list[Tokens], square: bool) -> Tokens | None:
+        return filled(f"({sign.join(['(#)'] * len(args))})", word, *args) if len(args) > 1 else None
+
+    return rule
+
+
+_RULES: dict[str, Rule] = {
+    **dict.fromkeys(("int", "integrate", "integral", "nintegrate", "quad", "quadgk"), _over_ranges("int")),
+    **dict.fromkeys(("sum", "summation", "symsum", "add"), _over_ranges("sum")),
+    **dict.fromkeys(("diff", "derivative", "D"), _derivative),
+    "piecewise": _piecewise,
+    "eq": _template("# = #"),
+    "if": _template("where(#, #, #)"),
+    "boole": _template("where(#, 1, 0)", only_square=True),
+    "rational": _template("((#)/(#))"),
+    "and": _joined("&"),
+    "or": _joined("∨"),
+    "log": _template("log(#, #)", only_square=True, reverse=True),  # Mathematica has the base first
+}

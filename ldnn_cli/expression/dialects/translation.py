@@ -1,0 +1,37 @@
+"""Text in any notation to the tokens of the one grammar."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ldnn_cli.expression.dialects.big_operators import without_big_operators
+from ldnn_cli.expression.dialects.derivatives import DIFFERENTIAL, without_leibniz
+from ldnn_cli.expression.dialects.latex import without_commands
+from ldnn_cli.expression.dialects.latex_lexer import is_latex, latex_tokens
+from ldnn_cli.expression.dialects.splicing import Tokens, check_depth
+from ldnn_cli.expression.dialects.systems import without_systems
+from ldnn_cli.expression.lexer import Token, check_length, tokenize
+from ldnn_cli.expression.scope import Scope
+
+_CONNECTIVES = {"and": "&", "or": "∨"}
+
+
+def translate(text: str, scope: Scope, hidden: Sequence[str] = ()) -> Tokens:
+    """The names in `scope`, and those `hidden`, are the user's own and never notation."""
+    check_length(text)
+    taken = frozenset((*scope.names, *hidden))
+    if is_latex(text):
+        tokens = latex_tokens(text, taken)
+        check_depth(tokens)
+        tokens = without_big_operators(without_leibniz(without_commands(tokens, taken), taken), taken)
+        return [replace(token, text="d") if token.text == DIFFERENTIAL else token for token in tokens]
+    tokens = tokenize(text, taken)
+    check_depth(tokens)
+    if len(tokens) > 2 and tokens[-2].is_sign(";"):
+        del tokens[-2]
+    tokens = without_systems(without_leibniz(tokens, taken), scope, taken)
+    return [
+        Token("sign", _CONNECTIVES[token.text], token.offset)
+        if token.text in _CONNECTIVES and token.text not in taken and token.spaced and following.spaced
+        else token
+        for token, following in zip(tokens, [*tokens[1:], tokens[-1]], strict=True)
+    ]

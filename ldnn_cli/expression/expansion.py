@@ -1,0 +1,201 @@
+"""Formulas, sums and derivatives written out, so that the solver meets none of them."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ldnn_cli.expression.calculus import constant_value, derivative, simplify
+from ldnn_cli.expression.names import FORMULA
+from ldnn_cli.expression.parser import parse_expression
+from ldnn_cli.expression.printing import show
+from ldnn_cli.expression.scope import Formula, Scope
+from ldnn_cli.expression.tree import (
+    COMPARISONS,
+    ZERO,
+    Call,
+    Caputo,
+    Expr,
+    Integral,
+    Number,
+    Sampled,
+    Symbol,
+    Unknown,
+    children,
+    contains,
+    free_symbols,
+    map_children,
+    substitute,
+    walk,
+)
+from ldnn_cli.files import limits
+from ldnn_cli.files.errors import ExpressionError
+
+Meanings = Mapping[str, Expr]
+
+
+def parse_formula(arguments: tuple[str, ...], scope: Scope, text: str) -> Expr:
+    """Its arguments hide the parameters of the same name."""
+    variables = tuple(dict.fromkeys((*arguments, *scope.variables)))
+    parameters = tuple(name for name in scope.parameters if name not in variables)
+    bare_at = arguments if len(arguments) == len(scope.bare_at) else scope.bare_at
+    inside = replace(scope, variables=variables, parameters=parameters, bare_at=bare_at)
+    return parse_expression(text, inside)
+
+
+def expand(tree: Expr, scope: Scope, parameters: Mapping[str, float]) -> Expr:
+    """Each integral gets a variable that nothing around it uses."""
+    written_out = _Expander(scope, parameters).expanded(tree, {}, (), ())
+    _check(written_out)
+    return written_out
+
+
+def _too_large() -> ExpressionError:
+    message = f"written out, this has over {limits.EXPRESSION_PARTS:,} parts or {limits.TREE_DEPTH} levels"
+    return ExpressionError(message, "use fewer terms, or fewer functions within functions")
+
+
+def _check_size(tree: Expr) -> None:
+    """Level by level, since parts that are shared may make a small thing stand for a vast one."""
+    level, count = [tree], 0
+    for _ in range(limits.TREE_DEPTH):
+        level = [child for node in level for child in children(node)]
+        if (count := count + len(level)) > limits.EXPRESSION_PARTS:
+            break
+        if not level:
+            return
+    raise _too_large()
+
+
+def _check(tree: Expr) -> None:
+    _check_size(tree)
+    if _integral_depth(tree) > limits.INTEGRAL_DEPTH:
+        raise ExpressionError(
+            f"integrals nest at most {limits.INTEGRAL_DEPTH} deep", "introduce a second unknown"
+        )
+    for node in walk(tree):
+        if isinstance(node, Unknown | Sampled) and node.order > limits.DERIVATIVE_ORDER:
+            fix = "write the equation as a system of lower order"
+            raise ExpressionError(f"derivatives go up to order {limits.DERIVATIVE_ORDER}", fix)
+        if isinstance(node, Unknown | Sampled) and any(contains(arg, Unknown) for arg in children(node)):
+            message = f"the argument of {node.name} depends on an unknown, which is not supported"
+            raise ExpressionError(message, "give it a function of the variable")
+
+
+def _integral_depth(tree: Expr) -> int:
+    depths = [_integral_depth(child) for child in children(tree)]
+    return max(depths[0] + 1, *depths[1:]) if isinstance(tree, Integral) else max(depths, default=0)
+
+
+class _Expander:
+    def __init__(self, scope: Scope, parameters: Mapping[str, float]) -> None:
+        self.scope, self.parameters = scope, parameters
+        self._bodies: dict[str, Expr] = {}
+        self._steps = self._depth = 0
+
+    def expanded(self, node: Expr, meant: Meanings, around: tuple[str, ...], calls: tuple[str, ...]) -> Expr:
+        """`around` holds the variables of the integrals around it, and `calls` the formulas that it is in."""
+        self._steps, self._depth = self._steps + 1, self._depth + 1
+        if self._steps > 2 * limits.EXPRESSION_PARTS or self._depth > limits.TREE_DEPTH + 1:
+            raise _too_large()
+        found = self._rewritten(node, meant, around, calls)
+        self._depth -= 1
+        return found
+
+    def _rewritten(
+        self, node: Expr, meant: Meanings, around: tuple[str, ...], calls: tuple[str, ...]
+    ) -> Expr:
+        def inner(part: Expr) -> Expr:
+            return self.expanded(part, meant, around, calls)
+
+        match node:
+            case Symbol(name):
+                return meant.get(name, node)
+            case Integral(body, variable, lower, upper):
+                own = self._unused(variable, meant, around)
+                body = self.expanded(body, {**meant, variable: Symbol(own)}, (*around, own), calls)
+                return Integral(body, own, inner(lower), inner(upper))
+            case Call("sum", (term, Symbol(index), first, last)):
+                indices = range(self._whole(inner(first)), self._whole(inner(last)) + 1)
+                terms = [
+                    self.expanded(term, {**meant, index: Number(float(k))}, around, calls) for k in indices
+                ]
+                return Call("+", tuple(terms)) if len(terms) > 1 else terms[0] if terms else ZERO
+            case Call("diff", (operand, Symbol(variable))):
+                return self._derivative(operand, variable, 1, inner(Symbol(variable)), meant, around, calls)
+            case Call(name, (Number(order), *args)) if name[0] == FORMULA:
+                formula = self.scope.formula(name[1:])
+                assert formula is not None
+                return self._applied(formula, int(order), list(map(inner, args)), around, calls)
+        return map_children(node, inner)
+
+    def _unused(self, name: str, meant: Meanings, around: tuple[str, ...]) -> str:
+        used = {*around, *self.scope.variables, *self.scope.parameters, *self.scope.unknowns}
+        for tree in meant.values():
+            used |= {node.variable for node in walk(tree) if isinstance(node, Integral)}
+        names = itertools.chain([name], (f"{name}_{count}" for count in itertools.count(1)))
+        return next(each for each in names if each not in used)
+
+    def _whole(self, limit: Expr) -> int:
+        _check_size(limit)
+        value = constant_value(limit, self.parameters)
+        if not value.is_integer():
+            fix = "use a whole number, or a parameter that is one"
+            raise ExpressionError(f"a sum cannot start or end at {show(limit)}", fix)
+        return int(value)
+
+    def _applied(
+        self, formula: Formula, order: int, args: list[Expr], around: tuple[str, ...], calls: tuple[str, ...]
+    ) -> Expr:
+        name = formula.name
+        if name in calls:
+            circle = " uses ".join([*calls[calls.index(name) :], name])
+            fix = "a function that is defined by itself is an unknown: put its equation under 'equations:'"
+            raise ExpressionError(f"these functions go round in a circle: {circle}", fix)
+        if name not in self._bodies:
+            try:
+                self._bodies[name] = parse_formula(formula.arguments, self.scope, formula.text)
+            except ExpressionError as error:
+                raise ExpressionError(f"{name} cannot be used here: {error.message}", error.fix) from None
+        for arg in args:
+            _check_size(arg)
+        body, meant, calls = (
+            self._bodies[name],
+            dict(zip(formula.arguments, args, strict=True)),
+            (*calls, name),
+        )
+        if order:
+            return self._derivative(body, formula.arguments[0], order, args[0], meant, around, calls)
+        return self.expanded(body, meant, around, calls)
+
+    def _derivative(
+        self,
+        operand: Expr,
+        variable: str,
+        order: int,
+        point: Expr,
+        meant: Meanings,
+        around: tuple[str, ...],
+        calls: tuple[str, ...],
+    ) -> Expr:
+        slot = Symbol(f"%{self._steps}")
+        tree = self.expanded(operand, {**meant, variable: slot}, around, calls)
+        for _ in range(order):
+            _check_size(tree)
+            tree = simplify(tree)
+            _check_differentiable(tree, slot.name)
+            tree = derivative(tree, slot.name)
+        _check_size(tree)
+        return substitute(tree, {slot.name: point})
+
+
+def _check_differentiable(tree: Expr, variable: str) -> None:
+    for node in (node for node in walk(tree) if variable in free_symbols(node)):
+        if isinstance(node, Integral | Caputo):
+            fix = "apply Leibniz's rule by hand, or give the integral a name and an equation of its own"
+            raise ExpressionError("the derivative of an integral is not supported", fix)
+        if isinstance(node, Unknown) and len(node.args) > 1:
+            fix = "integrate the equation to remove it"
+            raise ExpressionError("a derivative in two variables is not supported", fix)
+        if isinstance(node, Call) and node.name in (*COMPARISONS, "sign"):
+            fix = "give what is differentiated a name and an equation of its own, or write the derivative out"
+            raise ExpressionError("this differentiates what may jump, and the jump would be lost", fix)

@@ -1,0 +1,123 @@
+"""Which names in the equations are the variable and the unknowns."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from ldnn_cli.expression.dialects.splicing import Tokens, after_primes, group_end, listed
+from ldnn_cli.expression.dialects.translation import translate
+from ldnn_cli.expression.functions import FUNCTIONS, constant_named, function_named, yields
+from ldnn_cli.expression.lexer import Token
+from ldnn_cli.expression.scope import Scope
+from ldnn_cli.files.errors import did_you_mean
+
+_AS_AN_ARGUMENT, _AS_USUAL = 1000, 100  # votes for a variable; any other use gives one
+
+
+def bound_variable(tokens: Sequence[Token], opening: int) -> int | None:
+    """Where the name stands that follows the first comma of the call whose bracket opens at `opening`."""
+    depth = 0
+    for at in range(opening, len(tokens) - 1):
+        depth += tokens[at].is_sign("(", "[") - tokens[at].is_sign(")", "]")
+        if depth <= 0:
+            break
+        if depth == 1 and tokens[at].is_sign(","):
+            return at + 1 if tokens[at + 1].kind == "name" else None
+    return None
+
+
+def free_names(tokens: Sequence[Token]) -> list[int]:
+    """Where the names stand that no integral or sum binds."""
+    bound_until: dict[str, int] = {}
+    free = []
+    for at, token in enumerate(tokens):
+        if token.kind != "name" or bound_until.get(token.text, -1) >= at:
+            continue
+        free.append(at)
+        if function_named(token.text) in ("int", "sum") and (own := bound_variable(tokens, at + 1)):
+            bound_until[tokens[own].text] = max(own, bound_until.get(tokens[own].text, -1))
+    return free
+
+
+@dataclass(frozen=True)
+class _Use:
+    name: str
+    called: bool  # followed by a bracket or a prime
+    telling: bool  # used as only an unknown is: y(x), y', caputo(y, ...)
+    leading: bool  # the first word of its equation
+    argument: bool  # a whole argument of a call that is not a known function
+    arguments: int
+
+
+def _uses(tokens: Sequence[Token], is_equation: bool) -> Iterator[_Use]:
+    def sign(at: int, *signs: str) -> bool:
+        return 0 <= at < len(tokens) and tokens[at].is_sign(*signs)
+
+    for at in free_names(tokens):
+        caller = tokens[at - 2].text if at >= 2 and tokens[at - 2].kind == "name" else ""
+        marked = sign(at + 1, "'") or (sign(at - 1, "(") and function_named(caller) == "caputo")
+        plain = sign(at + 1, "(") and tokens[at + 2].kind == "name" and sign(at + 3, ")", ",")
+        argument = sign(at - 1, "(") and sign(at + 1, ")", ",") and not _is_built_in(caller)
+        opening = after_primes(tokens, at + 1)
+        yield _Use(
+            tokens[at].text,
+            marked or sign(at + 1, "("),
+            marked or plain,
+            is_equation and not at,
+            argument and bool(caller or sign(at - 2, "'")),
+            len(listed(tokens[opening : group_end(tokens, opening) or 0])),
+        )
+
+
+def _is_built_in(word: str) -> bool:
+    return bool(function_named(word)) and not yields(word)
+
+
+def infer(equations: Sequence[Tokens], given: Scope) -> Scope:
+    """Fill in the variable and the unknowns that `given` leaves out.
+
+    Names that fit neither role stay undefined, and the parser reports them where they stand.
+    """
+    uses = [use for tokens in equations for use in _uses(tokens, True) if use.name not in given.names]
+    for formula in given.formulas:
+        own = (*given.names, *formula.arguments)
+        uses += [use for use in _uses(translate(formula.text, given), False) if use.name not in own]
+    variables = given.variables or (_variable(uses),)
+    others = [use for use in uses if use.name not in variables]
+    unknowns = given.unknowns or _unknowns(others, len(equations), len(variables))
+    return replace(given, variables=variables, unknowns=unknowns, bare_at=variables)
+
+
+def _variable(uses: Sequence[_Use]) -> str:
+    telling = {use.name for use in uses if use.telling}
+    votes: Counter[str] = Counter()
+    for use in uses:
+        if not (_is_built_in(use.name) or constant_named(use.name) or use.name in telling or use.leading):
+            votes[use.name] += _AS_AN_ARGUMENT * use.argument + _AS_USUAL * (use.name in ("x", "t"))
+            votes[use.name] += not use.called
+    return next((name for name, count in votes.most_common(1) if count), "x")
+
+
+def _unknowns(uses: Sequence[_Use], count: int, variables: int) -> tuple[str, ...]:
+    by_name: dict[str, list[_Use]] = {}
+    for use in uses:
+        by_name.setdefault(use.name, []).append(use)
+
+    def evidence(name: str) -> tuple[bool, bool, bool, bool, bool, int]:
+        own = by_name[name]
+        fits = all(use.arguments in (0, variables) for use in own)
+        misspelt = len(name) > 2 and bool(did_you_mean(name, FUNCTIONS))
+        leads, telling = any(use.leading for use in own), sum(use.telling for use in own)
+        return not _is_built_in(name), not yields(name), fits, not misspelt, leads, telling
+
+    def possible(use: _Use) -> bool:
+        if _is_built_in(use.name):  # y1 is a Bessel function unless an unknown is still missing
+            return use.telling and (len(use.name) == 2 or use.name.lower() == "gamma")
+        if yields(use.name) and use.arguments > variables:
+            return False
+        return (use.called or use.leading) and (use.telling or not constant_named(use.name))
+
+    names = list(dict.fromkeys(use.name for use in uses if possible(use)))
+    chosen = sorted(names, key=evidence, reverse=True)[:count]
+    leaders = [use.name for use in uses if use.leading and use.name in chosen]
+    return tuple(dict.fromkeys([*leaders, *(name for name in names if name in chosen)]))

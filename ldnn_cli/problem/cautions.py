@@ -1,0 +1,70 @@
+"""Spellings that are read in one way and may well have been meant in another."""
+
+from collections.abc import Iterator
+
+from ldnn_cli.expression.dialects.splicing import whole_number
+from ldnn_cli.expression.functions import function_named
+from ldnn_cli.files.limits import DERIVATIVE_ORDER
+from ldnn_cli.problem.fields import Fields, Reading
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.structure import unknown_orders
+
+
+def cautions(problem: Problem, fields: Fields) -> tuple[str, ...]:
+    found, has_derivatives = list(fields.cautions), any(unknown_orders(problem).values())
+    for reading in fields.readings:
+        found += _short_names(reading)
+        found += _powers(reading) if has_derivatives else ()
+    found += _dashes(fields)
+    used = {token.text for reading in fields.readings for token in reading.tokens}
+    found += [
+        f"The parameter {name} is never used. Remove it, or check how the equation spells it."
+        for name in problem.parameters
+        if name not in used
+    ]
+    return tuple(dict.fromkeys(found))
+
+
+def _short_names(reading: Reading) -> Iterator[str]:
+    for token in reading.tokens:
+        word, function = token.text, function_named(token.text) or ""
+        if len(word) == 2 and function.startswith("bessel") and word not in reading.scope.names:
+            yield (
+                f"{word}(...) is read as the Bessel function {function}. Write that name if it is meant; "
+                f"if not, define {word} under 'parameters:' or 'functions:'."
+            )
+
+
+def _powers(reading: Reading) -> Iterator[str]:
+    tokens = reading.tokens
+    for at, token in enumerate(tokens[:-5]):
+        sign, *bracket, following = tokens[at + 1 : at + 6]
+        typed = sign.is_sign("^", "**") and bracket[0].is_sign("(") and bracket[0].offset != sign.offset
+        order = whole_number(bracket) if typed and bracket[2].is_sign(")") else None
+        if (
+            order
+            and order <= DERIVATIVE_ORDER
+            and token.text in reading.scope.unknowns
+            and not following.is_sign("(")
+        ):
+            derivative = token.text + "'" * order
+            yield (
+                f"{token.text}^({order}) is read as a power. Write {derivative} for the derivative, "
+                f"or {token.text}^{order} for the power."
+            )
+
+
+def _dashes(fields: Fields) -> Iterator[str]:
+    """A value that starts a line of its own with a dash was meant as a list's item, as likely as not."""
+    for key in ("conditions", "equation", "equations"):
+        text, place = fields.document.data.get(key), fields.document.place((key,))
+        if (
+            isinstance(text, str)
+            and text.startswith("-")
+            and place.line
+            and place.text.lstrip().startswith("-")
+        ):
+            yield (
+                f"Line {place.line} is read with a minus sign. If its dash starts a list's item, "
+                "put a space after the dash."
+            )

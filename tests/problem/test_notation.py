@@ -1,0 +1,103 @@
+"""Named formulas, names that hide a notation, and warnings on what may be misread."""
+
+import pytest
+
+from ldnn_cli import load
+from ldnn_cli.expression.printing import show
+from tests.problem.test_problem_files import GROWTH, complaint, read
+
+pytestmark = pytest.mark.usefixtures("folder")
+
+
+def shown(problem):
+    return "; ".join(map(show, (*problem.equations, *problem.conditions)))
+
+
+@pytest.mark.parametrize(
+    ("functions", "equation", "plain"),
+    [
+        ({"K(x, s)": "x - s"}, "y(t) = int(K(t, r)*y(r), r, 0, t)", "y(t) = int((t - r)*y(r), r, 0, t)"),
+        ({"f": "3z^2", "h(x)": "f(x) + 1"}, "y(x) = h(2x) + f", "y(x) = (3*(2*x)**2 + 1) + 3*x**2"),
+        ({"f(t)": "sin(t)"}, "y(x) = f'(2x)", "y(x) = cos(2*x)"),
+        ({"N(u)": "u^3"}, "y(x) = N(1 - y)", "y(x) = (1 - y(x))**3"),
+        (
+            {"M(t)": "int(t*y(s), s, 0, t)"},
+            "y(x) = int(M(s), s, 0, x)",
+            "y(x) = int(int(s*y(s_1), s_1, 0, s), s, 0, x)",
+        ),
+        ({}, "dv/dt = -v", "v'(t) = -v(t)"),
+        ({}, r"\frac{d\theta}{dt} = -\theta", "theta'(t) = -theta(t)"),
+        ({}, "Eq(diff(u(z), z), u(z))", "u'(z) = u(z)"),
+        ({}, "int(f(t), t, 0, t) = t", "int(f(t_1), t_1, 0, t) = t"),
+    ],
+)
+def test_equations_are_written_out(functions, equation, plain):
+    start = [f"{plain.split(chr(39))[0]}(0) = 1"] if "'" in plain else []
+    problem = load({"functions": functions, "equation": equation, "conditions": start})
+    assert show(problem.equations[0]) == plain
+
+
+def test_formulas_serve_in_every_field():
+    problem = read(
+        "functions:\n  f(t): b*t\nparameters: {a: f(2), b: 3}\ndomain: [0, f(1)]\nbreakpoints: [f(0.5)]\n"
+        "g: f(x) + a\nexact: f(x) + a\ninitial_guess: f(x)\n"
+    )
+    assert (problem.parameters["a"], problem.domain, problem.breakpoints) == (6, ((0, 3),), ((1.5,),))
+    assert show(problem.exact["y"]) == "b*x + a"
+    assert not problem.warnings
+    assert load("problem.yaml", {"b": 1}).domain == ((0, 1),)
+
+
+DOUBLING = "".join(f"  f{k + 1}(x): f{k}(x) + f{k}(2x)\n" for k in range(40))
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("functions:\n  f(x): h(x)\n  h(x): f(x)\ng: f(x)", "f uses h uses f"),
+        ("functions:\n  K(x, s): x*s\ng: K(x)", "defined as K(x, s)"),
+        ("functions:\n  K: x*s\ng: 1", "write K(x, s):"),
+        ("functions:\n  f(x): q*x\ng: f(x)", "line 2: unknown name 'q'"),
+        (f"functions:\n  f0(x): x\n{DOUBLING}g: f40(x)", "fewer"),
+        ("equations:\n  - K(x, s) = x*s\n  - y(x) = int(K(x, s)*y(s), s, 0, x)", "under 'functions:'"),
+        ("equation: y(x) = source(x) + int(y(s), s, 0, x)", "unknown function 'source'"),
+        ('equation: "y(x) = \\int_0^x y(s) ds"', "double quotes"),
+        ('equation: "y(x) = \\frac{x}{2}"', "double quotes"),
+        (GROWTH + "conditions: periodic", "needs a derivative"),
+    ],
+)
+def test_faults(text, words):
+    assert words in complaint(text)
+
+
+@pytest.mark.parametrize(
+    ("keys", "plain"),
+    [
+        ({"equation": "sum(x) = 1 + int(sum(s), s, 0, x)"}, "sum(x) = 1 + int(sum(s), s, 0, x)"),
+        ({"equation": "D(t) = D(t)(t)/2 + 1"}, "D(t) = D(t)*t/2 + 1"),
+        ({"equation": "diff(t) = 1 - diff(t/2)"}, "diff(t) = 1 - diff(t/2)"),
+        ({"equation": "y(x) = dy/dx + sum(1 + x)", "parameters": {"dy": 1, "dx": 2, "sum": 3}}, None),
+    ],
+)
+def test_a_name_of_the_file_hides_a_notation(keys, plain):
+    assert shown(load(keys)) == (plain or "y(x) = dy/dx + sum*(1 + x)")
+
+
+def test_periodic_conditions():
+    problem = read("domain: [0, 2]\nequation: y'' = y + cos(pi*x)\nconditions: periodic")
+    assert shown(problem).endswith("y(0) = y(2); y'(0) = y'(2)")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("equation: y' = y^(3)\nconditions: [y(0) = 1]", "for the derivative"),
+        ("equation: y(x) = y0(1 + x) + int(y(s), s, 0, x)", "Bessel function bessely0"),
+        ("equation: y' = y\nconditions:\n  -y(0) = 1", "space after the dash"),
+        (GROWTH + "parameters: {k: 1}", "k is never used"),
+        ("equation: y' = y^3 + besselj0(x)\nconditions: -y(0) = 1", None),
+        ("equation: y(x) = 1 + int(y(s), s, 0, x)*y^(3)", None),
+    ],
+)
+def test_doubtful_spellings_get_a_warning(text, words):
+    assert [words in warning for warning in read(text).warnings] == ([True] if words else [])
