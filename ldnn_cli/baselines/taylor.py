@@ -11,7 +11,7 @@ import numpy as np
 
 from ldnn_cli.expression.calculus import outer_derivative
 from ldnn_cli.expression.numeric import numpy_function
-from ldnn_cli.expression.tree import COMPARISONS, Call, Expr, Number, Symbol
+from ldnn_cli.expression.tree import JUMPS, Call, Expr, Number, Symbol
 
 
 class Series:
@@ -77,7 +77,7 @@ def _function(node: Call, u: Series, known: dict[Expr, Series]) -> Series:
 def apply(name: str, *args: Series) -> Series:
     """A function of the expression language. A switch stays as the leading coefficients set it."""
     first, last = args[0], args[-1]
-    if all(arg.constant for arg in args) or name in (*COMPARISONS, "sign"):
+    if all(arg.constant for arg in args) or name in JUMPS:
         return Series.of(numpy_function(name)(*(arg[0] for arg in args)))
     match name:
         case "+" | "neg":

@@ -234,6 +234,9 @@ def apply(name: str, *args: Anchored) -> Anchored:
             )
         case "abs":
             return _choose(first.total() < 0, negate(first), first)
+        case "floor":
+            nearest = np.rint(first.total())
+            return Anchored(nearest - (add(first, Anchored(-nearest)).total() < 0))
         case "min" | "max":
             excess = add(first, negate(last)).total()
             return _defined(excess, _choose((excess < 0) == (name == "min"), first, last), first, last)

@@ -21,6 +21,7 @@ from ldnn_cli.expression.intervals import WHOLE_LINE, Interval, choose, enclose
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
     COMPARISONS,
+    JUMPS,
     Call,
     Expr,
     Integral,
@@ -28,6 +29,7 @@ from ldnn_cli.expression.tree import (
     Sampled,
     Symbol,
     Unknown,
+    call,
     children,
     contains,
     free_symbols,
@@ -50,6 +52,8 @@ def switch_function(node: Expr) -> Expr | None:
     """For a call that switches between two formulas, what changes sign there."""
     if isinstance(node, Call) and node.name in (*COMPARISONS, "min", "max"):
         return difference(*node.args)
+    if isinstance(node, Call) and node.name == "floor":
+        return call("sin", call("*", Number(np.pi), node.args[0]))
     return node.args[0] if isinstance(node, Call) and node.name in ("abs", "sign") else None
 
 
@@ -265,7 +269,7 @@ def _may_jump(tree: Expr) -> tuple[Expr, ...]:
     return tuple(
         node
         for node in walk(tree, into_integrals=False)
-        if isinstance(node, Unknown) or (isinstance(node, Call) and node.name in (*COMPARISONS, "sign"))
+        if isinstance(node, Unknown) or (isinstance(node, Call) and node.name in JUMPS)
     )
 
 

@@ -20,7 +20,7 @@ from ldnn_cli.expression.calculus import outer_derivative
 from ldnn_cli.expression.intervals import Interval, enclose
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
-    COMPARISONS,
+    JUMPS,
     ONE,
     Call,
     Expr,
@@ -89,7 +89,7 @@ class Search:
             undecided = side.holds(0.0) & (side.width > 0)
             pace = self.pace(function)
             steep = undecided & (pace >= pace.max(axis=0) / 4) & (pace > 0)
-            jumps = node.name in (*COMPARISONS, "sign")
+            jumps = node.name in JUMPS
             size = 1.0 if jumps else 2 * np.minimum(-side.low, side.high)
             return self._suspect(function, steep, size, undecided)
         if (part := _function_of(node)) is None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from functools import cache, lru_cache
 
-from ldnn_cli.expression.functions import CONSTANTS, DEFINITIONS, DERIVATIVES
+from ldnn_cli.expression.functions import CONSTANTS, TABLE, arguments_of
 from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.expression.tree import (
@@ -25,6 +25,7 @@ from ldnn_cli.expression.tree import (
     signed_terms,
     substitute,
 )
+from ldnn_cli.files.limits import POLYNOMIAL_DEGREE
 
 
 def bind(node: Expr, parameters: Mapping[str, float], variables: tuple[str, ...] = ()) -> Expr:
@@ -42,24 +43,58 @@ def constant_value(node: Expr, parameters: Mapping[str, float]) -> float:
 
 
 @cache
-def _template(text: str) -> Expr:
-    return bind(parse_expression(text, Scope(variables=("u",))), {})
+def template(text: str, function: str) -> Expr:
+    """A formula from a function's row, in that function's arguments."""
+    names = tuple(arguments_of(function))
+    return bind(parse_expression(text, Scope(variables=names)), {}, names)
+
+
+def row_formula(text: str, node: Call) -> Expr:
+    """The same for the arguments of one call."""
+    return substitute(template(text, node.name), dict(zip(arguments_of(node.name), node.args, strict=True)))
 
 
 def outer_derivative(node: Call) -> Expr:
     """f'(u) for a call f(u) of a primitive function, u being its last argument."""
-    if node.name == "polygamma":
-        return simplify(call("polygamma", call("+", node.args[0], ONE), node.args[1]))
-    return substitute(_template(DERIVATIVES[node.name]), {"u": node.args[0]})
+    found = row_formula(TABLE[node.name].slope, node)
+    return simplify(found) if len(node.args) > 1 else found
+
+
+def has_valid_orders(node: Call) -> bool:
+    """Whether all but the last argument of a primitive function or a polynomial are numbers that it takes."""
+    row, orders = TABLE.get(node.name), [arg.value for arg in node.args[:-1] if isinstance(arg, Number)]
+    if not (row and (row.slope or row.roots)):
+        return True
+    if len(orders) < len(node.args) - 1 or not all(map(math.isfinite, orders)):
+        return False
+    least = 0 if row.roots else -POLYNOMIAL_DEGREE
+    return not row.whole or (orders[0].is_integer() and least <= orders[0] <= POLYNOMIAL_DEGREE)
+
+
+def _factored(node: Call) -> Expr:
+    """A polynomial as the product over its roots, which is stable and needs no enclosure of its own."""
+    from ldnn_cli.expression.special import factored  # SciPy is slow to import
+
+    row, (degree, *others) = (
+        TABLE[node.name],
+        (arg.value for arg in node.args[:-1] if isinstance(arg, Number)),
+    )
+    leading, roots = factored(row.routine, row.roots, int(degree), *others)
+    factors: list[Expr] = [Number(leading), *(call("+", node.args[-1], Number(-root)) for root in roots)]
+    while len(factors) > 1:
+        factors = [*factors[2:], call("*", *factors[:2])]
+    return factors[0]
 
 
 def simplify(node: Expr) -> Expr:
     node = map_children(node, simplify)
     if not isinstance(node, Call):
         return node
-    if node.name in DEFINITIONS:
-        return simplify(substitute(_template(DEFINITIONS[node.name]), {"u": node.args[0]}))
-    if all(isinstance(arg, Number) for arg in node.args):
+    if (row := TABLE.get(node.name)) and row.means:
+        return simplify(row_formula(row.means, node))
+    if row and row.roots and has_valid_orders(node):
+        return simplify(_factored(node))
+    if all(isinstance(arg, Number) for arg in node.args) and has_valid_orders(node):
         from ldnn_cli.expression.numeric import evaluate  # NumPy is too slow to import for a syntax error
 
         return Number(float(evaluate(node, {})))

@@ -10,7 +10,7 @@ from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.printing import show
 from ldnn_cli.expression.scope import Formula, Scope
 from ldnn_cli.expression.tree import (
-    COMPARISONS,
+    JUMPS,
     ZERO,
     Call,
     Caputo,
@@ -196,6 +196,6 @@ def _check_differentiable(tree: Expr, variable: str) -> None:
         if isinstance(node, Unknown) and len(node.args) > 1:
             fix = "integrate the equation to remove it"
             raise ExpressionError("a derivative in two variables is not supported", fix)
-        if isinstance(node, Call) and node.name in (*COMPARISONS, "sign"):
+        if isinstance(node, Call) and node.name in JUMPS:
             fix = "give what is differentiated a name and an equation of its own, or write the derivative out"
             raise ExpressionError("this differentiates what may jump, and the jump would be lost", fix)

@@ -5,12 +5,14 @@ nowhere. Ends are rounded to the nearest float, as samples are, so that an exact
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ldnn_cli.expression.numeric import Array, numpy_function
+from ldnn_cli.expression.calculus import template
+from ldnn_cli.expression.functions import TABLE, Monotone, Wavy, arguments_of
+from ldnn_cli.expression.numeric import Array, evaluate, numpy_function
 
 
 class Interval(NamedTuple):
@@ -189,17 +191,32 @@ def _where(test: Interval, a: Interval, b: Interval) -> Interval:
     return choose(np.isnan(test.low), test, found)
 
 
-_EVERYWHERE = (-np.inf, np.inf)
-# Monotone functions, each with its domain.
-_MONOTONE = {
-    **dict.fromkeys(("exp", "expm1", "atan", "sinh", "tanh", "asinh", "sign"), _EVERYWHERE),
-    **dict.fromkeys(("erf", "erfc", "erfcx", "besseli1"), _EVERYWHERE),
-    **dict.fromkeys(("log", "sqrt", "besselk0", "besselk1"), (0.0, np.inf)),
-    **dict.fromkeys(("asin", "acos", "atanh"), (-1.0, 1.0)),
-    "log1p": (-1.0, np.inf),
-    "acosh": (1.0, np.inf),
-}
-_GROWING_WITH_MAGNITUDE = ("abs", "cosh", "besseli0")
+def _expi(u: Interval) -> Interval:
+    """It falls to a logarithmic pole at zero, and rises from there."""
+    ends = _at_ends(numpy_function("expi"), u)
+    return Interval(np.where(u.holds(0.0), -np.inf, ends.low), ends.high)
+
+
+def _wavy(name: str, shape: Wavy, orders: list[Any], u: Interval) -> Interval:
+    """Between its ends and its tangents there on a short stretch, and within its extremes on a long one."""
+    names = arguments_of(name)
+
+    def formula(text: str, at: Any) -> Array:
+        return evaluate(template(text, name), dict(zip(names, [*orders, at], strict=True)))
+
+    u = _clipped(u, float(np.max(formula(shape.low, 0.0))), np.inf)
+    first, last, height, span = (formula(text, u.largest) for text in shape[:4])
+    values = [numpy_function(name)(*orders, end) for end in u]
+    slopes = [formula(TABLE[name].slope, end) for end in u]
+    ends = Interval(np.fmin(*values), np.fmax(*values))
+    tangents = values[0] + slopes[0] * u.width, values[1] - slopes[1] * u.width
+    turning = hull(ends, Interval(np.fmin(*tangents), np.fmax(*tangents)))
+    short = choose(np.sign(slopes[0]) * np.sign(slopes[1]) > 0, ends, turning)
+    plain = (u.width < span) & np.isfinite(slopes[0] + slopes[1])
+    found = choose(plain, short, hull(ends, Interval(-height, height)))
+    return choose(np.isnan(u.low) | (u.high < first) | (u.low > last), ends, found)
+
+
 _OTHERS: dict[str, Callable[..., Interval]] = {
     "+": lambda *terms: reduce(_add, terms),
     "neg": _negate,
@@ -218,6 +235,7 @@ _OTHERS: dict[str, Callable[..., Interval]] = {
     "sin": _wave(np.sin, np.pi / 2),
     "cos": _wave(np.cos, 0.0),
     "tan": _tan,
+    "expi": _expi,
     "gamma": _gamma,
     "polygamma": _polygamma,
     "besselj0": lambda u: _bessel_j("besselj0", u),
@@ -231,9 +249,12 @@ def enclose(name: str, *args: Interval) -> Interval:
     """The range of an operator or a primitive function."""
     if name in _OTHERS:
         return _OTHERS[name](*args)
-    (u,) = args
-    if name in _GROWING_WITH_MAGNITUDE:
+    shape, orders, u = TABLE[name].shape, [order.low for order in args[:-1]], args[-1]
+    if isinstance(shape, Wavy):
+        return _wavy(name, shape, orders, u)
+    assert isinstance(shape, Monotone)
+    if shape.even:
         u = Interval(u.smallest, u.largest)
-    elif _MONOTONE[name] is not _EVERYWHERE:
-        u = _clipped(u, *_MONOTONE[name])
-    return _at_ends(numpy_function(name), u)
+    elif shape != Monotone():
+        u = _clipped(u, shape.low, shape.high)
+    return _at_ends(partial(numpy_function(name), *orders), u)

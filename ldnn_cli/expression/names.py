@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from functools import reduce
 
-from ldnn_cli.expression.functions import BUILT_IN, FUNCTIONS, SIGNATURES
+from ldnn_cli.expression.functions import BUILT_IN, FUNCTIONS, arguments_of
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.scope import Formula, Scope
 from ldnn_cli.expression.tree import Call, Caputo, Expr, Integral, Number, Symbol, Unknown, call
@@ -22,6 +22,9 @@ _SIGN_FIXES = {
 }
 _NOTATIONS = {
     "sinc": "it has two meanings: write sin(u)/u, or sin(pi*u)/(pi*u)",
+    **{word: f"write airy{word}(u) for Airy's function, or define {word.title()}" for word in ("ai", "bi")},
+    "elliptick": "systems differ on its argument: write ellipk(m), where m is the modulus squared",
+    "elliptice": "systems differ on its argument: write ellipe(m), where m is the modulus squared",
     "piecewise": "write piecewise(condition, value, ..., otherwise), or where(condition, a, b)",
     "derivative": "write y'(x), or diff(y(x), x)",
     **{f"{kind}_{n}": f"write bessel{kind}{n} for the Bessel function" for kind in "jyik" for n in "01"},
@@ -51,10 +54,14 @@ def formula_call(formula: Formula, args: Sequence[Expr], order: int, token: Toke
 
 
 def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
-    signature = SIGNATURES.get(name, ("u",))
+    signature = arguments_of(name)
     usage = f"write {name}({', '.join(signature)})"
     if name in ("min", "max") and 2 < len(args) <= 10:
         return reduce(lambda a, b: call(name, a, b), args)
+    if name == "expint" and len(args) == 1:
+        return call(name, Number(1.0), *args)
+    if name == "mittag_leffler" and len(args) == 2:
+        return call(name, args[0], Number(1.0), args[1])
     if name == "log" and len(args) == 2:
         return call("/", call("log", args[0]), call("log", args[1]))
     if len(args) != len(signature):
@@ -71,11 +78,7 @@ def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
             return call("**", *args)
         case "besselj" | "bessely" | "besseli" | "besselk", (Number(0 | 1 as order), argument):
             return call(f"{name}{order:.0f}", argument)
-        case "besselj" | "bessely" | "besseli" | "besselk", _:
-            raise ExpressionError("Bessel functions have order 0 or 1 here", usage, token.offset)
-        case "polygamma", (Number(value), _) if value == int(value):
-            return Call(name, tuple(args))
-        case "int" | "sum" | "diff" | "caputo" | "polygamma", _:
+        case "int" | "sum" | "diff" | "caputo", _:
             raise ExpressionError(f"'{name}' cannot take these arguments", usage, token.offset)
     return Call(name, tuple(args))
 
@@ -111,7 +114,7 @@ def _mended_run(name: str, called: bool, scope: Scope, known: Sequence[str]) -> 
     if not first or any(factor in FUNCTIONS for factor in first[1:]):
         return None
     if first[0] in FUNCTIONS:
-        plain = not (called or last in FUNCTIONS or first[0] in SIGNATURES)
+        plain = not (called or last in FUNCTIONS or len(arguments_of(first[0])) > 1)
         return f"write {first[0]}({'*'.join([*first[1:], last])})" if plain else None
     if last.isdigit():
         return None if called else f"write {'*'.join(first)}^{last} if a power is meant"

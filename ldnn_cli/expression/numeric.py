@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ldnn_cli.expression.functions import CONSTANTS
+from ldnn_cli.expression.functions import CONSTANTS, TABLE
 from ldnn_cli.expression.tree import Call, Expr, Number, Symbol
 
 Array = NDArray[Any]
@@ -16,21 +16,6 @@ Array = NDArray[Any]
 
 def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
-
-
-def _polygamma(order: Any, u: Any) -> Any:
-    """SciPy steps from a negative argument up to zero one by one, so those are reflected instead."""
-    from scipy.special import polygamma  # slow to import
-
-    far_left = (np.asarray(u) < 0) & (np.asarray(order) > 0)
-    if not far_left.any():
-        return polygamma(order, u)
-    left = np.where(far_left, u, -0.5)
-    fraction, sign = left - np.floor(left), (-1.0) ** order
-    reflected = polygamma(order, fraction) - sign * (
-        polygamma(order, 1 - fraction) - polygamma(order, 1 - left)
-    )
-    return np.where(far_left, reflected, polygamma(order, np.where(far_left, 1.0, u)))
 
 
 _ELEMENTARY: dict[str, Callable[..., Any]] = {
@@ -48,17 +33,19 @@ _ELEMENTARY: dict[str, Callable[..., Any]] = {
     ">=": _comparison(np.greater_equal),
     "==": _comparison(np.equal),
     "!=": _comparison(np.not_equal),
-    "polygamma": _polygamma,
 }
 
 
 @cache
 def numpy_function(name: str) -> Callable[..., Any]:
-    found: Callable[..., Any] | None = _ELEMENTARY.get(name) or getattr(np, name, None)
+    routine = TABLE[name].routine if name in TABLE else ""
+    found: Callable[..., Any] | None = _ELEMENTARY.get(name) or (None if routine else getattr(np, name, None))
     if found is None:
-        from scipy import special  # slow to import, and few equations need it
+        import scipy.special  # slow to import, and few equations need it
 
-        found = getattr(special, name.removeprefix("bessel"))
+        from ldnn_cli.expression import special
+
+        found = getattr(special, routine or name, None) or getattr(scipy.special, routine or name)
     return found
 
 

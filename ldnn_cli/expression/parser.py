@@ -9,7 +9,7 @@ from ldnn_cli.expression import ambiguity
 from ldnn_cli.expression.dialects.derivatives import too_high
 from ldnn_cli.expression.dialects.splicing import too_deep
 from ldnn_cli.expression.dialects.translation import translate
-from ldnn_cli.expression.functions import SIGNATURES, constant_named, yields
+from ldnn_cli.expression.functions import TABLE, constant_named, yields
 from ldnn_cli.expression.inference import bound_variable
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.names import apply_function, formula_call, undefined_name, unexpected
@@ -347,7 +347,7 @@ class _Parser:
         """Those of an integral or a sum, whose second is a variable that the first may use."""
         opening, scope = self.next, self.scope
         if (at := bound_variable(self.tokens, self.at)) is None:
-            usage = f"write {function}({', '.join(SIGNATURES[function])})"
+            usage = f"write {function}({TABLE[function].arguments})"
             raise self.error(f"'{function}' needs its variable and both limits", usage)
         variable, outer = self.tokens[at].text, self.reused
         if variable in (*scope.parameters, *scope.unknowns):

@@ -68,6 +68,7 @@ Expr = Number | Symbol | Call | Unknown | Sampled | Integral | Caputo
 
 ZERO, ONE = Number(0.0), Number(1.0)
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+JUMPS = (*COMPARISONS, "sign", "floor")  # the calls that are constant between their jumps
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,8 @@ def thrown_switches(lowered: Lowered) -> list[tuple[Expr, str]]:
             (outer, lowered.variables[0]),
             *((walk(node.body), node.variable) for node in integrals),
         ):
-            functions = filter(None, map(switch_function, nodes))
+            two_sided = (node for node in nodes if not (isinstance(node, Call) and node.name == "floor"))
+            functions = filter(None, map(switch_function, two_sided))
             found += [
                 (f, variable)
                 for f in functions
@@ -69,7 +70,7 @@ def with_switches_held(lowered: Lowered, held: Held, start: float) -> Lowered:
                 ahead if node.lower == Number(start) else call("+", replace(node, upper=Number(start)), ahead)
             )
         function, node = switch_function(node), map_children(node, hold)
-        if function not in signs or not isinstance(node, Call):
+        if function not in signs or not isinstance(node, Call) or node.name == "floor":
             return node
         sign = Number(signs[function])
         if node.name in ("min", "max"):

@@ -5,7 +5,7 @@ its arguments. Each quadrature node feeds one row, so one such pass gives every 
 """
 
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ import numpy as np
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled, norms_by
 from ldnn_cli.basis.interpolation import Reader
-from ldnn_cli.expression.calculus import outer_derivative
+from ldnn_cli.expression.calculus import template
+from ldnn_cli.expression.functions import TABLE, arguments_of
 from ldnn_cli.expression.numeric import Array, evaluate, numpy_function
-from ldnn_cli.expression.tree import COMPARISONS, Call, Expr, Symbol
+from ldnn_cli.expression.tree import JUMPS
 from ldnn_cli.quadrature.running import Gaps
 
 # Where an unknown touches zero its approximation overshoots. So the argument of a root counts as zero
@@ -118,7 +119,7 @@ class Apply:
 
     def pull(self, state: Evaluation, slope: Array) -> None:
         args, value, dip = state.tape[self]
-        if self.name in (*COMPARISONS, "sign"):
+        if self.name in JUMPS:
             return
         if dip is not None:
             state.overshoot = max(state.overshoot, float((dip * (slope != 0)).max()))
@@ -150,12 +151,9 @@ def _passed_on(name: str, index: int, slope: Array, args: list[Array], value: Ar
             return np.where((first != 0) == (index == 1), slope, 0.0) * bool(index)
         case "min" | "max":
             return np.where(((first < last) == (name == "min")) != bool(index), slope, 0.0)
-    return slope * evaluate(_derivative(name, len(args)), {"n": first, "u": last})
-
-
-@cache
-def _derivative(name: str, arguments: int) -> Expr:
-    return outer_derivative(Call(name, (Symbol("n"), Symbol("u"))[-arguments:]))
+    return slope * evaluate(
+        template(TABLE[name].slope, name), dict(zip(arguments_of(name), args, strict=True))
+    )
 
 
 @dataclass(frozen=True, eq=False)

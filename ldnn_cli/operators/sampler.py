@@ -18,6 +18,7 @@ from ldnn_cli.expression.calculus import slope
 from ldnn_cli.expression.numeric import Array, numpy_function
 from ldnn_cli.expression.tree import (
     COMPARISONS,
+    JUMPS,
     Call,
     Expr,
     Integral,
@@ -86,7 +87,7 @@ def _may_cancel(node: Call) -> bool:
         isinstance(node.args[0], Call) and node.args[0].name == "+"
     )
     mixed_sum = node.name == "+" and not all(map(_never_negative, node.args))
-    return (mixed_sum or node.name in COMPARISONS or own_zero) and not holds_unknown(node)
+    return (mixed_sum or node.name in (*COMPARISONS, "floor") or own_zero) and not holds_unknown(node)
 
 
 def flattened(sites: Sites) -> tuple[dict[str, Anchored], tuple[int, ...]]:
@@ -214,7 +215,7 @@ class Sampler:
 
     def with_rounding(self, tree: Expr, sites: Sites) -> tuple[Array, Array]:
         """The value, and its rounding error in units of the round-off, by running error analysis."""
-        if not isinstance(tree, Call) or tree.name in (*COMPARISONS, "sign"):
+        if not isinstance(tree, Call) or tree.name in JUMPS:
             value = self.value(tree, sites)
             return value, np.abs(value) * isinstance(tree, Integral | Sampled)
         values, errors = zip(*(self.with_rounding(arg, sites) for arg in tree.args), strict=True)

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ldnn_cli.expression.calculus import bind
+from ldnn_cli.expression.calculus import bind, has_valid_orders
+from ldnn_cli.expression.functions import TABLE
 from ldnn_cli.expression.printing import show
 from ldnn_cli.expression.tree import (
     COMPARISONS,
@@ -21,6 +22,7 @@ from ldnn_cli.expression.tree import (
     free_symbols,
     walk,
 )
+from ldnn_cli.files.limits import POLYNOMIAL_DEGREE
 from ldnn_cli.files.yaml_document import Document, KeyPath
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.structure import Use, bound_residual, orders_in, slack, unknown_orders, uses
@@ -73,6 +75,7 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
                 "a constant here is not a real number",
                 "look for a root or logarithm of a negative number, or 0/0",
             )
+        yield from _orders(node)
         if isinstance(node, Integral):
             if any(contains(limit, Unknown, Integral) for limit in (node.lower, node.upper)):
                 yield (
@@ -94,6 +97,12 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
                 yield f"caputo of order {show(node.order)} is not supported", "use a constant between 0 and 2"
             if math.isinf(problem.domain[0][0]):
                 yield "caputo needs a finite left end to start from", "use a domain such as [0, inf]"
+
+
+def _orders(node: Expr) -> Iterator[Complaint]:
+    if isinstance(node, Call) and not has_valid_orders(node):
+        whole = f", and for the first a whole number up to {POLYNOMIAL_DEGREE}" * TABLE[node.name].whole
+        yield f"{show(node)} is not supported", f"use constants for its orders and parameters{whole}"
 
 
 def _computes_with_infinity(node: Expr) -> bool:
@@ -151,7 +160,9 @@ def _condition(problem: Problem, tree: Expr) -> Iterator[Complaint]:
 
 
 def _known_function(problem: Problem, key: str, tree: Expr) -> Iterator[Complaint]:
-    if key == "history" and contains(tree, Integral):
+    if complaints := [complaint for node in walk(tree) for complaint in _orders(node)]:
+        yield from complaints
+    elif key == "history" and contains(tree, Integral):
         yield "an integral in the history is not supported", "write it in closed form"
     elif key != "history":
         for use in uses(problem, tree):

@@ -18,6 +18,7 @@ from ldnn_cli.problem.schema import ProblemFile, Term
 
 Located = list[tuple[KeyPath, Equation]]
 
+_CALL = re.compile(r"(\w+)\([-0-9.]+\)")
 _DEFINITION = re.compile(r"((\w+)\([^\W\d]\w*(?:\s*,\s*[^\W\d]\w*)+\))\s*:?=(?!.*\b\2\()")  # K(x, s) = ...
 
 
@@ -35,10 +36,13 @@ def infer_scope(file: ProblemFile, given: Scope, fields: Fields) -> Scope:
             ("equations",), f"there are more than {limits.UNKNOWNS} equations", "use fewer", key=True
         )
         fields.document.raise_faults()
-    first = [fields.attempt(path, text, partial(translate, scope=given)) or [] for path, text in texts]
+    # What a condition starts with is an unknown, which tells diff(y) from an unknown called diff.
+    starts = (_CALL.match(text) for _, text in entries(file.conditions, ()))
+    hinted = replace(given, unknowns=given.unknowns or tuple(start[1] for start in starts if start))
+    first = [fields.attempt(path, text, partial(translate, scope=hinted)) or [] for path, text in texts]
     # A word that no notation accounts for in one place is the user's own everywhere.
     own = [token.text for tokens in first for token in tokens if token.kind == "name"]
-    again = [fields.attempt(path, text, partial(translate, scope=given, hidden=own)) for path, text in texts]
+    again = [fields.attempt(path, text, partial(translate, scope=hinted, hidden=own)) for path, text in texts]
     if None in again:
         fields.document.raise_faults()
     return infer([tokens or [] for tokens in again], given)

@@ -6,9 +6,9 @@ from functools import lru_cache
 from typing import Literal
 
 from ldnn_cli.enclosure.ranges import switch_function
-from ldnn_cli.expression.calculus import at_limits, difference
+from ldnn_cli.expression.calculus import at_limits, row_formula, simplify
+from ldnn_cli.expression.functions import TABLE
 from ldnn_cli.expression.tree import (
-    ONE,
     Call,
     Expr,
     Integral,
@@ -23,9 +23,6 @@ from ldnn_cli.expression.tree import (
 )
 
 Kind = Literal["switch", "singular"]
-
-_SINGULAR_AT_ZERO = ("sqrt", "log", "gamma", "bessely0", "bessely1", "besselk0", "besselk1")
-_SINGULAR_AT_ONE = ("asin", "acos", "atanh", "acosh", "log1p")
 
 
 @dataclass(frozen=True)
@@ -82,12 +79,10 @@ def _marks(tree: Expr) -> Iterator[Landmark]:
 
 def _singular_at_zeros(node: Call) -> list[Expr]:
     first, last = node.args[0], node.args[-1]
-    if node.name == "/" or node.name in _SINGULAR_AT_ZERO:
+    if node.name == "/":
         return [last]
-    if node.name in _SINGULAR_AT_ONE:
-        return [difference(ONE, last), call("+", ONE, last)]
-    if node.name == "tan":
-        return [call("cos", last)]
+    if (row := TABLE.get(node.name)) and row.singular:
+        return [simplify(row_formula(text, node)) for text in row.singular.split("; ")]
     whole = isinstance(last, Number) and last.value.is_integer() and last.value >= 0
     return [first] if node.name == "**" and not whole else []
 

@@ -8,11 +8,11 @@ import ldnn_cli
 from ldnn_cli.baselines import taylor
 from ldnn_cli.baselines.comparison import compare
 from ldnn_cli.expression.calculus import bind, derivative
-from ldnn_cli.expression.functions import DERIVATIVES
 from ldnn_cli.expression.numeric import evaluate
 from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.scope import Scope
 from tests.catalogue import SOLVABLE
+from tests.expression.test_functions import PRIMITIVES, written
 
 
 def baseline(source, name):
@@ -33,7 +33,7 @@ def test_adomian_polynomials_of_a_cube():
 @pytest.mark.parametrize(
     "text",
     [
-        *(f"{name}(x)" for name in DERIVATIVES if name != "acosh"),
+        *(written(name, args) for name, args in PRIMITIVES if name != "acosh"),
         "acosh(1 + x)",
         "x**x",
         "x**-1.5",

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mpmath import iv
 
-from ldnn_cli.expression.functions import DERIVATIVES
 from ldnn_cli.expression.intervals import Interval, enclose
 from ldnn_cli.expression.numeric import numpy_function
 from ldnn_cli.expression.tree import COMPARISONS
+from tests.expression.test_functions import PRIMITIVES
 
 ends = st.floats(-30, 30).map(lambda value: round(value, 6))
 intervals = st.tuples(ends, ends).map(sorted)
@@ -65,8 +65,8 @@ def holds_its_samples(name, *args):
 
 @given(st.one_of(intervals, short, short.map(lambda pair: [end / 10 for end in pair])))
 def test_every_function_stays_inside_its_enclosure(u):
-    for name in DERIVATIVES:
-        holds_its_samples(name, u)
+    for name, args in PRIMITIVES:
+        holds_its_samples(name, *map(float, args[:-1]), u)
     for order in (0.0, 1.0, 2.0):
         holds_its_samples("polygamma", order, u)
     for power in (-3.0, -2.0, -0.5, 1.5):

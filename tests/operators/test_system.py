@@ -5,7 +5,6 @@ import torch
 from ldnn_cli import load
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Axis
-from ldnn_cli.expression.functions import DERIVATIVES
 from ldnn_cli.operators import linearised
 from ldnn_cli.operators.collocation import collocation_grids
 from ldnn_cli.operators.lowering import lower
@@ -13,6 +12,7 @@ from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.system import System
 from ldnn_cli.quadrature.rule import Fineness
 from tests.catalogue import SOLVABLE
+from tests.expression.test_functions import PRIMITIVES, written
 
 
 @pytest.mark.parametrize(
@@ -73,11 +73,11 @@ def test_a_large_matrix_is_factorised_in_panels(monkeypatch, band):
     assert len(looks) == 10
 
 
-@pytest.mark.parametrize("name", [*DERIVATIVES, "polygamma"])
-def test_slopes_of_every_function(name):
-    argument = "1.3 + y(x)" if name == "acosh" else "1, y(x)" if name == "polygamma" else "y(x)"
+@pytest.mark.parametrize(("name", "args"), PRIMITIVES)
+def test_slopes_of_every_function(name, args):
+    argument = "1.3 + y(x)" if name == "acosh" else "y(x)"
     lowered, mesh = (
-        lower(load({"equation": f"y(x) = {name}({argument})"})),
+        lower(load({"equation": f"y(x) = {written(name, args, argument)}"})),
         [Axis.of([(0.0, 0.0), (1.0, 0.0)])],
     )
     start, step = np.array([[[0.6, 0.1]]]), np.array([[[1e-6, 0.0]]])

@@ -6,7 +6,7 @@ from collections.abc import Container
 from dataclasses import replace
 
 from ldnn_cli.expression.dialects.derivatives import DIFFERENTIAL
-from ldnn_cli.expression.dialects.splicing import Tokens
+from ldnn_cli.expression.dialects.splicing import Tokens, filled
 from ldnn_cli.expression.functions import constant_named, function_named
 from ldnn_cli.expression.lexer import Token, is_blank, plain_letters, read_at
 from ldnn_cli.files.errors import ExpressionError
@@ -26,6 +26,7 @@ _WORD = re.compile(r"\\(?:math(?:rm|it|sf|bf|op)|operatorname\*?|text(?:rm|it)?|
 _COMMAND = re.compile(r"\\(?:begin|end)\{[a-z*]*\}|\\[A-Za-z]+|\\.|[{}_&∫∑∂]")
 _LETTERS = re.compile(r"[A-Za-z]+")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+_OPENERS = {r"\lfloor": "floor(", r"\lceil": "ceil("}
 _FILLERS = ("", "if", "for", "when")  # in a case's condition
 _SIGNS = {
     **dict.fromkeys((r"\cdot", r"\times", r"\ast"), "*"),
@@ -36,6 +37,7 @@ _SIGNS = {
     **dict.fromkeys((r"\dfrac", r"\tfrac", r"\cfrac"), r"\frac"),
     **dict.fromkeys((r"\{", r"\lbrace", r"\lbrack"), "["),
     **dict.fromkeys((r"\}", r"\rbrace", r"\rbrack"), "]"),
+    **dict.fromkeys((r"\rfloor", r"\rceil"), ")"),
     **dict.fromkeys(("∫", r"\intop"), r"\int"),
     "∑": r"\sum",
     "∂": r"\partial",
@@ -66,7 +68,11 @@ def _name_of(command: str) -> str | None:
 
 
 def _is_function(word: str) -> bool:
-    return (len(word) > 2 or word == "ln") and function_named(word) not in (None, "int", "sum")
+    return (len(word) > 2 or word in ("ln", "Ei", "Si", "Ci")) and function_named(word) not in (
+        None,
+        "int",
+        "sum",
+    )
 
 
 def latex_tokens(source: str, taken: Container[str]) -> Tokens:
@@ -96,6 +102,8 @@ def _read(source: str, text: str, at: int, taken: Container[str]) -> tuple[Token
             raise ExpressionError("this is text, not mathematics", "remove it", at)
         return [] if own in _FILLERS else [Token("name", DIFFERENTIAL if own == "d" else own, at)], word.end()
     if command := _COMMAND.match(text, at):
+        if command[0] in _OPENERS:
+            return filled(_OPENERS[command[0]], Token("sign", "", at)), command.end()
         name = None if command[0] == r"\sqrt" else _name_of(command[0][1:])
         token = Token("name", name, at) if name else Token("sign", _SIGNS.get(command[0], command[0]), at)
         return [token], command.end()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Container
 from dataclasses import replace
+from itertools import pairwise
 
 from ldnn_cli.expression.dialects.derivatives import differentiated, too_high
 from ldnn_cli.expression.dialects.splicing import (
@@ -40,8 +41,10 @@ def _rewrite(tokens: Tokens, at: int, scope: Scope) -> None:
         return
     rule = _RULES.get(word.text.lower() if len(word.text) > 1 else word.text)
     if rule and (end := group_end(tokens, at + 1)) and all(args := listed(tokens[at + 1 : end])):
-        if rule is _derivative and is_name(args[0]) and args[0][0].text in scope.variables:
-            return
+        if rule is _derivative and is_name(args[0]):  # else it may be an unknown that is called D or diff
+            name = args[0][0].text
+            if name in scope.variables or (len(args) == 1 and name not in scope.functions):
+                return
         if found := rule(word, args, tokens[at + 1].is_sign("[")):
             tokens[at:end] = found
 
@@ -70,7 +73,8 @@ def _with_round_calls(tokens: Tokens, scope: Scope, taken: Container[str]) -> To
                     replace(tokens[at], text="("),
                     replace(tokens[end - 1], text=")"),
                 )
-    euler = ends and "E" not in taken and "E" not in brackets
+    powers = [following.is_sign("^") for token, following in pairwise(tokens) if token.text == "E"]
+    euler = ends and "E" not in taken and all(powers)
     return [replace(token, text="e") if euler and token.text == "E" else token for token in tokens]
 
 
