@@ -214,6 +214,8 @@ def _wavy(name: str, shape: Wavy, orders: list[Any], u: Interval) -> Interval:
     short = choose(np.sign(slopes[0]) * np.sign(slopes[1]) > 0, ends, turning)
     plain = (u.width < span) & np.isfinite(slopes[0] + slopes[1])
     found = choose(plain, short, hull(ends, Interval(-height, height)))
+    # At a pole SciPy does not tell the sign.
+    found = choose((u.low == 0) & ~np.isfinite(values[0]), WHOLE_LINE, found)
     return choose(np.isnan(u.low) | (u.high < first) | (u.low > last), ends, found)
 
 

@@ -37,6 +37,10 @@ _SIGNS = {
 }
 _SUPERSCRIPTS = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⁽⁾ˣˢᵗⁿᵏᵃᵇ", "0123456789+-()xstnkab", strict=True))
 _INVISIBLE = "\u200b\u200c\u200d\u2060\u2061\u2062\ufeff\u00ad"
+_HINTS = {
+    "∂": "write a derivative as y'(x)",
+    ":": "an equation has a plain =, and a definition goes under 'functions:', as in f(x): x^2",
+}
 _LONGEST_MIXED = 20  # letters of a name such as αB
 _LIGATURES = "ﬀﬁﬂ"
 _NUMBER = re.compile(r"(?:[0-9]+(?:\.(?![*/^.])[0-9]*)?|\.[0-9]+)(?:[eE][-+−–]?[0-9]+)?")
@@ -132,8 +136,7 @@ def read_at(text: str, at: int, declared: Container[str]) -> tuple[list[tuple[Ki
             if name[1][:end] in declared:
                 return [("name", name[1][:end])], name.start(1) + end
         return [("name", _spelled(word))], name.start(1) + len(word)
-    fix = "write a derivative as y'(x)" if char == "∂" else "remove or retype it"
-    raise ExpressionError(f"cannot read the character {char!r}", fix, at)
+    raise ExpressionError(f"cannot read the character {char!r}", _HINTS.get(char, "remove or retype it"), at)
 
 
 def _bracketed(text: str, at: int) -> list[tuple[Kind, str]]:

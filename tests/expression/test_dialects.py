@@ -1,5 +1,7 @@
 """Other notations give the problem that the plain one does."""
 
+import re
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -186,3 +188,33 @@ TREES = grown(READS | st.builds(Integral, BODIES, st.just("s"), KNOWN, KNOWN))
 def test_a_tree_printed_in_any_dialect_reads_back(dialect, tree):
     whole = Call("+", (Unknown("y", (Symbol("x"),)), tree))
     assert parse(printed(whole, PLAIN | DIALECTS[dialect])) == whole
+
+
+@pytest.mark.parametrize(
+    ("typed", "meanings"),
+    [
+        ("kx", ["k*x"]),
+        ("x2", ["x**2"]),
+        ("sinkx", ["sin(k*x)"]),
+        ("ksin(x)", ["k*sin(x)"]),
+        ("xy(x)", ["x*y(x)"]),
+        ("1/2x", ["(1/2)*x", "1/(2*x)"]),
+        ("e^2x", ["e**(2*x)", "(e**2)*x"]),
+        ("sin x^2", ["sin(x**2)", "(sin(x))**2"]),
+        ("k(x)", ["k*x"]),
+    ],
+)
+def test_a_proposed_fix_parses_and_means_what_it_says(typed, meanings):
+    with pytest.raises(ExpressionError) as caught:
+        parse(typed)
+    proposals = re.match(r"write (.*?)(?: if | for |$)", caught.value.fix)[1].split(" or ")
+    rest = typed[typed.index("(") :] if "product is meant" in caught.value.fix and "(" in typed else ""
+    assert [parse(proposal + rest) for proposal in proposals] == [parse(meaning) for meaning in meanings]
+
+
+@pytest.mark.parametrize("typed", ["i", "expsin", "sincos(x)", "intx", "expn2(x)", "x2(x)"])
+def test_no_fix_is_proposed_that_could_not_be_read(typed):
+    with pytest.raises(ExpressionError) as caught:
+        parse(typed)
+    assert not caught.value.fix.startswith("write")
+    assert "'pi'" not in caught.value.fix

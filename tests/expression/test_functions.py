@@ -66,7 +66,7 @@ def calls(name):
         return [(0.75, 1.25, None), (1.75, 1, None)]
     if row.whole:
         return [(n, *others[1:], None) for n in (1, 2, 7)]
-    return [(n, None) for n in (2, -0.5, 3.25)] if others and "bessel" in name else [(*others, None)]
+    return [(n, None) for n in (2, -1.5, 3.25)] if others and "bessel" in name else [(*others, None)]
 
 
 def written(name, args, argument="x"):
