@@ -3,10 +3,13 @@
 import itertools
 from collections.abc import Sequence
 
+from ldnn_cli.expression.functions import TABLE
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.printing import show
 from ldnn_cli.expression.tree import ONE, Call, Expr, Number, Symbol, call
 from ldnn_cli.files.errors import ExpressionError
+
+SUPERSCRIPT_ORDER = 6  # tokens of ⁽²⁾, which cannot be a power
 
 
 def two_groupings(token: Token, first: Expr, second: Expr) -> ExpressionError:
@@ -84,7 +87,7 @@ def raised_order(tokens: Sequence[Token]) -> tuple[int, int] | None:
     if not tokens[0].is_sign("^", "**"):
         return None
     if tokens[1].offset == tokens[0].offset:  # a superscript, which brings brackets of its own
-        return (_order_in(tokens[3]) or 0, 6) if words[1:6] == [*"((#))"] else None
+        return (_order_in(tokens[3]) or 0, SUPERSCRIPT_ORDER) if words[1:6] == [*"((#))"] else None
     return (_order_in(tokens[2]) or 0, 4) if words[1:5] == [*"(#)("] else None
 
 
@@ -110,5 +113,5 @@ def argument_or_factor(bracket: Token) -> ExpressionError:
 
 def power_or_inverse(name: str, token: Token) -> ExpressionError:
     """sin^-1(x)"""
-    fix = f"write {name}(x)^p for a power, or the inverse function's own name, such as asin(x)"
+    fix = f"write {name}(x)^p for a power" + f", or a{name}(x) for the inverse" * (f"a{name}" in TABLE)
     return ExpressionError(f"a power of '{token.text}' is ambiguous here", fix, token.offset)

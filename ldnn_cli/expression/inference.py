@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from ldnn_cli.expression.ambiguity import SUPERSCRIPT_ORDER, raised_order
 from ldnn_cli.expression.dialects.splicing import Tokens, after_primes, group_end, listed
 from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.functions import FUNCTIONS, constant_named, function_named, yields
@@ -56,6 +57,7 @@ def _uses(tokens: Sequence[Token], is_equation: bool) -> Iterator[_Use]:
     for at in free_names(tokens):
         caller = tokens[at - 2].text if at >= 2 and tokens[at - 2].kind == "name" else ""
         marked = sign(at + 1, "'") or (sign(at - 1, "(") and function_named(caller) == "caputo")
+        marked |= (raised_order(tokens[at + 1 : at + 8]) or (0, 0))[1] == SUPERSCRIPT_ORDER
         plain = sign(at + 1, "(") and tokens[at + 2].kind == "name" and sign(at + 3, ")", ",")
         argument = sign(at - 1, "(") and sign(at + 1, ")", ",") and not _is_built_in(caller)
         opening = after_primes(tokens, at + 1)

@@ -13,7 +13,8 @@ from ldnn_cli.files.errors import ExpressionError, did_you_mean
 FORMULA = "@"  # before the name of a formula in a tree; the first argument is its order of derivative
 
 _SIGN_FIXES = {
-    ",": "write 0.5 for 0,5, and one equation to a line of a list",
+    ",": "write 0.5 for 0,5, one equation to a line of a list, and the interval under 'domain:'",
+    ">": "complete the comparison; a function is defined without an arrow, as in f(x): x^2",
     "=": "write one equation, or here the expression alone; in a list, a space follows each dash",
     "'": "write y'(x); for the derivative of a bracket, write diff(..., x)",
     ";": "remove it; several equations go in a list under 'equations:'",

@@ -31,7 +31,6 @@ from ldnn_cli.files import limits
 from ldnn_cli.files.errors import ExpressionError
 
 _CLOSING = {"(": ")", "[": "]"}
-_SUPERSCRIPT_ORDER = 6  # tokens of ⁽²⁾, which cannot be a power
 
 
 def parse_expression(text: str, scope: Scope) -> Expr:
@@ -181,8 +180,15 @@ class _Parser:
             raise ambiguity.longer_exponent(token, base, exponent, "/", self.atom())
         is_value = token.kind == "name" and self.is_value(token.text)
         if not others and self.juxtaposed() and ambiguity.may_join_exponent(base, first, token, is_value):
-            raise ambiguity.longer_exponent(token, base, exponent, "*", self.power())
+            raise ambiguity.longer_exponent(token, base, exponent, "*", self.with_plain_factors(self.power()))
         return call("**", base, exponent)
+
+    def with_plain_factors(self, first: Expr) -> Expr:
+        """The πx of cos 2πx."""
+        for _ in range(limits.EXPRESSION_DEPTH):
+            if self.next.kind == "name" and self.is_value(self.next.text):
+                first = call("*", first, self.atom())
+        return first
 
     def is_value(self, name: str) -> bool:
         declared = (*self.dummies, *self.scope.variables, *self.scope.parameters)
@@ -246,7 +252,7 @@ class _Parser:
             order += 1
         if raised := ambiguity.raised_order(self.ahead(7)):
             order, self.at = order + raised[0], self.at + raised[1]
-            if raised[1] < _SUPERSCRIPT_ORDER and self.bracket_is_factor():
+            if raised[1] < ambiguity.SUPERSCRIPT_ORDER and self.bracket_is_factor():
                 raise ambiguity.order_or_power(token, raised[0])
         if order > limits.DERIVATIVE_ORDER:
             raise too_high(token)
@@ -339,7 +345,7 @@ class _Parser:
                 not self.juxtaposed() or (token.kind == "name" and self.scope.built_in(token.text))
             ):
                 return argument
-            rest = self.signed()
+            rest = self.with_plain_factors(self.signed())
         operator = sign.text.replace("^", "**") if sign else "*"
         raise ambiguity.longer_argument(token, name, argument, operator, rest)
 

@@ -16,7 +16,7 @@ from ldnn_cli.files.errors import Fault, Place, ProblemError
 
 KeyPath = tuple[str | int, ...]
 
-SINGLE_QUOTES = "remove the double quotes, or use single ones and double each prime inside them"
+UNQUOTE = "remove the double quotes, or double each backslash"
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -29,13 +29,12 @@ class Document:
     values: dict[KeyPath, Place] = field(default_factory=dict)
     faults: list[Fault] = field(default_factory=list)
     _count: int = 0
-    quoted: dict[Place, str] = field(default_factory=dict)  # values in double quotes, as they were typed
+    quoted: dict[Place, str] = field(default_factory=dict)  # values in quotes, as they were typed
 
     def escaped_words(self, path: KeyPath) -> list[str]:
         """Those that follow a backslash in a value in double quotes."""
-        return [
-            word for word in re.findall(r"\\\\|\\([A-Za-z]+)", self.quoted.get(self.place(path), "")) if word
-        ]
+        typed = self.quoted.get(self.place(path), "")
+        return [word for word in re.findall(r"\\\\|\\([A-Za-z]+)", typed) if word and typed[0] == '"']
 
     def place(self, path: KeyPath, key: bool = False) -> Place:
         """Where the value (or the key) at `path` stands, or else its nearest parent."""
@@ -159,7 +158,7 @@ def _syntax_fault(error: yaml.MarkedYAMLError, document: Document) -> Fault:
     mark = (error.context_mark if at_context else None) or error.problem_mark
     place = document.at(mark.line, mark.column) if mark else Place(document.file)
     if "escape" in (error.problem or ""):
-        return Fault("in double quotes YAML takes a backslash for an escape", SINGLE_QUOTES, place)
+        return Fault("in double quotes YAML takes a backslash for an escape", UNQUOTE, place)
     if unclosed:
         fix = "close the bracket or quote; put quotes around an expression that stands inside [...] or {...}"
     elif re.search(r"^\s*(-\s+|\w+:\s+)([-|>*&%@\[\"']|.*: )", place.text):
@@ -177,7 +176,7 @@ def _convert(node: yaml.Node, path: KeyPath, document: Document) -> Any:
     if isinstance(node, yaml.ScalarNode):
         if node.style is None and node.value in _NULLS:
             return None
-        if node.style == '"':
+        if node.style in ("'", '"'):
             document.quoted[document.values[path]] = (mark.buffer or "")[mark.pointer : node.end_mark.pointer]
         text = node.value.strip()
         return text[1:-1] if re.fullmatch("“[^“”]*”|‘.*’", text) else text

@@ -1,5 +1,6 @@
 """Spellings that are read in one way and may well have been meant in another."""
 
+import re
 from collections.abc import Iterator
 
 from ldnn_cli.expression.dialects.splicing import whole_number
@@ -16,6 +17,11 @@ def cautions(problem: Problem, fields: Fields) -> tuple[str, ...]:
         found += _short_names(reading)
         found += _powers(reading) if has_derivatives else ()
     found += _dashes(fields)
+    found += [
+        f"Line {place.line} is in single quotes, where YAML reads two primes as one. Use double quotes."
+        for place, typed in fields.document.quoted.items()
+        if has_derivatives and typed[0] == "'" and re.search(r"\w''", typed[:-1])
+    ]
     used = {token.text for reading in fields.readings for token in reading.tokens}
     found += [
         f"The parameter {name} is never used. Remove it, or check how the equation spells it."

@@ -14,7 +14,7 @@ from ldnn_cli.expression.parser import parse_equation, parse_expression
 from ldnn_cli.expression.scope import Formula, Scope
 from ldnn_cli.expression.tree import Equation, Expr
 from ldnn_cli.files.errors import ExpressionError, Fault, did_you_mean
-from ldnn_cli.files.yaml_document import SINGLE_QUOTES, Document, KeyPath
+from ldnn_cli.files.yaml_document import UNQUOTE, Document, KeyPath
 
 T = TypeVar("T")
 
@@ -48,13 +48,9 @@ class Fields:
         except ExpressionError as error:
             place = self.document.place_within(path, text, error.offset)
             fault = Fault(error.message, error.fix, place)
-            self.document.faults.append(
-                Fault(escape, SINGLE_QUOTES, self.document.place(path)) if lost else fault
-            )
+            self.document.faults.append(Fault(escape, UNQUOTE, self.document.place(path)) if lost else fault)
             return None
-        self.cautions += (
-            [f"Line {self.document.place(path).line}: {escape}; {SINGLE_QUOTES}."] if lost else []
-        )
+        self.cautions += [f"Line {self.document.place(path).line}: {escape}; {UNQUOTE}."] if lost else []
         return found
 
     def note(self, text: str, scope: Scope) -> None:

@@ -72,13 +72,15 @@ SPELLINGS = {
     "y(x)**2*e**x*x": [r"y^{2}(x)e^xx", "y[x]^2 E^x*x"],
     "lambda*mu0*alpha_B*αC*d": [r"\lambda\mu_0\alpha_{B} αC d", "λ μ0 α_B αC d"],
     "log(abs(x))*y(x)": [r"\ln|x|\,y(x)"],
-    "log(x)/log(2)": ["log(x, 2)", "Log[2, x]"],
+    "log(x)/log(2)": ["log(x, 2)", "Log[2, x]", "log[2](x)"],
     "x**(1/4) + cbrt(x)": [r"\sqrt[4]{x} + \sqrt[3]x"],
     "(x**1/factorial(1) + x**2/factorial(2)) + 1": [
         "sum(x^n/n!, n, 1, k) + 1",
         r"\sum_{n=1}^{k} \frac{x^n}{n!} + 1",
         "Sum[x^n/n!, {n, 1, 2}] + 1",
     ],
+    "cos(2*pi*x)*sin(x)*y(x) + sin(k*x)**2": [r"\cos 2\pi x\sin x\,y(x) + \sin^2 kx"],
+    "lambda*y(x) + pi": [r"\[Lambda] y[x] + \[Pi]"],
     "y(x)*(1 - x)": ["y[1 - x]"],
 }
 
@@ -95,6 +97,10 @@ def test_spellings(typed, plain):
         (r"\int_0^x y(s)", "ds"),
         (r"\int_0^12x y(s)\,ds", "{12}"),
         (r"x, \quad x \in [0, 1]", "domain"),
+        (r"\frac{x}{2e+1}", "2 e +1"),
+        (r"2\frac{1}{2}", "put +"),
+        (r"\tan^{-1}x", "atan(x)"),
+        (r"\sin x\,y", " or "),
         (r"J_0(x)", "besselj0"),
         ("d/dx y*x", "brackets"),
         ("d/dx(sign(x)*y)", "a name"),
@@ -201,6 +207,7 @@ def test_a_tree_printed_in_any_dialect_reads_back(dialect, tree):
         ("1/2x", ["(1/2)*x", "1/(2*x)"]),
         ("e^2x", ["e**(2*x)", "(e**2)*x"]),
         ("sin x^2", ["sin(x**2)", "(sin(x))**2"]),
+        ("cos 2πx", ["cos(2*(pi*x))", "cos(2)*(pi*x)"]),
         ("k(x)", ["k*x"]),
     ],
 )

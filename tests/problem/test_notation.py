@@ -28,6 +28,7 @@ def shown(problem):
         ({}, "dv/dt = -v", "v'(t) = -v(t)"),
         ({}, r"\frac{d\theta}{dt} = -\theta", "theta'(t) = -theta(t)"),
         ({}, "Eq(diff(u(z), z), u(z))", "u'(z) = u(z)"),
+        ({}, "y^{(1)} + y = 0", "y'(x) + y(x) = 0"),
         ({}, "int(f(t), t, 0, t) = t", "int(f(t_1), t_1, 0, t) = t"),
     ],
 )
@@ -94,6 +95,7 @@ def test_periodic_conditions():
         ("equation: y' = y^(3)\nconditions: [y(0) = 1]", "for the derivative"),
         ("equation: y(x) = y0(1 + x) + int(y(s), s, 0, x)", "Bessel function bessely0"),
         ("equation: y' = y\nconditions:\n  -y(0) = 1", "space after the dash"),
+        ("equation: 'y''(x) = y(x)'\nconditions: [y(0) = 1]", "two primes as one"),
         (GROWTH + "parameters: {k: 1}", "k is never used"),
         ("equation: y' = y^3 + besselj0(x)\nconditions: -y(0) = 1", None),
         ("equation: y(x) = 1 + int(y(s), s, 0, x)*y^(3)", None),

@@ -6,19 +6,23 @@ from dataclasses import replace
 from ldnn_cli.expression.dialects.derivatives import DIFFERENTIAL
 from ldnn_cli.expression.dialects.splicing import Tokens, filled, group_end, split, too_deep
 from ldnn_cli.expression.dialects.systems import branches
+from ldnn_cli.expression.functions import function_named
 from ldnn_cli.expression.lexer import Token
+from ldnn_cli.expression.scope import Scope
 from ldnn_cli.files import limits
 from ldnn_cli.files.errors import ExpressionError
 
 _DOTS = {r"\dot": 1, r"\ddot": 2, r"\dddot": 3, r"\ddddot": 4}
 _ACCENTS = (r"\hat", r"\bar", r"\tilde", r"\widehat", r"\widetilde", r"\overline")
 _FONTS = (r"\mathrm", r"\mathit", r"\mathbf", r"\mathcal", r"\boldsymbol", r"\mathop")
-_DOMAIN = "remove this part, and give the interval under 'domain:'"
+_DOMAIN = r"give the equation's interval under 'domain:', and write that of a case as a \le x \le b"
 _FIXES = {
     r"\in": _DOMAIN,
     r"\forall": _DOMAIN,
     r"\\": "put each equation on a line of its own, in a list under 'equations:'",
     r"\iint": r"write two integrals, each with its limits: \int_0^1 \int_0^1 ... ds\,dt",
+    r"\over": r"write \frac{a}{b}",
+    r"\begin{array}": r"write \begin{cases} value & condition \\ ... \end{cases}",
     r"\pm": "choose one of the two signs",
     r"\partial": r"in one variable, write \frac{dy}{dx}",
 }
@@ -26,6 +30,28 @@ _FIXES = {
 
 def without_commands(tokens: Tokens, taken: Container[str]) -> Tokens:
     return [*_Reader(tokens[:-1], tokens[-1], taken, 0).read(), tokens[-1]]
+
+
+def with_bracketed_arguments(tokens: Tokens, scope: Scope) -> Tokens:
+    """In \\cos 2\\pi x and \\sin s\\,y(s) the argument is some constants and then one other name."""
+    tokens, constants = list(tokens), (*scope.parameters, "pi")
+
+    def is_function(token: Token) -> bool:
+        return token.kind == "name" and token.text not in scope.names and bool(function_named(token.text))
+
+    for at in reversed(range(len(tokens) - 1)):
+        if not is_function(tokens[at]):
+            continue
+        start = end = (tokens[at + 1].is_sign("^") and group_end(tokens, at + 2)) or at + 1
+        while tokens[end].kind == "number" or tokens[end].text in constants:
+            end += 1
+        if tokens[end].kind != "name" or is_function(tokens[end]):
+            continue
+        following = tokens[end + 1]
+        called = following.kind == "name" and (is_function(following) or tokens[end + 2].is_sign("(", "'"))
+        if called or following.kind == "end" or following.is_sign(*"+-=,)]"):
+            tokens[start : end + 1] = filled("(#)", tokens[start], tokens[start : end + 1])
+    return tokens
 
 
 class _Reader:
@@ -65,7 +91,13 @@ class _Reader:
             case "&":
                 return []
             case r"\frac":
-                return _fraction(token, self.argument(token, digit=True), self.argument(token, digit=True))
+                top, bottom = self.argument(token, digit=True), self.argument(token, digit=True)
+                if len(numbers := [*self.out[-1:], *top, *bottom]) == 3 and all(
+                    n.text.isdigit() for n in numbers
+                ):
+                    fix = r"put + or \cdot before the fraction"
+                    raise ExpressionError("this may be a mixed number or a product", fix, token.offset)
+                return _fraction(token, top, bottom)
             case r"\sqrt" if self.next.is_sign("["):
                 index, inside = self.group(), self.argument(token, digit=True)
                 if [part.text for part in index] == ["3"]:

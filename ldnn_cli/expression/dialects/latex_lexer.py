@@ -27,6 +27,7 @@ _COMMAND = re.compile(r"\\(?:begin|end)\{[a-z*]*\}|\\[A-Za-z]+|\\.|[{}_&∫∑�
 _LETTERS = re.compile(r"[A-Za-z]+")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 _OPENERS = {r"\lfloor": "floor(", r"\lceil": "ceil("}
+_WITH_EXPONENT = re.compile(r"([0-9][0-9.]{0,30})e([-+][0-9]+)")
 _FILLERS = ("", "if", "for", "when")  # in a case's condition
 _SIGNS = {
     **dict.fromkeys((r"\cdot", r"\times", r"\ast"), "*"),
@@ -113,6 +114,9 @@ def _read(source: str, text: str, at: int, taken: Container[str]) -> tuple[Token
             if found in taken or _is_function(found) or constant_named(found) or found == "int":
                 return [Token("name", found, at)], at + len(found)
         return [Token("name", char, at + k) for k, char in enumerate(letters[0])], letters.end()
+    if number := _WITH_EXPONENT.match(text, at):
+        fix = rf"write {number[1]}\cdot 10^{{{number[2]}}} or {number[1]} e {number[2]}"
+        raise ExpressionError("this e may start an exponent, or be Euler's number", fix, at)
     # A Greek letter must leave its subscript alone.
     end = at + 1 if text[at].isalpha() and text[at + 1 : at + 2] == "_" else len(text)
     parts, end = read_at(text[:end] if end < len(text) else text, at, taken)

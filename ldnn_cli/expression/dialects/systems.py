@@ -1,5 +1,6 @@
 """The spellings of Mathematica, Maple, SymPy and MATLAB. A rule that does not fit leaves its word alone."""
 
+import re
 from collections.abc import Callable, Container
 from dataclasses import replace
 from itertools import pairwise
@@ -35,9 +36,19 @@ def without_systems(tokens: Tokens, scope: Scope, taken: Container[str]) -> Toke
     return _without_methods(tokens)
 
 
+def with_plain_greek(text: str) -> str:
+    """Mathematica's \\[Lambda] as lambda, in as many characters."""
+
+    def spelt(found: re.Match[str]) -> str:
+        return (found[2] if found[1] else found[2].lower()).rjust(len(found[0]))
+
+    return re.sub(r"\\\[(Capital)?(?:Curly)?([A-Z][a-z]+)\]", spelt, text)
+
+
 def _rewrite(tokens: Tokens, at: int, scope: Scope) -> None:
     word = tokens[at]
-    if _derivative_operator(tokens, at, scope) or (at and tokens[at - 1].is_sign(".")):
+    is_method = at and tokens[at - 1].is_sign(".")
+    if is_method or _derivative_operator(tokens, at, scope) or _indexed_logarithm(tokens, at):
         return
     rule = _RULES.get(word.text.lower() if len(word.text) > 1 else word.text)
     if rule and (end := group_end(tokens, at + 1)) and all(args := listed(tokens[at + 1 : end])):
@@ -47,6 +58,15 @@ def _rewrite(tokens: Tokens, at: int, scope: Scope) -> None:
                 return
         if found := rule(word, args, tokens[at + 1].is_sign("[")):
             tokens[at:end] = found
+
+
+def _indexed_logarithm(tokens: Tokens, at: int) -> bool:
+    """Rewrites Maple's log[10](x), if it is here."""
+    middle = tokens[at].text == "log" and tokens[at + 1].is_sign("[") and group_end(tokens, at + 1)
+    end = middle and tokens[middle].is_sign("(") and not tokens[middle].spaced and group_end(tokens, middle)
+    if middle and end:
+        tokens[at:end] = filled("log(#, #)", tokens[at], tokens[middle:end], tokens[at + 1 : middle])
+    return bool(end)
 
 
 def _with_round_calls(tokens: Tokens, scope: Scope, taken: Container[str]) -> Tokens:
