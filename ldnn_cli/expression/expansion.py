@@ -3,8 +3,10 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from ldnn_cli.expression.calculus import constant_value, derivative, simplify
+from ldnn_cli.expression.dialects.derivatives import too_high
 from ldnn_cli.expression.names import FORMULA
 from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.printing import show
@@ -30,7 +32,14 @@ from ldnn_cli.expression.tree import (
 from ldnn_cli.files import limits
 from ldnn_cli.files.errors import ExpressionError
 
-Meanings = Mapping[str, Expr]
+
+class _Context(NamedTuple):
+    meant: Mapping[str, Expr]  # by each bound name
+    around: tuple[str, ...] = ()  # the variables of the integrals around a part
+    calls: tuple[str, ...] = ()  # the formulas that it is in
+
+    def binding(self, name: str, value: Expr) -> "_Context":
+        return self._replace(meant={**self.meant, name: value})
 
 
 def parse_formula(arguments: tuple[str, ...], scope: Scope, text: str) -> Expr:
@@ -44,7 +53,7 @@ def parse_formula(arguments: tuple[str, ...], scope: Scope, text: str) -> Expr:
 
 def expand(tree: Expr, scope: Scope, parameters: Mapping[str, float]) -> Expr:
     """Each integral gets a variable that nothing around it uses."""
-    written_out = _Expander(scope, parameters).expanded(tree, {}, (), ())
+    written_out = _Expander(scope, parameters).expanded(tree, _Context({}))
     _check(written_out)
     return written_out
 
@@ -74,8 +83,7 @@ def _check(tree: Expr) -> None:
         )
     for node in walk(tree):
         if isinstance(node, Unknown | Sampled) and node.order > limits.DERIVATIVE_ORDER:
-            fix = "write the equation as a system of lower order"
-            raise ExpressionError(f"derivatives go up to order {limits.DERIVATIVE_ORDER}", fix)
+            raise too_high(None)
         if isinstance(node, Unknown | Sampled) and any(contains(arg, Unknown) for arg in children(node)):
             message = f"the argument of {node.name} depends on an unknown, which is not supported"
             raise ExpressionError(message, "give it a function of the variable")
@@ -92,45 +100,40 @@ class _Expander:
         self._bodies: dict[str, Expr] = {}
         self._steps = self._depth = 0
 
-    def expanded(self, node: Expr, meant: Meanings, around: tuple[str, ...], calls: tuple[str, ...]) -> Expr:
-        """`around` holds the variables of the integrals around it, and `calls` the formulas that it is in."""
+    def expanded(self, node: Expr, context: _Context) -> Expr:
         self._steps, self._depth = self._steps + 1, self._depth + 1
         if self._steps > 2 * limits.EXPRESSION_PARTS or self._depth > limits.TREE_DEPTH + 1:
             raise _too_large()
-        found = self._rewritten(node, meant, around, calls)
+        found = self._rewritten(node, context)
         self._depth -= 1
         return found
 
-    def _rewritten(
-        self, node: Expr, meant: Meanings, around: tuple[str, ...], calls: tuple[str, ...]
-    ) -> Expr:
+    def _rewritten(self, node: Expr, context: _Context) -> Expr:
         def inner(part: Expr) -> Expr:
-            return self.expanded(part, meant, around, calls)
+            return self.expanded(part, context)
 
         match node:
             case Symbol(name):
-                return meant.get(name, node)
+                return context.meant.get(name, node)
             case Integral(body, variable, lower, upper):
-                own = self._unused(variable, meant, around)
-                body = self.expanded(body, {**meant, variable: Symbol(own)}, (*around, own), calls)
-                return Integral(body, own, inner(lower), inner(upper))
+                own = self._unused(variable, context)
+                inside = context.binding(variable, Symbol(own))._replace(around=(*context.around, own))
+                return Integral(self.expanded(body, inside), own, inner(lower), inner(upper))
             case Call("sum", (term, Symbol(index), first, last)):
                 indices = range(self._whole(inner(first)), self._whole(inner(last)) + 1)
-                terms = [
-                    self.expanded(term, {**meant, index: Number(float(k))}, around, calls) for k in indices
-                ]
+                terms = [self.expanded(term, context.binding(index, Number(float(k)))) for k in indices]
                 return Call("+", tuple(terms)) if len(terms) > 1 else terms[0] if terms else ZERO
             case Call("diff", (operand, Symbol(variable))):
-                return self._derivative(operand, variable, 1, inner(Symbol(variable)), meant, around, calls)
+                return self._derivative(operand, variable, 1, inner(Symbol(variable)), context)
             case Call(name, (Number(order), *args)) if name[0] == FORMULA:
                 formula = self.scope.formula(name[1:])
                 assert formula is not None
-                return self._applied(formula, int(order), list(map(inner, args)), around, calls)
+                return self._applied(formula, int(order), list(map(inner, args)), context)
         return map_children(node, inner)
 
-    def _unused(self, name: str, meant: Meanings, around: tuple[str, ...]) -> str:
-        used = {*around, *self.scope.variables, *self.scope.parameters, *self.scope.unknowns}
-        for tree in meant.values():
+    def _unused(self, name: str, context: _Context) -> str:
+        used = {*context.around, *self.scope.variables, *self.scope.parameters, *self.scope.unknowns}
+        for tree in context.meant.values():
             used |= {node.variable for node in walk(tree) if isinstance(node, Integral)}
         names = itertools.chain([name], (f"{name}_{count}" for count in itertools.count(1)))
         return next(each for each in names if each not in used)
@@ -143,10 +146,8 @@ class _Expander:
             raise ExpressionError(f"a sum cannot start or end at {show(limit)}", fix)
         return int(value)
 
-    def _applied(
-        self, formula: Formula, order: int, args: list[Expr], around: tuple[str, ...], calls: tuple[str, ...]
-    ) -> Expr:
-        name = formula.name
+    def _applied(self, formula: Formula, order: int, args: list[Expr], outer: _Context) -> Expr:
+        name, calls = formula.name, outer.calls
         if name in calls:
             circle = " uses ".join([*calls[calls.index(name) :], name])
             fix = "a function that is defined by itself is an unknown: put its equation under 'equations:'"
@@ -158,27 +159,15 @@ class _Expander:
                 raise ExpressionError(f"{name} cannot be used here: {error.message}", error.fix) from None
         for arg in args:
             _check_size(arg)
-        body, meant, calls = (
-            self._bodies[name],
-            dict(zip(formula.arguments, args, strict=True)),
-            (*calls, name),
-        )
+        body = self._bodies[name]
+        context = _Context(dict(zip(formula.arguments, args, strict=True)), outer.around, (*calls, name))
         if order:
-            return self._derivative(body, formula.arguments[0], order, args[0], meant, around, calls)
-        return self.expanded(body, meant, around, calls)
+            return self._derivative(body, formula.arguments[0], order, args[0], context)
+        return self.expanded(body, context)
 
-    def _derivative(
-        self,
-        operand: Expr,
-        variable: str,
-        order: int,
-        point: Expr,
-        meant: Meanings,
-        around: tuple[str, ...],
-        calls: tuple[str, ...],
-    ) -> Expr:
+    def _derivative(self, operand: Expr, variable: str, order: int, point: Expr, context: _Context) -> Expr:
         slot = Symbol(f"%{self._steps}")
-        tree = self.expanded(operand, {**meant, variable: slot}, around, calls)
+        tree = self.expanded(operand, context.binding(variable, slot))
         for _ in range(order):
             _check_size(tree)
             tree = simplify(tree)

@@ -255,7 +255,7 @@ class _Parser:
             if raised[1] < ambiguity.SUPERSCRIPT_ORDER and self.bracket_is_factor():
                 raise ambiguity.order_or_power(token, raised[0])
         if order > limits.DERIVATIVE_ORDER:
-            raise too_high(token)
+            raise too_high(token.offset)
         power = self.power_before_argument() if self.next.is_sign("^", "**") else None
         node = self.read_of(token, order)
         return call("**", node, power) if power else node

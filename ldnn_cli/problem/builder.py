@@ -120,11 +120,8 @@ def _parameters(written: Mapping[str, str], fields: Fields) -> dict[str, float]:
         if name in keys:
             fields.complain(("parameters", key), f"duplicate parameter '{name}'", "keep one", key=True)
         keys[name] = key
-    needs = {
-        name: _names_in([written[key]], Scope(parameters=tuple(keys), formulas=fields.formulas))
-        & keys.keys() - {name}
-        for name, key in keys.items()
-    }
+    scope = Scope(parameters=tuple(keys), formulas=fields.formulas)
+    needs = {name: _names_in([written[key]], scope) & keys.keys() - {name} for name, key in keys.items()}
     values = fields.parameters = dict[str, float]()
     while needs:
         ready = [name for name, needed in needs.items() if needed <= values.keys()]

@@ -80,9 +80,7 @@ def _integrand(tokens: Tokens, start: int, sign: Token, taken: Container[str]) -
 
 def _without_unit(body: Tokens, at: int) -> Tokens:
     """The [1] that stands for a differential is kept only where nothing else is beside it."""
-    beside = [*body[at - 1 : at if at else 0], *body[at + 3 : at + 4]]
-    if at and (beside[0].kind != "sign" or depth_change(beside[0]) < 0):
-        return body[:at] + body[at + 3 :]
-    if len(body) > at + 3 and (beside[-1].kind != "sign" or depth_change(beside[-1]) > 0):
-        return body[:at] + body[at + 3 :]
-    return body
+    before, after = body[:at], body[at + 3 :]
+    follows_a_factor = before and (before[-1].kind != "sign" or depth_change(before[-1]) < 0)
+    leads_a_factor = after and (after[0].kind != "sign" or depth_change(after[0]) > 0)
+    return before + after if follows_a_factor or leads_a_factor else body

@@ -24,7 +24,7 @@ DIFFERENTIAL = BUILT_IN + "d"  # a d that cannot be a parameter
 def differentiated(operand: Tokens, variable: Token, order: int, at: Token) -> Tokens:
     """With primes where it is y or y(x), so that these show what is an unknown."""
     if order > limits.DERIVATIVE_ORDER:
-        raise too_high(at)
+        raise too_high(at.offset)
     end = after_primes(operand, 1)
     argument = [token.text for token in operand[end:]]
     plain = argument in ([], ["(", variable.text, ")"], ["[", variable.text, "]"])
@@ -35,9 +35,9 @@ def differentiated(operand: Tokens, variable: Token, order: int, at: Token) -> T
     return operand
 
 
-def too_high(at: Token) -> ExpressionError:
+def too_high(offset: int | None) -> ExpressionError:
     fix = "write the equation as a system of lower order"
-    return ExpressionError(f"derivatives go up to order {limits.DERIVATIVE_ORDER}", fix, at.offset)
+    return ExpressionError(f"derivatives go up to order {limits.DERIVATIVE_ORDER}", fix, offset)
 
 
 def without_leibniz(tokens: Tokens, taken: Container[str]) -> Tokens:

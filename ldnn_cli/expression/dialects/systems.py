@@ -31,7 +31,7 @@ _MATHEMATICA = {"Integrate", "NIntegrate", "Derivative", "Piecewise", "Sum"}
 def without_systems(tokens: Tokens, scope: Scope, taken: Container[str]) -> Tokens:
     tokens = _with_round_calls(tokens, scope, taken)
     for at in reversed(range(len(tokens))):
-        if tokens[at].kind == "name" and tokens[at].text not in taken and at < len(tokens):
+        if tokens[at].kind == "name" and tokens[at].text not in taken:
             _rewrite(tokens, at, scope)
     return _without_methods(tokens)
 
@@ -142,7 +142,7 @@ def _derivative(word: Token, args: list[Tokens], square: bool) -> Tokens | None:
         else:
             return None
     if sum(order for _, order in steps) > limits.DERIVATIVE_ORDER:
-        raise too_high(word)
+        raise too_high(word.offset)
     for by, order in steps:
         operand = differentiated(operand, by, order, word)
     return operand
