@@ -109,6 +109,7 @@ def _unknowns(uses: Sequence[_Use], count: int, variables: int) -> tuple[str, ..
         own = by_name[name]
         fits = all(use.arguments in (0, variables) for use in own)
         misspelt = len(name) > 2 and bool(did_you_mean(name, FUNCTIONS))
+        misspelt |= name == "D" and not any(use.called for use in own)  # as in D^(1/2) y
         leads, telling = any(use.leading for use in own), sum(use.telling for use in own)
         return not _is_built_in(name), not yields(name), fits, not misspelt, leads, telling
 

@@ -88,6 +88,10 @@ def undefined_name(token: Token, called: bool, scope: Scope, dummies: Sequence[s
     name, known = token.text, [*dummies, *scope.names]
     if name.lower() in _NOTATIONS:
         fix = _NOTATIONS[name.lower()]
+    elif name == "D":
+        fix = (
+            "write a derivative as y'(x), a fractional one as caputo(y, 0.5), or define D under 'parameters:'"
+        )
     elif name in ("d", *(f"d{other}" for other in known)):
         fix = "write a derivative as dy/dx or y'(x), and an integral as int(f, s, lower, upper) without ds"
     elif found := _mended_run(name, called, scope, known):

@@ -40,13 +40,21 @@ def parse_expression(text: str, scope: Scope) -> Expr:
 
 def parse_equation(text: str, scope: Scope) -> Equation:
     parser = _Parser(translate(text, scope), scope)
-    left = parser.sum()
-    if parser.next.kind == "end":
-        raise parser.error("there is no '=' here", "write both sides, as in y(x) = ... or y(0) = 1")
-    if not parser.take("=", "=="):
-        raise unexpected(parser.next)
-    right = parser.sum()
-    return Equation(parser.finish(left, complete=False), parser.finish(right))
+    left, right = parser.sides()
+    return Equation(left, parser.finish(right))
+
+
+def parse_conditions(text: str, scope: Scope) -> list[Equation]:
+    """Several may be joined by commas, or share their value, as in y(0) = y(1) = 0."""
+    parser, found = _Parser(translate(text, scope), scope), list[Equation]()
+    while not found or (parser.has_another_equation() and parser.take(",", ";", "&")):
+        sides = parser.sides()
+        # Only bare values may be chained: YAML folds the lines -y(0) = 1 and -y(1) = 2 into one.
+        while all(isinstance(side, Unknown) for side in sides) and parser.take("=", "=="):
+            sides.append(parser.finish(parser.sum(), complete=False))
+        found += [Equation(side, sides[-1]) for side in sides[:-1]]
+    parser.finish(found[-1].right)
+    return found
 
 
 def _is_condition(tree: Expr) -> bool:
@@ -98,6 +106,20 @@ class _Parser:
         if level:
             raise too_deep(self.next)
         return tree
+
+    def sides(self) -> list[Expr]:
+        left = self.sum()
+        if self.next.kind == "end":
+            raise self.error("there is no '=' here", "write both sides, as in y(x) = ... or y(0) = 1")
+        if not self.take("=", "=="):
+            raise unexpected(self.next)
+        return [self.finish(side, complete=False) for side in (left, self.sum())]
+
+    def has_another_equation(self) -> bool:
+        """A number straight after a comma is rather the decimals of the one before."""
+        ahead = self.tokens[self.at + 1 :]
+        decimals = ahead and ahead[0].kind == "number" and not ahead[0].spaced
+        return not decimals and any(token.is_sign("=", "==") for token in ahead)
 
     def condition(self) -> Expr:
         """Conditions joined by and and or. A comparison is 1 or 0, so those are its product and maximum."""

@@ -38,7 +38,7 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
 
     def attach(path: KeyPath, name: str) -> bytes | None:
         try:
-            attachments[name] = read_file(name)
+            attachments[name] = attachments.get(name) or read_file(name)
         except ProblemError as error:
             fix = "give its path relative to the problem file"
             document.complain(path, f"{name}: {error.faults[0].message}", fix)
@@ -64,7 +64,12 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
         document.raise_faults()
     stated = entries(file.conditions, ("conditions",))
     periodic = [path for path, text in stated if text.lower() == "periodic"]
-    conditions = [(path, fields.equation(path, text, scope)) for path, text in stated if path not in periodic]
+    conditions = [
+        (path, condition)
+        for path, text in stated
+        if path not in periodic
+        for condition in fields.conditions(path, text, scope)
+    ]
     functions = {name: _function(key, file.functions[key], attach, fields) for name, key in sampled.items()}
     problem = Problem(
         name=printable(file.name or default_name),
@@ -74,7 +79,7 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
         unknowns=scope.unknowns,
         parameters=parameters,
         equations=tuple(equation for _, equation in equations),
-        conditions=tuple(condition for _, condition in conditions if condition),
+        conditions=tuple(condition for _, condition in conditions),
         history=fields.by_unknown("history", file.history, scope),
         breakpoints=_breakpoints(file, scope, domain, fields),
         initial_guess=fields.by_unknown("initial_guess", file.initial_guess, scope),

@@ -10,7 +10,7 @@ from ldnn_cli.expression.dialects.latex_lexer import is_command
 from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.expansion import expand
 from ldnn_cli.expression.lexer import Token, spelled_name, with_decimal_point
-from ldnn_cli.expression.parser import parse_equation, parse_expression
+from ldnn_cli.expression.parser import parse_conditions, parse_equation, parse_expression
 from ldnn_cli.expression.scope import Formula, Scope
 from ldnn_cli.expression.tree import Equation, Expr
 from ldnn_cli.files.errors import ExpressionError, Fault, did_you_mean
@@ -68,9 +68,20 @@ class Fields:
         def read(text: str) -> Equation:
             parsed = parse_equation(text, scope)
             self.note(text, scope)
-            return Equation(*(expand(side, scope, self.parameters) for side in (parsed.left, parsed.right)))
+            return self._expanded(parsed, scope)
 
         return self.attempt(path, text, read)
+
+    def conditions(self, path: KeyPath, text: str, scope: Scope) -> list[Equation]:
+        def read(text: str) -> list[Equation]:
+            parsed = parse_conditions(text, scope)
+            self.note(text, scope)
+            return [self._expanded(condition, scope) for condition in parsed]
+
+        return self.attempt(path, text, read) or []
+
+    def _expanded(self, parsed: Equation, scope: Scope) -> Equation:
+        return Equation(*(expand(side, scope, self.parameters) for side in (parsed.left, parsed.right)))
 
     def number(self, path: KeyPath, text: str, finite: bool = True) -> float:
         """A constant expression's value; NaN once a fault is recorded."""

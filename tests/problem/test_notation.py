@@ -103,3 +103,54 @@ def test_periodic_conditions():
 )
 def test_doubtful_spellings_get_a_warning(text, words):
     assert [words in warning for warning in read(text).warnings] == ([True] if words else [])
+
+
+@pytest.mark.parametrize(
+    ("written", "plain"),
+    [
+        (r"y(x) = {1 \over 2}x + \int_0^x {y(s) \over 1+s} ds", "y(x) = 1/2*x + int(y(s)/(1 + s), s, 0, x)"),
+        (
+            r"y = \left\{\begin{array}{ll} 1 & x \in [0, 0.5) \\ 2 & \text{otherwise}\end{array}\right.",
+            "y(x) = where((0 <= x)*(x < 0.5), 1, 2)",
+        ),
+        (r"y(x) = \int_0^1 dx'\,(x-x') y(x')", "y(x) = int((x - x_prime)*y(x_prime), x_prime, 0, 1)"),
+        ("y(x) = int(x*x'*y(x'), x', 0, 1)", "y(x) = int(x*x_prime*y(x_prime), x_prime, 0, 1)"),
+        ("y[x] == 1/2 x + 1/2 Integrate[y[s], {s, 0, x}]", "y(x) = 1/2*x + 1/2*int(y(s), s, 0, x)"),
+        ("Eq(y(x), S(1)/3 + Integral(y(s), (s, 0, x)))", "y(x) = 1/3 + int(y(s), s, 0, x)"),
+        ("S(x) = S(0)/3 + x", "S(x) = S(0)/3 + x"),
+        ("y(x) = integral(@(s) y(s), 0, x, 'ArrayValued', true)", "y(x) = int(y(s), s, 0, x)"),
+        ("y[1 - x] == x", "y(x)*(1 - x) = x"),
+        ("E² == Exp[x]", "E(x)**2 = exp(x)"),
+    ],
+)
+def test_rarer_spellings(written, plain):
+    assert shown(load({"equation": written})) == plain
+
+
+@pytest.mark.parametrize(
+    ("written", "plain"),
+    [
+        ("y(0) = y(1) = 2", "y(0) = 2; y(1) = 2"),
+        (r"y(0)=1, \quad y'(0)=0", "y(0) = 1; y'(0) = 0"),
+        ("y[0] == 1 && y[Pi/4] == 0", "y(0) = 1; y(pi/4) = 0"),
+    ],
+)
+def test_conditions_on_one_line(written, plain):
+    assert shown(load({"equation": "y'' = y", "conditions": written})) == "y''(x) = y(x); " + plain
+
+
+def test_a_roman_order():
+    problem = load({"equation": "u^{(iv)}(x) = u", "conditions": "u(0) = u'(0) = u(1) = u'(1) = 1"})
+    assert show(problem.equations[0]) == "u''''(x) = u(x)"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("equation: y'' = y\nconditions:\n  -y(0) = 1\n  -y'(0) = 0", "a space follows each dash"),
+        ("equation: y'' = y\nconditions: y(0) = 0,5, y(1) = 1", "write 0.5"),
+        ("equation: D^{1/2} y(x) = y(x)\nconditions: y(0) = 1", "caputo(y, 0.5)"),
+    ],
+)
+def test_near_misses_of_those(text, words):
+    assert words in complaint(text)

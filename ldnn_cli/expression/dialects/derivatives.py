@@ -1,4 +1,4 @@
-"""Leibniz's notation: dy/dx, d^2y/dx^2, dy(x)/dx and d/dx (...)."""
+"""Other notations for derivatives: dy/dx, d^2y/dx^2, dy(x)/dx, d/dx (...) and y^(iv)."""
 
 import re
 from collections.abc import Container, Sequence
@@ -38,6 +38,17 @@ def differentiated(operand: Tokens, variable: Token, order: int, at: Token) -> T
 def too_high(offset: int | None) -> ExpressionError:
     fix = "write the equation as a system of lower order"
     return ExpressionError(f"derivatives go up to order {limits.DERIVATIVE_ORDER}", fix, offset)
+
+
+def with_arabic_order(tokens: Tokens, taken: Container[str]) -> Tokens:
+    """y^(iv) as four primes. In LaTeX that is two names, and in two brackets."""
+    tokens = list(tokens)
+    for at in reversed(range(1, len(tokens))):
+        if tokens[at].is_sign("^") and tokens[at - 1].kind == "name" and (end := group_end(tokens, at + 1)):
+            inside = [token.text for token in tokens[at + 1 : end]]
+            if "".join(inside).lower() in ("(iv)", "((iv))") and not any(word in taken for word in inside):
+                tokens[at:end] = filled("''''", tokens[at])
+    return tokens
 
 
 def without_leibniz(tokens: Tokens, taken: Container[str]) -> Tokens:

@@ -4,7 +4,7 @@ from collections.abc import Container
 from dataclasses import replace
 
 from ldnn_cli.expression.dialects.derivatives import DIFFERENTIAL
-from ldnn_cli.expression.dialects.splicing import Tokens, filled, group_end, split, too_deep
+from ldnn_cli.expression.dialects.splicing import Tokens, filled, group_end, listed, split, too_deep
 from ldnn_cli.expression.dialects.systems import branches
 from ldnn_cli.expression.functions import function_named
 from ldnn_cli.expression.lexer import Token
@@ -15,13 +15,13 @@ from ldnn_cli.files.errors import ExpressionError
 _DOTS = {r"\dot": 1, r"\ddot": 2, r"\dddot": 3, r"\ddddot": 4}
 _ACCENTS = (r"\hat", r"\bar", r"\tilde", r"\widehat", r"\widetilde", r"\overline")
 _FONTS = (r"\mathrm", r"\mathit", r"\mathbf", r"\mathcal", r"\boldsymbol", r"\mathop")
-_DOMAIN = r"give the equation's interval under 'domain:', and write that of a case as a \le x \le b"
+_DOMAIN = "remove this, and give the equation's interval under 'domain:'"
 _FIXES = {
     r"\in": _DOMAIN,
     r"\forall": _DOMAIN,
     r"\\": "put each equation on a line of its own, in a list under 'equations:'",
     r"\iint": r"write two integrals, each with its limits: \int_0^1 \int_0^1 ... ds\,dt",
-    r"\over": r"write \frac{a}{b}",
+    r"\over": r"put braces around the fraction, or write \frac{a}{b}",
     r"\begin{array}": r"write \begin{cases} value & condition \\ ... \end{cases}",
     r"\pm": "choose one of the two signs",
     r"\partial": r"in one variable, write \frac{dy}{dx}",
@@ -127,7 +127,11 @@ class _Reader:
         if end is None:
             raise ExpressionError("this bracket is never closed", "close it", opening.offset)
         inside, self.at = self.tokens[self.at + 1 : end - 1], end - 1
-        found = self.inner(inside)
+        top, *bottom = split(inside, r"\over")
+        is_fraction = len(bottom) == 1 and opening.is_sign("{")
+        found = (
+            _fraction(opening, self.inner(top), self.inner(bottom[0])) if is_fraction else self.inner(inside)
+        )
         self.at += 1
         return found
 
@@ -200,13 +204,22 @@ class _Reader:
             fix = r"write each row as value & condition \\, and close with \end{cases}"
             raise ExpressionError("cannot read these cases", fix, opening.offset)
         self.at = ends[0] + 1
-        cells = [[self.inner(_unpunctuated(cell)) for cell in row] for row in rows]
+        cells = [[self.inner(_without_membership(_unpunctuated(cell))) for cell in row] for row in rows]
         found = branches([(value, condition) for value, condition in cells], filled("0", opening), opening)
         return filled("[#]", opening, found)
 
 
 def _unpunctuated(cell: Tokens) -> Tokens:
     return cell[:-1] if cell and cell[-1].is_sign(",", ".", ";") else cell
+
+
+def _without_membership(cell: Tokens) -> Tokens:
+    """x \\in [a, b) as a <= x < b."""
+    name, *interval = split(cell, r"\in")
+    if len(interval) != 1 or len(ends := listed(interval[0])) != 2:
+        return cell
+    signs = ("<=" if bracket.is_sign("[", "]") else "<" for bracket in (interval[0][0], interval[0][-1]))
+    return filled("# {} # {} #".format(*signs), cell[0], ends[0], name, ends[1])
 
 
 def _fraction(command: Token, top: Tokens, bottom: Tokens) -> Tokens:

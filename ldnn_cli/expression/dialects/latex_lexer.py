@@ -24,6 +24,7 @@ _BLANK = re.compile(
 )
 _WORD = re.compile(r"\\(?:math(?:rm|it|sf|bf|op)|operatorname\*?|text(?:rm|it)?|mbox)\s*\{([\w\s,.]*)\}")
 _COMMAND = re.compile(r"\\(?:begin|end)\{[a-z*]*\}|\\[A-Za-z]+|\\.|[{}_&∫∑∂]")
+_BRACED_ARRAY = re.compile(r"\\(?:\{|lbrace)\s*\\begin\{(?:array\}\s*\{[lcr]*|matrix)\}")
 _LETTERS = re.compile(r"[A-Za-z]+")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 _OPENERS = {r"\lfloor": "floor(", r"\lceil": "ceil("}
@@ -47,7 +48,7 @@ _SIGNS = {
     r"\div": "/",
     r"\prime": "'",
     r"\begin{dcases}": r"\begin{cases}",
-    r"\end{dcases}": r"\end{cases}",
+    **dict.fromkeys((r"\end{dcases}", r"\end{array}", r"\end{matrix}"), r"\end{cases}"),
 }
 
 
@@ -97,6 +98,8 @@ def _read(source: str, text: str, at: int, taken: Container[str]) -> tuple[Token
         end = next((k for k in range(at, len(text)) if not _is_subscript(source[k])), len(text))
         inside = [replace(token, offset=at) for token in latex_tokens(text[at:end], taken)[:-1]]
         return [Token("sign", "_", at), Token("sign", "{", at), *inside, Token("sign", "}", at)], end
+    if array := _BRACED_ARRAY.match(text, at):
+        return [Token("sign", r"\begin{cases}", at)], array.end()
     if word := _WORD.match(text, at):
         own = word[1].strip(" ,.")
         if " " in own:

@@ -17,7 +17,7 @@ from ldnn_cli.expression.dialects.splicing import (
     split,
     whole_number,
 )
-from ldnn_cli.expression.functions import function_named
+from ldnn_cli.expression.functions import constant_named, function_named
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.files import limits
@@ -36,6 +36,12 @@ def without_systems(tokens: Tokens, scope: Scope, taken: Container[str]) -> Toke
     return _without_methods(tokens)
 
 
+def without_quadrature_options(text: str) -> str:
+    """MATLAB's 'ArrayValued', true and the like, as blanks."""
+    option = r""",\s*(['"])(?:ArrayValued|AbsTol|RelTol)\1\s*,\s*[-\w.]+"""
+    return re.sub(option, lambda found: " " * len(found[0]), text)
+
+
 def with_plain_greek(text: str) -> str:
     """Mathematica's \\[Lambda] as lambda, in as many characters."""
 
@@ -48,6 +54,9 @@ def with_plain_greek(text: str) -> str:
 def _rewrite(tokens: Tokens, at: int, scope: Scope) -> None:
     word = tokens[at]
     is_method = at and tokens[at - 1].is_sign(".")
+    if word.text == "S" and _is_exact_fraction(tokens, at):
+        del tokens[at]
+        return
     if is_method or _derivative_operator(tokens, at, scope) or _indexed_logarithm(tokens, at):
         return
     rule = _RULES.get(word.text.lower() if len(word.text) > 1 else word.text)
@@ -58,6 +67,17 @@ def _rewrite(tokens: Tokens, at: int, scope: Scope) -> None:
                 return
         if found := rule(word, args, tokens[at + 1].is_sign("[")):
             tokens[at:end] = found
+
+
+def _is_exact_fraction(tokens: Tokens, at: int) -> bool:
+    """SymPy's S(1)/3, in a text that has no other S."""
+
+    def fits(start: int) -> bool:
+        return bool(
+            re.fullmatch(r"S\([0-9]+\)/[0-9]+", "".join(token.text for token in tokens[start : start + 6]))
+        )
+
+    return all(fits(start) for start, token in enumerate(tokens) if token.text == "S") and at > 0
 
 
 def _indexed_logarithm(tokens: Tokens, at: int) -> bool:
@@ -80,10 +100,16 @@ def _with_round_calls(tokens: Tokens, scope: Scope, taken: Container[str]) -> To
             else:
                 other.add(token.text)
     ends = {at: group_end(tokens, at) or 0 for own in brackets.values() for at in own}
-    lone = {name for name, own in brackets.items() if any(ends[at] == at + 3 for at in own)} - {
-        *scope.parameters
-    }
-    if not (lone or any(token.is_sign("==") for token in tokens) or brackets.keys() & _MATHEMATICA):
+    doubled = any(token.is_sign("==") for token in tokens)
+
+    def holds_a_point(at: int) -> bool:
+        names = [token.text for token in tokens[at : ends[at]] if token.kind == "name"]
+        return ends[at] == at + 3 or (
+            doubled and all(n in scope.parameters or constant_named(n) for n in names)
+        )
+
+    lone = {name for name, own in brackets.items() if any(map(holds_a_point, own))} - {*scope.parameters}
+    if not (lone or brackets.keys() & _MATHEMATICA or (doubled and any(map(function_named, brackets)))):
         return tokens
     for name in lone | (brackets.keys() - other):
         special = name.lower() in _RULES or name in _RULES or (function_named(name) and len(name) > 2)
@@ -93,9 +119,20 @@ def _with_round_calls(tokens: Tokens, scope: Scope, taken: Container[str]) -> To
                     replace(tokens[at], text="("),
                     replace(tokens[end - 1], text=")"),
                 )
+    surely = any(not function_named(name) for name in lone) or bool(brackets.keys() & _MATHEMATICA)
     powers = [following.is_sign("^") for token, following in pairwise(tokens) if token.text == "E"]
-    euler = ends and "E" not in taken and all(powers)
-    return [replace(token, text="e") if euler and token.text == "E" else token for token in tokens]
+    if "E" not in taken and all(powers) and (surely or not doubled):
+        tokens = [replace(token, text="e") if token.text == "E" else token for token in tokens]
+    return _with_spaced_products(tokens) if surely else tokens
+
+
+def _with_spaced_products(tokens: Tokens) -> Tokens:
+    """To Mathematica, 1/2 x is x/2."""
+    for at in reversed(range(2, len(tokens))):
+        factor = tokens[at].spaced and (tokens[at].kind == "name" or tokens[at].is_sign("("))
+        if factor and tokens[at - 1].kind == "number" and tokens[at - 2].is_sign("/"):
+            tokens.insert(at, Token("sign", "*", tokens[at].offset))
+    return tokens
 
 
 def _range(spec: Tokens) -> list[Tokens] | None:
