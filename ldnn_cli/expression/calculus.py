@@ -9,6 +9,7 @@ from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.expression.tree import (
     COMPARISONS,
+    JUMPS,
     ONE,
     ZERO,
     Call,
@@ -26,6 +27,8 @@ from ldnn_cli.expression.tree import (
     substitute,
 )
 from ldnn_cli.files.limits import POLYNOMIAL_DEGREE
+
+_LIFT, _LARGEST_LIFTED = 2.0**-50, 1e9  # four round-offs, which far beyond that would be a real fraction
 
 
 def bind(node: Expr, parameters: Mapping[str, float], variables: tuple[str, ...] = ()) -> Expr:
@@ -86,6 +89,19 @@ def _factored(node: Call) -> Expr:
     return factors[0]
 
 
+def _takes_steps(node: Expr) -> bool:
+    """Whether it is constant but for jumps, and has not been lifted yet."""
+    if not isinstance(node, Call):
+        return isinstance(node, Number)
+    return node.name in JUMPS or (Number(_LIFT) not in node.args and all(map(_takes_steps, node.args)))
+
+
+def _lifted(steps: Expr) -> Expr:
+    """Above the whole number that it may have been rounded short of, as log(1000)/log(10) is."""
+    lift = call("*", Number(_LIFT), call("min", call("abs", steps), Number(_LARGEST_LIFTED)))
+    return simplify(call("+", steps, lift))
+
+
 def simplify(node: Expr) -> Expr:
     node = map_children(node, simplify)
     if not isinstance(node, Call):
@@ -94,6 +110,8 @@ def simplify(node: Expr) -> Expr:
         return simplify(row_formula(row.means, node))
     if row and row.roots and has_valid_orders(node):
         return simplify(_factored(node))
+    if node.name == "floor" and _takes_steps(node.args[0]):
+        node = call("floor", _lifted(node.args[0]))
     if all(isinstance(arg, Number) for arg in node.args) and has_valid_orders(node):
         from ldnn_cli.expression.numeric import evaluate  # NumPy is too slow to import for a syntax error
 

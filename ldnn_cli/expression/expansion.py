@@ -121,6 +121,9 @@ class _Expander:
                 return Integral(self.expanded(body, inside), own, inner(lower), inner(upper))
             case Call("sum", (term, Symbol(index), first, last)):
                 indices = range(self._whole(inner(first)), self._whole(inner(last)) + 1)
+                if indices.stop < indices.start:
+                    fix = f"write the smaller limit first, or end it at max({show(last)}, {show(first)} - 1)"
+                    raise ExpressionError("this sum runs backwards, and systems differ on its value", fix)
                 terms = [self.expanded(term, context.binding(index, Number(float(k)))) for k in indices]
                 return Call("+", tuple(terms)) if len(terms) > 1 else terms[0] if terms else ZERO
             case Call("diff", (operand, Symbol(variable))):

@@ -165,7 +165,8 @@ _LATER = {
         "u", "where(u == 0, 1, sin(u)/u)", Wavy("-inf", "inf", "1.86"), spellings="Si sinintegral"
     ),
     "cosint": Function("u", "cos(u)/u", Wavy("1", "inf", "0.48", low="0"), "u", spellings="Ci cosintegral"),
-    "ellipk": Function("u", "pi/8*_hyp2f1(1.5, 1.5, 2, u)", _BELOW_ONE, "1 - u"),
+    "ellipk": _means("_ellipk(1 - u)"),  # the complement keeps its digits beside the singular point
+    "_ellipk": Function("u", "-pi/8*_hyp2f1(1.5, 1.5, 2, 1 - u)", _POSITIVE, "u", "ellipkm1"),
     "ellipe": Function("u", "-pi/8*_hyp2f1(0.5, 1.5, 2, u)", _BELOW_ONE, "1 - u"),
     "ellipkinc": _means("_ellipf(m, phi)", "phi, m"),
     "ellipeinc": _means("_ellipe(m, phi)", "phi, m"),

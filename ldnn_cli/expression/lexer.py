@@ -38,6 +38,7 @@ _SIGNS = {
 _SUPERSCRIPTS = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⁽⁾ˣˢᵗⁿᵏᵃᵇ", "0123456789+-()xstnkab", strict=True))
 _INVISIBLE = "\u200b\u200c\u200d\u2060\u2061\u2062\ufeff\u00ad"
 _HINTS = {
+    "%": "write mod(u, m) for a remainder",
     "∂": "write a derivative as y'(x)",
     ":": "an equation has a plain =, and a definition goes under 'functions:', as in f(x): x^2",
 }

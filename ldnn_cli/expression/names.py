@@ -26,9 +26,24 @@ _NOTATIONS = {
     **{word: f"write airy{word}(u) for Airy's function, or define {word.title()}" for word in ("ai", "bi")},
     "elliptick": "systems differ on its argument: write ellipk(m), where m is the modulus squared",
     "elliptice": "systems differ on its argument: write ellipe(m), where m is the modulus squared",
+    **dict.fromkeys(
+        ("ellipticf", "ellipticpi"),
+        "systems differ on its arguments: there is ellipkinc(phi, m), of the angle and the modulus squared",
+    ),
+    "igamma": "write uppergamma(a, u)",
+    "gammaregularized": "write gammaincc(a, u)",
+    "betaregularized": "write betainc(a, b, u), with the variable last",
+    "digamma": "write polygamma(0, u)",
+    **{f"{kind}v": f"write bessel{kind}(n, u)" for kind in "jyik"},
     "piecewise": "write piecewise(condition, value, ..., otherwise), or where(condition, a, b)",
     "derivative": "write y'(x), or diff(y(x), x)",
     **{f"{kind}_{n}": f"write bessel{kind}{n} for the Bessel function" for kind in "jyik" for n in "01"},
+}
+_WITH_ONE_MORE = {
+    "gamma": "write uppergamma(a, u) or lowergamma(a, u) for an incomplete one",
+    "expi": "write expint(n, u) for one of order n",
+    "laguerre": "write genlaguerre(n, a, u)",
+    "beta": "write beta(a, b)*betainc(a, b, u) for the incomplete one",
 }
 
 
@@ -67,6 +82,7 @@ def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
         return call("/", call("log", args[0]), call("log", args[1]))
     if len(args) != len(signature):
         message = f"'{token.text.removeprefix(BUILT_IN)}' takes {len(signature)} argument(s), not {len(args)}"
+        usage = _WITH_ONE_MORE.get(name, usage) if len(args) == len(signature) + 1 else usage
         raise ExpressionError(message, f"{usage}, and decimals with a point", token.offset)
     match name, args:
         case "int", (body, Symbol(variable), lower, upper):
@@ -88,6 +104,8 @@ def undefined_name(token: Token, called: bool, scope: Scope, dummies: Sequence[s
     name, known = token.text, [*dummies, *scope.names]
     if name.lower() in _NOTATIONS:
         fix = _NOTATIONS[name.lower()]
+    elif name == "psi" and called:
+        fix = "write polygamma(0, u) for the digamma function; or if psi is an unknown, add its equation"
     elif name == "D":
         fix = (
             "write a derivative as y'(x), a fractional one as caputo(y, 0.5), or define D under 'parameters:'"

@@ -360,6 +360,12 @@ class _Parser:
         with self.nested():
             closed, argument = self.next.is_sign("|"), self.atom()
             token = self.next
+            if token.is_sign("!"):
+                inside, outside = (
+                    call(name, call("factorial", argument)),
+                    call("factorial", call(name, argument)),
+                )
+                raise ambiguity.two_groupings(token, inside, outside)
             if closed and not token.is_sign("^", "**"):
                 return argument
             sign = self.take("^", "**", "*", "/")

@@ -12,7 +12,7 @@ from ldnn_cli.basis.mesh import Axis
 from ldnn_cli.expression.calculus import difference, simplify
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
-    COMPARISONS,
+    JUMPS,
     Call,
     Expr,
     Integral,
@@ -185,7 +185,7 @@ def belongs_left(lowered: Lowered, axis: int, edges: Array) -> Array:
         )
     }
     for node in walk(call("+", *lowered.residuals)):
-        tests = isinstance(node, Call) and node.name in COMPARISONS and not holds_unknown(node)
+        tests = isinstance(node, Call) and node.name in JUMPS and not holds_unknown(node)
         if tests and free_symbols(node) == {variable}:
             before, at, after = sampler.value(node, around).T
             left |= (at == before) & (at != after)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
+from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.calculus import bind, derivative, simplify
 from ldnn_cli.expression.tree import (
     Caputo,
@@ -21,6 +22,7 @@ from ldnn_cli.expression.tree import (
     substitute,
 )
 from ldnn_cli.problem.model import Interval, Problem
+from ldnn_cli.problem.pinned import ASIDE, pinned_reads
 from ldnn_cli.problem.structure import (
     bound_residual,
     degree,
@@ -51,6 +53,7 @@ class Lowered:
     first_kind: tuple[bool, ...]  # for each equation
     causal: bool
     linear: bool
+    lone_points: tuple[float, ...] = ()  # that are read, and where a jump has neither of its limits
 
     @cached_property
     def bounded(self) -> bool:
@@ -62,12 +65,13 @@ def lower(problem: Problem) -> Lowered:
     orders = unknown_orders(problem)
     bound = [bound_residual(problem, equation) for equation in problem.equations]
     governs = _match(bound, problem.unknowns, orders)
+    from_the_left, lone_points = pinned_reads(problem)
     return Lowered(
         variables=problem.variables,
         unknowns=problem.unknowns,
         domain=problem.domain,
-        residuals=tuple(_primitive(problem, equation) for equation in problem.equations),
-        conditions=tuple(_primitive(problem, condition) for condition in problem.conditions),
+        residuals=tuple(_primitive(problem, equation, from_the_left) for equation in problem.equations),
+        conditions=tuple(_primitive(problem, condition, from_the_left) for condition in problem.conditions),
         functions=problem.functions,
         initial_guess={name: bound_tree(problem, tree) for name, tree in problem.initial_guess.items()},
         breakpoints=problem.breakpoints,
@@ -76,6 +80,7 @@ def lower(problem: Problem) -> Lowered:
         first_kind=tuple(map(is_first_kind, bound)),
         causal=is_causal(problem),
         linear=max(map(degree, bound)) <= 1,
+        lone_points=lone_points,
     )
 
 
@@ -88,7 +93,7 @@ def bound_tree(problem: Problem, tree: Expr) -> Expr:
     return bind(tree, problem.parameters, problem.variables)
 
 
-def _primitive(problem: Problem, equation: Equation) -> Expr:
+def _primitive(problem: Problem, equation: Equation, from_the_left: set[Unknown]) -> Expr:
     """The residual with history and Caputo derivatives written as `where` and integrals."""
     residual, start = bound_residual(problem, equation), problem.domain[0][0]
     early = {
@@ -96,6 +101,12 @@ def _primitive(problem: Problem, equation: Equation) -> Expr:
         for use in (uses(problem, residual, taken_only=False) if problem.history else ())
         if use.node.name in problem.history and np.any(use.positions[0] < start - slack(problem.domain[0]))
     }
+
+    def read(node: Unknown) -> Unknown:
+        if node not in from_the_left:
+            return node
+        step = call("*", Number(-ASIDE * EPS), call("max", call("abs", node.args[0]), Number(1e-280)))
+        return replace(node, args=(call("+", node.args[0], step),))
 
     def rewrite(node: Expr) -> Expr:
         if isinstance(node, Caputo):
@@ -105,8 +116,8 @@ def _primitive(problem: Problem, equation: Equation) -> Expr:
             for _ in range(node.order):
                 past = derivative(past, variable)
             before = call("<", node.args[0], Number(start))
-            return call("where", before, substitute(past, {variable: node.args[0]}), node)
-        return map_children(node, rewrite)
+            return call("where", before, substitute(past, {variable: node.args[0]}), read(node))
+        return read(node) if isinstance(node, Unknown) else map_children(node, rewrite)
 
     return simplify(rewrite(residual))
 

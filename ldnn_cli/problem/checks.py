@@ -73,7 +73,7 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
         if isinstance(node, Number) and math.isnan(node.value):
             yield (
                 "a constant here is not a real number",
-                "look for a root or logarithm of a negative number, or 0/0",
+                "look for a root or logarithm of a negative number, 0/0, or a function outside its range",
             )
         yield from _orders(node)
         if isinstance(node, Integral):
@@ -102,6 +102,8 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
 def _orders(node: Expr) -> Iterator[Complaint]:
     if isinstance(node, Call) and not has_valid_orders(node):
         whole = f", and for the first a whole number up to {POLYNOMIAL_DEGREE}" * TABLE[node.name].whole
+        if node.name in ("_ellipf", "_ellipe"):
+            node = Call("ellipkinc" if node.name == "_ellipf" else "ellipeinc", node.args[::-1])
         yield f"{show(node)} is not supported", f"use constants for its orders and parameters{whole}"
 
 

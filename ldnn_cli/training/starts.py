@@ -1,6 +1,7 @@
 """Start values. They decide which solution is found where there are several."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ldnn_cli.expression.tree import ZERO, Expr, Integral, Number, Symbol, Unkno
 from ldnn_cli.operators.breakpoints import bare_sampler
 from ldnn_cli.operators.lowering import Lowered, centre
 from ldnn_cli.operators.sampler import holds_unknown
+from ldnn_cli.operators.thresholds import leaning, throws_jumps
 from ldnn_cli.training.window import Window
 
 
@@ -42,7 +44,12 @@ def starts(lowered: Lowered, window: Window, terms: int, deadline: float) -> Ite
         )
 
     first = np.nan_to_num(interpolate(guess, window.mesh, terms, window.first), posinf=0, neginf=0)
-    yield first
+    past = window.past.trained if window.past else None
+    yield (
+        leaning(replace(sampler, field=window.field(past, first, terms)), window.first)
+        if throws_jumps(lowered)
+        else first
+    )
     size = np.abs(first).sum(axis=-1).max(axis=0)
     size = np.where(size > 0, size, 1.0)
     level = np.zeros_like(first)

@@ -24,6 +24,7 @@ from ldnn_cli.network.tensors import as_array, as_tensor
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.resting import is_pushed_below_zero, softened
 from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.operators.thresholds import on_the_wrong_side
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.window import Window, fineness, verification_terms
 from ldnn_cli.verification.half_line import Beyond, check_beyond
@@ -37,7 +38,7 @@ _ABOVE_NOISE = 4.0  # times the rounding in a tail, from which on it is a defect
 _CLEAR_OF_NOISE = 10.0  # times that again, for a tail whose fall can be extrapolated
 _FIRST_KIND_TAIL = 3  # the spot checks see a singular end directly, except in a first-kind equation
 _IDLE_STEP, _IDLE_SHARE = 30.0, 1e-13  # a step within so many roundings and this share need not shrink
-_EXPLICABLE = 10.0  # times the error, by which the argument of a root may dip below zero
+_EXPLICABLE = 10.0  # times the error, by which an unknown may miss a threshold, or a root's zero
 _SPOTS_DOMINATE = 100.0  # times the tail: then they show better where the defect sits
 _SLOW_FALL = 0.02  # from half the width to the width; a faster fall is geometric, and adds nothing
 _LEAST_POWER = 0.1  # that a slow tail is extrapolated with
@@ -124,7 +125,8 @@ def verify(
     first, second = (largest(step, variables).max(axis=0) for step in (found.first_step, found.second_step))
     idle = _IDLE_STEP * rounding.max(axis=0) + _IDLE_SHARE * size.max(axis=0)
     error[:, second > np.maximum(first / 2, idle)] = np.inf
-    modes = check_modes(found.linearisation, witnesses.unsearched)
+    undecided = on_the_wrong_side(sampler, window.first, _EXPLICABLE * error)
+    modes = check_modes(found.linearisation, witnesses.unsearched | undecided)
     error[modes.unresolved | (found.spots.singular_at is not None)] = np.inf
     explicable = _EXPLICABLE * max(error.max(), past.error if past else 0.0)
     if found.overshoot * largest(field.coefficients, variables).max() > explicable:

@@ -116,7 +116,24 @@ def find_witnesses(sampler: Sampler, first: int, terms: int) -> Witnesses:
         np.zeros(len(index), bool),
         unsearched,
     )
-    return _with_singular_edges(found, sampler, first)
+    return _with_singular_edges(_with_lone_points(found, sampler, first), sampler, first)
+
+
+def _with_lone_points(found: Witnesses, sampler: Sampler, first: int) -> Witnesses:
+    """A value that differs at one point counts if the equation reads it."""
+    axis, points = sampler.mesh[0], np.array(sampler.lowered.lone_points)
+    points = points[(points >= sum(axis.edge(first))) & (points <= sum(axis.edge(-1)))]
+    if not len(points):
+        return found
+    pieces = np.maximum(axis.locate(Anchored(points)), first)
+    return Witnesses(
+        [join([found.points[0], Anchored(points)])],
+        np.append(found.lengths, axis.widths[pieces] * _DEPTHS[0])[None],
+        np.append(found.cell, pieces - first),
+        np.append(found.clearance, np.full(len(points), _DEPTHS[0])),
+        np.append(found.deep, np.zeros(len(points), bool)),
+        found.unsearched,
+    )
 
 
 def _with_singular_edges(found: Witnesses, sampler: Sampler, first: int) -> Witnesses:

@@ -18,6 +18,16 @@ CASES = {
     "stairs": ("y' = floor(x)", ["y(0) = 0"], 4.5, "floor(x)*(x - (floor(x) + 1)/2)"),
     "square wave": ("y' = where(mod(x, 0.6) < 0.3, 1, -1)", ["y(0) = 0"], 2, "0.3 - |mod(x, 0.6) - 0.3|"),
     "stairs of the unknown": ("y' = floor(y)", ["y(0) = 1.5"], 0.9, "max(1.5 + x, 1 + 2x)"),
+    "a start on a step": ("y' = floor(y)", ["y(0) = 1"], 1.4, "max(1 + x, 2x)"),
+    "a start on a threshold": ("y' = heaviside(y - 1)", ["y(0) = 1"], 0.9, "1 + x"),
+    "a start under a threshold": ("y(x) = 1 - int(y(s) <= 1, s, 0, x)", [], 0.9, "1 - x"),
+    "a rest on a threshold": ("y' = where(y > 1, 1, 0)", ["y(0) = 1"], 0.9, "1"),
+    "a decay to a threshold": ("y' = -1e3*where(y > 0, y, 2y)", ["y(0) = 1"], 50, "exp(-1e3*x)"),
+    "a read at a jump": ("y(x) = (x > 1) + 1 + y(1)/2", [], 1.5, "(x > 1) + 2"),
+    "reads at every jump": ("y(x) = 1 + ceil(x - 1) + y(ceil(x))/2", [], "0.5, 3", "2*ceil(x)"),
+    "whole powers": ("y = x*floor(log10(1000)) + floor(cbrt(64)) + ceil(log2(2^29))", [], 1, "3x + 33"),
+    "whole powers of steps": ("y = floor(log10(floor(x + 998.5)))", [], 3, "2 + (x >= 1.5)"),
+    "elliptic kernel": ("y(x) = int(ellipk(s), s, 0, 1) + diff(Si(x), x)*x", [], 1, "2 + sin(x)"),
     "Legendre": (
         "y(x) = legendre(9, x) + x*int(s*y(s), s, 0, 1) - x*int(s*legendre(9, s), s, 0, 1)",
         [],
@@ -36,8 +46,31 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_the_answer_is_the_known_one(name):
     equation, conditions, end, exact = CASES[name]
-    solution = solve({"equation": equation, "conditions": conditions, "domain": [0, end], "exact": exact})
+    domain = end.split(",") if isinstance(end, str) else [0, end]
+    solution = solve({"equation": equation, "conditions": conditions, "domain": domain, "exact": exact})
     assert solution.result.relative_error < 1e-10
+
+
+@pytest.mark.parametrize("equation", ["y(x) = ceil(x) + y(0)/2", "y(x) = 1 + floor(x) + y(1)/2"])
+def test_a_value_at_one_point_alone_is_not_taken_for_its_limit(equation):
+    assert not solve({"equation": equation}, strict=False, time_limit=3).converged
+
+
+@pytest.mark.parametrize(
+    ("written", "words"),
+    [
+        ("sin 3! x", "sin(factorial(3))"),
+        ("Sum(x**k, (k, 3, 1))", "runs backwards"),
+        ("Gamma[2, x]", "uppergamma"),
+        ("5*x % 2", "mod(u, m)"),
+        ("J_{1/2}(x)", "besselj(n, u)"),
+        ("ellipkinc(1, y(x))", "ellipkinc(1, y(x)) is not"),
+    ],
+)
+def test_refusals_lead_somewhere(written, words):
+    with pytest.raises(ProblemError) as caught:
+        load({"equation": f"y(x) = {written}"})
+    assert words in str(caught.value)
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,8 @@ def differentiated(operand: Tokens, variable: Token, order: int, at: Token) -> T
     end = after_primes(operand, 1)
     argument = [token.text for token in operand[end:]]
     plain = argument in ([], ["(", variable.text, ")"], ["[", variable.text, "]"])
-    if is_name(operand[:1]) and plain and not (function_named(operand[0].text) and len(operand[0].text) > 2):
+    short = len(operand[0].text) == 2 and operand[0].text[1].isdigit()  # y1 is rather an unknown
+    if is_name(operand[:1]) and plain and not (function_named(operand[0].text) and not short):
         return filled("#" + "'" * order + "(#)", at, operand[:end], [variable])
     for _ in range(order):
         operand = filled("diff(#, #)", at, operand, [variable])

@@ -23,8 +23,13 @@ _FIXES = {
     r"\iint": r"write two integrals, each with its limits: \int_0^1 \int_0^1 ... ds\,dt",
     r"\over": r"put braces around the fraction, or write \frac{a}{b}",
     r"\begin{array}": r"write \begin{cases} value & condition \\ ... \end{cases}",
+    **dict.fromkeys((r"\bmod", r"\mod", r"\pmod"), "write mod(u, m)"),
     r"\pm": "choose one of the two signs",
     r"\partial": r"in one variable, write \frac{dy}{dx}",
+}
+_OF_AN_ORDER = {
+    "E": "write mittag_leffler(a, u) for the Mittag-Leffler function",
+    **{kind: f"write bessel{kind.lower()}(n, u) for the Bessel function" for kind in "JYIK"},
 }
 
 
@@ -175,6 +180,7 @@ class _Reader:
         index = "".join(token.text.replace(DIFFERENTIAL, "d") for token in inside if not token.is_sign(","))
         if at < 0 or self.out[at].kind != "name" or not index.replace("_", "").isalnum():
             fix = "put it directly after a name, before any power, with letters or digits in it"
+            fix = _OF_AN_ORDER.get(self.out[at].text, fix) if at >= 0 else fix
             raise ExpressionError("cannot read this subscript", fix, sign.offset)
         name = self.out[at].text
         joined = f"{name}_{index}" not in self.taken and (name + index in self.taken or name == "log")
