@@ -23,6 +23,7 @@ from ldnn_cli.operators.sampler import Sampler, holds_unknown
 _NODES = 5
 _BUMP = np.array([1.0, 0.3])  # a series that raises both the value and the slope
 _FURTHER = 10.0  # doubts, over which what is continuous changes manifestly
+_SLIVER = 1e-11  # of the longest piece: on so short a one, even what crosses a threshold lies on it
 _LEAN = 1e-9  # of a start value: above the network's rounding, and of no consequence otherwise
 
 
@@ -64,7 +65,9 @@ def _on_cell(sampler: Sampler, tree: Expr, cell: int, change: Array | float = 0.
 def _lying(sampler: Sampler, first: int, doubt: Array) -> Iterator[_Lying]:
     """`doubt` is (cells from `first` on, unknowns)."""
     for jump, within in _thrown_jumps(sampler.lowered):
-        for cell, unknown in np.argwhere((doubt > 0) & np.isfinite(doubt)).tolist():
+        widths = sampler.mesh[0].widths
+        telling = (doubt > 0) & np.isfinite(doubt) & (widths[first:, None] > _SLIVER * widths.max())
+        for cell, unknown in np.argwhere(telling).tolist():
             change = np.zeros_like(sampler.field.coefficients)
             change[first + cell, unknown, : len(_BUMP)] = doubt[cell, unknown] * _BUMP
             sides = np.array([_on_cell(sampler, jump, first + cell, sign * change) for sign in (1, -1)])
