@@ -3,12 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
+from ldnn_cli.files.errors import refuse
 from ldnn_cli.problem.loading import Source, load
 from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.numbers import is_eigenproblem
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.solver.gathering import gathered
 from ldnn_cli.solver.isolation import check_device, isolated
 from ldnn_cli.solver.single_solve import solve_once, with_known_errors
 from ldnn_cli.solver.solution import ConvergenceError, Solution
 from ldnn_cli.studies.fitting import fit_parameters
+from ldnn_cli.studies.modes import find_modes
+from ldnn_cli.studies.several import find_solutions
 from ldnn_cli.training.log import Log
 
 
@@ -29,9 +35,23 @@ def solve(
     chosen = problem.settings.overridden(settings).with_preset()
     check_device(chosen.device)
     with isolated():
-        run = fit_parameters if problem.fit else solve_once
         log = Log(chosen.time_limit, progress)
-        solution = with_known_errors(run(problem, chosen, log), chosen, log)
+        solution = with_known_errors(_study(problem, chosen, log), chosen, log)
     if strict and not solution.converged:
         raise ConvergenceError(solution)
     return solution
+
+
+def _study(problem: Problem, settings: Settings, log: Log) -> Solution:
+    if problem.fit:
+        if (settings.solutions or 1) > 1:
+            raise refuse(
+                "a fit follows one solution",
+                "drop --solutions, and pick it with 'initial_guess'",
+                problem.name,
+            )
+        return fit_parameters(problem, settings, log)
+    if not (problem.solve_for or settings.solutions):
+        return solve_once(problem, settings, log)
+    find = find_modes if is_eigenproblem(problem) else find_solutions
+    return gathered(*find(problem, settings.solutions or 1, settings, log), bool(settings.solutions), log)

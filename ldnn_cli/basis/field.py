@@ -51,6 +51,16 @@ def denoised(series: Array) -> Array:
     return np.where(np.abs(series) < 8 * EPS * np.abs(series[..., :1]), 0.0, series)
 
 
+def levelled(coefficients: Array, numbers: int) -> Array:
+    """With the last so many unknowns replaced by their means. This map is its own transpose."""
+    if not numbers:
+        return coefficients
+    result = coefficients.copy()
+    result[:, -numbers:] = 0.0
+    result[:, -numbers:, 0] = coefficients[:, -numbers:, 0].mean(axis=0)
+    return result
+
+
 def largest(coefficients: Array, dimensions: int) -> Array:
     """The largest magnitude of each series."""
     values = along_axes(inspection(term_count(coefficients, dimensions))[1], coefficients, dimensions)

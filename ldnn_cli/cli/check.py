@@ -18,6 +18,7 @@ def check(
     ] = None,
     equation: options.Equations = None,
     condition: options.Conditions = None,
+    solve_for: options.SolveFor = None,
     domain: options.Domain = None,
     parameters: options.Set = None,
 ) -> int:
@@ -28,11 +29,15 @@ def check(
     from ldnn_cli.cli.sources import check_one_source, from_file, typed
     from ldnn_cli.report.solution_tables import print_problem, print_tables_read
 
-    check_one_source(bool(paths), equation, condition, "ldnn check exp1")
+    check_one_source(bool(paths), equation, condition or solve_for, "ldnn check exp1")
     status, values = 0, options.assignments(parameters)
     for file in problem_files(paths) if paths else [None]:
         try:
-            problem = from_file(file, domain, values) if file else typed(equation, condition, domain, values)
+            problem = (
+                from_file(file, domain, values)
+                if file
+                else typed(equation, condition, domain, values, solve_for)
+            )
         except ProblemError as error:
             print(error_text(error), file=sys.stderr)
             status = 2

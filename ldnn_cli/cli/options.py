@@ -37,6 +37,9 @@ Conditions = Annotated[
     list[str] | None,
     typer.Option("--condition", "-c", metavar="TEXT", help="With -e: a condition; repeatable."),
 ]
+SolveFor = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="With -e: a number to find; repeatable.")
+]
 Domain = Annotated[
     str | None, typer.Option(metavar="A,B", help="The domain, in place of the file's or of 0,1.")
 ]
@@ -44,6 +47,7 @@ Domain = Annotated[
 # Values pass as typed to the settings' own validation, so a flag and the `solver:` key read alike.
 SETTINGS = {
     "tolerance": ("X", "Largest error, relative to the solution's size. Default 1e-10."),
+    "solutions": ("N", "Look for up to N solutions, or the leading N modes."),
     "seed": ("N", "Seed of the initial weights. Default 0."),
     "method": ("NAME", "ldnn, or spectral for classical collocation."),
     "preset": ("NAME", "paper, for the published recipe."),

@@ -16,6 +16,7 @@ def solve(
     ] = None,
     equation: options.Equations = None,
     condition: options.Conditions = None,
+    solve_for: options.SolveFor = None,
     domain: options.Domain = None,
     parameters: options.Set = None,
     at: options.At = None,
@@ -34,9 +35,11 @@ def solve(
     from ldnn_cli.cli.sources import check_one_source, from_file, typed
     from ldnn_cli.problem.loading import input_files
 
-    check_one_source(bool(file), equation, condition, "ldnn solve exp1")
+    check_one_source(bool(file), equation, condition or solve_for, "ldnn solve exp1")
     values = options.assignments(parameters)
-    problem = from_file(file, domain, values) if file else typed(equation, condition, domain, values)
+    problem = (
+        from_file(file, domain, values) if file else typed(equation, condition, domain, values, solve_for)
+    )
     problem.settings.overridden(settings)
     wanted = WantedPoints.of(problem, at, points)
     options.check_outputs(output, save, plot=plot, inputs=input_files(file, problem) if file else ())

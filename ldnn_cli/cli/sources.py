@@ -8,10 +8,12 @@ from ldnn_cli.problem.model import Problem
 
 
 def check_one_source(
-    has_file: bool, equations: list[str] | None, conditions: list[str] | None, example: str
+    has_file: bool, equations: list[str] | None, belonging_to_them: list[str] | None, example: str
 ) -> None:
-    if has_file == bool(equations) or (has_file and conditions):
-        raise refuse("give either a problem file, or -e with its --condition", f"try {example}")
+    if has_file == bool(equations) or (has_file and belonging_to_them):
+        raise refuse(
+            "give either a problem file, or -e with its --condition and --solve-for", f"try {example}"
+        )
 
 
 def from_file(file: str | Path, domain: str | None, values: dict[str, str]) -> Problem:
@@ -19,9 +21,18 @@ def from_file(file: str | Path, domain: str | None, values: dict[str, str]) -> P
 
 
 def typed(
-    equations: list[str] | None, conditions: list[str] | None, domain: str | None, values: dict[str, str]
+    equations: list[str] | None,
+    conditions: list[str] | None,
+    domain: str | None,
+    values: dict[str, str],
+    sought: list[str] | None,
 ) -> Problem:
-    keys = {"equations": equations, "conditions": conditions, "domain": _ends(domain or "0,1")}
+    keys = {
+        "equations": equations,
+        "conditions": conditions,
+        "domain": _ends(domain or "0,1"),
+        "solve_for": sought,
+    }
     return load({"name": "equation", **keys, "parameters": values})
 
 

@@ -75,7 +75,7 @@ def _is_built_in(word: str) -> bool:
     return bool(function_named(word)) and not yields(word)
 
 
-def infer(equations: Sequence[Tokens], given: Scope) -> Scope:
+def infer(equations: Sequence[Tokens], given: Scope, some_on_numbers: bool = False) -> Scope:
     """Fill in the variable and the unknowns that `given` leaves out.
 
     Names that fit neither role stay undefined, and the parser reports them where they stand.
@@ -86,8 +86,23 @@ def infer(equations: Sequence[Tokens], given: Scope) -> Scope:
         uses += [use for use in _uses(translate(formula.text, given), False) if use.name not in own]
     variables = given.variables or (_variable(uses),)
     others = [use for use in uses if use.name not in variables]
-    unknowns = given.unknowns or _unknowns(others, len(equations), len(variables))
+    count = sum(not some_on_numbers or _varies(tokens, variables, given) for tokens in equations)
+    unknowns = given.unknowns or _unknowns(others, count, len(variables))
     return replace(given, variables=variables, unknowns=unknowns, bare_at=variables)
+
+
+def _varies(equation: Tokens, variables: tuple[str, ...], given: Scope) -> bool:
+    """Whether it has a free variable, or a function that is left to be read at one."""
+    return any(
+        use.name in variables
+        or not (
+            use.arguments
+            or use.name in given.parameters
+            or constant_named(use.name)
+            or function_named(use.name)
+        )
+        for use in _uses(equation, True)
+    )
 
 
 def _variable(uses: Sequence[_Use]) -> str:

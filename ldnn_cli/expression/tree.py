@@ -114,6 +114,12 @@ def map_children(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
     return node
 
 
+def map_reads(node: Expr, change: Callable[[Unknown], Expr]) -> Expr:
+    if isinstance(node, Unknown):
+        return change(node)
+    return map_children(node, lambda child: map_reads(child, change)) if contains(node, Unknown) else node
+
+
 def walk(node: Expr, into_integrals: bool = True) -> Iterator[Expr]:
     """Every node, parents first."""
     stack = [node]

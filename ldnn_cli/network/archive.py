@@ -3,7 +3,7 @@
 import json
 import math
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -23,21 +23,35 @@ _KIND = "ldnn solution"
 _SAVE_AGAIN = "write it with ldnn solve FILE --save MODEL"
 
 
+Record = Mapping[str, Any]
+
+
+def _prefix(index: int) -> str:
+    return f"solution{index}." if index else ""
+
+
 def write_archive(
-    path: Path, network: PiecewiseLDNN, record: Mapping[str, Any], attachments: Mapping[str, bytes]
+    path: Path, parts: Sequence[tuple[PiecewiseLDNN, Record]], attachments: Mapping[str, bytes]
 ) -> None:
+    """The first part is the solution as a whole, and any others are the solutions that it lists."""
+    first, *others = (
+        {"architecture": asdict(network.pieces.architecture), **record} for network, record in parts
+    )
     header = {
         "kind": _KIND,
         "format": FORMAT,
         "written_by": VERSION,
-        "architecture": asdict(network.pieces.architecture),
         "attachments": list(attachments),
-        **record,
+        **first,
     }
+    header |= {"solutions": others} if others else {}
     blobs = {"header": json.dumps(header, allow_nan=False).encode()}
     blobs |= {f"attachment{index}": content for index, content in enumerate(attachments.values())}
     arrays: dict[str, Any] = {name: np.frombuffer(content, np.uint8) for name, content in blobs.items()}
-    arrays |= {name: tensor.cpu().numpy() for name, tensor in network.state_dict().items()}
+    for index, (network, _) in enumerate(parts):
+        arrays |= {
+            _prefix(index) + name: tensor.cpu().numpy() for name, tensor in network.state_dict().items()
+        }
     with replacing(path) as file:
         np.savez(file, **arrays)
 
@@ -46,7 +60,7 @@ def damaged(path: Path, reason: object) -> ProblemError:
     return refuse(f"this saved solution is truncated or damaged ({reason})", _SAVE_AGAIN, str(path))
 
 
-def read_archive(path: Path) -> tuple[PiecewiseLDNN, dict[str, Any], dict[str, bytes]]:
+def read_archive(path: Path) -> tuple[list[tuple[PiecewiseLDNN, Record]], dict[str, bytes]]:
     foreign = refuse("this is not a saved ldnn solution", _SAVE_AGAIN, str(path))
     try:
         file = path.open("rb")
@@ -78,7 +92,15 @@ def read_archive(path: Path) -> tuple[PiecewiseLDNN, dict[str, Any], dict[str, b
         }
         if header["format"] == 1:
             arrays |= _affine_foci(arrays)
-        return _network(header["architecture"], arrays), header, attachments
+        parts = []
+        for index, record in enumerate([header, *header.get("solutions", [])]):
+            own = {
+                name.removeprefix(_prefix(index)): array
+                for name, array in arrays.items()
+                if name.startswith(_prefix(index))
+            }
+            parts.append((_network(record["architecture"], own), record))
+        return parts, attachments
     except ProblemError:
         raise
     except (

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -112,6 +112,20 @@ class LDNN(nn.Module):
         if not self.architecture.hidden:
             return int(self.weights[0].numel())
         return sum(parameter.numel() for parameter in self.parameters())
+
+
+def mixed(network: LDNN, shares: Tensor) -> LDNN:
+    """The network whose outputs are `shares`, (new outputs, old outputs), times those of this one."""
+    result = LDNN(replace(network.architecture, unknowns=len(shares)), len(network.scale)).to(shares.device)
+    *shared, weight, bias, scale = result.tensors()
+    for target, tensor in zip(shared, network.tensors(), strict=False):
+        target.copy_(tensor)
+    parts = shares * network.scale
+    scale.copy_(parts.abs().sum(dim=2)[:, None])
+    parts = (parts / scale.mT).nan_to_num()
+    weight.copy_(parts @ network.layers[-1][0])
+    bias.copy_(network.layers[-1][1] @ parts.mT)
+    return result
 
 
 def joined(parts: Sequence[tuple[LDNN, int]]) -> LDNN:

@@ -52,6 +52,8 @@ def finite_part(low: float, high: float, length: float = 1.0) -> tuple[float, fl
 
 def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = math.inf) -> Array:
     """The points along one variable that must be edges."""
+    if lowered.edges_known:
+        return np.array(lowered.breakpoints[axis])
     sampler, variable = bare_sampler(lowered, deadline), lowered.variables[axis]
     low, high = lowered.domain[axis]
 

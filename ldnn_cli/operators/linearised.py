@@ -74,7 +74,10 @@ def _transpose(array: Array) -> None:
 
 
 class Linearised:
-    """`jacobian` is square: (rows, cells, unknowns, terms). It was taken at `coefficients`, of all cells."""
+    """`jacobian` is (rows, cells, unknowns, terms). It was taken at `coefficients`, of all cells.
+
+    It is square once each unknown number has been given a single column.
+    """
 
     def __init__(self, system: System, jacobian: Array, coefficients: Array) -> None:
         self.shape, self._system, scale = jacobian.shape[1:], system, magnitudes(coefficients)
@@ -85,7 +88,7 @@ class Linearised:
         self.row_weights = 1 / np.where((row_sizes > 1e-300) & np.isfinite(row_sizes), row_sizes, 1.0)
         # Rows and columns are scaled in place: the matrix may be most of the memory in use.
         jacobian *= self.scale[:, None]
-        self._matrix = jacobian.reshape(len(jacobian), -1)
+        self._matrix = self._packed(jacobian)
         present = magnitudes(coefficients[system.first :])
         if system.first:
             present = np.maximum(present, np.abs(coefficients[system.first - 1].sum(axis=-1)))
@@ -97,6 +100,28 @@ class Linearised:
         diagonal = np.einsum("ii->i", self._factors.numpy())
         diagonal[diagonal == 0] = EPS / 16
         self._inverse: Array | None = None
+
+    def _packed(self, slopes: Array) -> Array:
+        """From (rows, cells, unknowns, terms) to a column for each coefficient that is free."""
+        if not (numbers := self._system.numbers):
+            return slopes.reshape(len(slopes), -1)
+        return np.hstack(
+            [slopes[:, :, :-numbers].reshape(len(slopes), -1), slopes[:, :, -numbers:, 0].sum(axis=1)]
+        )
+
+    def _unpacked(self, vectors: Array) -> Array:
+        if not (numbers := self._system.numbers):
+            return vectors.reshape(len(vectors), *self.shape)
+        result = np.zeros((len(vectors), *self.shape))
+        result[:, :, :-numbers] = vectors[:, :-numbers].reshape(result[:, :, :-numbers].shape)
+        result[:, :, -numbers:, 0] = vectors[:, None, -numbers:]
+        return result
+
+    @property
+    def orientation(self) -> float:
+        """The sign of the determinant."""
+        swaps = np.count_nonzero(self._pivots.numpy() != np.arange(1, len(self._pivots) + 1))
+        return float(np.sign(np.diagonal(self._factors.numpy())).prod() * (-1) ** int(swaps))
 
     @cached_property
     def _levels(self) -> Array:
@@ -130,7 +155,8 @@ class Linearised:
             share = axis.widths[pieces[first:], None] / axis.widths[first:].sum()
             decay = np.cumprod(np.hstack([np.ones_like(share), share / np.arange(2, 2 * terms, 2)]), axis=1)
             series = (series[:, :, None] * decay[:, None, :]).reshape(len(series), -1)
-        smooth = np.repeat(series, self.shape[1], axis=0).ravel()
+        smooth = np.repeat(series, self.shape[1] - self._system.numbers, axis=0)
+        smooth = np.append(smooth, np.ones(self._system.numbers))
         return np.asarray(term_sizes(self._matrix, smooth) * EPS / self._weights)
 
     def _inverse_times(self, columns: Array, transposed: bool = False) -> Array:
@@ -144,11 +170,13 @@ class Linearised:
     def solve(self, residuals: Array) -> Array:
         """F'^-1 r as coefficients, for one residual or a stack of them."""
         solved = self._inverse_times((residuals * self._weights).reshape(-1, len(self._weights)).T)
-        return np.asarray(solved.T.reshape(*residuals.shape[:-1], *self.shape) * self.scale[:, None])
+        return np.asarray(
+            self._unpacked(solved.T).reshape(*residuals.shape[:-1], *self.shape) * self.scale[:, None]
+        )
 
     def pull_back(self, slopes: Array) -> Array:
         """From a loss's slope in each coefficient of F'^-1 r to its slope in each row of r."""
-        columns = (slopes * self.scale[:, None]).reshape(-1, 1)
+        columns = self._packed((slopes * self.scale[:, None])[None]).reshape(-1, 1)
         return np.asarray(self._inverse_times(columns, transposed=True)[:, 0] * self._weights)
 
     def examine(self, residual: Array, noise: Array) -> tuple[Array, Array, bool]:
@@ -157,7 +185,8 @@ class Linearised:
         signs = random_signs(_SAMPLES, len(noise), seed=0)
         solved = self.solve(np.concatenate([residual[None], signs * noise, signs * typical]))
         own, usual = magnitudes(solved[1:]).reshape(2, _SAMPLES, -1).max(axis=1)
-        return solved[0], own, self._has_empty_row or not (usual < _SINGULAR * self.scale).any()
+        functions, numbers = np.split(usual < _SINGULAR * self.scale, [len(usual) - self._system.numbers])
+        return solved[0], own, self._has_empty_row or not (functions.any() and numbers.all())
 
     def for_many_solves(self) -> "Linearised":
         """A small matrix is inverted. That is less exact, and far cheaper than a call to torch."""

@@ -11,7 +11,6 @@ from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.calculus import bind, derivative, simplify
 from ldnn_cli.expression.tree import (
     Caputo,
-    Equation,
     Expr,
     Integral,
     Number,
@@ -36,6 +35,7 @@ from ldnn_cli.problem.structure import (
 from ldnn_cli.problem.tables import SampledFunction
 
 CAPUTO_VARIABLE = "%s"  # no user can spell it
+_TRIVIAL = "1%"  # messages show a name up to this sign
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,33 +54,69 @@ class Lowered:
     causal: bool
     linear: bool
     lone_points: tuple[float, ...] = ()  # that are read, and where a jump has neither of its limits
+    numbers: int = 0  # the last so many unknowns are constants, each with a condition and no equation
+    edges_known: bool = False  # the breakpoints are all that there is to find
+
+    @property
+    def function_count(self) -> int:
+        return len(self.residuals)
 
     @cached_property
     def bounded(self) -> bool:
         return bool(np.isfinite(self.domain).all())
 
 
-@lru_cache(maxsize=2)
-def lower(problem: Problem) -> Lowered:
+@lru_cache(maxsize=4)
+def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
+    """The `free` parameters become unknown numbers."""
     orders = unknown_orders(problem)
-    bound = [bound_residual(problem, equation) for equation in problem.equations]
-    governs = _match(bound, problem.unknowns, orders)
+    bound, conditions = (
+        [bound_residual(problem, each, free) for each in part]
+        for part in (problem.equations, problem.conditions)
+    )
     from_the_left, lone_points = pinned_reads(problem)
-    return Lowered(
+    guesses = {name: bound_tree(problem, tree) for name, tree in problem.initial_guess.items()}
+    lowered = Lowered(
         variables=problem.variables,
         unknowns=problem.unknowns,
         domain=problem.domain,
-        residuals=tuple(_primitive(problem, equation, from_the_left) for equation in problem.equations),
-        conditions=tuple(_primitive(problem, condition, from_the_left) for condition in problem.conditions),
+        residuals=tuple(_primitive(problem, tree, from_the_left) for tree in bound),
+        conditions=tuple(_primitive(problem, tree, from_the_left) for tree in conditions),
         functions=problem.functions,
-        initial_guess={name: bound_tree(problem, tree) for name, tree in problem.initial_guess.items()},
+        initial_guess=guesses,
         breakpoints=problem.breakpoints,
         orders=tuple(orders.values()),
-        governs=governs,
-        first_kind=tuple(map(is_first_kind, bound)),
+        governs=_match(bound, problem.unknowns, orders) if bound else (),
+        first_kind=tuple(is_first_kind(tree, problem.unknowns) for tree in bound),
         causal=is_causal(problem),
-        linear=max(map(degree, bound)) <= 1,
+        linear=max(map(degree, bound), default=1) <= 1,
         lone_points=lone_points,
+    )
+    return with_numbers(lowered, {name: problem.parameters[name] for name in free})
+
+
+def with_numbers(lowered: Lowered, starts: Mapping[str, float]) -> Lowered:
+    """With further unknown numbers. Where there is no unknown function, a trivial one carries the mesh."""
+    if not starts:
+        return lowered
+    if not lowered.residuals:
+        trivial = call("+", Unknown(_TRIVIAL, tuple(map(Symbol, lowered.variables))), Number(-1.0))
+        lowered = replace(
+            lowered,
+            unknowns=(_TRIVIAL,),
+            residuals=(trivial,),
+            orders=(0,),
+            governs=(0,),
+            first_kind=(False,),
+        )
+    return replace(
+        lowered,
+        unknowns=(*lowered.unknowns, *starts),
+        orders=lowered.orders + (0,) * len(starts),
+        initial_guess={**lowered.initial_guess, **{name: Number(value) for name, value in starts.items()}},
+        numbers=lowered.numbers + len(starts),
+        causal=False,
+        linear=False,
     )
 
 
@@ -93,9 +129,9 @@ def bound_tree(problem: Problem, tree: Expr) -> Expr:
     return bind(tree, problem.parameters, problem.variables)
 
 
-def _primitive(problem: Problem, equation: Equation, from_the_left: set[Unknown]) -> Expr:
+def _primitive(problem: Problem, residual: Expr, from_the_left: set[Unknown]) -> Expr:
     """The residual with history and Caputo derivatives written as `where` and integrals."""
-    residual, start = bound_residual(problem, equation), problem.domain[0][0]
+    start = problem.domain[0][0]
     early = {
         use.node
         for use in (uses(problem, residual, taken_only=False) if problem.history else ())

@@ -8,6 +8,7 @@ import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled
+from ldnn_cli.basis.field import denoised, levelled
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Integral, call, contains
@@ -57,6 +58,7 @@ class System:
             call("+", *lowered.residuals, *lowered.conditions), Integral
         )
         self.unit = math.inf if lowered.bounded else 1.0  # the length that slopes are expected on, at most
+        self.numbers = lowered.numbers
         self._history = field.coefficients[:first]
         compiler = Compiler(sampler, first, far, checking, traced)
         self.blocks: list[tuple[Node, int, int]] = []
@@ -106,7 +108,15 @@ class System:
         return joints  # type: ignore[return-value]
 
     def _with_history(self, coefficients: Array) -> Array:
-        return np.concatenate([self._history, coefficients]) if self.first else coefficients
+        return (
+            np.concatenate([self._history, coefficients])
+            if self.first
+            else levelled(coefficients, self.numbers)
+        )
+
+    def tidied(self, coefficients: Array) -> Array:
+        """Without what a network adds to constants, and to the slopes on tiny pieces."""
+        return levelled(denoised(coefficients) if self.carries_slopes else coefficients, self.numbers)
 
     def _jumps(self, full: Array) -> list[Array]:
         return [
@@ -142,7 +152,7 @@ class System:
             for joined, unknown, columns, before, after in self._joint_rows():
                 gradient[columns, unknown] += slopes[joined, None] * after
                 gradient[columns[columns > 0] - 1, unknown] -= (slopes[joined, None] * before)[columns > 0]
-            return gradient
+            return levelled(gradient, self.numbers)
 
         return np.concatenate([*(values for _, _, values, _ in blocks), *self._jumps(full)]), pull_back
 

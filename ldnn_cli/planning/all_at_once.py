@@ -17,7 +17,7 @@ from ldnn_cli.planning.spectrum import GOOD_START, MIDDLING_WIDTH, TELLING_DEFEC
 from ldnn_cli.planning.subdivision import Subdivider, divided, rough_pieces
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.trainer import Trained
-from ldnn_cli.training.window import Window, too_large
+from ldnn_cli.training.window import Start, Window, too_large
 from ldnn_cli.verification.estimate import Check
 
 _AIM = 1 / 30  # of the tolerance, for each piece's defect
@@ -80,15 +80,22 @@ class Shortfall(NamedTuple):
 
 class AllAtOnce:
     def __init__(
-        self, lowered: Lowered, settings: Settings, shape: Architecture, edges: Sequence[Array]
+        self,
+        lowered: Lowered,
+        settings: Settings,
+        shape: Architecture,
+        edges: Sequence[Array],
+        start: Start | None = None,
     ) -> None:
         self.lowered, self.settings, self._subdivider = lowered, settings, Subdivider(lowered, edges)
-        mesh = self._subdivider.first_mesh()
+        mesh, self._persistent = self._subdivider.first_mesh(), start.persistent if start else True
+        if start and self._subdivider.admits(start.field.mesh) and self._fits(start.field.mesh, shape):
+            mesh = list(start.field.mesh)
         if too_large(shape, cell_count(mesh)) and settings.adapt:
             shape = replace(shape, width=min(shape.width, WIDTHS[shape.variables][0]))
         if too_large(shape, cell_count(mesh)):
             mesh = [Axis.of([axis.edge(0), axis.edge(-1)]) for axis in mesh]
-        self.window: Window | None = Window(mesh, shape)
+        self.window: Window | None = Window(mesh, shape, thorough=self._persistent)
         self.stop: Stop | None = None
         self._best: Candidate | None = None
         self._failures: list[Stop] = []
@@ -175,7 +182,7 @@ class AllAtOnce:
         )
         final = (
             failed.cause in ("divergent", *AT_A_SINGULAR_POINT)
-            or not self.settings.adapt
+            or not (self.settings.adapt and self._persistent)
             or len(self._failures) > _MOST_FAILURES
         )
         # Once one mesh has resolved a linear equation's singular mode, no finer one will lose it.

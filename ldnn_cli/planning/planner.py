@@ -16,6 +16,7 @@ Cause = Literal[
     "dead-end",
     "divergent",
     "ill-posed",
+    "no-eigenvalue",
     "no-solution",
     "overflow",
     "singular",

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Axis, Mesh, cell_pieces
 from ldnn_cli.expression.numeric import Array
@@ -66,6 +68,14 @@ class Subdivider:
             first, *inner, last = ((point, 0.0) for point in sorted(points))
             mesh.append(Axis.of([first, *separated(first, inner, last), last]))
         return mesh
+
+    def admits(self, mesh: Mesh) -> bool:
+        """Whether another solve's mesh has the ends and the edges that this one needs."""
+        return all(
+            np.isin([*filter(math.isfinite, ends), *edges], axis.anchors).all()
+            and ends[0] <= axis.anchors[0] <= axis.anchors[-1] <= ends[1]
+            for ends, edges, axis in zip(self.lowered.domain, self.edges, mesh, strict=True)
+        )
 
     def graded(self, mesh: Mesh) -> Mesh:
         """With a ladder at both sides of every edge, for layers too thin to show on any even piece."""

@@ -1,27 +1,26 @@
 """A validated document to a `Problem`."""
 
-import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.lexer import spelled_name
 from ldnn_cli.expression.scope import Scope
-from ldnn_cli.files.errors import ExpressionError, ProblemError, did_you_mean, printable
+from ldnn_cli.files.errors import ProblemError, printable
 from ldnn_cli.files.yaml_document import Document, KeyPath
 from ldnn_cli.problem.equations import infer_scope, read_equations
 from ldnn_cli.problem.fields import Fields, entries
 from ldnn_cli.problem.formulas import check_formulas, sort_functions
 from ldnn_cli.problem.model import Interval, Problem
+from ldnn_cli.problem.parameters import behind, fitted_names, read_parameters
 from ldnn_cli.problem.schema import ProblemFile, Samples, validated
 
 if TYPE_CHECKING:
     from ldnn_cli.problem.tables import SampledFunction
 
 # Without these keys the equations cannot be read, and further faults would only be echoes.
-_BASIC_KEYS = {"parameters", "functions", "unknowns", "domain", "equation", "equations"}
+_BASIC_KEYS = {"parameters", "functions", "unknowns", "domain", "equation", "equations", "solve_for"}
 
 
 def build(document: Document, default_name: str, read_file: Callable[[str], bytes]) -> Problem:
@@ -50,17 +49,19 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
         return name in attachments
 
     declared = tuple(spelled_name(key) or key for key in file.parameters)
-    sampled, formulas = sort_functions(file.functions, declared, is_file, fields)
+    sought = tuple(name for _, name in fields.names("solve_for", file.solve_for))
+    unstarted = tuple(name for name in sought if name not in declared)
+    sampled, formulas = sort_functions(file.functions, (*declared, *unstarted), is_file, fields)
     fields.formulas = tuple(formulas)
-    parameters = fields.parameters = _parameters(file.parameters, fields)
+    parameters = fields.parameters = read_parameters(file.parameters, unstarted, fields)
     variables, domain = _domain(file.domain, fields)
     unknowns = tuple(name for _, name in fields.names("unknowns", file.unknowns))
     given = Scope(variables, tuple(parameters), unknowns, tuple(sampled), formulas=fields.formulas)
     scope = infer_scope(file, given, fields)
     check_formulas(formulas, scope, fields)
-    equations = read_equations(file, scope, domain[0], fields)
+    equations, on_numbers = read_equations(file, scope, domain[0], fields)
     _check_names_differ(scope, fields)
-    if not scope.unknowns:
+    if not (scope.unknowns or sought):
         document.raise_faults()
     stated = entries(file.conditions, ("conditions",))
     periodic = [path for path, text in stated if text.lower() == "periodic"]
@@ -70,6 +71,8 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
         if path not in periodic
         for condition in fields.conditions(path, text, scope)
     ]
+    conditions += on_numbers
+    in_domain = behind(_texts(file.domain), file, fields)
     functions = {name: _function(key, file.functions[key], attach, fields) for name, key in sampled.items()}
     problem = Problem(
         name=printable(file.name or default_name),
@@ -86,10 +89,14 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
         exact=fields.by_unknown("exact", file.exact, scope),
         functions={name: function for name, function in functions.items() if function},
         data=None,
-        fit=_fitted(file, parameters, fields),
+        fit=fitted_names(file, in_domain, fields),
         settings=file.solver,
         source={"name": default_name, **document.data},
         attachments=attachments,
+        solve_for=sought,
+        unstarted=frozenset(unstarted),
+        definitions=fields.definitions,
+        shaping=in_domain | behind(_texts(file.history), file, fields),
     )
     content = attach(("data",), file.data) if file.data else None
     document.raise_faults()
@@ -109,35 +116,19 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
             fields.complain(periodic[0], "there is nothing here for 'periodic' to join", fix)
         problem = replace(problem, conditions=problem.conditions + ends)
         paths += periodic[:1] * len(ends)
-    elif not paths:
-        problem = replace(problem, conditions=conditions_from_history(problem))
-        paths = [("history",)] * len(problem.conditions)
+    elif len(paths) == len(sought):
+        starts = conditions_from_history(problem)
+        problem = replace(problem, conditions=starts + problem.conditions)
+        paths[:0] = [("history",)] * len(starts)
     check_problem(problem, [path for path, _ in equations], paths, document)
     document.raise_faults()
     return replace(problem, cautions=cautions(problem, fields))
 
 
-def _parameters(written: Mapping[str, str], fields: Fields) -> dict[str, float]:
-    """Values in the file's order. One may use others, wherever they stand, but not in a circle."""
-    keys: dict[str, str] = {}
-    for key in written:
-        name = fields.name(("parameters", key), key, key=True)
-        if name in keys:
-            fields.complain(("parameters", key), f"duplicate parameter '{name}'", "keep one", key=True)
-        keys[name] = key
-    scope = Scope(parameters=tuple(keys), formulas=fields.formulas)
-    needs = {name: _names_in([written[key]], scope) & keys.keys() - {name} for name, key in keys.items()}
-    values = fields.parameters = dict[str, float]()
-    while needs:
-        ready = [name for name, needed in needs.items() if needed <= values.keys()]
-        if not ready:
-            message = f"the parameters {', '.join(needs)} are defined by each other"
-            fields.complain(("parameters",), message, "give one of them a number", key=True)
-            return dict.fromkeys(keys, math.nan)
-        for name in ready:
-            values[name] = fields.number(("parameters", keys[name]), written[keys[name]])
-            del needs[name]
-    return {name: values[name] for name in keys}
+def _texts(field: str | list[str] | Mapping[str, str | list[str]] | None) -> list[str]:
+    if isinstance(field, Mapping):
+        return [text for value in field.values() for text in _texts(value)]
+    return [field] if isinstance(field, str) else field or []
 
 
 def _domain(
@@ -216,44 +207,3 @@ def _function(
         except ProblemError as error:
             fields.document.faults.extend(error.faults)
     return None
-
-
-def _fitted(file: ProblemFile, parameters: Mapping[str, float], fields: Fields) -> tuple[str, ...]:
-    listed = fields.names("fit", file.fit)
-    ends = (
-        file.domain
-        if isinstance(file.domain, list)
-        else [end for pair in file.domain.values() for end in pair]
-    )
-    scope = Scope(parameters=tuple(parameters), formulas=fields.formulas)
-    in_domain = _names_in(ends, scope)
-    for _ in file.parameters if listed else ():  # and those that these are defined by
-        in_domain |= _names_in(
-            [text for key, text in file.parameters.items() if spelled_name(key) in in_domain], scope
-        )
-    for path, name in listed:
-        if name not in parameters:
-            fix = did_you_mean(name, parameters) or "give it a start value under 'parameters:'"
-            fields.complain(path, f"'{name}' is not a parameter", fix)
-        elif name in in_domain:
-            fields.complain(
-                path, f"'{name}' sets the domain, so it cannot be fitted", "write the domain in numbers"
-            )
-    if listed and not file.data:
-        fields.complain(("fit",), "there is nothing to fit to", "add a line data: observed.csv", key=True)
-    return tuple(name for _, name in listed)
-
-
-def _names_in(texts: list[str], scope: Scope) -> set[str]:
-    """The names in some expressions and in the formulas that they use. Faults are for the parser to find."""
-    names, unread = set[str](), [(text, tuple[str, ...]()) for text in texts]
-    while unread:
-        text, arguments = unread.pop()
-        with suppress(ExpressionError):
-            new = {token.text for token in translate(text, scope) if token.kind == "name"} - {
-                *names,
-                *arguments,
-            }
-            names |= new
-            unread += [(formula.text, formula.arguments) for formula in scope.formulas if formula.name in new]
-    return names

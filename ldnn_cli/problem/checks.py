@@ -25,6 +25,7 @@ from ldnn_cli.expression.tree import (
 from ldnn_cli.files.limits import POLYNOMIAL_DEGREE
 from ldnn_cli.files.yaml_document import Document, KeyPath
 from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.numbers import is_eigenproblem, is_homogeneous
 from ldnn_cli.problem.structure import Use, bound_residual, orders_in, slack, unknown_orders, uses
 
 Complaint = tuple[str, str]
@@ -40,6 +41,11 @@ def check_problem(
     for path, equation in located:
         tree = bound_residual(problem, equation)
         complaints = list(_constructs(problem, tree)) or list(_reach(problem, tree))
+        if not contains(bound_residual(problem, equation, problem.solve_for), Unknown):
+            complaints = [
+                ("no unknown is left in this equation", "check it, and any parameter that is zero"),
+                *complaints,
+            ]
         if path[0] == "conditions":
             complaints += _condition(problem, tree)
         for complaint in complaints:
@@ -58,12 +64,12 @@ def check_problem(
         )
     if not document.faults:
         for complaint in _counts(problem):
-            document.complain(("conditions",) if problem.conditions else equations[0], *complaint)
+            document.complain(
+                conditions[0][:1] if conditions else (*equations, ("solve_for",))[0], *complaint
+            )
 
 
 def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
-    if not contains(tree, Unknown):
-        yield "no unknown is left in this equation", "check it, and any parameter that is zero"
     for node in walk(tree):
         if _computes_with_infinity(node):
             yield (
@@ -172,7 +178,14 @@ def _known_function(problem: Problem, key: str, tree: Expr) -> Iterator[Complain
 
 
 def _counts(problem: Problem) -> Iterator[Complaint]:
-    present = {name for eq in problem.equations for name in orders_in(bound_residual(problem, eq))}
+    sought = problem.solve_for
+    present = {name for eq in problem.equations for name in orders_in(bound_residual(problem, eq, sought))}
+    in_conditions = {
+        name for eq in problem.conditions for name in orders_in(bound_residual(problem, eq, sought))
+    }
+    for name in sought:
+        if name not in present | in_conditions | problem.shaping:
+            yield f"{name} appears in no equation or condition", "check its spelling under 'solve_for:'"
     for name in problem.unknowns:
         if name not in present:
             yield (
@@ -180,14 +193,27 @@ def _counts(problem: Problem) -> Iterator[Complaint]:
                 "check the equations, and any parameter that is zero",
             )
     orders = unknown_orders(problem)
-    needed, given = sum(orders.values()), len(problem.conditions)
-    if needed != given:
-        because = ", ".join(f"order {order} in {name}" for name, order in orders.items())
-        name = max(orders, key=lambda name: orders[name])
+    needed, given = sum(orders.values()) + len(sought), len(problem.conditions)
+    if needed != given and not is_eigenproblem(problem):
+        because = [f"order {order} in {name}" for name, order in orders.items() if order or not sought]
+        because += [f"one for {name}" for name in sought]
         start = next((f"{end:g}" for end in problem.domain[0] if math.isfinite(end)), "0")
+        point = ", ".join([start, *(f"{low:g}" for low, _ in problem.domain[1:])])
+        example = f", such as {max(orders, key=lambda name: orders[name])}({point}) = 1" if orders else ""
         fix = (
             f"remove {given - needed}"
             if given > needed
-            else f"add {needed - given} under 'conditions:', such as {name}({start}) = 1"
+            else f"add {needed - given} under 'conditions:'{example}"
         )
-        yield f"{needed} condition(s) needed ({because}), but {given} given", fix
+        yield f"{needed} condition(s) needed ({', '.join(because)}), but {given} given", fix
+    elif sought and needed == given and _only_zero_is_left(problem):
+        message = f"{needed - 1} homogeneous condition(s) needed for an eigenproblem, but {given} given"
+        yield message, "remove one, or give one a value that is not zero"
+
+
+def _only_zero_is_left(problem: Problem) -> bool:
+    trees = [
+        bound_residual(problem, each, problem.solve_for) for each in (*problem.equations, *problem.conditions)
+    ]
+    linear = all(is_homogeneous(tree, problem.unknowns) for tree in trees)
+    return linear and len(problem.solve_for) == 1 and not problem.history

@@ -9,7 +9,19 @@ from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.functions import function_named
 from ldnn_cli.expression.inference import infer
 from ldnn_cli.expression.scope import Scope
-from ldnn_cli.expression.tree import ONE, ZERO, Call, Equation, Expr, Integral, Number, Symbol, Unknown, call
+from ldnn_cli.expression.tree import (
+    ONE,
+    ZERO,
+    Call,
+    Equation,
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    Unknown,
+    call,
+    free_symbols,
+)
 from ldnn_cli.files import limits
 from ldnn_cli.files.yaml_document import KeyPath
 from ldnn_cli.problem.fields import Fields, entries
@@ -45,17 +57,20 @@ def infer_scope(file: ProblemFile, given: Scope, fields: Fields) -> Scope:
     again = [fields.attempt(path, text, partial(translate, scope=hinted, hidden=own)) for path, text in texts]
     if None in again:
         fields.document.raise_faults()
-    return infer([tokens or [] for tokens in again], given)
+    return infer([tokens or [] for tokens in again], given, bool(file.solve_for))
 
 
-def read_equations(file: ProblemFile, scope: Scope, first: Interval, fields: Fields) -> Located:
+def read_equations(
+    file: ProblemFile, scope: Scope, first: Interval, fields: Fields
+) -> tuple[Located, Located]:
+    """Those that hold all over the domain, and those between numbers, which are conditions."""
     texts = _texts(file)
     short = [key for key in ("g", "volterra", "fredholm") if getattr(file, key)]
     if short and texts:
         fix = "use either 'equation:' or the keys g, volterra and fredholm"
         fields.complain((short[0],), "the short form and the general form are mixed", fix, key=True)
     elif short:
-        return _short_form(file, scope, first, fields)
+        return _short_form(file, scope, first, fields), []
     definitions = [(path, head) for path, text in texts if (head := _DEFINITION.match(text))]
     definitions = [(path, head) for path, head in definitions if not function_named(head[2])]
     for path, head in definitions if len(scope.variables) == 1 and len(texts) > 1 else ():
@@ -63,11 +78,18 @@ def read_equations(file: ProblemFile, scope: Scope, first: Interval, fields: Fie
         fields.complain(path, "this defines a function, and is no equation for an unknown", fix)
         fields.document.raise_faults()
     parsed = [(path, fields.equation(path, text, scope)) for path, text in texts]
-    if len(scope.unknowns) != len(texts) and all(equation for _, equation in parsed):
-        message = f"there are {len(texts)} equation(s) for {len(scope.unknowns)} unknown(s)"
+    read = [(path, equation) for path, equation in parsed if equation]
+    on_numbers = [
+        (path, equation)
+        for path, equation in (read if file.solve_for else ())
+        if not free_symbols(equation.residual) & {*scope.variables}
+    ]
+    equations = [each for each in read if each not in on_numbers]
+    if len(scope.unknowns) != len(equations) and len(read) == len(parsed):
+        message = f"there are {len(equations)} equation(s) for {len(scope.unknowns)} unknown(s)"
         fix = "write one equation for each unknown, and unknowns with their argument, as in y(x)"
         fields.complain(texts[0][0] if texts else (), message, fix)
-    return [(path, equation) for path, equation in parsed if equation]
+    return equations, on_numbers
 
 
 def _short_form(file: ProblemFile, scope: Scope, first: Interval, fields: Fields) -> Located:

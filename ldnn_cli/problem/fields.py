@@ -12,7 +12,7 @@ from ldnn_cli.expression.expansion import expand
 from ldnn_cli.expression.lexer import Token, spelled_name, with_decimal_point
 from ldnn_cli.expression.parser import parse_conditions, parse_equation, parse_expression
 from ldnn_cli.expression.scope import Formula, Scope
-from ldnn_cli.expression.tree import Equation, Expr
+from ldnn_cli.expression.tree import Equation, Expr, free_symbols
 from ldnn_cli.files.errors import ExpressionError, Fault, did_you_mean
 from ldnn_cli.files.yaml_document import UNQUOTE, Document, KeyPath
 
@@ -37,6 +37,7 @@ class Fields:
         self.complain = document.complain
         self.formulas: tuple[Formula, ...] = ()
         self.parameters: Mapping[str, float] = {}
+        self.definitions: dict[str, Expr] = {}  # of the parameters that use others
         self.readings: list[Reading] = []  # of all that has been parsed
         self.cautions: list[str] = []
 
@@ -83,12 +84,14 @@ class Fields:
     def _expanded(self, parsed: Equation, scope: Scope) -> Equation:
         return Equation(*(expand(side, scope, self.parameters) for side in (parsed.left, parsed.right)))
 
-    def number(self, path: KeyPath, text: str, finite: bool = True) -> float:
+    def number(self, path: KeyPath, text: str, finite: bool = True, defines: str = "") -> float:
         """A constant expression's value; NaN once a fault is recorded."""
         spelt = re.sub(r"^([-+]?)\.(inf)$", r"\1\2", text, flags=re.IGNORECASE)  # YAML's own infinity
         tree = self.expression(path, spelt, Scope(parameters=tuple(self.parameters), formulas=self.formulas))
         if tree is None:
             return math.nan
+        if defines and free_symbols(tree) & self.parameters.keys():
+            self.definitions[defines] = tree
         value = constant_value(tree, self.parameters)
         if (math.isnan(value) and not self.document.faults) or (finite and math.isinf(value)):
             self.complain(path, f"{text} is not a finite number", "write a number, or a formula of numbers")

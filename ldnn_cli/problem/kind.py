@@ -1,6 +1,7 @@
 """An equation's kind, in the words of the textbooks."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,11 +21,18 @@ from ldnn_cli.expression.tree import (
     walk,
 )
 from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.numbers import is_eigenproblem
+from ldnn_cli.problem.parameters import DEFAULT_START
 from ldnn_cli.problem.structure import bound_residual, degree, is_first_kind, unknown_orders
 
 
 def kind_of(problem: Problem) -> str:
     """Such as "nonlinear Volterra, second kind, weakly singular"."""
+    if not problem.unknowns:
+        return f"equation{'s' * (len(problem.solve_for) > 1)} for {', '.join(problem.solve_for)}"
+    # A start value of 0 would simplify terms away.
+    typical = {name: problem.parameters[name] or DEFAULT_START for name in problem.solve_for}
+    problem = replace(problem, parameters={**problem.parameters, **typical})
     trees = [bound_residual(problem, equation) for equation in problem.equations]
     nodes = [node for tree in trees for node in walk(tree)]
     integrals = [node for node in nodes if isinstance(node, Integral) and contains(node, Unknown)]
@@ -41,7 +49,9 @@ def kind_of(problem: Problem) -> str:
     elif order:
         parts.append(f"order {order}")
     elif integrals:
-        parts.append("first kind" if all(map(is_first_kind, trees)) else "second kind")
+        parts.append(
+            "first kind" if all(is_first_kind(tree, problem.unknowns) for tree in trees) else "second kind"
+        )
     moved = any(
         free_symbols(a) and not isinstance(a, Symbol) for n in nodes if isinstance(n, Unknown) for a in n.args
     )
@@ -51,6 +61,7 @@ def kind_of(problem: Problem) -> str:
         f"system of {len(trees)}": len(trees) > 1,
         "two variables": len(problem.variables) > 1,
         "infinite domain": not np.isfinite(problem.domain).all(),
+        "eigenproblem" if is_eigenproblem(problem) else f"solved for {', '.join(typical)}": bool(typical),
     }
     return ", ".join(parts + [text for text, holds in extras.items() if holds])
 

@@ -79,7 +79,7 @@ def reread(source: Mapping[str, Any], attachments: Mapping[str, bytes], label: s
 def with_parameters(problem: Problem, values: Mapping[str, float | str]) -> Problem:
     """The problem with other values for some parameters; those defined by them follow."""
     written = dict(problem.source.get("parameters", {}))
-    keys = {spelled_name(key): key for key in written}
+    keys = {spelled_name(key): key for key in (*problem.unstarted, *written)}
     for name, value in values.items():
         if spelled_name(name) not in keys:
             listed = f"its parameters are {', '.join(written)}" if written else "add it under 'parameters:'"

@@ -1,7 +1,7 @@
 """A problem as everything after the reader knows it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from ldnn_cli.expression.tree import Equation, Expr
@@ -35,6 +35,10 @@ class Problem:
     source: Mapping[str, Any]
     attachments: Mapping[str, bytes]
     cautions: tuple[str, ...] = ()  # on spellings that may have been meant otherwise
+    solve_for: tuple[str, ...] = ()  # their values under `parameters` are start values
+    unstarted: frozenset[str] = frozenset()  # those of them that the file gives no value
+    definitions: Mapping[str, Expr] = field(default_factory=dict)  # of the parameters that use others
+    shaping: frozenset[str] = frozenset()  # the parameters that the domain or the history depends on
 
     @property
     def warnings(self) -> list[str]:

@@ -55,6 +55,7 @@ class ProblemFile(_Keys):
     equations: Formulas = Field([], description="A list of equations, one for each unknown")
     unknowns: Formulas = Field([], description="A list of the unknowns' names")
     conditions: Formulas = Field([], description="A list of conditions such as y(0) = 1")
+    solve_for: Formulas = Field([], description="A list of the numbers to find with the solution")
     history: ByUnknown | None = Field(None, description="An expression for the values before the domain")
     breakpoints: Formulas | dict[str, Formulas] = Field(
         [], description="A list of points to split the domain at"

@@ -45,6 +45,9 @@ class Settings(BaseModel):
     tolerance: _Real = Field(
         1e-10, lt=1, description="Largest error allowed, relative to the solution's size"
     )
+    solutions: Annotated[_Whole, Field(ge=1, le=limits.SOLUTIONS)] | None = Field(
+        None, description="Most solutions or modes to look for"
+    )
     seed: _Whole = Field(0, ge=0, lt=2**63, description="Seed of the initial weights")
     method: Annotated[Literal["ldnn", "spectral"], _Word] = Field("ldnn", description="The approximation")
     preset: Annotated[Literal["default", "paper"], _Word] = Field("default", description="A named recipe")

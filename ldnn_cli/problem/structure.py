@@ -1,7 +1,7 @@
 """What kind of equation a problem is: its orders, and where it reads its unknowns."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -20,6 +20,7 @@ from ldnn_cli.expression.tree import (
     Unknown,
     children,
     contains,
+    free_symbols,
     substitute,
     walk,
 )
@@ -39,8 +40,18 @@ class Use:
 
 
 @lru_cache(maxsize=64)
-def bound_residual(problem: Problem, equation: Equation) -> Expr:
-    return bind(equation.residual, problem.parameters, problem.variables)
+def bound_residual(problem: Problem, equation: Equation, free: tuple[str, ...] = ()) -> Expr:
+    """With the values of the parameters. The `free` ones are unknowns instead."""
+    tree = equation.residual
+    while free and (defined := free_symbols(tree) & problem.definitions.keys() - {*free, *problem.solve_for}):
+        tree = substitute(tree, {name: problem.definitions[name] for name in defined})
+    tree = substitute(tree, {name: number_read(name, problem.domain) for name in free}) if free else tree
+    return bind(tree, problem.parameters, problem.variables)
+
+
+def number_read(name: str, domain: Sequence[Interval]) -> Unknown:
+    """An unknown number is a constant function, read at one fixed point."""
+    return Unknown(name, tuple(Number(next(filter(math.isfinite, ends), 0.0)) for ends in domain))
 
 
 def orders_in(tree: Expr, into_integrals: bool = True) -> dict[str, int]:
@@ -55,7 +66,11 @@ def orders_in(tree: Expr, into_integrals: bool = True) -> dict[str, int]:
 
 
 def unknown_orders(problem: Problem) -> dict[str, int]:
-    found = [orders_in(bound_residual(problem, equation)) for equation in problem.equations]
+    found = [
+        orders_in(bound_residual(problem, each, free))
+        for each in problem.equations
+        for free in {(), problem.solve_for}  # a start value may switch a term off, or be a fractional order
+    ]
     return {name: max(orders.get(name, 0) for orders in found) for name in problem.unknowns}
 
 
@@ -177,6 +192,6 @@ def degree(tree: Expr) -> float:
     return 1
 
 
-def is_first_kind(residual: Expr) -> bool:
-    """Whether unknowns appear only under integrals."""
-    return not orders_in(residual, into_integrals=False)
+def is_first_kind(residual: Expr, unknowns: Sequence[str]) -> bool:
+    """Whether they appear only under integrals."""
+    return not orders_in(residual, into_integrals=False).keys() & {*unknowns}

@@ -12,18 +12,23 @@ from ldnn_cli.problem.tables import Observations
 from ldnn_cli.quadrature.rule import TooLargeError
 from ldnn_cli.training.log import Log
 from ldnn_cli.training.trainer import Trainer
-from ldnn_cli.training.window import Window
+from ldnn_cli.training.window import Start, Window
 from ldnn_cli.verification.estimate import verify
 
 
 def iterate(
-    lowered: Lowered, settings: Settings, shape: Architecture, log: Log, supervision: Observations | None
+    lowered: Lowered,
+    settings: Settings,
+    shape: Architecture,
+    log: Log,
+    supervision: Observations | None,
+    start: Start | None,
 ) -> tuple[Candidate, Stop | None]:
     """The best answer, and what kept it from being better."""
     log.has_answer, planner, stop = False, None, None
     try:
-        planner = _planner(lowered, settings, shape, log)
-        trainer = Trainer(lowered, settings, log, supervision)
+        planner = _planner(lowered, settings, shape, log, start)
+        trainer = Trainer(lowered, settings, log, supervision, start)
         while (window := planner.window) is not None and not (log.has_answer and log.expired):
             log.tell(_describe(lowered, window))
             trained = trainer.train(window)
@@ -45,16 +50,22 @@ def iterate(
         stop = Stop("size")
     if planner and log.has_answer:
         return planner.candidate(), stop
-    return Candidate(LDNN(shape, 1), bare_sampler(lowered).mesh, None, None, trained=False), stop
+    return untrained(lowered, shape), stop
 
 
-def _planner(lowered: Lowered, settings: Settings, shape: Architecture, log: Log) -> Planner:
+def untrained(lowered: Lowered, shape: Architecture) -> Candidate:
+    return Candidate(LDNN(shape, 1), bare_sampler(lowered).mesh, None, None, trained=False)
+
+
+def _planner(
+    lowered: Lowered, settings: Settings, shape: Architecture, log: Log, start: Start | None
+) -> Planner:
     edges = [
         find_edges(lowered, axis, settings.tolerance, log.deadline) for axis in range(len(lowered.variables))
     ]
     if lowered.causal and settings.adapt and settings.trains_to_the_end:
         return Marching(lowered, settings, shape, edges[0])
-    return AllAtOnce(lowered, settings, shape, edges)
+    return AllAtOnce(lowered, settings, shape, edges, start)
 
 
 def _describe(lowered: Lowered, window: Window) -> str:

@@ -41,6 +41,8 @@ class Result:
     layers: list[int] | None = None
     weights: int | None = None
     parameters: dict[str, float] = field(default_factory=dict)
+    solve_for: list[str] = field(default_factory=list)
+    solutions: list[dict[str, Any]] | None = None
     fitted: dict[str, dict[str, float | None]] | None = None
     misfit: dict[str, float | None] | None = None
     variant: str | None = None

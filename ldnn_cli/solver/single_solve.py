@@ -2,41 +2,47 @@
 
 import math
 import time
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from ldnn_cli.basis.field import Field, levelled
 from ldnn_cli.basis.legendre import gauss, tensor_grid
 from ldnn_cli.basis.mesh import cell_points
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import refuse
-from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.network.ldnn import Architecture, mixed
 from ldnn_cli.network.piecewise import PiecewiseLDNN
+from ldnn_cli.network.tensors import as_tensor
 from ldnn_cli.operators.breakpoints import belongs_left, finite_part
 from ldnn_cli.operators.lowering import Lowered, lower
+from ldnn_cli.planning.planner import Candidate, Stop
 from ldnn_cli.planning.spectrum import WIDTHS
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import PAPER_LAYERS, Settings
 from ldnn_cli.problem.tables import Observations
 from ldnn_cli.solver.error_measures import data_misfit, known_values, true_errors
-from ldnn_cli.solver.loop import iterate
+from ldnn_cli.solver.loop import iterate, untrained
 from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.solver.verdict import judge, zero_warning
+from ldnn_cli.solver.verdict import Verdict, judge, zero_warning
 from ldnn_cli.training.log import Log
-from ldnn_cli.training.window import too_large, training_terms
+from ldnn_cli.training.window import Start, too_large, training_terms
+from ldnn_cli.verification.estimate import network_series
 
 _SUPERVISED_POINTS = 500
 _LEAST_REPORT_SECONDS = 0.3  # for the errors, and again for each column of integrals in a report
 
 
-def architecture(problem: Problem, settings: Settings) -> Architecture:
-    variables, unknowns = len(problem.variables), len(problem.unknowns)
+def architecture(problem: Problem, lowered: Lowered, settings: Settings, start: Start | None) -> Architecture:
+    """It has an output for each unknown number too, until the run is over."""
+    variables, unknowns, outputs = len(problem.variables), len(problem.unknowns), len(lowered.unknowns)
     width = WIDTHS[variables][1]
-    hidden: tuple[int, ...] = (max(16, 2 * unknowns),) * 2
+    hidden: tuple[int, ...] = (max(16, 2 * outputs),) * 2
     if settings.layers:
-        inputs, width, *sizes, outputs = settings.layers
-        if (inputs, outputs) != (variables, unknowns) or min(sizes) < unknowns:
+        inputs, width, *sizes, stated = settings.layers
+        if (inputs, stated) != (variables, unknowns or stated) or min(sizes) < unknowns:
             fix = f"write [{variables}, Legendre neurons, hidden sizes of at least {unknowns}, {unknowns}]"
             raise refuse(
                 f"these layers do not fit {variables} variable(s) and {unknowns} unknown(s)",
@@ -45,12 +51,12 @@ def architecture(problem: Problem, settings: Settings) -> Architecture:
             )
         hidden = tuple(sizes)
     elif settings.preset == "paper":
-        width, hidden = PAPER_LAYERS[0], tuple(max(size, unknowns) for size in PAPER_LAYERS[1:])
+        width, hidden = PAPER_LAYERS[0], PAPER_LAYERS[1:]
     shape = Architecture(
         variables,
         width,
-        () if settings.method == "spectral" else hidden,
-        unknowns,
+        () if settings.method == "spectral" else tuple(max(size, outputs) for size in hidden),
+        outputs,
         settings.activation,
         settings.gain,
     )
@@ -60,14 +66,66 @@ def architecture(problem: Problem, settings: Settings) -> Architecture:
             "use fewer; the domain is split as needed",
             "settings",
         )
-    return shape
+    wider = replace(shape, width=max(width, start.width)) if start and settings.adapt else shape
+    return shape if too_large(wider, 1) else wider
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """What one run of the loop came to."""
+
+    lowered: Lowered
+    candidate: Candidate
+    stop: Stop | None
+    verdict: Verdict
+    supervised: bool
+
+    @property
+    def converged(self) -> bool:
+        return self.verdict.status == "converged"
+
+    @property
+    def width(self) -> int:
+        return self.candidate.network.architecture.width
+
+    @cached_property
+    def field(self) -> Field:
+        network = self.candidate.network
+        series = network_series(network, training_terms(network.architecture))
+        return Field(self.candidate.mesh, levelled(series, self.lowered.numbers))
+
+
+def run(
+    problem: Problem, lowered: Lowered, settings: Settings, log: Log, start: Start | None = None
+) -> Solved:
+    supervision = None if start else _supervision(problem, lowered, settings)
+    shape = architecture(problem, lowered, settings, start)
+    candidate, stop = iterate(lowered, settings, shape, log, supervision, start)
+    return Solved(
+        lowered, candidate, stop, judge(lowered, settings, candidate, stop), supervision is not None
+    )
 
 
 def solve_once(problem: Problem, settings: Settings, log: Log) -> Solution:
-    lowered = lower(problem)
-    supervision = _supervision(problem, lowered, settings)
-    candidate, stop = iterate(lowered, settings, architecture(problem, settings), log, supervision)
-    verdict = judge(lowered, settings, candidate, stop)
+    return as_solution(problem, run(problem, lower(problem), settings, log), settings, log)
+
+
+def unsolved(problem: Problem, lowered: Lowered, stop: Stop, settings: Settings, log: Log) -> Solution:
+    """For a study that has ended before it came to train anything."""
+    candidate = untrained(lowered, architecture(problem, lowered, settings, None))
+    solved = Solved(lowered, candidate, stop, judge(lowered, settings, candidate, stop), supervised=False)
+    return as_solution(problem, solved, settings, log)
+
+
+def as_solution(
+    problem: Problem, solved: Solved, settings: Settings, log: Log, outputs: Array | None = None
+) -> Solution:
+    """`outputs` makes the problem's unknowns of the network's outputs; by default they are the first."""
+    lowered, candidate, verdict = solved.lowered, solved.candidate, solved.verdict
+    network, count = candidate.network, len(problem.unknowns)
+    if outputs is not None or count < len(lowered.unknowns):
+        shares = np.eye(count, len(lowered.unknowns)) if outputs is None else outputs
+        network = mixed(network, as_tensor(shares, network.scale.device))
     reach = list(problem.domain)
     if not candidate.complete:
         reach[0] = (reach[0][0], sum(candidate.mesh[0].edge(-1)))
@@ -83,28 +141,25 @@ def solve_once(problem: Problem, settings: Settings, log: Log) -> Solution:
         tolerance=settings.tolerance,
         error_estimate=verdict.estimate,
         residual=candidate.residual,
-        supervised=supervision is not None,
+        supervised=solved.supervised,
         stages=[asdict(stage) for stage in log.stages.values()],
         seconds=log.elapsed,
         seed=settings.seed,
-        pieces=len(candidate.network.scale),
-        layers=list(candidate.network.architecture.sizes),
-        weights=candidate.network.parameter_count(),
+        pieces=len(network.scale),
+        layers=list(network.architecture.sizes),
+        weights=network.parameter_count(),
         parameters=dict(problem.parameters),
-        warnings=[
-            *problem.warnings,
-            *(zero_warning(lowered, candidate) if verdict.status == "converged" else ()),
-        ],
+        solve_for=list(problem.solve_for),
+        warnings=[*problem.warnings, *(zero_warning(lowered, solved.field) if solved.converged else ())],
     )
-    return Solution(
-        problem, PiecewiseLDNN.on(candidate.network, candidate.mesh, reach, sides), result, log.losses
-    )
+    return Solution(problem, PiecewiseLDNN.on(network, candidate.mesh, reach, sides), result, log.losses)
 
 
 def with_known_errors(solution: Solution, settings: Settings, log: Log) -> Solution:
     """The solution with its errors against `exact` and the data. Nothing before this point reads them."""
     problem, points = solution.problem, training_points(solution, settings)
     spare = max((settings.time_limit - log.elapsed) / 3, _LEAST_REPORT_SECONDS)
+    members = tuple(with_known_errors(member, settings, log) for member in solution.members)
     errors, relative = (
         true_errors(
             problem, solution.lowered, solution.table, solution.extent, points, time.perf_counter() + spare
@@ -114,6 +169,12 @@ def with_known_errors(solution: Solution, settings: Settings, log: Log) -> Solut
     )
     misfit = data_misfit(problem.data, solution.table, len(problem.fit)) if problem.data else None
     warnings = list(solution.result.warnings)
+    if members:  # `exact` is one of them at most
+        relative = (
+            min((own.result.relative_error or 0.0 for own in members), default=None)
+            if relative is not None
+            else None
+        )
     if solution.converged and relative is not None and relative > settings.tolerance and not problem.fit:
         warnings.append(
             f"The solution differs from 'exact' by {relative:.1e} of its size. Either 'exact' does not "
@@ -122,6 +183,7 @@ def with_known_errors(solution: Solution, settings: Settings, log: Log) -> Solut
     return replace(
         solution,
         report_seconds=spare,
+        members=members,
         result=replace(
             solution.result, errors=errors, relative_error=relative, misfit=misfit, warnings=warnings
         ),

@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from ldnn_cli.basis.mesh import cell_points
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
-from ldnn_cli.network.archive import damaged, read_archive, write_archive
+from ldnn_cli.network.archive import Record, damaged, read_archive, write_archive
 from ldnn_cli.network.piecewise import PiecewiseLDNN
 from ldnn_cli.operators.lowering import Lowered, lower
 from ldnn_cli.problem.loading import reread
@@ -31,6 +32,7 @@ from ldnn_cli.verification.estimate import network_series
 _POINTS_AT_ONCE = 16_384
 _TABLE_POINTS = {1: 11, 2: 5}
 _MOST_RESIDUALS = 200
+_ENTRY_KEYS = ("status", "message", "error_estimate", "relative_error", "parameters", "values")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,16 @@ class Solution:
     result: Result
     losses: list[tuple[str, float]] = field(default_factory=list, repr=False)  # stage and loss of each step
     report_seconds: float = field(default=math.inf, repr=False)  # for the integrals of one column of a report
+    members: tuple["Solution", ...] = field(default=(), repr=False)  # if several solutions were asked for
+
+    @property
+    def solutions(self) -> list["Solution"]:
+        """All that were found, each with its own status and estimate."""
+        return list(self.members) or [self]
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(self.result.parameters)
 
     @property
     def status(self) -> str:
@@ -114,7 +126,12 @@ class Solution:
     @cached_property
     def extent(self) -> list[Interval]:
         """The part of the domain worth showing: on a half-line, where the solution still visibly changes."""
-        if np.isfinite(self.problem.domain).all():
+        if len(self.members) > 1:
+            ends = np.array([member.extent for member in self.members])
+            return list(
+                zip(ends[..., 0].min(axis=0).tolist(), ends[..., 1].max(axis=0).tolist(), strict=True)
+            )
+        if np.isfinite(self.problem.domain).all() or not self.problem.unknowns:
             return list(self.problem.domain)
         (low, high), t = self.problem.domain[0], np.linspace(-1, 1, 17)[:, None]
         points = cell_points(self.network.mesh, t)[0].total()
@@ -144,6 +161,8 @@ class Solution:
             return found
 
     def default_points(self) -> Array:
+        if not self.problem.unknowns:
+            return np.zeros((0, len(self.extent)))
         return uniform_points(self.extent, _TABLE_POINTS[len(self.extent)])
 
     def report(self, points: Array | None = None, derivative: int = 0, residuals: bool = False) -> Result:
@@ -158,26 +177,32 @@ class Solution:
         with_residuals = residuals and not (exact or derivative) and len(points) <= _MOST_RESIDUALS
         return replace(
             self.result,
+            solutions=[member._entry(points, derivative) for member in self.members] or None,
             points=dict(zip(problem.variables, points.T.tolist(), strict=True)),
             values=dict(zip(names, self.table(points, derivative).T.tolist(), strict=True)),
             exact=exact and {name: exact[name] for name in problem.exact},
-            residuals=self.residuals(points).tolist() if with_residuals else None,
+            residuals=self.residuals(points).tolist() if with_residuals and len(points) else None,
         )
+
+    def _entry(self, points: Array, derivative: int) -> dict[str, Any]:
+        own = self.report(points, derivative)
+        return {key: getattr(own, key) for key in _ENTRY_KEYS}
+
+    def _record(self) -> Record:
+        losses = [[stage, loss] for stage, loss in self.losses if math.isfinite(loss)]
+        return {"problem": dict(self.problem.source), "result": self.result.to_json(), "losses": losses}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write weights, layout, problem and result to one file, which `load_solution` reads."""
-        record = {
-            "problem": dict(self.problem.source),
-            "result": self.result.to_json(),
-            "losses": [[s, v] for s, v in self.losses if math.isfinite(v)],
-        }
-        write_archive(Path(path), self.network, record, self.problem.attachments)
+        members = [(own.network, {**own._record(), "losses": []}) for own in self.members]
+        write_archive(Path(path), [(self.network, self._record()), *members], self.problem.attachments)
 
 
 def load_solution(path: str | os.PathLike[str]) -> Solution:
     """Read a saved solution. Raises `ProblemError` if the file is not one, or is damaged or too new."""
-    network, record, attachments = read_archive(Path(path))
-    try:
+    parts, attachments = read_archive(Path(path))
+
+    def restored(network: PiecewiseLDNN, record: Record) -> Solution:
         problem = reread(record["problem"], attachments, str(path))
         shape = network.pieces.architecture
         if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
@@ -185,6 +210,10 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         return Solution(
             problem, network, Result.from_json(record["result"]), [(s, v) for s, v in record["losses"]]
         )
+
+    try:
+        whole, *members = (restored(*part) for part in parts)
+        return replace(whole, members=tuple(members))
     except ProblemError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:

@@ -16,7 +16,6 @@ from ldnn_cli.operators.system import System
 from ldnn_cli.planning.planner import Candidate, Cause, Stop
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.quadrature.rule import TooLargeError
-from ldnn_cli.verification.estimate import network_series
 
 Status = Literal["converged", "inaccurate", "failed"]
 
@@ -43,6 +42,10 @@ _MESSAGES: dict[Cause, str] = {
     "ill-posed": (
         "This first-kind Fredholm equation is ill-posed: changes in its data as small as rounding change "
         "the solution entirely. Regularise it, for instance by adding a small multiple of the unknown."
+    ),
+    "no-eigenvalue": (
+        "No real eigenvalue was found. The operator may have none, as a Volterra operator or a continuous "
+        "spectrum has not. If you know of one, give a start value near it under 'parameters:'."
     ),
     "no-solution": (
         "No solution was found{fold}. The equation may have no real solution; if it has one, "
@@ -117,14 +120,14 @@ def _diverges_for_smooth_unknowns(lowered: Lowered) -> bool:
         return False
 
 
-def zero_warning(lowered: Lowered, candidate: Candidate) -> list[str]:
+def zero_warning(lowered: Lowered, field: Field) -> list[str]:
     """Zero solves every homogeneous equation, and is seldom what was wanted."""
-    if network_series(candidate.network, candidate.network.architecture.width).any():
+    if field.coefficients[:, : lowered.function_count].any():
         return []
     advice = (
-        "A linear equation has another solution only at an eigenvalue: check its terms and constants."
+        "A linear equation has another solution only at an eigenvalue, which 'solve_for' finds."
         if lowered.linear
-        else "To look for another solution, give an 'initial_guess' that is not zero."
+        else "To look for others, use --solutions, or give an 'initial_guess' that is not zero."
     )
     return [f"The solution found is identically zero, which solves the equation trivially. {advice}"]
 
@@ -151,7 +154,9 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
     )
     if candidate.errors is not None and candidate.errors.min() <= settings.tolerance < candidate.errors.max():
         worst = lowered.unknowns[int(candidate.errors.argmax())]
-        message += f" The worst unknown is {worst}, measured against its own size however small."
+        message += (
+            f" The worst unknown is {worst.split('%')[0]}, measured against its own size however small."
+        )
     if not candidate.complete and candidate.trained:
         message += f" Values are given up to {variable} = {sum(candidate.mesh[0].edge(-1)):.6g}."
     useful = (

@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from ldnn_cli.basis.field import denoised, magnitudes
+from ldnn_cli.basis.field import magnitudes
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.linearised import Linearised
@@ -68,8 +68,7 @@ def relative_loss(correction: Array, scale: Array) -> float:
 
 def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: float, log: Log) -> Outcome:
     """Take up to `steps` steps, giving up when one would be cut below `shortest` of its length."""
-    cleaned = denoised if system.carries_slopes else np.asarray
-    coefficients = cleaned(learner.coefficients())
+    coefficients = system.tidied(learner.coefficients())
     step, fresh, length = newton_step(system, coefficients), True, 1.0
     if step is None:
         return Outcome("undefined", coefficients)
@@ -102,7 +101,7 @@ def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: flo
             before, length = learner.snapshot(), min(1.0, 4 * length)
             while length >= (1.0 if settled or not fresh else shortest):
                 target = coefficients + length * correction
-                trial = cleaned(
+                trial = system.tidied(
                     learner.steer(target * (magnitudes(target) > _VANISHED * first_size)[:, None])
                 )
                 following = -step.linear.solve(system.residual(trial))

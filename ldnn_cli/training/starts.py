@@ -6,30 +6,43 @@ from dataclasses import replace
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.field import Field, interpolate
+from ldnn_cli.basis.field import Field, interpolate, ripple
 from ldnn_cli.expression.calculus import derivative, simplify
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import ZERO, Expr, Integral, Number, Symbol, Unknown, call, map_children, walk
+from ldnn_cli.expression.tree import (
+    ZERO,
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    Unknown,
+    call,
+    map_children,
+    map_reads,
+    walk,
+)
 from ldnn_cli.operators.breakpoints import bare_sampler
 from ldnn_cli.operators.lowering import Lowered, centre
 from ldnn_cli.operators.sampler import holds_unknown
 from ldnn_cli.operators.thresholds import leaning, throws_jumps
-from ldnn_cli.training.window import Window
+from ldnn_cli.training.window import Start, Window
 
 
-def starts(lowered: Lowered, window: Window, terms: int, deadline: float) -> Iterator[Array]:
+def starts(
+    lowered: Lowered, window: Window, terms: int, deadline: float, given: Start | None
+) -> Iterator[Array]:
     """Coefficients to start from, best first.
 
-    After `warm` comes the end of the last piece, or else the guess or the free term g. The rest are
-    for when that cannot be evaluated or leads nowhere.
+    After `warm` comes the end of the last piece, a `given` start, or else the guess or the free term g. The
+    rest are for when that cannot be evaluated or leads nowhere.
     """
-    if window.warm is not None:
+    given = None if window.past else given
+    for field in filter(None, (window.warm, given.field if given else None)):
         yield interpolate(
-            window.warm if lowered.bounded else _continued(window.warm, centre(lowered)),
-            window.mesh,
-            terms,
-            window.first,
+            field if lowered.bounded else _continued(field, centre(lowered)), window.mesh, terms, window.first
         )
+    if given:
+        return
     sampler, trees = bare_sampler(lowered, deadline), _guesses(lowered)
 
     def guess(points: list[Anchored]) -> Array:
@@ -53,9 +66,16 @@ def starts(lowered: Lowered, window: Window, terms: int, deadline: float) -> Ite
     size = np.abs(first).sum(axis=-1).max(axis=0)
     size = np.where(size > 0, size, 1.0)
     level = np.zeros_like(first)
-    level[..., 0] = 1
+    level[:, : lowered.function_count, 0] = 1
+    numbers = first * (np.arange(len(size)) >= lowered.function_count)[:, None]
     yield first + 0.1 * size[:, None] * level
-    yield from (value * level for value in (1.0, 0.0, 0.5, -1.0, 4.0))
+    yield from (value * level + numbers for value in (1.0, 0.0, 0.5, -1.0, 4.0))
+
+
+def nudged(start: Array) -> Array:
+    """Quadrature follows the integrand at the start value. This keeps that from being zero."""
+    size = np.abs(start).sum(axis=-1, keepdims=True)
+    return np.asarray(start + np.where(size > 0, 1e-6 * size, 1e-3) * ripple(start.shape[-1]))
 
 
 def _continued(warm: Field, middle: float) -> Callable[[list[Anchored]], Array]:
@@ -75,10 +95,16 @@ def _continued(warm: Field, middle: float) -> Callable[[list[Anchored]], Array]:
 
 def _guesses(lowered: Lowered) -> list[Expr]:
     own = tuple(map(Symbol, lowered.variables))
-    trees = []
+    trees, numbers = [], lowered.unknowns[lowered.function_count :]
+
+    def started(tree: Expr) -> Expr:
+        return map_reads(
+            tree, lambda read: lowered.initial_guess[read.name] if read.name in numbers else read
+        )
+
     for name in lowered.unknowns:
-        free_terms = (_solved(_without_integrals(tree), name, own) for tree in lowered.residuals)
-        values = (_solved(tree, name, None) for tree in lowered.conditions)
+        free_terms = (_solved(_without_integrals(started(tree)), name, own) for tree in lowered.residuals)
+        values = (_solved(started(tree), name, None) for tree in lowered.conditions)
         trees.append(lowered.initial_guess.get(name) or next(filter(None, (*free_terms, *values)), ZERO))
     return trees
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.field import largest, magnitudes, ripple
+from ldnn_cli.basis.field import largest, magnitudes
 from ldnn_cli.basis.interpolation import Reader
 from ldnn_cli.basis.mesh import cell_count
 from ldnn_cli.expression.numeric import Array
@@ -36,8 +36,8 @@ from ldnn_cli.training.gauss_newton import (
 from ldnn_cli.training.lbfgs import run_lbfgs
 from ldnn_cli.training.learner import Learner
 from ldnn_cli.training.log import Log
-from ldnn_cli.training.starts import starts
-from ldnn_cli.training.window import Window, fineness, training_terms
+from ldnn_cli.training.starts import nudged, starts
+from ldnn_cli.training.window import Start, Window, fineness, training_terms
 
 _HAND_OVER = 1e-4  # of the first loss: from here one step of Gauss-Newton does more than many of L-BFGS
 _SHORTEST_STEP = 1e-4  # of a Gauss-Newton step
@@ -66,8 +66,14 @@ class Trained:
 
 class Trainer:
     def __init__(
-        self, lowered: Lowered, settings: Settings, log: Log, supervision: Observations | None
+        self,
+        lowered: Lowered,
+        settings: Settings,
+        log: Log,
+        supervision: Observations | None,
+        start: Start | None = None,
     ) -> None:
+        self._start = start
         self.lowered, self.settings, self.log, self.supervision = lowered, settings, log, supervision
         self._generator = torch.Generator().manual_seed(settings.seed)
         self._descents = 0
@@ -76,7 +82,10 @@ class Trainer:
         terms, cells = training_terms(window.architecture), cell_count(window.mesh) - window.first
         network = LDNN(window.architecture, cells, self._generator)
         network = network if self.settings.device == "cpu" else network.to(self.settings.device)
-        learner, candidates = Learner(network, terms), starts(self.lowered, window, terms, self.log.deadline)
+        learner, candidates = (
+            Learner(network, terms),
+            starts(self.lowered, window, terms, self.log.deadline, self._start),
+        )
         first = next(candidates)
         system = self._system(window, first, terms, terms)
         outcome, continued_to = self._best_attempt(window, learner, system, chain([first], candidates))
@@ -101,13 +110,8 @@ class Trainer:
                 singular_start = start if singular_start is None else singular_start
             elif step:
                 outcome = self._stages(window, learner, system, start, step, bool(window.warm and not index))
-                may_continue = window.thorough and not (
-                    failed or self.lowered.linear or all(self.lowered.first_kind)
-                )
-                if outcome.state != "trained" and may_continue:
-                    learner.steer(start)
-                    steps = self.settings.gauss_newton_steps
-                    outcome, continued_to = run_continuation(learner, system, steps, self.log)
+                if outcome.state != "trained" and not failed and self._may_continue(window):
+                    outcome, continued_to = self._continued(learner, system, start, outcome)
                 if outcome.state == "trained" or not (
                     window.thorough or (outcome.state == "undefined" and index < _QUICK_STARTS)
                 ):
@@ -122,11 +126,27 @@ class Trainer:
             return self._stages(window, learner, system, singular_start, step, warm=False), None
         return None, None
 
+    def _may_continue(self, window: Window) -> bool:
+        """Switching the integrals on forgets the start value, which a study's start must not be."""
+        lowered = self.lowered
+        suits = lowered.numbers or not (self._start or lowered.linear or all(lowered.first_kind))
+        return bool(window.thorough and suits)
+
+    def _continued(
+        self, learner: Learner, system: System, start: Array, failed: Outcome
+    ) -> tuple[Outcome, float | None]:
+        near, reached = run_continuation(system, start, self.log)
+        if near is None:
+            return Outcome(
+                "stalled", failed.corrected
+            ) if reached else failed, None if system.numbers else reached
+        learner.steer(near)
+        return run_gauss_newton(
+            learner, system, self.settings.gauss_newton_steps, _SHORTEST_STEP, self.log
+        ), None
+
     def _system(self, window: Window, start: Array, terms: int, points: int) -> System:
-        if not window.warm:
-            # Quadrature follows the integrand at the start value. A nudge keeps that from being zero.
-            size = np.abs(start).sum(axis=-1, keepdims=True)
-            start = start + np.where(size > 0, 1e-6 * size, 1e-3) * ripple(start.shape[-1])
+        start = start if window.warm else nudged(start)
         field = window.field(window.past.trained if window.past else None, start, terms)
         rule = fineness(self.lowered, self.settings, terms, verifying=False)
         grids = collocation_grids(self.lowered, window.mesh, window.first, points)

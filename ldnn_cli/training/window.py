@@ -37,6 +37,15 @@ class Past:
 
 
 @dataclass(frozen=True)
+class Start:
+    """Where a study wants a solve to begin, which picks the solution that it finds."""
+
+    field: Field
+    width: int
+    persistent: bool = True  # if not, the first failure is final
+
+
+@dataclass(frozen=True)
 class Window:
     """The pieces to train together: all of the mesh that `past` does not cover."""
 

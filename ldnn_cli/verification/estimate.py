@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldnn_cli.basis.field import denoised, largest, tail, term_count
+from ldnn_cli.basis.field import denoised, largest, levelled, tail, term_count
 from ldnn_cli.basis.legendre import EPS, along_axes, degrees, gauss, inspection, projection, tensor_grid
 from ldnn_cli.basis.mesh import cell_pieces
 from ldnn_cli.expression.numeric import Array
@@ -92,7 +92,7 @@ def verify(
     shape, past = window.architecture, window.past
     terms, variables = verification_terms(shape), shape.variables
     own, lowered = network_series(network, terms), softened(lowered, window.rests, _SHARE_OF_A_REST)
-    own = denoised(own) if max(lowered.orders) > 1 else own
+    own = levelled(denoised(own) if max(lowered.orders) > 1 else own, lowered.numbers)
     finished = past.reference if past else None
     field = window.field(finished, own, terms)
     sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True), deadline)
@@ -104,6 +104,7 @@ def verify(
     reference = own + found.first_step + found.second_step
     t, values = inspection(terms)
     predicted = _on_grid(network, t)
+    predicted[:, lowered.function_count :] = own[:, lowered.function_count :, :1]
     size = np.abs(predicted).max(axis=-1)
     seen = np.abs(predicted - along_axes(values, reference, variables)).max(axis=-1)
     # The rounding of a logarithmic coordinate moves a point by as many round-offs as the piece is bent.

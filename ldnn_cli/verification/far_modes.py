@@ -91,7 +91,7 @@ def has_free_mode(sampler: Sampler, reaches: Array) -> bool:
         all(
             isinstance(node.args[0], Number) and math.isinf(node.args[0].value)
             for node in walk(condition)
-            if isinstance(node, Unknown)
+            if isinstance(node, Unknown) and node.name in lowered.unknowns[: lowered.function_count]
         )
         for condition in lowered.conditions
     )

@@ -29,7 +29,7 @@ class FarRows:
 
 
 def far_rows(sampler: Sampler, reach: float, distances: Array) -> FarRows:
-    count, field = len(sampler.lowered.unknowns), sampler.field
+    count, field = sampler.lowered.function_count, sampler.field
     points = Anchored(centre(sampler.lowered) + np.sign(reach) * distances)
     at = System(sampler, [grid_at([points])] * count, 0, checking=Checking()).derivatives(field.coefficients)
 
@@ -41,6 +41,7 @@ def far_rows(sampler: Sampler, reach: float, distances: Array) -> FarRows:
     usable = np.isfinite(residual + noise).all(axis=1) & np.isfinite(terms).all(axis=(1, 2, 3))
     moving = terms.copy()  # the held value alone changes, and not the pieces before it
     moving[..., 0] = by_point(at.jacobian[:, -1 if reach > 0 else 0, :, 0])
+    moving[:, :, count:] = 0.0
     changes = _marched(sampler, reach, distances[usable], residual[usable], noise[usable], moving[usable])
     blur = _NOISE_MARGIN * np.abs(changes[..., 1:]).max(axis=-1)
     return FarRows(points, by_point(at.couplings.local), terms, usable, changes[..., 0], blur)
@@ -63,7 +64,7 @@ def _marched(
         end = field.mesh[0].at_an_end(np.array([-1]), 1.0, field.terms, order)[0]
         state[order, :, 0] = field.coefficients[-1] @ end
         state[order, :, 1:] = (EPS * np.abs(field.coefficients[-1]).sum(axis=1) * np.abs(end).max())[:, None]
-    forcings = np.stack([residual, noise, noise * (-1.0) ** np.arange(count)], axis=-1)
+    forcings = np.stack([residual, noise, noise * (-1.0) ** np.arange(lowered.function_count)], axis=-1)
     steps = np.sign(reach) * distances * np.diff(np.log(np.append(abs(reach), distances)))
     rates = (1 / steps[:, None]) ** np.arange(orders)
     matrices = np.einsum("peuk,pk->peu", terms, rates) * sizes

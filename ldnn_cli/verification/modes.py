@@ -19,12 +19,14 @@ from ldnn_cli.operators.collocation import Grid
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.verification.growth import has_free_start, outgrown
 from ldnn_cli.verification.linearisation import Linearisation
+from ldnn_cli.verification.singular_ends import SingularEnd, singular_ends
 from ldnn_cli.verification.witnesses import cell_scan
 
 _LAST_TERMS = 4
 _RESOLVED = 3e-2  # of the unit; an unresolved mode has a tail as large as the unit itself
 _RESOLVED_IF_FAINT = 1e-4  # where integrals act on the highest degrees, a smooth change barely excites a mode
 _STRONG = 0.5  # terms weaker than this beside the leading one cannot cancel it
+_BEYOND_THE_POWERS = 6.0  # for modes so much faster, the terms that make an end singular are not strong
 _POINTS_TO_RESOLVE = 3  # for each one that it takes to see a kernel
 _ROUNDING = 1e-13  # of a mode's size
 
@@ -34,7 +36,7 @@ class Modes:
     strain: Array  # (cells, unknowns): a tail over what is allowed, so that above 1 a cell must be refined
     series: Array  # (cells, unknowns, terms) of the mode that strains each the most
     hiding: Array  # (cells,) too long for a growing mode, a strong coefficient or the search for features
-    free_start: bool = False  # the solution is not unique at the domain's start
+    free_start: bool = False  # the solution is not unique, or there is none, at a singular end
 
     @property
     def unresolved(self) -> Array:
@@ -43,9 +45,11 @@ class Modes:
 
 def check_modes(at: Linearisation, unsearched: Array) -> Modes:
     lowered, coefficients = at.sampler.lowered, at.sampler.field.coefficients
-    (strain, series), hiding = _excited(at), unsearched
+    ends = singular_ends(at)
+    held = [end for end in ends if not end.surplus]
+    (strain, series), hiding = _excited(at, held), unsearched
     if not lowered.causal:
-        hiding = hiding | _rough_coefficients(at)
+        hiding = hiding | _rough_coefficients(at, held)
     else:
         if coefficients.any():  # nothing grows from an exact zero
             hiding = hiding | outgrown(at, strain.max(axis=1) > 1)
@@ -58,16 +62,18 @@ def check_modes(at: Linearisation, unsearched: Array) -> Modes:
     telling = lowered.linear or (np.abs(start) > _RESOLVED * sizes).all()
     starts_here = not at.first and len(lowered.variables) == 1 and np.isfinite(lowered.domain[0][0])
     one_sided = lowered.causal or not (max(lowered.orders) or any(lowered.first_kind))
-    return Modes(strain, series, hiding, bool(telling and starts_here and one_sided and has_free_start(at)))
+    free = bool(telling and starts_here and one_sided and has_free_start(at))
+    return Modes(strain, series, hiding, free or any(end.ill_posed for end in ends))
 
 
-def _excited(at: Linearisation) -> tuple[Array, Array]:
+def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
     lowered, system, field = at.sampler.lowered, at.system, at.sampler.field
     scale, variables = at.linear.scale, len(field.mesh)
     weights, sizes = at.linear.row_weights, [int(grid.imposed.sum()) for grid in at.grids]
     starts = np.cumsum([0, *sizes])
     # The conditions, or in a march the joints with the past, are the rows that follow the equations.
-    rows = starts[-1] + np.arange(sum(lowered.orders))
+    rows = starts[-1] + np.arange(sum(lowered.orders) + lowered.numbers)
+    rows = np.delete(rows, [condition for end in ends for condition in end.conditions])
     changes, allowed = (
         [np.where(np.arange(len(weights)) == row, 1 / weights, 0.0) for row in rows],
         [_RESOLVED] * len(rows),
@@ -121,12 +127,16 @@ def _smooth_function(sampler: Sampler, grid: Grid) -> Array:
     return values
 
 
-def _rough_coefficients(at: Linearisation) -> Array:
+def _rough_coefficients(at: Linearisation, ends: list[SingularEnd]) -> Array:
     """The cells on which a coefficient or a kernel is both strong and too steep for the grid."""
     lowered, field = at.sampler.lowered, at.sampler.field
     rough = np.zeros(at.linear.shape[0], bool)
     for equation, (tree, grid) in enumerate(zip(lowered.residuals, at.grids, strict=True)):
-        leading, _, size = at.weighted(equation, field.terms / at.piece_widths(equation))
+        rates = field.terms / at.piece_widths(equation)
+        for end in ends:
+            distances = np.abs(grid.points[0].beyond(end.point))
+            rates = np.maximum(rates, _BEYOND_THE_POWERS * (1 + end.steepest) / distances)
+        leading, _, size = at.weighted(equation, rates)
         pieces = [axis.locate(point) for axis, point in zip(field.mesh, grid.points, strict=True)]
         cells = np.ravel_multi_index(pieces, [len(axis) for axis in field.mesh])
         strong = np.bincount(cells, size > _STRONG * np.abs(leading), len(rough)) > 0

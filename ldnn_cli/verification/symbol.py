@@ -95,7 +95,7 @@ def frozen_rows(sampler: Sampler, points: Anchored) -> list[Reads]:
     parts, places = [], []
     for read, slope in system.sensitivities(sampler.field.coefficients):
         equation, place = np.divmod(read.rows, count)
-        if read.trace is None or equation[0] >= len(grids):
+        if read.trace is None or equation[0] >= len(grids) or read.unknown >= len(grids):
             continue
         here = points.at(place[:, None])
         weight = slope
@@ -104,14 +104,14 @@ def frozen_rows(sampler: Sampler, points: Anchored) -> list[Reads]:
             weight, lag, width, tilt = _spread(
                 weight, lag, here.beyond(read.trace.panel_ends), read.trace.weights
             )
-        entry = equation[:, None] * len(lowered.unknowns) + read.unknown
+        entry = equation[:, None] * len(grids) + read.unknown
         lag = np.maximum(lag, 0.0) if lowered.causal else lag  # rounding must not look ahead
         columns = np.broadcast_arrays(entry, read.order, weight, lag, width, tilt, place[:, None])
         parts.append([column.ravel() for column in columns[:-1]])
         places.append(columns[-1].ravel())
     entry, order, weight, lag, width, tilt = map(np.concatenate, zip(*parts, strict=True))
     reads, owner = (
-        Reads(entry, order, weight, lag, width, tilt, len(lowered.unknowns), sampler.check_time),
+        Reads(entry, order, weight, lag, width, tilt, len(grids), sampler.check_time),
         np.concatenate(places),
     )
     return [reads.pick((owner == row) & (reads.weight != 0)) for row in range(count)]

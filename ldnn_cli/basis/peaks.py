@@ -1,0 +1,44 @@
+"""The largest value of a field, to rounding."""
+
+import numpy as np
+
+from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.legendre import along_axes, basis, tensor_grid
+from ldnn_cli.expression.numeric import Array
+
+_SAMPLES_A_TERM = 3
+_PROMISING, _MOST = 0.85, 600  # of the largest sample; and how many such are followed
+_ZOOMS, _ZOOM = 26, 0.5  # the value is flat at a peak, so half the digits of its place will do
+_TIE = 1e-6
+
+
+def signed_peak(field: Field) -> float:
+    """What to divide by for a largest value of 1. Of peaks that are equal but for sign, the first counts."""
+    variables, terms = len(field.mesh), field.terms
+    series, t = (
+        field.coefficients.reshape(-1, terms**variables),
+        -np.cos(np.linspace(0, np.pi, _SAMPLES_A_TERM * terms)),
+    )
+    samples = np.abs(along_axes(basis(t, terms), series, variables))
+    chosen = np.flatnonzero(samples >= _PROMISING * samples.max())
+    chosen = np.sort(chosen[np.argsort(-samples.ravel()[chosen])[:_MOST]])
+    if not len(chosen):
+        return float("nan")
+    rows, nodes = np.divmod(chosen, samples.shape[1])
+    points, reach = tensor_grid(t, variables)[nodes], np.diff(t).max()
+    steps = tensor_grid(np.array([0.0, -1.0, 1.0, -0.5, 0.5]), variables)
+    for _ in range(_ZOOMS):
+        around = np.clip(points[:, None] + reach * steps, -1, 1)
+        values = _values(series[rows], around, terms)
+        best = np.arange(len(rows)), np.abs(values).argmax(axis=1)
+        points, peaks, reach = around[best], values[best], reach * _ZOOM
+    sign = np.sign(peaks[(np.abs(peaks) >= (1 - _TIE) * np.abs(peaks).max()).argmax()])
+    return float(sign * (sign * peaks).max())
+
+
+def _values(series: Array, points: Array, terms: int) -> Array:
+    """Each series at its own points, (series, points, variables)."""
+    tables = [basis(own.ravel(), terms).reshape(*own.shape, terms) for own in np.moveaxis(points, -1, 0)]
+    if len(tables) == 1:
+        return np.asarray(np.einsum("spk,sk->sp", tables[0], series))
+    return np.asarray(((tables[0] @ series.reshape(-1, terms, terms)) * tables[1]).sum(axis=-1))

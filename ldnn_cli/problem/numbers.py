@@ -1,0 +1,89 @@
+"""How a problem depends on the numbers that it is solved for."""
+
+from collections.abc import Sequence
+
+from ldnn_cli.expression.functions import TABLE
+from ldnn_cli.expression.tree import (
+    JUMPS,
+    ZERO,
+    Call,
+    Caputo,
+    Equation,
+    Expr,
+    Integral,
+    Sampled,
+    Unknown,
+    children,
+    free_symbols,
+    walk,
+)
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.structure import bound_residual, unknown_orders
+
+_KINKS = ("abs", "min", "max")
+
+
+def reads(tree: Expr, names: Sequence[str]) -> bool:
+    return any(isinstance(node, Unknown) and node.name in names for node in walk(tree))
+
+
+def is_homogeneous(tree: Expr, unknowns: Sequence[str]) -> bool:
+    """Whether it is linear in these unknowns, with no free term."""
+
+    def linear(node: Expr) -> bool:
+        match node:
+            case Unknown(name) | Caputo(Unknown(name)):
+                return name in unknowns
+            case Integral(body):
+                return linear(body)
+            case Call("+" | "neg", args):
+                return all(map(linear, args))
+            case Call("*" | "/", (other, factor)) if not reads(factor, unknowns):
+                return linear(other)
+            case Call("*", (factor, other)) if not reads(factor, unknowns):
+                return linear(other)
+            case Call("where", (test, *branches)) if not reads(test, unknowns):
+                return all(map(linear, branches))
+        return node == ZERO
+
+    return reads(tree, unknowns) and linear(tree)
+
+
+def scaling_conditions(problem: Problem) -> list[Equation] | None:
+    """For an eigenproblem, the conditions that are not homogeneous: one at most. None for any other."""
+
+    def homogeneous(equation: Equation) -> bool:
+        return is_homogeneous(bound_residual(problem, equation, problem.solve_for), problem.unknowns)
+
+    if len(problem.solve_for) != 1 or not problem.equations or not all(map(homogeneous, problem.equations)):
+        return None
+    others = [condition for condition in problem.conditions if not homogeneous(condition)]
+    fits = len(problem.conditions) - len(others) == sum(unknown_orders(problem).values()) and len(others) <= 1
+    scales = all(reads(condition.residual, problem.unknowns) for condition in others)
+    return others if fits and scales and all(tree == ZERO for tree in problem.history.values()) else None
+
+
+def is_eigenproblem(problem: Problem) -> bool:
+    return scaling_conditions(problem) is not None
+
+
+def moves_something(problem: Problem, name: str) -> bool:
+    """Whether a parameter sets a place or an order, which the operators must know before they are built."""
+    trees = (bound_residual(problem, each, (name,)) for each in (*problem.equations, *problem.conditions))
+    fixtures = (part for tree in trees for node in walk(tree) for part in _fixtures(node, problem.unknowns))
+    return name in problem.shaping or any(reads(part, (name,)) for part in fixtures)
+
+
+def _fixtures(node: Expr, unknowns: Sequence[str]) -> Sequence[Expr]:
+    match node:
+        case Integral(_, _, lower, upper):
+            return lower, upper
+        case Unknown() | Sampled() | Caputo():
+            return children(node)
+        case Call("**", (base, exponent)) if free_symbols(base) and not reads(base, unknowns):
+            return (exponent,)
+        case Call(name, args) if name in JUMPS or (name in _KINKS and free_symbols(node)):
+            return () if reads(node, unknowns) else args
+        case Call(name, args) if name in TABLE and (TABLE[name].slope or TABLE[name].roots):
+            return args[:-1]
+    return ()

@@ -1,0 +1,79 @@
+"""The values under `parameters:`, and the lists of those to fit or to solve for."""
+
+import math
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+
+from ldnn_cli.expression.dialects.translation import translate
+from ldnn_cli.expression.lexer import spelled_name
+from ldnn_cli.expression.scope import Scope
+from ldnn_cli.files.errors import ExpressionError, did_you_mean
+from ldnn_cli.problem.fields import Fields
+from ldnn_cli.problem.schema import ProblemFile
+
+DEFAULT_START = 1.0
+
+
+def read_parameters(written: Mapping[str, str], unstarted: Iterable[str], fields: Fields) -> dict[str, float]:
+    """Values in the file's order. One may use others, wherever they stand, but not in a circle."""
+    keys: dict[str, str] = {}
+    for key in written:
+        name = fields.name(("parameters", key), key, key=True)
+        if name in keys:
+            fields.complain(("parameters", key), f"duplicate parameter '{name}'", "keep one", key=True)
+        keys[name] = key
+    values = fields.parameters = dict.fromkeys(unstarted, DEFAULT_START)
+    scope = Scope(parameters=(*keys, *values), formulas=fields.formulas)
+    needs = {name: _names_in([written[key]], scope) & keys.keys() - {name} for name, key in keys.items()}
+    while needs:
+        ready = [name for name, needed in needs.items() if needed <= values.keys()]
+        if not ready:
+            message = f"the parameters {', '.join(needs)} are defined by each other"
+            fields.complain(("parameters",), message, "give one of them a number", key=True)
+            return dict.fromkeys(scope.parameters, math.nan)
+        for name in ready:
+            values[name] = fields.number(("parameters", keys[name]), written[keys[name]], defines=name)
+            del needs[name]
+    return {name: values[name] for name in scope.parameters}
+
+
+def behind(texts: list[str], file: ProblemFile, fields: Fields) -> frozenset[str]:
+    """The parameters that some expressions use, and those that these are defined by."""
+    scope = Scope(parameters=tuple(fields.parameters), formulas=fields.formulas)
+    names, followed = _names_in(texts, scope), set[str]()
+    while new := [key for key in file.parameters if spelled_name(key) in names and key not in followed]:
+        followed.update(new)
+        names |= _names_in([file.parameters[key] for key in new], scope)
+    return frozenset(names & fields.parameters.keys())
+
+
+def fitted_names(file: ProblemFile, in_domain: frozenset[str], fields: Fields) -> tuple[str, ...]:
+    listed = fields.names("fit", file.fit)
+    for path, name in listed:
+        if name not in fields.parameters:
+            fix = did_you_mean(name, fields.parameters) or "give it a start value under 'parameters:'"
+            fields.complain(path, f"'{name}' is not a parameter", fix)
+        elif name in in_domain:
+            fields.complain(
+                path, f"'{name}' sets the domain, so it cannot be fitted", "write the domain in numbers"
+            )
+    if listed and not file.data:
+        fields.complain(("fit",), "there is nothing to fit to", "add a line data: observed.csv", key=True)
+    if listed and file.solve_for:
+        fields.complain(("fit",), "'fit' and 'solve_for' do not combine", "use one of them", key=True)
+    return tuple(name for _, name in listed)
+
+
+def _names_in(texts: list[str], scope: Scope) -> set[str]:
+    """The names in some expressions and in the formulas that they use. Faults are for the parser to find."""
+    names, unread = set[str](), [(text, tuple[str, ...]()) for text in texts]
+    while unread:
+        text, arguments = unread.pop()
+        with suppress(ExpressionError):
+            new = {token.text for token in translate(text, scope) if token.kind == "name"} - {
+                *names,
+                *arguments,
+            }
+            names |= new
+            unread += [(formula.text, formula.arguments) for formula in scope.formulas if formula.name in new]
+    return names

@@ -1,0 +1,208 @@
+"""The leading modes of an eigenproblem, with none skipped or repeated.
+
+A discrete spectrum gives the starts. Verifying a mode may find a feature that it had missed, so the spectrum
+is computed again on the finest verified mesh, and whatever has appeared there is trained too.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ldnn_cli.basis.field import Field, interpolate, largest
+from ldnn_cli.basis.mesh import Mesh
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import free_symbols
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.planning.planner import Stop
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.numbers import moves_something, scaling_conditions
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.problem.structure import is_causal
+from ldnn_cli.quadrature.rule import TooLargeError
+from ldnn_cli.solver.single_solve import unsolved
+from ldnn_cli.solver.solution import Solution
+from ldnn_cli.studies.discrete import first_mesh
+from ldnn_cli.studies.eigenspace import Eigenspaces, Mode
+from ldnn_cli.studies.numbers import Task
+from ldnn_cli.studies.pencil import Pencil
+from ldnn_cli.studies.spectrum import LARGEST, TERMS, Cluster, Eigensolver, Spectrum
+from ldnn_cli.training.log import Log
+
+_ROLL_CALLS = 3
+_DISTINCT = 10.0  # times the two estimates
+_STRAY = 1e-2  # from its eigenvalue: a mode that failed so far off was aimed at an artefact
+_NEGLIGIBLE = 1e-7  # of a mode, on the pieces that training starts without
+
+
+def find_modes(
+    problem: Problem, count: int, settings: Settings, log: Log
+) -> tuple[list[Solution], list[str]]:
+    """Up to `count` modes, and what to say about them."""
+    (name,), task = problem.solve_for, Task(problem, problem.solve_for)
+    start, lowered = problem.parameters[name], task.lowered(settings.tolerance)
+    pencil = Pencil.of(lowered, start, exact=not task.moving)
+    solver = _eigensolver(pencil, None if name in problem.unstarted else start, settings, log)
+    spaces, modes, spectrum = Eigenspaces(problem, pencil, settings, log), list[Mode](), None
+    stop, notes = Stop("no-eigenvalue"), []
+    if _starts_from_nothing(problem):
+        return [unsolved(problem, lowered, stop, settings, log)], []
+    try:
+        mesh, terms = solver.reaching_out(first_mesh(lowered, settings, log)), TERMS[len(lowered.domain)][0]
+        if solver.size(mesh, terms) > 2 * LARGEST:
+            raise TooLargeError
+        for call in range(_ROLL_CALLS):
+            spectrum = solver.leading(mesh, terms, count)
+            before, modes = modes, _answering(spectrum, modes, spaces, lowered) or modes
+            finest = max(
+                (mode.field for mode in modes if mode.solution.converged),
+                key=lambda own: own.coefficients.size,
+                default=None,
+            )
+            all_present = call and all(any(mode is own for own in before) for mode in modes)
+            if finest is None or all_present or not pencil.exact:
+                break
+            mesh, terms = finest.mesh, max(finest.terms, spectrum.terms if len(finest.mesh[0]) == 1 else 0)
+            mesh = mesh if lowered.bounded else _joined(mesh, spectrum.mesh)
+            if solver.size(mesh, terms) > LARGEST:
+                notes.append("The mesh is too large to confirm that no mode was skipped.")
+                break
+            if (
+                all(len(new) == len(old) for new, old in zip(mesh, spectrum.mesh, strict=True))
+                and terms <= spectrum.terms
+            ):
+                break
+    except (TimeoutError, TooLargeError) as error:
+        stop = Stop("time-limit" if isinstance(error, TimeoutError) else "size")
+        notes.append("The run ended before it could confirm that no mode was skipped.")
+    if not (modes := _without_repeats(modes)):
+        complex_only = spectrum is not None and spectrum.complex_ones
+        return [unsolved(problem, lowered, stop, settings, log)], [
+            "The leading eigenvalues are complex."
+        ] * bool(complex_only)
+    if not pencil.exact:
+        modes.sort(
+            key=lambda mode: (
+                not mode.solution.converged,
+                abs(mode.value - start * (name not in problem.unstarted)),
+            )
+        )
+        notes.append(
+            f"The equation is no polynomial in {name}, so these modes are those found from "
+            f"{name} = {start:g}. Others may lie between."
+        )
+    assert spectrum is not None
+    return [mode.solution for mode in modes[:count]], [
+        *notes,
+        *_shortfalls(spectrum, len(modes), count, lowered, log),
+    ]
+
+
+def _starts_from_nothing(problem: Problem) -> bool:
+    """A causal equation has no isolated eigenvalue, though its matrices have many."""
+    scaling = scaling_conditions(problem) or []
+    held = tuple(condition for condition in problem.conditions if condition not in scaling)
+    on_the_number = any(problem.solve_for[0] in free_symbols(condition.residual) for condition in held)
+    others = replace(problem, conditions=held, parameters={**problem.parameters, problem.solve_for[0]: 1.0})
+    return not (on_the_number or moves_something(problem, problem.solve_for[0])) and is_causal(others)
+
+
+def _eigensolver(pencil: Pencil, start: float | None, settings: Settings, log: Log) -> Eigensolver:
+    distance: Callable[[Array], Array] | None = None
+    if not pencil.exact:
+        return Eigensolver(pencil, np.abs, 0.0, settings, log)
+    if start is not None:
+
+        def distance(m: Array) -> Array:
+            roots = np.abs(m) ** (1 / pencil.power)
+            return np.abs(
+                m - start
+                if pencil.power == 1
+                else roots - abs(start)
+                if pencil.power % 2 == 0
+                else np.sign(m.real) * roots - start
+            )
+
+    return Eigensolver(pencil, distance, (start or 0.0) ** pencil.power, settings, log)
+
+
+def _answering(spectrum: Spectrum, trained: list[Mode], spaces: Eigenspaces, lowered: Lowered) -> list[Mode]:
+    """The modes of the spectrum's clusters in their order: those that have been trained, and new ones."""
+
+    def belongs(mode: Mode, cluster: Cluster) -> bool:
+        own = mode.value if mode.solution.status != "failed" else mode.aim
+        nearest = spectrum.values[np.abs(spectrum.values - own).argmin()].real
+        strays = mode.solution.status == "failed" and abs(nearest - own) > _STRAY * abs(own)
+        return nearest in cluster.values and not strays
+
+    modes: list[Mode] = []
+    for cluster in spectrum.clusters:
+        own = [mode for mode in _without_repeats(trained) if belongs(mode, cluster)]
+        if len(own) < len(cluster.values):
+            if spaces.log.expired and modes:
+                break
+            own = spaces.modes(*_trimmed(cluster, spectrum.mesh, lowered), spectrum.unit)
+        descending = spaces.pencil.crowding != "infinity"
+        modes += sorted(own, key=lambda mode: abs(mode.value), reverse=descending)
+    return modes
+
+
+def _trimmed(cluster: Cluster, mesh: Mesh, lowered: Lowered) -> tuple[Cluster, Mesh]:
+    """Without the pieces toward infinity on which the modes have died away."""
+    if lowered.bounded:
+        return cluster, mesh
+    present = np.flatnonzero(largest(cluster.modes, 1).max(axis=(0, 2)) > _NEGLIGIBLE)
+    low, high = np.isinf(lowered.domain[0])
+    first, stop = (
+        max(present[0] - 1, 0) if low else 0,
+        min(present[-1] + 2, len(mesh[0])) if high else len(mesh[0]),
+    )
+    return replace(cluster, modes=cluster.modes[:, first:stop]), [mesh[0].part(first, stop)]
+
+
+def _joined(inner: Mesh, outer: Mesh) -> Mesh:
+    """A mesh toward infinity, continued by the pieces that another has further out."""
+    axis, edges = inner[0], outer[0].edges()
+    before, after = (
+        [edge for edge in edges if edge < axis.edge(0)],
+        [edge for edge in edges if edge > axis.edge(-1)],
+    )
+    foci = [*[None] * len(before), *map(axis.focus, range(len(axis))), *[None] * len(after)]
+    return [axis.of([*before, *axis.edges(), *after], foci)]
+
+
+def _without_repeats(modes: list[Mode]) -> list[Mode]:
+    def repeats(mode: Mode, other: Mode) -> bool:
+        doubt = _DISTINCT * sum(own.solution.error_estimate or 0.0 for own in (mode, other))
+        return (
+            mode.family is not other.family
+            and abs(mode.value - other.value) <= doubt * abs(mode.value)
+            and _parallel(mode.field, other.field)
+        )
+
+    return [
+        mode for index, mode in enumerate(modes) if not any(repeats(mode, other) for other in modes[:index])
+    ]
+
+
+def _parallel(one: Field, other: Field) -> bool:
+    own, theirs = one.coefficients.ravel(), interpolate(other, one.mesh, one.terms).ravel()
+    return bool(abs(own @ theirs) > (1 - _STRAY) * np.linalg.norm(own) * np.linalg.norm(theirs))
+
+
+def _shortfalls(spectrum: Spectrum, found: int, count: int, lowered: Lowered, log: Log) -> list[str]:
+    notes = [f"{spectrum.complex_ones} complex eigenvalue(s) rank among these, and are left out."] * bool(
+        spectrum.complex_ones
+    )
+    if found >= count:
+        return notes
+    reason = (
+        "The time limit is used up"
+        if log.expired
+        else "No other mode was seen to settle toward infinity"
+        if not lowered.bounded
+        else "The other eigenvalues are complex, or lost in rounding"
+        if spectrum.exhausted
+        else "The next could not be resolved, and may belong to a continuous spectrum"
+    )
+    return [*notes, f"Only {found} of {count} modes were found. {reason}."]

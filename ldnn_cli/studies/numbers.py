@@ -1,0 +1,267 @@
+"""Numbers found together with the solution, on which the other studies build."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ldnn_cli.basis.field import Field
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import JUMPS, Call, Expr, Number, Unknown, call, map_reads, walk
+from ldnn_cli.files.errors import ProblemError
+from ldnn_cli.operators.lowering import Lowered, lower
+from ldnn_cli.planning.planner import Stop
+from ldnn_cli.problem.loading import with_parameters
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.numbers import moves_something
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.solver.single_solve import Solved, as_solution, run
+from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.verdict import judge
+from ldnn_cli.studies.moving import SECANT, stretched, with_secants
+from ldnn_cli.training.log import Log
+from ldnn_cli.training.window import Start
+
+_ROUGH = 1e-6  # the tolerance of a solve that only leads to another
+_ALL_BUT_ZERO = 1e-9  # of a number's unit
+_MOST_ROUNDS, _MOST_RETREATS = 30, 4
+_CLOSE = 1e-4  # after a step so short, the next is solved to the tolerance
+_ARRIVED, _ROUNDING = 1e-3, 1e-15  # of the tolerance, and at least
+_SENSITIVITY = 10.0  # of the solution to a last step that is not taken
+_LEAST_SIZE = 1e-3  # of its unit, for a number that passes through zero
+
+
+def rough(settings: Settings) -> Settings:
+    return settings.model_copy(update={"tolerance": max(settings.tolerance, _ROUGH)})
+
+
+def _unchanged(lowered: Lowered) -> Lowered:
+    return lowered
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem with some of its parameters unknown, and whatever a study adds to it."""
+
+    problem: Problem
+    names: tuple[str, ...]
+    extend: Callable[[Lowered], Lowered] = _unchanged
+    # What a number is measured against if it turns out to be zero; by default its start value, or 1.
+    units: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    shifts: Mapping[str, float] = dataclasses.field(
+        default_factory=dict
+    )  # it is measured with this added, in any case
+
+    @property
+    def moving(self) -> list[str]:
+        return [name for name in self.names if moves_something(self.problem, name)]
+
+    def unit(self, name: str) -> float:
+        return self.units.get(name) or abs(self.problem.parameters.get(name, 0.0)) or 1.0
+
+    def lowered(self, tolerance: float) -> Lowered:
+        values = self.problem.parameters
+        sizes = {name: max(abs(values[name]), _LEAST_SIZE * self.unit(name)) for name in self.moving}
+        return self.extend(
+            with_secants(self.problem, self.names, sizes, tolerance)
+            if sizes
+            else lower(self.problem, self.names)
+        )
+
+
+@dataclass(frozen=True)
+class Found:
+    problem: Problem  # with the values of the numbers that move something
+    solved: Solved
+    field: Field  # of all unknowns, without shifts
+    values: Mapping[str, float]
+    sizes: Mapping[str, float]  # that their errors are relative to
+    zeros: Mapping[str, float] = dataclasses.field(
+        default_factory=dict
+    )  # the absolute error of those that are zero
+
+    @property
+    def converged(self) -> bool:
+        return self.solved.converged
+
+    @property
+    def usable(self) -> bool:
+        return self.solved.verdict.status != "failed"
+
+    def start(self) -> Start:
+        return Start(self.field, self.solved.width)
+
+    def with_errors(
+        self, change: Callable[[Array], Array], settings: Settings, stop: Stop | None = None
+    ) -> "Found":
+        """Judged again, with other relative errors for its unknowns."""
+        solved = self.solved
+        if solved.candidate.errors is None:
+            return self
+        candidate = replace(solved.candidate, errors=change(solved.candidate.errors))
+        stop = solved.stop or stop or Stop("conditioning")
+        verdict = judge(solved.lowered, settings, candidate, stop)
+        return replace(self, solved=replace(solved, candidate=candidate, verdict=verdict, stop=stop))
+
+    def solution(self, settings: Settings, log: Log, outputs: Array | None = None) -> Solution:
+        problem = self.problem
+        values = {name: value for name, value in self.values.items() if name in problem.parameters}
+        solution = as_solution(_at(problem, values), self.solved, settings, log, outputs)
+        zeros = [
+            f"{name} is zero to within {error:.0e}, so its error is not measured against its own size."
+            for name, error in self.zeros.items()
+        ]
+        return replace(
+            solution, result=replace(solution.result, warnings=[*solution.result.warnings, *zeros])
+        )
+
+
+def _at(problem: Problem, values: Mapping[str, float]) -> Problem:
+    """Values that the reader would refuse, as those of a failed run may be, are set without it."""
+    try:
+        return with_parameters(problem, values) if values else problem
+    except ProblemError:
+        return replace(problem, parameters={**problem.parameters, **values})
+
+
+def with_values(field: Field, values: Array | list[float]) -> Field:
+    """With these constants for further unknowns."""
+    numbers = np.zeros((len(field.coefficients), len(values), field.coefficients.shape[-1]))
+    numbers[..., 0] = values
+    return Field(field.mesh, np.concatenate([field.coefficients, numbers], axis=1))
+
+
+def solve_task(task: Task, settings: Settings, log: Log, start: Start | None = None) -> Found:
+    return (_in_rounds if task.moving else _with_zeros)(task, settings, log, start)
+
+
+def _shifted_run(
+    task: Task, shifts: Mapping[str, float], settings: Settings, log: Log, start: Start | None
+) -> Found:
+    lowered = task.lowered(settings.tolerance)
+    amounts = np.array([shifts.get(name, 0.0) for name in lowered.unknowns])
+
+    def moved(field: Field, sign: int) -> Field:
+        constant = np.arange(field.coefficients.shape[-1]) == 0
+        return Field(field.mesh, field.coefficients + sign * amounts[:, None] * constant)
+
+    def unshifted(read: Unknown) -> Expr:
+        return call("+", read, Number(-shifts[read.name])) if read.name in shifts else read
+
+    if shifts:
+        assert start is not None
+        start = replace(start, field=moved(start.field, 1))
+        lowered = replace(
+            lowered,
+            residuals=tuple(map_reads(tree, unshifted) for tree in lowered.residuals),
+            conditions=tuple(map_reads(tree, unshifted) for tree in lowered.conditions),
+        )
+    solved = run(task.problem, lowered, settings, log, start)
+    numbers = slice(lowered.function_count, None)
+    values, sizes = (
+        dict(zip(lowered.unknowns[numbers], own.tolist(), strict=True))
+        for own in (
+            (solved.field.coefficients[0, :, 0] - amounts)[numbers],
+            np.abs(solved.field.coefficients[0, numbers, 0]),
+        )
+    )
+    return Found(task.problem, solved, moved(solved.field, -1), values, sizes)
+
+
+def _with_zeros(task: Task, settings: Settings, log: Log, start: Start | None) -> Found:
+    """A number that is zero but for rounding has no relative error. Shifted, it has."""
+
+    def tiny(values: Mapping[str, float]) -> dict[str, float]:
+        names = (name for name in {*task.names, *task.units} - {*task.shifts} if name in values)
+        return {
+            name: task.unit(name) for name in names if abs(values[name]) < _ALL_BUT_ZERO * task.unit(name)
+        }
+
+    units = {}
+    if start and task.units and not task.moving:  # then the start is a good one, and tells
+        names = task.lowered(settings.tolerance).unknowns
+        units = tiny(dict(zip(names, start.field.coefficients[0, :, 0].tolist(), strict=True)))
+    if not units:
+        found = _shifted_run(task, task.shifts, settings, log, start)
+        if found.solved.verdict.cause not in ("singular", "conditioning") or not (
+            units := tiny(found.values)
+        ):
+            return found
+        start = replace(start or found.start(), field=found.field)
+    again = _shifted_run(task, {**task.shifts, **units}, settings, log, start)
+    if again.solved.candidate.errors is None:
+        return again
+    values, zeros, factors = dict(again.values), {}, np.ones(len(again.solved.lowered.unknowns))
+    for name, unit in units.items():
+        index = again.solved.lowered.unknowns.index(name)
+        if abs(values[name]) <= (error := unit * float(again.solved.candidate.errors[index])):
+            values[name], zeros[name], factors[index] = 0.0, 2 * error, 2.0
+        else:
+            factors[index] = unit / abs(values[name])
+    return replace(again, values=values, zeros=zeros).with_errors(lambda errors: errors * factors, settings)
+
+
+def _in_rounds(task: Task, settings: Settings, log: Log, start: Start | None) -> Found:
+    """Newton's method in the numbers that move something, with a solve for each step."""
+    names = task.moving
+    task = replace(task, units={**{name: task.unit(name) for name in names}, **task.units})
+    last: Found | None = None
+    distance, retreats = np.inf, 0
+    for _ in range(_MOST_ROUNDS):
+        close = distance < _CLOSE
+        found = _with_zeros(task, settings if close else rough(settings), log, start)
+        here = {name: task.problem.parameters[name] for name in names}
+        if found.usable:
+            last, before = found, distance
+            distance = max(abs(found.values[name] - here[name]) / found.sizes[name] for name in names)
+            if close and (distance < max(_ARRIVED * settings.tolerance, _ROUNDING) or distance > before / 2):
+                return _arrived(replace(found, values={**found.values, **here}), distance, settings)
+            reach = {name: max(abs(here[name]), task.unit(name)) for name in names}
+            share = min(
+                1.0, *(reach[name] / (abs(found.values[name] - here[name]) or reach[name]) for name in names)
+            )
+        elif last is None or (retreats := retreats + 1) > _MOST_RETREATS:
+            return replace(found, values={**found.values, **here})
+        else:
+            share, distance = share / 3, np.inf
+        if log.expired:
+            break
+        problem, share = _stepped(last, names, share)
+        task = replace(task, problem=problem)
+        start = replace(
+            start or last.start(),
+            field=stretched(last.field, last.problem.domain, problem.domain),
+            width=last.solved.width,
+        )
+    assert last is not None
+    here = {name: last.problem.parameters[name] for name in names}
+    stop = Stop("time-limit" if log.expired else "stuck")
+    return replace(last, values={**last.values, **here}).with_errors(
+        lambda errors: errors + np.inf, settings, stop
+    )
+
+
+def _stepped(last: Found, names: list[str], share: float) -> tuple[Problem, float]:
+    """The problem after this share of the step, or after the largest part of that at which there is one."""
+    old = last.problem.parameters
+    while share:
+        try:
+            values = {name: old[name] + share * (last.values[name] - old[name]) for name in names}
+            return with_parameters(last.problem, values), share
+        except ProblemError:
+            share /= 2
+    return last.problem, share
+
+
+def _arrived(found: Found, distance: float, settings: Settings) -> Found:
+    """Across a jump that moves, the secant is as tall as it is narrow."""
+    lowered = found.solved.lowered
+    jumps = any(
+        isinstance(node, Call) and node.name in JUMPS
+        for tree, unknown in zip(lowered.residuals, lowered.governs, strict=True)
+        for node in (() if lowered.orders[unknown] else walk(tree, into_integrals=False))
+    )
+    return found.with_errors(
+        lambda errors: errors + distance * (1 / SECANT if jumps else _SENSITIVITY), settings
+    )
