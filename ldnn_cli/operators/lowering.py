@@ -10,6 +10,7 @@ import numpy as np
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.calculus import bind, derivative, simplify
 from ldnn_cli.expression.tree import (
+    Call,
     Caputo,
     Expr,
     Integral,
@@ -17,6 +18,7 @@ from ldnn_cli.expression.tree import (
     Symbol,
     Unknown,
     call,
+    contains,
     map_children,
     substitute,
 )
@@ -35,6 +37,8 @@ from ldnn_cli.problem.structure import (
 from ldnn_cli.problem.tables import SampledFunction
 
 CAPUTO_VARIABLE = "%s"  # no user can spell it
+_RAISED = {">": 1, "<=": 1, "<": -1, ">=": -1}  # whether a threshold on the right moves up or down
+_CLEARANCE = 4 * EPS  # a network holds a constant to within this
 _TRIVIAL = "1%"  # messages show a name up to this sign
 
 
@@ -153,9 +157,22 @@ def _primitive(problem: Problem, residual: Expr, from_the_left: set[Unknown]) ->
                 past = derivative(past, variable)
             before = call("<", node.args[0], Number(start))
             return call("where", before, substitute(past, {variable: node.args[0]}), read(node))
-        return read(node) if isinstance(node, Unknown) else map_children(node, rewrite)
+        return read(node) if isinstance(node, Unknown) else _clear_of_rounding(map_children(node, rewrite))
 
     return simplify(rewrite(residual))
+
+
+def _clear_of_rounding(node: Expr) -> Expr:
+    """A threshold moved by a few floats, so that an unknown which lies on it has the threshold's own side."""
+    if not (isinstance(node, Call) and node.name in _RAISED and contains(node, Unknown)):
+        return node
+    moved = (
+        Number(arg.value + sign * _RAISED[node.name] * _CLEARANCE * abs(arg.value))
+        if isinstance(arg, Number) and math.isfinite(arg.value)
+        else arg
+        for sign, arg in zip((-1, 1), node.args, strict=True)
+    )
+    return call(node.name, *moved)
 
 
 def _caputo(node: Caputo, start: float) -> Expr:

@@ -11,20 +11,23 @@ import numpy as np
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.basis.mesh import Edge
 from ldnn_cli.expression.calculus import derivative
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Expr
+from ldnn_cli.expression.tree import Expr, signed_terms
 from ldnn_cli.operators.held_switches import Held, thrown_switches
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.resting import roots_of_unknowns
-from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.operators.sampler import Sampler, holds_unknown
 from ldnn_cli.quadrature.roots import find_roots
 from ldnn_cli.quadrature.rule import Fineness
 
 _MOST_TRIES = 6  # with switches held, on one piece; more mean that it slides along a switch
 _AT_AN_EDGE, _JUST_BEYOND = 1e-15, 1e-7  # of a piece; so far, one step of Newton's method is exact
-_AT_THE_START = 1e-11  # a root this near is the last switch again, moved by rounding
+# A root so many roundings from the start, within these shares of a piece, is the last switch again.
+_ROUNDINGS, _AT_THE_START = 100.0, (1e-11, 1e-5)
+_DROWNING = 100.0
 _NEAR_AN_END = 0.999
 _INSIDE = 1 - 1e-12
 _LEVEL, _LOWEST_LEVEL = 0.1, 1e-14  # of a piece's accuracy, but above rounding
@@ -84,6 +87,29 @@ class Rests:
         return nearest
 
 
+def _blur(sampler: Sampler, function: Expr, variable: str) -> float:
+    """How far rounding on the piece before the last one can move a switch at their joint."""
+    axis = sampler.mesh[0]
+    before = {variable: axis.points(np.full((3, 1), max(len(axis) - 2, 0)), np.linspace(-1, 1, 3)[:, None])}
+    size = max(np.abs(sampler.value(term, before)).max() for _, term in signed_terms(function))
+    start = axis.points(np.array([[len(axis) - 1]]), np.array([[-_INSIDE]]))
+    rate = np.abs(sampler.value(derivative(function, variable), {variable: start})).max()
+    share = _ROUNDINGS * EPS * size / rate / axis.widths[-1] if len(axis) > 1 else 0.0
+    return float(np.clip(np.nan_to_num(share), *_AT_THE_START) * axis.widths[-1])
+
+
+def _is_drowned(sampler: Sampler, function: Expr, variable: str, low: float, event: float) -> bool:
+    """Whether the values before a threshold are so far above it that their rounding hides the crossing."""
+    ends = {variable: Anchored(np.array([[low], [event]]))}
+    known = (term for _, term in signed_terms(function) if not holds_unknown(term))
+    threshold = max((np.abs(sampler.value(term, ends)).min() for term in known), default=0.0)
+    size, rate = (
+        np.abs(filled(sampler.value(tree, ends), (2, 1)))
+        for tree in (function, derivative(function, variable))
+    )
+    return bool(threshold and size[0, 0] > _DROWNING * (threshold + rate[1, 0] * (event - low)))
+
+
 class Switches:
     """Finds where the unknowns throw a switch, on a piece that was trained with all switches held."""
 
@@ -138,9 +164,8 @@ class Switches:
 
         for function, variable in thrown_switches(self.lowered):
             roots = find_roots(function, variable, {}, at(low), at(high), sampler).total()
-            first = roots[
-                (roots > low + max(margin, _AT_THE_START * (high - low))) & (roots < high - margin)
-            ].min(initial=high)
+            again = max(margin, _blur(sampler, function, variable))
+            first = roots[(roots > low + again) & (roots < high - margin)].min(initial=high)
             if (
                 sampler.value(function, {variable: at(low / 2 + first / 2)}).item() * self._signs[function]
                 < 0
@@ -159,6 +184,9 @@ class Switches:
         if wrong or math.isinf(event):
             return wrong
         self._due = [function for function, first in firsts.items() if first == event]
+        thrown = (pair for pair in thrown_switches(self.lowered) if pair[0] in self._due)
+        if any(_is_drowned(sampler, *pair, low, event) for pair in thrown):
+            self._due, event = [], low / 2 + event / 2
         return float(event), 0.0
 
     def passed(self, field: Field, at_an_event: bool) -> None:

@@ -22,6 +22,7 @@ from ldnn_cli.operators.system import System
 _INSIDE = 1 - 1e-9  # in a piece's own coordinate
 _LONGEST = 1e-6  # of a piece: a switch further from an edge is for the samples to find
 _IN_DOUBT = 10.0  # times its error: so near to zero, the function may have crossed it
+_ROUNDINGS = 3.0  # of the function's terms; two of them for the clearance that lowering gives a threshold
 _MAGNIFIED = 1e4  # so that a probe shows above the rounding of what it changes
 
 
@@ -68,7 +69,7 @@ def _delays(sampler: Sampler, function: Expr, right: Array, probes: Array | None
     value, rate = at(function), at(derivative(function, variable))
     misses = [
         value + rate * field.mesh[0].positions.at(right).beyond(points),
-        EPS * np.abs([at(term) for _, term in signed_terms(function)]).sum(axis=0),
+        _ROUNDINGS * EPS * np.abs([at(term) for _, term in signed_terms(function)]).sum(axis=0),
     ]
     for probe in () if probes is None else probes:
         moved = field.coefficients.copy()
