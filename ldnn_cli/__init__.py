@@ -12,14 +12,25 @@ from typing import TYPE_CHECKING, Any
 from ldnn_cli.version import VERSION
 
 if TYPE_CHECKING:
-    from ldnn_cli.api import solve
+    from ldnn_cli.api import solve, trace
     from ldnn_cli.files.errors import ProblemError
     from ldnn_cli.problem.loading import load
     from ldnn_cli.problem.model import Problem
     from ldnn_cli.solver.solution import ConvergenceError, Solution, load_solution
+    from ldnn_cli.studies.branch import Trace
 
 __version__ = VERSION
-__all__ = ["ConvergenceError", "Problem", "ProblemError", "Solution", "load", "load_solution", "solve"]
+__all__ = [
+    "ConvergenceError",
+    "Problem",
+    "ProblemError",
+    "Solution",
+    "Trace",
+    "load",
+    "load_solution",
+    "solve",
+    "trace",
+]
 
 # Imported on first use, so that --help and syntax errors do not wait for torch.
 _HOMES = {
@@ -27,9 +38,11 @@ _HOMES = {
     "Problem": "problem.model",
     "ProblemError": "files.errors",
     "Solution": "solver.solution",
+    "Trace": "studies.branch",
     "load": "problem.loading",
     "load_solution": "solver.solution",
     "solve": "api",
+    "trace": "api",
 }
 
 

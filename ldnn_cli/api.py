@@ -1,6 +1,7 @@
-"""`solve`: the door through which the commands and Python programs come in."""
+"""`solve` and `trace`: the doors through which the commands and Python programs come in."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from ldnn_cli.files.errors import refuse
@@ -8,13 +9,16 @@ from ldnn_cli.problem.loading import Source, load
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import is_eigenproblem
 from ldnn_cli.problem.settings import Settings
+from ldnn_cli.problem.traceable import ready_to_trace
 from ldnn_cli.solver.gathering import gathered
 from ldnn_cli.solver.isolation import check_device, isolated
 from ldnn_cli.solver.single_solve import solve_once, with_known_errors
 from ldnn_cli.solver.solution import ConvergenceError, Solution
+from ldnn_cli.studies.branch import Trace
 from ldnn_cli.studies.fitting import fit_parameters
 from ldnn_cli.studies.modes import find_modes
 from ldnn_cli.studies.several import find_solutions
+from ldnn_cli.studies.tracing import trace_branch
 from ldnn_cli.training.log import Log
 
 
@@ -55,3 +59,30 @@ def _study(problem: Problem, settings: Settings, log: Log) -> Solution:
         return solve_once(problem, settings, log)
     find = find_modes if is_eigenproblem(problem) else find_solutions
     return gathered(*find(problem, settings.solutions or 1, settings, log), bool(settings.solutions), log)
+
+
+def trace(
+    problem: Problem | Source,
+    parameter: str,
+    first: float,
+    last: float,
+    *,
+    strict: bool = True,
+    progress: Callable[[str], None] | None = None,
+    **settings: Any,
+) -> Trace:
+    """Follow the solution from `parameter` = `first` toward `last`, round folds, until it leaves that range.
+
+    The keywords are those of `solve`, and the time limit is for the whole branch. With `strict` false, a
+    branch that ends early or misses the tolerance is returned as far as it got.
+    """
+    problem = problem if isinstance(problem, Problem) else load(problem)
+    problem, name = ready_to_trace(problem, parameter, first, last)
+    chosen = problem.settings.overridden(settings).with_preset()
+    check_device(chosen.device)
+    with isolated():
+        found, solution = trace_branch(problem, name, float(last), chosen, Log(chosen.time_limit, progress))
+    if strict and not found.converged:
+        verdict = replace(solution.result, status=found.status, message=found.message, cause=found.cause)
+        raise ConvergenceError(replace(solution, result=verdict))
+    return found

@@ -1,5 +1,6 @@
 # -u'' = lambda*exp(u) with u = 0 at both ends, through its Green's function. It has two solutions
-# for lambda below 3.5138 and none above. Add `initial_guess: 12*x*(1 - x)` for the hot one.
+# for lambda below 3.5138 and none above. `--solutions 2` gives both, and
+# `ldnn trace bratu --parameter lambda=0:4` follows them round the fold where they meet.
 description: Bratu's equation for the temperature of a reacting slab.
 domain: [0, 1]
 parameters:

@@ -1,6 +1,7 @@
 """The LDNN and the chosen baselines on one problem."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ldnn_cli.api import solve
@@ -42,6 +43,7 @@ def compare(
 ) -> tuple[Solution, list[Run]]:
     """The LDNN's solution, and a run for it and for each baseline."""
     overrides = {**overrides, "method": "ldnn"}
+    problem = replace(problem, settings=problem.settings.model_copy(update={"solutions": None}))
     settings = problem.settings.overridden(overrides).with_preset()
     reference = solve(
         problem, strict=False, progress=lambda text: progress(f"{problem.name}, ldnn: {text}"), **overrides
@@ -49,6 +51,9 @@ def compare(
     runs = [Run.of(reference)]
     for name in baselines:
         log = Log(settings.time_limit, lambda text, name=name: progress(f"{problem.name}, {name}: {text}"))  # type: ignore[misc]
+        if problem.solve_for and name != "spectral":
+            runs.append(not_applicable(reference, name, "It cannot find the numbers under 'solve_for'."))
+            continue
         try:
             runs.append(BASELINES[name](reference, settings, log))
         except TooLargeError:

@@ -14,6 +14,16 @@ _TIE = 1e-6
 
 def signed_peak(field: Field) -> float:
     """What to divide by for a largest value of 1. Of peaks that are equal but for sign, the first counts."""
+    peaks = _peaks(field)
+    sign = np.sign(peaks[(np.abs(peaks) >= (1 - _TIE) * np.abs(peaks).max()).argmax()])
+    return float(sign * (sign * peaks).max())
+
+
+def largest_magnitude(field: Field) -> float:
+    return float(np.abs(_peaks(field)).max())
+
+
+def _peaks(field: Field) -> Array:
     variables, terms = len(field.mesh), field.terms
     series, t = (
         field.coefficients.reshape(-1, terms**variables),
@@ -23,7 +33,7 @@ def signed_peak(field: Field) -> float:
     chosen = np.flatnonzero(samples >= _PROMISING * samples.max())
     chosen = np.sort(chosen[np.argsort(-samples.ravel()[chosen])[:_MOST]])
     if not len(chosen):
-        return float("nan")
+        return np.array([np.nan])
     rows, nodes = np.divmod(chosen, samples.shape[1])
     points, reach = tensor_grid(t, variables)[nodes], np.diff(t).max()
     steps = tensor_grid(np.array([0.0, -1.0, 1.0, -0.5, 0.5]), variables)
@@ -32,8 +42,7 @@ def signed_peak(field: Field) -> float:
         values = _values(series[rows], around, terms)
         best = np.arange(len(rows)), np.abs(values).argmax(axis=1)
         points, peaks, reach = around[best], values[best], reach * _ZOOM
-    sign = np.sign(peaks[(np.abs(peaks) >= (1 - _TIE) * np.abs(peaks).max()).argmax()])
-    return float(sign * (sign * peaks).max())
+    return np.asarray(peaks)
 
 
 def _values(series: Array, points: Array, terms: int) -> Array:

@@ -42,7 +42,7 @@ def check(
             print(error_text(error), file=sys.stderr)
             status = 2
             continue
-        print_problem(Console(), problem, fit_mark="start value of the fit")
+        print_problem(Console(), problem, solved=False)
         print_tables_read(Console(), problem)
         warn(problem.warnings)
         if problem.exact:

@@ -27,7 +27,7 @@ class Format(StrEnum):
     csv = "csv"
 
 
-@options.with_settings("method")
+@options.with_settings("method", "solutions")
 def compare(
     files: Annotated[
         list[str] | None, typer.Argument(metavar="[FILE]...", help="Default: the paper's four experiments.")

@@ -49,11 +49,7 @@ class WantedPoints:
         return cls(None if at is None else parse_points(at, problem), count)
 
     def on(self, solution: "Solution") -> "Array":
-        from ldnn_cli.problem.points import uniform_points
-
-        if self.listed is not None:
-            return self.listed
-        return uniform_points(solution.extent, self.count) if self.count else solution.default_points()
+        return solution.default_points(self.count) if self.listed is None else self.listed
 
 
 def deliver(

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ldnn_cli.cli import batch, check, compare, evaluate, solve, starters
+from ldnn_cli.cli import batch, check, compare, evaluate, solve, starters, trace
 from ldnn_cli.cli.delivery import error_text, print_json
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.solver.result import Result
@@ -75,6 +75,7 @@ def _guarded(command: Callable[..., int]) -> Callable[..., None]:
 _COMMANDS: dict[str, Callable[..., int]] = {
     "solve": solve.solve,
     "compare": compare.compare,
+    "trace": trace.trace,
     "batch": batch.batch,
     "eval": evaluate.evaluate,
     "check": check.check,

@@ -11,6 +11,9 @@ import typer
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.files.writing import check_writable
 
+File = Annotated[
+    str | None, typer.Argument(metavar="[FILE]", help="A problem file, or a bundled example's name.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 At = Annotated[

@@ -11,9 +11,7 @@ from ldnn_cli.cli.delivery import WantedPoints, deliver
 
 @options.with_settings()
 def solve(
-    file: Annotated[
-        str | None, typer.Argument(metavar="[FILE]", help="A problem file, or a bundled example's name.")
-    ] = None,
+    file: options.File = None,
     equation: options.Equations = None,
     condition: options.Conditions = None,
     solve_for: options.SolveFor = None,

@@ -181,7 +181,8 @@ class AllAtOnce:
             last and last.where and failed.where and abs(failed.where / last.where - 1) < _SAME_FOLD
         )
         final = (
-            failed.cause in ("divergent", *AT_A_SINGULAR_POINT)
+            failed.final
+            or failed.cause in ("divergent", *AT_A_SINGULAR_POINT)
             or not (self.settings.adapt and self._persistent)
             or len(self._failures) > _MOST_FAILURES
         )

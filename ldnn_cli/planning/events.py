@@ -27,7 +27,7 @@ _MOST_TRIES = 6  # with switches held, on one piece; more mean that it slides al
 _AT_AN_EDGE, _JUST_BEYOND = 1e-15, 1e-7  # of a piece; so far, one step of Newton's method is exact
 # A root so many roundings from the start, within these shares of a piece, is the last switch again.
 _ROUNDINGS, _AT_THE_START = 100.0, (1e-11, 1e-5)
-_DROWNING = 100.0
+_DROWNING = 100.0  # times the threshold
 _NEAR_AN_END = 0.999
 _INSIDE = 1 - 1e-12
 _LEVEL, _LOWEST_LEVEL = 0.1, 1e-14  # of a piece's accuracy, but above rounding
@@ -99,7 +99,7 @@ def _blur(sampler: Sampler, function: Expr, variable: str) -> float:
 
 
 def _is_drowned(sampler: Sampler, function: Expr, variable: str, low: float, event: float) -> bool:
-    """Whether the values before a threshold are so far above it that their rounding hides the crossing."""
+    """Whether the values before a threshold are so large that their rounding hides the crossing."""
     ends = {variable: Anchored(np.array([[low], [event]]))}
     known = (term for _, term in signed_terms(function) if not holds_unknown(term))
     threshold = max((np.abs(sampler.value(term, ends)).min() for term in known), default=0.0)

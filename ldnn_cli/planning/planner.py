@@ -41,6 +41,7 @@ AT_A_SINGULAR_POINT: tuple[Cause, ...] = (
 class Stop:
     cause: Cause
     where: float | None = None  # a point of the domain; for no-solution, how far continuation got
+    final: bool = False  # other pieces could only hide it
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,8 @@ def failure(trained: Trained, check: Check | None) -> Stop | None:
         return Stop("divergent")
     if trained.state == "stalled":  # only a branch that was followed to its end is evidence
         return Stop("no-solution", trained.continued_to) if trained.continued_to else Stop("stuck")
+    if check and check.modes.ill_posed_end:
+        return Stop("singular", final=True)
     if trained.state == "singular" or (check and (check.modes.free_start or check.beyond.free_mode)):
         return Stop("singular")
     if check and check.spots.singular_at is not None:

@@ -26,13 +26,14 @@ from ldnn_cli.problem.parameters import DEFAULT_START
 from ldnn_cli.problem.structure import bound_residual, degree, is_first_kind, unknown_orders
 
 
-def kind_of(problem: Problem) -> str:
-    """Such as "nonlinear Volterra, second kind, weakly singular"."""
+def kind_of(problem: Problem, varying: str = "") -> str:
+    """Such as "nonlinear Volterra, second kind, weakly singular". The `varying` parameter is not only 0."""
     if not problem.unknowns:
         return f"equation{'s' * (len(problem.solve_for) > 1)} for {', '.join(problem.solve_for)}"
     # A start value of 0 would simplify terms away.
     typical = {name: problem.parameters[name] or DEFAULT_START for name in problem.solve_for}
-    problem = replace(problem, parameters={**problem.parameters, **typical})
+    traced = {varying: problem.parameters[varying] or DEFAULT_START} if varying else {}
+    problem = replace(problem, parameters={**problem.parameters, **typical, **traced})
     trees = [bound_residual(problem, equation) for equation in problem.equations]
     nodes = [node for tree in trees for node in walk(tree)]
     integrals = [node for node in nodes if isinstance(node, Integral) and contains(node, Unknown)]

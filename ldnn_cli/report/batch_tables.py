@@ -1,6 +1,6 @@
 """A batch as a summary table, a tidy table of values, JSON and JUnit XML."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -67,26 +67,29 @@ def summary_table(entries: Sequence[Entry]) -> Table:
     return Table(title, ["problem", "result", "status", "estimate", "error", "seconds"], rows, notes=notes)
 
 
-def tidy_table(entries: Sequence[Entry]) -> Table:
-    """A row for each run and point, with a column for each swept parameter, variable and unknown."""
-    fixed = ["file", "name", "status", "passed", "error_estimate", "seconds", "message"]
-
-    def own(entry: Entry) -> dict[str, Sequence[float | None]]:
-        count = max([1, *map(len, entry.result.points.values())])
+def _columns(entry: Entry) -> Iterator[dict[str, Sequence[float | None]]]:
+    """Those of each solution."""
+    result = entry.result
+    count = max([1, *map(len, result.points.values())])
+    for index, own in enumerate(result.solutions or [vars(result)], 1):
         constants = {
-            **{name: fit["value"] for name, fit in (entry.result.fitted or {}).items()},
+            **{name: fit["value"] for name, fit in (result.fitted or {}).items()},
             **entry.sweep,
+            **({"solution": index} if result.solutions else {}),
+            **{name: own["parameters"][name] for name in result.solve_for},
         }
-        return {
-            **{name: [value] * count for name, value in constants.items()},
-            **entry.result.points,
-            **entry.result.values,
-        }
+        points = result.points if own["values"] else {}
+        yield {**{name: [value] * count for name, value in constants.items()}, **points, **own["values"]}
 
-    names = list(dict.fromkeys(name for entry in entries for name in own(entry)))
+
+def tidy_table(entries: Sequence[Entry]) -> Table:
+    """A row for each run, solution and point, with a column for each number, variable and unknown."""
+    fixed = ["file", "name", "status", "passed", "error_estimate", "seconds", "message"]
+    parts = [(entry, columns) for entry in entries for columns in _columns(entry)]
+    names = list(dict.fromkeys(name for _, columns in parts for name in columns))
     rows = []
-    for entry in entries:
-        result, columns = entry.result, own(entry)
+    for entry, columns in parts:
+        result = entry.result
         facts = [
             result.status,
             str(not entry.complaint).lower(),

@@ -17,6 +17,9 @@ def value_tables(results: Sequence[Result], digits: str) -> Iterator[Table]:
     """For one problem. Without `exact`, each method's estimate for the whole domain stands for its error."""
     first = results[0]
     ran = [result for result in results if result.cause != "not-applicable"]
+    if first.solve_for:
+        rows = [[name, *(number(own.parameters[name], digits) for own in ran)] for name in first.solve_for]
+        yield Table(f"{first.name}: solved for", ["parameter", *(own.method for own in ran)], rows)
     for name, reference in first.values.items():
         exact = (first.exact or {}).get(name)
         columns = list(point_columns(first).items()) + (
@@ -132,23 +135,20 @@ def long_table(results: Sequence[Result]) -> Table:
             str(result.supervised).lower(),
             result.message,
         ]
-        for name, values in result.values.items():
-            for index, value in enumerate(values):
-                exact = result.exact[name][index] if result.exact and name in result.exact else None
-                cells = [result.points[v][index] if v in result.points else None for v in variables] + [
-                    exact,
-                    value,
-                    error_of(exact, value),
-                ]
-                status = _MARKS.get(result.cause or "", result.status)
-                rows.append(
-                    [
-                        result.name,
-                        result.method,
-                        status,
-                        name,
-                        *(number(cell, "r") for cell in cells),
-                        *summary,
-                    ]
-                )
+        lead = [result.name, result.method, _MARKS.get(result.cause or "", result.status)]
+        rows += [
+            [*lead, name, *(number(cell, "r") for cell in cells), *summary]
+            for name, cells in _long_cells(result, variables)
+        ]
     return Table("Comparison", headers, rows)
+
+
+def _long_cells(result: Result, variables: Sequence[str]) -> Iterator[tuple[str, list[float | None]]]:
+    """Each value's name, and its point, exact value, value and error. A number solved for has no point."""
+    for name in result.solve_for:
+        yield name, [*[None] * len(variables), None, result.parameters[name], None]
+    for name, values in result.values.items():
+        for index, value in enumerate(values):
+            exact = result.exact[name][index] if result.exact and name in result.exact else None
+            point = [result.points[own][index] if own in result.points else None for own in variables]
+            yield name, [*point, exact, value, error_of(exact, value)]

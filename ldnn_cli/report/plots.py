@@ -1,73 +1,96 @@
 """Figures: the solution, its error or residual, and the loss. Two variables become heat maps."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 
 from ldnn_cli.baselines.run import Run
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.files.errors import printable
-from ldnn_cli.files.writing import replacing
 from ldnn_cli.problem.points import uniform_points
+from ldnn_cli.report.plot_style import COLOURS, DASHES, as_text, drawing, finish, heading, line_points
 from ldnn_cli.solver.solution import Solution
 
-# Okabe and Ito's colours, which readers with colour blindness can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_DASHES = ("-", "--", "-.", ":")
 _STAGES = {"adam": "Adam", "lbfgs": "L-BFGS", "gauss-newton": "Gauss-Newton", "newton": "Newton"}
 _METHODS = {"ldnn": "LDNN", "fnn": "FNN", "adm": "ADM"}
-_STYLE = {
-    "font.size": 9,
-    "axes.titlesize": 10,
-    "legend.fontsize": 8,
-    "lines.linewidth": 1.3,
-    "pdf.fonttype": 42,
-}
 _MOST_MARKS = 2000
 
 
+_MOST_MAPS = 4
+
+
 def write_plot(path: Path, rows: Sequence[tuple[Solution, Sequence[Run]]], derivative: int = 0) -> None:
-    """A row of panels for each problem, with a curve for each run."""
-    with rc_context(_STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):  # type: ignore[arg-type]
-        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
-        heights = [len(s.problem.unknowns[:4]) if len(s.problem.variables) > 1 else 1 for s, _ in rows]
-        figure = Figure(figsize=(11, 3.3 * sum(heights)), layout="constrained")
+    """A row of panels for each problem, with a curve for each run, or for each of several solutions."""
+    heights = [len(_maps(solution)) or 1 for solution, _ in rows]
+    with drawing(path, 11, 3.3 * sum(heights)) as figure:
         parts = figure.subfigures(len(rows), squeeze=False, height_ratios=heights)[:, 0]
         for part, height, (solution, runs) in zip(parts, heights, rows, strict=True):
-            status = "" if solution.converged else f" ({solution.status})"
-            part.suptitle(_text(solution.result.name[:80] + status), fontweight="bold")
+            part.suptitle(heading(solution.result.name, solution.status), fontweight="bold")
             ran = [run for run in runs if run.approximation]
-            for unknown, (values, errors, loss) in enumerate(part.subplots(height, 3, squeeze=False)):
-                if len(solution.problem.variables) > 1:
-                    _heat_maps(values, errors, solution, unknown)
+            for row, (values, errors, loss) in enumerate(part.subplots(height, 3, squeeze=False)):
+                if not solution.problem.unknowns:
+                    _numbers(values, solution)
+                    errors.set_visible(False)
+                elif maps := _maps(solution):
+                    _heat_maps(values, errors, *maps[row])
+                elif len(solution.members) > 1:
+                    _several(values, errors, solution, derivative)
                 else:
-                    points = _line_points(solution)
+                    points = line_points(solution)
                     _values(values, solution, ran, points, derivative)
                     _errors(errors, solution, ran, points)
                 _losses(loss, ran)
-                loss.set_visible(not unknown)
-        with replacing(path) as file:
-            figure.savefig(file, format=path.suffix[1:].lower(), dpi=200)
+                loss.set_visible(not row)
 
 
-def _text(text: str) -> str:
-    return printable(text).replace("$", r"\$")
+def _maps(solution: Solution) -> list[tuple[Solution, int, str]]:
+    """In two variables: the solution, unknown and title of each heat map."""
+    problem, several = solution.problem, len(solution.members) > 1
+    return [
+        (own, unknown, name + f", {_member_label(own, index)}" * several)
+        for index, own in enumerate(solution.solutions)
+        for unknown, name in enumerate(problem.unknowns[:_MOST_MAPS] * (len(problem.variables) > 1))
+    ]
 
 
-def _line_points(solution: Solution) -> Array:
-    """Uniform points, and more on narrow pieces so that layers and peaks show."""
-    (low, high), edges = solution.extent[0], solution.network.mesh[0].positions.total()
-    extra = np.linspace(edges[:-1], edges[1:], max(2, min(12, 4000 // len(edges)))).ravel()
-    return np.union1d(
-        np.linspace(low, high, 401), extra[(extra > low + 1e-9 * (high - low)) & (extra < high)]
-    )[:, None]
+def _member_label(member: Solution, index: int) -> str:
+    found = ", ".join(f"{name} = {member.parameters[name]:.6g}" for name in member.problem.solve_for)
+    return (found or f"solution {index + 1}") + f" ({member.status})" * (not member.converged)
+
+
+def _several(values: Axes, errors: Axes, solution: Solution, derivative: int) -> None:
+    problem = solution.problem
+    for index, member in enumerate(solution.members):
+        points, colour = line_points(member), COLOURS[index % len(COLOURS)]
+        for unknown, column in enumerate(member.table(points, derivative).T):
+            label = _member_label(member, index) + f", {problem.unknowns[unknown]}" * (
+                len(problem.unknowns) > 1
+            )
+            dash = DASHES[(unknown + index // len(COLOURS)) % len(DASHES)]
+            values.plot(points[:, 0], column, color=colour, linestyle=dash, label=" " + as_text(label))
+        _residual_curve(errors, member, points, colour)
+    name = problem.unknowns[0] + "'" * derivative if len(problem.unknowns) == 1 else ""
+    finish(values, "Solutions", problem.variables[0], name)
+    _logarithmic(errors)
+    finish(errors, "Residual", problem.variables[0])
+
+
+def _numbers(axes: Axes, solution: Solution) -> None:
+    """Of a problem with no unknown function."""
+    places = range(1, len(solution.solutions) + 1)
+    for index, name in enumerate(solution.problem.solve_for):
+        found = [own.parameters[name] for own in solution.solutions]
+        axes.plot(places, found, "o", color=COLOURS[index % len(COLOURS)], label=" " + as_text(name))
+    axes.set_xticks(places)
+    finish(axes, "Solved for", "solution")
+
+
+def _residual_curve(axes: Axes, solution: Solution, points: Array, colour: str) -> None:
+    points = points[:: 1 + len(points) // 400]
+    axes.plot(points[:, 0], _positive(solution.residuals(points)), color=colour, linewidth=0.8)
 
 
 def _label(solution: Solution, run: Run, runs: Sequence[Run], unknown: int) -> str:
@@ -76,19 +99,12 @@ def _label(solution: Solution, run: Run, runs: Sequence[Run], unknown: int) -> s
     )
     if len(solution.problem.unknowns) == 1:
         return method
-    return " " + _text(solution.problem.unknowns[unknown]) + (f", {method}" if len(runs) > 1 else "")
-
-
-def _finish(axes: Axes, title: str, x_label: str, y_label: str = "") -> None:
-    axes.set(title=title, xlabel=_text(x_label), ylabel=_text(y_label))
-    axes.grid(alpha=0.25, linewidth=0.5)
-    if 0 < len(axes.get_legend_handles_labels()[0]) <= 12:
-        axes.legend(framealpha=0.85, edgecolor="none")
+    return " " + as_text(solution.problem.unknowns[unknown]) + (f", {method}" if len(runs) > 1 else "")
 
 
 def _style(runs: Sequence[Run], index: int, unknown: int) -> dict[str, Any]:
     colour, dash = (index, unknown) if len(runs) > 1 else (unknown, 0)
-    return {"color": _COLOURS[colour % len(_COLOURS)], "linestyle": _DASHES[dash % len(_DASHES)]}
+    return {"color": COLOURS[colour % len(COLOURS)], "linestyle": DASHES[dash % len(DASHES)]}
 
 
 def _values(axes: Axes, solution: Solution, runs: Sequence[Run], points: Array, derivative: int) -> None:
@@ -135,7 +151,7 @@ def _values(axes: Axes, solution: Solution, runs: Sequence[Run], points: Array, 
                 label=None if unknown else "exact",
             )
     name = problem.unknowns[0] + "'" * derivative if len(problem.unknowns) == 1 else ""
-    _finish(
+    finish(
         axes, f"Derivative of order {derivative}" if derivative else "Solution", problem.variables[0], name
     )
 
@@ -151,17 +167,17 @@ def _errors(axes: Axes, solution: Solution, runs: Sequence[Run], points: Array) 
         miss = data.values - solution.table(data.points)[np.arange(len(data.values)), data.unknown]
         for unknown in np.unique(data.unknown):
             own = np.flatnonzero(data.unknown == unknown)[:: 1 + len(miss) // _MOST_MARKS]
-            label = _text(problem.unknowns[unknown]) if len(problem.unknowns) > 1 else None
+            label = as_text(problem.unknowns[unknown]) if len(problem.unknowns) > 1 else None
             axes.plot(
                 data.points[own, 0],
                 miss[own],
                 ".",
                 markersize=4,
-                color=_COLOURS[unknown % len(_COLOURS)],
+                color=COLOURS[unknown % len(COLOURS)],
                 label=label,
             )
         axes.axhline(0, color="black", linewidth=0.7)
-        return _finish(axes, "Residuals of the data", problem.variables[0], "data minus solution")
+        return finish(axes, "Residuals of the data", problem.variables[0], "data minus solution")
     title, curves = "Absolute error", []
     if problem.exact:
         curves = [(index, run, solution.exact(points)) for index, run in enumerate(runs)]
@@ -171,8 +187,8 @@ def _errors(axes: Axes, solution: Solution, runs: Sequence[Run], points: Array) 
             [(index, run, solution.table(points)) for index, run in enumerate(runs) if index],
         )
     else:
-        title, points = "Residual", points[:: 1 + len(points) // 400]
-        axes.plot(points[:, 0], _positive(solution.residuals(points)), color=_COLOURS[0], linewidth=0.8)
+        title = "Residual"
+        _residual_curve(axes, solution, points, COLOURS[0])
     for index, run, truth in curves:
         assert run.approximation
         for unknown, column in enumerate(np.abs(run.approximation(points) - truth).T):
@@ -185,7 +201,7 @@ def _errors(axes: Axes, solution: Solution, runs: Sequence[Run], points: Array) 
                 **_style(runs, index, unknown),
             )
     _logarithmic(axes)
-    return _finish(axes, title, problem.variables[0])
+    return finish(axes, title, problem.variables[0])
 
 
 def _logarithmic(axes: Axes) -> None:
@@ -205,13 +221,13 @@ def _losses(axes: Axes, runs: Sequence[Run]) -> None:
             axes.plot(
                 steps,
                 losses,
-                color=_COLOURS[index],
+                color=COLOURS[index],
                 linewidth=0.9,
                 label=_METHODS.get(run.result.method, run.result.method),
             )
             continue
         axes.plot(steps, losses, color="0.75", linewidth=0.6)
-        for colour, stage in zip(_COLOURS, dict.fromkeys(stages), strict=False):
+        for colour, stage in zip(COLOURS, dict.fromkeys(stages), strict=False):
             own = stages == stage
             axes.plot(
                 steps[own],
@@ -225,10 +241,10 @@ def _losses(axes: Axes, runs: Sequence[Run]) -> None:
     _logarithmic(axes)
     if len(runs) > 1 and trained:
         axes.set_xscale("log")
-    _finish(axes, "Loss", "step")
+    finish(axes, "Loss", "step")
 
 
-def _heat_maps(values: Axes, errors: Axes, solution: Solution, unknown: int) -> None:
+def _heat_maps(values: Axes, errors: Axes, solution: Solution, unknown: int, label: str) -> None:
     problem, name = solution.problem, solution.problem.unknowns[unknown]
     points = uniform_points(solution.extent, 81)
     field = solution.table(points)[:, unknown]
@@ -239,8 +255,8 @@ def _heat_maps(values: Axes, errors: Axes, solution: Solution, unknown: int) -> 
     positive = miss[miss > 0]
     norm = LogNorm(positive.min(), 1.01 * positive.max()) if len(positive) else None
     miss = np.maximum(miss, positive.min()) if len(positive) else miss
-    for axes, heading, shown, colours, scale in (
-        (values, _text(name), field, "viridis", None),
+    for axes, caption, shown, colours, scale in (
+        (values, as_text(label), field, "viridis", None),
         (errors, title, miss, "magma", norm),
     ):
         count = round(len(shown) ** 0.5)
@@ -250,9 +266,9 @@ def _heat_maps(values: Axes, errors: Axes, solution: Solution, unknown: int) -> 
         )
         axes.figure.colorbar(image, ax=axes)
         axes.set(
-            title=heading,
-            xlabel=_text(problem.variables[0]),
-            ylabel=_text(problem.variables[1]),
+            title=caption,
+            xlabel=as_text(problem.variables[0]),
+            ylabel=as_text(problem.variables[1]),
             xlim=solution.extent[0],
             ylim=solution.extent[1],
         )

@@ -16,19 +16,29 @@ from ldnn_cli.solver.result import Result
 VALUE, SMALL, POINT = "#.16g", ".1e", ".10g"
 
 
-def print_problem(console: Console, problem: Problem, fit_mark: str = "fitted") -> None:
-    say(console, f"{problem.name}: {kind_of(problem)}", "bold")
+def print_problem(console: Console, problem: Problem, solved: bool = True, traced: str = "") -> None:
+    """Numbers that were solved for are left to their own table."""
+    say(console, f"{problem.name}: {kind_of(problem, traced)}", "bold")
     if problem.description:
         say(console, problem.description)
     ranges = (
         f"{name} in [{show_number(a)}, {show_number(b)}]"
         for name, (a, b) in zip(problem.variables, problem.domain, strict=True)
     )
-    lines = [*map(show, (*problem.equations, *problem.conditions)), ", ".join(ranges)]
+    lines = [
+        *map(show, (*problem.equations, *problem.conditions)),
+        *[", ".join(ranges)] * bool(problem.unknowns),
+    ]
     lines += [f"{name} = {show(tree)} before the domain" for name, tree in problem.history.items()]
+    marks = {
+        **dict.fromkeys(problem.fit, " (fitted)" if solved else " (start value of the fit)"),
+        **dict.fromkeys(problem.solve_for, " (start value)"),
+    }
+    hidden = {traced, *(problem.solve_for if solved else problem.unstarted)}
     lines += [
-        f"{name} = {show_number(value)}" + f" ({fit_mark})" * (name in problem.fit)
+        f"{name} = {show_number(value)}{marks.get(name, '')}"
         for name, value in problem.parameters.items()
+        if name not in hidden
     ]
     for line in lines:
         say(console, "  " + line, "cyan")
@@ -103,6 +113,42 @@ def value_tables(result: Result) -> Iterator[Table]:
         yield from_columns("Values", points + plain + residuals, len(points))
 
 
+def _found_table(result: Result) -> Table:
+    """The numbers that were solved for, with a row for each solution if several were asked for."""
+    if not result.solutions:
+        rows = [[name, number(result.parameters[name], VALUE)] for name in result.solve_for]
+        return Table("Solved for", ["parameter", "value"], rows)
+    rows = [
+        [
+            str(index),
+            *(number(own["parameters"][name], VALUE) for name in result.solve_for),
+            own["status"],
+            number(own["error_estimate"], SMALL),
+        ]
+        for index, own in enumerate(result.solutions, 1)
+    ]
+    return Table("Solutions", ["solution", *result.solve_for, "status", "estimate"], rows)
+
+
+def _side_by_side(result: Result) -> Iterator[Table]:
+    points = list(point_columns(result).items())
+    for name in result.values:
+        columns = [
+            (f"solution {index}", [number(value, VALUE) for value in own["values"][name]])
+            for index, own in enumerate(result.solutions or (), 1)
+        ]
+        yield from_columns(f"Values of {name}", points + columns, len(points))
+
+
+def _answer_tables(result: Result) -> Iterator[Table]:
+    several = len(result.solutions or ()) > 1
+    if not (several or has_values(result)):
+        return
+    if several or result.solve_for:
+        yield _found_table(result)
+    yield from _side_by_side(result) if several else value_tables(result)
+
+
 def _run_tables(result: Result) -> Iterator[Table]:
     if result.errors:
         errors = result.errors
@@ -138,18 +184,14 @@ def _run_tables(result: Result) -> Iterator[Table]:
     yield Table("Training", ["stage", "steps", "loss", "seconds"], rows, notes=[shape, seen])
 
 
-def print_verdict(console: Console, result: Result) -> None:
-    estimate = (
-        "no error estimate"
-        if result.error_estimate is None
-        else f"error estimate {result.error_estimate:.1e}"
-    )
+def print_status(console: Console, status: str, estimate: float | None, tolerance: float | None) -> None:
+    shown = "no error estimate" if estimate is None else f"error estimate {estimate:.1e}"
     console.print()
-    say(
-        console,
-        f"{result.status}: {estimate}, tolerance {number(result.tolerance, '.2g')}",
-        f"bold {STYLES[result.status]}",
-    )
+    say(console, f"{status}: {shown}, tolerance {number(tolerance, '.2g')}", f"bold {STYLES[status]}")
+
+
+def print_verdict(console: Console, result: Result) -> None:
+    print_status(console, result.status, result.error_estimate, result.tolerance)
     if result.status != "converged":
         say(console, result.message)
         if has_values(result):
@@ -160,6 +202,6 @@ def print_solution(console: Console, problem: Problem, result: Result, with_run:
     print_problem(console, problem)
     print_tables(
         console,
-        [*(value_tables(result) if has_values(result) else ()), *(_run_tables(result) if with_run else ())],
+        [*_answer_tables(result), *(_run_tables(result) if with_run else ())],
     )
     print_verdict(console, result)

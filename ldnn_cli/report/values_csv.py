@@ -1,5 +1,7 @@
 """A solution's values as CSV, with every digit, in bounded memory."""
 
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,22 +10,71 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.writing import replacing
 from ldnn_cli.report.table import csv_line
 from ldnn_cli.solver.solution import Solution
+from ldnn_cli.studies.branch import Trace
 
 _ROWS_AT_ONCE = 65_536
 
 
 def write_values(path: Path, solution: Solution, points: Array, derivative: int = 0) -> None:
-    problem = solution.problem
-    exact = [] if derivative else [i for i, name in enumerate(problem.unknowns) if name in problem.exact]
-    headers = [*problem.variables, *(name + "'" * derivative for name in problem.unknowns)]
+    """Several solutions follow each other, numbered. A number that was solved for fills its column."""
+    numbered = [
+        {"solution": index} if solution.members else {} for index in range(1, len(solution.solutions) + 1)
+    ]
+    parts = [
+        (own, {**label, **{name: own.parameters[name] for name in own.problem.solve_for}}, points)
+        for label, own in zip(numbered, solution.solutions, strict=True)
+    ]
+    _write_parts(path, parts, derivative, with_exact=len(parts) == 1)
+
+
+def write_branch(path: Path, trace: Trace, points_on: Callable[[Solution], Array]) -> None:
+    """Its points and folds in the order they were passed, numbered, with 1 under `fold` for a fold."""
+    solved = [(mark.kind, mark.solution) for mark in trace.marks if mark.solution]
+    names = (trace.parameter, *trace.problem.solve_for)
+    labels = [own + "_" * (own in names) for own in ("step", "fold", "error_estimate")]
+    parts = []
+    for index, (kind, own) in enumerate(solved, 1):
+        facts = (index, int(kind == "fold"), math.nan if own.error_estimate is None else own.error_estimate)
+        constants = {
+            **dict(zip(labels, facts, strict=True)),
+            **{name: own.parameters[name] for name in names},
+        }
+        parts.append((own, constants, points_on(own)))
+    _write_parts(path, parts)
+
+
+def _write_parts(
+    path: Path,
+    parts: Sequence[tuple[Solution, Mapping[str, float], Array]],
+    derivative: int = 0,
+    with_exact: bool = False,
+) -> None:
+    """Solutions of one problem, each with constant columns and its points."""
+    problem, constants = parts[0][0].problem, parts[0][1]
+    known = problem.exact if with_exact and not derivative else {}
+    exact = [i for i, name in enumerate(problem.unknowns) if name in known]
+    headers = [*problem.variables, *(name + "'" * derivative for name in problem.unknowns)] * bool(
+        problem.unknowns
+    )
     headers += [f"{problem.unknowns[i]}_{what}" for what in ("exact", "error") for i in exact]
     with replacing(path) as file:
-        file.write(csv_line(headers).encode())
-        for start in range(0, len(points), _ROWS_AT_ONCE):
-            block = points[start : start + _ROWS_AT_ONCE]
-            columns = [block, solution.table(block, derivative)]
-            if exact:
-                wanted = solution.exact(block)[:, exact]
-                columns += [wanted, np.abs(columns[1][:, exact] - wanted)]
-            text = "".join(",".join(map(repr, row)) + "\n" for row in np.hstack(columns).tolist())
-            file.write(text.replace("nan", "").encode())
+        file.write(csv_line([*(name + "_" * (name in headers) for name in constants), *headers]).encode())
+        for solution, own, points in parts:
+            for rows in _blocks(solution, points, derivative, exact):
+                text = "".join(",".join(map(repr, [*own.values(), *row])) + "\n" for row in rows)
+                file.write(text.replace("nan", "").encode())
+
+
+def _blocks(
+    solution: Solution, points: Array, derivative: int, exact: list[int]
+) -> Iterator[list[list[float]]]:
+    if not solution.problem.unknowns:
+        yield [[]]
+        return
+    for start in range(0, len(points), _ROWS_AT_ONCE):
+        block = points[start : start + _ROWS_AT_ONCE]
+        columns = [block, solution.table(block, derivative)]
+        if exact:
+            wanted = solution.exact(block)[:, exact]
+            columns += [wanted, np.abs(columns[1][:, exact] - wanted)]
+        yield np.hstack(columns).tolist()

@@ -19,6 +19,8 @@ _AGREEMENT = 1e-8  # of the equation's largest term
 def exact_warnings(problem: Problem) -> list[str]:
     if not problem.exact or problem.fit:
         return []
+    if problem.solve_for:
+        return [f"'exact' was not checked, because {problem.solve_for[0]} is not known before solving."]
     if missing := [name for name in problem.unknowns if name not in problem.exact]:
         return [f"'exact' was not checked, because it leaves out {', '.join(missing)}."]
     lowered = lower(problem)

@@ -150,7 +150,10 @@ def as_solution(
         weights=network.parameter_count(),
         parameters=dict(problem.parameters),
         solve_for=list(problem.solve_for),
-        warnings=[*problem.warnings, *(zero_warning(lowered, solved.field) if solved.converged else ())],
+        warnings=[
+            *problem.warnings,
+            *(zero_warning(lowered, solved.field, settings) if solved.converged else ()),
+        ],
     )
     return Solution(problem, PiecewiseLDNN.on(network, candidate.mesh, reach, sides), result, log.losses)
 

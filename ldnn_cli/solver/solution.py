@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import cell_points
+from ldnn_cli.basis.peaks import largest_magnitude
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
@@ -102,7 +103,7 @@ class Solution:
             for start in range(0, len(points), size):
                 block = torch.tensor(points[start : start + size], dtype=torch.float64)
                 found = _differentiate(self.network, block, derivative) if derivative else self.network(block)
-                values[start : start + size] = found.cpu().numpy()
+                values[start : start + size] = found.cpu().numpy() + 0.0  # no negative zero
         return values
 
     def check_derivative(self, order: int) -> None:
@@ -160,10 +161,20 @@ class Solution:
                 found[answered] = residuals_at(self.lowered, self.series, points[answered], deadline)
             return found
 
-    def default_points(self) -> Array:
+    @cached_property
+    def largest(self) -> Array:
+        """The largest magnitude of each unknown."""
+        each = (
+            np.split(self.series.coefficients, len(self.problem.unknowns), axis=1)
+            if self.problem.unknowns
+            else []
+        )
+        return np.array([largest_magnitude(Field(self.series.mesh, own)) for own in each])
+
+    def default_points(self, count: int | None = None) -> Array:
         if not self.problem.unknowns:
             return np.zeros((0, len(self.extent)))
-        return uniform_points(self.extent, _TABLE_POINTS[len(self.extent)])
+        return uniform_points(self.extent, count or _TABLE_POINTS[len(self.extent)])
 
     def report(self, points: Array | None = None, derivative: int = 0, residuals: bool = False) -> Result:
         """`result` with the values at some points, and beside them `exact` or, if asked, the residuals."""
@@ -174,14 +185,16 @@ class Solution:
             if problem.exact and not derivative
             else None
         )
-        with_residuals = residuals and not (exact or derivative) and len(points) <= _MOST_RESIDUALS
+        wanted = (
+            residuals and bool(names) and not (exact or derivative) and 0 < len(points) <= _MOST_RESIDUALS
+        )
         return replace(
             self.result,
             solutions=[member._entry(points, derivative) for member in self.members] or None,
             points=dict(zip(problem.variables, points.T.tolist(), strict=True)),
             values=dict(zip(names, self.table(points, derivative).T.tolist(), strict=True)),
             exact=exact and {name: exact[name] for name in problem.exact},
-            residuals=self.residuals(points).tolist() if with_residuals and len(points) else None,
+            residuals=self.residuals(points).tolist() if wanted else None,
         )
 
     def _entry(self, points: Array, derivative: int) -> dict[str, Any]:

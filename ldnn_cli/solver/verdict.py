@@ -120,9 +120,10 @@ def _diverges_for_smooth_unknowns(lowered: Lowered) -> bool:
         return False
 
 
-def zero_warning(lowered: Lowered, field: Field) -> list[str]:
-    """Zero solves every homogeneous equation, and is seldom what was wanted."""
-    if field.coefficients[:, : lowered.function_count].any():
+def zero_warning(lowered: Lowered, field: Field, settings: Settings) -> list[str]:
+    """Zero solves every homogeneous equation, and is seldom what was wanted, unless as one of several."""
+    searching = (settings.solutions or 1) > 1 and not lowered.linear
+    if searching or field.coefficients[:, : lowered.function_count].any():
         return []
     advice = (
         "A linear equation has another solution only at an eigenvalue, which 'solve_for' finds."

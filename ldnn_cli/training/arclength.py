@@ -20,7 +20,7 @@ _LEAST_SCALE = 1e-3  # of an unknown's size, where it has hardly moved
 _SHORTEST, _SHORTEST_AT_FIRST = 1e-5, 1e-12  # of the way gone so far; and before there is any
 _CORNER = 1e-3  # of the way gone: a turn that so short a step does not soften is a corner
 _MOST_GROWTH = 2.0  # of the step
-_NEAR_THE_END = 1e-3  # of the span: a curve that cannot be brought to an end from here only tends to it
+_NEAR_THE_END = 3e-3  # of the span: a curve that cannot be brought to an end from here only tends to it
 # It runs off to infinity once its scale has grown so much, and the parameter has so small a share of a step.
 _RUN_OFF, _STANDSTILL = 300.0, 3e-3
 
@@ -137,7 +137,7 @@ class Follower(Generic[T]):
                 length = min(length, abs(step.length) * self._length(station.tangent) or length) / (
                     2 if found else 3
                 )
-                self.ending = "stalled" if length < max(_SHORTEST * gone, _SHORTEST_AT_FIRST) else None
+                self.ending = None if length >= max(_SHORTEST * gone, _SHORTEST_AT_FIRST) else "stalled"
 
 
 def _norms(rows: Array) -> Array:

@@ -36,7 +36,8 @@ class Modes:
     strain: Array  # (cells, unknowns): a tail over what is allowed, so that above 1 a cell must be refined
     series: Array  # (cells, unknowns, terms) of the mode that strains each the most
     hiding: Array  # (cells,) too long for a growing mode, a strong coefficient or the search for features
-    free_start: bool = False  # the solution is not unique, or there is none, at a singular end
+    free_start: bool = False  # the solution is not unique at the domain's start
+    ill_posed_end: bool = False  # the conditions at a singular end leave many solutions, or none
 
     @property
     def unresolved(self) -> Array:
@@ -63,7 +64,7 @@ def check_modes(at: Linearisation, unsearched: Array) -> Modes:
     starts_here = not at.first and len(lowered.variables) == 1 and np.isfinite(lowered.domain[0][0])
     one_sided = lowered.causal or not (max(lowered.orders) or any(lowered.first_kind))
     free = bool(telling and starts_here and one_sided and has_free_start(at))
-    return Modes(strain, series, hiding, free or any(end.ill_posed for end in ends))
+    return Modes(strain, series, hiding, free, any(end.ill_posed for end in ends))
 
 
 def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:

@@ -1,0 +1,87 @@
+"""ldnn trace"""
+
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from ldnn_cli.cli import options
+from ldnn_cli.cli.delivery import WantedPoints, print_json, warn
+from ldnn_cli.files.errors import printable, refuse
+
+_EXAMPLE = "--parameter lambda=0:4"
+
+
+@options.with_settings("solutions")
+def trace(
+    parameter: Annotated[
+        str, typer.Option("--parameter", "-p", metavar="NAME=A:B", help="The parameter, and its range.")
+    ],
+    file: options.File = None,
+    equation: options.Equations = None,
+    condition: options.Conditions = None,
+    solve_for: options.SolveFor = None,
+    domain: options.Domain = None,
+    parameters: options.Set = None,
+    at: options.At = None,
+    points: options.Points = None,
+    as_json: options.Json = False,
+    output: options.Output = None,
+    plot: options.Plot = None,
+    quiet: options.Quiet = False,
+    *,
+    settings: dict[str, Any],
+) -> int:
+    """Follow a branch of solutions through a range of one parameter, round its folds."""
+    from ldnn_cli.cli.sources import check_one_source, from_file, typed
+    from ldnn_cli.problem.loading import input_files
+    from ldnn_cli.problem.traceable import ready_to_trace
+
+    check_one_source(bool(file), equation, condition or solve_for, f"ldnn trace bratu {_EXAMPLE}")
+    name, first, last = _range(parameter)
+    values = {**options.assignments(parameters), name: repr(first)}
+    problem = (
+        from_file(file, domain, values) if file else typed(equation, condition, domain, values, solve_for)
+    )
+    ready_to_trace(problem, name, first, last)
+    problem.settings.overridden(settings)
+    wanted = WantedPoints.of(problem, at, points)
+    options.check_outputs(output, plot=plot, inputs=input_files(file, problem) if file else ())
+
+    from ldnn_cli.cli.progress import progress_line
+
+    with progress_line(quiet) as tell:
+        from ldnn_cli import api
+
+        found = api.trace(problem, name, first, last, strict=False, progress=tell, **settings)
+    if output and found.marks:
+        from ldnn_cli.report.values_csv import write_branch
+
+        write_branch(output, found, wanted.on)
+    if plot and found.marks:
+        from ldnn_cli.report.trace_plot import write_diagram
+
+        write_diagram(plot, found, wanted.listed)
+    warn(found.warnings)
+    if as_json:
+        print_json(found.to_json(wanted.listed, wanted.count))
+    else:
+        from rich.console import Console
+
+        from ldnn_cli.report.trace_tables import print_trace
+
+        print_trace(Console(), found, wanted.listed)
+    if not found.converged and (as_json or not sys.stdout.isatty()):
+        print(printable(f"{problem.name}: {found.status}: {found.message}"), file=sys.stderr)
+    return int(not found.converged)
+
+
+def _range(text: str) -> tuple[str, float, float]:
+    from ldnn_cli.problem.points import parse_number
+
+    name, _, span = text.partition("=")
+    ends = span.strip("[] ").replace("..", ":").replace(",", ":").split(":")
+    if not name.strip() or len(ends) != 2:
+        fix = f"give a name and two ends, as in {_EXAMPLE}; the steps are chosen for you"
+        raise refuse(f"cannot read '{text}'", fix, "--parameter")
+    return name.strip(), parse_number(ends[0], "--parameter"), parse_number(ends[1], "--parameter")

@@ -1,0 +1,55 @@
+"""The bifurcation diagram of a branch, and beside it the solutions along it."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.report.plot_style import COLOURS, as_text, drawing, finish, heading, line_points
+from ldnn_cli.report.trace_tables import measures
+from ldnn_cli.studies.branch import Trace
+
+_PROFILES = 8
+
+
+def write_diagram(path: Path, trace: Trace, points: Array | None) -> None:
+    """The diagram shows what the table does: the numbers found, and the size or the values at `points`."""
+    problem = trace.problem
+    with_profiles = bool(problem.unknowns) and len(problem.variables) == 1
+    with drawing(path, 5 + 5 * with_profiles, 3.8) as figure:
+        figure.suptitle(heading(problem.name, trace.status), fontweight="bold")
+        diagram, *others = figure.subplots(1, 1 + with_profiles, squeeze=False)[0]
+        _diagram(diagram, trace, points)
+        for axes in others:
+            _profiles(axes, trace)
+
+
+def _diagram(axes: Axes, trace: Trace, points: Array | None) -> None:
+    solved = [(mark, measures(mark.solution, points)) for mark in trace.marks if mark.solution]
+    names, along = list(solved[0][1]), np.array([mark.parameter for mark, _ in solved])
+    heights = np.array([list(own.values()) for _, own in solved])
+    for index, name in enumerate(names):
+        label = " " + as_text(name) if len(names) > 1 else None
+        axes.plot(
+            along, heights[:, index], ".-", markersize=4, color=COLOURS[index % len(COLOURS)], label=label
+        )
+    for row in np.flatnonzero([mark.kind == "fold" for mark, _ in solved]):
+        label = f"fold at {along[row]:.10g}"
+        axes.plot([along[row]] * len(names), heights[row], "o", color="black", fillstyle="none", label=label)
+    for index, value in enumerate(trace.branch_points):
+        axes.axvline(value, color="0.4", linestyle=":", label=None if index else "possible branch point")
+    finish(axes, "Branch", trace.parameter, names[0] if len(names) == 1 else "")
+
+
+def _profiles(axes: Axes, trace: Trace) -> None:
+    branch, problem = trace.branch, trace.problem
+    for share in np.linspace(0, 1, min(_PROFILES, len(branch))):
+        solution = branch[round(share * (len(branch) - 1))]
+        points = line_points(solution)
+        label = " " + as_text(f"{trace.parameter} = {solution.parameters[trace.parameter]:.4g}")
+        axes.plot(
+            points[:, 0], solution.table(points)[:, 0], color=colormaps["viridis"](0.9 * share), label=label
+        )
+    finish(axes, "Solutions along it", problem.variables[0], problem.unknowns[0])
