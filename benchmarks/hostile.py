@@ -8,6 +8,7 @@ import random
 from collections.abc import Callable
 
 from benchmarks.manufactured import KINDS, Source
+from benchmarks.studied import STUDIES
 
 
 def _decades(rng: random.Random, low: float, high: float) -> float:
@@ -320,7 +321,7 @@ HOSTILE: dict[str, Callable[[random.Random], Source]] = {
     "event": _event,
     "long memory": _long_memory,
 }
-FAMILIES = KINDS | HOSTILE
+FAMILIES = KINDS | STUDIES | HOSTILE
 
 
 def generated(seed: int) -> Source:

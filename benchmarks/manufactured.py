@@ -58,7 +58,7 @@ class Waves:
         return Waves(tuple(terms))
 
 
-def _waves(rng: random.Random, frequency: float) -> Waves:
+def random_waves(rng: random.Random, frequency: float) -> Waves:
     """Between 0.2 and 0.8 for z >= 0, so that every nonlinearity can be inverted."""
     rates = (complex(-rng.uniform(0, 1), rng.uniform(0.3, 1) * frequency) for _ in range(2))
     return Waves(((0.5, 0), *((cmath.rect(0.15, rng.uniform(0, 6.3)), rate) for rate in rates)))
@@ -76,7 +76,7 @@ def _kernel(rng: random.Random, distance: str) -> tuple[complex, str]:
     return rate, f"exp({rate.real!r}*{distance})*cos({rate.imag!r}*{distance})"
 
 
-def _interval(rng: random.Random) -> tuple[float, float, str]:
+def random_interval(rng: random.Random) -> tuple[float, float, str]:
     """Its start and length, and the coordinate that runs from 0 to 1 over it."""
     length = rng.choice([1.0, 1.0, 2.0 ** rng.randint(-8, 8)])
     start = rng.choice([0.0, 0.0, length * rng.randint(-3, 5)])
@@ -89,8 +89,8 @@ def _second_kind(domain: list[Any], exact: str, factor: float, closed: str, inte
 
 
 def _convolution(rng: random.Random, form: str) -> Source:
-    a, length, z = _interval(rng)
-    u = _waves(rng, rng.choice([3, 10, 60] if form == "volterra" else [3, 10, 30]))
+    a, length, z = random_interval(rng)
+    u = random_waves(rng, rng.choice([3, 10, 60] if form == "volterra" else [3, 10, 30]))
     phi, exact, scale = _nonlinearity(rng, u.text(z))
     distance = "abs(x - s)" if form == "kink" else "(x - s)"
     rate, kernel = _kernel(rng, f"{distance}/{length!r}")
@@ -123,7 +123,7 @@ def _abel(powers: list[tuple[float, float]], alpha: float) -> list[tuple[float, 
 
 
 def _weakly_singular(rng: random.Random) -> Source:
-    a, length, z = _interval(rng)
+    a, length, z = random_interval(rng)
     powers, alpha = _powers(rng), rng.choice([0.5, 0.25, 0.75, 0.875, 0.125])
     phi, exact, scale = _nonlinearity(rng, _power_text(powers, z))
     spellings = [
@@ -178,7 +178,7 @@ def _local_feature(rng: random.Random) -> Source:
 
 def _first_kind(rng: random.Random) -> Source:
     if rng.random() < 0.5:
-        u, (rate, kernel) = _waves(rng, rng.choice([3, 20])), _kernel(rng, "(x - s)")
+        u, (rate, kernel) = random_waves(rng, rng.choice([3, 20])), _kernel(rng, "(x - s)")
         exact, right = u.text("x"), u.convolved(rate, 0.0, None).text("x")
     else:
         powers, alpha = _powers(rng), rng.uniform(0.2, 0.8)
@@ -192,7 +192,7 @@ def _first_kind(rng: random.Random) -> Source:
 
 
 def _integro_differential(rng: random.Random) -> Source:
-    u, order, end = _waves(rng, rng.choice([3, 15])), rng.randint(1, 4), rng.choice([1.0, 2.0])
+    u, order, end = random_waves(rng, rng.choice([3, 15])), rng.randint(1, 4), rng.choice([1.0, 2.0])
     inner, (rate, kernel), xi = rng.randint(0, order), _kernel(rng, "(x - s)"), rng.uniform(-0.5, 0.5)
     y, primes = u.text("x"), "'" * order
     closed = u.derivative(inner).convolved(rate, 0.0, None).text("x")
@@ -206,7 +206,10 @@ def _integro_differential(rng: random.Random) -> Source:
 
 def _system(rng: random.Random) -> Source:
     count = rng.randint(2, 4)
-    waves, scales = [_waves(rng, 8) for _ in range(count)], [10.0 ** rng.randint(-6, 6) for _ in range(count)]
+    waves, scales = (
+        [random_waves(rng, 8) for _ in range(count)],
+        [10.0 ** rng.randint(-6, 6) for _ in range(count)],
+    )
     names, equations = ["u", "v", "w", "z"][:count], []
     for i, name in enumerate(names):
         j, (rate, kernel), xi = (i + 1) % count, _kernel(rng, "(x - s)"), rng.uniform(-1, 1)
@@ -232,7 +235,7 @@ def _fractional(rng: random.Random) -> Source:
 
 
 def _delay(rng: random.Random) -> Source:
-    u, xi, lag = _waves(rng, 5), rng.uniform(-1, 1), rng.uniform(0.3, 1.5)
+    u, xi, lag = random_waves(rng, 5), rng.uniform(-1, 1), rng.uniform(0.3, 1.5)
     moved = rng.choice([f"(x - {lag!r})", f"({lag / 2!r}*x)"])
     known = f"{u.derivative(1).text('x')} - {xi!r}*{u.text(moved)}**2"
     return {
@@ -258,7 +261,7 @@ def _half_line(rng: random.Random) -> Source:
 
 
 def _two_variables(rng: random.Random) -> Source:
-    u, v, xi = _waves(rng, 4), _waves(rng, 4), rng.uniform(-0.3, 0.3)
+    u, v, xi = random_waves(rng, 4), random_waves(rng, 4), rng.uniform(-0.3, 0.3)
     phi, inverse = rng.choice([("u(s, r)", "{}"), ("u(s, r)**2", "sqrt({})"), ("exp(u(s, r))", "log({})")])
     exact, limits = (
         inverse.format(f"{u.text('x')}*{v.text('t')}"),

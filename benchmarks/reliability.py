@@ -77,22 +77,27 @@ def _telling(solution: ldnn_cli.Solution, points: np.ndarray) -> np.ndarray:
 
 def trial(seed: int) -> Trial:
     source = generated(seed)
+    measure, span = source.pop("error", None), source.pop("trace", None)
     with tempfile.TemporaryDirectory() as folder:
         for name, text in {**source.pop("files", {}), "problem.yaml": json.dumps(source)}.items():
             Path(folder, name).write_text(text, encoding="utf-8")
-        solution = ldnn_cli.solve(Path(folder, "problem.yaml"), strict=False, time_limit=SECONDS)
-    result = solution.result
-    estimate = np.inf if result.error_estimate is None else result.error_estimate
+        problem = ldnn_cli.load(Path(folder, "problem.yaml"))
+    if span:
+        found = facts = ldnn_cli.trace(problem, *span, strict=False, time_limit=SECONDS)
+    else:
+        found = ldnn_cli.solve(problem, strict=False, time_limit=SECONDS)
+        facts = found.result
+    solvable = bool(measure or problem.exact)
     return Trial(
         seed,
-        result.name,
-        bool(solution.problem.exact),
-        result.status,
-        result.tolerance,
-        estimate,
-        true_error(solution) if solution.problem.exact and result.status != "failed" else np.inf,
-        result.seconds,
-        result.message,
+        problem.name,
+        solvable,
+        facts.status,
+        facts.tolerance,
+        np.inf if facts.error_estimate is None else facts.error_estimate,
+        (measure or true_error)(found) if solvable and facts.status != "failed" else np.inf,
+        facts.seconds,
+        facts.message,
     )
 
 

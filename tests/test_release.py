@@ -1,4 +1,4 @@
-"""What release 1.0 promised. Later releases may add to these lists, and never take from them."""
+"""What the releases promise. Later releases may add to these lists, and never take from them."""
 
 import inspect
 import json
@@ -27,9 +27,11 @@ SETTINGS = (
 SETTING_FLAGS = " --".join(["", *SETTINGS.replace("_", "-").split(), "no-adapt", "no-supervised"])
 FLAGS = {
     "solve": "--equation -e --condition -c --domain --set --at --points --json --output -o --plot --save "
-    "--quiet -q" + SETTING_FLAGS,
+    "--quiet -q --solve-for --solutions" + SETTING_FLAGS,
     "compare": "--baseline -b --format --set --at --points --json --output -o --plot --quiet -q"
     + SETTING_FLAGS.replace(" --method", ""),
+    "trace": "--parameter -p --equation -e --condition -c --solve-for --domain --set --at --points --json "
+    "--output -o --plot --quiet -q" + SETTING_FLAGS,
     "batch": "--jobs -j --scheduler --sweep --out --resume --format --junit --markdown --output -o --set "
     "--at --json --quiet -q" + SETTING_FLAGS,
     "eval": "--at --points --derivative --json --output -o --plot",
@@ -40,16 +42,16 @@ FLAGS = {
 }
 FILE_KEYS = (
     "name description domain parameters g volterra fredholm equation equations unknowns conditions history "
-    "breakpoints initial_guess exact functions data fit solver"
+    "breakpoints initial_guess exact functions data fit solver solve_for"
 )
 RESULT_KEYS = (
     "format name method status message cause tolerance error_estimate residual supervised points values "
     "exact residuals errors relative_error stages seconds seed pieces layers weights parameters fitted "
-    "misfit variant warnings"
+    "misfit variant warnings solve_for solutions"
 )
 CAUSES = (
     "blow-up conditioning dead-end divergent ill-posed no-solution singular size time-limit training "
-    "unbounded undefined unidentifiable unfitted unresolved unsettled"
+    "unbounded undefined unidentifiable unfitted unresolved unsettled no-eigenvalue"
 )
 
 
@@ -62,6 +64,7 @@ def lost(released, present):
     [
         (ldnn_cli.load, {"source": NEEDED, "parameters": None}, {}),
         (ldnn_cli.solve, {"problem": NEEDED}, {"strict": True, "progress": None}),
+        (ldnn_cli.trace, dict.fromkeys(["problem", "parameter", "first", "last"], NEEDED), {"strict": True}),
         (ldnn_cli.load_solution, {"path": NEEDED}, {}),
         (ldnn_cli.Solution.__call__, {"self": NEEDED, "points": NEEDED, "derivative": 0}, {}),
         (ldnn_cli.Solution.report, {"self": NEEDED}, {}),
@@ -78,7 +81,8 @@ def test_signatures(function, positional, keywords):
 
 def test_python_names():
     assert not lost(
-        "ConvergenceError Problem ProblemError Solution load load_solution solve", ldnn_cli.__all__
+        "ConvergenceError Problem ProblemError Solution Trace load load_solution solve trace",
+        ldnn_cli.__all__,
     )
     problem, lines = ldnn_cli.load("exp2"), []
     assert isinstance(problem, ldnn_cli.Problem)

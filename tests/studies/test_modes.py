@@ -1,0 +1,88 @@
+import json
+import math
+
+import numpy as np
+import pytest
+from scipy.special import jn_zeros
+
+import ldnn_cli
+from tests.catalogue import case
+
+PI2, HELD = math.pi**2, ["y(0) = 0", "y(1) = 0"]
+STRING = "-y''(x) = k*y(x)"
+
+
+def modes(count, equation, conditions=(), **keys):
+    source = case(equation, conditions=conditions, solve_for=["k"], **keys)
+    return ldnn_cli.solve(source, strict=False, solutions=count)
+
+
+SPECTRA = {
+    "a string": ((STRING, HELD), {}, [PI2, 4 * PI2, 9 * PI2]),
+    "the square of a wave number": (("y'' + k^2*y = 0", HELD), {}, [math.pi, 2 * math.pi]),
+    "nearest to the start first": ((STRING, HELD), {"parameters": {"k": 150}}, [16 * PI2, 9 * PI2]),
+    "falling": (("int(min(x, s)*y(s), s, 0, 1) = k*y(x)",), {}, [4 / PI2, 4 / 9 / PI2]),
+    "rising": (("y(x) = k*int(min(x, s)*y(s), s, 0, 1)",), {}, [PI2 / 4, 9 * PI2 / 4]),
+    "a singular end": (("y'' + y'/x + k*y = 0", ["y'(0) = 0", "y(1) = 0"]), {}, jn_zeros(0, 2) ** 2),
+    "the whole line": (
+        ("-y'' + x^2*y = k*y", ["y(-inf) = 0", "y(inf) = 0"]),
+        {"domain": ["-inf", "inf"], "tolerance": 1e-8},
+        [1, 3],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+def test_none_is_skipped_or_repeated(name):
+    problem, keys, wanted = SPECTRA[name]
+    found = modes(len(wanted), *problem, **keys)
+    assert found.converged
+    for mode, value in zip(found.solutions, wanted, strict=True):
+        assert abs(mode.parameters["k"] / value - 1) <= max(mode.error_estimate, 1e-15)
+        assert mode.largest == pytest.approx(1, abs=1e-8)
+
+
+def test_a_singular_kernel():
+    """The critical slab of half-thickness 1, a benchmark of neutron transport."""
+    assert ldnn_cli.solve("critical-slab").parameters["c"] == pytest.approx(1.277101824, abs=2e-9)
+
+
+def test_a_double_eigenvalue_has_independent_modes():
+    found = modes(3, STRING, "periodic")
+    assert found.converged
+    assert [own.parameters["k"] for own in found.solutions] == pytest.approx([0, 4 * PI2, 4 * PI2], abs=1e-9)
+    x = np.linspace(0, 1, 50)
+    assert np.linalg.cond([own(x) for own in found.solutions]) < 10
+    assert any("eigenvalue of 2 modes" in warning for warning in found.result.warnings)
+
+
+def test_a_condition_scales_the_modes():
+    found = modes(2, STRING, [*HELD, "int(y(s)^2, s, 0, 1) = 1"])
+    assert [abs(own(0.25)) for own in found.solutions] == pytest.approx([1, math.sqrt(2)], abs=1e-10)
+
+
+def test_a_kernel_of_finite_rank_has_few():
+    found = modes(4, "int(x*s*y(s), s, 0, 1) = k*y(x)")
+    assert [own.parameters["k"] for own in found.solutions] == pytest.approx([1 / 3])
+    assert "Only 1 of 4" in found.result.warnings[-1]
+
+
+def test_a_volterra_operator_has_none():
+    assert modes(1, "int(y(s), s, 0, x) = k*y(x)").result.cause == "no-eigenvalue"
+
+
+def test_all_modes_reach_every_output(ldnn):
+    words = ("--solutions", "2", "--at", "1", "-o", "m.csv", "--plot", "m.svg", "--save", "m.ldnn", "--json")
+    result = json.loads(ldnn("solve", "karhunen-loeve", *words).out)
+    listed = [[own["parameters"]["lambda"], own["values"]["y"][0]] for own in result["solutions"]]
+    for (value, _), turn in zip(listed, (lambda w: 1 / w, lambda w: -w), strict=True):
+        w = math.sqrt(2 / value - 1)
+        assert math.tan(w) == pytest.approx(turn(w), rel=1e-9)
+    assert result["error_estimate"] == max(own["error_estimate"] for own in result["solutions"])
+    assert np.loadtxt("m.csv", delimiter=",", skiprows=1)[:, [1, 3]].tolist() == listed
+    assert json.loads(ldnn("eval", "m.ldnn", "--at", "1", "--json").out)["solutions"] == result["solutions"]
+    assert "solution 2" in ldnn("eval", "m.ldnn").out
+    ldnn("batch", "karhunen-loeve", "--solutions", "2", "--at", "1", "-o", "all.csv", "--jobs", "1")
+    assert np.genfromtxt("all.csv", delimiter=",", names=True)["lambda"].tolist() == [
+        own[0] for own in listed
+    ]

@@ -1,0 +1,76 @@
+import json
+import math
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+import ldnn_cli
+from tests.catalogue import case
+from tests.conftest import write
+
+GROWTH = "y'(x) = k*y(x)"
+
+
+def sought(equation, conditions=(), start=None, **keys):
+    return case(
+        equation, conditions=conditions, solve_for=["k"], parameters={"k": start} if start else {}, **keys
+    )
+
+
+NUMBERS = {
+    "a rate": (sought(GROWTH, ["y(0) = 1", "y(1) = 2"], exact="2^x"), math.log(2)),
+    "a tiny rate": (sought("y' = 1e15*k*y", ["y(0) = 1", "y(1) = 2"], 1e-15), 1e-15 * math.log(2)),
+    "a factor on an integral": (sought("y(x) = 1 + k*int(y(s), s, 0, x)", ["y(1) = exp(3)"]), 3),
+    "by an equation": (sought(["y(x) = k*x", "int(y(s)^2, s, 0, 1) = 3"]), 3),
+    "no function": (sought("int(exp(k*s), s, 0, 1)*k = 1"), math.log(2)),
+    "a limit": (sought("int(s^2, s, 0, k) = 9"), 3),
+    "the end of the domain": (
+        sought("y'' = -y", ["y(0) = 0", "y'(0) = 1", "y(k) = 0"], 3, domain=[0, "k"]),
+        math.pi,
+    ),
+    "a delay": (sought("y'(x) = -y(x - k)", ["y(0) = 1", "y(1) = 1/8"], 0.6, history=1), 0.5),
+    "a fractional order": (
+        sought("caputo(y, k) = 1", ["y(0) = 0", "y(1/4) = 1/sqrt(pi)"], 0.6, tolerance=1e-8),
+        0.5,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", NUMBERS)
+def test_the_estimate_covers_the_number(name):
+    source, wanted = NUMBERS[name]
+    solution = ldnn_cli.solve(source)
+    assert abs(solution.parameters["k"] / wanted - 1) <= max(solution.error_estimate, 1e-15)
+
+
+def test_a_number_that_is_zero():
+    solution = ldnn_cli.solve(sought(GROWTH, ["y(0) = 1", "y(1) = 1"]))
+    assert solution.parameters["k"] == 0
+    assert "k is zero to within" in solution.result.warnings[0]
+
+
+def test_a_number_that_the_conditions_leave_free():
+    solution = ldnn_cli.solve(sought("y' = k*(y - 1)", ["y(0) = 1", "y(1) = 1"]), strict=False)
+    assert solution.status == "failed"
+
+
+@pytest.mark.parametrize("conditions", [["y(0) = 1"], ["y(0) = 1", "y(1) = 2", "y(1/2) = 3"]])
+def test_conditions_are_counted(ldnn, conditions):
+    outcome = ldnn("solve", write("p.yaml", json.dumps(sought("y' = k*y^2", conditions))))
+    assert outcome.status == 2
+    assert "2" in outcome.err
+    assert str(len(conditions)) in outcome.err
+
+
+def test_a_problem_without_a_function_goes_through_every_output(ldnn):
+    words = ("--at", "0.5", "-o", "gap.csv", "--plot", "gap.svg", "--save", "gap.ldnn")
+    assert "Solved for" in ldnn("solve", "superconducting-gap", *words).out
+    gap = json.loads(ldnn("eval", "gap.ldnn", "--json").out)["parameters"]["Delta"]
+    total = quad(lambda xi: math.tanh(math.hypot(xi, gap) / 0.04) / math.hypot(xi, gap), 0, 1, epsabs=1e-13)[
+        0
+    ]
+    assert 0.3 * total == pytest.approx(1, abs=1e-12)
+    assert np.loadtxt("gap.csv", skiprows=1) == gap
+    compared = ldnn("compare", "superconducting-gap", "--format", "csv").out
+    assert f"ldnn,converged,Delta,,,{gap!r}" in compared
