@@ -136,20 +136,27 @@ def _bratu_problem(rng: random.Random, load: float, scale: float) -> Source:
     return {"parameters": {"c": load}, **keys}
 
 
+def _shape(rng: random.Random) -> tuple[str, str, Callable[[float], Answer]]:
+    """A positive function in x and in s, and its multiples."""
+    frequency, phase = rng.uniform(1, 8), rng.uniform(0, 6)
+    in_x, in_s = (f"(2 + cos({frequency!r}*{z} + {phase!r}))" for z in "xs")
+    return in_x, in_s, lambda size: Answer(lambda x: size * (2 + np.cos(frequency * x + phase)))
+
+
 def _several(rng: random.Random) -> Source:
     scale = 10.0 ** rng.choice([0, 0, rng.randint(-6, 6)])
     if rng.random() < 0.3:
         load = rng.uniform(0.5, 3.45)
         keys = {"solver": {"solutions": 2}, "error": _among(_bratu_pair(load, scale))}
         return _bratu_problem(rng, load, scale) | keys
-    u = random_waves(rng, 6)
+    in_x, in_s, multiple = _shape(rng)
     roots = [n + rng.uniform(0.1, 0.9) for n in rng.sample(range(-3, 4), rng.randint(2, 3))]
-    mean = f"int(y(s)/{u.text('s')}, s, 0, 1)/{scale!r}"
+    mean = f"int(y(s)/{in_s}, s, 0, 1)/{scale!r}"
     product = "*".join(f"({mean} - ({root!r}))" for root in roots)
     return {
-        "equation": f"y(x) = {scale!r}*{u.text('x')}*({mean} + {product})",
+        "equation": f"y(x) = {scale!r}*{in_x}*({mean} + {product})",
         "solver": {"solutions": 4},
-        "error": _among([Answer(lambda x, c=scale * root: c * np.vectorize(u.at)(x)) for root in roots]),
+        "error": _among([multiple(scale * root) for root in roots]),
     }
 
 
@@ -162,13 +169,13 @@ def _fold(rng: random.Random) -> Source:
         def pair(c: float) -> list[Answer]:
             return _bratu_pair(c, scale)
     else:
-        u = random_waves(rng, 6)
-        equation = f"y(x) = {u.text('x')}*({scale!r}*c/{4 * turn!r} + int(y(s)^2/{u.text('s')}^2, s, 0, 1)/{scale!r})"
+        in_x, in_s, multiple = _shape(rng)
+        equation = f"y(x) = {in_x}*({scale / (4 * turn)!r}*c + int((y(s)/{in_s})^2, s, 0, 1)/{scale!r})"
         source = {"parameters": {"c": turn}, "equation": equation}
 
         def pair(c: float) -> list[Answer]:
             roots = (0.5 + sign * math.sqrt(max(turn - c, 0) / turn) / 2 for sign in (-1, 1))
-            return [Answer(lambda x, size=scale * root: size * np.vectorize(u.at)(x)) for root in roots]
+            return [multiple(scale * root) for root in roots]
 
         at_the_fold = pair(turn)[0]
 
