@@ -196,10 +196,16 @@ def _counts(problem: Problem) -> Iterator[Complaint]:
     needed, given = sum(orders.values()) + len(sought), len(problem.conditions)
     if needed != given and not is_eigenproblem(problem):
         because = [f"order {order} in {name}" for name, order in orders.items() if order or not sought]
-        because += [f"one for {name}" for name in sought]
-        start = next((f"{end:g}" for end in problem.domain[0] if math.isfinite(end)), "0")
-        point = ", ".join([start, *(f"{low:g}" for low, _ in problem.domain[1:])])
-        example = f", such as {max(orders, key=lambda name: orders[name])}({point}) = 1" if orders else ""
+        if sought and given < needed and _only_zero_is_left(problem):  # an eigenvalue needs none
+            needed -= 1
+        else:
+            because += [f"one for {name}" for name in sought]
+        ends = [f"{end:g}" for end in problem.domain[0] if math.isfinite(end)] or ["0"]
+        point = ", ".join([ends[-1 if given else 0], *(f"{low:g}" for low, _ in problem.domain[1:])])
+        value = int(needed == sum(orders.values()) + len(sought))
+        example = (
+            f", such as {max(orders, key=lambda name: orders[name])}({point}) = {value}" if orders else ""
+        )
         fix = (
             f"remove {given - needed}"
             if given > needed

@@ -76,7 +76,7 @@ def _columns(entry: Entry) -> Iterator[dict[str, Sequence[float | None]]]:
             **{name: fit["value"] for name, fit in (result.fitted or {}).items()},
             **entry.sweep,
             **({"solution": index} if result.solutions else {}),
-            **{name: own["parameters"][name] for name in result.solve_for},
+            **{name + "_found" * (name in entry.sweep): own["parameters"][name] for name in result.solve_for},
         }
         points = result.points if own["values"] else {}
         yield {**{name: [value] * count for name, value in constants.items()}, **points, **own["values"]}

@@ -45,7 +45,8 @@ _MESSAGES: dict[Cause, str] = {
     ),
     "no-eigenvalue": (
         "No real eigenvalue was found. The operator may have none, as a Volterra operator or a continuous "
-        "spectrum has not. If you know of one, give a start value near it under 'parameters:'."
+        "spectrum has not. Check that the conditions are independent; if you know of an eigenvalue, give a "
+        "start value near it under 'parameters:'."
     ),
     "no-solution": (
         "No solution was found{fold}. The equation may have no real solution; if it has one, "

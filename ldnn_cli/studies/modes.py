@@ -13,7 +13,7 @@ from ldnn_cli.basis.field import Field, interpolate, largest
 from ldnn_cli.basis.mesh import Mesh
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import free_symbols
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowering import Lowered, centre
 from ldnn_cli.planning.planner import Stop
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import moves_something, scaling_conditions
@@ -24,12 +24,13 @@ from ldnn_cli.solver.single_solve import unsolved
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.discrete import first_mesh
 from ldnn_cli.studies.eigenspace import Eigenspaces, Mode
+from ldnn_cli.studies.features import with_features
 from ldnn_cli.studies.numbers import Task
 from ldnn_cli.studies.pencil import Pencil
 from ldnn_cli.studies.spectrum import LARGEST, TERMS, Cluster, Eigensolver, Spectrum
 from ldnn_cli.training.log import Log
 
-_ROLL_CALLS = 3
+_ROLL_CALLS, _FURTHER_REACHES = 3, 2
 _DISTINCT = 10.0  # times the two estimates
 _STRAY = 1e-2  # from its eigenvalue: a mode that failed so far off was aimed at an artefact
 _NEGLIGIBLE = 1e-7  # of a mode, on the pieces that training starts without
@@ -49,10 +50,14 @@ def find_modes(
         return [unsolved(problem, lowered, stop, settings, log)], []
     try:
         mesh, terms = solver.reaching_out(first_mesh(lowered, settings, log)), TERMS[len(lowered.domain)][0]
+        mesh = with_features(pencil, mesh, terms, settings, log)
         if solver.size(mesh, terms) > 2 * LARGEST:
             raise TooLargeError
         for call in range(_ROLL_CALLS):
             spectrum = solver.leading(mesh, terms, count)
+            for _ in range(0 if lowered.bounded or call else _FURTHER_REACHES):  # a weakly bound mode is wide
+                if not spectrum.clusters:
+                    spectrum = solver.leading(mesh := solver.reaching_out(mesh), terms, count)
             before, modes = modes, _answering(spectrum, modes, spaces, lowered) or modes
             finest = max(
                 (mode.field for mode in modes if mode.solution.converged),
@@ -152,6 +157,8 @@ def _trimmed(cluster: Cluster, mesh: Mesh, lowered: Lowered) -> tuple[Cluster, M
     if lowered.bounded:
         return cluster, mesh
     present = np.flatnonzero(largest(cluster.modes, 1).max(axis=(0, 2)) > _NEGLIGIBLE)
+    middle = np.searchsorted(mesh[0].anchors, centre(lowered))  # the pieces toward infinity lead away from it
+    present = np.sort(np.append(present, np.clip([middle - 1, middle], 0, len(mesh[0]) - 1)))
     low, high = np.isinf(lowered.domain[0])
     first, stop = (
         max(present[0] - 1, 0) if low else 0,

@@ -49,13 +49,13 @@ class Task:
     extend: Callable[[Lowered], Lowered] = _unchanged
     # What a number is measured against if it turns out to be zero; by default its start value, or 1.
     units: Mapping[str, float] = dataclasses.field(default_factory=dict)
-    shifts: Mapping[str, float] = dataclasses.field(
-        default_factory=dict
-    )  # it is measured with this added, in any case
+    # What is added to a number before it is measured, in any case.
+    shifts: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    stepwise: bool = False  # each number counts as one that moves something
 
     @property
     def moving(self) -> list[str]:
-        return [name for name in self.names if moves_something(self.problem, name)]
+        return [name for name in self.names if self.stepwise or moves_something(self.problem, name)]
 
     def unit(self, name: str) -> float:
         return self.units.get(name) or abs(self.problem.parameters.get(name, 0.0)) or 1.0

@@ -41,6 +41,9 @@ def first_solution(problem: Problem, settings: Settings, log: Log) -> Found:
     found = solve_task(near, settings, log, start)
     if start and not (found.usable or log.expired):
         found = solve_task(task, settings, log)
+    if found.solved.verdict.cause == "training" and not task.moving:  # a narrow peak may follow a number
+        stepwise = solve_task(replace(task, stepwise=True), settings, log)
+        found = stepwise if stepwise.converged else found
     if not found.usable and found.solved.verdict.cause in ("stuck", "singular", "undefined", "divergent"):
         tried = zip(range(_MOST_REJECTED), _candidates(task, found, settings, log), strict=False)
         others = (solve_task(own, settings, log, start) for _, (own, start) in tried)

@@ -40,8 +40,9 @@ _MARKED_DIGITS = 6
 _ENDINGS = {
     "end": "The branch reaches {at}.",
     "near-end": "The branch was followed to {at}, beside an end of the range that it may only tend to.",
-    "runs-off": "The branch was followed to {at}, near which the solution grows without bound.",
+    "runs-off": "The branch was followed to {at}, near which the solution seems to grow without bound.",
     "stalled": "The branch could not be followed beyond {at}. End the range before that value.",
+    "unstarted": "The branch could not be followed from {at}, which may be a fold. Start at another value.",
     "size": "The branch was left at {at}, after {count} points. Use a shorter range.",
     "time-limit": "The time limit of {limit:g} s was used up at {at}. Raise --time-limit, or the tolerance.",
 }
@@ -223,12 +224,13 @@ def trace_branch(
     except TimeoutError:
         ending = "time-limit"
     ending = "time-limit" if ending == "stalled" and log.expired else ending
+    ending = "unstarted" if ending == "stalled" and len(marks) == 1 else ending
     solutions = [mark.solution for mark in marks if mark.solution]
     at = f"{name} = {solutions[-1].parameters[name]:.10g}"
     message = _ENDINGS[ending].format(at=at, count=_MOST_POINTS, limit=settings.time_limit)
     status, cause = "converged", None
-    if ending in ("stalled", "size", "time-limit"):
-        status, cause = "failed", "dead-end" if ending == "stalled" else ending
+    if ending in ("stalled", "unstarted", "size", "time-limit"):
+        status, cause = "failed", ending if ending in ("size", "time-limit") else "dead-end"
         message += f" The last solve said: {corrector.refusal}" * bool(
             corrector.refusal and ending == "stalled"
         )

@@ -6,7 +6,7 @@ measured with the parameter over its span, and each unknown over the distance th
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Literal, TypeVar
 
 import numpy as np
@@ -20,9 +20,13 @@ _LEAST_SCALE = 1e-3  # of an unknown's size, where it has hardly moved
 _SHORTEST, _SHORTEST_AT_FIRST = 1e-5, 1e-12  # of the way gone so far; and before there is any
 _CORNER = 1e-3  # of the way gone: a turn that so short a step does not soften is a corner
 _MOST_GROWTH = 2.0  # of the step
-_NEAR_THE_END = 3e-3  # of the span: a curve that cannot be brought to an end from here only tends to it
+_STEADY_RATE = 0.2  # the parameter's least rate within a step, over its largest; below, two folds may hide
+# A curve only tends to an end that it cannot reach from this share of the span, nor from so much nearer.
+_NEAR_THE_END, _MUCH_NEARER = 3e-3, 30.0
 # It runs off to infinity once its scale has grown so much, and the parameter has so small a share of a step.
-_RUN_OFF, _STANDSTILL = 300.0, 3e-3
+# Beside a slightly imperfect branch point it looks the same until that share is about the imperfection^(2/3).
+_RUN_OFF, _STANDSTILL = 300.0, 3e-5
+_SLOW, _LONGEST_IF_SLOW = 1e-2, 1.0  # share of a step, and the step's length then
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,15 @@ class Gait:
     longest: float
     longest_in_parameter: float
     turn: float  # radians that a step aims at; twice as many are too many
+
+
+def parameter_between(before: Station[T], after: Station[T]) -> Array:
+    """Its change at even steps along the cubic that joins two stations."""
+    chord, t = after.place - before.place, np.linspace(0, 1, 201)
+    slopes = [each.rate * np.sum(chord * chord) / np.sum(each.tangent * chord) for each in (before, after)]
+    return np.asarray(
+        chord[-1, 0] * t * t * (3 - 2 * t) + t * (1 - t) * ((1 - t) * slopes[0] - t * slopes[1])
+    )
 
 
 class Follower(Generic[T]):
@@ -111,33 +124,49 @@ class Follower(Generic[T]):
         aside = self._length(found.place - step.predicted) / (step.length * self._length(step.origin.tangent))
         return math.acos(min(max(float(np.sum(before * after)), -1.0), 1.0)), 2 * math.atan(aside)
 
+    def _may_hide_folds(self, before: Station[T], after: Station[T]) -> bool:
+        weighted = (
+            replace(own, place=own.place * self._weights, tangent=own.tangent * self._weights)
+            for own in (before, after)
+        )
+        rates = np.diff(parameter_between(*weighted)) * np.sign(before.rate)
+        return bool(before.rate * after.rate > 0 and rates.min() < _STEADY_RATE * rates.max())
+
     def __iter__(self) -> Iterator[Station[T]]:
         station, gait, gone = self._first, self._gait, 0.0
-        length = gait.longest / 2
+        length, first_miss = gait.longest / 2, 0.0
         while self.ending is None:
             share = abs(station.rate) / self._span / self._length(station.tangent)
-            length = min(length, gait.longest, gait.longest_in_parameter / max(share, 1e-300))
+            longest = _LONGEST_IF_SLOW if share < _SLOW and self._has_grown(_RUN_OFF**0.5) else gait.longest
+            length = min(length, longest, gait.longest_in_parameter / max(share, 1e-300))
             step, found = self._attempt(station, length)
             turn = max(self._turn(step, found)) if found else math.inf
-            if found and (turn <= 2 * gait.turn or (length < _CORNER * gone and step.end is None)):
+            tiny = length < _CORNER * gone
+            smooth = found and turn <= 2 * gait.turn and (tiny or not self._may_hide_folds(station, found))
+            if found and (smooth or (tiny and step.end is None)):
                 station, gone = found, gone + length
                 length *= min(max(gait.turn / max(turn, 1e-300), 1 / 2), _MOST_GROWTH)
                 self._scales = np.maximum(self._scales, _norms(found.place - self._first.place))
-                grown = (self._scales > _RUN_OFF * self._first_scales) & (self._first_scales > 0)
-                runs_off = grown.any() and share < _STANDSTILL
+                runs_off = share < _STANDSTILL and self._has_grown(_RUN_OFF)
                 self.ending = "end" if step.end is not None else "runs-off" if runs_off else None
                 yield station
-            elif (
+                continue
+            if (
                 gone
                 and step.end is not None
-                and abs(step.end - station.parameter) < _NEAR_THE_END * self._span
+                and (miss := abs(step.end - station.parameter)) < _NEAR_THE_END * self._span
             ):
-                self.ending = "near-end"
-            else:
-                length = min(length, abs(step.length) * self._length(station.tangent) or length) / (
-                    2 if found else 3
-                )
-                self.ending = None if length >= max(_SHORTEST * gone, _SHORTEST_AT_FIRST) else "stalled"
+                first_miss = first_miss or miss
+                if miss < first_miss / _MUCH_NEARER:
+                    self.ending = "near-end"
+                    return
+            length = min(length, abs(step.length) * self._length(station.tangent) or length) / (
+                2 if found else 3
+            )
+            self.ending = None if length >= max(_SHORTEST * gone, _SHORTEST_AT_FIRST) else "stalled"
+
+    def _has_grown(self, factor: float) -> bool:
+        return bool(((self._scales > factor * self._first_scales) & (self._first_scales > 0)).any())
 
 
 def _norms(rows: Array) -> Array:

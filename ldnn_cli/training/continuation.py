@@ -11,7 +11,7 @@ import numpy as np
 from ldnn_cli.basis.field import magnitudes, relative
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.system import System
-from ldnn_cli.training.arclength import Follower, Gait, Station, Step
+from ldnn_cli.training.arclength import Follower, Gait, Station, Step, parameter_between
 from ldnn_cli.training.gauss_newton import newton_step
 from ldnn_cli.training.log import Log
 
@@ -93,7 +93,4 @@ def _highest(before: Station[None], after: Station[None]) -> float:
     """The share at a fold between two stations, from the cubic through them; or else that of the second."""
     if not before.rate > 0 > after.rate:
         return after.parameter
-    chord, t = after.place - before.place, np.linspace(0, 1, 201)
-    slopes = [each.rate * np.sum(chord * chord) / np.sum(each.tangent * chord) for each in (before, after)]
-    cubic = chord[-1, 0] * t * t * (3 - 2 * t) + t * (1 - t) * ((1 - t) * slopes[0] - t * slopes[1])
-    return before.parameter + float(cubic.max())
+    return before.parameter + float(parameter_between(before, after).max())

@@ -24,11 +24,11 @@ from ldnn_cli.network.tensors import as_array, as_tensor
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.resting import is_pushed_below_zero, softened
 from ldnn_cli.operators.sampler import Sampler
-from ldnn_cli.operators.thresholds import on_the_wrong_side
+from ldnn_cli.operators.thresholds import on_the_wrong_side, throws_jumps
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.window import Window, fineness, verification_terms
 from ldnn_cli.verification.half_line import Beyond, check_beyond
-from ldnn_cli.verification.linear_response import linear_response
+from ldnn_cli.verification.linear_response import LinearResponse, linear_response
 from ldnn_cli.verification.modes import Modes, check_modes
 from ldnn_cli.verification.spot_checks import Spots
 from ldnn_cli.verification.witnesses import find_witnesses
@@ -38,6 +38,8 @@ _ABOVE_NOISE = 4.0  # times the rounding in a tail, from which on it is a defect
 _CLEAR_OF_NOISE = 10.0  # times that again, for a tail whose fall can be extrapolated
 _FIRST_KIND_TAIL = 3  # the spot checks see a singular end directly, except in a first-kind equation
 _IDLE_STEP, _IDLE_SHARE = 30.0, 1e-13  # a step within so many roundings and this share need not shrink
+_LEAST_RISE = 0.02  # of what the linearised equation predicts; even a square root keeps 0.03
+_STILL_LINEAR = 1e-7  # of the solution
 _EXPLICABLE = 10.0  # times the error, by which an unknown may miss a threshold, or a root's zero
 _SPOTS_DOMINATE = 100.0  # times the tail: then they show better where the defect sits
 _SLOW_FALL = 0.02  # from half the width to the width; a faster fall is geometric, and adds nothing
@@ -126,6 +128,8 @@ def verify(
     first, second = (largest(step, variables).max(axis=0) for step in (found.first_step, found.second_step))
     idle = _IDLE_STEP * rounding.max(axis=0) + _IDLE_SHARE * size.max(axis=0)
     error[:, second > np.maximum(first / 2, idle)] = np.inf
+    if not window.rests and _is_beside_a_pole(found, size.max(axis=0), variables, throws_jumps(lowered)):
+        return None
     undecided = on_the_wrong_side(sampler, window.first, _EXPLICABLE * error)
     modes = check_modes(found.linearisation, witnesses.unsearched | undecided)
     error[modes.unresolved | (found.spots.singular_at is not None)] = np.inf
@@ -157,6 +161,17 @@ def verify(
         residual=found.residual,
         divergent=bool(found.linearisation.system.divergent),
     )
+
+
+def _is_beside_a_pole(found: LinearResponse, size: Array, variables: int, jumps: bool) -> bool:
+    """There Newton's steps are tiny too, as the slope is vast. But a little further on it no longer holds."""
+    change, back, miss = (
+        largest(step, variables).max(axis=0)
+        for step in (found.overshot, found.way_back, found.overshot + found.way_back)
+    )
+    telling = (EPS * size < _LEAST_RISE * change) & (change < _STILL_LINEAR * size)
+    wrong = back < _LEAST_RISE * change if jumps else miss > (1 - _LEAST_RISE) * change
+    return bool((telling & wrong).any())
 
 
 def _slow_tail(series: Array, width: int, variables: int) -> Array:

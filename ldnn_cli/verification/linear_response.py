@@ -20,6 +20,7 @@ from ldnn_cli.verification.witnesses import Witnesses
 
 _RANDOM_PROBES = 4
 _PROBES = _RANDOM_PROBES + 3  # then two for systematic rounding, and one for the spot checks
+_OVERSHOT = 1e3
 _UNDERFLOW = 1e-295  # values below this are lost, and that is an error too if they grow again
 
 
@@ -29,6 +30,8 @@ class LinearResponse:
 
     first_step: Array
     second_step: Array
+    overshot: Array  # a change far beyond the first step and rounding
+    way_back: Array  # Newton's step from there
     probes: Array  # including what the finished pieces hand on
     own_probes: Array  # from this window's rounding alone
     spot: Array
@@ -66,6 +69,8 @@ def linear_response(
     own_probes = linear.solve(np.concatenate([signs, systematic]) * noise[imposed])
     probes = -linear.solve(handed_on[:, imposed])
     probes[:-1] += own_probes
+    overshot = _OVERSHOT * (first_step + own_probes[0])
+    way_back = -overshot if lowered.linear else -linear.solve(system.residual(own + overshot)[imposed])
 
     # What is left at a checked point, beyond rounding, is charged to the nearest imposed one.
     explained = np.abs(probes[:-1].reshape(_PROBES - 1, -1) @ at_checks.T + handed_on[:-1, checked]).max(
@@ -90,7 +95,17 @@ def linear_response(
         probes += linear.solve(jumps + (slivers.handed_on[:, imposed] if past else 0.0))
     largest = float(np.abs(residual[imposed]).max())
     return LinearResponse(
-        first_step, second_step, probes, own_probes, spot, spots, largest, overshoot, linearisation
+        first_step,
+        second_step,
+        overshot,
+        way_back,
+        probes,
+        own_probes,
+        spot,
+        spots,
+        largest,
+        overshoot,
+        linearisation,
     )
 
 

@@ -55,6 +55,17 @@ def test_two_folds_of_a_number(direction):
     assert trace.branch[-1].parameters["a"] == direction
 
 
+def test_two_folds_close_together():
+    trace = ldnn_cli.trace({**CUBIC, "equation": "u^3 - u/100 = a"}, "a", -1, 1)
+    assert [fold.parameters["a"] for fold in trace.folds] == pytest.approx([2e-3 / 27**0.5, -2e-3 / 27**0.5])
+
+
+@pytest.mark.parametrize(("equation", "first", "last"), [("u^3 - a*u = -1e-6", -1, 1), ("u^2 = a", 1, 1e-4)])
+def test_a_sharp_bend_is_not_taken_for_an_asymptote(equation, first, last):
+    end = ldnn_cli.trace({**CUBIC, "equation": equation}, "a", first, last).branch[-1].parameters
+    assert (end["a"], end["u"]) == (last, pytest.approx(-math.sqrt(last), rel=1e-5))
+
+
 def test_a_branch_point_is_marked(ldnn):
     outcome = ldnn("trace", "buckled-rod", "-p", "load=5:12")
     (line,) = (line for line in outcome.out.splitlines() if line.endswith("possible branch point"))

@@ -24,6 +24,16 @@ SPECTRA = {
     "falling": (("int(min(x, s)*y(s), s, 0, 1) = k*y(x)",), {}, [4 / PI2, 4 / 9 / PI2]),
     "rising": (("y(x) = k*int(min(x, s)*y(s), s, 0, 1)",), {}, [PI2 / 4, 9 * PI2 / 4]),
     "a singular end": (("y'' + y'/x + k*y = 0", ["y'(0) = 0", "y(1) = 0"]), {}, jn_zeros(0, 2) ** 2),
+    "a thin layer": (
+        ("-y'' + 2*y = k*y", ["y'(0) = -y(0)", "y(1000) = 0"]),
+        {"domain": [0, 1000]},
+        [1],
+    ),
+    "a distant well": (
+        ("-y'' - (2*sech(x)^2 + 6*sech(x - 60)^2)*y = k*y", ["y(-inf) = 0", "y(inf) = 0"]),
+        {"domain": ["-inf", "inf"], "tolerance": 1e-6},
+        [-4],
+    ),
     "the whole line": (
         ("-y'' + x^2*y = k*y", ["y(-inf) = 0", "y(inf) = 0"]),
         {"domain": ["-inf", "inf"], "tolerance": 1e-8},

@@ -74,3 +74,19 @@ def test_a_problem_without_a_function_goes_through_every_output(ldnn):
     assert np.loadtxt("gap.csv", skiprows=1) == gap
     compared = ldnn("compare", "superconducting-gap", "--format", "csv").out
     assert f"ldnn,converged,Delta,,,{gap!r}" in compared
+
+
+@pytest.mark.parametrize("start", [0.3, 1])
+def test_a_number_inside_a_divergent_integral_is_no_root(start):
+    solution = ldnn_cli.solve(sought("int(1/(k - s), s, 0, 1) = 1", start=start), strict=False)
+    assert not solution.converged or solution.parameters["k"] == pytest.approx(math.e / (math.e - 1))
+
+
+def test_a_pole_is_no_root():
+    found = ldnn_cli.solve({"equation": "1/(y(x) - 2) = int(y(s), s, 0, 1) - 2"}, solutions=3)
+    assert [own(0.5) for own in found.solutions] == pytest.approx([1, 3])
+
+
+def test_a_number_that_places_a_narrow_peak():
+    k = ldnn_cli.solve(sought("int(1e-3/((k - s)^2 + 1e-6), s, 0, 1) = 3", start=0.1)).parameters["k"]
+    assert math.atan(1e3 * k) + math.atan(1e3 * (1 - k)) == pytest.approx(3, abs=1e-12)
