@@ -42,7 +42,7 @@ FLAGS = {
 }
 FILE_KEYS = (
     "name description domain parameters g volterra fredholm equation equations unknowns conditions history "
-    "breakpoints initial_guess exact functions data fit solver solve_for"
+    "breakpoints initial_guess exact functions data fit solver solve_for complex"
 )
 RESULT_KEYS = (
     "format name method status message cause tolerance error_estimate residual supervised points values "

@@ -46,6 +46,16 @@ def magnitudes(coefficients: Array) -> Array:
     return np.asarray(np.abs(coefficients).sum(axis=-1).max(axis=-2))
 
 
+def as_complex(coefficients: Array) -> Array:
+    """From (..., unknowns, terms) in which each real part is followed by its imaginary one."""
+    return np.asarray(coefficients[..., ::2, :] + 1j * coefficients[..., 1::2, :])
+
+
+def in_parts(coefficients: Array) -> Array:
+    parts = np.stack([coefficients.real, coefficients.imag], axis=-2)
+    return parts.reshape(*coefficients.shape[:-2], -1, coefficients.shape[-1])
+
+
 def denoised(series: Array) -> Array:
     """Without the terms that are only the rounding of the values, and would swamp a slope on a tiny piece."""
     return np.where(np.abs(series) < 8 * EPS * np.abs(series[..., :1]), 0.0, series)

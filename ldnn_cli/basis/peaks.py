@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ldnn_cli.basis.field import Field
-from ldnn_cli.basis.legendre import along_axes, basis, tensor_grid
+from ldnn_cli.basis.field import Field, as_complex
+from ldnn_cli.basis.legendre import along_axes, basis, differentiation, tensor_grid
 from ldnn_cli.expression.numeric import Array
 
 _SAMPLES_A_TERM = 3
@@ -12,24 +12,22 @@ _ZOOMS, _ZOOM = 26, 0.5  # the value is flat at a peak, so half the digits of it
 _TIE = 1e-6
 
 
-def signed_peak(field: Field) -> float:
-    """What to divide by for a largest value of 1. Of peaks that are equal but for sign, the first counts."""
-    peaks = _peaks(field)
-    sign = np.sign(peaks[(np.abs(peaks) >= (1 - _TIE) * np.abs(peaks).max()).argmax()])
-    return float(sign * (sign * peaks).max())
+def peak(field: Field, is_complex: bool = False) -> complex:
+    """What to divide by for a largest value of 1. Of peaks that are equally tall, the first counts."""
+    series = field.coefficients
+    peaks = _peaks(as_complex(series) if is_complex else series, len(field.mesh), field.terms)
+    first = peaks[(np.abs(peaks) >= (1 - _TIE) * np.abs(peaks).max()).argmax()].item()
+    return complex(first and first / abs(first) * np.abs(peaks[(peaks / first).real > 0]).max(initial=0.0))
 
 
-def largest_magnitude(field: Field) -> float:
-    return float(np.abs(_peaks(field)).max())
-
-
-def _peaks(field: Field) -> Array:
-    variables, terms = len(field.mesh), field.terms
+def _peaks(coefficients: Array, variables: int, terms: int) -> Array:
     series, t = (
-        field.coefficients.reshape(-1, terms**variables),
+        coefficients.reshape(-1, terms**variables),
         -np.cos(np.linspace(0, np.pi, _SAMPLES_A_TERM * terms)),
     )
     samples = np.abs(along_axes(basis(t, terms), series, variables))
+    if samples.min() > (1 - _TIE) * samples.max():  # a level modulus has no place of its own
+        return np.asarray(along_axes(basis(t[:1], terms), series[:1], variables)[0])
     chosen = np.flatnonzero(samples >= _PROMISING * samples.max())
     chosen = np.sort(chosen[np.argsort(-samples.ravel()[chosen])[:_MOST]])
     if not len(chosen):
@@ -42,7 +40,18 @@ def _peaks(field: Field) -> Array:
         values = _values(series[rows], around, terms)
         best = np.arange(len(rows)), np.abs(values).argmax(axis=1)
         points, peaks, reach = around[best], values[best], reach * _ZOOM
-    return np.asarray(peaks)
+    return _polished(series[rows], points, terms) if np.iscomplexobj(peaks) and variables == 1 else peaks
+
+
+def _polished(series: Array, points: Array, terms: int) -> Array:
+    """The phase is not flat at a peak, so one step of Newton's method gives the place all its digits."""
+    y, slope, bend = (
+        _values(series @ differentiation(terms, order).T if order else series, points[:, None], terms)
+        for order in range(3)
+    )
+    step = -(y.conj() * slope).real / (np.abs(slope) ** 2 + (y.conj() * bend).real)
+    inside = (np.abs(step) < _TIE) & (np.abs(points + step) < 1)
+    return np.asarray(y + slope * np.where(inside, step, 0.0))[:, 0]
 
 
 def _values(series: Array, points: Array, terms: int) -> Array:

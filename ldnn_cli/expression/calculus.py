@@ -240,8 +240,10 @@ def _derivative(node: Expr, variable: str) -> Expr:
             return call("*", Unknown(name, (arg,), order + 1), d(arg))
         case Sampled(name, arg, order):
             return call("*", Sampled(name, arg, order + 1), d(arg))
-        case Call("+" | "neg" as name, args):
+        case Call("+" | "neg" | "re" | "im" | "conj" as name, args):
             return Call(name, tuple(map(d, args)))
+        case Call("arg", (u,)):
+            return call("im", call("/", d(u), u))
         case Call("*", (a, b)):
             return call("+", call("*", d(a), b), call("*", a, d(b)))
         case Call("/", (a, b)):

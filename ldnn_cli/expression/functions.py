@@ -145,6 +145,13 @@ _AIRY, _AIRY_SLOPE = (
 _LATER = {
     "sum": Function("term, k, first, last"),
     "diff": Function("expression, x"),
+    "re": Function(routine="real", spellings="real"),
+    "im": Function(routine="imag", spellings="imag"),
+    "conj": Function(spellings="conjugate"),
+    "arg": Function(routine="angle", spellings="angle"),
+    "complex": Function("re, im"),
+    "hankel1": Function("n, u", spellings="hankelh1"),
+    "hankel2": Function("n, u", spellings="hankelh2"),
     "floor": _slope("0", _ANY),
     "ceil": _means("-floor(-u)", spellings="ceiling"),
     "mod": _means("u - m*floor(u/m)", "u, m"),
@@ -230,6 +237,11 @@ def yields(word: str) -> bool:
 
 def arguments_of(name: str) -> list[str]:
     return TABLE[name].arguments.split(", ")
+
+
+def is_imaginary_unit(word: str) -> bool:
+    """Unless the file has another use for it."""
+    return word in ("i", "I")
 
 
 def constant_named(word: str) -> str | None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from ldnn_cli.expression.ambiguity import SUPERSCRIPT_ORDER, raised_order
 from ldnn_cli.expression.dialects.splicing import Tokens, after_primes, group_end, listed
 from ldnn_cli.expression.dialects.translation import translate
-from ldnn_cli.expression.functions import FUNCTIONS, constant_named, function_named, yields
+from ldnn_cli.expression.functions import FUNCTIONS, constant_named, function_named, is_imaginary_unit, yields
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.files.errors import did_you_mean
@@ -25,6 +25,12 @@ def bound_variable(tokens: Sequence[Token], opening: int) -> int | None:
         if depth == 1 and tokens[at].is_sign(","):
             return at + 1 if tokens[at + 1].kind == "name" else None
     return None
+
+
+def spells_the_unit(tokens: Sequence[Token], at: int) -> bool:
+    token = tokens[at]
+    suffix = token.text in ("j", "J") and at > 0 and tokens[at - 1].kind == "number" and not token.spaced
+    return suffix or is_imaginary_unit(token.text)
 
 
 def free_names(tokens: Sequence[Token]) -> list[int]:
@@ -48,6 +54,7 @@ class _Use:
     leading: bool  # the first word of its equation
     argument: bool  # a whole argument of a call that is not a known function
     arguments: int
+    imaginary: bool  # i, or the j of 2j, as a factor
 
 
 def _uses(tokens: Sequence[Token], is_equation: bool) -> Iterator[_Use]:
@@ -68,6 +75,7 @@ def _uses(tokens: Sequence[Token], is_equation: bool) -> Iterator[_Use]:
             is_equation and not at,
             argument and bool(caller or sign(at - 2, "'")),
             len(listed(tokens[opening : group_end(tokens, opening) or 0])),
+            spells_the_unit(tokens, at) and not marked and not (argument and not yields(caller)),
         )
 
 
@@ -99,6 +107,7 @@ def _varies(equation: Tokens, variables: tuple[str, ...], given: Scope) -> bool:
             use.arguments
             or use.name in given.parameters
             or constant_named(use.name)
+            or use.imaginary
             or function_named(use.name)
         )
         for use in _uses(equation, True)
@@ -107,8 +116,9 @@ def _varies(equation: Tokens, variables: tuple[str, ...], given: Scope) -> bool:
 
 def _variable(uses: Sequence[_Use]) -> str:
     telling = {use.name for use in uses if use.telling}
+    named = {use.name for use in uses if not use.imaginary}
     votes: Counter[str] = Counter()
-    for use in uses:
+    for use in (use for use in uses if use.name in named):
         if not (_is_built_in(use.name) or constant_named(use.name) or use.name in telling or use.leading):
             votes[use.name] += _AS_AN_ARGUMENT * use.argument + _AS_USUAL * (use.name in ("x", "t"))
             votes[use.name] += not use.called
@@ -126,7 +136,8 @@ def _unknowns(uses: Sequence[_Use], count: int, variables: int) -> tuple[str, ..
         misspelt = len(name) > 2 and bool(did_you_mean(name, FUNCTIONS))
         misspelt |= name == "D" and not any(use.called for use in own)  # as in D^(1/2) y
         leads, telling = any(use.leading for use in own), sum(use.telling for use in own)
-        return not _is_built_in(name), not yields(name), fits, not misspelt, leads, telling
+        plain = not (yields(name) or all(use.imaginary for use in own))
+        return not _is_built_in(name), plain, fits, not misspelt, leads, telling
 
     def possible(use: _Use) -> bool:
         if _is_built_in(use.name):  # y1 is a Bessel function unless an unknown is still missing

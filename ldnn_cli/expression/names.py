@@ -7,7 +7,7 @@ from functools import reduce
 from ldnn_cli.expression.functions import BUILT_IN, FUNCTIONS, arguments_of
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.scope import Formula, Scope
-from ldnn_cli.expression.tree import Call, Caputo, Expr, Integral, Number, Symbol, Unknown, call
+from ldnn_cli.expression.tree import IMAGINARY, Call, Caputo, Expr, Integral, Number, Symbol, Unknown, call
 from ldnn_cli.files.errors import ExpressionError, did_you_mean
 
 FORMULA = "@"  # before the name of a formula in a tree; the first argument is its order of derivative
@@ -91,6 +91,13 @@ def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
             return Caputo(operand, order)
         case ("sum", (_, Symbol(), _, _)) | ("diff", (_, Symbol())):
             return Call(name, tuple(args))
+        case "complex", (real, imaginary):
+            return call("+", real, call("*", IMAGINARY, imaginary))
+        case "hankel1" | "hankel2", _:
+            first, second = (apply_function(kind, args, token) for kind in ("besselj", "bessely"))
+            return apply_function(
+                "complex", [first, second if name == "hankel1" else call("neg", second)], token
+            )
         case "pow", _:
             return call("**", *args)
         case "besselj" | "bessely" | "besseli" | "besselk", (Number(0 | 1 as order), argument):
@@ -106,6 +113,8 @@ def undefined_name(token: Token, called: bool, scope: Scope, dummies: Sequence[s
         fix = _NOTATIONS[name.lower()]
     elif name == "psi" and called:
         fix = "write polygamma(0, u) for the digamma function; or if psi is an unknown, add its equation"
+    elif name == "j":
+        fix = "write 1j or i for the imaginary unit, or give j a value under 'parameters:'"
     elif name == "D":
         fix = (
             "write a derivative as y'(x), a fractional one as caputo(y, 0.5), or define D under 'parameters:'"
@@ -133,7 +142,7 @@ def _near(name: str, known: Sequence[str]) -> str:
 
 def _mended_run(name: str, called: bool, scope: Scope, known: Sequence[str]) -> str | None:
     """How to write a word that is known names run together, if that gives something that can be read."""
-    *first, last = _as_product(name, [*known, "pi", "e", *FUNCTIONS]) or [""]
+    *first, last = _as_product(name, [*known, "pi", "e", "i", *FUNCTIONS]) or [""]
     if not first or any(factor in FUNCTIONS for factor in first[1:]):
         return None
     if first[0] in FUNCTIONS:

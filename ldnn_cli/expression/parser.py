@@ -9,13 +9,14 @@ from ldnn_cli.expression import ambiguity
 from ldnn_cli.expression.dialects.derivatives import too_high
 from ldnn_cli.expression.dialects.splicing import too_deep
 from ldnn_cli.expression.dialects.translation import translate
-from ldnn_cli.expression.functions import TABLE, constant_named, yields
+from ldnn_cli.expression.functions import TABLE, constant_named, is_imaginary_unit, yields
 from ldnn_cli.expression.inference import bound_variable
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.names import apply_function, formula_call, undefined_name, unexpected
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.expression.tree import (
     COMPARISONS,
+    IMAGINARY,
     Call,
     Equation,
     Expr,
@@ -214,13 +215,14 @@ class _Parser:
 
     def is_value(self, name: str) -> bool:
         declared = (*self.dummies, *self.scope.variables, *self.scope.parameters)
-        return name in declared or (name not in self.scope.functions and bool(constant_named(name)))
+        is_constant = bool(constant_named(name)) or is_imaginary_unit(name)
+        return name in declared or (name not in self.scope.functions and is_constant)
 
     def atom(self) -> Expr:
         token = self.next
         if token.kind == "number":
             self.at += 1
-            return Number(float(token.text))
+            return self.number(float(token.text))
         if token.kind == "name":
             self.at += 1
             return self.named(token)
@@ -232,6 +234,14 @@ class _Parser:
             inside = self.condition()
         self.close(token)
         return call("abs", inside) if token.text == "|" else inside
+
+    def number(self, value: float) -> Expr:
+        """Python's 2j is one number, unless the file has its own j."""
+        token = self.next
+        if token.text not in ("j", "J") or token.spaced or token.text in (*self.dummies, *self.scope.names):
+            return Number(value)
+        self.at += 1
+        return IMAGINARY if value == 1 else call("*", Number(value), IMAGINARY)
 
     def close(self, opening: Token) -> None:
         closing = _CLOSING.get(opening.text, "|")
@@ -265,7 +275,7 @@ class _Parser:
                 token, function, self.ahead(3)[1:], (*self.dummies, *scope.variables)
             )
         declared = name in (*self.dummies, *scope.variables, *scope.parameters)
-        return Symbol(name if declared else constant_named(name) or name)
+        return Symbol(name if declared else constant_named(name) or IMAGINARY.name)
 
     def applied(self, token: Token) -> Expr:
         """A function of the user's, with its primes and arguments."""

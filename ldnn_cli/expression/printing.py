@@ -24,7 +24,9 @@ def show(node: Expr | Equation) -> str:
     return _show(node, _COMPARISON)
 
 
-def show_number(value: float) -> str:
+def show_number(value: float | complex) -> str:
+    if isinstance(value, complex):
+        return f"{show_number(value.real)} {'-' if value.imag < 0 else '+'} {show_number(abs(value.imag))}j"
     whole = math.isfinite(value) and value == int(value) and abs(value) < 1e9
     return str(int(value)) if whole else repr(float(value))
 

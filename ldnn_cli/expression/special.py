@@ -110,3 +110,6 @@ def factored(routine: str, roots: str, degree: int, *parameters: float) -> tuple
     return float(
         getattr(special, routine)(degree, *parameters, beyond) / np.prod(beyond - found)
     ), found.tolist()
+
+
+real, imag, angle = np.real, np.imag, np.angle

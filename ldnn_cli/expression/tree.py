@@ -67,6 +67,7 @@ class Caputo:
 Expr = Number | Symbol | Call | Unknown | Sampled | Integral | Caputo
 
 ZERO, ONE = Number(0.0), Number(1.0)
+IMAGINARY = Symbol("1j")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 JUMPS = (*COMPARISONS, "sign", "floor")  # the calls that are constant between their jumps
 

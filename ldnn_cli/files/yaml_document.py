@@ -87,6 +87,13 @@ class Document:
             )
 
 
+def as_written(value: object) -> str:
+    """Python's own 1+2j would be a product in a file that has a j."""
+    return (
+        f"complex({float(value.real)!r}, {float(value.imag)!r})" if isinstance(value, complex) else str(value)
+    )
+
+
 def from_python(mapping: Mapping[str, Any], file: str = "") -> Document:
     document = Document(file)
 
@@ -96,7 +103,7 @@ def from_python(mapping: Mapping[str, Any], file: str = "") -> Document:
             return {str(key): convert(item, (*path, str(key))) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return [convert(item, (*path, index)) for index, item in enumerate(value)]
-        return None if value is None else str(value)
+        return None if value is None else as_written(value)
 
     document.data = convert(mapping, ())
     return document

@@ -80,7 +80,7 @@ class Linearised:
     """
 
     def __init__(self, system: System, jacobian: Array, coefficients: Array) -> None:
-        self.shape, self._system, scale = jacobian.shape[1:], system, magnitudes(coefficients)
+        self.shape, self._system, scale = jacobian.shape[1:], system, system.scales(coefficients)
         self.scale = np.where(scale > 0, scale, scale.max() if scale.any() else 1.0)
         row_sizes = (np.maximum(jacobian.max(axis=3), -jacobian.min(axis=3)) * self.scale).max(axis=(1, 2))
         self._has_empty_row = not row_sizes.all()
@@ -89,7 +89,7 @@ class Linearised:
         # Rows and columns are scaled in place: the matrix may be most of the memory in use.
         jacobian *= self.scale[:, None]
         self._matrix = self._packed(jacobian)
-        present = magnitudes(coefficients[system.first :])
+        present = system.scales(coefficients[system.first :])
         if system.first:
             present = np.maximum(present, np.abs(coefficients[system.first - 1].sum(axis=-1)))
         self._weights = self._pivoting_weights(jacobian, np.where(present > 0, present / self.scale, 1.0))

@@ -9,6 +9,8 @@ import numpy as np
 
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.calculus import bind, derivative, simplify
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.part_names import is_imaginary
 from ldnn_cli.expression.tree import (
     Call,
     Caputo,
@@ -64,6 +66,20 @@ class Lowered:
     @property
     def function_count(self) -> int:
         return len(self.residuals)
+
+    @cached_property
+    def partners(self) -> Array:
+        """For each unknown the other part of its complex value, or else itself."""
+        imaginary = np.array([is_imaginary(name) for name in self.unknowns], int)
+        return np.asarray(np.arange(len(imaginary)) - imaginary + np.roll(imaginary, -1))
+
+    def paired(self, sizes: Array) -> Array:
+        """Along a last axis of unknowns. Either part of a complex one may vanish, so they share a size."""
+        return np.asarray(np.maximum(sizes, sizes[..., self.partners]))
+
+    def moduli(self, parts: Array) -> Array:
+        is_complex = self.partners != np.arange(len(self.partners))
+        return np.asarray(np.hypot(parts, np.where(is_complex, parts[..., self.partners], 0.0)))
 
     @cached_property
     def bounded(self) -> bool:

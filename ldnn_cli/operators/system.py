@@ -8,7 +8,7 @@ import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled
-from ldnn_cli.basis.field import denoised, levelled
+from ldnn_cli.basis.field import denoised, levelled, magnitudes
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Integral, call, contains
@@ -58,7 +58,7 @@ class System:
             call("+", *lowered.residuals, *lowered.conditions), Integral
         )
         self.unit = math.inf if lowered.bounded else 1.0  # the length that slopes are expected on, at most
-        self.numbers = lowered.numbers
+        self.numbers, self._paired = lowered.numbers, lowered.paired
         self._history = field.coefficients[:first]
         compiler = Compiler(sampler, first, far, checking, traced)
         self.blocks: list[tuple[Node, int, int]] = []
@@ -90,6 +90,10 @@ class System:
             [*(grid.nearest + at for grid, at in zip(grids, starts, strict=False)), others]
         )
         self.divergent = [row for row in compiler.divergent if self.imposed[row]]
+
+    def scales(self, coefficients: Array) -> Array:
+        """What each unknown is measured against."""
+        return self._paired(magnitudes(coefficients))
 
     def rows_of(self, equation: int) -> slice:
         return slice(self._starts[equation], self._starts[equation + 1])

@@ -102,26 +102,14 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     document.raise_faults()
     # These need NumPy, which a syntax error should not wait for.
     from ldnn_cli.problem.cautions import cautions
-    from ldnn_cli.problem.checks import check_problem
-    from ldnn_cli.problem.structure import conditions_from_history, periodic_conditions
+    from ldnn_cli.problem.completion import completed
     from ldnn_cli.problem.tables import read_observations
 
+    paths = [[path for path, _ in own] for own in (equations, conditions)]
+    problem = completed(problem, paths[0], paths[1], periodic[:1], file.complex, fields)
     if file.data and content is not None:
-        data = read_observations(content, file.data, scope.variables, scope.unknowns, domain)
+        data = read_observations(content, file.data, scope.variables, problem.unknowns, domain)
         problem = replace(problem, data=data)
-    paths = [path for path, _ in conditions]
-    if periodic:
-        if not (ends := periodic_conditions(problem)):
-            fix = "remove it: it needs a derivative, and a finite domain in one variable"
-            fields.complain(periodic[0], "there is nothing here for 'periodic' to join", fix)
-        problem = replace(problem, conditions=problem.conditions + ends)
-        paths += periodic[:1] * len(ends)
-    elif len(paths) == len(sought):
-        starts = conditions_from_history(problem)
-        problem = replace(problem, conditions=starts + problem.conditions)
-        paths[:0] = [("history",)] * len(starts)
-    check_problem(problem, [path for path, _ in equations], paths, document)
-    document.raise_faults()
     return replace(problem, cautions=cautions(problem, fields))
 
 

@@ -17,6 +17,7 @@ def cautions(problem: Problem, fields: Fields) -> tuple[str, ...]:
         found += _short_names(reading)
         found += _powers(reading) if has_derivatives else ()
     found += _dashes(fields)
+    found += _units(problem, fields) if problem.is_complex else ()
     found += [
         f"Line {place.line} is in single quotes, where YAML reads two primes as one. Use double quotes."
         for place, typed in fields.document.quoted.items()
@@ -25,10 +26,19 @@ def cautions(problem: Problem, fields: Fields) -> tuple[str, ...]:
     used = {token.text for reading in fields.readings for token in reading.tokens}
     found += [
         f"The parameter {name} is never used. Remove it, or check how the equation spells it."
-        for name in problem.parameters
+        for name in (problem.written or problem).parameters
         if name not in used
     ]
     return tuple(dict.fromkeys(found))
+
+
+def _units(problem: Problem, fields: Fields) -> Iterator[str]:
+    readings = [(token.text, own.scope) for own in fields.readings for token in own.tokens]
+    free = {word for word, scope in readings if word not in scope.names}
+    if "I" in free:
+        yield "I is read as the imaginary unit. Write i if that is meant, or define I under 'parameters:'."
+    if "i" in free and problem.unknowns and not {*problem.variables} & {word for word, _ in readings}:
+        yield "i is read as the imaginary unit. If it is the variable, write the unknown with it, as in y(i)."
 
 
 def _short_names(reading: Reading) -> Iterator[str]:

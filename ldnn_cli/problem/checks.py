@@ -24,11 +24,9 @@ from ldnn_cli.expression.tree import (
 )
 from ldnn_cli.files.limits import POLYNOMIAL_DEGREE
 from ldnn_cli.files.yaml_document import Document, KeyPath
+from ldnn_cli.problem.counts import Complaint, count_complaints
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.numbers import is_eigenproblem, is_homogeneous
 from ldnn_cli.problem.structure import Use, bound_residual, orders_in, slack, unknown_orders, uses
-
-Complaint = tuple[str, str]
 
 
 def check_problem(
@@ -63,7 +61,7 @@ def check_problem(
             ("history",), "a history needs one variable and a finite left end", "remove it", key=True
         )
     if not document.faults:
-        for complaint in _counts(problem):
+        for complaint in count_complaints(problem):
             document.complain(
                 conditions[0][:1] if conditions else (*equations, ("solve_for",))[0], *complaint
             )
@@ -79,7 +77,8 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
         if isinstance(node, Number) and math.isnan(node.value):
             yield (
                 "a constant here is not a real number",
-                "look for a root or logarithm of a negative number, 0/0, or a function outside its range",
+                "look for a root or logarithm of a negative number, 0/0, or a function outside its range; "
+                "if complex values are meant, add complex: true",
             )
         yield from _orders(node)
         if isinstance(node, Integral):
@@ -175,51 +174,3 @@ def _known_function(problem: Problem, key: str, tree: Expr) -> Iterator[Complain
     elif key != "history":
         for use in uses(problem, tree):
             yield from _outside_samples(problem, use)
-
-
-def _counts(problem: Problem) -> Iterator[Complaint]:
-    sought = problem.solve_for
-    present = {name for eq in problem.equations for name in orders_in(bound_residual(problem, eq, sought))}
-    in_conditions = {
-        name for eq in problem.conditions for name in orders_in(bound_residual(problem, eq, sought))
-    }
-    for name in sought:
-        if name not in present | in_conditions | problem.shaping:
-            yield f"{name} appears in no equation or condition", "check its spelling under 'solve_for:'"
-    for name in problem.unknowns:
-        if name not in present:
-            yield (
-                f"the unknown {name} appears in no equation",
-                "check the equations, and any parameter that is zero",
-            )
-    orders = unknown_orders(problem)
-    needed, given = sum(orders.values()) + len(sought), len(problem.conditions)
-    if needed != given and not is_eigenproblem(problem):
-        because = [f"order {order} in {name}" for name, order in orders.items() if order or not sought]
-        if sought and given < needed and _only_zero_is_left(problem):  # an eigenvalue needs none
-            needed -= 1
-        else:
-            because += [f"one for {name}" for name in sought]
-        ends = [f"{end:g}" for end in problem.domain[0] if math.isfinite(end)] or ["0"]
-        point = ", ".join([ends[-1 if given else 0], *(f"{low:g}" for low, _ in problem.domain[1:])])
-        value = int(needed == sum(orders.values()) + len(sought))
-        example = (
-            f", such as {max(orders, key=lambda name: orders[name])}({point}) = {value}" if orders else ""
-        )
-        fix = (
-            f"remove {given - needed}"
-            if given > needed
-            else f"add {needed - given} under 'conditions:'{example}"
-        )
-        yield f"{needed} condition(s) needed ({', '.join(because)}), but {given} given", fix
-    elif sought and needed == given and _only_zero_is_left(problem):
-        message = f"{needed - 1} homogeneous condition(s) needed for an eigenproblem, but {given} given"
-        yield message, "remove one, or give one a value that is not zero"
-
-
-def _only_zero_is_left(problem: Problem) -> bool:
-    trees = [
-        bound_residual(problem, each, problem.solve_for) for each in (*problem.equations, *problem.conditions)
-    ]
-    linear = all(is_homogeneous(tree, problem.unknowns) for tree in trees)
-    return linear and len(problem.solve_for) == 1 and not problem.history

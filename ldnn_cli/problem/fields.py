@@ -6,13 +6,15 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
 from ldnn_cli.expression.calculus import constant_value
+from ldnn_cli.expression.complex_parts import Splitter
 from ldnn_cli.expression.dialects.latex_lexer import is_command
 from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.expansion import expand
 from ldnn_cli.expression.lexer import Token, spelled_name, with_decimal_point
 from ldnn_cli.expression.parser import parse_conditions, parse_equation, parse_expression
+from ldnn_cli.expression.part_names import put_together
 from ldnn_cli.expression.scope import Formula, Scope
-from ldnn_cli.expression.tree import Equation, Expr, free_symbols
+from ldnn_cli.expression.tree import IMAGINARY, ZERO, Equation, Expr, free_symbols
 from ldnn_cli.files.errors import ExpressionError, Fault, did_you_mean
 from ldnn_cli.files.yaml_document import UNQUOTE, Document, KeyPath
 
@@ -37,6 +39,9 @@ class Fields:
         self.complain = document.complain
         self.formulas: tuple[Formula, ...] = ()
         self.parameters: Mapping[str, float] = {}
+        self.imaginary: dict[str, float] = {}  # the parts of the complex parameters
+        self.written_complex: set[str] = set()  # the parameters whose text has the imaginary unit
+        self.unreal: list[tuple[KeyPath, str]] = []  # those like sqrt(-1), which need a complex problem
         self.definitions: dict[str, Expr] = {}  # of the parameters that use others
         self.readings: list[Reading] = []  # of all that has been parsed
         self.cautions: list[str] = []
@@ -92,10 +97,29 @@ class Fields:
             return math.nan
         if defines and free_symbols(tree) & self.parameters.keys():
             self.definitions[defines] = tree
-        value = constant_value(tree, self.parameters)
+        value, names = constant_value(tree, self.parameters), free_symbols(tree)
+        declared = IMAGINARY.name in names or bool(names & self.imaginary.keys())
+        if (declared or math.isnan(value)) and (
+            parts := self.attempt(path, text, lambda _: self._parts(tree))
+        ):
+            value, imaginary = parts
+            if imaginary is not None and defines and math.isfinite(math.hypot(value, imaginary)):
+                self.imaginary[defines] = imaginary
+                self.unreal += [] if declared else [(path, text)]
+            elif imaginary:
+                value = math.nan
+            self.written_complex |= {defines} if declared else set()
         if (math.isnan(value) and not self.document.faults) or (finite and math.isinf(value)):
-            self.complain(path, f"{text} is not a finite number", "write a number, or a formula of numbers")
+            self.complain(
+                path, f"{text} is not a finite number", "write a real number, or a formula of numbers"
+            )
         return value
+
+    def _parts(self, tree: Expr) -> tuple[float, float | None]:
+        """With no imaginary part if it is real whatever the values of the parameters."""
+        values = put_together(self.parameters, self.imaginary, "")
+        real, imaginary = Splitter(values, lambda part, _: constant_value(part, values) < 0).pair(tree)
+        return constant_value(real, values), None if imaginary == ZERO else constant_value(imaginary, values)
 
     def name(self, path: KeyPath, text: str, key: bool = False) -> str:
         name = spelled_name(text)

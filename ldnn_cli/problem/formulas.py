@@ -8,7 +8,7 @@ from functools import partial
 from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.expansion import parse_formula
 from ldnn_cli.expression.functions import constant_named, function_named
-from ldnn_cli.expression.inference import free_names
+from ldnn_cli.expression.inference import free_names, spells_the_unit
 from ldnn_cli.expression.lexer import with_decimal_point
 from ldnn_cli.expression.scope import Formula, Scope
 from ldnn_cli.problem.fields import Fields
@@ -48,7 +48,7 @@ def _with_arguments(formula: Formula, key: str, scope: Scope, fields: Fields) ->
         return formula._replace(text="0")
     if formula.arguments:
         return formula
-    names = [tokens[at].text for at in free_names(tokens)]
+    names = [tokens[at].text for at in free_names(tokens) if not spells_the_unit(tokens, at)]
     free = [
         n for n in dict.fromkeys(names) if not (n in scope.names or function_named(n) or constant_named(n))
     ]

@@ -28,8 +28,9 @@ from ldnn_cli.problem.structure import bound_residual, degree, is_first_kind, un
 
 def kind_of(problem: Problem, varying: str = "") -> str:
     """Such as "nonlinear Volterra, second kind, weakly singular". The `varying` parameter is not only 0."""
+    stated = problem.written or problem
     if not problem.unknowns:
-        return f"equation{'s' * (len(problem.solve_for) > 1)} for {', '.join(problem.solve_for)}"
+        return f"equation{'s' * (len(stated.solve_for) > 1)} for {', '.join(stated.solve_for)}"
     # A start value of 0 would simplify terms away.
     typical = {name: problem.parameters[name] or DEFAULT_START for name in problem.solve_for}
     traced = {varying: problem.parameters[varying] or DEFAULT_START} if varying else {}
@@ -59,10 +60,13 @@ def kind_of(problem: Problem, varying: str = "") -> str:
     extras = {
         "weakly singular": any(_is_singular(problem, node) for node in integrals),
         "with a delay or moved argument": moved or bool(problem.history),
-        f"system of {len(trees)}": len(trees) > 1,
+        "complex": problem.is_complex,
+        f"system of {len(stated.equations)}": len(stated.equations) > 1,
         "two variables": len(problem.variables) > 1,
         "infinite domain": not np.isfinite(problem.domain).all(),
-        "eigenproblem" if is_eigenproblem(problem) else f"solved for {', '.join(typical)}": bool(typical),
+        "eigenproblem" if is_eigenproblem(problem) else f"solved for {', '.join(stated.solve_for)}": bool(
+            typical
+        ),
     }
     return ", ".join(parts + [text for text, holds in extras.items() if holds])
 

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from ldnn_cli.expression.lexer import spelled_name
+from ldnn_cli.expression.part_names import taken_apart, whole_name
 from ldnn_cli.files import limits
 from ldnn_cli.files.decoding import decode, read_bytes
 from ldnn_cli.files.errors import Place, did_you_mean, refuse
-from ldnn_cli.files.yaml_document import Document, from_python, from_yaml
+from ldnn_cli.files.yaml_document import Document, as_written, from_python, from_yaml
 from ldnn_cli.problem.builder import build
 from ldnn_cli.problem.examples import examples
 from ldnn_cli.problem.model import Problem
@@ -18,7 +19,7 @@ from ldnn_cli.problem.model import Problem
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 
-def load(source: Source, parameters: Mapping[str, float | str] | None = None) -> Problem:
+def load(source: Source, parameters: Mapping[str, complex | str] | None = None) -> Problem:
     """Read a problem from a YAML file, a bundled example's name or a mapping of the same keys.
 
     `parameters` replaces values of the problem's own. Raises `ProblemError`.
@@ -26,7 +27,9 @@ def load(source: Source, parameters: Mapping[str, float | str] | None = None) ->
     return load_on(source, None, parameters)
 
 
-def load_on(source: Source, ends: list[str] | None, parameters: Mapping[str, float | str] | None) -> Problem:
+def load_on(
+    source: Source, ends: list[str] | None, parameters: Mapping[str, complex | str] | None
+) -> Problem:
     """With these ends in place of the problem's own domain, if there are any."""
     if isinstance(source, Mapping):
         document, folder, name = from_python(source), Path(), "problem"
@@ -76,17 +79,20 @@ def reread(source: Mapping[str, Any], attachments: Mapping[str, bytes], label: s
     return build(from_python(source, label), "problem", attached)
 
 
-def with_parameters(problem: Problem, values: Mapping[str, float | str]) -> Problem:
+def with_parameters(problem: Problem, values: Mapping[str, complex | str]) -> Problem:
     """The problem with other values for some parameters; those defined by them follow."""
     written = dict(problem.source.get("parameters", {}))
-    keys = {spelled_name(key): key for key in (*problem.unstarted, *written)}
+    keys = {spelled_name(key): key for key in (*map(whole_name, problem.unstarted), *written)}
+    values, imaginary = taken_apart(values)
+    for name in imaginary:
+        values[name] = complex(float(values.get(name, problem.parameters[name])), float(imaginary[name]))  # type: ignore[arg-type]
     for name, value in values.items():
         if spelled_name(name) not in keys:
             listed = f"its parameters are {', '.join(written)}" if written else "add it under 'parameters:'"
             raise refuse(
                 f"there is no parameter '{name}'", did_you_mean(name, written) or listed, problem.name
             )
-        written[keys[spelled_name(name)]] = str(value)
+        written[keys[spelled_name(name)]] = as_written(value)
     # The observations do not depend on parameters, and may be long to read.
     source = {**problem.source, "parameters": written}
     if problem.data is None:
@@ -97,6 +103,10 @@ def with_parameters(problem: Problem, values: Mapping[str, float | str]) -> Prob
     if bare.domain != problem.domain:
         return reread(source, problem.attachments, problem.name)
     return replace(bare, data=problem.data, fit=problem.fit, source=source, attachments=problem.attachments)
+
+
+def as_complex_problem(problem: Problem) -> Problem:
+    return reread({**problem.source, "complex": True}, problem.attachments, problem.name)
 
 
 def input_files(source: str | os.PathLike[str], problem: Problem) -> list[Path]:

@@ -39,6 +39,12 @@ class Problem:
     unstarted: frozenset[str] = frozenset()  # those of them that the file gives no value
     definitions: Mapping[str, Expr] = field(default_factory=dict)  # of the parameters that use others
     shaping: frozenset[str] = frozenset()  # the parameters that the domain or the history depends on
+    # A complex problem is held in real and imaginary parts, and this is how it was stated.
+    written: "Problem | None" = None
+
+    @property
+    def is_complex(self) -> bool:
+        return self.written is not None
 
     @property
     def warnings(self) -> list[str]:

@@ -49,16 +49,32 @@ def is_homogeneous(tree: Expr, unknowns: Sequence[str]) -> bool:
     return reads(tree, unknowns) and linear(tree)
 
 
+def seeks_one_number(problem: Problem) -> bool:
+    """In a complex problem, a complex one."""
+    return len((problem.written or problem).solve_for) == 1 == len(problem.solve_for) - problem.is_complex
+
+
+def _is_analytic(written: Problem) -> bool:
+    """Whether a complex multiple of a solution is one too."""
+    equations = [bound_residual(written, each, written.solve_for) for each in written.equations]
+    return all(is_homogeneous(tree, written.unknowns) for tree in equations)
+
+
 def scaling_conditions(problem: Problem) -> list[Equation] | None:
-    """For an eigenproblem, the conditions that are not homogeneous: one at most. None for any other."""
+    """For an eigenproblem, the condition that is not homogeneous, or its two parts. None for any other."""
 
     def homogeneous(equation: Equation) -> bool:
         return is_homogeneous(bound_residual(problem, equation, problem.solve_for), problem.unknowns)
 
-    if len(problem.solve_for) != 1 or not problem.equations or not all(map(homogeneous, problem.equations)):
+    if not (seeks_one_number(problem) and problem.equations and all(map(homogeneous, problem.equations))):
         return None
-    others = [condition for condition in problem.conditions if not homogeneous(condition)]
-    fits = len(problem.conditions) - len(others) == sum(unknown_orders(problem).values()) and len(others) <= 1
+    conditions, needed = problem.conditions, sum(unknown_orders(problem).values())
+    held, others = ([each for each in conditions if homogeneous(each) == wanted] for wanted in (True, False))
+    if problem.written:
+        if not _is_analytic(problem.written) or bool(others) != (len(conditions) > needed):
+            return None
+        held, others = [each for each in conditions[:needed] if each in held], list(conditions[needed:])
+    fits = len(held) == needed and len(others) <= len(problem.solve_for)
     scales = all(reads(condition.residual, problem.unknowns) for condition in others)
     return others if fits and scales and all(tree == ZERO for tree in problem.history.values()) else None
 

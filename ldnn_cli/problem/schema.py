@@ -56,6 +56,9 @@ class ProblemFile(_Keys):
     unknowns: Formulas = Field([], description="A list of the unknowns' names")
     conditions: Formulas = Field([], description="A list of conditions such as y(0) = 1")
     solve_for: Formulas = Field([], description="A list of the numbers to find with the solution")
+    complex: Annotated[bool, WithJsonSchema({"type": "boolean"})] = Field(
+        False, description="True for complex unknowns, also where nothing else is complex"
+    )
     history: ByUnknown | None = Field(None, description="An expression for the values before the domain")
     breakpoints: Formulas | dict[str, Formulas] = Field(
         [], description="A list of points to split the domain at"

@@ -57,7 +57,8 @@ def _maps(solution: Solution) -> list[tuple[Solution, int, str]]:
 
 
 def _member_label(member: Solution, index: int) -> str:
-    found = ", ".join(f"{name} = {member.parameters[name]:.6g}" for name in member.problem.solve_for)
+    sought = (member.problem.written or member.problem).solve_for
+    found = ", ".join(f"{name} = {member.parameters[name]:.6g}" for name in sought)
     return (found or f"solution {index + 1}") + f" ({member.status})" * (not member.converged)
 
 
@@ -82,7 +83,7 @@ def _numbers(axes: Axes, solution: Solution) -> None:
     """Of a problem with no unknown function."""
     places = range(1, len(solution.solutions) + 1)
     for index, name in enumerate(solution.problem.solve_for):
-        found = [own.parameters[name] for own in solution.solutions]
+        found = [own.result.parameters[name] for own in solution.solutions]
         axes.plot(places, found, "o", color=COLOURS[index % len(COLOURS)], label=" " + as_text(name))
     axes.set_xticks(places)
     finish(axes, "Solved for", "solution")

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from rich.console import Console
 
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.expression.printing import show, show_number
 from ldnn_cli.problem.kind import kind_of
 from ldnn_cli.problem.model import Problem
@@ -25,11 +26,12 @@ def print_problem(console: Console, problem: Problem, solved: bool = True, trace
         f"{name} in [{show_number(a)}, {show_number(b)}]"
         for name, (a, b) in zip(problem.variables, problem.domain, strict=True)
     )
+    stated = problem.written or problem
     lines = [
-        *map(show, (*problem.equations, *problem.conditions)),
+        *map(show, (*stated.equations, *stated.conditions)),
         *[", ".join(ranges)] * bool(problem.unknowns),
     ]
-    lines += [f"{name} = {show(tree)} before the domain" for name, tree in problem.history.items()]
+    lines += [f"{name} = {show(tree)} before the domain" for name, tree in stated.history.items()]
     marks = {
         **dict.fromkeys(problem.fit, " (fitted)" if solved else " (start value of the fit)"),
         **dict.fromkeys(problem.solve_for, " (start value)"),
@@ -37,7 +39,7 @@ def print_problem(console: Console, problem: Problem, solved: bool = True, trace
     hidden = {traced, *(problem.solve_for if solved else problem.unstarted)}
     lines += [
         f"{name} = {show_number(value)}{marks.get(name, '')}"
-        for name, value in problem.parameters.items()
+        for name, value in as_numbers(problem.parameters).items()
         if name not in hidden
     ]
     for line in lines:

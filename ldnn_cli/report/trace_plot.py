@@ -48,7 +48,7 @@ def _profiles(axes: Axes, trace: Trace) -> None:
     for share in np.linspace(0, 1, min(_PROFILES, len(branch))):
         solution = branch[round(share * (len(branch) - 1))]
         points = line_points(solution)
-        label = " " + as_text(f"{trace.parameter} = {solution.parameters[trace.parameter]:.4g}")
+        label = " " + as_text(f"{trace.parameter} = {solution.result.parameters[trace.parameter]:.4g}")
         axes.plot(
             points[:, 0], solution.table(points)[:, 0], color=colormaps["viridis"](0.9 * share), label=label
         )

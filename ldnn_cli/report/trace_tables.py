@@ -17,9 +17,9 @@ _SHORT = "#.12g"  # so that a row with a few values fits a terminal
 def measures(solution: Solution, points: Array | None) -> dict[str, float]:
     """What stands for a solution on its branch: the numbers found, and its size or its values at `points`."""
     problem = solution.problem
-    found = {name: solution.parameters[name] for name in problem.solve_for}
+    found = {name: solution.result.parameters[name] for name in problem.solve_for}
     if points is None:
-        sizes = zip(problem.unknowns, solution.largest.tolist(), strict=True)
+        sizes = zip((problem.written or problem).unknowns, solution.largest.tolist(), strict=True)
         return {**found, **{f"max|{name}|": size for name, size in sizes}}
     places = [", ".join(format(coordinate, POINT) for coordinate in point) for point in points]
     return found | {

@@ -21,7 +21,7 @@ def write_values(path: Path, solution: Solution, points: Array, derivative: int 
         {"solution": index} if solution.members else {} for index in range(1, len(solution.solutions) + 1)
     ]
     parts = [
-        (own, {**label, **{name: own.parameters[name] for name in own.problem.solve_for}}, points)
+        (own, {**label, **{name: own.result.parameters[name] for name in own.problem.solve_for}}, points)
         for label, own in zip(numbered, solution.solutions, strict=True)
     ]
     _write_parts(path, parts, derivative, with_exact=len(parts) == 1)
@@ -37,7 +37,7 @@ def write_branch(path: Path, trace: Trace, points_on: Callable[[Solution], Array
         facts = (index, int(kind == "fold"), math.nan if own.error_estimate is None else own.error_estimate)
         constants = {
             **dict(zip(labels, facts, strict=True)),
-            **{name: own.parameters[name] for name in names},
+            **{name: own.result.parameters[name] for name in names},
         }
         parts.append((own, constants, points_on(own)))
     _write_parts(path, parts)

@@ -82,7 +82,10 @@ def true_errors(
     miss = np.where(defined, np.abs(approximation(points)[:, known] - exact), 0.0)
     if not defined.any(axis=0).all():
         return Errors(None, None, None), None
-    size = np.where(defined, np.abs(exact), 0.0).max(axis=0)
+    exact = np.where(defined, exact, 0.0)
+    if problem.is_complex:
+        miss, exact = (np.hypot(own[:, ::2], own[:, 1::2]) for own in (miss, exact))
+    size = np.abs(exact).max(axis=0)
     train_miss, test_miss = miss[: len(training)], miss[len(training) : len(training) + len(test)]
     errors = Errors(float(miss.max()), math.hypot(*train_miss.ravel()), math.hypot(*test_miss.ravel()))
     return errors, float((miss.max(axis=0) / np.where(size > 0, size, 1.0)).max())

@@ -33,13 +33,16 @@ def exact_warnings(problem: Problem) -> list[str]:
         name: Anchored(column[:, None]) for name, column in zip(problem.variables, points.T, strict=True)
     }
     stated = [*problem.equations, *problem.conditions]
+    labels = [
+        f"the real or imaginary part {show(each)}" if problem.is_complex else show(each) for each in stated
+    ]
     warnings = []
     with isolated():
         size = max(
             np.abs(sampler.value(bound_tree(problem, tree), sites)).max() for tree in problem.exact.values()
         )
         for index, (written, tree) in enumerate(
-            zip(stated, (*lowered.residuals, *lowered.conditions), strict=True)
+            zip(labels, (*lowered.residuals, *lowered.conditions), strict=True)
         ):
             is_condition = index >= len(problem.equations)
             terms = [
@@ -50,15 +53,13 @@ def exact_warnings(problem: Problem) -> list[str]:
             largest = max(size * is_condition, *(np.abs(value).max() for _, value, _ in terms))
             allowed = _AGREEMENT * largest + 100 * EPS * max(error.max() for *_, error in terms)
             if not np.isfinite(miss).all():
-                warnings.append(f"'exact' could not be evaluated everywhere in {show(written)}")
+                warnings.append(f"'exact' could not be evaluated everywhere in {written}")
             elif miss.max() > allowed:
                 at = ", ".join(
                     f"{n} = {v:.3g}" for n, v in zip(problem.variables, points[miss.argmax()], strict=True)
                 )
                 by = f"{miss.max():.2e}" + ("" if is_condition else f" at {at}")
-                warnings.append(
-                    f"'exact' does not satisfy {show(written)}: the sides differ by {by}. A misprint?"
-                )
+                warnings.append(f"'exact' does not satisfy {written}: the sides differ by {by}. A misprint?")
     return warnings
 
 

@@ -5,7 +5,10 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from ldnn_cli.expression.part_names import RE, is_imaginary, put_together, taken_apart
+
 FORMAT = 1
+_IMAGINARY_KEYS = {"values": "imaginary", "parameters": "imaginary_parameters", "exact": "imaginary_exact"}
 
 
 @dataclass(frozen=True)
@@ -50,12 +53,38 @@ class Result:
 
     def to_json(self) -> dict[str, Any]:
         """Strict JSON: whatever is not finite becomes null."""
-        return {"format": FORMAT, **strict({**vars(self), "errors": self.errors and asdict(self.errors)})}
+        record = with_imaginary_keys({**vars(self), "errors": self.errors and asdict(self.errors)})
+        record["solve_for"] = [name for name in self.solve_for if not is_imaginary(name)]
+        record["solutions"] = self.solutions and list(map(with_imaginary_keys, self.solutions))
+        return {"format": FORMAT, **strict(record)}
 
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> "Result":
+        record = _in_parts(record)
+        if "imaginary" in record:
+            sought = dict.fromkeys(record["solve_for"], 0.0)
+            record["solve_for"] = list(put_together(sought, record["imaginary_parameters"], ""))
+            record["solutions"] = record["solutions"] and list(map(_in_parts, record["solutions"]))
         known = {key: value for key, value in record.items() if key in cls.__dataclass_fields__}
         return cls(**{**known, "errors": known.get("errors") and Errors(**known["errors"])})
+
+
+def with_imaginary_keys(record: Mapping[str, Any]) -> dict[str, Any]:
+    """The imaginary parts of a complex result go under keys of their own."""
+    found, keys = dict(record), [key for key in _IMAGINARY_KEYS if record.get(key) is not None]
+    if any(is_imaginary(name) for key in keys for name in record[key]):
+        for key in keys:
+            found[key], found[_IMAGINARY_KEYS[key]] = taken_apart(record[key])
+    return found
+
+
+def _in_parts(record: Mapping[str, Any]) -> dict[str, Any]:
+    joined = {
+        key: put_together(record[key], record[other], "" if key == "parameters" else RE)
+        for key, other in _IMAGINARY_KEYS.items()
+        if record.get(other)
+    }
+    return {**record, **joined}
 
 
 def strict(value: Any) -> Any:

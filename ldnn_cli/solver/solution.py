@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import cell_points
-from ldnn_cli.basis.peaks import largest_magnitude
+from ldnn_cli.basis.peaks import peak
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.network.archive import Record, damaged, read_archive, write_archive
@@ -53,8 +54,8 @@ class Solution:
         return list(self.members) or [self]
 
     @property
-    def parameters(self) -> dict[str, float]:
-        return dict(self.result.parameters)
+    def parameters(self) -> dict[str, float | complex]:
+        return as_numbers(self.result.parameters)
 
     @property
     def status(self) -> str:
@@ -89,6 +90,7 @@ class Solution:
         In two variables the points' own last axis holds the two coordinates.
         """
         values = self.table(checked_points(points, self.problem), derivative)
+        values = values.view(complex) if self.problem.is_complex else values
         shape = np.shape(points) if len(self.problem.variables) == 1 else np.shape(points)[:-1]
         if values.shape[1] == 1:
             return values.reshape(shape)
@@ -137,7 +139,7 @@ class Solution:
         (low, high), t = self.problem.domain[0], np.linspace(-1, 1, 17)[:, None]
         points = cell_points(self.network.mesh, t)[0].total()
         values = self.table(points[:, None])
-        visible = 3e-3 * np.ptp(values, axis=0)
+        visible = 3e-3 * self.lowered.paired(np.ptp(values, axis=0))
         middle = low if math.isfinite(low) else high if math.isfinite(high) else 0.0
 
         def end(limit: float, direction: int) -> float:
@@ -164,12 +166,9 @@ class Solution:
     @cached_property
     def largest(self) -> Array:
         """The largest magnitude of each unknown."""
-        each = (
-            np.split(self.series.coefficients, len(self.problem.unknowns), axis=1)
-            if self.problem.unknowns
-            else []
-        )
-        return np.array([largest_magnitude(Field(self.series.mesh, own)) for own in each])
+        count = len((self.problem.written or self.problem).unknowns)
+        each = np.split(self.series.coefficients, count, axis=1) if count else []
+        return np.array([abs(peak(Field(self.series.mesh, own), self.problem.is_complex)) for own in each])
 
     def default_points(self, count: int | None = None) -> Array:
         if not self.problem.unknowns:
@@ -218,6 +217,11 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     def restored(network: PiecewiseLDNN, record: Record) -> Solution:
         problem = reread(record["problem"], attachments, str(path))
         shape = network.pieces.architecture
+        if problem.is_complex and 2 * shape.unknowns == len(
+            problem.unknowns
+        ):  # format 1 took i for the variable
+            source = {**record["problem"], "domain": {"i": record["problem"].get("domain", ["0", "1"])}}
+            problem = reread(source, attachments, str(path))
         if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
             raise ValueError("the network does not match the problem")
         return Solution(

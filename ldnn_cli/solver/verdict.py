@@ -44,7 +44,7 @@ _MESSAGES: dict[Cause, str] = {
         "the solution entirely. Regularise it, for instance by adding a small multiple of the unknown."
     ),
     "no-eigenvalue": (
-        "No real eigenvalue was found. The operator may have none, as a Volterra operator or a continuous "
+        "No eigenvalue was found. The operator may have none, as a Volterra operator or a continuous "
         "spectrum has not. Check that the conditions are independent; if you know of an eigenvalue, give a "
         "start value near it under 'parameters:'."
     ),

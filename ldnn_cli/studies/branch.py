@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.solver.result import FORMAT, strict
+from ldnn_cli.solver.result import FORMAT, strict, with_imaginary_keys
 from ldnn_cli.solver.solution import Solution
 
 Kind = Literal["point", "fold", "possible branch point"]
@@ -91,11 +91,14 @@ class Trace:
         if not (solution := mark.solution):
             return {"parameters": {self.parameter: mark.parameter}}
         problem, at = solution.problem, solution.default_points(count) if points is None else points
-        return {
+        entry = {
             "status": solution.status,
             "error_estimate": solution.error_estimate,
-            "parameters": solution.parameters,
-            "largest": dict(zip(problem.unknowns, solution.largest.tolist(), strict=True)),
+            "parameters": solution.result.parameters,
+            "largest": dict(
+                zip((problem.written or problem).unknowns, solution.largest.tolist(), strict=True)
+            ),
             "points": dict(zip(problem.variables, at.T.tolist(), strict=True)),
             "values": dict(zip(problem.unknowns, solution.table(at).T.tolist(), strict=True)),
         }
+        return with_imaginary_keys(entry)

@@ -139,7 +139,7 @@ class Curve:
             aside, rate = (self.along(point, each, normal) for each in (correction, point.slope))
             correction = correction - np.divide(aside, rate) * point.slope
             point = replace(point, field=Field(point.field.mesh, point.field.coefficients + correction))
-            scale = magnitudes(point.field.coefficients)
+            scale = system.scales(point.field.coefficients)
             scale[-1] = self.span
             size = relative(magnitudes(correction), scale).max()
             if size < _ON_THE_CURVE:

@@ -13,6 +13,7 @@ from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.field import Field, interpolate, magnitudes, relative, tail
 from ldnn_cli.basis.mesh import Mesh, cell_count
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.part_names import is_imaginary
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.studies.discrete import system_at
@@ -56,7 +57,9 @@ class Search:
             while not self._exhausted and (root := self._root_from(start)) is not None:
                 self._roots.append(root)
                 if (
-                    relative(tail(root, centre.terms * 3 // 4, len(centre.mesh)), magnitudes(root)).max()
+                    relative(
+                        tail(root, centre.terms * 3 // 4, len(centre.mesh)), self._system.scales(root)
+                    ).max()
                     > _UNRESOLVED
                 ):
                     break
@@ -68,33 +71,38 @@ class Search:
         count, lowered = self._centre.coefficients.shape[1], self._lowered
         shapes = [_wave(self._centre.mesh, waves, self._centre.terms) for waves in range(_WAVES + 1)]
         is_number = (np.arange(count) >= lowered.function_count)[:, None]
+        has_phases = any(map(is_imaginary, lowered.unknowns))
         for turn in itertools.count():
             if self._exhausted or turn > len(self._roots):
                 return
             centre = self._roots[turn - 1] if turn else self._centre.coefficients
             if turn and np.allclose(centre, self._centre.coefficients):
                 continue
-            size = np.where(magnitudes(centre) > 0, magnitudes(centre), 1.0)
+            size = np.where(self._system.scales(centre) > 0, self._system.scales(centre), 1.0)
             amplitudes = [
                 *(factor * size for factor in _AMPLITUDES),
                 *(np.full(count, own) for own in _IN_ANY_UNITS),
             ]
             for (k, shape), amplitude, sign in itertools.product(enumerate(shapes), amplitudes, (1, -1)):
-                shares = self._random.uniform(-1, 1, count) if k and count > 1 else np.ones(count)
+                shares = (
+                    self._random.uniform(-1, 1, count) if (k or has_phases) and count > 1 else np.ones(count)
+                )
                 yield centre + (sign * shares * amplitude)[:, None] * np.where(is_number, shapes[0], shape)
 
     def _repulsion(self, coefficients: Array, step: Array, scale: Array) -> float:
         """The factor that deflation puts on a step."""
         slope = 0.0
         for root in self._roots:
-            own = np.where(magnitudes(root) > 0, magnitudes(root), scale)[:, None] * np.sqrt(len(root))
+            own = np.where((sizes := self._system.scales(root)) > 0, sizes, scale)[:, None] * np.sqrt(
+                len(root)
+            )
             away = (coefficients - root) / own
             square = np.sum(away * away)
             slope -= 2 * np.sum(away * step / own) / (square * (1 + square))
         return float(np.nan_to_num(1 / np.float64(1 - slope), nan=1.0))
 
     def _root_from(self, start: Array) -> Array | None:
-        coefficients, scale = start, np.where(magnitudes(start) > 0, magnitudes(start), 1.0)
+        coefficients, scale = start, np.where(self._system.scales(start) > 0, self._system.scales(start), 1.0)
         for _ in range(_MOST_STEPS):
             self._steps_left -= 1
             if (
@@ -105,9 +113,10 @@ class Search:
             root = coefficients + step.correction
             root = root * (magnitudes(root) > _CONVERGED**2 * scale)[:, None]
             if (
-                magnitudes(step.correction) <= _CONVERGED * np.maximum(magnitudes(root), _CONVERGED * scale)
+                magnitudes(step.correction)
+                <= _CONVERGED * np.maximum(self._system.scales(root), _CONVERGED * scale)
             ).all():
-                size = np.maximum(magnitudes(root), _CONVERGED * scale)
+                size = np.maximum(self._system.scales(root), _CONVERGED * scale)
                 return (
                     None
                     if any((magnitudes(root - known) <= _SAME * size).all() for known in self._roots)

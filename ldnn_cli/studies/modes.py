@@ -9,14 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ldnn_cli.basis.field import Field, interpolate, largest
+from ldnn_cli.basis.field import Field, as_complex, interpolate, largest
 from ldnn_cli.basis.mesh import Mesh
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.expression.tree import free_symbols
 from ldnn_cli.operators.lowering import Lowered, centre
 from ldnn_cli.planning.planner import Stop
+from ldnn_cli.problem.loading import as_complex_problem
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.numbers import moves_something, scaling_conditions
+from ldnn_cli.problem.numbers import is_eigenproblem, moves_something, scaling_conditions
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import is_causal
 from ldnn_cli.quadrature.rule import TooLargeError
@@ -40,8 +42,8 @@ def find_modes(
     problem: Problem, count: int, settings: Settings, log: Log
 ) -> tuple[list[Solution], list[str]]:
     """Up to `count` modes, and what to say about them."""
-    (name,), task = problem.solve_for, Task(problem, problem.solve_for)
-    start, lowered = problem.parameters[name], task.lowered(settings.tolerance)
+    name, task = problem.solve_for[0], Task(problem, problem.solve_for)
+    start, lowered = as_numbers(problem.parameters)[name], task.lowered(settings.tolerance)
     pencil = Pencil.of(lowered, start, exact=not task.moving)
     solver = _eigensolver(pencil, None if name in problem.unstarted else start, settings, log)
     spaces, modes, spectrum = Eigenspaces(problem, pencil, settings, log), list[Mode](), None
@@ -58,6 +60,8 @@ def find_modes(
             for _ in range(0 if lowered.bounded or call else _FURTHER_REACHES):  # a weakly bound mode is wide
                 if not spectrum.clusters:
                     spectrum = solver.leading(mesh := solver.reaching_out(mesh), terms, count)
+            if spectrum.complex_ones and is_eigenproblem(promoted := as_complex_problem(problem)):
+                return find_modes(promoted, count, settings, log)
             before, modes = modes, _answering(spectrum, modes, spaces, lowered) or modes
             finest = max(
                 (mode.field for mode in modes if mode.solution.converged),
@@ -81,10 +85,7 @@ def find_modes(
         stop = Stop("time-limit" if isinstance(error, TimeoutError) else "size")
         notes.append("The run ended before it could confirm that no mode was skipped.")
     if not (modes := _without_repeats(modes)):
-        complex_only = spectrum is not None and spectrum.complex_ones
-        return [unsolved(problem, lowered, stop, settings, log)], [
-            "The leading eigenvalues are complex."
-        ] * bool(complex_only)
+        return [unsolved(problem, lowered, stop, settings, log)], []
     if not pencil.exact:
         modes.sort(
             key=lambda mode: (
@@ -112,13 +113,15 @@ def _starts_from_nothing(problem: Problem) -> bool:
     return not (on_the_number or moves_something(problem, problem.solve_for[0])) and is_causal(others)
 
 
-def _eigensolver(pencil: Pencil, start: float | None, settings: Settings, log: Log) -> Eigensolver:
+def _eigensolver(pencil: Pencil, start: complex | None, settings: Settings, log: Log) -> Eigensolver:
     distance: Callable[[Array], Array] | None = None
     if not pencil.exact:
         return Eigensolver(pencil, np.abs, 0.0, settings, log)
     if start is not None:
 
         def distance(m: Array) -> Array:
+            if pencil.is_complex:
+                return np.asarray(np.abs(pencil.roots(m) - start).min(axis=-1))
             roots = np.abs(m) ** (1 / pencil.power)
             return np.abs(
                 m - start
@@ -128,7 +131,7 @@ def _eigensolver(pencil: Pencil, start: float | None, settings: Settings, log: L
                 else np.sign(m.real) * roots - start
             )
 
-    return Eigensolver(pencil, distance, (start or 0.0) ** pencil.power, settings, log)
+    return Eigensolver(pencil, distance, ((start or 0.0) ** pencil.power).real, settings, log)
 
 
 def _answering(spectrum: Spectrum, trained: list[Mode], spaces: Eigenspaces, lowered: Lowered) -> list[Mode]:
@@ -136,7 +139,8 @@ def _answering(spectrum: Spectrum, trained: list[Mode], spaces: Eigenspaces, low
 
     def belongs(mode: Mode, cluster: Cluster) -> bool:
         own = mode.value if mode.solution.status != "failed" else mode.aim
-        nearest = spectrum.values[np.abs(spectrum.values - own).argmin()].real
+        nearest = spectrum.values[np.abs(spectrum.values - own).argmin()]
+        nearest = nearest if spaces.pencil.is_complex else nearest.real
         strays = mode.solution.status == "failed" and abs(nearest - own) > _STRAY * abs(own)
         return nearest in cluster.values and not strays
 
@@ -184,7 +188,7 @@ def _without_repeats(modes: list[Mode]) -> list[Mode]:
         return (
             mode.family is not other.family
             and abs(mode.value - other.value) <= doubt * abs(mode.value)
-            and _parallel(mode.field, other.field)
+            and _parallel(mode.field, other.field, mode.solution.problem.is_complex)
         )
 
     return [
@@ -192,9 +196,10 @@ def _without_repeats(modes: list[Mode]) -> list[Mode]:
     ]
 
 
-def _parallel(one: Field, other: Field) -> bool:
-    own, theirs = one.coefficients.ravel(), interpolate(other, one.mesh, one.terms).ravel()
-    return bool(abs(own @ theirs) > (1 - _STRAY) * np.linalg.norm(own) * np.linalg.norm(theirs))
+def _parallel(one: Field, other: Field, is_complex: bool) -> bool:
+    both = np.stack([one.coefficients, interpolate(other, one.mesh, one.terms)])
+    own, theirs = (as_complex(both) if is_complex else both).reshape(2, -1)
+    return bool(abs(np.vdot(own, theirs)) > (1 - _STRAY) * np.linalg.norm(own) * np.linalg.norm(theirs))
 
 
 def _shortfalls(spectrum: Spectrum, found: int, count: int, lowered: Lowered, log: Log) -> list[str]:
@@ -208,7 +213,7 @@ def _shortfalls(spectrum: Spectrum, found: int, count: int, lowered: Lowered, lo
         if log.expired
         else "No other mode was seen to settle toward infinity"
         if not lowered.bounded
-        else "The other eigenvalues are complex, or lost in rounding"
+        else "The other eigenvalues are lost in rounding"
         if spectrum.exhausted
         else "The next could not be resolved, and may belong to a continuous spectrum"
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from ldnn_cli.basis.field import Field
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.expression.tree import JUMPS, Call, Expr, Number, Unknown, call, map_reads, walk
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.operators.lowering import Lowered, lower
@@ -163,7 +164,7 @@ def _shifted_run(
         dict(zip(lowered.unknowns[numbers], own.tolist(), strict=True))
         for own in (
             (solved.field.coefficients[0, :, 0] - amounts)[numbers],
-            np.abs(solved.field.coefficients[0, numbers, 0]),
+            lowered.moduli(solved.field.coefficients[0, :, 0])[numbers],
         )
     )
     return Found(task.problem, solved, moved(solved.field, -1), values, sizes)
@@ -173,9 +174,11 @@ def _with_zeros(task: Task, settings: Settings, log: Log, start: Start | None) -
     """A number that is zero but for rounding has no relative error. Shifted, it has."""
 
     def tiny(values: Mapping[str, float]) -> dict[str, float]:
-        names = (name for name in {*task.names, *task.units} - {*task.shifts} if name in values)
+        wanted = {*task.names, *task.units} - {*task.shifts}
         return {
-            name: task.unit(name) for name in names if abs(values[name]) < _ALL_BUT_ZERO * task.unit(name)
+            name: task.unit(name)
+            for name, value in as_numbers(values).items()
+            if name in wanted and abs(value) < _ALL_BUT_ZERO * task.unit(name)
         }
 
     units = {}
@@ -195,10 +198,12 @@ def _with_zeros(task: Task, settings: Settings, log: Log, start: Start | None) -
     values, zeros, factors = dict(again.values), {}, np.ones(len(again.solved.lowered.unknowns))
     for name, unit in units.items():
         index = again.solved.lowered.unknowns.index(name)
-        if abs(values[name]) <= (error := unit * float(again.solved.candidate.errors[index])):
-            values[name], zeros[name], factors[index] = 0.0, 2 * error, 2.0
+        both, size = [index, again.solved.lowered.partners[index]], abs(as_numbers(values)[name])
+        if size <= (error := unit * float(again.solved.candidate.errors[index])):
+            values |= {again.solved.lowered.unknowns[own]: 0.0 for own in both}
+            zeros[name], factors[both] = 2 * error, 2.0
         else:
-            factors[index] = unit / abs(values[name])
+            factors[both] = unit / size
     return replace(again, values=values, zeros=zeros).with_errors(lambda errors: errors * factors, settings)
 
 

@@ -4,11 +4,15 @@ m is the eigenvalue or a power of it, such as k² or 1/λ. Any other dependence 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
+import numpy as np
+
 from ldnn_cli.expression.calculus import simplify
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.part_names import IM, is_imaginary
 from ldnn_cli.expression.tree import (
     ONE,
     ZERO,
@@ -83,36 +87,46 @@ def _order(tree: Expr) -> float:
     return max(map(_order, children(tree)), default=-math.inf) - _SMOOTHING * isinstance(tree, Integral)
 
 
+def held_and_scaling(lowered: Lowered) -> tuple[list[Expr], list[Expr]]:
+    """The conditions that any multiple of a mode meets, and the others."""
+    functions, conditions = lowered.unknowns[: lowered.function_count], list(lowered.conditions)
+    if not is_imaginary(functions[-1]):
+        conditions.sort(key=lambda tree: not is_homogeneous(tree, functions))
+    return conditions[: sum(lowered.orders)], conditions[sum(lowered.orders) :]
+
+
 @dataclass(frozen=True)
 class Pencil:
     terms: list[Lowered]  # for each power of m, without the number and the scaling condition
     power: int = 1  # m is the eigenvalue to this power
-    tangent_at: float | None = None  # if so, m is the distance from here
+    tangent_at: complex | None = None  # if so, m is the distance from here
 
     @classmethod
-    def of(cls, lowered: Lowered, start: float, exact: bool) -> "Pencil":
-        functions, name = lowered.unknowns[:-1], lowered.unknowns[-1]
-        trees = [
-            *lowered.residuals,
-            *(tree for tree in lowered.conditions if is_homogeneous(tree, functions)),
-        ]
+    def of(cls, lowered: Lowered, start: complex, exact: bool) -> "Pencil":
+        """A complex one is analytic in its number, so the dependence on the real part tells all."""
+        functions, name = lowered.unknowns[: lowered.function_count], lowered.unknowns[lowered.function_count]
+        trees = [*lowered.residuals, *held_and_scaling(lowered)[0]]
 
         def term(parts: Sequence[Expr]) -> Lowered:
             simple, count = tuple(map(simplify, parts)), len(functions)
             return replace(
                 lowered,
                 unknowns=functions,
-                orders=lowered.orders[:-1],
+                orders=lowered.orders[:count],
                 numbers=0,
                 residuals=simple[:count],
                 conditions=simple[count:],
             )
 
-        def at_the_start(tree: Expr) -> Expr:
-            return map_reads(tree, lambda read: Number(start) if read.name == name else read)
+        def with_values(tree: Expr, values: Mapping[str, float]) -> Expr:
+            return map_reads(tree, lambda read: Number(values[read.name]) if read.name in values else read)
 
         try:
-            found = [_powers(tree, name) for tree in trees] if exact else []
+            found = (
+                [_powers(simplify(with_values(tree, {IM + name: 0.0})), name) for tree in trees]
+                if exact
+                else []
+            )
         except ValueError:
             found = []
         rows = [{k - min(own): part for k, part in own.items()} for own in found]
@@ -120,13 +134,24 @@ class Pencil:
         if power and (degree := max(map(max, rows)) // power) <= _HIGHEST_DEGREE:
             return cls([term([own.get(k * power, ZERO) for own in rows]) for k in range(degree + 1)], power)
         slopes = [variation(tree, lambda read: ONE if read.name == name else ZERO) for tree in trees]
+        at_the_start = {name: start.real, IM + name: start.imag}
         return cls(
-            [term([at_the_start(tree) for tree in part]) for part in (trees, slopes)], tangent_at=start
+            [term([with_values(tree, at_the_start) for tree in part]) for part in (trees, slopes)],
+            tangent_at=start,
         )
 
     @property
     def exact(self) -> bool:
         return self.tangent_at is None
+
+    @property
+    def is_complex(self) -> bool:
+        return is_imaginary(self.terms[0].unknowns[-1])
+
+    def roots(self, m: Array) -> Array:
+        """Along a new last axis, all the complex eigenvalues that have this power."""
+        turns = np.exp(2j * np.pi * np.arange(self.power) / self.power)
+        return np.asarray((m + 0j)[..., None] ** (1 / self.power) * turns)
 
     def eigenvalue(self, m: float, sign: float) -> float:
         """Where both signs will do, it takes this one."""
@@ -134,7 +159,7 @@ class Pencil:
 
     def in_m(self, lowered: Lowered, sign: float) -> Lowered:
         """The whole problem with m for its number, in which a double root at zero is a simple one."""
-        if not self.exact:
+        if self.is_complex or not self.exact:
             return lowered
         functions, m = lowered.unknowns[:-1], number_read(lowered.unknowns[-1], lowered.domain)
         root = call("**", call("abs", m), Number(1 / self.power))
@@ -149,8 +174,7 @@ class Pencil:
         )
         scaling = (
             map_reads(tree, lambda read: eigenvalue if read == m else read)
-            for tree in lowered.conditions
-            if not is_homogeneous(tree, functions)
+            for tree in held_and_scaling(lowered)[1]
         )
         return replace(
             lowered, residuals=trees[: len(functions)], conditions=(*trees[len(functions) :], *scaling)

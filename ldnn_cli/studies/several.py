@@ -8,8 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from ldnn_cli.basis.field import Field, interpolate, largest, magnitudes
+from ldnn_cli.basis.legendre import along_axes, inspection
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
@@ -88,13 +90,14 @@ def _is_same(one: Found, other: Found) -> bool:
     # Beside a jump the two meshes may disagree, so pieces count by their length.
     lengths = one.field.mesh[0].widths[:, None] / one.field.mesh[0].widths.max() if variables == 1 else 1.0
     distance = (largest(own - theirs, variables) * lengths).max(axis=0)
-    sizes = np.maximum(magnitudes(own), magnitudes(theirs))
+    sizes = one.solved.lowered.paired(np.maximum(magnitudes(own), magnitudes(theirs)))
     return bool((distance <= max(doubt, _LEAST_DISTANCE) * sizes).all())
 
 
-def _rank(field: Field, functions: int) -> tuple[float, ...]:
+def _rank(field: Field, lowered: Lowered) -> tuple[float, ...]:
     """By the largest magnitude of the functions, then of the numbers. Of mirror images the positive leads."""
-    sizes = largest(field.coefficients, len(field.mesh)).max(axis=0)
+    values = along_axes(inspection(field.terms)[1], field.coefficients, len(field.mesh))
+    sizes, functions = lowered.moduli(values.swapaxes(1, 2)).max(axis=(0, 1)), lowered.function_count
     leading = (float(f"{part.max(initial=0.0):.{_TIE}g}") for part in np.split(sizes, [functions]))
     return *leading, -float(field.coefficients[0, :, 0].sum())
 
@@ -106,14 +109,14 @@ def find_solutions(
     task, first = Task(problem, problem.solve_for), first_solution(problem, settings, log)
     if count == 1 or first.solved.lowered.linear or log.expired:
         return [first.solution(settings, log)], []
-    functions, kept, rejected = first.solved.lowered.function_count, [first] * first.usable, list[Found]()
+    lowered, kept, rejected = first.solved.lowered, [first] * first.usable, list[Found]()
     queue = sorted(
         _candidates(task, first, settings, log),
-        key=lambda each: _rank(each[1].field, functions) if each[1] else (),
+        key=lambda each: _rank(each[1].field, lowered) if each[1] else (),
     )
     for own, start in queue:
         smaller = (
-            sum(_rank(each.field, functions) < _rank(start.field, functions) for each in kept) if start else 0
+            sum(_rank(each.field, lowered) < _rank(start.field, lowered) for each in kept) if start else 0
         )
         if log.expired or len(rejected) >= _MOST_REJECTED or (smaller >= count and not task.moving):
             break
@@ -124,13 +127,13 @@ def find_solutions(
             kept.append(found)
     solutions = [
         each.solution(settings, log)
-        for each in sorted(kept, key=lambda each: _rank(each.field, functions))[:count]
+        for each in sorted(kept, key=lambda each: _rank(each.field, lowered))[:count]
     ]
     notes = [f"The search found {len(solutions)} solution(s). It cannot tell whether there are others."]
     notes += [
-        f"A further candidate of size {_rank(each.field, functions)[0 if problem.unknowns else 1]:.3g} "
+        f"A further candidate of size {_rank(each.field, lowered)[0 if problem.unknowns else 1]:.3g} "
         f"is left out. {each.solved.verdict.message}"
         for each in rejected
-        if not math.isnan(_rank(each.field, functions)[0])
+        if not math.isnan(_rank(each.field, lowered)[0])
     ]
     return (solutions, notes) if solutions else ([first.solution(settings, log)], [])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldnn_cli.basis.field import Field, interpolate, largest, ripple, tail
+from ldnn_cli.basis.field import Field, as_complex, interpolate, largest, ripple, tail, term_count
 from ldnn_cli.basis.mesh import Axis, Mesh, cell_count
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.linearised import Linearised
@@ -37,7 +37,7 @@ class Cluster:
     """Eigenvalues too close to be told apart here. Usually it is one."""
 
     values: Array
-    modes: Array  # (modes, cells, unknowns, terms), orthogonal
+    modes: Array  # (modes, cells, unknowns, terms), orthogonal; both are complex if the pencil is
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Spectrum:
 class Eigensolver:
     pencil: Pencil
     distance: Callable[[Array], Array] | None  # from the start value, if there is one
-    start: float  # in terms of the pencil's own number
+    start: float  # in terms of the pencil's own number, or the real part of that
     settings: Settings
     log: Log
 
@@ -119,13 +119,18 @@ class Eigensolver:
             for k in range(degree - 1, lowest - 1, -1):
                 matrices[k] += shift * matrices[k + 1]
         linear, size = Linearised(systems[0], matrices[0], field.coefficients), len(matrices[0])
-        companion = np.eye(degree * size, k=-size)
+        blocks, shape = [], field.coefficients.shape
         for k, matrix in enumerate(matrices[1:]):
-            solved = linear.solve(matrix.reshape(size, size).T).reshape(size, size).T
-            companion[:size, k * size : (k + 1) * size] = -solved * abs(shift) ** (k + 1)
+            real_parts = matrix[:, :, :: 1 + self.pencil.is_complex]  # the response to i times them follows
+            solved = linear.solve(real_parts.reshape(size, -1).T)
+            solved = as_complex(solved) if self.pencil.is_complex else solved
+            blocks.append(-solved.reshape(len(solved), -1).T * abs(shift) ** (k + 1))
+            shape = solved.shape[1:]
+        size = len(blocks[0])
+        companion = np.vstack([np.hstack(blocks), np.eye((degree - 1) * size, degree * size)])
         inverses, vectors = eig(np.nan_to_num(companion, posinf=0.0, neginf=0.0), overwrite_a=True)
         finite = np.abs(inverses) > _LOST * np.abs(inverses).max()
-        modes = vectors[:size, finite].T.reshape(-1, *field.coefficients.shape)
+        modes = vectors[:size, finite].T.reshape(-1, *shape)
         return shift + abs(shift) / inverses[finite], modes, unit
 
     def _ranks(self, values: Array, settled: Array, unit: float) -> tuple[Array, Array]:
@@ -134,12 +139,13 @@ class Eigensolver:
         crowding = crowding or (
             "infinity" if middle > _FAR * unit else "zero" if middle < unit / _FAR else None
         )
-        away = np.abs(values - (0.0 if crowding else np.median(values.real)))
+        away = np.abs(values - (0.0 if crowding else np.median(values.real) + 1j * np.median(values.imag)))
         real = np.ones(len(values), bool) if crowding == "infinity" else away > _LOST * max(away.max(), unit)
         if crowding == "infinity" and away[~settled].min(initial=np.inf) < away[settled].min(initial=np.inf):
             away = values.real * np.sign(np.median(values.real))  # below a continuum the ground state leads
         ranks = self.distance(values) if self.distance else away if crowding == "infinity" else 1 / away
-        return ranks * (1 + _TIE * (values.real < 0)), real
+        below = values.imag < -np.abs(values) * _NEAR, values.real < -np.abs(values) * _NEAR
+        return ranks * (1 + _TIE * (below[0] / 2 + below[1])), real
 
     def _on(self, mesh: Mesh, terms: int, count: int) -> Spectrum:
         lowered, variables = self.pencil.terms[0], len(mesh)
@@ -165,29 +171,32 @@ class Eigensolver:
             open_[members], rough = False, rough | (tails[members] > _SHARP).any(axis=0)
             if tails[members].max() > _RESOLVED:
                 passed, blocked = passed + len(members), lowered.bounded
+            elif self.pencil.is_complex:
+                passed += len(members)
+                clusters += (
+                    [] if blocked else [Cluster(values[members], _basis(modes[members], len(members), mesh))]
+                )
             elif abs(values[index].imag) > blur or (
                 self.pencil.power % 2 == 0 and values[index].real < -blur
             ):
                 complex_ones += len(members) * (not blocked)
             else:
                 passed += len(members)
+                parts = np.concatenate([modes[members].real, modes[members].imag])
                 clusters += (
-                    []
-                    if blocked
-                    else [Cluster(values[members].real, _real_basis(modes[members], mesh, terms))]
+                    [] if blocked else [Cluster(values[members].real, _basis(parts, len(members), mesh))]
                 )
         return Spectrum(mesh, terms, clusters, values, unit, complex_ones, passed < count, rough)
 
 
-def _real_basis(modes: Array, mesh: Mesh, terms: int) -> Array:
-    """Of the space that these modes span, orthogonal under the integral and of size 1."""
-    squares = 1 / (2 * np.arange(terms) + 1)
+def _basis(parts: Array, count: int, mesh: Mesh) -> Array:
+    """Of the space that these span, orthogonal under the integral and of size 1."""
+    squares = 1 / (2 * np.arange(term_count(parts, len(mesh))) + 1)
     squares, areas = (
         (squares, mesh[0].widths)
         if len(mesh) == 1
         else (np.outer(squares, squares).ravel(), np.outer(mesh[0].widths, mesh[1].widths).ravel())
     )
-    parts = np.concatenate([modes.real, modes.imag])
     weighted = (parts * np.sqrt(areas[:, None, None] * squares)).reshape(len(parts), -1)
-    basis = np.tensordot(np.linalg.svd(weighted, full_matrices=False)[0][:, : len(modes)].T, parts, 1)
+    basis = np.tensordot(np.linalg.svd(weighted, full_matrices=False)[0][:, :count].conj().T, parts, 1)
     return np.asarray(basis / largest(basis, len(mesh)).max(axis=(1, 2))[:, None, None, None])

@@ -60,11 +60,11 @@ def _first(problem: Problem, settings: Settings, log: Log) -> Found:
         return first_solution(problem, settings, log)
     (mode,), _ = find_modes(problem, 1, settings, log)
     start = Start(
-        with_values(mode.series, [mode.parameters[name] for name in problem.solve_for]),
+        with_values(mode.series, [mode.result.parameters[name] for name in mode.problem.solve_for]),
         mode.series.terms // 2,
     )
     return solve_task(
-        Task(mode.problem, problem.solve_for), settings, log, start if mode.status != "failed" else None
+        Task(mode.problem, mode.problem.solve_for), settings, log, start if mode.status != "failed" else None
     )
 
 
@@ -191,9 +191,8 @@ def _between(
 
 
 def _unlocated(near: Solution, name: str) -> Solution:
-    message = (
-        f"The branch turns near {name} = {near.parameters[name]:.4g}, but that fold could not be verified."
-    )
+    value = near.result.parameters[name]
+    message = f"The branch turns near {name} = {value:.4g}, but that fold could not be verified."
     result = replace(
         near.result, status="inaccurate", cause="unresolved", message=message, error_estimate=None
     )
@@ -212,6 +211,7 @@ def trace_branch(
         return Trace(
             problem, name, (), "failed", message, cause, settings.tolerance, log.elapsed, warnings
         ), solution
+    problem = problem if problem.is_complex == solution.problem.is_complex else solution.problem
     curve = Curve(solution.problem, name, abs(last - first), solution.extent, settings, log)
     corrector, marks = (
         _Corrector(curve, _marches(curve, first + _TYPICAL * (last - first))),
@@ -226,7 +226,7 @@ def trace_branch(
     ending = "time-limit" if ending == "stalled" and log.expired else ending
     ending = "unstarted" if ending == "stalled" and len(marks) == 1 else ending
     solutions = [mark.solution for mark in marks if mark.solution]
-    at = f"{name} = {solutions[-1].parameters[name]:.10g}"
+    at = f"{name} = {solutions[-1].result.parameters[name]:.10g}"
     message = _ENDINGS[ending].format(at=at, count=_MOST_POINTS, limit=settings.time_limit)
     status, cause = "converged", None
     if ending in ("stalled", "unstarted", "size", "time-limit"):
@@ -236,7 +236,7 @@ def trace_branch(
         )
     elif short := next((own for own in solutions if not own.converged), None):
         status, cause = "inaccurate", short.result.cause
-        message += f" At {name} = {short.parameters[name]:.10g}: {short.message}"
+        message += f" At {name} = {short.result.parameters[name]:.10g}: {short.message}"
     trace = Trace(
         problem, name, tuple(marks), status, message, cause, settings.tolerance, log.elapsed, problem.warnings
     )

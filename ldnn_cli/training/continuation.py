@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from ldnn_cli.basis.field import magnitudes, relative
+from ldnn_cli.basis.field import relative
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.system import System
 from ldnn_cli.training.arclength import Follower, Gait, Station, Step, parameter_between
@@ -60,7 +60,9 @@ class _Homotopy:
             correction, tangent = found[0], found[1] / np.sum(found[1] * normal)
             correction = correction - np.sum(correction * normal) * tangent
             place = place + correction
-            size = relative(*(magnitudes(self.coefficients(each)) for each in (correction, place))).max()
+            size = relative(
+                *(self._system.scales(self.coefficients(each)) for each in (correction, place))
+            ).max()
             if size < _ON_THE_CURVE:
                 return Station(place, tangent, None)
             if not (patient or size < _CONTRACTION * last):

@@ -80,7 +80,7 @@ def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: flo
 
     with log.stage(name, float("nan")) as stage:
         for count in range(steps + 1):
-            scale = np.maximum(magnitudes(coefficients), magnitudes(coefficients + correction)).clip(
+            scale = np.maximum(system.scales(coefficients), system.scales(coefficients + correction)).clip(
                 min=_UNDERFLOWING
             )
             # An unknown that is all noise must not hide the progress of the others.

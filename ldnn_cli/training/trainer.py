@@ -55,10 +55,11 @@ class Trained:
     divergent: bool = False
     undefined_at: float | None = None
     noise: Array | None = None  # how far rounding moves each unknown
+    paired: Callable[[Array], Array] = np.asarray
 
     @property
     def sizes(self) -> Array:
-        return largest(self.corrected, self.network.architecture.variables)
+        return self.paired(largest(self.corrected, self.network.architecture.variables))
 
     def leading(self, cells: int) -> "Trained":
         return replace(self, network=joined([(self.network, cells)]), corrected=self.corrected[:cells])
@@ -92,7 +93,13 @@ class Trainer:
         divergent = bool(system.divergent)
         if outcome:
             return Trained(
-                network, outcome.state, outcome.corrected, continued_to, divergent, noise=outcome.noise
+                network,
+                outcome.state,
+                outcome.corrected,
+                continued_to,
+                divergent,
+                noise=outcome.noise,
+                paired=self.lowered.paired,
             )
         finite = np.isfinite(system.residual(learner.steer(first)))
         bad = system.positions[~finite[: len(system.positions)]]
@@ -163,7 +170,7 @@ class Trainer:
         sizes = np.maximum(own, np.abs(start + step.correction).sum(axis=-1))
         if not learner.network.architecture.nearly_linear:  # a wild first step must not set the scale
             sizes = np.where(own > 0, own, sizes)
-        learner.steer(start, sizes)
+        learner.steer(start, sizes := self.lowered.paired(sizes))
         # A warm network continues one that has been through both of the first stages.
         if learner.network.architecture.hidden and not (warm and settings.gauss_newton_steps):
             share = _LATER_SHARE if self._descents and settings.gauss_newton_steps else 1

@@ -107,7 +107,7 @@ def verify(
     t, values = inspection(terms)
     predicted = _on_grid(network, t)
     predicted[:, lowered.function_count :] = own[:, lowered.function_count :, :1]
-    size = np.abs(predicted).max(axis=-1)
+    size = lowered.paired(np.abs(predicted).max(axis=-1))
     seen = np.abs(predicted - along_axes(values, reference, variables)).max(axis=-1)
     # The rounding of a logarithmic coordinate moves a point by as many round-offs as the piece is bent.
     bends = sum(
@@ -124,8 +124,11 @@ def verify(
         _FIRST_KIND_TAIL if any(lowered.first_kind) else 1
     )
     error += np.where(missing > _CLEAR_OF_NOISE * noise, slow, 0.0)
+    error = lowered.moduli(error)
     # Newton's steps must shrink, or F'^-1 r says nothing about the distance to a solution.
-    first, second = (largest(step, variables).max(axis=0) for step in (found.first_step, found.second_step))
+    first, second = (
+        lowered.paired(largest(step, variables).max(axis=0)) for step in (found.first_step, found.second_step)
+    )
     idle = _IDLE_STEP * rounding.max(axis=0) + _IDLE_SHARE * size.max(axis=0)
     error[:, second > np.maximum(first / 2, idle)] = np.inf
     if not window.rests and _is_beside_a_pole(found, size.max(axis=0), variables, throws_jumps(lowered)):

@@ -57,7 +57,7 @@ def _marched(
     """
     lowered, field = sampler.lowered, sampler.field
     count, orders = len(lowered.unknowns), terms.shape[-1]
-    sizes = magnitudes(field.coefficients)
+    sizes = sampler.lowered.paired(magnitudes(field.coefficients))
     sizes = np.where(sizes > 0, sizes, 1.0)
     state = np.zeros((orders, count, 3))  # the change and its derivatives
     for order in range(1, orders if lowered.causal else 0):

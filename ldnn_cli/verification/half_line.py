@@ -49,7 +49,7 @@ def check_beyond(at: Linearisation, sampler: Sampler, defect: Array, tolerance: 
     edges = field.mesh[0].positions.total()[[0, -1]] - centre(lowered)
     open_ends = [side for side, end in enumerate(lowered.domain[0]) if math.isinf(end)]
     change, reaches, drifts = np.zeros(len(lowered.unknowns)), [0.0, 0.0], [0.0, 0.0]
-    allowed, limits, distances = tolerance * magnitudes(field.coefficients), {}, {}
+    allowed, limits, distances = tolerance * at.system.scales(field.coefficients), {}, {}
     for side in open_ends:
         values = field([Anchored(centre(lowered) + edges[side] * np.linspace(0.5, 1, 65))])
         own, limits[side] = 3 * np.abs(values - values[-1]).max(axis=0), values[-1]
@@ -83,7 +83,7 @@ def check_beyond(at: Linearisation, sampler: Sampler, defect: Array, tolerance: 
 
 def _far_changes(sampler: Sampler, reach: float, distances: Array, far: FarRows, restless: bool) -> Array:
     """At each distance from the centre, how far the unknowns have moved from their held values."""
-    lowered, sizes = sampler.lowered, magnitudes(sampler.field.coefficients)
+    lowered, sizes = sampler.lowered, sampler.lowered.paired(magnitudes(sampler.field.coefficients))
     changes = np.zeros((len(distances), len(sizes)))
     if lowered.causal and sizes.any():
         changes[unstable_rows(sampler, reach, far.points, far.terms, far.usable)] = np.inf

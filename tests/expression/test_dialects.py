@@ -219,7 +219,7 @@ def test_a_proposed_fix_parses_and_means_what_it_says(typed, meanings):
     assert [parse(proposal + rest) for proposal in proposals] == [parse(meaning) for meaning in meanings]
 
 
-@pytest.mark.parametrize("typed", ["i", "expsin", "sincos(x)", "intx", "expn2(x)", "x2(x)"])
+@pytest.mark.parametrize("typed", ["j", "expsin", "sincos(x)", "intx", "expn2(x)", "x2(x)"])
 def test_no_fix_is_proposed_that_could_not_be_read(typed):
     with pytest.raises(ExpressionError) as caught:
         parse(typed)

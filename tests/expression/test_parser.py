@@ -103,7 +103,7 @@ def test_ambiguous_text_is_refused_with_both_readings(typed, first, second):
         ("0,5*x", "0.5"),
         ("x!!", "write it out"),
         ("sinc(x)", "sin(pi*u)/(pi*u)"),
-        ("i", "'parameters:'"),
+        ("j", "'parameters:'"),
         ("kernel(x)", "'functions:'"),
         ("sin^-1(x)", "asin"),
         ("y^(2)(1 - y)", "y''*(...)"),

@@ -96,3 +96,24 @@ def test_all_modes_reach_every_output(ldnn):
     assert np.genfromtxt("all.csv", delimiter=",", names=True)["lambda"].tolist() == [
         own[0] for own in listed
     ]
+
+
+def test_a_real_operator_with_complex_eigenvalues():
+    found = modes(2, "int(sin(x - s)*y(s), s, 0, 2*pi) = k*y(x)", domain=[0, "2*pi"])
+    assert [own.parameters["k"] for own in found.solutions] == pytest.approx([1j * math.pi, -1j * math.pi])
+    assert [own(1.0) for own in found.solutions] == pytest.approx(np.exp([-1j, 1j]))
+
+
+def test_a_leaky_end_and_a_complex_scaling():
+    found = modes(1, "y'' + k^2*y = 0", ["y(0) = 0", "y'(1) = 0.5i*k*y(1)", "y'(0) = 1"])
+    k = math.pi / 2 - 1j * math.atanh(0.5)
+    assert abs(found.parameters["k"] / k - 1) <= found.error_estimate <= 1e-10
+    assert found(0.5) == pytest.approx(np.sin(k / 2) / k, rel=1e-10)
+
+
+def test_a_double_complex_eigenvalue():
+    found = modes(3, "-i*y''(x) = k*y", "periodic")
+    assert [own.parameters["k"] for own in found.solutions] == pytest.approx(
+        [0, 4j * PI2, 4j * PI2], abs=1e-9
+    )
+    assert np.linalg.cond([own(np.linspace(0, 1, 50)) for own in found.solutions]) < 10

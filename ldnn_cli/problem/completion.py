@@ -1,0 +1,64 @@
+"""From a problem as it was read to one that can be solved: real, with all its conditions, and checked."""
+
+from dataclasses import replace
+
+from ldnn_cli.expression.complex_parts import ON_PARTS
+from ldnn_cli.expression.tree import IMAGINARY, Call, Equation, walk
+from ldnn_cli.problem.checks import check_problem
+from ldnn_cli.problem.complex_form import Paths, complex_form, mentions_the_unit, real_form
+from ldnn_cli.problem.counts import count_complaints
+from ldnn_cli.problem.fields import Fields
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.structure import conditions_from_history, periodic_conditions
+
+
+def completed(
+    problem: Problem, equations: Paths, conditions: Paths, periodic: Paths, is_complex: bool, fields: Fields
+) -> Problem:
+    """The paths say where each equation and condition stands in the file."""
+    started = [name for name in problem.solve_for if name in fields.written_complex]
+    if is_complex or started or len(fields.imaginary) > len(fields.unreal) or mentions_the_unit(problem):
+        # The numbers are all complex if the conditions suffice, and else only those with a complex start.
+        forms = []
+        for numbers in dict.fromkeys((problem.solve_for, (*started,))):
+            form, own, held = complex_form(problem, numbers, equations, conditions, fields)
+            fields.document.raise_faults()
+            forms.append((*_with_implied_conditions(form, held, periodic, fields), own))
+            if not any(count_complaints(forms[-1][0])):
+                del forms[:-1]
+                break
+        problem, conditions, equations = forms[0]
+    else:
+        for path, text in fields.unreal:
+            fields.complain(
+                path, f"{text} is not a finite number on the real line", "correct it, or add complex: true"
+            )
+        problem = real_form(problem, equations, conditions, fields) if _takes_parts(problem) else problem
+        fields.document.raise_faults()
+        problem, conditions = _with_implied_conditions(problem, conditions, periodic, fields)
+    check_problem(problem, equations, conditions, fields.document)
+    fields.document.raise_faults()
+    return problem
+
+
+def _takes_parts(problem: Problem) -> bool:
+    known = (problem.history, problem.initial_guess, problem.exact, problem.definitions)
+    trees = [each.residual for each in (*problem.equations, *problem.conditions)]
+    nodes = (
+        node for tree in (*trees, *(tree for own in known for tree in own.values())) for node in walk(tree)
+    )
+    return any(node == IMAGINARY or (isinstance(node, Call) and node.name in ON_PARTS) for node in nodes)
+
+
+def _with_implied_conditions(
+    problem: Problem, paths: Paths, periodic: Paths, fields: Fields
+) -> tuple[Problem, Paths]:
+    implied, stated = tuple[Equation, ...](), problem.written or problem
+    if periodic:
+        if not (implied := periodic_conditions(problem)):
+            fix = "remove it: it needs a derivative, and a finite domain in one variable"
+            fields.complain(periodic[0], "there is nothing here for 'periodic' to join", fix)
+    elif len(stated.conditions) == len(stated.solve_for):
+        implied = conditions_from_history(problem)
+    paths = [*(periodic or [("history",)]) * len(implied), *paths]
+    return replace(problem, conditions=implied + problem.conditions), paths

@@ -1,0 +1,157 @@
+"""A problem in the real and imaginary parts of its unknowns, which is the form that is solved."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ldnn_cli.expression.calculus import bind
+from ldnn_cli.expression.complex_parts import Around, Pair, Splitter
+from ldnn_cli.expression.numeric import evaluate
+from ldnn_cli.expression.part_names import IM, RE, put_together
+from ldnn_cli.expression.tree import (
+    IMAGINARY,
+    ZERO,
+    Call,
+    Equation,
+    Expr,
+    Integral,
+    Number,
+    Sampled,
+    Unknown,
+    contains,
+    walk,
+)
+from ldnn_cli.files.errors import ExpressionError
+from ldnn_cli.files.yaml_document import KeyPath
+from ldnn_cli.problem.fields import Fields
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.numbers import is_homogeneous
+from ldnn_cli.problem.structure import bound_residual, sample_interval
+
+Paths = list[KeyPath]
+
+_SAMPLES = (41, 13, 7, 5, 3)  # along each variable, by how many there are
+
+
+def mentions_the_unit(problem: Problem) -> bool:
+    """Anywhere but in `exact`, which must not change what is solved."""
+    trees = [each.residual for each in (*problem.equations, *problem.conditions)]
+    trees += [*problem.history.values(), *problem.initial_guess.values()]
+    return any(IMAGINARY in walk(tree) for tree in trees)
+
+
+def _never_negative(node: Expr) -> bool:
+    match node:
+        case Number(value):
+            return value >= 0
+        case Call("**", (base, Number(power))):
+            return power % 2 == 0 or _never_negative(base)
+        case Call("+" | "*" | "/", args):
+            return all(map(_never_negative, args))
+    return isinstance(node, Call) and node.name in ("abs", "exp", "cosh", "sqrt")
+
+
+def _sign_test(problem: Problem, values: Mapping[str, float]) -> Callable[[Expr, Around], bool]:
+    """By samples. Should they miss a negative value, the root is undefined there, and the solver says so."""
+
+    def may_be_negative(tree: Expr, around: Around) -> bool:
+        tree = bind(tree, values, (*problem.variables, *(each.variable for each in around)))
+        if contains(tree, Unknown, Sampled, Integral):
+            return not _never_negative(tree)
+        count, points = _SAMPLES[len(problem.variables) + len(around) - 1], dict[str, np.ndarray]()
+        domain = zip(problem.variables, problem.domain, strict=True)
+        ranges: dict[str, tuple[Expr, Expr]] = {name: (Number(a), Number(b)) for name, (a, b) in domain}
+        for name, ends in (ranges | {each.variable: (each.lower, each.upper) for each in around}).items():
+            low, high = (evaluate(bind(end, values, (*points,)), points) for end in ends)
+            points = {key: own[..., None] for key, own in points.items()}
+            points[name] = sample_interval(low, high, count)
+        return bool((evaluate(tree, points) < 0).any())
+
+    return may_be_negative
+
+
+def _pair(splitter: Splitter, tree: Expr, path: KeyPath, fields: Fields) -> Pair:
+    try:
+        return splitter.pair(tree)
+    except ExpressionError as error:
+        fields.complain(path, error.message, error.fix)
+        return ZERO, ZERO
+
+
+def real_form(problem: Problem, equations: Paths, conditions: Paths, fields: Fields) -> Problem:
+    """Of a real problem: without re, im, conj and arg, and with the real part of a complex `exact`."""
+    splitter = Splitter(problem.parameters, lambda *_: False)
+
+    def real(path: KeyPath, equation: Equation) -> Equation:
+        return Equation(*(_pair(splitter, side, path, fields)[0] for side in (equation.left, equation.right)))
+
+    def known(key: str) -> dict[str, Expr]:
+        return {
+            name: _pair(splitter, tree, (key,), fields)[0] for name, tree in getattr(problem, key).items()
+        }
+
+    return replace(
+        problem,
+        equations=tuple(map(real, equations, problem.equations)),
+        conditions=tuple(map(real, conditions, problem.conditions)),
+        history=known("history"),
+        initial_guess=known("initial_guess"),
+        exact=known("exact"),
+        definitions=known("definitions"),
+    )
+
+
+def complex_form(
+    problem: Problem, numbers: Sequence[str], equations: Paths, conditions: Paths, fields: Fields
+) -> tuple[Problem, Paths, Paths]:
+    """With these of the `numbers` to solve for complex. The paths come back, one for each real equation."""
+    imaginary = {**dict.fromkeys(numbers, 0.0), **fields.imaginary}
+    for name, tree in problem.definitions.items():  # each follows those that it uses
+        values = put_together(problem.parameters, imaginary, "")
+        if _pair(Splitter(values, lambda *_: False), tree, ("parameters",), fields)[1] != ZERO:
+            imaginary.setdefault(name, 0.0)
+    values = put_together(problem.parameters, imaginary, "")
+    splitter = Splitter(values, _sign_test(problem, values), complex_unknowns=True)
+
+    def parts(path: KeyPath, equation: Equation) -> list[Equation]:
+        sides = (_pair(splitter, side, path, fields) for side in (equation.left, equation.right))
+        return [Equation(*own) for own in zip(*sides, strict=True) if own != (ZERO, ZERO)]
+
+    def known(key: str, prefix: str) -> dict[str, Expr]:
+        pairs = {name: _pair(splitter, tree, (key,), fields) for name, tree in getattr(problem, key).items()}
+        kept = {name: pair[1] for name, pair in pairs.items() if prefix or name in imaginary}
+        return put_together({name: pair[0] for name, pair in pairs.items()}, kept, prefix)
+
+    def doubled(names: Sequence[str] | frozenset[str]) -> tuple[str, ...]:
+        return tuple(put_together(dict.fromkeys(names, 0.0), imaginary, ""))
+
+    split = [(path, parts(path, each)) for path, each in zip(equations, problem.equations, strict=True)]
+    for path in (path for path, own in split if len(own) < 2 and not fields.document.faults):
+        fix = "write the unknown itself in it, and not only its re, im or abs"
+        fields.complain(path, "this equation is real, so it cannot fix a complex unknown", fix)
+    held = [(path, parts(path, each)) for path, each in zip(conditions, problem.conditions, strict=True)]
+    found = replace(
+        problem,
+        unknowns=tuple(prefix + name for name in problem.unknowns for prefix in (RE, IM)),
+        parameters=values,
+        equations=tuple(each for _, own in split for each in own),
+        history=known("history", RE),
+        initial_guess=known("initial_guess", RE),
+        exact=known("exact", RE),
+        definitions=known("definitions", ""),
+        fit=doubled(problem.fit),
+        solve_for=doubled(problem.solve_for),
+        unstarted=frozenset(doubled(problem.unstarted)),
+        shaping=frozenset(doubled(problem.shaping | splitter.folded)),
+        written=problem,
+    )
+
+    def may_scale(own: Sequence[Equation]) -> bool:
+        trees = (bound_residual(found, each, found.solve_for) for each in own)
+        return len(own) < 2 or not all(is_homogeneous(tree, found.unknowns) for tree in trees)
+
+    # Half of y(1) = 1 is homogeneous, so an eigenproblem knows its scaling condition by its coming last.
+    held.sort(key=lambda each: may_scale(each[1]))
+    found = replace(found, conditions=tuple(each for _, own in held for each in own))
+    return found, [path for path, own in split for _ in own], [path for path, own in held for _ in own]
