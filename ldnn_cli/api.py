@@ -17,8 +17,10 @@ from ldnn_cli.solver.solution import ConvergenceError, Solution
 from ldnn_cli.studies.branch import Trace
 from ldnn_cli.studies.fitting import fit_parameters
 from ldnn_cli.studies.modes import find_modes
+from ldnn_cli.studies.power_choices import power_choices
 from ldnn_cli.studies.several import find_solutions
 from ldnn_cli.studies.tracing import trace_branch
+from ldnn_cli.studies.unbounded import with_powers
 from ldnn_cli.training.log import Log
 
 
@@ -40,7 +42,7 @@ def solve(
     check_device(chosen.device)
     with isolated():
         log = Log(chosen.time_limit, progress)
-        solution = with_known_errors(_study(problem, chosen, log), chosen, log)
+        solution = with_known_errors(with_powers(problem, chosen, log, _study), chosen, log)
     if strict and not solution.converged:
         raise ConvergenceError(solution)
     return solution
@@ -81,7 +83,9 @@ def trace(
     chosen = problem.settings.overridden(settings).with_preset()
     check_device(chosen.device)
     with isolated():
-        found, solution = trace_branch(problem, name, float(last), chosen, Log(chosen.time_limit, progress))
+        log = Log(chosen.time_limit, progress)
+        problem = replace(problem, powers=power_choices(problem, chosen, log)[0])
+        found, solution = trace_branch(problem, name, float(last), chosen, log)
     if strict and not found.converged:
         verdict = replace(solution.result, status=found.status, message=found.message, cause=found.cause)
         raise ConvergenceError(replace(solution, result=verdict))

@@ -54,6 +54,9 @@ def compare(
         if problem.solve_for and name != "spectral":
             runs.append(not_applicable(reference, name, "It cannot find the numbers under 'solve_for'."))
             continue
+        if reference.problem.powers and name != "spectral":
+            runs.append(not_applicable(reference, name, "It cannot follow the solution's singular points."))
+            continue
         try:
             runs.append(BASELINES[name](reference, settings, log))
         except TooLargeError:

@@ -1,10 +1,14 @@
 """The largest value of a field, to rounding."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ldnn_cli.basis.field import Field, as_complex
 from ldnn_cli.basis.legendre import along_axes, basis, differentiation, tensor_grid
 from ldnn_cli.expression.numeric import Array
+
+Factor = Callable[[Array, Array], Array]  # on the values of a field, by piece and local coordinate
 
 _SAMPLES_A_TERM = 3
 _PROMISING, _MOST = 0.85, 600  # of the largest sample; and how many such are followed
@@ -12,21 +16,23 @@ _ZOOMS, _ZOOM = 26, 0.5  # the value is flat at a peak, so half the digits of it
 _TIE = 1e-6
 
 
-def peak(field: Field, is_complex: bool = False) -> complex:
+def peak(field: Field, is_complex: bool, factor: Factor | None = None) -> complex:
     """What to divide by for a largest value of 1. Of peaks that are equally tall, the first counts."""
     series = field.coefficients
-    peaks = _peaks(as_complex(series) if is_complex else series, len(field.mesh), field.terms)
+    peaks = _peaks(as_complex(series) if is_complex else series, len(field.mesh), field.terms, factor)
     first = peaks[(np.abs(peaks) >= (1 - _TIE) * np.abs(peaks).max()).argmax()].item()
     return complex(first and first / abs(first) * np.abs(peaks[(peaks / first).real > 0]).max(initial=0.0))
 
 
-def _peaks(coefficients: Array, variables: int, terms: int) -> Array:
+def _peaks(coefficients: Array, variables: int, terms: int, factor: Factor | None) -> Array:
     series, t = (
         coefficients.reshape(-1, terms**variables),
         -np.cos(np.linspace(0, np.pi, _SAMPLES_A_TERM * terms)),
     )
     samples = np.abs(along_axes(basis(t, terms), series, variables))
-    if samples.min() > (1 - _TIE) * samples.max():  # a level modulus has no place of its own
+    if factor:
+        samples = samples * factor(np.arange(len(series))[:, None] * len(coefficients) // len(series), t)
+    elif samples.min() > (1 - _TIE) * samples.max():  # a level modulus has no place of its own
         return np.asarray(along_axes(basis(t[:1], terms), series[:1], variables)[0])
     chosen = np.flatnonzero(samples >= _PROMISING * samples.max())
     chosen = np.sort(chosen[np.argsort(-samples.ravel()[chosen])[:_MOST]])
@@ -38,9 +44,18 @@ def _peaks(coefficients: Array, variables: int, terms: int) -> Array:
     for _ in range(_ZOOMS):
         around = np.clip(points[:, None] + reach * steps, -1, 1)
         values = _values(series[rows], around, terms)
+        values = (
+            values * factor(rows[:, None] * len(coefficients) // len(series), around[..., 0])
+            if factor
+            else values
+        )
         best = np.arange(len(rows)), np.abs(values).argmax(axis=1)
         points, peaks, reach = around[best], values[best], reach * _ZOOM
-    return _polished(series[rows], points, terms) if np.iscomplexobj(peaks) and variables == 1 else peaks
+    return (
+        _polished(series[rows], points, terms)
+        if np.iscomplexobj(peaks) and variables == 1 and not factor
+        else peaks
+    )
 
 
 def _polished(series: Array, points: Array, terms: int) -> Array:

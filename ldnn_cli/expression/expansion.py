@@ -118,7 +118,7 @@ class _Expander:
             case Integral(body, variable, lower, upper):
                 own = self._unused(variable, context)
                 inside = context.binding(variable, Symbol(own))._replace(around=(*context.around, own))
-                return Integral(self.expanded(body, inside), own, inner(lower), inner(upper))
+                return Integral(self.expanded(body, inside), own, inner(lower), inner(upper), node.principal)
             case Call("sum", (term, Symbol(index), first, last)):
                 indices = range(self._whole(inner(first)), self._whole(inner(last)) + 1)
                 if indices.stop < indices.start:

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 BUILT_IN = "%"  # before a function's name, where a notation stands for it; no user's name can hide that
 
+BINDERS = ("int", "pv", "sum")  # their second argument is a variable of their own
+
 CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 
 
@@ -143,6 +145,7 @@ _AIRY, _AIRY_SLOPE = (
 # Files of format 1 were free to use these words, so one is a function only where a file has no use for it.
 # Those that start with _ serve the slopes of the others.
 _LATER = {
+    "pv": Function("integrand, s, lower, upper"),
     "sum": Function("term, k, first, last"),
     "diff": Function("expression, x"),
     "re": Function(routine="real", spellings="real"),

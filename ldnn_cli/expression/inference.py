@@ -7,7 +7,14 @@ from dataclasses import dataclass, replace
 from ldnn_cli.expression.ambiguity import SUPERSCRIPT_ORDER, raised_order
 from ldnn_cli.expression.dialects.splicing import Tokens, after_primes, group_end, listed
 from ldnn_cli.expression.dialects.translation import translate
-from ldnn_cli.expression.functions import FUNCTIONS, constant_named, function_named, is_imaginary_unit, yields
+from ldnn_cli.expression.functions import (
+    BINDERS,
+    FUNCTIONS,
+    constant_named,
+    function_named,
+    is_imaginary_unit,
+    yields,
+)
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.files.errors import did_you_mean
@@ -41,7 +48,7 @@ def free_names(tokens: Sequence[Token]) -> list[int]:
         if token.kind != "name" or bound_until.get(token.text, -1) >= at:
             continue
         free.append(at)
-        if function_named(token.text) in ("int", "sum") and (own := bound_variable(tokens, at + 1)):
+        if function_named(token.text) in BINDERS and (own := bound_variable(tokens, at + 1)):
             bound_until[tokens[own].text] = max(own, bound_until.get(tokens[own].text, -1))
     return free
 

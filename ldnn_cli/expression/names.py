@@ -85,8 +85,8 @@ def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
         usage = _WITH_ONE_MORE.get(name, usage) if len(args) == len(signature) + 1 else usage
         raise ExpressionError(message, f"{usage}, and decimals with a point", token.offset)
     match name, args:
-        case "int", (body, Symbol(variable), lower, upper):
-            return Integral(body, variable, lower, upper)
+        case "int" | "pv", (body, Symbol(variable), lower, upper):
+            return Integral(body, variable, lower, upper, principal=name == "pv")
         case "caputo", (Unknown(order=0) as operand, order):
             return Caputo(operand, order)
         case ("sum", (_, Symbol(), _, _)) | ("diff", (_, Symbol())):
@@ -102,7 +102,7 @@ def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
             return call("**", *args)
         case "besselj" | "bessely" | "besseli" | "besselk", (Number(0 | 1 as order), argument):
             return call(f"{name}{order:.0f}", argument)
-        case "int" | "sum" | "diff" | "caputo", _:
+        case "int" | "pv" | "sum" | "diff" | "caputo", _:
             raise ExpressionError(f"'{name}' cannot take these arguments", usage, token.offset)
     return Call(name, tuple(args))
 

@@ -9,7 +9,7 @@ from ldnn_cli.expression import ambiguity
 from ldnn_cli.expression.dialects.derivatives import too_high
 from ldnn_cli.expression.dialects.splicing import too_deep
 from ldnn_cli.expression.dialects.translation import translate
-from ldnn_cli.expression.functions import TABLE, constant_named, is_imaginary_unit, yields
+from ldnn_cli.expression.functions import BINDERS, TABLE, constant_named, is_imaginary_unit, yields
 from ldnn_cli.expression.inference import bound_variable
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.names import apply_function, formula_call, undefined_name, unexpected
@@ -356,7 +356,7 @@ class _Parser:
             if power is None:
                 raise ambiguity.power_or_inverse(name, token)
         if self.next.is_sign("(", "["):
-            args = self.bound_arguments(name) if name in ("int", "sum") else self.arguments()
+            args = self.bound_arguments(name) if name in BINDERS else self.arguments()
         elif (self.next.kind in ("name", "number") or self.next.is_sign("|")) and not yields(token.text):
             args = [self.bare_argument(name)]
         else:

@@ -51,7 +51,7 @@ def _text(node: Expr) -> tuple[str, int]:
         case Sampled(name, arg, order):
             return _applied(name + "'" * order, arg)
         case Integral(body, variable, lower, upper):
-            return _applied("int", body, Symbol(variable), lower, upper)
+            return _applied("pv" if node.principal else "int", body, Symbol(variable), lower, upper)
         case Caputo(operand, order):
             return _applied("caputo", operand, order)
         case Call("+", (first, *rest)):

@@ -56,6 +56,7 @@ class Integral:
     variable: str
     lower: "Expr"
     upper: "Expr"
+    principal: bool = False  # Cauchy's principal value
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ def map_children(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
         case Sampled():
             return replace(node, arg=change(node.arg))
         case Integral():
-            return Integral(change(node.body), node.variable, change(node.lower), change(node.upper))
+            return replace(node, body=change(node.body), lower=change(node.lower), upper=change(node.upper))
         case Caputo():
             operand = replace(node.operand, args=tuple(map(change, node.operand.args)))
             return Caputo(operand, change(node.order))
@@ -153,7 +154,7 @@ def substitute(node: Expr, values: Mapping[str, Expr]) -> Expr:
     if isinstance(node, Integral):
         inside = {name: value for name, value in values.items() if name != node.variable}
         lower, upper = substitute(node.lower, values), substitute(node.upper, values)
-        return Integral(substitute(node.body, inside), node.variable, lower, upper)
+        return replace(node, body=substitute(node.body, inside), lower=lower, upper=upper)
     return map_children(node, lambda child: substitute(child, values))
 
 

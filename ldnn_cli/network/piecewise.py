@@ -23,11 +23,17 @@ class PiecewiseLDNN(nn.Module):
     belongs to the piece on the edge's right, and at both ends how far the answer reaches. Past an
     outer edge but within reach the value is held; beyond reach it is NaN. `foci` holds two rows over the
     pieces: the anchor and offset of each logarithmic one's focus, and NaN for the others.
+
+    `powers` has a row for each power by which an output is multiplied: the output, the point, the side, the
+    exponent, the length, and whether it levels off. Where one is infinite the value is NaN.
     """
+
+    powers: Tensor
 
     def __init__(self, pieces: LDNN, layouts: Sequence[Tensor], foci: Sequence[Tensor]) -> None:
         super().__init__()
         self.pieces = pieces.requires_grad_(False)
+        self.register_buffer("powers", pieces.scale.new_zeros(0, 6), persistent=False)
         for index, (layout, own) in enumerate(zip(layouts, foci, strict=True)):
             self.register_buffer(f"layout{index}", layout.to(pieces.scale.device))
             self.register_buffer(f"foci{index}", own.to(pieces.scale.device))
@@ -77,7 +83,16 @@ class PiecewiseLDNN(nn.Module):
         values = (
             torch.cat(parts)[order.argsort()] if parts else x.new_zeros(0, self.pieces.architecture.unknowns)
         )
-        return values.where(reached[:, None], math.nan)
+        return (values * self.weights(x) if len(self.powers) else values).where(reached[:, None], math.nan)
+
+    def weights(self, x: Tensor) -> Tensor:
+        columns = list(x.new_ones(self.pieces.architecture.unknowns, len(x)))
+        for output, point, side, exponent, length, levels_off in self.powers.tolist():
+            distance = side * (x[:, 0] - point)
+            factor = (distance.abs() / (length + levels_off * distance.abs())).pow(exponent)
+            columns[int(output)] = columns[int(output)] * factor.where(distance >= 0, 1.0)
+        found = torch.stack(columns, dim=1)
+        return found.where(found.isfinite(), math.nan)
 
     def _on_piece(self, cell: int, t: Tensor) -> Tensor:
         own, blocks = slice(cell, cell + 1), max(2, -(-len(t) // _BLOCK))

@@ -1,6 +1,7 @@
 """The known functions that multiply the unknowns, which matter however small the solution is."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 from ldnn_cli.expression.calculus import at_limits, known_factor, partial, simplify
@@ -25,7 +26,7 @@ from ldnn_cli.operators.lowering import CAPUTO_VARIABLE, Lowered
 def skeleton(tree: Expr) -> Expr:
     """With 1 for each unknown, and without free terms, signs and nonlinearities."""
     if isinstance(tree, Integral):
-        return Integral(skeleton(tree.body), tree.variable, tree.lower, tree.upper)
+        return replace(tree, body=skeleton(tree.body))
     if not isinstance(tree, Call):
         return ONE
     parts = [skeleton(arg) if contains(arg, Unknown) else None for arg in tree.args]

@@ -13,6 +13,7 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.lowering import Lowered
 
 _IMPOSED, _END, _WITNESS = range(3)
+_SPARE = 0.2  # of the way from an end to its nearest Gauss point
 
 
 @dataclass(frozen=True)
@@ -54,11 +55,17 @@ def _grid(
     lowered: Lowered, equation: int, mesh: Mesh, first: int, terms: int, witnesses: Sequence[Anchored] | None
 ) -> Grid:
     """An equation of order n gives up n points on each piece, to continuity or to the conditions."""
-    order, first_kind = lowered.orders[lowered.governs[equation]], lowered.first_kind[equation]
-    t = skewed_nodes(terms - order) if first_kind and lowered.causal else gauss(terms - order)[0]
+    unknown = lowered.governs[equation]
+    order, count = lowered.orders[unknown], terms - lowered.smoothness[unknown]
+    t = gauss(count)[0]
+    if lowered.first_kind[equation] and (lowered.causal or lowered.backward):
+        t = skewed_nodes(count) if lowered.causal else -skewed_nodes(count)[::-1]
     # With derivatives an end's residual may be infinite while the error is small, so look less closely.
     inset = None if witnesses is None else 1e-7 if order else 1e-12
     lines = [_line(axis, first, t, inset) for axis in mesh]
+    for end in lowered.spare_ends(unknown):
+        place = mesh[0].points(np.array([(end > 0) * (len(mesh[0]) - 1)]), end * (1 - _SPARE * (1 - t[-1:])))
+        lines[0] = anchored.join([lines[0][0], place]), np.append(lines[0][1], _IMPOSED)
     index = [part.ravel() for part in np.indices([len(role) for _, role in lines])]
     points = [line.at(own) for (line, _), own in zip(lines, index, strict=True)]
     role = np.maximum.reduce([role[own] for (_, role), own in zip(lines, index, strict=True)])

@@ -90,6 +90,7 @@ class FarField:
         axis, terms = sampler.mesh[0], separated(integral)
         if (
             not terms
+            or integral.principal
             or integral.lower != Number(axis.anchors[0])
             or first < self._next_try.get(integral.body, FEWEST_PIECES)
         ):

@@ -65,7 +65,7 @@ def with_switches_held(lowered: Lowered, held: Held, start: float) -> Lowered:
         if isinstance(node, Integral):
             if not _holdable(node, lowered) or (body := hold(node.body)) == node.body:
                 return node
-            ahead = Integral(simplify(body), node.variable, Number(start), node.upper)
+            ahead = replace(node, body=simplify(body), lower=Number(start))
             return (
                 ahead if node.lower == Number(start) else call("+", replace(node, upper=Number(start)), ahead)
             )

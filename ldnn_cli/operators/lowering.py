@@ -12,6 +12,7 @@ from ldnn_cli.expression.calculus import bind, derivative, simplify
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.part_names import is_imaginary
 from ldnn_cli.expression.tree import (
+    ZERO,
     Call,
     Caputo,
     Expr,
@@ -23,15 +24,20 @@ from ldnn_cli.expression.tree import (
     contains,
     map_children,
     substitute,
+    walk,
 )
+from ldnn_cli.operators.weighting import weighted, weighted_equation
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.pinned import ASIDE, pinned_reads
+from ldnn_cli.problem.poles import cauchy_unknowns
+from ldnn_cli.problem.powers import Power, powers_of, weight
 from ldnn_cli.problem.structure import (
     bound_residual,
     degree,
     is_causal,
     is_first_kind,
     orders_in,
+    reads_its_own_point,
     slack,
     unknown_orders,
     uses,
@@ -62,6 +68,23 @@ class Lowered:
     lone_points: tuple[float, ...] = ()  # that are read, and where a jump has neither of its limits
     numbers: int = 0  # the last so many unknowns are constants, each with a condition and no equation
     edges_known: bool = False  # the breakpoints are all that there is to find
+    backward: bool = False  # a first-kind equation that is causal from the right
+    cauchy: frozenset[str] = frozenset()  # the unknowns whose highest derivative has a principal value
+    powers: tuple[Power, ...] = ()  # each unknown here is the user's over these
+
+    @cached_property
+    def smoothness(self) -> list[int]:
+        """How many of each unknown's derivatives, from order 0, are continuous. A pole cannot bear a jump."""
+        pairs = zip(self.unknowns, self.orders, strict=True)
+        return [order + (name.split("%")[0] in self.cauchy) for name, order in pairs]
+
+    def spare_ends(self, unknown: int) -> list[int]:
+        return [-own.side for own in powers_of(self.powers, self.unknowns[unknown]) if own.spare]
+
+    @property
+    def held_count(self) -> int:
+        """The conditions that the unknown functions need."""
+        return sum(own - len(self.spare_ends(index)) for index, own in enumerate(self.smoothness))
 
     @property
     def function_count(self) -> int:
@@ -96,6 +119,9 @@ def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
     )
     from_the_left, lone_points = pinned_reads(problem)
     guesses = {name: bound_tree(problem, tree) for name, tree in problem.initial_guess.items()}
+    first_kind = tuple(
+        is_first_kind(tree, problem.unknowns) and not reads_its_own_point(tree, problem) for tree in bound
+    )
     lowered = Lowered(
         variables=problem.variables,
         unknowns=problem.unknowns,
@@ -107,12 +133,36 @@ def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
         breakpoints=problem.breakpoints,
         orders=tuple(orders.values()),
         governs=_match(bound, problem.unknowns, orders) if bound else (),
-        first_kind=tuple(is_first_kind(tree, problem.unknowns) for tree in bound),
+        first_kind=first_kind,
         causal=is_causal(problem),
+        backward=any(first_kind) and is_causal(problem, -1),
+        cauchy=cauchy_unknowns(problem),
         linear=max(map(degree, bound), default=1) <= 1,
         lone_points=lone_points,
     )
+    lowered = _over_powers(lowered, problem.powers) if problem.powers else lowered
     return with_numbers(lowered, {name: problem.parameters[name] for name in free})
+
+
+def _over_powers(lowered: Lowered, powers: tuple[Power, ...]) -> Lowered:
+    """Without the conditions that a power meets by itself."""
+    x = Symbol(lowered.variables[0])
+
+    def equation(tree: Expr, index: int) -> Expr:
+        name, order = lowered.unknowns[index], lowered.orders[index]
+        grows = name in lowered.cauchy or Unknown(name, (x,)) in walk(tree, into_integrals=False)
+        return weighted_equation(tree, x, powers, name, order) if grows else weighted(tree, powers)
+
+    return replace(
+        lowered,
+        residuals=tuple(map(equation, lowered.residuals, lowered.governs)),
+        conditions=tuple(own for tree in lowered.conditions if (own := weighted(tree, powers)) != ZERO),
+        initial_guess={
+            name: simplify(call("/", tree, weight(powers_of(powers, name), x)))
+            for name, tree in lowered.initial_guess.items()
+        },
+        powers=powers,
+    )
 
 
 def with_numbers(lowered: Lowered, starts: Mapping[str, float]) -> Lowered:

@@ -10,8 +10,8 @@ import numpy as np
 from ldnn_cli.basis import anchored
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled
-from ldnn_cli.basis.field import Field, ripple
-from ldnn_cli.basis.mesh import Mesh, cell_count
+from ldnn_cli.basis.field import Field, magnitudes, ripple
+from ldnn_cli.basis.mesh import Axis, Mesh, cell_count
 from ldnn_cli.enclosure import pieces
 from ldnn_cli.enclosure.evaluator import Piecewise, Sites, take
 from ldnn_cli.expression.calculus import slope
@@ -130,6 +130,12 @@ class Sampler:
         coefficients = self.field.coefficients
         change = share * np.abs(coefficients).sum(axis=-1, keepdims=True) * ripple(coefficients.shape[-1])
         return replace(self, field=Field(self.mesh, coefficients + change))
+
+    def smoothed(self) -> "Sampler":
+        """With unknowns of the same sizes that have no jump, nor any other property of their own."""
+        sizes = magnitudes(self.field.coefficients)
+        whole = [Axis.of([axis.edge(0), axis.edge(-1)]) for axis in self.mesh]
+        return replace(self, field=Field(whole, (sizes[:, None] * ripple(4 ** len(whole)))[None]))
 
     @cached_property
     def _unknowns_in_pieces(self) -> dict[tuple[str, int], Piecewise]:

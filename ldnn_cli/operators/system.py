@@ -80,7 +80,7 @@ class System:
             self.blocks.append((compiler.compile(tree, {}, np.array([count])), count, 1))
             count += 1
         self.nodes = compiler.nodes  # of quadrature
-        self._joints = self._continuity(lowered.orders)
+        self._joints = self._continuity(lowered.smoothness)
         self.size = count + sum(len(left) for _, _, left, _ in self._joints)
         self.positions = np.concatenate([grid.points[0].total() for grid in grids])  # of the equations' rows
         self._starts = starts = np.cumsum([0, *(len(grid.role) for grid in grids)])

@@ -82,6 +82,8 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
             )
         yield from _orders(node)
         if isinstance(node, Integral):
+            if node.principal and len(problem.variables) > 1:
+                yield "a principal value in two variables is not supported", "use one variable"
             if any(contains(limit, Unknown, Integral) for limit in (node.lower, node.upper)):
                 yield (
                     "a limit that holds an unknown or an integral is not supported",

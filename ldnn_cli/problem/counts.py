@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from ldnn_cli.expression.part_names import is_imaginary, whole_name
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import is_eigenproblem, is_homogeneous, seeks_one_number
+from ldnn_cli.problem.poles import cauchy_unknowns, integrals_across_poles
 from ldnn_cli.problem.structure import bound_residual, orders_in, unknown_orders
 
 Complaint = tuple[str, str]
@@ -34,6 +35,11 @@ def _conditions(problem: Problem) -> Iterator[Complaint]:
     orders = {whole_name(name): order for name, order in unknown_orders(problem).items()}
     sought = [name for name in problem.solve_for if not is_imaginary(name)]
     needed, eigen = sum(orders.values()) + len(problem.solve_for) / parts, _only_zero_is_left(problem)
+    # Whether a principal value needs its condition depends on the ends, which the solver looks at.
+    cauchy = len(cauchy_unknowns(problem)) / parts
+    if needed < given <= needed + cauchy and not eigen:
+        return
+    needed += cauchy * (given != needed)
     if needed == given:
         if eigen:
             message = (
@@ -42,6 +48,7 @@ def _conditions(problem: Problem) -> Iterator[Complaint]:
             yield message, "remove one, or give one a value that is not zero"
         return
     because = [f"order {order} in {name}" for name, order in orders.items() if order or not sought]
+    because += ["one for the principal value"] * bool(cauchy)
     if eigen := eigen and given < needed - 1:  # an eigenvalue needs none
         needed -= 1
     else:
@@ -57,6 +64,12 @@ def _conditions(problem: Problem) -> Iterator[Complaint]:
         else f"add {needed - given:g} under 'conditions:'{example}"
     )
     fix += "; one on a real value counts as half" * bool(given % 1)
+    if given > needed and not all(node.principal for node in integrals_across_poles(problem)):
+        fix = "write pv(...) for the integral across the pole at s = x, if its principal value is meant"
+    elif given > needed and cauchy:
+        fix += (
+            ", or add a number under 'solve_for:': a solution is bounded at both ends only for special data"
+        )
     yield f"{needed:g} condition(s) needed ({', '.join(because)}), but {given:g} given", fix
 
 

@@ -1,28 +1,23 @@
 """An equation's kind, in the words of the textbooks."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
-from ldnn_cli.expression.numeric import evaluate
 from ldnn_cli.expression.tree import (
-    ONE,
     Caputo,
-    Expr,
     Integral,
     Number,
-    Sampled,
     Symbol,
     Unknown,
     contains,
     free_symbols,
-    map_children,
     walk,
 )
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import is_eigenproblem
 from ldnn_cli.problem.parameters import DEFAULT_START
+from ldnn_cli.problem.poles import is_singular
 from ldnn_cli.problem.structure import bound_residual, degree, is_first_kind, unknown_orders
 
 
@@ -58,7 +53,8 @@ def kind_of(problem: Problem, varying: str = "") -> str:
         free_symbols(a) and not isinstance(a, Symbol) for n in nodes if isinstance(n, Unknown) for a in n.args
     )
     extras = {
-        "weakly singular": any(_is_singular(problem, node) for node in integrals),
+        "weakly singular": any(is_singular(problem, node) for node in integrals if not node.principal),
+        "with a principal value": any(node.principal for node in integrals),
         "with a delay or moved argument": moved or bool(problem.history),
         "complex": problem.is_complex,
         f"system of {len(stated.equations)}": len(stated.equations) > 1,
@@ -69,29 +65,3 @@ def kind_of(problem: Problem, varying: str = "") -> str:
         ),
     }
     return ", ".join(parts + [text for text, holds in extras.items() if holds])
-
-
-def _is_singular(problem: Problem, integral: Integral) -> bool:
-    """Whether the kernel keeps growing as s nears the diagonal or a limit."""
-
-    def kernel(node: Expr) -> Expr:
-        if isinstance(node, Unknown | Sampled | Caputo):
-            return Number(0.37)
-        return ONE if isinstance(node, Integral) else map_children(node, kernel)
-
-    inner = {}
-    for name, (low, high) in zip(problem.variables, problem.domain, strict=True):
-        low = low if math.isfinite(low) else min(high, 1.0) - 1
-        inner[name] = low + 0.618 * (min(high, low + 1) - low)
-    values = {**dict.fromkeys(free_symbols(integral), inner[problem.variables[0]]), **inner}
-    ends = [float(evaluate(end, values)) for end in (integral.lower, integral.upper)]
-    for point in filter(math.isfinite, {*ends, *inner.values()}):
-        for side in (-1, 1):
-            near = point + side * max(abs(point), 1e-3) * np.array([1e-7, 1e-10, 1e-13])
-            if min(ends) < near[0] < max(ends):
-                sizes = np.abs(
-                    evaluate(kernel(integral.body), {**values, integral.variable: near})
-                ) * np.ones(3)
-                if sizes[2] > 1.05 * sizes[1] > 1.1 * sizes[0] > 0:
-                    return True
-    return False

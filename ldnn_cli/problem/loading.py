@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ldnn_cli.expression.lexer import spelled_name
-from ldnn_cli.expression.part_names import taken_apart, whole_name
+from ldnn_cli.expression.part_names import IM, RE, taken_apart, whole_name
 from ldnn_cli.files import limits
 from ldnn_cli.files.decoding import decode, read_bytes
 from ldnn_cli.files.errors import Place, did_you_mean, refuse
@@ -15,6 +15,7 @@ from ldnn_cli.files.yaml_document import Document, as_written, from_python, from
 from ldnn_cli.problem.builder import build
 from ldnn_cli.problem.examples import examples
 from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.powers import moved_along
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -95,18 +96,23 @@ def with_parameters(problem: Problem, values: Mapping[str, complex | str]) -> Pr
         written[keys[spelled_name(name)]] = as_written(value)
     # The observations do not depend on parameters, and may be long to read.
     source = {**problem.source, "parameters": written}
-    if problem.data is None:
-        return reread(source, problem.attachments, problem.name)
-    bare = reread(
+    found = reread(
         {k: v for k, v in source.items() if k not in ("data", "fit")}, problem.attachments, problem.name
     )
-    if bare.domain != problem.domain:
-        return reread(source, problem.attachments, problem.name)
-    return replace(bare, data=problem.data, fit=problem.fit, source=source, attachments=problem.attachments)
+    if problem.data and found.domain != problem.domain:
+        found = reread(source, problem.attachments, problem.name)
+    elif problem.data:
+        found = replace(
+            found, data=problem.data, fit=problem.fit, source=source, attachments=problem.attachments
+        )
+    return replace(found, powers=moved_along(problem.powers, problem.domain[0], found.domain[0]))
 
 
 def as_complex_problem(problem: Problem) -> Problem:
-    return reread({**problem.source, "complex": True}, problem.attachments, problem.name)
+    powers = (replace(own, unknown=prefix + own.unknown) for own in problem.powers for prefix in (RE, IM))
+    return replace(
+        reread({**problem.source, "complex": True}, problem.attachments, problem.name), powers=(*powers,)
+    )
 
 
 def input_files(source: str | os.PathLike[str], problem: Problem) -> list[Path]:

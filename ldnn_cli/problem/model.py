@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from ldnn_cli.expression.tree import Equation, Expr
+from ldnn_cli.problem.powers import Power
 from ldnn_cli.problem.settings import Settings
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ class Problem:
     unstarted: frozenset[str] = frozenset()  # those of them that the file gives no value
     definitions: Mapping[str, Expr] = field(default_factory=dict)  # of the parameters that use others
     shaping: frozenset[str] = frozenset()  # the parameters that the domain or the history depends on
+    powers: tuple[Power, ...] = ()  # that the solver has chosen
     # A complex problem is held in real and imaginary parts, and this is how it was stated.
     written: "Problem | None" = None
 

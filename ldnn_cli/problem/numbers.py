@@ -18,6 +18,7 @@ from ldnn_cli.expression.tree import (
     walk,
 )
 from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.poles import cauchy_unknowns
 from ldnn_cli.problem.structure import bound_residual, unknown_orders
 
 _KINKS = ("abs", "min", "max")
@@ -68,7 +69,10 @@ def scaling_conditions(problem: Problem) -> list[Equation] | None:
 
     if not (seeks_one_number(problem) and problem.equations and all(map(homogeneous, problem.equations))):
         return None
-    conditions, needed = problem.conditions, sum(unknown_orders(problem).values())
+    conditions, needed = (
+        problem.conditions,
+        sum(unknown_orders(problem).values()) + len(cauchy_unknowns(problem)),
+    )
     held, others = ([each for each in conditions if homogeneous(each) == wanted] for wanted in (True, False))
     if problem.written:
         if not _is_analytic(problem.written) or bool(others) != (len(conditions) > needed):

@@ -17,6 +17,7 @@ from ldnn_cli.expression.tree import (
     Integral,
     Number,
     Sampled,
+    Symbol,
     Unknown,
     children,
     contains,
@@ -154,18 +155,21 @@ def slack(interval: Interval) -> float:
     return 1e-14 * max([abs(end) for end in interval if math.isfinite(end)] or [0.0])
 
 
-def is_causal(problem: Problem) -> bool:
-    """Whether the solution up to x never depends on what lies beyond x, so it can be built from the left."""
-    start = problem.domain[0][0]
-    if len(problem.variables) > 1 or math.isinf(start):
+def is_causal(problem: Problem, direction: int = 1) -> bool:
+    """Whether the solution up to x never depends on what lies beyond x, so it can be built from the left.
+
+    With the direction -1, from the right.
+    """
+    start = problem.domain[0][direction < 0]
+    if len(problem.variables) > 1 or start == -math.inf:
         return False
     for equation in problem.equations:
         for use in uses(problem, bound_residual(problem, equation), taken_only=False):
-            ahead = use.positions[0] - use.variables[0]
+            ahead = direction * (use.positions[0] - use.variables[0])
             if isinstance(use.node, Unknown) and not np.all(ahead <= 1e-14 * np.abs(use.variables[0])):
                 return False
     return all(
-        np.all(use.positions[0] <= start)
+        np.all(direction * use.positions[0] <= direction * start)
         for condition in problem.conditions
         for use in uses(problem, bound_residual(problem, condition), taken_only=False)
         if isinstance(use.node, Unknown)
@@ -195,3 +199,9 @@ def degree(tree: Expr) -> float:
 def is_first_kind(residual: Expr, unknowns: Sequence[str]) -> bool:
     """Whether they appear only under integrals."""
     return not orders_in(residual, into_integrals=False).keys() & {*unknowns}
+
+
+def reads_its_own_point(residual: Expr, problem: Problem) -> bool:
+    """Also under an integral, where y(x) is as good as a term outside it."""
+    own = tuple(map(Symbol, problem.variables))
+    return any(isinstance(node, Unknown) and node.args == own for node in walk(residual))

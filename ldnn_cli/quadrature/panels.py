@@ -163,7 +163,10 @@ def _graded(panels: Array, singular: Anchored, is_focus: Array, depth: float, ru
         nearest = gap[index].argmin(axis=1)
         inner = gap[index, nearest]
         top = inner + panels["stop"][index] / 2
-        bottom = np.where(inner > 0, inner, np.maximum(top * np.exp(-depth), NEAREST))
+        # A tip must lie well within the distance to the next singular point.
+        following = np.where(gap[index] > 0, gap[index], np.inf).min(axis=1)
+        deepest = np.where(following < top * np.exp(-depth / 2), following, top) * np.exp(-depth)
+        bottom = np.where(inner > 0, inner, np.maximum(deepest, NEAREST))
         ends = top[:, None] * rungs
         own, rung = np.nonzero(ends[:, :-1] > bottom[:, None])
         parts.append(

@@ -17,6 +17,7 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Call, Expr, Integral, Sampled, Unknown, contains, signed_terms, walk
 from ldnn_cli.quadrature.far_range import far_panels
 from ldnn_cli.quadrature.panels import Range, first_panels, integration_range
+from ldnn_cli.quadrature.tips import finish_tips
 
 _MOST_HALVINGS = 70
 _MOST_NEW_PANELS = 1024  # for each row
@@ -181,7 +182,13 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         doubt += _misplaced(integral, sites, span, function, positions, evaluator)
     nodes, stretch = place_nodes(panels, t[1:-1])
     weighted = stretch * weights
-    divergent |= _finish_tips(panels, nodes, values[:, 1], weighted, settled_size)
+    tips = np.flatnonzero(panels["tip"])
+    if len(tips):
+        extra, steep, unmatched = finish_tips(
+            integral, panels[tips], nodes.at(tips), values[tips, 1], sites, evaluator, settled_size
+        )
+        weighted[tips, 0] += extra
+        divergent, doubt = divergent | steep, doubt + unmatched
     return Rule(
         panels, nodes, weighted * span.sign[panels["row"], None], values[:, 0], values[:, 1], doubt, divergent
     )
@@ -239,19 +246,3 @@ def _misplaced(
     values = evaluator.value(integral.body, {**take(sites, np.tile(rows, 2)), integral.variable: beside})
     before, after = np.broadcast_to(values, (len(middle), 1)).reshape(2, -1)
     return np.bincount(rows, np.nan_to_num(np.abs(after - before), posinf=0) * step / 2, len(positions))
-
-
-def _finish_tips(panels: Array, nodes: Anchored, values: Array, weights: Array, size: Array) -> Array:
-    """Add what lies nearer a singular point than any node, as a power law; say where that diverges."""
-    tips = np.flatnonzero(panels["tip"])
-    divergent = np.zeros(len(size), bool)
-    if len(tips):
-        distance = np.abs(nodes.distance[tips][:, [0, -1]])
-        mass = np.abs(values[tips][:, [0, -1]]) * distance
-        power = np.log(mass[:, 1] / mass[:, 0]) / np.log(distance[:, 1] / distance[:, 0])
-        converges = power > 1e-4
-        rest = distance[:, 0] * (np.abs(panels["start"][tips]) / distance[:, 0]) ** power / power
-        weights[tips, 0] += np.where(converges & np.isfinite(rest), rest, 0.0)
-        rows = panels["row"][tips]
-        divergent[rows[~converges & (mass[:, 0] > 1e-9 * size[rows])]] = True
-    return divergent

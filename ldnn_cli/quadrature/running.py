@@ -40,6 +40,7 @@ def is_running(integral: Integral) -> bool:
     fixed_start = isinstance(integral.lower, Number) and np.isfinite(integral.lower.value)
     return (
         fixed_start
+        and not integral.principal
         and free_symbols(integral.body) <= {integral.variable}
         and bool(free_symbols(integral.upper))
     )

@@ -15,6 +15,7 @@ from ldnn_cli.operators.lowering import Lowered, bound_tree
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.points import uniform_points
+from ldnn_cli.problem.powers import powers_of
 from ldnn_cli.problem.tables import Observations
 from ldnn_cli.quadrature.rule import Fineness, TooLargeError
 from ldnn_cli.solver.result import Errors
@@ -78,17 +79,22 @@ def true_errors(
     test = uniform_points(extent, round(TEST_POINTS ** (1 / len(extent))))
     points = np.concatenate([training, test, uniform_points(extent, 1001 if len(extent) == 1 else 41)])
     exact = exact_values(problem, lowered, points, deadline)[:, known]
-    defined = np.isfinite(exact)
+    defined = np.isfinite(exact) & ~np.isin(
+        points[:, :1], [own.point for own in problem.powers if own.exponent < 0]
+    )
     miss = np.where(defined, np.abs(approximation(points)[:, known] - exact), 0.0)
     if not defined.any(axis=0).all():
         return Errors(None, None, None), None
     exact = np.where(defined, exact, 0.0)
     if problem.is_complex:
         miss, exact = (np.hypot(own[:, ::2], own[:, 1::2]) for own in (miss, exact))
-    size = np.abs(exact).max(axis=0)
+    names = np.array(problem.unknowns)[known][:: 1 + problem.is_complex]
+    unbounded = [any(own.exponent < 0 for own in powers_of(problem.powers, name)) for name in names]
+    mean = np.abs(exact[len(training) + len(test) :]).mean(axis=0)
+    size = np.where(unbounded, np.maximum(np.abs(exact), mean), np.abs(exact).max(axis=0))
     train_miss, test_miss = miss[: len(training)], miss[len(training) : len(training) + len(test)]
     errors = Errors(float(miss.max()), math.hypot(*train_miss.ravel()), math.hypot(*test_miss.ravel()))
-    return errors, float((miss.max(axis=0) / np.where(size > 0, size, 1.0)).max())
+    return errors, float((miss / np.where(size > 0, size, 1.0)).max())
 
 
 def residuals_at(lowered: Lowered, field: Field, points: Array, deadline: float = math.inf) -> Array:

@@ -1,5 +1,7 @@
 """Does the stated exact solution satisfy the equation? Published ones often do not."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
@@ -78,4 +80,4 @@ def _renamed(tree: Expr) -> Expr:
     if not isinstance(tree, Integral):
         return tree
     name = f"%{tree.variable}'"
-    return Integral(substitute(tree.body, {tree.variable: Symbol(name)}), name, tree.lower, tree.upper)
+    return replace(tree, body=substitute(tree.body, {tree.variable: Symbol(name)}), variable=name)

@@ -27,10 +27,14 @@ from ldnn_cli.solver.loop import iterate, untrained
 from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import Verdict, judge, zero_warning
+from ldnn_cli.solver.weights import magnifications, unbounded_warnings
 from ldnn_cli.training.log import Log
 from ldnn_cli.training.window import Start, too_large, training_terms
 from ldnn_cli.verification.estimate import network_series
 
+_MOST_MAGNIFICATION = 1e3  # that a tighter tolerance can make up for
+_LOOSER = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
+_FROM_TOO_FINE = ("conditioning", "unresolved", "size", "unsettled", "dead-end")
 _SUPERVISED_POINTS = 500
 _LEAST_REPORT_SECONDS = 0.3  # for the errors, and again for each column of integrals in a report
 
@@ -79,6 +83,7 @@ class Solved:
     stop: Stop | None
     verdict: Verdict
     supervised: bool
+    magnification: float = 1.0  # of the errors, by the powers
 
     @property
     def converged(self) -> bool:
@@ -100,10 +105,38 @@ def run(
 ) -> Solved:
     supervision = None if start else _supervision(problem, lowered, settings)
     shape = architecture(problem, lowered, settings, start)
-    candidate, stop = iterate(lowered, settings, shape, log, supervision, start)
-    return Solved(
-        lowered, candidate, stop, judge(lowered, settings, candidate, stop), supervision is not None
-    )
+
+    def attempt(tolerance: float) -> Solved:
+        own = settings.model_copy(update={"tolerance": tolerance})
+        candidate, stop = iterate(lowered, own, shape, log, supervision, start)
+        solved = Solved(
+            lowered, candidate, stop, judge(lowered, settings, candidate, stop), supervision is not None
+        )
+        return _for_the_user(solved, settings) if lowered.powers else solved
+
+    best = attempt(settings.tolerance)
+    if best.stop is None and 1 < best.magnification < _MOST_MAGNIFICATION and not best.converged:
+        best = min(best, attempt(settings.tolerance / best.magnification / 2), key=_estimate)
+    # Pieces that are too fine magnify rounding in a first-kind equation, so a looser aim may hit better.
+    for tolerance in _LOOSER if any(lowered.first_kind) and settings.adapt else ():
+        hopeful = best.verdict.cause in _FROM_TOO_FINE and not log.expired
+        if hopeful and settings.tolerance < tolerance < _estimate(best):
+            best = min(best, attempt(tolerance), key=_estimate)
+    return best
+
+
+def _estimate(solved: Solved) -> float:
+    return math.inf if solved.verdict.estimate is None else solved.verdict.estimate
+
+
+def _for_the_user(solved: Solved, settings: Settings) -> Solved:
+    """With the errors of the unknowns themselves, in place of those of the network's output."""
+    if solved.candidate.errors is None:
+        return solved
+    factors = magnifications(solved.lowered, solved.field)
+    candidate = replace(solved.candidate, errors=solved.candidate.errors * factors)
+    verdict = judge(solved.lowered, settings, candidate, solved.stop or Stop("conditioning"))
+    return replace(solved, candidate=candidate, verdict=verdict, magnification=float(factors.max()))
 
 
 def solve_once(problem: Problem, settings: Settings, log: Log) -> Solution:
@@ -152,6 +185,7 @@ def as_solution(
         solve_for=list(problem.solve_for),
         warnings=[
             *problem.warnings,
+            *(unbounded_warnings(problem) if verdict.status != "failed" else ()),
             *(zero_warning(lowered, solved.field, settings) if solved.converged else ()),
         ],
     )

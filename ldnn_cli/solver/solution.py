@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import cell_points
-from ldnn_cli.basis.peaks import peak
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.files.errors import ProblemError, refuse
@@ -25,9 +25,11 @@ from ldnn_cli.operators.lowering import Lowered, lower
 from ldnn_cli.problem.loading import reread
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.points import checked_points, uniform_points
+from ldnn_cli.problem.powers import Power, powers_of
 from ldnn_cli.solver.error_measures import exact_values, residuals_at
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Errors, Result
+from ldnn_cli.solver.weights import weighted_peak
 from ldnn_cli.training.window import verification_terms
 from ldnn_cli.verification.estimate import network_series
 
@@ -47,6 +49,21 @@ class Solution:
     losses: list[tuple[str, float]] = field(default_factory=list, repr=False)  # stage and loss of each step
     report_seconds: float = field(default=math.inf, repr=False)  # for the integrals of one column of a report
     members: tuple["Solution", ...] = field(default=(), repr=False)  # if several solutions were asked for
+
+    def __post_init__(self) -> None:
+        rows = [
+            [
+                self.problem.unknowns.index(own.unknown),
+                own.point,
+                own.side,
+                own.exponent,
+                own.length,
+                own.levels_off,
+            ]
+            for own in self.problem.powers
+            if own.exponent
+        ]
+        self.network.powers = self.network.pieces.scale.new_tensor(rows).reshape(-1, 6)
 
     @property
     def solutions(self) -> list["Solution"]:
@@ -138,7 +155,7 @@ class Solution:
             return list(self.problem.domain)
         (low, high), t = self.problem.domain[0], np.linspace(-1, 1, 17)[:, None]
         points = cell_points(self.network.mesh, t)[0].total()
-        values = self.table(points[:, None])
+        values = self.series([Anchored(points)]) if self.problem.powers else self.table(points[:, None])
         visible = 3e-3 * self.lowered.paired(np.ptp(values, axis=0))
         middle = low if math.isfinite(low) else high if math.isfinite(high) else 0.0
 
@@ -168,7 +185,18 @@ class Solution:
         """The largest magnitude of each unknown."""
         count = len((self.problem.written or self.problem).unknowns)
         each = np.split(self.series.coefficients, count, axis=1) if count else []
-        return np.array([abs(peak(Field(self.series.mesh, own), self.problem.is_complex)) for own in each])
+        powers = [
+            powers_of(self.problem.powers, name)
+            for name in self.problem.unknowns[:: 1 + self.problem.is_complex]
+        ]
+        return np.array(
+            [
+                math.inf
+                if any(power.exponent < 0 for power in own)
+                else abs(weighted_peak(Field(self.series.mesh, series), self.problem.is_complex, own))
+                for series, own in zip(each, powers, strict=True)
+            ]
+        )
 
     def default_points(self, count: int | None = None) -> Array:
         if not self.problem.unknowns:
@@ -202,7 +230,13 @@ class Solution:
 
     def _record(self) -> Record:
         losses = [[stage, loss] for stage, loss in self.losses if math.isfinite(loss)]
-        return {"problem": dict(self.problem.source), "result": self.result.to_json(), "losses": losses}
+        powers = list(map(asdict, self.problem.powers))
+        return {
+            "problem": dict(self.problem.source),
+            "result": self.result.to_json(),
+            "losses": losses,
+            "powers": powers,
+        }
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write weights, layout, problem and result to one file, which `load_solution` reads."""
@@ -222,6 +256,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         ):  # format 1 took i for the variable
             source = {**record["problem"], "domain": {"i": record["problem"].get("domain", ["0", "1"])}}
             problem = reread(source, attachments, str(path))
+        problem = replace(problem, powers=tuple(Power(**own) for own in record.get("powers", ())))
         if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
             raise ValueError("the network does not match the problem")
         return Solution(

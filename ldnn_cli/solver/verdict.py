@@ -37,7 +37,8 @@ _MESSAGES: dict[Cause, str] = {
     ),
     "divergent": (
         "An integral diverges: its integrand is too singular, or does not decay toward an infinite limit, "
-        "for the values that the unknowns take. Check the kernel; principal values are not supported."
+        "for the values that the unknowns take. Check the kernel. Across a simple pole, write pv(...) in place "
+        "of int(...) for the principal value."
     ),
     "ill-posed": (
         "This first-kind Fredholm equation is ill-posed: changes in its data as small as rounding change "
@@ -74,8 +75,8 @@ _MESSAGES: dict[Cause, str] = {
         "or ask for a larger tolerance."
     ),
     "unbounded": (
-        "The solution is unbounded{near}, so its error has no maximum. Check the data "
-        "there, or solve for the unknown divided by its singular factor."
+        "The solution is unbounded{near}, and not as an integrable power. Check the data there, or take its "
+        "singular part out of the unknown."
     ),
     "undefined": (
         "The equation cannot be evaluated{near}: it gives NaN or overflows. Look for a root, logarithm or "
@@ -104,6 +105,8 @@ def _borne_out(lowered: Lowered, cause: Cause) -> Cause:
     """A cause that the equation itself supports. What failed may have been only its discretisation."""
     integrals = [node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Integral)]
     if cause == "singular" and all(lowered.first_kind):
+        if lowered.cauchy or lowered.powers:
+            return cause
         fixed_limits = not any(free_symbols(node.lower) | free_symbols(node.upper) for node in integrals)
         return "ill-posed" if fixed_limits else cause if lowered.causal else "stuck"
     return "stuck" if cause == "divergent" and not _diverges_for_smooth_unknowns(lowered) else cause

@@ -16,9 +16,11 @@ from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.planning.spectrum import WIDTHS
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import scaling_conditions
+from ldnn_cli.problem.powers import powers_of
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.quadrature.rule import Fineness
 from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.weights import weighted_peak
 from ldnn_cli.studies.joint_modes import Anchors, copy_name, joint_system
 from ldnn_cli.studies.numbers import Found, Task, solve_task, with_values
 from ldnn_cli.studies.pencil import Pencil, held_and_scaling
@@ -197,7 +199,10 @@ class Eigenspaces:
         )
         own, value = found, values[name]
         if not scaled_by_user:
-            factor = 1 / (peak(field, is_complex) or 1.0)
+            factor = 1 / (
+                weighted_peak(field, is_complex, powers_of(found.problem.powers, self.problem.unknowns[0]))
+                or 1.0
+            )
             turn = (
                 [[factor.real, -factor.imag], [factor.imag, factor.real]] if is_complex else [[factor.real]]
             )

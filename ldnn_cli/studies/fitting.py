@@ -22,6 +22,7 @@ from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.single_solve import solve_once
 from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.weights import weights_at
 from ldnn_cli.studies.uncertainty import INDISTINCT, Uncertainty, uncertainty
 from ldnn_cli.training.gauss_newton import newton_step
 from ldnn_cli.training.log import Log
@@ -98,6 +99,7 @@ class _Search:
         coefficients = (
             coefficients + step.correction
         )  # on tiny pieces, derivatives need the correction's digits
+        weights = weights_at(solution.lowered, self.data.points[:, 0])
         points, columns = [Anchored(column) for column in self.data.points.T], []
         for index, name in enumerate(self.problem.fit):
             change = (
@@ -116,7 +118,7 @@ class _Search:
                 raise _StopSearchError
             (a, at_a), (b, at_b) = [*residuals, (0.0, central.residual(coefficients))][:2]
             slope = Field(mesh, -step.linear.solve((at_a - at_b) / (a - b)))
-            columns.append(self.observed(slope(points)) / self.sigma)
+            columns.append(self.observed(slope(points) * weights) / self.sigma)
         return np.stack(columns, axis=1)
 
 

@@ -101,8 +101,10 @@ def _on_the_domain_of(base: Lowered, other: Lowered, tree: Expr) -> Expr:
             case Integral(body, variable, lower, upper):
                 reads = (part.args for part in walk(body) if isinstance(part, Unknown))
                 if along := [args.index(Symbol(variable)) for args in reads if Symbol(variable) in args]:
-                    ends = (place(end, along[0], axes) for end in (lower, upper))
-                    inner = Integral(rewritten(body, {**axes, variable: along[0]}), variable, *ends)
+                    low, high = (place(end, along[0], axes) for end in (lower, upper))
+                    inner = Integral(
+                        rewritten(body, {**axes, variable: along[0]}), variable, low, high, node.principal
+                    )
                     return call("*", Number(outward[along[0]].ratio), inner)
         return map_children(node, lambda child: rewritten(child, axes))
 

@@ -92,7 +92,7 @@ def held_and_scaling(lowered: Lowered) -> tuple[list[Expr], list[Expr]]:
     functions, conditions = lowered.unknowns[: lowered.function_count], list(lowered.conditions)
     if not is_imaginary(functions[-1]):
         conditions.sort(key=lambda tree: not is_homogeneous(tree, functions))
-    return conditions[: sum(lowered.orders)], conditions[sum(lowered.orders) :]
+    return conditions[: lowered.held_count], conditions[lowered.held_count :]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ldnn_cli.operators.lowering import lower
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.problem.structure import bound_residual, unknown_orders
+from ldnn_cli.problem.structure import bound_residual
 from ldnn_cli.quadrature.rule import TooLargeError
 from ldnn_cli.solver.single_solve import run
 from ldnn_cli.studies.discrete import system_at
@@ -36,7 +36,7 @@ def at_the_start_values(problem: Problem, settings: Settings, log: Log) -> Start
 
     if not problem.unknowns:
         return None
-    kept = sorted(problem.conditions, key=oddness)[: sum(unknown_orders(problem).values())]
+    kept = sorted(problem.conditions, key=oddness)[: len(problem.conditions) - len(problem.solve_for)]
     fixed = replace(problem, conditions=tuple(kept))
     solved = run(fixed, lower(fixed), rough(settings), log)
     if solved.verdict.status == "failed" or not solved.field.coefficients.any():

@@ -73,7 +73,7 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
     weights, sizes = at.linear.row_weights, [int(grid.imposed.sum()) for grid in at.grids]
     starts = np.cumsum([0, *sizes])
     # The conditions, or in a march the joints with the past, are the rows that follow the equations.
-    rows = starts[-1] + np.arange(sum(lowered.orders) + lowered.numbers)
+    rows = starts[-1] + np.arange(lowered.held_count + lowered.numbers)
     rows = np.delete(rows, [condition for end in ends for condition in end.conditions])
     changes, allowed = (
         [np.where(np.arange(len(weights)) == row, 1 / weights, 0.0) for row in rows],
@@ -93,7 +93,7 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
             lowered.orders[unknown] and not lowered.causal
         ):  # or a constant would answer it, and excite nothing
             local = np.full(len(local), np.abs(local).mean())
-        if not (lowered.causal or lowered.orders[unknown]):
+        if not (lowered.causal or lowered.smoothness[unknown]):
             change[own] = local * (ripple := np.resize([1.0, -1.0, -1.0, 1.0], len(local)))
             values = along_axes(
                 basis(gauss(field.terms)[0], field.terms), respond(change)[:, unknown], variables

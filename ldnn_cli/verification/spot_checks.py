@@ -74,7 +74,9 @@ def weigh_spots(
             bad = leads & (inner > _SLOPE_PERSISTS * outer)
         else:
             bad = inner > _VALUE_WORSENS * outer
-        if (bad := bad & (excess[rows[deep]] > 0)).any():
+        # An exponent has its rounding too, which counts with the residual.
+        weighted = np.isin(witnesses.points[0].anchor[deep], [own.point for own in at.sampler.lowered.powers])
+        if (bad := bad & (excess[rows[deep]] > 0) & ~weighted).any():
             singular_at = float(witnesses.points[0].anchor[deep[bad][0]])
             unbounded = not order and bool((inner > _UNBOUNDED * outer)[bad][0])
     charge, tallest = np.zeros((2, system.size))

@@ -145,7 +145,7 @@ def _with_singular_edges(found: Witnesses, sampler: Sampler, first: int) -> Witn
     if lowered.causal and any(lowered.first_kind) and not first:
         # The shorter the integral, the more a residual means, so the data must agree to the very start.
         return _with_depths(found, axis, first, np.zeros(1, int), np.zeros(1, int), paired=False)
-    if not all(leads_locally(lowered, equation) for equation in equations):
+    if lowered.cauchy or not all(leads_locally(lowered, equation) for equation in equations):
         return found
     marks = [
         mark for tree in lowered.residuals for mark in landmarks(tree, variable) if mark.kind == "singular"

@@ -14,12 +14,12 @@ def without_big_operators(tokens: Tokens, taken: Container[str]) -> Tokens:
     """From the right, so that the innermost integral takes the first differential."""
     tokens = list(tokens)
     for at in reversed(range(len(tokens))):
-        if (sign := tokens[at]).is_sign(r"\int", r"\sum"):
+        if (sign := tokens[at]).is_sign(r"\int", r"\pv", r"\sum"):
             middle = group_end(tokens, at + 1)
             if not (middle and (start := group_end(tokens, middle))):
                 raise ExpressionError("a bracket in these limits is never closed", "close it", sign.offset)
             lower, upper = tokens[at + 2 : middle - 1], tokens[middle + 1 : start - 1]
-            if sign.text == r"\int":
+            if sign.text != r"\sum":
                 body, variable, end = _integrand(tokens, start, sign, taken)
             else:
                 variable, *first = split(lower, "=")

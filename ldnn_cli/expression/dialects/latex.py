@@ -110,7 +110,7 @@ class _Reader:
                 return filled("[(#)^(1/(#))]", token, inside, index)
             case r"\sqrt":
                 return filled("sqrt(#)", token, self.argument(token, digit=True))
-            case r"\int" | r"\sum":
+            case r"\int" | r"\pv" | r"\sum":
                 return self.with_limits(token)
             case r"\begin{cases}":
                 return self.cases(token)
@@ -195,7 +195,7 @@ class _Reader:
             self.at += len(signs)
             found[sign.text] = signs + self.argument(sign)
         if len(found) < 2 or not all(found.values()):
-            example = r"\int_0^x y(s)\,ds" if operator.text == r"\int" else r"\sum_{k=0}^{5} x^k"
+            example = r"\int_0^x y(s)\,ds" if operator.text != r"\sum" else r"\sum_{k=0}^{5} x^k"
             raise ExpressionError(
                 "this needs both of its limits", f"write them as in {example}", operator.offset
             )

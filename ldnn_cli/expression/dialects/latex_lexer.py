@@ -15,7 +15,7 @@ _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|upsilon|phi|"
     "chi|psi|omega"
 )
-_LOOKS_LIKE_LATEX = re.compile(r"\\|[\^_]\{|^\s*\$|[∫∑]")
+_LOOKS_LIKE_LATEX = re.compile(r"\\|[\^_]\{|^\s*\$|[∫⨍∑]")
 _BLANK = re.compile(
     r"\\(?:begin|end)\{(?:equation|align|aligned|gather|multline|split|eqnarray|displaymath)\*?\}"
     r"|\\(?:tag|label|hspace)\*?\{[^{}]*\}|\\(?:left|right)\.|\\[,;:! ()\[\]]|[$~]"
@@ -24,6 +24,10 @@ _BLANK = re.compile(
 )
 _WORD = re.compile(r"\\(?:math(?:rm|it|sf|bf|op)|operatorname\*?|text(?:rm|it)?|mbox)\s*\{([\w\s,.]*)\}")
 _COMMAND = re.compile(r"\\(?:begin|end)\{[a-z*]*\}|\\[A-Za-z]+|\\.|[{}_&∫∑∂]")
+_PRINCIPAL = re.compile(
+    r"(?:\\(?:math[a-z]+|text|operatorname)\s*\{\s*(?:[Pp]\.?\s*[Vv]\.?|P)\s*\}|[Pp]\.\s*[Vv]\.|PV)"
+    r"(?:\s|\\[,;! ])*(?:\\int(?![A-Za-z])|∫)|\\(?:fint|dashint)(?![A-Za-z])|⨍"
+)
 _BRACED_ARRAY = re.compile(r"\\(?:\{|lbrace)\s*\\begin\{(?:array\}\s*\{[lcr]*|matrix)\}")
 _LETTERS = re.compile(r"[A-Za-z]+")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
@@ -98,6 +102,8 @@ def _read(source: str, text: str, at: int, taken: Container[str]) -> tuple[Token
         end = next((k for k in range(at, len(text)) if not _is_subscript(source[k])), len(text))
         inside = [replace(token, offset=at) for token in latex_tokens(text[at:end], taken)[:-1]]
         return [Token("sign", "_", at), Token("sign", "{", at), *inside, Token("sign", "}", at)], end
+    if (mark := _PRINCIPAL.match(text, at)) and not any(word in taken for word in re.findall("PV?", mark[0])):
+        return [Token("sign", r"\pv", at)], mark.end()
     if array := _BRACED_ARRAY.match(text, at):
         return [Token("sign", r"\begin{cases}", at)], array.end()
     if word := _WORD.match(text, at):

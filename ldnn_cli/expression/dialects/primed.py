@@ -24,12 +24,12 @@ def with_primed_names(tokens: Tokens, taken: Container[str], functions: Containe
 def _dummies(tokens: Tokens, taken: Container[str]) -> Iterator[tuple[str, int]]:
     is_within_integral = False
     for at, token in enumerate(tokens[:-2]):
-        is_within_integral |= token.is_sign(r"\int")
+        is_within_integral |= token.is_sign(r"\int", r"\pv")
         if is_within_integral and token.text in ("d", DIFFERENTIAL) and token.text not in taken:
             end = after_primes(tokens, at + 2)
             has_argument = tokens[end].is_sign("(") and not tokens[end].spaced
             found = [] if has_argument else tokens[at + 1 : end]
-        elif function_named(token.text) == "int" and (closing := group_end(tokens, at + 1)):
+        elif function_named(token.text) in ("int", "pv") and (closing := group_end(tokens, at + 1)):
             found = [*split(tokens[at + 2 : closing - 1], ","), []][1]
         else:
             continue

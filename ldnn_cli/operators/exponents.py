@@ -1,0 +1,263 @@
+"""The power by which a solution behaves beside a singular point, read off the equation's response to powers.
+
+Points are anchored, so an equation can be evaluated 1e-100 from an end. There one power rules, and the slope
+of its logarithm is good to the last digit.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.expression.calculus import derivative, partial, simplify
+from ldnn_cli.expression.complex_parts import negated, plus
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import (
+    ZERO,
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    Unknown,
+    call,
+    free_symbols,
+    map_reads,
+    signed_terms,
+    substitute,
+    walk,
+)
+from ldnn_cli.operators.breakpoints import bare_sampler
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.problem.numbers import reads
+from ldnn_cli.problem.powers import Power, powers_of, weight
+from ldnn_cli.quadrature.landmarks import landmarks
+from ldnn_cli.quadrature.rule import Fineness
+
+# Of the domain. The second set is for equations whose terms underflow at the first.
+_DEPTHS = (np.array([1e-190, 1e-150, 1e-110]), np.array([1e-45, 1e-35, 1e-25]))
+_DEPTH, _FINE = 1e-100, Fineness(40, 1e-11)
+_CLEAN = 1e-6  # between the slopes over two stretches; a logarithm bends them by 1e-3
+_ROUND, _LARGEST_DENOMINATOR = 1e-12, 1000  # an exponent so near a fraction is that
+_TRIALS, _STEEP_TRIALS = (-0.6, -0.4), (1.8, 2.2)
+_TYPICAL = 0.37  # for unknowns that are not being tried
+_NOISE = 16 * EPS
+_MOST_STEPS, _ARRIVED = 10, 1e-13
+_LEAST = 1e-3  # exponent in magnitude, of one that is not simply bounded
+
+
+def _rounded(exponent: float) -> float:
+    fraction = float(Fraction(exponent).limit_denominator(_LARGEST_DENOMINATOR))
+    return fraction if abs(fraction - exponent) < _ROUND else exponent
+
+
+@dataclass(frozen=True)
+class Probe:
+    """One side of one point, for an unknown or the two parts of a complex one."""
+
+    lowered: Lowered
+    names: tuple[str, ...]
+    point: float
+    side: int
+    known: Sequence[Power] = ()  # of the other unknowns
+
+    @property
+    def length(self) -> float:
+        low, high = self.lowered.domain[0]
+        return high - low if self.lowered.bounded else 1.0
+
+    @property
+    def inner(self) -> bool:
+        return self.point not in self.lowered.domain[0]
+
+    @property
+    def equations(self) -> list[Expr]:
+        pairs = zip(self.lowered.residuals, self.lowered.governs, strict=True)
+        return [tree for tree, own in pairs if self.lowered.unknowns[own] in self.names]
+
+    def powers(self, exponent: float, spare: bool = False) -> list[Power]:
+        """On a half-line they level off, as the network must."""
+        place = self.point, self.side, exponent, self.length, self.inner
+        return [Power(name, *place, not self.lowered.bounded, spare) for name in self.names]
+
+    def _distance(self, x: Expr) -> Expr:
+        return Power("", self.point, self.side, 1.0, self.length).tree(x)
+
+    def _with(self, tree: Expr, trial: Mapping[str, Expr]) -> Expr:
+        x = Symbol(self.lowered.variables[0])
+
+        def read(node: Unknown) -> Expr:
+            found = trial.get(node.name) or call(
+                "*", Number(_TYPICAL), weight(powers_of(self.known, node.name), x)
+            )
+            for _ in range(node.order):
+                found = derivative(simplify(found), x.name)
+            return substitute(found, {x.name: node.args[0]})
+
+        return simplify(map_reads(tree, read))
+
+    def _power(self, exponent: float) -> Expr:
+        distance = self._distance(Symbol(self.lowered.variables[0]))
+        power = call("**", distance, Number(exponent))
+        return call("where", call(">", distance, ZERO), power, ZERO) if self.inner else power
+
+    def _sites(self, depths: Array) -> dict[str, Anchored]:
+        offsets = self.side * self.length * depths[:, None]
+        return {self.lowered.variables[0]: Anchored(np.full(offsets.shape, self.point), offsets).settled()}
+
+    def _values(self, trees: Sequence[Expr], depths: Array) -> Array:
+        sampler, sites = replace(bare_sampler(self.lowered), fineness=_FINE), self._sites(depths)
+        return np.array([sampler.value(tree, sites) + np.zeros((len(depths), 1)) for tree in trees])[..., 0]
+
+    def _slope(self, sizes: Callable[[Array], Array]) -> float | None:
+        """Infinite for what vanishes, and None for what is no clean power."""
+        for depths in _DEPTHS:
+            found = sizes(depths)
+            if np.isfinite(found).all() and found.min() > 1e-290:
+                slopes = np.diff(np.log(found / found[1])) / np.diff(np.log(depths))
+                return float(slopes[0]) if abs(slopes[0] - slopes[1]) < _CLEAN else None
+        return None if found.any() else math.inf
+
+    def _slope_of(self, trees: Sequence[Expr], trial: Mapping[str, Expr]) -> float | None:
+        tried = [self._with(tree, trial) for tree in trees]
+        return self._slope(lambda depths: np.hypot.reduce(np.abs(self._values(tried, depths))))
+
+    def _forcing(self, depths: Array) -> Array:
+        """The terms without this unknown, above their rounding. In a first-kind equation, their jump."""
+        sampler, found = bare_sampler(self.lowered), []
+        jumps = self.inner and all(self.lowered.first_kind)
+        for tree in self.equations:
+            free = plus(
+                *(
+                    term if sign > 0 else negated(term)
+                    for sign, term in signed_terms(tree)
+                    if not reads(term, self.names)
+                )
+            )
+            value, rounding = sampler.with_rounding(free := self._with(free, {}), self._sites(depths))
+            value = value - sampler.value(free, self._sites(-depths)) if jumps else value
+            found.append(
+                np.where(np.abs(value) <= _NOISE * rounding, 0.0, value) + np.zeros((len(depths), 1))
+            )
+        return np.asarray(np.hypot.reduce(np.abs(found))[:, 0])
+
+    def forced(self, may_vanish: bool) -> tuple[float, bool] | None:
+        """The exponent at which the strongest term balances what drives it, and whether that is a known term."""
+        if (free := self._slope(self._forcing)) is None:
+            return None
+        terms = [term for tree in self.equations for _, term in signed_terms(tree) if reads(term, self.names)]
+        own = [Unknown(name, tuple(map(Symbol, self.lowered.variables))) for name in self.names]
+        if free >= 0 and all(read in terms for read in own) and len(terms) == len(own):
+            return None
+        for trials in (_TRIALS, _STEEP_TRIALS) if may_vanish else (_TRIALS,):
+            laws = [
+                [self._slope_of([term], dict.fromkeys(self.names, self._power(q))) for q in trials]
+                for term in terms
+            ]
+            finite = [
+                (a, (b - a) / (trials[1] - trials[0]))
+                for a, b in laws
+                if a is not None and b is not None and a + b < math.inf
+            ]
+            driven = min([free, *(slope for slope, rate in finite if abs(rate) < _LEAST and not self.inner)])
+            balances = [
+                trials[0] + (driven - slope) / _rounded(rate) for slope, rate in finite if abs(rate) >= _LEAST
+            ]
+            exponent = max(balances, default=math.inf)
+            if -1 + _LEAST < exponent < -_LEAST or (may_vanish and _LEAST < exponent < math.inf):
+                return _rounded(exponent), driven == free
+        return None
+
+    def _symbol(self, exponent: float, order: int) -> Array:
+        """The strongest part of each equation's response to this power in each part's highest derivative."""
+        columns = []
+        for name in self.names:
+            trial = {**dict.fromkeys(self.names, ZERO), name: self._power(exponent + order)}
+            near, far = self._values(
+                [self._with(tree, trial) for tree in self.equations], _DEPTH * np.array([1.0, 2.0])
+            ).T
+            columns.append(
+                (near - far)
+                / (
+                    _DEPTH**exponent
+                    * (1 - 2**exponent)
+                    * math.gamma(exponent + order + 1)
+                    / math.gamma(exponent + 1)
+                )
+            )
+        return np.array(columns).T
+
+    def free_under_a_pole(self, order: int) -> complex | None:
+        """The exponent between -1 and 0 that costs nothing, by secants in cot(pi q): Cauchy's symbol is linear in that."""
+        exponents: list[complex] = list(_TRIALS)
+        symbols = [self._symbol(q, order) for q in _TRIALS]
+        with suppress(np.linalg.LinAlgError, ZeroDivisionError):
+            for _ in range(_MOST_STEPS):
+                before, last = (1 / math.tan(math.pi * q.real) for q in exponents[-2:])
+                steps = np.linalg.eigvals(
+                    np.linalg.solve((symbols[-1] - symbols[-2]) / (last - before), symbols[-1])
+                )
+                exponents.append(complex(np.arctan(-(last - steps[0])) / np.pi - 0.5))
+                if not -1 + _LEAST < exponents[-1].real < -_LEAST:
+                    break
+                if abs(exponents[-1].imag) > _CLEAN:
+                    return exponents[-1]
+                if abs(exponents[-1] - exponents[-2]) < _ARRIVED:
+                    return _rounded(exponents[-1].real)
+                symbols.append(self._symbol(exponents[-1].real, order))
+        return None
+
+    def free_under_a_weak_kernel(self) -> float | None:
+        """For a first-kind equation whose kernel is a power or a logarithm on each side of the diagonal.
+
+        With the kernel a|x - s|^-alpha toward the end and b|x - s|^-alpha away from it, the exponent -p
+        costs nothing if a sin(pi (alpha + p)) = b sin(pi p).
+        """
+        depths = _DEPTHS[0]
+        toward, away = (self._kernel(depths, sign) for sign in (-1, 1))
+        part = int(np.abs(away[:, 0]).argmax())  # of a complex equation
+        toward, away = toward[part], away[part]
+        steps = np.diff(away) / np.diff(np.log(depths))
+        if abs(steps[0] - steps[1]) < _CLEAN * abs(steps[0]):  # a logarithm
+            return -0.5 if abs(toward[0] / away[0] - 1) < _CLEAN else None
+        alpha = self._slope(lambda own: np.abs(self._kernel(own, 1)[part]))
+        if alpha is None or not _LEAST < (alpha := _rounded(-alpha)) < 1 - _LEAST:
+            return None
+        ratio = toward[0] / away[0]
+        p = math.atan2(ratio * math.sin(math.pi * alpha), 1 - ratio * math.cos(math.pi * alpha)) / math.pi
+        return -_rounded(p) if _LEAST < p < 1 - _LEAST else None
+
+    def _kernel(self, depths: Array, sign: int) -> Array:
+        """Of each equation in the first unknown, where s lies half as far from x as x does from the point."""
+        sampler, sites, variable = bare_sampler(self.lowered), self._sites(depths), self.lowered.variables[0]
+        s, found = self._sites(depths * (1 + sign / 2))[variable], []
+        for tree in self.equations:
+            total = np.zeros((len(depths), 1))
+            for node in {own for own in walk(tree, into_integrals=False) if isinstance(own, Integral)}:
+                read = Unknown(self.names[0], (Symbol(node.variable),))
+                kernel = self._with(call("*", partial(tree, node), partial(node.body, read)), {})
+                low, high = (np.sign(s.beyond(sampler.exact(end, sites))) for end in (node.lower, node.upper))
+                total = total + np.where(
+                    low != high, sampler.value(kernel, {**sites, node.variable: s}) * low, 0.0
+                )
+            found.append(total[:, 0])
+        return np.array(found)
+
+    def feels_the_other_end(self) -> bool:
+        """Whether a kernel is singular between this end and the other, as a periodic one is."""
+        sampler, variable = bare_sampler(self.lowered), self.lowered.variables[0]
+        other = Anchored(np.full((1, 1), self.lowered.domain[0][self.side > 0]), 0.0, np.zeros((1, 1)))
+        integrals = (node for tree in self.equations for node in walk(tree) if isinstance(node, Integral))
+        return any(
+            sampler.value(
+                mark.function, {variable: Anchored(np.full((1, 1), self.point)), node.variable: other}
+            )
+            == 0
+            for node in integrals
+            for mark in (landmarks(node.body, node.variable) if node.principal else ())
+            if mark.kind == "singular" and free_symbols(mark.function) == {variable, node.variable}
+        )

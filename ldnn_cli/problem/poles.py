@@ -1,0 +1,87 @@
+"""How a kernel behaves beside the diagonal and the limits, and what a pole there asks of the conditions."""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from ldnn_cli.expression.numeric import Array, evaluate
+from ldnn_cli.expression.tree import (
+    ONE,
+    Caputo,
+    Expr,
+    Integral,
+    Number,
+    Sampled,
+    Symbol,
+    Unknown,
+    free_symbols,
+    map_children,
+    walk,
+)
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.structure import bound_residual, unknown_orders
+
+_GAPS = np.array([1e-7, 1e-10, 1e-13])  # of the point's distance from the origin
+_SIMPLE_POLE = 0.01  # within which the residues at those gaps agree
+
+
+def _approaches(problem: Problem, integral: Integral) -> Iterator[tuple[bool, Array, Array]]:
+    """For each side of a limit or of the diagonal: whether it is that, the gaps, and the kernel there."""
+
+    def kernel(node: Expr) -> Expr:
+        if isinstance(node, Unknown | Sampled | Caputo):
+            return Number(0.37)
+        return ONE if isinstance(node, Integral) else map_children(node, kernel)
+
+    inner = {}
+    for name, (low, high) in zip(problem.variables, problem.domain, strict=True):
+        low = low if math.isfinite(low) else min(high, 1.0) - 1
+        inner[name] = low + 0.618 * (min(high, low + 1) - low)
+    values = {**dict.fromkeys(free_symbols(integral), inner[problem.variables[0]]), **inner}
+    ends = [float(evaluate(end, values)) for end in (integral.lower, integral.upper)]
+    for point in filter(math.isfinite, {*ends, *inner.values()}):
+        for side in (-1, 1):
+            near = point + side * max(abs(point), min(1e-3, abs(ends[1] - ends[0]))) * _GAPS
+            if min(ends) < near[0] < max(ends):
+                found = evaluate(kernel(integral.body), {**values, integral.variable: near}) * np.ones(3)
+                yield point not in ends, near - point, found
+
+
+def is_singular(problem: Problem, integral: Integral) -> bool:
+    """Whether the kernel keeps growing as s nears the diagonal or a limit."""
+    sizes = (np.abs(kernel) for *_, kernel in _approaches(problem, integral))
+    return any(own[2] > 1.05 * own[1] > 1.1 * own[0] > 0 for own in sizes)
+
+
+def has_moving_pole(problem: Problem, integral: Integral) -> bool:
+    """A simple one at s = x, inside the range."""
+    residues = [(gaps * kernel)[:2] for diagonal, gaps, kernel in _approaches(problem, integral) if diagonal]
+    return len(residues) == 2 and bool(np.ptp(residues) < _SIMPLE_POLE * np.abs(residues).min())
+
+
+def integrals_across_poles(problem: Problem) -> list[Integral]:
+    trees = (bound_residual(problem, each) for each in problem.equations)
+    nodes = (node for tree in trees for node in walk(tree, into_integrals=False))
+    return [node for node in nodes if isinstance(node, Integral) and has_moving_pole(problem, node)]
+
+
+@lru_cache(maxsize=16)
+def cauchy_unknowns(problem: Problem) -> frozenset[str]:
+    """Those whose highest derivative stands in a principal value at s = x. Each may need one more condition."""
+    if not any(
+        isinstance(node, Integral) and node.principal
+        for each in problem.equations
+        for node in walk(each.residual)
+    ):
+        return frozenset()
+    orders = unknown_orders(problem)
+    return frozenset(
+        read.name
+        for integral in integrals_across_poles(problem)
+        for read in (walk(integral.body) if integral.principal else ())
+        if isinstance(read, Unknown)
+        and read.args == (Symbol(integral.variable),)
+        and read.order == orders[read.name]
+    )

@@ -1,0 +1,48 @@
+"""What lies nearer a singular point than any node."""
+
+import numpy as np
+
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.broadcasting import filled
+from ldnn_cli.enclosure.evaluator import Evaluator, Sites, take
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Integral, Unknown, contains
+
+_FLAT = 1e-4  # a power of the distance so near -1 is a simple pole
+_TELLING = 1e-9  # of the integral's size
+_JUMP = 10.0  # times a residue that is not matched: what it may do to the integral on the scale of a piece
+
+
+def finish_tips(
+    integral: Integral,
+    tips: Array,
+    nodes: Anchored,
+    values: Array,
+    sites: Sites,
+    evaluator: Evaluator,
+    size: Array,
+) -> tuple[Array, Array, Array]:
+    """More weight for each tip's first node; and for each row, whether it diverges, and a doubt.
+
+    An integrable tip is added as a power law. A simple pole gets its finite part, so that its two sides add up
+    to the principal value. A pole that only the small jumps between pieces leave over counts as a doubt.
+    """
+    rows, distance, start = tips["row"], np.abs(nodes.distance[:, [0, -1]]), np.abs(tips["start"])
+    mass = values[:, [0, -1]] * distance
+    power = np.log(np.abs(mass[:, 1] / mass[:, 0])) / np.log(distance[:, 1] / distance[:, 0])
+    power = np.where(np.isfinite(power), power, np.where(integral.principal, 0.0, np.nan))
+    converges, is_pole = power > _FLAT, np.abs(power) <= _FLAT
+    rest = distance[:, 0] * np.where(is_pole, np.log(start), (start / distance[:, 0]) ** power / power)
+
+    def unmatched(residues: Array) -> Array:
+        own = np.where(is_pole, residues if integral.principal else np.abs(residues), 0.0)
+        return np.abs(np.bincount(rows, own, len(size)))
+
+    left_over = unmatched(mass[:, 0])
+    divergent = left_over > _TELLING * size
+    if divergent.any() and contains(integral.body, Unknown):
+        nearest = {**take(sites, rows), integral.variable: nodes.each(lambda part: part[:, :1])}
+        smooth = filled(evaluator.smoothed().value(integral.body, nearest), (len(rows), 1))[:, 0]
+        divergent &= unmatched(smooth * distance[:, 0]) > _TELLING * size
+    divergent[rows[~converges & ~is_pole & (np.abs(mass[:, 0]) > _TELLING * size[rows])]] = True
+    return np.where((converges | is_pole) & np.isfinite(rest), rest, 0.0), divergent, _JUMP * left_over

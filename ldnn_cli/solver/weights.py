@@ -1,0 +1,69 @@
+"""What the powers on a network's output mean for its values and its errors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.legendre import gauss
+from ldnn_cli.basis.peaks import peak
+from ldnn_cli.expression.numeric import Array, evaluate
+from ldnn_cli.expression.part_names import whole_name
+from ldnn_cli.expression.tree import Symbol
+from ldnn_cli.operators.lowering import Lowered, centre
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.powers import Power, powers_of, weight
+
+_NODES = 96  # on each piece
+_SHOWN = 10.0  # lengths of a half-line, over which the mean is taken
+
+
+def _weight(powers: Sequence[Power], x: Array) -> Array:
+    return np.asarray(evaluate(weight(powers, Symbol("x")), {"x": x}) + np.zeros(x.shape))
+
+
+def weights_at(lowered: Lowered, x: Array) -> Array:
+    """(points, unknowns)"""
+    return np.stack([_weight(powers_of(lowered.powers, name), x) for name in lowered.unknowns], axis=1)
+
+
+def weighted_peak(field: Field, is_complex: bool, powers: Sequence[Power]) -> complex:
+    """An unbounded unknown has none, and gets that of the network's output."""
+    if not powers or min(power.exponent for power in powers) < 0:
+        return peak(field, is_complex)
+    return peak(field, is_complex, lambda pieces, t: _weight(powers, field.mesh[0].points(pieces, t).total()))
+
+
+def magnifications(lowered: Lowered, field: Field) -> Array:
+    """For each unknown, its relative error over that of the network's output."""
+    axis, (nodes, shares) = field.mesh[0], gauss(_NODES)
+    inside = np.nextafter(1.0, 0.0)
+    t, shares = np.concatenate([[-inside], nodes, [inside]]), np.pad(shares, 1)
+    pieces, t = np.repeat(np.arange(len(axis)), len(t)), np.tile(t, len(axis))
+    points = axis.points(pieces, t)
+    outputs, x = lowered.moduli(field([points])), points.total()
+    for power in lowered.powers:  # a point that has been rounded onto a power's own keeps its side
+        side = np.sign(points.beyond(points._replace(anchor=power.point, offset=0.0)))
+        x = np.where(x == power.point, np.nextafter(power.point, side * np.inf), x)
+    weights = weights_at(lowered, x)
+    lengths = np.tile(shares, len(axis)) * axis.local_widths(pieces, t)
+    lengths = lengths if lowered.bounded else lengths * (np.abs(x - centre(lowered)) < _SHOWN)
+    values = outputs * weights
+    unbounded = [
+        any(own.exponent < 0 for own in powers_of(lowered.powers, name)) for name in lowered.unknowns
+    ]
+    sizes = np.where(unbounded, np.maximum(values, lengths @ values / lengths.sum()), values.max(axis=0))
+    return np.asarray(
+        np.nan_to_num((weights * outputs.max(axis=0) / sizes).max(axis=0), nan=1.0, posinf=np.inf)
+    )
+
+
+def unbounded_warnings(problem: Problem) -> list[str]:
+    (variable, *_), found = problem.variables, []
+    for power in (power for power in problem.powers if power.exponent < 0):
+        name = whole_name(power.unknown)
+        found.append(
+            f"{name} is unbounded at {variable} = {power.point:.10g}, like the power {power.exponent:.10g} of the "
+            f"distance, and has no value there. Its error is relative to the larger of |{name}| and its mean."
+        )
+    return list(dict.fromkeys(found))

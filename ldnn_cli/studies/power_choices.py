@@ -1,0 +1,160 @@
+"""Which powers a solution may have at its singular points. Verification tells whether they are right."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from ldnn_cli.expression.calculus import simplify
+from ldnn_cli.expression.part_names import is_imaginary, whole_name
+from ldnn_cli.expression.tree import ZERO, Number, Unknown, call, map_reads, signed_terms, walk
+from ldnn_cli.files.errors import refuse
+from ldnn_cli.operators.breakpoints import find_edges, is_singular_at
+from ldnn_cli.operators.coefficients import leads_locally
+from ldnn_cli.operators.exponents import Probe
+from ldnn_cli.operators.lowering import Lowered, lower
+from ldnn_cli.operators.sampler import holds_unknown
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.numbers import is_eigenproblem
+from ldnn_cli.problem.powers import Power
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.quadrature.rule import TooLargeError
+from ldnn_cli.training.log import Log
+
+Choice = tuple[Power, ...]
+
+_MOST_INNER_POINTS = 8  # with more edges than this, they are those of samples or of delays
+
+
+def power_choices(problem: Problem, settings: Settings, log: Log) -> list[Choice]:
+    """The likelier first. Raises `ProblemError` if the conditions do not suit a principal value."""
+    if len(problem.variables) > 1 or not problem.unknowns or settings.supervised:
+        return [()]
+    lowered, powers, plain_first = (
+        lower(replace(problem, powers=()) if problem.powers else problem, problem.solve_for),
+        list[Power](),
+        False,
+    )
+    names = lowered.unknowns[: lowered.function_count]
+    groups = [
+        names[index : index + 1 + problem.is_complex]
+        for index, name in enumerate(names)
+        if not is_imaginary(name)
+    ]
+    with suppress(TimeoutError, TooLargeError):
+        edges = find_edges(lowered, 0, settings.tolerance, log.deadline).tolist()
+        for group in groups * min(len(groups), 2):  # an unknown may take its power from a later one
+            if not any(power.unknown in group for power in powers):
+                for probe in _probes(
+                    lowered, group, edges if len(edges) <= _MOST_INNER_POINTS else [], powers
+                ):
+                    found, doubtful = _at(probe)
+                    powers, plain_first = powers + found, plain_first or doubtful
+    plain: Choice = ()
+    if lowered.cauchy:
+        powers, plain = _counted(problem, lowered, powers)
+    choices = [tuple(powers), plain]
+    return list(dict.fromkeys(choices[::-1] if plain_first else choices))
+
+
+def _probes(
+    lowered: Lowered, names: tuple[str, ...], edges: Sequence[float], known: Sequence[Power]
+) -> Iterator[Probe]:
+    low, high = lowered.domain[0]
+    inner = [(edge, side) for edge in edges for side in (1, -1)]
+    for point, side in ((low, 1), (high, -1), *inner):
+        if math.isfinite(point):
+            yield Probe(lowered, names, point, side, known)
+
+
+def _values_at_the_end(probe: Probe) -> list[bool]:
+    """For each condition on the value there, whether it is zero."""
+    reads = {Unknown(name, (Number(probe.point),)) for name in probe.names}
+    own = [
+        tree
+        for tree in probe.lowered.conditions
+        if {node for node in walk(tree) if isinstance(node, Unknown)} <= reads
+    ]
+    return [simplify(map_reads(tree, lambda _: ZERO)) == ZERO for tree in own]
+
+
+def _has_singular_data(probe: Probe) -> bool:
+    """As a solution that is smooth up to the end would give."""
+    terms = [term for tree in probe.equations for _, term in signed_terms(tree) if not holds_unknown(term)]
+    return is_singular_at(replace(probe.lowered, residuals=(call("+", ZERO, *terms),)), 0, probe.point, False)
+
+
+def _at(probe: Probe) -> tuple[list[Power], bool]:
+    """The powers at one point, and whether the solution may well do without them."""
+    lowered, index = probe.lowered, probe.lowered.unknowns.index(probe.names[0])
+    equation, order = lowered.governs.index(index), lowered.orders[index]
+    first_kind, local = lowered.first_kind[equation], leads_locally(lowered, equation)
+    if probe.names[0] in lowered.cauchy and not probe.inner:
+        return _under_a_pole(probe, order), _has_singular_data(probe)
+    if order:
+        return [], False
+    one_sided = lowered.causal or lowered.backward
+    if first_kind and not (one_sided or probe.inner):
+        exponent = probe.free_under_a_weak_kernel()
+        return [] if exponent is None else probe.powers(exponent), _has_singular_data(probe)
+    starts = first_kind and one_sided and probe.side == (1 if lowered.causal else -1)
+    inside = not (first_kind or local or lowered.linear)
+    if not (starts or inside or (local and is_singular_at(lowered, 0, probe.point, False))):
+        return [], False
+    forced = probe.forced(may_vanish=inside)
+    return ([], False) if forced is None else (probe.powers(forced[0]), not forced[1])
+
+
+def _under_a_pole(probe: Probe, order: int) -> list[Power]:
+    """A zero at the end picks the bounded power, and any other value there rules a power out."""
+    if probe.feels_the_other_end():
+        return []
+    exponent, zeros = probe.free_under_a_pole(order), _values_at_the_end(probe)
+    if isinstance(exponent, complex):
+        message = f"the solution oscillates without end toward {probe.lowered.variables[0]} = {probe.point:g}"
+        raise refuse(
+            f"{message}, which is not supported",
+            f"solve for it over the power {exponent:.6g} of the distance",
+        )
+    if exponent is None:
+        return probe.powers(0.0, spare=True)
+    if order <= 1 and len(zeros) == len(probe.names) and all(zeros):
+        return probe.powers(exponent + 1, spare=True)
+    return [] if order or zeros else probe.powers(exponent)
+
+
+def _counted(problem: Problem, lowered: Lowered, powers: list[Power]) -> tuple[list[Power], Choice]:
+    """These powers and those of a bounded solution, each with a spare point where no condition is needed."""
+    missing = (
+        lowered.held_count
+        + lowered.numbers
+        - is_eigenproblem(problem) * lowered.numbers
+        - len(lowered.conditions)
+    )
+    missing -= sum(power.spare and not power.exponent for power in powers)
+    if missing > 0 and not (lowered.bounded and _is_an_arc(lowered)):
+        end = lowered.domain[0][0]
+        powers = [Power(name, end, 1, 0.0, 1.0, spare=True) for name in sorted(lowered.cauchy)]
+    elif missing > 0:
+        name, (low, high) = whole_name(min(lowered.cauchy)), lowered.domain[0]
+        fix = f"add one under 'conditions:', such as {name}({high:g}) = 0 or int({name}(s), s, {low:g}, {high:g}) = 0"
+        raise refuse(
+            "a principal value leaves a multiple of one solution free, so a condition is missing",
+            fix,
+            problem.name,
+        )
+    elif missing < 0 and not is_eigenproblem(problem):
+        raise refuse(
+            "this principal value leaves no solution free, so there is a condition too many",
+            "remove it",
+            problem.name,
+        )
+    return powers, tuple(power for power in powers if not power.exponent)
+
+
+def _is_an_arc(lowered: Lowered) -> bool:
+    """And no closed curve, on which the pole leaves at one end and comes back at the other."""
+    if not lowered.bounded:
+        return True
+    probe = Probe(lowered, (min(lowered.cauchy),), lowered.domain[0][0], 1)
+    return not probe.feels_the_other_end()

@@ -1,0 +1,72 @@
+"""Solve with powers at the singular points, and mend them by what the solution shows there."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.points import uniform_points
+from ldnn_cli.problem.powers import Power
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.solver.solution import Solution
+from ldnn_cli.studies.power_choices import Choice, power_choices
+from ldnn_cli.training.log import Log
+
+Study = Callable[[Problem, Settings, Log], Solution]
+
+_FAINT = 1e-2  # of the network's largest output: below, its error at the point is too large beside the power
+_ABSENT = 1e-9  # and below this the power may not be there at all
+_POINTS = 200
+
+
+def with_powers(problem: Problem, settings: Settings, log: Log, study: Study) -> Solution:
+    best: Solution | None = None
+    for choice in power_choices(problem, settings, log):
+        found = [
+            study(replace(problem, powers=choice) if choice or problem.powers else problem, settings, log)
+        ]
+        for mended in _mended(found[0]) if choice else ():
+            if not (found[-1].converged or log.expired):
+                found.append(study(replace(problem, powers=mended), settings, log))
+        best = min(filter(None, (best, *found)), key=_rank)
+        if best.status != "failed" or log.expired:
+            break
+    assert best is not None
+    return replace(best, result=replace(best.result, seconds=log.elapsed))
+
+
+def _rank(solution: Solution) -> tuple[bool, float]:
+    return solution.status == "failed", np.inf if solution.error_estimate is None else solution.error_estimate
+
+
+def _mended(solution: Solution) -> list[Choice]:
+    """Where an unbounded power is faint it should level off sooner, and where it is absent the next takes over."""
+    problem, powers = solution.problem, solution.problem.powers
+    if solution.converged or solution.result.cause != "conditioning":
+        return []
+    points = uniform_points(solution.extent, _POINTS)
+    outputs, values = (
+        solution.lowered.moduli(own)
+        for own in (solution.series([Anchored(points[:, 0])]), solution.table(points))
+    )
+
+    def levelled(power: Power, or_the_next: bool) -> Power:
+        index = problem.unknowns.index(power.unknown)
+        beside = Anchored(np.array([power.point]), np.array([power.side * 1e-200]))
+        there = solution.lowered.moduli(solution.series([beside]))[0, index]
+        if power.exponent >= 0 or there > _FAINT * outputs[:, index].max():
+            return power
+        if there < _ABSENT * outputs[:, index].max() and or_the_next:
+            return replace(power, exponent=power.exponent + 1)
+        length = power.length * (there / np.nanmean(values[:, index])) ** (-1 / power.exponent)
+        return replace(power, length=max(float(length), 1e-200), levels_off=True)
+
+    is_forced = (
+        solution.lowered.causal
+        or solution.lowered.backward
+        or not (solution.lowered.cauchy or any(solution.lowered.first_kind))
+    )
+    mended = tuple(levelled(power, not is_forced) for power in powers)
+    return [mended] * (mended != powers)
