@@ -13,6 +13,7 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.lowering import Lowered
 
 _IMPOSED, _END, _WITNESS = range(3)
+_BESIDE_A_SEAM = 1e-3  # of a piece; nearer, a periodic pole feels that the period is rounded
 _SPARE = 0.2  # of the way from an end to its nearest Gauss point
 
 
@@ -62,6 +63,8 @@ def _grid(
         t = skewed_nodes(count) if lowered.causal else -skewed_nodes(count)[::-1]
     # With derivatives an end's residual may be infinite while the error is small, so look less closely.
     inset = None if witnesses is None else 1e-7 if order else 1e-12
+    if inset and lowered.closed:
+        inset = _BESIDE_A_SEAM
     lines = [_line(axis, first, t, inset) for axis in mesh]
     for end in lowered.spare_ends(unknown):
         place = mesh[0].points(np.array([(end > 0) * (len(mesh[0]) - 1)]), end * (1 - _SPARE * (1 - t[-1:])))

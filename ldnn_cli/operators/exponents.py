@@ -51,6 +51,8 @@ _LEAST = 1e-3  # exponent in magnitude, of one that is not simply bounded
 
 
 def _rounded(exponent: float) -> float:
+    if not math.isfinite(exponent):
+        return exponent
     fraction = float(Fraction(exponent).limit_denominator(_LARGEST_DENOMINATOR))
     return fraction if abs(fraction - exponent) < _ROUND else exponent
 
@@ -149,28 +151,31 @@ class Probe:
         """The exponent at which the strongest term balances what drives it, and whether that is a known term."""
         if (free := self._slope(self._forcing)) is None:
             return None
-        terms = [term for tree in self.equations for _, term in signed_terms(tree) if reads(term, self.names)]
-        own = [Unknown(name, tuple(map(Symbol, self.lowered.variables))) for name in self.names]
-        if free >= 0 and all(read in terms for read in own) and len(terms) == len(own):
-            return None
-        for trials in (_TRIALS, _STEEP_TRIALS) if may_vanish else (_TRIALS,):
-            laws = [
-                [self._slope_of([term], dict.fromkeys(self.names, self._power(q))) for q in trials]
-                for term in terms
-            ]
-            finite = [
-                (a, (b - a) / (trials[1] - trials[0]))
-                for a, b in laws
-                if a is not None and b is not None and a + b < math.inf
-            ]
-            driven = min([free, *(slope for slope, rate in finite if abs(rate) < _LEAST and not self.inner)])
-            balances = [
-                trials[0] + (driven - slope) / _rounded(rate) for slope, rate in finite if abs(rate) >= _LEAST
-            ]
-            exponent = max(balances, default=math.inf)
-            if -1 + _LEAST < exponent < -_LEAST or (may_vanish and _LEAST < exponent < math.inf):
-                return _rounded(exponent), driven == free
+        exponent, driven = self._balance(_TRIALS, free)
+        if -1 + _LEAST < exponent < -_LEAST:
+            return exponent, driven == free
+        # Between positive powers the strongest part of an integral changes, so this one is tried again.
+        exponent, driven = self._balance(_STEEP_TRIALS, free) if may_vanish else (math.inf, free)
+        if (
+            _LEAST < exponent < math.inf
+            and self._balance((0.9 * exponent, 1.1 * exponent), free)[0] == exponent
+        ):
+            return exponent, driven == free
         return None
+
+    def _balance(self, trials: tuple[float, float], free: float) -> tuple[float, float]:
+        """Each term's power is linear in the unknown's. One that does not depend on it drives the others."""
+        terms = (term for tree in self.equations for _, term in signed_terms(tree) if reads(term, self.names))
+        laws = []
+        for term in terms:
+            first, second = (
+                self._slope_of([term], dict.fromkeys(self.names, self._power(q))) for q in trials
+            )
+            if first is not None and second is not None and first + second < math.inf:
+                laws.append((first, _rounded((second - first) / (trials[1] - trials[0]))))
+        driven = min([free, *(slope for slope, rate in laws if abs(rate) < _LEAST and not self.inner)])
+        found = [trials[0] + (driven - slope) / rate for slope, rate in laws if abs(rate) >= _LEAST]
+        return _rounded(max(found, default=math.inf)), driven
 
     def _symbol(self, exponent: float, order: int) -> Array:
         """The strongest part of each equation's response to this power in each part's highest derivative."""

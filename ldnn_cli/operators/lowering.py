@@ -78,6 +78,10 @@ class Lowered:
         pairs = zip(self.unknowns, self.orders, strict=True)
         return [order + (name.split("%")[0] in self.cauchy) for name, order in pairs]
 
+    @property
+    def closed(self) -> bool:
+        return any(power.is_a_seam for power in self.powers)
+
     def spare_ends(self, unknown: int) -> list[int]:
         return [-own.side for own in powers_of(self.powers, self.unknowns[unknown]) if own.spare]
 

@@ -134,6 +134,7 @@ class Sampler:
     def smoothed(self) -> "Sampler":
         """With unknowns of the same sizes that have no jump, nor any other property of their own."""
         sizes = magnitudes(self.field.coefficients)
+        sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         whole = [Axis.of([axis.edge(0), axis.edge(-1)]) for axis in self.mesh]
         return replace(self, field=Field(whole, (sizes[:, None] * ripple(4 ** len(whole)))[None]))
 

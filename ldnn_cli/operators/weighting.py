@@ -8,6 +8,7 @@ from ldnn_cli.expression.tree import (
     ONE,
     Call,
     Expr,
+    Integral,
     Number,
     Symbol,
     Unknown,
@@ -39,17 +40,19 @@ def weighted(tree: Expr, powers: Sequence[Power]) -> Expr:
 
 def weighted_equation(tree: Expr, x: Expr, powers: Sequence[Power], unknown: str, order: int) -> Expr:
     """Divided by the growth of this derivative of its unknown, so that a residual measures v at any distance."""
-    damping = _damping(powers_of(powers, unknown), order, x)
+    damping = damping_of(powers_of(powers, unknown), order, x)
 
     def damped(node: Expr) -> Expr:
         """Where the powers cancel they are left out, since intervals would not see that."""
         match node:
-            case Unknown(name, args, 0) if args == (x,) and damping == _damping(
+            case Unknown(name, args, 0) if args == (x,) and damping == damping_of(
                 powers_of(powers, name), 0, x
             ):
                 return call(
                     "*", weight([own for own in powers_of(powers, name) if own.exponent > 0], x), node
                 )
+            case Integral(body) if contains(body, Unknown):  # quadrature weighs its rows against each other
+                return replace(node, body=call("*", damping, weighted(body, powers)))
             case Call("+" | "neg" as name, args):
                 return Call(name, tuple(map(damped, args)))
             case Call("*" | "/" as name, (first, other)) if contains(first, Unknown):
@@ -61,7 +64,7 @@ def weighted_equation(tree: Expr, x: Expr, powers: Sequence[Power], unknown: str
     return simplify(damped(tree))
 
 
-def _damping(powers: Sequence[Power], order: int, x: Expr) -> Expr:
+def damping_of(powers: Sequence[Power], order: int, x: Expr) -> Expr:
     return weight(
         [replace(own, exponent=order - own.exponent) for own in powers if order > own.exponent != 0], x
     )

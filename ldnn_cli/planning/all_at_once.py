@@ -272,6 +272,7 @@ class AllAtOnce:
             initial=0.0
         )
         drifting = any(check.beyond.reaches) or left.unsettled > min(_UNEXPLAINED * outer, _RESTLESS)
+        drifting |= self.lowered.backward  # or there, the defect may be that of ending so soon
         if left.unsettled > _SETTLED * tolerance and drifting:
             if (
                 longer := self._subdivider.extended(mesh[0], check.beyond, left.unsettled / tolerance)

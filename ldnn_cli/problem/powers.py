@@ -22,6 +22,11 @@ class Power:
     levels_off: bool = False  # toward 1, beyond `length`
     spare: bool = False  # no solution is free at this end, so the equation gets one more point there
 
+    @property
+    def is_a_seam(self) -> bool:
+        """Where a periodic pole leaves the domain at one end and comes back at the other."""
+        return self.inner and not self.exponent
+
     def tree(self, x: Expr) -> Expr:
         distance = call("+", *((x, Number(-self.point)), (Number(self.point), call("neg", x)))[self.side < 0])
         unit = call("+", distance, Number(self.length)) if self.levels_off else Number(self.length)

@@ -61,7 +61,9 @@ def find_roots(
         )
         exact = np.where(vanishes.total() == 0, candidate.anchor, np.nan)
         found = np.where(
-            np.abs(found - exact) <= 1e-9 * high.beyond(low) + 1e-14 * np.abs(exact), np.nan, found
+            np.abs(found - exact - candidate.offset) <= 1e-9 * high.beyond(low) + 1e-14 * np.abs(exact),
+            np.nan,
+            found,
         )
         roots.append(candidate._replace(anchor=exact))
     return anchored.join([*roots, spread(Anchored(found), rows)])

@@ -28,6 +28,7 @@ _WORTH_PRUNING = 1.5  # panels a row
 _ALGEBRAIC = ("+", "neg", "*", "/", "**", "sqrt", "log", "sin", "cos")
 _BESIDE = 64  # such doubts from a switch, at which the integrand is surely on one side
 _SMALLEST = 1e-295  # below, underflow leaves only noise to resolve
+_SHALLOWER = 0.3  # at a pole, each e-fold of depth cancels between the two sides and leaves its rounding
 _LONG_RANGE = 1e6  # beyond this the floats near s = x may be too coarse for the kernel
 
 
@@ -126,9 +127,8 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
     span = integration_range(integral, sites, rows, evaluator, fineness.reach)
     extent = span.high.beyond(span.low)[:, 0]
     long = bool(span.open_low.any() or span.open_high.any() or (extent > _LONG_RANGE).any())
-    panels, switches = first_panels(
-        integral, sites, span, evaluator, fineness.depth, fineness.nodes, at_sites=long
-    )
+    depth = fineness.depth * (_SHALLOWER if integral.principal else 1.0)
+    panels, switches = first_panels(integral, sites, span, evaluator, depth, fineness.nodes, at_sites=long)
     if len(panels) > _WORTH_PRUNING * rows and _may_vanish(kernel):  # a narrow kernel is zero on most of them
         panels = panels[~(bound(panels, kernel) < _SMALLEST)]
     values, density = sample(panels)

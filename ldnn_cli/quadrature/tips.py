@@ -3,11 +3,11 @@
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.enclosure.evaluator import Evaluator, Sites, take
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Integral, Unknown, contains
 
+_NEAREST_TWO = [0, 3]  # nodes that show the power
 _FLAT = 1e-4  # a power of the distance so near -1 is a simple pole
 _TELLING = 1e-9  # of the integral's size
 _JUMP = 10.0  # times a residue that is not matched: what it may do to the integral on the scale of a piece
@@ -27,10 +27,17 @@ def finish_tips(
     An integrable tip is added as a power law. A simple pole gets its finite part, so that its two sides add up
     to the principal value. A pole that only the small jumps between pieces leave over counts as a doubt.
     """
-    rows, distance, start = tips["row"], np.abs(nodes.distance[:, [0, -1]]), np.abs(tips["start"])
-    mass = values[:, [0, -1]] * distance
-    power = np.log(np.abs(mass[:, 1] / mass[:, 0])) / np.log(distance[:, 1] / distance[:, 0])
-    power = np.where(np.isfinite(power), power, np.where(integral.principal, 0.0, np.nan))
+    rows, distance, start = tips["row"], np.abs(nodes.distance[:, _NEAREST_TWO]), np.abs(tips["start"])
+    mass, inside = values[:, _NEAREST_TWO] * distance, take(sites, rows)
+
+    def for_smooth_unknowns() -> Array:
+        ends = {**inside, integral.variable: nodes._replace(distance=nodes.distance[:, _NEAREST_TWO])}
+        return np.asarray(evaluator.smoothed().value(integral.body, ends) * distance)
+
+    power = _power(mass, distance)
+    if integral.principal:  # the Jacobian needs the pole also where the present residue is zero
+        usual = _power(for_smooth_unknowns(), distance) if contains(integral.body, Unknown) else power
+        power = np.where(np.abs(usual) > _FLAT, power, 0.0)
     converges, is_pole = power > _FLAT, np.abs(power) <= _FLAT
     rest = distance[:, 0] * np.where(is_pole, np.log(start), (start / distance[:, 0]) ** power / power)
 
@@ -41,8 +48,10 @@ def finish_tips(
     left_over = unmatched(mass[:, 0])
     divergent = left_over > _TELLING * size
     if divergent.any() and contains(integral.body, Unknown):
-        nearest = {**take(sites, rows), integral.variable: nodes.each(lambda part: part[:, :1])}
-        smooth = filled(evaluator.smoothed().value(integral.body, nearest), (len(rows), 1))[:, 0]
-        divergent &= unmatched(smooth * distance[:, 0]) > _TELLING * size
+        divergent &= unmatched(for_smooth_unknowns()[:, 0]) > _TELLING * size
     divergent[rows[~converges & ~is_pole & (np.abs(mass[:, 0]) > _TELLING * size[rows])]] = True
     return np.where((converges | is_pole) & np.isfinite(rest), rest, 0.0), divergent, _JUMP * left_over
+
+
+def _power(mass: Array, distance: Array) -> Array:
+    return np.asarray(np.log(np.abs(mass[:, 1] / mass[:, 0])) / np.log(distance[:, 1] / distance[:, 0]))

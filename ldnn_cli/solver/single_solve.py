@@ -118,7 +118,7 @@ def run(
     if best.stop is None and 1 < best.magnification < _MOST_MAGNIFICATION and not best.converged:
         best = min(best, attempt(settings.tolerance / best.magnification / 2), key=_estimate)
     # Pieces that are too fine magnify rounding in a first-kind equation, so a looser aim may hit better.
-    for tolerance in _LOOSER if any(lowered.first_kind) and settings.adapt else ():
+    for tolerance in _LOOSER if any(lowered.first_kind) and settings.adapt and not lowered.numbers else ():
         hopeful = best.verdict.cause in _FROM_TOO_FINE and not log.expired
         if hopeful and settings.tolerance < tolerance < _estimate(best):
             best = min(best, attempt(tolerance), key=_estimate)

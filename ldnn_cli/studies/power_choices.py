@@ -30,11 +30,8 @@ def power_choices(problem: Problem, settings: Settings, log: Log) -> list[Choice
     """The likelier first. Raises `ProblemError` if the conditions do not suit a principal value."""
     if len(problem.variables) > 1 or not problem.unknowns or settings.supervised:
         return [()]
-    lowered, powers, plain_first = (
-        lower(replace(problem, powers=()) if problem.powers else problem, problem.solve_for),
-        list[Power](),
-        False,
-    )
+    lowered = lower(replace(problem, powers=()) if problem.powers else problem)
+    powers, plain_first = list[Power](), False
     names = lowered.unknowns[: lowered.function_count]
     groups = [
         names[index : index + 1 + problem.is_complex]
@@ -90,7 +87,8 @@ def _at(probe: Probe) -> tuple[list[Power], bool]:
     equation, order = lowered.governs.index(index), lowered.orders[index]
     first_kind, local = lowered.first_kind[equation], leads_locally(lowered, equation)
     if probe.names[0] in lowered.cauchy and not probe.inner:
-        return _under_a_pole(probe, order), _has_singular_data(probe)
+        powers = _under_a_pole(probe, order)
+        return powers, _has_singular_data(probe) or bool(order and not powers)
     if order:
         return [], False
     one_sided = lowered.causal or lowered.backward
@@ -107,8 +105,8 @@ def _at(probe: Probe) -> tuple[list[Power], bool]:
 
 def _under_a_pole(probe: Probe, order: int) -> list[Power]:
     """A zero at the end picks the bounded power, and any other value there rules a power out."""
-    if probe.feels_the_other_end():
-        return []
+    if probe.lowered.bounded and probe.feels_the_other_end():
+        return [replace(power, inner=True) for power in probe.powers(0.0)] * (probe.side > 0)
     exponent, zeros = probe.free_under_a_pole(order), _values_at_the_end(probe)
     if isinstance(exponent, complex):
         message = f"the solution oscillates without end toward {probe.lowered.variables[0]} = {probe.point:g}"
@@ -125,16 +123,16 @@ def _under_a_pole(probe: Probe, order: int) -> list[Power]:
 
 def _counted(problem: Problem, lowered: Lowered, powers: list[Power]) -> tuple[list[Power], Choice]:
     """These powers and those of a bounded solution, each with a spare point where no condition is needed."""
-    missing = (
-        lowered.held_count
-        + lowered.numbers
-        - is_eigenproblem(problem) * lowered.numbers
-        - len(lowered.conditions)
-    )
+    numbers = 0 if is_eigenproblem(problem) else len(problem.solve_for)
+    missing = lowered.held_count + numbers - len(problem.conditions)
     missing -= sum(power.spare and not power.exponent for power in powers)
-    if missing > 0 and not (lowered.bounded and _is_an_arc(lowered)):
-        end = lowered.domain[0][0]
-        powers = [Power(name, end, 1, 0.0, 1.0, spare=True) for name in sorted(lowered.cauchy)]
+    closed = [power for power in powers if power.is_a_seam]
+    if missing > 0 and (closed or not lowered.bounded):
+        ends = closed or [Power(name, lowered.domain[0][0], 1, 0.0, 1.0) for name in sorted(lowered.cauchy)]
+        powers = [
+            *(power for power in powers if power not in closed),
+            *(replace(own, spare=True) for own in ends),
+        ]
     elif missing > 0:
         name, (low, high) = whole_name(min(lowered.cauchy)), lowered.domain[0]
         fix = f"add one under 'conditions:', such as {name}({high:g}) = 0 or int({name}(s), s, {low:g}, {high:g}) = 0"
@@ -150,11 +148,3 @@ def _counted(problem: Problem, lowered: Lowered, powers: list[Power]) -> tuple[l
             problem.name,
         )
     return powers, tuple(power for power in powers if not power.exponent)
-
-
-def _is_an_arc(lowered: Lowered) -> bool:
-    """And no closed curve, on which the pole leaves at one end and comes back at the other."""
-    if not lowered.bounded:
-        return True
-    probe = Probe(lowered, (min(lowered.cauchy),), lowered.domain[0][0], 1)
-    return not probe.feels_the_other_end()

@@ -9,6 +9,7 @@ from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.operators.lowering import lower
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.poles import cauchy_unknowns
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import bound_residual
 from ldnn_cli.quadrature.rule import TooLargeError
@@ -34,7 +35,7 @@ def at_the_start_values(problem: Problem, settings: Settings, log: Log) -> Start
         low, high = map(Number, problem.domain[0])
         return contains(tree, Integral) or not places, not places <= {low, high}, places != {low}
 
-    if not problem.unknowns:
+    if not problem.unknowns or cauchy_unknowns(problem):
         return None
     kept = sorted(problem.conditions, key=oddness)[: len(problem.conditions) - len(problem.solve_for)]
     fixed = replace(problem, conditions=tuple(kept))

@@ -13,10 +13,13 @@ import numpy as np
 from ldnn_cli.basis.field import tail
 from ldnn_cli.basis.legendre import along_axes, basis, gauss
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Symbol
 from ldnn_cli.operators.breakpoints import finite_part
 from ldnn_cli.operators.coefficients import skeleton
 from ldnn_cli.operators.collocation import Grid
 from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.operators.weighting import damping_of
+from ldnn_cli.problem.powers import powers_of, weight
 from ldnn_cli.verification.growth import has_free_start, outgrown
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.singular_ends import SingularEnd, singular_ends
@@ -74,6 +77,8 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
     starts = np.cumsum([0, *sizes])
     # The conditions, or in a march the joints with the past, are the rows that follow the equations.
     rows = starts[-1] + np.arange(lowered.held_count + lowered.numbers)
+    if lowered.cauchy and not (max(lowered.orders) or any(power.exponent for power in lowered.powers)):
+        rows = rows[:0]  # the answer to any change would be unbounded
     rows = np.delete(rows, [condition for end in ends for condition in end.conditions])
     changes, allowed = (
         [np.where(np.arange(len(weights)) == row, 1 / weights, 0.0) for row in rows],
@@ -84,12 +89,26 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
         return np.asarray(at.linear.solve(change) / scale[:, None])
 
     for equation, (grid, unknown) in enumerate(zip(at.grids, lowered.governs, strict=True)):
-        if lowered.first_kind[equation]:
+        name = lowered.unknowns[unknown]
+        powers = (
+            powers_of(lowered.powers, name) if lowered.smoothness[unknown] > lowered.orders[unknown] else []
+        )
+        may_be_unbounded = (
+            lowered.smoothness[unknown] == 1 > lowered.orders[unknown] and lowered.bounded and not powers
+        )
+        if lowered.first_kind[equation] or may_be_unbounded:
             continue
         own, change = slice(starts[equation], starts[equation + 1]), np.zeros(len(weights))
         local = at.couplings.local[system.rows_of(equation)][grid.imposed, unknown, 0] * scale[unknown]
         faint = False
-        if (
+        if powers:  # smooth in the equation as it was written
+            x, sites = Symbol(lowered.variables[0]), {lowered.variables[0]: grid.points[0].at(grid.imposed)}
+            factor, damping = (
+                at.sampler.value(tree, sites)
+                for tree in (weight(powers, x), damping_of(powers, lowered.orders[unknown], x))
+            )
+            local = np.median(np.abs(local) / factor / damping) * damping * np.ones(len(local))
+        elif (
             lowered.orders[unknown] and not lowered.causal
         ):  # or a constant would answer it, and excite nothing
             local = np.full(len(local), np.abs(local).mean())
@@ -124,7 +143,10 @@ def _smooth_function(sampler: Sampler, grid: Grid) -> Array:
     values = np.ones(len(grid.imposed))
     for ends, point in zip(sampler.lowered.domain, grid.points, strict=True):
         low, high = finite_part(*ends)
-        values += np.sin(np.arctan((point.total() - low) / (high - low))) / len(grid.points)
+        share = (point.total() - low) / (high - low)
+        values += np.sin(2 * np.pi * share + 1 if sampler.lowered.closed else np.arctan(share)) / len(
+            grid.points
+        )
     return values
 
 
