@@ -28,6 +28,7 @@ bench: .venv/installed-bench
 
 reliability: .venv/installed
 	$(BIN)/python -m benchmarks.reliability
+	$(BIN)/python -m benchmarks.noisy
 
 figures: .venv/installed
 	$(BIN)/python -m benchmarks.figures

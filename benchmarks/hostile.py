@@ -8,6 +8,7 @@ import random
 from collections.abc import Callable
 
 from benchmarks.manufactured import KINDS, Source
+from benchmarks.strong import STRONG
 from benchmarks.studied import STUDIES
 
 
@@ -321,7 +322,7 @@ HOSTILE: dict[str, Callable[[random.Random], Source]] = {
     "event": _event,
     "long memory": _long_memory,
 }
-FAMILIES = KINDS | STUDIES | HOSTILE
+FAMILIES = KINDS | STUDIES | STRONG | HOSTILE
 
 
 def generated(seed: int) -> Source:

@@ -106,15 +106,15 @@ def _convolution(rng: random.Random, form: str) -> Source:
     return _second_kind([a, a + length], exact, scale * xi, closed, integral)
 
 
-def _powers(rng: random.Random) -> list[tuple[float, float]]:
+def random_powers(rng: random.Random) -> list[tuple[float, float]]:
     return [(0.5, 0.0), (rng.uniform(-0.15, 0.15), rng.uniform(0.25, 1.8)), (rng.uniform(-0.15, 0.15), 2.0)]
 
 
-def _power_text(powers: list[tuple[float, float]], z: str) -> str:
+def power_text(powers: list[tuple[float, float]], z: str) -> str:
     return "(" + " + ".join(f"({c!r})*{z}**{p!r}" for c, p in powers) + ")"
 
 
-def _abel(powers: list[tuple[float, float]], alpha: float) -> list[tuple[float, float]]:
+def abel_integral(powers: list[tuple[float, float]], alpha: float) -> list[tuple[float, float]]:
     """The integral of (z - s)**-alpha times the powers."""
     return [
         (c * math.gamma(p + 1) * math.gamma(1 - alpha) / math.gamma(p + 2 - alpha), p + 1 - alpha)
@@ -124,8 +124,8 @@ def _abel(powers: list[tuple[float, float]], alpha: float) -> list[tuple[float, 
 
 def _weakly_singular(rng: random.Random) -> Source:
     a, length, z = random_interval(rng)
-    powers, alpha = _powers(rng), rng.choice([0.5, 0.25, 0.75, 0.875, 0.125])
-    phi, exact, scale = _nonlinearity(rng, _power_text(powers, z))
+    powers, alpha = random_powers(rng), rng.choice([0.5, 0.25, 0.75, 0.875, 0.125])
+    phi, exact, scale = _nonlinearity(rng, power_text(powers, z))
     spellings = [
         f"((x - s)/{length!r})**(-{alpha})",
         f"exp(-{alpha}*log(abs(s - x)/{length!r}))",
@@ -133,7 +133,9 @@ def _weakly_singular(rng: random.Random) -> Source:
     ]
     integral = f"int({rng.choice(spellings)}*{phi}, s, {a!r}, x)/{length!r}"
     xi = rng.uniform(-0.03, 0.03) * (1 - alpha)
-    return _second_kind([a, a + length], exact, scale * xi, _power_text(_abel(powers, alpha), z), integral)
+    return _second_kind(
+        [a, a + length], exact, scale * xi, power_text(abel_integral(powers, alpha), z), integral
+    )
 
 
 def _singular_fredholm(rng: random.Random) -> Source:
@@ -181,9 +183,9 @@ def _first_kind(rng: random.Random) -> Source:
         u, (rate, kernel) = random_waves(rng, rng.choice([3, 20])), _kernel(rng, "(x - s)")
         exact, right = u.text("x"), u.convolved(rate, 0.0, None).text("x")
     else:
-        powers, alpha = _powers(rng), rng.uniform(0.2, 0.8)
-        exact, kernel = _power_text(powers, "x"), f"(x - s)**(-{alpha!r})"
-        right = _power_text(_abel(powers, alpha), "x")
+        powers, alpha = random_powers(rng), rng.uniform(0.2, 0.8)
+        exact, kernel = power_text(powers, "x"), f"(x - s)**(-{alpha!r})"
+        right = power_text(abel_integral(powers, alpha), "x")
     return {
         "domain": [0, rng.choice([1, 3])],
         "equation": f"int({kernel}*y(s), s, 0, x) = {right}",
@@ -224,8 +226,8 @@ def _fractional(rng: random.Random) -> Source:
     order = rng.choice([rng.uniform(0.3, 0.99), rng.uniform(1.01, 1.95)])
     powers = [(rng.uniform(-1, 1), order), (rng.uniform(-1, 1), 2.0)]
     derivative = [(c * math.gamma(p + 1) / math.gamma(p + 1 - order), p - order) for c, p in powers]
-    y = f"(1 + {_power_text(powers, 'x')})"
-    equation = f"caputo(y, {order!r}) + sin(y(x)) = {_power_text(derivative, 'x')} + sin{y}"
+    y = f"(1 + {power_text(powers, 'x')})"
+    equation = f"caputo(y, {order!r}) + sin(y(x)) = {power_text(derivative, 'x')} + sin{y}"
     return {
         "domain": [0, 1],
         "equation": equation,

@@ -18,6 +18,7 @@ from ldnn_cli.studies.branch import Trace
 from ldnn_cli.studies.fitting import fit_parameters
 from ldnn_cli.studies.modes import find_modes
 from ldnn_cli.studies.power_choices import power_choices
+from ldnn_cli.studies.regularized import regularized
 from ldnn_cli.studies.several import find_solutions
 from ldnn_cli.studies.tracing import trace_branch
 from ldnn_cli.studies.unbounded import with_powers
@@ -43,12 +44,14 @@ def solve(
     with isolated():
         log = Log(chosen.time_limit, progress)
         solution = with_known_errors(with_powers(problem, chosen, log, _study), chosen, log)
-    if strict and not solution.converged:
+    if strict and not solution.result.succeeded:
         raise ConvergenceError(solution)
     return solution
 
 
 def _study(problem: Problem, settings: Settings, log: Log) -> Solution:
+    if problem.regularization:
+        return regularized(problem, settings, log)
     if problem.fit:
         if (settings.solutions or 1) > 1:
             raise refuse(

@@ -35,13 +35,14 @@ def examples(language):
 @pytest.mark.usefixtures("folder")
 @pytest.mark.parametrize("block", examples("yaml"))
 def test_problem_files(block):
-    shutil.copy(ROOT / "problems" / "growth-fit.csv", ".")
+    for table in (ROOT / "problems").glob("*.csv"):
+        shutil.copy(table, ".")
     x = np.linspace(0, 2, 201)
     np.savetxt("forcing.csv", np.column_stack([x, np.cos(x)]))
     solution = ldnn_cli.solve(write("example.yaml", block))
-    assert solution.converged
+    assert solution.status == ("regularized" if "regularize:" in block else "converged")
     if "exact:" in block:
-        assert np.isfinite(solution.exact(solution.default_points())).all()
+        assert np.isfinite(solution.exact(solution.default_points()[1:-1])).all()
         assert solution.result.relative_error <= solution.result.tolerance
 
 

@@ -42,12 +42,12 @@ FLAGS = {
 }
 FILE_KEYS = (
     "name description domain parameters g volterra fredholm equation equations unknowns conditions history "
-    "breakpoints initial_guess exact functions data fit solver solve_for complex"
+    "breakpoints initial_guess exact functions data fit solver solve_for complex regularize"
 )
 RESULT_KEYS = (
     "format name method status message cause tolerance error_estimate residual supervised points values "
     "exact residuals errors relative_error stages seconds seed pieces layers weights parameters fitted "
-    "misfit variant warnings solve_for solutions"
+    "misfit variant warnings solve_for solutions regularization band"
 )
 CAUSES = (
     "blow-up conditioning dead-end divergent ill-posed no-solution singular size time-limit training "

@@ -38,6 +38,15 @@ BASELINES: dict[str, Callable[[Solution, Settings, Log], Run]] = {
 }
 
 
+def _beyond_the_plain_baselines(problem: Problem) -> str | None:
+    reasons = {
+        "It cannot find the numbers under 'solve_for'.": problem.solve_for,
+        "It does not regularise.": problem.regularization,
+        "It cannot follow the solution's singular points.": problem.powers,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
 def compare(
     problem: Problem, baselines: Sequence[str], overrides: Mapping[str, Any], progress: Callable[[str], None]
 ) -> tuple[Solution, list[Run]]:
@@ -51,11 +60,8 @@ def compare(
     runs = [Run.of(reference)]
     for name in baselines:
         log = Log(settings.time_limit, lambda text, name=name: progress(f"{problem.name}, {name}: {text}"))  # type: ignore[misc]
-        if problem.solve_for and name != "spectral":
-            runs.append(not_applicable(reference, name, "It cannot find the numbers under 'solve_for'."))
-            continue
-        if reference.problem.powers and name != "spectral":
-            runs.append(not_applicable(reference, name, "It cannot follow the solution's singular points."))
+        if name != "spectral" and (reason := _beyond_the_plain_baselines(reference.problem)):
+            runs.append(not_applicable(reference, name, reason))
             continue
         try:
             runs.append(BASELINES[name](reference, settings, log))

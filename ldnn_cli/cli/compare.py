@@ -105,4 +105,4 @@ def compare(
             print_tables(Console(), shown)
         else:
             print("\n".join(map(FORMATS[form], shown)), end="")
-    return int(not all(solution.converged for solution, _ in rows))
+    return int(not all(solution.result.succeeded for solution, _ in rows))

@@ -82,6 +82,6 @@ def deliver(
         from ldnn_cli.report.solution_tables import print_solution
 
         print_solution(Console(), solution.problem, result, with_run)
-    if not solution.converged and (as_json or not sys.stdout.isatty()):
+    if not result.succeeded and (as_json or not sys.stdout.isatty()):
         print(printable(f"{result.name}: {result.status}: {result.message}"), file=sys.stderr)
-    return int(not solution.converged)
+    return int(not result.succeeded)

@@ -42,7 +42,7 @@ def _root(
 
     Start with: ldnn solve exp1
 
-    Exit status: 0 converged, 1 not solved to the tolerance, 2 bad input, 130 interrupted.
+    Exit status: 0 converged or regularized, 1 not solved to the tolerance, 2 bad input, 130 interrupted.
     """
 
 

@@ -11,7 +11,7 @@ from ldnn_cli.enclosure.ranges import Ranges
 from ldnn_cli.enclosure.stretches import lengths, spans
 from ldnn_cli.expression.calculus import slope
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Call, Expr, Number
+from ldnn_cli.expression.tree import Call, Expr, Number, Unknown, contains
 
 
 def exponent(outer: Expr) -> float | None:
@@ -29,7 +29,7 @@ def folds(ranges: Ranges, node: Expr, name: str, gaps: Mapping[str, Array]) -> A
     names, unbounded = ranges.moving(node), np.full(len(ranges), np.inf)
     if name not in names:
         return np.zeros(len(ranges))
-    if all(slope(node, each) is not None for each in names):
+    if all(slope(node, each) is not None for each in names) and not contains(node, Unknown):
         side, values = ranges.sides[name], ranges.values(node)
         distance = np.abs(ranges.points(names, 3)[name].distance)
         step = np.where(
@@ -37,8 +37,9 @@ def folds(ranges: Ranges, node: Expr, name: str, gaps: Mapping[str, Array]) -> A
         )
         found = gaps[name] * ranges.slope(node, name).largest * (step / np.abs(values)).max(axis=1)
         return np.where(ranges.plain(node).smallest > 0, found, np.inf)
-    if not isinstance(node, Call):
-        return unbounded
+    if not isinstance(node, Call):  # an unknown changes by no more than across the whole box
+        own = ranges.plain(node)
+        return np.where(own.smallest > 0, np.log(own.largest / own.smallest), unbounded)
     parts = [folds(ranges, arg, name, gaps) for arg in node.args]
     if node.name in ("*", "/", "neg", "abs", "sqrt"):
         return np.asarray(sum(parts))

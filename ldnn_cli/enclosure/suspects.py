@@ -99,8 +99,8 @@ class Search:
         steep = self.pace(argument) * steepness > _STEEP
         if steep.any() and not contains(argument, Unknown, Integral):
             steep &= ~self._is_singular_at_the_anchor(outer, argument)
-            if steep.any():
-                steep &= ~(self._folds(outer, argument) < _STEEP)
+        if steep.any() and not contains(argument, Integral):
+            steep &= ~(self._folds(outer, argument) < _STEEP)
         if not steep.any():
             return []
         size = _times(values.width, ranges.plain(node.args[0]).largest) if node.name == "/" else values.width

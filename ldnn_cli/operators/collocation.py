@@ -36,10 +36,10 @@ class Grid:
         return np.asarray(self.role == _WITNESS)
 
 
-def grid_at(points: list[Anchored]) -> Grid:
-    """Points that are only looked at."""
+def grid_at(points: list[Anchored], imposed: bool = False) -> Grid:
+    """By default, points that are only looked at."""
     count = len(points[0].anchor)
-    return Grid(points, np.full(count, _WITNESS), np.arange(count))
+    return Grid(points, np.full(count, _IMPOSED if imposed else _WITNESS), np.arange(count))
 
 
 def collocation_grids(

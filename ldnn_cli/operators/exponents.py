@@ -40,9 +40,10 @@ from ldnn_cli.quadrature.rule import Fineness
 
 # Of the domain. The second set is for equations whose terms underflow at the first.
 _DEPTHS = (np.array([1e-190, 1e-150, 1e-110]), np.array([1e-45, 1e-35, 1e-25]))
-_DEPTH, _FINE = 1e-100, Fineness(40, 1e-11)
+_DEPTH, _FURTHER, _FINE = 1e-100, 1024.0, Fineness(40, 1e-11)
 _CLEAN = 1e-6  # between the slopes over two stretches; a logarithm bends them by 1e-3
-_ROUND, _LARGEST_DENOMINATOR = 1e-12, 1000  # an exponent so near a fraction is that
+_DOUBT, _DOUBT_UNDER_A_POLE = 1e-15, 3e-14  # of an exponent that is no fraction
+_ROUND, _LARGEST_DENOMINATOR = 1e-13, 1000  # an exponent so near a fraction is that
 _TRIALS, _STEEP_TRIALS = (-0.6, -0.4), (1.8, 2.2)
 _TYPICAL = 0.37  # for unknowns that are not being tried
 _NOISE = 16 * EPS
@@ -50,11 +51,13 @@ _MOST_STEPS, _ARRIVED = 10, 1e-13
 _LEAST = 1e-3  # exponent in magnitude, of one that is not simply bounded
 
 
+def _nearest_fraction(exponent: float) -> float:
+    return float(Fraction(exponent).limit_denominator(_LARGEST_DENOMINATOR))
+
+
 def _rounded(exponent: float) -> float:
-    if not math.isfinite(exponent):
-        return exponent
-    fraction = float(Fraction(exponent).limit_denominator(_LARGEST_DENOMINATOR))
-    return fraction if abs(fraction - exponent) < _ROUND else exponent
+    is_round = math.isfinite(exponent) and abs(_nearest_fraction(exponent) - exponent) < _ROUND
+    return _nearest_fraction(exponent) if is_round else exponent
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,9 @@ class Probe:
     def powers(self, exponent: float, spare: bool = False) -> list[Power]:
         """On a half-line they level off, as the network must."""
         place = self.point, self.side, exponent, self.length, self.inner
-        return [Power(name, *place, not self.lowered.bounded, spare) for name in self.names]
+        is_round = abs(_nearest_fraction(exponent) - exponent) <= EPS
+        doubt = 0.0 if is_round else _DOUBT_UNDER_A_POLE if self.names[0] in self.lowered.cauchy else _DOUBT
+        return [Power(name, *place, not self.lowered.bounded, spare, doubt) for name in self.names]
 
     def _distance(self, x: Expr) -> Expr:
         return Power("", self.point, self.side, 1.0, self.length).tree(x)
@@ -148,7 +153,7 @@ class Probe:
         return np.asarray(np.hypot.reduce(np.abs(found))[:, 0])
 
     def forced(self, may_vanish: bool) -> tuple[float, bool] | None:
-        """The exponent at which the strongest term balances what drives it, and whether that is a known term."""
+        """The exponent at which the strongest term balances what drives it, and whether that is known."""
         if (free := self._slope(self._forcing)) is None:
             return None
         exponent, driven = self._balance(_TRIALS, free)
@@ -183,13 +188,13 @@ class Probe:
         for name in self.names:
             trial = {**dict.fromkeys(self.names, ZERO), name: self._power(exponent + order)}
             near, far = self._values(
-                [self._with(tree, trial) for tree in self.equations], _DEPTH * np.array([1.0, 2.0])
+                [self._with(tree, trial) for tree in self.equations], _DEPTH * np.array([1.0, _FURTHER])
             ).T
             columns.append(
                 (near - far)
                 / (
                     _DEPTH**exponent
-                    * (1 - 2**exponent)
+                    * (1 - _FURTHER**exponent)
                     * math.gamma(exponent + order + 1)
                     / math.gamma(exponent + 1)
                 )
@@ -197,7 +202,10 @@ class Probe:
         return np.array(columns).T
 
     def free_under_a_pole(self, order: int) -> complex | None:
-        """The exponent between -1 and 0 that costs nothing, by secants in cot(pi q): Cauchy's symbol is linear in that."""
+        """The exponent between -1 and 0 that costs nothing.
+
+        The secants are in cot(pi q), in which the symbol of Cauchy's own kernel is linear.
+        """
         exponents: list[complex] = list(_TRIALS)
         symbols = [self._symbol(q, order) for q in _TRIALS]
         with suppress(np.linalg.LinAlgError, ZeroDivisionError):

@@ -39,7 +39,7 @@ def weighted(tree: Expr, powers: Sequence[Power]) -> Expr:
 
 
 def weighted_equation(tree: Expr, x: Expr, powers: Sequence[Power], unknown: str, order: int) -> Expr:
-    """Divided by the growth of this derivative of its unknown, so that a residual measures v at any distance."""
+    """Divided by the growth of this derivative of its unknown, so that a residual measures v anywhere."""
     damping = damping_of(powers_of(powers, unknown), order, x)
 
     def damped(node: Expr) -> Expr:

@@ -14,6 +14,7 @@ from ldnn_cli.problem.fields import Fields, entries
 from ldnn_cli.problem.formulas import check_formulas, sort_functions
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.parameters import behind, fitted_names, read_parameters
+from ldnn_cli.problem.regularization import read_regularization
 from ldnn_cli.problem.schema import ProblemFile, Samples, validated
 
 if TYPE_CHECKING:
@@ -94,6 +95,7 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
         source={"name": default_name, **document.data},
         attachments=attachments,
         solve_for=sought,
+        regularization=read_regularization(file.regularize, fields),
         unstarted=frozenset(unstarted),
         definitions=fields.definitions,
         shaping=in_domain | behind(_texts(file.history), file, fields),

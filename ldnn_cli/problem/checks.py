@@ -26,7 +26,9 @@ from ldnn_cli.files.limits import POLYNOMIAL_DEGREE
 from ldnn_cli.files.yaml_document import Document, KeyPath
 from ldnn_cli.problem.counts import Complaint, count_complaints
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.structure import Use, bound_residual, orders_in, slack, unknown_orders, uses
+from ldnn_cli.problem.structure import Use, bound_residual, degree, orders_in, slack, unknown_orders, uses
+
+_SMOOTHED_ORDER = 2  # a regularised solution is a cubic spline
 
 
 def check_problem(
@@ -60,11 +62,36 @@ def check_problem(
         document.complain(
             ("history",), "a history needs one variable and a finite left end", "remove it", key=True
         )
-    if not document.faults:
+    if problem.regularization:
+        for complaint in _beside_regularization(problem):
+            document.complain(("regularize",), *complaint, key=True)
+    elif not document.faults:
         for complaint in count_complaints(problem):
             document.complain(
                 conditions[0][:1] if conditions else (*equations, ("solve_for",))[0], *complaint
             )
+
+
+def _beside_regularization(problem: Problem) -> Iterator[Complaint]:
+    if len(problem.variables) > 1 or not np.isfinite(problem.domain).all():
+        yield (
+            "'regularize' needs one variable and a finite domain",
+            "end the domain where the solution has died away",
+        )
+    if problem.solve_for or problem.fit or problem.conditions:
+        yield "'regularize' takes no conditions, and no numbers to solve for or fit", "remove those"
+    elif any(degree(bound_residual(problem, each)) > 1 for each in problem.equations):
+        yield (
+            "'regularize' needs a linear equation",
+            "take the nonlinear function of the unknown for the unknown",
+        )
+    if max(unknown_orders(problem).values(), default=0) > _SMOOTHED_ORDER:
+        yield (
+            f"'regularize' takes derivatives up to order {_SMOOTHED_ORDER}",
+            "take the derivative for the unknown",
+        )
+    if problem.is_complex and problem.regularization and problem.regularization.nonnegative:
+        yield "a complex unknown cannot be nonnegative", "fit the real or the imaginary part of the equation"
 
 
 def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:

@@ -14,6 +14,14 @@ if TYPE_CHECKING:
 Interval = tuple[float, float]
 
 
+@dataclass(frozen=True)
+class Regularization:
+    noise: float | None = None  # its standard deviation in the known side
+    nonnegative: bool = False
+    order: int = 0  # of the derivative that is penalised
+    weight: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     name: str
@@ -40,6 +48,7 @@ class Problem:
     unstarted: frozenset[str] = frozenset()  # those of them that the file gives no value
     definitions: Mapping[str, Expr] = field(default_factory=dict)  # of the parameters that use others
     shaping: frozenset[str] = frozenset()  # the parameters that the domain or the history depends on
+    regularization: Regularization | None = None
     powers: tuple[Power, ...] = ()  # that the solver has chosen
     # A complex problem is held in real and imaginary parts, and this is how it was stated.
     written: "Problem | None" = None
@@ -60,5 +69,5 @@ class Problem:
         return [
             *self.cautions,
             *(warning for table in tables if table for warning in table.warnings),
-            *sampled,
+            *(() if self.regularization else sampled),
         ]

@@ -69,7 +69,7 @@ def integrals_across_poles(problem: Problem) -> list[Integral]:
 
 @lru_cache(maxsize=16)
 def cauchy_unknowns(problem: Problem) -> frozenset[str]:
-    """Those whose highest derivative stands in a principal value at s = x. Each may need one more condition."""
+    """Those whose highest derivative has a principal value at s = x. Each may need one more condition."""
     if not any(
         isinstance(node, Integral) and node.principal
         for each in problem.equations

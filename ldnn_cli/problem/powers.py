@@ -21,6 +21,7 @@ class Power:
     inner: bool = False  # the domain goes on at the other side, where the factor is 1
     levels_off: bool = False  # toward 1, beyond `length`
     spare: bool = False  # no solution is free at this end, so the equation gets one more point there
+    doubt: float = 0.0  # in the exponent
 
     @property
     def is_a_seam(self) -> bool:

@@ -35,6 +35,17 @@ class Samples(_Keys):
     degree: Annotated[str, WithJsonSchema({"enum": [1, 3, 5]})] = Field("5", description="1, 3 or 5")
 
 
+class Smoothing(_Keys):
+    """Tikhonov's regularisation."""
+
+    noise: Formula | None = Field(None, description="The standard deviation of the noise in the known side")
+    nonnegative: bool = Field(False, description="True to keep the solution from being negative")
+    order: Annotated[str, WithJsonSchema({"enum": [0, 1, 2]})] = Field(
+        "0", description="The derivative to keep small"
+    )
+    weight: Formula | None = Field(None, description="The weight of the penalty, if it is not to be chosen")
+
+
 class ProblemFile(_Keys):
     """An integral equation for ldnn."""
 
@@ -70,10 +81,19 @@ class ProblemFile(_Keys):
     )
     data: str | None = Field(None, description="A CSV file of observations")
     fit: Formulas = Field([], description="A list of the parameters to fit to the data")
+    regularize: Annotated[str, WithJsonSchema({"enum": ["auto", True, False]})] | Smoothing | None = Field(
+        None, description="Auto, or a mapping such as {noise: 1e-3, nonnegative: true}"
+    )
     solver: Settings = Field(default_factory=Settings, description="A mapping of settings")
 
 
-_NESTED: dict[str, type[BaseModel]] = {"volterra": Term, "fredholm": Term, "solver": Settings}
+_NESTED: dict[str, type[BaseModel]] = {
+    "volterra": Term,
+    "fredholm": Term,
+    "solver": Settings,
+    "regularize": Smoothing,
+}
+_SPELLINGS = {"regularise": "regularize", "non_negative": "nonnegative"}
 _NEVER_EMPTY = ("domain", "g", "volterra", "fredholm")  # left blank, each would quietly change the equation
 
 
@@ -113,6 +133,7 @@ def _known_keys(value: Any, model: type[BaseModel], path: KeyPath, document: Doc
     known: dict[str, Any] = {}
     for written, item in value.items():
         key = re.sub(r"[-\s]", "_", unicodedata.normalize("NFKC", written).strip().lower().replace("ξ", "xi"))
+        key = _SPELLINGS.get(key, key)
         here = (*path, written)
         if key in known:
             document.complain(here, f"duplicate key '{written}'", "keep one of the two", key=True)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -27,6 +28,9 @@ from ldnn_cli.expression.tree import (
 )
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.problem.model import Interval, Problem
+
+if TYPE_CHECKING:
+    from ldnn_cli.problem.tables import SampledFunction
 
 _FAR = 1e12  # stands for infinity when an interval is sampled
 
@@ -100,10 +104,23 @@ def periodic_conditions(problem: Problem) -> tuple[Equation, ...]:
     )
 
 
+def sampled_side(problem: Problem) -> "SampledFunction | None":
+    """Of a regularised equation: the function at whose samples it is imposed, in place of the domain."""
+    if not problem.regularization or len(problem.variables) > 1:
+        return None
+    nodes = (node for each in problem.equations for node in walk(each.residual, into_integrals=False))
+    names = (
+        node.name for node in nodes if isinstance(node, Sampled) and node.arg == Symbol(problem.variables[0])
+    )
+    return next((problem.functions[name] for name in names), None)
+
+
 def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]:
     """Every read that a bound tree makes, by default leaving out what a `where` switches off."""
     count = 201 if len(problem.variables) == 1 else 15
     grids = np.meshgrid(*(sample_interval(*interval, count) for interval in problem.domain))
+    if contains(tree, Unknown) and (samples := sampled_side(problem)):
+        grids = (samples.points[np.linspace(0, len(samples.points) - 1, count).astype(int)],)
 
     def visit(node: Expr, values: Mapping[str, Array]) -> Iterator[Use]:
         size = len(values[problem.variables[0]])

@@ -19,6 +19,8 @@ def ready_to_trace(problem: Problem, parameter: str, first: float, last: float) 
     if name in problem.solve_for:
         fix = "take it out of 'solve_for' with its condition, or trace another parameter"
         raise refuse(f"'{name}' is solved for, so it cannot be traced", fix, problem.name)
+    if problem.regularization:
+        raise refuse("a regularised solution has no branch", "use ldnn batch --sweep", problem.name)
     if problem.fit:
         raise refuse(
             "a trace does not fit parameters", "drop 'fit', and write the fitted values", problem.name

@@ -24,8 +24,8 @@ def finish_tips(
 ) -> tuple[Array, Array, Array]:
     """More weight for each tip's first node; and for each row, whether it diverges, and a doubt.
 
-    An integrable tip is added as a power law. A simple pole gets its finite part, so that its two sides add up
-    to the principal value. A pole that only the small jumps between pieces leave over counts as a doubt.
+    An integrable tip is added as a power law. A simple pole gets its finite part, so that its two sides add
+    up to the principal value. A pole that only the small jumps between pieces leave over counts as a doubt.
     """
     rows, distance, start = tips["row"], np.abs(nodes.distance[:, _NEAREST_TWO]), np.abs(tips["start"])
     mass, inside = values[:, _NEAREST_TWO] * distance, take(sites, rows)

@@ -29,7 +29,7 @@ class Entry:
         """Why it does not pass; empty if it does."""
         result = self.result
         if result.status != "converged":
-            return result.message or result.status
+            return "" if result.succeeded else result.message or result.status
         if result.errors and result.relative_error is None:
             return "'exact' cannot be evaluated on the domain."
         if result.relative_error is not None and not result.relative_error <= (result.tolerance or 0):

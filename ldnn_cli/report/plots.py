@@ -12,6 +12,7 @@ from ldnn_cli.baselines.run import Run
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.report.plot_style import COLOURS, DASHES, as_text, drawing, finish, heading, line_points
+from ldnn_cli.report.smoothing_plot import smoothing_panels
 from ldnn_cli.solver.solution import Solution
 
 _STAGES = {"adam": "Adam", "lbfgs": "L-BFGS", "gauss-newton": "Gauss-Newton", "newton": "Newton"}
@@ -31,6 +32,9 @@ def write_plot(path: Path, rows: Sequence[tuple[Solution, Sequence[Run]]], deriv
             part.suptitle(heading(solution.result.name, solution.status), fontweight="bold")
             ran = [run for run in runs if run.approximation]
             for row, (values, errors, loss) in enumerate(part.subplots(height, 3, squeeze=False)):
+                if solution.smoothed and not derivative:
+                    smoothing_panels(values, errors, loss, solution, solution.smoothed)
+                    continue
                 if not solution.problem.unknowns:
                     _numbers(values, solution)
                     errors.set_visible(False)

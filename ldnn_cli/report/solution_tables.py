@@ -100,6 +100,11 @@ def value_tables(result: Result) -> Iterator[Table]:
         for name, values in result.values.items()
         if name not in exact
     ]
+    bands = {
+        name: [(f"band of {name}", [number(v, SMALL) for v in own])]
+        for name, own in (result.band or {}).items()
+    }
+    plain = [column for own in plain for column in (own, *bands.get(own[0], ()))]
     for name, wanted in exact.items():
         columns = [
             ("exact", [number(v, VALUE) for v in wanted]),
@@ -109,7 +114,7 @@ def value_tables(result: Result) -> Iterator[Table]:
                 [number(error_of(*pair), SMALL) for pair in zip(wanted, result.values[name], strict=True)],
             ),
         ]
-        yield from_columns(f"Values of {name}", points + columns, len(points))
+        yield from_columns(f"Values of {name}", points + columns + bands.get(name, []), len(points))
     if plain:
         residuals = [("residual", [number(r, SMALL) for r in result.residuals])] if result.residuals else []
         yield from_columns("Values", points + plain + residuals, len(points))
@@ -159,6 +164,13 @@ def _run_tables(result: Result) -> Iterator[Table]:
             ["maximum", "L2 train", "L2 test"],
             [[number(e, ".2e") for e in (errors.max, errors.l2_train, errors.l2_test)]],
         )
+    if facts := result.regularization:
+        row = [
+            facts["rule"],
+            *(number(facts[key], ".3e") for key in ("weight", "misfit", "noise")),
+            number(facts["freedom"], ".1f"),
+        ]
+        yield Table("Regularisation", ["rule", "weight", "misfit", "noise", "degrees of freedom"], [row])
     if result.fitted:
         rows = [
             [name, number(fit["value"], ".12g"), number(fit["standard_error"], ".2e")]
@@ -193,6 +205,10 @@ def print_status(console: Console, status: str, estimate: float | None, toleranc
 
 
 def print_verdict(console: Console, result: Result) -> None:
+    if result.status == "regularized":
+        console.print()
+        say(console, f"regularized: {result.message}", f"bold {STYLES[result.status]}")
+        return
     print_status(console, result.status, result.error_estimate, result.tolerance)
     if result.status != "converged":
         say(console, result.message)

@@ -13,6 +13,7 @@ from ldnn_cli.report.table import Table
 
 STYLES = {
     "converged": "green",
+    "regularized": "green",
     "pass": "green",
     "inaccurate": "yellow",
     "failed": "red",

@@ -57,6 +57,7 @@ def _write_parts(
         problem.unknowns
     )
     headers += [f"{problem.unknowns[i]}_{what}" for what in ("exact", "error") for i in exact]
+    headers += [f"{name}_band" for name in problem.unknowns if parts[0][0].smoothed and not derivative]
     with replacing(path) as file:
         file.write(csv_line([*(name + "_" * (name in headers) for name in constants), *headers]).encode())
         for solution, own, points in parts:
@@ -77,4 +78,5 @@ def _blocks(
         if exact:
             wanted = solution.exact(block)[:, exact]
             columns += [wanted, np.abs(columns[1][:, exact] - wanted)]
+        columns += [solution.smoothed.band_at(block)] if solution.smoothed and not derivative else []
         yield np.hstack(columns).tolist()

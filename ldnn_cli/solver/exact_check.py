@@ -19,7 +19,7 @@ _AGREEMENT = 1e-8  # of the equation's largest term
 
 
 def exact_warnings(problem: Problem) -> list[str]:
-    if not problem.exact or problem.fit:
+    if not problem.exact or problem.fit or problem.regularization:
         return []
     if problem.solve_for:
         return [f"'exact' was not checked, because {problem.solve_for[0]} is not known before solving."]

@@ -8,7 +8,12 @@ from typing import Any
 from ldnn_cli.expression.part_names import RE, is_imaginary, put_together, taken_apart
 
 FORMAT = 1
-_IMAGINARY_KEYS = {"values": "imaginary", "parameters": "imaginary_parameters", "exact": "imaginary_exact"}
+_IMAGINARY_KEYS = {
+    "values": "imaginary",
+    "parameters": "imaginary_parameters",
+    "exact": "imaginary_exact",
+    "band": "imaginary_band",
+}
 
 
 @dataclass(frozen=True)
@@ -48,8 +53,14 @@ class Result:
     solutions: list[dict[str, Any]] | None = None
     fitted: dict[str, dict[str, float | None]] | None = None
     misfit: dict[str, float | None] | None = None
+    regularization: dict[str, Any] | None = None
+    band: dict[str, list[float]] | None = None  # at the points, for a regularised solution
     variant: str | None = None
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def succeeded(self) -> bool:
+        return self.status in ("converged", "regularized")
 
     def to_json(self) -> dict[str, Any]:
         """Strict JSON: whatever is not finite becomes null."""

@@ -21,13 +21,14 @@ from ldnn_cli.planning.planner import Candidate, Stop
 from ldnn_cli.planning.spectrum import WIDTHS
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import PAPER_LAYERS, Settings
+from ldnn_cli.problem.structure import is_first_kind
 from ldnn_cli.problem.tables import Observations
 from ldnn_cli.solver.error_measures import data_misfit, known_values, true_errors
 from ldnn_cli.solver.loop import iterate, untrained
 from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import Verdict, judge, zero_warning
-from ldnn_cli.solver.weights import magnifications, unbounded_warnings
+from ldnn_cli.solver.weights import exponent_errors, magnifications, unbounded_warnings
 from ldnn_cli.training.log import Log
 from ldnn_cli.training.window import Start, too_large, training_terms
 from ldnn_cli.verification.estimate import network_series
@@ -118,7 +119,8 @@ def run(
     if best.stop is None and 1 < best.magnification < _MOST_MAGNIFICATION and not best.converged:
         best = min(best, attempt(settings.tolerance / best.magnification / 2), key=_estimate)
     # Pieces that are too fine magnify rounding in a first-kind equation, so a looser aim may hit better.
-    for tolerance in _LOOSER if any(lowered.first_kind) and settings.adapt and not lowered.numbers else ():
+    first_kind = any(is_first_kind(tree, lowered.unknowns) for tree in lowered.residuals)
+    for tolerance in _LOOSER if first_kind and settings.adapt and not lowered.numbers else ():
         hopeful = best.verdict.cause in _FROM_TOO_FINE and not log.expired
         if hopeful and settings.tolerance < tolerance < _estimate(best):
             best = min(best, attempt(tolerance), key=_estimate)
@@ -134,7 +136,9 @@ def _for_the_user(solved: Solved, settings: Settings) -> Solved:
     if solved.candidate.errors is None:
         return solved
     factors = magnifications(solved.lowered, solved.field)
-    candidate = replace(solved.candidate, errors=solved.candidate.errors * factors)
+    candidate = replace(
+        solved.candidate, errors=solved.candidate.errors * factors + exponent_errors(solved.lowered)
+    )
     verdict = judge(solved.lowered, settings, candidate, solved.stop or Stop("conditioning"))
     return replace(solved, candidate=candidate, verdict=verdict, magnification=float(factors.max()))
 

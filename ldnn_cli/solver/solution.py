@@ -29,6 +29,7 @@ from ldnn_cli.problem.powers import Power, powers_of
 from ldnn_cli.solver.error_measures import exact_values, residuals_at
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Errors, Result
+from ldnn_cli.solver.smoothing import Smoothed
 from ldnn_cli.solver.weights import weighted_peak
 from ldnn_cli.training.window import verification_terms
 from ldnn_cli.verification.estimate import network_series
@@ -49,6 +50,7 @@ class Solution:
     losses: list[tuple[str, float]] = field(default_factory=list, repr=False)  # stage and loss of each step
     report_seconds: float = field(default=math.inf, repr=False)  # for the integrals of one column of a report
     members: tuple["Solution", ...] = field(default=(), repr=False)  # if several solutions were asked for
+    smoothed: Smoothed | None = field(default=None, repr=False)  # if it is regularised
 
     def __post_init__(self) -> None:
         rows = [
@@ -213,10 +215,15 @@ class Solution:
             else None
         )
         wanted = (
-            residuals and bool(names) and not (exact or derivative) and 0 < len(points) <= _MOST_RESIDUALS
+            residuals
+            and bool(names)
+            and not (exact or derivative or problem.regularization)
+            and 0 < len(points) <= _MOST_RESIDUALS
         )
+        band = self.smoothed.band_at(points).T.tolist() if self.smoothed and not derivative else None
         return replace(
             self.result,
+            band=dict(zip(names, band, strict=True)) if band else None,
             solutions=[member._entry(points, derivative) for member in self.members] or None,
             points=dict(zip(problem.variables, points.T.tolist(), strict=True)),
             values=dict(zip(names, self.table(points, derivative).T.tolist(), strict=True)),
@@ -236,6 +243,7 @@ class Solution:
             "result": self.result.to_json(),
             "losses": losses,
             "powers": powers,
+            "smoothed": self.smoothed and asdict(self.smoothed),
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -259,9 +267,9 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         problem = replace(problem, powers=tuple(Power(**own) for own in record.get("powers", ())))
         if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
             raise ValueError("the network does not match the problem")
-        return Solution(
-            problem, network, Result.from_json(record["result"]), [(s, v) for s, v in record["losses"]]
-        )
+        smoothed = Smoothed(**record["smoothed"]) if record.get("smoothed") else None
+        losses = [(stage, loss) for stage, loss in record["losses"]]
+        return Solution(problem, network, Result.from_json(record["result"]), losses, smoothed=smoothed)
 
     try:
         whole, *members = (restored(*part) for part in parts)

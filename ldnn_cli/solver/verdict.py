@@ -17,7 +17,7 @@ from ldnn_cli.planning.planner import Candidate, Cause, Stop
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.quadrature.rule import TooLargeError
 
-Status = Literal["converged", "inaccurate", "failed"]
+Status = Literal["converged", "inaccurate", "failed", "regularized"]
 
 # An estimate may be a few times too small. Beyond this, the size that it refers to may be all error.
 _USELESS = 0.05
@@ -37,12 +37,12 @@ _MESSAGES: dict[Cause, str] = {
     ),
     "divergent": (
         "An integral diverges: its integrand is too singular, or does not decay toward an infinite limit, "
-        "for the values that the unknowns take. Check the kernel. Across a simple pole, write pv(...) in place "
-        "of int(...) for the principal value."
+        "for the values that the unknowns take. Check the kernel. Across a simple pole, write pv(...) in "
+        "place of int(...) for the principal value."
     ),
     "ill-posed": (
         "This first-kind Fredholm equation is ill-posed: changes in its data as small as rounding change "
-        "the solution entirely. Regularise it, for instance by adding a small multiple of the unknown."
+        "the solution entirely. Add the line 'regularize: auto', or say how large the noise is."
     ),
     "no-eigenvalue": (
         "No eigenvalue was found. The operator may have none, as a Volterra operator or a continuous "

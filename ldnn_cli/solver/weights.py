@@ -58,12 +58,23 @@ def magnifications(lowered: Lowered, field: Field) -> Array:
     )
 
 
+def exponent_errors(lowered: Lowered) -> Array:
+    """For each unknown, the relative error that a doubt in an exponent makes at the float nearest its point."""
+
+    def error(power: Power) -> float:
+        e_folds = np.log(power.length) - np.log(np.spacing(abs(power.point)))
+        return float(power.doubt * (e_folds if power.exponent < 0 else 1.0))
+
+    return np.array([sum(map(error, powers_of(lowered.powers, name))) for name in lowered.unknowns])
+
+
 def unbounded_warnings(problem: Problem) -> list[str]:
     (variable, *_), found = problem.variables, []
     for power in (power for power in problem.powers if power.exponent < 0):
         name = whole_name(power.unknown)
         found.append(
-            f"{name} is unbounded at {variable} = {power.point:.10g}, like the power {power.exponent:.10g} of the "
-            f"distance, and has no value there. Its error is relative to the larger of |{name}| and its mean."
+            f"{name} is unbounded at {variable} = {power.point:.10g}, like the power {power.exponent:.10g} "
+            "of the distance, and has no value there. Its error is relative to the larger of "
+            f"|{name}| and the mean of that."
         )
     return list(dict.fromkeys(found))

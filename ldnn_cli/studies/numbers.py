@@ -182,9 +182,10 @@ def _with_zeros(task: Task, settings: Settings, log: Log, start: Start | None) -
         }
 
     units = {}
-    if start and task.units and not task.moving:  # then the start is a good one, and tells
+    if start and task.units:  # then the start is a good one, and tells
         names = task.lowered(settings.tolerance).unknowns
-        units = tiny(dict(zip(names, start.field.coefficients[0, :, 0].tolist(), strict=True)))
+        given = zip(names, start.field.coefficients[0, :, 0].tolist(), strict=True)
+        units = tiny({name: value for name, value in given if name not in task.moving})
     if not units:
         found = _shifted_run(task, task.shifts, settings, log, start)
         if found.solved.verdict.cause not in ("singular", "conditioning") or not (

@@ -28,7 +28,7 @@ _MOST_INNER_POINTS = 8  # with more edges than this, they are those of samples o
 
 def power_choices(problem: Problem, settings: Settings, log: Log) -> list[Choice]:
     """The likelier first. Raises `ProblemError` if the conditions do not suit a principal value."""
-    if len(problem.variables) > 1 or not problem.unknowns or settings.supervised:
+    if len(problem.variables) > 1 or not problem.unknowns or settings.supervised or problem.regularization:
         return [()]
     lowered = lower(replace(problem, powers=()) if problem.powers else problem)
     powers, plain_first = list[Power](), False
@@ -135,7 +135,7 @@ def _counted(problem: Problem, lowered: Lowered, powers: list[Power]) -> tuple[l
         ]
     elif missing > 0:
         name, (low, high) = whole_name(min(lowered.cauchy)), lowered.domain[0]
-        fix = f"add one under 'conditions:', such as {name}({high:g}) = 0 or int({name}(s), s, {low:g}, {high:g}) = 0"
+        fix = f"add one, such as {name}({high:g}) = 0 or int({name}(s), s, {low:g}, {high:g}) = 0"
         raise refuse(
             "a principal value leaves a multiple of one solution free, so a condition is missing",
             fix,

@@ -42,7 +42,7 @@ def _rank(solution: Solution) -> tuple[bool, float]:
 
 
 def _mended(solution: Solution) -> list[Choice]:
-    """Where an unbounded power is faint it should level off sooner, and where it is absent the next takes over."""
+    """A faint unbounded power should level off sooner, and where one is absent the next takes over."""
     problem, powers = solution.problem, solution.problem.powers
     if solution.converged or solution.result.cause != "conditioning":
         return []

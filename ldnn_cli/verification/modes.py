@@ -15,11 +15,12 @@ from ldnn_cli.basis.legendre import along_axes, basis, gauss
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Symbol
 from ldnn_cli.operators.breakpoints import finite_part
-from ldnn_cli.operators.coefficients import skeleton
+from ldnn_cli.operators.coefficients import leads_locally, skeleton
 from ldnn_cli.operators.collocation import Grid
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.weighting import damping_of
 from ldnn_cli.problem.powers import powers_of, weight
+from ldnn_cli.problem.structure import is_first_kind
 from ldnn_cli.verification.growth import has_free_start, outgrown
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.singular_ends import SingularEnd, singular_ends
@@ -65,7 +66,8 @@ def check_modes(at: Linearisation, unsearched: Array) -> Modes:
     )
     telling = lowered.linear or (np.abs(start) > _RESOLVED * sizes).all()
     starts_here = not at.first and len(lowered.variables) == 1 and np.isfinite(lowered.domain[0][0])
-    one_sided = lowered.causal or not (max(lowered.orders) or any(lowered.first_kind))
+    local = all(leads_locally(lowered, equation) for equation in range(lowered.function_count))
+    one_sided = lowered.causal or (local and not (max(lowered.orders) or lowered.cauchy))
     free = bool(telling and starts_here and one_sided and has_free_start(at))
     return Modes(strain, series, hiding, free, any(end.ill_posed for end in ends))
 
@@ -163,7 +165,7 @@ def _rough_coefficients(at: Linearisation, ends: list[SingularEnd]) -> Array:
         pieces = [axis.locate(point) for axis, point in zip(field.mesh, grid.points, strict=True)]
         cells = np.ravel_multi_index(pieces, [len(axis) for axis in field.mesh])
         strong = np.bincount(cells, size > _STRONG * np.abs(leading), len(rough)) > 0
-        if strong.any() and not lowered.first_kind[equation]:
+        if strong.any() and not is_first_kind(tree, lowered.unknowns[: lowered.function_count]):
             scan = cell_scan(at.sampler, 0, field.terms // _POINTS_TO_RESOLVE, outline=True)
             scan.search(skeleton(tree))
             rough |= strong & (scan.cut | scan.exhausted)
