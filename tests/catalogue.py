@@ -473,8 +473,7 @@ UNSOLVABLE = {
         "ill-posed",
     ),
     "inconsistent first kind": (case("int(y(s), s, 0, x) = 1 + x"), "unbounded", "x = 0"),
-    "unbounded abel": (case("int(y(s)/sqrt(x - s), s, 0, x) = 1"), "unbounded", "x = 0"),
-    "unbounded free term": (case("y(x) = 1/sqrt(1 - x) + int(y(s), s, 0, 1)/4"), "unbounded", "x = 1"),
+    "pole in the free term": (case("y(x) = 1/(1 - x) + int(y(s), s, 0, 0.5)/4"), "unbounded", "x = 1"),
     "not real": (case("y(x) = sqrt(0.5 - x) + int(y(s), s, 0, x)"), "undefined", "0.5"),
     "unstable": (
         case("y(x) = exp(-x)*2 - 1 + int(y(s), s, 0, x)", None, (0, 25)),
@@ -565,7 +564,6 @@ UNSOLVABLE = {
         "unsettled",
         "settle",
     ),
-    "faint pole of a first kind": (case("int(y(s), s, 0, x) = x + 1e-12*sqrt(x)"), "unbounded", "x = 0"),
     "slowly reached switch": (
         case("y' = where(y < 0.5 + 2**-30, 2**-27, 1)", None, (0, 1), ["y(0) = 0.5"]),
         "conditioning",

@@ -67,7 +67,7 @@ def test_links(page):
         path = PAGES[page].parent / (target or page)
         assert path.exists(), target
         if heading:
-            assert f"# {heading.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower(), heading
+            assert f"#-{heading}\n" in path.read_text(encoding="utf-8").lower().replace(" ", "-"), heading
 
 
 @pytest.mark.parametrize(

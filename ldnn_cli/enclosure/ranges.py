@@ -99,6 +99,9 @@ class Ranges:
             self._points[count, names] = {**self.sites, **placed}
         return self._points[count, names]
 
+    def centres(self) -> Sites:
+        return {name: place_nodes(side, np.zeros(1))[0] for name, side in self.sides.items()}
+
     def values(self, node: Expr, count: int = 3) -> Array:
         """On the lattice of the sides that `node` depends on, as (boxes, points)."""
         if (count, node) not in self._values:

@@ -14,7 +14,6 @@ from ldnn_cli.enclosure.ridges import Ridges
 from ldnn_cli.enclosure.stretches import (
     NEAREST,
     lengths,
-    place_nodes,
     spans,
 )
 from ldnn_cli.enclosure.suspects import can_hide, find_suspects
@@ -26,6 +25,7 @@ from ldnn_cli.expression.tree import (
     Integral,
     Number,
     Symbol,
+    Unknown,
     contains,
     free_symbols,
     signed_terms,
@@ -37,6 +37,7 @@ _QUADRATURE_GAP = 0.06
 _MOST_BOXES = 150_000  # that one scan may add
 _FINEST_SWITCH = 1e-12  # of the first box: a switch is placed no better than this, so it is not sought closer
 _OUTLINE = 1e-3  # of the largest size in any box
+_NOISE, _NUDGE = 16 * EPS, 1e-8  # of an unknown, and a change that is large enough to show its effect
 _FAINT = 1e-24  # of that size: a box that holds less is not searched as if it stood alone
 
 
@@ -167,6 +168,12 @@ class Scan:
         suspects = [
             replace(each, steep=each.steep & (each.effect * volume > negligible)) for each in suspects
         ]
+        if not around and any(contains(each.argument, Unknown) for each in suspects):
+            noise = _noise_at_the_centre(ranges, tree)
+            suspects = [
+                replace(each, steep=each.steep & (each.effect > noise * contains(each.argument, Unknown)))
+                for each in suspects
+            ]
         divisible, distinct = self._divisible(boxes)
         suspects = [
             replace(each, steep=each.steep & ((distinct & (not self.outline)) | ~each.abrupt))
@@ -202,8 +209,7 @@ class Scan:
 
 def _size_at_the_centre(ranges: Ranges, tree: Expr, around: tuple[Integral, ...]) -> Array:
     """The summed size of the terms, leaving out integrals, which are costly, unless there is nothing else."""
-    centres = {name: place_nodes(side, np.zeros(1))[0] for name, side in ranges.sides.items()}
-    sites, value = {**ranges.sites, **centres}, ranges.evaluator.value
+    sites, value = {**ranges.sites, **ranges.centres()}, ranges.evaluator.value
     terms = [term for _, term in signed_terms(tree)]
     terms = [term for term in terms if not contains(term, Integral)] or terms
     size = sum(np.abs(value(term, sites)) for term in terms) + np.zeros((len(ranges), 1))
@@ -213,6 +219,18 @@ def _size_at_the_centre(ranges: Ranges, tree: Expr, around: tuple[Integral, ...]
         )
         size = np.where((here > lower) == (here < upper), size, 0.0)
     return np.asarray(np.where(np.isfinite(size), size, 0.0)[:, 0])
+
+
+def _noise_at_the_centre(ranges: Ranges, tree: Expr) -> Array:
+    """What the rounding of the unknowns does to the local terms. It follows their size on the whole piece."""
+    sites = {**ranges.sites, **ranges.centres()}
+    terms = [
+        term for _, term in signed_terms(tree) if contains(term, Unknown) and not contains(term, Integral)
+    ]
+    nudged, total = ranges.evaluator.nudged(_NUDGE), np.zeros((len(ranges), 1))
+    for term in terms:
+        total = total + np.abs(nudged.value(term, sites) - ranges.evaluator.value(term, sites))
+    return np.asarray(np.where(np.isfinite(total), total, 0.0)[:, 0] * (_NOISE / _NUDGE))
 
 
 def _integrands(tree: Expr, around: tuple[Integral, ...]) -> Iterator[tuple[Expr, tuple[Integral, ...]]]:

@@ -114,7 +114,7 @@ def undefined_name(token: Token, called: bool, scope: Scope, dummies: Sequence[s
     elif name == "psi" and called:
         fix = "write polygamma(0, u) for the digamma function; or if psi is an unknown, add its equation"
     elif name == "j":
-        fix = "write 1j or i for the imaginary unit, or give j a value under 'parameters:'"
+        fix = "give it a value under 'parameters:'; the imaginary unit is i or 1j"
     elif name == "D":
         fix = (
             "write a derivative as y'(x), a fractional one as caputo(y, 0.5), or define D under 'parameters:'"

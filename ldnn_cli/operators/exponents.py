@@ -48,6 +48,7 @@ _TRIALS, _STEEP_TRIALS = (-0.6, -0.4), (1.8, 2.2)
 _TYPICAL = 0.37  # for unknowns that are not being tried
 _NOISE = 16 * EPS
 _MOST_STEPS, _ARRIVED = 10, 1e-13
+_WEAK = 0.2  # a smaller exponent does not rule to the last digit at that depth
 _LEAST = 1e-3  # exponent in magnitude, of one that is not simply bounded
 
 
@@ -187,18 +188,11 @@ class Probe:
         columns = []
         for name in self.names:
             trial = {**dict.fromkeys(self.names, ZERO), name: self._power(exponent + order)}
-            near, far = self._values(
-                [self._with(tree, trial) for tree in self.equations], _DEPTH * np.array([1.0, _FURTHER])
-            ).T
-            columns.append(
-                (near - far)
-                / (
-                    _DEPTH**exponent
-                    * (1 - _FURTHER**exponent)
-                    * math.gamma(exponent + order + 1)
-                    / math.gamma(exponent + 1)
-                )
-            )
+            tried = [self._with(tree, trial) for tree in self.equations]
+            near, far = self._values(tried, _DEPTH * np.array([1.0, _FURTHER])).T
+            if exponent > -_WEAK:  # so that the constant part cancels
+                near = (near - far) / (1 - _FURTHER**exponent)
+            columns.append(near / _DEPTH**exponent / math.prod(exponent + k + 1 for k in range(order)))
         return np.array(columns).T
 
     def free_under_a_pole(self, order: int) -> complex | None:

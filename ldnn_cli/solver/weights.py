@@ -59,7 +59,7 @@ def magnifications(lowered: Lowered, field: Field) -> Array:
 
 
 def exponent_errors(lowered: Lowered) -> Array:
-    """For each unknown, the relative error that a doubt in an exponent makes at the float nearest its point."""
+    """For each unknown, the relative error that an exponent's doubt makes one float from its point."""
 
     def error(power: Power) -> float:
         e_folds = np.log(power.length) - np.log(np.spacing(abs(power.point)))

@@ -103,11 +103,12 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
         own, change = slice(starts[equation], starts[equation + 1]), np.zeros(len(weights))
         local = at.couplings.local[system.rows_of(equation)][grid.imposed, unknown, 0] * scale[unknown]
         faint = False
-        if powers:  # smooth in the equation as it was written
+        if powers and lowered.orders[unknown]:  # fading toward the ends, as the pole's coefficient may
+            local = np.abs(local)
+        elif powers:  # smooth in the equation as it was written
             x, sites = Symbol(lowered.variables[0]), {lowered.variables[0]: grid.points[0].at(grid.imposed)}
             factor, damping = (
-                at.sampler.value(tree, sites)
-                for tree in (weight(powers, x), damping_of(powers, lowered.orders[unknown], x))
+                at.sampler.value(tree, sites) for tree in (weight(powers, x), damping_of(powers, 0, x))
             )
             local = np.median(np.abs(local) / factor / damping) * damping * np.ones(len(local))
         elif (

@@ -130,6 +130,9 @@ def _shares(at: Linearisation, equation: int, witnesses: Witnesses, rows: Array)
         mass = at.couplings.mass.sum(axis=2) @ at.linear.scale
         shorter = np.clip(np.nan_to_num(mass[nearest] / mass[rows], nan=1.0), 1.0, _LARGEST_SHARE)
         narrower = weaker * np.maximum(width / field.terms / length, 1.0)
+        for power in lowered.powers:  # toward its point the integral is larger than its length suggests
+            distance = np.abs(witnesses.points[0].beyond(Anchored(np.array(power.point))))
+            narrower = np.minimum(narrower, weaker * shorter * np.maximum(distance / length, 1.0))
         return np.asarray(np.where(witnesses.at_an_edge, shorter, narrower))
     if not (order and leads_locally(lowered, equation)):
         return np.asarray(weaker)

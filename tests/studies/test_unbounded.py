@@ -15,6 +15,7 @@ SOLVABLE = {
     "an odd exponent": case("int(y(s)*(x - s)^-0.37171, s, 0, x) = 1", "sin(0.37171*pi)/pi*x^-0.62829"),
     "from the right": case("int(y(s)/sqrt(s - x), s, x, 1) = 1", "1/(pi*sqrt(1 - x))"),
     "a faint power": case("int(y(s), s, 0, x) = 2e-7*sqrt(x) + x", "1e-7/sqrt(x) + 1"),
+    "a fainter power": case("int(y(s), s, 0, x) = x + 1e-12*sqrt(x)", "5e-13/sqrt(x) + 1"),
     "a step in the data": case(
         "int(y(s)/sqrt(x - s), s, 0, x) = pi*(x < 1)", "1/sqrt(x) - where(x > 1, 1/sqrt(x - 1), 0)", (0, 2)
     ),
