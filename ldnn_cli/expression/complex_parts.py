@@ -50,6 +50,9 @@ _BY_OTHERS = {
     "acos": "pi/2 - asin(u)",
     "atan": "-1j*atanh(1j*u)",
 }
+# What must not be negative for these to be real.
+_REAL_WHERE = {"log1p": "1 + u", "acosh": "u - 1", **dict.fromkeys(("asin", "acos", "atanh"), "1 - u**2")}
+_DEFINED_BY_THOSE = ("log10", "log2", "asec", "acsc", "acoth", "asech")
 
 
 def plus(*terms: Expr) -> Expr:
@@ -118,13 +121,11 @@ class _Value(NamedTuple):
 
 
 def _angle(re: Expr, im: Expr) -> Expr:
-    """Each of the two forms is smooth well beyond its own half of the plane."""
+    """From the angle to the nearer half of the real axis, whose quotient is singular only at zero."""
     size = call("sqrt", _Value(ONE, re, im).square)
-    right, left = (
-        times(Number(2.0), call("atan", call("/", im, plus(size, own)))) for own in (re, negated(re))
-    )
+    acute = times(Number(2.0), call("atan", call("/", im, plus(size, call("abs", re)))))
     half_turn = call("where", call("<", im, ZERO), Number(-math.pi), Number(math.pi))
-    return call("where", call(">", re, ZERO), right, plus(half_turn, negated(left)))
+    return call("where", call(">", re, ZERO), acute, plus(half_turn, negated(acute)))
 
 
 def _turned(size: Expr, angle: Expr) -> _Value:
@@ -190,6 +191,8 @@ class Splitter:
                     return _Value(base.modulus(exponent.scale))
                 size = call("abs", base.scale) if base.is_real else base.modulus()
                 return self._power(_Value(size), exponent, around)
+            case Call(name) if name in _DEFINED_BY_THOSE:
+                return self._value(row_formula(TABLE[name].means, node), around)
             case Call("where", (test, *branches)):
                 test = self._real(test, around, "a condition")
                 parts = zip(*(self._value(branch, around).pair for branch in branches), strict=True)
@@ -214,7 +217,12 @@ class Splitter:
             case "arg":
                 return _Value(self._angle_of(first, signed=True))
         if all(value.is_real for value in values):
-            return _Value(call(node.name, *(value.scale for value in values)))
+            real = call(node.name, *(value.scale for value in values))
+            if not (
+                node.name in _REAL_WHERE
+                and self.may_be_negative(row_formula(_REAL_WHERE[node.name], real), around)
+            ):
+                return _Value(real)
         return self._of_complex(node, values, around)
 
     def _of_complex(self, node: Call, values: Sequence[_Value], around: Around) -> _Value:

@@ -26,7 +26,17 @@ from ldnn_cli.files.limits import POLYNOMIAL_DEGREE
 from ldnn_cli.files.yaml_document import Document, KeyPath
 from ldnn_cli.problem.counts import Complaint, count_complaints
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.structure import Use, bound_residual, degree, orders_in, slack, unknown_orders, uses
+from ldnn_cli.problem.structure import (
+    Use,
+    bound_residual,
+    degree,
+    orders_in,
+    sampled_reads,
+    sampled_side,
+    slack,
+    unknown_orders,
+    uses,
+)
 
 _SMOOTHED_ORDER = 2  # a regularised solution is a cubic spline
 
@@ -84,6 +94,11 @@ def _beside_regularization(problem: Problem) -> Iterator[Complaint]:
         yield (
             "'regularize' needs a linear equation",
             "take the nonlinear function of the unknown for the unknown",
+        )
+    if len(problem.variables) == 1 and (reads := sampled_reads(problem)) and not sampled_side(problem):
+        yield (
+            f"'regularize' cannot tell at which points {show(reads[0])} is sampled",
+            "give the samples against the variable itself, or a multiple of it",
         )
     if max(unknown_orders(problem).values(), default=0) > _SMOOTHED_ORDER:
         yield (

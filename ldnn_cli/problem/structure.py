@@ -4,11 +4,10 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ldnn_cli.expression.calculus import bind, derivative, simplify
+from ldnn_cli.expression.calculus import bind, derivative, simplify, slope
 from ldnn_cli.expression.numeric import Array, evaluate
 from ldnn_cli.expression.tree import (
     Call,
@@ -28,9 +27,6 @@ from ldnn_cli.expression.tree import (
 )
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.problem.model import Interval, Problem
-
-if TYPE_CHECKING:
-    from ldnn_cli.problem.tables import SampledFunction
 
 _FAR = 1e12  # stands for infinity when an interval is sampled
 
@@ -104,15 +100,20 @@ def periodic_conditions(problem: Problem) -> tuple[Equation, ...]:
     )
 
 
-def sampled_side(problem: Problem) -> "SampledFunction | None":
-    """Of a regularised equation: the function at whose samples it is imposed, in place of the domain."""
-    if not problem.regularization or len(problem.variables) > 1:
-        return None
-    nodes = (node for each in problem.equations for node in walk(each.residual, into_integrals=False))
-    names = (
-        node.name for node in nodes if isinstance(node, Sampled) and node.arg == Symbol(problem.variables[0])
-    )
-    return next((problem.functions[name] for name in names), None)
+def sampled_reads(problem: Problem) -> list[Sampled]:
+    """Those outside the integrals that move with the variable."""
+    trees = (bound_residual(problem, each) for each in problem.equations)
+    nodes = (node for tree in trees for node in walk(tree, into_integrals=False))
+    return [node for node in nodes if isinstance(node, Sampled) and free_symbols(node)]
+
+
+def sampled_side(problem: Problem) -> tuple[Sampled, Array] | None:
+    """Of a regularised equation: the read at whose samples it is imposed, and the variable's values there."""
+    for read in sampled_reads(problem) if problem.regularization and len(problem.variables) == 1 else ():
+        if isinstance(rate := slope(read.arg, problem.variables[0]), Number) and rate.value:
+            shift = evaluate(read.arg, {problem.variables[0]: np.zeros(1)})
+            return read, np.sort((problem.functions[read.name].points - shift) / rate.value)
+    return None
 
 
 def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]:
@@ -120,7 +121,7 @@ def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]
     count = 201 if len(problem.variables) == 1 else 15
     grids = np.meshgrid(*(sample_interval(*interval, count) for interval in problem.domain))
     if contains(tree, Unknown) and (samples := sampled_side(problem)):
-        grids = (samples.points[np.linspace(0, len(samples.points) - 1, count).astype(int)],)
+        grids = (samples[1][np.linspace(0, len(samples[1]) - 1, count).astype(int)],)
 
     def visit(node: Expr, values: Mapping[str, Array]) -> Iterator[Use]:
         size = len(values[problem.variables[0]])

@@ -126,6 +126,9 @@ def _counted(problem: Problem, lowered: Lowered, powers: list[Power]) -> tuple[l
     numbers = 0 if is_eigenproblem(problem) else len(problem.solve_for)
     missing = lowered.held_count + numbers - len(problem.conditions)
     missing -= sum(power.spare and not power.exponent for power in powers)
+    # Where the pole's coefficient vanishes or is infinite, no exponent tells whether a solution is free.
+    for undecided in [power for power in powers if power.spare and not power.exponent][: max(-missing, 0)]:
+        powers, missing = [power for power in powers if power != undecided], missing + 1
     closed = [power for power in powers if power.is_a_seam]
     if missing > 0 and (closed or not lowered.bounded):
         ends = closed or [Power(name, lowered.domain[0][0], 1, 0.0, 1.0) for name in sorted(lowered.cauchy)]

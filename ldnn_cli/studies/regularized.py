@@ -7,14 +7,17 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.field import Field, resized, ripple
+from ldnn_cli.expression.calculus import partial
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Expr, Sampled
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.network.ldnn import LDNN
 from ldnn_cli.operators.breakpoints import bare_sampler
 from ldnn_cli.operators.collocation import grid_at
 from ldnn_cli.operators.lowering import Lowered, lower
-from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.operators.sampler import Sampler, holds_unknown
 from ldnn_cli.operators.system import System
 from ldnn_cli.planning.planner import Candidate, Stop
 from ldnn_cli.problem.model import Problem, Regularization
@@ -43,6 +46,8 @@ _GAUSS_NEWTON_STEPS = 3  # the first would do for a network that is exactly line
 _BAND_POINTS, _MOST_SHOWN = 801, 2000
 _NINETY_FIVE = 1.96  # standard deviations
 _UNDERSTATED = 1.5  # the noise that the fit shows, over the stated one
+_LEAST_SLOPE = 1e-3  # of the usual one; a row that the samples do not enter must not outweigh all others
+_UNEXPLAINED = 0.9  # a misfit of this share of the data
 _BAND = (
     "The band is the effect of the noise, at 95%. It leaves out the bias of smoothing, which may be larger."
 )
@@ -72,11 +77,12 @@ def regularized(problem: Problem, settings: Settings, log: Log) -> Solution:
     assert asked is not None
     samples, count = sampled_side(problem), len(problem.unknowns)
     middles = low + (high - low) * (np.arange(_POINTS_OF_A_FORMULA) + 0.5) / _POINTS_OF_A_FORMULA
-    points = samples.points if samples else middles
+    read, points = samples or (None, middles)
     pieces = max(min(int(np.clip(len(points) // 2, *_PIECES)), _MOST_SPLINES // count), TERMS)
     splines = Splines(np.union1d(np.linspace(low, high, pieces + 1), problem.breakpoints[0]))
     try:
         equations = _equations(lowered, splines, points, log)
+        equations = _in_units_of(read, equations, lowered) if read else equations
         penalty = np.kron(np.eye(count), splines.mean_square(asked.order))
         tikhonov = Tikhonov.of(
             equations.matrix,
@@ -101,6 +107,8 @@ def regularized(problem: Problem, settings: Settings, log: Log) -> Solution:
     z = _trained(Learner(network, training_terms(shape)), splines, tikhonov, fit, settings, log)
     model = equations.matrix @ z
     misfit = float(np.sqrt(np.mean((model - equations.data) ** 2)))
+    if not notes and misfit > _UNEXPLAINED * np.sqrt(np.mean(equations.data**2)):
+        notes = ["The solution explains almost none of the data. Check the signs, and the kernel."]
     candidate = Candidate(network, [splines.axis], None, float(np.abs(model - equations.data).max()))
     message = f"The weight {fit.weight:.3g}, {_RULES[rule]}, leaves a misfit of {misfit:.3g}. {_BAND}"
     solution = as_solution(
@@ -118,7 +126,7 @@ def regularized(problem: Problem, settings: Settings, log: Log) -> Solution:
         "freedom": fit.freedom,
     }
     result = replace(solution.result, regularization=facts, warnings=[*solution.result.warnings, *notes])
-    sign = -1.0 if samples and samples.values @ equations.data[: len(points)] < 0 else 1.0
+    sign = -1.0 if read and _values(read, lowered, points) @ equations.data[: len(points)] < 0 else 1.0
     smoothed = _shown(splines, tikhonov, fit, scatter, points, sign * np.array([equations.data, model]))
     return replace(solution, result=result, smoothed=smoothed)
 
@@ -147,6 +155,24 @@ def _equations(lowered: Lowered, splines: Splines, points: Array, log: Log) -> _
             "the unknown has no effect at any sample", "check the kernel and the limits", "regularize"
         )
     return _Equations(points, whole[:, :-1], whole[:, -1])
+
+
+def _values(tree: Expr, lowered: Lowered, points: Array) -> Array:
+    sites = {lowered.variables[0]: Anchored(points[:, None])}
+    return filled(bare_sampler(lowered).value(tree, sites), (len(points), 1))[:, 0]
+
+
+def _in_units_of(read: Sampled, equations: _Equations, lowered: Lowered) -> _Equations:
+    """Each row over its slope in the samples, so that their noise is that of every row."""
+    rates = [partial(tree, read) for tree in lowered.residuals]
+    if any(map(holds_unknown, rates)):
+        return equations
+    sizes = np.abs([_values(rate, lowered, equations.points) for rate in rates])
+    sizes = np.tile(np.hypot.reduce(sizes), len(rates))
+    if not 0 < sizes.max() < np.inf:
+        return equations
+    sizes = np.maximum(sizes, _LEAST_SLOPE * np.median(sizes[sizes > 0]))
+    return replace(equations, matrix=equations.matrix / sizes[:, None], data=equations.data / sizes)
 
 
 def _chosen(tikhonov: Tikhonov, asked: Regularization) -> tuple[Fit, str, list[str]]:

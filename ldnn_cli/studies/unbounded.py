@@ -1,6 +1,6 @@
 """Solve with powers at the singular points, and mend them by what the solution shows there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +23,9 @@ _POINTS = 200
 
 def with_powers(problem: Problem, settings: Settings, log: Log, study: Study) -> Solution:
     best: Solution | None = None
-    for choice in power_choices(problem, settings, log):
+    choices = power_choices(problem, settings, log)
+    problem = _with_doubts(problem, choices)
+    for choice in choices:
         found = [
             study(replace(problem, powers=choice) if choice or problem.powers else problem, settings, log)
         ]
@@ -35,6 +37,19 @@ def with_powers(problem: Problem, settings: Settings, log: Log, study: Study) ->
             break
     assert best is not None
     return replace(best, result=replace(best.result, seconds=log.elapsed))
+
+
+def _with_doubts(problem: Problem, choices: Sequence[Choice]) -> Problem:
+    """On a half-line, whether a power at the end is free depends on what it does far out."""
+    spared = [choice for choice in choices if any(power.spare and not power.exponent for power in choice)]
+    free = [power for choice in spared for power in choice if power.exponent < 0]
+    if np.isfinite(problem.domain).all() or problem.conditions or not free:
+        return problem
+    caution = (
+        f"This principal value may leave a solution free that is unbounded at {problem.variables[0]} = "
+        f"{free[0].point:g}. If so, the one found is one of many, and a condition picks among them."
+    )
+    return replace(problem, cautions=(*problem.cautions, caution))
 
 
 def _rank(solution: Solution) -> tuple[bool, float]:

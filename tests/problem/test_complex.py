@@ -21,6 +21,9 @@ FORMULAS = {
     "abs(Z)^3 + arg(Z) + conj(Z)*re(Z)/im(Z)": lambda z: (
         abs(z) ** 3 + cmath.phase(z) + z.conjugate() * z.real / z.imag
     ),
+    "log10(a) + log1p(b) + cos(acos(a)) + cosh(acosh(b)) + tanh(atanh(a))": lambda z: (
+        cmath.log10(z.real) + cmath.log(1 + z.imag) + 2 * z.real + z.imag
+    ),
     "sqrt(a) + log(b) + a^b": lambda z: cmath.sqrt(z.real) + cmath.log(z.imag) + complex(z.real) ** z.imag,
     "sqrt(a*(1 + 2j)) + log(b*I) + cot(Z)": lambda z: (
         cmath.sqrt(z.real * (1 + 2j)) + cmath.log(z.imag * 1j) + 1 / cmath.tan(z)

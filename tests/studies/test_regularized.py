@@ -90,3 +90,22 @@ def test_refusals(text, said):
     blurred("auto")
     with pytest.raises(ldnn_cli.ProblemError, match=said):
         ldnn_cli.load(write("p.yaml", text))
+
+
+def test_samples_keep_their_noise_however_they_are_read():
+    usual = ldnn_cli.solve(blurred("{noise: 1e-3}"))(S)
+    x, f = np.loadtxt("f.csv", delimiter=",", skiprows=1).T
+    save_columns("g.csv", "x,g", 5 - 1000 * x[::-1], f[::-1])
+    written = BLUR.replace("= f(x)", "*(2 + x)/70 = f(5 - 1000*x)*(2 + x)/70").replace("f.csv", "g.csv")
+    other = ldnn_cli.solve(write("q.yaml", written + "regularize: {noise: 1e-3}"))(S)
+    np.testing.assert_allclose(other, usual, atol=1e-6)
+    with pytest.raises(ldnn_cli.ProblemError, match="at which points"):
+        ldnn_cli.load(write("r.yaml", BLUR.replace("f(x)", "f(x^2)") + "regularize: auto"))
+
+
+def test_a_fit_that_explains_nothing_says_so():
+    blurred("auto")
+    solution = ldnn_cli.solve(
+        write("q.yaml", BLUR.replace("= f", "= -f") + "regularize: {nonnegative: true}")
+    )
+    assert "almost none of the data" in solution.result.warnings[0]

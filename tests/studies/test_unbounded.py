@@ -34,6 +34,15 @@ SOLVABLE = {
         f"y(x) + {CAUCHY}/pi = sqrt(2)", "((1 + x)/(1 - x))^0.25", ARC, ["y(-1) = 0"]
     ),
     "a pole with a smooth solution": case(f"{CAUCHY} = 2 + x*log((1 - x)/(1 + x))", "x", ARC, ["y(1) = 1"]),
+    "a pole that fades at the ends": case(
+        "y(x) + pv(sqrt(1 - s^2)*y(s)/(s - x), s, -1, 1) = 1 - pi*x", "1", ARC
+    ),
+    "a pole that grows at the ends": case(
+        "pv(y(s)/(sqrt(1 - s^2)*(s - x)), s, -1, 1) = pi", "x", ARC, ["y(0) = 0"]
+    ),
+    "half of a symmetric crack": case(
+        "pv(y(s)/((s - x)*(s + x)), s, 0, 1) = -pi/2", "sqrt(1 - x^2)", (0, 1), ["y(1) = 0"], 1e-8
+    ),
     "a pole on the slope": case(
         "pv(y'(s)/(s - x), s, -1, 1) = -pi", "sqrt(1 - x^2)", ARC, ["y(-1) = y(1) = 0"]
     ),
@@ -104,3 +113,9 @@ def test_conditions_that_do_not_suit(source, said):
 def test_what_has_no_principal_value_diverges(integral):
     solution = ldnn_cli.solve(case(f"y(x) = 1 + {integral}, s, 0, 1)"), strict=False)
     assert (solution.result.cause, "pv(" in solution.message) == ("divergent", True)
+
+
+def test_a_pole_on_a_half_line_warns_of_a_free_solution():
+    source = case("pv(y(s)/(s - x), s, 0, inf) = -pi/(1 + x)", None, (0, "inf"))
+    warnings = ldnn_cli.solve(source, strict=False, time_limit=1).result.warnings
+    assert "one of many" in warnings[0]
