@@ -70,6 +70,7 @@ class Probe:
     point: float
     side: int
     known: Sequence[Power] = ()  # of the other unknowns
+    deadline: float = math.inf
 
     @property
     def length(self) -> float:
@@ -118,7 +119,10 @@ class Probe:
         return {self.lowered.variables[0]: Anchored(np.full(offsets.shape, self.point), offsets).settled()}
 
     def _values(self, trees: Sequence[Expr], depths: Array) -> Array:
-        sampler, sites = replace(bare_sampler(self.lowered), fineness=_FINE), self._sites(depths)
+        sampler, sites = (
+            replace(bare_sampler(self.lowered, self.deadline), fineness=_FINE),
+            self._sites(depths),
+        )
         return np.array([sampler.value(tree, sites) + np.zeros((len(depths), 1)) for tree in trees])[..., 0]
 
     def _slope(self, sizes: Callable[[Array], Array]) -> float | None:
@@ -136,7 +140,7 @@ class Probe:
 
     def _forcing(self, depths: Array) -> Array:
         """The terms without this unknown, above their rounding. In a first-kind equation, their jump."""
-        sampler, found = bare_sampler(self.lowered), []
+        sampler, found = bare_sampler(self.lowered, self.deadline), []
         jumps = self.inner and all(self.lowered.first_kind)
         for tree in self.equations:
             free = plus(
@@ -240,7 +244,11 @@ class Probe:
 
     def _kernel(self, depths: Array, sign: int) -> Array:
         """Of each equation in the first unknown, where s lies half as far from x as x does from the point."""
-        sampler, sites, variable = bare_sampler(self.lowered), self._sites(depths), self.lowered.variables[0]
+        sampler, sites, variable = (
+            bare_sampler(self.lowered, self.deadline),
+            self._sites(depths),
+            self.lowered.variables[0],
+        )
         s, found = self._sites(depths * (1 + sign / 2))[variable], []
         for tree in self.equations:
             total = np.zeros((len(depths), 1))
@@ -256,7 +264,7 @@ class Probe:
 
     def feels_the_other_end(self) -> bool:
         """Whether a kernel is singular between this end and the other, as a periodic one is."""
-        sampler, variable = bare_sampler(self.lowered), self.lowered.variables[0]
+        sampler, variable = bare_sampler(self.lowered, self.deadline), self.lowered.variables[0]
         other = Anchored(np.full((1, 1), self.lowered.domain[0][self.side > 0]), 0.0, np.zeros((1, 1)))
         integrals = (node for tree in self.equations for node in walk(tree) if isinstance(node, Integral))
         return any(

@@ -24,6 +24,7 @@ from ldnn_cli.training.log import Log
 Choice = tuple[Power, ...]
 
 _MOST_INNER_POINTS = 8  # with more edges than this, they are those of samples or of delays
+_SHARE_OF_THE_TIME = 0.25  # that is left, for probing: nested singular integrals are dear so near a point
 
 
 def power_choices(problem: Problem, settings: Settings, log: Log) -> list[Choice]:
@@ -38,6 +39,7 @@ def power_choices(problem: Problem, settings: Settings, log: Log) -> list[Choice
         for index, name in enumerate(names)
         if not is_imaginary(name)
     ]
+    deadline = log.deadline - (1 - _SHARE_OF_THE_TIME) * (settings.time_limit - log.elapsed)
     with suppress(TimeoutError, TooLargeError):
         edges = find_edges(lowered, 0, settings.tolerance, log.deadline).tolist()
         for group in groups * min(len(groups), 2):  # an unknown may take its power from a later one
@@ -45,7 +47,7 @@ def power_choices(problem: Problem, settings: Settings, log: Log) -> list[Choice
                 for probe in _probes(
                     lowered, group, edges if len(edges) <= _MOST_INNER_POINTS else [], powers
                 ):
-                    found, doubtful = _at(probe)
+                    found, doubtful = _at(replace(probe, deadline=deadline))
                     powers, plain_first = powers + found, plain_first or doubtful
     plain: Choice = ()
     if lowered.cauchy:

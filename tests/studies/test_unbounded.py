@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import ldnn_cli
+from ldnn_cli.operators.exponents import Probe
+from ldnn_cli.operators.lowering import lower
 from tests.catalogue import case
 
 ARC, CAUCHY = (-1, 1), "pv(y(s)/(s - x), s, -1, 1)"
@@ -119,3 +121,10 @@ def test_a_pole_on_a_half_line_warns_of_a_free_solution():
     source = case("pv(y(s)/(s - x), s, 0, inf) = -pi/(1 + x)", None, (0, "inf"))
     warnings = ldnn_cli.solve(source, strict=False, time_limit=1).result.warnings
     assert "one of many" in warnings[0]
+
+
+def test_probing_for_powers_heeds_the_time_limit():
+    lowered = lower(ldnn_cli.load(case("int(y(s)/sqrt(x - s), s, 0, x) = 1")))
+    assert Probe(lowered, ("y",), 0.0, 1).forced() == -0.5
+    with pytest.raises(TimeoutError):
+        Probe(lowered, ("y",), 0.0, 1, deadline=0.0).forced()
