@@ -102,8 +102,10 @@ class Field:
     def terms(self) -> int:
         return term_count(self.coefficients, len(self.mesh))
 
-    def read(self, unknown: int, points: Sequence[Anchored], order: int = 0, in_lines: bool = False) -> Array:
-        reader = Reader(self.mesh, points, self.terms, order, in_lines)
+    def read(
+        self, unknown: int, points: Sequence[Anchored], orders: Sequence[int], in_lines: bool = False
+    ) -> Array:
+        reader = Reader(self.mesh, points, self.terms, orders, in_lines)
         return reader(self.coefficients[:, unknown])
 
     def __call__(self, points: Sequence[Anchored]) -> Array:

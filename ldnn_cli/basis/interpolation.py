@@ -6,15 +6,14 @@ basis is kept once for each distinct line. That basis is Chebyshev's, and `Reade
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled, summed_by
 from ldnn_cli.basis.chebyshev import chebyshev, from_legendre
-from ldnn_cli.basis.legendre import along_axes
-from ldnn_cli.basis.mesh import Axis, Mesh
+from ldnn_cli.basis.mesh import Axis, Mesh, cell_pieces
 from ldnn_cli.expression.numeric import Array
 
 _WORTH_SHARING = 12  # lines that use one basis before it gets a matrix product of its own
@@ -141,9 +140,18 @@ def _combined(series: Array, basis: Array) -> Array:
 
 class Reader:
     def __init__(
-        self, mesh: Mesh, points: Sequence[Anchored], terms: int, order: int = 0, in_lines: bool = False
+        self,
+        mesh: Mesh,
+        points: Sequence[Anchored],
+        terms: int,
+        orders: Sequence[int] = (0, 0),
+        in_lines: bool = False,
+        through: Array | None = None,
     ) -> None:
-        """`in_lines` promises that no line crosses an edge; otherwise each point is located by itself."""
+        """`in_lines` promises that no line crosses an edge; otherwise each point is located by itself.
+
+        In two variables the series along the first may pass `through` a matrix before it is read.
+        """
         shapes = [point.shape for point in points]
         self.shape = (np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes[0]) or (1, 1)
         running = [len(shape) == 2 and shape[1] > 1 for shape in shapes]
@@ -157,10 +165,18 @@ class Reader:
 
         axes = [
             _Lines(axis, Anchored(spread(point.anchor), *point.each(spread)[1:]), terms, order)
-            for axis, point in zip(mesh, points, strict=True)
+            for axis, point, order in zip(mesh, points, orders, strict=False)
         ]
         self._line, self._across = axes[along], axes[1 - along] if len(axes) == 2 else None
-        self._terms, self._along, self._order, self._mesh = terms, along, order, mesh
+        self._terms, self._along, self._orders, self._mesh, self._through = (
+            terms,
+            along,
+            orders,
+            mesh,
+            through,
+        )
+        factors = [own.factor for own in axes if own.factor is not None]
+        self._factor = reduce(np.multiply, factors) if factors else None
         self._cells = axes[0].pieces * len(mesh[1]) + axes[1].pieces if self._across else axes[0].pieces
 
     @cached_property
@@ -174,35 +190,54 @@ class Reader:
 
     def _converted(self, series: Array, cells: Array | slice, transposed: bool = False) -> Array:
         """From Legendre series on these cells to the Chebyshev series of what is read."""
-        axis = self._mesh[0]
-        if self._order < 2 or axis.affine:
-            matrix = from_legendre(self._terms, self._order)
-            return along_axes(matrix.T if transposed else matrix, series, len(self._mesh))
+        if self._across:
+            return self._converted_in_a_plane(series, cells, transposed)
+        axis, order = self._mesh[0], self._orders[0]
+        if order < 2 or axis.affine:
+            matrix = from_legendre(self._terms, order)
+            return np.asarray(series @ (matrix if transposed else matrix.T))
         if transposed:
-            return axis.differentiated(series @ from_legendre(self._terms), cells, self._order, transposed)
-        return np.asarray(axis.differentiated(series, cells, self._order) @ from_legendre(self._terms).T)
+            return axis.differentiated(series @ from_legendre(self._terms), cells, order, transposed)
+        return np.asarray(axis.differentiated(series, cells, order) @ from_legendre(self._terms).T)
+
+    def _converted_in_a_plane(self, series: Array, cells: Array | slice, transposed: bool) -> Array:
+        terms, matrices = self._terms, []
+        for axis, pieces, order in zip(self._mesh, cell_pieces(self._mesh), self._orders, strict=True):
+            if order < 2 or axis.affine:
+                matrices.append(from_legendre(terms, order))
+            else:
+                units = np.tile(np.eye(terms)[:, None], (1, len(axis), 1))
+                each = axis.differentiated(units, slice(None), order) @ from_legendre(terms).T
+                matrices.append(each.transpose(1, 2, 0)[pieces[cells]])
+        first, second = matrices[0] if self._through is None else matrices[0] @ self._through, matrices[1]
+        square = series.reshape(*series.shape[:-1], terms, terms)
+        product = first.mT @ square @ second if transposed else first @ square @ second.mT
+        return np.asarray(product.reshape(series.shape))
 
     def _by_line(self, sensitivity: Array) -> Array:
         sensitivity = sensitivity.reshape(-1, 1) if self._pointwise else sensitivity
-        return sensitivity if self._line.factor is None else sensitivity * self._line.factor
+        return sensitivity if self._factor is None else sensitivity * self._factor
 
     def __call__(self, coefficients: Array) -> Array:
         """Values from one unknown's coefficients, (cells, terms**variables)."""
         coefficients = self._converted(coefficients[self._reached], self._reached)
         if self._across is None:
             values = self._line.values(coefficients, self._reached.start)
-            return (values if self._line.factor is None else values * self._line.factor).reshape(self.shape)
-        across = self._across.basis()[:, :, 0].T
-        series = np.empty(across.shape)
-        for cell, here in self._by_cell:
-            square = coefficients[cell - self._reached.start].reshape(self._terms, self._terms)
-            series[here] = across[here] @ (square if self._along else square.T)
-        return self._line.expand(series).reshape(self.shape)
+        else:
+            across = self._across.basis()[:, :, 0].T
+            series = np.empty(across.shape)
+            for cell, here in self._by_cell:
+                square = coefficients[cell - self._reached.start].reshape(self._terms, self._terms)
+                series[here] = across[here] @ (square if self._along else square.T)
+            values = self._line.expand(series)
+        return (values if self._factor is None else values * self._factor).reshape(self.shape)
 
     @cached_property
     def _by_cell(self) -> list[tuple[int, Array | slice]]:
-        cells = np.unique(self._cells).tolist()
-        return [(cell, self._cells == cell if len(cells) > 1 else slice(None)) for cell in cells]
+        order = np.argsort(self._cells, kind="stable")
+        cells, starts = np.unique(self._cells[order], return_index=True)
+        groups: Sequence[Array | slice] = np.split(order, starts[1:]) if len(cells) > 1 else [slice(None)]
+        return list(zip(cells.tolist(), groups, strict=False))
 
     def _factors(self, moments: Array) -> tuple[Array, Array]:
         """In two variables, each line's weights for the first variable's terms and for the second's."""
@@ -218,7 +253,8 @@ class Reader:
         else:
             left, right = self._factors(self._line.moments(self._by_line(sensitivity)))
             for cell, here in self._by_cell:
-                totals[cell] = (left[here].T @ right[here]).ravel()
+                if cell >= first:
+                    totals[cell - first] = (left[here].T @ right[here]).ravel()
         gradient += self._converted(totals, slice(first, None), transposed=True)
 
     def accumulate(
@@ -237,22 +273,31 @@ class Reader:
         count, cells, unknowns, terms = jacobian.shape
         rows = np.repeat(rows, self.shape[1]) if self._pointwise else rows
         targets, moments = rows * cells + self._cells - first, self._line.moments(self._by_line(sensitivity))
+        free = self._cells >= first if first else slice(None)
         if self._across:
-            targets, entries = _outer_sums(targets, *self._factors(moments))
+            targets, entries = _outer_sums(targets[free], *(own[free] for own in self._factors(moments)))
         else:
-            free = self._cells >= first if first else slice(None)
             targets, entries = summed_by(targets[free], moments[free])
         converted = self._converted(entries, targets % cells + first, transposed=True)
         jacobian.reshape(-1, terms)[targets * unknowns + unknown] += converted
         if changes is None or self._reached.start >= first:
             return 0.0
-        past, finished = self._cells < first, slice(self._reached.start, first)
-        series = self._converted(changes[:, finished, unknown], finished)[
-            :, self._cells[past] - finished.start
-        ]
-        return np.array(
-            [np.bincount(rows[past], own, count) for own in np.einsum("clt,lt->cl", series, moments[past])]
-        ).T
+        finished = slice(self._reached.start, first)
+        moved = self._moved(self._converted(changes[:, finished, unknown], finished), moments, first)
+        return np.array([np.bincount(rows, own, count) for own in moved]).T
+
+    def _moved(self, series: Array, moments: Array, first: int) -> Array:
+        """(changes, lines), from changes of the Chebyshev series on the reached cells before `first`."""
+        moved, start = np.zeros((len(series), len(moments))), self._reached.start
+        if self._across is None:
+            past = self._cells < first
+            moved[:, past] = np.einsum("clt,lt->cl", series[:, self._cells[past] - start], moments[past])
+            return moved
+        left, right = self._factors(moments)
+        for cell, here in (pair for pair in self._by_cell if pair[0] < first):
+            squares = series[:, cell - start].reshape(-1, self._terms, self._terms)
+            moved[:, here] = np.einsum("clt,lt->cl", left[here] @ squares, right[here])
+        return moved
 
 
 def _outer_sums(targets: Array, left: Array, right: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from numpy.polynomial import legendre
 from ldnn_cli.expression.numeric import Array
 
 EPS = 2.0**-52
+_THETA = 0.98
 
 
 @cache
@@ -37,6 +38,32 @@ def skewed_nodes(count: int) -> Array:
     from scipy.special import roots_jacobi  # slow to import
 
     return np.asarray(roots_jacobi(count, -0.9, 1.5)[0])
+
+
+@cache
+def damping_nodes(count: int) -> Array:
+    """Almost Radau's nodes, but with the last inside the piece: the zeros of P_n - theta P_{n-1}.
+
+    Collocation there is A-stable, and hands on only (1 - theta)/(1 + theta) of a very stiff mode.
+    """
+    series = _damping_polynomial(count)
+    t = np.sort(legendre.legroots(series).real)
+    return np.asarray(t - legendre.legval(t, series) / legendre.legval(t, legendre.legder(series)))
+
+
+def _damping_polynomial(count: int) -> Array:
+    return np.append(np.zeros(count - 1), [-_THETA, 1.0])
+
+
+@cache
+def without_the_last_stage(terms: int) -> Array:
+    """The matrix that lowers a series by one degree, keeping its slope at the nodes and its value at -1.
+
+    Collocating u'' = f(u) as it stands lets fast waves grow from piece to piece. With u lowered in this way
+    within f, it is collocation of the system u' = v, v' = f(u), which damps them.
+    """
+    invisible = legendre.legint(_damping_polynomial(terms - 2), lbnd=-1)
+    return np.asarray(np.eye(terms) - np.outer(invisible / invisible[-1], np.eye(terms)[-1]))
 
 
 @cache

@@ -165,3 +165,8 @@ def cell_points(mesh: Mesh, t: Array, first: int = 0) -> list[Anchored]:
     pieces = [np.repeat(own[first:], len(t)) for own in cell_pieces(mesh)]
     repeats = cell_count(mesh) - first
     return [axis.points(pieces[k], np.tile(t[:, k], repeats)) for k, axis in enumerate(mesh)]
+
+
+def cells_across(mesh: Mesh) -> int:
+    """Those of one slab, which is a piece of the first variable with all of the second."""
+    return cell_count(mesh[1:])

@@ -1,12 +1,13 @@
 """Unknowns and sampled functions as smooth pieces, enclosed by their coefficients."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.legendre import basis, degrees, gauss, projection
-from ldnn_cli.basis.mesh import Axis
+from ldnn_cli.basis.mesh import Axis, cell_pieces
 from ldnn_cli.enclosure.evaluator import Piecewise
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.tables import SampledFunction
@@ -23,15 +24,21 @@ def _from_series(mesh: list[Axis], series: Array, waves_of: Array, slack: Array 
     return Piecewise(mesh, low.reshape(shape), high.reshape(shape), waves.reshape(shape))
 
 
-def of_unknown(field: Field, unknown: int, order: int) -> Piecewise:
-    axis = field.mesh[0]
-    series = axis.differentiated(field.coefficients[:, unknown], slice(None), order)
-    found = _from_series(list(field.mesh), series, degrees(field.terms, len(field.mesh)))
-    if not order:
-        return found
-    rates = [(2 / axis.local_widths(np.arange(len(axis)), np.array(t))) ** order for t in (-1.0, 1.0)]
-    low, high = np.min(found.low * rates, axis=0), np.max(found.high * rates, axis=0)
-    return Piecewise(found.mesh, low, high, found.waves + order * np.abs(axis.bends))
+def of_unknown(field: Field, unknown: int, orders: Sequence[int]) -> Piecewise:
+    mesh, terms, series = field.mesh, field.terms, field.coefficients[:, unknown]
+    along = [each for each in zip(range(2), mesh, cell_pieces(mesh), orders, strict=False) if each[-1]]
+    for index, axis, pieces, order in along:
+        lines = np.moveaxis(series.reshape(-1, *[terms] * len(mesh)), (0, 1 + index), (-2, -1))
+        series = np.moveaxis(axis.differentiated(lines, pieces, order), (-2, -1), (0, 1 + index)).reshape(
+            series.shape
+        )
+    found = _from_series(list(mesh), series, degrees(terms, len(mesh)))
+    for _, axis, pieces, order in along:
+        pieces = pieces.reshape(found.low.shape)
+        rates = [(2 / axis.local_widths(pieces, np.array(t))) ** order for t in (-1.0, 1.0)]
+        low, high = np.min(found.low * rates, axis=0), np.max(found.high * rates, axis=0)
+        found = Piecewise(found.mesh, low, high, found.waves + order * np.abs(axis.bends[pieces]))
+    return found
 
 
 @lru_cache(maxsize=16)

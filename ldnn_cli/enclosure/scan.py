@@ -161,7 +161,9 @@ class Scan:
         np.maximum.at(mass, root, size * (1.0 if self.floor else share))
         scale = np.maximum(np.maximum(boxes.scale, size), mass[root])
         negligible = _OUTLINE * scale.max() if self.outline else EPS * np.maximum(scale, _FAINT * mass.max())
-        if self.floor and not around:
+        if self.floor and not (around or self.order):
+            negligible = self.floor
+        elif self.floor and not around:
             ((name, side),) = boxes.sides.items()
             distance = np.abs(side["anchor"] - self.sides[name]["anchor"][root] + side["stop"])
             negligible = self.floor / distance**self.order

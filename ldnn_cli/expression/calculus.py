@@ -23,8 +23,10 @@ from ldnn_cli.expression.tree import (
     contains,
     free_symbols,
     map_children,
+    map_reads,
     signed_terms,
     substitute,
+    walk,
 )
 from ldnn_cli.files.limits import POLYNOMIAL_DEGREE
 
@@ -236,8 +238,9 @@ def _derivative(node: Expr, variable: str) -> Expr:
     match node:
         case Symbol():
             return ONE
-        case Unknown(name, (arg,), order):
-            return call("*", Unknown(name, (arg,), order + 1), d(arg))
+        case Unknown(_, args):
+            terms = tuple(call("*", node.differentiated(axis), d(arg)) for axis, arg in enumerate(args))
+            return Call("+", terms) if len(terms) > 1 else terms[0]
         case Sampled(name, arg, order):
             return call("*", Sampled(name, arg, order + 1), d(arg))
         case Call("+" | "neg" | "re" | "im" | "conj" as name, args):
@@ -258,3 +261,14 @@ def _derivative(node: Expr, variable: str) -> Expr:
         case Call(name, args):
             return ZERO if name in COMPARISONS else call("*", outer_derivative(node), d(args[-1]))
     return Number(math.nan)
+
+
+def explicit(tree: Expr) -> tuple[Unknown, Expr] | None:
+    """The one read of a residual and its value, if that is a constant times the read plus known terms."""
+    reads = {node for node in walk(tree) if isinstance(node, Unknown)}
+    if len(reads) != 1 or reads.isdisjoint(walk(tree, into_integrals=False)):
+        return None
+    rate = derivative(map_reads(tree, lambda _: Symbol("%y")), "%y")
+    if not isinstance(rate, Number) or not abs(rate.value) > 0:
+        return None
+    return reads.pop(), simplify(call("/", call("neg", map_reads(tree, lambda _: ZERO)), rate))

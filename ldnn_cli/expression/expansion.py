@@ -82,7 +82,10 @@ def _check(tree: Expr) -> None:
             f"integrals nest at most {limits.INTEGRAL_DEPTH} deep", "introduce a second unknown"
         )
     for node in walk(tree):
-        if isinstance(node, Unknown | Sampled) and node.order > limits.DERIVATIVE_ORDER:
+        orders = (
+            node.orders if isinstance(node, Unknown) else (node.order,) if isinstance(node, Sampled) else (0,)
+        )
+        if max(orders) > limits.DERIVATIVE_ORDER:
             raise too_high(None)
         if isinstance(node, Unknown | Sampled) and any(contains(arg, Unknown) for arg in children(node)):
             message = f"the argument of {node.name} depends on an unknown, which is not supported"
@@ -185,9 +188,6 @@ def _check_differentiable(tree: Expr, variable: str) -> None:
         if isinstance(node, Integral | Caputo):
             fix = "apply Leibniz's rule by hand, or give the integral a name and an equation of its own"
             raise ExpressionError("the derivative of an integral is not supported", fix)
-        if isinstance(node, Unknown) and len(node.args) > 1:
-            fix = "integrate the equation to remove it"
-            raise ExpressionError("a derivative in two variables is not supported", fix)
         if isinstance(node, Call) and node.name in JUMPS:
             fix = "give what is differentiated a name and an equation of its own, or write the derivative out"
             raise ExpressionError("this differentiates what may jump, and the jump would be lost", fix)

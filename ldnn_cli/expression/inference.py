@@ -17,6 +17,7 @@ from ldnn_cli.expression.functions import (
 )
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.scope import Scope
+from ldnn_cli.expression.subscripts import split_subscript
 from ldnn_cli.files.errors import did_you_mean
 
 _AS_AN_ARGUMENT, _AS_USUAL = 1000, 100  # votes for a variable; any other use gives one
@@ -90,7 +91,9 @@ def _is_built_in(word: str) -> bool:
     return bool(function_named(word)) and not yields(word)
 
 
-def infer(equations: Sequence[Tokens], given: Scope, some_on_numbers: bool = False) -> Scope:
+def infer(
+    equations: Sequence[Tokens], given: Scope, some_on_numbers: bool = False, conditioned: bool = False
+) -> Scope:
     """Fill in the variable and the unknowns that `given` leaves out.
 
     Names that fit neither role stay undefined, and the parser reports them where they stand.
@@ -103,7 +106,24 @@ def infer(equations: Sequence[Tokens], given: Scope, some_on_numbers: bool = Fal
     others = [use for use in uses if use.name not in variables]
     count = sum(not some_on_numbers or _varies(tokens, variables, given) for tokens in equations)
     unknowns = given.unknowns or _unknowns(others, count, len(variables))
-    return replace(given, variables=variables, unknowns=unknowns, bare_at=variables)
+    if not given.unknowns and _has_partials(others, unknowns, variables, conditioned):
+        unknowns = _unknowns([_of_its_function(use, variables) for use in others], count, len(variables))
+    return replace(given, variables=variables, unknowns=unknowns, bare_at=variables, axes=variables)
+
+
+def _has_partials(
+    uses: Sequence[_Use], literal: Sequence[str], variables: Sequence[str], conditioned: bool
+) -> bool:
+    """A name like u_t is an unknown of its own wherever that makes a whole problem."""
+    bases = {use.name: found[0] for use in uses if (found := split_subscript(use.name, variables))}
+    left_out = {use.name for use in uses if not (use.name in literal or constant_named(use.name))}
+    strays = {name for name in left_out if not function_named(name)} & {*bases, *bases.values()}
+    return bool(strays or (bases and conditioned and len(variables) > 1))
+
+
+def _of_its_function(use: _Use, variables: Sequence[str]) -> _Use:
+    found = split_subscript(use.name, variables)
+    return replace(use, name=found[0], called=True, telling=True) if found else use
 
 
 def _varies(equation: Tokens, variables: tuple[str, ...], given: Scope) -> bool:

@@ -39,7 +39,7 @@ _SUPERSCRIPTS = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⁽⁾ˣˢᵗⁿᵏ�
 _INVISIBLE = "\u200b\u200c\u200d\u2060\u2061\u2062\ufeff\u00ad"
 _HINTS = {
     "%": "write mod(u, m) for a remainder",
-    "∂": "write a derivative as y'(x)",
+    "∇": "write the derivatives out, as in u_xx + u_yy",
     ":": "an equation has a plain =, and a definition goes under 'functions:', as in f(x): x^2",
 }
 _LONGEST_MIXED = 20  # letters of a name such as αB

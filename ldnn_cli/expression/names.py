@@ -7,6 +7,7 @@ from functools import reduce
 from ldnn_cli.expression.functions import BUILT_IN, FUNCTIONS, arguments_of
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.scope import Formula, Scope
+from ldnn_cli.expression.subscripts import split_subscript
 from ldnn_cli.expression.tree import IMAGINARY, Call, Caputo, Expr, Integral, Number, Symbol, Unknown, call
 from ldnn_cli.files.errors import ExpressionError, did_you_mean
 
@@ -69,6 +70,30 @@ def formula_call(formula: Formula, args: Sequence[Expr], order: int, token: Toke
     return call(FORMULA + formula.name, Number(order), *args)
 
 
+def caputo_call(args: Sequence[Expr], axes: Sequence[str], token: Token) -> Expr:
+    """In two variables a third argument names one of them."""
+    usage = f"write caputo(u, order, {axes[-1]})" if len(axes) > 1 else "write caputo(y, order)"
+    if len(args) not in (3, 2 + (len(axes) > 1)):
+        message = (
+            f"'{token.text.removeprefix(BUILT_IN)}' takes {2 + (len(axes) > 1)} argument(s), not {len(args)}"
+        )
+        raise ExpressionError(message, f"{usage}, and decimals with a point", token.offset)
+    operand, order, *named = args
+    found = [axis for axis, name in enumerate(axes) if named == [Symbol(name)]] if named else [0]
+    if not (found and isinstance(operand, Unknown) and not operand.orders[found[0]]):
+        raise ExpressionError("'caputo' cannot take these arguments", usage, token.offset)
+    return Caputo(operand, order, found[0])
+
+
+def primed_in_a_plane(token: Token, order: int, following: Sequence[Token], axes: Sequence[str]) -> list[int]:
+    """The orders of u'(t), which is how the notations for a derivative by t arrive here."""
+    words = [part.text for part in following]
+    if words not in (["(", name, ")"] for name in axes):
+        fix = "write " + " or ".join(f"{token.text}_{name * order}({', '.join(axes)})" for name in axes)
+        raise ExpressionError("a prime does not say which variable it is for", fix, token.offset)
+    return [order * (name == words[1]) for name in axes]
+
+
 def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
     signature = arguments_of(name)
     usage = f"write {name}({', '.join(signature)})"
@@ -87,8 +112,6 @@ def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
     match name, args:
         case "int" | "pv", (body, Symbol(variable), lower, upper):
             return Integral(body, variable, lower, upper, principal=name == "pv")
-        case "caputo", (Unknown(order=0) as operand, order):
-            return Caputo(operand, order)
         case ("sum", (_, Symbol(), _, _)) | ("diff", (_, Symbol())):
             return Call(name, tuple(args))
         case "complex", (real, imaginary):
@@ -102,7 +125,7 @@ def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
             return call("**", *args)
         case "besselj" | "bessely" | "besseli" | "besselk", (Number(0 | 1 as order), argument):
             return call(f"{name}{order:.0f}", argument)
-        case "int" | "pv" | "sum" | "diff" | "caputo", _:
+        case "int" | "pv" | "sum" | "diff", _:
             raise ExpressionError(f"'{name}' cannot take these arguments", usage, token.offset)
     return Call(name, tuple(args))
 
@@ -121,6 +144,8 @@ def undefined_name(token: Token, called: bool, scope: Scope, dummies: Sequence[s
         )
     elif name in ("d", *(f"d{other}" for other in known)):
         fix = "write a derivative as dy/dx or y'(x), and an integral as int(f, s, lower, upper) without ds"
+    elif len(scope.axes) == 1 and split_subscript(name, "xyt"):
+        fix = "for a partial derivative, give the domain as {x: [0, 1], t: [0, 1]}; or else define this name"
     elif found := _mended_run(name, called, scope, known):
         fix = found
     elif called:

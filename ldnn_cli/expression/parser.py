@@ -12,8 +12,16 @@ from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.functions import BINDERS, TABLE, constant_named, is_imaginary_unit, yields
 from ldnn_cli.expression.inference import bound_variable
 from ldnn_cli.expression.lexer import Token
-from ldnn_cli.expression.names import apply_function, formula_call, undefined_name, unexpected
+from ldnn_cli.expression.names import (
+    apply_function,
+    caputo_call,
+    formula_call,
+    primed_in_a_plane,
+    undefined_name,
+    unexpected,
+)
 from ldnn_cli.expression.scope import Scope
+from ldnn_cli.expression.subscripts import split_subscript
 from ldnn_cli.expression.tree import (
     COMPARISONS,
     IMAGINARY,
@@ -269,6 +277,8 @@ class _Parser:
         if not self.is_value(name):
             if function:
                 return self.function(function, token)
+            if (partial := split_subscript(name, scope.axes)) and partial[0] in scope.unknowns:
+                return self.partial(token, *partial)
             raise undefined_name(token, self.next.is_sign("(", "'"), scope, self.dummies)
         if name in scope.parameters and self.next.is_sign("("):
             ambiguity.check_parameter_call(
@@ -286,21 +296,31 @@ class _Parser:
             order, self.at = order + raised[0], self.at + raised[1]
             if raised[1] < ambiguity.SUPERSCRIPT_ORDER and self.bracket_is_factor():
                 raise ambiguity.order_or_power(token, raised[0])
-        if order > limits.DERIVATIVE_ORDER:
+        if order and len(self.scope.axes) > 1 and token.text in self.scope.unknowns:
+            orders = primed_in_a_plane(token, order, self.ahead(3), self.scope.axes)
+            self.at += 3
+            return self.read_of(token, token.text, *orders, bare=True)
+        return self.partial(token, token.text, [order])
+
+    def partial(self, token: Token, name: str, orders: list[int]) -> Expr:
+        if max(orders) > limits.DERIVATIVE_ORDER:
             raise too_high(token.offset)
         power = self.power_before_argument() if self.next.is_sign("^", "**") else None
-        node = self.read_of(token, order)
+        node = self.read_of(token, name, *orders)
         return call("**", node, power) if power else node
 
-    def read_of(self, token: Token, order: int) -> Expr:
-        name, formula = token.text, self.scope.formula(token.text)
+    def read_of(self, token: Token, name: str, order: int, across: int = 0, *, bare: bool = False) -> Expr:
+        formula = self.scope.formula(name)
         arity = 1 if name in self.scope.sampled else len(self.scope.bare_at)
         in_an_integral = self.dummies not in ([], [self.reused])
-        if self.next.is_sign("(") and (formula or not self.bracket_is_factor()):
+        if self.next.is_sign("(") and not bare and (formula or not self.bracket_is_factor()):
             args = self.arguments()
         elif in_an_integral or not self.scope.bare_at or name in self.scope.sampled:
             points = [*self.dummies[-1:], *self.scope.variables[:1]] or ["0"]
-            fix = "write " + " or ".join(f"{name}({point})" for point in points)
+            fix = "write " + " or ".join(f"{token.text}({point})" for point in points)
+            if arity > 1:
+                fix = f"write both, as in {token.text}({', '.join(self.scope.axes)})"
+                fix += ", with the integral's variable for one"
             raise ExpressionError(f"'{name}' needs its argument here", fix, token.offset)
         else:
             args = [Symbol(variable) for variable in self.scope.bare_at]
@@ -314,16 +334,20 @@ class _Parser:
             raise ExpressionError(
                 "an argument that depends on an unknown is not supported", fix, token.offset
             )
-        return (
-            Sampled(name, args[0], order) if name in self.scope.sampled else Unknown(name, tuple(args), order)
-        )
+        if name in self.scope.sampled:
+            return Sampled(name, args[0], order)
+        return Unknown(name, tuple(args), order, across)
 
     def bracket_is_factor(self) -> bool:
         """In `y(1 - y)` the bracket is no argument: its writer leaves the unknown's arguments out."""
         depth = 0
         for token, following in itertools.pairwise(self.tokens[self.at :]):
             depth += token.is_sign("(") - token.is_sign(")")
-            if depth == 0 or (token.text in self.scope.unknowns and not following.is_sign("(", "'")):
+            name = (split_subscript(token.text, self.scope.axes) or [token.text])[0]
+            is_unknown = token.text in self.scope.unknowns or (
+                name in self.scope.unknowns and token.text not in self.scope.names
+            )
+            if depth == 0 or (is_unknown and not following.is_sign("(", "'")):
                 break
         return depth > 0
 
@@ -334,7 +358,8 @@ class _Parser:
         with self.nested():
             exponent = self.atom() if self.next.kind == "number" or self.next.is_sign("(") else None
         following = self.ahead(3)
-        unknown = self.tokens[start - 1].text in (*self.scope.functions, "'", ")")
+        before = self.tokens[start - 1].text
+        unknown = before in (*self.scope.functions, "'", ")") or split_subscript(before, self.scope.axes)
         if isinstance(exponent, Number) and not unknown:
             return exponent
         if isinstance(exponent, Number) and following[0].is_sign("("):
@@ -362,7 +387,11 @@ class _Parser:
         else:
             fix = f"write {name}(...), or define '{token.text}' under 'parameters:'"
             raise ExpressionError(f"'{token.text}' is a function and needs an argument", fix, token.offset)
-        node = apply_function(name, args, token)
+        node = (
+            caputo_call(args, self.scope.axes, token)
+            if name == "caputo"
+            else apply_function(name, args, token)
+        )
         return call("**", node, power) if power else node
 
     def bare_argument(self, name: str) -> Expr:

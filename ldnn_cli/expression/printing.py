@@ -1,7 +1,9 @@
 """Trees back to text. Parsing the text gives the same tree."""
 
 import math
+from collections.abc import Sequence
 
+from ldnn_cli.expression.subscripts import spelt_out
 from ldnn_cli.expression.tree import (
     COMPARISONS,
     Call,
@@ -18,10 +20,11 @@ from ldnn_cli.expression.tree import (
 _COMPARISON, _SUM, _NEGATION, _PRODUCT, _POWER, _ATOM = range(6)
 
 
-def show(node: Expr | Equation) -> str:
+def show(node: Expr | Equation, variables: Sequence[str] = ()) -> str:
+    """Partial derivatives need the names of the two `variables`."""
     if isinstance(node, Equation):
-        return f"{show(node.left)} = {show(node.right)}"
-    return _show(node, _COMPARISON)
+        return f"{show(node.left, variables)} = {show(node.right, variables)}"
+    return _show(spelt_out(node, variables) if len(variables) > 1 else node, _COMPARISON)
 
 
 def show_number(value: float | complex) -> str:

@@ -21,6 +21,7 @@ class Scope:
     # Where a bare `y` is read; its length is the number of arguments an unknown takes.
     bare_at: tuple[str, ...] = ()
     formulas: tuple[Formula, ...] = ()
+    axes: tuple[str, ...] = ()  # the variables of the domain, by which an unknown's arguments are called
 
     @property
     def functions(self) -> tuple[str, ...]:

@@ -38,7 +38,15 @@ class Call:
 class Unknown:
     name: str
     args: tuple["Expr", ...]
-    order: int = 0
+    order: int = 0  # of the derivative in the first argument
+    across: int = 0  # and in the second
+
+    @property
+    def orders(self) -> tuple[int, int]:
+        return self.order, self.across
+
+    def differentiated(self, axis: int, times: int = 1) -> "Unknown":
+        return Unknown(self.name, self.args, self.order + times * (not axis), self.across + times * axis)
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,7 @@ class Integral:
 class Caputo:
     operand: Unknown
     order: "Expr"
+    axis: int = 0  # the argument that it acts on
 
 
 Expr = Number | Symbol | Call | Unknown | Sampled | Integral | Caputo
@@ -105,14 +114,14 @@ def map_children(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
         case Call():
             return Call(node.name, tuple(map(change, node.args)))
         case Unknown():
-            return Unknown(node.name, tuple(map(change, node.args)), node.order)
+            return Unknown(node.name, tuple(map(change, node.args)), node.order, node.across)
         case Sampled():
             return replace(node, arg=change(node.arg))
         case Integral():
             return replace(node, body=change(node.body), lower=change(node.lower), upper=change(node.upper))
         case Caputo():
             operand = replace(node.operand, args=tuple(map(change, node.operand.args)))
-            return Caputo(operand, change(node.order))
+            return Caputo(operand, change(node.order), node.axis)
     return node
 
 

@@ -10,6 +10,7 @@ TREE_DEPTH = 2 * EXPRESSION_DEPTH
 EXPRESSION_PARTS = 40_000  # with formulas and sums written out; no typed expression has more
 INTEGRAL_DEPTH = 3
 DERIVATIVE_ORDER = 4
+PARTIAL_ORDER = 2  # in each of two variables
 POLYNOMIAL_DEGREE = 100
 UNKNOWNS = 100
 LAYER_WIDTH = 512

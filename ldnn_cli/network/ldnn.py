@@ -137,6 +137,13 @@ def joined(parts: Sequence[tuple[LDNN, int]]) -> LDNN:
     result, start = LDNN(widest, sum(count for _, count in parts)), 0
     for network, count in parts:
         for target, tensor in zip(result.tensors(), network.tensors(), strict=True):
-            target[start : start + count, :, : tensor.shape[2]] = tensor[:count]
+            if target is result.layers[0][0] and widest.variables > 1:  # its inputs make up a square
+                target, tensor = by_neuron(target), by_neuron(tensor)
+            target[(slice(start, start + count), *map(slice, tensor.shape[1:]))] = tensor[:count]
         start += count
     return result.to(first.scale.device)
+
+
+def by_neuron(weights: Tensor) -> Tensor:
+    """A view of the weights that leave the Legendre layer in two variables, with an axis for each."""
+    return weights.view(*weights.shape[:2], math.isqrt(weights.shape[2]), -1)

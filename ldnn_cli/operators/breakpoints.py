@@ -55,7 +55,7 @@ def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = 
     if lowered.edges_known:
         return np.array(lowered.breakpoints[axis])
     sampler, variable = bare_sampler(lowered, deadline), lowered.variables[axis]
-    low, high = lowered.domain[axis]
+    (low, high), marched = lowered.domain[axis], lowered.causal and not axis
 
     def zeros(function: Expr, name: str, sources: Array | None = None) -> Array:
         if holds_unknown(function) or not free_symbols(function) <= {name, _SOURCE}:
@@ -67,7 +67,7 @@ def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = 
         return found[(found > low) & (found < high)]
 
     edges = [np.array(lowered.breakpoints[axis])]
-    for tree in lowered.residuals:
+    for tree in (*lowered.residuals, *lowered.edge_conditions):
         marked = [(mark, variable) for mark in landmarks(tree, variable)]
         if len(lowered.variables) == 1:  # what happens at a fixed s leaves its trace at x = s
             integrals = [node for node in walk(tree) if isinstance(node, Integral)]
@@ -75,7 +75,9 @@ def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = 
                 (mark, node.variable) for node in integrals for mark in landmarks(node.body, node.variable)
             ]
         edges += [zeros(mark.function, name) for mark, name in marked]
-        if max(lowered.orders) > 1 and not lowered.causal:  # a layer may sit where a coefficient changes sign
+        if (
+            max(lowered.orders_along(axis)) > 1 and not marched
+        ):  # a layer may sit where a coefficient changes sign
             turning = np.concatenate(
                 [np.zeros(0), *(zeros(factor, variable) for factor in local_coefficients(tree))]
             )
@@ -91,7 +93,7 @@ def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = 
         dict.fromkeys(found for tree in lowered.residuals for found in _echoes(tree, variable, axis))
     )
     fresh = np.concatenate([known, [end for end in (low, high) if math.isfinite(end)]])
-    most = len(known) + (400 if lowered.causal else 24 if len(lowered.variables) == 1 else 2)
+    most = len(known) + (400 if marched else 24 if len(lowered.variables) == 1 else 2)
     for _ in range(most if _keeps_kinks(lowered) else _GENERATIONS):
         if not (len(fresh) and relations):
             break
@@ -143,7 +145,7 @@ def _keeps_kinks(lowered: Lowered) -> bool:
 def is_singular_at(lowered: Lowered, axis: int, point: float, with_diagonal: bool) -> bool:
     """Whether a function in the equation is singular where this variable and those of integrals all meet."""
     sampler, variable = bare_sampler(lowered), lowered.variables[axis]
-    for tree in lowered.residuals:
+    for tree in (*lowered.residuals, *lowered.edge_conditions):
         for part, name in _parts(tree, variable):
             sites = dict.fromkeys((variable, name), Anchored(np.array([[point]]), 0.0, np.zeros((1, 1))))
             for mark in landmarks(part, name):

@@ -41,7 +41,11 @@ def skeleton(tree: Expr) -> Expr:
 def leading_read(lowered: Lowered, equation: int) -> Unknown:
     """The highest derivative of the unknown that an equation stands for, at the row's own point."""
     unknown = lowered.governs[equation]
-    return Unknown(lowered.unknowns[unknown], tuple(map(Symbol, lowered.variables)), lowered.orders[unknown])
+    read = Unknown(lowered.unknowns[unknown], tuple(map(Symbol, lowered.variables)), lowered.orders[unknown])
+    mixed = (read.differentiated(1, across) for across in range(lowered.across[unknown], 0, -1))
+    return next(
+        (own for own in mixed if own in walk(lowered.residuals[equation], into_integrals=False)), read
+    )
 
 
 @lru_cache(maxsize=64)
@@ -54,8 +58,8 @@ def leads_by_caputo(lowered: Lowered, equation: int) -> bool:
     """Whether the highest derivative is read by fractional derivatives alone."""
     lead = leading_read(lowered, equation)
     reads = {node for node in walk(lowered.residuals[equation]) if isinstance(node, Unknown)}
-    places = {node.args for node in reads if (node.name, node.order) == (lead.name, lead.order)}
-    return places == {(Symbol(CAPUTO_VARIABLE),)}
+    places = {node.args[0] for node in reads if (node.name, node.order) == (lead.name, lead.order)}
+    return places == {Symbol(CAPUTO_VARIABLE)}
 
 
 @lru_cache(maxsize=64)

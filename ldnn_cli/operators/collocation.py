@@ -1,19 +1,22 @@
 """The points at which an equation is imposed, and the further ones at which it is only checked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from ldnn_cli.basis import anchored
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.legendre import gauss, skewed_nodes
-from ldnn_cli.basis.mesh import Axis, Mesh
+from ldnn_cli.basis.legendre import damping_nodes, gauss, skewed_nodes, without_the_last_stage
+from ldnn_cli.basis.mesh import Axis, Mesh, cells_across
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.problem.structure import orders_in
 
 _IMPOSED, _END, _WITNESS = range(3)
 _BESIDE_A_SEAM = 1e-3  # of a piece; nearer, a periodic pole feels that the period is rounded
+_BESIDE_A_CORNER = 1e-12  # of a piece
 _SPARE = 0.2  # of the way from an end to its nearest Gauss point
 
 
@@ -22,6 +25,7 @@ class Grid:
     points: list[Anchored]  # for each variable, flat
     role: Array
     nearest: Array  # the index of the nearest imposed point
+    condition: int | None = None  # that it is for, if it runs along an edge
 
     @property
     def imposed(self) -> Array:
@@ -36,55 +40,102 @@ class Grid:
         return np.asarray(self.role == _WITNESS)
 
 
-def grid_at(points: list[Anchored], imposed: bool = False) -> Grid:
+def grid_at(points: list[Anchored], imposed: bool = False, condition: int | None = None) -> Grid:
     """By default, points that are only looked at."""
     count = len(points[0].anchor)
-    return Grid(points, np.full(count, _IMPOSED if imposed else _WITNESS), np.arange(count))
+    return Grid(points, np.full(count, _IMPOSED if imposed else _WITNESS), np.arange(count), condition)
 
 
 def collocation_grids(
     lowered: Lowered, mesh: Mesh, first: int, terms: int, witnesses: Sequence[Anchored] | None = None
 ) -> list[Grid]:
-    """A grid for each equation, over the pieces from `first` on.
+    """A grid for each equation and then for each condition along an edge, over the cells from `first` on.
 
     With `witnesses`, it also has points just inside every edge, and then those.
     """
-    return [_grid(lowered, index, mesh, first, terms, witnesses) for index in range(len(lowered.residuals))]
+    grids = []
+    for unknown in lowered.governs:
+        nodes = [nodes_along(lowered, unknown, terms), gauss(terms - lowered.across[unknown])[0]]
+        # With derivatives an end's residual may be infinite while the error is small, so look less closely.
+        inset = 1e-7 if lowered.orders[unknown] or lowered.across[unknown] else 1e-12
+        spare = lowered.spare_ends(unknown)
+        grids.append(_grid(mesh, first, nodes, _BESIDE_A_SEAM if lowered.closed else inset, witnesses, spare))
+    for condition, axis in enumerate(lowered.held_axes):
+        if axis is not None and (axis or not first):
+            own = nodes_along(lowered, _stands_for(lowered)[condition], terms) if axis else gauss(terms)[0]
+            lines: list[Array | None] = [own, own]
+            lines[axis] = None
+            grids.append(replace(_grid(mesh, first, lines, _BESIDE_A_CORNER, witnesses), condition=condition))
+    return grids
+
+
+def nodes_along(lowered: Lowered, unknown: int, terms: int) -> Array:
+    """In the first variable. An equation of order n gives up n, to continuity or to the conditions."""
+    count = terms - lowered.smoothness[unknown]
+    # Where a condition holds at symmetric nodes alone, a periodic solution can lose or gain a degree.
+    if lowered.has_partials and (lowered.evolves or lowered.orders[unknown] == 1):
+        return damping_nodes(count)
+    if lowered.first_kind[lowered.governs.index(unknown)] and (lowered.causal or lowered.backward):
+        return skewed_nodes(count) if lowered.causal else -skewed_nodes(count)[::-1]
+    return gauss(count)[0]
+
+
+def stable_reading(lowered: Lowered, unknown: int, order: int, terms: int) -> Array | None:
+    """The matrix that an unknown's series along the first variable passes through before it is read."""
+    staged = lowered.evolves and order < lowered.orders[unknown] - 1
+    return without_the_last_stage(terms) if staged else None
+
+
+@lru_cache(maxsize=16)
+def _stands_for(lowered: Lowered) -> dict[int, int]:
+    """For each condition that runs along the first variable, an unknown whose equation makes room for it."""
+    own = [index for index, axis in enumerate(lowered.held_axes) if axis]
+    rooms = [unknown for unknown, order in enumerate(lowered.across) for _ in range(order)]
+    if len({lowered.orders[unknown] for unknown in rooms}) > 1:
+        from scipy.optimize import linear_sum_assignment  # slow to import
+
+        read = [[lowered.unknowns[k] in orders_in(lowered.conditions[index]) for k in rooms] for index in own]
+        rooms = [rooms[k] for k in linear_sum_assignment(np.array(read, float), maximize=True)[1]]
+    return dict(zip(own, rooms, strict=True))
 
 
 def _grid(
-    lowered: Lowered, equation: int, mesh: Mesh, first: int, terms: int, witnesses: Sequence[Anchored] | None
+    mesh: Mesh,
+    first: int,
+    nodes: Sequence[Array | None],
+    inset: float,
+    witnesses: Sequence[Anchored] | None,
+    spare_ends: Sequence[int] = (),
 ) -> Grid:
-    """An equation of order n gives up n points on each piece, to continuity or to the conditions."""
-    unknown = lowered.governs[equation]
-    order, count = lowered.orders[unknown], terms - lowered.smoothness[unknown]
-    t = gauss(count)[0]
-    if lowered.first_kind[equation] and (lowered.causal or lowered.backward):
-        t = skewed_nodes(count) if lowered.causal else -skewed_nodes(count)[::-1]
-    # With derivatives an end's residual may be infinite while the error is small, so look less closely.
-    inset = None if witnesses is None else 1e-7 if order else 1e-12
-    if inset and lowered.closed:
-        inset = _BESIDE_A_SEAM
-    lines = [_line(axis, first, t, inset) for axis in mesh]
-    for end in lowered.spare_ends(unknown):
+    """A variable without `nodes` stands still, and its value is not read."""
+    along = list(zip(mesh, (first // cells_across(mesh), 0), nodes, strict=False))
+    lines = [
+        (axis.points(np.array([start]), np.zeros(1)), np.array([_IMPOSED]))
+        if t is None
+        else _line(axis, start, t, None if witnesses is None else inset)
+        for axis, start, t in along
+    ]
+    for end, t in ((end, nodes[0]) for end in spare_ends if nodes[0] is not None):
         place = mesh[0].points(np.array([(end > 0) * (len(mesh[0]) - 1)]), end * (1 - _SPARE * (1 - t[-1:])))
         lines[0] = anchored.join([lines[0][0], place]), np.append(lines[0][1], _IMPOSED)
-    index = [part.ravel() for part in np.indices([len(role) for _, role in lines])]
+    # The first variable runs fastest, so that neighbouring rows share a cell and the integrals over the past.
+    index = [part.ravel("F") for part in np.indices([len(role) for _, role in lines])]
     points = [line.at(own) for (line, _), own in zip(lines, index, strict=True)]
     role = np.maximum.reduce([role[own] for (_, role), own in zip(lines, index, strict=True)])
     if witnesses is None:
         return Grid([point.settled() for point in points], role, np.arange(len(role)))
     points = [anchored.join(pair).settled() for pair in zip(points, witnesses, strict=True)]
-    nearest = []
-    for axis, point in zip(mesh, points, strict=True):
-        piece = np.maximum(axis.locate(point), first)
-        nearest.append(
-            (piece - first) * len(t) + np.searchsorted((t[1:] + t[:-1]) / 2, axis.local(point, piece))
-        )
+    nearest = np.zeros((len(mesh), len(points[0].anchor)), int)
+    for row, point, (axis, start, own) in zip(nearest, points, along, strict=True):
+        if own is not None:
+            piece = np.maximum(axis.locate(point), start)
+            row += (piece - start) * len(own) + np.searchsorted(
+                (own[1:] + own[:-1]) / 2, axis.local(point, piece)
+            )
     return Grid(
         points,
         np.append(role, np.full(len(witnesses[0].anchor), _WITNESS)),
-        np.ravel_multi_index(nearest, [len(role) for _, role in lines]),
+        np.asarray(np.ravel_multi_index(tuple(nearest), [len(role) for _, role in lines], order="F")),
     )
 
 

@@ -1,20 +1,24 @@
 """An expression at fixed points, compiled to operator nodes."""
 
-from functools import lru_cache
+from dataclasses import replace
 
 import numpy as np
 
 from ldnn_cli.basis.broadcasting import norms_by
+from ldnn_cli.basis.field import Field, magnitudes, relative
 from ldnn_cli.basis.interpolation import Reader
 from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.basis.mesh import cells_across
 from ldnn_cli.enclosure.evaluator import Sites, take
 from ldnn_cli.enclosure.stretches import place_nodes
 from ldnn_cli.expression.calculus import unknown_factor
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Call, Expr, Integral, Number, Symbol, Unknown, contains, walk
+from ldnn_cli.expression.tree import Call, Expr, Integral, Number, Symbol, Unknown, contains
+from ldnn_cli.operators.collocation import stable_reading
 from ldnn_cli.operators.far_field import FarField, FarPart
 from ldnn_cli.operators.lowering import CAPUTO_VARIABLE
-from ldnn_cli.operators.nodes import Apply, Constant, Node, Read, Running, Sum, Trace
+from ldnn_cli.operators.nesting import reads_along
+from ldnn_cli.operators.nodes import Apply, Constant, FarSlopes, Node, Read, Running, Sum, Trace
 from ldnn_cli.operators.sampler import Sampler, flattened, holds_unknown, reads_in_lines, takes_root
 from ldnn_cli.operators.slopes import Checking
 from ldnn_cli.quadrature.rule import Rule, TooLargeError
@@ -22,12 +26,7 @@ from ldnn_cli.quadrature.running import find_gaps
 
 _MOST_BYTES = 1e9  # kept for the quadrature nodes of one system
 _MOST_BASIS_BYTES = 200e6
-
-
-@lru_cache(maxsize=256)
-def _reads_only_its_variable(integral: Integral) -> bool:
-    own = (Symbol(integral.variable),)
-    return all(node.args == own for node in walk(integral.body) if isinstance(node, Unknown))
+_PROBED = 1e-8  # of the unknowns: a change that is still linear, and well above their rounding
 
 
 def _arrays_kept(tree: Expr) -> int:
@@ -69,14 +68,17 @@ class Compiler:
     def _read(
         self, node: Unknown, sites: Sites, rows: Array, readers: dict[Expr, Reader], outermost: bool
     ) -> Read:
-        field, key = self.sampler.field, Unknown("", node.args, node.order)
+        field, unknown = self.sampler.field, self.sampler.lowered.unknowns.index(node.name)
+        through = stable_reading(self.sampler.lowered, unknown, node.order, field.terms)
+        key = replace(node, name="") if through is None else node
         if key not in readers:
             # Every row needs lines of its own, also where it reads a fixed point such as y(0).
             points = [self.sampler.exact(arg, sites) for arg in node.args]
             points = [p._replace(anchor=p.anchor + np.zeros((len(rows), 1))) for p in points]
-            readers[key] = Reader(field.mesh, points, field.terms, node.order, reads_in_lines(node, sites))
+            readers[key] = Reader(
+                field.mesh, points, field.terms, node.orders, reads_in_lines(node, sites), through
+            )
             self._basis_bytes += readers[key].keep_within(_MOST_BASIS_BYTES - self._basis_bytes)
-        unknown = self.sampler.lowered.unknowns.index(node.name)
         local = outermost and node.args == tuple(map(Symbol, self.sampler.lowered.variables))
         trace = jitter = None
         if outermost and len(field.mesh) == 1 and isinstance(node.args[0], Call):
@@ -85,9 +87,12 @@ class Compiler:
         if self.traced:
             ends, weights = self._panels[-1] if self._panels else (None, np.zeros(0))
             panel_ends = ends and self.sampler.exact(node.args[0], ends)
-            trace = Trace(self.sampler.exact(node.args[0], sites), panel_ends or None, weights)
+            points = [self.sampler.exact(arg, sites) for arg in node.args]
+            trace = Trace(points[0], panel_ends or None, weights, points[-1])
         fading = None if local else self._fading(node.args[0], sites, rows)
-        return Read(readers[key], unknown, node.order, rows, outermost, local, trace, jitter, fading)
+        return Read(
+            readers[key], unknown, node.order, rows, outermost, local, trace, jitter, fading, node.across
+        )
 
     def _fading(self, place: Expr, sites: Sites, rows: Array) -> Array | None:
         row = sites.get(self.sampler.lowered.variables[0])
@@ -131,9 +136,12 @@ class Compiler:
         self.divergent += rows[rule.divergent].tolist()
         self.nodes += rule.weights.size
         free, count = np.full(len(rule.panels), holds_unknown(integral.body)), len(rows)
-        if self.first and not self.checking and _reads_only_its_variable(integral):
+        probes, slopes = self.checking.probes if self.checking else None, far.slopes if far else None
+        # A double integral's past is far cheaper to evaluate once for each probe than to differentiate.
+        probed = outermost and self.sampler.lowered.evolves and contains(integral.body, Integral)
+        if self.first and (not self.checking or (probed and probes is not None)) and reads_along(integral):
             middles = rule.nodes.each(lambda part: part[:, part.shape[1] // 2])
-            free &= self.sampler.mesh[0].locate(middles) >= self.first
+            free &= self.sampler.mesh[0].locate(middles) >= self.first // cells_across(self.sampler.mesh)
         fixed, rounding = (
             (far.values, np.hypot(far.rounding, rule.doubt / EPS))
             if far
@@ -143,9 +151,13 @@ class Compiler:
             terms = rule.weights[~free] * rule.values[~free]
             fixed = fixed + np.bincount(rule.row[~free], terms.sum(axis=1), count)
             rounding = np.hypot(rounding, norms_by(rule.row[~free], terms, count))
+            if probes is not None and holds_unknown(integral.body):
+                slopes = FarSlopes(
+                    self._handed_on(integral, rule.of(~free), owners, probes), [], np.zeros(count)
+                )
             rule = rule.of(free)
         fixed, rounding = fixed.reshape(shape), rounding.reshape(shape)
-        if not free.any():
+        if not (free.any() or (slopes and not far)):
             return Constant(fixed, np.abs(fixed) + 2 * rounding if outermost else None)
         factor = unknown_factor(integral.body)
         self._bytes += (
@@ -161,7 +173,6 @@ class Compiler:
         body = self._node(factor, inside, rows[rule.row], {}, outermost=False)
         self._panels.pop()
         continued = outermost and integral.variable != CAPUTO_VARIABLE
-        slopes = (far.slopes, rows) if far and far.slopes else None
         return Sum(
             body,
             rule.weights * rule.kernel,
@@ -169,5 +180,20 @@ class Compiler:
             fixed,
             rounding if outermost else None,
             continued,
-            slopes,
+            (slopes, rows) if slopes else None,
         )
+
+    def _handed_on(self, integral: Integral, past: Rule, owners: Sites, probes: Array) -> Array:
+        """(rows, probes): how the integrals over these panels change under each probe."""
+        field, inside = self.sampler.field, {**take(owners, past.row), integral.variable: past.nodes}
+        changes = np.zeros((len(past.doubt), len(probes)))
+        for change, probe in zip(changes.T, probes, strict=True):
+            if share := relative(magnitudes(probe), magnitudes(field.coefficients)).max():
+                moved = field.coefficients.copy()
+                moved[: len(probe)] += _PROBED / share * probe
+                rest = replace(self.sampler, field=Field(field.mesh, moved)).value(
+                    unknown_factor(integral.body), inside
+                )
+                terms = past.weights * (past.kernel * rest - past.values)
+                change += np.bincount(past.row, terms.sum(axis=1), len(change)) * share / _PROBED
+        return changes

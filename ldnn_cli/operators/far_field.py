@@ -189,7 +189,7 @@ def _leaf(
         changes = list(np.zeros((len(probes), *terms.shape)))
         for read in _reads(factor):
             slope = defined(rule.weights * sampler.value(partial(factor, read), {variable: rule.nodes}))
-            reader = Reader(sampler.mesh, [rule.nodes], sampler.field.terms, read.order, in_lines=True)
+            reader = Reader(sampler.mesh, [rule.nodes], sampler.field.terms, read.orders, in_lines=True)
             for change, probe in zip(changes, probes, strict=True):
                 change += slope * reader(probe[:, sampler.lowered.unknowns.index(read.name)])
             slopes += [slope, np.abs(slope)]

@@ -39,7 +39,7 @@ def _holdable(integral: Integral, lowered: Lowered) -> bool:
 def thrown_switches(lowered: Lowered) -> list[tuple[Expr, str]]:
     """What changes sign at each switch that can be held, with its one variable."""
     found = []
-    for tree in lowered.residuals:
+    for tree in lowered.residuals if len(lowered.variables) == 1 else ():
         outer = list(walk(tree, into_integrals=False))
         integrals = [node for node in outer if isinstance(node, Integral) and _holdable(node, lowered)]
         for nodes, variable in (

@@ -90,7 +90,7 @@ class Linearised:
         jacobian *= self.scale[:, None]
         self._matrix = self._packed(jacobian)
         present = system.scales(coefficients[system.first :])
-        if system.first:
+        if system.first and len(system.field.mesh) == 1:
             present = np.maximum(present, np.abs(coefficients[system.first - 1].sum(axis=-1)))
         self._weights = self._pivoting_weights(jacobian, np.where(present > 0, present / self.scale, 1.0))
         self._matrix *= self._weights[:, None]
@@ -126,10 +126,15 @@ class Linearised:
     @cached_property
     def _levels(self) -> Array:
         """How large a function can be on each cell. Toward infinity its integrals must not outgrow it."""
-        axis = self._system.field.mesh[0]
         if not self._system.integrates_to_infinity:
             return np.ones(self.shape[0])
-        return np.asarray(np.minimum(_FAR * self._system.unit / axis.widths, 1.0))
+        return np.asarray(np.minimum(_FAR * self._system.unit / self._widths, 1.0))
+
+    @cached_property
+    def _widths(self) -> Array:
+        """Of each cell, along the first variable."""
+        mesh = self._system.field.mesh
+        return np.asarray(mesh[0].widths[cell_pieces(mesh)[0][self._system.first :]])
 
     def _pivoting_weights(self, jacobian: Array, shares: Array) -> Array:
         """Rows are weighed by the terms of such a function, if each unknown has this share of its scale.
@@ -138,8 +143,12 @@ class Linearised:
         would be found from a row that it hardly enters.
         """
         levels = self._levels[:, None] * np.maximum(shares / shares.max(), _LEAST_SHARE)
-        widths = self._system.field.mesh[0].widths[self._system.first :]
-        tiny = self._system.carries_slopes and widths.min() < min(widths.max(), self._system.unit) / _FAR
+        widths, line = self._widths, len(self._system.field.mesh) == 1
+        tiny = (
+            line
+            and self._system.carries_slopes
+            and widths.min() < min(widths.max(), self._system.unit) / _FAR
+        )
         if not (tiny or self._levels.min() < 1 or levels.min() < 1 / _FAR):
             return self.row_weights
         varying = np.maximum(jacobian[..., 1:].max(axis=3), -jacobian[..., 1:].min(axis=3))
@@ -152,7 +161,7 @@ class Linearised:
         mesh, terms, first = self._system.field.mesh, self._system.field.terms, self._system.first
         series = self._levels[:, None]
         for axis, pieces in zip(mesh, cell_pieces(mesh), strict=True):
-            share = axis.widths[pieces[first:], None] / axis.widths[first:].sum()
+            share = axis.widths[pieces[first:], None] / axis.widths[pieces[first] :].sum()
             decay = np.cumprod(np.hstack([np.ones_like(share), share / np.arange(2, 2 * terms, 2)]), axis=1)
             series = (series[:, :, None] * decay[:, None, :]).reshape(len(series), -1)
         smooth = np.repeat(series, self.shape[1] - self._system.numbers, axis=0)

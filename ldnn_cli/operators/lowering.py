@@ -1,9 +1,10 @@
 """A `Problem` reduced to what the operators evaluate. It holds nothing of `exact`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from ldnn_cli.expression.tree import (
     walk,
 )
 from ldnn_cli.operators.weighting import weighted, weighted_equation
+from ldnn_cli.problem.edge_conditions import is_a_time
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.pinned import ASIDE, pinned_reads
 from ldnn_cli.problem.poles import cauchy_unknowns
@@ -34,6 +36,7 @@ from ldnn_cli.problem.powers import Power, powers_of, weight
 from ldnn_cli.problem.structure import (
     bound_residual,
     degree,
+    held_axis,
     is_causal,
     is_first_kind,
     orders_in,
@@ -48,6 +51,11 @@ CAPUTO_VARIABLE = "%s"  # no user can spell it
 _RAISED = {">": 1, "<=": 1, "<": -1, ">=": -1}  # whether a threshold on the right moves up or down
 _CLEARANCE = 4 * EPS  # a network holds a constant to within this
 _TRIVIAL = "1%"  # messages show a name up to this sign
+
+
+class Course(NamedTuple):
+    axis: int = 0
+    direction: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +79,35 @@ class Lowered:
     backward: bool = False  # a first-kind equation that is causal from the right
     cauchy: frozenset[str] = frozenset()  # the unknowns whose highest derivative has a principal value
     powers: tuple[Power, ...] = ()  # each unknown here is the user's over these
+    course: Course | None = None  # along which a problem in two variables is causal
+    evolves: bool = False  # it has been turned so that this is the first variable, rising
+
+    @cached_property
+    def across(self) -> tuple[int, ...]:
+        """The highest derivative of each unknown by the second variable."""
+        found = orders_in(call("+", ZERO, *self.residuals), axis=1)
+        return tuple(found.get(name, 0) for name in self.unknowns)
+
+    def orders_along(self, axis: int) -> tuple[int, ...]:
+        return self.across if axis else self.orders
+
+    @property
+    def has_partials(self) -> bool:
+        return len(self.variables) > 1 and max(self.orders + self.across) > 0
+
+    @cached_property
+    def held_axes(self) -> list[int | None]:
+        """For each condition along an edge, the variable that stands still."""
+        return [held_axis(tree, self.variables) for tree in self.conditions]
+
+    @property
+    def edge_conditions(self) -> list[Expr]:
+        return [tree for tree, axis in zip(self.conditions, self.held_axes, strict=True) if axis is not None]
+
+    @property
+    def open_axis(self) -> int:
+        """The variable that has an infinite end, if any has."""
+        return int(np.isinf(self.domain).any(axis=1).argmax())
 
     @cached_property
     def smoothness(self) -> list[int]:
@@ -88,7 +125,8 @@ class Lowered:
     @property
     def held_count(self) -> int:
         """The conditions that the unknown functions need."""
-        return sum(own - len(self.spare_ends(index)) for index, own in enumerate(self.smoothness))
+        spare = sum(len(self.spare_ends(index)) for index in range(len(self.unknowns)))
+        return sum(self.smoothness) + sum(self.across) - spare
 
     @property
     def function_count(self) -> int:
@@ -116,7 +154,7 @@ class Lowered:
 @lru_cache(maxsize=4)
 def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
     """The `free` parameters become unknown numbers."""
-    orders = unknown_orders(problem)
+    orders, plane = unknown_orders(problem), len(problem.variables) > 1
     bound, conditions = (
         [bound_residual(problem, each, free) for each in part]
         for part in (problem.equations, problem.conditions)
@@ -136,16 +174,32 @@ def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
         initial_guess=guesses,
         breakpoints=problem.breakpoints,
         orders=tuple(orders.values()),
-        governs=_match(bound, problem.unknowns, orders) if bound else (),
+        governs=matched(bound, problem.unknowns) if bound else (),
         first_kind=first_kind,
-        causal=is_causal(problem),
-        backward=any(first_kind) and is_causal(problem, -1),
+        causal=not plane and is_causal(problem),
+        backward=not plane and any(first_kind) and is_causal(problem, -1),
+        course=_course(problem) if plane else None,
         cauchy=cauchy_unknowns(problem),
         linear=max(map(degree, bound), default=1) <= 1,
         lone_points=lone_points,
     )
     lowered = _over_powers(lowered, problem.powers) if problem.powers else lowered
     return with_numbers(lowered, {name: problem.parameters[name] for name in free})
+
+
+def _course(problem: Problem) -> Course | None:
+    """Where there is a choice: one with a derivative, a time, one without end, a rising one, the last."""
+
+    def merit(course: Course) -> tuple[int, ...]:
+        axis = course.axis
+        differentiated = any(unknown_orders(problem, axis).values())
+        endless = bool(np.isinf(problem.domain[axis]).any())
+        return differentiated, is_a_time(problem.variables[axis]), endless, course.direction, axis
+
+    courses = (Course(axis, direction) for axis in (0, 1) for direction in (1, -1))
+    return max(
+        (own for own in courses if is_causal(problem, own.direction, own.axis)), key=merit, default=None
+    )
 
 
 def _over_powers(lowered: Lowered, powers: tuple[Power, ...]) -> Lowered:
@@ -196,7 +250,7 @@ def with_numbers(lowered: Lowered, starts: Mapping[str, float]) -> Lowered:
 
 def centre(lowered: Lowered) -> float:
     """The point from which distances toward infinity are measured."""
-    return next((end for end in lowered.domain[0] if math.isfinite(end)), 0.0)
+    return next((end for end in lowered.domain[lowered.open_axis] if math.isfinite(end)), 0.0)
 
 
 def bound_tree(problem: Problem, tree: Expr) -> Expr:
@@ -220,7 +274,7 @@ def _primitive(problem: Problem, residual: Expr, from_the_left: set[Unknown]) ->
 
     def rewrite(node: Expr) -> Expr:
         if isinstance(node, Caputo):
-            return _caputo(node, start)
+            return _caputo(node, problem.domain[node.axis][0])
         if isinstance(node, Unknown) and node in early:
             variable, past = problem.variables[0], bound_tree(problem, problem.history[node.name])
             for _ in range(node.order):
@@ -247,24 +301,31 @@ def _clear_of_rounding(node: Expr) -> Expr:
 
 def _caputo(node: Caputo, start: float) -> Expr:
     assert isinstance(node.order, Number)
-    order, name, (x,) = node.order.value, node.operand.name, node.operand.args
-    whole, s = math.ceil(order), Symbol(CAPUTO_VARIABLE)
+    order, args, s = node.order.value, list(node.operand.args), Symbol(CAPUTO_VARIABLE)
+    whole, x = math.ceil(order), args[node.axis]
+    read = node.operand.differentiated(node.axis, whole)
     if whole == order:
-        return Unknown(name, (x,), whole)
+        return read
+    args[node.axis] = s
     kernel = call("**", call("+", x, call("neg", s)), Number(whole - order - 1))
-    integral = Integral(call("*", kernel, Unknown(name, (s,), whole)), s.name, Number(start), x)
+    integral = Integral(call("*", kernel, replace(read, args=tuple(args))), s.name, Number(start), x)
     return call("/", integral, Number(math.gamma(whole - order)))
 
 
-def _match(residuals: list[Expr], unknowns: tuple[str, ...], orders: Mapping[str, int]) -> tuple[int, ...]:
+def matched(residuals: Sequence[Expr], unknowns: Sequence[str]) -> tuple[int, ...]:
     """Pair each equation with an unknown, preferring the one whose highest derivative it holds."""
+    orders, across = (orders_in(call("+", *residuals), axis=axis) for axis in (0, 1))
 
     def merit(residual: Expr) -> list[int]:
         anywhere, outside = orders_in(residual), orders_in(residual, into_integrals=False)
+        sideways = orders_in(residual, axis=1)
         return [
             (name in anywhere)
             + (name in outside)
-            + 4 * (1 + orders[name]) * (anywhere.get(name) == orders[name])
+            + 4 * (1 + orders[name]) * (anywhere[name] == orders[name])
+            + sideways[name] * (sideways[name] == across[name])
+            if name in anywhere
+            else 0
             for name in unknowns
         ]
 

@@ -69,6 +69,7 @@ class Trace:
     points: Anchored
     panel_ends: Anchored | None
     weights: Array
+    across: Anchored  # its last argument
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +85,7 @@ class Read:
     trace: Trace | None = None
     jitter: Array | None = None  # how far the rounding of its argument moves it, in round-offs
     fading: Array | None = None  # the weight of what it reads in a mode that grows at the row's given rate
+    across: int = 0  # the order in the second variable
     varies = True
 
     def __call__(self, state: Evaluation) -> Array:

@@ -28,6 +28,7 @@ from ldnn_cli.expression.tree import (
     Unknown,
     children,
     contains,
+    free_symbols,
     signed_terms,
 )
 from ldnn_cli.operators.lowering import Lowered
@@ -35,6 +36,7 @@ from ldnn_cli.quadrature.rule import Fineness, Rule, build_rule
 from ldnn_cli.quadrature.running import GAP_NODES, find_gaps, is_running
 
 ROUGH_KNOT = 1e-13  # a spline's knot is worth a cut above this roughness
+_WORTH_SHARING = 200  # integrals, of which some may be the same
 BLOCK_NODES = 250_000  # rows are integrated in blocks of about this many quadrature nodes
 
 
@@ -100,6 +102,16 @@ def flattened(sites: Sites) -> tuple[dict[str, Anchored], tuple[int, ...]]:
     return rows, shape
 
 
+def _distinct(rows: Sites, count: int) -> tuple[dict[str, Anchored], Array]:
+    """Each of these rows once, and for every row its place among those."""
+    again = np.zeros(count, int)
+    for part in (part for point in rows.values() for part in point if np.ndim(part)):
+        again = np.unique(again * count + np.unique(part[:, 0], return_inverse=True)[1], return_inverse=True)[
+            1
+        ]
+    return dict(take(rows, np.unique(again, return_index=True)[1])), again
+
+
 @dataclass(frozen=True, eq=False)
 class Sampler:
     lowered: Lowered
@@ -139,15 +151,15 @@ class Sampler:
         return replace(self, field=Field(whole, (sizes[:, None] * ripple(4 ** len(whole)))[None]))
 
     @cached_property
-    def _unknowns_in_pieces(self) -> dict[tuple[str, int], Piecewise]:
+    def _unknowns_in_pieces(self) -> dict[tuple[str, tuple[int, int]], Piecewise]:
         return {}
 
     def piecewise(self, node: Unknown | Sampled) -> Piecewise:
         if isinstance(node, Sampled):
             return pieces.of_samples(self.lowered.functions[node.name], node.order, self.fineness.detail)
-        known, key = self._unknowns_in_pieces, (node.name, node.order)
+        known, key = self._unknowns_in_pieces, (node.name, node.orders)
         if key not in known:
-            known[key] = pieces.of_unknown(self.field, self.lowered.unknowns.index(node.name), node.order)
+            known[key] = pieces.of_unknown(self.field, self.lowered.unknowns.index(node.name), node.orders)
         return known[key]
 
     def check_time(self) -> None:
@@ -175,12 +187,17 @@ class Sampler:
             return gaps.summed(
                 self.rule(gaps.integral, gaps.sites, len(gaps), over_gaps=True).integrals()
             ).reshape(shape)
-        size = self.rows_at_once(integral)
+        size, again = self.rows_at_once(integral), np.arange(count)
+        if len(self.mesh) > 1 and count > _WORTH_SHARING and not rows.keys() <= free_symbols(integral):
+            rows, again = _distinct(
+                {name: rows[name] for name in rows if name in free_symbols(integral)}, count
+            )
+            count = int(again.max()) + 1
         blocks = (slice(start, min(start + size, count)) for start in range(0, max(count, 1), size))
         parts = [
             self.rule(integral, take(rows, block), block.stop - block.start).integrals() for block in blocks
         ]
-        return np.concatenate(parts).reshape(shape)
+        return np.asarray(np.concatenate(parts)[again].reshape(shape))
 
     def value(self, tree: Expr, sites: Sites) -> Array:
         match tree:
@@ -190,11 +207,11 @@ class Sampler:
                 return sites[name].total()
             case Sampled(name, arg, order):
                 return self.lowered.functions[name](self.value(arg, sites), order)
-            case Unknown(name, args, order):
+            case Unknown(name, args):
                 self.check_time()
                 points = [self.exact(arg, sites) for arg in args]
                 return self.field.read(
-                    self.lowered.unknowns.index(name), points, order, reads_in_lines(tree, sites)
+                    self.lowered.unknowns.index(name), points, tree.orders, reads_in_lines(tree, sites)
                 )
             case Integral():
                 return self._integrals(tree, sites)

@@ -21,7 +21,7 @@ class Checking:
 
 @dataclass(frozen=True)
 class Couplings:
-    """Each row's sensitivity to the unknowns and their derivatives, as (rows, unknowns, orders)."""
+    """Each row's sensitivity to the derivatives by the first variable alone, as (rows, unknowns, orders)."""
 
     local: Array  # at the row's own point
     elsewhere: Array  # summed over all other points
@@ -60,9 +60,9 @@ class Slopes:
             self._check_time()
             self._add_read(read, slope)
         for far, rows, slope in state.far:
-            assert self._checking and self._checking.rates is not None
             self.handed_on[rows] += slope[:, None] * far.handed_on
             for unknown, order, signed, size in far.couplings:
+                assert self._checking and self._checking.rates is not None
                 mass = np.abs(slope) * size
                 faded = mass * np.exp(-self._checking.rates[rows] * far.lags)
                 self._own_couplings(unknown, order)[rows, _ELSEWHERE:] += np.column_stack(
@@ -78,6 +78,8 @@ class Slopes:
         self.handed_on += read.reader.accumulate(
             self.jacobian, read.rows, slope, read.unknown, self._first, self._probes
         )
+        if read.across:
+            return
         own = self._own_couplings(read.unknown, read.order)
         if read.local:
             own[read.rows, _LOCAL] += slope[:, 0]

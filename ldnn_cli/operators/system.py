@@ -15,6 +15,7 @@ from ldnn_cli.expression.tree import Integral, call, contains
 from ldnn_cli.operators.collocation import Grid
 from ldnn_cli.operators.compiler import Compiler
 from ldnn_cli.operators.far_field import FarField
+from ldnn_cli.operators.joints import Joint, find_joints
 from ldnn_cli.operators.nodes import Evaluation, Node, Read, defined
 from ldnn_cli.operators.sampler import BLOCK_NODES, Sampler
 from ldnn_cli.operators.slopes import Checking, Couplings, Slopes
@@ -35,7 +36,7 @@ class Derivatives:
 
 
 class System:
-    """The equations on `grids`, then the conditions, then continuity at the edges.
+    """The equations and the conditions along edges on `grids`, then the other conditions, then continuity.
 
     The cells before `first` are finished: their coefficients are those of the sampler's field. The
     distant ones enter through `far`. With `traced` each read keeps its place.
@@ -54,16 +55,19 @@ class System:
         self.field, self.first, self._checking = field, first, checking
         self.strength, self.check_time, self._orders = 1.0, sampler.check_time, max(lowered.orders) + 1
         self.causal, self.carries_slopes = lowered.causal, max(lowered.orders) > 1
-        self.integrates_to_infinity = not (lowered.bounded or lowered.causal) and contains(
-            call("+", *lowered.residuals, *lowered.conditions), Integral
-        )
-        self.unit = math.inf if lowered.bounded else 1.0  # the length that slopes are expected on, at most
+        self.integrates_to_infinity = not (
+            lowered.bounded or lowered.causal or lowered.open_axis
+        ) and contains(call("+", *lowered.residuals, *lowered.conditions), Integral)
+        self.unit = (
+            math.inf if lowered.bounded or lowered.open_axis else 1.0
+        )  # the length that slopes are expected on, at most
         self.numbers, self._paired = lowered.numbers, lowered.paired
         self._history = field.coefficients[:first]
         compiler = Compiler(sampler, first, far, checking, traced)
         self.blocks: list[tuple[Node, int, int]] = []
         count = 0
-        for tree, grid in zip(lowered.residuals, grids, strict=True):
+        for index, grid in enumerate(grids):
+            tree = lowered.residuals[index] if grid.condition is None else lowered.conditions[grid.condition]
             size = sampler.rows_at_once(tree, far.pieces_met(tree, len(field.mesh[0])) if far else None)
             start, most = 0, _LARGEST_BLOCK * size
             while start < len(grid.role):
@@ -76,12 +80,12 @@ class System:
                 fitting = BLOCK_NODES * len(rows) // max(compiler.nodes - before, 1)
                 start, size = start + len(rows), min(max(fitting, size), most)
             count += len(grid.role)
-        for tree in () if first else lowered.conditions:
+        for tree in (own for own in lowered.conditions if not first and own not in lowered.edge_conditions):
             self.blocks.append((compiler.compile(tree, {}, np.array([count])), count, 1))
             count += 1
         self.nodes = compiler.nodes  # of quadrature
-        self._joints = self._continuity(lowered.smoothness)
-        self.size = count + sum(len(left) for _, _, left, _ in self._joints)
+        self._joints = find_joints(lowered, field.mesh, first, field.terms)
+        self.size = count + sum(len(joint.right) for joint in self._joints)
         self.positions = np.concatenate([grid.points[0].total() for grid in grids])  # of the equations' rows
         self._starts = starts = np.cumsum([0, *(len(grid.role) for grid in grids)])
         others = np.arange(starts[-1], self.size)
@@ -98,19 +102,6 @@ class System:
     def rows_of(self, equation: int) -> slice:
         return slice(self._starts[equation], self._starts[equation + 1])
 
-    def _continuity(self, orders: Sequence[int]) -> list[tuple[int, Array, Array, Array]]:
-        """For each unknown and derivative: the pieces right of an edge, and the basis on both sides."""
-        axis, joints = self.field.mesh[0], []
-        right = np.arange(max(self.first, 1), len(axis))
-        for unknown, highest in enumerate(orders if len(right) else ()):
-            for order in range(highest):
-                sides = (
-                    axis.at_an_end(pieces, t, self.field.terms, order)
-                    for pieces, t in ((right - 1, 1.0), (right, -1.0))
-                )
-                joints.append((unknown, right, *sides))
-        return joints  # type: ignore[return-value]
-
     def _with_history(self, coefficients: Array) -> Array:
         return (
             np.concatenate([self._history, coefficients])
@@ -123,10 +114,7 @@ class System:
         return levelled(denoised(coefficients) if self.carries_slopes else coefficients, self.numbers)
 
     def _jumps(self, full: Array) -> list[Array]:
-        return [
-            (after * full[right, unknown]).sum(axis=1) - (before * full[right - 1, unknown]).sum(axis=1)
-            for unknown, right, before, after in self._joints
-        ]
+        return [joint.jumps(full) for joint in self._joints]
 
     def _evaluated(
         self, full: Array, with_rounding: bool = False
@@ -153,23 +141,25 @@ class System:
                 node.pull(state, slopes[rows, None])
                 for read, slope in state.reads:
                     read.reader.pull_back(gradient[:, read.unknown], slope, self.first)
-            for joined, unknown, columns, before, after in self._joint_rows():
-                gradient[columns, unknown] += slopes[joined, None] * after
-                gradient[columns[columns > 0] - 1, unknown] -= (slopes[joined, None] * before)[columns > 0]
+            for joined, (unknown, left, right, before, after) in self._joint_rows():
+                free = left >= self.first
+                np.add.at(gradient[:, unknown], right - self.first, slopes[joined, None] * after)
+                np.add.at(
+                    gradient[:, unknown], left[free] - self.first, -(slopes[joined, None] * before)[free]
+                )
             return levelled(gradient, self.numbers)
 
         return np.concatenate([*(values for _, _, values, _ in blocks), *self._jumps(full)]), pull_back
 
-    def _joint_rows(self) -> Iterator[tuple[Array, int, Array, Array, Array]]:
-        """The rows of each joint, then its unknown, its right cells counted from `first`, and its bases."""
+    def _joint_rows(self) -> Iterator[tuple[Array, Joint]]:
         start = sum(count for _, _, count in self.blocks)
-        for unknown, right, before, after in self._joints:
-            yield np.arange(start, start + len(right)), unknown, right - self.first, before, after
-            start += len(right)
+        for joint in self._joints:
+            yield np.arange(start, start + len(joint.right)), joint
+            start += len(joint.right)
 
     def last_joint_rows(self, unknown: int) -> Array:
         """Those that join an unknown's derivative just below the highest."""
-        return [rows for rows, own, *_ in self._joint_rows() if own == unknown][-1]
+        return [rows for rows, joint in self._joint_rows() if joint.unknown == unknown][-1]
 
     def sensitivities(self, coefficients: Array) -> Iterator[tuple[Read, Array]]:
         for node, _, values, state in self._evaluated(self._with_history(coefficients)):
@@ -193,13 +183,13 @@ class System:
                 rounding[rows] += np.abs(term) / 2
                 if read.jitter is not None:
                     rounding[rows] += defined(np.abs(slope * read.jitter))[:, 0]
-        for (joined, unknown, columns, before, after), jump in zip(
-            self._joint_rows(), self._jumps(full), strict=True
-        ):
-            residual[joined], jacobian[joined, columns, unknown] = jump, after
-            jacobian[joined[columns > 0], columns[columns > 0] - 1, unknown] = -before[columns > 0]
+        for joined, joint in self._joint_rows():
+            (unknown, left, right, before, after), free = joint, joint.left >= self.first
+            residual[joined], jacobian[joined, right - self.first, unknown] = joint.jumps(full), after
+            jacobian[joined[free], left[free] - self.first, unknown] = -before[free]
             if self._checking and self._checking.probes is not None:
-                slopes.handed_on[joined[0]] -= self._checking.probes[:, self.first - 1, unknown] @ before[0]
+                moved = self._checking.probes[:, left[~free], unknown]
+                slopes.handed_on[joined[~free]] -= np.einsum("prt,rt->rp", moved, before[~free])
         noise = (rounding + term_sizes(jacobian, coefficients)) * EPS / 2
         return Derivatives(residual, jacobian, slopes.handed_on, noise, local, overshoot, slopes.couplings)
 

@@ -163,6 +163,7 @@ class AllAtOnce:
     def _may_have_layers(self) -> bool:
         return (
             self.lowered.bounded
+            and len(self.lowered.variables) == 1
             and max(self.lowered.orders) > 1
             and len(self._subdivider.edges[0]) < _FEW_PIECES
         )
@@ -278,7 +279,7 @@ class AllAtOnce:
                 longer := self._subdivider.extended(mesh[0], check.beyond, left.unsettled / tolerance)
             ) is None:
                 return self._finish(blame)
-            mesh = [longer]
+            mesh = [longer, *mesh[1:]]
         if cell_count(mesh) > cell_count(window.mesh) or width != shape.width:
             too_many = replace(blame, cause="size") if blame.cause == "unresolved" else blame
             return self._go_on(mesh, replace(shape, width=width), warm, too_many)

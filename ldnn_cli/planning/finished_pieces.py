@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ldnn_cli.basis.field import relative, resized
+from ldnn_cli.basis.field import relative, resized, term_count
+from ldnn_cli.basis.mesh import Mesh, cell_count
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN, joined
 from ldnn_cli.operators.far_field import FarField
@@ -29,12 +30,14 @@ class _Record:
 
 
 class FinishedPieces:
-    def __init__(self, start: float, unknowns: int, compress: bool = True) -> None:
+    def __init__(self, start: float, unknowns: int, compress: bool = True, cross: Mesh = ()) -> None:
+        """With a `cross` axis each piece is a slab of cells."""
+        self._cross = cross
         self.pieces: list[Piece] = []
         self.past: Past | None = None
         self.end = start
         self.size = np.zeros(unknowns)  # each unknown's largest magnitude so far
-        self._far = (FarField(), FarField()) if compress else (None, None)
+        self._far = (FarField(), FarField()) if compress and not cross else (None, None)
         self._records: list[_Record] = []
         self._networks: dict[LDNN, int] = {}  # each with the number of its pieces that were accepted
         self._unsettled, self._residual = np.zeros(unknowns), 0.0
@@ -50,24 +53,22 @@ class FinishedPieces:
     def compressed(self) -> bool:
         return any(far and far.in_use for far in self._far)
 
-    def append(self, piece: Piece, trained: Trained, check: Check, cell: int) -> None:
+    def append(self, piece: Piece, trained: Trained, check: Check, index: int) -> None:
+        """`index` counts the pieces of the window."""
+        own = slice(index * cell_count(self._cross), (index + 1) * cell_count(self._cross))
+        parts = check.size, check.error, check.rounding, check.own_rounding
+        record = _Record(*(part[own].max(axis=0) for part in parts))
         self.pieces.append(piece)
-        self._records.append(
-            _Record(check.size[cell], check.error[cell], check.rounding[cell], check.own_rounding[cell])
-        )
-        self._networks[trained.network], self.end = cell + 1, sum(piece.right)
-        self.size, self._unsettled = np.maximum(self.size, check.size[cell]), check.unsettled
-        self._residual, own = max(self._residual, check.residual), slice(cell, cell + 1)
+        self._records.append(record)
+        self._networks[trained.network], self.end = own.stop, sum(piece.right)
+        self.size, self._unsettled = np.maximum(self.size, record.size), check.unsettled
+        self._residual, variables = max(self._residual, check.residual), 1 + len(self._cross)
         new = Past(
-            trained.corrected[own],
-            check.reference[own],
-            check.probes[:, own],
-            check.error[cell].max(),
-            *self._far,
+            trained.corrected[own], check.reference[own], check.probes[:, own], record.error.max(), *self._far
         )
 
         def extended(before: Array, piece: Array) -> Array:
-            return np.concatenate([resized(before, piece.shape[-1], 1), piece], axis=-3)
+            return np.concatenate([resized(before, term_count(piece, variables), variables), piece], axis=-3)
 
         if (old := self.past) is not None:
             chains = extended(old.trained, new.trained), extended(old.reference, new.reference)
@@ -84,14 +85,16 @@ class FinishedPieces:
     def ends_in_inherited_errors(self) -> bool:
         return bool(np.all(self._records[-1].error > _INHERITED * self._records[-1].own_rounding))
 
-    def errors(self) -> Array:
+    def errors(self, first: int = 0) -> Array:
         return relative(
-            np.max([record.error for record in self._records], axis=0) + self._unsettled, self.size
+            np.max([record.error for record in self._records[first:]], axis=0) + self._unsettled, self.size
         )
 
     def candidate(self, complete: bool) -> Candidate:
         network = joined(list(self._networks.items()))
-        return Candidate(network, [axis_of(self.pieces)], self.errors(), self._residual, complete)
+        return Candidate(
+            network, [axis_of(self.pieces), *self._cross], self.errors(), self._residual, complete
+        )
 
     def rounding(self) -> float:
         return float(relative(np.max([record.rounding for record in self._records], axis=0), self.size).max())

@@ -48,6 +48,7 @@ class Gauge:
     # Floors that shorter pieces have failed to lower.
     noise: float = 0.0
     tolerated_rounding: float = 0.0
+    floor: float = 0.0  # what the present slab misses by in any case, along the other variable
 
     @property
     def largest(self) -> Array:
@@ -57,7 +58,7 @@ class Gauge:
         return self.care.yardstick(size, self.largest)
 
     def target(self, on_a_ladder: bool = False, last: bool = False) -> float:
-        return max(self.care.target(on_a_ladder, last), self.noise)
+        return max(self.care.target(on_a_ladder, last), self.noise, self.floor)
 
     def expecting(self, size: Array) -> "Gauge":
         return replace(self, expected=np.maximum(self.expected, size))

@@ -21,11 +21,12 @@ class Grader:
     """Grades only toward landmarks: trouble just beyond any other edge looks the same as trouble at it."""
 
     def __init__(self, lowered: Lowered, axis: int, points: Iterable[float]) -> None:
-        self.lowered, self.axis = lowered, axis
-        self.longest_span = longest_span(max(lowered.orders))
+        self.lowered, self.axis, orders = lowered, axis, lowered.orders_along(axis)
+        self._marched = lowered.causal and not axis
+        self.longest_span = longest_span(max(orders))
         # A fractional derivative remembers a wrong slope, and so makes up for it.
         local = [
-            lowered.orders[own] for k, own in enumerate(lowered.governs) if not leads_by_caputo(lowered, k)
+            orders[own] for k, own in enumerate(lowered.governs) if axis or not leads_by_caputo(lowered, k)
         ]
         self._slopes = max([1, *local]) - 1
         self.landmarks: set[Edge] = {(float(point), 0.0) for point in points}
@@ -38,7 +39,7 @@ class Grader:
 
     def is_singular(self, edge: Edge, rightward: bool) -> bool:
         """On this side of it. A Volterra kernel's singular diagonal acts only to the right."""
-        return is_singular_at(self.lowered, self.axis, sum(edge), rightward or not self.lowered.causal)
+        return is_singular_at(self.lowered, self.axis, sum(edge), rightward or not self._marched)
 
     def dive(self, edge: Edge, rightward: bool) -> float:
         """The e-folds by which to close in on a landmark this time, where it is not known to be singular."""
@@ -57,13 +58,13 @@ class Grader:
         ]
         if not sides:
             return [piece]
-        order, descended = max(self.lowered.orders), 0.0
+        order, descended = max(self.lowered.orders_along(self.axis)), 0.0
         depth = spectrum.depth(target, self._slopes)
         if order > 1 and not self._slopes:  # such rungs are short, and the power is above 1
             depth = min(depth, math.log(1 / target))
         # A march cannot come back for more depth. Any other ladder that carries slopes goes down in stages,
         # as their rounding grows with it.
-        staged = self._slopes > (1 if self.lowered.causal else 0)
+        staged = self._slopes > (1 if self._marched else 0)
         if not staged and all(self.is_singular(*side) for side in sides):
             descended = math.log(max(self._tops.setdefault(sides[0], piece.length) / piece.length, 1.0))
             depth = depth if order > 1 else depth_of_whole_rungs(depth, descended)

@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ldnn_cli.basis.field import Field, relative, tail
+from ldnn_cli.basis.field import Field, relative, tail, term_count
+from ldnn_cli.basis.mesh import Mesh, cell_count
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.lowering import Lowered
@@ -23,13 +24,15 @@ from ldnn_cli.planning.finished_pieces import FinishedPieces
 from ldnn_cli.planning.gauge import Attempt, Gauge
 from ldnn_cli.planning.pace import Pace
 from ldnn_cli.planning.pieces import Piece, axis_of
-from ldnn_cli.planning.planner import AT_A_SINGULAR_POINT, Stop, failure
+from ldnn_cli.planning.planner import AT_A_SINGULAR_POINT, Candidate, Stop, failure
+from ldnn_cli.planning.route import RUNGS_AT_ONCE
 from ldnn_cli.planning.spectrum import GOOD_START, TELLING_DEFECT, plain_misses
 from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import Window
 from ldnn_cli.verification.estimate import Check
 
 _MOST_UNSETTLED_PIECES = 150  # besides those between the edges known in advance
+_DEARER_SLABS = 5  # beyond this share of the largest window, shorter slabs cost less than wider ones
 _SETTLED = 0.1  # of the tolerance
 _FLOOR_MARGIN = 2.5  # above a noise or a rounding that has been found to stay
 
@@ -38,11 +41,17 @@ class March:
     """`ended` once it has reached the end, or else has a `stop`."""
 
     def __init__(
-        self, lowered: Lowered, edges: Array, shape: Architecture, care: Care, expected: Array
+        self,
+        lowered: Lowered,
+        edges: Array,
+        shape: Architecture,
+        care: Care,
+        expected: Array,
+        cross: Mesh = (),
     ) -> None:
         (start, self._end), self.lowered, self._edges = lowered.domain[0], lowered, edges
-        self.finished = FinishedPieces(start, shape.unknowns, care.compresses)
-        self.pace = Pace(lowered, edges, shape)
+        self.finished, self.cross = FinishedPieces(start, shape.unknowns, care.compresses, cross), cross
+        self.pace = Pace(lowered, edges, shape, _DEARER_SLABS * cell_count(cross) if cross else RUNGS_AT_ONCE)
         # A first-kind equation differentiates its rounding, so shorter pieces only make that worse.
         tolerated = math.inf if any(lowered.first_kind) else 0.0
         self.gauge = Gauge(
@@ -64,9 +73,9 @@ class March:
 
     def _plan(self, warm: Field | None = None, count: int | None = None) -> None:
         held, retries = self._switches.held(self._equations), self._retries
-        alone = retries.troubled or held or self.gauge.care.keeps_small_values
+        alone = retries.troubled or held or self.cross or self.gauge.care.keeps_small_values
         self._pieces = self.pace.route.next_pieces()[: 1 if alone else count]
-        mesh, past = [axis_of(self.finished.pieces + self._pieces)], self.finished.past
+        mesh, past = [axis_of(self.finished.pieces + self._pieces), *self.cross], self.finished.past
         self.window = Window(mesh, self.pace.shape, past, warm, retries.thorough, self._rests.levels(), held)
 
     def _finish(self, stop: Stop | None) -> None:
@@ -74,7 +83,9 @@ class March:
 
     def _field(self, coefficients: Array) -> Field:
         past = self.window.past
-        return self.window.field(past.trained if past else None, coefficients, coefficients.shape[-1])
+        return self.window.field(
+            past.trained if past else None, coefficients, term_count(coefficients, len(self.window.mesh))
+        )
 
     def _target(self, piece: Piece) -> float:
         return self.gauge.target(self.pace.route.is_rung(piece), self.pace.route.is_last(piece))
@@ -181,7 +192,9 @@ class March:
         cuts = known_cuts(
             self._equations, field, 0, len(self.finished), found, math.inf if self.window.held else defect
         )
-        if not self.pace.improve(attempt, cuts, self.gauge.care.target(on_a_ladder=True)):
+        if not self.pace.improve(
+            attempt, cuts, max(self.gauge.care.target(on_a_ladder=True), self.gauge.floor)
+        ):
             return False
         if self.pace.route.is_rung(self.pace.route.next_pieces()[0]):
             self._retries = replace(self._retries, troubled=False)
@@ -204,7 +217,7 @@ class March:
         retries = self._retries = replace(
             self._retries, troubled=True, failures=self._retries.failures + alone
         )
-        if alone and failed.cause in AT_A_SINGULAR_POINT:
+        if failed.final or (alone and failed.cause in AT_A_SINGULAR_POINT):
             return self._finish(failed)
         share = step_size.share_after_failures(retries.failures)
         if not alone or (retries.is_patient(failed.cause) and self.pace.route.shorten(piece, share)):
@@ -219,7 +232,7 @@ class March:
     def _accept(self, attempt: Attempt, trained: Trained, check: Check, cell: int) -> None:
         finished, route, care = self.finished, self.pace.route, self.gauge.care
         finished.append(attempt.piece, trained, check, cell)
-        if finished.past and not self.lowered.linear:
+        if finished.past and not (self.lowered.linear or self.cross):
             field = Field([self.window.mesh[0].part(0, len(finished))], finished.past.reference)
             to_a_rest = self._rests.distance(self.lowered, field, care.target())
             self._ahead = min(distance_to_blow_up(field), to_a_rest)
@@ -234,5 +247,13 @@ class March:
             endless = route.finished or len(finished) > _MOST_UNSETTLED_PIECES + len(self._edges)
         if complete or endless:
             self._finish(None if complete else Stop("unsettled"))
-        elif stop := diagnosis.reason_to_stop(finished, self._end, self.gauge.largest, care.tolerance):
+        elif stop := self._reason_to_stop():
             self._finish(stop)
+
+    def _reason_to_stop(self) -> Stop | None:
+        return diagnosis.reason_to_stop(
+            self.finished, self._end, self.gauge.largest, self.gauge.care.tolerance
+        )
+
+    def candidate(self) -> Candidate:
+        return self.finished.candidate(self.ended and not self.stop)

@@ -1,5 +1,6 @@
 """The planner for Volterra problems: a march, and further ones with more care if early errors have grown."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,17 +19,21 @@ from ldnn_cli.verification.estimate import Check
 
 
 class Marching:
-    def __init__(self, lowered: Lowered, settings: Settings, shape: Architecture, edges: Array) -> None:
+    def __init__(
+        self, lowered: Lowered, settings: Settings, shape: Architecture, edges: Sequence[Array]
+    ) -> None:
         self.lowered, self.settings, self._shape, self._edges = lowered, settings, shape, edges
-        self._march = March(lowered, edges, shape, Care(settings.tolerance), np.zeros(shape.unknowns))
+        self._march = self._begin(Care(settings.tolerance), np.zeros(shape.unknowns))
         self.window: Window | None = self._march.window
         self.stop: Stop | None = None
         self._passes: list[Pass] = []
         self._best: Candidate | None = None
 
+    def _begin(self, care: Care, expected: Array) -> March:
+        return March(self.lowered, self._edges[0], self._shape, care, expected)
+
     def candidate(self) -> Candidate:
-        march = self._march
-        candidates = [march.finished.candidate(march.ended and not march.stop)] if march.finished else []
+        candidates = [self._march.candidate()] if self._march.finished else []
         return min(filter(None, [*candidates, self._best]), key=lambda candidate: candidate.estimate)
 
     def preview(self, trained: Trained) -> Trained | None:
@@ -49,7 +54,7 @@ class Marching:
                 self.candidate(),
                 march.gauge.largest if march.stop else march.finished.size,
             )
-            self._march = March(self.lowered, self._edges, self._shape, verdict, expected)
+            self._march = self._begin(verdict, expected)
         elif march.ended or len(march.finished) >= self.settings.max_pieces:
             self.window, self.stop = None, verdict if march.ended else Stop("size", march.finished.end)
             return

@@ -13,7 +13,7 @@ from ldnn_cli.planning.gauge import Attempt
 from ldnn_cli.planning.grading import Grader
 from ldnn_cli.planning.pieces import FARTHEST, Piece
 from ldnn_cli.planning.route import RUNGS_AT_ONCE, Route
-from ldnn_cli.planning.spectrum import wider, width_for_a_ladder
+from ldnn_cli.planning.spectrum import WIDTHS, wider, width_for_a_ladder
 from ldnn_cli.training.window import too_large
 
 _FIRST_REACH = 4.0  # of the first attempt on a half-line
@@ -22,24 +22,32 @@ _ROUGH_FALL = 300.0  # coefficients that fall by less may have a rough spot with
 
 
 class Pace:
-    def __init__(self, lowered: Lowered, edges: Array, shape: Architecture) -> None:
+    def __init__(
+        self, lowered: Lowered, edges: Array, shape: Architecture, cells: int = RUNGS_AT_ONCE
+    ) -> None:
+        """The layer may widen as long as so many `cells` can be trained together."""
         start, end = lowered.domain[0]
         self.route = Route(
             start, [*edges, min(end, FARTHEST)], finite_part(start, end, _FIRST_REACH)[1] - start
         )
-        self.shape, self._first_width = shape, shape.width
+        self.shape, self._first_width, self._cells = shape, shape.width, cells
         self._grader = Grader(lowered, 0, [start, *edges, end])
         self._origin = self.route.start  # the last landmark passed
         self._possible_lengths: list[float] = []  # of the affine pieces since then
 
     def _set_width(self, width: int) -> None:
-        shape = replace(self.shape, width=width)
-        self.shape = self.shape if too_large(shape, RUNGS_AT_ONCE) else shape
+        for own in (
+            width,
+            *(own for own in WIDTHS[2][::-1] if self.shape.variables > 1 and self.shape.width < own < width),
+        ):
+            if not too_large(shape := replace(self.shape, width=own), self._cells):
+                self.shape = shape
+                return
 
     def widen(self, needed: float) -> bool:
         """Whether the layer has widened, so far that the same piece is worth another try."""
         before = self.shape.width
-        self._set_width(wider(before, needed, 1))
+        self._set_width(wider(before, needed, self.shape.variables))
         return self.shape.width > before and needed <= _PROMISING * self.shape.width
 
     def cut(self, piece: Piece, cuts: list[Edge]) -> None:

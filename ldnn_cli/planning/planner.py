@@ -6,6 +6,7 @@ from typing import Literal, Protocol
 from ldnn_cli.basis.mesh import Mesh
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.operators.lowering import Course
 from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import Window
 from ldnn_cli.verification.estimate import Check
@@ -14,6 +15,7 @@ Cause = Literal[
     "blow-up",
     "conditioning",
     "dead-end",
+    "discord",
     "divergent",
     "ill-posed",
     "no-eigenvalue",
@@ -30,11 +32,13 @@ Cause = Literal[
     "unfitted",
     "unresolved",
     "unsettled",
+    "unstable",
 ]
 AT_A_SINGULAR_POINT: tuple[Cause, ...] = (
     "unbounded",
     "unresolved",
 )  # failures that no other pieces would cure
+_FORWARD = Course()
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Stop:
     cause: Cause
     where: float | None = None  # a point of the domain; for no-solution, how far continuation got
     final: bool = False  # other pieces could only hide it
+    axis: int = 0  # the variable of `where`
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,13 @@ class Candidate:
     residual: float | None
     complete: bool = True  # False if a march stopped short of the domain's end
     trained: bool = True  # False if training never began, so that its values mean nothing
+    course: Course = _FORWARD  # of its march
+    later: tuple[float, float] | None = None  # a point early in that, and the estimate from there on
+
+    @property
+    def end(self) -> float:
+        """How far its march got."""
+        return sum(self.mesh[self.course.axis].edge(-1 if self.course.direction > 0 else 0))
 
     @property
     def estimate(self) -> float:
@@ -83,6 +95,8 @@ def failure(trained: Trained, check: Check | None) -> Stop | None:
         return Stop("divergent")
     if trained.state == "stalled":  # only a branch that was followed to its end is evidence
         return Stop("no-solution", trained.continued_to) if trained.continued_to else Stop("stuck")
+    if check and check.modes.unstable:
+        return Stop("unstable", final=True)
     if check and check.modes.ill_posed_end:
         return Stop("singular", final=True)
     if trained.state == "singular" or (check and (check.modes.free_start or check.beyond.free_mode)):

@@ -96,13 +96,15 @@ class Subdivider:
         None if they cannot reach as far as they must.
         """
         pieces, focus = pieces_of(axis), (centre(self.lowered), 0.0)
-        longest = min(self._graders[0].longest_span, _LONGEST_EXTENSION)
+        longest = min(self._graders[self.lowered.open_axis].longest_span, _LONGEST_EXTENSION)
         wanted = (
             [bool(reach) for reach in beyond.reaches]
             if any(beyond.reaches)
             else [d > _SETTLED for d in beyond.drifts]
         )
-        for side, end, reach in zip((0, -1), self.lowered.domain[0], beyond.reaches, strict=True):
+        for side, end, reach in zip(
+            (0, -1), self.lowered.domain[self.lowered.open_axis], beyond.reaches, strict=True
+        ):
             if not math.isinf(end) or (any(wanted) and not wanted[side]):
                 continue
             edge, history = axis.edge(side), self._extensions[side]
@@ -124,7 +126,7 @@ class Subdivider:
         cells = len(field.coefficients)
         if not rough:
             return field.mesh, shape.width
-        if not any(map(len, found)) and (width := _width_that_will_do(rough, target, shape, cells)):
+        if not any(map(len, found)) and (width := width_that_will_do(rough, target, shape, cells)):
             return field.mesh, width
         middling = replace(shape, width=max(shape.width, MIDDLING_WIDTH[shape.variables]))
         width = shape.width if too_large(middling, 2 * cells) else middling.width
@@ -135,7 +137,7 @@ class Subdivider:
             return divided(field.mesh, 2 if too_large(middling, 4 * cells) else 4), width
         worst, differential = (
             max(spectrum.defect for spectrum in rough.values()),
-            max(self.lowered.orders) > 0,
+            shape.variables == 1 and max(self.lowered.orders) > 0,
         )
         pieces = list(map(pieces_of, field.mesh))
         aimed: dict[tuple[int, int], list[Piece]] = {}
@@ -161,7 +163,7 @@ class Subdivider:
         return _replaced(field.mesh, aimed if spoilt else aimed | even), width
 
 
-def _width_that_will_do(rough: Rough, target: float, shape: Architecture, cells: int) -> int | None:
+def width_that_will_do(rough: Rough, target: float, shape: Architecture, cells: int) -> int | None:
     """One that promises to meet the target with no more pieces."""
     needed = max(spectrum.width_for(target) for spectrum in rough.values())
     wide = replace(shape, width=wider(shape.width, needed, shape.variables))

@@ -1,5 +1,6 @@
 """A validated document to a `Problem`."""
 
+import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 # Without these keys the equations cannot be read, and further faults would only be echoes.
 _BASIC_KEYS = {"parameters", "functions", "unknowns", "domain", "equation", "equations", "solve_for"}
+_PERIODIC = re.compile(r"periodic(?:\s+in\s+(\S+))?", re.IGNORECASE)
 
 
 def build(document: Document, default_name: str, read_file: Callable[[str], bytes]) -> Problem:
@@ -57,7 +59,9 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     parameters = fields.parameters = read_parameters(file.parameters, unstarted, fields)
     variables, domain = _domain(file.domain, fields)
     unknowns = tuple(name for _, name in fields.names("unknowns", file.unknowns))
-    given = Scope(variables, tuple(parameters), unknowns, tuple(sampled), formulas=fields.formulas)
+    given = Scope(
+        variables, tuple(parameters), unknowns, tuple(sampled), formulas=fields.formulas, axes=variables
+    )
     scope = infer_scope(file, given, fields)
     check_formulas(formulas, scope, fields)
     equations, on_numbers = read_equations(file, scope, domain[0], fields)
@@ -65,7 +69,7 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     if not (scope.unknowns or sought):
         document.raise_faults()
     stated = entries(file.conditions, ("conditions",))
-    periodic = [path for path, text in stated if text.lower() == "periodic"]
+    periodic = {path: found[1] or "" for path, text in stated if (found := _PERIODIC.fullmatch(text))}
     conditions = [
         (path, condition)
         for path, text in stated
@@ -108,7 +112,7 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     from ldnn_cli.problem.tables import read_observations
 
     paths = [[path for path, _ in own] for own in (equations, conditions)]
-    problem = completed(problem, paths[0], paths[1], periodic[:1], file.complex, fields)
+    problem = completed(problem, paths[0], paths[1], periodic, file.complex, fields)
     if file.data and content is not None:
         data = read_observations(content, file.data, scope.variables, problem.unknowns, domain)
         problem = replace(problem, data=data)

@@ -8,11 +8,11 @@ from ldnn_cli.expression.functions import function_named
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.problem.fields import Fields, Reading
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.structure import unknown_orders
+from ldnn_cli.problem.structure import highest_order
 
 
 def cautions(problem: Problem, fields: Fields) -> tuple[str, ...]:
-    found, has_derivatives = list(fields.cautions), any(unknown_orders(problem).values())
+    found, has_derivatives = list(fields.cautions), highest_order(problem) > 0
     for reading in fields.readings:
         found += _short_names(reading)
         found += _powers(reading) if has_derivatives else ()

@@ -16,15 +16,17 @@ from ldnn_cli.expression.tree import (
     Integral,
     Number,
     Sampled,
+    Symbol,
     Unknown,
     children,
     contains,
     free_symbols,
     walk,
 )
-from ldnn_cli.files.limits import POLYNOMIAL_DEGREE
+from ldnn_cli.files.limits import PARTIAL_ORDER, POLYNOMIAL_DEGREE
 from ldnn_cli.files.yaml_document import Document, KeyPath
 from ldnn_cli.problem.counts import Complaint, count_complaints
+from ldnn_cli.problem.edge_conditions import shape_complaints
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.structure import (
     Use,
@@ -64,9 +66,11 @@ def check_problem(
         for tree in getattr(problem, key).values():
             for complaint in _known_function(problem, key, bind(tree, problem.parameters, problem.variables)):
                 document.complain((key,), *complaint)
-    if len(problem.variables) > 1 and not np.isfinite(problem.domain).all():
+    if np.isinf(problem.domain).any(axis=1).sum() > 1:
         document.complain(
-            ("domain",), "an infinite domain in two variables is not supported", "use a rectangle"
+            ("domain",),
+            "a domain that is infinite in both variables is not supported",
+            "give one of them two ends",
         )
     if problem.history and (len(problem.variables) > 1 or math.isinf(problem.domain[0][0])):
         document.complain(
@@ -138,14 +142,26 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
                     f"an integral in the argument of {node.name} is not supported",
                     "use functions of the variable",
                 )
-        derivative = isinstance(node, Caputo) or (isinstance(node, Unknown) and node.order)
-        if derivative and len(problem.variables) > 1:
-            yield "a derivative in two variables is not supported", "integrate the equation to remove it"
+        if isinstance(node, Unknown) and len(problem.variables) > 1:
+            yield from _partial(node, problem.variables)
         elif isinstance(node, Caputo):
             if not (isinstance(node.order, Number) and 0 < node.order.value <= 2):
                 yield f"caputo of order {show(node.order)} is not supported", "use a constant between 0 and 2"
-            if math.isinf(problem.domain[0][0]):
+            if math.isinf(problem.domain[node.axis][0]):
                 yield "caputo needs a finite left end to start from", "use a domain such as [0, inf]"
+
+
+def _partial(read: Unknown, variables: Sequence[str]) -> Iterator[Complaint]:
+    if max(read.orders) > PARTIAL_ORDER:
+        yield (
+            f"{show(read, variables)} is above order {PARTIAL_ORDER} in one variable",
+            "give a lower derivative a name and an equation of its own",
+        )
+    if any(read.orders) and read.args == tuple(map(Symbol, variables[::-1])):
+        yield (
+            f"{show(read, variables)} has its arguments in another order than the domain",
+            f"list {variables[1]} first under 'domain:'",
+        )
 
 
 def _orders(node: Expr) -> Iterator[Complaint]:
@@ -170,7 +186,7 @@ def _reach(problem: Problem, tree: Expr) -> Iterator[Complaint]:
             continue
         name = use.node.name
         for positions, interval in zip(use.positions, problem.domain, strict=True):
-            where = f"{show(use.node)} reads {name}"
+            where = f"{show(use.node, problem.variables)} reads {name}"
             domain = f"its domain [{interval[0]:g}, {interval[1]:g}]"
             if np.any(positions > interval[1] + slack(interval)):
                 yield (
@@ -178,7 +194,10 @@ def _reach(problem: Problem, tree: Expr) -> Iterator[Complaint]:
                     "widen the domain, or change the argument or the limits",
                 )
             if np.any(positions < interval[0] - slack(interval)) and name not in problem.history:
-                fix = "add a 'history:' expression for the earlier values, or change the domain or the limits"
+                fix = "add a 'history:' expression for the earlier values, or " * (
+                    len(problem.variables) == 1
+                )
+                fix += "change the domain or the limits"
                 yield f"{where} before the start of {domain}", fix
 
 
@@ -200,14 +219,17 @@ def _outside_samples(problem: Problem, use: Use) -> Iterator[Complaint]:
 
 
 def _condition(problem: Problem, tree: Expr) -> Iterator[Complaint]:
-    if free_symbols(tree):
+    if len(problem.variables) > 1:
+        yield from shape_complaints(tree, problem)
+    elif free_symbols(tree):
         yield "a condition cannot depend on the variable", "read the unknown at a point, as in y(0) = 1"
     if contains(tree, Caputo):
         yield "caputo in a condition is not supported", "state the condition on y or y'"
-    orders = unknown_orders(problem)
-    for name, order in orders_in(tree).items():
-        if order > orders[name] > 0:
-            yield f"this derivative of {name} is higher than any in the equation", "use lower derivatives"
+    for axis in range(len(problem.variables)):
+        orders = unknown_orders(problem, axis)
+        for name, order in orders_in(tree, axis=axis).items():
+            if order > orders[name] > 0:
+                yield f"this derivative of {name} is higher than any in the equation", "use lower derivatives"
 
 
 def _known_function(problem: Problem, key: str, tree: Expr) -> Iterator[Complaint]:

@@ -1,19 +1,30 @@
 """From a problem as it was read to one that can be solved: real, with all its conditions, and checked."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from ldnn_cli.expression.complex_parts import ON_PARTS
+from ldnn_cli.expression.lexer import spelled_name
 from ldnn_cli.expression.tree import IMAGINARY, Call, Equation, walk
+from ldnn_cli.files.yaml_document import KeyPath
 from ldnn_cli.problem.checks import check_problem
 from ldnn_cli.problem.complex_form import Paths, complex_form, mentions_the_unit, real_form
 from ldnn_cli.problem.counts import count_complaints
+from ldnn_cli.problem.edge_conditions import is_a_time
 from ldnn_cli.problem.fields import Fields
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.structure import conditions_from_history, periodic_conditions
+from ldnn_cli.problem.structure import conditions_from_history, held_axis, periodic_conditions
+
+Periodic = Mapping[KeyPath, str]  # where 'periodic' stands, and the variable that it names, if any
 
 
 def completed(
-    problem: Problem, equations: Paths, conditions: Paths, periodic: Paths, is_complex: bool, fields: Fields
+    problem: Problem,
+    equations: Paths,
+    conditions: Paths,
+    periodic: Periodic,
+    is_complex: bool,
+    fields: Fields,
 ) -> Problem:
     """The paths say where each equation and condition stands in the file."""
     started = [name for name in problem.solve_for if name in fields.written_complex]
@@ -51,14 +62,28 @@ def _takes_parts(problem: Problem) -> bool:
 
 
 def _with_implied_conditions(
-    problem: Problem, paths: Paths, periodic: Paths, fields: Fields
+    problem: Problem, paths: Paths, periodic: Periodic, fields: Fields
 ) -> tuple[Problem, Paths]:
-    implied, stated = tuple[Equation, ...](), problem.written or problem
-    if periodic:
-        if not (implied := periodic_conditions(problem)):
-            fix = "remove it: it needs a derivative, and a finite domain in one variable"
-            fields.complain(periodic[0], "there is nothing here for 'periodic' to join", fix)
-    elif len(stated.conditions) == len(stated.solve_for):
-        implied = conditions_from_history(problem)
-    paths = [*(periodic or [("history",)]) * len(implied), *paths]
-    return replace(problem, conditions=implied + problem.conditions), paths
+    implied: dict[Equation, KeyPath] = {}
+    stated = problem.written or problem
+    for path, name in periodic.items():
+        if not (
+            found := [own for axis in _joined(problem, name) for own in periodic_conditions(problem, axis)]
+        ):
+            fix = (
+                "it needs a variable with two finite ends, a derivative by it, and no other conditions there"
+            )
+            fields.complain(path, "there is nothing here for 'periodic' to join", f"remove it: {fix}")
+        implied |= dict.fromkeys(found, path)
+    if not periodic and len(stated.conditions) == len(stated.solve_for):
+        implied = dict.fromkeys(conditions_from_history(problem), ("history",))
+    return replace(problem, conditions=(*implied, *problem.conditions)), [*implied.values(), *paths]
+
+
+def _joined(problem: Problem, name: str) -> list[int]:
+    """The variable of this name. Without one, those that have no conditions and are no time."""
+    variables = problem.variables
+    if name or len(variables) == 1:
+        return [axis for axis, own in enumerate(variables) if not name or own == spelled_name(name)]
+    held = {held_axis(each.residual, variables) for each in problem.conditions}
+    return [axis for axis, own in enumerate(variables) if axis not in held and not is_a_time(own)]

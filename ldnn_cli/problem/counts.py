@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterator
 
 from ldnn_cli.expression.part_names import is_imaginary, whole_name
+from ldnn_cli.problem.edge_conditions import edge_complaints
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import is_eigenproblem, is_homogeneous, seeks_one_number
 from ldnn_cli.problem.poles import cauchy_unknowns, integrals_across_poles
-from ldnn_cli.problem.structure import bound_residual, orders_in, unknown_orders
+from ldnn_cli.problem.structure import bound_residual, conditions_needed, orders_in, unknown_orders
 
 Complaint = tuple[str, str]
 
@@ -25,14 +26,17 @@ def count_complaints(problem: Problem) -> Iterator[Complaint]:
         if name not in present:
             fix = "check the equations, and any parameter that is zero"
             yield f"the unknown {name} appears in no equation", fix
-    if not is_eigenproblem(problem):
+    if len(problem.variables) > 1 and (on_edges := list(edge_complaints(problem))):
+        yield from on_edges
+    elif not is_eigenproblem(problem):
         yield from _conditions(problem)
 
 
 def _conditions(problem: Problem) -> Iterator[Complaint]:
     """In a complex problem they are counted as complex ones, of which a real one is half."""
-    parts, given = 1 + problem.is_complex, len(problem.conditions) / (1 + problem.is_complex)
-    orders = {whole_name(name): order for name, order in unknown_orders(problem).items()}
+    parts, plane = 1 + problem.is_complex, len(problem.variables) > 1  # whose edges have been counted
+    given = (len(problem.conditions) - plane * conditions_needed(problem)) / parts
+    orders = {whole_name(name): order * (not plane) for name, order in unknown_orders(problem).items()}
     sought = [name for name in problem.solve_for if not is_imaginary(name)]
     needed, eigen = sum(orders.values()) + len(problem.solve_for) / parts, _only_zero_is_left(problem)
     # Whether a principal value needs its condition depends on the ends, which the solver looks at.
@@ -47,7 +51,7 @@ def _conditions(problem: Problem) -> Iterator[Complaint]:
             )
             yield message, "remove one, or give one a value that is not zero"
         return
-    because = [f"order {order} in {name}" for name, order in orders.items() if order or not sought]
+    because = [f"order {order} in {name}" for name, order in orders.items() if order or not (sought or plane)]
     because += ["one for the principal value"] * bool(cauchy)
     if eigen := eigen and given < needed - 1:  # an eigenvalue needs none
         needed -= 1
@@ -70,7 +74,10 @@ def _conditions(problem: Problem) -> Iterator[Complaint]:
         fix += (
             ", or add a number under 'solve_for:': a solution is bounded at both ends only for special data"
         )
-    yield f"{needed:g} condition(s) needed ({', '.join(because)}), but {given:g} given", fix
+    if plane and given > needed:
+        fix += f"; one along an edge keeps a variable, as in u({problem.variables[0]}, 0)"
+    reason = f" ({', '.join(because)})" if because else ""
+    yield f"{needed:g} condition(s){' at single points' * plane} needed{reason}, but {given:g} given", fix
 
 
 def _only_zero_is_left(problem: Problem) -> bool:

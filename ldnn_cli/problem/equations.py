@@ -42,7 +42,9 @@ def infer_scope(file: ProblemFile, given: Scope, fields: Fields) -> Scope:
     """`given`, completed with the equations' variables and unknowns."""
     if not (texts := _texts(file)):
         variables = given.variables or ("x",)
-        return replace(given, variables=variables, unknowns=given.unknowns or ("y",), bare_at=variables)
+        return replace(
+            given, variables=variables, unknowns=given.unknowns or ("y",), bare_at=variables, axes=variables
+        )
     if len(texts) > limits.UNKNOWNS:
         fields.complain(
             ("equations",), f"there are more than {limits.UNKNOWNS} equations", "use fewer", key=True
@@ -57,7 +59,7 @@ def infer_scope(file: ProblemFile, given: Scope, fields: Fields) -> Scope:
     again = [fields.attempt(path, text, partial(translate, scope=hinted, hidden=own)) for path, text in texts]
     if None in again:
         fields.document.raise_faults()
-    return infer([tokens or [] for tokens in again], given, bool(file.solve_for))
+    return infer([tokens or [] for tokens in again], given, bool(file.solve_for), bool(file.conditions))
 
 
 def read_equations(

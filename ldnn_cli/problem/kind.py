@@ -18,7 +18,7 @@ from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import is_eigenproblem
 from ldnn_cli.problem.parameters import DEFAULT_START
 from ldnn_cli.problem.poles import is_singular
-from ldnn_cli.problem.structure import bound_residual, degree, is_first_kind, unknown_orders
+from ldnn_cli.problem.structure import bound_residual, degree, highest_order, is_first_kind
 
 
 def kind_of(problem: Problem, varying: str = "") -> str:
@@ -34,11 +34,12 @@ def kind_of(problem: Problem, varying: str = "") -> str:
     nodes = [node for tree in trees for node in walk(tree)]
     integrals = [node for node in nodes if isinstance(node, Integral) and contains(node, Unknown)]
     moving = {bool(free_symbols(node.lower) | free_symbols(node.upper)) for node in integrals}
-    order = max(unknown_orders(problem).values())
+    order = highest_order(problem)
     fractions = [n.order.value for n in nodes if isinstance(n, Caputo) and isinstance(n.order, Number)]
     family = "-".join(name for name, moves in (("Volterra", True), ("Fredholm", False)) if moves in moving)
     words = ["linear" if max(map(degree, trees)) <= 1 else "nonlinear", family]
     if order:
+        words += ["partial"] * (len(problem.variables) > 1)
         words.append("integro-differential" if integrals else "differential")
     parts = [" ".join(filter(None, words)) + ("" if order or integrals else " functional")]
     if fractions:
@@ -58,7 +59,7 @@ def kind_of(problem: Problem, varying: str = "") -> str:
         "with a delay or moved argument": moved or bool(problem.history),
         "complex": problem.is_complex,
         f"system of {len(stated.equations)}": len(stated.equations) > 1,
-        "two variables": len(problem.variables) > 1,
+        "two variables": len(problem.variables) > 1 and not order,
         "infinite domain": not np.isfinite(problem.domain).all(),
         "eigenproblem" if is_eigenproblem(problem) else f"solved for {', '.join(stated.solve_for)}": bool(
             typical

@@ -19,7 +19,7 @@ from ldnn_cli.expression.tree import (
 )
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.poles import cauchy_unknowns
-from ldnn_cli.problem.structure import bound_residual, unknown_orders
+from ldnn_cli.problem.structure import bound_residual, conditions_needed
 
 _KINKS = ("abs", "min", "max")
 
@@ -71,7 +71,7 @@ def scaling_conditions(problem: Problem) -> list[Equation] | None:
         return None
     conditions, needed = (
         problem.conditions,
-        sum(unknown_orders(problem).values()) + len(cauchy_unknowns(problem)),
+        conditions_needed(problem) + len(cauchy_unknowns(problem)),
     )
     held, others = ([each for each in conditions if homogeneous(each) == wanted] for wanted in (True, False))
     if problem.written:

@@ -55,24 +55,33 @@ def number_read(name: str, domain: Sequence[Interval]) -> Unknown:
     return Unknown(name, tuple(Number(next(filter(math.isfinite, ends), 0.0)) for ends in domain))
 
 
-def orders_in(tree: Expr, into_integrals: bool = True) -> dict[str, int]:
+def orders_in(tree: Expr, into_integrals: bool = True, axis: int = 0) -> dict[str, int]:
     """The highest derivative of each unknown in a bound tree; a fractional one is rounded up."""
     orders: dict[str, int] = {}
     for node in walk(tree, into_integrals):
         if isinstance(node, Caputo) and isinstance(node.order, Number) and math.isfinite(node.order.value):
-            node = Unknown(node.operand.name, node.operand.args, math.ceil(node.order.value))
+            node = node.operand.differentiated(node.axis, math.ceil(node.order.value))
         if isinstance(node, Unknown):
-            orders[node.name] = max(orders.get(node.name, 0), node.order)
+            orders[node.name] = max(orders.get(node.name, 0), node.orders[axis])
     return orders
 
 
-def unknown_orders(problem: Problem) -> dict[str, int]:
+def unknown_orders(problem: Problem, axis: int = 0) -> dict[str, int]:
     found = [
-        orders_in(bound_residual(problem, each, free))
+        orders_in(bound_residual(problem, each, free), axis=axis)
         for each in problem.equations
         for free in {(), problem.solve_for}  # a start value may switch a term off, or be a fractional order
     ]
     return {name: max(orders.get(name, 0) for orders in found) for name in problem.unknowns}
+
+
+def highest_order(problem: Problem) -> int:
+    return max((order for axis in (0, 1) for order in unknown_orders(problem, axis).values()), default=0)
+
+
+def conditions_needed(problem: Problem) -> int:
+    """For the derivatives."""
+    return sum(order for axis in (0, 1) for order in unknown_orders(problem, axis).values())
 
 
 def conditions_from_history(problem: Problem) -> tuple[Equation, ...]:
@@ -89,15 +98,24 @@ def conditions_from_history(problem: Problem) -> tuple[Equation, ...]:
     return tuple(conditions)
 
 
-def periodic_conditions(problem: Problem) -> tuple[Equation, ...]:
-    """That each unknown, and each derivative below its highest, is the same at both ends."""
-    if len(problem.domain) > 1 or not np.isfinite(problem.domain).all():
-        return ()
+def periodic_conditions(problem: Problem, axis: int) -> tuple[Equation, ...]:
+    """That each unknown, and each derivative below its highest, is the same at both ends of a variable."""
+
+    def read(name: str, end: float) -> Unknown:
+        args = (Number(end) if k == axis else Symbol(own) for k, own in enumerate(problem.variables))
+        return Unknown(name, tuple(args))
+
     return tuple(
-        Equation(*(Unknown(name, (Number(end),), order) for end in problem.domain[0]))
-        for name, highest in unknown_orders(problem).items()
-        for order in range(highest)
+        Equation(*(read(name, end).differentiated(axis, order) for end in problem.domain[axis]))
+        for name, highest in unknown_orders(problem, axis).items()
+        for order in range(highest if np.isfinite(problem.domain[axis]).all() else 0)
     )
+
+
+def held_axis(condition: Expr, variables: Sequence[str]) -> int | None:
+    """For a condition along an edge, the variable that stands still. None for one between numbers."""
+    running = [axis for axis, name in enumerate(variables) if name in free_symbols(condition)]
+    return 1 - running[0] if len(variables) > 1 and len(running) == 1 else None
 
 
 def sampled_reads(problem: Problem) -> list[Sampled]:
@@ -173,25 +191,30 @@ def slack(interval: Interval) -> float:
     return 1e-14 * max([abs(end) for end in interval if math.isfinite(end)] or [0.0])
 
 
-def is_causal(problem: Problem, direction: int = 1) -> bool:
+def is_causal(problem: Problem, direction: int = 1, axis: int = 0) -> bool:
     """Whether the solution up to x never depends on what lies beyond x, so it can be built from the left.
 
     With the direction -1, from the right.
     """
-    start = problem.domain[0][direction < 0]
-    if len(problem.variables) > 1 or start == -math.inf:
+    start = problem.domain[axis][direction < 0]
+    if start == -math.inf or (math.isinf(start) and len(problem.variables) > 1):
         return False
-    for equation in problem.equations:
-        for use in uses(problem, bound_residual(problem, equation), taken_only=False):
-            ahead = direction * (use.positions[0] - use.variables[0])
-            if isinstance(use.node, Unknown) and not np.all(ahead <= 1e-14 * np.abs(use.variables[0])):
+    for index, equation in enumerate((*problem.equations, *problem.conditions)):
+        tree = bound_residual(problem, equation)
+        held = held_axis(tree, problem.variables)
+        runs = index < len(problem.equations) or held == 1 - axis
+        if not runs and held is None and len(problem.variables) > 1:  # it is for an unknown number
+            continue
+        for use in (use for use in uses(problem, tree, taken_only=False) if isinstance(use.node, Unknown)):
+            read, here = use.positions[axis], use.variables[axis]
+            behind = (
+                direction * (read - here) <= 1e-14 * np.abs(here)
+                if runs
+                else direction * read <= direction * start
+            )
+            if not np.all(behind):
                 return False
-    return all(
-        np.all(direction * use.positions[0] <= direction * start)
-        for condition in problem.conditions
-        for use in uses(problem, bound_residual(problem, condition), taken_only=False)
-        if isinstance(use.node, Unknown)
-    )
+    return True
 
 
 def degree(tree: Expr) -> float:

@@ -45,7 +45,10 @@ def integration_range(
     open_low, open_high = np.isinf(low.anchor), np.isinf(high.anchor)
     if open_low.any() or open_high.any():
         # The cut-off lies beyond the pieces, the row's own point and every landmark in closed form.
-        edges = evaluator.mesh[0].anchors
+        axes = [
+            owner for _, owner in arguments_read(integral.body, integral.variable) if isinstance(owner, int)
+        ]
+        edges = evaluator.mesh[max(axes, default=0)].anchors
         origin = Anchored(np.float64(0.0))
         marks = [
             preimages(m.function, integral.variable, origin, sites, evaluator)

@@ -77,7 +77,9 @@ def _isolated(
     allowance = min(_MOST_STRETCHES * len(low), _MOST_IN_ALL)
     grid = np.linspace(low, high, _PARTS + 1, axis=1)
     if contains(function, Unknown) and len(low) == 1:  # it is smooth only within a piece
-        grid = np.union1d(grid, np.clip(evaluator.mesh[0].positions.total(), low, high))[None]
+        grid = np.union1d(
+            grid, np.clip(np.concatenate([axis.positions.total() for axis in evaluator.mesh]), low, high)
+        )[None]
     for level in range(_MOST_LEVELS):
         evaluator.check_time()
         rows, low, high = np.repeat(rows, grid.shape[1] - 1), grid[:, :-1].ravel(), grid[:, 1:].ravel()

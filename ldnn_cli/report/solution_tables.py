@@ -28,7 +28,7 @@ def print_problem(console: Console, problem: Problem, solved: bool = True, trace
     )
     stated = problem.written or problem
     lines = [
-        *map(show, (*stated.equations, *stated.conditions)),
+        *(show(each, problem.variables) for each in (*stated.equations, *stated.conditions)),
         *[", ".join(ranges)] * bool(problem.unknowns),
     ]
     lines += [f"{name} = {show(tree)} before the domain" for name, tree in stated.history.items()]

@@ -36,7 +36,7 @@ def exact_warnings(problem: Problem) -> list[str]:
     }
     stated = [*problem.equations, *problem.conditions]
     labels = [
-        f"the real or imaginary part {show(each)}" if problem.is_complex else show(each) for each in stated
+        "the real or imaginary part " * problem.is_complex + show(each, problem.variables) for each in stated
     ]
     warnings = []
     with isolated():
@@ -69,8 +69,9 @@ def _with_exact(problem: Problem, tree: Expr) -> Expr:
     if not isinstance(tree, Unknown):
         return map_children(tree, lambda child: _with_exact(problem, child))
     known = _renamed(bound_tree(problem, problem.exact[tree.name]))
-    for _ in range(tree.order):
-        known = derivative(known, problem.variables[0])
+    for variable, order in zip(problem.variables, tree.orders, strict=False):
+        for _ in range(order):
+            known = derivative(known, variable)
     return simplify(substitute(known, dict(zip(problem.variables, tree.args, strict=True))))
 
 

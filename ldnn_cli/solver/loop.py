@@ -1,5 +1,7 @@
 """The one solver loop: train, verify, refine."""
 
+from dataclasses import replace
+
 from ldnn_cli.basis.mesh import cell_count
 from ldnn_cli.network.ldnn import LDNN, Architecture
 from ldnn_cli.operators.breakpoints import bare_sampler, find_edges
@@ -7,9 +9,11 @@ from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.planning.all_at_once import AllAtOnce
 from ldnn_cli.planning.marching import Marching
 from ldnn_cli.planning.planner import Candidate, Planner, Stop
+from ldnn_cli.planning.slab_marching import SlabMarching
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.tables import Observations
 from ldnn_cli.quadrature.rule import TooLargeError
+from ldnn_cli.solver.turning import Turn
 from ldnn_cli.training.log import Log
 from ldnn_cli.training.trainer import Trainer
 from ldnn_cli.training.window import Start, Window
@@ -25,6 +29,23 @@ def iterate(
     start: Start | None,
 ) -> tuple[Candidate, Stop | None]:
     """The best answer, and what kept it from being better."""
+    if len(lowered.variables) == 1:
+        return _iterate(lowered, settings, shape, log, supervision, start)
+    turn = Turn.of(lowered)
+    supervision = supervision and turn.observations(supervision)
+    start = start and replace(start, field=turn.field(start.field))
+    candidate, stop = _iterate(turn.problem(lowered), settings, shape, log, supervision, start)
+    return turn.back(candidate), stop and turn.stop(stop)
+
+
+def _iterate(
+    lowered: Lowered,
+    settings: Settings,
+    shape: Architecture,
+    log: Log,
+    supervision: Observations | None,
+    start: Start | None,
+) -> tuple[Candidate, Stop | None]:
     log.has_answer, planner, stop = False, None, None
     try:
         planner = _planner(lowered, settings, shape, log, start)
@@ -64,7 +85,7 @@ def _planner(
         find_edges(lowered, axis, settings.tolerance, log.deadline) for axis in range(len(lowered.variables))
     ]
     if lowered.causal and settings.adapt and settings.trains_to_the_end:
-        return Marching(lowered, settings, shape, edges[0])
+        return (SlabMarching if len(edges) > 1 else Marching)(lowered, settings, shape, edges)
     return AllAtOnce(lowered, settings, shape, edges, start)
 
 
@@ -72,5 +93,5 @@ def _describe(lowered: Lowered, window: Window) -> str:
     neurons = f"{window.architecture.sizes[1]} Legendre neurons"
     if window.first:
         end = sum(window.mesh[0].edge(-1))
-        return f"piece {window.first + 1}, up to {lowered.variables[0]} = {end:.6g}, {neurons}"
+        return f"piece {window.first_piece + 1}, up to {lowered.variables[0]} = {end:.6g}, {neurons}"
     return f"training {cell_count(window.mesh)} piece(s) of {neurons}"

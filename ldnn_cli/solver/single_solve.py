@@ -16,6 +16,7 @@ from ldnn_cli.network.ldnn import Architecture, mixed
 from ldnn_cli.network.piecewise import PiecewiseLDNN
 from ldnn_cli.network.tensors import as_tensor
 from ldnn_cli.operators.breakpoints import belongs_left, finite_part
+from ldnn_cli.operators.corners import discord_warnings
 from ldnn_cli.operators.lowering import Lowered, lower
 from ldnn_cli.planning.planner import Candidate, Stop
 from ldnn_cli.planning.spectrum import WIDTHS
@@ -165,7 +166,8 @@ def as_solution(
         network = mixed(network, as_tensor(shares, network.scale.device))
     reach = list(problem.domain)
     if not candidate.complete:
-        reach[0] = (reach[0][0], sum(candidate.mesh[0].edge(-1)))
+        axis, direction = candidate.course
+        reach[axis] = (reach[axis][0], candidate.end) if direction > 0 else (candidate.end, reach[axis][1])
     if not candidate.trained:
         reach[0] = (math.inf, -math.inf)
     sides = [belongs_left(lowered, k, axis.anchors) for k, axis in enumerate(candidate.mesh)]
@@ -189,6 +191,7 @@ def as_solution(
         solve_for=list(problem.solve_for),
         warnings=[
             *problem.warnings,
+            *discord_warnings(lowered, settings.tolerance),
             *(unbounded_warnings(problem) if verdict.status != "failed" else ()),
             *(zero_warning(lowered, solved.field, settings) if solved.converged else ()),
         ],

@@ -155,19 +155,30 @@ class Solution:
             )
         if np.isfinite(self.problem.domain).all() or not self.problem.unknowns:
             return list(self.problem.domain)
-        (low, high), t = self.problem.domain[0], np.linspace(-1, 1, 17)[:, None]
-        points = cell_points(self.network.mesh, t)[0].total()
-        values = self.series([Anchored(points)]) if self.problem.powers else self.table(points[:, None])
-        visible = 3e-3 * self.lowered.paired(np.ptp(values, axis=0))
+        axis, mesh = self.lowered.open_axis, self.network.mesh
+        (low, high), t = self.problem.domain[axis], np.linspace(-1, 1, 17)[:, None]
+        lines = [cell_points([own], t)[0].total() for own in mesh]
+        points, grid = lines[axis], np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+        values = (
+            self.series([Anchored(points)])
+            if self.problem.powers
+            else self.table(grid.reshape(-1, len(mesh)))
+        )
+        values = np.moveaxis(values.reshape(*grid.shape[:-1], -1), axis, 0).reshape(
+            len(points), -1, values.shape[1]
+        )
+        visible = 3e-3 * self.lowered.paired(np.ptp(values, axis=0).max(axis=0))
         middle = low if math.isfinite(low) else high if math.isfinite(high) else 0.0
 
         def end(limit: float, direction: int) -> float:
-            moving = points[(np.abs(values - values[min(0, -direction)]) > visible).any(axis=1)]
+            moving = points[(np.abs(values - values[min(0, -direction)]) > visible).any(axis=(1, 2))]
             reach = float((direction * (moving - middle)).max(initial=0.0)) or 1.0
             unit = 10.0 ** math.floor(math.log10(reach))
             return limit if math.isfinite(limit) else middle + direction * unit * math.ceil(reach / unit)
 
-        return [(end(low, -1), end(high, 1))]
+        return [
+            (end(low, -1), end(high, 1)) if k == axis else own for k, own in enumerate(self.problem.domain)
+        ]
 
     def exact(self, points: Array) -> Array:
         with isolated():

@@ -35,6 +35,10 @@ _MESSAGES: dict[Cause, str] = {
         "The solution cannot be continued{near}: it ends there, turns vertical, or leaves the domain of a "
         "function. End the domain before that point, or pick another branch with 'initial_guess'."
     ),
+    "discord": (
+        "The data jump, and so close to the jump no network can follow the solution. Make the initial values "
+        "continuous and let them agree with the other conditions, or accept the values further on."
+    ),
     "divergent": (
         "An integral diverges: its integrand is too singular, or does not decay toward an infinite limit, "
         "for the values that the unknowns take. Check the kernel. Across a simple pole, write pv(...) in "
@@ -90,6 +94,10 @@ _MESSAGES: dict[Cause, str] = {
         "As far out as it could be followed, the solution does not settle to a constant within the "
         "tolerance, or an integral of it does not. Use a finite domain."
     ),
+    "unstable": (
+        "The problem is ill-posed: the finer a ripple, the faster it grows, as in heat that flows backward. "
+        "Check the signs in the equation, and on which edges the conditions are given."
+    ),
 }
 
 
@@ -108,7 +116,7 @@ def _borne_out(lowered: Lowered, cause: Cause) -> Cause:
         if lowered.cauchy or lowered.powers:
             return cause
         fixed_limits = not any(free_symbols(node.lower) | free_symbols(node.upper) for node in integrals)
-        return "ill-posed" if fixed_limits else cause if lowered.causal else "stuck"
+        return "ill-posed" if fixed_limits else cause if lowered.causal or lowered.course else "stuck"
     return "stuck" if cause == "divergent" and not _diverges_for_smooth_unknowns(lowered) else cause
 
 
@@ -118,7 +126,7 @@ def _diverges_for_smooth_unknowns(lowered: Lowered) -> bool:
     terms = 4
     series = np.tile(ripple(terms ** len(bare.mesh)), (1, len(lowered.unknowns), 1))
     try:
-        grids = collocation_grids(lowered, bare.mesh, 0, terms + max(lowered.orders))
+        grids = collocation_grids(lowered, bare.mesh, 0, terms + max(lowered.orders + lowered.across))
         return bool(System(replace(bare, field=Field(bare.mesh, series)), grids, 0).divergent)
     except (TimeoutError, TooLargeError):
         return False
@@ -142,12 +150,13 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
     if estimate is not None and estimate <= settings.tolerance:
         return Verdict("converged", estimate)
     stop = stop or Stop("unresolved")
-    cause, variable = _borne_out(lowered, stop.cause), lowered.variables[0]
+    cause, variable = _borne_out(lowered, stop.cause), lowered.variables[stop.axis]
     # What lies beyond the pieces of a half-line is looked at only once they have settled.
     unseen = not lowered.bounded
-    if estimate is not None and (estimate > _USELESS or (unseen and cause != "conditioning")):
-        estimate = None
-    length = min(lowered.domain[0][1] - lowered.domain[0][0], 1.0)
+    later = candidate.later if estimate and candidate.later and candidate.later[1] < _USELESS else None
+    if estimate is not None and ((estimate > _USELESS and not later) or (unseen and cause != "conditioning")):
+        estimate = later = None
+    length = min(lowered.domain[stop.axis][1] - lowered.domain[stop.axis][0], 1.0)
     where = 0.0 if stop.where is not None and abs(stop.where) < 1e-20 * length else stop.where
     message = _MESSAGES[cause].format(
         near="" if where is None else f" near {variable} = {where:.6g}",
@@ -162,9 +171,10 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
         message += (
             f" The worst unknown is {worst.split('%')[0]}, measured against its own size however small."
         )
+    along, forward = lowered.variables[candidate.course.axis], candidate.course.direction > 0
+    if later:
+        message += f" For {along} {'>=' if forward else '<='} {later[0]:.3g} the estimate is {later[1]:.1e}."
     if not candidate.complete and candidate.trained:
-        message += f" Values are given up to {variable} = {sum(candidate.mesh[0].edge(-1)):.6g}."
-    useful = (
-        estimate is not None and estimate < _USELESS and cause not in ("unbounded", "divergent", "time-limit")
-    )
+        message += f" Values are given {'up' if forward else 'down'} to {along} = {candidate.end:.6g}."
+    useful = estimate is not None and cause not in ("unbounded", "divergent", "time-limit", "unstable")
     return Verdict("inaccurate" if useful else "failed", estimate, cause, message)

@@ -83,7 +83,7 @@ def _powers(node: Expr, name: str) -> Powers:
 def _order(tree: Expr) -> float:
     """Of a linear operator: the higher, the more it makes of a fast oscillation."""
     if isinstance(tree, Unknown):
-        return tree.order if free_symbols(tree) else -math.inf
+        return sum(tree.orders) if free_symbols(tree) else -math.inf
     return max(map(_order, children(tree)), default=-math.inf) - _SMOOTHING * isinstance(tree, Integral)
 
 

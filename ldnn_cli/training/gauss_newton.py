@@ -12,6 +12,7 @@ import numpy as np
 
 from ldnn_cli.basis.field import magnitudes
 from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.basis.mesh import cells_across
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.linearised import Linearised
 from ldnn_cli.operators.system import System
@@ -91,8 +92,8 @@ def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: flo
             )
             if not count:
                 stage.initial_loss = stage.loss
-            # A march may keep its first cell and drop the others.
-            kept = correction[:1] if system.causal else correction
+            # A march may keep its first piece and drop the others.
+            kept = correction[: cells_across(system.field.mesh)] if system.causal else correction
             out_of_reach = (magnitudes(kept * ~learner.reachable) / scale).max().item()
             floor = np.maximum(_SETTLED_NOISES * step.noise, max(_SETTLED_SHARE, out_of_reach) * scale)
             settled = bool((sizes(correction) <= floor).all())

@@ -7,24 +7,22 @@ import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.field import Field, interpolate, ripple
-from ldnn_cli.expression.calculus import derivative, simplify
+from ldnn_cli.expression.calculus import explicit, simplify
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
     ZERO,
     Expr,
     Integral,
-    Number,
     Symbol,
     Unknown,
-    call,
     map_children,
     map_reads,
-    walk,
 )
 from ldnn_cli.operators.breakpoints import bare_sampler
 from ldnn_cli.operators.lowering import Lowered, centre
 from ldnn_cli.operators.sampler import holds_unknown
 from ldnn_cli.operators.thresholds import leaning, throws_jumps
+from ldnn_cli.problem.structure import held_axis
 from ldnn_cli.training.window import Start, Window
 
 
@@ -36,16 +34,22 @@ def starts(
     After `warm` comes the end of the last piece, a `given` start, or else the guess or the free term g. The
     rest are for when that cannot be evaluated or leads nowhere.
     """
-    given = None if window.past else given
+    given, plane = None if window.past else given, len(window.mesh) > 1
     for field in filter(None, (window.warm, given.field if given else None)):
         yield interpolate(
-            field if lowered.bounded else _continued(field, centre(lowered)), window.mesh, terms, window.first
+            field if lowered.bounded or plane else _continued(field, centre(lowered)),
+            window.mesh,
+            terms,
+            window.first,
         )
     if given:
         return
     sampler, trees = bare_sampler(lowered, deadline), _guesses(lowered)
 
     def guess(points: list[Anchored]) -> Array:
+        if window.past and plane:  # beyond the finished slabs their last values are held
+            finished = [window.mesh[0].part(0, window.first_piece), window.mesh[1]]
+            return Field(finished, window.past.trained)(points)
         if window.past:
             return np.tile(window.past.trained[-1].sum(axis=-1), (len(points[0].anchor), 1))
         sites = {
@@ -102,9 +106,11 @@ def _guesses(lowered: Lowered) -> list[Expr]:
             tree, lambda read: lowered.initial_guess[read.name] if read.name in numbers else read
         )
 
+    # Initial values say more than those along a side.
+    conditions = sorted(lowered.conditions, key=lambda tree: held_axis(tree, lowered.variables) == 1)
     for name in lowered.unknowns:
         free_terms = (_solved(_without_integrals(started(tree)), name, own) for tree in lowered.residuals)
-        values = (_solved(started(tree), name, None) for tree in lowered.conditions)
+        values = (_solved(started(tree), name, None) for tree in conditions)
         trees.append(lowered.initial_guess.get(name) or next(filter(None, (*free_terms, *values)), ZERO))
     return trees
 
@@ -118,17 +124,5 @@ def _without_integrals(tree: Expr) -> Expr:
 
 def _solved(tree: Expr, name: str, args: tuple[Expr, ...] | None) -> Expr | None:
     """The root of `tree`, if it is a constant times one value of this unknown plus known terms."""
-    reads = {node for node in walk(tree) if isinstance(node, Unknown)}
-    if len(reads) != 1:
-        return None
-    (read,) = reads
-    if read.name != name or read.order or read.args != (args or read.args):
-        return None
-
-    def put(node: Expr, value: Expr) -> Expr:
-        return value if node == read else map_children(node, lambda child: put(child, value))
-
-    rate = derivative(put(tree, Symbol("%y")), "%y")
-    if not isinstance(rate, Number) or not abs(rate.value) > 0:
-        return None
-    return simplify(call("/", call("neg", put(tree, ZERO)), rate))
+    read, value = explicit(tree) or (None, None)
+    return value if read and read == Unknown(name, args or read.args) else None

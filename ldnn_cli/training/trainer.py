@@ -158,7 +158,7 @@ class Trainer:
         rule = fineness(self.lowered, self.settings, terms, verifying=False)
         grids = collocation_grids(self.lowered, window.mesh, window.first, points)
         lowered = with_switches_held(
-            softened(self.lowered, window.rests), window.held, sum(window.mesh[0].edge(window.first))
+            softened(self.lowered, window.rests), window.held, sum(window.mesh[0].edge(window.first_piece))
         )
         far = window.past.far_trained if window.past else None
         return System(Sampler(lowered, field, rule, self.log.deadline), grids, window.first, far)
@@ -204,7 +204,9 @@ class Trainer:
         """The residual under Gauss-Newton's weights, or with `train_points` the paper's mean square."""
         points = self.settings.train_points
         if points:
-            per_variable = max(round(points ** (1 / len(window.mesh))), max(self.lowered.orders) + 1)
+            per_variable = max(
+                round(points ** (1 / len(window.mesh))), max(self.lowered.orders + self.lowered.across) + 1
+            )
             system = self._system(window, start, learner.terms, per_variable)
         misfit, linear = self._misfit(window, learner.terms, scale), step.linear.for_many_solves()
 
@@ -227,7 +229,7 @@ class Trainer:
         data = self.supervision
         if data is None:
             return None
-        mesh = [window.mesh[0].part(window.first, len(window.mesh[0])), *window.mesh[1:]]
+        mesh = [window.mesh[0].part(window.first_piece, len(window.mesh[0])), *window.mesh[1:]]
         inside = (data.points[:, 0] >= mesh[0].anchors[0]) & (data.points[:, 0] <= mesh[0].anchors[-1])
         if not inside.any():
             return None

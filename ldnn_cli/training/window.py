@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldnn_cli.basis.field import Field, resized
-from ldnn_cli.basis.mesh import Mesh
+from ldnn_cli.basis.mesh import Mesh, cells_across
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.far_field import FarField
@@ -59,7 +59,13 @@ class Window:
 
     @property
     def first(self) -> int:
+        """The number of finished cells."""
         return len(self.past.trained) if self.past else 0
+
+    @property
+    def first_piece(self) -> int:
+        """Along the first variable."""
+        return self.first // cells_across(self.mesh)
 
     def field(self, finished: Array | None, unfinished: Array, terms: int) -> Field:
         parts = [resized(part, terms, len(self.mesh)) for part in (finished, unfinished) if part is not None]

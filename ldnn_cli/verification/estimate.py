@@ -30,6 +30,7 @@ from ldnn_cli.training.window import Window, fineness, verification_terms
 from ldnn_cli.verification.half_line import Beyond, check_beyond
 from ldnn_cli.verification.linear_response import LinearResponse, linear_response
 from ldnn_cli.verification.modes import Modes, check_modes
+from ldnn_cli.verification.open_edge import check_open_edge
 from ldnn_cli.verification.spot_checks import Spots
 from ldnn_cli.verification.witnesses import find_witnesses
 
@@ -144,7 +145,7 @@ def verify(
         return None
     beyond = Beyond(np.zeros(shape.unknowns))
     if not lowered.bounded:
-        beyond = check_beyond(
+        beyond = (check_beyond if variables == 1 else check_open_edge)(
             found.linearisation, corrected, np.minimum(_SAFETY * defect, error), settings.tolerance
         )
     return Check(

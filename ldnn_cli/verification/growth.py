@@ -7,7 +7,6 @@ from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.legendre import gauss
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.coefficients import leads_locally
-from ldnn_cli.operators.collocation import Grid
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.symbol import Reads, frozen_rows, turning
@@ -63,9 +62,9 @@ def extreme_rows(leading: Array, others: Array, eligible: Array) -> Array:
     return np.asarray(np.flatnonzero(eligible)[np.union1d(ratios.argmin(axis=0), ratios.argmax(axis=0))])
 
 
-def followed_rates(field: Field, grid: Grid) -> Array:
-    """At each row, the fastest growth that its piece can follow."""
-    return _GROWTH_A_TERM * field.terms / field.mesh[0].widths_at(grid.points[0])
+def followed_rates(field: Field, points: Anchored) -> Array:
+    """At each point of the first variable, the fastest growth that its piece can follow."""
+    return _GROWTH_A_TERM * field.terms / field.mesh[0].widths_at(points)
 
 
 def outgrown(at: Linearisation, strained: Array) -> Array:
@@ -74,7 +73,10 @@ def outgrown(at: Linearisation, strained: Array) -> Array:
     pieces, growth, chosen = np.arange(at.first, len(axis)), _GROWTH_A_TERM * at.sampler.field.terms, []
     doubtful, rows = np.zeros(len(pieces), bool), []
     for equation, grid in enumerate(at.grids):
-        rates, cells = followed_rates(at.sampler.field, grid), axis.locate(grid.points[0]) - at.first
+        rates, cells = (
+            followed_rates(at.sampler.field, grid.points[0]),
+            axis.locate(grid.points[0]) - at.first,
+        )
         doubtful[cells[~at.ruled_by_leading_term(equation, rates, ~strained[cells]) & ~grid.at_an_end]] = True
         rows.append((rates, cells))
     for equation, (grid, (rates, cells)) in enumerate(

@@ -30,8 +30,9 @@ from ldnn_cli.verification.witnesses import leaf_points
 _DOUBLINGS = np.append(np.arange(1.0, 8), np.geomspace(8, 1000, 16))  # of the reach, at the usual far rows
 _MOST_WITNESSES = 3000
 _SAMPLE = 200  # of more witnesses than that
-_NEGLIGIBLE = 1e-3  # of the tolerance
-_WORTH_REACHING = 0.1  # of what is allowed
+NEGLIGIBLE = 1e-3  # of the tolerance
+WORTH_REACHING = 0.1  # of what is allowed
+DRIFT_MARGIN = 3.0  # times the change on the outer half, for all that is still to come
 _STILL_MOVING = 0.02  # of the whole change, in the last step: then it has no end in sight
 
 
@@ -52,7 +53,7 @@ def check_beyond(at: Linearisation, sampler: Sampler, defect: Array, tolerance: 
     allowed, limits, distances = tolerance * at.system.scales(field.coefficients), {}, {}
     for side in open_ends:
         values = field([Anchored(centre(lowered) + edges[side] * np.linspace(0.5, 1, 65))])
-        own, limits[side] = 3 * np.abs(values - values[-1]).max(axis=0), values[-1]
+        own, limits[side] = DRIFT_MARGIN * np.abs(values - values[-1]).max(axis=0), values[-1]
         change, drifts[side] = np.maximum(change, own), float(relative(own, allowed).max())
     if np.any(change + defect > allowed):
         return Beyond(change, drifts=(drifts[0], drifts[1]))
@@ -61,7 +62,7 @@ def check_beyond(at: Linearisation, sampler: Sampler, defect: Array, tolerance: 
         far = far_rows(sampler, edges[side], distances[side])
         changes = _far_changes(sampler, edges[side], distances[side], far, restless)
         changes[0] += np.inf if unsearched else 0.0
-        if (matters := (changes > _WORTH_REACHING * allowed).any(axis=1)).any():
+        if (matters := (changes > WORTH_REACHING * allowed).any(axis=1)).any():
             reaches[side] = distances[side][matters.argmax()]
         change = np.maximum(change, 2 * changes.max(axis=0))
         limits[side] = np.where(
@@ -74,7 +75,7 @@ def check_beyond(at: Linearisation, sampler: Sampler, defect: Array, tolerance: 
             moved, shares = (
                 gathered(at, sampler, far, limits[side]) if far.usable.any() else (0 * change, np.zeros(1))
             )
-            if (matters := shares * relative(moved, allowed).max() > _WORTH_REACHING).any():
+            if (matters := shares * relative(moved, allowed).max() > WORTH_REACHING).any():
                 reaches[side] = distances[side][far.usable][min(matters.sum(), len(matters) - 1)]
             change = change + 2 * moved
     free_mode = not lowered.causal and has_free_mode(sampler, edges[open_ends])
@@ -121,7 +122,7 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
             order = max(own_order, gathers and not kind)
             terms = [term for _, term in signed_terms(tree) if not contains(term, Integral)]
             size = sum(np.abs(sampler.value(term, middles)) for term in terms) * widths[:, None] ** own_order
-            floor = _NEGLIGIBLE * tolerance * np.nanmax(size)
+            floor = NEGLIGIBLE * tolerance * np.nanmax(size)
             search = Scan(sampler, {variable: side}, {variable: 1.0}, floor=floor, order=order)
             search.search(tree)
             # A low polynomial hides nothing from even samples, but between these it may change sign twice.

@@ -47,8 +47,9 @@ def linear_response(
     """None if the equation cannot be evaluated or linearised."""
     lowered, field = sampler.lowered, sampler.field
     grids = collocation_grids(lowered, field.mesh, first, field.terms, witnesses.points)
-    rates = np.concatenate([followed_rates(field, grid) for grid in grids]) if lowered.causal else None
-    checking = Checking(resized(past.probes, field.terms, 1) if past else None, rates)
+    fades = lowered.causal and not lowered.has_partials
+    rates = np.concatenate([followed_rates(field, grid.points[0]) for grid in grids]) if fades else None
+    checking = Checking(resized(past.probes, field.terms, len(field.mesh)) if past else None, rates)
     system = System(sampler, grids, first, past.far_reference if past else None, checking)
     own, imposed, sizes = field.coefficients[first:], system.imposed, magnitudes(field.coefficients)
     checked, at = ~imposed, system.derivatives(own)
@@ -80,7 +81,8 @@ def linear_response(
     left[checked] = second_residual[checked] + at_checks @ second_step.ravel()
     excess[checked] = np.abs(left[checked]) - 8 * (noise[checked] + explained)
     excess = np.where((excess > 0) & np.isfinite(excess), excess, 0.0)
-    linearisation = Linearisation(sampler, grids, system, linear, couplings)
+    count = lowered.function_count
+    linearisation = Linearisation(sampler, grids[:count], grids[count:], system, linear, couplings)
     spots = weigh_spots(linearisation, witnesses, residual, left, excess, noise)
     if np.isnan(spots.findings).any():
         return None

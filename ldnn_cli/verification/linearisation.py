@@ -19,7 +19,8 @@ _MARGIN = 2.0
 @dataclass(frozen=True)
 class Linearisation:
     sampler: Sampler
-    grids: list[Grid]
+    grids: list[Grid]  # of the equations
+    edge_grids: list[Grid]  # of the conditions along edges, whose rows follow
     system: System
     linear: Linearised
     couplings: Couplings

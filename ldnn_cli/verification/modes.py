@@ -24,6 +24,7 @@ from ldnn_cli.problem.structure import is_first_kind
 from ldnn_cli.verification.growth import has_free_start, outgrown
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.singular_ends import SingularEnd, singular_ends
+from ldnn_cli.verification.slab_growth import slab_growth
 from ldnn_cli.verification.witnesses import cell_scan
 
 _LAST_TERMS = 4
@@ -42,6 +43,7 @@ class Modes:
     hiding: Array  # (cells,) too long for a growing mode, a strong coefficient or the search for features
     free_start: bool = False  # the solution is not unique at the domain's start
     ill_posed_end: bool = False  # the conditions at a singular end leave many solutions, or none
+    unstable: bool = False  # ever finer ripples across grow ever faster
 
     @property
     def unresolved(self) -> Array:
@@ -50,6 +52,12 @@ class Modes:
 
 def check_modes(at: Linearisation, unsearched: Array) -> Modes:
     lowered, coefficients = at.sampler.lowered, at.sampler.field.coefficients
+    if lowered.evolves:
+        too_long, unstable = slab_growth(at)
+        strain = np.zeros(at.linear.shape[:2])
+        return Modes(
+            strain, np.zeros(at.linear.shape), unsearched | (too_long & coefficients.any()), unstable=unstable
+        )
     ends = singular_ends(at)
     held = [end for end in ends if not end.surplus]
     (strain, series), hiding = _excited(at, held), unsearched
@@ -79,6 +87,8 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
     starts = np.cumsum([0, *sizes])
     # The conditions, or in a march the joints with the past, are the rows that follow the equations.
     rows = starts[-1] + np.arange(lowered.held_count + lowered.numbers)
+    if lowered.has_partials:  # a change in one row along an edge would be a spike
+        rows = sum(grid.imposed.sum() for grid in at.edge_grids) + rows[: lowered.numbers]
     if lowered.cauchy and not (max(lowered.orders) or any(power.exponent for power in lowered.powers)):
         rows = rows[:0]  # the answer to any change would be unbounded
     rows = np.delete(rows, [condition for end in ends for condition in end.conditions])
@@ -115,7 +125,7 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
             lowered.orders[unknown] and not lowered.causal
         ):  # or a constant would answer it, and excite nothing
             local = np.full(len(local), np.abs(local).mean())
-        if not (lowered.causal or lowered.smoothness[unknown]):
+        if not (lowered.causal or lowered.smoothness[unknown] or lowered.across[unknown]):
             change[own] = local * (ripple := np.resize([1.0, -1.0, -1.0, 1.0], len(local)))
             values = along_axes(
                 basis(gauss(field.terms)[0], field.terms), respond(change)[:, unknown], variables
@@ -138,7 +148,7 @@ def _in_grid_order(values: Array, pieces: list[int], terms: int) -> Array:
     """From (cells, nodes) to the order of the rows, in which each variable runs through all its pieces."""
     if len(pieces) == 1:
         return values.ravel()
-    return values.reshape(*pieces, terms, terms).transpose(0, 2, 1, 3).ravel()
+    return values.reshape(*pieces, terms, terms).transpose(1, 3, 0, 2).ravel()
 
 
 def _smooth_function(sampler: Sampler, grid: Grid) -> Array:

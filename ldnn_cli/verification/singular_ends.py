@@ -41,7 +41,7 @@ class SingularEnd:
 def singular_ends(at: Linearisation) -> list[SingularEnd]:
     """Those at which every singular equation can be judged by itself."""
     lowered, axis = at.sampler.lowered, at.sampler.mesh[0]
-    if lowered.causal or not max(lowered.orders):
+    if lowered.causal or len(lowered.variables) > 1 or not max(lowered.orders):
         return []
     ends = []
     for side, end in zip((0, -1), lowered.domain[0], strict=True):

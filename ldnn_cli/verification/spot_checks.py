@@ -36,11 +36,11 @@ def weigh_spots(
 ) -> Spots:
     """For each row, `left` is the residual after correction, and `excess` its part above rounding."""
     system, shares = at.system, np.ones(at.system.size)
-    layers = np.zeros(system.size)
+    lowered, layers = at.sampler.lowered, np.zeros(system.size)
     findings, singular_at, unbounded = np.zeros(len(witnesses.cell)), None, False
     for equation, grid in enumerate(at.grids):
-        if not at.sampler.lowered.orders[at.sampler.lowered.governs[equation]] and leads_locally(
-            at.sampler.lowered, equation
+        if not (lowered.orders[lowered.governs[equation]] or lowered.has_partials) and leads_locally(
+            lowered, equation
         ):
             # Where a stiff integral begins, it does not yet damp a residual as it does at the nearest node.
             leading, _, others = at.weighted(equation, np.ones(len(grid.role)))
@@ -56,9 +56,9 @@ def weigh_spots(
                 / np.abs(leading[ends])
             )
             layers[system.nearest[rows]] += (jumps - _NOISE_OF_A_JUMP * noise[rows]).clip(min=0) * damping
-    for equation, grid in enumerate(at.grids if len(findings) else ()):
+    for equation, grid in enumerate([*at.grids, *at.edge_grids] if len(findings) else ()):
         rows = np.arange(system.size)[system.rows_of(equation)][grid.witnessing]
-        shares[rows] = _shares(at, equation, witnesses, rows)
+        shares[rows] = _shares(at, equation, witnesses, rows) if grid.condition is None else 1.0
         weight = (
             excess[rows]
             * shares[rows]
@@ -66,16 +66,17 @@ def weigh_spots(
         )
         findings = np.maximum(findings, weight / (weight.max() or 1.0))
         findings[np.isnan(residual[rows]) & (witnesses.clearance > _CLEAR)] = np.nan
-        deep = np.flatnonzero(witnesses.deep)
+        if not len(deep := np.flatnonzero(witnesses.deep)):
+            continue
         inner, outer = (np.abs(left[rows[own]]) * shares[rows[own]] for own in (deep, deep - 1))
-        local = np.abs(at.couplings.local[rows[deep], at.sampler.lowered.governs[equation]])
-        if order := at.sampler.lowered.orders[at.sampler.lowered.governs[equation]]:
+        local = np.abs(at.couplings.local[rows[deep], lowered.governs[equation]])
+        if order := lowered.orders[lowered.governs[equation]]:
             leads = local[:, order] > witnesses.lengths[0, deep] * local[:, order - 1] / _SLOPE_PERSISTS
             bad = leads & (inner > _SLOPE_PERSISTS * outer)
         else:
             bad = inner > _VALUE_WORSENS * outer
         # An exponent has its rounding too, which counts with the residual.
-        weighted = np.isin(witnesses.points[0].anchor[deep], [own.point for own in at.sampler.lowered.powers])
+        weighted = np.isin(witnesses.points[0].anchor[deep], [own.point for own in lowered.powers])
         if (bad := bad & (excess[rows[deep]] > 0) & ~weighted).any():
             singular_at = float(witnesses.points[0].anchor[deep[bad][0]])
             unbounded = not order and bool((inner > _UNBOUNDED * outer)[bad][0])
@@ -94,7 +95,12 @@ def _jumps(at: Linearisation, equation: int, stiff: Array) -> tuple[Array, Array
     tree, variable = lowered.residuals[equation], lowered.variables[0]
     rows, pieces = np.flatnonzero(grid.at_an_end)[::2], np.arange(at.first, len(axis))
     switched = any(mark.kind == "switch" for mark in landmarks(tree, variable))
-    if not (lowered.causal and switched and (kept := (pieces > 0) & stiff[grid.nearest[rows]]).any()):
+    if not (
+        lowered.causal
+        and not lowered.evolves
+        and switched
+        and (kept := (pieces > 0) & stiff[grid.nearest[rows]]).any()
+    ):
         return rows[:0], np.zeros(0)
     rows, pieces, after = rows[kept], pieces[kept], grid.points[0].at(rows[kept])
     edges = axis.positions.at(pieces)
@@ -134,7 +140,7 @@ def _shares(at: Linearisation, equation: int, witnesses: Witnesses, rows: Array)
             distance = np.abs(witnesses.points[0].beyond(Anchored(np.array(power.point))))
             narrower = np.minimum(narrower, weaker * shorter * np.maximum(distance / length, 1.0))
         return np.asarray(np.where(witnesses.at_an_edge, shorter, narrower))
-    if not (order and leads_locally(lowered, equation)):
+    if len(field.mesh) > 1 or not (order and leads_locally(lowered, equation)):
         return np.asarray(weaker)
     node = width * gauss(field.terms)[1][0] / 2
     rates = node[:, None] ** -np.arange(at.couplings.local.shape[-1], dtype=float)

@@ -88,10 +88,13 @@ def leaf_points(sides: dict[str, Array]) -> tuple[list[Anchored], Array, Array]:
 
 def find_witnesses(sampler: Sampler, first: int, terms: int) -> Witnesses:
     lowered, mesh = sampler.lowered, sampler.mesh
-    scan = cell_scan(sampler, first, terms - max(lowered.orders))
+    scan = cell_scan(sampler, first, terms - max(lowered.orders + lowered.across))
     for equation, tree in enumerate(lowered.residuals):
         for target in (tree, skeleton(tree), call("/", ONE, leading_coefficient(lowered, equation))):
             scan.search(target)
+    for tree, held in zip(lowered.conditions, lowered.held_axes, strict=True):
+        if held or (held == 0 and not first):
+            scan.search(tree)
     sides, abrupt = scan.leaves()
     points, lengths_, box = leaf_points(sides)
     cell, kept = sides[lowered.variables[0]]["row"][box], np.ones(len(box), bool)
@@ -121,6 +124,8 @@ def find_witnesses(sampler: Sampler, first: int, terms: int) -> Witnesses:
 
 def _with_lone_points(found: Witnesses, sampler: Sampler, first: int) -> Witnesses:
     """A value that differs at one point counts if the equation reads it."""
+    if not sampler.lowered.lone_points:
+        return found
     axis, points = sampler.mesh[0], np.array(sampler.lowered.lone_points)
     points = points[(points >= sum(axis.edge(first))) & (points <= sum(axis.edge(-1)))]
     if not len(points):

@@ -1,4 +1,4 @@
-"""Other notations for derivatives: dy/dx, d^2y/dx^2, dy(x)/dx, d/dx (...) and y^(iv)."""
+"""Other notations for derivatives: dy/dx, d^2y/dx^2, dy(x)/dx, d/dx (...), ∂²u/∂x∂t, ∂_t u and y^(iv)."""
 
 import re
 from collections.abc import Container, Sequence
@@ -15,10 +15,12 @@ from ldnn_cli.expression.dialects.splicing import (
 )
 from ldnn_cli.expression.functions import BUILT_IN, function_named
 from ldnn_cli.expression.lexer import Token
+from ldnn_cli.expression.subscripts import split_subscript
 from ldnn_cli.files import limits
 from ldnn_cli.files.errors import ExpressionError
 
 DIFFERENTIAL = BUILT_IN + "d"  # a d that cannot be a parameter
+Steps = list[tuple[Token, int]]  # each variable with its order
 
 
 def differentiated(operand: Tokens, variable: Token, order: int, at: Token) -> Tokens:
@@ -52,17 +54,21 @@ def with_arabic_order(tokens: Tokens, taken: Container[str]) -> Tokens:
     return tokens
 
 
-def without_leibniz(tokens: Tokens, taken: Container[str]) -> Tokens:
+def without_leibniz(tokens: Tokens, taken: Container[str], axes: Sequence[str]) -> Tokens:
     tokens = list(tokens)
     for at in reversed(range(len(tokens))):
-        if tokens[at].kind == "name" and (found := _derivative(tokens, at, taken)):
+        if tokens[at].kind == "name" and (found := _derivative(tokens, at, taken, axes)):
             tokens[at : found[1]] = found[0]
     return tokens
 
 
-def _derivative(tokens: Tokens, start: int, taken: Container[str]) -> tuple[Tokens, int] | None:
+def _derivative(
+    tokens: Tokens, start: int, taken: Container[str], axes: Sequence[str]
+) -> tuple[Tokens, int] | None:
     """What stands for the derivative that starts here, and where that ends."""
     first = tokens[start]
+    if first.text.startswith(f"{DIFFERENTIAL}_"):
+        return _by_subscript(tokens, start, axes)
     word = re.fullmatch(r"d([2-4]?)([^\W\d]\w*)?", "d" if first.text == DIFFERENTIAL else first.text)
     if not word or (word[2] and first.text in taken):
         return None
@@ -75,15 +81,59 @@ def _derivative(tokens: Tokens, start: int, taken: Container[str]) -> tuple[Toke
     operand += tokens[at:end]
     if not (tokens[end].is_sign("/") and (below := _denominator(tokens, end + 1, order, taken))):
         return None
-    variable, end = below
+    steps, end = below
     if not operand:
         operand, end = _following_operand(tokens, end, first)
     elif is_name(operand) and not tokens[end].spaced and _is_point(tokens, end):
-        return filled("#" + "'" * order, first, operand), end
-    if (point := _evaluated_at(tokens, end, variable)) and is_name(operand[:1]) and len(operand) in (1, 4):
-        return filled("#" + "'" * order + "(#)", first, operand[:1], point[0]), point[1]
+        return _marked(operand[0], steps, axes, first), end
+    variable = steps[0][0]
+    if (
+        (point := _evaluated_at(tokens, end, variable))
+        and is_name(operand[:1])
+        and len(operand) in (1, 2 + 2 * max(len(axes), 1))
+    ):
+        place = [point[0] if name == variable.text else [replace(variable, text=name)] for name in axes]
+        args = filled("(#, #)", first, *place) if len(axes) > 1 else filled("(#)", first, point[0])
+        return [*_marked(operand[0], steps, axes, first), *args], point[1]
+    return _in_steps(operand, steps, first), end
+
+
+def _marked(name: Token, steps: Steps, axes: Sequence[str], at: Token) -> Tokens:
+    """With primes, or in two variables with a subscript."""
+    if len(axes) < 2:
+        return filled("#" + "'" * sum(order for _, order in steps), at, [name])
+    letters = "".join(variable.text * order for variable, order in steps)
+    return filled("#", at, [replace(name, text=f"{name.text}_{letters}")])
+
+
+def _in_steps(operand: Tokens, steps: Steps, at: Token) -> Tokens:
     inside = listed(operand)
-    return differentiated(inside[0] if len(inside) == 1 else operand, variable, order, first), end
+    operand = inside[0] if len(inside) == 1 else operand
+    for variable, order in steps:
+        operand = differentiated(operand, variable, order, at)
+    return operand
+
+
+def _by_subscript(tokens: Tokens, start: int, axes: Sequence[str]) -> tuple[Tokens, int]:
+    """∂_t u, ∂_xx u and ∂_x^2 u, where u may be read at a point."""
+    first, (power, at) = tokens[start], _order(tokens, start + 1)
+    letters = first.text.partition("_")[2]
+    names, orders = (axes, found[1]) if (found := split_subscript(first.text, axes)) else ([letters], [1])
+    if tokens[at].is_sign("^", "**"):
+        fix = f"write caputo(u, order, {letters}) for a fractional one"
+        raise ExpressionError("the order of this derivative is not a whole number", fix, first.offset)
+    steps = [
+        (replace(first, text=name), power * order) for name, order in zip(names, orders, strict=True) if order
+    ]
+    operand, end = _following_operand(tokens, at, first)
+    if (
+        len(axes) > 1
+        and is_name(operand[:1])
+        and len(listed(operand[1:])) == len(axes)
+        and not function_named(operand[0].text)
+    ):
+        return [*_marked(operand[0], steps, axes, first), *operand[1:]], end
+    return _in_steps(operand, steps, first), end
 
 
 def _order(tokens: Tokens, at: int) -> tuple[int, int]:
@@ -95,8 +145,12 @@ def _order(tokens: Tokens, at: int) -> tuple[int, int]:
     return 1, at
 
 
-def _denominator(tokens: Tokens, at: int, order: int, taken: Container[str]) -> tuple[Token, int] | None:
+def _denominator(tokens: Tokens, at: int, order: int, taken: Container[str]) -> tuple[Steps, int] | None:
+    """Differentials whose orders add up to `order`, and where they end."""
     first = tokens[at]
+    if first.is_sign("(") and order > 1 and (end := group_end(tokens, at)):
+        inside = _denominator(tokens, at + 1, order, taken)
+        return (inside[0], end) if inside and inside[1] == end - 1 else None
     if first.kind != "name" or first.text in taken:
         return None
     if first.text in ("d", DIFFERENTIAL) and tokens[at + 1].kind == "name":
@@ -106,9 +160,12 @@ def _denominator(tokens: Tokens, at: int, order: int, taken: Container[str]) -> 
     else:
         return None
     if order > 1 and variable.text.endswith(str(order)) and not tokens[at].is_sign("^", "**"):
-        return replace(variable, text=variable.text[:-1]), at
+        return [(replace(variable, text=variable.text[:-1]), order)], at
     own, end = _order(tokens, at)
-    return (variable, end) if own == order else None
+    if own >= order:
+        return ([(variable, own)], end) if own == order else None
+    rest = _denominator(tokens, end, order - own, taken) if order <= limits.DERIVATIVE_ORDER else None
+    return rest and ([(variable, own), *rest[0]], rest[1])
 
 
 def _is_point(tokens: Tokens, at: int) -> bool:

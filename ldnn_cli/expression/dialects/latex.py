@@ -25,7 +25,7 @@ _FIXES = {
     r"\begin{array}": r"write \begin{cases} value & condition \\ ... \end{cases}",
     **dict.fromkeys((r"\bmod", r"\mod", r"\pmod"), "write mod(u, m)"),
     r"\pm": "choose one of the two signs",
-    r"\partial": r"in one variable, write \frac{dy}{dx}",
+    **dict.fromkeys((r"\nabla", r"\triangle"), "write the derivatives out, as in u_{xx} + u_{yy}"),
 }
 _OF_AN_ORDER = {
     "E": "write mittag_leffler(a, u) for the Mittag-Leffler function",

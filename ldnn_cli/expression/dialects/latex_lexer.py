@@ -15,7 +15,7 @@ _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|upsilon|phi|"
     "chi|psi|omega"
 )
-_LOOKS_LIKE_LATEX = re.compile(r"\\|[\^_]\{|^\s*\$|[∫⨍∑]")
+_LOOKS_LIKE_LATEX = re.compile(r"\\|[\^_]\{|^\s*\$|[∫⨍∑∂]")
 _BLANK = re.compile(
     r"\\(?:begin|end)\{(?:equation|align|aligned|gather|multline|split|eqnarray|displaymath)\*?\}"
     r"|\\(?:tag|label|hspace)\*?\{[^{}]*\}|\\(?:left|right)\.|\\[,;:! ()\[\]]|[$~]"
@@ -46,7 +46,6 @@ _SIGNS = {
     **dict.fromkeys((r"\rfloor", r"\rceil"), ")"),
     **dict.fromkeys(("∫", r"\intop"), r"\int"),
     "∑": r"\sum",
-    "∂": r"\partial",
     r"\lt": "<",
     r"\gt": ">",
     r"\div": "/",
@@ -112,6 +111,8 @@ def _read(source: str, text: str, at: int, taken: Container[str]) -> tuple[Token
             raise ExpressionError("this is text, not mathematics", "remove it", at)
         return [] if own in _FILLERS else [Token("name", DIFFERENTIAL if own == "d" else own, at)], word.end()
     if command := _COMMAND.match(text, at):
+        if command[0] in ("∂", r"\partial"):
+            return [Token("name", DIFFERENTIAL, at)], command.end()
         if command[0] in _OPENERS:
             return filled(_OPENERS[command[0]], Token("sign", "", at)), command.end()
         name = None if command[0] == r"\sqrt" else _name_of(command[0][1:])

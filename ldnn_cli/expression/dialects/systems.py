@@ -20,6 +20,7 @@ from ldnn_cli.expression.dialects.splicing import (
 from ldnn_cli.expression.functions import constant_named, function_named
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.scope import Scope
+from ldnn_cli.expression.subscripts import with_subscript
 from ldnn_cli.files import limits
 
 # From the word, its arguments, and whether they stand in square brackets.
@@ -57,7 +58,9 @@ def _rewrite(tokens: Tokens, at: int, scope: Scope) -> None:
     if word.text == "S" and _is_exact_fraction(tokens, at):
         del tokens[at]
         return
-    if is_method or _derivative_operator(tokens, at, scope) or _indexed_logarithm(tokens, at):
+    if is_method or _partial_operator(tokens, at, scope) or _derivative_operator(tokens, at, scope):
+        return
+    if _indexed_logarithm(tokens, at):
         return
     rule = _RULES.get(word.text.lower() if len(word.text) > 1 else word.text)
     if rule and (end := group_end(tokens, at + 1)) and all(args := listed(tokens[at + 1 : end])):
@@ -203,6 +206,27 @@ def _derivative_operator(tokens: Tokens, at: int, scope: Scope) -> bool:
     if not (end := group_end(tokens, at + 3)):
         return False
     tokens[start:end] = filled("#" + "'" * order + "(#)", word, name, tokens[at + 4 : end - 1])
+    return True
+
+
+def _partial_operator(tokens: Tokens, at: int, scope: Scope) -> bool:
+    """Rewrites Derivative[1, 0][u][0, t], or Maple's D[1](u)(0, t), if one is here."""
+    word = tokens[at]
+    if not (len(scope.axes) > 1 and word.text in ("Derivative", "D") and tokens[at + 1].is_sign("[", "(")):
+        return False
+    start = group_end(tokens, at + 1) or at
+    counts, name = (
+        [whole_number(entry) for entry in listed(tokens[at + 1 : start])],
+        tokens[start + 1 : start + 2],
+    )
+    end = group_end(tokens, start) == start + 3 and is_name(name) and group_end(tokens, start + 3)
+    orders = (
+        [count or 0 for count in counts] if word.text == "Derivative" else [counts.count(k) for k in (1, 2)]
+    )
+    if not end or None in counts or len(orders) != len(scope.axes) or not any(orders):
+        return False
+    marked = replace(name[0], text=with_subscript(name[0].text, orders, scope.axes))
+    tokens[at:end] = filled("#(#)", word, [marked], tokens[start + 4 : end - 1])
     return True
 
 

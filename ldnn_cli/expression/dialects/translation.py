@@ -25,7 +25,9 @@ def translate(text: str, scope: Scope, hidden: Sequence[str] = ()) -> Tokens:
         tokens = latex_tokens(text, taken)
         check_depth(tokens)
         tokens = with_primed_names(without_commands(tokens, taken), taken, scope.functions)
-        tokens = without_big_operators(without_leibniz(with_arabic_order(tokens, taken), taken), taken)
+        tokens = without_big_operators(
+            without_leibniz(with_arabic_order(tokens, taken), taken, scope.axes), taken
+        )
         tokens = with_bracketed_arguments(tokens, scope)
         return [replace(token, text="d") if token.text == DIFFERENTIAL else token for token in tokens]
     tokens = tokenize(text, taken)
@@ -33,7 +35,7 @@ def translate(text: str, scope: Scope, hidden: Sequence[str] = ()) -> Tokens:
     if len(tokens) > 2 and tokens[-2].is_sign(";"):
         del tokens[-2]
     tokens = with_arabic_order(with_primed_names(tokens, taken, scope.functions), taken)
-    tokens = without_systems(without_leibniz(tokens, taken), scope, taken)
+    tokens = without_systems(without_leibniz(tokens, taken, scope.axes), scope, taken)
     return [
         Token("sign", _CONNECTIVES[token.text], token.offset)
         if token.text in _CONNECTIVES and token.text not in taken and token.spaced and following.spaced

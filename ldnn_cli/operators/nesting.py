@@ -1,0 +1,63 @@
+"""Double integrals arranged for a march along the first variable.
+
+With that variable's integral outside, and what the inner one does not depend on taken out of it, all rows of
+a slab ask for the same inner integrals over the past, which are then computed once.
+"""
+
+from dataclasses import replace
+from functools import lru_cache, reduce
+
+from ldnn_cli.expression.calculus import known_factor, simplify, unknown_factor
+from ldnn_cli.expression.tree import (
+    ONE,
+    Call,
+    Expr,
+    Integral,
+    Symbol,
+    Unknown,
+    call,
+    free_symbols,
+    map_children,
+    walk,
+)
+
+
+@lru_cache(maxsize=256)
+def reads_along(integral: Integral) -> bool:
+    """Whether its variable is the first argument of every unknown under it."""
+    return all(
+        node.args[0] == Symbol(integral.variable) for node in walk(integral.body) if isinstance(node, Unknown)
+    )
+
+
+def with_time_outside(tree: Expr) -> Expr:
+    if not (isinstance(tree, Integral) and isinstance(inner := unknown_factor(tree.body), Integral)):
+        return map_children(tree, with_time_outside)
+    outer, body = tree, call("*", known_factor(tree.body), inner.body)
+    independent = outer.variable not in free_symbols(call("+", inner.lower, inner.upper))
+    captured = inner.variable in free_symbols(call("+", outer.lower, outer.upper, known_factor(tree.body)))
+    if captured or inner.variable == outer.variable:
+        return tree
+    if independent and reads_along(inner):
+        outer, inner = inner, outer
+    if not reads_along(replace(outer, body=body)):
+        return tree
+    factors = _factors(simplify(body))
+    inside, outside = (
+        [own for own in factors if (inner.variable in free_symbols(own)) == wanted]
+        for wanted in (True, False)
+    )
+    return replace(outer, body=_product([*outside, replace(inner, body=_product(inside))]))
+
+
+def _factors(tree: Expr) -> list[Expr]:
+    match tree:
+        case Call("*", (left, right)):
+            return _factors(left) + _factors(right)
+        case Call("/", (top, bottom)):
+            return [*_factors(top), call("/", ONE, bottom)]
+    return [tree]
+
+
+def _product(factors: list[Expr]) -> Expr:
+    return reduce(lambda left, right: call("*", left, right), factors or [ONE])

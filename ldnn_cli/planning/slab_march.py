@@ -1,0 +1,163 @@
+"""One pass of a march in two variables: slab by slab, all with the same pieces across.
+
+A slab is judged as one piece of a march is, by the part of its defect that lies along the way. What lies
+across is cured by a wider layer if that will do, and is otherwise noted for the next pass.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ldnn_cli.basis.field import relative, term_count
+from ldnn_cli.basis.mesh import Axis, gap, moved
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.operators.corners import discords
+from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.planning.care import Care
+from ldnn_cli.planning.cross_needs import CrossNeeds
+from ldnn_cli.planning.gauge import Attempt
+from ldnn_cli.planning.march import March
+from ldnn_cli.planning.pieces import Piece, ladder, longest_span
+from ldnn_cli.planning.planner import Candidate, Stop, failure
+from ldnn_cli.planning.spectrum import GOOD_START, Spectrum
+from ldnn_cli.planning.subdivision import Rough, rough_pieces, width_that_will_do
+from ldnn_cli.training.trainer import Trained
+from ldnn_cli.training.window import too_large
+from ldnn_cli.verification.estimate import Check
+
+_AIM_ACROSS = 0.3  # of the tolerance: what a network leaves out across is not handed on
+_WORTH_FINISHING = 1e-3  # a pass with a larger defect across would say little about the later slabs
+_EARLY, _STILL_EARLY = 0.01, 0.2  # of the way
+_DEPTH_AT_A_JUMP = 7.0  # e-folds, after which heat has spread over less than the finest polynomial shows
+_BESIDE_A_JUMP = 10.0  # times its height, for the defect of a series that cannot follow it
+_MUCH_BETTER = 30.0
+_TELLING_WIDTH = 18
+
+
+class SlabMarch(March):
+    def __init__(
+        self,
+        lowered: Lowered,
+        edges: Array,
+        shape: Architecture,
+        care: Care,
+        expected: Array,
+        cross: Axis,
+        known: Sequence[Piece],
+    ) -> None:
+        """It begins with the `known` pieces of an earlier pass."""
+        super().__init__(lowered, edges, shape, care, expected, [cross])
+        self.needs, route = CrossNeeds(), self.pace.route
+        self.aim = _AIM_ACROSS * care.tolerance * care.tightening
+        way = self.gauge.length if math.isfinite(self.gauge.length) else route.stride.extent
+        self._early = moved(route.start, min(_EARLY * way, route.room()))
+        jumps = (own for own in discords(lowered, care.tolerance) if own.in_values)
+        self.jump = max((own.share for own in jumps if own.point[0] == route.start[0]), default=0.0)
+        if self.jump and not known:
+            known = ladder(Piece(route.start, self._early), (True, False), _DEPTH_AT_A_JUMP, longest_span(2))
+        route.retrace(known)
+        self._plan()
+
+    @property
+    def _excused(self) -> float:
+        """The defect that a jump in the initial values is let cause, early on."""
+        return _BESIDE_A_JUMP * self.jump * (gap(self._pieces[0].left, self._early) > 0)
+
+    def preview(self, trained: Trained) -> Trained | None:
+        return trained
+
+    def review(self, trained: Trained, check: Check | None) -> bool:
+        if check is None or failure(trained, check):
+            return super().review(trained, check)
+        window, shape, size = self.window, self.window.architecture, check.size.max(axis=0)
+        defects = relative(check.defect, self.gauge.yardstick(size))
+        slab = [window.mesh[0].part(window.first_piece, len(window.mesh[0])), *self.cross]
+        rough = dict(rough_pieces(slab, check.symptom, defects, 0.0, shape))
+        along = rough.pop((0, 0), None)
+        across = {key: own for key, own in rough.items() if own.defect > max(self.aim, self._excused)}
+        worst = max((own.defect for own in across.values()), default=0.0)
+        leads = worst > (along.defect if along else 0.0) / 2 and (
+            len(check.cuts[1]) or not len(check.cuts[0])
+        )
+        if leads and not len(check.cuts[1]) and (width := self._wider(across)):
+            self.pace.shape = replace(shape, width=width)
+            self._plan(self._field(check.network) if defects.max() < GOOD_START else None)
+            return True
+        drift = float(relative(check.unsettled, size).max()) if self.lowered.open_axis else 0.0
+        if (leads and worst > _WORTH_FINISHING) or drift > max(_WORTH_FINISHING, self.aim, defects.max()):
+            self.needs.note(across if leads else {}, check, drift)
+            self._finish(Stop("unsettled") if drift > worst else self.needs.stop("unresolved", *self.cross))
+            return True
+        self.gauge = replace(self.gauge, floor=max(2 * worst * leads, self._excused))
+        self._check, before = check, len(self.finished)
+        trusted = super().review(trained, _as_one_piece(check, along, defects))
+        if len(self.finished) > before:
+            self.needs.note(across, check, drift)
+        return trusted
+
+    def _wider(self, across: Rough) -> int | None:
+        """A narrow layer shows little of what it lacks, and costs little to widen."""
+        shape, cells = self.pace.shape, len(self.cross[0])
+        telling = replace(shape, width=_TELLING_WIDTH)
+        anyway = telling.width if shape.width < telling.width and not too_large(telling, 4 * cells) else None
+        return width_that_will_do(across, self.aim, shape, cells) or anyway
+
+    def _accept(self, attempt: Attempt, trained: Trained, check: Check, cell: int) -> None:
+        whole = self._check
+        if self.lowered.open_axis:  # then each slab leaves something out, and not only the last
+            whole = replace(
+                whole,
+                error=whole.error + whole.unsettled,
+                beyond=replace(whole.beyond, change=0 * attempt.size),
+            )
+        super()._accept(attempt, trained, whole, cell)
+
+    def _reason_to_stop(self) -> Stop | None:
+        return None if self._excused else super()._reason_to_stop()
+
+    def candidate(self) -> Candidate:
+        found, pieces = super().candidate(), self.finished.pieces
+        start = self.pace.route.start
+        reach = _STILL_EARLY / _EARLY * gap(start, self._early)
+        firsts = [
+            k
+            for k, piece in enumerate(pieces)
+            if gap(self._early, piece.left) >= 0 and gap(start, piece.left) < reach
+        ]
+        if not (firsts and found.complete):
+            return found
+        estimate = float(self.finished.errors(firsts[0]).max())
+        better = estimate * _MUCH_BETTER < found.estimate
+        return replace(found, later=(sum(pieces[firsts[0]].left), estimate)) if better else found
+
+
+def _as_one_piece(check: Check, along: Spectrum | None, defects: Array) -> Check:
+    """With the series along the march, and the largest of everything else across."""
+    terms = term_count(check.reference, 2)
+
+    def line(series: Array) -> Array:
+        lines = np.moveaxis(series.reshape(*series.shape[:-1], terms, terms), -4, -2).reshape(
+            *series.shape[:-3], -1, terms, len(defects) * terms
+        )
+        return np.take_along_axis(lines, np.abs(lines).argmax(axis=-1, keepdims=True), axis=-1)[
+            ..., None, :, :, 0
+        ]
+
+    def largest(part: Array) -> Array:
+        return np.asarray(part.max(axis=0, keepdims=True))
+
+    share = along.defect / defects.max() if along else 0.0
+    return replace(
+        check,
+        reference=line(check.reference),
+        probes=line(check.probes),
+        size=largest(check.size),
+        error=largest(check.error),
+        own_rounding=largest(check.own_rounding),
+        defect=share * largest(check.defect),
+        symptom=np.tile(along.series if along else np.zeros(terms), (1, defects.shape[1], 1)),
+        modes=replace(check.modes, hiding=largest(check.modes.hiding)),
+    )

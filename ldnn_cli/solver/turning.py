@@ -1,0 +1,158 @@
+"""A problem in two variables, turned so that a march, a half-line or its derivatives lie along the first.
+
+The planners and the checks then need to know only that one way. The answer is turned back weight by weight,
+so that it is the same network.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from ldnn_cli.basis.field import Field
+from ldnn_cli.basis.mesh import Axis, Mesh, cell_count
+from ldnn_cli.expression.calculus import simplify
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import (
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    Unknown,
+    call,
+    free_symbols,
+    map_children,
+    map_reads,
+    walk,
+)
+from ldnn_cli.network.ldnn import LDNN, by_neuron
+from ldnn_cli.operators.lowering import Course, Lowered, matched
+from ldnn_cli.operators.nesting import with_time_outside
+from ldnn_cli.planning.planner import Candidate, Stop
+from ldnn_cli.problem.tables import Observations
+
+
+@dataclass(frozen=True)
+class Turn:
+    """The variables are swapped, and then the first is mirrored."""
+
+    swaps: bool
+    mirrors: bool
+
+    @classmethod
+    def of(cls, lowered: Lowered) -> "Turn":
+        deeper = max(lowered.across) > max(lowered.orders) if lowered.bounded else lowered.open_axis
+        axis, direction = lowered.course or Course(int(deeper))
+        return cls(bool(axis), direction < 0)
+
+    def problem(self, lowered: Lowered) -> Lowered:
+        order = -1 if self.swaps else 1
+        variables, domain, points = (
+            lowered.variables[::order],
+            lowered.domain[::order],
+            lowered.breakpoints[::order],
+        )
+        if self.mirrors:
+            domain = ((0.0 - domain[0][1], 0.0 - domain[0][0]), domain[1])
+            points = (tuple(-point for point in points[0]), points[1])
+
+        def turned(tree: Expr) -> Expr:
+            tree = map_reads(tree, _swapped) if self.swaps else tree
+            tree = simplify(_mirrored(tree, frozenset(variables[:1]))) if self.mirrors else tree
+            return with_time_outside(tree) if lowered.course else tree
+
+        residuals = tuple(map(turned, lowered.residuals))
+        return replace(
+            lowered,
+            variables=variables,
+            domain=domain,
+            breakpoints=points,
+            residuals=residuals,
+            conditions=tuple(map(turned, lowered.conditions)),
+            initial_guess={name: turned(tree) for name, tree in lowered.initial_guess.items()},
+            orders=lowered.orders_along(self.swaps),
+            governs=matched(residuals, lowered.unknowns[: lowered.function_count]),
+            evolves=lowered.course is not None,
+            causal=lowered.course is not None and None not in lowered.held_axes and not lowered.numbers,
+        )
+
+    def field(self, field: Field) -> Field:
+        mesh, terms = list(field.mesh), field.terms
+        series = field.coefficients.reshape(*map(len, mesh), -1, terms, terms)
+        if self.swaps:
+            mesh, series = mesh[::-1], series.transpose(1, 0, 2, 4, 3)
+        if self.mirrors:
+            mesh, series = _with_mirrored_axis(mesh), series[::-1] * _parities(terms)
+        return Field(list(mesh), series.reshape(field.coefficients.shape))
+
+    def observations(self, data: Observations) -> Observations:
+        return replace(
+            data, points=data.points[:, :: -1 if self.swaps else 1] * [-1 if self.mirrors else 1, 1]
+        )
+
+    def back(self, candidate: Candidate) -> Candidate:
+        mesh, old = candidate.mesh, candidate.network
+        cells = np.arange(cell_count(mesh)).reshape([len(axis) for axis in mesh])
+        cells = cells[::-1] if self.mirrors else cells
+        order = (cells.T if self.swaps else cells).ravel().tolist()
+        network = LDNN(old.architecture, len(order)).to(old.scale.device)
+        for target, tensor in zip(network.tensors(), old.tensors(), strict=True):
+            target.copy_(tensor[order] if len(tensor) == len(order) else tensor)
+        leaving, layer = by_neuron(network.layers[0][0]), network.legendre
+        if self.mirrors:  # P_k(b - w t) is (-1)**k P_k(w t - b)
+            mesh = _with_mirrored_axis(mesh)
+            leaving *= torch.from_numpy(_parities(old.architecture.width)).to(leaving)
+            layer.bias[:, 0] *= -1
+        if self.swaps:
+            mesh = mesh[::-1]
+            leaving.copy_(leaving.mT.clone())
+            for tensor in (layer.weight, layer.bias):
+                tensor.copy_(tensor.flip(1))
+        later = candidate.later and (self._place(candidate.later[0]), candidate.later[1])
+        course = Course(int(self.swaps), -1 if self.mirrors else 1)
+        return replace(candidate, network=network, mesh=mesh, course=course, later=later)
+
+    def stop(self, stop: Stop) -> Stop:
+        is_a_place = stop.where is not None and stop.cause != "no-solution" and not stop.axis
+        where = self._place(stop.where) if is_a_place and stop.where else stop.where
+        return replace(stop, where=where, axis=stop.axis ^ self.swaps)
+
+    def _place(self, along: float) -> float:
+        return 0.0 - along if self.mirrors else along
+
+
+def _parities(terms: int) -> Array:
+    return np.asarray((-1.0) ** np.arange(terms)[:, None])
+
+
+def _with_mirrored_axis(mesh: Mesh) -> list[Axis]:
+    first = mesh[0]
+    return [Axis(*(0.0 - part[..., ::-1] for part in (first.anchors, first.offsets, first.foci))), mesh[1]]
+
+
+def _swapped(read: Unknown) -> Unknown:
+    return Unknown(read.name, read.args[::-1], read.across, read.order)
+
+
+def _mirrored(tree: Expr, names: frozenset[str]) -> Expr:
+    """With these variables, and the first argument of every unknown, of the opposite sign."""
+    match tree:
+        case Symbol(name) if name in names:
+            return call("neg", tree)
+        case Unknown(_, (first, second), order):
+            read = replace(tree, args=(_opposite(_mirrored(first, names)), _mirrored(second, names)))
+            return call("neg", read) if order % 2 else read
+        case Integral(body, variable, lower, upper):
+            lower, upper = _mirrored(lower, names), _mirrored(upper, names)
+            if any(
+                isinstance(read, Unknown) and variable in free_symbols(read.args[0]) for read in walk(body)
+            ):
+                return Integral(
+                    _mirrored(body, names | {variable}), variable, _opposite(upper), _opposite(lower)
+                )
+            return Integral(_mirrored(body, names - {variable}), variable, lower, upper)
+    return map_children(tree, lambda child: _mirrored(child, names))
+
+
+def _opposite(tree: Expr) -> Expr:
+    return Number(0.0 - tree.value) if isinstance(tree, Number) else call("neg", tree)
