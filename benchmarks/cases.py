@@ -28,6 +28,7 @@ class Case:
     singularity: float | None = None
     two_variables: bool = False
     caputo: float | None = None  # then the equation is caputo(y, this) = g(x, y), with no kernel
+    heat: bool = False  # then it is u_t = u_xx + int_0^t K u dr, from g(x) and with cold ends
 
     def points(self) -> np.ndarray:
         if self.two_variables:
@@ -38,6 +39,12 @@ class Case:
 
     def error(self, values: np.ndarray) -> float:
         return float(np.abs(np.ravel(values) - self.exact(np, *self.points().T)).max())
+
+
+def _fading_hump(t: np.ndarray) -> np.ndarray:
+    """Its Laplace transform is (p + 1)/((p + pi^2)(p + 1) + 20)."""
+    a, b = np.roots([1, np.pi**2 + 1, np.pi**2 + 20]) + 0j
+    return (((a + 1) * np.exp(a * t) - (b + 1) * np.exp(b * t)) / (a - b)).real
 
 
 CASES = (
@@ -143,5 +150,19 @@ CASES = (
         lambda m, x, t: x * m.exp(t) - x * t / 3,
         lambda m, x, t, s, r: x * t * s * r,
         two_variables=True,
+    ),
+    Case(
+        "heat with memory",
+        {
+            "domain": {"x": [0, 1], "t": [0, 1]},
+            "equation": "u_t = u_xx - 20*int(exp(r - t)*u(x, r), r, 0, t)",
+            "conditions": ["u(x, 0) = sin(pi*x)", "u(0, t) = 0", "u(1, t) = 0"],
+        },
+        1,
+        lambda m, x, t: m.sin(np.pi * x) * _fading_hump(t),
+        lambda m, x: m.sin(np.pi * x),
+        lambda m, t, r: -20 * m.exp(r - t),
+        two_variables=True,
+        heat=True,
     ),
 )

@@ -8,6 +8,7 @@ import random
 from collections.abc import Callable
 
 from benchmarks.manufactured import KINDS, Source
+from benchmarks.partial import PARTIAL, hidden_in_a_plane
 from benchmarks.strong import STRONG
 from benchmarks.studied import STUDIES
 
@@ -321,8 +322,9 @@ HOSTILE: dict[str, Callable[[random.Random], Source]] = {
     "many decades": _many_decades,
     "event": _event,
     "long memory": _long_memory,
+    "hidden in a plane": hidden_in_a_plane,
 }
-FAMILIES = KINDS | STUDIES | STRONG | HOSTILE
+FAMILIES = KINDS | STUDIES | STRONG | PARTIAL | HOSTILE
 
 
 def generated(seed: int) -> Source:

@@ -52,9 +52,12 @@ def time_to_reach(runs: list[Run], accuracy: float) -> str:
 
 
 def plot(curves: Curves, solvers: list[str], path: str) -> None:
-    figure = Figure(figsize=(13, 5.4), layout="constrained")
+    figure = Figure(figsize=(12, 7.5), layout="constrained")
     colours = ("#0072B2", "#56B4E9", "#009E73", "#E69F00", "#D55E00", "#CC79A7")
-    for axes, case in zip(figure.subplots(2, 5, sharex=True, sharey=True).flat, CASES, strict=True):
+    panels = figure.subplots(3, 4, sharex=True, sharey=True).ravel()
+    for axes in panels[len(CASES) :]:
+        axes.set_visible(False)
+    for axes, case in zip(panels, CASES, strict=False):
         for solver, marker, colour in zip(solvers, "os^PDv", colours, strict=False):
             seconds, errors = np.reshape(curves[solver, case.name], (-1, 2)).T
             axes.loglog(seconds, errors, marker=marker, markersize=4, color=colour, label=solver)

@@ -11,7 +11,9 @@ import numpy as np
 
 import ldnn_cli
 from benchmarks.hostile import FAMILIES, generated
+from ldnn_cli.basis.legendre import tensor_grid
 from ldnn_cli.basis.mesh import cell_points
+from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.report.table import Table, as_markdown
 
 ROUNDING = 1e-14  # below this the formula for the exact solution is no better than the network
@@ -66,6 +68,12 @@ def true_error(solution: ldnn_cli.Solution) -> float:
         known = np.isfinite(exact).any(axis=0)
         miss = np.where(np.isfinite(exact), np.abs(solution.table(points) - exact), 0.0)[:, known]
         error = max(error, (miss.max(axis=0) / np.nanmax(np.abs(exact[:, known]), axis=0)).max())
+    else:
+        even = uniform_points(solution.extent, 301)
+        cells = cell_points(solution.network.mesh, tensor_grid(np.linspace(-1, 1, 15), 2))
+        points = np.concatenate([even, np.stack([own.total() for own in cells], axis=1)])
+        exact = solution.exact(points)
+        error = max(error, np.nanmax(np.abs(solution.table(points) - exact)) / np.nanmax(np.abs(exact)))
     return float(error)
 
 
@@ -114,7 +122,7 @@ def summary(kind: str, trials: list[Trial]) -> list[str]:
     return [kind, *map(str, counts), *spread, f"{np.median(seconds):.2f}", f"{max(seconds):.1f}"]
 
 
-def main(count: int = 2016, first: int = 500_000) -> int:
+def main(count: int = 1800, first: int = 600_000) -> int:
     with multiprocessing.get_context("spawn").Pool() as pool:
         trials = pool.map(trial, range(first, first + count), chunksize=1)
     headers = [

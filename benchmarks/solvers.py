@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.polynomial.legendre import leggauss
 from scipy.interpolate import CubicSpline
 
 import ldnn_cli
@@ -50,7 +51,23 @@ def with_pinnies(case: Case, epochs: int) -> np.ndarray | None:
             integral = self.quad(self.quad(inside, *domain), *domain)
             return [(u - case.g(torch, self.X[..., 0, 0], self.Y[..., 0, 0]) - integral).reshape(-1, 1)]
 
-    solver = Plane((domain, domain), 10) if case.two_variables else Line(domain, nodes)
+    class Heat(pinnies.Fredholm2D):
+        """On its grid of nodes, with its Gauss rule mapped to the past of each."""
+
+        def residual(self) -> list[torch.Tensor]:
+            x, t = (own[:, None].detach().requires_grad_() for own in self.x.T)
+            u, (shares, weights) = self.predict(torch.hstack([x, t])), map(torch.tensor, leggauss(self.N))
+            r = t * (shares.float() + 1) / 2
+            past = self.predict(torch.stack([x.expand_as(r), r], dim=2).reshape(-1, 2)).reshape(r.shape)
+            memory = (case.kernel(torch, t, r) * past) @ weights.float()[:, None] * t / 2
+            start, *ends = (
+                self.predict(torch.hstack(pair)) for pair in ([x, 0 * t], [0 * x, t], [1 + 0 * x, t])
+            )
+            return [self.diff(u, t) - self.diff(self.diff(u, x), x) - memory, start - case.g(torch, x), *ends]
+
+    solver = (
+        (Heat if case.heat else Plane)((domain, domain), 10) if case.two_variables else Line(domain, nodes)
+    )
     layers = [torch.nn.Linear(1 + case.two_variables, 10), torch.nn.Linear(10, 10), torch.nn.Linear(10, 1)]
     solver.model = torch.nn.Sequential(layers[0], torch.nn.Tanh(), layers[1], torch.nn.Tanh(), layers[2])
     solver.solve(epochs, learning_rate=0.1)

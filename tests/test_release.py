@@ -51,7 +51,7 @@ RESULT_KEYS = (
 )
 CAUSES = (
     "blow-up conditioning dead-end divergent ill-posed no-solution singular size time-limit training "
-    "unbounded undefined unidentifiable unfitted unresolved unsettled no-eigenvalue"
+    "unbounded undefined unidentifiable unfitted unresolved unsettled no-eigenvalue discord unstable"
 )
 
 

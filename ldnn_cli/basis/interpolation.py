@@ -211,8 +211,13 @@ class Reader:
                 matrices.append(each.transpose(1, 2, 0)[pieces[cells]])
         first, second = matrices[0] if self._through is None else matrices[0] @ self._through, matrices[1]
         square = series.reshape(*series.shape[:-1], terms, terms)
-        product = first.mT @ square @ second if transposed else first @ square @ second.mT
-        return np.asarray(product.reshape(series.shape))
+        first, second = (first.mT, second) if transposed else (first, second.mT)
+        half = (
+            (square.reshape(-1, terms) @ second).reshape(square.shape)
+            if second.ndim == 2
+            else square @ second
+        )
+        return np.asarray((first @ half).reshape(series.shape))
 
     def _by_line(self, sensitivity: Array) -> Array:
         sensitivity = sensitivity.reshape(-1, 1) if self._pointwise else sensitivity

@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 from ldnn_cli.expression.numeric import Array
 
 EPS = 2.0**-52
-_THETA = 0.98
+_THETA = 0.999
 
 
 @cache

@@ -147,10 +147,13 @@ class Ranges:
         grid = values.reshape(len(self), *[count] * sides)
         rise = fall = np.zeros(len(self))
         for axis in range(1, sides + 1):
-            lines = np.moveaxis(grid, axis, -1).reshape(len(self), -1, count)
+            lines = np.moveaxis(grid, axis, -1).reshape(len(self), values.shape[1] // count, count)
             bend, across = np.diff(lines, 2), np.abs(lines[..., 2:] - lines[..., :-2]) / 2
-            turning = np.where(across < np.abs(bend), bend / 4, 0.0).reshape(len(self), -1)
-            rise, fall = rise + np.fmax(-turning, 0).max(axis=1), fall + np.fmax(turning, 0).max(axis=1)
+            turning = np.where(across < np.abs(bend), bend / 4, 0.0)
+            rise, fall = (
+                rise + np.fmax(-turning, 0).max(axis=(1, 2)),
+                fall + np.fmax(turning, 0).max(axis=(1, 2)),
+            )
         return Interval(np.fmin.reduce(values, axis=1) - fall, np.fmax.reduce(values, axis=1) + rise)
 
     def overlap(self, node: Unknown | Sampled) -> Overlap:

@@ -62,7 +62,11 @@ def collocation_grids(
         grids.append(_grid(mesh, first, nodes, _BESIDE_A_SEAM if lowered.closed else inset, witnesses, spare))
     for condition, axis in enumerate(lowered.held_axes):
         if axis is not None and (axis or not first):
-            own = nodes_along(lowered, _stands_for(lowered)[condition], terms) if axis else gauss(terms)[0]
+            own = (
+                nodes_along(lowered, _stands_for(lowered.part_of or lowered)[condition], terms)
+                if axis
+                else gauss(terms)[0]
+            )
             lines: list[Array | None] = [own, own]
             lines[axis] = None
             grids.append(replace(_grid(mesh, first, lines, _BESIDE_A_CORNER, witnesses), condition=condition))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ldnn_cli.basis.broadcasting import norms_by
-from ldnn_cli.basis.field import Field, magnitudes, relative
+from ldnn_cli.basis.field import magnitudes, relative
 from ldnn_cli.basis.interpolation import Reader
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.basis.mesh import cells_across
@@ -18,8 +18,15 @@ from ldnn_cli.operators.collocation import stable_reading
 from ldnn_cli.operators.far_field import FarField, FarPart
 from ldnn_cli.operators.lowering import CAPUTO_VARIABLE
 from ldnn_cli.operators.nesting import reads_along
-from ldnn_cli.operators.nodes import Apply, Constant, FarSlopes, Node, Read, Running, Sum, Trace
-from ldnn_cli.operators.sampler import Sampler, flattened, holds_unknown, reads_in_lines, takes_root
+from ldnn_cli.operators.nodes import Apply, Constant, Evaluation, FarSlopes, Node, Read, Running, Sum, Trace
+from ldnn_cli.operators.sampler import (
+    Sampler,
+    distinct_rows,
+    flattened,
+    holds_unknown,
+    reads_in_lines,
+    takes_root,
+)
 from ldnn_cli.operators.slopes import Checking
 from ldnn_cli.quadrature.rule import Rule, TooLargeError
 from ldnn_cli.quadrature.running import find_gaps
@@ -185,15 +192,17 @@ class Compiler:
 
     def _handed_on(self, integral: Integral, past: Rule, owners: Sites, probes: Array) -> Array:
         """(rows, probes): how the integrals over these panels change under each probe."""
-        field, inside = self.sampler.field, {**take(owners, past.row), integral.variable: past.nodes}
-        changes = np.zeros((len(past.doubt), len(probes)))
+        factor, known = unknown_factor(integral.body), self.sampler.field.coefficients
+        inside, shape = flattened({**take(owners, past.row), integral.variable: past.nodes})
+        sites, again = distinct_rows(inside, factor)
+        node = Compiler(self.sampler, 0, None, None, False)._node(
+            factor, sites, np.arange(again.max() + 1), {}, False
+        )
+        changes, before = np.zeros((len(past.doubt), len(probes))), node(Evaluation(known))
         for change, probe in zip(changes.T, probes, strict=True):
-            if share := relative(magnitudes(probe), magnitudes(field.coefficients)).max():
-                moved = field.coefficients.copy()
+            if share := relative(magnitudes(probe), magnitudes(known)).max():
+                moved = known.copy()
                 moved[: len(probe)] += _PROBED / share * probe
-                rest = replace(self.sampler, field=Field(field.mesh, moved)).value(
-                    unknown_factor(integral.body), inside
-                )
-                terms = past.weights * (past.kernel * rest - past.values)
+                terms = past.weights * past.kernel * (node(Evaluation(moved)) - before)[again].reshape(shape)
                 change += np.bincount(past.row, terms.sum(axis=1), len(change)) * share / _PROBED
         return changes

@@ -1,6 +1,7 @@
 """The linearised equation, factorised: it turns residuals into corrections and rounding into error."""
 
 import copy
+import itertools
 from collections.abc import Callable
 from functools import cached_property, lru_cache
 
@@ -22,7 +23,7 @@ _FAR = 1e6  # between the widths of two pieces, from which on their rows need we
 _LEAST_SHARE = 1e-250  # keeps the weights within range
 _SAMPLES = 3  # of random rounding errors
 _LARGEST_INVERTED = 64
-_SPARSE = 8  # picking out rows and columns pays if they make up less than one part in so many
+_SPARSE = 8  # picking out columns pays if they make up less than one part in so many
 
 
 @lru_cache(maxsize=64)
@@ -48,7 +49,10 @@ def _factorised(matrix: Tensor, check_time: Callable[[], None]) -> tuple[Tensor,
             order[[row, other]] = order[[other, row]]
         array[rows[order != rows]] = array[order[order != rows]]
         array[rows, start:stop] = panel.numpy()
-        columns = stop + np.flatnonzero(array[start:stop, stop:].any(axis=0))
+        used = np.flatnonzero(array[start:stop, stop:].any(axis=0))
+        columns: slice | Array = slice(stop, stop + used.max(initial=-1) + 1)
+        if _SPARSE * len(used) < used.max(initial=0):
+            columns = stop + used
         top = torch.linalg.solve_triangular(
             panel[: stop - start],
             torch.from_numpy(array[start:stop, columns]),
@@ -56,21 +60,25 @@ def _factorised(matrix: Tensor, check_time: Callable[[], None]) -> tuple[Tensor,
             unitriangular=True,
         )
         array[start:stop, columns] = top.numpy()
-        if _SPARSE * len(rows) * len(columns) < (size - stop) ** 2:
-            array[np.ix_(rows[stop - start :], columns)] -= (panel[stop - start :] @ top).numpy()
+        below = rows[stop - start :]
+        if not isinstance(columns, slice):
+            array[np.ix_(below, columns)] -= (panel[stop - start :] @ top).numpy()
+        elif 2 * len(below) < size - stop:
+            array[below, columns] -= (panel[stop - start :] @ top).numpy()
         else:
-            matrix[stop:, stop:].addmm_(matrix[stop:, start:stop], matrix[start:stop, stop:], alpha=-1)
+            matrix[stop:, columns].addmm_(matrix[stop:, start:stop], matrix[start:stop, columns], alpha=-1)
         swaps.append(rows[pivots.numpy() - 1] + 1)
     _transpose(array)  # LAPACK solves with columns that are contiguous
     return matrix.mT, torch.from_numpy(np.concatenate(swaps).astype(np.int32))
 
 
 def _transpose(array: Array) -> None:
-    for start in range(0, len(array), _COLUMNS_AT_ONCE):
-        own = slice(start, start + _COLUMNS_AT_ONCE)
-        across = array[own, start:].copy()
-        array[own, start:] = array[start:, own].T
-        array[start:, own] = across.T
+    """In tiles that stay in the processor's cache. Most may hold only zeros."""
+    tiles = [slice(start, start + _COLUMNS_AT_ONCE) for start in range(0, len(array), _COLUMNS_AT_ONCE)]
+    for rows, columns in itertools.combinations_with_replacement(tiles, 2):
+        upper, lower = array[rows, columns].copy(), array[columns, rows].copy()
+        if upper.any() or lower.any():
+            array[rows, columns], array[columns, rows] = lower.T, upper.T
 
 
 class Linearised:

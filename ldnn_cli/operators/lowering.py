@@ -81,11 +81,12 @@ class Lowered:
     powers: tuple[Power, ...] = ()  # each unknown here is the user's over these
     course: Course | None = None  # along which a problem in two variables is causal
     evolves: bool = False  # it has been turned so that this is the first variable, rising
+    part_of: "Lowered | None" = None  # the problem whose rows it shares, if it has only some of the terms
 
     @cached_property
     def across(self) -> tuple[int, ...]:
         """The highest derivative of each unknown by the second variable."""
-        found = orders_in(call("+", ZERO, *self.residuals), axis=1)
+        found = orders_in(call("+", ZERO, *(self.part_of or self).residuals), axis=1)
         return tuple(found.get(name, 0) for name in self.unknowns)
 
     def orders_along(self, axis: int) -> tuple[int, ...]:
@@ -98,7 +99,7 @@ class Lowered:
     @cached_property
     def held_axes(self) -> list[int | None]:
         """For each condition along an edge, the variable that stands still."""
-        return [held_axis(tree, self.variables) for tree in self.conditions]
+        return [held_axis(tree, self.variables) for tree in (self.part_of or self).conditions]
 
     @property
     def edge_conditions(self) -> list[Expr]:

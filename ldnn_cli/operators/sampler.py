@@ -102,9 +102,13 @@ def flattened(sites: Sites) -> tuple[dict[str, Anchored], tuple[int, ...]]:
     return rows, shape
 
 
-def _distinct(rows: Sites, count: int) -> tuple[dict[str, Anchored], Array]:
-    """Each of these rows once, and for every row its place among those."""
-    again = np.zeros(count, int)
+def distinct_rows(sites: Sites, tree: Expr) -> tuple[dict[str, Anchored], Array]:
+    """Of flattened sites: once each that differs in what `tree` reads, and for every row its place there."""
+    count = len(next(iter(sites.values())).anchor)
+    rows, again = (
+        {name: point for name, point in sites.items() if name in free_symbols(tree)},
+        np.zeros(count, int),
+    )
     for part in (part for point in rows.values() for part in point if np.ndim(part)):
         again = np.unique(again * count + np.unique(part[:, 0], return_inverse=True)[1], return_inverse=True)[
             1
@@ -189,9 +193,7 @@ class Sampler:
             ).reshape(shape)
         size, again = self.rows_at_once(integral), np.arange(count)
         if len(self.mesh) > 1 and count > _WORTH_SHARING and not rows.keys() <= free_symbols(integral):
-            rows, again = _distinct(
-                {name: rows[name] for name in rows if name in free_symbols(integral)}, count
-            )
+            rows, again = distinct_rows(rows, integral)
             count = int(again.max()) + 1
         blocks = (slice(start, min(start + size, count)) for start in range(0, max(count, 1), size))
         parts = [

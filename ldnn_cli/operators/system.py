@@ -80,7 +80,11 @@ class System:
                 fitting = BLOCK_NODES * len(rows) // max(compiler.nodes - before, 1)
                 start, size = start + len(rows), min(max(fitting, size), most)
             count += len(grid.role)
-        for tree in (own for own in lowered.conditions if not first and own not in lowered.edge_conditions):
+        for tree in (
+            own
+            for own, held in zip(lowered.conditions, lowered.held_axes, strict=True)
+            if held is None and not first
+        ):
             self.blocks.append((compiler.compile(tree, {}, np.array([count])), count, 1))
             count += 1
         self.nodes = compiler.nodes  # of quadrature

@@ -31,7 +31,10 @@ from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import Window
 from ldnn_cli.verification.estimate import Check
 
-_MOST_UNSETTLED_PIECES = 150  # besides those between the edges known in advance
+_MOST_UNSETTLED_PIECES = (
+    150,
+    24,
+)  # in one variable and in two, besides those between the edges known in advance
 _DEARER_SLABS = 5  # beyond this share of the largest window, shorter slabs cost less than wider ones
 _SETTLED = 0.1  # of the tolerance
 _FLOOR_MARGIN = 2.5  # above a noise or a rounding that has been found to stay
@@ -244,7 +247,9 @@ class March:
         else:
             settled = relative(check.unsettled, finished.size).max() <= _SETTLED * care.tolerance
             complete = bool(settled) and attempt.piece == self._pieces[-1]
-            endless = route.finished or len(finished) > _MOST_UNSETTLED_PIECES + len(self._edges)
+            endless = route.finished or len(finished) > _MOST_UNSETTLED_PIECES[len(self.cross)] + len(
+                self._edges
+            )
         if complete or endless:
             self._finish(None if complete else Stop("unsettled"))
         elif stop := self._reason_to_stop():

@@ -1,5 +1,6 @@
 """The planner for Volterra problems: a march, and further ones with more care if early errors have grown."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.planning.care import MOSTLY, Care, Pass, after_passes, after_swamping
 from ldnn_cli.planning.march import March
-from ldnn_cli.planning.planner import Candidate, Cause, Stop, unverified
+from ldnn_cli.planning.planner import USELESS, Candidate, Cause, Stop, unverified
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import Window
@@ -34,7 +35,7 @@ class Marching:
 
     def candidate(self) -> Candidate:
         candidates = [self._march.candidate()] if self._march.finished else []
-        return min(filter(None, [*candidates, self._best]), key=lambda candidate: candidate.estimate)
+        return min(filter(None, [*candidates, self._best]), key=_shortfall)
 
     def preview(self, trained: Trained) -> Trained | None:
         self._remember(self._as_candidate(trained))
@@ -90,3 +91,9 @@ class Marching:
             )
             next_step, where = after_passes(self._passes), finished.worst_place()
         return next_step if isinstance(next_step, Care) else Stop(next_step, where)
+
+
+def _shortfall(candidate: Candidate) -> tuple[float, bool]:
+    """Values that are good as far as they go are worth more than useless ones that go all the way."""
+    useful = candidate.estimate < USELESS or candidate.later
+    return candidate.estimate if useful else math.inf, candidate.complete or candidate.errors is None

@@ -38,6 +38,8 @@ AT_A_SINGULAR_POINT: tuple[Cause, ...] = (
     "unbounded",
     "unresolved",
 )  # failures that no other pieces would cure
+# An estimate may be a few times too small. Beyond this, the size that it refers to may be all error.
+USELESS = 0.05
 _FORWARD = Course()
 
 

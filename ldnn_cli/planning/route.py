@@ -1,6 +1,6 @@
 """The way that a march has still to go: the edges that it must meet, and a stride between them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import takewhile
 
 from ldnn_cli.basis.mesh import Edge, gap
@@ -84,10 +84,3 @@ class Route:
     def follow(self, piece: Piece, ladder: list[Piece]) -> None:
         self.cut(piece, [rung.right for rung in ladder])
         self._rungs.update((rung.left, rung) for rung in ladder)
-
-    def retrace(self, pieces: Sequence[Piece]) -> None:
-        """Take these first, as if they were a ladder."""
-        if pieces:
-            ahead = [edge for edge in self._edges if gap(pieces[-1].right, edge) > 0]
-            self._edges = [*(piece.right for piece in pieces), *ahead]
-            self._rungs.update((piece.left, piece) for piece in pieces)

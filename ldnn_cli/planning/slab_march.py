@@ -5,36 +5,38 @@ across is cured by a wider layer if that will do, and is otherwise noted for the
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ldnn_cli.basis.field import relative, term_count
+from ldnn_cli.basis.field import Field, relative, term_count
 from ldnn_cli.basis.mesh import Axis, gap, moved
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
-from ldnn_cli.operators.corners import discords
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.planning.care import Care
-from ldnn_cli.planning.cross_needs import CrossNeeds
+from ldnn_cli.planning.cross_needs import WIDTHS_ACROSS, CrossNeeds
+from ldnn_cli.planning.first_cross import initial_jumps
 from ldnn_cli.planning.gauge import Attempt
 from ldnn_cli.planning.march import March
 from ldnn_cli.planning.pieces import Piece, ladder, longest_span
 from ldnn_cli.planning.planner import Candidate, Stop, failure
-from ldnn_cli.planning.spectrum import GOOD_START, Spectrum
-from ldnn_cli.planning.subdivision import Rough, rough_pieces, width_that_will_do
+from ldnn_cli.planning.spectrum import GOOD_START, Spectrum, wider
+from ldnn_cli.planning.step_size import Stride
+from ldnn_cli.planning.subdivision import Rough, rough_pieces
 from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import too_large
 from ldnn_cli.verification.estimate import Check
 
-_AIM_ACROSS = 0.3  # of the tolerance: what a network leaves out across is not handed on
+AIM_ACROSS = 0.3  # of the tolerance: what a network leaves out across is not handed on
 _WORTH_FINISHING = 1e-3  # a pass with a larger defect across would say little about the later slabs
 _EARLY, _STILL_EARLY = 0.01, 0.2  # of the way
-_DEPTH_AT_A_JUMP = 7.0  # e-folds, after which heat has spread over less than the finest polynomial shows
+_DEPTH_AT_A_JUMP = 12.0  # e-folds, after which heat has spread over less than the finest polynomial shows
+_SPAN_OF_A_LAYER = 4.5  # e-folds of time on one slab, while a layer spreads from an edge
+_DEEPEST_LAYER = 25.0  # e-folds; a deeper start is a power of the time, which allows longer slabs
 _BESIDE_A_JUMP = 10.0  # times its height, for the defect of a series that cannot follow it
+_PROMISING = 1.25  # a need this far beyond a width is worth trying with it, as it saves a pass
 _MUCH_BETTER = 30.0
-_TELLING_WIDTH = 18
 
 
 class SlabMarch(March):
@@ -46,19 +48,28 @@ class SlabMarch(March):
         care: Care,
         expected: Array,
         cross: Axis,
-        known: Sequence[Piece],
+        first_step: float,
     ) -> None:
-        """It begins with the `known` pieces of an earlier pass."""
         super().__init__(lowered, edges, shape, care, expected, [cross])
-        self.needs, route = CrossNeeds(), self.pace.route
-        self.aim = _AIM_ACROSS * care.tolerance * care.tightening
+        self.needs, route = CrossNeeds(cross), self.pace.route
+        self.aim = AIM_ACROSS * care.tolerance * care.tightening
         way = self.gauge.length if math.isfinite(self.gauge.length) else route.stride.extent
         self._early = moved(route.start, min(_EARLY * way, route.room()))
-        jumps = (own for own in discords(lowered, care.tolerance) if own.in_values)
-        self.jump = max((own.share for own in jumps if own.point[0] == route.start[0]), default=0.0)
-        if self.jump and not known:
-            known = ladder(Piece(route.start, self._early), (True, False), _DEPTH_AT_A_JUMP, longest_span(2))
-        route.retrace(known)
+        self.jump = max((own.share for own in initial_jumps(lowered, care.tolerance)), default=0.0)
+        early = Piece(route.start, self._early)
+        if self.jump:
+            route.follow(early, ladder(early, (True, False), _DEPTH_AT_A_JUMP, _SPAN_OF_A_LAYER))
+        elif first_step < early.length:
+            depth, whole = math.log(_STILL_EARLY / _EARLY * early.length / first_step), route.next_pieces()[0]
+            whole = (
+                Piece(route.start, moved(route.start, _STILL_EARLY * way))
+                if _STILL_EARLY * way < route.room()
+                else whole
+            )
+            longest = _SPAN_OF_A_LAYER if depth < _DEEPEST_LAYER else longest_span(max(lowered.orders))
+            route.follow(whole, ladder(whole, (True, False), depth, longest))
+        else:
+            route.stride = Stride(min(first_step, route.stride.extent))
         self._plan()
 
     @property
@@ -73,7 +84,7 @@ class SlabMarch(March):
         if check is None or failure(trained, check):
             return super().review(trained, check)
         window, shape, size = self.window, self.window.architecture, check.size.max(axis=0)
-        defects = relative(check.defect, self.gauge.yardstick(size))
+        defects = relative(check.defect, yardstick := self.gauge.yardstick(size))
         slab = [window.mesh[0].part(window.first_piece, len(window.mesh[0])), *self.cross]
         rough = dict(rough_pieces(slab, check.symptom, defects, 0.0, shape))
         along = rough.pop((0, 0), None)
@@ -88,22 +99,33 @@ class SlabMarch(March):
             return True
         drift = float(relative(check.unsettled, size).max()) if self.lowered.open_axis else 0.0
         if (leads and worst > _WORTH_FINISHING) or drift > max(_WORTH_FINISHING, self.aim, defects.max()):
-            self.needs.note(across if leads else {}, check, drift)
-            self._finish(Stop("unsettled") if drift > worst else self.needs.stop("unresolved", *self.cross))
+            self.needs.note(across if leads else {}, check, yardstick, drift, shape.width)
+            self._finish(Stop("unsettled") if drift > worst else self.needs.stop("unresolved"))
             return True
-        self.gauge = replace(self.gauge, floor=max(2 * worst * leads, self._excused))
+        sideways = 0.0 if len(check.cuts[0]) else max((own.defect for own in rough.values()), default=0.0)
+        self.gauge = replace(
+            self.gauge, floor=max(2 * min(sideways, _WORTH_FINISHING), self.aim / 2, self._excused)
+        )
         self._check, before = check, len(self.finished)
         trusted = super().review(trained, _as_one_piece(check, along, defects))
         if len(self.finished) > before:
-            self.needs.note(across, check, drift)
+            self.needs.note(across, check, yardstick, drift, shape.width)
         return trusted
 
     def _wider(self, across: Rough) -> int | None:
         """A narrow layer shows little of what it lacks, and costs little to widen."""
         shape, cells = self.pace.shape, len(self.cross[0])
-        telling = replace(shape, width=_TELLING_WIDTH)
-        anyway = telling.width if shape.width < telling.width and not too_large(telling, 4 * cells) else None
-        return width_that_will_do(across, self.aim, shape, cells) or anyway
+        telling = replace(shape, width=WIDTHS_ACROSS[0])
+        anyway = telling.width if shape.width < telling.width and not too_large(telling, cells) else None
+        needed = max(own.width_for(self.aim) for own in across.values())
+        wide = replace(shape, width=wider(shape.width, needed, 2))
+        promising = shape.width < wide.width >= needed / _PROMISING and not too_large(wide, cells)
+        return wide.width if promising else anyway
+
+    def _improve(self, attempt: Attempt, field: Field, found: Array) -> bool:
+        """Stiff modes spoil the signs of the coefficients, but a layer can only have come from the start."""
+        spectrum = replace(attempt.spectrum, starts_roughly=attempt.spectrum.is_a_layer)
+        return super()._improve(replace(attempt, spectrum=spectrum), field, found)
 
     def _accept(self, attempt: Attempt, trained: Trained, check: Check, cell: int) -> None:
         whole = self._check

@@ -4,25 +4,25 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Axis
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.planning.care import Care
+from ldnn_cli.planning.first_cross import for_the_initial_values, initial_jumps, toward_the_jumps
 from ldnn_cli.planning.marching import Marching
-from ldnn_cli.planning.pieces import Piece
+from ldnn_cli.planning.pieces import axis_of, pieces_of
 from ldnn_cli.planning.planner import Stop
-from ldnn_cli.planning.slab_march import SlabMarch
+from ldnn_cli.planning.slab_march import AIM_ACROSS, SlabMarch
 from ldnn_cli.planning.spectrum import WIDTHS
 from ldnn_cli.planning.subdivision import Subdivider
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.training.window import too_large
+from ldnn_cli.training.trainer import Trained
+from ldnn_cli.training.window import too_large, work
+from ldnn_cli.verification.estimate import Check
 
-_PROGRESS = 3.0  # by which a pass should lower the defect across, or else get further by half as much
-_PATIENCE = 3  # passes in a row that do neither
+_PROGRESS, _FURTHER = 5.0, 1.5  # by which a pass should lower the defect across, or else get further
+_CHEAP = 6.0  # largest windows' worth of work, up to which passes go on that do neither
 
 
 class SlabMarching(Marching):
@@ -31,18 +31,27 @@ class SlabMarching(Marching):
     def __init__(
         self, lowered: Lowered, settings: Settings, shape: Architecture, edges: Sequence[Array]
     ) -> None:
-        self._subdivider = Subdivider(lowered, edges)
-        self._cross, self._known = self._subdivider.first_mesh()[1], list[Piece]()
-        self._least, self._farthest, self._idle = math.inf, 0.0, 0
-        if too_large(shape, len(self._cross)):
+        self._subdivider, self._first_step = Subdivider(lowered, edges), math.inf
+        self._least, self._farthest, self._work = math.inf, 0.0, 0.0
+        cross = self._subdivider.first_mesh()[1]
+        if too_large(shape, len(cross)):
             shape = replace(shape, width=min(shape.width, WIDTHS[2][0]))
-        if too_large(shape, len(self._cross)):
-            self._cross = Axis.of([self._cross.edge(0), self._cross.edge(-1)])
+        if too_large(shape, len(cross)):
+            cross = Axis.of([cross.edge(0), cross.edge(-1)])
+        cross, shape = for_the_initial_values(
+            lowered, cross, edges[1], shape, AIM_ACROSS * settings.tolerance
+        )
+        self._cross, shape = toward_the_jumps(initial_jumps(lowered, settings.tolerance), cross, shape)
         super().__init__(lowered, settings, shape, edges)
 
     def _begin(self, care: Care, expected: Array) -> SlabMarch:
-        known, self._known = self._known, []
-        return SlabMarch(self.lowered, self._edges[0], self._shape, care, expected, self._cross, known)
+        return SlabMarch(
+            self.lowered, self._edges[0], self._shape, care, expected, self._cross, self._first_step
+        )
+
+    def review(self, trained: Trained, check: Check | None) -> None:
+        self._work += work(trained.network.architecture, len(self._cross))
+        super().review(trained, check)
 
     def _verdict(self) -> Care | Stop | None:
         march = self._march
@@ -50,10 +59,10 @@ class SlabMarching(Marching):
         if found and found.estimate <= care.tolerance:
             return None
         if (
-            found
-            and march.jump
+            march.jump
+            and found
             and found.complete
-            and ((found.later and found.later[1] <= care.tolerance) or not needs.rough)
+            and needs.defect < (found.later or (0, found.estimate))[1] / _PROGRESS
         ):
             return Stop("discord")
         wanting = needs.rough or needs.drift > march.aim
@@ -69,21 +78,30 @@ class SlabMarching(Marching):
         march, needs, cross = self._march, self._march.needs, self._cross
         shape, gone = march.pace.shape, march.finished.end - self.lowered.domain[0][0]
         worst = max(needs.defect, needs.drift)
-        better = worst < self._least / _PROGRESS or gone > self._farthest * _PROGRESS / 2
-        self._idle = 0 if better else self._idle + 1
+        better = worst < self._least / _PROGRESS or gone > self._farthest * _FURTHER
         self._least, self._farthest = min(worst, self._least), max(gone, self._farthest)
-        blame = Stop("unsettled") if needs.drift > needs.defect else needs.stop("unresolved", cross)
-        if self._idle >= _PATIENCE:
+        blame = Stop("unsettled") if needs.drift > needs.defect else needs.stop("unresolved")
+        if not better and self._work > _CHEAP:
             return blame
-        slab = Field([march.window.mesh[0].part(0, 1), cross], np.zeros((len(cross), shape.unknowns, 1)))
-        mesh, width = self._subdivider.refined(slab, needs.rough, march.aim, shape, [np.zeros(0), needs.cuts])
-        finer: Axis | None = mesh[1]
+        longer: Axis | None = cross
         if needs.beyond and needs.drift > march.aim:
-            finer = self._subdivider.extended(mesh[1], needs.beyond, needs.drift / march.aim)
-        shape = replace(shape, width=width)
-        if finer is None or (len(finer) == len(cross) and width <= march.pace.shape.width):
+            longer = self._subdivider.extended(cross, needs.beyond, needs.drift / march.aim)
+        if longer is None:
             return blame
-        if too_large(shape, len(finer)):
+        landmarks = {(float(point), 0.0) for point in (*self.lowered.domain[1], *self._edges[1])}
+        supplied = needs.supplied(shape, march.aim, landmarks, len(longer) - len(cross))
+        if supplied is None or (
+            len(supplied[0]) == len(longer) == len(cross) and supplied[1].width <= shape.width
+        ):
             return replace(blame, cause="size") if blame.cause == "unresolved" else blame
-        self._cross, self._shape, self._known = finer, shape, march.finished.pieces
+        outer, inner = pieces_of(longer), pieces_of(cross)
+        before = outer.index(inner[0])
+        finer, shape = (
+            axis_of([*outer[:before], *pieces_of(supplied[0]), *outer[before + len(inner) :]]),
+            supplied[1],
+        )
+        self._cross, self._shape = finer, shape
+        self._first_step = march.finished.pieces[0].length if march.finished else math.inf
+        if finer.logarithmic.sum() > longer.logarithmic.sum():  # a ladder shows the start's layer sooner
+            self._first_step *= (finer.widths.min() / cross.widths.min()) ** max(self.lowered.across)
         return None

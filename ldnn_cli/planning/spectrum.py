@@ -24,6 +24,9 @@ _ABOVE_NOISE, _PLAINEST_DEFECT = 20.0, 1e-13  # training knows its rounding only
 _SLOWEST_RATE = 1e-3  # e-folds a term, which stands for none
 # Of the coefficients' summed size: so much must follow the signs of one end, and so much for the other too.
 _ONE_SIDED, _SHARED = 0.9, 0.4
+_FLAT_FALL, _LARGEST_LAYER = 100.0, 0.1
+_ALIASED_TERMS = 2  # below the width
+_AGREEING = 0.55  # cos(2a) for trouble at the angle a, so within a twentieth of the piece from an end
 _LEAST_POWER = 0.05
 _DEPTH_MARGIN = 1.5  # the power is only estimated, and on a ladder depth is cheap
 
@@ -35,6 +38,8 @@ class Spectrum:
     series: Array
     width: int
     defect: float
+    aliased: bool = False  # its last terms also answer for a corner, and have no telling signs
+    starts_roughly: bool = False  # whatever they say
 
     @classmethod
     def along(cls, series: Array, axis: int, variables: int, width: int, defect: float) -> "Spectrum":
@@ -46,13 +51,18 @@ class Spectrum:
                 lines[tails.argmax()],
                 defect * min(1.0, 2 * tails.sum() / (tails.sum() + other + 1e-300)),
             )
-        return cls(series, width, defect)
+        return cls(series, width, defect, variables == 2)
 
     @cached_property
     def fall(self) -> float:
         """The factor by which coefficients shrink from half the width to the width."""
         envelope = np.maximum.accumulate(np.abs(self.series[::-1]))[::-1] + 1e-300
         return float(max(envelope[self.width // 2] / envelope[self.width], 1.0))
+
+    @property
+    def is_a_layer(self) -> bool:
+        """Whether the coefficients are small and yet hardly fall, as beside a singular point."""
+        return self.fall < _FLAT_FALL and self.defect < _LARGEST_LAYER
 
     def width_for(self, target: float) -> float:
         """The width at which the defect would meet the target, if the fall goes on as it is."""
@@ -63,13 +73,22 @@ class Spectrum:
 
     def troubled_ends(self) -> tuple[bool, bool]:
         """Trouble at the right end gives coefficients of one sign, at the left alternating ones."""
-        if self.fall > _SINGULAR_FALL:
-            return False, False
+        if self.fall > _SINGULAR_FALL or self.starts_roughly:
+            return self.starts_roughly, False
+        if self.aliased and self.width >= MIDDLING_WIDTH[2]:
+            return self._ends_by_neighbours()
         degrees = np.arange(self.width // 2, min(self.width + 3, len(self.series)))
         levelled = self.series[degrees] * self.fall ** ((degrees - degrees[0]) / (self.width - degrees[0]))
         total = np.abs(levelled).sum() + 1e-300
         left, right = abs(levelled @ (-1.0) ** degrees) / total, abs(levelled.sum()) / total
         return (left > _SHARED, right > _SHARED) if max(left, right) > _ONE_SIDED else (False, False)
+
+    def _ends_by_neighbours(self) -> tuple[bool, bool]:
+        """The same from how each term agrees with the next two, which a slow turn of sign does not spoil."""
+        own = self.series[self.width // 2 - 2 : self.width - _ALIASED_TERMS]
+        own = own / np.sqrt(np.convolve(own**2, np.ones(3), "same") + 1e-300)
+        first, second = (float(own[:-lag] @ own[lag:] / (own[lag:] @ own[lag:] + 1e-300)) for lag in (1, 2))
+        return (first < _SHARED, first > -_SHARED) if second > _AGREEING else (False, False)
 
     def depth(self, target: float, slopes: int = 0) -> float:
         """The e-folds by which a piece at a singular end must shrink to meet the target.

@@ -64,6 +64,11 @@ def terms_needed(used: int, factor: float) -> float:
     return float(used * max(factor, 0.0) ** (1 / _LENGTH_A_TERM) / _SAFETY)
 
 
+def pieces_needed(terms: float, width: int) -> int:
+    """Of this width, in place of one that needs so many terms."""
+    return math.ceil(math.pow(terms / width, _LENGTH_A_TERM))
+
+
 def growth_within_rounding(rounding: float, allowed: float, rise: float) -> float:
     """The same for a piece on which the solution rises by this factor, and amplifies its rounding as much."""
     return max(1 + math.log(_ROUNDING_SAFETY * allowed / max(rounding, EPS)) / math.log(rise), _LEAST_GROWTH)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ldnn_cli.basis.field import Field
-from ldnn_cli.basis.mesh import Axis, Mesh, cell_pieces
+from ldnn_cli.basis.mesh import Axis, Mesh, cell_count, cell_pieces
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.breakpoints import finite_part
@@ -126,12 +126,10 @@ class Subdivider:
         cells = len(field.coefficients)
         if not rough:
             return field.mesh, shape.width
-        if not any(map(len, found)) and (width := width_that_will_do(rough, target, shape, cells)):
+        if not any(map(len, found)) and (width := _width_that_will_do(rough, target, shape, cells)):
             return field.mesh, width
         middling = replace(shape, width=max(shape.width, MIDDLING_WIDTH[shape.variables]))
         width = shape.width if too_large(middling, 2 * cells) else middling.width
-        if shape.variables == 2:  # there, wide networks on several cells cost too much
-            width = min(width, WIDTHS[2][3])
         self._rounds += 1
         if shape.variables == 1 and _is_a_wave(rough, cells):
             return divided(field.mesh, 2 if too_large(middling, 4 * cells) else 4), width
@@ -160,10 +158,23 @@ class Subdivider:
                 )
         # An unresolved layer of a differential equation spoils every piece, so it is cured first.
         spoilt = aimed and differential and worst > _SPOILT and self._rounds <= _MOST_CURES
-        return _replaced(field.mesh, aimed if spoilt else aimed | even), width
+        mesh = _replaced(field.mesh, aimed if spoilt else aimed | even)
+        return mesh, width if shape.variables == 1 else _affordable(
+            replace(shape, width=width), cell_count(mesh)
+        )
 
 
-def width_that_will_do(rough: Rough, target: float, shape: Architecture, cells: int) -> int | None:
+def _affordable(shape: Architecture, cells: int) -> int:
+    """In two variables, at most this width. Wide networks on several cells cost too much."""
+    modest = (own for own in WIDTHS[2][::-1] if not too_large(replace(shape, width=own), 2 * cells))
+    widths = range(min(shape.width, max(next(modest, 0), WIDTHS[2][3])), WIDTHS[2][1], -1)
+    return next(
+        (own for own in widths if not too_large(replace(shape, width=own), cells)),
+        min(shape.width, WIDTHS[2][1]),
+    )
+
+
+def _width_that_will_do(rough: Rough, target: float, shape: Architecture, cells: int) -> int | None:
     """One that promises to meet the target with no more pieces."""
     needed = max(spectrum.width_for(target) for spectrum in rough.values())
     wide = replace(shape, width=wider(shape.width, needed, shape.variables))

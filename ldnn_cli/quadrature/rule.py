@@ -147,7 +147,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         miss, height = np.abs(density @ tests).max(axis=1), np.abs(density).max(axis=1)
         size = settled_size + sizes(panels, density)
         # A row whose integral is tiny beside the others may hold nothing but the unknown's rounding.
-        size = np.maximum(size, max(1e-6 * size.max(), _SMALLEST))
+        size = np.maximum(size, max(1e-6 * size.max(initial=0.0), _SMALLEST))
         if not halvings:
             initial, initial_density = panels, density
         elif halvings == 2 and contains(integral.body, Unknown):

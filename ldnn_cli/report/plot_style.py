@@ -53,9 +53,9 @@ def finish(axes: Axes, title: str, x_label: str, y_label: str = "") -> None:
         axes.legend(framealpha=0.85, edgecolor="none")
 
 
-def line_points(solution: Solution) -> Array:
+def line_points(solution: Solution, axis: int = 0) -> Array:
     """Uniform points, and more on narrow pieces so that layers and peaks show."""
-    (low, high), edges = solution.extent[0], solution.network.mesh[0].positions.total()
+    (low, high), edges = solution.extent[axis], solution.network.mesh[axis].positions.total()
     extra = np.linspace(edges[:-1], edges[1:], max(2, min(12, 4000 // len(edges)))).ravel()
     return np.union1d(
         np.linspace(low, high, 401), extra[(extra > low + 1e-9 * (high - low)) & (extra < high)]

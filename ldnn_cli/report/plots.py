@@ -1,4 +1,4 @@
-"""Figures: the solution, its error or residual, and the loss. Two variables become heat maps."""
+"""Figures: the solution, its error or residual, and the loss."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
 
 from ldnn_cli.baselines.run import Run
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.points import uniform_points
+from ldnn_cli.report.plane_plots import plane_panels
 from ldnn_cli.report.plot_style import COLOURS, DASHES, as_text, drawing, finish, heading, line_points
 from ldnn_cli.report.smoothing_plot import smoothing_panels
 from ldnn_cli.solver.solution import Solution
@@ -26,12 +26,13 @@ _MOST_MAPS = 4
 def write_plot(path: Path, rows: Sequence[tuple[Solution, Sequence[Run]]], derivative: int = 0) -> None:
     """A row of panels for each problem, with a curve for each run, or for each of several solutions."""
     heights = [len(_maps(solution)) or 1 for solution, _ in rows]
-    with drawing(path, 11, 3.3 * sum(heights)) as figure:
+    with drawing(path, 3.7 * max(_columns(solution) for solution, _ in rows), 3.3 * sum(heights)) as figure:
         parts = figure.subfigures(len(rows), squeeze=False, height_ratios=heights)[:, 0]
         for part, height, (solution, runs) in zip(parts, heights, rows, strict=True):
             part.suptitle(heading(solution.result.name, solution.status), fontweight="bold")
             ran = [run for run in runs if run.approximation]
-            for row, (values, errors, loss) in enumerate(part.subplots(height, 3, squeeze=False)):
+            panels = part.subplots(height, _columns(solution), squeeze=False)
+            for row, (values, *profiles, errors, loss) in enumerate(panels):
                 if solution.smoothed and not derivative:
                     smoothing_panels(values, errors, loss, solution, solution.smoothed)
                     continue
@@ -39,7 +40,7 @@ def write_plot(path: Path, rows: Sequence[tuple[Solution, Sequence[Run]]], deriv
                     _numbers(values, solution)
                     errors.set_visible(False)
                 elif maps := _maps(solution):
-                    _heat_maps(values, errors, *maps[row])
+                    plane_panels(values, profiles[0], errors, *maps[row])
                 elif len(solution.members) > 1:
                     _several(values, errors, solution, derivative)
                 else:
@@ -48,6 +49,10 @@ def write_plot(path: Path, rows: Sequence[tuple[Solution, Sequence[Run]]], deriv
                     _errors(errors, solution, ran, points)
                 _losses(loss, ran)
                 loss.set_visible(not row)
+
+
+def _columns(solution: Solution) -> int:
+    return 3 + bool(_maps(solution))
 
 
 def _maps(solution: Solution) -> list[tuple[Solution, int, str]]:
@@ -247,33 +252,3 @@ def _losses(axes: Axes, runs: Sequence[Run]) -> None:
     if len(runs) > 1 and trained:
         axes.set_xscale("log")
     finish(axes, "Loss", "step")
-
-
-def _heat_maps(values: Axes, errors: Axes, solution: Solution, unknown: int, label: str) -> None:
-    problem, name = solution.problem, solution.problem.unknowns[unknown]
-    points = uniform_points(solution.extent, 81)
-    field = solution.table(points)[:, unknown]
-    if name in problem.exact:
-        title, miss = "Absolute error", np.abs(field - solution.exact(points)[:, unknown])
-    else:
-        title, miss = "Residual", solution.residuals(uniform_points(solution.extent, 25))
-    positive = miss[miss > 0]
-    norm = LogNorm(positive.min(), 1.01 * positive.max()) if len(positive) else None
-    miss = np.maximum(miss, positive.min()) if len(positive) else miss
-    for axes, caption, shown, colours, scale in (
-        (values, as_text(label), field, "viridis", None),
-        (errors, title, miss, "magma", norm),
-    ):
-        count = round(len(shown) ** 0.5)
-        lines = [np.linspace(*ends, count) for ends in solution.extent]
-        image = axes.pcolormesh(
-            *lines, shown.reshape(count, count).T, cmap=colours, norm=scale, rasterized=True
-        )
-        axes.figure.colorbar(image, ax=axes)
-        axes.set(
-            title=caption,
-            xlabel=as_text(problem.variables[0]),
-            ylabel=as_text(problem.variables[1]),
-            xlim=solution.extent[0],
-            ylim=solution.extent[1],
-        )

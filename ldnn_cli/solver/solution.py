@@ -34,6 +34,8 @@ from ldnn_cli.solver.weights import weighted_peak
 from ldnn_cli.training.window import verification_terms
 from ldnn_cli.verification.estimate import network_series
 
+Orders = int | tuple[int, int]
+
 _POINTS_AT_ONCE = 16_384
 _TABLE_POINTS = {1: 11, 2: 5}
 _MOST_RESIDUALS = 200
@@ -103,10 +105,10 @@ class Solution:
     def __repr__(self) -> str:
         return f"<Solution {self.result.name!r}: {self.status}, error estimate {self.error_estimate}>"
 
-    def __call__(self, points: ArrayLike, derivative: int = 0) -> Array:
+    def __call__(self, points: ArrayLike, derivative: Orders = 0) -> Array:
         """Values shaped as the points, with a last axis for the unknowns if there are several.
 
-        In two variables the points' own last axis holds the two coordinates.
+        In two variables the points' last axis holds the two coordinates, and `derivative` two orders.
         """
         values = self.table(checked_points(points, self.problem), derivative)
         values = values.view(complex) if self.problem.is_complex else values
@@ -115,7 +117,7 @@ class Solution:
             return values.reshape(shape)
         return values.reshape(*(shape[:1] if shape[1:] == (1,) else shape), values.shape[1])
 
-    def table(self, points: Array, derivative: int = 0) -> Array:
+    def table(self, points: Array, derivative: Orders = 0) -> Array:
         """(points, variables) to (points, unknowns), in bounded memory."""
         self.check_derivative(derivative)
         values = np.empty((len(points), len(self.problem.unknowns)))
@@ -127,12 +129,12 @@ class Solution:
                 values[start : start + size] = found.cpu().numpy() + 0.0  # no negative zero
         return values
 
-    def check_derivative(self, order: int) -> None:
-        if not 0 <= order <= DERIVATIVE_ORDER or (order and len(self.problem.variables) > 1):
-            raise refuse(
-                f"no derivative of order {order} is offered here",
-                f"use 0 to {DERIVATIVE_ORDER}, in one variable",
-            )
+    def check_derivative(self, derivative: Orders) -> None:
+        orders = np.ravel(derivative)
+        fits = len(orders) == len(self.problem.variables) or not orders.any()
+        if not (fits and 0 <= orders.min() <= orders.max() <= DERIVATIVE_ORDER):
+            fix = f"use 0 to {DERIVATIVE_ORDER} in one variable, and in two a pair of orders from Python"
+            raise refuse(f"no derivative of order {derivative} is offered here", fix)
 
     @cached_property
     def lowered(self) -> Lowered:
@@ -291,15 +293,15 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         raise damaged(Path(path), error) from None
 
 
-def _differentiate(network: PiecewiseLDNN, points: torch.Tensor, order: int) -> torch.Tensor:
+def _differentiate(network: PiecewiseLDNN, points: torch.Tensor, orders: Orders) -> torch.Tensor:
     with torch.enable_grad():
         values, columns = network(points.requires_grad_()), []
         for column in values.unbind(1):
-            for _ in range(order):
+            for axis in (axis for axis, order in enumerate(np.ravel(orders)) for _ in range(order)):
                 (slope,) = torch.autograd.grad(
                     column.sum() + 0 * points.square().sum(), points, create_graph=True
                 )
-                column = slope[:, 0]
+                column = slope[:, axis]
             columns.append(column.detach())
     return torch.stack(columns, dim=1).where(~values.isnan().cpu(), math.nan)
 

@@ -13,14 +13,12 @@ from ldnn_cli.operators.breakpoints import bare_sampler
 from ldnn_cli.operators.collocation import collocation_grids
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.operators.system import System
-from ldnn_cli.planning.planner import Candidate, Cause, Stop
+from ldnn_cli.planning.planner import USELESS, Candidate, Cause, Stop
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.quadrature.rule import TooLargeError
 
 Status = Literal["converged", "inaccurate", "failed", "regularized"]
 
-# An estimate may be a few times too small. Beyond this, the size that it refers to may be all error.
-_USELESS = 0.05
 _SECOND_LOOK = 0.8  # seconds for the evidence that an integral diverges
 _MESSAGES: dict[Cause, str] = {
     "blow-up": (
@@ -153,8 +151,8 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
     cause, variable = _borne_out(lowered, stop.cause), lowered.variables[stop.axis]
     # What lies beyond the pieces of a half-line is looked at only once they have settled.
     unseen = not lowered.bounded
-    later = candidate.later if estimate and candidate.later and candidate.later[1] < _USELESS else None
-    if estimate is not None and ((estimate > _USELESS and not later) or (unseen and cause != "conditioning")):
+    later = candidate.later if estimate and candidate.later and candidate.later[1] < USELESS else None
+    if estimate is not None and ((estimate > USELESS and not later) or (unseen and cause != "conditioning")):
         estimate = later = None
     length = min(lowered.domain[stop.axis][1] - lowered.domain[stop.axis][0], 1.0)
     where = 0.0 if stop.where is not None and abs(stop.where) < 1e-20 * length else stop.where

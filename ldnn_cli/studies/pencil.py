@@ -116,6 +116,7 @@ class Pencil:
                 numbers=0,
                 residuals=simple[:count],
                 conditions=simple[count:],
+                part_of=replace(lowered, conditions=tuple(trees[count:])),
             )
 
         def with_values(tree: Expr, values: Mapping[str, float]) -> Expr:

@@ -67,13 +67,19 @@ def relative_loss(correction: Array, scale: Array) -> float:
     return float(np.square(correction / scale[:, None]).sum()) / len(correction)
 
 
-def run_gauss_newton(learner: Learner, system: System, steps: int, shortest: float, log: Log) -> Outcome:
-    """Take up to `steps` steps, giving up when one would be cut below `shortest` of its length."""
+def run_gauss_newton(
+    learner: Learner, system: System, steps: int, shortest: float, log: Log, earlier: NewtonStep | None = None
+) -> Outcome:
+    """Take up to `steps` steps, giving up when one would be cut below `shortest` of its length.
+
+    The Jacobian of an `earlier` step is tried first.
+    """
     coefficients = system.tidied(learner.coefficients())
-    step, fresh, length = newton_step(system, coefficients), True, 1.0
+    step, fresh, length = earlier or newton_step(system, coefficients), earlier is None, 1.0
     if step is None:
         return Outcome("undefined", coefficients)
-    correction, first_size = step.correction, magnitudes(coefficients)
+    correction = step.correction if fresh else -step.linear.solve(system.residual(coefficients))
+    first_size = magnitudes(coefficients)
     name = "gauss-newton" if learner.network.architecture.hidden else "newton"
 
     def sizes(change: Array) -> Array:

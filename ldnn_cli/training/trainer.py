@@ -43,6 +43,7 @@ _HAND_OVER = 1e-4  # of the first loss: from here one step of Gauss-Newton does 
 _SHORTEST_STEP = 1e-4  # of a Gauss-Newton step
 # Where a shorter piece is an easy way out, training gives up after this much.
 _QUICK_STARTS, _QUICK_STEPS, _SHORTEST_QUICK_STEP = 2, 16, 0.06
+_NEAR = 0.1  # of the unknowns
 _LATER_SHARE = 20  # networks after a run's first take this fraction of its Adam and L-BFGS steps
 
 
@@ -194,7 +195,10 @@ class Trainer:
                 min(steps, _QUICK_STEPS) if learner.network.architecture.nearly_linear else steps,
                 _SHORTEST_QUICK_STEP,
             )
-        outcome = run_gauss_newton(learner, system, steps, shortest, self.log)
+        # In two variables a factorisation is most of the work, and the start's serves if little has changed.
+        near = self.lowered.linear or (magnitudes(step.correction) < _NEAR * sizes.max(axis=0)).all()
+        earlier = step if len(window.mesh) > 1 and near and start.any() else None
+        outcome = run_gauss_newton(learner, system, steps, shortest, self.log, earlier)
         cut_short = outcome.state == "stalled" and not settings.trains_to_the_end
         return Outcome("trained", outcome.corrected) if cut_short else outcome
 

@@ -17,6 +17,7 @@ from ldnn_cli.quadrature.rule import Fineness
 
 _MOST_COEFFICIENTS = 8000  # the Jacobian alone then takes 0.5 GB
 _MOST_IN_A_PLANE = 5200  # of one unknown, as each row has far more quadrature nodes
+_COST_A_ROW = 1.3  # the power of its rows by which a slab was measured to take longer
 _SAMPLE_DETAIL = 1e-2  # of the tolerance: smaller wiggles of a sampled function are not searched for
 
 
@@ -98,3 +99,8 @@ def too_large(shape: Architecture, cells: int) -> bool:
     return bool(
         rows * shape.unknowns > _MOST_COEFFICIENTS or (shape.variables > 1 and rows > _MOST_IN_A_PLANE)
     )
+
+
+def work(shape: Architecture, cells: int) -> float:
+    """About what a window in two variables costs, where the largest costs 1."""
+    return float((cells * shape.unknowns * verification_terms(shape) ** 2 / _MOST_IN_A_PLANE) ** _COST_A_ROW)

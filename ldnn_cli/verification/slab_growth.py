@@ -3,15 +3,14 @@
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored, join
-from ldnn_cli.basis.legendre import gauss
 from ldnn_cli.basis.mesh import cell_pieces
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.verification.growth import extreme_rows, followed_rates
 from ldnn_cli.verification.linearisation import Linearisation
-from ldnn_cli.verification.slices import frozen_slices
+from ldnn_cli.verification.slices import forgetful, frozen_slices
 
-_FROZEN_TIMES = 2  # on each slab, besides those at which a coefficient is extreme
+_FROZEN_AT = 0.6  # on each slab, besides the times at which a local coefficient is extreme
 _MOST_EXTREMES = 4
 _CLEAR = 1e-4  # of a rate, or of z0: a smaller real part may be rounding, which a double root magnifies
 _UNSEEN_GROWTH = 3.0  # e-folds over the whole domain, by which a fast oscillation outgrows the slower modes
@@ -32,14 +31,19 @@ def slab_growth(at: Linearisation) -> tuple[Array, bool]:
         rates = followed_rates(sampler.field, grid.points[0])
         harmless = harmless and all(at.ruled_by_leading_term(equation, rates, np.ones(len(rates), bool)))
         leading, others, _ = at.weighted(equation, rates)
-        extremes.append(grid.points[0].at(extreme_rows(leading, others, ~grid.at_an_end)[:_MOST_EXTREMES]))
+        extremes.append(
+            grid.points[0].at(
+                extreme_rows(leading, others[:, : others.shape[1] // 2], ~grid.at_an_end)[:_MOST_EXTREMES]
+            )
+        )
     if harmless:
         return np.zeros(len(slabs), bool), False
-    spaced = axis.points(np.repeat(pieces, _FROZEN_TIMES), np.tile(gauss(_FROZEN_TIMES)[0], len(pieces)))
+    spaced = axis.points(pieces, np.full(len(pieces), _FROZEN_AT))
     times = join([spaced, *extremes])
     times = times.at(np.unique(times.sort_key(), return_index=True)[1])
     followed, (start, end) = followed_rates(sampler.field, times), sampler.lowered.domain[0]
     length = (end if np.isfinite(end) else sum(axis.edge(-1))) - start
+    sampler = forgetful(sampler, followed.min())
     outgrown, last = np.zeros(len(axis), bool), None
     for index, own in enumerate(frozen_slices(sampler, times, followed, terms)):
         if last is None or not np.array_equal(own.matrices, last):

@@ -5,7 +5,7 @@ derivative by t brings a factor z. What is remembered is taken at one rate z0, f
 good, so S is a polynomial in z, and it is exact at z0 and for equations without memory.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,12 +15,15 @@ from ldnn_cli.basis.interpolation import Reader
 from ldnn_cli.basis.legendre import gauss
 from ldnn_cli.basis.mesh import Axis
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Expr, Integral, Number, Symbol, call, map_children
 from ldnn_cli.files.limits import PARTIAL_ORDER
 from ldnn_cli.operators.collocation import Grid, grid_at
+from ldnn_cli.operators.nesting import reads_along
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.slopes import Checking
 from ldnn_cli.operators.system import System
 
+_FADED = 15.0  # e-folds
 _ENDLESS = 1e-6  # of the largest 1/(z - z0): a smaller one stands for a condition, which has no rate
 
 
@@ -67,6 +70,10 @@ def frozen_slices(sampler: Sampler, times: Anchored, rates: Array, terms: int) -
             fading = filled(1.0 if read.fading is None else read.fading, slope.shape)
             weight = slope * fading * rates[time[read.rows], None] ** read.order
             places = read.trace.across._replace(anchor=filled(read.trace.across.anchor, slope.shape))
+            # A value that is only held beyond a half-line's last piece would feed back as no solution does.
+            weight *= (places.total() >= sum(cross.edge(0))) & (
+                places.total() <= sum(cross.edge(-1))
+            ) | np.isinf(places.anchor)
             reader = Reader([cross], [places], terms, [read.across])
             higher = raised[read.rows, None] & (fading == 1) & (read.order < PARTIAL_ORDER)
             for power, part in ((read.order, weight * ~higher), (read.order + 1, weight * higher)):
@@ -83,6 +90,19 @@ def frozen_slices(sampler: Sampler, times: Anchored, rates: Array, terms: int) -
         )
         for k in range(count)
     ]
+
+
+def forgetful(sampler: Sampler, rate: float) -> Sampler:
+    """Without the part of the past in which a mode that grows at this rate was too small to matter."""
+    lowered = sampler.lowered
+    now, start = Symbol(lowered.variables[0]), Number(lowered.domain[0][0])
+
+    def shortened(tree: Expr) -> Expr:
+        if isinstance(tree, Integral) and (tree.lower, tree.upper) == (start, now) and reads_along(tree):
+            return replace(tree, lower=call("max", start, call("+", now, Number(-_FADED / rate))))
+        return map_children(tree, shortened)
+
+    return replace(sampler, lowered=replace(lowered, residuals=tuple(map(shortened, lowered.residuals))))
 
 
 def _grid(times: Anchored, cross: Axis, t: Array, condition: int | None = None) -> Grid:

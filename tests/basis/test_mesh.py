@@ -38,7 +38,7 @@ def test_one_piece_holds_a_power_over_thirty_decades():
 def test_derivatives_on_logarithmic_pieces(order, factor):
     field = Field([FROM_ZERO], interpolate(lambda x: np.sqrt(x[0].total())[:, None], [FROM_ZERO], 20))
     x = np.geomspace(2e-3, 1.9, 12)[:, None]
-    np.testing.assert_allclose(field.read(0, [Anchored(x)], order), factor * x ** (0.5 - order), rtol=1e-8)
+    np.testing.assert_allclose(field.read(0, [Anchored(x)], [order]), factor * x ** (0.5 - order), rtol=1e-8)
     at_the_end = FROM_ZERO.at_an_end(np.array([2]), 1.0, 20, order) @ field.coefficients[2, 0]
     assert at_the_end.item() == pytest.approx(factor * 2 ** (0.5 - order), rel=1e-7)
 

@@ -64,7 +64,7 @@ DOUBLING = "".join(f"  f{k + 1}(x): f{k}(x) + f{k}(2x)\n" for k in range(40))
         ("equation: y(x) = source(x) + int(y(s), s, 0, x)", "unknown function 'source'"),
         ('equation: "y(x) = \\int_0^x y(s) ds"', "double quotes"),
         ('equation: "y(x) = \\frac{x}{2}"', "double quotes"),
-        (GROWTH + "conditions: periodic", "needs a derivative"),
+        (GROWTH + "conditions: periodic", "a derivative by it"),
     ],
 )
 def test_faults(text, words):

@@ -107,8 +107,11 @@ def _with_round_calls(tokens: Tokens, scope: Scope, taken: Container[str]) -> To
 
     def holds_a_point(at: int) -> bool:
         names = [token.text for token in tokens[at : ends[at]] if token.kind == "name"]
-        return ends[at] == at + 3 or (
-            doubled and all(n in scope.parameters or constant_named(n) for n in names)
+        is_a_pair = len(scope.axes) == len(listed(tokens[at : ends[at]])) == 2
+        return (
+            ends[at] == at + 3
+            or is_a_pair
+            or (doubled and all(n in scope.parameters or constant_named(n) for n in names))
         )
 
     lone = {name for name, own in brackets.items() if any(map(holds_a_point, own))} - {*scope.parameters}
