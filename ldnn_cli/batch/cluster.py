@@ -2,21 +2,24 @@
 
 import contextlib
 import logging
+import pickle
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from itertools import islice
 from typing import Any
 
-from ldnn_cli.batch.job import Job, run_job
+from ldnn_cli.batch.job import Job
+from ldnn_cli.batch.remote import run_for
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.solver.result import Result
+from ldnn_cli.version import VERSION
 
 _CONNECT_SECONDS = 4
 _WORKERLESS_SECONDS = 60
 _QUEUED_PER_THREAD = 4
 
 
-def run_on_cluster(jobs: Iterator[Job], address: str) -> Iterator[tuple[Job, Result]]:
+def run_on_cluster(jobs: Iterator[Job], address: str) -> Generator[tuple[Job, Result], None, None]:
     try:
         import distributed
     except ImportError:
@@ -30,6 +33,7 @@ def run_on_cluster(jobs: Iterator[Job], address: str) -> Iterator[tuple[Job, Res
     except (OSError, ValueError, TypeError) as error:
         raise refuse(f"cannot reach a Dask scheduler at {address}: {error}", fix, "--scheduler") from None
     with client, client.as_current():
+        _check_releases(client)
         running: dict[Any, Job] = {}
         staffed = time.monotonic()
         while True:
@@ -48,7 +52,7 @@ def run_on_cluster(jobs: Iterator[Job], address: str) -> Iterator[tuple[Job, Res
                     "--scheduler",
                 )
             for job in islice(jobs, max(_QUEUED_PER_THREAD * max(threads, 1) - len(running), 0)):
-                running[client.submit(run_job, job, pure=False)] = job
+                running[client.submit(run_for, VERSION, pickle.dumps(job), pure=False)] = job
             if not running:
                 return
             with contextlib.suppress(TimeoutError, distributed.CancelledError):
@@ -59,6 +63,24 @@ def run_on_cluster(jobs: Iterator[Job], address: str) -> Iterator[tuple[Job, Res
                 except TimeoutError:  # its worker died holding the result, and Dask is running it again
                     continue
                 except (Exception, distributed.CancelledError) as error:
-                    message = f"The cluster could not run it ({error!r}). Is this ldnn on every worker?"
+                    message = (
+                        f"The cluster could not run it ({error!r}). Install ldnn {VERSION} on every worker."
+                    )
                     result = running[future].unsolved("failed", message, "crash")
                 yield running.pop(future), result
+
+
+def _check_releases(client: Any) -> None:
+    """Of the workers that are there now. One that joins later is caught by its first job."""
+
+    def release() -> str:
+        try:
+            import ldnn_cli
+        except ImportError:
+            return "no ldnn"
+        return f"ldnn {ldnn_cli.__version__}"
+
+    for worker, found in client.run(release, on_error="ignore").items():
+        if found != f"ldnn {VERSION}":
+            fix = f"install ldnn {VERSION} on every worker, and start them again"
+            raise refuse(f"the worker at {worker} has {found}", fix, "--scheduler")

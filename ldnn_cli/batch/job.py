@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +11,6 @@ from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
-
-_ONE_AT_A_TIME = threading.Lock()  # a solve sets the thread counts of its whole process
 
 
 @dataclass(frozen=True)
@@ -57,8 +54,7 @@ def run_job(job: Job) -> Result:
     from ldnn_cli.api import solve  # only a worker pays for torch
 
     try:
-        with _ONE_AT_A_TIME:
-            return solve(job.problem, strict=False, **job.overrides).report(job.points, residuals=True)
+        return solve(job.problem, strict=False, **job.overrides).report(job.points, residuals=True)
     except ProblemError as error:
         return job.unsolved("invalid", str(error), None)
     except Exception as error:

@@ -1,5 +1,6 @@
 """From paths and sweeps to the list of runs."""
 
+import glob
 import itertools
 import math
 import os
@@ -25,10 +26,19 @@ def plan(paths: Sequence[Path], sweeps: Sequence[str]) -> list[Planned]:
     return [Planned(file, values) for file in files for values in grid]
 
 
+def expanded(paths: Sequence[str | Path]) -> list[str]:
+    """With what a pattern matches in its place, since Windows' shells leave that to the program."""
+    return [
+        found
+        for path in map(str, paths)
+        for found in ([] if os.path.lexists(path) else sorted(glob.glob(path, recursive=True))) or [path]
+    ]
+
+
 def problem_files(paths: Sequence[Path]) -> list[Path]:
     """Each file once. Folders are searched in depth for YAML files, leaving out hidden ones."""
     found: dict[str, Path] = {}
-    for path in paths:
+    for path in map(Path, expanded(paths)):
         files = [path]
         if os.path.isdir(path):
             files = sorted(

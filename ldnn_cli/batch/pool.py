@@ -8,13 +8,14 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from multiprocessing.connection import Connection, wait
 
 from ldnn_cli.batch.job import Job, run_job
 from ldnn_cli.solver.result import Result
 
 _GRACE = 10.0  # seconds past its time limit before a job that has not stopped by itself is killed
+_LONGEST_WAIT = 60.0  # seconds; the system takes no infinite one
 
 
 def _serve(connection: Connection) -> None:
@@ -36,17 +37,25 @@ def _die_with_parent() -> None:
         os._exit(1)
 
 
-class _Worker:
+@contextlib.contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """A child inherits this, so Ctrl-C during its start-up prints no traceback."""
+    in_charge = threading.current_thread() is threading.main_thread()
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if in_charge else None
+    try:
+        yield
+    finally:
+        if in_charge:
+            signal.signal(signal.SIGINT, handler)
+
+
+class Worker:
     def __init__(self, job: Job) -> None:
         context = multiprocessing.get_context("spawn")
         self.connection, theirs = context.Pipe()
         self.process = context.Process(target=_serve, args=(theirs,), daemon=True)
-        # A child inherits this, so Ctrl-C during its start-up prints no traceback.
-        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-        try:
+        with _deaf_to_ctrl_c():
             self.process.start()
-        finally:
-            signal.signal(signal.SIGINT, handler)
         theirs.close()
         self.job, self.started, self.deadline = job, time.monotonic(), float("inf")
 
@@ -55,6 +64,20 @@ class _Worker:
         self.deadline = self.started + 1.2 * job.time_limit + _GRACE
         with contextlib.suppress(OSError):  # a dead worker shows at the next read
             self.connection.send(job)
+
+    def hear(self, spoke: bool) -> Result | None:
+        """Once it has something to say or is overdue: the job's result, or None if it has only started up."""
+        try:
+            result: Result | None = self.connection.recv() if spoke else self.lost("time-limit")
+        except (EOFError, OSError):
+            return self.lost("crash")
+        if result is None:
+            self.begin(self.job)
+        return result
+
+    @property
+    def patience(self) -> float:
+        return min(max(self.deadline - time.monotonic(), 0.0), _LONGEST_WAIT)
 
     def stop(self) -> None:
         self.process.kill()
@@ -70,28 +93,19 @@ class _Worker:
         return self.job.unsolved("failed", message, cause, time.monotonic() - self.started)
 
 
-def run_locally(jobs: Iterator[Job], count: int) -> Iterator[tuple[Job, Result]]:
-    workers: list[_Worker] = []
+def run_locally(jobs: Iterator[Job], count: int) -> Generator[tuple[Job, Result], None, None]:
+    workers: list[Worker] = []
     try:
         while True:
             while len(workers) < count and (job := next(jobs, None)):
-                workers.append(_Worker(job))
+                workers.append(Worker(job))
             if not workers:
                 return
-            patience = min(min(worker.deadline for worker in workers) - time.monotonic(), 60.0)
-            ready = wait([worker.connection for worker in workers], max(patience, 0.0))
-            for worker in [w for w in workers if w.connection in ready or w.deadline < time.monotonic()]:
-                finished = worker.job
-                try:
-                    result = (
-                        worker.connection.recv() if worker.connection in ready else worker.lost("time-limit")
-                    )
-                except (EOFError, OSError):
-                    result = worker.lost("crash")
-                if result is None:  # it has started up
-                    worker.begin(finished)
+            ready = wait([worker.connection for worker in workers], min(own.patience for own in workers))
+            for worker in [own for own in workers if own.connection in ready or not own.patience]:
+                if (result := worker.hear(worker.connection in ready)) is None:
                     continue
-                yield finished, result
+                yield worker.job, result
                 if not worker.connection.closed and (job := next(jobs, None)):
                     worker.begin(job)
                 else:

@@ -1,7 +1,8 @@
 """Read each problem, skip what is already done, and collect the results in the order planned."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
 from typing import Any
 
 from ldnn_cli.batch.job import Job
@@ -13,7 +14,7 @@ from ldnn_cli.problem.points import parse_points
 from ldnn_cli.report.batch_tables import Entry
 from ldnn_cli.solver.result import Result
 
-Executor = Callable[[Iterator[Job]], Iterator[tuple[Job, Result]]]
+Executor = Callable[[Iterator[Job]], Generator[tuple[Job, Result], None, None]]
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,20 @@ class Batch:
     at: str | None = None
     store: Store | None = None
     resume: bool = False
+    _entries: dict[int, Entry] = field(default_factory=dict)
 
-    def run(self, execute: Executor, finished: Callable[[Entry, bool], None]) -> list[Entry]:
+    def entries(self) -> list[Entry]:
+        """In the order planned, where what has not finished is skipped."""
+        method, message = self.overrides.get("method", "ldnn"), "The batch ended before this had finished."
+        return [
+            self._entries.get(index)
+            or Entry(str(run.file), run.sweep, Result(run.file.stem, method, "skipped", message))
+            for index, run in enumerate(self.runs)
+        ]
+
+    def run(self, execute: Executor, finished: Callable[[Entry, bool], None]) -> None:
         """`finished` hears of each entry as it comes, and whether it was taken from the store."""
-        entries: dict[int, Entry] = {}
+        entries = self._entries
 
         def record(index: int, result: Result, fingerprint: str | None, resumed: bool = False) -> None:
             run = self.runs[index]
@@ -56,6 +67,6 @@ class Batch:
                 else:
                     yield job
 
-        for job, result in execute(jobs()):
-            record(job.index, result, job.fingerprint() if self.store else None)
-        return [entries[index] for index in range(len(self.runs))]
+        with closing(execute(jobs())) as results:
+            for job, result in results:
+                record(job.index, result, job.fingerprint() if self.store else None)

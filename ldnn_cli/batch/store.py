@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from ldnn_cli.batch.plan import Planned
@@ -20,7 +21,10 @@ class Store:
 
     def _path(self, run: Planned) -> Path:
         """Named after the file, never after the problem's `name`, with a hash that tells namesakes apart."""
-        place = Path(os.path.relpath(os.path.realpath(run.file), os.path.realpath(self.folder))).as_posix()
+        place = os.path.realpath(run.file)
+        with suppress(ValueError):  # no relative path leads to another drive
+            place = os.path.relpath(place, os.path.realpath(self.folder))
+        place = Path(place).as_posix()
         digest = hashlib.sha256(json.dumps([place, sorted(run.sweep.items())]).encode()).hexdigest()
         return self.folder / f"{re.sub(r'[^A-Za-z0-9_-]', '_', run.file.stem)[:60]}-{digest[:12]}.json"
 

@@ -9,7 +9,8 @@ from typing import Annotated, Any
 import typer
 
 from ldnn_cli.cli import options
-from ldnn_cli.cli.delivery import print_json
+from ldnn_cli.cli.delivery import Files, print_json
+from ldnn_cli.cli.signals import ending_once
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.files.writing import write_text
 
@@ -72,12 +73,12 @@ def batch(
     from ldnn_cli.problem.settings import Settings
     from ldnn_cli.report import batch_tables as tables
     from ldnn_cli.report.table import as_csv, as_markdown
+    from ldnn_cli.report.table_files import write_table
     from ldnn_cli.report.terminal import print_tables
 
     if resume and not out:
         raise refuse("--resume needs the folder of the earlier run", "add --out DIR")
-    if as_json and form:
-        raise refuse("--json and --format both choose the output", "use one of them")
+    options.check_form(as_json, bool(form))
     overrides, runs = Settings().overridden(settings).given(), plan(paths, sweeps or [])
     work = Batch(runs, overrides, options.assignments(parameters), at, Store(out) if out else None, resume)
     options.check_outputs(junit, markdown, output, inputs=list({run.file for run in runs}))
@@ -85,24 +86,29 @@ def batch(
     execute = (
         partial(run_on_cluster, address=scheduler) if scheduler else partial(run_locally, count=jobs or cores)
     )
-    with progress_bar(len(runs), quiet) as advance:
-        entries = work.run(
-            execute,
-            lambda entry, resumed: advance(f"{entry.label}: {entry.result.status}" + " (kept)" * resumed),
-        )
-
-    summary = tables.summary_table(entries)
-    if junit:
-        write_text(junit, tables.junit_xml(entries))
-    if markdown:
-        write_text(markdown, as_markdown(summary))
-    for path in filter(None, [output, out / "sweep.csv" if out and sweeps else None]):
-        write_text(path, as_csv(tables.tidy_table(entries)))
     form = form or (Format.csv if sweeps and not output else Format.table)
-    if as_json:
-        print_json({"format": 1, "results": [entry.to_json() for entry in entries]})
-    elif form == Format.table:
-        print_tables(Console(), [summary])
-    else:
-        print(as_csv(tables.tidy_table(entries)) if form == Format.csv else as_markdown(summary), end="")
-    return tables.exit_status(entries)
+
+    def report(entries: list[tables.Entry]) -> None:
+        summary, tidy = tables.summary_table(entries), partial(tables.tidy_table, entries)
+        with Files() as files:
+            files.write(junit, lambda path: write_text(path, tables.junit_xml(entries)))
+            files.write(markdown, lambda path: write_text(path, as_markdown(summary)))
+            for path in (output, out / "sweep.csv" if out and sweeps else None):
+                files.write(path, lambda path: write_table(path, tidy()))
+            if as_json:
+                print_json({"format": 1, "results": [entry.to_json() for entry in entries]})
+            elif form == Format.table:
+                print_tables(Console(), [summary])
+            else:
+                print(as_csv(tidy()) if form == Format.csv else as_markdown(summary), end="")
+
+    with ending_once():
+        try:
+            with progress_bar(len(runs), quiet) as advance:
+                work.run(
+                    execute,
+                    lambda entry, kept: advance(f"{entry.label}: {entry.result.status}" + " (kept)" * kept),
+                )
+        finally:
+            report(work.entries())
+    return tables.exit_status(work.entries())

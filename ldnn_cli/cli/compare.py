@@ -1,14 +1,14 @@
 """ldnn compare"""
 
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from ldnn_cli.cli import options
-from ldnn_cli.cli.delivery import WantedPoints, print_json, warn
-from ldnn_cli.files.errors import refuse
-from ldnn_cli.files.writing import write_text
+from ldnn_cli.cli.delivery import Files, WantedPoints, print_json, warn
+from ldnn_cli.cli.options import Format
 from ldnn_cli.problem.examples import PAPER_EXPERIMENTS, examples
 
 _PAPER_POINTS = 6
@@ -20,13 +20,6 @@ class Baseline(StrEnum):
     spectral = "spectral"
 
 
-class Format(StrEnum):
-    table = "table"
-    markdown = "markdown"
-    latex = "latex"
-    csv = "csv"
-
-
 @options.with_settings("method", "solutions")
 def compare(
     files: Annotated[
@@ -36,25 +29,25 @@ def compare(
         list[Baseline] | None,
         typer.Option("--baseline", "-b", case_sensitive=False, help="Repeatable. Default: all."),
     ] = None,
-    form: Annotated[
-        Format, typer.Option("--format", case_sensitive=False, help="How to print the tables.")
-    ] = Format.table,
+    form: options.Form = Format.table,
     parameters: options.Set = None,
     at: options.At = None,
     points: options.Points = None,
     as_json: options.Json = False,
     output: options.Output = None,
     plot: options.Plot = None,
+    panels: options.Panels = None,
     quiet: options.Quiet = False,
     *,
     settings: dict[str, Any],
 ) -> int:
     """Set the LDNN beside other methods."""
+    from ldnn_cli.batch.plan import expanded
     from ldnn_cli.problem.loading import input_files, load
 
-    if as_json and form != Format.table:
-        raise refuse("--json and --format both choose the output", "use one of them")
-    files = files or [str(examples()[name]) for name in PAPER_EXPERIMENTS]
+    options.check_form(as_json, form != Format.table)
+    drawn = options.panels(panels, plot)
+    files = expanded(files or [examples()[name] for name in PAPER_EXPERIMENTS])
     problems = [load(file, options.assignments(parameters)) for file in files]
     wanted = [
         WantedPoints.of(problem, at, points or (_PAPER_POINTS if at is None else None))
@@ -73,6 +66,7 @@ def compare(
     from ldnn_cli.cli.progress import progress_line
     from ldnn_cli.report import comparison_tables as tables
     from ldnn_cli.report.table import FORMATS, as_csv
+    from ldnn_cli.report.table_files import write_table
     from ldnn_cli.report.terminal import print_tables
 
     with progress_line(quiet) as tell:
@@ -86,22 +80,24 @@ def compare(
     ]
     results = [result for group in groups for result in group]
     warn(warning for solution, _ in rows for warning in solution.result.warnings)
-    if output:
-        write_text(output, as_csv(tables.long_table(results)))
-    if plot:
-        from ldnn_cli.report.plots import write_plot
 
-        write_plot(plot, rows)
-    if as_json:
-        print_json({"format": 1, "results": [result.to_json() for result in results]})
-    elif form == Format.csv:
-        print(as_csv(tables.long_table(results)), end="")
-    else:
+    def draw(path: Path) -> None:
+        from ldnn_cli.report.plots.solution_figure import solution_figure
+
+        solution_figure(rows, drawn).write(path)
+
+    with Files() as written:
+        written.write(output, lambda path: write_table(path, tables.long_table(results)))
+        written.write_last(plot, draw)
         shown = [
             *(table for group in groups for table in tables.value_tables(group, "#.12g")),
             tables.summary_table(results),
         ]
-        if form == Format.table:
+        if as_json:
+            print_json({"format": 1, "results": [result.to_json() for result in results]})
+        elif form == Format.csv:
+            print(as_csv(tables.long_table(results)), end="")
+        elif form == Format.table:
             print_tables(Console(), shown)
         else:
             print("\n".join(map(FORMATS[form], shown)), end="")

@@ -1,14 +1,18 @@
-"""What `solve` and `eval` do with a solution: files first, then the report."""
+"""What `solve` and `eval` do with a solution: the report, and files that cannot cost it."""
 
 import json
+import os
+import stat
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ldnn_cli.cli.options import Format, check_form
 from ldnn_cli.files import limits
-from ldnn_cli.files.errors import ProblemError, printable, refuse
+from ldnn_cli.files.errors import Fault, Place, ProblemError, printable, refuse
 
 if TYPE_CHECKING:
     from ldnn_cli.expression.numeric import Array
@@ -27,7 +31,7 @@ def error_text(error: ProblemError) -> str:
 
 
 def warn(warnings: Iterable[str]) -> None:
-    for warning in warnings:
+    for warning in dict.fromkeys(warnings):
         print(f"Warning: {printable(warning)}", file=sys.stderr)
 
 
@@ -52,36 +56,96 @@ class WantedPoints:
         return solution.default_points(self.count) if self.listed is None else self.listed
 
 
-def deliver(
-    solution: "Solution",
-    points: "Array",
-    as_json: bool,
-    output: Path | None,
-    plot: Path | None,
-    derivative: int = 0,
-    with_run: bool = True,
-) -> int:
-    if output:
+class Files(AbstractContextManager["Files"]):
+    """Writes files around a report. One that fails costs neither the report nor the others."""
+
+    def __init__(self) -> None:
+        self._faults: list[Fault] = []
+        self._later: list[tuple[Path | None, Callable[[Path], object]]] = []
+
+    def write(self, path: Path | None, writer: Callable[[Path], object]) -> None:
+        try:
+            if path:
+                writer(path)
+        except ProblemError as error:
+            self._faults += error.faults
+        except Exception as error:
+            if isinstance(error, BrokenPipeError) or "--debug" in sys.argv:
+                raise
+            self._faults.append(
+                Fault(f"this file could not be made: {error!r}", "--debug shows where", Place(str(path)))
+            )
+
+    def write_last(self, path: Path | None, writer: Callable[[Path], object]) -> None:
+        """For a figure, which takes a while."""
+        self._later.append((path, writer))
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind in (None, BrokenPipeError):
+            with suppress(BrokenPipeError):
+                sys.stdout.flush()
+            for path, writer in self._later:
+                self.write(path, writer)
+        if self._faults:
+            raise ProblemError(*self._faults)
+
+
+def tell_failure(name: str, status: str, message: str, reported: bool) -> None:
+    """On standard error, unless the message is `reported` already where the same reader will see it."""
+    if reported:
+        with suppress(OSError, ValueError):
+            out, err = (os.fstat(stream.fileno()) for stream in (sys.stdout, sys.stderr))
+            if os.path.samestat(out, err) or sys.stdout.isatty():
+                return
+            reported = not stat.S_ISREG(out.st_mode)
+    print(printable(f"{name}: {status}" + ("" if reported else f": {message}")), file=sys.stderr)
+
+
+@dataclass(frozen=True)
+class Delivery:
+    as_json: bool
+    form: Format
+    output: Path | None
+    plot: Path | None
+    panels: Sequence[str]
+    save: Path | None = None
+    derivative: int = 0
+    with_run: bool = True
+
+    def __post_init__(self) -> None:
+        check_form(self.as_json, self.form != Format.table)
+
+    def of(self, solution: "Solution", points: "Array") -> int:
         from ldnn_cli.report.values_csv import write_values
 
-        write_values(output, solution, points, derivative)
-        if len(points) > _LONG_TABLE and not as_json:
-            points = solution.default_points()
-    if plot:
-        from ldnn_cli.baselines.run import Run
-        from ldnn_cli.report.plots import write_plot
+        with Files() as files:
+            files.write(self.save, solution.save)
+            files.write(self.output, lambda path: write_values(path, solution, points, self.derivative))
+            files.write_last(
+                self.plot, lambda path: solution.plot(path, panels=self.panels, derivative=self.derivative)
+            )
+            warn(solution.result.warnings)
+            if self.form == Format.csv:
+                write_values(None, solution, points, self.derivative)
+            else:
+                brief = self.output and len(points) > _LONG_TABLE and not self.as_json
+                self._print(solution, solution.default_points() if brief else points)
+            if not (result := solution.result).succeeded:
+                tell_failure(
+                    result.name, result.status, result.message, self.form == Format.table and not self.as_json
+                )
+        return int(not result.succeeded)
 
-        write_plot(plot, [(solution, [Run.of(solution)])], derivative)
-    result = solution.report(points, derivative, residuals=True)
-    warn(result.warnings)
-    if as_json:
-        print_json(result.to_json())
-    else:
+    def _print(self, solution: "Solution", points: "Array") -> None:
         from rich.console import Console
 
-        from ldnn_cli.report.solution_tables import print_solution
+        from ldnn_cli.report.solution_tables import print_solution, tables_to_paste
+        from ldnn_cli.report.table import FORMATS
 
-        print_solution(Console(), solution.problem, result, with_run)
-    if not result.succeeded and (as_json or not sys.stdout.isatty()):
-        print(printable(f"{result.name}: {result.status}: {result.message}"), file=sys.stderr)
-    return int(not result.succeeded)
+        result = solution.report(points, self.derivative, residuals=True)
+        if self.as_json:
+            print_json(result.to_json())
+        elif self.form == Format.table:
+            print_solution(Console(), solution.problem, result, self.with_run)
+        else:
+            print("\n".join(map(FORMATS[self.form], tables_to_paste(result))), end="")

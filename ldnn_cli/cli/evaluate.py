@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from ldnn_cli.cli import options
-from ldnn_cli.cli.delivery import WantedPoints, deliver, warn
+from ldnn_cli.cli.delivery import Delivery, WantedPoints, warn
 
 
 def evaluate(
@@ -15,11 +15,16 @@ def evaluate(
     points: options.Points = None,
     derivative: Annotated[int, typer.Option(metavar="N", help="Give the N-th derivative.")] = 0,
     as_json: options.Json = False,
+    form: options.Form = options.Format.table,
     output: options.Output = None,
     plot: options.Plot = None,
+    panels: options.Panels = None,
 ) -> int:
     """Give the values of a saved solution."""
     options.check_outputs(output, plot=plot, inputs=[model])
+    delivery = Delivery(
+        as_json, form, output, plot, options.panels(panels, plot), None, derivative, with_run=False
+    )
 
     from ldnn_cli.solver.solution import load_solution
 
@@ -27,4 +32,4 @@ def evaluate(
     solution.check_derivative(derivative)
     wanted = WantedPoints.of(solution.problem, at, points)
     warn(["The error estimate is for the values; each derivative loses digits."] if derivative else [])
-    return deliver(solution, wanted.on(solution), as_json, output, plot, derivative, with_run=False)
+    return delivery.of(solution, wanted.on(solution))

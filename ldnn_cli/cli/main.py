@@ -12,6 +12,7 @@ import typer
 
 from ldnn_cli.cli import batch, check, compare, evaluate, solve, starters, trace
 from ldnn_cli.cli.delivery import error_text, print_json
+from ldnn_cli.cli.signals import Ended
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
@@ -59,7 +60,7 @@ def _guarded(command: Callable[..., int]) -> Callable[..., None]:
             if "--debug" in sys.argv:
                 raise
             if isinstance(error, KeyboardInterrupt):
-                status, message = 130, "Interrupted."
+                status, message = error.status if isinstance(error, Ended) else 130, "Interrupted."
             elif isinstance(error, ProblemError):
                 status, message = 2, error_text(error)
             else:

@@ -2,15 +2,33 @@
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable, Sequence
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from ldnn_cli.files.errors import refuse
+from ldnn_cli.files.errors import printable, refuse
 from ldnn_cli.files.writing import check_writable
+from ldnn_cli.report.figure_choices import check_ending, chosen_panels
 
+_NOT_WRITTEN = (".xls", ".xlsm", ".xlsb", ".ods", ".parquet", ".mat", ".npy", ".h5", ".json")
+
+
+class Format(StrEnum):
+    table = "table"
+    markdown = "markdown"
+    latex = "latex"
+    csv = "csv"
+
+
+Form = Annotated[Format, typer.Option("--format", case_sensitive=False, help="How to print the tables.")]
+Panels = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAMES", help="With --plot: any of solution, error and loss. Default: all."),
+]
 File = Annotated[
     str | None, typer.Argument(metavar="[FILE]", help="A problem file, or a bundled example's name.")
 ]
@@ -25,7 +43,9 @@ Points = Annotated[
 ]
 Output = Annotated[
     Path | None,
-    typer.Option("--output", "-o", metavar="FILE", help="Write the values as CSV, at full precision."),
+    typer.Option(
+        "--output", "-o", metavar="FILE", help="Write the values at full precision, as CSV or .xlsx."
+    ),
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a figure: .png, .svg or .pdf.")]
 Set = Annotated[
@@ -109,10 +129,26 @@ def assignments(texts: Sequence[str] | None) -> dict[str, str]:
     return dict(pairs)
 
 
+def check_form(as_json: bool, formatted: bool) -> None:
+    if as_json and formatted:
+        raise refuse("--json and --format both choose the output", "use one of them")
+
+
+def panels(texts: Sequence[str] | None, plot: Path | None) -> Sequence[str]:
+    if texts and not plot:
+        raise refuse("there is no figure to choose panels for", "add --plot FILE", "--panels")
+    return chosen_panels(texts or ())
+
+
 def check_outputs(*paths: Path | None, plot: Path | None = None, inputs: Sequence[Path] = ()) -> None:
     """Refuse, before any work, a file that could not be written or would destroy another."""
-    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise refuse("a figure is a .png, .svg or .pdf file", "change its ending", str(plot))
+    if plot:
+        check_ending(plot)
+    for path in (path for path in paths if path and path.suffix.lower() in _NOT_WRITTEN):
+        print(
+            printable(f"Warning: {path} will not be what its ending says. Tables are CSV or .xlsx."),
+            file=sys.stderr,
+        )
     taken = {path.resolve() for path in inputs}
     for path in filter(None, (*paths, plot)):
         check_writable(path)

@@ -114,12 +114,7 @@ def examples(
 
 def schema() -> int:
     """Print the JSON Schema of problem files, for editors."""
-    from ldnn_cli.problem.schema import ProblemFile
+    from ldnn_cli.problem.schema import json_schema
 
-    print(
-        json.dumps(
-            {"$schema": "https://json-schema.org/draft/2020-12/schema", **ProblemFile.model_json_schema()},
-            indent=2,
-        )
-    )
+    print(json.dumps(json_schema(), indent=2))
     return 0

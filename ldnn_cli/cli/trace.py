@@ -1,13 +1,13 @@
 """ldnn trace"""
 
-import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from ldnn_cli.cli import options
-from ldnn_cli.cli.delivery import WantedPoints, print_json, warn
-from ldnn_cli.files.errors import printable, refuse
+from ldnn_cli.cli.delivery import Files, WantedPoints, print_json, tell_failure, warn
+from ldnn_cli.files.errors import refuse
 
 _EXAMPLE = "--parameter lambda=0:4"
 
@@ -54,25 +54,26 @@ def trace(
         from ldnn_cli import api
 
         found = api.trace(problem, name, first, last, strict=False, progress=tell, **settings)
-    if output and found.marks:
-        from ldnn_cli.report.values_csv import write_branch
+    from rich.console import Console
 
-        write_branch(output, found, wanted.on)
-    if plot and found.marks:
-        from ldnn_cli.report.trace_plot import write_diagram
+    from ldnn_cli.report.trace_tables import print_trace
+    from ldnn_cli.report.values_csv import write_branch
 
-        write_diagram(plot, found, wanted.listed)
-    warn(found.warnings)
-    if as_json:
-        print_json(found.to_json(wanted.listed, wanted.count))
-    else:
-        from rich.console import Console
+    def draw(path: Path) -> None:
+        from ldnn_cli.report.plots.trace_figure import trace_figure
 
-        from ldnn_cli.report.trace_tables import print_trace
+        trace_figure(found, wanted.listed).write(path)
 
-        print_trace(Console(), found, wanted.listed)
-    if not found.converged and (as_json or not sys.stdout.isatty()):
-        print(printable(f"{problem.name}: {found.status}: {found.message}"), file=sys.stderr)
+    with Files() as files:
+        files.write(output if found.marks else None, lambda path: write_branch(path, found, wanted.on))
+        files.write_last(plot if found.marks else None, draw)
+        warn(found.warnings)
+        if as_json:
+            print_json(found.to_json(wanted.listed, wanted.count))
+        else:
+            print_trace(Console(), found, wanted.listed)
+        if not found.converged:
+            tell_failure(problem.name, found.status, found.message, not as_json)
     return int(not found.converged)
 
 

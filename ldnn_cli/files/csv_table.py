@@ -1,39 +1,67 @@
-"""A table of numbers from CSV text as spreadsheets and instruments write it."""
+"""A table of numbers from a workbook, or from CSV text as spreadsheets and instruments write it."""
 
-import csv
+import itertools
 import math
 import re
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ldnn_cli.files.decoding import decode
+from ldnn_cli.files.csv_blocks import blocks, plain_numbers
+from ldnn_cli.files.csv_lines import (
+    BLANK,
+    MISSING,
+    NUMBER,
+    Row,
+    cells_of,
+    filled_width,
+    find_header,
+    fitness,
+    is_comment,
+    is_data,
+)
+from ldnn_cli.files.decoding import as_text
 from ldnn_cli.files.errors import Fault, Place, ProblemError, refuse
+from ldnn_cli.files.workbook import is_workbook, sheet_text
 
-_MISSING = {"", "na", "n/a", "nan", "null", "none", "-", "--", "—", "–", "?", ".", "#n/a", "#nv", "missing"}
-_NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][-+]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-_PLAIN_SIGNS = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
-_COMMENTS = ("#", "%", "//", "!")
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_SAMPLE = 100  # lines from the start, and as many from the middle, which show the delimiter
+_LONGEST_HEAD = 100_000  # lines above the first full row that are kept
+_MOST_COUNTED = 2000  # rows whose widths vote for the table's
 
 
-@dataclass(frozen=True)
-class Row:
-    line: int
-    text: str
-    cells: list[str]
+@dataclass
+class _Marks:
+    """The decimal marks met so far."""
+
+    comma: tuple[Row, int] | None = None  # the first cell with one
+    point: bool = False
+    may_be_thousands: bool = True
 
 
 @dataclass(frozen=True)
 class Table:
+    """Its rows are read when they are asked for, so that a long one takes little more room than its text."""
+
     file: str
-    header: Row | None
-    rows: list[Row]
+    text: str = field(repr=False)
+    delimiter: str
     width: int
+    header: Row | None
+    start: int  # the line of the first full row
+    above: list[Row]  # the incomplete rows before that
+    named: bool = True  # False if its header only counts the columns
+    warnings: tuple[str, ...] = ()
+    _counts: list[int] = field(default_factory=list)  # of the rows in each block
+
+    @property
+    def unnamed_columns(self) -> list[int]:
+        """Those that hold values, which pandas' row index does not."""
+        return list(range(bool(self.header and not self.named and not self.header.cells[0]), self.width))
 
     def fault(self, row: Row, column: int, message: str, fix: str) -> ProblemError:
         cell = row.cells[column] if column < len(row.cells) else ""
@@ -41,115 +69,137 @@ class Table:
         place = Place(self.file, row.line, caret if caret >= 0 else None, row.text)
         return ProblemError(Fault(f"row {row.line}, column {column + 1}: {message}", fix, place))
 
+    def _blocks(self) -> Iterator[tuple[int, list[str]]]:
+        for number, lines in blocks(self.text):
+            if lines := lines[max(self.start - number, 0) :]:
+                yield max(number, self.start), lines
+
+    def _rows(self, first: int, lines: list[str]) -> list[Row]:
+        rows = self.above * (first == self.start) + [
+            Row(number, line, cells_of(line, self.delimiter))
+            for number, line in enumerate(lines, first)
+            if line.strip(BLANK) and not is_comment(line)
+        ]
+        return [row for row in rows if not (self.header and self.named and row.cells == self.header.cells)]
+
+    def row(self, index: int) -> Row:
+        """The first, or any that `numbers` has given."""
+        for block, count in zip(self._blocks(), self._counts or [1], strict=False):
+            if index < count:
+                return self._rows(*block)[index]
+            index -= count
+        raise IndexError(index)
+
     def numbers(self, columns: Sequence[int]) -> NDArray[np.float64]:
         """The chosen columns as (rows, columns), NaN where a value is missing."""
-        values = np.full((len(self.rows), len(columns)), np.nan)
-        first: dict[str, tuple[Row, int]] = {}  # the first cell with each decimal mark
-        commas_may_be_thousands = True
-        for index, row in enumerate(self.rows):
+        parts, marks = list[NDArray[np.float64]](), _Marks()
+        for first, lines in self._blocks():
+            commas = marks.comma is not None and not marks.may_be_thousands
+            values = plain_numbers(lines, self.delimiter, self.width, columns, commas) if parts else None
+            marks.point |= values is not None and not commas and bool((values % 1 > 0).any())
+            parts.append(
+                self._by_line(self._rows(first, lines), columns, marks) if values is None else values
+            )
+        if marks.comma and (marks.point or marks.may_be_thousands):
+            message = "it is ambiguous whether this comma marks decimals or thousands"
+            raise self.fault(*marks.comma, message, "use a decimal point throughout, and no thousands marks")
+        self._counts[:] = map(len, parts)
+        return np.concatenate(parts)
+
+    def _by_line(self, rows: list[Row], columns: Sequence[int], marks: _Marks) -> NDArray[np.float64]:
+        values = np.full((len(rows), len(columns)), np.nan)
+        for index, row in enumerate(rows):
             if any(row.cells[self.width :]):
                 message = f"this row has more than the table's {self.width} columns"
                 raise self.fault(
                     row, self.width, message, "with decimal commas, separate columns by semicolons"
                 )
+            if self.delimiter == " " and len(row.cells) < self.width > 2:  # spaces cannot show the empty cell
+                raise self.fault(
+                    row, len(row.cells), "a value is missing, but which is ambiguous", "write NaN for it"
+                )
             for at, column in enumerate(columns):
                 cell = row.cells[column] if column < len(row.cells) else ""
-                if _NUMBER.fullmatch(cell):
+                if NUMBER.fullmatch(cell):
                     if "," in cell:
-                        first.setdefault(",", (row, column))
-                        commas_may_be_thousands &= bool(_THOUSANDS.fullmatch(cell))
-                    elif "." in cell:
-                        first.setdefault(".", (row, column))
+                        marks.comma = marks.comma or (row, column)
+                        marks.may_be_thousands &= bool(_THOUSANDS.fullmatch(cell))
+                    marks.point |= "." in cell
                     values[index, at] = float(cell.lower().replace(",", ".").replace("d", "e"))
                     if not math.isinf(values[index, at]):
                         continue
-                if cell.lower() not in _MISSING:
+                if cell.lower() not in MISSING:
                     fix = "write a plain number without units or thousands marks, or leave the cell empty"
                     raise self.fault(row, column, f"'{cell[:40]}' is not a number", fix)
-        if "," in first and ("." in first or commas_may_be_thousands):
-            message = "it is ambiguous whether this comma marks decimals or thousands"
-            raise self.fault(*first[","], message, "use a decimal point throughout, and no thousands marks")
         return values
 
 
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    return (
+        (number, line)
+        for first, lines in blocks(text)
+        for number, line in enumerate(lines, first)
+        if line.strip(BLANK)
+    )
+
+
 def read_table(content: bytes, file: str) -> Table:
-    text = decode(content, file).translate(_PLAIN_SIGNS)
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t;,|"')]
-    body = [line for _, line in lines if not _is_comment(line)]
-    sample = body[len(body) // 2 :][:100] + body[:100]
-    delimiter = max(_DELIMITERS, key=lambda mark: _fitness(sample, mark))
-    rows = [Row(number, line, _split(line, delimiter)) for number, line in lines]
-    start = next((i for i, row in enumerate(rows) if not _is_comment(row.text) and _is_data(row.cells)), None)
-    if start is None:
-        raise refuse("there are no rows with two or more numbers", "write one row for each sample", file)
-    data = [row for row in rows[start:] if not _is_comment(row.text)]
-    width = Counter(map(_filled_width, data)).most_common(1)[0][0]
-    header, above = _header(rows[:start], delimiter, width)
-    data = [row for row in above + data if header is None or row.cells != header.cells]
-    width = _filled_width(header) if header else width
-    table = Table(file, header, data, width)
-    if delimiter == " ":  # spaces cannot show which cell is the empty one
-        for row in data:
-            if len(row.cells) < width and width > 2:
-                raise table.fault(
-                    row, len(row.cells), "a value is missing, but which is ambiguous", "write NaN for it"
-                )
-    return table
-
-
-def _is_comment(line: str) -> bool:
-    text = line.lstrip(' \t"')
-    return text.startswith(_COMMENTS) and not text.lower().startswith(("#n/a", "#nv"))
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        cells = line.split()
-    elif '"' in line and len(line) < csv.field_size_limit():
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    text, warnings = sheet_text(content, file) if is_workbook(content) else (as_text(content, file), ())
+    middle = text.rfind("\n", 0, len(text) // 2) + 1
+    bodies = (
+        (line for _, line in _lines(part) if not is_comment(line))
+        for part in (text, text[middle : middle + 1000 * _SAMPLE])
+    )
+    sample = [line for body in bodies for line in itertools.islice(body, _SAMPLE)]
+    delimiter = "\t" if is_workbook(content) else max(_DELIMITERS, key=lambda mark: fitness(sample, mark))
+    rows, before = (
+        (Row(number, line, cells_of(line, delimiter)) for number, line in _lines(text)),
+        deque[Row](maxlen=_LONGEST_HEAD),
+    )
+    for first in rows:
+        if not is_comment(first.text) and is_data(first.cells):
+            break
+        before.append(first)
     else:
-        cells = line.split(delimiter)
-    return [cell.strip(" \t\"'") for cell in cells]
-
-
-def _fitness(lines: Sequence[str], delimiter: str) -> tuple[int, int]:
-    """How many lines the delimiter cuts into several numbers, and into nothing but numbers."""
-    split = [_split(line, delimiter) for line in lines]
-    clean = sum(
-        all(_NUMBER.fullmatch(cell) or cell.lower() in _MISSING for cell in cells) and _is_data(cells)
-        for cells in split
+        raise refuse("there are no rows with two or more numbers", "write one row for each sample", file)
+    data = [first, *itertools.islice((row for row in rows if not is_comment(row.text)), _MOST_COUNTED)]
+    width = Counter(map(filled_width, data)).most_common(1)[0][0]
+    header, above = find_header(list(before), delimiter, width)
+    table = Table(
+        file,
+        text,
+        delimiter,
+        filled_width(header) if header else width,
+        header,
+        first.line,
+        above,
+        True,
+        warnings,
     )
-    return clean, sum(map(_is_data, split))
+    return table if header or above else _with_counted_columns(table, data)
 
 
-def _is_data(cells: Sequence[str]) -> bool:
-    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-    return numbers >= 2 and 2 * numbers >= sum(cell.lower() not in _MISSING for cell in cells) + (
-        len(cells) > 3
-    )
-
-
-def _filled_width(row: Row) -> int:
-    return max((index + 1 for index, cell in enumerate(row.cells) if cell), default=0)
-
-
-def _header(above: Sequence[Row], delimiter: str, width: int) -> tuple[Row | None, list[Row]]:
-    """The line of column names above the first full row, and the incomplete rows between the two."""
-    incomplete: list[Row] = []
-    commented = None
-    for row in reversed(above):
-        text = row.text.lstrip(" \t#%/!") if _is_comment(row.text) else row.text
-        if delimiter == " ":
-            text = re.sub(r"\s+([(\[].*?[)\]])", "", text)  # units after a name
-        cells = _split(text, delimiter)
-        numeric = any(_NUMBER.fullmatch(cell) for cell in cells)
-        named = Row(row.line, row.text, cells)
-        units = all(re.fullmatch(r"[(\[].*[)\]]|-*", cell) for cell in cells)
-        if _is_comment(row.text):
-            commented = commented or (named if _filled_width(named) == width and not numeric else None)
-        elif numeric and len(cells) > 1 and (delimiter != " " or _NUMBER.fullmatch(cells[0])):
-            incomplete.insert(0, row)
-        elif _filled_width(named) >= 2 and not numeric and not units:
-            return named, incomplete
-    # Without a header, such lines are as likely an instrument's preamble, unless they start with a number.
-    return commented, [row for row in incomplete if _NUMBER.fullmatch(row.cells[0]) or not row.cells[0]]
+def _with_counted_columns(table: Table, data: Sequence[Row]) -> Table:
+    """pandas heads columns that have no names with 0, 1 and so on, which may also be a first point."""
+    first, *others = data
+    indexed = not first.cells[0]
+    if not others or first.cells[indexed : table.width] != list(map(str, range(table.width - indexed))):
+        return table
+    cells = [cell for row in others for cell in row.cells]
+    if not indexed and not all(
+        NUMBER.fullmatch(cell) and not cell.lstrip("-").isdigit() for cell in cells if cell
+    ):
+        return table  # pandas gives each float its point
+    places = [
+        float(row.cells[0].replace(",", ".").lower().replace("d", "e"))
+        for row in others
+        if NUMBER.fullmatch(row.cells[0])
+    ]
+    in_order = places == sorted(places)
+    if indexed or any(re.fullmatch(r"-?\d+\.0", cell) for cell in cells) or (in_order and places[:1] <= [0]):
+        note = f"{table.file}: row {first.line} is taken for the numbers of the columns, and not for a point"
+        return replace(
+            table, header=first, named=False, start=first.line + 1, warnings=(*table.warnings, note)
+        )
+    note = f"{table.file}: row {first.line} is read as a point. If it only numbers the columns, name them"
+    return replace(table, warnings=(*table.warnings, note))

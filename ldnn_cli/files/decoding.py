@@ -28,7 +28,21 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(content: bytes, file: str) -> str:
-    """Text with plain line ends and spaces. Without a mark: UTF-16 by its zeros, UTF-8, Windows-1252."""
+    return plain(as_text(content, file))
+
+
+def plain(text: str) -> str:
+    """With plain line ends and spaces."""
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if "```" in text:  # the fences of a block copied from Markdown
+        text = re.sub(r"(?m)^```\w* *$", "", text)
+    return (
+        text if text.isascii() else re.sub("[\xa0\u2007\u2009\u202f\u3000]", " ", text.replace("\ufeff", ""))
+    )
+
+
+def as_text(content: bytes, file: str) -> str:
+    """Without a mark: UTF-16 by its zeros, UTF-8, Windows-1252."""
     encodings = [name for mark, name in _MARKS if content.startswith(mark)][:1]
     if not encodings and content.count(0) > len(content) // 4:
         encodings = ["utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"]
@@ -39,9 +53,5 @@ def decode(content: bytes, file: str) -> str:
             continue
         if "\0" in text:
             break
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-        text = re.sub(r"(?m)^```\w* *$", "", text)  # the fences of a block copied from Markdown
-        return text.replace("\ufeff", "").translate(
-            dict.fromkeys([0xA0, 0x2007, 0x2009, 0x202F, 0x3000], " ")
-        )
+        return text
     raise refuse("this is not a text file, or it is damaged", "save it as plain text in UTF-8", file)

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 _EXCERPT = 100  # characters of a long line shown around the caret
+_INDENT = "    "  # of an excerpt
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,9 @@ class Fault:
         lines = [f"{where}: {self.message}" if where else self.message]
         if place.text.strip():
             start = max(0, (place.column or 0) - _EXCERPT // 2) if len(place.text) > _EXCERPT else 0
-            lines.append("    " + place.text[start : start + _EXCERPT].replace("\t", " "))
+            lines.append(_INDENT + place.text[start : start + _EXCERPT].replace("\t", " "))
             if place.column is not None:
-                lines.append("    " + " " * (place.column - start) + "^")
+                lines.append(_INDENT + " " * (place.column - start) + "^")
         if self.fix:
             lines.append(f"  Fix: {self.fix}")
         return "\n".join(printable(line) for line in lines)
@@ -59,6 +60,12 @@ class ExpressionError(ValueError):
 
 def refuse(message: str, fix: str = "", file: str = "") -> ProblemError:
     return ProblemError(Fault(message, fix, Place(file)))
+
+
+def without_excerpts(faults: str) -> str:
+    """Their text on one line."""
+    lines = (line.strip() for line in faults.split("\n") if not line.startswith(_INDENT))
+    return "; ".join(filter(None, lines)).replace("; Fix:", ". Fix:")
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

@@ -1,6 +1,9 @@
 """Writing files so that a crash never leaves half of one, and a bad path shows before the work."""
 
 import os
+import shutil
+import sys
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -8,6 +11,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ldnn_cli.files.errors import ProblemError, refuse
+
+_MOST_LINKS = 16  # symbolic ones in a row
 
 
 def _unwritable(path: Path, reason: object) -> ProblemError:
@@ -20,9 +25,26 @@ def _scratch(path: Path) -> Path:
     return path.with_name(f".{uuid.uuid4().hex[:12]}.part")
 
 
-def _is_device(path: Path) -> bool:
-    """Such as /dev/stdout or a pipe, which must be written to and never replaced."""
-    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+def _descriptor(path: Path) -> int | None:
+    """The open stream of this process that a path stands for, as /dev/stdout does, or the file behind it."""
+    link = path
+    for _ in range(_MOST_LINKS):
+        if link.name.isdecimal() and os.path.realpath(link.parent) == os.path.realpath("/dev/fd"):
+            return int(link.name)
+        if not os.path.islink(link):
+            break
+        link = link.parent / os.readlink(link)
+    for stream in (1, 2):
+        with suppress(OSError, ValueError):
+            if (own := os.fstat(stream)).st_ino and os.path.samestat(path.stat(), own):
+                return stream
+    return None
+
+
+def _must_stay(path: Path) -> bool:
+    """A stream, a device, a pipe or a file with a second name is written into, and never replaced."""
+    special = os.path.exists(path) and not (os.path.isfile(path) and path.stat().st_nlink == 1)
+    return special or _descriptor(path) is not None
 
 
 def make_folder(path: Path) -> None:
@@ -38,7 +60,7 @@ def check_writable(path: Path) -> None:
     if os.path.exists(path) and not os.access(path, os.W_OK):
         raise _unwritable(path, "it is read-only")
     try:
-        if not _is_device(path):
+        if not _must_stay(path):
             with suppress(FileNotFoundError):
                 path.stat()  # a name that is too long fails here
             scratch = _scratch(path.resolve())
@@ -51,21 +73,45 @@ def check_writable(path: Path) -> None:
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is complete."""
-    scratch = path if _is_device(path) else _scratch(path.resolve())
+    try:
+        with (_poured if _must_stay(path) else _renamed)(path) as file:
+            yield file
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise _unwritable(path, error.strerror or error) from None
+
+
+@contextmanager
+def _renamed(path: Path) -> Iterator[BinaryIO]:
+    scratch = _scratch(path := path.resolve())
     try:
         with scratch.open("wb") as file:
+            if path.exists():  # before anything is in it
+                with suppress(OSError, AttributeError):  # not everyone may, and Windows has no owners
+                    os.chown(scratch, -1, path.stat().st_gid)
+                    os.chown(scratch, path.stat().st_uid, -1)
+                shutil.copymode(path, scratch)
             yield file
-            if scratch != path:
-                file.flush()
-                os.fsync(file.fileno())
-        if scratch != path:
-            scratch.replace(path.resolve())
-    except OSError as error:
-        raise _unwritable(path, error.strerror) from None
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
     finally:
-        if scratch != path:
-            with suppress(OSError):
-                scratch.unlink()
+        with suppress(OSError):
+            scratch.unlink()
+
+
+@contextmanager
+def _poured(path: Path) -> Iterator[BinaryIO]:
+    """Through the stream's own descriptor, since opening it anew would empty the file behind it."""
+    with tempfile.TemporaryFile() as file:
+        yield file
+        file.seek(0)
+        for stream in (sys.stdout, sys.stderr):
+            stream.flush()
+        descriptor = _descriptor(path)
+        with path.open("wb") if descriptor is None else open(descriptor, "wb", closefd=False) as target:
+            shutil.copyfileobj(file, target)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -16,6 +16,7 @@ from ldnn_cli.files.errors import Fault, Place, ProblemError
 
 KeyPath = tuple[str | int, ...]
 
+ESCAPE = "in double quotes YAML takes a backslash for an escape"
 UNQUOTE = "remove the double quotes, or double each backslash"
 _NULLS = ("", "~", "null", "Null", "NULL")
 
@@ -30,6 +31,8 @@ class Document:
     faults: list[Fault] = field(default_factory=list)
     _count: int = 0
     quoted: dict[Place, str] = field(default_factory=dict)  # values in quotes, as they were typed
+    shared: set[KeyPath] = field(default_factory=set)  # the values that an alias uses again
+    _first_paths: dict[int, KeyPath] = field(default_factory=dict)  # of each node, by its identity
 
     def escaped_words(self, path: KeyPath) -> list[str]:
         """Those that follow a backslash in a value in double quotes."""
@@ -76,6 +79,10 @@ class Document:
         if self.faults:
             raise ProblemError(*sorted(dict.fromkeys(self.faults), key=lambda fault: fault.place.line or 0))
 
+    def meet(self, node: yaml.Node, path: KeyPath) -> None:
+        if (first := self._first_paths.setdefault(id(node), path)) != path:
+            self.shared.add(first)
+
     def count(self, path: KeyPath) -> None:
         self._count += 1
         if self._count > limits.YAML_VALUES or len(path) > limits.YAML_DEPTH:
@@ -117,6 +124,11 @@ def from_yaml(text: str, file: str) -> Document:
         roots = [root for root in iter(loader.next_root, None) if root.value]
     except yaml.MarkedYAMLError as error:
         raise ProblemError(_syntax_fault(error, document)) from None
+    except (ValueError, OverflowError) as error:
+        if isinstance(error, ProblemError):
+            raise
+        place = document.at(loader.line, loader.column)  # at an escape for a character that does not exist
+        raise ProblemError(Fault(ESCAPE, UNQUOTE, place)) from None
     except yaml.reader.ReaderError as error:
         before = text[: error.position].split("\n")
         place = document.at(len(before) - 1, len(before[-1]))
@@ -164,8 +176,8 @@ def _syntax_fault(error: yaml.MarkedYAMLError, document: Document) -> Fault:
     at_context = unclosed or "simple key" in (error.context or "")
     mark = (error.context_mark if at_context else None) or error.problem_mark
     place = document.at(mark.line, mark.column) if mark else Place(document.file)
-    if "escape" in (error.problem or ""):
-        return Fault("in double quotes YAML takes a backslash for an escape", UNQUOTE, place)
+    if "escape" in (error.problem or "") or (unclosed and re.search(r'"[^"]*\\"\W*$', place.text)):
+        return Fault(ESCAPE, UNQUOTE, place)
     if unclosed:
         fix = "close the bracket or quote; put quotes around an expression that stands inside [...] or {...}"
     elif re.search(r"^\s*(-\s+|\w+:\s+)([-|>*&%@\[\"']|.*: )", place.text):
@@ -180,6 +192,7 @@ def _convert(node: yaml.Node, path: KeyPath, document: Document) -> Any:
     block = getattr(node, "style", None) in ("|", ">")
     document.values[path] = document.at(mark.line + 1, 0) if block else document.at(mark.line, mark.column)
     document.count(path)
+    document.meet(node, path)
     if isinstance(node, yaml.ScalarNode):
         if node.style is None and node.value in _NULLS:
             return None
@@ -192,7 +205,7 @@ def _convert(node: yaml.Node, path: KeyPath, document: Document) -> Any:
     if isinstance(node, yaml.SequenceNode):
         return [_convert(item, (*path, index), document) for index, item in enumerate(node.value)]
     mapping: dict[str, Any] = {}
-    for key, value in node.value:
+    for key, value in _entries(node, path, document):
         place = document.at(key.start_mark.line, key.start_mark.column)
         if not isinstance(key, yaml.ScalarNode):
             raise ProblemError(Fault("a key must be a plain word", "put quotes around the value", place))
@@ -204,6 +217,23 @@ def _convert(node: yaml.Node, path: KeyPath, document: Document) -> Any:
         document.keys[*path, key.value] = place
         mapping[key.value] = _convert(value, (*path, key.value), document)
     return mapping
+
+
+def _entries(node: yaml.Node, path: KeyPath, document: Document) -> list[tuple[yaml.Node, yaml.Node]]:
+    """A mapping's own entries, then those that `<<` merges in and that nothing before them overrides."""
+    entries = [(key, value) for key, value in node.value if key.value != "<<"]
+    for key, value in (entry for entry in node.value if entry[0].value == "<<"):
+        for source in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+            if not isinstance(source, yaml.MappingNode):
+                place = document.at(key.start_mark.line, key.start_mark.column)
+                raise ProblemError(Fault("only a mapping can be merged", "write <<: *name of one", place))
+            document.count(inner := (*path, "<<"))
+            document.meet(source, inner)
+            taken = {str(own.value) for own, _ in entries}
+            entries += [
+                entry for entry in _entries(source, inner, document) if str(entry[0].value) not in taken
+            ]
+    return entries
 
 
 def _cut_at_commas(node: yaml.Node, path: KeyPath, document: Document) -> bool:

@@ -2,7 +2,6 @@
 
 import json
 import math
-import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -103,17 +102,7 @@ def read_archive(path: Path) -> tuple[list[tuple[PiecewiseLDNN, Record]], dict[s
         return parts, attachments
     except ProblemError:
         raise
-    except (
-        zipfile.BadZipFile,
-        OSError,
-        EOFError,
-        LookupError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        RuntimeError,
-        MemoryError,
-    ) as error:
+    except Exception as error:  # zipfile, zlib, NumPy's header parser and torch each have their own
         raise damaged(path, str(error).split("\n")[0]) from None
 
 

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 from ldnn_cli.expression.lexer import spelled_name
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.files.errors import ProblemError, printable
-from ldnn_cli.files.yaml_document import Document, KeyPath
+from ldnn_cli.files.yaml_document import ESCAPE, Document, KeyPath
 from ldnn_cli.problem.equations import infer_scope, read_equations
 from ldnn_cli.problem.fields import Fields, entries
 from ldnn_cli.problem.formulas import check_formulas, sort_functions
 from ldnn_cli.problem.model import Interval, Problem
-from ldnn_cli.problem.parameters import behind, fitted_names, read_parameters
+from ldnn_cli.problem.parameters import behind, fitted_names, read_bounds, read_parameters
 from ldnn_cli.problem.regularization import read_regularization
 from ldnn_cli.problem.schema import ProblemFile, Samples, validated
 
@@ -43,7 +43,10 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
             attachments[name] = attachments.get(name) or read_file(name)
         except ProblemError as error:
             fix = "give its path relative to the problem file"
-            document.complain(path, f"{name}: {error.faults[0].message}", fix)
+            if document.escaped_words(path) or document.escaped_words((*path, "file")):
+                document.complain(path, ESCAPE, "write the path with / in place of each backslash")
+            else:
+                document.complain(path, f"{name}: {error.faults[0].message}", fix)
         return attachments.get(name)
 
     def is_file(name: str) -> bool:
@@ -95,6 +98,7 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
         functions={name: function for name, function in functions.items() if function},
         data=None,
         fit=fitted_names(file, in_domain, fields),
+        bounds=read_bounds(file, fields),
         settings=file.solver,
         source={"name": default_name, **document.data},
         attachments=attachments,

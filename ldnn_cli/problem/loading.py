@@ -97,13 +97,20 @@ def with_parameters(problem: Problem, values: Mapping[str, complex | str]) -> Pr
     # The observations do not depend on parameters, and may be long to read.
     source = {**problem.source, "parameters": written}
     found = reread(
-        {k: v for k, v in source.items() if k not in ("data", "fit")}, problem.attachments, problem.name
+        {k: v for k, v in source.items() if k not in ("data", "fit", "bounds")},
+        problem.attachments,
+        problem.name,
     )
     if problem.data and found.domain != problem.domain:
         found = reread(source, problem.attachments, problem.name)
     elif problem.data:
         found = replace(
-            found, data=problem.data, fit=problem.fit, source=source, attachments=problem.attachments
+            found,
+            data=problem.data,
+            fit=problem.fit,
+            bounds=problem.bounds,
+            source=source,
+            attachments=problem.attachments,
         )
     return replace(found, powers=moved_along(problem.powers, problem.domain[0], found.domain[0]))
 

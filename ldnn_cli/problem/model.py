@@ -22,7 +22,7 @@ class Regularization:
     weight: float | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Problem:
     name: str
     description: str
@@ -48,10 +48,23 @@ class Problem:
     unstarted: frozenset[str] = frozenset()  # those of them that the file gives no value
     definitions: Mapping[str, Expr] = field(default_factory=dict)  # of the parameters that use others
     shaping: frozenset[str] = frozenset()  # the parameters that the domain or the history depends on
+    bounds: Mapping[str, Interval] = field(default_factory=dict)  # of fitted parameters
     regularization: Regularization | None = None
     powers: tuple[Power, ...] = ()  # that the solver has chosen
     # A complex problem is held in real and imaginary parts, and this is how it was stated.
     written: "Problem | None" = None
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.outline}>"
+
+    @property
+    def outline(self) -> str:
+        """Such as 'exp1', y(x) on [0, 1]."""
+        unknowns = ", ".join(
+            f"{name}({', '.join(self.variables)})" for name in (self.written or self).unknowns
+        )
+        domain = " x ".join(f"[{low:g}, {high:g}]" for low, high in self.domain)
+        return repr(self.name) + f", {unknowns} on {domain}" * bool(unknowns)
 
     @property
     def is_complex(self) -> bool:

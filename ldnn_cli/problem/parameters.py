@@ -9,6 +9,7 @@ from ldnn_cli.expression.lexer import spelled_name
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.files.errors import ExpressionError, did_you_mean
 from ldnn_cli.problem.fields import Fields
+from ldnn_cli.problem.model import Interval
 from ldnn_cli.problem.schema import ProblemFile
 
 DEFAULT_START = 1.0
@@ -62,6 +63,29 @@ def fitted_names(file: ProblemFile, in_domain: frozenset[str], fields: Fields) -
     if listed and file.solve_for:
         fields.complain(("fit",), "'fit' and 'solve_for' do not combine", "use one of them", key=True)
     return tuple(name for _, name in listed)
+
+
+def read_bounds(file: ProblemFile, fields: Fields) -> dict[str, Interval]:
+    fitted, found = [name for _, name in fields.names("fit", file.fit)], {}
+    for key, ends in file.bounds.items():
+        path, name = ("bounds", key), spelled_name(key) or key
+        if name not in fitted:
+            fix = did_you_mean(name, fitted) or "list it under 'fit:', or remove its bounds"
+            fields.complain(path, f"'{name}' is not fitted", fix, key=True)
+        elif len(ends) != 2:
+            fields.complain(
+                path, f"bounds are two numbers, not {len(ends)}", "write [low, high], with inf for none"
+            )
+        else:
+            low, high = (fields.number((*path, k), end, finite=False) for k, end in enumerate(ends))
+            found[name] = low, high
+            if low >= high:
+                fields.complain(path, "these bounds leave no room", "write the smaller one first")
+            elif (start := fields.parameters.get(name, low)) < low or start > high:
+                fields.complain(
+                    path, f"the start value {start:g} lies outside them", "move it under 'parameters:'"
+                )
+    return found
 
 
 def _names_in(texts: list[str], scope: Scope) -> set[str]:

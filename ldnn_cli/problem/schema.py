@@ -81,6 +81,7 @@ class ProblemFile(_Keys):
     )
     data: str | None = Field(None, description="A CSV file of observations")
     fit: Formulas = Field([], description="A list of the parameters to fit to the data")
+    bounds: dict[str, list[Formula]] = Field({}, description="A mapping such as {k: [0, inf]}, for the fit")
     regularize: Annotated[str, WithJsonSchema({"enum": ["auto", True, False]})] | Smoothing | None = Field(
         None, description="Auto, or a mapping such as {noise: 1e-3, nonnegative: true}"
     )
@@ -93,6 +94,7 @@ _NESTED: dict[str, type[BaseModel]] = {
     "solver": Settings,
     "regularize": Smoothing,
 }
+_LIMITS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
 _SPELLINGS = {"regularise": "regularize", "non_negative": "nonnegative"}
 _NEVER_EMPTY = ("domain", "g", "volterra", "fredholm")  # left blank, each would quietly change the equation
 
@@ -137,6 +139,8 @@ def _known_keys(value: Any, model: type[BaseModel], path: KeyPath, document: Doc
         here = (*path, written)
         if key in known:
             document.complain(here, f"duplicate key '{written}'", "keep one of the two", key=True)
+        elif key not in model.model_fields and not path and any(own[:1] == here for own in document.shared):
+            continue  # it only holds an anchor
         elif key not in model.model_fields:
             document.complain(here, f"unknown key '{written}'", _key_fix(key, model), key=True)
         elif item is None and document.lines and (model is Term or key in _NEVER_EMPTY):
@@ -156,3 +160,23 @@ def _key_fix(key: str, model: type[BaseModel]) -> str:
         if model is ProblemFile and key in nested.model_fields:
             return f"it belongs under '{parent}:', indented"
     return did_you_mean(key, model.model_fields) or f"use one of {', '.join(model.model_fields)}"
+
+
+def json_schema() -> dict[str, Any]:
+    """pydantic keeps its own words for a limit that stands after a validator."""
+
+    def standard(part: Any) -> Any:
+        if isinstance(part, dict):
+            return {_LIMITS.get(key, key): standard(value) for key, value in part.items()}
+        return list(map(standard, part)) if isinstance(part, list) else part
+
+    schema = standard(ProblemFile.model_json_schema())
+    for name, setting in Settings.model_fields.items():  # and it drops one that stands before
+        limits = {
+            word: getattr(own, key)
+            for own in setting.metadata
+            for key, word in _LIMITS.items()
+            if hasattr(own, key)
+        }
+        schema["$defs"]["Settings"]["properties"][name] |= limits
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

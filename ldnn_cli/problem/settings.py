@@ -32,7 +32,7 @@ _Word = BeforeValidator(lambda value: value.lower() if isinstance(value, str) el
 _Real = Annotated[
     float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_number, json_schema_input_type=float | str)
 ]
-_Whole = Annotated[int, BeforeValidator(_number)]
+_Whole = Annotated[int, BeforeValidator(_number, json_schema_input_type=int | str)]
 _Steps = Annotated[_Whole, Field(ge=0, le=limits.TRAINING_STEPS)]
 _Width = Annotated[_Whole, Field(ge=1, le=limits.LAYER_WIDTH)]
 
@@ -51,9 +51,10 @@ class Settings(BaseModel):
     seed: _Whole = Field(0, ge=0, lt=2**63, description="Seed of the initial weights")
     method: Annotated[Literal["ldnn", "spectral"], _Word] = Field("ldnn", description="The approximation")
     preset: Annotated[Literal["default", "paper"], _Word] = Field("default", description="A named recipe")
-    layers: Annotated[tuple[_Width, ...], BeforeValidator(_sizes)] | None = Field(
-        None, description="Sizes as in the paper: inputs, Legendre neurons, hidden layers, outputs"
-    )
+    layers: (
+        Annotated[tuple[_Width, ...], BeforeValidator(_sizes, json_schema_input_type=list[_Width] | str)]
+        | None
+    ) = Field(None, description="Sizes as in the paper: inputs, Legendre neurons, hidden layers, outputs")
     activation: Annotated[Literal["tanh", "sin", "atan", "erf", "sigmoid"], _Word] = Field(
         "tanh", description="Activation f of the hidden layers"
     )

@@ -1,7 +1,7 @@
 """Measurements: observations of the unknowns, and functions given by samples."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -60,7 +60,7 @@ def _skipped(file: str, count: int) -> tuple[str, ...]:
 
 def _labels(table: Table) -> list[str]:
     """Column names without units or arguments: 'y(x) [m]' is y."""
-    cells = table.header.cells if table.header else []
+    cells = table.header.cells if table.header and table.named else []
     bare = [
         re.sub(r"\s*[(\[/].*", "", re.sub(r"(?i)^(sigma|σ)\s*[( ](\w+)\)?", r"sigma_\2", c)) for c in cells
     ]
@@ -79,17 +79,32 @@ def _column(
     return found[0] if found else None
 
 
+def _reported(labels: Sequence[str]) -> list[int]:
+    """The columns that --output writes beside an unknown, which are no measurements."""
+    found = [(index, *label.rpartition("_")[::2]) for index, label in enumerate(labels)]
+    return [
+        index
+        for index, name, what in found
+        if name in labels and (what in ("exact", "band") or (what == "error" and f"{name}_exact" in labels))
+    ]
+
+
+def _only_values(labels: Sequence[str]) -> int | None:
+    """The second column, in what --output wrote of one unknown."""
+    return 1 if len(labels) > 2 and _reported(labels) == list(range(2, len(labels))) else None
+
+
 def read_function(content: bytes, file: str, name: str, degree: int) -> SampledFunction:
     table = read_table(content, file)
     labels = _labels(table)
     named = _column(table, labels, [name])
-    if table.width == 2:
-        columns = [1, 0] if named == 0 else [0, 1]
-    elif named and table.header:
+    if len(table.unnamed_columns) == 2:
+        columns = table.unnamed_columns[:: -1 if named == 0 else 1]
+    elif named or (named := _only_values(labels)):
         columns = [int(labels[0] == "" and named > 1), named]  # an unnamed first column is a row index
     else:
         fix = f"keep two columns, or put the variable first and name the column of values '{name}'"
-        raise table.fault(table.header or table.rows[0], 2, "it is ambiguous which columns to use", fix)
+        raise table.fault(table.header or table.row(0), 2, "it is ambiguous which columns to use", fix)
     cells = table.numbers(columns)
     complete = np.flatnonzero(~np.isnan(cells).any(axis=1))
     order = complete[np.argsort(cells[complete, 0], kind="stable")]
@@ -97,12 +112,14 @@ def read_function(content: bytes, file: str, name: str, degree: int) -> SampledF
     repeated = np.diff(points) == 0
     if (clash := np.flatnonzero(repeated & (np.diff(values) != 0))).size:
         message = f"a second, different value at {points[clash[0]]:g}"
-        raise table.fault(table.rows[order[clash[0] + 1]], columns[1], message, "keep one, or their mean")
+        raise table.fault(table.row(order[clash[0] + 1]), columns[1], message, "keep one, or their mean")
     keep = np.append(True, ~repeated)[: len(points)]
     if keep.sum() < 2:
         raise refuse("a function needs at least two samples", "add rows", file)
     degree = max(odd for odd in (1, 3, 5) if odd <= degree and odd < keep.sum())
-    return SampledFunction(points[keep], values[keep], degree, _skipped(file, len(cells) - len(complete)))
+    return SampledFunction(
+        points[keep], values[keep], degree, table.warnings + _skipped(file, len(cells) - len(complete))
+    )
 
 
 def _layout(
@@ -111,13 +128,15 @@ def _layout(
     """The variables' columns, and for each observed unknown its column and its sigma's."""
     names = [*variables, *unknowns]
     expected = f"name the columns in a first row: {', '.join(names)} and, if known, sigma"
-    if table.header is None:
-        if table.width != len(names):
+    if table.header is None or not table.named:
+        if len(own := table.unnamed_columns) != len(names):
             raise table.fault(
-                table.rows[0], table.width - 1, "without a header the columns are ambiguous", expected
+                table.row(0), table.width - 1, "without a header the columns are ambiguous", expected
             )
-        return list(range(len(variables))), {i: (len(variables) + i, None) for i in range(len(unknowns))}
+        return own[: len(variables)], {i: (place, None) for i, place in enumerate(own[len(variables) :])}
     labels = _labels(table)
+    for index in _reported(labels):
+        labels[index] = ""
     places = [_column(table, labels, [name], names) for name in names]
     for name, place in zip(variables, places, strict=False):
         if place is None:
@@ -126,9 +145,9 @@ def _layout(
     observed = {}
     for index, (name, place) in enumerate(zip(unknowns, places[len(variables) :], strict=True)):
         spellings = [form for s in _SIGMAS for form in (f"{s}_{name}", f"{name}_{s}")]
-        own = _column(table, labels, spellings)
+        sigma = _column(table, labels, spellings)
         if place is not None:
-            observed[index] = (place, shared if own is None else own)
+            observed[index] = (place, shared if sigma is None else sigma)
     if not observed:
         raise table.fault(
             table.header, 1, f"no column is named after an unknown ({', '.join(unknowns)})", expected
@@ -154,35 +173,51 @@ def read_observations(
 
     def reject(bad: Array, column: int, message: str, fix: str) -> None:
         if bad.any():
-            raise table.fault(table.rows[int(bad.argmax())], column, message, fix)
+            raise table.fault(table.row(int(bad.argmax())), column, message, fix)
 
     for column, (low, high) in zip(where, domain, strict=True):
         margin = 1e-12 * np.abs(cells[column])
         outside = (cells[column] < low - margin) | (cells[column] > high + margin)
         reject(outside, column, f"this point lies outside the domain [{low:g}, {high:g}]", "widen the domain")
-        cells[column] = np.clip(cells[column], low, high)
-    blocks = []
-    for index, (column, sigma) in observed.items():
-        spread = np.ones(len(table.rows)) if sigma is None else cells[sigma]
-        reject(spread <= 0, sigma or 0, "sigma must be positive", "correct it, or remove the row")
-        blocks.append(
-            np.column_stack([np.full(len(spread), index), *(cells[c] for c in where), cells[column], spread])
-        )
-    entries = np.concatenate(blocks)
-    complete = entries[~np.isnan(entries).any(axis=1)]
-    if not len(complete):
+        np.clip(cells[column], low, high, out=cells[column])
+    sigmas = list(dict.fromkeys(sigma for _, sigma in observed.values() if sigma is not None))
+    for sigma in sigmas:
+        fix = "correct it, or remove the row; rename the column if it is no standard deviation"
+        reject(cells[sigma] <= 0, sigma, "sigma must be positive", fix)
+    own = [
+        _sorted([cells[column] for column in (*where, *pair) if column is not None])
+        for pair in observed.values()
+    ]
+    missing = len(observed) * len(cells[where[0]]) - sum(map(len, own))
+    cells.clear()  # a long table's copies add up
+    if not len(entries := own[0] if len(own) == 1 else np.concatenate(own)):
         raise refuse("every value is missing", "add observations", file)
-    complete = complete[np.lexsort(complete.T[::-1])]
-    weighted = any(sigma is not None for _, sigma in observed.values())
-    ignored = (
-        [cell for i, cell in enumerate(table.header.cells) if cell and i not in used] if table.header else []
-    )
-    warnings = _skipped(file, len(entries) - len(complete))
-    warnings += (f"{file}: ignored the column(s) {', '.join(ignored)}",) if ignored else ()
     return Observations(
-        complete[:, 1:-2],
-        complete[:, 0].astype(int),
-        complete[:, -2],
-        complete[:, -1] if weighted else None,
-        warnings,
+        entries[:, : len(where)],
+        np.repeat(list(observed), list(map(len, own))),
+        entries[:, len(where)],
+        entries[:, -1] if sigmas else None,
+        (*table.warnings, *_skipped(file, missing), *_on_the_columns(table, used, sigmas)),
     )
+
+
+def _sorted(columns: list[Array]) -> Array:
+    """The complete rows, by the first column and then by the others."""
+    rising = (columns[0][1:] > columns[0][:-1]).all()
+    order = np.arange(len(columns[0])) if rising else np.lexsort(columns[::-1])
+    order = order[~np.logical_or.reduce([np.isnan(column) for column in columns])[order]]
+    rows = np.empty((len(order), len(columns)))
+    for target, column in zip(rows.T, columns, strict=True):
+        target[:] = column[order]
+    return rows
+
+
+def _on_the_columns(table: Table, used: Sequence[int], sigmas: Sequence[int]) -> Iterator[str]:
+    names, labels = table.header.cells if table.header and table.named else [], _labels(table)
+    if guessed := [names[column] for column in sigmas if "sigma" not in labels[column].lower()]:
+        yield (
+            f"{table.file}: the column(s) {', '.join(guessed)} serve as sigma, the standard deviation that "
+            "weighs each row. If that is not meant, rename them"
+        )
+    if ignored := [name for column, name in enumerate(names) if name and column not in used]:
+        yield f"{table.file}: ignored the column(s) {', '.join(ignored)}"

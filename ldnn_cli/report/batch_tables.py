@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from ldnn_cli.files.errors import printable
+from ldnn_cli.files.errors import printable, without_excerpts
 from ldnn_cli.report.solution_tables import SMALL
 from ldnn_cli.report.table import Table, number
 from ldnn_cli.solver.result import Result
@@ -36,6 +36,15 @@ class Entry:
             return f"It converged, but differs from 'exact' by {result.relative_error:.1e} of its size."
         return ""
 
+    @property
+    def skipped(self) -> bool:
+        return self.result.status == "skipped"
+
+    @property
+    def summary(self) -> str:
+        """The complaint on one line, without the excerpts and their carets."""
+        return without_excerpts(self.complaint)
+
     def to_json(self) -> dict[str, Any]:
         return {
             **self.result.to_json(),
@@ -55,16 +64,24 @@ def summary_table(entries: Sequence[Entry]) -> Table:
     rows = [
         [
             entry.label + f" ({entry.result.name})" * (entry.result.name != Path(entry.file).stem),
-            "FAIL" if entry.complaint else "pass",
+            "skip" if entry.skipped else "FAIL" if entry.complaint else "pass",
             entry.result.status,
             *(number(figure, SMALL) for figure in (entry.result.error_estimate, entry.result.relative_error)),
             number(entry.result.seconds, ".2f"),
         ]
         for entry in entries
     ]
-    notes = [f"{entry.label}: {' '.join(entry.complaint.split())}" for entry in entries if entry.complaint]
-    title = f"{len(entries) - len(notes)} of {len(entries)} problems pass"
-    return Table(title, ["problem", "result", "status", "estimate", "error", "seconds"], rows, notes=notes)
+    labels: dict[str, list[str]] = {}
+    for entry in (entry for entry in entries if entry.complaint and not entry.skipped):
+        labels.setdefault(entry.summary, []).append(entry.label)
+    # A fault in a file names the file already.
+    notes = [
+        text if text.startswith(tuple(own)) else f"{', '.join(own)}: {text}" for text, own in labels.items()
+    ]
+    skipped = sum(entry.skipped for entry in entries)
+    title = f"{sum(not entry.complaint for entry in entries)} of {len(entries)} problems pass"
+    headers = ["problem", "result", "status", "rel. estimate", "rel. error", "seconds"]
+    return Table(title + f", {skipped} skipped" * bool(skipped), headers, rows, notes=notes)
 
 
 def _columns(entry: Entry) -> Iterator[dict[str, Sequence[float | None]]]:
@@ -95,7 +112,7 @@ def tidy_table(entries: Sequence[Entry]) -> Table:
             str(not entry.complaint).lower(),
             number(result.error_estimate, "r"),
             f"{result.seconds:.3f}",
-            entry.complaint,
+            entry.summary,
         ]
         for index in range(max([1, *map(len, columns.values())])):
             rows.append(
@@ -106,7 +123,8 @@ def tidy_table(entries: Sequence[Entry]) -> Table:
                     *facts,
                 ]
             )
-    return Table("Batch", [*fixed[:2], *(name + "_" * (name in fixed) for name in names), *fixed[2:]], rows)
+    headers = [*fixed[:2], *(name + "_" * (name in fixed) for name in names), *fixed[2:]]
+    return Table("Batch", headers, rows, keys=2)
 
 
 def junit_xml(entries: Sequence[Entry]) -> str:
@@ -124,7 +142,9 @@ def junit_xml(entries: Sequence[Entry]) -> str:
             file=printable(entry.file),
             time=f"{result.seconds:.3f}",
         )
-        if entry.complaint:
+        if entry.skipped:
+            ElementTree.SubElement(case, "skipped", message=result.message)
+        elif entry.complaint:
             lines = [printable(line) for line in entry.complaint.split("\n")]
             tag = "error" if result.status == "invalid" or result.cause == "crash" else "failure"
             ElementTree.SubElement(
@@ -137,11 +157,11 @@ def junit_xml(entries: Sequence[Entry]) -> str:
         "tests": len(entries),
         "failures": len(suite.findall("*/failure")),
         "errors": len(suite.findall("*/error")),
+        "skipped": len(suite.findall("*/skipped")),
     }
     for element in (suites, suite):
         element.attrib |= {key: str(count) for key, count in totals.items()}
         element.set("time", f"{sum(entry.result.seconds for entry in entries):.3f}")
-    suite.set("skipped", "0")
     ElementTree.indent(suites)
     return (
         '<?xml version="1.0" encoding="UTF-8"?>\n' + ElementTree.tostring(suites, encoding="unicode") + "\n"

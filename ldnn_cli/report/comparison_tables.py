@@ -36,13 +36,16 @@ def value_tables(results: Sequence[Result], digits: str) -> Iterator[Table]:
             if exact:
                 columns.append(
                     (
-                        f"{result.method} error",
+                        f"{result.method} abs. error",
                         [number(error_of(*pair), SMALL) for pair in zip(exact, values, strict=True)],
                     )
                 )
             else:
                 columns.append(
-                    (f"{result.method} estimate", [number(result.error_estimate, SMALL)] * len(reference))
+                    (
+                        f"{result.method} rel. estimate",
+                        [number(result.error_estimate, SMALL)] * len(reference),
+                    )
                 )
         yield from_columns(f"{first.name}: values of {name}", columns, len(first.points))
 
@@ -51,8 +54,10 @@ def summary_table(results: Sequence[Result]) -> Table:
     """For any number of problems."""
     several = sum(result.method == "ldnn" for result in results) > 1
     with_exact = any(result.errors for result in results)
-    headers = ["problem"] * several + ["method", "status"] + ["max error", "L2 train", "L2 test"] * with_exact
-    headers += ["estimate", "residual", "parameters", "seconds", "saw exact"]
+    headers = (
+        ["problem"] * several + ["method", "status"] + ["max abs. error", "L2 train", "L2 test"] * with_exact
+    )
+    headers += ["rel. estimate", "residual", "parameters", "seconds", "saw exact"]
     rows = []
     for result in results:
         errors = result.errors or Errors(None, None, None)
@@ -74,11 +79,10 @@ def summary_table(results: Sequence[Result]) -> Table:
                 "yes" if result.supervised else "no",
             ]
         )
-    notes = [
-        f"{result.name + ', ' if several else ''}{result.method}: {result.message}"
-        for result in results
-        if result.message
-    ]
+    speakers: dict[str, list[str]] = {}
+    for result in (result for result in results if result.message):
+        speakers.setdefault(result.message, []).append(f"{result.name}, " * several + result.method)
+    notes = [f"{'; '.join(names)}: {message}" for message, names in speakers.items()]
     return Table(
         "Summary" if several else f"{results[0].name}: summary",
         headers,
@@ -98,8 +102,8 @@ def _fastest(results: Sequence[Result]) -> list[str]:
         return []
     ratio = sum(a for a, _ in pairs) / sum(b for _, b in pairs)
     return [
-        f"spectral met the tolerance {ratio:.1f} times faster than the LDNN. On one-variable problems it "
-        "is the fastest method here: ldnn solve --method spectral."
+        f"spectral met the tolerance {ratio:.1f} times faster than the LDNN. "
+        "If the network itself is not needed, use ldnn solve --method spectral."
     ]
 
 
@@ -140,7 +144,7 @@ def long_table(results: Sequence[Result]) -> Table:
             [*lead, name, *(number(cell, "r") for cell in cells), *summary]
             for name, cells in _long_cells(result, variables)
         ]
-    return Table("Comparison", headers, rows)
+    return Table("Comparison", headers, rows, keys=4)
 
 
 def _long_cells(result: Result, variables: Sequence[str]) -> Iterator[tuple[str, list[float | None]]]:

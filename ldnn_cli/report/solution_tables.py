@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from rich.console import Console
 
@@ -110,13 +111,15 @@ def value_tables(result: Result) -> Iterator[Table]:
             ("exact", [number(v, VALUE) for v in wanted]),
             ("predicted", [number(v, VALUE) for v in result.values[name]]),
             (
-                "error",
+                "abs. error",
                 [number(error_of(*pair), SMALL) for pair in zip(wanted, result.values[name], strict=True)],
             ),
         ]
         yield from_columns(f"Values of {name}", points + columns + bands.get(name, []), len(points))
     if plain:
-        residuals = [("residual", [number(r, SMALL) for r in result.residuals])] if result.residuals else []
+        residuals = (
+            [("abs. residual", [number(r, SMALL) for r in result.residuals])] if result.residuals else []
+        )
         yield from_columns("Values", points + plain + residuals, len(points))
 
 
@@ -134,7 +137,7 @@ def _found_table(result: Result) -> Table:
         ]
         for index, own in enumerate(result.solutions, 1)
     ]
-    return Table("Solutions", ["solution", *result.solve_for, "status", "estimate"], rows)
+    return Table("Solutions", ["solution", *result.solve_for, "status", "rel. estimate"], rows)
 
 
 def _side_by_side(result: Result) -> Iterator[Table]:
@@ -156,13 +159,18 @@ def _answer_tables(result: Result) -> Iterator[Table]:
     yield from _side_by_side(result) if several else value_tables(result)
 
 
-def _run_tables(result: Result) -> Iterator[Table]:
+def _figure_tables(result: Result) -> Iterator[Table]:
     if result.errors:
         errors = result.errors
         yield Table(
             "Errors against the exact solution",
-            ["maximum", "L2 train", "L2 test"],
-            [[number(e, ".2e") for e in (errors.max, errors.l2_train, errors.l2_test)]],
+            ["rel. maximum", "abs. maximum", "abs. L2 train", "abs. L2 test"],
+            [
+                [
+                    number(e, ".2e")
+                    for e in (result.relative_error, errors.max, errors.l2_train, errors.l2_test)
+                ]
+            ],
         )
     if facts := result.regularization:
         row = [
@@ -183,6 +191,9 @@ def _run_tables(result: Result) -> Iterator[Table]:
             *(number(misfit[key], ".3e") for key in ("rms", "max", "reduced_chi_squared")),
         ]
         yield Table("Misfit to the data", ["observations", "rms", "maximum", "reduced chi-squared"], [row])
+
+
+def _training_table(result: Result) -> Table:
     rows = [
         [stage["name"], str(stage["steps"]), number(stage["loss"], SMALL), number(stage["seconds"], ".3f")]
         for stage in result.stages
@@ -195,13 +206,17 @@ def _run_tables(result: Result) -> Iterator[Table]:
         if result.supervised
         else "Trained on the residual alone."
     )
-    yield Table("Training", ["stage", "steps", "loss", "seconds"], rows, notes=[shape, seen])
+    return Table("Training", ["stage", "steps", "loss", "seconds"], rows, notes=[shape, seen])
 
 
 def print_status(console: Console, status: str, estimate: float | None, tolerance: float | None) -> None:
     shown = "no error estimate" if estimate is None else f"error estimate {estimate:.1e}"
     console.print()
-    say(console, f"{status}: {shown}, tolerance {number(tolerance, '.2g')}", f"bold {STYLES[status]}")
+    say(
+        console,
+        f"{status}: {shown}, tolerance {number(tolerance, '.2g')} (relative)",
+        f"bold {STYLES[status]}",
+    )
 
 
 def print_verdict(console: Console, result: Result) -> None:
@@ -220,6 +235,16 @@ def print_solution(console: Console, problem: Problem, result: Result, with_run:
     print_problem(console, problem)
     print_tables(
         console,
-        [*_answer_tables(result), *(_run_tables(result) if with_run else ())],
+        [*_answer_tables(result), *([*_figure_tables(result), _training_table(result)] if with_run else ())],
     )
     print_verdict(console, result)
+
+
+def tables_to_paste(result: Result) -> list[Table]:
+    """The answer with its verdict, which must not get lost on the way into a document."""
+    row = [result.status, number(result.error_estimate, SMALL), number(result.tolerance, SMALL)]
+    verdict = Table("accuracy", ["status", "rel. error estimate", "rel. tolerance"], [row])
+    return [
+        replace(table, title=f"{result.name}: {table.title[0].lower()}{table.title[1:]}")
+        for table in (*_answer_tables(result), *_figure_tables(result), verdict)
+    ]

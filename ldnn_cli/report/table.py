@@ -63,7 +63,7 @@ def as_markdown(table: Table) -> str:
 
 def _latex_text(text: str) -> str:
     if found := re.fullmatch(r"(-?[\d.]+)e([-+]\d+)", text):
-        return rf"${found[1]}\times10^{{{int(found[2])}}}$"
+        return "$0$" if not float(found[1]) else rf"${found[1]}\times10^{{{int(found[2])}}}$"
     if _NUMBER.fullmatch(text) and text != MISSING:
         return f"${text}$"
     return "".join(_LATEX.get(char, char) for char in printable(text))
@@ -72,8 +72,9 @@ def _latex_text(text: str) -> str:
 def as_latex(table: Table) -> str:
     header, *rows = (" & ".join(map(_latex_text, row)) + r" \\" for row in (table.headers, *table.rows))
     columns = "".join("r" if table.is_numeric(i) else "l" for i in range(len(table.headers)))
-    caption = " ".join(_latex_text(text) for text in (table.title + ".", *table.notes))
+    caption = _latex_text(table.title + ".")
     lines = [
+        *(f"% {printable(note)}" for note in table.notes),
         r"\begin{table}",
         r"\centering",
         rf"\caption{{{caption}}}",

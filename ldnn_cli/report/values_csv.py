@@ -1,22 +1,29 @@
-"""A solution's values as CSV, with every digit, in bounded memory."""
+"""A solution's values as CSV or a workbook, with every digit, in bounded memory."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.files.workbook import write_workbook
 from ldnn_cli.files.writing import replacing
 from ldnn_cli.report.table import csv_line
+from ldnn_cli.report.table_files import names_a_workbook
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.branch import Trace
 
 _ROWS_AT_ONCE = 65_536
 
 
-def write_values(path: Path, solution: Solution, points: Array, derivative: int = 0) -> None:
-    """Several solutions follow each other, numbered. A number that was solved for fills its column."""
+def write_values(path: Path | None, solution: Solution, points: Array, derivative: int = 0) -> None:
+    """Several solutions follow each other, numbered. A number that was solved for fills its column.
+
+    Without a path they are printed.
+    """
     numbered = [
         {"solution": index} if solution.members else {} for index in range(1, len(solution.solutions) + 1)
     ]
@@ -44,7 +51,7 @@ def write_branch(path: Path, trace: Trace, points_on: Callable[[Solution], Array
 
 
 def _write_parts(
-    path: Path,
+    path: Path | None,
     parts: Sequence[tuple[Solution, Mapping[str, float], Array]],
     derivative: int = 0,
     with_exact: bool = False,
@@ -58,12 +65,21 @@ def _write_parts(
     )
     headers += [f"{problem.unknowns[i]}_{what}" for what in ("exact", "error") for i in exact]
     headers += [f"{name}_band" for name in problem.unknowns if parts[0][0].smoothed and not derivative]
+    headers = [*(name + "_" * (name in headers) for name in constants), *headers]
+    blocks = (
+        [[*own.values(), *row] for row in rows] if own else rows
+        for solution, own, points in parts
+        for rows in _blocks(solution, points, derivative, exact)
+    )
+    if path and names_a_workbook(path):
+        write_workbook(path, chain([headers], chain.from_iterable(blocks)))
+        return
+    lines = ("".join(",".join(map(repr, row)) + "\n" for row in rows).replace("nan", "") for rows in blocks)
+    if path is None:
+        sys.stdout.writelines(chain([csv_line(headers)], lines))
+        return
     with replacing(path) as file:
-        file.write(csv_line([*(name + "_" * (name in headers) for name in constants), *headers]).encode())
-        for solution, own, points in parts:
-            for rows in _blocks(solution, points, derivative, exact):
-                text = "".join(",".join(map(repr, [*own.values(), *row])) + "\n" for row in rows)
-                file.write(text.replace("nan", "").encode())
+        file.writelines(text.encode() for text in chain([csv_line(headers)], lines))
 
 
 def _blocks(

@@ -3,10 +3,11 @@
 import math
 import os
 import time
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -33,6 +34,9 @@ from ldnn_cli.solver.smoothing import Smoothed
 from ldnn_cli.solver.weights import weighted_peak
 from ldnn_cli.training.window import verification_terms
 from ldnn_cli.verification.estimate import network_series
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Orders = int | tuple[int, int]
 
@@ -103,7 +107,14 @@ class Solution:
         return self.result.fitted or {}
 
     def __repr__(self) -> str:
-        return f"<Solution {self.result.name!r}: {self.status}, error estimate {self.error_estimate}>"
+        sought = (*(self.problem.written or self.problem).solve_for, *self.problem.fit)
+        facts = [
+            self.status + (f" ({self.result.cause})" if self.result.cause else ""),
+            *([] if self.error_estimate is None else [f"relative error estimate {self.error_estimate:.1e}"]),
+            *(f"{name} = {self.parameters[name]:.10g}" for name in sought),
+            *[f"first of {len(self.members)} solutions"] * (len(self.members) > 1),
+        ]
+        return f"<Solution {self.problem.outline}: {', '.join(facts)}>"
 
     def __call__(self, points: ArrayLike, derivative: Orders = 0) -> Array:
         """Values shaped as the points, with a last axis for the unknowns if there are several.
@@ -248,6 +259,22 @@ class Solution:
         own = self.report(points, derivative)
         return {key: getattr(own, key) for key in _ENTRY_KEYS}
 
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        panels: str | Sequence[str] = (),
+        derivative: int = 0,
+    ) -> "Figure":
+        """The figure of `--plot`, also written to `path` if that is given.
+
+        `panels` picks among "solution", "error" and "loss".
+        """
+        from ldnn_cli.report.plots.solution_figure import figure_of
+
+        self.check_derivative(derivative)
+        return figure_of(self, None if path is None else Path(path), panels, derivative)
+
     def _record(self) -> Record:
         losses = [[stage, loss] for stage, loss in self.losses if math.isfinite(loss)]
         powers = list(map(asdict, self.problem.powers))
@@ -289,7 +316,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
         return replace(whole, members=tuple(members))
     except ProblemError:
         raise
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise damaged(Path(path), error) from None
 
 

@@ -1,35 +1,28 @@
 """Fit parameters to data, with the equation holding exactly all the while.
 
 Each trial of the parameters is a full, verified solve, so noise in the data cannot bend the
-equation: the data only chooses among its solutions. The derivatives of the solution in the
-parameters come from the equation, dy/dp = -F'^-1 dF/dp, and drive SciPy's least squares.
+equation: the data only chooses among its solutions. SciPy's least squares sees each
+parameter in the unit by which it would change the model entirely, so the user's units do not matter.
 """
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.field import Field, resized
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.files.errors import ProblemError
-from ldnn_cli.operators.collocation import collocation_grids
-from ldnn_cli.operators.lowering import Lowered, lower
-from ldnn_cli.operators.sampler import Sampler
-from ldnn_cli.operators.system import System
+from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.single_solve import solve_once
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.solver.weights import weights_at
+from ldnn_cli.studies.sensitivities import Effect, Response, linear_response, slope, solved_response
 from ldnn_cli.studies.uncertainty import INDISTINCT, Uncertainty, uncertainty
-from ldnn_cli.training.gauss_newton import newton_step
 from ldnn_cli.training.log import Log
-from ldnn_cli.training.window import fineness, training_terms
 
-_DIFFERENCE = 1e-5  # relative step of the central difference in dF/dp
 _MOST_SOLVES = 80
+_MOST_SEARCHES = 3  # each from where the last has stalled, in the units that hold there
 _USABLE = 1e-6  # a trial this accurate can guide the search, even if it missed the tolerance
 
 
@@ -49,6 +42,14 @@ class _Search:
         assert self.problem.data is not None
         self.data = self.problem.data
         self.sigma = np.ones(len(self.data.values)) if self.data.sigma is None else self.data.sigma
+        self.low, self.high = np.array(
+            [self.problem.bounds.get(name, (-np.inf, np.inf)) for name in self.problem.fit]
+        ).T
+        self.size = float(np.hypot.reduce(self.data.values / self.sigma, initial=0.0)) or 1.0
+        self._slopes: tuple[Solution, Array] | None = None
+
+    def values_of(self, problem: Problem) -> Array:
+        return np.array([problem.parameters[name] for name in self.problem.fit])
 
     def at(self, values: Array) -> Problem:
         return with_parameters(self.problem, dict(zip(self.problem.fit, values.tolist(), strict=True)))
@@ -73,105 +74,143 @@ class _Search:
             solution = self.solved(values)
         except ProblemError:
             return np.full(len(self.sigma), np.inf)
-        if not (
-            solution.converged
-            or (solution.status == "inaccurate" and (solution.error_estimate or 1) < _USABLE)
-        ):
+        if not _is_usable(solution):
             return np.full(len(self.sigma), np.inf)
         misfit = (self.observed(solution.table(self.data.points)) - self.data.values) / self.sigma
-        if self.best is None or misfit @ misfit < self.best[0]:
-            self.best = float(misfit @ misfit), solution
+        if self.best is None or np.linalg.norm(misfit / self.size) < self.best[0]:
+            self.best = float(np.linalg.norm(misfit / self.size)), solution
         return np.asarray(misfit)
 
     def sensitivities(self, solution: Solution) -> Array:
-        values = np.array([solution.problem.parameters[name] for name in self.problem.fit])
-        mesh, terms = solution.network.mesh, training_terms(solution.network.pieces.architecture)
-        field = Field(mesh, resized(solution.series.coefficients, terms, len(mesh)))
-        coefficients = field.coefficients
+        if not (self._slopes and self._slopes[0] is solution):
+            response = self._response(solution)
+            columns = [self._slope(solution, response, index) for index in range(len(self.low))]
+            self._slopes = solution, np.stack(columns, axis=1) / self.sigma[:, None]
+        return self._slopes[1]
 
-        def system(lowered: Lowered) -> System:
-            grids = collocation_grids(solution.lowered, mesh, 0, terms)
-            return System(Sampler(lowered, field, fineness(lowered, self.settings, terms, False)), grids, 0)
+    def _response(self, solution: Solution) -> Response:
+        def solve(problem: Problem) -> Solution | None:
+            return found if _is_usable(found := solve_once(problem, self.settings, self.log)) else None
 
-        central = system(solution.lowered)
-        if (step := newton_step(central, coefficients)) is None:
+        if solution.lowered.course and (
+            solution.lowered.has_partials or len(solution.network.pieces.scale) > 1
+        ):
+            return solved_response(solution, self.data.points, solve)
+        if (response := linear_response(solution, self.data.points, self.settings)) is None:
             raise _StopSearchError
-        coefficients = (
-            coefficients + step.correction
-        )  # on tiny pieces, derivatives need the correction's digits
-        weights = weights_at(solution.lowered, self.data.points[:, 0])
-        points, columns = [Anchored(column) for column in self.data.points.T], []
-        for index, name in enumerate(self.problem.fit):
-            change = (
-                _DIFFERENCE * max(abs(values[index]), 1e-3 * abs(self.problem.parameters[name]))
-                or _DIFFERENCE
-            )
-            residuals = []
-            for sign in (1, -1):
-                try:
-                    nearby = lower(self.at(values + sign * change * (np.arange(len(values)) == index)))
-                except ProblemError:  # at the edge of what is allowed, the difference is one-sided
-                    continue
-                if nearby.orders == solution.lowered.orders:
-                    residuals.append((sign * change, system(nearby).residual(coefficients)))
-            if not residuals:
-                raise _StopSearchError
-            (a, at_a), (b, at_b) = [*residuals, (0.0, central.residual(coefficients))][:2]
-            slope = Field(mesh, -step.linear.solve((at_a - at_b) / (a - b)))
-            columns.append(self.observed(slope(points) * weights) / self.sigma)
-        return np.stack(columns, axis=1)
+        return response
+
+    def _slope(self, solution: Solution, response: Response, index: int) -> Array:
+        values = self.values_of(solution.problem)
+
+        def moved(step: float) -> Effect | None:
+            nearby = values + step * (np.arange(len(values)) == index)
+            with suppress(ProblemError):  # at the edge of what is allowed, the difference is one-sided
+                if self.low[index] <= nearby[index] <= self.high[index]:
+                    return response.to(self.at(nearby))
+            return None
+
+        sizes = np.abs(solution.table(solution.default_points()))
+        found = slope(
+            values[index], moved, response.noise, self.observed, np.nanmax(sizes, axis=0)[self.data.unknown]
+        )
+        if found is None or not np.isfinite(found).all():
+            raise _StopSearchError
+        return found
+
+
+def _is_usable(solution: Solution) -> bool:
+    return solution.converged or (
+        solution.status == "inaccurate" and (solution.error_estimate or 1) < _USABLE
+    )
 
 
 def fit_parameters(problem: Problem, settings: Settings, log: Log) -> Solution:
-    from scipy.optimize import least_squares  # slow to import
-
     search = _Search(problem, settings, log)
-    start = np.array([problem.parameters[name] for name in problem.fit])
+    start = search.values_of(problem)
+    for name in np.array(problem.fit)[(start < search.low) | (start > search.high)]:
+        raise refuse(
+            f"the start value of {name} lies outside its bounds", "move it, or widen them", problem.name
+        )
     if not np.isfinite(search.misfit(start)).all():
         solution = search.solved(start)
         message = (
             f"The fit cannot start: with the start values of {', '.join(problem.fit)}: {solution.message}"
         )
         return replace(solution, result=replace(solution.result, status="failed", message=message))
-    unit = float(np.linalg.norm(search.data.values / search.sigma)) or 1.0
+    for _ in range(_MOST_SEARCHES):
+        assert search.best is not None
+        before, finished = search.best[0], False
+        with suppress(_StopSearchError):
+            finished = _descend(search, search.best[1])
+        solution = _with_fit(search, search.best[1], finished)
+        if solution.result.cause not in ("unfitted", "unidentifiable") or search.best[0] >= before:
+            break
+    return solution
 
-    def misfit(values: Array) -> Array:
-        return np.append(search.misfit(values) / unit, np.zeros(len(values)))
 
-    def jacobian(values: Array) -> Array:
+def _descend(search: _Search, solution: Solution) -> bool:
+    """Whether the search has come to rest."""
+    from scipy.optimize import least_squares  # slow to import
+
+    start = search.values_of(solution.problem)
+    lengths = np.hypot.reduce(search.sensitivities(solution) / search.size, axis=0, initial=0.0)
+    units = np.where(lengths > 0, 1 / lengths, np.abs(start) + (start == 0))
+    # Measured from 1, so that the first trust region and the last step are relative to the units.
+    low, high = (1 + (bound - start) / units for bound in (search.low, search.high))
+
+    def values(place: Array) -> Array:
+        inside = np.clip(start + (place - 1) * units, search.low, search.high)
+        return np.asarray(np.select([place <= low, place >= high], [search.low, search.high], inside))
+
+    def misfit(place: Array) -> Array:
+        return np.concatenate([search.misfit(values(place)) / search.size, np.zeros(len(place))])
+
+    def jacobian(place: Array) -> Array:
         # Slight damping keeps the steps whole where the data cannot tell parameters apart.
-        matrix = search.sensitivities(search.solved(values)) / unit
+        matrix = search.sensitivities(search.solved(values(place))) * (units / search.size)
         lengths = np.linalg.norm(matrix, axis=0)
         return np.vstack([matrix, np.diag(np.where(lengths > 0, lengths * INDISTINCT / 10, 1.0))])
 
-    try:
-        tolerances = {"xtol": 1e-10, "ftol": 1e-12, "gtol": 1e-14}
-        finished = least_squares(
-            misfit, start, jacobian, x_scale="jac", max_nfev=_MOST_SOLVES, **tolerances
+    method = "dogbox" if search.problem.bounds else "trf"  # the first can land on a bound
+    limits = {"xtol": 1e-10, "ftol": 1e-12, "gtol": 1e-14, "max_nfev": _MOST_SOLVES}
+    return bool(
+        least_squares(
+            misfit, np.ones(len(start)), jacobian, (low, high), method, x_scale="jac", **limits
         ).success
-    except _StopSearchError:
-        finished = False
-    assert search.best is not None
-    return _with_fit(search, search.best[1], finished)
+    )
 
 
 def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
     names, log, data = search.problem.fit, search.log, search.data
-    values = np.array([solution.problem.parameters[name] for name in names])
-    model = search.observed(solution.table(data.points)) / search.sigma
-    starts = np.array([search.problem.parameters[name] for name in names])
+    values, model = (
+        search.values_of(solution.problem),
+        search.observed(solution.table(data.points)) / search.sigma,
+    )
+    misfit, held = model - data.values / search.sigma, np.zeros(len(names), bool)
     try:
-        sizes = np.maximum(np.abs(values), np.abs(starts) + (values == 0))
-        misfit = model - data.values / search.sigma
-        found = uncertainty(search.sensitivities(solution), model, misfit, sizes, data.sigma is not None)
+        slopes = search.sensitivities(solution)
+        push = (misfit / search.size) @ slopes
+        held = ((values <= search.low) & (push > 0)) | ((values >= search.high) & (push < 0))
+        found = uncertainty(slopes, model, misfit, ~held, data.sigma is not None)
     except _StopSearchError:
         found = Uncertainty(np.full(len(names), np.nan), np.zeros(len(names), bool), np.inf)
     fitted: dict[str, dict[str, float | None]] = {
         name: {"value": float(value), "standard_error": None if np.isnan(error) else float(error)}
         for name, value, error in zip(names, values, found.standard_errors, strict=True)
     }
+    warnings = [
+        f"{name} is held by its bound {value:g}, so it has no standard error. The data would take it further."
+        for name, value in zip(np.array(names)[held], values[held], strict=True)
+    ]
     stages = [asdict(stage) for stage in log.stages.values()]
-    result = replace(solution.result, fitted=fitted, seconds=log.elapsed, stages=stages)
+    result = replace(
+        solution.result,
+        fitted=fitted,
+        seconds=log.elapsed,
+        stages=stages,
+        warnings=[*solution.result.warnings, *warnings],
+    )
     if found.confounded.any():
         lost = ", ".join(np.array(names)[found.confounded])
         if found.confounded.sum() > 1:

@@ -7,7 +7,6 @@ import numpy as np
 from ldnn_cli.expression.numeric import Array
 
 INDISTINCT = 1e-6  # smallest singular value of the sensitivities, each scaled to length 1
-_NO_EFFECT = 1e-9  # a relative change of the model, for a change of 100% in a parameter
 
 
 @dataclass(frozen=True)
@@ -20,17 +19,23 @@ class Uncertainty:
 
 
 def uncertainty(
-    sensitivities: Array, model: Array, misfit: Array, sizes: Array, known_sigma: bool
+    sensitivities: Array, model: Array, misfit: Array, free: Array, known_sigma: bool
 ) -> Uncertainty:
-    """Rows are weighted by 1/sigma. Without a known sigma the scatter of the misfit stands for it."""
-    count, size = len(sizes), float(np.linalg.norm(model)) or 1.0
-    lengths = np.linalg.norm(sensitivities, axis=0)
-    lengths[lengths * sizes <= _NO_EFFECT * size] = np.inf
+    """Rows are weighted by 1/sigma. Without a known sigma the scatter of the misfit stands for it.
+
+    The parameters that are not `free` rest on their bounds.
+    """
+    count, size = int(free.sum()), float(np.hypot.reduce(model, initial=0.0)) or 1.0
+    sensitivities, misfit = sensitivities[:, free] / size, misfit / size
+    lengths = np.hypot.reduce(sensitivities, axis=0, initial=0.0)
+    lengths[lengths == 0] = np.inf
     padded = np.vstack([sensitivities / lengths, np.zeros((count, count))])
     left, singular, right = np.linalg.svd(padded, full_matrices=False)
     weak, freedom = singular < INDISTINCT, len(misfit) - count
     confounded = np.abs(right[weak]).max(axis=0, initial=0.0) > 1e-3
-    variance = 1.0 if known_sigma else misfit @ misfit / freedom if freedom > 0 else np.nan
+    variance = size**-2 if known_sigma else misfit @ misfit / freedom if freedom > 0 else np.nan
     errors = np.sqrt(variance * ((right[~weak] / singular[~weak, None]) ** 2).sum(axis=0)) / lengths
     removable = np.linalg.norm(misfit @ left[: len(misfit), ~weak]) - 1e-2 * np.sqrt(np.mean(misfit**2))
-    return Uncertainty(np.where(confounded, np.nan, errors), confounded, float(removable / size))
+    found = Uncertainty(np.full(len(free), np.nan), np.zeros(len(free), bool), float(removable))
+    found.standard_errors[free], found.confounded[free] = np.where(confounded, np.nan, errors), confounded
+    return found

@@ -2,6 +2,7 @@ import csv
 import json
 import multiprocessing
 import os
+import pickle
 import signal
 import socket
 import subprocess
@@ -15,8 +16,11 @@ import numpy as np
 import pytest
 
 import ldnn_cli
-from ldnn_cli.batch import pool
+from ldnn_cli.batch import cluster, pool, remote
 from ldnn_cli.batch.job import Job
+from ldnn_cli.batch.plan import Planned
+from ldnn_cli.batch.store import Store
+from ldnn_cli.report.batch_tables import Entry
 from ldnn_cli.solver.result import Result
 from tests.conftest import COMMAND, ROOT, interruptible, write
 
@@ -199,3 +203,62 @@ def test_a_cluster_loses_no_result_when_a_worker_is_killed(folder):
         results[-1]["values"]
         == ldnn_cli.solve(ldnn_cli.load("private/p.yaml", {"k": 2})).report(np.array([[1.0]])).values
     )
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_ended_batch_reports_what_has_finished(folder, number):
+    write("set/a.yaml", GROWTH)
+    for name in "bc":
+        write(f"set/{name}.yaml", GROWTH + "solver: {preset: paper}")
+    with interruptible("batch", "set", "--out", "out", "--jobs", "1", "--junit", "r.xml") as process:
+        wait_for(lambda: list(Path("out").glob("*.json")))
+        process.send_signal(number)
+        assert "Traceback" not in process.stderr.read()
+    suite = ElementTree.parse("r.xml").find("testsuite")
+    assert (process.returncode, suite.get("tests"), suite.get("skipped")) == (128 + number, "3", "2")
+    assert [case.find("skipped") is not None for case in suite] == [False, True, True]
+
+
+def test_summaries_have_no_carets_and_no_repeats(ldnn):
+    shown = ldnn(
+        "batch",
+        write("p.yaml", "parameters: {k: 1}\nequation: y(x) = k + * 2"),
+        "--sweep",
+        "k=1,2",
+        "--format",
+        "table",
+    ).out
+    assert "^" not in shown
+    assert shown.count("Fix:") == 1
+
+
+def test_a_store_on_another_drive(folder, monkeypatch):
+    def no_way(*_):
+        raise ValueError("path is on mount 'C:', start on mount 'D:'")
+
+    store, run = Store(Path("out")), Planned(Path("p.yaml"), {})
+    monkeypatch.setattr(os.path, "relpath", no_way)
+    store.save(run, Entry("p.yaml", {}, Result("p", "ldnn", "converged")), "print")
+    assert store.find(run, "print").status == "converged"
+
+
+def test_a_remote_job_checks_the_release_and_is_stopped_when_overdue(monkeypatch):
+    job = Job(0, ldnn_cli.load("exp2"), {"time_limit": 0.5}, None)
+    with pytest.raises(RuntimeError, match="and not 0"):
+        remote.run_for("0.9", b"")
+    monkeypatch.setattr(pool, "_GRACE", 2.0)
+    assert remote.run_for(ldnn_cli.__version__, pickle.dumps(job)).tolerance == 1e-10
+    os.kill((child := remote._idle[0].process).pid, signal.SIGSTOP)
+    assert "the worker was stopped" in remote.run_for(ldnn_cli.__version__, pickle.dumps(job)).message
+    assert not child.is_alive()
+
+
+def test_a_worker_of_another_release_is_refused(monkeypatch):
+    class Client:
+        def run(self, function, on_error):
+            return {"tcp://node:1": function()}
+
+    cluster._check_releases(Client())
+    monkeypatch.setattr(ldnn_cli, "__version__", "0.9")
+    with pytest.raises(ldnn_cli.ProblemError, match="node:1 has ldnn 0"):
+        cluster._check_releases(Client())

@@ -1,3 +1,8 @@
+import io
+import math
+from pathlib import Path
+
+import openpyxl
 import pytest
 
 import ldnn_cli
@@ -74,3 +79,90 @@ def test_ambiguous_tables_are_refused(content, words):
 def test_a_function_has_one_value_at_a_point():
     with pytest.raises(ldnn_cli.ProblemError, match="row 6, column 2: a second, different value"):
         read_function((CLEAN + "0.5,7\n").encode(), "f.csv", "f", 5)
+
+
+def test_a_guessed_sigma_is_named():
+    (warning,) = observations("x,y,err\n0,1.5,0.1\n1,2.5,0.2\n").warnings
+    assert "err serve as sigma" in warning
+    assert not observations("x,y,sigma\n0,1.5,0.1\n1,2.5,0.2\n").warnings
+
+
+@pytest.mark.parametrize("ending", ["csv", "xlsx"])
+def test_our_own_output_is_read_back(ldnn, ending):
+    assert ldnn("solve", "exp1", "--output", f"y.{ending}").status == 0
+    content, solution = Path(f"y.{ending}").read_bytes(), ldnn_cli.solve("exp1")
+    data, function = observations(content), read_function(content, "y", "f", 5)
+    assert data.sigma is None
+    assert data.values.tolist() == function.values.tolist() == solution(data.points[:, 0]).tolist()
+
+
+@pytest.mark.parametrize(
+    ("content", "count", "words"),
+    [
+        ("0,1\n0.0,1.5\n0.5,2.5\n", 2, "numbers of the columns"),
+        ("0,1\n0.5,1.5\n1.0,2.5\n", 2, "numbers of the columns"),
+        (",0,1\n0,0.25,1.5\n1,0.5,2.5\n", 2, "numbers of the columns"),
+        ("0,1\n0.25,1.5\n0.5,2.5\n", 3, "read as a point"),
+        ("0,1\n0.5,1.5\n1,2\n", 3, ""),
+    ],
+)
+def test_the_header_that_pandas_makes_up(content, count, words):
+    data = observations(content)
+    assert (len(data.values), len(data.warnings)) == (count, bool(words))
+    assert words in "".join(data.warnings)
+
+
+ROWS = [f"{k / 4000!r},{math.sin(k)!r},{k % 7}" for k in range(4000)]
+
+
+def long_table(rows):
+    return "\n".join(["x,y,note", *rows, ""])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        str,
+        lambda text: text.replace("\n", "\r\n"),
+        lambda text: text.replace("\n", "\r"),
+        lambda text: text.replace(",", ";").replace(".", ","),
+        lambda text: text.replace(",", "  "),
+        lambda text: text.replace(",3\n", ",3\n# so far\n\n,,\n"),
+        lambda text: text.replace(",3\n", ",three\n0.5,NA,\n0.5,,\n"),
+        lambda text: text.replace(",6\n", ",6\nx,y,note\n"),
+        lambda text: text.replace("e-", "D-").replace("-", "−"),
+    ],
+)
+def test_a_long_table_reads_as_a_short_one(change):
+    data = observations(change(long_table(ROWS)))
+    assert data.values.tolist() == [math.sin(k) for k in range(4000)]
+
+
+@pytest.mark.parametrize(
+    ("row", "words"),
+    [
+        ("0.5,inf,1", "column 2: 'inf' is not"),
+        ("0.5,1_0,1", "column 2: '1_0' is not"),
+        ("0,5,1,5", "column 4: this row has more"),
+        ("7,1,1", "column 1: this point lies outside"),
+    ],
+)
+def test_a_fault_far_down_is_placed(row, words):
+    with pytest.raises(ldnn_cli.ProblemError, match=f"row 3003, {words}"):
+        observations(long_table([*ROWS[:3000], "# then", row, *ROWS[3000:]]))
+
+
+def test_workbooks():
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    book.active.append(["About these measurements"])
+    for name in ("first", "second"):
+        sheet = book.create_sheet(name)
+        for row in (["Run 7"], [], ["x [m]", "y"], [0, 1.5], [0.5, None], [1, "2.5"]):
+            sheet.append(row)
+    book.save(content)
+    data = observations(content.getvalue())
+    assert data.values.tolist() == [1.5, 2.5]
+    assert "the sheet 'first'" in data.warnings[0]
+    for damaged in (content.getvalue()[:-99], b"\xd0\xcf\x11\xe0" + bytes(99)):
+        with pytest.raises(ldnn_cli.ProblemError, match="xlsx workbook"):
+            observations(damaged)

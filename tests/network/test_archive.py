@@ -1,4 +1,5 @@
 import json
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -98,3 +99,15 @@ def test_a_failed_write_leaves_the_old_file(folder, monkeypatch):
     with pytest.raises(ldnn_cli.ProblemError, match="No space"):
         solution.save(old)
     assert [(path.name, path.read_text()) for path in folder.iterdir()] == [("model", "old")]
+
+
+def test_damage_to_an_arrays_header_is_a_clear_error(tmp_path):
+    ldnn_cli.solve("exp2").save(path := tmp_path / "y.ldnn")
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    for old, new in ((b"}", b"("), (b"'descr'", b"'descr "), (b"False", b"[[[[[")):
+        with zipfile.ZipFile(path, "w") as archive:
+            for name, content in parts.items():
+                archive.writestr(name, content.replace(old, new, 1))
+        with pytest.raises(ldnn_cli.ProblemError, match="damaged"):
+            ldnn_cli.load_solution(path)

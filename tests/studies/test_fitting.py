@@ -73,3 +73,71 @@ def test_data_without_fit_is_compared_and_may_supervise():
     solution = ldnn_cli.solve({**DECAY, "parameters": {"a": 1, "k": 1}}, supervised=True)
     assert solution.result.supervised
     assert solution.result.misfit["rms"] == pytest.approx(0.01, rel=1e-8)
+
+
+def decay(rate, start, true, size=1.0, **keys):
+    """y' = -rate*y, where the true value of k makes the rate 2."""
+    x = np.linspace(0, 1, 20)
+    save_columns("d.csv", "x,y", x, size * np.exp(-2 * x))
+    source = {"equation": f"y(x) = {size!r} - int({rate}*y(s), s, 0, x)", "data": "d.csv", "fit": ["k"]}
+    return ldnn_cli.solve({**source, "parameters": {"k": start}, **keys}, strict=False), true
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ("1e19*k", 1e-19, 2e-19),
+        ("1e19*k", 0, 2e-19),
+        ("k/1e19", 0, 2e19),
+        ("k", 1e-13, 2),
+        ("sqrt(k)", 0, 4),
+        ("(2 + k)", 1e-13, 0),
+        ("exp(1e12*k)", 0, np.log(2) / 1e12),
+        ("k", 1, 2, 1e-170),
+    ],
+)
+def test_a_fit_does_not_depend_on_units(folder, arguments):
+    solution, true = decay(*arguments)
+    assert solution.converged, solution.message
+    assert solution.fitted["k"]["value"] == pytest.approx(true, rel=1e-7, abs=0 if true else 1e-9)
+
+
+def test_a_root_of_the_parameter_under_the_integral(folder):
+    x = np.linspace(0, 1, 20)
+    save_columns("d.csv", "x,y", x, np.exp(-4 / 3 * x**1.5))
+    source = {"equation": "y(x) = 1 - int(sqrt(k*s)*y(s), s, 0, x)", "parameters": {"k": 0}}
+    solution = ldnn_cli.solve({**source, "data": "d.csv", "fit": ["k"]}, tolerance=1e-8)
+    assert solution.fitted["k"]["value"] == pytest.approx(4, rel=1e-6)
+
+
+def test_bounds(folder):
+    inside, _ = decay("k", 0, 2, bounds={"k": [0, "inf"]})
+    held, _ = decay("k", 1, 2, bounds={"k": [0, 1.5]})
+    assert inside.fitted["k"]["value"] == pytest.approx(2, rel=1e-8)
+    assert (held.status, held.fitted["k"]) == ("converged", {"value": 1.5, "standard_error": None})
+    assert "held by its bound 1.5" in held.result.warnings[0]
+    for bounds, words in [
+        ({"k": [2, 3]}, "outside"),
+        ({"k": [1, 1]}, "no room"),
+        ({"c": [0, 1]}, "not fitted"),
+    ]:
+        with pytest.raises(ldnn_cli.ProblemError, match=words):
+            decay("k", 1, 2, bounds=bounds)
+
+
+def test_a_parameter_without_effect_is_still_named(folder):
+    solution, _ = decay("(2 + exp(-k^2))", 100, None)
+    assert "no effect" in solution.message
+
+
+def test_a_fit_in_two_variables(folder):
+    x, t = np.random.default_rng(0).random((2, 30))
+    save_columns("d.csv", "x,t,u", x, t, np.sin(np.pi * x) * np.exp(-0.2 * np.pi**2 * t))
+    source = {
+        "domain": {"x": [0, 1], "t": [0, 1]},
+        "equation": "u_t = k*u_xx",
+        "conditions": ["u(x, 0) = sin(pi*x)", "u(0, t) = u(1, t) = 0"],
+        "parameters": {"k": 0.1},
+    }
+    solution = ldnn_cli.solve({**source, "data": "d.csv", "fit": ["k"]})
+    assert solution.fitted["k"]["value"] == pytest.approx(0.2, rel=1e-8)

@@ -7,27 +7,27 @@ from matplotlib.colors import LogNorm
 
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.points import uniform_points
-from ldnn_cli.report.plot_style import as_text, finish, line_points
+from ldnn_cli.report.plots.style import as_text, finish, line_points
 from ldnn_cli.solver.solution import Solution
 
 _SHARES = np.array([0.0, 0.1, 0.25, 0.5, 1.0])  # of the way, since most changes early
 _POINTS, _RESIDUALS = 121, 25  # along each side of a map
 
 
-def plane_panels(
-    values: Axes, profiles: Axes, errors: Axes, solution: Solution, unknown: int, label: str
-) -> None:
+def value_map(axes: Axes, solution: Solution, unknown: int, label: str) -> None:
+    values = solution.table(uniform_points(solution.extent, _POINTS))[:, unknown]
+    _heat_map(axes, solution, as_text(label), values, "viridis", None)
+
+
+def error_map(axes: Axes, solution: Solution, unknown: int) -> None:
     problem, points = solution.problem, uniform_points(solution.extent, _POINTS)
-    field = solution.table(points)[:, unknown]
     if problem.unknowns[unknown] in problem.exact:
-        title, miss = "Absolute error", np.abs(field - solution.exact(points)[:, unknown])
+        title, miss = "Absolute error", np.abs(solution.table(points) - solution.exact(points))[:, unknown]
     else:
-        title, miss = "Residual", solution.residuals(uniform_points(solution.extent, _RESIDUALS))
+        title, miss = "Absolute residual", solution.residuals(uniform_points(solution.extent, _RESIDUALS))
     positive = miss[(miss > 0) & np.isfinite(miss)]
     scale = LogNorm(positive.min(), 1.01 * positive.max()) if len(positive) else None
-    _heat_map(values, solution, as_text(label), field, "viridis", None)
-    _heat_map(errors, solution, title, np.maximum(miss, positive.min()) if scale else miss, "magma", scale)
-    _profiles(profiles, solution, unknown)
+    _heat_map(axes, solution, title, np.maximum(miss, positive.min()) if scale else miss, "magma", scale)
 
 
 def _heat_map(
@@ -40,7 +40,7 @@ def _heat_map(
     axes.set(title=title, xlabel=first, ylabel=second, xlim=solution.extent[0], ylim=solution.extent[1])
 
 
-def _profiles(axes: Axes, solution: Solution, unknown: int) -> None:
+def profiles(axes: Axes, solution: Solution, unknown: int) -> None:
     """At several times, or if there is no time at several values of the second variable."""
     course, variables = solution.lowered.course, solution.problem.variables
     along, direction = course or (1, 1)

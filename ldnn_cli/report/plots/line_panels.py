@@ -1,7 +1,6 @@
-"""Figures: the solution, its error or residual, and the loss."""
+"""The panels for one variable: values, errors or residuals, and the loss."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,85 +9,48 @@ from matplotlib.axes import Axes
 from ldnn_cli.baselines.run import Run
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.points import uniform_points
-from ldnn_cli.report.plane_plots import plane_panels
-from ldnn_cli.report.plot_style import COLOURS, DASHES, as_text, drawing, finish, heading, line_points
-from ldnn_cli.report.smoothing_plot import smoothing_panels
+from ldnn_cli.report.plots.style import COLOURS, DASHES, as_text, finish, line_points
 from ldnn_cli.solver.solution import Solution
 
 _STAGES = {"adam": "Adam", "lbfgs": "L-BFGS", "gauss-newton": "Gauss-Newton", "newton": "Newton"}
-_METHODS = {"ldnn": "LDNN", "fnn": "FNN", "adm": "ADM"}
+_METHODS = {
+    "ldnn": "LDNN",
+    "fnn": "FNN",
+    "adm": "ADM",
+    "spectral": "spectral",
+}  # in the order of their colours
 _MOST_MARKS = 2000
+_BODY, _TOWERING = 0.9, 4.0  # a blow-up is cut off at so many times what this share of the way spans
 
 
-_MOST_MAPS = 4
-
-
-def write_plot(path: Path, rows: Sequence[tuple[Solution, Sequence[Run]]], derivative: int = 0) -> None:
-    """A row of panels for each problem, with a curve for each run, or for each of several solutions."""
-    heights = [len(_maps(solution)) or 1 for solution, _ in rows]
-    with drawing(path, 3.7 * max(_columns(solution) for solution, _ in rows), 3.3 * sum(heights)) as figure:
-        parts = figure.subfigures(len(rows), squeeze=False, height_ratios=heights)[:, 0]
-        for part, height, (solution, runs) in zip(parts, heights, rows, strict=True):
-            part.suptitle(heading(solution.result.name, solution.status), fontweight="bold")
-            ran = [run for run in runs if run.approximation]
-            panels = part.subplots(height, _columns(solution), squeeze=False)
-            for row, (values, *profiles, errors, loss) in enumerate(panels):
-                if solution.smoothed and not derivative:
-                    smoothing_panels(values, errors, loss, solution, solution.smoothed)
-                    continue
-                if not solution.problem.unknowns:
-                    _numbers(values, solution)
-                    errors.set_visible(False)
-                elif maps := _maps(solution):
-                    plane_panels(values, profiles[0], errors, *maps[row])
-                elif len(solution.members) > 1:
-                    _several(values, errors, solution, derivative)
-                else:
-                    points = line_points(solution)
-                    _values(values, solution, ran, points, derivative)
-                    _errors(errors, solution, ran, points)
-                _losses(loss, ran)
-                loss.set_visible(not row)
-
-
-def _columns(solution: Solution) -> int:
-    return 3 + bool(_maps(solution))
-
-
-def _maps(solution: Solution) -> list[tuple[Solution, int, str]]:
-    """In two variables: the solution, unknown and title of each heat map."""
-    problem, several = solution.problem, len(solution.members) > 1
-    return [
-        (own, unknown, name + f", {_member_label(own, index)}" * several)
-        for index, own in enumerate(solution.solutions)
-        for unknown, name in enumerate(problem.unknowns[:_MOST_MAPS] * (len(problem.variables) > 1))
-    ]
-
-
-def _member_label(member: Solution, index: int) -> str:
+def member_label(member: Solution, index: int) -> str:
     sought = (member.problem.written or member.problem).solve_for
     found = ", ".join(f"{name} = {member.parameters[name]:.6g}" for name in sought)
     return (found or f"solution {index + 1}") + f" ({member.status})" * (not member.converged)
 
 
-def _several(values: Axes, errors: Axes, solution: Solution, derivative: int) -> None:
+def several_values(axes: Axes, solution: Solution, derivative: int) -> None:
     problem = solution.problem
     for index, member in enumerate(solution.members):
         points, colour = line_points(member), COLOURS[index % len(COLOURS)]
         for unknown, column in enumerate(member.table(points, derivative).T):
-            label = _member_label(member, index) + f", {problem.unknowns[unknown]}" * (
+            label = member_label(member, index) + f", {problem.unknowns[unknown]}" * (
                 len(problem.unknowns) > 1
             )
             dash = DASHES[(unknown + index // len(COLOURS)) % len(DASHES)]
-            values.plot(points[:, 0], column, color=colour, linestyle=dash, label=" " + as_text(label))
-        _residual_curve(errors, member, points, colour)
+            axes.plot(points[:, 0], column, color=colour, linestyle=dash, label=" " + as_text(label))
     name = problem.unknowns[0] + "'" * derivative if len(problem.unknowns) == 1 else ""
-    finish(values, "Solutions", problem.variables[0], name)
-    _logarithmic(errors)
-    finish(errors, "Residual", problem.variables[0])
+    finish(axes, "Solutions", problem.variables[0], name)
 
 
-def _numbers(axes: Axes, solution: Solution) -> None:
+def several_residuals(axes: Axes, solution: Solution) -> None:
+    for index, member in enumerate(solution.members):
+        _residual_curve(axes, member, line_points(member), COLOURS[index % len(COLOURS)])
+    _logarithmic(axes)
+    finish(axes, "Absolute residual", solution.problem.variables[0])
+
+
+def numbers(axes: Axes, solution: Solution) -> None:
     """Of a problem with no unknown function."""
     places = range(1, len(solution.solutions) + 1)
     for index, name in enumerate(solution.problem.solve_for):
@@ -112,13 +74,33 @@ def _label(solution: Solution, run: Run, runs: Sequence[Run], unknown: int) -> s
     return " " + as_text(solution.problem.unknowns[unknown]) + (f", {method}" if len(runs) > 1 else "")
 
 
+def _method_colour(run: Run) -> str:
+    return COLOURS[list(_METHODS).index(run.result.method)]
+
+
 def _style(runs: Sequence[Run], index: int, unknown: int) -> dict[str, Any]:
-    colour, dash = (index, unknown) if len(runs) > 1 else (unknown, 0)
-    return {"color": COLOURS[colour % len(COLOURS)], "linestyle": DASHES[dash % len(DASHES)]}
+    if len(runs) == 1:
+        return {
+            "color": COLOURS[unknown % len(COLOURS)],
+            "linestyle": DASHES[unknown // len(COLOURS) % len(DASHES)],
+        }
+    return {"color": _method_colour(runs[index]), "linestyle": DASHES[unknown % len(DASHES)]}
 
 
-def _values(axes: Axes, solution: Solution, runs: Sequence[Run], points: Array, derivative: int) -> None:
-    problem, data = solution.problem, solution.problem.data
+def _show_the_approach(axes: Axes, solution: Solution, points: Array, derivative: int) -> None:
+    """Of a blow-up, whose last values would flatten all the others."""
+    start, end = points[[0, -1], 0]
+    body = solution.table(uniform_points([(start, start + _BODY * (end - start))], 101), derivative)
+    low, high, room = body.min(), body.max(), _TOWERING * np.ptp(body)
+    every = solution.table(points, derivative)
+    if np.isfinite(room) and room > 0:
+        margin = room / _TOWERING / 10
+        axes.set_ylim(max(np.nanmin(every) - margin, low - room), min(np.nanmax(every) + margin, high + room))
+    axes.axvline(end, color="0.4", linestyle=":", linewidth=0.9, label=f"blow-up near {end:.6g}")
+
+
+def values(axes: Axes, solution: Solution, runs: Sequence[Run], derivative: int) -> None:
+    problem, data, points = solution.problem, solution.problem.data, line_points(solution)
     if data and not derivative:
         shown = slice(None, None, 1 + len(data.values) // _MOST_MARKS)
         spread = None if data.sigma is None else data.sigma[shown]
@@ -134,8 +116,8 @@ def _values(axes: Axes, solution: Solution, runs: Sequence[Run], points: Array, 
         )
     for index, run in enumerate(runs):
         assert run.approximation
-        values = solution.table(points, derivative) if derivative else run.approximation(points)
-        for unknown, column in enumerate(values.T):
+        found = solution.table(points, derivative) if derivative else run.approximation(points)
+        for unknown, column in enumerate(found.T):
             axes.plot(
                 points[:, 0],
                 column,
@@ -146,8 +128,10 @@ def _values(axes: Axes, solution: Solution, runs: Sequence[Run], points: Array, 
             )
         if not index:  # a baseline that diverges must not flatten the solution
             axes.set_ylim(axes.get_ylim())
+    if solution.result.cause == "blow-up":
+        _show_the_approach(axes, solution, points, derivative)
     if problem.exact and not derivative:
-        marks = uniform_points(solution.extent, 21)
+        marks = uniform_points([(points[0, 0], points[-1, 0])], 21)
         for unknown, column in enumerate(solution.exact(marks).T):
             axes.plot(
                 marks[:, 0],
@@ -171,8 +155,8 @@ def _positive(values: Array) -> Array:
     return np.where(values > 0, values, np.nan)
 
 
-def _errors(axes: Axes, solution: Solution, runs: Sequence[Run], points: Array) -> None:
-    problem, data = solution.problem, solution.problem.data
+def errors(axes: Axes, solution: Solution, runs: Sequence[Run]) -> None:
+    problem, data, points = solution.problem, solution.problem.data, line_points(solution)
     if data and (problem.fit or not problem.exact):
         miss = data.values - solution.table(data.points)[np.arange(len(data.values)), data.unknown]
         for unknown in np.unique(data.unknown):
@@ -197,7 +181,7 @@ def _errors(axes: Axes, solution: Solution, runs: Sequence[Run], points: Array) 
             [(index, run, solution.table(points)) for index, run in enumerate(runs) if index],
         )
     else:
-        title = "Residual"
+        title = "Absolute residual"
         _residual_curve(axes, solution, points, COLOURS[0])
     for index, run, truth in curves:
         assert run.approximation
@@ -219,25 +203,25 @@ def _logarithmic(axes: Axes) -> None:
         axes.set_yscale("log")
 
 
-def _losses(axes: Axes, runs: Sequence[Run]) -> None:
-    trained = [(index, run) for index, run in enumerate(runs) if run.losses]
-    for index, run in trained:
+def loss(axes: Axes, runs: Sequence[Run]) -> None:
+    trained = [run for run in runs if run.losses]
+    for run in trained:
         stages, losses = (
             np.array([stage for stage, _ in run.losses]),
-            _positive(np.array([loss for _, loss in run.losses])),
+            _positive(np.array([value for _, value in run.losses])),
         )
         steps = np.arange(1, len(losses) + 1)
         if len(runs) > 1:
             axes.plot(
                 steps,
                 losses,
-                color=COLOURS[index],
+                color=_method_colour(run),
                 linewidth=0.9,
                 label=_METHODS.get(run.result.method, run.result.method),
             )
             continue
         axes.plot(steps, losses, color="0.75", linewidth=0.6)
-        for colour, stage in zip(COLOURS, dict.fromkeys(stages), strict=False):
+        for colour, stage in (pair for pair in zip(COLOURS, _STAGES, strict=False) if pair[1] in stages):
             own = stages == stage
             axes.plot(
                 steps[own],

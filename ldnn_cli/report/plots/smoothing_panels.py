@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ldnn_cli.report.plot_style import COLOURS, as_text, finish, line_points
+from ldnn_cli.report.plots.style import COLOURS, as_text, finish, line_points
 from ldnn_cli.solver.smoothing import Smoothed
 from ldnn_cli.solver.solution import Solution
 
@@ -11,7 +11,7 @@ _DECADES = 1e3  # samples that span this ratio get a logarithmic axis
 _CORNER = 1e3  # times the chosen size, beyond which the curve only rises
 
 
-def smoothing_panels(values: Axes, fit: Axes, curve: Axes, solution: Solution, smoothed: Smoothed) -> None:
+def with_its_band(values: Axes, solution: Solution, smoothed: Smoothed) -> None:
     problem, points = solution.problem, line_points(solution)
     floor = 0.0 if problem.regularization and problem.regularization.nonnegative else -np.inf
     for index, (y, band) in enumerate(zip(solution.table(points).T, smoothed.band_at(points).T, strict=True)):
@@ -32,6 +32,9 @@ def smoothing_panels(values: Axes, fit: Axes, curve: Axes, solution: Solution, s
             points[:, 0], column, "--", color="black", linewidth=0.8, label=None if index else "exact"
         )
     finish(values, "Solution", problem.variables[0])
+
+
+def fit_to_the_samples(fit: Axes, solution: Solution, smoothed: Smoothed) -> None:
     for index, (data, model) in enumerate(zip(smoothed.data, smoothed.fit, strict=True)):
         fit.plot(smoothed.samples, data, ".", color="0.4", markersize=3, label=None if index else "data")
         fit.plot(smoothed.samples, model, color=COLOURS[index % len(COLOURS)], label=None if index else "fit")
@@ -42,7 +45,10 @@ def smoothing_panels(values: Axes, fit: Axes, curve: Axes, solution: Solution, s
         > _DECADES**0.5 * np.median(smoothed.samples)
     ):
         fit.set_xscale("log")
-    finish(fit, "Fit", problem.variables[0])
+    finish(fit, "Fit", solution.problem.variables[0])
+
+
+def l_curve(curve: Axes, solution: Solution, smoothed: Smoothed) -> None:
     shown = [own for own in smoothed.curve if min(own) > 0 and own[1] <= _CORNER * smoothed.chosen[1]]
     if shown:
         curve.loglog(*np.array(shown).T, ".-", color=COLOURS[0], markersize=3)

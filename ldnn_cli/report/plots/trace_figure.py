@@ -1,29 +1,28 @@
 """The bifurcation diagram of a branch, and beside it the solutions along it."""
 
-from pathlib import Path
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.report.plot_style import COLOURS, as_text, drawing, finish, heading, line_points
+from ldnn_cli.report.plots.style import COLOURS, Drawing, as_text, drawing, finish, heading, line_points
 from ldnn_cli.report.trace_tables import measures
 from ldnn_cli.studies.branch import Trace
 
 _PROFILES = 8
 
 
-def write_diagram(path: Path, trace: Trace, points: Array | None) -> None:
+def trace_figure(trace: Trace, points: Array | None) -> Drawing:
     """The diagram shows what the table does: the numbers found, and the size or the values at `points`."""
     problem = trace.problem
     with_profiles = bool(problem.unknowns) and len(problem.variables) == 1
-    with drawing(path, 5 + 5 * with_profiles, 3.8) as figure:
+    with drawing(5 + 5 * with_profiles, 4.2) as figure:
         figure.suptitle(heading(problem.name, trace.status), fontweight="bold")
         diagram, *others = figure.subplots(1, 1 + with_profiles, squeeze=False)[0]
         _diagram(diagram, trace, points)
         for axes in others:
             _profiles(axes, trace)
+    return figure
 
 
 def _diagram(axes: Axes, trace: Trace, points: Array | None) -> None:

@@ -1,0 +1,89 @@
+"""Excel's .xlsx files, through openpyxl."""
+
+import io
+import itertools
+import math
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from ldnn_cli.files import limits
+from ldnn_cli.files.errors import ProblemError, printable, refuse
+from ldnn_cli.files.writing import replacing
+
+MOST_ROWS = 1_048_576  # of a sheet
+_LOOKED_AT = 200  # rows, to tell whether a sheet holds a table
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith((_ZIP, _OLD_EXCEL))
+
+
+def sheet_text(content: bytes, file: str) -> tuple[str, tuple[str, ...]]:
+    """The first visible sheet that has rows of numbers, as lines of cells between tabs; and any warning."""
+    import openpyxl  # slow to import
+
+    try:
+        if (
+            sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > limits.TABLE_BYTES
+        ):
+            raise refuse(
+                f"unpacked, this is larger than {limits.TABLE_BYTES:,} bytes", "save it as CSV", file
+            )
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            sheets = [own for own in book.worksheets if own.sheet_state == "visible" and _has_numbers(own)]
+            text = "\n".join("\t".join(map(_text, row)) for own in sheets[:1] for row in _rows(own))
+    except ProblemError:
+        raise
+    except Exception as error:  # zipfile, the XML parser and openpyxl each have their own
+        raise refuse(
+            f"this is no .xlsx workbook, or it is damaged ({error})", "save it as .xlsx or CSV", file
+        ) from None
+    return text, (f"{file}: read the sheet '{sheets[0].title}', and not the others",) if len(
+        sheets
+    ) > 1 else ()
+
+
+def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
+    sheet.reset_dimensions()  # some programs state too few
+    yield from sheet.iter_rows(values_only=True)
+
+
+def _has_numbers(sheet: Any) -> bool:
+    rows = itertools.islice(_rows(sheet), _LOOKED_AT)
+    return any(sum(_text(cell).lstrip("-+.")[:1].isdigit() for cell in row) > 1 for row in rows)
+
+
+def _text(cell: Any) -> str:
+    return "" if cell is None else printable(cell) if isinstance(cell, str) else str(cell)
+
+
+def write_workbook(path: Path, rows: Iterable[Sequence[str | float | None]]) -> None:
+    """Text stays text, even if it looks like a formula, and a number keeps every digit."""
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("ldnn")
+
+    def cell(value: str | float | None) -> Any:
+        if value is None or (isinstance(value, float) and not math.isfinite(value)):
+            return None
+        typed = WriteOnlyCell(sheet, printable(value) if isinstance(value, str) else repr(value))
+        typed.data_type = "s" if isinstance(value, str) else "n"
+        return typed
+
+    rows = iter(rows)
+    for row in itertools.islice(rows, MOST_ROWS):
+        sheet.append(list(map(cell, row)))
+    with replacing(path) as file:
+        book.save(file)
+        if next(rows, None) is not None:
+            raise refuse(
+                f"a sheet holds only {MOST_ROWS:,} rows", "write a .csv file, or fewer points", str(path)
+            )

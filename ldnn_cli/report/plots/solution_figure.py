@@ -1,0 +1,110 @@
+"""The figure of one or several problems: which panels it has, and where they stand."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+from matplotlib.axes import Axes
+
+from ldnn_cli.baselines.run import Run
+from ldnn_cli.report.figure_choices import PANELS, check_ending, chosen_panels
+from ldnn_cli.report.plots import line_panels, plane_panels, smoothing_panels
+from ldnn_cli.report.plots.style import Drawing, as_text, drawing, heading
+from ldnn_cli.solver.solution import Solution
+
+Panel = Callable[[Axes], None]
+Row = dict[str, list[Panel]]  # by the name under which they are chosen
+
+_MOST_MAPS = 4  # unknowns in two variables
+_WIDTH, _HEIGHT = 3.7, 3.6  # inches, of a panel with its legend
+
+
+def solution_figure(
+    problems: Sequence[tuple[Solution, Sequence[Run]]], panels: Sequence[str], derivative: int = 0
+) -> Drawing:
+    """Each problem has a curve for each of its runs, or for each of several solutions."""
+    grids = [
+        [
+            [panel for name in panels for panel in row.get(name, ())]
+            for row in _rows(solution, runs, derivative)
+        ]
+        for solution, runs in problems
+    ]
+    grids = [[row for row in grid if row] or [[]] for grid in grids]
+    heights, columns = list(map(len, grids)), max(1, *(len(row) for grid in grids for row in grid))
+    with drawing(_WIDTH * columns, _HEIGHT * sum(heights)) as figure:
+        parts = figure.subfigures(len(grids), squeeze=False, height_ratios=heights)[:, 0]
+        for part, grid, (solution, _) in zip(parts, grids, problems, strict=True):
+            found = ", ".join(_numbers(solution))
+            part.suptitle(
+                heading(solution.result.name, solution.status) + f"\n{found}" * bool(found), wrap=True
+            )
+            for index, row in enumerate(grid):
+                for column, panel in enumerate(row):
+                    panel(part.add_subplot(len(grid), columns, index * columns + column + 1))
+    return figure
+
+
+def _numbers(solution: Solution) -> Iterator[str]:
+    """Those that were fitted, to the digits that their errors allow, and those that were solved for."""
+    for name, fit in solution.fitted.items():
+        value, error = fit["value"] or 0.0, fit["standard_error"]
+        digits = (
+            math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2 if value and error else 6
+        )
+        yield as_text(f"{name} = {value:.{min(max(digits, 1), 8)}g}") + (f" ± {error:.2g}" if error else "")
+    if len(solution.members) < 2 and solution.problem.solve_for and solution.status != "failed":
+        yield as_text(line_panels.member_label(solution, 0).partition(" (")[0])
+
+
+def _rows(solution: Solution, runs: Sequence[Run], derivative: int) -> list[Row]:
+    ran, problem, several = (
+        [run for run in runs if run.approximation],
+        solution.problem,
+        len(solution.members) > 1,
+    )
+    loss: Row = {"loss": [partial(line_panels.loss, runs=ran)]}
+    if solution.smoothed and not derivative:
+        drawn = smoothing_panels.with_its_band, smoothing_panels.fit_to_the_samples, smoothing_panels.l_curve
+        return [
+            {
+                name: [partial(own, solution=solution, smoothed=solution.smoothed)]
+                for name, own in zip(PANELS, drawn, strict=True)
+            }
+        ]
+    if not problem.unknowns:
+        return [{"solution": [partial(line_panels.numbers, solution=solution)], **loss}]
+    if len(problem.variables) > 1:
+        first, *others = (
+            _plane_row(own, unknown, name + f", {line_panels.member_label(own, index)}" * several)
+            for index, own in enumerate(solution.solutions)
+            for unknown, name in enumerate(problem.unknowns[:_MOST_MAPS])
+        )
+        return [first | loss, *others]
+    values: Panel = partial(line_panels.values, solution=solution, runs=ran, derivative=derivative)
+    errors: Panel = partial(line_panels.errors, solution=solution, runs=ran)
+    if several:
+        values = partial(line_panels.several_values, solution=solution, derivative=derivative)
+        errors = partial(line_panels.several_residuals, solution=solution)
+    return [{"solution": [values], "error": [errors], **loss}]
+
+
+def _plane_row(solution: Solution, unknown: int, label: str) -> Row:
+    return {
+        "solution": [
+            partial(plane_panels.value_map, solution=solution, unknown=unknown, label=label),
+            partial(plane_panels.profiles, solution=solution, unknown=unknown),
+        ],
+        "error": [partial(plane_panels.error_map, solution=solution, unknown=unknown)],
+    }
+
+
+def figure_of(solution: Solution, path: Path | None, panels: str | Sequence[str], derivative: int) -> Drawing:
+    chosen = chosen_panels(panels)
+    if path:
+        check_ending(path)
+    figure = solution_figure([(solution, [Run.of(solution)])], chosen, derivative)
+    if path:
+        figure.write(path)
+    return figure
