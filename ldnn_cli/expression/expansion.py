@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
-from ldnn_cli.expression.calculus import constant_value, derivative, simplify
+from ldnn_cli.expression.calculus import bind, constant_value, derivative, simplify
 from ldnn_cli.expression.dialects.derivatives import too_high
 from ldnn_cli.expression.names import FORMULA
 from ldnn_cli.expression.parser import parse_expression
@@ -129,6 +129,10 @@ class _Expander:
                     raise ExpressionError("this sum runs backwards, and systems differ on its value", fix)
                 terms = [self.expanded(term, context.binding(index, Number(float(k)))) for k in indices]
                 return Call("+", tuple(terms)) if len(terms) > 1 else terms[0] if terms else ZERO
+            case Call("diff", (operand, Symbol(variable))) if variable not in free_symbols(
+                operand
+            ) and contains(operand, Unknown):
+                return self._at_a_point(inner(operand), variable)
             case Call("diff", (operand, Symbol(variable))):
                 return self._derivative(operand, variable, 1, inner(Symbol(variable)), context)
             case Call(name, (Number(order), *args)) if name[0] == FORMULA:
@@ -136,6 +140,18 @@ class _Expander:
                 assert formula is not None
                 return self._applied(formula, int(order), list(map(inner, args)), context)
         return map_children(node, inner)
+
+    def _at_a_point(self, operand: Expr, variable: str) -> Expr:
+        """Taken literally ∂u(0, t)/∂x is zero, but whoever writes it means the slope at x = 0."""
+        axes = self.scope.axes
+        if isinstance(operand, Unknown) and variable in axes:
+            axis = axes.index(variable)
+            if isinstance(bind(operand.args[axis], self.parameters, axes), Number):
+                return operand.differentiated(axis)
+        fix = "differentiate the unknown first and then give the point, as in " + (
+            f"u_{variable}(0, 1)" if len(axes) > 1 else "y'(0)"
+        )
+        raise ExpressionError(f"what is differentiated here does not depend on {variable}", fix)
 
     def _unused(self, name: str, context: _Context) -> str:
         used = {*context.around, *self.scope.variables, *self.scope.parameters, *self.scope.unknowns}

@@ -146,6 +146,8 @@ def undefined_name(token: Token, called: bool, scope: Scope, dummies: Sequence[s
         fix = "write a derivative as dy/dx or y'(x), and an integral as int(f, s, lower, upper) without ds"
     elif len(scope.axes) == 1 and split_subscript(name, "xyt"):
         fix = "for a partial derivative, give the domain as {x: [0, 1], t: [0, 1]}; or else define this name"
+    elif len(scope.axes) > 1 and (name in ("Delta", "Δ", "Laplacian") or name.startswith("_")):
+        fix = f"write each derivative of the unknown itself, as in u_{scope.axes[0] * 2}; or define this name"
     elif found := _mended_run(name, called, scope, known):
         fix = found
     elif called:

@@ -7,7 +7,7 @@ from functools import reduce
 
 from ldnn_cli.expression import ambiguity
 from ldnn_cli.expression.dialects.derivatives import too_high
-from ldnn_cli.expression.dialects.splicing import too_deep
+from ldnn_cli.expression.dialects.splicing import after_primes, group_end, listed, too_deep
 from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.functions import BINDERS, TABLE, constant_named, is_imaginary_unit, yields
 from ldnn_cli.expression.inference import bound_variable
@@ -297,12 +297,23 @@ class _Parser:
             if raised[1] < ambiguity.SUPERSCRIPT_ORDER and self.bracket_is_factor():
                 raise ambiguity.order_or_power(token, raised[0])
         if order and len(self.scope.axes) > 1 and token.text in self.scope.unknowns:
-            orders = primed_in_a_plane(token, order, self.ahead(3), self.scope.axes)
-            self.at += 3
-            return self.read_of(token, token.text, *orders, bare=True)
+            return self.primed(token, token.text, [0, 0], order)
         return self.partial(token, token.text, [order])
 
+    def primed(self, token: Token, name: str, orders: list[int], primes: int) -> Expr:
+        """In two variables, where a pair of arguments may follow."""
+        more = primed_in_a_plane(token, primes, self.ahead(3), self.scope.axes)
+        self.at += 3
+        pair = (
+            self.next.is_sign("(")
+            and len(listed(self.tokens[self.at : group_end(self.tokens, self.at) or 0])) > 1
+        )
+        return self.read_of(token, name, orders[0] + more[0], orders[1] + more[1], bare=not pair)
+
     def partial(self, token: Token, name: str, orders: list[int]) -> Expr:
+        if len(orders) > 1 and (primes := after_primes(self.tokens, self.at) - self.at):
+            self.at += primes
+            return self.primed(token, name, orders, primes)
         if max(orders) > limits.DERIVATIVE_ORDER:
             raise too_high(token.offset)
         power = self.power_before_argument() if self.next.is_sign("^", "**") else None

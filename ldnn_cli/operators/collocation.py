@@ -11,6 +11,7 @@ from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.legendre import damping_nodes, gauss, skewed_nodes, without_the_last_stage
 from ldnn_cli.basis.mesh import Axis, Mesh, cells_across
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Number, Unknown, walk
 from ldnn_cli.operators.lowering import Lowered
 from ldnn_cli.problem.structure import orders_in
 
@@ -55,7 +56,7 @@ def collocation_grids(
     """
     grids = []
     for unknown in lowered.governs:
-        nodes = [nodes_along(lowered, unknown, terms), gauss(terms - lowered.across[unknown])[0]]
+        nodes = [nodes_along(lowered, unknown, terms), nodes_across(lowered, unknown, terms)]
         # With derivatives an end's residual may be infinite while the error is small, so look less closely.
         inset = 1e-7 if lowered.orders[unknown] or lowered.across[unknown] else 1e-12
         spare = lowered.spare_ends(unknown)
@@ -82,6 +83,27 @@ def nodes_along(lowered: Lowered, unknown: int, terms: int) -> Array:
     if lowered.first_kind[lowered.governs.index(unknown)] and (lowered.causal or lowered.backward):
         return skewed_nodes(count) if lowered.causal else -skewed_nodes(count)[::-1]
     return gauss(count)[0]
+
+
+def nodes_across(lowered: Lowered, unknown: int, terms: int) -> Array:
+    """In the second variable. Symmetric nodes would pass a change from inflow to outflow at once."""
+    count = terms - lowered.across[unknown]
+    side = _inflow(lowered) if lowered.evolves and lowered.across[unknown] == 1 else 0
+    return side * damping_nodes(count)[::side] if side else gauss(count)[0]
+
+
+@lru_cache(maxsize=16)
+def _inflow(lowered: Lowered) -> int:
+    """1 if all the conditions on the sides are given at the lower one, -1 if at the upper, and else 0."""
+    sides = (tree for tree, axis in zip(lowered.conditions, lowered.held_axes, strict=True) if axis)
+    places = {
+        node.args[1]
+        for tree in sides
+        for node in walk(tree, into_integrals=False)
+        if isinstance(node, Unknown)
+    }
+    low, high = ({Number(end)} for end in lowered.domain[1])
+    return (places == low) - (places == high)
 
 
 def stable_reading(lowered: Lowered, unknown: int, order: int, terms: int) -> Array | None:

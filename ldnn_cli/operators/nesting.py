@@ -4,6 +4,7 @@ With that variable's integral outside, and what the inner one does not depend on
 a slab ask for the same inner integrals over the past, which are then computed once.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache, reduce
 
@@ -16,6 +17,7 @@ from ldnn_cli.expression.tree import (
     Symbol,
     Unknown,
     call,
+    contains,
     free_symbols,
     map_children,
     walk,
@@ -61,3 +63,14 @@ def _factors(tree: Expr) -> list[Expr]:
 
 def _product(factors: list[Expr]) -> Expr:
     return reduce(lambda left, right: call("*", left, right), factors or [ONE])
+
+
+def has_double_integrals(trees: Sequence[Expr]) -> bool:
+    return any(
+        isinstance(node, Integral) and contains(node.body, Integral) for tree in trees for node in walk(tree)
+    )
+
+
+def reads_across(tree: Expr, variable: str) -> bool:
+    """Whether an unknown is read at another value of this second variable."""
+    return any(isinstance(node, Unknown) and node.args[1] != Symbol(variable) for node in walk(tree))

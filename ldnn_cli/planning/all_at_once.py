@@ -141,7 +141,9 @@ class AllAtOnce:
         scale = check.size.max(axis=0)
         self._first_size = scale if self._first_size is None else self._first_size
         errors = relative(check.error.max(axis=0) + check.unsettled, scale)
-        candidate = Candidate(trained.network, window.mesh, errors, check.residual)
+        candidate = Candidate(
+            trained.network, window.mesh, errors, check.residual, seen_beyond=check.beyond.seen
+        )
         # A feature that has just been found is progress, though it raises the estimate.
         better = self._best is None or candidate.estimate < self._best.estimate / 2
         self._idle = 0 if better else self._idle + (not any(map(len, check.cuts)))

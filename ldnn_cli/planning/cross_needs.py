@@ -25,6 +25,7 @@ _MOST_PARTS = 3  # that a piece is cut into; beyond that its coefficients tell l
 _POWER_AT_A_KINK, _POWER_AT_A_CORNER = 1.0, 2.0
 _DIGITS_ON_A_RUNG = 0.7  # of those aimed at; the others are given, as the singular part is small
 _MOST_RUNGS = 6
+_WORTH_A_PASS = 20.0  # the least gain
 _LOOSER = 5.0  # the factor by which an aim gives way until the pieces for it fit
 
 
@@ -33,6 +34,7 @@ class CrossNeeds:
         self.cross, self.rough = cross, dict[int, Spectrum]()  # the worst of each piece that missed
         self._sizes = np.zeros((len(cross), 0))  # the largest relative coefficient of each piece and degree
         self._cuts: Array = np.zeros(0)  # beside the features of the first slab that had any
+        self.coarse: list[int] = []  # the pieces that may lack a growing mode
         self._width = 0  # of the last slab
         self.drift = 0.0  # what a half-line's last piece leaves out
         self.beyond: Beyond | None = None
@@ -49,7 +51,7 @@ class CrossNeeds:
         shares = relative(np.abs(check.reference), yardstick[:, None])
         sizes = shares.reshape(len(shares), -1, terms).max(axis=1)
         self._sizes = np.maximum(np.pad(self._sizes, ((0, 0), (0, terms - self._sizes.shape[1]))), sizes)
-        self._cuts = self._cuts if len(self._cuts) or not rough else check.cuts[1]
+        self._cuts = self._cuts if len(self._cuts) or not (rough or self.coarse) else check.cuts[1]
         if drift > self.drift:
             self.drift, self.beyond = drift, check.beyond
 
@@ -63,9 +65,16 @@ class CrossNeeds:
         return Stop(cause, troubled[0] if troubled else sum(ends) / 2, axis=1)
 
     def supplied(
-        self, shape: Architecture, aim: float, landmarks: Container[Edge], spare: int
+        self, shape: Architecture, aim: float, landmarks: Container[Edge], spare: int, few_nodes: bool
     ) -> tuple[Axis, Architecture] | None:
-        """The cheapest pieces and width for this aim, or the nearest that leaves room for `spare` more."""
+        """The cheapest pieces and width for this aim, or the nearest that leaves room for `spare` more.
+
+        None if that would gain too little.
+        """
+        # More room lets a smooth solution converge, but would only make a singular one fail more slowly.
+        roomy = few_nodes and not any(
+            own.is_a_layer and any(own.troubled_ends()) for own in self.rough.values()
+        )
         while True:
             choices = []
             for own in (replace(shape, width=width) for width in sorted({*WIDTHS_ACROSS, shape.width})):
@@ -74,20 +83,22 @@ class CrossNeeds:
                     for index in range(len(self.cross))
                     for part in self._parts(index, own.width, aim, landmarks)
                 ]
-                if not too_large(own, len(pieces) + spare):
+                if not too_large(own, len(pieces) + spare, roomy):
                     choices.append((axis_of(pieces), own))
             if choices:
                 return min(choices, key=lambda pair: work(pair[1], len(pair[0])) / pair[1].width)
-            if (aim := aim * _LOOSER) > max(self.defect, self.drift) * _LOOSER:
+            if (aim := aim * _LOOSER) > max(self.defect / _WORTH_A_PASS, self.drift):
                 return None
 
     def _parts(self, index: int, width: int, aim: float, landmarks: Container[Edge]) -> list[Piece]:
         piece, spectrum = pieces_of(self.cross)[index], self.rough.get(index)
-        if spectrum is None or spectrum.defect <= aim:
+        if index not in self.coarse and (spectrum is None or spectrum.defect <= aim):
             used = int(np.flatnonzero(self._sizes[index] > aim).max(initial=0)) + 1
-            return piece.divided(1 + (min(used, self._width) > width))
+            return piece.divided(pieces_needed(min(used, self._width), width))
         if len(cuts := self._cuts[(self._cuts > sum(piece.left)) & (self._cuts < sum(piece.right))]):
             return piece.cut((float(cut), 0.0) for cut in cuts)
+        if spectrum is None or index in self.coarse:
+            return piece.divided(_MOST_PARTS)
         left, right = spectrum.troubled_ends()
         ends = left and piece.left in landmarks, right and piece.right in landmarks
         if any(ends) and spectrum.is_a_layer:

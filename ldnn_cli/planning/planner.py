@@ -59,6 +59,7 @@ class Candidate:
     residual: float | None
     complete: bool = True  # False if a march stopped short of the domain's end
     trained: bool = True  # False if training never began, so that its values mean nothing
+    seen_beyond: bool = False  # its estimate covers a half-line to the end, whatever its size
     course: Course = _FORWARD  # of its march
     later: tuple[float, float] | None = None  # a point early in that, and the estimate from there on
 

@@ -36,7 +36,7 @@ _SPAN_OF_A_LAYER = 4.5  # e-folds of time on one slab, while a layer spreads fro
 _DEEPEST_LAYER = 25.0  # e-folds; a deeper start is a power of the time, which allows longer slabs
 _BESIDE_A_JUMP = 10.0  # times its height, for the defect of a series that cannot follow it
 _PROMISING = 1.25  # a need this far beyond a width is worth trying with it, as it saves a pass
-_MUCH_BETTER = 30.0
+_MUCH_BETTER = 10.0
 
 
 class SlabMarch(March):
@@ -52,6 +52,7 @@ class SlabMarch(March):
     ) -> None:
         super().__init__(lowered, edges, shape, care, expected, [cross])
         self.needs, route = CrossNeeds(cross), self.pace.route
+        self._seen_beyond = True
         self.aim = AIM_ACROSS * care.tolerance * care.tightening
         way = self.gauge.length if math.isfinite(self.gauge.length) else route.stride.extent
         self._early = moved(route.start, min(_EARLY * way, route.room()))
@@ -89,6 +90,11 @@ class SlabMarch(March):
         rough = dict(rough_pieces(slab, check.symptom, defects, 0.0, shape))
         along = rough.pop((0, 0), None)
         across = {key: own for key, own in rough.items() if own.defect > max(self.aim, self._excused)}
+        if check.modes.coarse is not None and check.modes.coarse.any():
+            self.needs.coarse = np.flatnonzero(check.modes.coarse).tolist()
+            self.needs.note({}, check, yardstick, 0.0, shape.width)
+            self._finish(Stop("unresolved"))
+            return True
         worst = max((own.defect for own in across.values()), default=0.0)
         leads = worst > (along.defect if along else 0.0) / 2 and (
             len(check.cuts[1]) or not len(check.cuts[0])
@@ -109,7 +115,8 @@ class SlabMarch(March):
         self._check, before = check, len(self.finished)
         trusted = super().review(trained, _as_one_piece(check, along, defects))
         if len(self.finished) > before:
-            self.needs.note(across, check, yardstick, drift, shape.width)
+            self.needs.note(across, check, yardstick, drift * (drift > defects.max()), shape.width)
+            self._seen_beyond = check.beyond.seen and (self._seen_beyond or not self.lowered.open_axis)
         return trusted
 
     def _wider(self, across: Rough) -> int | None:
@@ -141,7 +148,7 @@ class SlabMarch(March):
         return None if self._excused else super()._reason_to_stop()
 
     def candidate(self) -> Candidate:
-        found, pieces = super().candidate(), self.finished.pieces
+        found, pieces = replace(super().candidate(), seen_beyond=self._seen_beyond), self.finished.pieces
         start = self.pace.route.start
         reach = _STILL_EARLY / _EARLY * gap(start, self._early)
         firsts = [

@@ -8,6 +8,7 @@ from ldnn_cli.basis.mesh import Axis
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.nesting import has_double_integrals
 from ldnn_cli.planning.care import Care
 from ldnn_cli.planning.first_cross import for_the_initial_values, initial_jumps, toward_the_jumps
 from ldnn_cli.planning.marching import Marching
@@ -20,6 +21,7 @@ from ldnn_cli.problem.settings import Settings
 from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import too_large, work
 from ldnn_cli.verification.estimate import Check
+from ldnn_cli.verification.pumping import pumping
 
 _PROGRESS, _FURTHER = 5.0, 1.5  # by which a pass should lower the defect across, or else get further
 _CHEAP = 6.0  # largest windows' worth of work, up to which passes go on that do neither
@@ -45,6 +47,7 @@ class SlabMarching(Marching):
         super().__init__(lowered, settings, shape, edges)
 
     def _begin(self, care: Care, expected: Array) -> SlabMarch:
+        care = replace(care, tightening=min(care.tightening, 1 / pumping(self.lowered, care.tolerance)))
         return SlabMarch(
             self.lowered, self._edges[0], self._shape, care, expected, self._cross, self._first_step
         )
@@ -58,14 +61,9 @@ class SlabMarching(Marching):
         needs, care, found = march.needs, march.gauge.care, march.candidate() if march.finished else None
         if found and found.estimate <= care.tolerance:
             return None
-        if (
-            march.jump
-            and found
-            and found.complete
-            and needs.defect < (found.later or (0, found.estimate))[1] / _PROGRESS
-        ):
+        if march.jump and found and found.complete and needs.defect < (found.later or (0, found.estimate))[1]:
             return Stop("discord")
-        wanting = needs.rough or needs.drift > march.aim
+        wanting = needs.rough or needs.coarse or needs.drift > march.aim
         if not wanting or (
             march.stop and march.stop.cause not in ("unresolved", "unsettled", "conditioning")
         ):
@@ -77,11 +75,11 @@ class SlabMarching(Marching):
         """Arrange the next pass, or say why there is none."""
         march, needs, cross = self._march, self._march.needs, self._cross
         shape, gone = march.pace.shape, march.finished.end - self.lowered.domain[0][0]
-        worst = max(needs.defect, needs.drift)
+        worst = math.inf if needs.coarse else max(needs.defect, needs.drift)
         better = worst < self._least / _PROGRESS or gone > self._farthest * _FURTHER
         self._least, self._farthest = min(worst, self._least), max(gone, self._farthest)
         blame = Stop("unsettled") if needs.drift > needs.defect else needs.stop("unresolved")
-        if not better and self._work > _CHEAP:
+        if not (better or needs.coarse) and self._work > _CHEAP:
             return blame
         longer: Axis | None = cross
         if needs.beyond and needs.drift > march.aim:
@@ -89,7 +87,13 @@ class SlabMarching(Marching):
         if longer is None:
             return blame
         landmarks = {(float(point), 0.0) for point in (*self.lowered.domain[1], *self._edges[1])}
-        supplied = needs.supplied(shape, march.aim, landmarks, len(longer) - len(cross))
+        supplied = needs.supplied(
+            shape,
+            march.aim,
+            landmarks,
+            len(longer) - len(cross),
+            not has_double_integrals(self.lowered.residuals),
+        )
         if supplied is None or (
             len(supplied[0]) == len(longer) == len(cross) and supplied[1].width <= shape.width
         ):

@@ -150,7 +150,7 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
     stop = stop or Stop("unresolved")
     cause, variable = _borne_out(lowered, stop.cause), lowered.variables[stop.axis]
     # What lies beyond the pieces of a half-line is looked at only once they have settled.
-    unseen = not lowered.bounded
+    unseen = not (lowered.bounded or candidate.seen_beyond)
     later = candidate.later if estimate and candidate.later and candidate.later[1] < USELESS else None
     if estimate is not None and ((estimate > USELESS and not later) or (unseen and cause != "conditioning")):
         estimate = later = None
@@ -171,7 +171,11 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
         )
     along, forward = lowered.variables[candidate.course.axis], candidate.course.direction > 0
     if later:
-        message += f" For {along} {'>=' if forward else '<='} {later[0]:.3g} the estimate is {later[1]:.1e}."
+        gone = abs(later[0] - lowered.domain[candidate.course.axis][not forward])
+        digits = 3 + math.ceil(math.log10(max(abs(later[0]) / gone, 1.0)))
+        message += (
+            f" For {along} {'>=' if forward else '<='} {later[0]:.{digits}g} the estimate is {later[1]:.1e}."
+        )
     if not candidate.complete and candidate.trained:
         message += f" Values are given {'up' if forward else 'down'} to {along} = {candidate.end:.6g}."
     useful = estimate is not None and cause not in ("unbounded", "divergent", "time-limit", "unstable")

@@ -93,11 +93,15 @@ def fineness(lowered: Lowered, settings: Settings, terms: int, verifying: bool) 
     return Fineness(nodes, open_ended=open_ended, detail=detail)
 
 
-def too_large(shape: Architecture, cells: int) -> bool:
-    """Whether verifying this many cells together would take more than about a gigabyte."""
+def too_large(shape: Architecture, cells: int, few_nodes: bool = False) -> bool:
+    """Whether verifying this many cells together would take more than about a gigabyte.
+
+    With `few_nodes` of quadrature, two variables have as much room as one.
+    """
     rows = cells * verification_terms(shape) ** shape.variables
     return bool(
-        rows * shape.unknowns > _MOST_COEFFICIENTS or (shape.variables > 1 and rows > _MOST_IN_A_PLANE)
+        rows * shape.unknowns > _MOST_COEFFICIENTS
+        or (shape.variables > 1 and not few_nodes and rows > _MOST_IN_A_PLANE)
     )
 
 

@@ -31,6 +31,7 @@ from ldnn_cli.verification.half_line import Beyond, check_beyond
 from ldnn_cli.verification.linear_response import LinearResponse, linear_response
 from ldnn_cli.verification.modes import Modes, check_modes
 from ldnn_cli.verification.open_edge import check_open_edge
+from ldnn_cli.verification.pumping import pumping
 from ldnn_cli.verification.spot_checks import Spots
 from ldnn_cli.verification.witnesses import find_witnesses
 
@@ -125,7 +126,7 @@ def verify(
         _FIRST_KIND_TAIL if any(lowered.first_kind) else 1
     )
     error += np.where(missing > _CLEAR_OF_NOISE * noise, slow, 0.0)
-    error = lowered.moduli(error)
+    error = lowered.moduli(error + (pumping(lowered, settings.tolerance) - 1) * defect)
     # Newton's steps must shrink, or F'^-1 r says nothing about the distance to a solution.
     first, second = (
         lowered.paired(largest(step, variables).max(axis=0)) for step in (found.first_step, found.second_step)

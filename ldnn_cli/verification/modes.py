@@ -25,6 +25,7 @@ from ldnn_cli.verification.growth import has_free_start, outgrown
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.singular_ends import SingularEnd, singular_ends
 from ldnn_cli.verification.slab_growth import slab_growth
+from ldnn_cli.verification.trapped_waves import is_a_trapped_wave
 from ldnn_cli.verification.witnesses import cell_scan
 
 _LAST_TERMS = 4
@@ -42,8 +43,9 @@ class Modes:
     series: Array  # (cells, unknowns, terms) of the mode that strains each the most
     hiding: Array  # (cells,) too long for a growing mode, a strong coefficient or the search for features
     free_start: bool = False  # the solution is not unique at the domain's start
-    ill_posed_end: bool = False  # the conditions at a singular end leave many solutions, or none
+    ill_posed_end: bool = False  # the conditions at a singular end, or around a wave, leave solutions
     unstable: bool = False  # ever finer ripples across grow ever faster
+    coarse: Array | None = None  # of the cells that hide something, those that do so across a march
 
     @property
     def unresolved(self) -> Array:
@@ -53,10 +55,15 @@ class Modes:
 def check_modes(at: Linearisation, unsearched: Array) -> Modes:
     lowered, coefficients = at.sampler.lowered, at.sampler.field.coefficients
     if lowered.evolves:
-        too_long, unstable = slab_growth(at)
-        strain = np.zeros(at.linear.shape[:2])
+        growth, strain = slab_growth(at), np.zeros(at.linear.shape[:2])
+        moving = bool(coefficients.any())  # nothing grows from an exact zero
+        hiding = unsearched | ((growth.too_long | growth.too_coarse) & moving)
         return Modes(
-            strain, np.zeros(at.linear.shape), unsearched | (too_long & coefficients.any()), unstable=unstable
+            strain,
+            np.zeros(at.linear.shape),
+            hiding,
+            unstable=growth.unbounded,
+            coarse=growth.too_coarse & moving,
         )
     ends = singular_ends(at)
     held = [end for end in ends if not end.surplus]
@@ -77,7 +84,7 @@ def check_modes(at: Linearisation, unsearched: Array) -> Modes:
     local = all(leads_locally(lowered, equation) for equation in range(lowered.function_count))
     one_sided = lowered.causal or (local and not (max(lowered.orders) or lowered.cauchy))
     free = bool(telling and starts_here and one_sided and has_free_start(at))
-    return Modes(strain, series, hiding, free, any(end.ill_posed for end in ends))
+    return Modes(strain, series, hiding, free, any(end.ill_posed for end in ends) or is_a_trapped_wave(at))
 
 
 def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:

@@ -41,6 +41,7 @@ def check_open_edge(at: Linearisation, sampler: Sampler, defect: Array, toleranc
     edges = field.mesh[axis].positions.total()[[0, -1]] - centre(lowered)
     open_ends = [side for side, end in enumerate(lowered.domain[axis]) if math.isinf(end)]
     scale, other = at.system.scales(field.coefficients), _other_axis(at)
+    tolerance = max(tolerance, float(relative(defect, scale).max()))  # the held values are no better
     change, reaches, drifts, allowed = np.zeros(len(scale)), [0.0, 0.0], [0.0, 0.0], tolerance * scale
     line = other.points(
         np.repeat(np.arange(len(other)), field.terms), np.tile(gauss(field.terms)[0], len(other))
@@ -52,9 +53,9 @@ def check_open_edge(at: Linearisation, sampler: Sampler, defect: Array, toleranc
         )
         own = DRIFT_MARGIN * np.abs(values - values[-1]).max(axis=(0, 1))
         change, drifts[side] = np.maximum(change, own), float(relative(own, allowed).max())
-    if np.all(change + defect <= allowed):
+    if np.all(change <= allowed):
         change = change + _SLOW_TAIL * _outer_integrals(at, edges / 2 + centre(lowered))
-    if np.any(change + defect > allowed):
+    if np.any(change > allowed):
         return Beyond(change, drifts=(drifts[0], drifts[1]))
     for side in open_ends:
         distances = edges[side] * 2**_DOUBLINGS
@@ -65,7 +66,7 @@ def check_open_edge(at: Linearisation, sampler: Sampler, defect: Array, toleranc
         if (matters := shares > WORTH_REACHING * tolerance).any():
             reaches[side] = np.abs(distances[matters]).min()
         change = np.maximum(change, 2 * shares.max() * scale)
-    return Beyond(change, (reaches[0], reaches[1]))
+    return Beyond(change, (reaches[0], reaches[1]), seen=True)
 
 
 def _other_axis(at: Linearisation) -> Axis:

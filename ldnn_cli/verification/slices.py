@@ -12,12 +12,11 @@ import numpy as np
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.interpolation import Reader
-from ldnn_cli.basis.legendre import gauss
 from ldnn_cli.basis.mesh import Axis
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr, Integral, Number, Symbol, call, map_children
 from ldnn_cli.files.limits import PARTIAL_ORDER
-from ldnn_cli.operators.collocation import Grid, grid_at
+from ldnn_cli.operators.collocation import Grid, grid_at, nodes_across
 from ldnn_cli.operators.nesting import reads_along
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.slopes import Checking
@@ -55,7 +54,7 @@ class Slice:
 def frozen_slices(sampler: Sampler, times: Anchored, rates: Array, terms: int) -> list[Slice]:
     """At each time with its rate z0, for series of so many terms along the second variable."""
     lowered, cross, count = sampler.lowered, sampler.mesh[1], len(rates)
-    grids = [_grid(times, cross, gauss(terms - lowered.across[unknown])[0]) for unknown in lowered.governs]
+    grids = [_grid(times, cross, nodes_across(lowered, unknown, terms)) for unknown in lowered.governs]
     middle = cross.part(0, 1)
     grids += [_grid(times, middle, np.zeros(1), k) for k, axis in enumerate(lowered.held_axes) if axis]
     time = np.concatenate([np.repeat(np.arange(count), len(grid.role) // count) for grid in grids])

@@ -89,5 +89,5 @@ def test_compare_takes_the_papers_four_by_default(ldnn):
 def test_without_exact_estimates_stand_for_errors(ldnn):
     outcome = ldnn("compare", "love", "-b", "fnn", "-b", "spectral")
     assert outcome.status == 0
-    assert "spectral estimate" in outcome.out
+    assert "spectral rel. estimate" in outcome.out
     assert "does not apply" in outcome.out

@@ -21,6 +21,7 @@ def read(equation, conditions=HEAT, domain=PLANE):
         "u_t(x, t) = u_xx(x, t)",
         "diff(u, t) = diff(u, x, 2)",
         "diff(u(x, t), t) = diff(diff(u(x, t), x), x)",
+        "u_t = diff(u_x, x)",
         "du/dt = d^2u/dx^2",
         "∂u/∂t = ∂²u/∂x²",
         r"\frac{\partial u}{\partial t} = \frac{\partial^2 u(x,t)}{\partial x^2}",
@@ -46,6 +47,27 @@ def test_mixed_derivatives(mixed):
     assert show(problem.equations[0], problem.variables) == "u_xt(x, t) = u(x, t)"
 
 
+@pytest.mark.parametrize(
+    "slope",
+    [
+        "∂u(0, t)/∂x",
+        "diff(u(0, t), x)",
+        "D[u[0, t], x]",
+        "diff(u, x)(0, t)",
+        "u_x|_{x = 0}",
+        "∂u/∂x|_{x = 0}",
+    ],
+)
+def test_a_slope_on_an_edge(slope):
+    problem = read("u_t = u_xx", [f"{slope} = u(0, t)", HEAT[0], HEAT[2]])
+    assert show(problem.conditions[0], problem.variables) == "u_x(0, t) = u(0, t)"
+
+
+def test_a_slope_at_a_point_in_one_variable():
+    problem = read("y'' = y", ["dy(0)/dx = y(0)", "y(1) = 1"], [0, 1])
+    assert show(problem.conditions[0]) == "y'(0) = y(0)"
+
+
 def test_a_name_with_a_subscript_stays_a_name_where_that_makes_a_problem():
     assert read("u_t(x, t) = x + int(u_t(s, t), s, 0, 1)/2", []).unknowns == ("u_t",)
 
@@ -63,6 +85,7 @@ def test_a_name_with_a_subscript_stays_a_name_where_that_makes_a_problem():
         ("u_t = u_xx", [*HEAT[1:], "u(x, x) = 1"], "does not run along an edge"),
         ("u_t = u_xx", [*HEAT[1:], "u(x, 0) = t"], "both variables"),
         ("u_t = u_xx", [*HEAT, "periodic"], "nothing here for 'periodic'"),
+        ("u_t = u_xx", [*HEAT[:2], "diff(u(1, t)^2, x) = u(1, t)"], "does not depend on x"),
         ("u_t = u_xxx", HEAT, "above order 2"),
         ("u_t(t, x) = u_xx(t, x)", HEAT, "list t first"),
         ("caputo(u, 0.5) = u_xx", HEAT, r"caputo\(u, order, t\)"),

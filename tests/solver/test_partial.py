@@ -133,6 +133,19 @@ SOLVABLE = {
     "a root along an edge": plane(
         "u(x, t) = 1 + x - int(u(x, r)/sqrt(pi*(t - r)), r, 0, t)", "(1 + x)*erfcx(sqrt(t))"
     ),
+    "births from all ages": plane(
+        "u_t + u_x = -u",
+        "exp(t - 2*x)",
+        "u(x, 0) = exp(-2*x)",
+        "u(0, t) = 2*int(u(s, t), s, 0, inf)",
+        x=(0, math.inf),
+    ),
+    "growth in a narrow zone": plane(
+        "u_t = 12*exp(-((x - 0.37)/0.01)^2)*(u - 1)",
+        "1 + 1e-5*exp(12*t*exp(-((x - 0.37)/0.01)^2))",
+        "u(x, 0) = 1 + 1e-5",
+        tolerance=1e-3,
+    ),
     "a narrow start": plane(
         "u_t = u_xx/1000",
         "1 + exp(-(x - 0.4)^2/(1e-3 + t/250))/sqrt(1 + 4*t)",
@@ -175,6 +188,7 @@ def test_a_double_volterra_equation_is_marched_on_its_past():
             "conditioning",
         ),
         (plane("u_t + u_x = 0", None, "u(x, 0) = 0", "u(0, t) = 1"), "size"),
+        (plane("u_tt = u_xx", None, HUMP, "u(x, 0.7) = 0", COLD, t=(0, 0.7)), "singular"),
         (case("u_xx + u_yy + 2*pi^2*u = 1", None, SQUARE, RIM), "singular"),
     ],
 )
@@ -182,20 +196,49 @@ def test_what_cannot_be_had_is_not_claimed(source, cause):
     assert ldnn_cli.solve(source, strict=False).result.cause == cause
 
 
+RING = (0, 2 * math.pi)
+SEEDS = {
+    "a kernel": plane(
+        "u_t = -u + 20*int(cos(20*(x - s))*u(s, t), s, 0, 2*pi)/pi",
+        None,
+        "u(x, 0) = 1 + 1e-8*cos(20*x)",
+        x=RING,
+    ),
+    "a band of short waves": plane(
+        ["u_t = -w_xx/1e5 - w/25 - u", "w = u_xx"], None, "u(x, 0) = 1 + 1e-13*cos(45*x)", "periodic", x=RING
+    ),
+    "pumping": plane(
+        "u_tt = u_xx*(1 + 0.4*cos(40*t))",
+        None,
+        "u(x, 0) = 1 + 1e-9*cos(20*x)",
+        "u_t(x, 0) = 0",
+        "periodic",
+        x=RING,
+        t=(0, 8),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SEEDS)
+def test_a_faint_seed_that_grows_is_not_passed_over(name):
+    """On the first pieces each is below the tolerance, and the level solution looks right."""
+    assert not ldnn_cli.solve(SEEDS[name], strict=False, tolerance=1e-6, adapt=False).converged
+
+
 def test_data_that_disagree_at_a_corner_give_an_estimate_for_later_times():
-    source = plane("u_t = u_xx", None, "u(x, 0) = 1", "u(0, t) = 0", "u_x(1, t) = 0")
+    source = plane("u_t = u_xx", None, "u(x, 2000) = 1", "u(0, t) = 0", "u_x(1, t) = 0", t=(2000, 2001))
     solution = ldnn_cli.solve(source, strict=False)
     assert (solution.status, solution.result.cause) == ("inaccurate", "discord")
     assert solution.error_estimate > 0.5
     assert [warning.split(", by")[0] for warning in solution.result.warnings] == [
-        "The data disagree at the corner x = 0, t = 0"
+        "The data disagree at the corner x = 0, t = 2000"
     ]
     x, t = np.meshgrid(np.linspace(0, 1, 51), np.geomspace(0.01, 1, 20))
     k = (np.arange(200)[:, None, None] + 0.5) * np.pi
     error = np.abs(
-        solution(np.stack([x, t], axis=-1)) - (2 / k * np.sin(k * x) * np.exp(-k * k * t)).sum(axis=0)
+        solution(np.stack([x, 2000 + t], axis=-1)) - (2 / k * np.sin(k * x) * np.exp(-k * k * t)).sum(axis=0)
     )
-    assert "For t >= 0.01 the estimate is" in solution.message
+    assert "For t >= 2000.01 the estimate is" in solution.message
     assert error.max() < float(solution.message.split()[-1].rstrip(".")) < 1e-5
 
 
@@ -230,4 +273,4 @@ def test_no_wave_grows_from_slab_to_slab(terms):
 def test_the_plot_has_a_map_and_profiles(ldnn, tmp_path):
     assert ldnn("solve", "heat-memory", "--plot", tmp_path / "u.svg").status == 0
     drawn = (tmp_path / "u.svg").read_text()
-    assert all(words in drawn for words in ("Profiles", "t = 0.5", "Residual"))
+    assert all(words in drawn for words in ("Profiles", "t = 0.5", "residual"))

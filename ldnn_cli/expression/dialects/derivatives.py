@@ -69,6 +69,10 @@ def _derivative(
     first = tokens[start]
     if first.text.startswith(f"{DIFFERENTIAL}_"):
         return _by_subscript(tokens, start, axes)
+    for name in axes if len(axes) > 1 and not _is_a_differential(tokens, start, axes) else ():
+        if point := _evaluated_at(tokens, start + 1, replace(first, text=name)):
+            place = [point[0] if own == name else [replace(first, text=own)] for own in axes]
+            return [first, *filled("(#, #)", first, *place)], point[1]
     word = re.fullmatch(r"d([2-4]?)([^\W\d]\w*)?", "d" if first.text == DIFFERENTIAL else first.text)
     if not word or (word[2] and first.text in taken):
         return None
@@ -96,6 +100,13 @@ def _derivative(
         args = filled("(#, #)", first, *place) if len(axes) > 1 else filled("(#)", first, point[0])
         return [*_marked(operand[0], steps, axes, first), *args], point[1]
     return _in_steps(operand, steps, first), end
+
+
+def _is_a_differential(tokens: Tokens, at: int, axes: Sequence[str]) -> bool:
+    """Or its operand, so that a point after it belongs to the derivative."""
+    return tokens[at].text.removeprefix("d") in axes or (
+        at > 0 and tokens[at - 1].text.startswith(DIFFERENTIAL)
+    )
 
 
 def _marked(name: Token, steps: Steps, axes: Sequence[str], at: Token) -> Tokens:
