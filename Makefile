@@ -2,13 +2,19 @@ PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test lint format reproduce bench reliability figures clean
+.PHONY: run test test-oldest lint format reproduce bench reliability figures clean
 
 run: .venv/installed
 	$(BIN)/ldnn solve problems/exp1.yaml
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --quiet
+
+# The tests on the lowest version of each library that pyproject.toml allows, but for torch.
+test-oldest: .venv/installed-dev
+	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\([0-9.]*\)",/\1==\2/p' pyproject.toml > .venv/oldest.txt
+	$(INSTALL) --upgrade --target .venv/oldest --requirement .venv/oldest.txt
+	PYTHONPATH=$(abspath .venv/oldest) $(BIN)/python -m pytest --numprocesses 2 --quiet -W ignore::DeprecationWarning
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

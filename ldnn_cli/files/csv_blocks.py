@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ldnn_cli.files.csv_lines import BLANK, MISSING, is_comment
 from ldnn_cli.files.decoding import plain
 
-_FIRST, _LARGEST = 16_000, 500_000  # characters in a block; the first shows how the numbers are written
+_FIRST, _LARGEST = 16_000, 200_000  # characters in a block; the first shows how the numbers are written
 _PLAIN_SIGNS = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _MAY_BE_SKIPPED = re.compile(rf"\n[{BLANK}]*[\n#%/!]")
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")

@@ -12,7 +12,7 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.planning.pieces import Piece, axis_of, pieces_of
 from ldnn_cli.planning.planner import Cause, Stop
-from ldnn_cli.planning.spectrum import WIDTHS, Spectrum
+from ldnn_cli.planning.spectrum import GOOD_START, WIDTHS, Spectrum
 from ldnn_cli.planning.step_size import pieces_needed
 from ldnn_cli.planning.subdivision import Rough
 from ldnn_cli.training.window import too_large, work
@@ -72,8 +72,10 @@ class CrossNeeds:
         None if that would gain too little.
         """
         # More room lets a smooth solution converge, but would only make a singular one fail more slowly.
-        roomy = few_nodes and not any(
-            own.is_a_layer and any(own.troubled_ends()) for own in self.rough.values()
+        roomy = (
+            few_nodes
+            and self.defect < GOOD_START
+            and not any(own.is_a_layer and any(own.troubled_ends()) for own in self.rough.values())
         )
         while True:
             choices = []

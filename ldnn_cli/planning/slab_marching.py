@@ -92,7 +92,7 @@ class SlabMarching(Marching):
             march.aim,
             landmarks,
             len(longer) - len(cross),
-            not has_double_integrals(self.lowered.residuals),
+            not (march.jump or has_double_integrals(self.lowered.residuals)),
         )
         if supplied is None or (
             len(supplied[0]) == len(longer) == len(cross) and supplied[1].width <= shape.width

@@ -14,6 +14,7 @@ from ldnn_cli.files.csv_table import Table, read_table
 from ldnn_cli.files.errors import refuse
 
 _SIGMAS = ("sigma", "std", "sd", "stderr", "error", "err", "uncertainty")
+_ROUNDED = 1e-12  # of an end of the domain, by which a point may lie beyond it
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +167,25 @@ def read_observations(
     unknowns: Sequence[str],
     domain: Sequence[tuple[float, float]],
 ) -> Observations:
-    table = read_table(content, file)
+    # In two steps, so that a long table's text is gone before its numbers are copied.
+    columns, warnings = _observed(read_table(content, file), variables, unknowns, domain)
+    missing, observed = sum(len(own[0]) for own in columns.values()), list(columns)
+    rows = [_sorted(columns.pop(unknown)) for unknown in observed]
+    if not len(entries := rows[0] if len(rows) == 1 else np.concatenate(rows)):
+        raise refuse("every value is missing", "add observations", file)
+    return Observations(
+        entries[:, : len(variables)],
+        np.repeat(observed, list(map(len, rows))),
+        entries[:, len(variables)],
+        entries[:, -1] if entries.shape[1] > len(variables) + 1 else None,
+        (*_skipped(file, missing - len(entries)), *warnings),
+    )
+
+
+def _observed(
+    table: Table, variables: Sequence[str], unknowns: Sequence[str], domain: Sequence[tuple[float, float]]
+) -> tuple[dict[int, list[Array]], tuple[str, ...]]:
+    """For each observed unknown the columns of the variables, its values and any sigma. Then warnings."""
     where, observed = _layout(table, variables, unknowns)
     used = sorted({*where, *(column for pair in observed.values() for column in pair if column is not None)})
     cells = dict(zip(used, table.numbers(used).T, strict=True))
@@ -176,29 +195,17 @@ def read_observations(
             raise table.fault(table.row(int(bad.argmax())), column, message, fix)
 
     for column, (low, high) in zip(where, domain, strict=True):
-        margin = 1e-12 * np.abs(cells[column])
-        outside = (cells[column] < low - margin) | (cells[column] > high + margin)
+        outside = (cells[column] < low - _ROUNDED * abs(low)) | (cells[column] > high + _ROUNDED * abs(high))
         reject(outside, column, f"this point lies outside the domain [{low:g}, {high:g}]", "widen the domain")
         np.clip(cells[column], low, high, out=cells[column])
     sigmas = list(dict.fromkeys(sigma for _, sigma in observed.values() if sigma is not None))
     for sigma in sigmas:
         fix = "correct it, or remove the row; rename the column if it is no standard deviation"
         reject(cells[sigma] <= 0, sigma, "sigma must be positive", fix)
-    own = [
-        _sorted([cells[column] for column in (*where, *pair) if column is not None])
-        for pair in observed.values()
-    ]
-    missing = len(observed) * len(cells[where[0]]) - sum(map(len, own))
-    cells.clear()  # a long table's copies add up
-    if not len(entries := own[0] if len(own) == 1 else np.concatenate(own)):
-        raise refuse("every value is missing", "add observations", file)
-    return Observations(
-        entries[:, : len(where)],
-        np.repeat(list(observed), list(map(len, own))),
-        entries[:, len(where)],
-        entries[:, -1] if sigmas else None,
-        (*table.warnings, *_skipped(file, missing), *_on_the_columns(table, used, sigmas)),
-    )
+    columns = {
+        index: [cells[own] for own in (*where, *pair) if own is not None] for index, pair in observed.items()
+    }
+    return columns, (*table.warnings, *_on_the_columns(table, used, sigmas))
 
 
 def _sorted(columns: list[Array]) -> Array:

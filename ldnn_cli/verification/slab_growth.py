@@ -111,14 +111,20 @@ def _columns(sampler: Sampler) -> int:
     return len(sampler.mesh[1]) * sampler.lowered.function_count
 
 
-def _terms_for_short_waves(sampler: Sampler) -> int:
-    """A single differential equation grows fastest in its smoothest mode. Others may prefer any."""
-    lowered, terms = sampler.lowered, sampler.field.terms
-    may_prefer = lowered.function_count > 1 or any(
+def _may_prefer_a_wavelength(sampler: Sampler) -> bool:
+    """A single differential equation grows fastest in its smoothest mode, or else without bound."""
+    lowered = sampler.lowered
+    return lowered.function_count > 1 or any(
         reads_across(tree, lowered.variables[1]) for tree in lowered.residuals
     )
+
+
+def _terms_for_short_waves(sampler: Sampler) -> int:
+    """Zero where a finer look would show nothing, or cost too much."""
+    terms = sampler.field.terms
     finer = min(_FINER * terms, _FINE_COLUMNS // _columns(sampler))
-    return finer * (may_prefer and finer > 1.5 * terms and not has_double_integrals(lowered.residuals))
+    affordable = finer > terms and not has_double_integrals(sampler.lowered.residuals)
+    return finer * (affordable and _may_prefer_a_wavelength(sampler))
 
 
 def _fastest(sampler: Sampler, time: Anchored, rate: float, terms: int) -> float:
@@ -138,7 +144,9 @@ def _sharpens(sampler: Sampler, time: Anchored, rate: float, fastest: float) -> 
         or _SHARPENING * _fastest(sampler, time, rate, terms // 2) >= fastest
     ):
         return False
-    while (terms := 2 * terms) <= min(most, _FINER * sampler.field.terms):
+    while (terms := 2 * terms) <= min(
+        most, (_FINER if _may_prefer_a_wavelength(sampler) else 2) * sampler.field.terms
+    ):
         before, fastest = fastest, _fastest(sampler, time, rate, terms)
         if fastest < _SHARPENING * before:
             return False

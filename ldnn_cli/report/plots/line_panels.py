@@ -20,6 +20,7 @@ _METHODS = {
     "spectral": "spectral",
 }  # in the order of their colours
 _MOST_MARKS = 2000
+_LEAST_RANGE = 100.0  # of a logarithmic axis, so that rounding looks like the little that it is
 _BODY, _TOWERING = 0.9, 4.0  # a blow-up is cut off at so many times what this share of the way spans
 
 
@@ -123,6 +124,7 @@ def values(axes: Axes, solution: Solution, runs: Sequence[Run], derivative: int)
                 column,
                 label=_label(solution, run, runs, unknown),
                 zorder=9 - index,
+                linewidth=1.3 + 1.6 * index,  # so that curves which coincide all show
                 scaley=not index,
                 **_style(runs, index, unknown),
             )
@@ -201,6 +203,8 @@ def errors(axes: Axes, solution: Solution, runs: Sequence[Run]) -> None:
 def _logarithmic(axes: Axes) -> None:
     if any(np.any(np.asarray(line.get_ydata(), dtype=float) > 0) for line in axes.lines):
         axes.set_yscale("log")
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, max(high, _LEAST_RANGE * low))
 
 
 def loss(axes: Axes, runs: Sequence[Run]) -> None:

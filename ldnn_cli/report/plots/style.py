@@ -30,7 +30,7 @@ _STYLE = {
 }
 _LONGEST_LEGEND = 12
 _BELOW_THE_AXIS = 0.4  # inches, for the ticks and the label
-_LEGEND_CHARACTERS, _KEY_CHARACTERS = 56, 7  # that fit under a panel, and that a key takes
+_LEGEND_CHARACTERS, _KEY_CHARACTERS = 60, 6  # that fit under a panel, and that a key takes
 
 
 @contextmanager
