@@ -162,7 +162,7 @@ def test_workbooks():
     book.save(content)
     data = observations(content.getvalue())
     assert data.values.tolist() == [1.5, 2.5]
-    assert "the sheet 'first'" in data.warnings[0]
+    assert "the sheet 'first'" in " ".join(data.warnings)
     for damaged in (content.getvalue()[:-99], b"\xd0\xcf\x11\xe0" + bytes(99)):
         with pytest.raises(ldnn_cli.ProblemError, match="xlsx workbook"):
             observations(damaged)

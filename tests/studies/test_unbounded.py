@@ -126,6 +126,6 @@ def test_a_pole_on_a_half_line_warns_of_a_free_solution():
 def test_probing_for_powers_heeds_the_time_limit():
     lowered = lower(ldnn_cli.load(case("int(y(s)/sqrt(x - s), s, 0, x) = 1")))
     with np.errstate(all="ignore"):
-        assert Probe(lowered, ("y",), 0.0, 1).forced(False) == -0.5
+        assert Probe(lowered, ("y",), 0.0, 1).forced(False)[0] == -0.5
         with pytest.raises(TimeoutError):
             Probe(lowered, ("y",), 0.0, 1, deadline=0.0).forced(False)
