@@ -2,8 +2,9 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 MISSING = {
     "",
@@ -71,10 +72,20 @@ def filled_width(row: Row) -> int:
     return max((index + 1 for index, cell in enumerate(row.cells) if cell), default=0)
 
 
-def find_header(above: Sequence[Row], delimiter: str, width: int) -> tuple[Row | None, list[Row]]:
-    """The line of column names above the first full row, and the incomplete rows between the two."""
+class Head(NamedTuple):
+    names: Row | None
+    units: list[str]  # from a row below the names
+    incomplete: list[Row]  # between those and the first full row
+
+
+def find_header(above: Sequence[Row], delimiter: str, width: int, expected: Collection[str]) -> Head:
+    """Of two rows of text, the lower holds units if the upper has more of the `expected` names."""
+
+    def known(row: Row) -> int:
+        return sum(cell.lower() in map(str.lower, expected) for cell in row.cells)
+
     incomplete: list[Row] = []
-    commented = None
+    names, commented, units = None, None, list[str]()
     for row in reversed(above):
         text = row.text.lstrip(" \t#%/!") if is_comment(row.text) else row.text
         if delimiter == " ":
@@ -82,12 +93,20 @@ def find_header(above: Sequence[Row], delimiter: str, width: int) -> tuple[Row |
         cells = cells_of(text, delimiter)
         numeric = any(NUMBER.fullmatch(cell) for cell in cells)
         named = Row(row.line, row.text, cells)
-        units = all(re.fullmatch(r"[(\[].*[)\]]|-*", cell) for cell in cells)
+        if names:
+            if filled_width(named) >= filled_width(names) and known(named) > known(names):
+                names, units = named, names.cells
+            break
         if is_comment(row.text):
             commented = commented or (named if filled_width(named) == width and not numeric else None)
         elif numeric and len(cells) > 1 and (delimiter != " " or NUMBER.fullmatch(cells[0])):
             incomplete.insert(0, row)
-        elif filled_width(named) >= 2 and not numeric and not units:
-            return named, incomplete
+        elif all(re.fullmatch(r"[(\[].*[)\]]|-*", cell) for cell in cells):
+            units = [cell.strip("([-])") for cell in cells]
+        elif filled_width(named) >= 2 and not numeric:
+            names = named
+    if names:
+        return Head(names, units, incomplete)
     # Without a header, such lines are as likely an instrument's preamble, unless they start with a number.
-    return commented, [row for row in incomplete if NUMBER.fullmatch(row.cells[0]) or not row.cells[0]]
+    kept = [row for row in incomplete if NUMBER.fullmatch(row.cells[0]) or not row.cells[0]]
+    return Head(commented, units, kept)

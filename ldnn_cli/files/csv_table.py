@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -54,6 +54,8 @@ class Table:
     header: Row | None
     start: int  # the line of the first full row
     above: list[Row]  # the incomplete rows before that
+    units: list[str]  # from a row below the header
+    sheet: str  # of a workbook
     named: bool = True  # False if its header only counts the columns
     warnings: tuple[str, ...] = ()
     _counts: list[int] = field(default_factory=list)  # of the rows in each block
@@ -67,7 +69,8 @@ class Table:
         cell = row.cells[column] if column < len(row.cells) else ""
         caret = row.text.find(cell) if cell and row.cells.count(cell) == 1 else -1
         place = Place(self.file, row.line, caret if caret >= 0 else None, row.text)
-        return ProblemError(Fault(f"row {row.line}, column {column + 1}: {message}", fix, place))
+        sheet = f"sheet '{self.sheet}', " * bool(self.sheet)
+        return ProblemError(Fault(f"{sheet}row {row.line}, column {column + 1}: {message}", fix, place))
 
     def _blocks(self) -> Iterator[tuple[int, list[str]]]:
         for number, lines in blocks(self.text):
@@ -143,8 +146,9 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
     )
 
 
-def read_table(content: bytes, file: str) -> Table:
-    text, warnings = sheet_text(content, file) if is_workbook(content) else (as_text(content, file), ())
+def read_table(content: bytes, file: str, names: Collection[str] = ()) -> Table:
+    """`names` are those that its header is likely to have."""
+    text, sheets = sheet_text(content, file) if is_workbook(content) else (as_text(content, file), [""])
     middle = text.rfind("\n", 0, len(text) // 2) + 1
     bodies = (
         (line for _, line in _lines(part) if not is_comment(line))
@@ -164,17 +168,11 @@ def read_table(content: bytes, file: str) -> Table:
         raise refuse("there are no rows with two or more numbers", "write one row for each sample", file)
     data = [first, *itertools.islice((row for row in rows if not is_comment(row.text)), _MOST_COUNTED)]
     width = Counter(map(filled_width, data)).most_common(1)[0][0]
-    header, above = find_header(list(before), delimiter, width)
+    header, units, above = find_header(list(before), delimiter, width, names)
+    width = filled_width(header) if header else width
+    warnings = (f"{file}: read the sheet '{sheets[0]}', and not the others",) * (len(sheets) > 1)
     table = Table(
-        file,
-        text,
-        delimiter,
-        filled_width(header) if header else width,
-        header,
-        first.line,
-        above,
-        True,
-        warnings,
+        file, text, delimiter, width, header, first.line, above, units, sheets[0], warnings=warnings
     )
     return table if header or above else _with_counted_columns(table, data)
 

@@ -22,8 +22,8 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith((_ZIP, _OLD_EXCEL))
 
 
-def sheet_text(content: bytes, file: str) -> tuple[str, tuple[str, ...]]:
-    """The first visible sheet that has rows of numbers, as lines of cells between tabs; and any warning."""
+def sheet_text(content: bytes, file: str) -> tuple[str, list[str]]:
+    """The first visible sheet with rows of numbers, as cells between tabs; and all such sheets' names."""
     import openpyxl  # slow to import
 
     try:
@@ -44,9 +44,7 @@ def sheet_text(content: bytes, file: str) -> tuple[str, tuple[str, ...]]:
         raise refuse(
             f"this is no .xlsx workbook, or it is damaged ({error})", "save it as .xlsx or CSV", file
         ) from None
-    return text, (f"{file}: read the sheet '{sheets[0].title}', and not the others",) if len(
-        sheets
-    ) > 1 else ()
+    return text, [printable(own.title) for own in sheets]
 
 
 def _rows(sheet: Any) -> Iterator[Sequence[Any]]:

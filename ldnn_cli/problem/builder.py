@@ -81,7 +81,9 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     ]
     conditions += on_numbers
     in_domain = behind(_texts(file.domain), file, fields)
-    functions = {name: _function(key, file.functions[key], attach, fields) for name, key in sampled.items()}
+    functions = {
+        name: _function(key, file.functions[key], variables, attach, fields) for name, key in sampled.items()
+    }
     problem = Problem(
         name=printable(file.name or default_name),
         description=printable(file.description),
@@ -189,7 +191,11 @@ def _breakpoints(
 
 
 def _function(
-    key: str, entry: str | Samples, attach: Callable[[KeyPath, str], bytes | None], fields: Fields
+    key: str,
+    entry: str | Samples,
+    variables: tuple[str, ...],
+    attach: Callable[[KeyPath, str], bytes | None],
+    fields: Fields,
 ) -> "SampledFunction | None":
     from ldnn_cli.problem.tables import read_function
 
@@ -201,7 +207,7 @@ def _function(
         )
     elif content is not None:
         try:
-            return read_function(content, samples.file, key, int(samples.degree))
+            return read_function(content, samples.file, key, int(samples.degree), variables)
         except ProblemError as error:
             fields.document.faults.extend(error.faults)
     return None

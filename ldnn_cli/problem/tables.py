@@ -1,7 +1,7 @@
 """Measurements: observations of the unknowns, and functions given by samples."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -95,17 +95,27 @@ def _only_values(labels: Sequence[str]) -> int | None:
     return 1 if len(labels) > 2 and _reported(labels) == list(range(2, len(labels))) else None
 
 
-def read_function(content: bytes, file: str, name: str, degree: int) -> SampledFunction:
-    table = read_table(content, file)
-    labels = _labels(table)
+def _sample_columns(table: Table, name: str, variables: Sequence[str]) -> list[int]:
+    """Of the variable and of the function's values."""
+    labels, columns = _labels(table), table.unnamed_columns
     named = _column(table, labels, [name])
-    if len(table.unnamed_columns) == 2:
-        columns = table.unnamed_columns[:: -1 if named == 0 else 1]
-    elif named or (named := _only_values(labels)):
-        columns = [int(labels[0] == "" and named > 1), named]  # an unnamed first column is a row index
-    else:
-        fix = f"keep two columns, or put the variable first and name the column of values '{name}'"
-        raise table.fault(table.header or table.row(0), 2, "it is ambiguous which columns to use", fix)
+    if len(columns) > 2 and labels[:1] == [""]:  # a row index
+        columns = columns[1:]
+    if len(columns) == 2:
+        first, second = (bool(labels) and labels[own].lower() in map(str.lower, variables) for own in columns)
+        return columns[:: -1 if named == columns[0] or (named is None and second and not first) else 1]
+    if named := named or _only_values(labels):
+        own = _column(table, labels, variables) if len(variables) == 1 else None
+        return [columns[0] if own is None else own, named]
+    fix = f"keep two columns, or put the variable first and name the column of values '{name}'"
+    raise table.fault(table.header or table.row(0), 2, "it is ambiguous which columns to use", fix)
+
+
+def read_function(
+    content: bytes, file: str, name: str, degree: int, variables: Sequence[str] = ()
+) -> SampledFunction:
+    table = read_table(content, file, [name, *variables])
+    columns = _sample_columns(table, name, variables)
     cells = table.numbers(columns)
     complete = np.flatnonzero(~np.isnan(cells).any(axis=1))
     order = complete[np.argsort(cells[complete, 0], kind="stable")]
@@ -160,6 +170,17 @@ def _layout(
     return [place for place in places[: len(variables)] if place is not None], observed
 
 
+def _unit(table: Table, column: int, names: Sequence[str]) -> str:
+    """As the header states it: 'y [mV]', 'y (mV)', 'y / mV', or in a row below. The x of y(x) is none."""
+    assert table.header is not None
+    cell = table.header.cells[column]
+    found = re.search(r"\[(.*)\]$|\(([^()]*)\)$|/(.*)", cell)
+    unit = "".join((found[found.lastindex or 0] if found else "").split())
+    if unit and not set(unit.split(",")) <= set(names):
+        return unit
+    return "".join(table.units[column : column + 1])
+
+
 def read_observations(
     content: bytes,
     file: str,
@@ -168,7 +189,9 @@ def read_observations(
     domain: Sequence[tuple[float, float]],
 ) -> Observations:
     # In two steps, so that a long table's text is gone before its numbers are copied.
-    columns, warnings = _observed(read_table(content, file), variables, unknowns, domain)
+    columns, warnings = _observed(
+        read_table(content, file, [*variables, *unknowns]), variables, unknowns, domain
+    )
     missing, observed = sum(len(own[0]) for own in columns.values()), list(columns)
     rows = [_sorted(columns.pop(unknown)) for unknown in observed]
     if not len(entries := rows[0] if len(rows) == 1 else np.concatenate(rows)):
@@ -205,7 +228,8 @@ def _observed(
     columns = {
         index: [cells[own] for own in (*where, *pair) if own is not None] for index, pair in observed.items()
     }
-    return columns, (*table.warnings, *_on_the_columns(table, used, sigmas))
+    on_units = _on_the_units(table, observed.values(), [*variables, *unknowns])
+    return columns, (*table.warnings, *_on_the_columns(table, used, sigmas), *on_units)
 
 
 def _sorted(columns: list[Array]) -> Array:
@@ -228,3 +252,16 @@ def _on_the_columns(table: Table, used: Sequence[int], sigmas: Sequence[int]) ->
         )
     if ignored := [name for column, name in enumerate(names) if name and column not in used]:
         yield f"{table.file}: ignored the column(s) {', '.join(ignored)}"
+
+
+def _on_the_units(
+    table: Table, pairs: Iterable[tuple[int, int | None]], names: Sequence[str]
+) -> Iterator[str]:
+    for values, sigma in pairs:
+        if sigma is not None:
+            own, stated = _unit(table, values, names), _unit(table, sigma, names)
+            if stated and stated != own and (own or stated == "%"):
+                yield (
+                    f"{table.file}: sigma is headed '{stated}', but is taken in the units of the values. "
+                    "Unless those are the same, convert it, or the standard errors are wrong"
+                )

@@ -23,6 +23,9 @@ from ldnn_cli.training.log import Log
 
 _MOST_SOLVES = 80
 _MOST_SEARCHES = 3  # each from where the last has stalled, in the units that hold there
+_FAR = 3.0  # the factor between the sizes of model and data, beyond which the start is scaled first
+_SCALED_WHOLE = 1e-3  # of the model, by which scaling the parameters may miss scaling it
+_LEAST_SPREAD = 1e-7  # of the data, so that steps stay above the model's rounding
 _USABLE = 1e-6  # a trial this accurate can guide the search, even if it missed the tolerance
 
 
@@ -47,6 +50,14 @@ class _Search:
         ).T
         self.size = float(np.hypot.reduce(self.data.values / self.sigma, initial=0.0)) or 1.0
         self._slopes: tuple[Solution, Array] | None = None
+
+    def spread(self) -> float:
+        """What is left to explain: the data without its baseline, or the misfit so far if that is more."""
+        assert self.best is not None
+        values, unknown = self.data.values, self.data.unknown
+        means = np.bincount(unknown, values) / np.bincount(unknown).clip(min=1)
+        varying = float(np.hypot.reduce((values - means[unknown]) / self.sigma, initial=0.0))
+        return max(varying, self.size * max(self.best[0], _LEAST_SPREAD))
 
     def values_of(self, problem: Problem) -> Array:
         return np.array([problem.parameters[name] for name in self.problem.fit])
@@ -138,6 +149,8 @@ def fit_parameters(problem: Problem, settings: Settings, log: Log) -> Solution:
             f"The fit cannot start: with the start values of {', '.join(problem.fit)}: {solution.message}"
         )
         return replace(solution, result=replace(solution.result, status="failed", message=message))
+    with suppress(_StopSearchError):
+        _scale_to_the_data(search, search.solved(start))
     for _ in range(_MOST_SEARCHES):
         assert search.best is not None
         before, finished = search.best[0], False
@@ -149,12 +162,30 @@ def fit_parameters(problem: Problem, settings: Settings, log: Log) -> Solution:
     return solution
 
 
+def _scale_to_the_data(search: _Search, solution: Solution) -> None:
+    """If powers of one factor on the parameters scale the whole model, try the factor that the data asks for.
+
+    From a model a million times too small, a linearised step throws every other parameter as far.
+    """
+    start = search.values_of(solution.problem)
+    model = search.observed(solution.table(search.data.points)) / search.sigma
+    size = float(np.hypot.reduce(model, initial=0.0))
+    if not size or 1 / _FAR < search.size / size < _FAR:
+        return
+    elasticities = search.sensitivities(solution) * (start / size)
+    powers = np.linalg.lstsq(elasticities, model / size, rcond=INDISTINCT)[0]
+    if np.linalg.norm(elasticities @ powers - model / size) < _SCALED_WHOLE:
+        factor = abs(model / size @ (search.data.values / search.sigma)) / size
+        search.misfit(np.clip(start * (factor or 1.0) ** powers.round(2), search.low, search.high))
+
+
 def _descend(search: _Search, solution: Solution) -> bool:
     """Whether the search has come to rest."""
     from scipy.optimize import least_squares  # slow to import
 
     start = search.values_of(solution.problem)
-    lengths = np.hypot.reduce(search.sensitivities(solution) / search.size, axis=0, initial=0.0)
+    size = search.spread()
+    lengths = np.hypot.reduce(search.sensitivities(solution) / size, axis=0, initial=0.0)
     units = np.where(lengths > 0, 1 / lengths, np.abs(start) + (start == 0))
     # Measured from 1, so that the first trust region and the last step are relative to the units.
     low, high = (1 + (bound - start) / units for bound in (search.low, search.high))
@@ -164,11 +195,11 @@ def _descend(search: _Search, solution: Solution) -> bool:
         return np.asarray(np.select([place <= low, place >= high], [search.low, search.high], inside))
 
     def misfit(place: Array) -> Array:
-        return np.concatenate([search.misfit(values(place)) / search.size, np.zeros(len(place))])
+        return np.concatenate([search.misfit(values(place)) / size, np.zeros(len(place))])
 
     def jacobian(place: Array) -> Array:
         # Slight damping keeps the steps whole where the data cannot tell parameters apart.
-        matrix = search.sensitivities(search.solved(values(place))) * (units / search.size)
+        matrix = search.sensitivities(search.solved(values(place))) * (units / size)
         lengths = np.linalg.norm(matrix, axis=0)
         return np.vstack([matrix, np.diag(np.where(lengths > 0, lengths * INDISTINCT / 10, 1.0))])
 
@@ -216,12 +247,15 @@ def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
         if found.confounded.sum() > 1:
             message = f"The data cannot tell {lost} apart. Fix one of them at a known value, or observe more."
         else:
-            message = f"The data cannot determine {lost}: it has no effect on what was observed."
+            message = (
+                f"The data cannot determine {lost}: at the value reached it has no effect on what was "
+                "observed. If it should have one, start it nearer to its likely value."
+            )
         result = replace(result, status="failed", cause="unidentifiable", message=message)
     elif not finished or found.unexplained > max(1e-8, 10 * search.settings.tolerance):
         reason = "the time limit is used up" if log.expired else "the search stopped short of a minimum"
         message = f"The fit did not finish: {reason}. Try other start values, such as those reported here."
-        result = replace(
-            result, status="failed", cause="time-limit" if log.expired else "unfitted", message=message
-        )
+        cause = "time-limit" if log.expired else "unfitted"
+        reached = {name: {**own, "standard_error": None} for name, own in fitted.items()}  # of no minimum
+        result = replace(result, status="failed", cause=cause, message=message, fitted=reached)
     return replace(solution, result=result)

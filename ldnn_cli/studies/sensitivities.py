@@ -26,6 +26,7 @@ from ldnn_cli.training.window import fineness, training_terms
 
 _FIRST_STEP = 1e-5  # of the value
 _TELLING = 1e5  # times the noise, for an effect with five good digits
+_SPARE = 3.0  # times that, at which a step that was too short aims
 _LARGEST_EFFECT = 1e-2  # of the solution, up to which it is near enough to linear
 _BOLDEST, _MOST_TRIES = 1e8, 12  # the factor by which a step changes at once, and how often
 _UNSEEN = 100.0  # times the noise: a smaller effect on what was observed is none
@@ -102,7 +103,8 @@ def slope(
         if telling <= share <= _LARGEST_EFFECT:
             break
         flat = 0 * observed(sides[0][1].values) if sides else flat
-        aim = np.sqrt(telling * _LARGEST_EFFECT)
+        # No further than need be: a small signal on a large baseline soon stops being linear.
+        aim = _SPARE * telling if share < telling else np.sqrt(telling * _LARGEST_EFFECT)
         step *= np.clip(aim / share if share else np.inf, 1 / _BOLDEST, _BOLDEST)
     else:
         return flat

@@ -25,7 +25,7 @@ def uncertainty(
 
     The parameters that are not `free` rest on their bounds.
     """
-    count, size = int(free.sum()), float(np.hypot.reduce(model, initial=0.0)) or 1.0
+    count, size = int(free.sum()), float(np.hypot.reduce(np.append(model, misfit), initial=0.0)) or 1.0
     sensitivities, misfit = sensitivities[:, free] / size, misfit / size
     lengths = np.hypot.reduce(sensitivities, axis=0, initial=0.0)
     lengths[lengths == 0] = np.inf

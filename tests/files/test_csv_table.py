@@ -36,6 +36,7 @@ def observations(content, unknowns=("y",)):
         CLEAN.replace("x,y", "# x,y"),
         CLEAN.replace("x,y\n", ""),
         CLEAN.replace("x,y\n", "x,y\n[s],[m]\n"),
+        CLEAN.replace("x,y\n", "x,y\nmin,mol/L\n"),
         "sep=,\nRun 7, second try\n# saved 2024\n" + CLEAN,
         "Samples,4\nRate,100\n\n" + CLEAN,
         "y,x\n4,1\n1.5,0\n-1.25E-01,0.5\n2.25,0.25\n",
@@ -166,3 +167,27 @@ def test_workbooks():
     for damaged in (content.getvalue()[:-99], b"\xd0\xcf\x11\xe0" + bytes(99)):
         with pytest.raises(ldnn_cli.ProblemError, match="xlsx workbook"):
             observations(damaged)
+
+
+@pytest.mark.parametrize(
+    "head",
+    ["x,y [V],sigma [mV]", "x,y,sigma (%)", "x,y(x) / V,sd / mV", "x,y,sigma\ns,V,mV", "x,y,sd\n[s],[V],[%]"],
+)
+def test_a_sigma_in_other_units_than_its_values_is_warned_of(head):
+    assert "sigma is headed" in observations(f"{head}\n0,1,10\n1,2,10\n").warnings[-1]
+
+
+@pytest.mark.parametrize(
+    "head", ["x,y (V),sigma [V]", "x,y(x),sigma(y)", "x,y [%],sigma [%]", "x,y(x),sigma [V]"]
+)
+def test_a_sigma_in_the_units_of_its_values_is_read(head):
+    data = observations(f"{head}\n0,1,10\n1,2,20\n")
+    assert (data.sigma.tolist(), data.warnings) == ([10, 20], ())
+
+
+@pytest.mark.parametrize(
+    "content", ["signal,x\n2,0\n4,1\n", ",x,y\n0,0,2\n1,1,4\n", "n,f,x\n7,2,0\n8,4,1\n", "x,y\n0,2\n1,4\n"]
+)
+def test_a_sampled_function_finds_its_variable_by_name(content):
+    function = read_function(content.encode(), "f.csv", "f", 5, ["x"])
+    assert (function.points.tolist(), function.values.tolist()) == ([0, 1], [2, 4])

@@ -141,3 +141,18 @@ def test_a_fit_in_two_variables(folder):
     }
     solution = ldnn_cli.solve({**source, "data": "d.csv", "fit": ["k"]})
     assert solution.fitted["k"]["value"] == pytest.approx(0.2, rel=1e-8)
+
+
+@pytest.mark.parametrize("baseline", [7e5, 1e7])
+def test_a_faint_signal_on_a_large_baseline(baseline):
+    save_columns("d.csv", "x,y", X, baseline + 2 * np.exp(-0.7 * X))
+    source = {**DECAY, "equation": f"y(x) = {baseline} + a*exp(-k*x)", "parameters": {"a": 1, "k": 1}}
+    fitted = ldnn_cli.solve({**source, "fit": ["a", "k"]}).fitted
+    assert (fitted["a"]["value"], fitted["k"]["value"]) == pytest.approx((2, 0.7), rel=1e-14 * baseline)
+
+
+@pytest.mark.parametrize("size", [1.6e-19, 1e9])
+def test_start_values_of_one_serve_data_of_any_size(size):
+    save_columns("d.csv", "x,y", X, size / (1 + 0.7 * X))
+    fitted = ldnn_cli.solve({**DECAY, "parameters": {"a": 1, "k": 1}, "fit": ["a", "k"]}).fitted
+    assert (fitted["a"]["value"] / size, fitted["k"]["value"] * size) == pytest.approx((1, 0.7), rel=1e-9)
