@@ -1,5 +1,8 @@
 """The paper's five tables, and its figures beside ours: python -m benchmarks.paper"""
 
+import multiprocessing
+from itertools import product
+
 import ldnn_cli
 from ldnn_cli.baselines.comparison import compare
 from ldnn_cli.problem.examples import PAPER_EXPERIMENTS
@@ -33,7 +36,9 @@ def errors(result: Result) -> list[float]:
 
 
 def main() -> None:
-    results = {(name, recipe): run(name, recipe) for name in PAPER_EXPERIMENTS for recipe in RECIPES}
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        runs = list(product(PAPER_EXPERIMENTS, RECIPES))
+        results = dict(zip(runs, pool.starmap(run, runs, chunksize=1), strict=True))
     presets = [results[name, "preset"] for name in PAPER_EXPERIMENTS]
     rows = [
         [r.name, str(r.layers), "500", "50", f"{r.errors.l2_train:.2e}", "100", f"{r.errors.l2_test:.2e}"]

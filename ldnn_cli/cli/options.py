@@ -73,7 +73,7 @@ SETTINGS = {
     "solutions": ("N", "Look for up to N solutions, or the leading N modes."),
     "seed": ("N", "Seed of the initial weights. Default 0."),
     "method": ("NAME", "ldnn, or spectral for classical collocation."),
-    "preset": ("NAME", "paper, for the published recipe."),
+    "preset": ("NAME", "paper for the published recipe, or deep for its network on the residual alone."),
     "time_limit": ("SECONDS", "Report the best answer so far after this long. Default 300."),
     "layers": ("SIZES", "Inputs, Legendre neurons, hidden layers, outputs. Default 1,16,16,16,1."),
     "activation": ("NAME", "tanh, sin, atan, erf or sigmoid."),

@@ -1,9 +1,10 @@
 """The orthogonal layer: neuron k applies the Legendre polynomial P_k to its own affine input."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ldnn_cli.basis.legendre import polynomials
+from ldnn_cli.basis.legendre import differentiation, polynomials
 from ldnn_cli.network.tensors import as_array, as_tensor
 
 
@@ -39,6 +40,13 @@ class LegendreLayer(nn.Module):
     def inputs(self, t: Tensor, pieces: slice = slice(None)) -> Tensor:
         """(pieces, points, variables) to each neuron's own input, (pieces, points, variables, width)."""
         return self.weight[pieces, None] * t[..., None] + self.bias[pieces, None]
+
+    @staticmethod
+    def neurons(z: Tensor) -> tuple[Tensor, Tensor]:
+        """P_k(z[..., k]) and its slope for every k, far cheaper than autograd on the recurrence."""
+        table = polynomials(as_array(z), z.shape[-1])
+        slopes = np.einsum("j...k,jk->...k", table, differentiation(z.shape[-1], 1))
+        return as_tensor(np.einsum("k...k->...k", table), z.device), as_tensor(slopes, z.device)
 
     @staticmethod
     def combined(values: Tensor) -> Tensor:

@@ -50,7 +50,9 @@ class Settings(BaseModel):
     )
     seed: _Whole = Field(0, ge=0, lt=2**63, description="Seed of the initial weights")
     method: Annotated[Literal["ldnn", "spectral"], _Word] = Field("ldnn", description="The approximation")
-    preset: Annotated[Literal["default", "paper"], _Word] = Field("default", description="A named recipe")
+    preset: Annotated[Literal["default", "paper", "deep"], _Word] = Field(
+        "default", description="A named recipe"
+    )
     layers: (
         Annotated[tuple[_Width, ...], BeforeValidator(_sizes, json_schema_input_type=list[_Width] | str)]
         | None
@@ -116,6 +118,14 @@ PRESETS: dict[str, dict[str, Any]] = {
         "adam_steps": 5000,
         "lbfgs_steps": 6000,
         "gauss_newton_steps": 0,
+        "adapt": False,
+    },
+    "deep": {
+        "tolerance": 1e-8,
+        "gain": 1.0,
+        "adam_steps": 30,
+        "lbfgs_steps": 200,
+        "gauss_newton_steps": 100,
         "adapt": False,
     },
 }

@@ -56,7 +56,7 @@ def architecture(problem: Problem, lowered: Lowered, settings: Settings, start: 
                 "settings",
             )
         hidden = tuple(sizes)
-    elif settings.preset == "paper":
+    elif settings.preset != "default":
         width, hidden = PAPER_LAYERS[0], PAPER_LAYERS[1:]
     shape = Architecture(
         variables,

@@ -26,7 +26,6 @@ _ALL_NOISE = 1e6  # times its rounding
 _UNDERFLOWING = 1e-283  # below, an unknown's last digits are lost
 _SETTLED_NOISES, _SETTLED_SHARE = 30.0, 1e-12  # a correction within either is as small as it need be
 _BELOW_THE_WIDTH = 1e-3  # of what the width leaves out; there is no point in going further
-_CLOSE_AT_A_GAIN = 1e-3  # nonlinear layers stop well short of rounding level, and verification says how far
 _VANISHED = 1e-40  # an unknown that has shrunk by this factor is heading for zero
 
 
@@ -62,6 +61,12 @@ def newton_step(system: System, coefficients: Array, regularised: bool = True) -
     return NewtonStep(linear, -error, noise, singular) if usable else None
 
 
+def scale_of(system: System, coefficients: Array, correction: Array) -> Array:
+    """What each unknown is measured against, while it is still on its way."""
+    sizes = np.maximum(system.scales(coefficients), system.scales(coefficients + correction))
+    return np.asarray(sizes.clip(min=_UNDERFLOWING))
+
+
 def relative_loss(correction: Array, scale: Array) -> float:
     """The sum of squares of a correction's coefficients, relative to the unknowns, averaged over cells."""
     return float(np.square(correction / scale[:, None]).sum()) / len(correction)
@@ -87,9 +92,7 @@ def run_gauss_newton(
 
     with log.stage(name, float("nan")) as stage:
         for count in range(steps + 1):
-            scale = np.maximum(system.scales(coefficients), system.scales(coefficients + correction)).clip(
-                min=_UNDERFLOWING
-            )
+            scale = scale_of(system, coefficients, correction)
             # An unknown that is all noise must not hide the progress of the others.
             scale = np.maximum(scale, np.minimum(_ALL_NOISE * step.noise, scale.max()))
             size, stage.loss = (
@@ -127,9 +130,8 @@ def run_gauss_newton(
                 if (step := newton_step(system, coefficients)) is None:
                     return Outcome("undefined", coefficients)
                 correction = step.correction
-    close = settled or (size < _CLOSE_AT_A_GAIN and not learner.network.architecture.nearly_linear)
     return Outcome(
-        "singular" if step.singular else "trained" if close else "stalled",
+        "singular" if step.singular else "trained" if settled else "stalled",
         coefficients + correction,
         step.noise,
     )

@@ -1,7 +1,7 @@
 """A network as the operators see it: Legendre coefficients that its weights can be steered toward."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property, reduce
 
 import numpy as np
 import torch
@@ -9,11 +9,8 @@ from torch import Tensor
 
 from ldnn_cli.basis.legendre import (
     along_axes,
-    basis,
     degrees,
-    differentiation,
     gauss,
-    polynomials,
     projection,
     tensor_grid,
 )
@@ -21,8 +18,11 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN
 from ldnn_cli.network.legendre_layer import LegendreLayer, legendre_values
 from ldnn_cli.network.tensors import as_array, as_tensor
+from ldnn_cli.training.marquardt import Marquardt
 
-_DAMPED_STEPS = 12
+_STEPS_TO_STEER = 40  # where the layers are not linear
+_RESCALED = 4.0  # the factor between size and scale that is worth the step which a new scale needs
+_NEAR_A_START = 1e-2  # a start value need be met no better, and meeting it roughens the network
 
 
 @cache
@@ -51,13 +51,11 @@ class Learner:
         self.weights: list[Tensor] = [*self._own, *self._dense]
 
     def _features(self) -> Tensor:
-        """The layer's output with its slope in closed form, far cheaper than autograd on the recurrence."""
+        """The layer's output, with its slope for autograd."""
         if self._linear:
             return self._held
         z = self.network.legendre.inputs(self._nodes)
-        table = polynomials(as_array(z), z.shape[-1])
-        slopes = np.einsum("j...k,jk->...k", table, differentiation(z.shape[-1], 1))
-        value, slope = (as_tensor(part, self._device) for part in (np.einsum("k...k->...k", table), slopes))
+        value, slope = self.network.legendre.neurons(z.detach())
         return LegendreLayer.combined(value + slope * (z - z.detach()))
 
     def _series(self, values: Tensor) -> Array:
@@ -91,7 +89,7 @@ class Learner:
         for tensor, saved in zip((*self.weights, self.network.scale), snapshot, strict=True):
             tensor.copy_(saved)
 
-    def steer(self, target: Array, size: Array | None = None) -> Array:
+    def steer(self, target: Array, size: Array | None = None, is_a_start: bool = False) -> Array:
         """Change the weights by the least-norm step that gives these coefficients, and return the result.
 
         Each piece's output is scaled by its `size`, (cells, unknowns), by default that of the target,
@@ -99,7 +97,7 @@ class Learner:
         """
         size = (np.abs(target).sum(axis=-1) if size is None else size)[:, None]
         scale = as_array(self.network.scale)
-        if (changed := (size > 4 * scale) | (size < scale / 4)).any():
+        if (changed := (size > _RESCALED * scale) | (size < scale / _RESCALED)).any():
             scale = np.where(changed, size, scale)
             self.network.scale.copy_(torch.from_numpy(scale))
         inverse_scale = np.where(scale > 1e-300, 1 / scale, 0.0)
@@ -114,40 +112,23 @@ class Learner:
                 change = product.mT @ np.linalg.solve(product @ product.mT, change)
             first += as_tensor(change, self._device)
         else:
-            values = along_axes(basis(gauss(self.terms)[0], self.terms), target, self._variables).mT
-            self._damped_fit(as_tensor(values, self._device), as_tensor(inverse_scale, self._device))
+            self._fit(target, inverse_scale.mT, _NEAR_A_START * is_a_start)
         return self.coefficients()
 
-    def _damped_fit(self, target: Tensor, inverse_scale: Tensor) -> None:
-        """Levenberg-Marquardt in all dense weights, for a gain at which the layers are not linear."""
-        features, damping = self._features(), 1e-3
-        for _ in range(_DAMPED_STEPS):
-            trace: list[tuple[Tensor, Tensor]] = []
-            miss = ((target - self.network.dense(features, trace=trace)) * inverse_scale).flatten(1)
-            left, singular, right = torch.linalg.svd(
-                self._weight_jacobian(trace, inverse_scale), full_matrices=False
-            )
-            before = self.snapshot()
-            while damping < 1e3:
-                filtered = (miss[:, None] @ left) * (singular / (singular**2 + damping**2))[:, None]
-                steps = (filtered @ right)[:, 0].split([tensor[0].numel() for tensor in self._dense], dim=1)
-                for tensor, step in zip(self._dense, steps, strict=True):
-                    tensor += step.view_as(tensor)
-                if ((target - self.network.dense(features)) * inverse_scale).norm() < miss.norm():
-                    break
-                self.restore(before)
-                damping *= 10
-            else:
-                return
-            damping /= 10
+    def _fit(self, target: Array, inverse_scale: Array, enough: float) -> None:
+        def is_nearer(found: Array) -> bool:
+            return bool(np.linalg.norm((target - found) * inverse_scale) < miss)
 
-    def _weight_jacobian(self, trace: list[tuple[Tensor, Tensor]], inverse_scale: Tensor) -> Tensor:
-        """(cells, nodes * unknowns, dense weights). A node's output depends on no other node's sums."""
-        outputs = trace[-1][1]
-        units = torch.eye(outputs.shape[-1]).to(outputs)
-        slopes = [self.network.pull_back(trace, (unit * inverse_scale).expand_as(outputs)) for unit in units]
-        columns = []
-        for index, (inputs, _) in enumerate(trace):
-            slope = torch.stack([each[index] for each in slopes], dim=2)
-            columns += [(slope[..., None] * inputs[:, :, None, None]).flatten(3), slope]
-        return torch.cat(columns, dim=3).flatten(1, 2)
+        for _ in range(_STEPS_TO_STEER):
+            miss = np.linalg.norm((change := target - self.coefficients()) * inverse_scale)
+            if miss <= enough or not self.descend(change, inverse_scale, is_nearer):
+                break
+
+    def descend(self, change: Array, unit: Array, is_better: Callable[[Array], bool]) -> bool:
+        """One step of Levenberg-Marquardt toward this change of the coefficients, if any `is_better`."""
+        return self._marquardt.step(change, unit, is_better)
+
+    @cached_property
+    def _marquardt(self) -> Marquardt:
+        matrix = reduce(np.kron, [projection(self.terms)] * self._variables)
+        return Marquardt(self.network, self._nodes, as_tensor(matrix, self._device))

@@ -24,6 +24,7 @@ from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.tables import Observations
 from ldnn_cli.training.adam import run_adam
 from ldnn_cli.training.continuation import run_continuation
+from ldnn_cli.training.damped_newton import run_damped_newton
 from ldnn_cli.training.descent import Descent, Loss
 from ldnn_cli.training.gauss_newton import (
     NewtonStep,
@@ -145,13 +146,13 @@ class Trainer:
     ) -> tuple[Outcome, float | None]:
         near, reached = run_continuation(system, start, self.log)
         if near is None:
-            return Outcome(
-                "stalled", failed.corrected
-            ) if reached else failed, None if system.numbers else reached
-        learner.steer(near)
-        return run_gauss_newton(
-            learner, system, self.settings.gauss_newton_steps, _SHORTEST_STEP, self.log
-        ), None
+            outcome = Outcome("stalled", failed.corrected) if reached else failed
+            return outcome, None if system.numbers else reached
+        learner.steer(near, is_a_start=True)
+        steps = self.settings.gauss_newton_steps
+        if not learner.network.architecture.nearly_linear:
+            return run_damped_newton(learner, system, steps, self.log), None
+        return run_gauss_newton(learner, system, steps, _SHORTEST_STEP, self.log), None
 
     def _system(self, window: Window, start: Array, terms: int, points: int) -> System:
         start = start if window.warm else nudged(start)
@@ -171,7 +172,7 @@ class Trainer:
         sizes = np.maximum(own, np.abs(start + step.correction).sum(axis=-1))
         if not learner.network.architecture.nearly_linear:  # a wild first step must not set the scale
             sizes = np.where(own > 0, own, sizes)
-        learner.steer(start, sizes := self.lowered.paired(sizes))
+        learner.steer(start, sizes := self.lowered.paired(sizes), is_a_start=True)
         # A warm network continues one that has been through both of the first stages.
         if learner.network.architecture.hidden and not (warm and settings.gauss_newton_steps):
             share = _LATER_SHARE if self._descents and settings.gauss_newton_steps else 1
@@ -189,18 +190,22 @@ class Trainer:
             )
         if not settings.gauss_newton_steps:
             return Outcome("singular" if step.singular else "trained", learner.coefficients())
-        steps, shortest = settings.gauss_newton_steps, _SHORTEST_STEP
+        outcome = self._third_stage(window, learner, system, start, step, sizes)
+        cut_short = outcome.state == "stalled" and not settings.trains_to_the_end
+        return Outcome("trained", outcome.corrected) if cut_short else outcome
+
+    def _third_stage(
+        self, window: Window, learner: Learner, system: System, start: Array, step: NewtonStep, sizes: Array
+    ) -> Outcome:
+        steps, shortest = self.settings.gauss_newton_steps, _SHORTEST_STEP
+        if not learner.network.architecture.nearly_linear:
+            return run_damped_newton(learner, system, steps, self.log)
         if not window.thorough:
-            steps, shortest = (
-                min(steps, _QUICK_STEPS) if learner.network.architecture.nearly_linear else steps,
-                _SHORTEST_QUICK_STEP,
-            )
+            steps, shortest = min(steps, _QUICK_STEPS), _SHORTEST_QUICK_STEP
         # In two variables a factorisation is most of the work, and the start's serves if little has changed.
         near = self.lowered.linear or (magnitudes(step.correction) < _NEAR * sizes.max(axis=0)).all()
         earlier = step if len(window.mesh) > 1 and near and start.any() else None
-        outcome = run_gauss_newton(learner, system, steps, shortest, self.log, earlier)
-        cut_short = outcome.state == "stalled" and not settings.trains_to_the_end
-        return Outcome("trained", outcome.corrected) if cut_short else outcome
+        return run_gauss_newton(learner, system, steps, shortest, self.log, earlier)
 
     def _loss(
         self, window: Window, learner: Learner, system: System, start: Array, step: NewtonStep, scale: Array

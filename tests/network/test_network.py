@@ -71,3 +71,31 @@ def test_every_activation_converges(activation):
 def test_an_ordinary_gain_trains_too():
     solution = ldnn_cli.solve("exp4", gain=1, tolerance=1e-5)
     assert solution.result.relative_error < solution.error_estimate <= 1e-5
+
+
+@pytest.mark.parametrize(("name", "published"), [("exp1", 4.0e-9), ("exp3", 1.7e-8)])
+def test_the_deep_preset_beats_the_paper_on_the_residual_alone(name, published):
+    solution = ldnn_cli.solve(name, preset="deep", seed=1)
+    result, layer = solution.result, solution.network.pieces.legendre
+    assert (result.layers, result.pieces, result.supervised) == ([1, 10, 30, 20, 10, 1], 1, False)
+    assert all(stage["steps"] for stage in result.stages) and len(result.stages) == 3
+    assert (layer.weight[..., 1:] != 1).all() and (layer.bias[..., 1:] != 0).all()
+    assert result.errors.max < 1e-9 and result.errors.l2_test < published
+    assert result.relative_error <= result.error_estimate
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        {"equations": ["u = 1 + int(v(s), s, 0, x)", "v = -int(u(s), s, 0, x)"], "exact": {"u": "cos(x)"}},
+        {
+            "domain": {"x": [0, 1], "t": [0, 1]},
+            "equation": "u(x, t) = x + t - x^2/2 - x*t + int(u(s, t), s, 0, x)",
+            "exact": "x + t",
+            "solver": {"layers": [2, 4, 12, 1]},
+        },
+    ],
+)
+def test_every_weight_trains_in_a_system_and_in_two_variables(source):
+    solution = ldnn_cli.solve(source, gain=1, adapt=False, tolerance=1e-6, gauss_newton_steps=8)
+    assert solution.result.relative_error <= solution.error_estimate

@@ -1,0 +1,104 @@
+"""Levenberg-Marquardt steps in all the weights, for a gain at which the layers are not linear.
+
+The outputs at the nodes are far fewer than the weights, so each step is the damped least-norm one, from one
+SVD. The layers' curvature makes it miss the outputs that it predicts. Chord corrections with the same SVD
+bring it back to them, which lets it follow a curved valley at a damping that would otherwise throw it out.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.network.legendre_layer import LegendreLayer
+from ldnn_cli.network.tensors import as_array, as_tensor
+
+_LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e3  # beside singular values of about 1
+_DAMPING_A_MISS = 3.0  # at least, for each unit of what is left to change
+_EASED, _STIFFENED = 3.0, 2.0  # the damping after a step that is taken, and after one that is not
+_CORRECTIONS = 4  # of a step; each costs a forward pass, a small part of the SVD
+_CORRECTION_DAMPING = 10.0  # times the step's, so that corrections leave the weakest directions to the step
+
+
+class Marquardt:
+    """It keeps its damping from step to step."""
+
+    def __init__(self, network: LDNN, nodes: Tensor, projection: Tensor) -> None:
+        """`projection` takes values at the nodes to Legendre coefficients, in which steps are measured."""
+        self.network, self._nodes, self._projection = network, nodes, projection
+        self._weights, self._damping = network.tensors()[:-1], 0.0
+
+    def step(self, change: Array, unit: Array, is_better: Callable[[Array], bool]) -> bool:
+        """Toward this change of the coefficients, each times its `unit`. False if no damping helps."""
+        device = self._nodes.device
+        measure = as_tensor(np.broadcast_to(unit, change.shape).copy(), device)
+
+        def column(coefficients: Tensor) -> Tensor:
+            return (coefficients * measure).flatten(1)[..., None]
+
+        outputs, slopes = self._linearised()
+        before, wanted = self._series(outputs), column(as_tensor(change, device))
+        jacobian = ((self._projection @ slopes.transpose(1, 2)) * measure[..., None]).flatten(1, 2)
+        right, singular, left = torch.linalg.svd(jacobian.mT, full_matrices=False)
+        start = torch.cat([tensor.flatten(1) for tensor in self._weights], dim=1)
+
+        def solve(target: Tensor, damping: float) -> Tensor:
+            return torch.matmul(right, (left @ target) * (singular / (singular**2 + damping**2))[..., None])
+
+        # Far from its aim, a bold step would leave a rough network that no later step makes smooth again.
+        self._damping = max(self._damping, _DAMPING_A_MISS * float(wanted.norm()), _LEAST_DAMPING)
+        while self._damping < _MOST_DAMPING:
+            move = solve(wanted, self._damping)
+            predicted, weights = jacobian @ move, start + move[..., 0]
+            found = self._moved_to(weights)
+            for _ in range(_CORRECTIONS):
+                back = solve(predicted - column(found - before), _CORRECTION_DAMPING * self._damping)
+                if not back.norm() < move.norm():
+                    break
+                move, weights = back, weights + back[..., 0]
+                found = self._moved_to(weights)
+            if is_better(as_array(found)):
+                self._damping /= _EASED
+                return True
+            self._damping *= _STIFFENED
+        self._moved_to(start)
+        self._damping = 0.0
+        return False
+
+    def _series(self, outputs: Tensor) -> Tensor:
+        return (self._projection @ outputs).mT
+
+    def _moved_to(self, vector: Tensor) -> Tensor:
+        parts = vector.split([tensor[0].numel() for tensor in self._weights], dim=1)
+        for tensor, part in zip(self._weights, parts, strict=True):
+            tensor.copy_(part.view_as(tensor))
+        layer = self.network.legendre
+        values, _ = layer.neurons(layer.inputs(self._nodes))
+        return self._series(self.network.dense(LegendreLayer.combined(values)))
+
+    def _linearised(self) -> tuple[Tensor, Tensor]:
+        """The outputs, and their slopes as (cells, nodes, unknowns, weights). No node depends on another."""
+        network, trace = self.network, list[tuple[Tensor, Tensor]]()
+        values, rates = network.legendre.neurons(network.legendre.inputs(self._nodes))
+        outputs = network.dense(LegendreLayer.combined(values), trace=trace)
+        each = [
+            network.pull_back(trace, own.expand_as(outputs))
+            for own in torch.eye(outputs.shape[-1]).to(outputs)
+        ]
+        sums = [torch.stack(layer, dim=2) for layer in zip(*each, strict=True)]
+        entering = sums[0] @ network.layers[0][0][:, None]
+        if values.shape[2] > 1:  # each neuron of one variable meets all those of the other
+            square = entering.view(*entering.shape[:3], values.shape[-1], -1)
+            pair = (
+                (square * values[:, :, None, 1, None]).sum(-1),
+                (square * values[:, :, None, 0, :, None]).sum(-2),
+            )
+            entering = torch.stack(pair, dim=3)
+        bias = entering.view(*entering.shape[:3], *values.shape[2:]) * rates[:, :, None]
+        columns = [(bias * self._nodes[:, :, None, :, None]).flatten(3), bias.flatten(3)]
+        for slope, (inputs, _) in zip(sums, trace, strict=True):
+            columns += [(slope[..., None] * inputs[:, :, None, None]).flatten(3), slope]
+        return outputs, torch.cat(columns, dim=3)
