@@ -1,4 +1,4 @@
-"""Time and memory: python -m benchmarks.figures [startup|scaling|batch|fitting|coverage]..."""
+"""Time and memory: python -m benchmarks.figures [startup|scaling|batch|fitting|tables|coverage]..."""
 
 import json
 import multiprocessing
@@ -153,6 +153,17 @@ def fitting(folder: Path) -> Table:
     )
 
 
+def tables(folder: Path) -> Table:
+    rows = []
+    for count in (40, 10**6):
+        (folder / "problem.yaml").write_text(json.dumps(source := _observed(folder, count, 0.01)))
+        seconds, megabytes, _ = timed(*LDNN, "check", folder / "problem.yaml")
+        rows.append(
+            [str(count), f"{Path(source['data']).stat().st_size / 1e6:.0f}", f"{seconds:.1f}", str(megabytes)]
+        )
+    return Table("ldnn check on a CSV file", ["rows", "MB of text", "seconds", "MB"], rows)
+
+
 def _covered(folder: Path, seed: int) -> list[bool]:
     from scipy.stats import t
 
@@ -173,7 +184,7 @@ def coverage(folder: Path) -> Table:
 
 
 if __name__ == "__main__":
-    MEASURES = {measure.__name__: measure for measure in (startup, scaling, batch, fitting, coverage)}
+    MEASURES = {measure.__name__: measure for measure in (startup, scaling, batch, fitting, tables, coverage)}
     for name in sys.argv[1:] or MEASURES:
         with tempfile.TemporaryDirectory() as scratch:
             print(as_markdown(MEASURES[name](Path(scratch))), flush=True)

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from ldnn_cli.files.errors import ProblemError
     from ldnn_cli.problem.loading import load
     from ldnn_cli.problem.model import Problem
-    from ldnn_cli.solver.solution import ConvergenceError, Solution, load_solution
+    from ldnn_cli.solver.solution import ConvergenceError, Solution
+    from ldnn_cli.solver.stored import load_solution
     from ldnn_cli.studies.branch import Trace
 
 __version__ = VERSION
@@ -40,7 +41,7 @@ _HOMES = {
     "Solution": "solver.solution",
     "Trace": "studies.branch",
     "load": "problem.loading",
-    "load_solution": "solver.solution",
+    "load_solution": "solver.stored",
     "solve": "api",
     "trace": "api",
 }

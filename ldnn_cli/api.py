@@ -12,7 +12,8 @@ from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.traceable import ready_to_trace
 from ldnn_cli.solver.gathering import gathered
 from ldnn_cli.solver.isolation import check_device, isolated
-from ldnn_cli.solver.single_solve import solve_once, with_known_errors
+from ldnn_cli.solver.known_errors import with_known_errors
+from ldnn_cli.solver.single_solve import solve_once
 from ldnn_cli.solver.solution import ConvergenceError, Solution
 from ldnn_cli.studies.branch import Trace
 from ldnn_cli.studies.fitting import fit_parameters

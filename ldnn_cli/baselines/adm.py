@@ -24,14 +24,14 @@ from ldnn_cli.network.ldnn import LDNN, Architecture
 from ldnn_cli.network.piecewise import PiecewiseLDNN
 from ldnn_cli.network.tensors import as_tensor
 from ldnn_cli.operators.collocation import collocation_grids
-from ldnn_cli.operators.lowering import CAPUTO_VARIABLE, Lowered
+from ldnn_cli.operators.lowered import CAPUTO_VARIABLE, Lowered
 from ldnn_cli.operators.nodes import Apply, Constant, Node, Read, Running
 from ldnn_cli.operators.sampler import Sampler, holds_unknown
 from ldnn_cli.operators.system import System
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.isolation import isolated
+from ldnn_cli.solver.known_errors import training_points
 from ldnn_cli.solver.result import Result
-from ldnn_cli.solver.single_solve import training_points
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.training.gauss_newton import newton_step
 from ldnn_cli.training.log import Log
@@ -41,6 +41,12 @@ from ldnn_cli.verification.estimate import verify
 _MOST_TERMS = 80
 _MOST_POINTS = 1500
 _RUNAWAY = 1e4  # a component this many times the largest of the first few ends the series
+_SPARE_TERMS = {1: 8, 2: 1}  # by the number of variables; components are rougher than their sum
+_FEW, _EARLIEST_END = 6, 8  # components that show a size, and after which a series may be cut off
+_NEIGHBOURS = 5  # components that are judged together, as some vanish by symmetry
+_EXACT, _SETTLED = 1e-14, 1e-12  # of the sum: variants tie below the first, and converge below the second
+_STILL_FALLING = 0.3  # the last components over those halfway, in a series that converges
+_MEANINGLESS = 0.5  # an estimate from which on the sum is a failure
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,9 @@ class _Sum:
 def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
     lowered, mesh = reference.lowered, reference.network.mesh
     parts = [_split(lowered, index) for index in range(len(lowered.residuals))]
-    terms = training_terms(replace(reference.network.pieces.architecture, hidden=())) + 8 // len(mesh) ** 3
+    terms = (
+        training_terms(replace(reference.network.pieces.architecture, hidden=())) + _SPARE_TERMS[len(mesh)]
+    )
     if any(leading == ZERO for leading, _, _ in parts):
         return not_applicable(
             reference, "adm", "It needs the unknown, or its highest derivative, as a term by itself."
@@ -72,7 +80,7 @@ def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
             return not_applicable(
                 reference, "adm", "Its leading term cannot be inverted with these conditions."
             )
-        best = min(sums, key=lambda each: (bool(each.trend), max(each.last, 1e-14)))
+        best = min(sums, key=lambda each: (bool(each.trend), max(each.last, _EXACT)))
         seconds = log.elapsed
         network = LDNN(Architecture(len(mesh), terms, (), len(lowered.unknowns)), cell_count(mesh))
         network.weights[0].copy_(as_tensor(best.coefficients))
@@ -87,7 +95,11 @@ def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
         result = Result(
             reference.result.name,
             "adm",
-            "converged" if converged else "failed" if best.trend or not estimate < 0.5 else "inaccurate",
+            "converged"
+            if converged
+            else "failed"
+            if best.trend or not estimate < _MEANINGLESS
+            else "inaccurate",
             " ".join([*told, f"Reported: the {best.variant} variant, {best.terms} terms."]),
             "diverged" if best.trend and not converged else None,
             settings.tolerance,
@@ -163,10 +175,10 @@ def _decompositions(
                 )
             components.append(-step.linear.solve(right))
             sizes = [magnitudes(component).max().item() for component in components]
-            vanished = k > 8 and max(sizes[-6:]) <= EPS * max(sizes)
+            vanished = k > _EARLIEST_END and max(sizes[-_FEW:]) <= EPS * max(sizes)
             if (
                 vanished
-                or (k > 8 and sizes[-1] > _RUNAWAY * max(sizes[:6]))
+                or (k > _EARLIEST_END and sizes[-1] > _RUNAWAY * max(sizes[:_FEW]))
                 or not np.isfinite(sizes[-1])
                 or log.expired
             ):
@@ -188,7 +200,7 @@ def _decompositions(
         def taylor_term(k: int) -> Array:
             return np.concatenate([np.broadcast_to(series[k], count) for series, count in expansions])
 
-        if all(np.isfinite(taylor_term(k)).all() for k in range(6)):
+        if all(np.isfinite(taylor_term(k)).all() for k in range(_FEW)):
             sums.append(decompose("Taylor", taylor_term))
     return sums
 
@@ -209,19 +221,16 @@ def _series(node: Node, components: list[Array]) -> Series:
 
 
 def _summed(variant: str, components: list[Array], sizes: Array) -> _Sum:
-    # Components can vanish by symmetry, so each is judged with its neighbours.
-    padded = np.nan_to_num(np.append(sizes, [sizes[-1]] * 4), nan=np.inf, posinf=np.inf)
-    envelope = np.lib.stride_tricks.sliding_window_view(padded, 5).max(axis=1)
-    best = int(envelope[: max(len(sizes) - 4, 1)].argmin())
-    count = min(best + 5, len(sizes)) if np.isfinite(envelope[best]) else 1
+    padded = np.nan_to_num(np.append(sizes, [sizes[-1]] * (_NEIGHBOURS - 1)), nan=np.inf, posinf=np.inf)
+    envelope = np.lib.stride_tricks.sliding_window_view(padded, _NEIGHBOURS).max(axis=1)
+    best = int(envelope[: max(len(sizes) - _NEIGHBOURS + 1, 1)].argmin())
+    count = min(best + _NEIGHBOURS, len(sizes)) if np.isfinite(envelope[best]) else 1
     total = np.nan_to_num(np.sum(components[:count], axis=0))
-    last = float(envelope[best] / max(magnitudes(total).max().item(), 1e-300))
-    trend = ""
+    last, trend, middle = float(relative(envelope[best], magnitudes(total).max())), "", len(sizes) // 2
+    final, halfway = sizes[-2 * _NEIGHBOURS :].max(), sizes[middle - _NEIGHBOURS : middle + _NEIGHBOURS]
     if not envelope[-1] < np.inf:
         trend = f"breaks down: term {len(sizes)} is not finite"
-    elif last > 1e-12 and sizes[-10:].max() > 0.3 * sizes[len(sizes) // 2 - 5 : len(sizes) // 2 + 5].max(
-        initial=0.0
-    ):
-        verb = "diverges" if sizes[-10:].max() > 2 * envelope[best] else "does not settle"
-        trend = f"{verb}: after {len(sizes)} terms they have size {sizes[-10:].max():.1e}"
+    elif last > _SETTLED and final > _STILL_FALLING * halfway.max(initial=0.0):
+        verb = "diverges" if final > 2 * envelope[best] else "does not settle"
+        trend = f"{verb}: after {len(sizes)} terms they have size {final:.1e}"
     return _Sum(variant, total, count, last, trend)

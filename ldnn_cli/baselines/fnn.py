@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -26,6 +26,7 @@ _HIDDEN_LAYERS = 3
 _WIDEST = 64
 # It has no Gauss-Newton stage to finish the job, so it gets at least this many steps of each kind.
 _FEWEST_STEPS = 1000
+_RATE = 1e-2  # of Adam, as is usual for a small tanh network
 
 
 def run_fnn(reference: Solution, settings: Settings, log: Log) -> Run:
@@ -80,7 +81,7 @@ def run_fnn(reference: Solution, settings: Settings, log: Log) -> Run:
 
     with isolated():
         descent = Descent(weights, loss)
-        run_adam(descent, max(settings.adam_steps, _FEWEST_STEPS), 1e-2, log)
+        run_adam(descent, max(settings.adam_steps, _FEWEST_STEPS), _RATE, log)
         run_lbfgs(descent, max(settings.lbfgs_steps, _FEWEST_STEPS), 0.0, log)
         result = Result(
             problem.name,
@@ -89,7 +90,7 @@ def run_fnn(reference: Solution, settings: Settings, log: Log) -> Run:
             "Fitted to the solution's values; it has no error estimate.",
             tolerance=settings.tolerance,
             supervised=True,
-            stages=[asdict(stage) for stage in log.stages.values()],
+            stages=log.summary,
             seconds=log.elapsed,
             seed=settings.seed,
             layers=sizes,

@@ -10,6 +10,8 @@ from ldnn_cli.solver.error_measures import Approximation, data_misfit, residuals
 from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.solution import Solution
 
+_TERMS = {1: 48, 2: 16}  # by the number of variables: enough that interpolation adds nothing to a residual
+
 
 @dataclass(frozen=True)
 class Run:
@@ -50,7 +52,7 @@ def measured(result: Result, reference: Solution, approximation: Approximation, 
     errors, relative = true_errors(problem, reference.lowered, approximation, reference.extent, training)
     residual = result.residual
     if residual is None:
-        terms = 48 if len(mesh) == 1 else 16
+        terms = _TERMS[len(mesh)]
         series = interpolate(lambda at: approximation(np.stack([p.total() for p in at], axis=1)), mesh, terms)
         residual = float(
             residuals_at(reference.lowered, Field(mesh, series), reference.default_points()).max()

@@ -13,6 +13,8 @@ from ldnn_cli.expression.calculus import outer_derivative
 from ldnn_cli.expression.numeric import numpy_function
 from ldnn_cli.expression.tree import JUMPS, Call, Expr, Number, Symbol
 
+_HIGHEST_PRODUCT = 16  # power that is multiplied out
+
 
 class Series:
     def __init__(self, coefficient: Callable[[int], Any], constant: bool = False) -> None:
@@ -49,7 +51,7 @@ def _power(a: Series, b: Series) -> Series:
     if not b.constant:
         return apply("exp", _product(b, apply("log", a)))
     p = b[0]
-    if np.ndim(p) == 0 and float(p).is_integer() and 1 <= p <= 16:  # also right where the base is zero
+    if np.ndim(p) == 0 and float(p).is_integer() and 1 <= p <= _HIGHEST_PRODUCT:  # right at a zero base too
         return reduce(_product, [a] * int(p))
     w: Series = Series(
         lambda k: (

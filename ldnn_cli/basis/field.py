@@ -10,9 +10,11 @@ import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.interpolation import Reader
-from ldnn_cli.basis.legendre import EPS, along_axes, degrees, gauss, inspection, projection, tensor_grid
+from ldnn_cli.basis.legendre import EPS, TINY, along_axes, degrees, gauss, inspection, projection, tensor_grid
 from ldnn_cli.basis.mesh import Mesh, cell_points
 from ldnn_cli.expression.numeric import Array
+
+_NOISE = 8 * EPS  # of a series' mean, which projecting its rounded values leaves in every term
 
 
 def term_count(coefficients: Array, dimensions: int) -> int:
@@ -38,7 +40,7 @@ def ripple(length: int) -> Array:
 
 def relative(amount: Array, scale: Array) -> Array:
     """`amount` over `scale`, where nothing of nothing is nothing."""
-    return np.where(amount == 0, 0.0, amount / np.maximum(scale, 1e-300))
+    return np.where(amount == 0, 0.0, amount / np.maximum(scale, TINY))
 
 
 def magnitudes(coefficients: Array) -> Array:
@@ -58,7 +60,7 @@ def in_parts(coefficients: Array) -> Array:
 
 def denoised(series: Array) -> Array:
     """Without the terms that are only the rounding of the values, and would swamp a slope on a tiny piece."""
-    return np.where(np.abs(series) < 8 * EPS * np.abs(series[..., :1]), 0.0, series)
+    return np.where(np.abs(series) < _NOISE * np.abs(series[..., :1]), 0.0, series)
 
 
 def levelled(coefficients: Array, numbers: int) -> Array:

@@ -5,137 +5,17 @@ runs along it and the other stands still. Rows of an equation share most of thei
 basis is kept once for each distinct line. That basis is Chebyshev's, and `Reader` converts.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, reduce
 
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled, summed_by
-from ldnn_cli.basis.chebyshev import chebyshev, from_legendre
-from ldnn_cli.basis.mesh import Axis, Mesh, cell_pieces
+from ldnn_cli.basis.chebyshev import from_legendre
+from ldnn_cli.basis.lines import MOST_BYTES, Lines
+from ldnn_cli.basis.mesh import Mesh, cell_pieces
 from ldnn_cli.expression.numeric import Array
-
-_WORTH_SHARING = 12  # lines that use one basis before it gets a matrix product of its own
-_PAST_THE_EDGE = 1 + 1e-9  # in a piece's own coordinate
-_MOST_BYTES, _BYTES_AT_ONCE = 64_000_000, 2_000_000  # of a basis that is held whole, and of a part of another
-_TOO_FEW_TO_SHARE = 2000  # points; below this the bookkeeping costs more than it saves
-
-
-class _Lines:
-    """The basis of one variable on lines that each lie within one piece."""
-
-    def __init__(self, axis: Axis, points: Anchored, terms: int, order: int) -> None:
-        count, nodes = points.shape
-        self.pieces = own = axis.locate(points.each(lambda part: part[:, part.shape[1] // 2]))
-        self._inverse: Array | None = None
-        if count >= _WORTH_SHARING and nodes > 1 and count * nodes > _TOO_FEW_TO_SHARE:
-            columns = [0, nodes // 2, -1]
-            ends = points.each(lambda part: part[:, columns] if part.shape[1] > 1 else part)
-            # All lines past the last edge read the same held value.
-            local = np.clip(axis.local(ends, own[:, None]), -_PAST_THE_EDGE, _PAST_THE_EDGE)
-            marks = np.ascontiguousarray(np.column_stack([own, local]))
-            _, first, again = np.unique(marks.view("V32").ravel(), return_index=True, return_inverse=True)
-            if len(first) < 0.9 * count and 8 * terms * nodes * len(first) <= _MOST_BYTES:
-                points, own, self._inverse = points.at(first), own[first], again
-        t = axis.local(points, own[:, None])
-        self._own, self._terms, self._t = own, terms, np.minimum(np.maximum(t, -1.0), 1.0)
-        self.factor: Array | None = None  # from a derivative in t to one in x, (lines, 1 or nodes)
-        if order:
-            # Past the last edge of a half-line the unknown keeps its last value. A condition on a
-            # derivative at infinity itself holds at that edge.
-            middle = np.abs(t[:, nodes // 2, None])
-            inside = (middle < _PAST_THE_EDGE) | np.isinf(middle)
-            factor = (2 / axis.local_widths(own[:, None], self._t)) ** order * inside
-            self.factor = factor if self._inverse is None else factor[self._inverse]
-        self._only_piece = int(own[0]) if len(own) and (own == own[0]).all() else None
-        self.basis_bytes, self.keeps_basis = 8 * terms * t.size, True
-        self._basis: Array | None = None
-
-    def basis(self) -> Array:
-        """(terms, distinct lines, nodes)"""
-        basis = chebyshev(self._t, self._terms) if self._basis is None else self._basis
-        self._basis = basis if self.keeps_basis else None
-        return basis
-
-    def _by_parts(self, use: Callable[[Array, slice], Array]) -> Array:
-        """What `use` makes of the distinct lines' basis, which is built in parts if it is large."""
-        if self.basis_bytes <= _MOST_BYTES:
-            return use(self.basis(), slice(None))
-        step = len(self._t) * _BYTES_AT_ONCE // self.basis_bytes + 1
-        parts = (slice(start, start + step) for start in range(0, len(self._t), step))
-        return np.concatenate([use(chebyshev(self._t[part], self._terms), part) for part in parts])
-
-    def values(self, coefficients: Array, first: int) -> Array:
-        """From (pieces from `first` on, terms) to (lines, nodes)."""
-
-        def use(basis: Array, part: slice) -> Array:
-            if self._only_piece is None:
-                return _combined(coefficients[self._own[part] - first], basis)
-            return np.asarray(coefficients[0] @ basis.reshape(len(basis), -1)).reshape(basis.shape[1:])
-
-        values = self._by_parts(use)
-        return values if self._inverse is None else values[self._inverse]
-
-    def expand(self, series: Array) -> Array:
-        """From a series for each line, (lines, terms), to (lines, nodes)."""
-        if self._inverse is None:
-            return self._by_parts(lambda basis, part: _combined(series[part], basis))
-        basis, result = self.basis(), np.empty((len(series), self._t.shape[1]))
-        for own, lines in self._groups:
-            result[lines] = (
-                series[lines] @ basis[:, own]
-                if isinstance(own, int)
-                else _combined(series[lines], basis[:, own])
-            )
-        return result
-
-    def moments(self, weights: Array) -> Array:
-        """Weighted sums of the basis along each line: (lines, nodes) to (lines, terms)."""
-        if self._inverse is None:
-            return self._by_parts(lambda basis, part: _weighed(weights[part], basis))
-        basis, result = self.basis(), np.empty((len(weights), self._terms))
-        for own, lines in self._groups:
-            result[lines] = (
-                weights[lines] @ basis[:, own].T
-                if isinstance(own, int)
-                else _weighed(weights[lines], basis[:, own])
-            )
-        return result
-
-    def add_moments(self, totals: Array, weights: Array, first: int) -> None:
-        """Add the moments of all lines to `totals`, (pieces from `first` on, terms)."""
-        if self._inverse is not None:
-            weights = summed_by(self._inverse, weights)[1]
-        if self._only_piece is None or self.basis_bytes > _MOST_BYTES:
-            moments, free = (
-                self._by_parts(lambda basis, part: _weighed(weights[part], basis)),
-                self._own >= first,
-            )
-            pieces, sums = summed_by(self._own[free], moments[free])
-            totals[pieces - first] += sums
-        elif self._only_piece >= first:
-            totals[self._only_piece - first] += self.basis().reshape(self._terms, -1) @ weights.ravel()
-
-    @cached_property
-    def _groups(self) -> list[tuple[int | Array, Array]]:
-        """Each much used basis with its lines, and then the bases of the other lines with those."""
-        assert self._inverse is not None
-        counts = np.bincount(self._inverse)
-        shared, order, stops = counts >= _WORTH_SHARING, np.argsort(self._inverse), counts.cumsum()
-        alone = np.flatnonzero(~shared[self._inverse])
-        groups = [(k, order[stops[k] - counts[k] : stops[k]]) for k in np.flatnonzero(shared).tolist()]
-        return [*groups, (self._inverse[alone], alone)]
-
-
-def _weighed(weights: Array, basis: Array) -> Array:
-    """(lines, nodes) and (terms, lines, nodes) to (lines, terms)."""
-    return np.asarray((basis.swapaxes(0, 1) @ weights[..., None])[..., 0])
-
-
-def _combined(series: Array, basis: Array) -> Array:
-    """(lines, terms) and (terms, lines, nodes) to (lines, nodes)."""
-    return np.asarray((series[:, None] @ basis.swapaxes(0, 1))[:, 0])
 
 
 class Reader:
@@ -164,17 +44,12 @@ class Reader:
             return filled(part, (self.shape[0], part.shape[1] if getattr(part, "ndim", 0) else 1))
 
         axes = [
-            _Lines(axis, Anchored(spread(point.anchor), *point.each(spread)[1:]), terms, order)
+            Lines(axis, Anchored(spread(point.anchor), *point.each(spread)[1:]), terms, order)
             for axis, point, order in zip(mesh, points, orders, strict=False)
         ]
         self._line, self._across = axes[along], axes[1 - along] if len(axes) == 2 else None
-        self._terms, self._along, self._orders, self._mesh, self._through = (
-            terms,
-            along,
-            orders,
-            mesh,
-            through,
-        )
+        self._terms, self._along, self._orders = terms, along, orders
+        self._mesh, self._through = mesh, through
         factors = [own.factor for own in axes if own.factor is not None]
         self._factor = reduce(np.multiply, factors) if factors else None
         self._cells = axes[0].pieces * len(mesh[1]) + axes[1].pieces if self._across else axes[0].pieces
@@ -185,7 +60,7 @@ class Reader:
 
     def keep_within(self, room: float) -> int:
         """The bytes kept for the basis. One that needs more than `room` is computed at each use."""
-        self._line.keeps_basis = self._line.basis_bytes <= min(room, _MOST_BYTES)
+        self._line.keeps_basis = self._line.basis_bytes <= min(room, MOST_BYTES)
         return self._line.basis_bytes * self._line.keeps_basis
 
     def _converted(self, series: Array, cells: Array | slice, transposed: bool = False) -> Array:

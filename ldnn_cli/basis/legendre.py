@@ -9,6 +9,8 @@ from ldnn_cli.expression.numeric import Array
 
 EPS = 2.0**-52
 _THETA = 0.999
+TINY = 1e-300  # keeps a divisor from vanishing, and its inverse finite
+_SKEW = -0.9, 1.5  # the exponents of Jacobi's weight at the right end and at the left
 
 
 @cache
@@ -37,7 +39,7 @@ def skewed_nodes(count: int) -> Array:
     """
     from scipy.special import roots_jacobi  # slow to import
 
-    return np.asarray(roots_jacobi(count, -0.9, 1.5)[0])
+    return np.asarray(roots_jacobi(count, *_SKEW)[0])
 
 
 @cache

@@ -18,6 +18,7 @@ from ldnn_cli.expression.numeric import Array
 
 Edge = tuple[float, float]  # anchor and offset
 _NO_FOCUS = (math.nan, math.nan)
+PAST_THE_EDGE = 1 + 1e-9  # in a piece's own coordinate, beyond its rounding
 
 
 def gap(left: Edge, right: Edge) -> float:

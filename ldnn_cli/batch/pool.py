@@ -16,6 +16,7 @@ from ldnn_cli.solver.result import Result
 
 _GRACE = 10.0  # seconds past its time limit before a job that has not stopped by itself is killed
 _LONGEST_WAIT = 60.0  # seconds; the system takes no infinite one
+_OVERRUN = 1.2  # times the time limit, as a busy machine is slow to stop too
 
 
 def _serve(connection: Connection) -> None:
@@ -61,7 +62,7 @@ class Worker:
 
     def begin(self, job: Job) -> None:
         self.job, self.started = job, time.monotonic()
-        self.deadline = self.started + 1.2 * job.time_limit + _GRACE
+        self.deadline = self.started + _OVERRUN * job.time_limit + _GRACE
         with contextlib.suppress(OSError):  # a dead worker shows at the next read
             self.connection.send(job)
 

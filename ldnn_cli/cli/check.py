@@ -27,7 +27,7 @@ def check(
 
     from ldnn_cli.batch.plan import problem_files
     from ldnn_cli.cli.sources import check_one_source, from_file, typed
-    from ldnn_cli.report.solution_tables import print_problem, print_tables_read
+    from ldnn_cli.report.problem_text import print_problem, print_tables_read
 
     check_one_source(bool(paths), equation, condition or solve_for, "ldnn check exp1")
     status, values = 0, options.assignments(parameters)

@@ -24,6 +24,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+_INTERRUPTED, _PIPE_CLOSED = 130, 141  # 128 plus the signal, as a shell has them
 
 
 def _print_version(wanted: bool) -> None:
@@ -55,12 +56,12 @@ def _guarded(command: Callable[..., int]) -> Callable[..., None]:
             sys.stdout.flush()
         except BrokenPipeError:  # the reader has seen enough, as with `| head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            status = 141
+            status = _PIPE_CLOSED
         except (Exception, KeyboardInterrupt) as error:
             if "--debug" in sys.argv:
                 raise
             if isinstance(error, KeyboardInterrupt):
-                status, message = error.status if isinstance(error, Ended) else 130, "Interrupted."
+                status, message = error.status if isinstance(error, Ended) else _INTERRUPTED, "Interrupted."
             elif isinstance(error, ProblemError):
                 status, message = 2, error_text(error)
             else:

@@ -10,7 +10,7 @@ from ldnn_cli.basis.legendre import basis, degrees, gauss, projection
 from ldnn_cli.basis.mesh import Axis, cell_pieces
 from ldnn_cli.enclosure.evaluator import Piecewise
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.problem.tables import SampledFunction
+from ldnn_cli.problem.samples import SampledFunction
 
 _SMOOTH_TERMS = 6  # a stretch of samples is smooth if a polynomial of this many terms follows it
 

@@ -7,14 +7,15 @@ few points, plus an enclosure of the slope times the distance from there.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache
 
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.legendre import tensor_grid
-from ldnn_cli.enclosure.evaluator import Evaluator, Piecewise, Sites
+from ldnn_cli.enclosure.evaluator import Evaluator, Sites
+from ldnn_cli.enclosure.overlap import Overlap, overlap_of
 from ldnn_cli.enclosure.stretches import place_nodes, spans
 from ldnn_cli.expression.calculus import derivative, difference, slope
 from ldnn_cli.expression.intervals import WHOLE_LINE, Interval, choose, enclose
@@ -55,17 +56,6 @@ def switch_function(node: Expr) -> Expr | None:
     if isinstance(node, Call) and node.name == "floor":
         return call("sin", call("*", Number(np.pi), node.args[0]))
     return node.args[0] if isinstance(node, Call) and node.name in ("abs", "sign") else None
-
-
-@dataclass(frozen=True)
-class Overlap:
-    """The pieces of a function that its arguments reach on each box."""
-
-    values: Interval
-    count: Array
-    crowding: Array  # for each argument, its range over the narrowest of those pieces
-    waves: Array
-    skew: Array  # across the box, the e-folds by which a logarithmic piece gets finer
 
 
 @dataclass
@@ -159,7 +149,7 @@ class Ranges:
     def overlap(self, node: Unknown | Sampled) -> Overlap:
         if node not in self._overlaps:
             reached = [self._reached(arg) for arg in children(node)]
-            self._overlaps[node] = _overlap(self.evaluator.piecewise(node), reached)
+            self._overlaps[node] = overlap_of(self.evaluator.piecewise(node), reached)
         return self._overlaps[node]
 
     def _reached(self, argument: Expr) -> tuple[Anchored, Anchored, Array]:
@@ -277,42 +267,3 @@ def _may_jump(tree: Expr) -> tuple[Expr, ...]:
         for node in walk(tree, into_integrals=False)
         if isinstance(node, Unknown) or (isinstance(node, Call) and node.name in JUMPS)
     )
-
-
-def _overlap(function: Piecewise, reached: list[tuple[Anchored, Anchored, Array]]) -> Overlap:
-    located = [
-        (axis.locate(first), axis.locate(last))
-        for axis, (first, last, _) in zip(function.mesh, reached, strict=True)
-    ]
-    runs = [(np.minimum(*ends), np.maximum(*ends)) for ends in located]
-    crowding = [
-        width / _reduced(np.minimum, axis.widths, [run])
-        for axis, run, (*_, width) in zip(function.mesh, runs, reached, strict=True)
-    ]
-    skew = np.zeros(len(crowding[0]))
-    for k, (axis, (first, last, _), (piece, _)) in enumerate(zip(function.mesh, reached, runs, strict=True)):
-        if not axis.affine:
-            crossed = np.abs(axis.local(last, piece).clip(-1, 1) - axis.local(first, piece).clip(-1, 1))
-            crowding[k], skew = (
-                np.fmax(crowding[k], crossed / 2),
-                np.fmax(skew, crossed * np.abs(axis.bends[piece])),
-            )
-    return Overlap(
-        Interval(_reduced(np.minimum, function.low, runs), _reduced(np.maximum, function.high, runs)),
-        np.prod([last - first + 1 for first, last in runs], axis=0),
-        np.array(crowding),
-        _reduced(np.maximum, function.waves, runs),
-        skew,
-    )
-
-
-def _reduced(combine: np.ufunc, table: Array, runs: list[tuple[Array, Array]]) -> Array:
-    """The least or largest entry of `table` in each block, given by its first and last index on each axis."""
-    found = table[tuple(first for first, _ in runs)]
-    (several,) = reduce(np.logical_or, [last > first for first, last in runs]).nonzero()
-    if len(several):
-        keys = np.column_stack([end[several] for run in runs for end in run])
-        blocks, again = np.unique(keys, axis=0, return_inverse=True)
-        parts = (table[tuple(map(slice, block[::2], block[1::2] + 1))] for block in blocks)
-        found[several] = np.array([combine.reduce(part, axis=None) for part in parts])[again]
-    return found

@@ -39,6 +39,7 @@ _FINEST_SWITCH = 1e-12  # of the first box: a switch is placed no better than th
 _OUTLINE = 1e-3  # of the largest size in any box
 _NOISE, _NUDGE = 16 * EPS, 1e-8  # of an unknown, and a change that is large enough to show its effect
 _FAINT = 1e-24  # of that size: a box that holds less is not searched as if it stood alone
+_SHORTEST = 1e10 * NEAREST  # box, whose samples are still normal floats
 
 
 @dataclass
@@ -206,7 +207,7 @@ class Scan:
             place,
             first,
         )
-        return own > np.maximum(4 * EPS * place, 1e10 * NEAREST), own > _FINEST_SWITCH * first
+        return own > np.maximum(4 * EPS * place, _SHORTEST), own > _FINEST_SWITCH * first
 
 
 def _size_at_the_centre(ranges: Ranges, tree: Expr, around: tuple[Integral, ...]) -> Array:

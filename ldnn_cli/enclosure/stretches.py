@@ -25,6 +25,7 @@ NEAREST, FARTHEST = 1e-300, 1e300  # that a stretch ends from its anchor
 _PLAIN_DIVES = 3  # after these halvings toward an anchor, each cut squares the share that is left
 _DEEPEST_DIVE = 7  # which stops at 2**-128
 _REMOTE = 1e3  # lengths between a stretch and its anchor, from which on its points lose too many digits
+_MOST_DIVES = 100  # that are counted, in one byte
 
 
 def make_stretches(count: int, **columns: Array | float | bool) -> Array:
@@ -93,7 +94,7 @@ def halve(stretches: Array) -> tuple[Array, Array]:
     second["start"], second["stop"] = np.where(whole, 0.0, middle), np.where(whole, middle - stop, stop)
     for part in ("anchor", "offset"):
         second[part] = np.where(whole, stretches[f"end_{part}"], stretches[part])
-    first["dives"], second["dives"] = np.minimum(dives + (whole | (dives > 0)), 100), whole
+    first["dives"], second["dives"] = np.minimum(dives + (whole | (dives > 0)), _MOST_DIVES), whole
     first["whole"] = second["whole"] = second["tip"] = False
     second["logarithmic"] |= deep
     return _reanchored(first), _reanchored(second)

@@ -143,7 +143,7 @@ def at_limits(tree: Expr, integral: Integral) -> list[Expr]:
     limits = [
         end
         for end in (integral.lower, integral.upper)
-        if not (isinstance(end, Number) and abs(end.value) > 1e308)
+        if not (isinstance(end, Number) and math.isinf(end.value))
     ]
     return [_cancelled(simplify(substitute(tree, {integral.variable: end}))) for end in limits]
 

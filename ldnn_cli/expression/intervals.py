@@ -14,6 +14,8 @@ from ldnn_cli.expression.calculus import template
 from ldnn_cli.expression.functions import TABLE, Monotone, Wavy, arguments_of
 from ldnn_cli.expression.numeric import Array, evaluate, numpy_function
 
+_BELOW_THE_CREST = 1.8  # J1 has its first at 1.84
+
 
 class Interval(NamedTuple):
     low: Any
@@ -168,7 +170,7 @@ def _oscillating(name: str, u: Interval) -> Interval:
 def _bessel_j(name: str, u: Interval) -> Interval:
     # Near the origin J1 rises and J0 is a cap, which keeps their values there tight.
     near = _at_ends(numpy_function(name), u if name == "besselj1" else Interval(u.smallest, u.largest))
-    return choose(u.largest < 1.8, near, _oscillating(name, u))
+    return choose(u.largest < _BELOW_THE_CREST, near, _oscillating(name, u))
 
 
 def _bessel_y(name: str, u: Interval) -> Interval:

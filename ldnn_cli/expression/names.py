@@ -46,6 +46,7 @@ _WITH_ONE_MORE = {
     "laguerre": "write genlaguerre(n, a, u)",
     "beta": "write beta(a, b)*betainc(a, b, u) for the incomplete one",
 }
+_MOST_COMPARED = 10  # arguments of min and max, each of which nests the tree deeper
 
 
 def unexpected(token: Token) -> ExpressionError:
@@ -97,7 +98,7 @@ def primed_in_a_plane(token: Token, order: int, following: Sequence[Token], axes
 def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
     signature = arguments_of(name)
     usage = f"write {name}({', '.join(signature)})"
-    if name in ("min", "max") and 2 < len(args) <= 10:
+    if name in ("min", "max") and 2 < len(args) <= _MOST_COMPARED:
         return reduce(lambda a, b: call(name, a, b), args)
     if name == "expint" and len(args) == 1:
         return call(name, Number(1.0), *args)

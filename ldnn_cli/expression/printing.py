@@ -18,6 +18,7 @@ from ldnn_cli.expression.tree import (
 )
 
 _COMPARISON, _SUM, _NEGATION, _PRODUCT, _POWER, _ATOM = range(6)
+_LARGEST_WHOLE = 1e9  # beyond, an exponent is easier to read than the digits
 
 
 def show(node: Expr | Equation, variables: Sequence[str] = ()) -> str:
@@ -30,7 +31,7 @@ def show(node: Expr | Equation, variables: Sequence[str] = ()) -> str:
 def show_number(value: float | complex) -> str:
     if isinstance(value, complex):
         return f"{show_number(value.real)} {'-' if value.imag < 0 else '+'} {show_number(abs(value.imag))}j"
-    whole = math.isfinite(value) and value == int(value) and abs(value) < 1e9
+    whole = math.isfinite(value) and value == int(value) and abs(value) < _LARGEST_WHOLE
     return str(int(value)) if whole else repr(float(value))
 
 

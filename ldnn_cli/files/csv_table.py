@@ -32,6 +32,7 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE = 100  # lines from the start, and as many from the middle, which show the delimiter
 _LONGEST_HEAD = 100_000  # lines above the first full row that are kept
 _MOST_COUNTED = 2000  # rows whose widths vote for the table's
+_LONG_LINE = 1000  # characters
 
 
 @dataclass
@@ -152,7 +153,7 @@ def read_table(content: bytes, file: str, names: Collection[str] = ()) -> Table:
     middle = text.rfind("\n", 0, len(text) // 2) + 1
     bodies = (
         (line for _, line in _lines(part) if not is_comment(line))
-        for part in (text, text[middle : middle + 1000 * _SAMPLE])
+        for part in (text, text[middle : middle + _LONG_LINE * _SAMPLE])
     )
     sample = [line for body in bodies for line in itertools.islice(body, _SAMPLE)]
     delimiter = "\t" if is_workbook(content) else max(_DELIMITERS, key=lambda mark: fitness(sample, mark))

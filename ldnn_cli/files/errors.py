@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 _EXCERPT = 100  # characters of a long line shown around the caret
 _INDENT = "    "  # of an excerpt
+_ALIKE = 0.6  # difflib's ratio, from which on a word is a likely slip
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def without_excerpts(faults: str) -> str:
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A question naming the nearest known word, or nothing."""
     by_lower = {name.lower(): name for name in known}
-    near = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.6)
+    near = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=_ALIKE)
     return f"did you mean '{by_lower[near[0]]}'?" if near else ""
 
 

@@ -23,6 +23,7 @@ _SAVE_AGAIN = "write it with ldnn solve FILE --save MODEL"
 
 
 Record = Mapping[str, Any]
+_MOST_UNPACKED, _SMALL = 100, 1e7  # times the file's size, and bytes more: ldnn never compresses
 
 
 def _prefix(index: int) -> str:
@@ -74,7 +75,7 @@ def read_archive(path: Path) -> tuple[list[tuple[PiecewiseLDNN, Record]], dict[s
                 if (
                     "header" not in archive
                     or sum(entry.file_size for entry in archive.zip.infolist())
-                    > 100 * path.stat().st_size + 1e7
+                    > _MOST_UNPACKED * path.stat().st_size + _SMALL
                 ):
                     raise foreign
                 header = json.loads(archive["header"].tobytes())

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ldnn_cli.basis.mesh import Axis, Mesh
+from ldnn_cli.basis.mesh import PAST_THE_EDGE, Axis, Mesh
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN
 from ldnn_cli.network.tensors import as_array
@@ -73,7 +73,7 @@ class PiecewiseLDNN(nn.Module):
             anchors, offsets, firsts, limits = layout
             piece = torch.searchsorted(firsts[1:-1], column.detach().contiguous(), right=True)
             t = _coordinate(column, piece, anchors, offsets, foci)
-            local.append(torch.where(t.abs() <= 1 + 1e-9, t, t.detach().sign()))
+            local.append(torch.where(t.abs() <= PAST_THE_EDGE, t, t.detach().sign()))
             cells = cells * (len(anchors) - 1) + piece
             reached &= (column >= limits[0]) & (column <= limits[-1])
         t, order = torch.stack(local, dim=1), torch.argsort(cells, stable=True)

@@ -8,7 +8,6 @@ import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.field import Field
-from ldnn_cli.basis.mesh import Axis
 from ldnn_cli.expression.calculus import difference, simplify
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
@@ -23,31 +22,21 @@ from ldnn_cli.expression.tree import (
     substitute,
     walk,
 )
+from ldnn_cli.operators.bare import BARE, bare_sampler, finite_part
 from ldnn_cli.operators.coefficients import local_coefficients
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.sampler import Sampler, holds_unknown
+from ldnn_cli.problem.pinned import ASIDE, SMALLEST_PLACE
 from ldnn_cli.quadrature.landmarks import arguments_read, landmarks
 from ldnn_cli.quadrature.roots import find_roots
-from ldnn_cli.quadrature.rule import Fineness
 
 _SOURCE = "%p"  # a point whose kink travels on
 _GENERATIONS = 14  # an integration makes each echo of a kink one order smoother
 _MOST_TURNING_POINTS = 4
 _FORESIGHT = 1e2  # how far along a half-line zeros without a closed form are sought in advance
-
-
-def bare_sampler(lowered: Lowered, deadline: float = math.inf) -> Sampler:
-    """A sampler for expressions that hold no unknown."""
-    mesh = [
-        Axis.of([(low, 0.0), (high, 0.0)]) for low, high in (finite_part(*ends) for ends in lowered.domain)
-    ]
-    return Sampler(lowered, Field(mesh, np.zeros((1, len(lowered.unknowns), 1))), Fineness(24), deadline)
-
-
-def finite_part(low: float, high: float, length: float = 1.0) -> tuple[float, float]:
-    centre = low if math.isfinite(low) else high if math.isfinite(high) else 0.0
-    length *= max(1.0, 1e-3 * abs(centre))
-    return low if math.isfinite(low) else centre - length, high if math.isfinite(high) else centre + length
+_ROUGH, _MOST_ROUGH = 30.0, 2000  # tolerances from which on a spline's knot is an edge; and how many such
+_MOST_ECHOES_MARCHED, _MOST_ECHOES = 400, {1: 24, 2: 2}  # by the number of variables; each costs a piece
+_SAME, _BESIDE_ZERO = 1e-13, 1e-3  # of a point, which counts as at least this share of the others
 
 
 def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = math.inf) -> Array:
@@ -85,20 +74,20 @@ def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = 
         for argument, owner in arguments_read(tree, variable):
             if isinstance(owner, str):
                 function = lowered.functions[owner]
-                rough = function.points[function.roughness > 30 * tolerance]
-                if 0 < len(rough) <= 2000:
+                rough = function.points[function.roughness > _ROUGH * tolerance]
+                if 0 < len(rough) <= _MOST_ROUGH:
                     edges.append(zeros(difference(argument, Symbol(_SOURCE)), variable, rough))
     known = _distinct(np.concatenate(edges), np.array([low, high]))
     relations = list(
         dict.fromkeys(found for tree in lowered.residuals for found in _echoes(tree, variable, axis))
     )
     fresh = np.concatenate([known, [end for end in (low, high) if math.isfinite(end)]])
-    most = len(known) + (400 if marched else 24 if len(lowered.variables) == 1 else 2)
-    for _ in range(most if _keeps_kinks(lowered) else _GENERATIONS):
+    most_edges = len(known) + (_MOST_ECHOES_MARCHED if marched else _MOST_ECHOES[len(lowered.variables)])
+    for _ in range(most_edges if _keeps_kinks(lowered) else _GENERATIONS):
         if not (len(fresh) and relations):
             break
         echoes = np.concatenate([zeros(relation, variable, fresh) for relation in relations])
-        fresh = _distinct(echoes, np.concatenate([known, [low, high]]))[: most - len(known)]
+        fresh = _distinct(echoes, np.concatenate([known, [low, high]]))[: most_edges - len(known)]
         known = np.concatenate([known, fresh])
     return np.sort(known)
 
@@ -109,7 +98,9 @@ def _distinct(points: Array, known: Array) -> Array:
     finite = known[np.isfinite(known)]
     size = min(np.ptp(known), np.abs(points).max(initial=0.0))
     for point in np.sort(points[(points > known.min()) & (points < known.max())]):
-        if np.all(np.abs(np.append(finite, kept[-1:]) - point) > 1e-13 * max(abs(point), 1e-3 * size)):
+        if np.all(
+            np.abs(np.append(finite, kept[-1:]) - point) > _SAME * max(abs(point), _BESIDE_ZERO * size)
+        ):
             kept.append(float(point))
     return np.array(kept)
 
@@ -168,7 +159,7 @@ def switches(lowered: Lowered, field: Field, piece: int) -> Array:
     """Where a switch is thrown within a piece of one variable, also by the unknowns."""
     if len(field.mesh) > 1:
         return np.zeros(0)
-    sampler, axis = Sampler(lowered, field, Fineness(24)), field.mesh[0]
+    sampler, axis = Sampler(lowered, field, BARE), field.mesh[0]
     low, high = (Anchored(np.full((1, 1), sum(axis.edge(index)))) for index in (piece, piece + 1))
     found = [np.zeros(0)]
     for tree in lowered.residuals:
@@ -185,7 +176,8 @@ def belongs_left(lowered: Lowered, axis: int, edges: Array) -> Array:
     left = np.zeros(len(edges), bool)
     around = {
         variable: Anchored(
-            edges[:, None] + np.spacing(np.abs(edges) + 1e-290)[:, None] * np.array([-8, 0, 8])
+            edges[:, None]
+            + np.spacing(np.abs(edges) + SMALLEST_PLACE)[:, None] * np.array([-ASIDE, 0, ASIDE])
         )
     }
     for node in walk(call("+", *lowered.residuals)):

@@ -19,7 +19,7 @@ from ldnn_cli.expression.tree import (
     free_symbols,
     walk,
 )
-from ldnn_cli.operators.lowering import CAPUTO_VARIABLE, Lowered
+from ldnn_cli.operators.lowered import CAPUTO_VARIABLE, Lowered
 
 
 @lru_cache(maxsize=256)

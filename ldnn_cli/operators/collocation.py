@@ -12,13 +12,16 @@ from ldnn_cli.basis.legendre import damping_nodes, gauss, skewed_nodes, without_
 from ldnn_cli.basis.mesh import Axis, Mesh, cells_across
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Number, Unknown, walk
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
+from ldnn_cli.problem.pinned import ASIDE
 from ldnn_cli.problem.structure import orders_in
 
 _IMPOSED, _END, _WITNESS = range(3)
 _BESIDE_A_SEAM = 1e-3  # of a piece; nearer, a periodic pole feels that the period is rounded
 _BESIDE_A_CORNER = 1e-12  # of a piece
 _SPARE = 0.2  # of the way from an end to its nearest Gauss point
+_INSET, _INSET_WITH_DERIVATIVES = 1e-12, 1e-7  # of a piece, at which its ends are checked
+_STILL_AT_THE_END = 1e-6  # of a piece
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ def collocation_grids(
     for unknown in lowered.governs:
         nodes = [nodes_along(lowered, unknown, terms), nodes_across(lowered, unknown, terms)]
         # With derivatives an end's residual may be infinite while the error is small, so look less closely.
-        inset = 1e-7 if lowered.orders[unknown] or lowered.across[unknown] else 1e-12
+        inset = _INSET_WITH_DERIVATIVES if lowered.orders[unknown] or lowered.across[unknown] else _INSET
         spare = lowered.spare_ends(unknown)
         grids.append(_grid(mesh, first, nodes, _BESIDE_A_SEAM if lowered.closed else inset, witnesses, spare))
     for condition, axis in enumerate(lowered.held_axes):
@@ -170,9 +173,11 @@ def _line(axis: Axis, first: int, t: Array, inset: float | None) -> tuple[Anchor
     groups = [(axis.points(np.repeat(pieces, len(t)), np.tile(t, len(pieces))), _IMPOSED)]
     if inset:
         # An edge found as a root may be a few floats off the jump that it stands for.
-        floats = 8 * np.spacing(np.abs(axis.anchors[np.column_stack([pieces, pieces + 1])]))
+        floats = ASIDE * np.spacing(np.abs(axis.anchors[np.column_stack([pieces, pieces + 1])]))
         share = floats / axis.local_widths(pieces[:, None], np.array([-1.0, 1.0]))
-        ends = ((1 - 2 * np.where(share < 1e-6, np.maximum(share, inset), inset)) * [-1, 1]).ravel()
+        ends = (
+            (1 - 2 * np.where(share < _STILL_AT_THE_END, np.maximum(share, inset), inset)) * [-1, 1]
+        ).ravel()
         groups.append((axis.points(np.repeat(pieces, 2), ends), _END))
     roles = [np.full(len(group.anchor), role) for group, role in groups]
     return anchored.join([group for group, _ in groups]), np.concatenate(roles)

@@ -16,7 +16,7 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Call, Expr, Integral, Number, Symbol, Unknown, contains
 from ldnn_cli.operators.collocation import stable_reading
 from ldnn_cli.operators.far_field import FarField, FarPart
-from ldnn_cli.operators.lowering import CAPUTO_VARIABLE
+from ldnn_cli.operators.lowered import CAPUTO_VARIABLE
 from ldnn_cli.operators.nesting import reads_along
 from ldnn_cli.operators.nodes import Apply, Constant, Evaluation, FarSlopes, Node, Read, Running, Sum, Trace
 from ldnn_cli.operators.sampler import (

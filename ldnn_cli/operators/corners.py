@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.basis.legendre import TINY
 from ldnn_cli.expression.calculus import derivative, explicit, simplify
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
@@ -20,8 +21,9 @@ from ldnn_cli.expression.tree import (
     substitute,
     walk,
 )
-from ldnn_cli.operators.breakpoints import bare_sampler, find_edges, finite_part
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.bare import bare_sampler, finite_part
+from ldnn_cli.operators.breakpoints import find_edges
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.problem.pinned import ASIDE
 
 _SAMPLES = 65  # along an edge, for the size of its data
@@ -96,7 +98,7 @@ def _along(lowered: Lowered, axis: int, tolerance: float) -> Iterator[Discord]:
                 beside = _largest(
                     lowered, stated, held, np.linspace(*finite_part(*lowered.domain[axis]), _SAMPLES)
                 )
-                share = abs(sum(terms)) / max(size, beside, *map(abs, terms), 1e-300)
+                share = abs(sum(terms)) / max(size, beside, *map(abs, terms), TINY)
                 place = [*places, lowered.domain[1 - axis][0]][0]
                 yield Discord(point(place), share, not any(any(read.orders) for read in reads))
         edges = find_edges(lowered, 1 - axis, tolerance) if data else np.zeros(0)
@@ -104,7 +106,7 @@ def _along(lowered: Lowered, axis: int, tolerance: float) -> Iterator[Discord]:
         for (_, order), value in data.items():
             before, after = (_values(lowered, value, running, edges + side * steps) for side in (-1, 1))
             for edge, jump in zip(edges.tolist(), np.abs(after - before).tolist(), strict=True):
-                yield Discord(point(edge), jump / max(size, 1e-300), not order, at_a_corner=False)
+                yield Discord(point(edge), jump / max(size, TINY), not order, at_a_corner=False)
 
 
 def _with_data(tree: Expr, data: dict[tuple[str, int], Expr], axis: int, end: float, running: str) -> Expr:

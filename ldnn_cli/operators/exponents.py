@@ -31,9 +31,10 @@ from ldnn_cli.expression.tree import (
     substitute,
     walk,
 )
-from ldnn_cli.operators.breakpoints import bare_sampler
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.bare import bare_sampler
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.problem.numbers import reads
+from ldnn_cli.problem.poles import TYPICAL
 from ldnn_cli.problem.powers import Power, powers_of, weight
 from ldnn_cli.quadrature.landmarks import landmarks
 from ldnn_cli.quadrature.rule import Fineness
@@ -45,11 +46,12 @@ _CLEAN = 1e-6  # between the slopes over two stretches; a logarithm bends them b
 _DOUBT, _DOUBT_UNDER_A_POLE = 1e-15, 3e-14  # of an exponent that is no fraction
 _ROUND, _LARGEST_DENOMINATOR = 1e-13, 1000  # an exponent so near a fraction is that
 _TRIALS, _STEEP_TRIALS = (-0.6, -0.4), (1.8, 2.2)
-_TYPICAL = 0.37  # for unknowns that are not being tried
 _NOISE = 16 * EPS
 _MOST_STEPS, _ARRIVED = 10, 1e-13
 _WEAK = 0.2  # a smaller exponent does not rule to the last digit at that depth
 _LEAST = 1e-3  # exponent in magnitude, of one that is not simply bounded
+_UNDERFLOWING = 1e-290  # below, a value has lost digits
+_AROUND = 0.1  # of an exponent, at which it is tried again
 
 
 def _nearest_fraction(exponent: float) -> float:
@@ -101,7 +103,7 @@ class Probe:
 
         def read(node: Unknown) -> Expr:
             found = trial.get(node.name) or call(
-                "*", Number(_TYPICAL), weight(powers_of(self.known, node.name), x)
+                "*", Number(TYPICAL), weight(powers_of(self.known, node.name), x)
             )
             for _ in range(node.order):
                 found = derivative(simplify(found), x.name)
@@ -129,7 +131,7 @@ class Probe:
         """Infinite for what vanishes, and None for what is no clean power."""
         for depths in _DEPTHS:
             found = sizes(depths)
-            if np.isfinite(found).all() and found.min() > 1e-290:
+            if np.isfinite(found).all() and found.min() > _UNDERFLOWING:
                 slopes = np.diff(np.log(found / found[1])) / np.diff(np.log(depths))
                 return float(slopes[0]) if abs(slopes[0] - slopes[1]) < _CLEAN else None
         return None if found.any() else math.inf
@@ -168,7 +170,7 @@ class Probe:
         exponent, driven = self._balance(_STEEP_TRIALS, free) if may_vanish else (math.inf, free)
         if (
             _LEAST < exponent < math.inf
-            and self._balance((0.9 * exponent, 1.1 * exponent), free)[0] == exponent
+            and self._balance(((1 - _AROUND) * exponent, (1 + _AROUND) * exponent), free)[0] == exponent
         ):
             return exponent, driven == free
         return None

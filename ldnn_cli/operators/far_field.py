@@ -26,7 +26,8 @@ from ldnn_cli.expression.separation import separated
 from ldnn_cli.expression.tree import Expr, Integral, Number, Symbol, Unknown, walk
 from ldnn_cli.operators.nodes import FarSlopes, defined
 from ldnn_cli.operators.sampler import Sampler
-from ldnn_cli.quadrature.rule import hidden_part, smoothness_tests
+from ldnn_cli.quadrature.doubts import hidden_part
+from ldnn_cli.quadrature.rule import smoothness_tests
 
 FEWEST_PIECES = 8  # a shorter past is cheaper to integrate in full
 _LEAF = 2  # pieces in the smallest block

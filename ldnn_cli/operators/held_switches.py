@@ -22,7 +22,7 @@ from ldnn_cli.expression.tree import (
     map_children,
     walk,
 )
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.sampler import holds_unknown
 
 Held = tuple[tuple[Expr, float], ...]  # what changes sign at each switch, and the sign that it is given
@@ -75,13 +75,9 @@ def with_switches_held(lowered: Lowered, held: Held, start: float) -> Lowered:
         sign = Number(signs[function])
         if node.name in ("min", "max"):
             return node.args[(sign.value > 0) == (node.name == "min")]
-        return (
-            call(node.name, sign, ZERO)
-            if node.name in COMPARISONS
-            else call("*", sign, node.args[0])
-            if node.name == "abs"
-            else sign
-        )
+        if node.name in COMPARISONS:
+            return call(node.name, sign, ZERO)
+        return call("*", sign, node.args[0]) if node.name == "abs" else sign
 
     return (
         replace(lowered, residuals=tuple(simplify(hold(tree)) for tree in lowered.residuals))

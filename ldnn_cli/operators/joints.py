@@ -8,7 +8,7 @@ from ldnn_cli.basis.legendre import basis
 from ldnn_cli.basis.mesh import Mesh, cell_pieces, cells_across
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.collocation import nodes_along, stable_reading
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 
 
 class Joint(NamedTuple):

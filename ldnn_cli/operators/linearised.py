@@ -1,8 +1,6 @@
 """The linearised equation, factorised: it turns residuals into corrections and rounding into error."""
 
 import copy
-import itertools
-from collections.abc import Callable
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -10,75 +8,24 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.basis.field import magnitudes
-from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.basis.legendre import EPS, TINY
 from ldnn_cli.basis.mesh import cell_pieces
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.operators.factorisation import LARGEST_WHOLE_LU, factorised
 from ldnn_cli.operators.system import System, term_sizes
 
 _SINGULAR = 1e-3  # rounding alone moves the solution by this share of its size
-_LARGEST_SVD = 1000  # about a second, in which neither the time limit nor Ctrl-C is heard
-_COLUMNS_AT_ONCE = 256  # of a larger factorisation, for the same reason
-_LARGEST_WHOLE_LU = _LARGEST_SVD  # which needs the matrix as it was
 _FAR = 1e6  # between the widths of two pieces, from which on their rows need weighing
 _LEAST_SHARE = 1e-250  # keeps the weights within range
 _SAMPLES = 3  # of random rounding errors
 _LARGEST_INVERTED = 64
-_SPARSE = 8  # picking out columns pays if they make up less than one part in so many
+_LEAST_PIVOT = EPS / 16  # stands for zero, so that a singular matrix shows as vast rounding
+_UNDETERMINED = 1e-11  # of the largest singular value
 
 
 @lru_cache(maxsize=64)
 def random_signs(count: int, rows: int, seed: int) -> Array:
     return np.asarray(np.random.default_rng(seed).integers(2, size=(count, rows)) * 2.0 - 1)
-
-
-def _factorised(matrix: Tensor, check_time: Callable[[], None]) -> tuple[Tensor, Tensor]:
-    """LU factors and pivots. A large matrix is overwritten, a panel of columns at a time."""
-    size = len(matrix)
-    if size <= _LARGEST_WHOLE_LU:
-        factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
-        return factors, pivots
-    array, swaps = matrix.numpy(), []
-    for start in range(0, size, _COLUMNS_AT_ONCE):
-        check_time()
-        stop = min(start + _COLUMNS_AT_ONCE, size)
-        # What this panel does not touch is left alone, as most is in a differential equation.
-        rows = np.append(np.arange(start, stop), stop + np.flatnonzero(array[stop:, start:stop].any(axis=1)))
-        panel, pivots, _ = torch.linalg.lu_factor_ex(torch.from_numpy(array[rows, start:stop]))
-        order = rows.copy()
-        for row, other in enumerate((pivots - 1).tolist()):
-            order[[row, other]] = order[[other, row]]
-        array[rows[order != rows]] = array[order[order != rows]]
-        array[rows, start:stop] = panel.numpy()
-        used = np.flatnonzero(array[start:stop, stop:].any(axis=0))
-        columns: slice | Array = slice(stop, stop + used.max(initial=-1) + 1)
-        if _SPARSE * len(used) < used.max(initial=0):
-            columns = stop + used
-        top = torch.linalg.solve_triangular(
-            panel[: stop - start],
-            torch.from_numpy(array[start:stop, columns]),
-            upper=False,
-            unitriangular=True,
-        )
-        array[start:stop, columns] = top.numpy()
-        below = rows[stop - start :]
-        if not isinstance(columns, slice):
-            array[np.ix_(below, columns)] -= (panel[stop - start :] @ top).numpy()
-        elif 2 * len(below) < size - stop:
-            array[below, columns] -= (panel[stop - start :] @ top).numpy()
-        else:
-            matrix[stop:, columns].addmm_(matrix[stop:, start:stop], matrix[start:stop, columns], alpha=-1)
-        swaps.append(rows[pivots.numpy() - 1] + 1)
-    _transpose(array)  # LAPACK solves with columns that are contiguous
-    return matrix.mT, torch.from_numpy(np.concatenate(swaps).astype(np.int32))
-
-
-def _transpose(array: Array) -> None:
-    """In tiles that stay in the processor's cache. Most may hold only zeros."""
-    tiles = [slice(start, start + _COLUMNS_AT_ONCE) for start in range(0, len(array), _COLUMNS_AT_ONCE)]
-    for rows, columns in itertools.combinations_with_replacement(tiles, 2):
-        upper, lower = array[rows, columns].copy(), array[columns, rows].copy()
-        if upper.any() or lower.any():
-            array[rows, columns], array[columns, rows] = lower.T, upper.T
 
 
 class Linearised:
@@ -93,7 +40,7 @@ class Linearised:
         row_sizes = (np.maximum(jacobian.max(axis=3), -jacobian.min(axis=3)) * self.scale).max(axis=(1, 2))
         self._has_empty_row = not row_sizes.all()
         self.finite = bool(np.isfinite(row_sizes).all())
-        self.row_weights = 1 / np.where((row_sizes > 1e-300) & np.isfinite(row_sizes), row_sizes, 1.0)
+        self.row_weights = 1 / np.where((row_sizes > TINY) & np.isfinite(row_sizes), row_sizes, 1.0)
         # Rows and columns are scaled in place: the matrix may be most of the memory in use.
         jacobian *= self.scale[:, None]
         self._matrix = self._packed(jacobian)
@@ -102,11 +49,11 @@ class Linearised:
             present = np.maximum(present, np.abs(coefficients[system.first - 1].sum(axis=-1)))
         self._weights = self._pivoting_weights(jacobian, np.where(present > 0, present / self.scale, 1.0))
         self._matrix *= self._weights[:, None]
-        large = len(jacobian) > _LARGEST_WHOLE_LU  # then the factors overwrite it
+        large = len(jacobian) > LARGEST_WHOLE_LU  # then the factors overwrite it
         self._typical = self._typical_rounding() if large else None
-        self._factors, self._pivots = _factorised(torch.from_numpy(self._matrix), system.check_time)
+        self._factors, self._pivots = factorised(torch.from_numpy(self._matrix), system.check_time)
         diagonal = np.einsum("ii->i", self._factors.numpy())
-        diagonal[diagonal == 0] = EPS / 16
+        diagonal[diagonal == 0] = _LEAST_PIVOT
         self._inverse: Array | None = None
 
     def _packed(self, slopes: Array) -> Array:
@@ -162,7 +109,7 @@ class Linearised:
         varying = np.maximum(jacobian[..., 1:].max(axis=3), -jacobian[..., 1:].min(axis=3))
         varying *= np.minimum(widths / min(widths.max(), self._system.unit), 1.0)[:, None] if tiny else 1.0
         sizes = (np.maximum(np.abs(jacobian[..., 0]), varying) * levels).max(axis=(1, 2))
-        return np.where((sizes > 1e-300) & np.isfinite(sizes), 1 / sizes, 1.0)
+        return np.where((sizes > TINY) & np.isfinite(sizes), 1 / sizes, 1.0)
 
     def _typical_rounding(self) -> Array:
         """In each row, for any function that varies on the scale of the domain."""
@@ -214,5 +161,5 @@ class Linearised:
 
     def regularise(self) -> None:
         """From now on solve in the least-squares sense, leaving out what the equation does not fix."""
-        if self.finite and len(self._matrix) <= _LARGEST_SVD:
-            self._inverse = np.linalg.pinv(self._matrix, rcond=1e-11)
+        if self.finite and len(self._matrix) <= LARGEST_WHOLE_LU:
+            self._inverse = np.linalg.pinv(self._matrix, rcond=_UNDETERMINED)

@@ -23,7 +23,7 @@ from ldnn_cli.expression.tree import (
     map_children,
     walk,
 )
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.sampler import Sampler, holds_unknown, takes_root
 
 _OVERSHOOT = 3.0  # levels below zero, from which on the root is undefined as ever

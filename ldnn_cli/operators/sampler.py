@@ -31,13 +31,15 @@ from ldnn_cli.expression.tree import (
     free_symbols,
     signed_terms,
 )
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.quadrature.rule import Fineness, Rule, build_rule
 from ldnn_cli.quadrature.running import GAP_NODES, find_gaps, is_running
 
 ROUGH_KNOT = 1e-13  # a spline's knot is worth a cut above this roughness
 _WORTH_SHARING = 200  # integrals, of which some may be the same
 BLOCK_NODES = 250_000  # rows are integrated in blocks of about this many quadrature nodes
+_MOST_KNOTS = 2048  # at which panels are cut; halving finds the others
+_NUDGE = 1e-14  # some 50 round-offs, whose effect is linear and yet shows
 
 
 def holds_unknown(tree: Expr) -> bool:
@@ -133,7 +135,7 @@ class Sampler:
             return self.mesh[owner].positions.each(lambda part: part[None])
         function = self.lowered.functions[owner]
         rough = function.points[function.roughness > ROUGH_KNOT]
-        return Anchored(rough[None, :: 1 + len(rough) // 2048])
+        return Anchored(rough[None, :: 1 + len(rough) // _MOST_KNOTS])
 
     def foci(self, owner: int | str) -> Anchored | None:
         """Those of the logarithmic pieces along an axis, as (1, k)."""
@@ -251,11 +253,11 @@ class Sampler:
             error = sum(errors)
         else:
             nudged = (
-                [*values[:i], values[i] + 1e-14 * errors[i], *values[i + 1 :]]
+                [*values[:i], values[i] + _NUDGE * errors[i], *values[i + 1 :]]
                 for i in range(len(values))
                 if errors[i].any()
             )
-            error = sum(np.abs(function(*arguments) - plain) / 1e-14 for arguments in nudged)
+            error = sum(np.abs(function(*arguments) - plain) / _NUDGE for arguments in nudged)
         if _may_cancel(tree) and not all(point.plain for point in sites.values()):
             parts = self.exact(tree, sites)
             value = parts.total()

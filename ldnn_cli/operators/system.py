@@ -9,7 +9,7 @@ import numpy as np
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.field import denoised, levelled, magnitudes
-from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.basis.legendre import EPS, TINY
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Integral, call, contains
 from ldnn_cli.operators.collocation import Grid
@@ -58,9 +58,8 @@ class System:
         self.integrates_to_infinity = not (
             lowered.bounded or lowered.causal or lowered.open_axis
         ) and contains(call("+", *lowered.residuals, *lowered.conditions), Integral)
-        self.unit = (
-            math.inf if lowered.bounded or lowered.open_axis else 1.0
-        )  # the length that slopes are expected on, at most
+        # The length that slopes are expected on, at most.
+        self.unit = math.inf if lowered.bounded or lowered.open_axis else 1.0
         self.numbers, self._paired = lowered.numbers, lowered.paired
         self._history = field.coefficients[:first]
         compiler = Compiler(sampler, first, far, checking, traced)
@@ -200,7 +199,7 @@ class System:
 
 def term_sizes(jacobian: Array, coefficients: Array) -> Array:
     """The root sum of squares of the terms that make up each row, safe from overflow."""
-    unit = max(np.abs(coefficients).max(), 1e-300)
+    unit = max(np.abs(coefficients).max(), TINY)
     parts = []
     for start in range(0, len(jacobian), ROWS_AT_ONCE):
         terms = (jacobian[start : start + ROWS_AT_ONCE] * (coefficients / unit)).reshape(

@@ -17,7 +17,7 @@ from ldnn_cli.basis.mesh import cell_points
 from ldnn_cli.expression.calculus import difference, unknown_factor
 from ldnn_cli.expression.numeric import Array, numpy_function
 from ldnn_cli.expression.tree import JUMPS, Call, Expr, Integral, Number, free_symbols, map_children, walk
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.sampler import Sampler, holds_unknown
 
 _NODES = 5

@@ -27,6 +27,7 @@ _DIGITS_ON_A_RUNG = 0.7  # of those aimed at; the others are given, as the singu
 _MOST_RUNGS = 6
 _WORTH_A_PASS = 20.0  # the least gain
 _LOOSER = 5.0  # the factor by which an aim gives way until the pieces for it fit
+_LOOSEST_AIM = 1e-3  # that sets a rung's length, which would otherwise grow without bound
 
 
 class CrossNeeds:
@@ -107,7 +108,7 @@ class CrossNeeds:
             inner = (ends[0] and index > 0) or (ends[1] and index < len(self.cross) - 1)
             depth = math.log(spectrum.defect / aim) / (_POWER_AT_A_KINK if inner else _POWER_AT_A_CORNER)
             # In the logarithm of the distance, a spreading layer is analytic within pi/4 of the real line.
-            rung = math.pi / 2 / math.sinh(_DIGITS_ON_A_RUNG * math.log(1 / min(aim, 1e-3)) / width)
+            rung = math.pi / 2 / math.sinh(_DIGITS_ON_A_RUNG * math.log(1 / min(aim, _LOOSEST_AIM)) / width)
             return list(graded(piece, ends, depth, rung))
         count = min(pieces_needed(spectrum.width_for(aim), width), _MOST_PARTS)
         shares = np.arange(1, count) / count

@@ -6,7 +6,7 @@ from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Edge
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.breakpoints import switches
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.planning.pieces import separated
 
 _BRIEF = 1e-2  # of a piece

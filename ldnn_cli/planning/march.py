@@ -13,13 +13,13 @@ from ldnn_cli.basis.field import Field, relative, tail, term_count
 from ldnn_cli.basis.mesh import Mesh, cell_count
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.resting import softened
 from ldnn_cli.planning import diagnosis, step_size
 from ldnn_cli.planning.acceptance import Retries, Ruling, is_usable, ruling
 from ldnn_cli.planning.care import Care
 from ldnn_cli.planning.cuts import brief_switches, known_cuts
-from ldnn_cli.planning.events import Rests, Switches, distance_to_blow_up
+from ldnn_cli.planning.events import Rests, distance_to_blow_up
 from ldnn_cli.planning.finished_pieces import FinishedPieces
 from ldnn_cli.planning.gauge import Attempt, Gauge
 from ldnn_cli.planning.pace import Pace
@@ -27,14 +27,12 @@ from ldnn_cli.planning.pieces import Piece, axis_of
 from ldnn_cli.planning.planner import AT_A_SINGULAR_POINT, Candidate, Stop, failure
 from ldnn_cli.planning.route import RUNGS_AT_ONCE
 from ldnn_cli.planning.spectrum import GOOD_START, TELLING_DEFECT, plain_misses
+from ldnn_cli.planning.switches import Switches
 from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import Window
 from ldnn_cli.verification.estimate import Check
 
-_MOST_UNSETTLED_PIECES = (
-    150,
-    24,
-)  # in one variable and in two, besides those between the edges known in advance
+_MOST_UNSETTLED_PIECES = 150, 24  # in one variable and in two, besides one for each edge known in advance
 _DEARER_SLABS = 5  # beyond this share of the largest window, shorter slabs cost less than wider ones
 _SETTLED = 0.1  # of the tolerance
 _FLOOR_MARGIN = 2.5  # above a noise or a rounding that has been found to stay

@@ -6,8 +6,8 @@ from dataclasses import replace
 from ldnn_cli.basis.mesh import Edge
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
-from ldnn_cli.operators.breakpoints import finite_part
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.bare import finite_part
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.planning import step_size
 from ldnn_cli.planning.gauge import Attempt
 from ldnn_cli.planning.grading import Grader

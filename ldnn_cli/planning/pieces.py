@@ -16,6 +16,7 @@ _LONGEST_CARRY = 4.5  # e-folds by which the rounding of a slope may grow across
 _FIRST_RUNG, _RUNG_RATIO, FALL_ON_A_RUNG = 3.0, 5.0, 2.2
 _MOST_RUNGS = 40
 _ROUNDING = 1e-13  # of an edge's position
+_CLEARLY_LOGARITHMIC = 1.01 * SHORTEST_SPAN  # whatever the rounding
 
 
 class Piece(NamedTuple):
@@ -80,7 +81,7 @@ def separated(left: Edge, cuts: Iterable[Edge], right: Edge) -> list[Edge]:
 
 def longest_span(order: int) -> float:
     """An equation of order n carries n - 1 derivatives across a piece, and their rounding grows as x does."""
-    return _LONGEST_SPAN if order < 2 else max(_LONGEST_CARRY / (order - 1), 1.01 * SHORTEST_SPAN)
+    return _LONGEST_SPAN if order < 2 else max(_LONGEST_CARRY / (order - 1), _CLEARLY_LOGARITHMIC)
 
 
 def depth_of_whole_rungs(depth: float, descended: float) -> float:

@@ -6,7 +6,7 @@ from typing import Literal, Protocol
 from ldnn_cli.basis.mesh import Mesh
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN
-from ldnn_cli.operators.lowering import Course
+from ldnn_cli.operators.lowered import Course
 from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import Window
 from ldnn_cli.verification.estimate import Check
@@ -34,10 +34,7 @@ Cause = Literal[
     "unsettled",
     "unstable",
 ]
-AT_A_SINGULAR_POINT: tuple[Cause, ...] = (
-    "unbounded",
-    "unresolved",
-)  # failures that no other pieces would cure
+AT_A_SINGULAR_POINT: tuple[Cause, ...] = ("unbounded", "unresolved")  # no other pieces would cure these
 # An estimate may be a few times too small. Beyond this, the size that it refers to may be all error.
 USELESS = 0.05
 _FORWARD = Course()

@@ -13,7 +13,7 @@ from ldnn_cli.basis.field import Field, relative, term_count
 from ldnn_cli.basis.mesh import Axis, gap, moved
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.planning.care import Care
 from ldnn_cli.planning.cross_needs import WIDTHS_ACROSS, CrossNeeds
 from ldnn_cli.planning.first_cross import initial_jumps
@@ -89,13 +89,15 @@ class SlabMarch(March):
         slab = [window.mesh[0].part(window.first_piece, len(window.mesh[0])), *self.cross]
         rough = dict(rough_pieces(slab, check.symptom, defects, 0.0, shape))
         along = rough.pop((0, 0), None)
-        across = {key: own for key, own in rough.items() if own.defect > max(self.aim, self._excused)}
+        across = {
+            key: spectrum for key, spectrum in rough.items() if spectrum.defect > max(self.aim, self._excused)
+        }
         if check.modes.coarse is not None and check.modes.coarse.any():
             self.needs.coarse = np.flatnonzero(check.modes.coarse).tolist()
             self.needs.note({}, check, yardstick, 0.0, shape.width)
             self._finish(Stop("unresolved"))
             return True
-        worst = max((own.defect for own in across.values()), default=0.0)
+        worst = max((spectrum.defect for spectrum in across.values()), default=0.0)
         leads = worst > (along.defect if along else 0.0) / 2 and (
             len(check.cuts[1]) or not len(check.cuts[0])
         )
@@ -108,7 +110,9 @@ class SlabMarch(March):
             self.needs.note(across if leads else {}, check, yardstick, drift, shape.width)
             self._finish(Stop("unsettled") if drift > worst else self.needs.stop("unresolved"))
             return True
-        sideways = 0.0 if len(check.cuts[0]) else max((own.defect for own in rough.values()), default=0.0)
+        sideways = (
+            0.0 if len(check.cuts[0]) else max((spectrum.defect for spectrum in rough.values()), default=0.0)
+        )
         self.gauge = replace(
             self.gauge, floor=max(2 * min(sideways, _WORTH_FINISHING), self.aim / 2, self._excused)
         )

@@ -7,7 +7,7 @@ from dataclasses import replace
 from ldnn_cli.basis.mesh import Axis
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.nesting import has_double_integrals
 from ldnn_cli.planning.care import Care
 from ldnn_cli.planning.first_cross import for_the_initial_values, initial_jumps, toward_the_jumps

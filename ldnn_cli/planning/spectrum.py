@@ -7,15 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from ldnn_cli.basis.field import relative, tail, term_count
+from ldnn_cli.basis.legendre import TINY
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.planning.pieces import FALL_ON_A_RUNG
 from ldnn_cli.training.trainer import Trained
 
 WIDTHS = {1: (8, 16, 24, 32, 48), 2: (6, 10, 14, 18, 22, 26, 32)}  # by the number of variables
-MIDDLING_WIDTH = {
-    1: 24,
-    2: 14,
-}  # at which many pieces do best, as the cost grows with the square of the total
+MIDDLING_WIDTH = {1: 24, 2: 14}  # at which many pieces do best, as cost grows with the total squared
 TELLING_DEFECT = 0.3  # an attempt with less shows the solution's size and where its trouble is
 _SINGULAR_FALL = 1e3  # coefficients that fall by more than this have no singular point beside them
 _SMOOTH_FALL = 10.0  # those of a jump or a narrow feature fall by less
@@ -49,14 +47,14 @@ class Spectrum:
             other = np.abs(lines[width:]).sum()
             series, defect = (
                 lines[tails.argmax()],
-                defect * min(1.0, 2 * tails.sum() / (tails.sum() + other + 1e-300)),
+                defect * min(1.0, 2 * tails.sum() / (tails.sum() + other + TINY)),
             )
         return cls(series, width, defect, variables == 2)
 
     @cached_property
     def fall(self) -> float:
         """The factor by which coefficients shrink from half the width to the width."""
-        envelope = np.maximum.accumulate(np.abs(self.series[::-1]))[::-1] + 1e-300
+        envelope = np.maximum.accumulate(np.abs(self.series[::-1]))[::-1] + TINY
         return float(max(envelope[self.width // 2] / envelope[self.width], 1.0))
 
     @property
@@ -79,15 +77,15 @@ class Spectrum:
             return self._ends_by_neighbours()
         degrees = np.arange(self.width // 2, min(self.width + 3, len(self.series)))
         levelled = self.series[degrees] * self.fall ** ((degrees - degrees[0]) / (self.width - degrees[0]))
-        total = np.abs(levelled).sum() + 1e-300
+        total = np.abs(levelled).sum() + TINY
         left, right = abs(levelled @ (-1.0) ** degrees) / total, abs(levelled.sum()) / total
         return (left > _SHARED, right > _SHARED) if max(left, right) > _ONE_SIDED else (False, False)
 
     def _ends_by_neighbours(self) -> tuple[bool, bool]:
         """The same from how each term agrees with the next two, which a slow turn of sign does not spoil."""
         own = self.series[self.width // 2 - 2 : self.width - _ALIASED_TERMS]
-        own = own / np.sqrt(np.convolve(own**2, np.ones(3), "same") + 1e-300)
-        first, second = (float(own[:-lag] @ own[lag:] / (own[lag:] @ own[lag:] + 1e-300)) for lag in (1, 2))
+        own = own / np.sqrt(np.convolve(own**2, np.ones(3), "same") + TINY)
+        first, second = (float(own[:-lag] @ own[lag:] / (own[lag:] @ own[lag:] + TINY)) for lag in (1, 2))
         return (first < _SHARED, first > -_SHARED) if second > _AGREEING else (False, False)
 
     def depth(self, target: float, slopes: int = 0) -> float:

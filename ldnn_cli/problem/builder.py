@@ -19,7 +19,7 @@ from ldnn_cli.problem.regularization import read_regularization
 from ldnn_cli.problem.schema import ProblemFile, Samples, validated
 
 if TYPE_CHECKING:
-    from ldnn_cli.problem.tables import SampledFunction
+    from ldnn_cli.problem.samples import SampledFunction
 
 # Without these keys the equations cannot be read, and further faults would only be echoes.
 _BASIC_KEYS = {"parameters", "functions", "unknowns", "domain", "equation", "equations", "solve_for"}
@@ -115,7 +115,7 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     # These need NumPy, which a syntax error should not wait for.
     from ldnn_cli.problem.cautions import cautions
     from ldnn_cli.problem.completion import completed
-    from ldnn_cli.problem.tables import read_observations
+    from ldnn_cli.problem.observations import read_observations
 
     paths = [[path for path, _ in own] for own in (equations, conditions)]
     problem = completed(problem, paths[0], paths[1], periodic, file.complex, fields)
@@ -197,7 +197,7 @@ def _function(
     attach: Callable[[KeyPath, str], bytes | None],
     fields: Fields,
 ) -> "SampledFunction | None":
-    from ldnn_cli.problem.tables import read_function
+    from ldnn_cli.problem.samples import read_function
 
     samples = Samples(file=entry, degree="5") if isinstance(entry, str) else entry
     content = attach(("functions", key), samples.file)

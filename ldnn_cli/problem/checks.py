@@ -41,6 +41,7 @@ from ldnn_cli.problem.structure import (
 )
 
 _SMOOTHED_ORDER = 2  # a regularised solution is a cubic spline
+_ROUNDED = 1e-12  # of the samples' range, by which a file may have rounded its ends
 
 
 def check_problem(
@@ -204,7 +205,7 @@ def _reach(problem: Problem, tree: Expr) -> Iterator[Complaint]:
 def _outside_samples(problem: Problem, use: Use) -> Iterator[Complaint]:
     function = problem.functions[use.node.name]
     low, high = function.points[0], function.points[-1]
-    positions, margin = use.positions[0], 1e-12 * (high - low) + slack((low, high))
+    positions, margin = use.positions[0], _ROUNDED * (high - low) + slack((low, high))
     if np.any(positions < low - margin) or np.any(positions > high + margin):
         needed = f"[{np.nanmin(positions):g}, {np.nanmax(positions):g}]"
         yield (

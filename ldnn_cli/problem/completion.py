@@ -12,8 +12,9 @@ from ldnn_cli.problem.complex_form import Paths, complex_form, mentions_the_unit
 from ldnn_cli.problem.counts import count_complaints
 from ldnn_cli.problem.edge_conditions import is_a_time
 from ldnn_cli.problem.fields import Fields
+from ldnn_cli.problem.implied_conditions import conditions_from_history, periodic_conditions
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.structure import conditions_from_history, held_axis, periodic_conditions
+from ldnn_cli.problem.structure import held_axis
 
 Periodic = Mapping[KeyPath, str]  # where 'periodic' stands, and the variable that it names, if any
 

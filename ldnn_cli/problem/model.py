@@ -9,7 +9,8 @@ from ldnn_cli.problem.powers import Power
 from ldnn_cli.problem.settings import Settings
 
 if TYPE_CHECKING:
-    from ldnn_cli.problem.tables import Observations, SampledFunction
+    from ldnn_cli.problem.observations import Observations
+    from ldnn_cli.problem.samples import SampledFunction
 
 Interval = tuple[float, float]
 

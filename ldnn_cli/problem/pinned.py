@@ -20,6 +20,7 @@ from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.structure import bound_residual, uses
 
 ASIDE = 8  # floats from a jump, which its rounding does not reach
+SMALLEST_PLACE = 1e-290  # beside zero, so that the floats aside are normal ones
 
 
 def pinned_reads(problem: Problem) -> tuple[set[Unknown], tuple[float, ...]]:
@@ -49,6 +50,8 @@ def _stands_still(argument: Expr) -> bool:
 
 
 def _agreeing_sides(jumps: list[Expr], variable: str, points: Array) -> tuple[Array, Array]:
-    around = points + ASIDE * np.spacing(np.maximum(np.abs(points), 1e-290)) * np.array([[-1], [0], [1]])
+    around = points + ASIDE * np.spacing(np.maximum(np.abs(points), SMALLEST_PLACE)) * np.array(
+        [[-1], [0], [1]]
+    )
     before, at, after = np.stack([evaluate(jump, {variable: around}) for jump in jumps], axis=1)
     return (before == at).all(axis=0), (after == at).all(axis=0)

@@ -25,6 +25,10 @@ from ldnn_cli.problem.structure import bound_residual, unknown_orders
 
 _GAPS = np.array([1e-7, 1e-10, 1e-13])  # of the point's distance from the origin
 _SIMPLE_POLE = 0.01  # within which the residues at those gaps agree
+TYPICAL = 0.37  # a value for an unknown at which no nonlinearity is special
+_INSIDE = 0.618  # of the domain, where no landmark is likely
+_BESIDE_ZERO = 1e-3  # stands for that distance at the origin itself
+_GROWING = 1.05  # from one gap to the next; a logarithm grows by 1.3
 
 
 def _approaches(problem: Problem, integral: Integral) -> Iterator[tuple[bool, Array, Array]]:
@@ -32,18 +36,18 @@ def _approaches(problem: Problem, integral: Integral) -> Iterator[tuple[bool, Ar
 
     def kernel(node: Expr) -> Expr:
         if isinstance(node, Unknown | Sampled | Caputo):
-            return Number(0.37)
+            return Number(TYPICAL)
         return ONE if isinstance(node, Integral) else map_children(node, kernel)
 
     inner = {}
     for name, (low, high) in zip(problem.variables, problem.domain, strict=True):
         low = low if math.isfinite(low) else min(high, 1.0) - 1
-        inner[name] = low + 0.618 * (min(high, low + 1) - low)
+        inner[name] = low + _INSIDE * (min(high, low + 1) - low)
     values = {**dict.fromkeys(free_symbols(integral), inner[problem.variables[0]]), **inner}
     ends = [float(evaluate(end, values)) for end in (integral.lower, integral.upper)]
     for point in filter(math.isfinite, {*ends, *inner.values()}):
         for side in (-1, 1):
-            near = point + side * max(abs(point), min(1e-3, abs(ends[1] - ends[0]))) * _GAPS
+            near = point + side * max(abs(point), min(_BESIDE_ZERO, abs(ends[1] - ends[0]))) * _GAPS
             if min(ends) < near[0] < max(ends):
                 found = evaluate(kernel(integral.body), {**values, integral.variable: near}) * np.ones(3)
                 yield point not in ends, near - point, found
@@ -52,7 +56,7 @@ def _approaches(problem: Problem, integral: Integral) -> Iterator[tuple[bool, Ar
 def is_singular(problem: Problem, integral: Integral) -> bool:
     """Whether the kernel keeps growing as s nears the diagonal or a limit."""
     sizes = (np.abs(kernel) for *_, kernel in _approaches(problem, integral))
-    return any(own[2] > 1.05 * own[1] > 1.1 * own[0] > 0 for own in sizes)
+    return any(own[2] > _GROWING * own[1] > _GROWING**2 * own[0] > 0 for own in sizes)
 
 
 def has_moving_pole(problem: Problem, integral: Integral) -> bool:

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ldnn_cli.expression.calculus import bind, derivative, simplify, slope
+from ldnn_cli.expression.calculus import bind, slope
 from ldnn_cli.expression.numeric import Array, evaluate
 from ldnn_cli.expression.tree import (
     Call,
@@ -25,10 +25,13 @@ from ldnn_cli.expression.tree import (
     substitute,
     walk,
 )
-from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.problem.model import Interval, Problem
 
 _FAR = 1e12  # stands for infinity when an interval is sampled
+_SAMPLES = {1: 201, 2: 15}  # along each variable, by their number
+_INNER_SAMPLES, _FEW_INNER_SAMPLES, _MANY = 33, 5, 500  # under an integral; fewer for so many points
+_CROWDING = 8  # the power that spreads samples over a half-line's decades
+_ROUNDING = 1e-14  # of an argument
 
 
 @dataclass(frozen=True)
@@ -84,34 +87,6 @@ def conditions_needed(problem: Problem) -> int:
     return sum(order for axis in (0, 1) for order in unknown_orders(problem, axis).values())
 
 
-def conditions_from_history(problem: Problem) -> tuple[Equation, ...]:
-    """That each unknown with a history starts where that ends, for a file that states no conditions."""
-    variable, start = problem.variables[0], Number(problem.domain[0][0])
-    conditions = []
-    for name, tree in problem.history.items() if len(problem.variables) == 1 else ():
-        past = bind(tree, problem.parameters, problem.variables)
-        for order in range(min(unknown_orders(problem)[name], DERIVATIVE_ORDER)):
-            conditions.append(
-                Equation(Unknown(name, (start,), order), simplify(substitute(past, {variable: start})))
-            )
-            past = derivative(past, variable)
-    return tuple(conditions)
-
-
-def periodic_conditions(problem: Problem, axis: int) -> tuple[Equation, ...]:
-    """That each unknown, and each derivative below its highest, is the same at both ends of a variable."""
-
-    def read(name: str, end: float) -> Unknown:
-        args = (Number(end) if k == axis else Symbol(own) for k, own in enumerate(problem.variables))
-        return Unknown(name, tuple(args))
-
-    return tuple(
-        Equation(*(read(name, end).differentiated(axis, order) for end in problem.domain[axis]))
-        for name, highest in unknown_orders(problem, axis).items()
-        for order in range(highest if np.isfinite(problem.domain[axis]).all() else 0)
-    )
-
-
 def held_axis(condition: Expr, variables: Sequence[str]) -> int | None:
     """For a condition along an edge, the variable that stands still. None for one between numbers."""
     running = [axis for axis, name in enumerate(variables) if name in free_symbols(condition)]
@@ -136,7 +111,7 @@ def sampled_side(problem: Problem) -> tuple[Sampled, Array] | None:
 
 def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]:
     """Every read that a bound tree makes, by default leaving out what a `where` switches off."""
-    count = 201 if len(problem.variables) == 1 else 15
+    count = _SAMPLES[len(problem.variables)]
     grids = np.meshgrid(*(sample_interval(*interval, count) for interval in problem.domain))
     if contains(tree, Unknown) and (samples := sampled_side(problem)):
         grids = (samples[1][np.linspace(0, len(samples[1]) - 1, count).astype(int)],)
@@ -155,7 +130,7 @@ def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]
 
         match node:
             case Integral(body, variable, lower, upper):
-                samples = 33 if size < 500 else 5
+                samples = _INNER_SAMPLES if size < _MANY else _FEW_INNER_SAMPLES
                 inside = {name: np.repeat(value, samples) for name, value in values.items()}
                 inside[variable] = sample_interval(at(lower), at(upper), samples).ravel()
                 yield from visit(body, inside)
@@ -181,14 +156,14 @@ def sample_interval(low: float | Array, high: float | Array, count: int) -> Arra
         np.nan_to_num(np.asarray(end, dtype=float), nan=0, posinf=_FAR, neginf=-_FAR)[..., None]
         for end in (low, high)
     )
-    share = np.linspace(0, 1, count) ** np.where(np.isinf(high), 8, 1)[..., None]
+    share = np.linspace(0, 1, count) ** np.where(np.isinf(high), _CROWDING, 1)[..., None]
     points = start * (1 - share) + stop * share
     return np.asarray(np.clip(points, np.minimum(start, stop), np.maximum(start, stop)))
 
 
 def slack(interval: Interval) -> float:
     """How far rounding may carry an argument beyond an interval."""
-    return 1e-14 * max([abs(end) for end in interval if math.isfinite(end)] or [0.0])
+    return _ROUNDING * max([abs(end) for end in interval if math.isfinite(end)] or [0.0])
 
 
 def is_causal(problem: Problem, direction: int = 1, axis: int = 0) -> bool:
@@ -208,7 +183,7 @@ def is_causal(problem: Problem, direction: int = 1, axis: int = 0) -> bool:
         for use in (use for use in uses(problem, tree, taken_only=False) if isinstance(use.node, Unknown)):
             read, here = use.positions[axis], use.variables[axis]
             behind = (
-                direction * (read - here) <= 1e-14 * np.abs(here)
+                direction * (read - here) <= _ROUNDING * np.abs(here)
                 if runs
                 else direction * read <= direction * start
             )

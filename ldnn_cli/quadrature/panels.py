@@ -21,6 +21,7 @@ _NEARLY_SINGULAR = 1 / 64  # of an interval's length
 _NEAR_A_FOCUS = 1 / 2  # further off, a logarithmic piece's coordinate is as good as affine
 _WORTH_SIFTING = 16  # edges
 _CLEAR = 1e-12  # of a position: well above its rounding
+_REMOTE = 1e3  # lengths of the pieces; a landmark further off gets a margin of its own, by the inverse
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,8 @@ def integration_range(
         points = anchored.join([spread(point, rows) for point in known]).anchor
         points = np.where(np.isfinite(points), points, edges[0])
         first, last = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
-        margin = reach * (edges[-1] - edges[0]) + 1e-3 * (last - first) * (
-            last - first > 1e3 * (edges[-1] - edges[0])
+        margin = reach * (edges[-1] - edges[0]) + (last - first) / _REMOTE * (
+            last - first > _REMOTE * (edges[-1] - edges[0])
         )
         low = Anchored(np.where(open_low, first - margin, low.anchor), low.offset)
         high = Anchored(np.where(open_high, last + margin, high.anchor), high.offset)

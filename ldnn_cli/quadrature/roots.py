@@ -17,6 +17,9 @@ _PARTS = 16  # of a stretch that may hold several zeros
 _MOST_LEVELS = 14  # of such division, which by then has used up a float's digits
 _MOST_STRETCHES = 4096  # for each row; the zeros that this leaves out still show as suspects
 _MOST_IN_ALL = 200_000
+_MOST_ITERATIONS = 80  # of Chandrupatla's method, by when bisection alone has used up a float
+_SAME_ANCHOR, _SAME_OFFSET = 8 * EPS, 1e-9  # relative, between a root in closed form and a known point
+_SAME_SHARE, _SAME_PLACE = 1e-9, 1e-14  # of the range and of the point, for a root found by search
 
 
 def preimages(
@@ -39,8 +42,8 @@ def find_roots(
     if (root := preimages(function, variable, _ORIGIN, sites, evaluator)) is not None:
         root = spread(root, rows)
         for candidate in (*sites.values(), low, high):  # the root of 1 - s/x is x, not its neighbour
-            small = np.abs(candidate.offset) * 1e-9
-            same = (np.abs(root.anchor - candidate.anchor) <= 8 * EPS * np.abs(root.anchor)) & (
+            small = np.abs(candidate.offset) * _SAME_OFFSET
+            same = (np.abs(root.anchor - candidate.anchor) <= _SAME_ANCHOR * np.abs(root.anchor)) & (
                 np.abs(root.offset - candidate.offset) <= small
             )
             root = spread(anchored.apply("where", Anchored(same), candidate, root), rows)
@@ -61,7 +64,8 @@ def find_roots(
         )
         exact = np.where(vanishes.total() == 0, candidate.anchor, np.nan)
         found = np.where(
-            np.abs(found - exact - candidate.offset) <= 1e-9 * high.beyond(low) + 1e-14 * np.abs(exact),
+            np.abs(found - exact - candidate.offset)
+            <= _SAME_SHARE * high.beyond(low) + _SAME_PLACE * np.abs(exact),
             np.nan,
             found,
         )
@@ -120,6 +124,8 @@ def _sign_changes(
     if len(rows):
         from scipy.optimize.elementwise import find_root  # slow to import
 
-        found = find_root(values, (low[crossing], high[crossing]), args=(rows.astype(float),), maxiter=80)
+        found = find_root(
+            values, (low[crossing], high[crossing]), args=(rows.astype(float),), maxiter=_MOST_ITERATIONS
+        )
         roots[rows, np.arange(len(rows)) - np.searchsorted(rows, rows)] = found.x
     return roots

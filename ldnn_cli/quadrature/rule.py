@@ -9,27 +9,28 @@ from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.legendre import EPS, basis, gauss, projection, widest_gap
 from ldnn_cli.enclosure.evaluator import Evaluator, Sites, take
 from ldnn_cli.enclosure.ranges import Ranges
-from ldnn_cli.enclosure.scan import Scan
-from ldnn_cli.enclosure.stretches import NEAREST, halve, lengths, place_nodes, spans
-from ldnn_cli.enclosure.suspects import can_hide, find_suspects
-from ldnn_cli.expression.calculus import derivative, known_factor, unknown_factor
+from ldnn_cli.enclosure.stretches import NEAREST, halve, lengths, place_nodes
+from ldnn_cli.enclosure.suspects import can_hide
+from ldnn_cli.expression.calculus import known_factor, unknown_factor
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Call, Expr, Integral, Sampled, Unknown, contains, signed_terms, walk
+from ldnn_cli.expression.tree import Call, Expr, Integral, Sampled, Unknown, contains, walk
+from ldnn_cli.quadrature.doubts import hidden_part, misplaced_part
 from ldnn_cli.quadrature.far_range import far_panels
-from ldnn_cli.quadrature.panels import Range, first_panels, integration_range
+from ldnn_cli.quadrature.panels import first_panels, integration_range
 from ldnn_cli.quadrature.tips import finish_tips
 
 _MOST_HALVINGS = 70
 _MOST_NEW_PANELS = 1024  # for each row
 _MOST_NEW_NODES = 4_000_000
 _MOST_NODES = 8_000_000  # of one rule; evaluating it takes some twenty floats for each
-_FINEST_SWITCH = 1e-15  # of the range: a switch or a singular point is not sought more closely
 _WORTH_PRUNING = 1.5  # panels a row
 _ALGEBRAIC = ("+", "neg", "*", "/", "**", "sqrt", "log", "sin", "cos")
-_BESIDE = 64  # such doubts from a switch, at which the integrand is surely on one side
 _SMALLEST = 1e-295  # below, underflow leaves only noise to resolve
 _SHALLOWER = 0.3  # at a pole, each e-fold of depth cancels between the two sides and leaves its rounding
 _LONG_RANGE = 1e6  # beyond this the floats near s = x may be too coarse for the kernel
+_JUST_INSIDE = 1 - 2e-11  # a panel's ends, clear of a switch that was rounded onto them
+_LEAST_ROW = 1e-6  # of the largest row's integral
+_NUDGE = 1e-6  # of the unknowns, whose effect is linear and well above rounding
 
 
 class TooLargeError(Exception):
@@ -84,7 +85,7 @@ def smoothness_tests(count: int) -> tuple[Array, Array]:
     The tests are the last Legendre coefficients and the miss of the interpolant at the two outer
     points, which shows a layer too thin to touch any node.
     """
-    ends = np.array([-1.0, 1.0]) * (1 - 2e-11)
+    ends = np.array([-1.0, 1.0]) * _JUST_INSIDE
     tests = np.zeros((count + 2, 5))
     tests[1:-1, :3] = projection(count)[-3:].T
     tests[1:-1, 3:] = (basis(ends, count) @ projection(count)).T / 4
@@ -93,7 +94,7 @@ def smoothness_tests(count: int) -> tuple[Array, Array]:
 
 
 def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator, fineness: Fineness) -> Rule:
-    t, tests = smoothness_tests(fineness.nodes)
+    local_nodes, tests = smoothness_tests(fineness.nodes)
     weights, kernel, rest = (
         gauss(fineness.nodes)[1],
         known_factor(integral.body),
@@ -103,14 +104,14 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
     def sample(panels: Array, evaluator: Evaluator = evaluator) -> tuple[Array, Array]:
         """The kernel and the integrand as (panels, 2, nodes), and the density in the local coordinate."""
         if not len(panels):
-            return np.zeros((0, 2, len(t))), np.zeros((0, len(t)))
-        if len(panels) * len(t) > _MOST_NODES:
+            return np.zeros((0, 2, len(local_nodes))), np.zeros((0, len(local_nodes)))
+        if len(panels) * len(local_nodes) > _MOST_NODES:
             raise TooLargeError
         evaluator.check_time()
-        nodes, stretch = place_nodes(panels, t)
+        nodes, stretch = place_nodes(panels, local_nodes)
         inside, values = (
             {**take(sites, panels["row"]), integral.variable: nodes},
-            np.empty((len(panels), 2, len(t))),
+            np.empty((len(panels), 2, len(local_nodes))),
         )
         values[:, 0] = evaluator.value(kernel, inside)
         values[:, 1] = values[:, 0] * evaluator.value(rest, inside)
@@ -142,17 +143,19 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
     may_hide = can_hide(integral.body) or contains(integral.body, Integral)
     done: list[tuple[Array, Array]] = []
     settled_size, doubt, sensitivity = np.zeros((3, rows))
-    allowance = min(_MOST_NEW_PANELS * rows, _MOST_NEW_NODES // len(t))
+    allowance = min(_MOST_NEW_PANELS * rows, _MOST_NEW_NODES // len(local_nodes))
     for halvings in range(_MOST_HALVINGS + 1):
         miss, height = np.abs(density @ tests).max(axis=1), np.abs(density).max(axis=1)
         size = settled_size + sizes(panels, density)
         # A row whose integral is tiny beside the others may hold nothing but the unknown's rounding.
-        size = np.maximum(size, max(1e-6 * size.max(initial=0.0), _SMALLEST))
+        size = np.maximum(size, max(_LEAST_ROW * size.max(initial=0.0), _SMALLEST))
         if not halvings:
             initial, initial_density = panels, density
         elif halvings == 2 and contains(integral.body, Unknown):
             # So may one in which the unknown cancels, as y - 1 does where y is 1.
-            sensitivity = sizes(initial, sample(initial, evaluator.nudged(1e-6))[1] - initial_density) / 1e-6
+            sensitivity = (
+                sizes(initial, sample(initial, evaluator.nudged(_NUDGE))[1] - initial_density) / _NUDGE
+            )
         rough = (height > _SMALLEST) & (
             miss
             > np.maximum(
@@ -179,8 +182,8 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         values, density = sample(panels)
     panels, values = done[0] if len(done) == 1 else map(np.concatenate, zip(*done, strict=True))
     for function, positions in switches:
-        doubt += _misplaced(integral, sites, span, function, positions, evaluator)
-    nodes, stretch = place_nodes(panels, t[1:-1])
+        doubt += misplaced_part(integral, sites, span, function, positions, evaluator)
+    nodes, stretch = place_nodes(panels, local_nodes[1:-1])
     weighted = stretch * weights
     tips = np.flatnonzero(panels["tip"])
     if len(tips):
@@ -200,49 +203,3 @@ def _may_vanish(kernel: Expr) -> bool:
     return any(isinstance(node, Call) and node.name not in _ALGEBRAIC for node in walk(kernel)) or contains(
         kernel, Sampled
     )
-
-
-def hidden_part(
-    integral: Integral, panels: Array, sites: Sites, evaluator: Evaluator, gap: float, extent: Array
-) -> Array:
-    """How much of the integral may lie unseen between the nodes of each panel."""
-    hidden = np.zeros(len(panels))
-    if not len(panels):
-        return hidden
-    # The nodes of a logarithmic panel crowd toward its far end, where most of its length is.
-    sides, gaps = {integral.variable: panels}, {integral.variable: gap * np.sqrt(spans(panels))}
-    located = lengths(panels) < _FINEST_SWITCH * np.minimum(
-        extent, 1 + np.abs(panels["anchor"] + panels["start"])
-    )
-    for suspect in find_suspects(Ranges(evaluator, sides, sites), integral.body, gaps):
-        exact = located
-        if contains(suspect.argument, Unknown) and len(evaluator.mesh) == 1:  # it is rounded as its piece is
-            widths = evaluator.mesh[0].widths_at(
-                Anchored(panels["anchor"], panels["offset"], panels["stop"] / 2)
-            )
-            exact = located | (lengths(panels) < _FINEST_SWITCH * widths)
-        hidden += np.where(suspect.abrupt & exact, 0.0, suspect.effect * lengths(panels))
-    if contains(integral.body, Integral):
-        scan = Scan(evaluator, sides, gaps, sites, first_cut_only=True)
-        scan.search_integrals(integral.body)
-        hidden[(scan.cut | scan.exhausted) & ~located] = np.inf
-    return hidden
-
-
-def _misplaced(
-    integral: Integral, sites: Sites, span: Range, function: Expr, positions: Array, evaluator: Evaluator
-) -> Array:
-    """The effect of cutting as far from where the integrand jumps as rounding leaves that place in doubt."""
-    rows, columns = np.nonzero((positions > span.low.anchor) & (positions < span.high.anchor))
-    if not len(rows):
-        return np.zeros(len(positions))
-    middle, step = np.tile(positions[rows, columns], 2), np.spacing(np.abs(positions[rows, columns]))
-    if contains(function, Unknown):
-        there = {**take(sites, rows), integral.variable: Anchored(positions[rows, columns, None])}
-        size = sum(np.abs(evaluator.value(term, there)) for _, term in signed_terms(function))
-        doubt = EPS * size / np.abs(evaluator.value(derivative(function, integral.variable), there))
-        step = np.fmax(step, np.minimum(doubt, span.high.beyond(span.low)[rows] / _BESIDE)[:, 0])
-    beside = Anchored((middle + _BESIDE * np.append(-step, step))[:, None])
-    values = evaluator.value(integral.body, {**take(sites, np.tile(rows, 2)), integral.variable: beside})
-    before, after = np.broadcast_to(values, (len(middle), 1)).reshape(2, -1)
-    return np.bincount(rows, np.nan_to_num(np.abs(after - before), posinf=0) * step / 2, len(positions))

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from rich.console import Console
 
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.report.solution_tables import POINT, SMALL, VALUE, print_problem, print_status
+from ldnn_cli.report.problem_text import print_problem
+from ldnn_cli.report.solution_tables import POINT, SMALL, VALUE, print_status
 from ldnn_cli.report.table import MISSING, Table, number
 from ldnn_cli.report.terminal import print_tables, say
 from ldnn_cli.solver.solution import Solution

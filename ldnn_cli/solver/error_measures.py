@@ -10,13 +10,14 @@ from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.field import Field
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr
-from ldnn_cli.operators.breakpoints import bare_sampler
-from ldnn_cli.operators.lowering import Lowered, bound_tree
+from ldnn_cli.operators.bare import bare_sampler
+from ldnn_cli.operators.lowered import Lowered
+from ldnn_cli.operators.lowering import bound_tree
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.problem.model import Interval, Problem
+from ldnn_cli.problem.observations import Observations
 from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.problem.powers import powers_of
-from ldnn_cli.problem.tables import Observations
 from ldnn_cli.quadrature.rule import Fineness, TooLargeError
 from ldnn_cli.solver.result import Errors
 
@@ -24,6 +25,9 @@ Approximation = Callable[[Array], Array]  # (points, variables) to (points, unkn
 
 TEST_POINTS = 100
 _ROWS_AT_ONCE = 64
+_DENSE_POINTS = {1: 1001, 2: 41}  # along each variable, for the maximum error
+_JUST_INSIDE = 1e-40  # of the domain, at which a formula has its limit to the last digit
+_AFTER_THE_START = 1e-9  # of the first piece
 
 
 def _at(sampler: Sampler, tree: Expr, points: Array) -> Array:
@@ -47,7 +51,7 @@ def _at(sampler: Sampler, tree: Expr, points: Array) -> Array:
         low, high = np.array([(axis.anchors[0], axis.anchors[-1]) for axis in sampler.mesh]).T
         with suppress(TimeoutError, TooLargeError):
             values[gaps] = evaluate(
-                points[gaps], np.where(points[gaps] >= high, -1e-40, 1e-40) * (high - low)
+                points[gaps], np.where(points[gaps] >= high, -_JUST_INSIDE, _JUST_INSIDE) * (high - low)
             )
     return values
 
@@ -77,7 +81,7 @@ def true_errors(
         return None, None
     known = [name in problem.exact for name in problem.unknowns]
     test = uniform_points(extent, round(TEST_POINTS ** (1 / len(extent))))
-    points = np.concatenate([training, test, uniform_points(extent, 1001 if len(extent) == 1 else 41)])
+    points = np.concatenate([training, test, uniform_points(extent, _DENSE_POINTS[len(extent)])])
     exact = exact_values(problem, lowered, points, deadline)[:, known]
     defined = np.isfinite(exact) & ~np.isin(
         points[:, :1], [own.point for own in problem.powers if own.exponent < 0]
@@ -101,7 +105,7 @@ def residuals_at(lowered: Lowered, field: Field, points: Array, deadline: float 
     """The largest residual of the equations at each point."""
     sampler = Sampler(lowered, field, Fineness(field.terms + 3, open_ended=not lowered.bounded), deadline)
     # At the very start an integral is empty, while the equation holds only in the limit.
-    first_step = np.array([1e-9 * axis.widths[0] for axis in field.mesh])
+    first_step = np.array([_AFTER_THE_START * axis.widths[0] for axis in field.mesh])
     points = np.where(points == [low for low, _ in lowered.domain], points + first_step, points)
     blocks = [points[start : start + _ROWS_AT_ONCE] for start in range(0, len(points), _ROWS_AT_ONCE)]
     return np.concatenate(

@@ -9,13 +9,17 @@ from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.calculus import derivative, simplify
 from ldnn_cli.expression.printing import show
 from ldnn_cli.expression.tree import Expr, Integral, Symbol, Unknown, map_children, signed_terms, substitute
-from ldnn_cli.operators.breakpoints import bare_sampler, finite_part
+from ldnn_cli.operators.bare import bare_sampler, finite_part
 from ldnn_cli.operators.lowering import bound_tree, lower
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.solver.isolation import isolated
 
 _AGREEMENT = 1e-8  # of the equation's largest term
+_ROUNDINGS = 100.0  # of the terms, which no misprint is as small as
+_POINTS = {1: 23, 2: 5}  # along each variable
+_INSETS = 0.013, 0.011  # of the domain; uneven, so that no point falls on a landmark
+_LOOKED_AT = 5.0  # of a half-line
 
 
 def exact_warnings(problem: Problem) -> list[str]:
@@ -27,9 +31,10 @@ def exact_warnings(problem: Problem) -> list[str]:
         return [f"'exact' was not checked, because it leaves out {', '.join(missing)}."]
     lowered = lower(problem)
     sampler = bare_sampler(lowered)
-    ends = [finite_part(*interval, length=5.0) for interval in problem.domain]
+    ends = [finite_part(*interval, length=_LOOKED_AT) for interval in problem.domain]
     points = uniform_points(
-        [(0.987 * a + 0.013 * b, 0.011 * a + 0.989 * b) for a, b in ends], 23 // len(ends) ** 2
+        [(low + _INSETS[0] * (high - low), high - _INSETS[1] * (high - low)) for low, high in ends],
+        _POINTS[len(ends)],
     )
     sites = {
         name: Anchored(column[:, None]) for name, column in zip(problem.variables, points.T, strict=True)
@@ -53,7 +58,7 @@ def exact_warnings(problem: Problem) -> list[str]:
             ]
             miss = np.abs(sum(sign * value for sign, value, _ in terms) + np.zeros((len(points), 1)))[:, 0]
             largest = max(size * is_condition, *(np.abs(value).max() for _, value, _ in terms))
-            allowed = _AGREEMENT * largest + 100 * EPS * max(error.max() for *_, error in terms)
+            allowed = _AGREEMENT * largest + _ROUNDINGS * EPS * max(error.max() for *_, error in terms)
             if not np.isfinite(miss).all():
                 warnings.append(f"'exact' could not be evaluated everywhere in {written}")
             elif miss.max() > allowed:

@@ -1,7 +1,7 @@
 """Several solutions of one problem as one `Solution`."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.training.log import Log
@@ -20,7 +20,7 @@ def gathered(solutions: Sequence[Solution], notes: Sequence[str], listed: bool, 
         cause=worst.cause,
         message=f"Solution {place + 1}: " * bool(worst.message and len(results) > 1) + worst.message,
         error_estimate=None if None in estimates else max(estimate or 0.0 for estimate in estimates),
-        stages=[asdict(stage) for stage in log.stages.values()],
+        stages=log.summary,
         seconds=log.elapsed,
         warnings=list(dict.fromkeys([*(warning for own in results for warning in own.warnings), *notes])),
     )

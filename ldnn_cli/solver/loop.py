@@ -4,14 +4,15 @@ from dataclasses import replace
 
 from ldnn_cli.basis.mesh import cell_count
 from ldnn_cli.network.ldnn import LDNN, Architecture
-from ldnn_cli.operators.breakpoints import bare_sampler, find_edges
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.bare import bare_sampler
+from ldnn_cli.operators.breakpoints import find_edges
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.planning.all_at_once import AllAtOnce
 from ldnn_cli.planning.marching import Marching
 from ldnn_cli.planning.planner import Candidate, Planner, Stop
 from ldnn_cli.planning.slab_marching import SlabMarching
+from ldnn_cli.problem.observations import Observations
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.problem.tables import Observations
 from ldnn_cli.quadrature.rule import TooLargeError
 from ldnn_cli.solver.turning import Turn
 from ldnn_cli.training.log import Log

@@ -1,79 +1,43 @@
 """One solve of a problem as it stands, with its parameters given."""
 
 import math
-import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ldnn_cli.basis.field import Field, levelled
-from ldnn_cli.basis.legendre import gauss, tensor_grid
-from ldnn_cli.basis.mesh import cell_points
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import refuse
-from ldnn_cli.network.ldnn import Architecture, mixed
+from ldnn_cli.network.ldnn import mixed
 from ldnn_cli.network.piecewise import PiecewiseLDNN
 from ldnn_cli.network.tensors import as_tensor
-from ldnn_cli.operators.breakpoints import belongs_left, finite_part
+from ldnn_cli.operators.bare import finite_part
+from ldnn_cli.operators.breakpoints import belongs_left
 from ldnn_cli.operators.corners import discord_warnings
-from ldnn_cli.operators.lowering import Lowered, lower
+from ldnn_cli.operators.lowered import Lowered
+from ldnn_cli.operators.lowering import lower
 from ldnn_cli.planning.planner import Candidate, Stop
-from ldnn_cli.planning.spectrum import WIDTHS
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.settings import PAPER_LAYERS, Settings
+from ldnn_cli.problem.observations import Observations
+from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import is_first_kind
-from ldnn_cli.problem.tables import Observations
-from ldnn_cli.solver.error_measures import data_misfit, known_values, true_errors
+from ldnn_cli.solver.architecture import architecture
+from ldnn_cli.solver.error_measures import known_values
 from ldnn_cli.solver.loop import iterate, untrained
 from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import Verdict, judge, zero_warning
 from ldnn_cli.solver.weights import exponent_errors, magnifications, unbounded_warnings
 from ldnn_cli.training.log import Log
-from ldnn_cli.training.window import Start, too_large, training_terms
+from ldnn_cli.training.window import Start, training_terms
 from ldnn_cli.verification.estimate import network_series
 
 _MOST_MAGNIFICATION = 1e3  # that a tighter tolerance can make up for
 _LOOSER = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
 _FROM_TOO_FINE = ("conditioning", "unresolved", "size", "unsettled", "dead-end")
 _SUPERVISED_POINTS = 500
-_LEAST_REPORT_SECONDS = 0.3  # for the errors, and again for each column of integrals in a report
-
-
-def architecture(problem: Problem, lowered: Lowered, settings: Settings, start: Start | None) -> Architecture:
-    """It has an output for each unknown number too, until the run is over."""
-    variables, unknowns, outputs = len(problem.variables), len(problem.unknowns), len(lowered.unknowns)
-    width = WIDTHS[variables][1]
-    hidden: tuple[int, ...] = (max(16, 2 * outputs),) * 2
-    if settings.layers:
-        inputs, width, *sizes, stated = settings.layers
-        if (inputs, stated) != (variables, unknowns or stated) or min(sizes) < unknowns:
-            fix = f"write [{variables}, Legendre neurons, hidden sizes of at least {unknowns}, {unknowns}]"
-            raise refuse(
-                f"these layers do not fit {variables} variable(s) and {unknowns} unknown(s)",
-                fix,
-                "settings",
-            )
-        hidden = tuple(sizes)
-    elif settings.preset != "default":
-        width, hidden = PAPER_LAYERS[0], PAPER_LAYERS[1:]
-    shape = Architecture(
-        variables,
-        width,
-        () if settings.method == "spectral" else tuple(max(size, outputs) for size in hidden),
-        outputs,
-        settings.activation,
-        settings.gain,
-    )
-    if too_large(shape, 1):
-        raise refuse(
-            f"{width} Legendre neurons are too many here",
-            "use fewer; the domain is split as needed",
-            "settings",
-        )
-    wider = replace(shape, width=max(width, start.width)) if start and settings.adapt else shape
-    return shape if too_large(wider, 1) else wider
+_SUPERVISED_LENGTH = 10.0  # of a half-line
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +145,7 @@ def as_solution(
         error_estimate=verdict.estimate,
         residual=candidate.residual,
         supervised=solved.supervised,
-        stages=[asdict(stage) for stage in log.stages.values()],
+        stages=log.summary,
         seconds=log.elapsed,
         seed=settings.seed,
         pieces=len(network.scale),
@@ -199,52 +163,6 @@ def as_solution(
     return Solution(problem, PiecewiseLDNN.on(network, candidate.mesh, reach, sides), result, log.losses)
 
 
-def with_known_errors(solution: Solution, settings: Settings, log: Log) -> Solution:
-    """The solution with its errors against `exact` and the data. Nothing before this point reads them."""
-    problem, points = solution.problem, training_points(solution, settings)
-    spare = max((settings.time_limit - log.elapsed) / 3, _LEAST_REPORT_SECONDS)
-    members = tuple(with_known_errors(member, settings, log) for member in solution.members)
-    errors, relative = (
-        true_errors(
-            problem, solution.lowered, solution.table, solution.extent, points, time.perf_counter() + spare
-        )
-        if problem.exact
-        else (None, None)
-    )
-    misfit = data_misfit(problem.data, solution.table, len(problem.fit)) if problem.data else None
-    warnings = list(solution.result.warnings)
-    if members:  # `exact` is one of them at most
-        relative = (
-            min((own.result.relative_error or 0.0 for own in members), default=None)
-            if relative is not None
-            else None
-        )
-    if solution.converged and relative is not None and relative > settings.tolerance and not problem.fit:
-        warnings.append(
-            f"The solution differs from 'exact' by {relative:.1e} of its size. Either 'exact' does not "
-            "solve the equation (try ldnn check), or it is another solution (pick it with 'initial_guess')."
-        )
-    return replace(
-        solution,
-        report_seconds=spare,
-        members=members,
-        result=replace(
-            solution.result, errors=errors, relative_error=relative, misfit=misfit, warnings=warnings
-        ),
-    )
-
-
-def training_points(solution: Solution, settings: Settings) -> Array:
-    shape = solution.network.pieces.architecture
-    count = (
-        round(settings.train_points ** (1 / shape.variables))
-        if settings.train_points
-        else training_terms(shape)
-    )
-    points = cell_points(solution.network.mesh, tensor_grid(gauss(count)[0], shape.variables))
-    return np.stack([point.total() for point in points], axis=1)
-
-
 def _supervision(problem: Problem, lowered: Lowered, settings: Settings) -> Observations | None:
     wanted = (
         settings.preset == "paper" and bool(problem.exact)
@@ -253,7 +171,7 @@ def _supervision(problem: Problem, lowered: Lowered, settings: Settings) -> Obse
     )
     if not wanted or settings.method == "spectral":
         return None
-    extent = [finite_part(*interval, length=10.0) for interval in problem.domain]
+    extent = [finite_part(*interval, length=_SUPERVISED_LENGTH) for interval in problem.domain]
     known = known_values(problem, lowered, extent, settings.train_points or _SUPERVISED_POINTS)
     if known is None:
         raise refuse(

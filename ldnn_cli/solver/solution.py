@@ -1,4 +1,4 @@
-"""`Solution`: a trained network with its verdict, and its file."""
+"""`Solution`: a trained network with its verdict."""
 
 import math
 import os
@@ -15,19 +15,19 @@ from numpy.typing import ArrayLike
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.field import Field
-from ldnn_cli.basis.mesh import cell_points
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.part_names import as_numbers
-from ldnn_cli.files.errors import ProblemError, refuse
+from ldnn_cli.files.errors import refuse
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
-from ldnn_cli.network.archive import Record, damaged, read_archive, write_archive
+from ldnn_cli.network.archive import Record, write_archive
 from ldnn_cli.network.piecewise import PiecewiseLDNN
-from ldnn_cli.operators.lowering import Lowered, lower
-from ldnn_cli.problem.loading import reread
+from ldnn_cli.operators.lowered import Lowered
+from ldnn_cli.operators.lowering import lower
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.points import checked_points, uniform_points
-from ldnn_cli.problem.powers import Power, powers_of
+from ldnn_cli.problem.powers import powers_of
 from ldnn_cli.solver.error_measures import exact_values, residuals_at
+from ldnn_cli.solver.extent import visible_part
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Errors, Result
 from ldnn_cli.solver.smoothing import Smoothed
@@ -44,6 +44,7 @@ _POINTS_AT_ONCE = 16_384
 _TABLE_POINTS = {1: 11, 2: 5}
 _MOST_RESIDUALS = 200
 _ENTRY_KEYS = ("status", "message", "error_estimate", "relative_error", "parameters", "values")
+_DEAR_POINTS_AT_ONCE = 2048  # for derivatives, and in two variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +133,7 @@ class Solution:
         """(points, variables) to (points, unknowns), in bounded memory."""
         self.check_derivative(derivative)
         values = np.empty((len(points), len(self.problem.unknowns)))
-        size = _POINTS_AT_ONCE // 8 if derivative or len(self.problem.variables) > 1 else _POINTS_AT_ONCE
+        size = _DEAR_POINTS_AT_ONCE if derivative or len(self.problem.variables) > 1 else _POINTS_AT_ONCE
         with isolated():
             for start in range(0, len(points), size):
                 block = torch.tensor(points[start : start + size], dtype=torch.float64)
@@ -168,30 +169,11 @@ class Solution:
             )
         if np.isfinite(self.problem.domain).all() or not self.problem.unknowns:
             return list(self.problem.domain)
-        axis, mesh = self.lowered.open_axis, self.network.mesh
-        (low, high), t = self.problem.domain[axis], np.linspace(-1, 1, 17)[:, None]
-        lines = [cell_points([own], t)[0].total() for own in mesh]
-        points, grid = lines[axis], np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
-        values = (
-            self.series([Anchored(points)])
-            if self.problem.powers
-            else self.table(grid.reshape(-1, len(mesh)))
-        )
-        values = np.moveaxis(values.reshape(*grid.shape[:-1], -1), axis, 0).reshape(
-            len(points), -1, values.shape[1]
-        )
-        visible = 3e-3 * self.lowered.paired(np.ptp(values, axis=0).max(axis=0))
-        middle = low if math.isfinite(low) else high if math.isfinite(high) else 0.0
 
-        def end(limit: float, direction: int) -> float:
-            moving = points[(np.abs(values - values[min(0, -direction)]) > visible).any(axis=(1, 2))]
-            reach = float((direction * (moving - middle)).max(initial=0.0)) or 1.0
-            unit = 10.0 ** math.floor(math.log10(reach))
-            return limit if math.isfinite(limit) else middle + direction * unit * math.ceil(reach / unit)
+        def values(points: Array) -> Array:  # without the powers, which may be infinite
+            return self.series([Anchored(points[:, 0])]) if self.problem.powers else self.table(points)
 
-        return [
-            (end(low, -1), end(high, 1)) if k == axis else own for k, own in enumerate(self.problem.domain)
-        ]
+        return visible_part(self.lowered, self.network.mesh, values)
 
     def exact(self, points: Array) -> Array:
         with isolated():
@@ -290,34 +272,6 @@ class Solution:
         """Write weights, layout, problem and result to one file, which `load_solution` reads."""
         members = [(own.network, {**own._record(), "losses": []}) for own in self.members]
         write_archive(Path(path), [(self.network, self._record()), *members], self.problem.attachments)
-
-
-def load_solution(path: str | os.PathLike[str]) -> Solution:
-    """Read a saved solution. Raises `ProblemError` if the file is not one, or is damaged or too new."""
-    parts, attachments = read_archive(Path(path))
-
-    def restored(network: PiecewiseLDNN, record: Record) -> Solution:
-        problem = reread(record["problem"], attachments, str(path))
-        shape = network.pieces.architecture
-        if problem.is_complex and 2 * shape.unknowns == len(
-            problem.unknowns
-        ):  # format 1 took i for the variable
-            source = {**record["problem"], "domain": {"i": record["problem"].get("domain", ["0", "1"])}}
-            problem = reread(source, attachments, str(path))
-        problem = replace(problem, powers=tuple(Power(**own) for own in record.get("powers", ())))
-        if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
-            raise ValueError("the network does not match the problem")
-        smoothed = Smoothed(**record["smoothed"]) if record.get("smoothed") else None
-        losses = [(stage, loss) for stage, loss in record["losses"]]
-        return Solution(problem, network, Result.from_json(record["result"]), losses, smoothed=smoothed)
-
-    try:
-        whole, *members = (restored(*part) for part in parts)
-        return replace(whole, members=tuple(members))
-    except ProblemError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise damaged(Path(path), error) from None
 
 
 def _differentiate(network: PiecewiseLDNN, points: torch.Tensor, orders: Orders) -> torch.Tensor:

@@ -26,10 +26,11 @@ from ldnn_cli.expression.tree import (
     walk,
 )
 from ldnn_cli.network.ldnn import LDNN, by_neuron
-from ldnn_cli.operators.lowering import Course, Lowered, matched
+from ldnn_cli.operators.lowered import Course, Lowered
+from ldnn_cli.operators.lowering import matched
 from ldnn_cli.operators.nesting import with_time_outside
 from ldnn_cli.planning.planner import Candidate, Stop
-from ldnn_cli.problem.tables import Observations
+from ldnn_cli.problem.observations import Observations
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 
 from ldnn_cli.basis.field import Field, ripple
 from ldnn_cli.expression.tree import Integral, free_symbols, walk
-from ldnn_cli.operators.breakpoints import bare_sampler
+from ldnn_cli.operators.bare import bare_sampler
 from ldnn_cli.operators.collocation import collocation_grids
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.system import System
 from ldnn_cli.planning.planner import USELESS, Candidate, Cause, Stop
 from ldnn_cli.problem.settings import Settings
@@ -97,6 +97,7 @@ _MESSAGES: dict[Cause, str] = {
         "Check the signs in the equation, and on which edges the conditions are given."
     ),
 }
+_AT_ZERO = 1e-20  # of the domain: a place so near is named as 0
 
 
 @dataclass(frozen=True)
@@ -155,7 +156,7 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
     if estimate is not None and ((estimate > USELESS and not later) or (unseen and cause != "conditioning")):
         estimate = later = None
     length = min(lowered.domain[stop.axis][1] - lowered.domain[stop.axis][0], 1.0)
-    where = 0.0 if stop.where is not None and abs(stop.where) < 1e-20 * length else stop.where
+    where = 0.0 if stop.where is not None and abs(stop.where) < _AT_ZERO * length else stop.where
     message = _MESSAGES[cause].format(
         near="" if where is None else f" near {variable} = {where:.6g}",
         to=f" to about {estimate:.0e}" if estimate else " until they swamp the solution",

@@ -10,7 +10,7 @@ from ldnn_cli.basis.peaks import peak
 from ldnn_cli.expression.numeric import Array, evaluate
 from ldnn_cli.expression.part_names import whole_name
 from ldnn_cli.expression.tree import Symbol
-from ldnn_cli.operators.lowering import Lowered, centre
+from ldnn_cli.operators.lowered import Lowered, centre
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.powers import Power, powers_of, weight
 

@@ -68,7 +68,7 @@ class Trace:
         entries: dict[Kind, list[dict[str, Any]]] = {"point": [], "fold": [], "possible branch point": []}
         for mark in self.marks:
             place = {} if mark.kind == "point" else {"after": len(entries["point"]) - 1}
-            facts = self.entry(mark, points, count)
+            facts = self._entry(mark, points, count)
             entries[mark.kind].append({**facts, **place})
         record = {
             "format": FORMAT,
@@ -87,7 +87,7 @@ class Trace:
         }
         return dict(strict(record))
 
-    def entry(self, mark: Mark, points: Array | None, count: int | None) -> dict[str, Any]:
+    def _entry(self, mark: Mark, points: Array | None, count: int | None) -> dict[str, Any]:
         if not (solution := mark.solution):
             return {"parameters": {self.parameter: mark.parameter}}
         problem, at = solution.problem, solution.default_points(count) if points is None else points

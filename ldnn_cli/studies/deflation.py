@@ -14,16 +14,14 @@ from ldnn_cli.basis.field import Field, interpolate, magnitudes, relative, tail
 from ldnn_cli.basis.mesh import Mesh, cell_count
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.part_names import is_imaginary
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.studies.discrete import system_at
 from ldnn_cli.training.gauss_newton import newton_step
 from ldnn_cli.training.log import Log
 
-_AMPLITUDES, _IN_ANY_UNITS = (
-    (1.0, 4.0, 16.0, 100.0),
-    (2.0, 12.0),
-)  # times the first solution's size; and absolute
+_AMPLITUDES = (1.0, 4.0, 16.0, 100.0)  # times the first solution's size
+_IN_ANY_UNITS = (2.0, 12.0)  # and absolute ones
 _WAVES = 4  # half-waves in a start, at most
 _MOST_STEPS, _MOST_HALVINGS = 40, 6  # from one start
 _LONGEST_STEP = 2.0  # times the size of the start and of the present iterate

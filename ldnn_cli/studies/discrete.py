@@ -4,7 +4,7 @@ from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Mesh
 from ldnn_cli.operators.breakpoints import find_edges
 from ldnn_cli.operators.collocation import collocation_grids
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.system import System
 from ldnn_cli.planning.subdivision import Subdivider

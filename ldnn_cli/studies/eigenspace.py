@@ -11,7 +11,7 @@ from ldnn_cli.basis.mesh import Mesh
 from ldnn_cli.basis.peaks import peak
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.part_names import as_numbers
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.planning.spectrum import WIDTHS
 from ldnn_cli.problem.model import Problem

@@ -13,7 +13,7 @@ from ldnn_cli.basis.mesh import Axis, Mesh
 from ldnn_cli.expression.calculus import partial
 from ldnn_cli.expression.tree import Number, Unknown, walk
 from ldnn_cli.operators.coefficients import skeleton
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.planning.subdivision import divided
 from ldnn_cli.problem.settings import Settings

@@ -6,7 +6,7 @@ parameter in the unit by which it would change the model entirely, so the user's
 """
 
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,9 @@ _FAR = 3.0  # the factor between the sizes of model and data, beyond which the s
 _SCALED_WHOLE = 1e-3  # of the model, by which scaling the parameters may miss scaling it
 _LEAST_SPREAD = 1e-7  # of the data, so that steps stay above the model's rounding
 _USABLE = 1e-6  # a trial this accurate can guide the search, even if it missed the tolerance
+_STOPPING = {"xtol": 1e-10, "ftol": 1e-12, "gtol": 1e-14}  # about what a solve can tell
+_DAMPING = INDISTINCT / 10  # of each sensitivity
+_AT_A_MINIMUM, _TOLERANCES = 1e-8, 10.0  # what a further step may still remove: this share, or so many
 
 
 class _StopSearchError(Exception):
@@ -201,10 +204,10 @@ def _descend(search: _Search, solution: Solution) -> bool:
         # Slight damping keeps the steps whole where the data cannot tell parameters apart.
         matrix = search.sensitivities(search.solved(values(place))) * (units / size)
         lengths = np.linalg.norm(matrix, axis=0)
-        return np.vstack([matrix, np.diag(np.where(lengths > 0, lengths * INDISTINCT / 10, 1.0))])
+        return np.vstack([matrix, np.diag(np.where(lengths > 0, lengths * _DAMPING, 1.0))])
 
     method = "dogbox" if search.problem.bounds else "trf"  # the first can land on a bound
-    limits = {"xtol": 1e-10, "ftol": 1e-12, "gtol": 1e-14, "max_nfev": _MOST_SOLVES}
+    limits = {**_STOPPING, "max_nfev": _MOST_SOLVES}
     return bool(
         least_squares(
             misfit, np.ones(len(start)), jacobian, (low, high), method, x_scale="jac", **limits
@@ -234,12 +237,11 @@ def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
         f"{name} is held by its bound {value:g}, so it has no standard error. The data would take it further."
         for name, value in zip(np.array(names)[held], values[held], strict=True)
     ]
-    stages = [asdict(stage) for stage in log.stages.values()]
     result = replace(
         solution.result,
         fitted=fitted,
         seconds=log.elapsed,
-        stages=stages,
+        stages=log.summary,
         warnings=[*solution.result.warnings, *warnings],
     )
     if found.confounded.any():
@@ -252,7 +254,7 @@ def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
                 "observed. If it should have one, start it nearer to its likely value."
             )
         result = replace(result, status="failed", cause="unidentifiable", message=message)
-    elif not finished or found.unexplained > max(1e-8, 10 * search.settings.tolerance):
+    elif not finished or found.unexplained > max(_AT_A_MINIMUM, _TOLERANCES * search.settings.tolerance):
         reason = "the time limit is used up" if log.expired else "the search stopped short of a minimum"
         message = f"The fit did not finish: {reason}. Try other start values, such as those reported here."
         cause = "time-limit" if log.expired else "unfitted"

@@ -14,7 +14,7 @@ from ldnn_cli.expression.calculus import difference
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import JUMPS, Call, Expr, Number, Unknown, call, contains, walk
 from ldnn_cli.expression.variation import variation
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.studies.curve import Curve, Point
 from ldnn_cli.studies.numbers import Found, Task, solve_task
 from ldnn_cli.training.window import Start

@@ -22,7 +22,8 @@ from ldnn_cli.expression.complex_parts import pair_product, plus, times
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import ONE, ZERO, Expr, Number, Unknown, map_reads
 from ldnn_cli.expression.variation import variation
-from ldnn_cli.operators.lowering import Lowered, with_numbers
+from ldnn_cli.operators.lowered import Lowered
+from ldnn_cli.operators.lowering import with_numbers
 from ldnn_cli.problem.model import Interval
 from ldnn_cli.problem.structure import number_read
 from ldnn_cli.studies.moving import Stretch

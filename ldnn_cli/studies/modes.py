@@ -14,7 +14,7 @@ from ldnn_cli.basis.mesh import Mesh
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.expression.tree import free_symbols
-from ldnn_cli.operators.lowering import Lowered, centre
+from ldnn_cli.operators.lowered import Lowered, centre
 from ldnn_cli.planning.planner import Stop
 from ldnn_cli.problem.loading import as_complex_problem
 from ldnn_cli.problem.model import Problem

@@ -29,7 +29,8 @@ from ldnn_cli.expression.tree import (
 )
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.operators.breakpoints import find_edges
-from ldnn_cli.operators.lowering import Lowered, lower, with_numbers
+from ldnn_cli.operators.lowered import Lowered
+from ldnn_cli.operators.lowering import lower, with_numbers
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.structure import number_read

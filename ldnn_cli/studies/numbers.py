@@ -11,7 +11,8 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.expression.tree import JUMPS, Call, Expr, Number, Unknown, call, map_reads, walk
 from ldnn_cli.files.errors import ProblemError
-from ldnn_cli.operators.lowering import Lowered, lower
+from ldnn_cli.operators.lowered import Lowered
+from ldnn_cli.operators.lowering import lower
 from ldnn_cli.planning.planner import Stop
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem

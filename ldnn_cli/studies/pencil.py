@@ -27,16 +27,14 @@ from ldnn_cli.expression.tree import (
     map_reads,
 )
 from ldnn_cli.expression.variation import variation
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.problem.numbers import is_homogeneous, reads
 from ldnn_cli.problem.structure import number_read
 
 Powers = dict[int, Expr]
 
 _HIGHEST_DEGREE = 4
-_SMOOTHING = (
-    0.5  # orders of derivative that an integral is taken to undo: any share of one gives the same ranking
-)
+_SMOOTHING = 0.5  # orders of derivative that an integral is taken to undo; any share of one ranks alike
 
 
 def _sum(parts: Sequence[Powers]) -> Powers:

@@ -12,7 +12,8 @@ from ldnn_cli.files.errors import refuse
 from ldnn_cli.operators.breakpoints import find_edges, is_singular_at
 from ldnn_cli.operators.coefficients import leads_locally
 from ldnn_cli.operators.exponents import Probe
-from ldnn_cli.operators.lowering import Lowered, lower
+from ldnn_cli.operators.lowered import Lowered
+from ldnn_cli.operators.lowering import lower
 from ldnn_cli.operators.sampler import holds_unknown
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import is_eigenproblem

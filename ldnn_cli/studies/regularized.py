@@ -14,9 +14,10 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr, Sampled
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.network.ldnn import LDNN
-from ldnn_cli.operators.breakpoints import bare_sampler
+from ldnn_cli.operators.bare import bare_sampler
 from ldnn_cli.operators.collocation import grid_at
-from ldnn_cli.operators.lowering import Lowered, lower
+from ldnn_cli.operators.lowered import Lowered
+from ldnn_cli.operators.lowering import lower
 from ldnn_cli.operators.sampler import Sampler, holds_unknown
 from ldnn_cli.operators.system import System
 from ldnn_cli.planning.planner import Candidate, Stop
@@ -24,7 +25,8 @@ from ldnn_cli.problem.model import Problem, Regularization
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import sampled_side
 from ldnn_cli.quadrature.rule import Fineness, TooLargeError
-from ldnn_cli.solver.single_solve import Solved, architecture, as_solution, unsolved
+from ldnn_cli.solver.architecture import architecture
+from ldnn_cli.solver.single_solve import Solved, as_solution, unsolved
 from ldnn_cli.solver.smoothing import Smoothed
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import Verdict
@@ -104,8 +106,8 @@ def regularized(problem: Problem, settings: Settings, log: Log) -> Solution:
         return unsolved(problem, lowered, stop, settings, log)
     shape = replace(architecture(problem, lowered, settings, None), width=TERMS)
     network = LDNN(shape, len(splines.axis), torch.Generator().manual_seed(settings.seed)).to(settings.device)
-    z = _trained(Learner(network, training_terms(shape)), splines, tikhonov, fit, settings, log)
-    model = equations.matrix @ z
+    coefficients = _trained(Learner(network, training_terms(shape)), splines, tikhonov, fit, settings, log)
+    model = equations.matrix @ coefficients
     misfit = float(np.sqrt(np.mean((model - equations.data) ** 2)))
     if not notes and misfit > _UNEXPLAINED * np.sqrt(np.mean(equations.data**2)):
         notes = ["The solution explains almost none of the data. Check the signs, and the kernel."]
@@ -207,9 +209,9 @@ def _trained(
     def of_the_network(coefficients: Array) -> Array:
         return np.asarray((coefficients[..., :TERMS].swapaxes(0, 1).reshape(count, -1) @ onto.T).ravel())
 
-    def as_series(z: Array, through: Array) -> Array:
+    def as_series(spline: Array, through: Array) -> Array:
         return resized(
-            (z.reshape(count, -1) @ through).reshape(count, -1, TERMS).swapaxes(0, 1), learner.terms, 1
+            (spline.reshape(count, -1) @ through).reshape(count, -1, TERMS).swapaxes(0, 1), learner.terms, 1
         )
 
     def loss() -> tuple[float, list[Tensor]]:
@@ -226,8 +228,8 @@ def _trained(
         run_lbfgs(descent, settings.lbfgs_steps, 0.0, log)
     with log.stage("gauss-newton" if hidden else "newton", loss()[0]) as stage:
         for _ in range(_GAUSS_NEWTON_STEPS):
-            z = of_the_network(learner.coefficients())
-            learner.steer(as_series(z + tikhonov.step(fit.weight, z), flat.T))
+            spline = of_the_network(learner.coefficients())
+            learner.steer(as_series(spline + tikhonov.step(fit.weight, spline), flat.T))
             stage.loss = loss()[0]
             log.step(stage, stage.loss)
     return of_the_network(learner.coefficients())

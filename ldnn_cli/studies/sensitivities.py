@@ -14,7 +14,8 @@ from ldnn_cli.basis.field import Field, magnitudes, relative, resized
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.collocation import collocation_grids
-from ldnn_cli.operators.lowering import Lowered, lower
+from ldnn_cli.operators.lowered import Lowered
+from ldnn_cli.operators.lowering import lower
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.system import System
 from ldnn_cli.problem.model import Problem
@@ -31,6 +32,7 @@ _LARGEST_EFFECT = 1e-2  # of the solution, up to which it is near enough to line
 _BOLDEST, _MOST_TRIES = 1e8, 12  # the factor by which a step changes at once, and how often
 _UNSEEN = 100.0  # times the noise: a smaller effect on what was observed is none
 _PROPORTIONAL = 0.4  # by which half a step may miss half the effect; a square root does by 0.29
+_MOST_TELLING = _LARGEST_EFFECT / 100  # leaves room between the two for noisy solves
 
 
 class Effect(NamedTuple):
@@ -96,7 +98,7 @@ def slope(
     `moved` gives the effect of changing the parameter by a step.
     """
     first = step = _FIRST_STEP * (abs(value) or 1.0)
-    telling, flat = min(_TELLING * noise, _LARGEST_EFFECT / 100), None
+    telling, flat = min(_TELLING * noise, _MOST_TELLING), None
     for _ in range(_MOST_TRIES):
         sides = [(own, effect) for own in (step, -step) if (effect := moved(own))]
         share = max((effect.share for _, effect in sides), default=np.inf)

@@ -9,7 +9,7 @@ from ldnn_cli.basis.field import Field, as_complex, interpolate, largest, ripple
 from ldnn_cli.basis.mesh import Axis, Mesh, cell_count
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.linearised import Linearised
-from ldnn_cli.operators.lowering import centre
+from ldnn_cli.operators.lowered import centre
 from ldnn_cli.planning.subdivision import divided
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.studies.discrete import system_at

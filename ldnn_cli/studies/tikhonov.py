@@ -18,6 +18,7 @@ _SIGNIFICANT = 6.0  # a gain in chi-squared that less smoothing must bring, as c
 _HALVINGS = 8  # of a step between those weights
 _DRAWS = 60  # which give a standard deviation to 10%
 _FLOOR = 1e-10  # of the largest coefficient: above the network's rounding, so that no value is negative
+_STEPS_A_ROW = 100  # of the bounded search; SciPy's own limit is too low for nearly singular matrices
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,9 @@ class Tikhonov:
 
         sizes = np.abs(matrix).max(), np.abs(data).max() or 1.0
         return np.asarray(
-            nnls(matrix / sizes[0], data / sizes[1], maxiter=100 * len(data))[0] * sizes[1] / sizes[0]
+            nnls(matrix / sizes[0], data / sizes[1], maxiter=_STEPS_A_ROW * len(data))[0]
+            * sizes[1]
+            / sizes[0]
         )
 
     def fit(self, weight: float) -> Fit:

@@ -19,6 +19,7 @@ Study = Callable[[Problem, Settings, Log], Solution]
 _FAINT = 1e-2  # of the network's largest output: below, its error at the point is too large beside the power
 _ABSENT = 1e-9  # and below this the power may not be there at all
 _POINTS = 200
+_NEAREST = 1e-200  # to a point, at which the output has its value there
 
 
 def with_powers(problem: Problem, settings: Settings, log: Log, study: Study) -> Solution:
@@ -69,14 +70,14 @@ def _mended(solution: Solution) -> list[Choice]:
 
     def levelled(power: Power, or_the_next: bool) -> Power:
         index = problem.unknowns.index(power.unknown)
-        beside = Anchored(np.array([power.point]), np.array([power.side * 1e-200]))
+        beside = Anchored(np.array([power.point]), np.array([power.side * _NEAREST]))
         there = solution.lowered.moduli(solution.series([beside]))[0, index]
         if power.exponent >= 0 or there > _FAINT * outputs[:, index].max():
             return power
         if there < _ABSENT * outputs[:, index].max() and or_the_next:
             return replace(power, exponent=power.exponent + 1)
         length = power.length * (there / np.nanmean(values[:, index])) ** (-1 / power.exponent)
-        return replace(power, length=max(float(length), 1e-200), levels_off=True)
+        return replace(power, length=max(float(length), _NEAREST), levels_off=True)
 
     is_forced = (
         solution.lowered.causal

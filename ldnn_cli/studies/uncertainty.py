@@ -7,6 +7,8 @@ import numpy as np
 from ldnn_cli.expression.numeric import Array
 
 INDISTINCT = 1e-6  # smallest singular value of the sensitivities, each scaled to length 1
+_INVOLVED = 1e-3  # a parameter's share in a direction that the data does not see
+_IMMATERIAL = 1e-2  # of a standard error
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,12 @@ def uncertainty(
     padded = np.vstack([sensitivities / lengths, np.zeros((count, count))])
     left, singular, right = np.linalg.svd(padded, full_matrices=False)
     weak, freedom = singular < INDISTINCT, len(misfit) - count
-    confounded = np.abs(right[weak]).max(axis=0, initial=0.0) > 1e-3
+    confounded = np.abs(right[weak]).max(axis=0, initial=0.0) > _INVOLVED
     variance = size**-2 if known_sigma else misfit @ misfit / freedom if freedom > 0 else np.nan
     errors = np.sqrt(variance * ((right[~weak] / singular[~weak, None]) ** 2).sum(axis=0)) / lengths
-    removable = np.linalg.norm(misfit @ left[: len(misfit), ~weak]) - 1e-2 * np.sqrt(np.mean(misfit**2))
+    removable = np.linalg.norm(misfit @ left[: len(misfit), ~weak]) - _IMMATERIAL * np.sqrt(
+        np.mean(misfit**2)
+    )
     found = Uncertainty(np.full(len(free), np.nan), np.zeros(len(free), bool), float(removable))
     found.standard_errors[free], found.confounded[free] = np.where(confounded, np.nan, errors), confounded
     return found

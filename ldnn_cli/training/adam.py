@@ -17,6 +17,7 @@ _USUAL: dict[str, Any] = {
     "maximize": False,
     "foreach": False,
 }
+_FLOOR = 1e-8  # Adam's usual epsilon
 
 
 def run_adam(descent: Descent, steps: int, rate: float, log: Log) -> None:
@@ -25,7 +26,7 @@ def run_adam(descent: Descent, steps: int, rate: float, log: Log) -> None:
         return
     loss, gradient = descent.evaluate()
     means, squares, count = [torch.zeros_like(gradient)], [torch.zeros_like(gradient)], [torch.zeros(())]
-    floor = 1e-8 * math.sqrt(loss) if loss > 0 else 0.0  # in proportion to the gradient, which may be tiny
+    floor = _FLOOR * math.sqrt(loss) if loss > 0 else 0.0  # in proportion to the gradient, which may be tiny
     with log.stage("adam", loss) as stage:
         for step in range(steps):
             if not loss > 0 or log.expired:

@@ -11,6 +11,7 @@ from typing import Generic, Literal, TypeVar
 
 import numpy as np
 
+from ldnn_cli.basis.legendre import TINY
 from ldnn_cli.expression.numeric import Array
 
 T = TypeVar("T")
@@ -27,6 +28,7 @@ _NEAR_THE_END, _MUCH_NEARER = 3e-3, 30.0
 # Beside a slightly imperfect branch point it looks the same until that share is about the imperfection^(2/3).
 _RUN_OFF, _STANDSTILL = 300.0, 3e-5
 _SLOW, _LONGEST_IF_SLOW = 1e-2, 1.0  # share of a step, and the step's length then
+_SAMPLES = 201  # of the cubic between two stations
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Gait:
 
 def parameter_between(before: Station[T], after: Station[T]) -> Array:
     """Its change at even steps along the cubic that joins two stations."""
-    chord, t = after.place - before.place, np.linspace(0, 1, 201)
+    chord, t = after.place - before.place, np.linspace(0, 1, _SAMPLES)
     slopes = [each.rate * np.sum(chord * chord) / np.sum(each.tangent * chord) for each in (before, after)]
     return np.asarray(
         chord[-1, 0] * t * t * (3 - 2 * t) + t * (1 - t) * ((1 - t) * slopes[0] - t * slopes[1])
@@ -138,14 +140,14 @@ class Follower(Generic[T]):
         while self.ending is None:
             share = abs(station.rate) / self._span / self._length(station.tangent)
             longest = _LONGEST_IF_SLOW if share < _SLOW and self._has_grown(_RUN_OFF**0.5) else gait.longest
-            length = min(length, longest, gait.longest_in_parameter / max(share, 1e-300))
+            length = min(length, longest, gait.longest_in_parameter / max(share, TINY))
             step, found = self._attempt(station, length)
             turn = max(self._turn(step, found)) if found else math.inf
             tiny = length < _CORNER * gone
             smooth = found and turn <= 2 * gait.turn and (tiny or not self._may_hide_folds(station, found))
             if found and (smooth or (tiny and step.end is None)):
                 station, gone = found, gone + length
-                length *= min(max(gait.turn / max(turn, 1e-300), 1 / 2), _MOST_GROWTH)
+                length *= min(max(gait.turn / max(turn, TINY), 1 / 2), _MOST_GROWTH)
                 self._scales = np.maximum(self._scales, _norms(found.place - self._first.place))
                 runs_off = share < _STANDSTILL and self._has_grown(_RUN_OFF)
                 self.ending = "end" if step.end is not None else "runs-off" if runs_off else None

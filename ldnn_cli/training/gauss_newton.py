@@ -27,6 +27,7 @@ _UNDERFLOWING = 1e-283  # below, an unknown's last digits are lost
 _SETTLED_NOISES, _SETTLED_SHARE = 30.0, 1e-12  # a correction within either is as small as it need be
 _BELOW_THE_WIDTH = 1e-3  # of what the width leaves out; there is no point in going further
 _VANISHED = 1e-40  # an unknown that has shrunk by this factor is heading for zero
+_AT_ROUNDING = 8 * EPS  # of the unknowns
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def run_gauss_newton(
             out_of_reach = (magnitudes(kept * ~learner.reachable) / scale).max().item()
             floor = np.maximum(_SETTLED_NOISES * step.noise, max(_SETTLED_SHARE, out_of_reach) * scale)
             settled = bool((sizes(correction) <= floor).all())
-            if size <= max(8 * EPS, _BELOW_THE_WIDTH * out_of_reach) or count == steps or log.expired:
+            if size <= max(_AT_ROUNDING, _BELOW_THE_WIDTH * out_of_reach) or count == steps or log.expired:
                 break
             before, length = learner.snapshot(), min(1.0, 4 * length)
             while length >= (1.0 if settled or not fresh else shortest):

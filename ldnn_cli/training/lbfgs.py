@@ -16,6 +16,7 @@ _FIRST_EVALUATIONS = 25
 _HISTORY = 60
 # torch drops a curvature pair when y.s < 1e-10, whatever the loss's size, so the loss is scaled up.
 _SCALED_LOSS = 1e12
+_LEAST_LOSS = 1e-280  # below, that factor would overflow
 
 
 class _Lbfgs(torch.optim.LBFGS):
@@ -37,7 +38,7 @@ def run_lbfgs(descent: Descent, steps: int, enough: float, log: Log) -> None:
         last = stage.steps + steps
         with suppress(_StopError):
             # A stall is often only a stale memory of the curvature, which a fresh start clears.
-            while stage.steps < last and 1e-280 < (before := descent.best_loss) < math.inf:
+            while stage.steps < last and _LEAST_LOSS < (before := descent.best_loss) < math.inf:
                 _until_stalled(descent, last, enough, stage, log)
                 descent.return_to_best()
                 if descent.best_loss > _STALLED * before:

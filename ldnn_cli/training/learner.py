@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.basis.legendre import (
+    TINY,
     along_axes,
     degrees,
     gauss,
@@ -100,7 +101,7 @@ class Learner:
         if (changed := (size > _RESCALED * scale) | (size < scale / _RESCALED)).any():
             scale = np.where(changed, size, scale)
             self.network.scale.copy_(torch.from_numpy(scale))
-        inverse_scale = np.where(scale > 1e-300, 1 / scale, 0.0)
+        inverse_scale = np.where(scale > TINY, 1 / scale, 0.0)
         if self._linear:
             # The output is A W h for features h, with A the product of the later layers. Only W moves.
             change = (target - self.coefficients())[..., self.reachable] * inverse_scale.mT

@@ -3,7 +3,8 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 _GRACE = 0.7  # seconds past the limit in which a first answer may still be finished
 
@@ -41,6 +42,10 @@ class Log:
     def deadline(self) -> float:
         """When work in hand is dropped."""
         return self.started + self.time_limit + _GRACE * (not self.has_answer)
+
+    @property
+    def summary(self) -> list[dict[str, Any]]:
+        return [asdict(stage) for stage in self.stages.values()]
 
     def tell(self, text: str) -> None:
         self._told = self.elapsed

@@ -18,12 +18,16 @@ from ldnn_cli.expression.tree import (
     map_children,
     map_reads,
 )
-from ldnn_cli.operators.breakpoints import bare_sampler
-from ldnn_cli.operators.lowering import Lowered, centre
+from ldnn_cli.operators.bare import bare_sampler
+from ldnn_cli.operators.lowered import Lowered, centre
 from ldnn_cli.operators.sampler import holds_unknown
 from ldnn_cli.operators.thresholds import leaning, throws_jumps
 from ldnn_cli.problem.structure import held_axis
 from ldnn_cli.training.window import Start, Window
+
+_LIFT = 0.1  # of its size, which takes a start off a zero or out of a function's edge
+_CONSTANTS = (1.0, 0.0, 0.5, -1.0, 4.0)  # the last resorts
+_NUDGE, _NUDGE_FROM_ZERO = 1e-6, 1e-3
 
 
 def starts(
@@ -72,14 +76,14 @@ def starts(
     level = np.zeros_like(first)
     level[:, : lowered.function_count, 0] = 1
     numbers = first * (np.arange(len(size)) >= lowered.function_count)[:, None]
-    yield first + 0.1 * size[:, None] * level
-    yield from (value * level + numbers for value in (1.0, 0.0, 0.5, -1.0, 4.0))
+    yield first + _LIFT * size[:, None] * level
+    yield from (value * level + numbers for value in _CONSTANTS)
 
 
 def nudged(start: Array) -> Array:
     """Quadrature follows the integrand at the start value. This keeps that from being zero."""
     size = np.abs(start).sum(axis=-1, keepdims=True)
-    return np.asarray(start + np.where(size > 0, 1e-6 * size, 1e-3) * ripple(start.shape[-1]))
+    return np.asarray(start + np.where(size > 0, _NUDGE * size, _NUDGE_FROM_ZERO) * ripple(start.shape[-1]))
 
 
 def _continued(warm: Field, middle: float) -> Callable[[list[Anchored]], Array]:

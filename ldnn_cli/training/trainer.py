@@ -8,20 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.field import largest, magnitudes
-from ldnn_cli.basis.interpolation import Reader
 from ldnn_cli.basis.mesh import cell_count
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN, joined
 from ldnn_cli.operators.collocation import collocation_grids
 from ldnn_cli.operators.held_switches import with_switches_held
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.resting import softened
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.system import System
+from ldnn_cli.problem.observations import Observations
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.problem.tables import Observations
 from ldnn_cli.training.adam import run_adam
 from ldnn_cli.training.continuation import run_continuation
 from ldnn_cli.training.damped_newton import run_damped_newton
@@ -37,6 +35,7 @@ from ldnn_cli.training.gauss_newton import (
 from ldnn_cli.training.lbfgs import run_lbfgs
 from ldnn_cli.training.learner import Learner
 from ldnn_cli.training.log import Log
+from ldnn_cli.training.paper_loss import data_term, mean_square
 from ldnn_cli.training.starts import nudged, starts
 from ldnn_cli.training.window import Start, Window, fineness, training_terms
 
@@ -46,6 +45,7 @@ _SHORTEST_STEP = 1e-4  # of a Gauss-Newton step
 _QUICK_STARTS, _QUICK_STEPS, _SHORTEST_QUICK_STEP = 2, 16, 0.06
 _NEAR = 0.1  # of the unknowns
 _LATER_SHARE = 20  # networks after a run's first take this fraction of its Adam and L-BFGS steps
+_LEAST_SCALE = 1e-150  # whose square is still a float
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ class Trainer:
         if learner.network.architecture.hidden and not (warm and settings.gauss_newton_steps):
             share = _LATER_SHARE if self._descents and settings.gauss_newton_steps else 1
             self._descents += 1
-            scale = sizes.max(axis=0).clip(min=1e-150)
+            scale = sizes.max(axis=0).clip(min=_LEAST_SCALE)
             descent = Descent(learner.weights, self._loss(window, learner, system, start, step, scale))
             distance = min(1.0, (magnitudes(step.correction) / scale).max().item())
             rate = settings.learning_rate * (distance if settings.gauss_newton_steps else 1.0)
@@ -217,13 +217,16 @@ class Trainer:
                 round(points ** (1 / len(window.mesh))), max(self.lowered.orders + self.lowered.across) + 1
             )
             system = self._system(window, start, learner.terms, per_variable)
-        misfit, linear = self._misfit(window, learner.terms, scale), step.linear.for_many_solves()
+        misfit, linear = (
+            data_term(self.supervision, window, learner.terms, scale),
+            step.linear.for_many_solves(),
+        )
 
         def loss() -> tuple[float, list[Tensor]]:
             coefficients, through_network = learner.with_gradient()
             residual, through_operators = system.with_gradient(coefficients)
             if points:
-                value, slope = _mean_square(residual, scale.max())
+                value, slope = mean_square(residual, scale.max())
             else:
                 error = linear.solve(residual)
                 value = relative_loss(error, scale)
@@ -232,29 +235,3 @@ class Trainer:
             return value + (misfit(coefficients, gradient) if misfit else 0.0), through_network(gradient)
 
         return loss
-
-    def _misfit(self, window: Window, terms: int, scale: Array) -> Callable[[Array, Array], float] | None:
-        """The paper's data term, over the observations in the window. It adds its slope to a gradient."""
-        data = self.supervision
-        if data is None:
-            return None
-        mesh = [window.mesh[0].part(window.first_piece, len(window.mesh[0])), *window.mesh[1:]]
-        inside = (data.points[:, 0] >= mesh[0].anchors[0]) & (data.points[:, 0] <= mesh[0].anchors[-1])
-        if not inside.any():
-            return None
-        reader = Reader(mesh, [Anchored(column[:, None]) for column in data.points[inside].T], terms)
-        unknown, values = data.unknown[inside], data.values[inside]
-
-        def misfit(coefficients: Array, gradient: Array) -> float:
-            predicted = np.hstack([reader(series) for series in coefficients.swapaxes(0, 1)])
-            value, slope = _mean_square(predicted[np.arange(len(values)), unknown] - values, scale[unknown])
-            for index in range(len(scale)):
-                reader.pull_back(gradient[:, index], slope * (unknown == index), 0)
-            return value
-
-        return misfit
-
-
-def _mean_square(values: Array, scale: Array | float) -> tuple[float, Array]:
-    """Of `values` over `scale`, and its slope in each value."""
-    return float(np.square(values / scale).mean()), 2 / len(values) * (values / scale) / scale

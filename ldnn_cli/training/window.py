@@ -10,7 +10,7 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.far_field import FarField
 from ldnn_cli.operators.held_switches import Held
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.resting import Rests
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.quadrature.rule import Fineness
@@ -19,6 +19,10 @@ _MOST_COEFFICIENTS = 8000  # the Jacobian alone then takes 0.5 GB
 _MOST_IN_A_PLANE = 5200  # of one unknown, as each row has far more quadrature nodes
 _COST_A_ROW = 1.3  # the power of its rows by which a slab was measured to take longer
 _SAMPLE_DETAIL = 1e-2  # of the tolerance: smaller wiggles of a sampled function are not searched for
+_NONLINEAR_TERMS = {1: 44, 2: 14}  # by the number of variables; 44 follow a smooth network to rounding
+_FURTHER_TERMS = {1: 8, 2: 3}  # of verification, at least
+_FEWEST_NODES = 16  # on a panel
+_VERIFYING = {"resolution": 2e-9, "depth": 230.0, "reach": 3.0}  # each unlike training's, and finer
 
 
 @dataclass(frozen=True)
@@ -76,20 +80,22 @@ class Window:
 def training_terms(shape: Architecture) -> int:
     """Gauss nodes at which training evaluates the network, along each variable of a piece."""
     if not shape.nearly_linear:  # then the network is no polynomial of its width's degree
-        return max(shape.width * 3 // 2, 44 if shape.variables == 1 else 14)
+        return max(shape.width * 3 // 2, _NONLINEAR_TERMS[shape.variables])
     return shape.width + 4 // shape.variables + (shape.width < 3)
 
 
 def verification_terms(shape: Architecture) -> int:
-    return training_terms(shape) + (max(8, shape.width // 2 - 1) if shape.variables == 1 else 3)
+    return training_terms(shape) + max(
+        _FURTHER_TERMS[shape.variables], (shape.width // 2 - 1) * (shape.variables == 1)
+    )
 
 
 def fineness(lowered: Lowered, settings: Settings, terms: int, verifying: bool) -> Fineness:
-    nodes = settings.quadrature or max(terms + 4, 16)
+    nodes = settings.quadrature or max(terms + 4, _FEWEST_NODES)
     open_ended = not lowered.bounded
     detail = _SAMPLE_DETAIL * settings.tolerance
     if verifying:
-        return Fineness(max(terms + 3, nodes + 3), 2e-9, 230.0, 3.0, open_ended, detail)
+        return Fineness(max(terms + 3, nodes + 3), open_ended=open_ended, detail=detail, **_VERIFYING)
     return Fineness(nodes, open_ended=open_ended, detail=detail)
 
 

@@ -21,7 +21,7 @@ from ldnn_cli.basis.mesh import cell_pieces
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN
 from ldnn_cli.network.tensors import as_array, as_tensor
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.resting import is_pushed_below_zero, softened
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.thresholds import on_the_wrong_side, throws_jumps
@@ -95,20 +95,20 @@ def verify(
     """None if the equation cannot be evaluated or linearised on the finer grid."""
     shape, past = window.architecture, window.past
     terms, variables = verification_terms(shape), shape.variables
-    own, lowered = network_series(network, terms), softened(lowered, window.rests, _SHARE_OF_A_REST)
-    own = levelled(denoised(own) if max(lowered.orders) > 1 else own, lowered.numbers)
+    series, lowered = network_series(network, terms), softened(lowered, window.rests, _SHARE_OF_A_REST)
+    series = levelled(denoised(series) if max(lowered.orders) > 1 else series, lowered.numbers)
     finished = past.reference if past else None
-    field = window.field(finished, own, terms)
+    field = window.field(finished, series, terms)
     sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True), deadline)
     witnesses = find_witnesses(sampler, window.first, terms)
-    found = linear_response(sampler, window.first, witnesses, past)
-    if found is None:
+    response = linear_response(sampler, window.first, witnesses, past)
+    if response is None:
         return None
-    probes, own_probes, spot = found.probes, found.own_probes, found.spot
-    reference = own + found.first_step + found.second_step
-    t, values = inspection(terms)
-    predicted = _on_grid(network, t)
-    predicted[:, lowered.function_count :] = own[:, lowered.function_count :, :1]
+    probes, own_probes, spot = response.probes, response.own_probes, response.spot
+    reference = series + response.first_step + response.second_step
+    inspected, values = inspection(terms)
+    predicted = _on_grid(network, inspected)
+    predicted[:, lowered.function_count :] = series[:, lowered.function_count :, :1]
     size = lowered.paired(np.abs(predicted).max(axis=-1))
     seen = np.abs(predicted - along_axes(values, reference, variables)).max(axis=-1)
     # The rounding of a logarithmic coordinate moves a point by as many round-offs as the piece is bent.
@@ -116,7 +116,7 @@ def verify(
         np.abs(axis.bends[pieces[window.first :]])
         for axis, pieces in zip(window.mesh, cell_pieces(window.mesh), strict=True)
     )
-    jitter = EPS * (2 * size + np.reshape(bends, (-1, 1)) * np.abs(own[..., 1:]).sum(axis=-1))
+    jitter = EPS * (2 * size + np.reshape(bends, (-1, 1)) * np.abs(series[..., 1:]).sum(axis=-1))
     rounding = largest(probes[:-1], variables).max(axis=0) + jitter
     noise = _ABOVE_NOISE * tail(own_probes, shape.width, variables).max(axis=0) + 2 * jitter
     missing, spotted = (tail(series, shape.width, variables) for series in (reference, spot))
@@ -129,17 +129,18 @@ def verify(
     error = lowered.moduli(error + (pumping(lowered, settings.tolerance) - 1) * defect)
     # Newton's steps must shrink, or F'^-1 r says nothing about the distance to a solution.
     first, second = (
-        lowered.paired(largest(step, variables).max(axis=0)) for step in (found.first_step, found.second_step)
+        lowered.paired(largest(step, variables).max(axis=0))
+        for step in (response.first_step, response.second_step)
     )
     idle = _IDLE_STEP * rounding.max(axis=0) + _IDLE_SHARE * size.max(axis=0)
     error[:, second > np.maximum(first / 2, idle)] = np.inf
-    if not window.rests and _is_beside_a_pole(found, size.max(axis=0), variables, throws_jumps(lowered)):
+    if not window.rests and _is_beside_a_pole(response, size.max(axis=0), variables, throws_jumps(lowered)):
         return None
     undecided = on_the_wrong_side(sampler, window.first, _EXPLICABLE * error)
-    modes = check_modes(found.linearisation, witnesses.unsearched | undecided)
-    error[modes.unresolved | (found.spots.singular_at is not None)] = np.inf
+    modes = check_modes(response.linearisation, witnesses.unsearched | undecided)
+    error[modes.unresolved | (response.spots.singular_at is not None)] = np.inf
     explicable = _EXPLICABLE * max(error.max(), past.error if past else 0.0)
-    if found.overshoot * largest(field.coefficients, variables).max() > explicable:
+    if response.overshoot * largest(field.coefficients, variables).max() > explicable:
         return None
     corrected = replace(sampler, field=window.field(finished, reference, terms))
     if is_pushed_below_zero(corrected, window.rests, window.first):
@@ -147,10 +148,10 @@ def verify(
     beyond = Beyond(np.zeros(shape.unknowns))
     if not lowered.bounded:
         beyond = (check_beyond if variables == 1 else check_open_edge)(
-            found.linearisation, corrected, np.minimum(_SAFETY * defect, error), settings.tolerance
+            response.linearisation, corrected, np.minimum(_SAFETY * defect, error), settings.tolerance
         )
     return Check(
-        network=own,
+        network=series,
         reference=reference,
         probes=probes,
         size=size,
@@ -159,12 +160,12 @@ def verify(
         own_rounding=largest(own_probes, variables).max(axis=0),
         defect=defect,
         symptom=np.where((_SPOTS_DOMINATE * missing >= spotted)[..., None], reference, spot),
-        cuts=witnesses.cuts(window.mesh, window.first, found.spots.findings),
-        spots=found.spots,
+        cuts=witnesses.cuts(window.mesh, window.first, response.spots.findings),
+        spots=response.spots,
         modes=modes,
         beyond=beyond,
-        residual=found.residual,
-        divergent=bool(found.linearisation.system.divergent),
+        residual=response.residual,
+        divergent=bool(response.linearisation.system.divergent),
     )
 
 

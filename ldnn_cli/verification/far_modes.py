@@ -8,7 +8,7 @@ from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Number, Unknown, walk
-from ldnn_cli.operators.lowering import Lowered, centre
+from ldnn_cli.operators.lowered import Lowered, centre
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.verification.growth import decaying_modes, extreme_rows, grows
 from ldnn_cli.verification.symbol import frozen_rows

@@ -9,7 +9,7 @@ from ldnn_cli.basis.field import magnitudes
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.collocation import grid_at
-from ldnn_cli.operators.lowering import centre
+from ldnn_cli.operators.lowered import centre
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.slopes import Checking
 from ldnn_cli.operators.system import System

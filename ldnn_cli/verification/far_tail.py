@@ -23,8 +23,8 @@ from ldnn_cli.expression.tree import (
     map_children,
     walk,
 )
-from ldnn_cli.operators.breakpoints import bare_sampler, finite_part
-from ldnn_cli.operators.lowering import Lowered, centre
+from ldnn_cli.operators.bare import bare_sampler, finite_part
+from ldnn_cli.operators.lowered import Lowered, centre
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.verification.far_rows import FarRows
 from ldnn_cli.verification.linearisation import Linearisation
@@ -33,13 +33,14 @@ from ldnn_cli.verification.linearisation import Linearisation
 _FAR, _SLOWLY = 1e60, 1e-3
 # An integral has no end if this share of it lies beyond that share of the decades.
 _STILL_GROWING, _LATE = 0.02, 0.75
+_OFF_CENTRE = 0.1  # so that the row is no symmetric kernel's zero
 
 
 @lru_cache(maxsize=16)
 def gathering_integrals(lowered: Lowered, direction: float) -> list[Integral]:
     """Those whose kernels do not die away in this direction."""
     far, sampler, found = centre(lowered) + direction * _FAR, bare_sampler(lowered), []
-    row = 2 * far if lowered.causal else sum(finite_part(*lowered.domain[0])) / 2 + 0.1
+    row = 2 * far if lowered.causal else sum(finite_part(*lowered.domain[0])) / 2 + _OFF_CENTRE
     for tree in (*lowered.residuals, *lowered.conditions):
         for node in walk(tree, into_integrals=False):
             if (

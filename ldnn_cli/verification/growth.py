@@ -6,8 +6,7 @@ from ldnn_cli.basis.anchored import Anchored, join
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.legendre import gauss
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.operators.coefficients import leads_locally
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.symbol import Reads, frozen_rows, turning
 
@@ -22,9 +21,7 @@ _TILT = 1e-7  # of the boundary, away from undamped oscillations
 _FIRST_KIND_TILT, _FIRST_KIND_RANGE = 0.5, 1e3
 _FADED = 45.0  # a read weighted by less than exp(-this) is left out
 _INSTANT = 1e-3  # of the shortest time scale: so short a lag is none
-_DEGENERATE = 0.1  # the other terms beside the leading one, at the very start
-_POWERS = np.geomspace(1e-3, 300.0, 64)
-_LARGEST_COMPLEX_POWER = 20.0  # that a quadrature panel still integrates
+_HORIZON = 10.0  # times the way gone, which stands for the length of a half-line
 
 
 def grows(
@@ -105,7 +102,7 @@ def outgrown(at: Linearisation, strained: Array) -> Array:
         # A power of the distance from the start grows on every scale, and is for `has_free_start` to judge.
         span = width if axis.logarithmic[piece] else min(width, distance)
         fast = (
-            _UNSEEN_GROWTH / (length if np.isfinite(length) else 10 * distance)
+            _UNSEEN_GROWTH / (length if np.isfinite(length) else _HORIZON * distance)
             if reads.has_memory
             else -_DAMPING / width
         )
@@ -113,46 +110,6 @@ def outgrown(at: Linearisation, strained: Array) -> Array:
             reads, growth / span, span / _FASTEST, lowered, fast if strained[cell] else None
         )
     return np.asarray(found)
-
-
-def has_free_start(at: Linearisation) -> bool:
-    """Whether the leading term is so weak at the start that a power of x can be added at will."""
-    lowered, axis = at.sampler.lowered, at.sampler.mesh[0]
-    start, degenerate = Anchored(*axis.edge(0)), False
-    for equation, grid in enumerate(at.grids):
-        leading, _, size = at.weighted(equation, 1 / grid.points[0].beyond(start))
-        end = grid.at_an_end.argmax()
-        degenerate |= size[end] > _DEGENERATE * abs(leading[end])
-    if not degenerate:
-        return False
-    points = axis.points(np.zeros(2, int), np.array([1e-10, 1e-6]) - 1)
-    frozen = zip(frozen_rows(at.sampler, points), points.beyond(start), strict=True)
-    # The quadrature follows complex powers only roughly, which will not do where an integral leads.
-    local = all(leads_locally(lowered, equation) for equation in range(len(at.grids)))
-    return all(_has_free_power(reads, distance, max(lowered.orders), local) for reads, distance in frozen)
-
-
-def _has_free_power(reads: Reads, distance: float, order: int, complex_too: bool) -> bool:
-    """Whether some (x - start)**p solves the equation frozen at this distance from the start.
-
-    Powers up to order - 1 are held by the conditions. Any with a larger real part is free.
-    """
-    held, place = max(order - 1, 0), 1 - (reads.lag + reads.width / 2) / distance
-    reads, place = reads.pick(near := (place > 0) & (place < 1 + 1e-9)), place[near]
-
-    def phases(p: Array) -> Array:
-        p = held + p[:, None]
-        factors = [np.where(reads.order > k, (p - k) / distance, 1.0) for k in range(max(order, 1))]
-        return reads.determinants(reads.weight * np.prod(factors, axis=0) * place ** (p - reads.order))
-
-    def half_circle(along: Array) -> Array:
-        radius = _LARGEST_COMPLEX_POWER * np.minimum(along / 8, 1.0) ** 2
-        return phases(_POWERS[0] + 1j * radius * np.exp(-0.25j * np.pi * np.maximum(along - 8, 0.0)))
-
-    signs = phases(_POWERS)
-    if (signs[1:] * signs[:-1] < 0).any():
-        return True
-    return complex_too and abs(turning(half_circle, 10) or 0.0) > np.pi / 2
 
 
 def decaying_modes(reads: Reads, outward: float, slowest: float, shortest: float, order: int) -> int:

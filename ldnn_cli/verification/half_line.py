@@ -19,7 +19,7 @@ from ldnn_cli.enclosure.suspects import can_hide
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import ONE, Integral, call, contains, signed_terms
 from ldnn_cli.operators.coefficients import local_coefficients, skeleton
-from ldnn_cli.operators.lowering import centre
+from ldnn_cli.operators.lowered import centre
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.verification.far_modes import has_free_mode, rows_with_features, unstable_rows
 from ldnn_cli.verification.far_rows import FarRows, far_rows
@@ -34,6 +34,7 @@ NEGLIGIBLE = 1e-3  # of the tolerance
 WORTH_REACHING = 0.1  # of what is allowed
 DRIFT_MARGIN = 3.0  # times the change on the outer half, for all that is still to come
 _STILL_MOVING = 0.02  # of the whole change, in the last step: then it has no end in sight
+_OUTER_HALF = np.linspace(0.5, 1, 65)  # of the reach, on which the solution must have settled
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def check_beyond(at: Linearisation, sampler: Sampler, defect: Array, tolerance: 
     change, reaches, drifts = np.zeros(len(lowered.unknowns)), [0.0, 0.0], [0.0, 0.0]
     allowed, limits, distances = tolerance * at.system.scales(field.coefficients), {}, {}
     for side in open_ends:
-        values = field([Anchored(centre(lowered) + edges[side] * np.linspace(0.5, 1, 65))])
+        values = field([Anchored(centre(lowered) + edges[side] * _OUTER_HALF)])
         own, limits[side] = DRIFT_MARGIN * np.abs(values - values[-1]).max(axis=0), values[-1]
         change, drifts[side] = np.maximum(change, own), float(relative(own, allowed).max())
     if np.any(change + defect > allowed):

@@ -22,6 +22,7 @@ _RANDOM_PROBES = 4
 _PROBES = _RANDOM_PROBES + 3  # then two for systematic rounding, and one for the spot checks
 _OVERSHOT = 1e3
 _UNDERFLOW = 1e-295  # values below this are lost, and that is an error too if they grow again
+_ABOVE_NOISE = 8.0  # times its rounding, from which on a residual is one
 
 
 @dataclass(frozen=True)
@@ -51,16 +52,23 @@ def linear_response(
     rates = np.concatenate([followed_rates(field, grid.points[0]) for grid in grids]) if fades else None
     checking = Checking(resized(past.probes, field.terms, len(field.mesh)) if past else None, rates)
     system = System(sampler, grids, first, past.far_reference if past else None, checking)
-    own, imposed, sizes = field.coefficients[first:], system.imposed, magnitudes(field.coefficients)
-    checked, at = ~imposed, system.derivatives(own)
-    residual, local, overshoot, couplings = at.residual, at.local[imposed], at.overshoot, at.couplings
-    noise = at.noise + _UNDERFLOW * (np.abs(at.jacobian[..., :2]).max(axis=(1, 3)) * (sizes > 0)).max(axis=1)
-    handed_on = at.handed_on.T if past else np.zeros((_PROBES, system.size))
-    at_checks = at.jacobian[checked].reshape(-1, own.size)
-    square = _kept_rows(at.jacobian, np.flatnonzero(imposed))
+    unfinished, imposed, sizes = field.coefficients[first:], system.imposed, magnitudes(field.coefficients)
+    checked, derivatives = ~imposed, system.derivatives(unfinished)
+    residual, local, overshoot, couplings = (
+        derivatives.residual,
+        derivatives.local[imposed],
+        derivatives.overshoot,
+        derivatives.couplings,
+    )
+    noise = derivatives.noise + _UNDERFLOW * (
+        np.abs(derivatives.jacobian[..., :2]).max(axis=(1, 3)) * (sizes > 0)
+    ).max(axis=1)
+    handed_on = derivatives.handed_on.T if past else np.zeros((_PROBES, system.size))
+    at_checks = derivatives.jacobian[checked].reshape(-1, unfinished.size)
+    square = _kept_rows(derivatives.jacobian, np.flatnonzero(imposed))
     linear = Linearised(system, square, field.coefficients)
     first_step = -linear.solve(residual[imposed])
-    second_residual = system.residual(own + first_step)
+    second_residual = system.residual(unfinished + first_step)
     second_step = -linear.solve(second_residual[imposed])
     if not (linear.finite and np.isfinite(second_step).all()):
         return None
@@ -71,7 +79,7 @@ def linear_response(
     probes = -linear.solve(handed_on[:, imposed])
     probes[:-1] += own_probes
     overshot = _OVERSHOT * (first_step + own_probes[0])
-    way_back = -overshot if lowered.linear else -linear.solve(system.residual(own + overshot)[imposed])
+    way_back = -overshot if lowered.linear else -linear.solve(system.residual(unfinished + overshot)[imposed])
 
     # What is left at a checked point, beyond rounding, is charged to the nearest imposed one.
     explained = np.abs(probes[:-1].reshape(_PROBES - 1, -1) @ at_checks.T + handed_on[:-1, checked]).max(
@@ -79,7 +87,7 @@ def linear_response(
     )
     left, excess = np.zeros((2, system.size))
     left[checked] = second_residual[checked] + at_checks @ second_step.ravel()
-    excess[checked] = np.abs(left[checked]) - 8 * (noise[checked] + explained)
+    excess[checked] = np.abs(left[checked]) - _ABOVE_NOISE * (noise[checked] + explained)
     excess = np.where((excess > 0) & np.isfinite(excess), excess, 0.0)
     count = lowered.function_count
     linearisation = Linearisation(sampler, grids[:count], grids[count:], system, linear, couplings)

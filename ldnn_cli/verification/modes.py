@@ -14,14 +14,15 @@ from ldnn_cli.basis.field import tail
 from ldnn_cli.basis.legendre import along_axes, basis, gauss
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Symbol
-from ldnn_cli.operators.breakpoints import finite_part
+from ldnn_cli.operators.bare import finite_part
 from ldnn_cli.operators.coefficients import leads_locally, skeleton
 from ldnn_cli.operators.collocation import Grid
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.weighting import damping_of
 from ldnn_cli.problem.powers import powers_of, weight
 from ldnn_cli.problem.structure import is_first_kind
-from ldnn_cli.verification.growth import has_free_start, outgrown
+from ldnn_cli.verification.free_start import has_free_start
+from ldnn_cli.verification.growth import outgrown
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.singular_ends import SingularEnd, singular_ends
 from ldnn_cli.verification.slab_growth import slab_growth
@@ -117,7 +118,7 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
         )
         if lowered.first_kind[equation] or may_be_unbounded:
             continue
-        own, change = slice(starts[equation], starts[equation + 1]), np.zeros(len(weights))
+        equation_rows, change = slice(starts[equation], starts[equation + 1]), np.zeros(len(weights))
         local = at.couplings.local[system.rows_of(equation)][grid.imposed, unknown, 0] * scale[unknown]
         faint = False
         if powers and lowered.orders[unknown]:  # fading toward the ends, as the pole's coefficient may
@@ -133,13 +134,13 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
         ):  # or a constant would answer it, and excite nothing
             local = np.full(len(local), np.abs(local).mean())
         if not (lowered.causal or lowered.smoothness[unknown] or lowered.across[unknown]):
-            change[own] = local * (ripple := np.resize([1.0, -1.0, -1.0, 1.0], len(local)))
+            change[equation_rows] = local * (ripple := np.resize([1.0, -1.0, -1.0, 1.0], len(local)))
             values = along_axes(
                 basis(gauss(field.terms)[0], field.terms), respond(change)[:, unknown], variables
             )
             values = _in_grid_order(values, [len(axis) for axis in field.mesh], field.terms)
             faint = np.abs(values - ripple).mean() > _STRONG / 2
-        change[own] = local * _smooth_function(at.sampler, grid)[grid.imposed]
+        change[equation_rows] = local * _smooth_function(at.sampler, grid)[grid.imposed]
         changes.append(change)
         allowed.append(_RESOLVED_IF_FAINT if faint else _RESOLVED)
     if not changes:

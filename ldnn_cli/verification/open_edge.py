@@ -12,7 +12,7 @@ import numpy as np
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.field import interpolate, magnitudes, relative
-from ldnn_cli.basis.legendre import EPS, gauss
+from ldnn_cli.basis.legendre import EPS, TINY, gauss
 from ldnn_cli.basis.mesh import Axis, cells_across
 from ldnn_cli.enclosure import stretches
 from ldnn_cli.enclosure.scan import Scan
@@ -20,7 +20,7 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr, Integral, Number, Unknown, contains, map_children
 from ldnn_cli.operators.collocation import grid_at
 from ldnn_cli.operators.linearised import random_signs
-from ldnn_cli.operators.lowering import centre
+from ldnn_cli.operators.lowered import centre
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.slopes import Checking
 from ldnn_cli.operators.system import System
@@ -34,6 +34,7 @@ _DOUBLINGS = np.array([1.0, 2, 3, 4, 6, 9, 14, 22, 36, 60])  # of the reach
 _MOST_WITNESSES = 1500
 _ROUNDINGS = 30.0  # of a far row's terms
 _SLOW_TAIL = 5.0  # times what the outer half adds to an integral, which covers a tail like x**-1.3
+_OUTER_HALF = np.linspace(0.5, 1, 33)  # of the reach, on which the solution must have settled
 
 
 def check_open_edge(at: Linearisation, sampler: Sampler, defect: Array, tolerance: float) -> Beyond:
@@ -47,7 +48,7 @@ def check_open_edge(at: Linearisation, sampler: Sampler, defect: Array, toleranc
         np.repeat(np.arange(len(other)), field.terms), np.tile(gauss(field.terms)[0], len(other))
     )
     for side in open_ends:
-        shares = np.linspace(0.5, 1, 33)
+        shares = _OUTER_HALF
         values = field(_crossed(axis, centre(lowered) + edges[side] * shares, line)).reshape(
             len(shares), -1, len(scale)
         )
@@ -156,7 +157,7 @@ def _across(
         shape
     )
     trees = [*lowered.residuals, *(lowered.conditions[k] for k in initial)]
-    gains = 1 / holds.reshape(shape)[:, 0].min(axis=1).clip(min=1e-300)
+    gains = 1 / holds.reshape(shape)[:, 0].min(axis=1).clip(min=TINY)
     return shares.max(axis=(0, 2)), dict(zip(trees, gains.tolist(), strict=True))
 
 

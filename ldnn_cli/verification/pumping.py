@@ -10,9 +10,9 @@ import numpy as np
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.legendre import gauss
-from ldnn_cli.operators.breakpoints import bare_sampler, finite_part
+from ldnn_cli.operators.bare import bare_sampler, finite_part
 from ldnn_cli.operators.coefficients import local_coefficients
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 
 _TIMES, _PLACES = 1000, 5
 _TURNS = 6  # of a coefficient; fewer cannot pump much

@@ -12,7 +12,7 @@ from numpy.polynomial import Polynomial
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Number, Symbol, Unknown, map_reads, walk
-from ldnn_cli.operators.lowering import Lowered
+from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.symbol import Reads, frozen_rows
 

@@ -12,6 +12,7 @@ import numpy as np
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.interpolation import Reader
+from ldnn_cli.basis.legendre import TINY
 from ldnn_cli.basis.mesh import Axis
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr, Integral, Number, Symbol, call, map_children
@@ -35,7 +36,7 @@ class Slice:
     def solve(self, right: Array) -> Array:
         """S(z0)^-1 times these columns."""
         matrix = self.matrices.sum(axis=0)
-        weights = 1 / np.abs(matrix).max(axis=1, keepdims=True).clip(min=1e-300)
+        weights = 1 / np.abs(matrix).max(axis=1, keepdims=True).clip(min=TINY)
         try:
             return np.asarray(np.linalg.solve(matrix * weights, right * weights))
         except np.linalg.LinAlgError:

@@ -142,12 +142,12 @@ def _shares(at: Linearisation, equation: int, witnesses: Witnesses, rows: Array)
         return np.asarray(np.where(witnesses.at_an_edge, shorter, narrower))
     if len(field.mesh) > 1 or not (order and leads_locally(lowered, equation)):
         return np.asarray(weaker)
-    node = width * gauss(field.terms)[1][0] / 2
-    rates = node[:, None] ** -np.arange(at.couplings.local.shape[-1], dtype=float)
+    node_length = width * gauss(field.terms)[1][0] / 2
+    rates = node_length[:, None] ** -np.arange(at.couplings.local.shape[-1], dtype=float)
     scale = at.linear.scale
     at_node = ((np.abs(at.couplings.local[nearest]) + at.couplings.mass[nearest]) * rates[:, None]).sum(
         axis=2
     ) @ scale
-    rates[:, 1:] *= (node / length)[:, None]
-    here = (np.abs(at.couplings.local[rows, unknown]) * rates).sum(axis=1) * scale[unknown]
-    return np.asarray(np.fmin(at_node / here, weaker))
+    rates[:, 1:] *= (node_length / length)[:, None]
+    at_witness = (np.abs(at.couplings.local[rows, unknown]) * rates).sum(axis=1) * scale[unknown]
+    return np.asarray(np.fmin(at_node / at_witness, weaker))

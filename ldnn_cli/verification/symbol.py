@@ -24,6 +24,8 @@ _MOST_LOOKED_AT = 40  # turns at once; only a chain of zeros along the path give
 _TERMS_AT_ONCE = 200_000  # of the sums for S, which bounds the memory and the wait for the clock
 _RATES = 10.0 ** np.arange(1, 14, 2)  # at which the leading term is compared with the others
 _STEEPEST = 4.0  # the change of a kernel across one node's share, beside its value, that is still a slope
+_CANCELLING = 1e-3  # below this exponent, two terms of a series are better than the closed form
+_PARTS = 8  # that a sudden turn is cut into
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class Reads:
             return np.concatenate([self.phases(half) for half in np.array_split(z, 2)])
         self.check_time()
         u = z[:, None] * self.width
-        small, faded = np.abs(u) < 1e-3, np.exp(-u)
+        small, faded = np.abs(u) < _CANCELLING, np.exp(-u)
         mean = np.where(small, 1 - u / 2, (1 - faded) / u)
         moment = np.where(small, -u / 12, (mean - (1 + faded) / 2) / u)
         terms = (self.weight * mean + self.tilt * moment) * np.exp(-z[:, None] * self.lag)
@@ -145,8 +147,8 @@ def turning(phases: Callable[[Array], Array], length: float) -> float | None:
         if len(sudden) > _MOST_LOOKED_AT:
             break
         between, at = (
-            np.linspace(along[sudden], along[sudden + 1], 9)[1:-1].T.ravel(),
-            np.repeat(sudden + 1, 7),
+            np.linspace(along[sudden], along[sudden + 1], _PARTS + 1)[1:-1].T.ravel(),
+            np.repeat(sudden + 1, _PARTS - 1),
         )
         along, values = np.insert(along, at, between), np.insert(values, at, phases(between))
     return None

@@ -22,6 +22,8 @@ _DEPTHS = np.array([1e-14, 1e-140])  # of a piece: the two witnesses beside a si
 _NARROW = 1 / 24  # of a piece: a feature this narrow is worth cutting out
 _MARGIN = 3.0  # lengths of its box, on each side of such a feature
 _CUTS = {1: np.array([-1, -0.3, 0.3, 1]), 2: np.array([-1.0, 1.0])}  # in those margins
+_FLOATS_FROM_THE_EDGE = 32  # the same, where those are more
+_ROOM_FOR_WHOLE_CELLS = 0.75  # of the witnesses; the rest sample the crowded cells
 
 
 @dataclass(frozen=True)
@@ -101,14 +103,16 @@ def find_witnesses(sampler: Sampler, first: int, terms: int) -> Witnesses:
     clearance = np.ones(len(box))
     for axis, pieces, point in zip(mesh, cell_pieces(mesh), points, strict=True):
         piece = pieces[cell + first]
-        near = np.maximum(_AT_THE_EDGE, 32 * np.spacing(np.abs(point.anchor)) / axis.widths_at(point))
+        near = np.maximum(
+            _AT_THE_EDGE, _FLOATS_FROM_THE_EDGE * np.spacing(np.abs(point.anchor)) / axis.widths_at(point)
+        )
         own = (1 - np.abs(axis.local(point, piece))) / 2
         kept, clearance = kept & ~(abrupt[box] & (own < near)), np.minimum(clearance, own)
     counts = np.bincount(cell[kept], minlength=len(scan.cut))
     unsearched, index = scan.exhausted, np.flatnonzero(kept)
     if len(index) > (most := _MOST[len(mesh)]):
         fewest_first = np.argsort(counts)
-        unsearched[fewest_first[counts[fewest_first].cumsum() > 0.75 * most]] = True
+        unsearched[fewest_first[counts[fewest_first].cumsum() > _ROOM_FOR_WHOLE_CELLS * most]] = True
         crowded = unsearched[cell[index]]
         index = np.append(index[~crowded], index[crowded][:: 1 + 4 * crowded.sum() // most])
     found = Witnesses(

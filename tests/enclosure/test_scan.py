@@ -12,7 +12,7 @@ from ldnn_cli.expression.calculus import bind
 from ldnn_cli.expression.numeric import evaluate
 from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.scope import Scope
-from ldnn_cli.operators.breakpoints import bare_sampler
+from ldnn_cli.operators.bare import bare_sampler
 from ldnn_cli.operators.lowering import lower
 from ldnn_cli.verification.witnesses import leaf_points
 

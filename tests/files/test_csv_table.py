@@ -6,7 +6,8 @@ import openpyxl
 import pytest
 
 import ldnn_cli
-from ldnn_cli.problem.tables import read_function, read_observations
+from ldnn_cli.problem.observations import read_observations
+from ldnn_cli.problem.samples import read_function
 
 CLEAN = "x,y\n0,1.5\n0.25,2.25\n0.5,-0.125\n1,4\n"
 

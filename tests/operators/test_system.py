@@ -5,7 +5,7 @@ import torch
 from ldnn_cli import load
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Axis
-from ldnn_cli.operators import linearised
+from ldnn_cli.operators import factorisation, linearised
 from ldnn_cli.operators.collocation import collocation_grids
 from ldnn_cli.operators.lowering import lower
 from ldnn_cli.operators.sampler import Sampler
@@ -62,8 +62,9 @@ def test_jacobian_and_gradient_match_differences(source, logarithmic):
 
 @pytest.mark.parametrize("band", [4, 150])
 def test_a_large_matrix_is_factorised_in_panels(monkeypatch, band):
-    monkeypatch.setattr(linearised, "_LARGEST_WHOLE_LU", 10)
-    monkeypatch.setattr(linearised, "_COLUMNS_AT_ONCE", 16)
+    for module in (linearised, factorisation):
+        monkeypatch.setattr(module, "LARGEST_WHOLE_LU", 10)
+    monkeypatch.setattr(factorisation, "_COLUMNS_AT_ONCE", 16)
     rng, looks = np.random.default_rng(0), []
     matrix = torch.from_numpy(
         np.triu(np.tril(rng.normal(size=(150, 150)), band), -band)[rng.permutation(150)]

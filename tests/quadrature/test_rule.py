@@ -9,7 +9,7 @@ from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.expression.calculus import bind
 from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.scope import Scope
-from ldnn_cli.operators.breakpoints import bare_sampler
+from ldnn_cli.operators.bare import bare_sampler
 from ldnn_cli.operators.lowering import lower
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from ldnn_cli import load
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.operators.breakpoints import bare_sampler
+from ldnn_cli.operators.bare import bare_sampler
 from ldnn_cli.operators.lowering import lower
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.verification.growth import grows

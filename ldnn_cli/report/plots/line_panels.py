@@ -21,7 +21,8 @@ _METHODS = {
 }  # in the order of their colours
 _MOST_MARKS = 2000
 _LEAST_RANGE = 100.0  # of a logarithmic axis, so that rounding looks like the little that it is
-_BODY, _TOWERING = 0.9, 4.0  # a blow-up is cut off at so many times what this share of the way spans
+_BODY, _TOWERING = 0.9, 4.0  # a spike is cut off at so many times what this share of the way spans
+_BODY_POINTS, _MARGIN = 101, 0.1  # that show that span, and the share of it that is left free
 
 
 def member_label(member: Solution, index: int) -> str:
@@ -88,16 +89,13 @@ def _style(runs: Sequence[Run], index: int, unknown: int) -> dict[str, Any]:
     return {"color": _method_colour(runs[index]), "linestyle": DASHES[unknown % len(DASHES)]}
 
 
-def _show_the_approach(axes: Axes, solution: Solution, points: Array, derivative: int) -> None:
-    """Of a blow-up, whose last values would flatten all the others."""
-    start, end = points[[0, -1], 0]
-    body = solution.table(uniform_points([(start, start + _BODY * (end - start))], 101), derivative)
-    low, high, room = body.min(), body.max(), _TOWERING * np.ptp(body)
-    every = solution.table(points, derivative)
-    if np.isfinite(room) and room > 0:
-        margin = room / _TOWERING / 10
+def _cut_off(axes: Axes, solution: Solution, body: tuple[float, float], derivative: int) -> None:
+    """Values that tower over those on this interval, and would flatten them."""
+    usual = solution.table(uniform_points([body], _BODY_POINTS), derivative)
+    low, high, every = np.nanmin(usual), np.nanmax(usual), solution.table(line_points(solution), derivative)
+    if 0 < (room := _TOWERING * (high - low)) < np.inf:
+        margin = _MARGIN * (high - low)
         axes.set_ylim(max(np.nanmin(every) - margin, low - room), min(np.nanmax(every) + margin, high + room))
-    axes.axvline(end, color="0.4", linestyle=":", linewidth=0.9, label=f"blow-up near {end:.6g}")
 
 
 def values(axes: Axes, solution: Solution, runs: Sequence[Run], derivative: int) -> None:
@@ -130,8 +128,13 @@ def values(axes: Axes, solution: Solution, runs: Sequence[Run], derivative: int)
             )
         if not index:  # a baseline that diverges must not flatten the solution
             axes.set_ylim(axes.get_ylim())
+    start, end = points[[0, -1], 0]
     if solution.result.cause == "blow-up":
-        _show_the_approach(axes, solution, points, derivative)
+        _cut_off(axes, solution, (start, start + _BODY * (end - start)), derivative)
+        axes.axvline(end, color="0.4", linestyle=":", linewidth=0.9, label=f"blow-up near {end:.6g}")
+    elif solution.result.succeeded and any(power.exponent < 0 for power in problem.powers):
+        inset = (1 - _BODY) / 2 * (end - start)
+        _cut_off(axes, solution, (start + inset, end - inset), derivative)
     if problem.exact and not derivative:
         marks = uniform_points([(points[0, 0], points[-1, 0])], 21)
         for unknown, column in enumerate(solution.exact(marks).T):

@@ -1,0 +1,53 @@
+"""What the header of a table says of its columns."""
+
+import re
+from collections.abc import Sequence
+
+from ldnn_cli.expression.lexer import spelled_name
+from ldnn_cli.files.csv_table import Table
+
+
+def skipped(file: str, count: int) -> tuple[str, ...]:
+    return (f"{file}: skipped {count} missing value(s)",) if count else ()
+
+
+def column_labels(table: Table) -> list[str]:
+    """Column names without units or arguments: 'y(x) [m]' is y."""
+    cells = table.header.cells if table.header and table.named else []
+    bare = [
+        re.sub(r"\s*[(\[/].*", "", re.sub(r"(?i)^(sigma|σ)\s*[( ](\w+)\)?", r"sigma_\2", c)) for c in cells
+    ]
+    return [spelled_name(cell) or cell for cell in bare]
+
+
+def column_named(
+    table: Table, labels: Sequence[str], names: Sequence[str], others: Sequence[str] = ()
+) -> int | None:
+    """The column with one of `names`; letter case counts only where it tells columns apart."""
+    found = [i for i, label in enumerate(labels) if label in names] or [
+        i for i, label in enumerate(labels) if label.lower() in map(str.lower, names) and label not in others
+    ]
+    if len(found) > 1 and table.header:
+        raise table.fault(table.header, found[1], f"a second column for '{names[0]}'", "keep one")
+    return found[0] if found else None
+
+
+def reported_columns(labels: Sequence[str]) -> list[int]:
+    """The columns that --output writes beside an unknown, which are no measurements."""
+    found = [(index, *label.rpartition("_")[::2]) for index, label in enumerate(labels)]
+    return [
+        index
+        for index, name, what in found
+        if name in labels and (what in ("exact", "band") or (what == "error" and f"{name}_exact" in labels))
+    ]
+
+
+def stated_unit(table: Table, column: int, names: Sequence[str]) -> str:
+    """As the header states it: 'y [mV]', 'y (mV)', 'y / mV', or in a row below. The x of y(x) is none."""
+    assert table.header is not None
+    cell = table.header.cells[column]
+    found = re.search(r"\[(.*)\]$|\(([^()]*)\)$|/(.*)", cell)
+    unit = "".join((found[found.lastindex or 0] if found else "").split())
+    if unit and not set(unit.split(",")) <= set(names):
+        return unit
+    return "".join(table.units[column : column + 1])

@@ -1,0 +1,42 @@
+"""A `Solution` from its file."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from ldnn_cli.files.errors import ProblemError
+from ldnn_cli.network.archive import Record, damaged, read_archive
+from ldnn_cli.network.piecewise import PiecewiseLDNN
+from ldnn_cli.problem.loading import reread
+from ldnn_cli.problem.powers import Power
+from ldnn_cli.solver.result import Result
+from ldnn_cli.solver.smoothing import Smoothed
+from ldnn_cli.solver.solution import Solution
+
+
+def load_solution(path: str | os.PathLike[str]) -> Solution:
+    """Read a saved solution. Raises `ProblemError` if the file is not one, or is damaged or too new."""
+    parts, attachments = read_archive(Path(path))
+
+    def restored(network: PiecewiseLDNN, record: Record) -> Solution:
+        problem = reread(record["problem"], attachments, str(path))
+        shape = network.pieces.architecture
+        if problem.is_complex and 2 * shape.unknowns == len(
+            problem.unknowns
+        ):  # format 1 took i for the variable
+            source = {**record["problem"], "domain": {"i": record["problem"].get("domain", ["0", "1"])}}
+            problem = reread(source, attachments, str(path))
+        problem = replace(problem, powers=tuple(Power(**own) for own in record.get("powers", ())))
+        if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
+            raise ValueError("the network does not match the problem")
+        smoothed = Smoothed(**record["smoothed"]) if record.get("smoothed") else None
+        losses = [(stage, loss) for stage, loss in record["losses"]]
+        return Solution(problem, network, Result.from_json(record["result"]), losses, smoothed=smoothed)
+
+    try:
+        whole, *members = (restored(*part) for part in parts)
+        return replace(whole, members=tuple(members))
+    except ProblemError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise damaged(Path(path), error) from None
