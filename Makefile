@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test test-oldest lint format reproduce bench reliability figures clean
+.PHONY: run test test-oldest lint format reproduce bench reliability figures gallery clean
 
 run: .venv/installed
 	$(BIN)/ldnn solve problems/exp1.yaml
@@ -27,6 +27,7 @@ format: .venv/installed-dev
 	$(BIN)/ruff format .
 
 reproduce: .venv/installed
+	$(BIN)/python -m benchmarks.deep
 	$(BIN)/python -m benchmarks.paper
 
 bench: .venv/installed-bench
@@ -38,6 +39,9 @@ reliability: .venv/installed
 
 figures: .venv/installed
 	$(BIN)/python -m benchmarks.figures
+
+gallery: .venv/installed
+	$(BIN)/python -m benchmarks.gallery
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -81,3 +81,17 @@ def test_links(page):
 )
 def test_references_are_complete(page, names):
     assert [name for name in names if f"`{name}`" not in text(page)] == []
+
+
+def test_the_gallery_has_every_bundled_problem():
+    shown = re.findall(r"^### \[([\w-]+)\]", text("gallery.md"), re.MULTILINE)
+    assert sorted(shown) == sorted(path.stem for path in (ROOT / "problems").glob("*.yaml"))
+
+
+def test_the_citation_names_this_release():
+    assert f"\nversion: {ldnn_cli.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+
+
+def test_a_spike_does_not_flatten_the_picture():
+    solution = ldnn_cli.solve("voltammetry")
+    assert solution.plot(panels="solution").axes[0].get_ylim()[1] < 6 * solution(np.arange(1.0, 15)).max()
