@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ldnn_cli.basis.field import Field, ripple
+from ldnn_cli.basis.mesh import cell_count
 from ldnn_cli.expression.tree import Integral, free_symbols, walk
 from ldnn_cli.operators.bare import bare_sampler
 from ldnn_cli.operators.collocation import collocation_grids
@@ -69,7 +70,7 @@ _MESSAGES: dict[Cause, str] = {
     ),
     "stuck": (
         "The solver is stuck{near}, and cannot tell why: training led to no solution from any start value "
-        "tried, also on shorter pieces. Try an 'initial_guess', or write the equation in another form."
+        "tried. Try an 'initial_guess', or write the equation in another form."
     ),
     "time-limit": "The time limit of {limit:g} s is used up. Raise --time-limit, or the tolerance.",
     "training": (
@@ -97,6 +98,7 @@ _MESSAGES: dict[Cause, str] = {
         "Check the signs in the equation, and on which edges the conditions are given."
     ),
 }
+_HARDER_AT_A_GAIN = ("stuck", "unresolved", "time-limit")
 _AT_ZERO = 1e-20  # of the domain: a place so near is named as 0
 
 
@@ -157,6 +159,8 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
         estimate = later = None
     length = min(lowered.domain[stop.axis][1] - lowered.domain[stop.axis][0], 1.0)
     where = 0.0 if stop.where is not None and abs(stop.where) < _AT_ZERO * length else stop.where
+    if cause == "unresolved" and not settings.adapt and cell_count(candidate.mesh) == 1:
+        where = None  # all that is known is the piece
     message = _MESSAGES[cause].format(
         near="" if where is None else f" near {variable} = {where:.6g}",
         to=f" to about {estimate:.0e}" if estimate else " until they swamp the solution",
@@ -165,6 +169,8 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
         else "",
         limit=settings.time_limit,
     )
+    if cause in _HARDER_AT_A_GAIN and not candidate.network.architecture.nearly_linear:
+        message += " At this gain training is hard: the default gain and preset reach much further."
     if candidate.errors is not None and candidate.errors.min() <= settings.tolerance < candidate.errors.max():
         worst = lowered.unknowns[int(candidate.errors.argmax())]
         message += (

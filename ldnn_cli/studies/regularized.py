@@ -106,7 +106,11 @@ def regularized(problem: Problem, settings: Settings, log: Log) -> Solution:
         return unsolved(problem, lowered, stop, settings, log)
     shape = replace(architecture(problem, lowered, settings, None), width=TERMS)
     network = LDNN(shape, len(splines.axis), torch.Generator().manual_seed(settings.seed)).to(settings.device)
-    coefficients = _trained(Learner(network, training_terms(shape)), splines, tikhonov, fit, settings, log)
+    coefficients = _trained(
+        Learner(network, training_terms(shape), log), splines, tikhonov, fit, settings, log
+    )
+    if log.expired and not shape.nearly_linear:
+        return unsolved(problem, lowered, Stop("time-limit"), settings, log)
     model = equations.matrix @ coefficients
     misfit = float(np.sqrt(np.mean((model - equations.data) ** 2)))
     if not notes and misfit > _UNEXPLAINED * np.sqrt(np.mean(equations.data**2)):

@@ -19,6 +19,7 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import LDNN
 from ldnn_cli.network.legendre_layer import LegendreLayer, legendre_values
 from ldnn_cli.network.tensors import as_array, as_tensor
+from ldnn_cli.training.log import Log
 from ldnn_cli.training.marquardt import Marquardt
 
 _STEPS_TO_STEER = 40  # where the layers are not linear
@@ -36,7 +37,9 @@ def _held_features(terms: int, width: int, variables: int, device: torch.device)
 class Learner:
     """Evaluates the network at the Gauss nodes of each piece; the operators interpolate from there."""
 
-    def __init__(self, network: LDNN, terms: int) -> None:
+    def __init__(self, network: LDNN, terms: int, log: Log | None = None) -> None:
+        """Steering layers that are not linear takes many steps, and ends once the `log` has expired."""
+        self._log = log or Log()
         self.network, self.terms, self._device = network, terms, network.scale.device
         shape, cells = network.architecture, len(network.scale)
         self._variables, self._linear = shape.variables, shape.nearly_linear
@@ -122,7 +125,7 @@ class Learner:
 
         for _ in range(_STEPS_TO_STEER):
             miss = np.linalg.norm((change := target - self.coefficients()) * inverse_scale)
-            if miss <= enough or not self.descend(change, inverse_scale, is_nearer):
+            if miss <= enough or self._log.expired or not self.descend(change, inverse_scale, is_nearer):
                 break
 
     def descend(self, change: Array, unit: Array, is_better: Callable[[Array], bool]) -> bool:

@@ -86,7 +86,7 @@ class Trainer:
         network = LDNN(window.architecture, cells, self._generator)
         network = network if self.settings.device == "cpu" else network.to(self.settings.device)
         learner, candidates = (
-            Learner(network, terms),
+            Learner(network, terms, self.log),
             starts(self.lowered, window, terms, self.log.deadline, self._start),
         )
         first = next(candidates)

@@ -99,3 +99,13 @@ def test_the_deep_preset_beats_the_paper_on_the_residual_alone(name, published):
 def test_every_weight_trains_in_a_system_and_in_two_variables(source):
     solution = ldnn_cli.solve(source, gain=1, adapt=False, tolerance=1e-6, gauss_newton_steps=8)
     assert solution.result.relative_error <= solution.error_estimate
+
+
+def test_the_deep_preset_points_to_the_default_where_it_is_lost():
+    solution = ldnn_cli.solve({"equation": "y = 1 + 15*int(y(s), s, 0, x)"}, preset="deep", strict=False)
+    assert not solution.converged and "the default gain and preset" in solution.message
+
+
+def test_regularising_at_an_ordinary_gain_heeds_the_time_limit():
+    source = {"equation": "int(exp(x*s)*y(s), s, 0, 1) = (exp(x + 1) - 1)/(x + 1)", "regularize": True}
+    assert ldnn_cli.solve(source, preset="deep", time_limit=1, strict=False).result.cause == "time-limit"
