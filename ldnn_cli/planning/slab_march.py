@@ -14,6 +14,7 @@ from ldnn_cli.basis.mesh import Axis, gap, moved
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.ldnn import Architecture
 from ldnn_cli.operators.lowered import Lowered
+from ldnn_cli.operators.nesting import has_double_integrals
 from ldnn_cli.planning.care import Care
 from ldnn_cli.planning.cross_needs import WIDTHS_ACROSS, CrossNeeds
 from ldnn_cli.planning.first_cross import initial_jumps
@@ -36,6 +37,8 @@ _SPAN_OF_A_LAYER = 4.5  # e-folds of time on one slab, while a layer spreads fro
 _DEEPEST_LAYER = 25.0  # e-folds; a deeper start is a power of the time, which allows longer slabs
 _BESIDE_A_JUMP = 10.0  # times its height, for the defect of a series that cannot follow it
 _PROMISING = 1.25  # a need this far beyond a width is worth trying with it, as it saves a pass
+# A double integral costs the square of the pieces across, and a wave's coefficients fall ever faster.
+_PROMISING_IF_DOUBLE = 2.5
 _MUCH_BETTER = 10.0
 
 
@@ -130,7 +133,8 @@ class SlabMarch(March):
         anyway = telling.width if shape.width < telling.width and not too_large(telling, cells) else None
         needed = max(own.width_for(self.aim) for own in across.values())
         wide = replace(shape, width=wider(shape.width, needed, 2))
-        promising = shape.width < wide.width >= needed / _PROMISING and not too_large(wide, cells)
+        hope = _PROMISING_IF_DOUBLE if has_double_integrals(self.lowered.residuals) else _PROMISING
+        promising = shape.width < wide.width >= needed / hope and not too_large(wide, cells)
         return wide.width if promising else anyway
 
     def _improve(self, attempt: Attempt, field: Field, found: Array) -> bool:

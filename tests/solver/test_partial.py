@@ -274,3 +274,10 @@ def test_the_plot_has_a_map_and_profiles(ldnn, tmp_path):
     assert ldnn("solve", "heat-memory", "--plot", tmp_path / "u.svg").status == 0
     drawn = (tmp_path / "u.svg").read_text()
     assert all(words in drawn for words in ("Profiles", "t = 0.5", "residual"))
+
+
+def test_a_wave_under_a_double_integral_is_widened_and_not_cut_across():
+    equation = "u(x, t) = 1 - 200*int(int(u(s, r), s, 0, x), r, 0, t)"
+    solution = ldnn_cli.solve({"domain": {"x": [0, 1], "t": [0, 1]}, "equation": equation})
+    assert len(solution.network.mesh[0]) == 1
+    assert solution([[1, 1]]) == pytest.approx(j0(2 * 200**0.5), abs=1e-10)
