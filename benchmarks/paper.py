@@ -19,14 +19,14 @@ PUBLISHED = {
     "exp4": (4.0e-8, 9.2e-9, 1.1e-9),
 }
 RECIPES = {
-    "preset": {"preset": "paper"},
-    "preset, no data term": {"preset": "paper", "supervised": False},
+    "paper": {"preset": "paper"},
+    "paper, no data term": {"preset": "paper", "supervised": False},
     "default": {},
 }
 
 
 def run(name: str, recipe: str) -> list[Result]:
-    baselines = ["adm", "fnn"] if recipe == "preset" else []
+    baselines = ["adm", "fnn"] if recipe == "paper" else []
     solution, runs = compare(ldnn_cli.load(name), baselines, RECIPES[recipe], lambda text: None)
     return [each.at(solution, POINTS) for each in runs]
 
@@ -39,7 +39,7 @@ def main() -> None:
     with multiprocessing.get_context("spawn").Pool() as pool:
         runs = list(product(PAPER_EXPERIMENTS, RECIPES))
         results = dict(zip(runs, pool.starmap(run, runs, chunksize=1), strict=True))
-    presets = [results[name, "preset"] for name in PAPER_EXPERIMENTS]
+    presets = [results[name, "paper"] for name in PAPER_EXPERIMENTS]
     rows = [
         [r.name, str(r.layers), "500", "50", f"{r.errors.l2_train:.2e}", "100", f"{r.errors.l2_test:.2e}"]
         for r, *_ in presets
