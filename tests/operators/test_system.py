@@ -5,7 +5,7 @@ import torch
 from ldnn_cli import load
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Axis
-from ldnn_cli.operators import factorisation, linearised
+from ldnn_cli.operators import factorisation
 from ldnn_cli.operators.collocation import collocation_grids
 from ldnn_cli.operators.lowering import lower
 from ldnn_cli.operators.sampler import Sampler
@@ -62,14 +62,13 @@ def test_jacobian_and_gradient_match_differences(source, logarithmic):
 
 @pytest.mark.parametrize("band", [4, 150])
 def test_a_large_matrix_is_factorised_in_panels(monkeypatch, band):
-    for module in (linearised, factorisation):
-        monkeypatch.setattr(module, "LARGEST_WHOLE_LU", 10)
+    monkeypatch.setattr(factorisation, "LARGEST_WHOLE_LU", 10)
     monkeypatch.setattr(factorisation, "_COLUMNS_AT_ONCE", 16)
     rng, looks = np.random.default_rng(0), []
     matrix = torch.from_numpy(
         np.triu(np.tril(rng.normal(size=(150, 150)), band), -band)[rng.permutation(150)]
     )
-    factors, pivots = linearised._factorised(matrix.clone(), lambda: looks.append(1))
+    factors, pivots = factorisation.factorised(matrix.clone(), lambda: looks.append(1))
     torch.testing.assert_close(torch.linalg.lu_solve(factors, pivots, matrix), torch.eye(150).double())
     assert len(looks) == 10
 
