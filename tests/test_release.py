@@ -160,3 +160,17 @@ def test_saved_models_open_whole(name):
     facts = stored.keys() - {"values", "exact"}
     assert {key: report[key] for key in facts} == {key: stored[key] for key in facts}
     assert np.isfinite(solution.residuals(solution.default_points()[1:2])).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "variable", "values"),
+    [("unit-as-variable", "j", np.exp(0.125)), ("misread", "x", [np.e, 2 / 3])],
+)
+def test_a_saved_model_keeps_the_reading_it_was_trained_on(name, variable, values, folder):
+    """Release 1.0 took the j of 1j for the variable, u[2] for a product and v⁽²⁾ for a square."""
+    ldnn_cli.load_solution(STORED / f"format-1-{name}.ldnn").save("again")
+    for path in (STORED / f"format-1-{name}.ldnn", "again"):
+        solution = ldnn_cli.load_solution(path)
+        assert solution.problem.variables == (variable,)
+        np.testing.assert_allclose(solution(0.5), values, rtol=1e-10)
+        assert np.max(solution.residuals(np.array([[0.5]]))) < 1e-8

@@ -7,6 +7,7 @@ from pathlib import Path
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.network.archive import Record, damaged, read_archive
 from ldnn_cli.network.piecewise import PiecewiseLDNN
+from ldnn_cli.problem.format_1 import reread_format_1
 from ldnn_cli.problem.loading import reread
 from ldnn_cli.problem.powers import Power
 from ldnn_cli.solver.result import Result
@@ -17,15 +18,10 @@ from ldnn_cli.solver.solution import Solution
 def load_solution(path: str | os.PathLike[str]) -> Solution:
     """Read a saved solution. Raises `ProblemError` if the file is not one, or is damaged or too new."""
     parts, attachments = read_archive(Path(path))
+    read = reread_format_1 if parts[0][1]["format"] == 1 else reread
 
     def restored(network: PiecewiseLDNN, record: Record) -> Solution:
-        problem = reread(record["problem"], attachments, str(path))
-        shape = network.pieces.architecture
-        if problem.is_complex and 2 * shape.unknowns == len(
-            problem.unknowns
-        ):  # format 1 took i for the variable
-            source = {**record["problem"], "domain": {"i": record["problem"].get("domain", ["0", "1"])}}
-            problem = reread(source, attachments, str(path))
+        problem, shape = read(record["problem"], attachments, str(path)), network.pieces.architecture
         problem = replace(problem, powers=tuple(Power(**own) for own in record.get("powers", ())))
         if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
             raise ValueError("the network does not match the problem")
