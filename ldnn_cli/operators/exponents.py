@@ -41,7 +41,7 @@ from ldnn_cli.quadrature.rule import Fineness
 
 # Of the domain. The second set is for equations whose terms underflow at the first.
 _DEPTHS = (np.array([1e-190, 1e-150, 1e-110]), np.array([1e-45, 1e-35, 1e-25]))
-_DEPTH, _FURTHER, _FINE = 1e-100, 1024.0, Fineness(40, 1e-11)
+_DEPTH, _FURTHER, _FINE = 1e-100, 1024.0, Fineness(40, 1e-11, wary=False)
 _CLEAN = 1e-6  # between the slopes over two stretches; a logarithm bends them by 1e-3
 _DOUBT, _DOUBT_UNDER_A_POLE = 1e-15, 3e-14  # of an exponent that is no fraction
 _ROUND, _LARGEST_DENOMINATOR = 1e-13, 1000  # an exponent so near a fraction is that

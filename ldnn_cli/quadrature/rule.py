@@ -47,6 +47,7 @@ class Fineness:
     reach: float = 1.0  # an infinite range is cut off this many domain lengths out
     open_ended: bool = False  # the unknowns are only held constant beyond their last piece
     detail: float = 1e-12  # of a sampled function's size: smaller wiggles are not looked for
+    wary: bool = True  # of what may hide between the nodes; a mere guess need not be
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
             np.concatenate, zip((panels, values, density), (far, *sample(far)), strict=True)
         )
         divergent |= unending & (not fineness.open_ended)
-    may_hide = can_hide(integral.body) or contains(integral.body, Integral)
+    may_hide = fineness.wary and (can_hide(integral.body) or contains(integral.body, Integral))
     done: list[tuple[Array, Array]] = []
     settled_size, doubt, sensitivity = np.zeros((3, rows))
     allowance = min(_MOST_NEW_PANELS * rows, _MOST_NEW_NODES // len(local_nodes))
