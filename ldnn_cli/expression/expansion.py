@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from ldnn_cli.expression.calculus import bind, constant_value, derivative, simplify
 from ldnn_cli.expression.dialects.derivatives import too_high
+from ldnn_cli.expression.dialects.splicing import group_end
+from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.names import FORMULA
 from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.printing import show
@@ -181,15 +183,28 @@ class _Expander:
                 raise ExpressionError(f"{name} cannot be used here: {error.message}", error.fix) from None
         for arg in args:
             _check_size(arg)
+        _check_values_are_meant(formula, args, self.scope)
         body = self._bodies[name]
-        context = _Context(dict(zip(formula.arguments, args, strict=True)), outer.around, (*calls, name))
+        varied = {
+            own: tree for own, tree in outer.meant.items() if own in self.scope.variables and _is_slot(tree)
+        }
+        meant = varied | dict(zip(formula.arguments, args, strict=True))
+        context = _Context(meant, outer.around, (*calls, name))
         if order:
             return self._derivative(body, formula.arguments[0], order, args[0], context)
         return self.expanded(body, context)
 
     def _derivative(self, operand: Expr, variable: str, order: int, point: Expr, context: _Context) -> Expr:
         slot = Symbol(f"%{self._steps}")
+        formula = self.scope.formula(context.calls[-1]) if context.calls else None
+        if formula and variable not in formula.arguments and isinstance(point, Symbol):
+            # In L(w): diff(w, x), what was given for w varies with x too.
+            meant = {name: substitute(own, {point.name: slot}) for name, own in context.meant.items()}
+            context = context._replace(meant=meant)
         tree = self.expanded(operand, context.binding(variable, slot))
+        if isinstance(operand, Symbol) and contains(tree, Unknown) and slot.name not in free_symbols(tree):
+            fix = f"take {variable} out of the formula's arguments, or write the unknown itself in it"
+            raise ExpressionError(f"{operand.name} does not depend on {variable} here", fix)
         for _ in range(order):
             _check_size(tree)
             tree = simplify(tree)
@@ -197,6 +212,26 @@ class _Expander:
             tree = derivative(tree, slot.name)
         _check_size(tree)
         return substitute(tree, {slot.name: point})
+
+
+def _check_values_are_meant(formula: Formula, args: list[Expr], scope: Scope) -> None:
+    """With L(w): w(x/2), L(y) would be a product. In N(u): u(1 - u) that is what is meant."""
+    given = {
+        own for own, arg in zip(formula.arguments, args, strict=True) if isinstance(arg, Unknown | Sampled)
+    }
+    tokens = translate(formula.text, scope, formula.arguments) if given else []
+    for at, token in enumerate(tokens):
+        if token.text in given and tokens[at + 1].is_sign("(") and not tokens[at + 1].spaced:
+            inside = {own.text for own in tokens[at + 1 : group_end(tokens, at + 1)]}
+            if not inside & given:
+                message = f"{formula.name} takes a value for {token.text}, and not a function"
+                fix = f"write the function itself in the formula, or {token.text}*(...) for a product"
+                raise ExpressionError(message, fix)
+
+
+def _is_slot(tree: Expr) -> bool:
+    """Which stands for a variable while a derivative by it is taken."""
+    return isinstance(tree, Symbol) and tree.name.startswith("%")
 
 
 def _check_differentiable(tree: Expr, variable: str) -> None:

@@ -19,6 +19,7 @@ _SIGN_FIXES = {
     "=": "write one equation, or here the expression alone; in a list, a space follows each dash",
     "'": "write y'(x); for the derivative of a bracket, write diff(..., x)",
     ";": "remove it; several equations go in a list under 'equations:'",
+    "*": "add what is missing before it; a complex conjugate is conj(u)",
     "@": "write the expression alone, without @(x)",
     **dict.fromkeys("{}", "use round brackets"),
 }

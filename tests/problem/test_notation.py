@@ -154,3 +154,45 @@ def test_a_roman_order():
 )
 def test_near_misses_of_those(text, words):
     assert words in complaint(text)
+
+
+@pytest.mark.parametrize(
+    ("functions", "written", "plain"),
+    [
+        ({"L(w)": "diff(w, x)"}, "L(y^2)", "2*y(x)*y'(x)"),
+        ({"L(w)": "diff(w, x, 2)"}, "L(sin(x))", "-sin(x)"),
+        ({"L(w)": "diff(w, x)"}, "L(L(sin(x)))", "-sin(x)"),
+        ({"f(s)": "s*sin(x)"}, "diff(f(3), x)", "3*cos(x)"),
+        ({"f(x, s)": "diff(x*s^2, x)"}, "f(x, x)", "x**2"),
+        ({"N(u)": "u(1 - u)"}, "N(y)", "y(x)*(1 - y(x))"),
+    ],
+)
+def test_a_derivative_reaches_through_formulas(functions, written, plain):
+    problem = load({"functions": functions, "equation": f"y'(x) = {written}", "conditions": ["y(0) = 1"]})
+    assert shown(problem) == f"y'(x) = {plain}; y(0) = 1"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("functions:\n  L(w): int(w(s), s, 0, x)\nequation: y(x) = 1 + L(y)", "takes a value for w"),
+        ("functions:\n  L(x, w): diff(w, x)\nequation: y(x) = 1 + L(x, y)", "does not depend on x"),
+        ("equation: y(x) = 1 + \\overline{y(x)}", "conj(u)"),
+        ("equation: y(x) = 1 + y^{*}(x)", "conj(u)"),
+        ("equation: y(x) = 1 + y^*(x)", "conj(u)"),
+    ],
+)
+def test_what_would_be_misread_is_refused(text, words):
+    assert words in complaint(text)
+
+
+@pytest.mark.parametrize(
+    ("written", "plain"),
+    [
+        ("y[x] == Integrate[1/(s - x), {s, 0, 1}, PrincipalValue -> True]", "y(x) = pv(1/(s - x), s, 0, 1)"),
+        ("\\hbar y(x) = \\Re(x) + \\Im(x)", "hbar*y(x) = re(x) + im(x)"),
+    ],
+)
+def test_spellings_of_physics(written, plain):
+    one, other = (load({"equation": text, "parameters": {"hbar": 2}}) for text in (written, plain))
+    assert one.equations == other.equations

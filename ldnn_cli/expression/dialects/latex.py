@@ -16,6 +16,7 @@ _DOTS = {r"\dot": 1, r"\ddot": 2, r"\dddot": 3, r"\ddddot": 4}
 _ACCENTS = (r"\hat", r"\bar", r"\tilde", r"\widehat", r"\widetilde", r"\overline")
 _FONTS = (r"\mathrm", r"\mathit", r"\mathbf", r"\mathcal", r"\boldsymbol", r"\mathop")
 _DOMAIN = "remove this, and give the equation's interval under 'domain:'"
+_CONJUGATE = "write conj(u) if the complex conjugate of u is meant"
 _FIXES = {
     r"\in": _DOMAIN,
     r"\forall": _DOMAIN,
@@ -122,7 +123,8 @@ class _Reader:
             raise ExpressionError(f"cannot read the LaTeX command {token.text}", fix, token.offset)
         inside = self.argument(token)
         if not inside or inside[0].kind != "name" or len(inside) > 1:
-            raise ExpressionError(f"{token.text} belongs on one letter", "remove it", token.offset)
+            fix = _CONJUGATE if token.text in (r"\bar", r"\overline") else "put it on the name alone"
+            raise ExpressionError(f"{token.text} belongs on one letter", fix, token.offset)
         if token.text in _ACCENTS:
             return [replace(inside[0], text=inside[0].text + token.text[1:].removeprefix("wide"))]
         return filled("#" + "'" * _DOTS.get(token.text, 0), token, inside)
@@ -166,6 +168,8 @@ class _Reader:
     def superscript(self, sign: Token) -> Tokens:
         if self.next.is_sign("(", "-", "+"):  # plain notation
             return [sign]
+        if any(token.is_sign("*") for token in self.tokens[self.at : self.at + 1 + self.next.is_sign("{")]):
+            raise ExpressionError("cannot read this star", _CONJUGATE, sign.offset)
         inside = self.argument(sign)
         if inside and all(token.is_sign("'") for token in inside):
             return inside

@@ -31,6 +31,7 @@ _PRINCIPAL = re.compile(
 _BRACED_ARRAY = re.compile(r"\\(?:\{|lbrace)\s*\\begin\{(?:array\}\s*\{[lcr]*|matrix)\}")
 _LETTERS = re.compile(r"[A-Za-z]+")
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+_NAMES = {"infty": "inf", "ell": "l", "hbar": "hbar", "Re": "re", "Im": "im"}
 _OPENERS = {r"\lfloor": "floor(", r"\lceil": "ceil("}
 _WITH_EXPONENT = re.compile(r"([0-9][0-9.]{0,30})e([-+][0-9]+)")
 _FILLERS = ("", "if", "for", "when")  # in a case's condition
@@ -69,7 +70,7 @@ def _name_of(command: str) -> str | None:
     letter = command.removeprefix("var")
     if _GREEK.fullmatch(letter.lower()):
         return letter
-    return {"infty": "inf", "ell": "l"}.get(command) or (command if _is_function(command) else None)
+    return _NAMES.get(command) or (command if _is_function(command) else None)
 
 
 def _is_function(word: str) -> bool:

@@ -26,6 +26,7 @@ from ldnn_cli.files import limits
 # From the word, its arguments, and whether they stand in square brackets.
 Rule = Callable[[Token, list[Tokens], bool], Tokens | None]
 
+_PRINCIPAL = "PrincipalValue->True"
 _MATHEMATICA = {"Integrate", "NIntegrate", "Derivative", "Piecewise", "Sum"}
 
 
@@ -66,7 +67,9 @@ def _rewrite(tokens: Tokens, at: int, scope: Scope) -> None:
     if rule and (end := group_end(tokens, at + 1)) and all(args := listed(tokens[at + 1 : end])):
         if rule is _derivative and is_name(args[0]):  # else it may be an unknown that is called D or diff
             name = args[0][0].text
-            if name in scope.variables or (len(args) == 1 and name not in scope.functions):
+            if name in scope.variables and len(args) > 2:  # a formula's argument, which takes no primes
+                args[0] = filled("(#)", word, args[0])
+            elif name in scope.variables or (len(args) == 1 and name not in scope.functions):
                 return
         if found := rule(word, args, tokens[at + 1].is_sign("[")):
             tokens[at:end] = found
@@ -152,6 +155,8 @@ def _range(spec: Tokens) -> list[Tokens] | None:
 def _over_ranges(function: str) -> Rule:
     def rule(word: Token, args: list[Tokens], square: bool) -> Tokens | None:
         body, *specs = args
+        if len(args) == 3 and function == "int" and "".join(own.text for own in args[2]) == _PRINCIPAL:
+            return _over_ranges("pv")(word, args[:2], square)
         if len(args) == 3 and is_name(specs[0]) and len(limits_ := listed(specs[1])) == 2:
             return filled(f"{function}(#, #, #, #)", word, body, specs[0], *limits_)
         if len(args) == 3 and body[0].is_sign("@") and group_end(body, 1) == 4 and is_name(body[2:3]):
