@@ -97,9 +97,26 @@ class Compiler:
             points = [self.sampler.exact(arg, sites) for arg in node.args]
             trace = Trace(points[0], panel_ends or None, weights, points[-1])
         fading = None if local else self._fading(node.args[0], sites, rows)
+        place = None if outermost else self._open_place(node, sites)
         return Read(
-            readers[key], unknown, node.order, rows, outermost, local, trace, jitter, fading, node.across
+            readers[key],
+            unknown,
+            node.order,
+            rows,
+            outermost,
+            local,
+            trace,
+            jitter,
+            fading,
+            node.across,
+            place,
         )
+
+    def _open_place(self, node: Unknown, sites: Sites) -> Array | None:
+        lowered = self.sampler.lowered
+        if self.checking is None or lowered.bounded or (lowered.causal and not lowered.open_axis):
+            return None
+        return self.sampler.value(node.args[lowered.open_axis], sites)
 
     def _fading(self, place: Expr, sites: Sites, rows: Array) -> Array | None:
         row = sites.get(self.sampler.lowered.variables[0])

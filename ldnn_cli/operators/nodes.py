@@ -86,6 +86,7 @@ class Read:
     jitter: Array | None = None  # how far the rounding of its argument moves it, in round-offs
     fading: Array | None = None  # the weight of what it reads in a mode that grows at the row's given rate
     across: int = 0  # the order in the second variable
+    place: Array | None = None  # under an integral, where it reads along a variable that has no end
     varies = True
 
     def __call__(self, state: Evaluation) -> Array:

@@ -185,6 +185,9 @@ def _width_that_will_do(rough: Rough, target: float, shape: Architecture, cells:
         and len(rough) < _MOST * cells
     ):
         return None
+    if cells == 1 and too_large(wide, cells):  # many unknowns, for which pieces would soon be too many also
+        fitting = (own for own in WIDTHS[shape.variables] if not too_large(replace(shape, width=own), cells))
+        wide = replace(shape, width=max(fitting, default=shape.width))
     promising = shape.width < wide.width and needed <= _PROMISING[shape.variables] * wide.width
     return wide.width if promising and not too_large(wide, cells) else None
 

@@ -34,6 +34,9 @@ def completed(
         forms = []
         for numbers in dict.fromkeys((problem.solve_for, (*started,))):
             form, own, held = complex_form(problem, numbers, equations, conditions, fields)
+            if fields.document.faults and len(numbers) > len(started):  # an order or a place is real
+                fields.document.faults.clear()
+                continue
             fields.document.raise_faults()
             forms.append((*_with_implied_conditions(form, held, periodic, fields), own))
             if not any(count_complaints(forms[-1][0])):

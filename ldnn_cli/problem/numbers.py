@@ -78,7 +78,8 @@ def scaling_conditions(problem: Problem) -> list[Equation] | None:
         if not _is_analytic(problem.written) or bool(others) != (len(conditions) > needed):
             return None
         held, others = [each for each in conditions[:needed] if each in held], list(conditions[needed:])
-    fits = len(held) == needed and len(others) <= len(problem.solve_for)
+    # Whether a principal value needs its condition depends on the ends, which the solver looks at.
+    fits = conditions_needed(problem) <= len(held) <= needed and len(others) <= len(problem.solve_for)
     scales = all(reads(condition.residual, problem.unknowns) for condition in others)
     return others if fits and scales and all(tree == ZERO for tree in problem.history.values()) else None
 

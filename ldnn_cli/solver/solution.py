@@ -259,7 +259,7 @@ class Solution:
 
     def _record(self) -> Record:
         losses = [[stage, loss] for stage, loss in self.losses if math.isfinite(loss)]
-        powers = list(map(asdict, self.problem.powers))
+        powers = [asdict(own) for own in self.problem.powers if math.isfinite(own.point)]  # others are 1
         return {
             "problem": dict(self.problem.source),
             "result": self.result.to_json(),

@@ -49,8 +49,8 @@ _MESSAGES: dict[Cause, str] = {
     ),
     "no-eigenvalue": (
         "No eigenvalue was found. The operator may have none, as a Volterra operator or a continuous "
-        "spectrum has not. Check that the conditions are independent; if you know of an eigenvalue, give a "
-        "start value near it under 'parameters:'."
+        "spectrum has not, or the modes that rank first are too fine to resolve. Check that the conditions "
+        "are independent; if you know of an eigenvalue, give a start value near it under 'parameters:'."
     ),
     "no-solution": (
         "No solution was found{fold}. The equation may have no real solution; if it has one, "

@@ -33,6 +33,7 @@ from ldnn_cli.studies.spectrum import LARGEST, TERMS, Cluster, Eigensolver, Spec
 from ldnn_cli.training.log import Log
 
 _ROLL_CALLS, _FURTHER_REACHES = 3, 2
+_FEWEST_TERMS = {1: 12, 2: 10}  # by the number of variables, with which a roll call still means something
 _DISTINCT = 10.0  # times the two estimates
 _STRAY = 1e-2  # from its eigenvalue: a mode that failed so far off was aimed at an artefact
 _NEGLIGIBLE = 1e-7  # of a mode, on the pieces that training starts without
@@ -72,10 +73,12 @@ def find_modes(
             if finest is None or all_present or not pencil.exact:
                 break
             mesh, terms = finest.mesh, max(finest.terms, spectrum.terms if len(finest.mesh[0]) == 1 else 0)
-            mesh = mesh if lowered.bounded else _joined(mesh, spectrum.mesh)
-            if solver.size(mesh, terms) > LARGEST:
-                notes.append("The mesh is too large to confirm that no mode was skipped.")
-                break
+            if not lowered.bounded:  # a mode shows only well inside the pieces
+                further = mesh[0].widths.sum() > spectrum.mesh[0].widths.sum()
+                mesh = _joined(mesh, solver.reaching_out(mesh) if further else spectrum.mesh)
+            while solver.size(mesh, terms) > LARGEST:
+                if (terms := terms - 1) < _FEWEST_TERMS[len(mesh)]:
+                    raise TooLargeError
             if (
                 all(len(new) == len(old) for new, old in zip(mesh, spectrum.mesh, strict=True))
                 and terms <= spectrum.terms
@@ -83,7 +86,7 @@ def find_modes(
                 break
     except (TimeoutError, TooLargeError) as error:
         stop = Stop("time-limit" if isinstance(error, TimeoutError) else "size")
-        notes.append("The run ended before it could confirm that no mode was skipped.")
+        modes = [replace(mode, solution=_unconfirmed(mode.solution, stop)) for mode in modes]
     if not (modes := _without_repeats(modes)):
         return [unsolved(problem, lowered, stop, settings, log)], []
     if not pencil.exact:
@@ -102,6 +105,16 @@ def find_modes(
         *notes,
         *_shortfalls(spectrum, len(modes), count, lowered, log),
     ]
+
+
+def _unconfirmed(solution: Solution, stop: Stop) -> Solution:
+    """Its error is known, but not its place among the modes."""
+    if not solution.converged:
+        return solution
+    reason = "the time limit is used up" if stop.cause == "time-limit" else "the mesh is too large"
+    message = f"This is a mode, but another may have been skipped before it: {reason} for that check."
+    result = replace(solution.result, status="inaccurate", cause=stop.cause, message=message)
+    return replace(solution, result=result)
 
 
 def _starts_from_nothing(problem: Problem) -> bool:

@@ -11,7 +11,7 @@ from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.poles import cauchy_unknowns
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.problem.structure import bound_residual
+from ldnn_cli.problem.structure import bound_residual, held_axis
 from ldnn_cli.quadrature.rule import TooLargeError
 from ldnn_cli.solver.single_solve import run
 from ldnn_cli.studies.discrete import system_at
@@ -28,12 +28,13 @@ _LONGEST = 0.5  # of its size or unit, for one step
 def at_the_start_values(problem: Problem, settings: Settings, log: Log) -> Start | None:
     """With as many conditions as the derivatives need. None if that has no solution but zero."""
 
-    def oddness(condition: Equation) -> tuple[bool, bool, bool]:
-        """Conditions at the left end are kept first, then those at the right."""
+    def oddness(condition: Equation) -> tuple[bool, ...]:
+        """Conditions along edges or at the left end are kept first, then those at the right."""
         tree = bound_residual(problem, condition)
         places = {node.args[0] for node in walk(tree) if isinstance(node, Unknown)}
         low, high = map(Number, problem.domain[0])
-        return contains(tree, Integral) or not places, not places <= {low, high}, places != {low}
+        at_a_point = held_axis(tree, problem.variables) is None
+        return at_a_point, contains(tree, Integral) or not places, not places <= {low, high}, places != {low}
 
     if not problem.unknowns or cauchy_unknowns(problem):
         return None

@@ -29,6 +29,7 @@ _NEAR, _BLUR = 1e-6, 10.0  # eigenvalues so close, or within so many squares of 
 _LEAST_SIZE = 1e-4  # of the typical eigenvalue, for one that may be zero
 _OUTWARD, _FURTHER_PIECES = 3.0, 3  # toward an infinite end
 _SETTLED = 1e-3  # of a mode, on its outermost piece
+_SHIFTED = 0.1  # by which the eigenvalue of the slowest unresolved mode may be off
 _TIE = 1e-7
 
 
@@ -71,7 +72,9 @@ class Eigensolver:
             wider = [own for own in TERMS[len(mesh)] if own > terms]
             mesh, terms = (mesh, wider[0]) if wider else (divided(mesh, 2, spectrum.rough), terms)
             size, enough = self.size(mesh, terms), best.count >= count
-            if size > (_SMALL if enough else LARGEST) or (idle >= _PATIENCE and (enough or size > _SMALL)):
+            if size > (_SMALL if enough else LARGEST) or (
+                idle >= _PATIENCE and (enough or (size > _SMALL and best.count))
+            ):
                 break
             self.log.tell(f"eigenvalues of a matrix of order {size}")
             spectrum = self._on(mesh, terms, count)
@@ -147,6 +150,21 @@ class Eigensolver:
         below = values.imag < -np.abs(values) * _NEAR, values.real < -np.abs(values) * _NEAR
         return ranks * (1 + _TIE * (below[0] / 2 + below[1])), real
 
+    def _with_doubts(self, values: Array, ranks: Array, tails: Array) -> Array:
+        """A mode that is not resolved ranks as well as it might once it is.
+
+        Between the dominant mode and a start value it ranks first, as the faster ones behind it are absent.
+        """
+        crowding = self.pencil.crowding
+        if not (crowding and self.pencil.terms[0].bounded):
+            return ranks
+        sign, lost = 1 if crowding == "infinity" else -1, tails > _RESOLVED
+        best = values * (1 - _SHIFTED) ** sign
+        if self.distance:
+            before = np.abs(best) ** sign < (abs(self.start) or np.finfo(float).tiny) ** sign
+            return np.where(lost, np.where(before, -1.0, np.minimum(ranks, self.distance(best))), ranks)
+        return np.where(lost, ranks * (1 - _SHIFTED), ranks)
+
     def _on(self, mesh: Mesh, terms: int, count: int) -> Spectrum:
         lowered, variables = self.pencil.terms[0], len(mesh)
         values, modes, unit = self._eigenpairs(mesh, terms)
@@ -160,6 +178,7 @@ class Eigensolver:
             settled &= np.abs(modes[:, side, :, 1:]).sum(axis=-1).max(axis=1) < _SETTLED * sizes[:, 0]
         ranks, open_ = self._ranks(values, settled, unit)
         open_, passed, blocked = open_ & settled, 0, False
+        ranks = self._with_doubts(values, ranks, tails.max(axis=1))
         for index in np.argsort(ranks):
             if not open_[index] or passed >= count:
                 continue

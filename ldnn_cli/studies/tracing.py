@@ -249,7 +249,7 @@ def _follow(
     """It adds to `marks`, and says how it ended."""
     if station is None:
         return "stalled"
-    follower = Follower(corrector, station, last, _GAIT)
+    follower = Follower(corrector, station, last, _GAIT, station.content.found.solved.lowered.paired)
     for following in islice(follower, _MOST_POINTS - 1):
         curve.log.tell(f"point {len(marks)}, {curve.name} = {following.parameter:.6g}")
         marks += _between(corrector, curve, station, following)

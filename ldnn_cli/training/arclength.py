@@ -80,13 +80,22 @@ def parameter_between(before: Station[T], after: Station[T]) -> Array:
 
 class Follower(Generic[T]):
     def __init__(
-        self, corrector: Callable[[Step[T]], Station[T] | None], first: Station[T], last: float, gait: Gait
+        self,
+        corrector: Callable[[Step[T]], Station[T] | None],
+        first: Station[T],
+        last: float,
+        gait: Gait,
+        paired: Callable[[Array], Array] = np.asarray,
     ) -> None:
-        """It goes from `first` toward the parameter `last`, and stays between the two."""
+        """It goes from `first` toward the parameter `last`, and stays between the two.
+
+        `paired` gives the two parts of a complex unknown one size, as either may be mere rounding.
+        """
         self._corrector, self._first, self._gait = corrector, first, gait
         self._ends, self._span = sorted((first.parameter, last)), abs(last - first.parameter)
         expected = _norms(first.tangent) * self._span / (2 * abs(first.rate))
-        self._first_scales = self._scales = np.maximum(expected, _LEAST_SCALE * _norms(first.place))
+        sizes = np.append(paired(_norms(first.place[:-1])), abs(first.parameter))
+        self._first_scales = self._scales = np.maximum(expected, _LEAST_SCALE * sizes)
         self.ending: Ending | None = None
 
     @property

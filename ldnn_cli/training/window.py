@@ -95,7 +95,9 @@ def fineness(lowered: Lowered, settings: Settings, terms: int, verifying: bool) 
     open_ended = not lowered.bounded
     detail = _SAMPLE_DETAIL * settings.tolerance
     if verifying:
-        return Fineness(max(terms + 3, nodes + 3), open_ended=open_ended, detail=detail, **_VERIFYING)
+        return Fineness(
+            max(terms + 3, nodes + 3), open_ended=open_ended, detail=detail, wary=True, **_VERIFYING
+        )
     return Fineness(nodes, open_ended=open_ended, detail=detail)
 
 

@@ -41,7 +41,6 @@ _CLEAR_OF_NOISE = 10.0  # times that again, for a tail whose fall can be extrapo
 _FIRST_KIND_TAIL = 3  # the spot checks see a singular end directly, except in a first-kind equation
 _IDLE_STEP, _IDLE_SHARE = 30.0, 1e-13  # a step within so many roundings and this share need not shrink
 _LEAST_RISE = 0.02  # of what the linearised equation predicts; even a square root keeps 0.03
-_STILL_LINEAR = 1e-7  # of the solution
 _EXPLICABLE = 10.0  # times the error, by which an unknown may miss a threshold, or a root's zero
 _SPOTS_DOMINATE = 100.0  # times the tail: then they show better where the defect sits
 _SLOW_FALL = 0.02  # from half the width to the width; a faster fall is geometric, and adds nothing
@@ -175,7 +174,7 @@ def _is_beside_a_pole(found: LinearResponse, size: Array, variables: int, jumps:
         largest(step, variables).max(axis=0)
         for step in (found.overshot, found.way_back, found.overshot + found.way_back)
     )
-    telling = (EPS * size < _LEAST_RISE * change) & (change < _STILL_LINEAR * size)
+    telling = EPS * size < _LEAST_RISE * change
     wrong = back < _LEAST_RISE * change if jumps else miss > (1 - _LEAST_RISE) * change
     return bool((telling & wrong).any())
 

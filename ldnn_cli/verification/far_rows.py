@@ -23,6 +23,7 @@ class FarRows:
     points: Anchored
     local: Array  # (points, equations, unknowns, orders): the couplings at each row's own point
     terms: Array  # and all of them
+    mass: Array  # and those at other points, summed in magnitude
     usable: Array  # (points,) where nothing overflows
     change: Array  # (usable points, unknowns)
     blur: Array  # what rounding may have added to that
@@ -44,7 +45,8 @@ def far_rows(sampler: Sampler, reach: float, distances: Array) -> FarRows:
     moving[:, :, count:] = 0.0
     changes = _marched(sampler, reach, distances[usable], residual[usable], noise[usable], moving[usable])
     blur = _NOISE_MARGIN * np.abs(changes[..., 1:]).max(axis=-1)
-    return FarRows(points, by_point(at.couplings.local), terms, usable, changes[..., 0], blur)
+    local, mass = by_point(at.couplings.local), by_point(at.couplings.mass)
+    return FarRows(points, local, terms, mass, usable, changes[..., 0], blur)
 
 
 def _marched(

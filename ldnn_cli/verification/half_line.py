@@ -21,6 +21,12 @@ from ldnn_cli.expression.tree import ONE, Integral, call, contains, signed_terms
 from ldnn_cli.operators.coefficients import local_coefficients, skeleton
 from ldnn_cli.operators.lowered import centre
 from ldnn_cli.operators.sampler import Sampler
+from ldnn_cli.verification.far_kernels import (
+    WORTH_REACHING,
+    felt_from_beyond,
+    last_fading,
+    strength_on_a_line,
+)
 from ldnn_cli.verification.far_modes import has_free_mode, rows_with_features, unstable_rows
 from ldnn_cli.verification.far_rows import FarRows, far_rows
 from ldnn_cli.verification.far_tail import gathered, gathering_integrals, holding
@@ -31,7 +37,6 @@ _DOUBLINGS = np.append(np.arange(1.0, 8), np.geomspace(8, 1000, 16))  # of the r
 _MOST_WITNESSES = 3000
 _SAMPLE = 200  # of more witnesses than that
 NEGLIGIBLE = 1e-3  # of the tolerance
-WORTH_REACHING = 0.1  # of what is allowed
 DRIFT_MARGIN = 3.0  # times the change on the outer half, for all that is still to come
 _STILL_MOVING = 0.02  # of the whole change, in the last step: then it has no end in sight
 _OUTER_HALF = np.linspace(0.5, 1, 65)  # of the reach, on which the solution must have settled
@@ -72,6 +77,7 @@ def check_beyond(at: Linearisation, sampler: Sampler, defect: Array, tolerance: 
         limits[side] = np.where(
             np.abs(limits[side]) < allowed, 0.0, limits[side] + far.change[-1:].sum(axis=0)
         )
+    held_off = change
     if not (lowered.causal or any(reaches)):
         at_limits = replace(sampler, field=holding(field, centre(lowered), limits))
         for side in (side for side in open_ends if gathering_integrals(lowered, np.sign(edges[side]))):
@@ -82,6 +88,9 @@ def check_beyond(at: Linearisation, sampler: Sampler, defect: Array, tolerance: 
             if (matters := shares * relative(moved, allowed).max() > WORTH_REACHING).any():
                 reaches[side] = distances[side][far.usable][min(matters.sum(), len(matters) - 1)]
             change = change + 2 * moved
+    if not (lowered.causal or any(reaches)):
+        moved, reaches = felt_from_beyond(at, edges, held_off, allowed)
+        change = change + moved
     free_mode = not lowered.causal and has_free_mode(sampler, edges[open_ends])
     return Beyond(change, (reaches[0], reaches[1]), free_mode=free_mode)
 
@@ -94,6 +103,7 @@ def _far_changes(sampler: Sampler, reach: float, distances: Array, far: FarRows,
         changes[unstable_rows(sampler, reach, far.points, far.terms, far.usable)] = np.inf
     elif not (lowered.causal or restless):
         changes[rows_with_features(lowered, far.local, far.usable)] = np.inf
+        changes[last_fading(strength_on_a_line(lowered, far, np.where(sizes > 0, sizes, 1.0)))] = np.inf
     excess, usable = (
         np.nan_to_num(np.abs(far.change) - far.blur, nan=0.0, posinf=np.inf).clip(min=0),
         distances[far.usable],

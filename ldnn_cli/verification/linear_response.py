@@ -21,6 +21,7 @@ from ldnn_cli.verification.witnesses import Witnesses
 _RANDOM_PROBES = 4
 _PROBES = _RANDOM_PROBES + 3  # then two for systematic rounding, and one for the spot checks
 _OVERSHOT = 1e3
+_STILL_LINEAR = 1e-7  # of the solution
 _UNDERFLOW = 1e-295  # values below this are lost, and that is an error too if they grow again
 _ABOVE_NOISE = 8.0  # times its rounding, from which on a residual is one
 
@@ -79,6 +80,8 @@ def linear_response(
     probes = -linear.solve(handed_on[:, imposed])
     probes[:-1] += own_probes
     overshot = _OVERSHOT * (first_step + own_probes[0])
+    # The square of a large change would swamp a small one in another unknown.
+    overshot[:, system.scales(overshot) > _STILL_LINEAR * system.scales(unfinished)] = 0.0
     way_back = -overshot if lowered.linear else -linear.solve(system.residual(unfinished + overshot)[imposed])
 
     # What is left at a checked point, beyond rounding, is charged to the nearest imposed one.

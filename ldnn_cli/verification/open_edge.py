@@ -17,20 +17,38 @@ from ldnn_cli.basis.mesh import Axis, cells_across
 from ldnn_cli.enclosure import stretches
 from ldnn_cli.enclosure.scan import Scan
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Expr, Integral, Number, Unknown, contains, map_children
+from ldnn_cli.expression.tree import (
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    Unknown,
+    contains,
+    free_symbols,
+    map_children,
+    walk,
+)
 from ldnn_cli.operators.collocation import grid_at
 from ldnn_cli.operators.linearised import random_signs
-from ldnn_cli.operators.lowered import centre
+from ldnn_cli.operators.lowered import Lowered, centre
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.slopes import Checking
 from ldnn_cli.operators.system import System
-from ldnn_cli.verification.half_line import DRIFT_MARGIN, NEGLIGIBLE, WORTH_REACHING, Beyond
+from ldnn_cli.verification.far_kernels import (
+    WORTH_REACHING,
+    felt_from_beyond,
+    last_fading,
+    strength_in_a_plane,
+)
+from ldnn_cli.verification.half_line import DRIFT_MARGIN, NEGLIGIBLE, Beyond
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.slab_growth import growth_of
 from ldnn_cli.verification.slices import frozen_slices
 from ldnn_cli.verification.witnesses import leaf_points
 
 _DOUBLINGS = np.array([1.0, 2, 3, 4, 6, 9, 14, 22, 36, 60])  # of the reach
+_EVEN_DOUBLINGS = np.arange(1.0, 61, 3)  # between which no bump of a kernel's strength is lost
+_LINES = 3  # across the finite variable, on which that strength is taken
 _MOST_WITNESSES = 1500
 _ROUNDINGS = 30.0  # of a far row's terms
 _SLOW_TAIL = 5.0  # times what the outer half adds to an integral, which covers a tail like x**-1.3
@@ -64,10 +82,28 @@ def check_open_edge(at: Linearisation, sampler: Sampler, defect: Array, toleranc
         for tree, gain in gains.items():
             places, seen = _features(at, sampler, tree, edges[side], NEGLIGIBLE * tolerance / gain)
             distances, shares = np.append(distances, places), np.append(shares, seen * gain)
+        if _integrates_along(lowered, axis):
+            ladder = np.sign(edges[side]) * np.union1d(
+                np.abs(distances), abs(edges[side]) * 2**_EVEN_DOUBLINGS
+            )
+            points = _crossed(axis, centre(lowered) + ladder, line.at(np.s_[:: len(line.anchor) // _LINES]))
+            strong = ladder[last_fading(strength_in_a_plane(sampler, points, ladder, at.linear.scale))]
+            distances, shares = np.append(distances, strong), np.append(shares, np.full(len(strong), np.inf))
         if (matters := shares > WORTH_REACHING * tolerance).any():
             reaches[side] = np.abs(distances[matters]).min()
         change = np.maximum(change, 2 * shares.max() * scale)
+    if not any(reaches):
+        moved, reaches = felt_from_beyond(at, edges, change, allowed)
+        change = change + moved
     return Beyond(change, (reaches[0], reaches[1]), seen=True)
+
+
+def _integrates_along(lowered: Lowered, axis: int) -> bool:
+    """Other than over a march's past."""
+    own = Symbol(lowered.variables[axis])
+    reads = (node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Unknown))
+    moved = any(read.args[axis] != own and free_symbols(read.args[axis]) for read in reads)
+    return moved and bool(axis or not lowered.causal)
 
 
 def _other_axis(at: Linearisation) -> Axis:
@@ -114,11 +150,12 @@ def _along(at: Linearisation, sampler: Sampler, distances: Array) -> tuple[Array
     held = interpolate(lambda line: field(_crossed(0, places.anchor[:1], line[0])), cross, field.terms)[
         :, :count
     ]
+    # The held values are sums over the outermost cells, and round as those do.
+    outermost = np.split(np.abs(field.coefficients[:, :count]), len(field.mesh[0]))[-int(distances[0] > 0)]
+    summed = outermost.reshape(*held.shape, field.terms).sum(axis=-2).ravel()
     scale, shares, gains = at.linear.scale[:count], np.zeros(len(distances)), []
     for index, own in enumerate(frozen_slices(sampler, places, 1 / np.abs(distances), field.terms)):
-        terms = np.where(
-            own.equations & (not max(lowered.orders)), *np.abs(own.matrices[1::-1]) @ np.abs(held.ravel())
-        )
+        terms = np.where(own.equations & (not max(lowered.orders)), *np.abs(own.matrices[1::-1]) @ summed)
         noise = random_signs(2, len(terms), seed=0) * terms * EPS
         columns = np.column_stack([own.residual, *noise, terms * EPS, own.equations, ~own.equations])
         moved, *blur, inner, outer = (magnitudes(own.solve(columns).T.reshape(-1, *held.shape)) / scale).max(

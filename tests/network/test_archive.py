@@ -111,3 +111,10 @@ def test_damage_to_an_arrays_header_is_a_clear_error(tmp_path):
                 archive.writestr(name, content.replace(old, new, 1))
         with pytest.raises(ldnn_cli.ProblemError, match="damaged"):
             ldnn_cli.load_solution(path)
+
+
+def test_a_principal_value_on_the_whole_line_is_saved(folder):
+    equation = "y(x) + pv(y(s)/(s - x), s, -inf, inf)/pi = (1 - x)/(1 + x^2)"
+    solution = ldnn_cli.solve({"domain": ["-inf", "inf"], "equation": equation}, strict=False, adapt=False)
+    solution.save("model")
+    assert ldnn_cli.load_solution("model")(1.0) == solution(1.0)

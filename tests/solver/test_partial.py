@@ -281,3 +281,10 @@ def test_a_wave_under_a_double_integral_is_widened_and_not_cut_across():
     solution = ldnn_cli.solve({"domain": {"x": [0, 1], "t": [0, 1]}, "equation": equation})
     assert len(solution.network.mesh[0]) == 1
     assert solution([[1, 1]]) == pytest.approx(j0(2 * 200**0.5), abs=1e-10)
+
+
+def test_a_half_strip_with_periodic_sides():
+    conditions = ["u(0, y) = cos(y)", "u(inf, y) = 0", "periodic in y"]
+    source = {"domain": {"x": [0, "inf"], "y": [0, "2*pi"]}, "equation": "u_xx + u_yy = 0"}
+    solution = ldnn_cli.solve({**source, "conditions": conditions}, tolerance=1e-7)
+    assert solution([[1.0, 2.0]]) == pytest.approx(np.exp(-1) * np.cos(2), abs=1e-7)

@@ -105,3 +105,10 @@ def test_no_first_point(ldnn):
 def test_bad_ranges(ldnn, words, said):
     outcome = ldnn("trace", *words)
     assert (outcome.status, said in outcome.err) == (2, True)
+
+
+def test_a_complex_branch_whose_solution_stays_real():
+    conditions = ["y(0) = y(1) = 0", "y'(0) = 1"]
+    source = case("-y'' + i*a*y = k*y", conditions=conditions, solve_for=["k"], parameters={"a": 0})
+    last = ldnn_cli.trace(source, "a", 0.5, 2).marks[-1].solution
+    assert last.parameters["k"] == pytest.approx(np.pi**2 + 2j, rel=1e-10)

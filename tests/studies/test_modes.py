@@ -34,6 +34,16 @@ SPECTRA = {
         {"domain": ["-inf", "inf"], "tolerance": 1e-6},
         [-4],
     ),
+    "a kernel that reaches far": (
+        ("int((exp(-x - s) + 4*x*s/1e12*exp(-(x + s)/1e4))*y(s), s, 0, inf) = k*y(x)",),
+        {"domain": [0, "inf"], "tolerance": 1e-6},
+        np.linalg.eigvalsh([[0.5, 2e-6 / 1.0001**2], [2e-6 / 1.0001**2, 1]])[1:],
+    ),
+    "a periodic pole": (
+        ("pv(cot((x - s)/2)*y'(s), s, 0, 2*pi)/(2*pi) + y(x) = k*y(x)", "periodic"),
+        {"domain": [0, "2*pi"]},
+        [1, 2, 2],
+    ),
     "the whole line": (
         ("-y'' + x^2*y = k*y", ["y(-inf) = 0", "y(inf) = 0"]),
         {"domain": ["-inf", "inf"], "tolerance": 1e-8},
@@ -117,3 +127,38 @@ def test_a_double_complex_eigenvalue():
         [0, 4j * PI2, 4j * PI2], abs=1e-9
     )
     assert np.linalg.cond([own(np.linspace(0, 1, 50)) for own in found.solutions]) < 10
+
+
+def rectangle(length, start):
+    return {
+        "domain": {"x": [0, length], "y": [0, 1]},
+        "solve_for": ["k"],
+        "parameters": {"k": start},
+        "equation": "-u_xx - u_yy = k*u",
+        "conditions": [f"u(0, y) = u({length}, y) = 0", "u(x, 0) = u(x, 1) = 0"],
+    }
+
+
+def test_a_nearer_mode_that_is_too_fine_is_not_passed_over():
+    """It has 19 half-waves, at 45.499. The nearest that the mesh holds is at 45.795."""
+    assert ldnn_cli.solve(rectangle(10, 45.5), strict=False).result.cause == "no-eigenvalue"
+
+
+def test_a_double_eigenvalue_whose_first_network_is_coarse():
+    found = ldnn_cli.solve(rectangle(1, 257), tolerance=1e-6)
+    assert found.parameters["k"] == pytest.approx(26 * PI2, rel=1e-6)
+
+
+def test_a_ground_state_that_oscillates_fast():
+    found = modes(1, "-y'' + 60i*y' + 901*y = k*y", "periodic", domain=[0, "2*pi"], tolerance=1e-8)
+    assert found.converged
+    assert found.parameters["k"] == pytest.approx(1, abs=1e-8)
+
+
+def test_a_place_in_the_order_that_is_not_confirmed_is_no_success(monkeypatch):
+    monkeypatch.setattr("ldnn_cli.studies.modes.LARGEST", 12)
+    monkeypatch.setattr("ldnn_cli.studies.modes._FEWEST_TERMS", {1: 20})
+    found = modes(1, STRING, HELD)
+    assert (found.status, found.result.cause) == ("inaccurate", "size")
+    assert "may have been skipped" in found.message
+    assert found.parameters["k"] == pytest.approx(PI2)

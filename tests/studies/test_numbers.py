@@ -90,3 +90,21 @@ def test_a_pole_is_no_root():
 def test_a_number_that_places_a_narrow_peak():
     k = ldnn_cli.solve(sought("int(1e-3/((k - s)^2 + 1e-6), s, 0, 1) = 3", start=0.1)).parameters["k"]
     assert math.atan(1e3 * k) + math.atan(1e3 * (1 - k)) == pytest.approx(3, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("equation", "conditions", "wanted"),
+    [
+        ("u_t = -k*u", ["u(0, 1) = 0.5", "u(x, 0) = 1 + x"], math.log(2)),
+        ("u_xx + u_tt = sin(2*pi*x) + k - 2", ["periodic in x", "periodic in t", "u(0, 0) = 0"], 2),
+    ],
+)
+def test_a_measurement_at_a_point_of_an_edge(equation, conditions, wanted):
+    source = {"domain": {"x": [0, 1], "t": [0, 1]}, "equation": equation, "conditions": conditions}
+    solution = ldnn_cli.solve({**source, "solve_for": ["k"]}, tolerance=1e-7)
+    assert solution.parameters["k"] == pytest.approx(wanted, rel=1e-7)
+
+
+def test_a_real_end_of_a_complex_problem():
+    source = case("y'(x) = (i - 1)*y(x)", None, (0, "T"), ["y(0) = 1", "abs(y(T)) = 0.5"], solve_for=["T"])
+    assert ldnn_cli.solve(source).parameters["T"] == pytest.approx(math.log(2), rel=1e-10)

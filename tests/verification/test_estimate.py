@@ -7,6 +7,7 @@ import ldnn_cli
 from benchmarks.hostile import FAMILIES
 from benchmarks.manufactured import KINDS
 from benchmarks.reliability import trial
+from ldnn_cli.planning.subdivision import Subdivider
 from tests.catalogue import case
 
 
@@ -51,3 +52,46 @@ def test_the_estimate_counts_where_a_switch_is_really_thrown(level, tolerance):
         strict=False,
     )
     assert solution.result.relative_error <= max(2 * solution.error_estimate, 1e-14) < 1e-6
+
+
+FAR_KERNELS = {
+    "it amplifies far out": (
+        "y(x) = exp(-x) + 0.999999*int(4*x*s/1e18*exp(-(x + s)/1e6)*y(s), s, 0, inf)",
+        "exp(-x) + 0.999999*4*x/1e18*exp(-x/1e6)/(1 + 1e-6)^2/1e-6",
+    ),
+    "it only fades": (
+        "y(x) = exp(-x) + 1.9999*int(exp(-(x + s)/1e12)/1e12*y(s), s, 0, inf)",
+        "exp(-x) + 1.9999e-12/(1 - 1.9999/2)*exp(-x/1e12)",
+    ),
+    "it gathers a faint tail": (
+        "y(x) = exp(-x) + 1e-21*x*exp(-x/1e9) + exp(-x)*int(exp(-s/1e9)*y(s), s, 0, inf)/2",
+        "exp(-x)*(1 + 1.25e-4)/(1 - 0.5/(1 + 1e-9)) + 1e-21*x*exp(-x/1e9)",
+    ),
+    "it has a tall peak": (
+        "y(x) = exp(-x) + 1e-12*exp(-x/1e3) + exp(-x)*int(1e8*exp(-(s - 300)^2)*y(s), s, 0, inf)",
+        "exp(-x)*(1 + 1e-4*sqrt(pi)*exp(-0.3 + 0.25e-6)) + 1e-12*exp(-x/1e3)",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAR_KERNELS)
+def test_the_pieces_reach_past_a_strong_kernel(name):
+    solution = ldnn_cli.solve(case(*FAR_KERNELS[name], (0, "inf"), tolerance=1e-8))
+    points = np.append(0, np.geomspace(1e-2, 1e14, 60))
+    assert np.abs(solution(points) - solution.exact(points[:, None])[:, 0]).max() < 1e-8
+
+
+def test_a_mode_that_is_trapped_far_out_makes_the_operator_singular():
+    equation = "y(x) = exp(-x) + int(4*x*s/1e18*exp(-(x + s)/1e6)*y(s), s, 0, inf)"
+    assert ldnn_cli.solve(case(equation, domain=(0, "inf")), strict=False).result.cause == "singular"
+
+
+def test_a_strong_kernel_far_out_is_seen_in_two_variables(monkeypatch):
+    reaches = []
+    monkeypatch.setattr(
+        Subdivider, "extended", lambda self, axis, beyond, _: reaches.append(beyond.reaches[1])
+    )
+    equation = "u(x, t) = exp(-3*x) + int(4*x*s/1e18*exp(-(x + s)/1e6)*u(s, t), s, 0, inf)"
+    source = {"domain": {"x": [0, "inf"], "t": [0, 1]}, "equation": equation}
+    assert not ldnn_cli.solve(source, strict=False, tolerance=1e-3).converged
+    assert reaches[0] > 1e6
