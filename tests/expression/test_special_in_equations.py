@@ -22,7 +22,7 @@ CASES = {
     "a start on a threshold": ("y' = heaviside(y - 1)", ["y(0) = 1"], 0.9, "1 + x"),
     "a start under a threshold": ("y(x) = 1 - int(y(s) <= 1, s, 0, x)", [], 0.9, "1 - x"),
     "a rest on a threshold": ("y' = where(y > 1, 1, 0)", ["y(0) = 1"], 0.9, "1"),
-    "a decay to a threshold": ("y' = -1e3*where(y > 0, y, 2y)", ["y(0) = 1"], 50, "exp(-1e3*x)"),
+    "a decay to a threshold": ("y' = -1e3*where(y > 0, y, 2y)", ["y(0) = 1e-250"], 50, "1e-250*exp(-1e3*x)"),
     "a read at a jump": ("y(x) = (x > 1) + 1 + y(1)/2", [], 1.5, "(x > 1) + 2"),
     "reads at every jump": ("y(x) = 1 + ceil(x - 1) + y(ceil(x))/2", [], "0.5, 3", "2*ceil(x)"),
     "whole powers": ("y = x*floor(log10(1000)) + floor(cbrt(64)) + ceil(log2(2^29))", [], 1, "3x + 33"),
