@@ -1,6 +1,7 @@
 """Spellings that readers would take in different ways. Each is refused with both of its readings."""
 
 import itertools
+import re
 from collections.abc import Sequence
 
 from ldnn_cli.expression.functions import TABLE
@@ -115,3 +116,13 @@ def power_or_inverse(name: str, token: Token) -> ExpressionError:
     """sin^-1(x)"""
     fix = f"write {name}(x)^p for a power" + f", or a{name}(x) for the inverse" * (f"a{name}" in TABLE)
     return ExpressionError(f"a power of '{token.text}' is ambiguous here", fix, token.offset)
+
+
+def looks_inverted(tokens: Sequence[Token]) -> bool:
+    """Whether they go on as those after the name in f^(-1)(x) do."""
+    return bool(re.match(r"(\^|\*\*)(-1|\(-1\))\(", "".join(token.text for token in tokens)))
+
+
+def inverse_or_reciprocal(name: Token) -> ExpressionError:
+    fix = f"write 1/{name.text}(...) for the reciprocal, or define the inverse under 'functions:'"
+    return ExpressionError(f"this may be the inverse of {name.text} or its reciprocal", fix, name.offset)

@@ -5,12 +5,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+from ldnn_cli.expression.arguments import given_unknowns, parse_formula
 from ldnn_cli.expression.calculus import bind, constant_value, derivative, simplify
 from ldnn_cli.expression.dialects.derivatives import too_high
-from ldnn_cli.expression.dialects.splicing import group_end
-from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.names import FORMULA
-from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.printing import show
 from ldnn_cli.expression.scope import Formula, Scope
 from ldnn_cli.expression.tree import (
@@ -28,6 +26,7 @@ from ldnn_cli.expression.tree import (
     contains,
     free_symbols,
     map_children,
+    map_reads,
     substitute,
     walk,
 )
@@ -42,15 +41,6 @@ class _Context(NamedTuple):
 
     def binding(self, name: str, value: Expr) -> "_Context":
         return self._replace(meant={**self.meant, name: value})
-
-
-def parse_formula(arguments: tuple[str, ...], scope: Scope, text: str) -> Expr:
-    """Its arguments hide the parameters of the same name."""
-    variables = tuple(dict.fromkeys((*arguments, *scope.variables)))
-    parameters = tuple(name for name in scope.parameters if name not in variables)
-    bare_at = arguments if len(arguments) == len(scope.bare_at) else scope.bare_at
-    inside = replace(scope, variables=variables, parameters=parameters, bare_at=bare_at)
-    return parse_expression(text, inside)
 
 
 def expand(tree: Expr, scope: Scope, parameters: Mapping[str, float]) -> Expr:
@@ -178,13 +168,19 @@ class _Expander:
             raise ExpressionError(f"these functions go round in a circle: {circle}", fix)
         if name not in self._bodies:
             try:
-                self._bodies[name] = parse_formula(formula.arguments, self.scope, formula.text)
+                self._bodies[name] = parse_formula(formula, self.scope)
             except ExpressionError as error:
                 raise ExpressionError(f"{name} cannot be used here: {error.message}", error.fix) from None
         for arg in args:
             _check_size(arg)
-        _check_values_are_meant(formula, args, self.scope)
+        here = [outer.meant.get(own, Symbol(own)) for own in self.scope.axes]
+        names = given_unknowns(formula, args, here, self.scope)
         body = self._bodies[name]
+        body = (
+            map_reads(body, lambda read: replace(read, name=names.get(read.name, read.name)))
+            if names
+            else body
+        )
         varied = {
             own: tree for own, tree in outer.meant.items() if own in self.scope.variables and _is_slot(tree)
         }
@@ -212,21 +208,6 @@ class _Expander:
             tree = derivative(tree, slot.name)
         _check_size(tree)
         return substitute(tree, {slot.name: point})
-
-
-def _check_values_are_meant(formula: Formula, args: list[Expr], scope: Scope) -> None:
-    """With L(w): w(x/2), L(y) would be a product. In N(u): u(1 - u) that is what is meant."""
-    given = {
-        own for own, arg in zip(formula.arguments, args, strict=True) if isinstance(arg, Unknown | Sampled)
-    }
-    tokens = translate(formula.text, scope, formula.arguments) if given else []
-    for at, token in enumerate(tokens):
-        if token.text in given and tokens[at + 1].is_sign("(") and not tokens[at + 1].spaced:
-            inside = {own.text for own in tokens[at + 1 : group_end(tokens, at + 1)]}
-            if not inside & given:
-                message = f"{formula.name} takes a value for {token.text}, and not a function"
-                fix = f"write the function itself in the formula, or {token.text}*(...) for a product"
-                raise ExpressionError(message, fix)
 
 
 def _is_slot(tree: Expr) -> bool:

@@ -20,6 +20,7 @@ from ldnn_cli.expression.scope import Scope
 from ldnn_cli.expression.subscripts import split_subscript
 from ldnn_cli.files.errors import did_you_mean
 
+_USUAL = ("x", "t")  # names of a variable
 _AS_AN_ARGUMENT, _AS_USUAL = 1000, 100  # votes for a variable; any other use gives one
 
 
@@ -92,16 +93,23 @@ def _is_built_in(word: str) -> bool:
 
 
 def infer(
-    equations: Sequence[Tokens], given: Scope, some_on_numbers: bool = False, conditioned: bool = False
+    equations: Sequence[Tokens],
+    given: Scope,
+    some_on_numbers: bool = False,
+    conditioned: bool = False,
+    started: Sequence[str] = (),
 ) -> Scope:
     """Fill in the variable and the unknowns that `given` leaves out.
 
-    Names that fit neither role stay undefined, and the parser reports them where they stand.
+    Names that fit neither role stay undefined, and the parser reports them where they stand. The
+    conditions begin with the `started` names.
     """
     uses = [use for tokens in equations for use in _uses(tokens, True) if use.name not in given.names]
     for formula in given.formulas:
         own = (*given.names, *formula.arguments)
         uses += [use for use in _uses(translate(formula.text, given), False) if use.name not in own]
+    handed = _handed_to_formulas(equations, given, started)
+    uses = [replace(use, called=True, telling=True) if use.name in handed else use for use in uses]
     variables = given.variables or (_variable(uses),)
     others = [use for use in uses if use.name not in variables]
     count = sum(not some_on_numbers or _varies(tokens, variables, given) for tokens in equations)
@@ -109,6 +117,21 @@ def infer(
     if not given.unknowns and _has_partials(others, unknowns, variables, conditioned):
         unknowns = _unknowns([_of_its_function(use, variables) for use in others], count, len(variables))
     return replace(given, variables=variables, unknowns=unknowns, bare_at=variables, axes=variables)
+
+
+def _handed_to_formulas(equations: Sequence[Tokens], given: Scope, started: Sequence[str]) -> set[str]:
+    """The unknowns that look like a variable in L(y), and give themselves away by y = ... or y(0) = ..."""
+    arguments: dict[bool, set[str]] = {True: set(), False: set()}  # by whether a formula is called
+    for tokens in equations:
+        for caller, bracket, token in zip(tokens, tokens[1:], tokens[2:], strict=False):
+            if (
+                bracket.is_sign("(")
+                and (caller.kind == "name" or caller.is_sign("'"))
+                and not _is_built_in(caller.text)
+            ):
+                arguments[bool(given.formula(caller.text))].add(token.text)
+    alone = {tokens[0].text for tokens in equations if len(tokens) > 1 and tokens[1].is_sign("=", "==")}
+    return (arguments[True] - arguments[False]) & {*(alone - {*_USUAL}), *started}
 
 
 def _has_partials(
@@ -147,7 +170,7 @@ def _variable(uses: Sequence[_Use]) -> str:
     votes: Counter[str] = Counter()
     for use in (use for use in uses if use.name in named):
         if not (_is_built_in(use.name) or constant_named(use.name) or use.name in telling or use.leading):
-            votes[use.name] += _AS_AN_ARGUMENT * use.argument + _AS_USUAL * (use.name in ("x", "t"))
+            votes[use.name] += _AS_AN_ARGUMENT * use.argument + _AS_USUAL * (use.name in _USUAL)
             votes[use.name] += not use.called
     return next((name for name, count in votes.most_common(1) if count), "x")
 

@@ -61,6 +61,15 @@ def unexpected(token: Token) -> ExpressionError:
     return ExpressionError(f"unexpected {what}", fix, token.offset)
 
 
+def bare_arguments(formula: Formula | None, scope: Scope) -> list[Expr]:
+    """For a function written without any. A formula gets the variables and unknowns that its own name."""
+    here = tuple(map(Symbol, scope.bare_at))
+    named: dict[str, Expr] = {name: Unknown(name, here) for name in scope.unknowns}
+    named |= {symbol.name: symbol for symbol in here}
+    by_name = formula and {*formula.arguments} <= named.keys()
+    return [named[name] for name in formula.arguments] if formula and by_name else list(here)
+
+
 def formula_call(formula: Formula, args: Sequence[Expr], order: int, token: Token) -> Expr:
     usage = f"{formula.name}({', '.join(formula.arguments)})"
     if len(args) != len(formula.arguments):

@@ -13,7 +13,9 @@ from ldnn_cli.expression.functions import BINDERS, TABLE, constant_named, is_ima
 from ldnn_cli.expression.inference import bound_variable
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.names import (
+    FORMULA,
     apply_function,
+    bare_arguments,
     caputo_call,
     formula_call,
     primed_in_a_plane,
@@ -59,11 +61,15 @@ def parse_conditions(text: str, scope: Scope) -> list[Equation]:
     while not found or (parser.has_another_equation() and parser.take(",", ";", "&")):
         sides = parser.sides()
         # Only bare values may be chained: YAML folds the lines -y(0) = 1 and -y(1) = 2 into one.
-        while all(isinstance(side, Unknown) for side in sides) and parser.take("=", "=="):
+        while all(map(_is_a_read, sides)) and parser.take("=", "=="):
             sides.append(parser.finish(parser.sum(), complete=False))
         found += [Equation(side, sides[-1]) for side in sides[:-1]]
     parser.finish(found[-1].right)
     return found
+
+
+def _is_a_read(tree: Expr) -> bool:
+    return isinstance(tree, Unknown) or (isinstance(tree, Call) and tree.name.startswith(FORMULA))
 
 
 def _is_condition(tree: Expr) -> bool:
@@ -289,6 +295,8 @@ class _Parser:
 
     def applied(self, token: Token) -> Expr:
         """A function of the user's, with its primes and arguments."""
+        if self.scope.formula(token.text) and ambiguity.looks_inverted(self.tokens[self.at : self.at + 8]):
+            raise ambiguity.inverse_or_reciprocal(token)
         order = 0
         while self.take("'"):
             order += 1
@@ -322,7 +330,7 @@ class _Parser:
 
     def read_of(self, token: Token, name: str, order: int, across: int = 0, *, bare: bool = False) -> Expr:
         formula = self.scope.formula(name)
-        arity = 1 if name in self.scope.sampled else len(self.scope.bare_at)
+        arity = 1 if name in self.scope.sampled else len(self.scope.axes or self.scope.bare_at)
         in_an_integral = self.dummies not in ([], [self.reused])
         if self.next.is_sign("(") and not bare and (formula or not self.bracket_is_factor()):
             args = self.arguments()
@@ -334,7 +342,7 @@ class _Parser:
                 fix += ", with the integral's variable for one"
             raise ExpressionError(f"'{name}' needs its argument here", fix, token.offset)
         else:
-            args = [Symbol(variable) for variable in self.scope.bare_at]
+            args = bare_arguments(formula, self.scope)
         if formula:
             return formula_call(formula, args, order, token)
         if len(args) != arity:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 
+from ldnn_cli.expression.ambiguity import looks_inverted
 from ldnn_cli.expression.dialects.splicing import whole_number
 from ldnn_cli.expression.functions import function_named
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
@@ -14,7 +15,7 @@ from ldnn_cli.problem.structure import highest_order
 def cautions(problem: Problem, fields: Fields) -> tuple[str, ...]:
     found, has_derivatives = list(fields.cautions), highest_order(problem) > 0
     for reading in fields.readings:
-        found += _short_names(reading)
+        found += [*_short_names(reading), *_inverses(reading)]
         found += _powers(reading) if has_derivatives else ()
     found += _dashes(fields)
     found += _units(problem, fields) if problem.is_complex else ()
@@ -48,6 +49,15 @@ def _short_names(reading: Reading) -> Iterator[str]:
             yield (
                 f"{word}(...) is read as the Bessel function {function}. Write that name if it is meant; "
                 f"if not, define {word} under 'parameters:' or 'functions:'."
+            )
+
+
+def _inverses(reading: Reading) -> Iterator[str]:
+    for at, token in enumerate(reading.tokens):
+        if token.text in reading.scope.unknowns and looks_inverted(reading.tokens[at + 1 : at + 8]):
+            yield (
+                f"{token.text}^(-1)(...) is read as the bracket over {token.text}, and not as an inverse. "
+                f"Write 1/{token.text}(...) for a reciprocal."
             )
 
 

@@ -59,7 +59,13 @@ def infer_scope(file: ProblemFile, given: Scope, fields: Fields) -> Scope:
     again = [fields.attempt(path, text, partial(translate, scope=hinted, hidden=own)) for path, text in texts]
     if None in again:
         fields.document.raise_faults()
-    return infer([tokens or [] for tokens in again], given, bool(file.solve_for), bool(file.conditions))
+    return infer(
+        [tokens or [] for tokens in again],
+        given,
+        bool(file.solve_for),
+        bool(file.conditions),
+        hinted.unknowns,
+    )
 
 
 def read_equations(

@@ -5,12 +5,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
+from ldnn_cli.expression.arguments import parse_formula
 from ldnn_cli.expression.dialects.translation import translate
-from ldnn_cli.expression.expansion import parse_formula
 from ldnn_cli.expression.functions import constant_named, function_named
 from ldnn_cli.expression.inference import free_names, spells_the_unit
 from ldnn_cli.expression.lexer import with_decimal_point
 from ldnn_cli.expression.scope import Formula, Scope
+from ldnn_cli.expression.tree import Expr
 from ldnn_cli.problem.fields import Fields
 from ldnn_cli.problem.schema import Samples
 
@@ -66,8 +67,12 @@ def check_formulas(formulas: Mapping[Formula, str], scope: Scope, fields: Fields
     """Each where it is defined, so that a fault in one is not reported at every use."""
     before = len(fields.document.faults)
     for formula, key in formulas.items():
-        fields.attempt(("functions", key), formula.text, partial(parse_formula, formula.arguments, scope))
+        fields.attempt(("functions", key), formula.text, partial(_parsed, formula, scope))
     if len(fields.document.faults) > before:
         fields.document.raise_faults()
     for formula in formulas:
         fields.note(formula.text, replace(scope, variables=(*scope.variables, *formula.arguments)))
+
+
+def _parsed(formula: Formula, scope: Scope, text: str) -> Expr:
+    return parse_formula(formula._replace(text=text), scope)

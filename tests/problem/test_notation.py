@@ -196,3 +196,52 @@ def test_what_would_be_misread_is_refused(text, words):
 def test_spellings_of_physics(written, plain):
     one, other = (load({"equation": text, "parameters": {"hbar": 2}}) for text in (written, plain))
     assert one.equations == other.equations
+
+
+PLANE = {"x": [0, 1], "t": [0, 1]}
+START = {"conditions": ["y(0) = 1"]}
+
+
+@pytest.mark.parametrize(
+    ("functions", "written", "plain", "keys"),
+    [
+        ({"f(y)": "y*(1 - y)"}, "y' = f(y)", "y' = y*(1 - y)", START),
+        ({"f(x, y)": "x - y"}, "y' = f(x, y(x/2))", "y' = x - y(x/2)", START),
+        ({"K(x, y)": "x - y"}, "y = int(K(x, s)*y(s), s, 0, x)", "y = int((x - s)*y(s), s, 0, x)", {}),
+        ({"K(x, s, y)": "s*y"}, "y = int(K(x, s, y(s)), s, 0, x)", "y = int(s*y(s), s, 0, x)", {}),
+        ({"F(u, v)": "u(1 - v)"}, ["u = F(v, u)", "v = x"], ["u = v*(1 - u)", "v = x"], {}),
+        ({"f": "x^2", "g(f)": "f + 1"}, "y = g(3)", "y = 3 + 1", {}),
+        ({"L(y)": "y' + int(y(s), s, 0, x)"}, "y = L(y)", "y = y' + int(y(s), s, 0, x)", START),
+        ({"T(u)": "u(x/2) + u"}, ["u = T(v)", "v = x"], ["u = v(x/2) + v", "v = x"], {}),
+        ({"L(w)": "diff(w, x) + w"}, "L(y) = 0", "y' + y = 0", START),
+        ({"f": "y^2"}, "y' = f", "y' = y^2", START),
+        ({"m": "int(y(s), s, 0, 1)"}, "y(t) = t + m", "y(t) = t + int(y(s), s, 0, 1)", {}),
+        ({"f(t, x)": "x^2*t"}, "u = f", "u = x^2*t", {"domain": PLANE}),
+        ({"M(t, x)": "u"}, "u = int(M(r, x), r, 0, t)", "u = int(u(x, r), r, 0, t)", {"domain": PLANE}),
+    ],
+)
+def test_an_argument_hides_other_uses_of_its_name(functions, written, plain, keys):
+    with_formulas = load({"functions": functions, "equations": written, **keys})
+    assert shown(with_formulas) == shown(load({"equations": plain, **keys}))
+
+
+@pytest.mark.parametrize(
+    ("functions", "equation", "words"),
+    [
+        ("L(y): y(x/2)", "y(x) = 1 + L(2*y)", "only an unknown's name"),
+        ("r(k): k*y", "y(x) = 1 + r(2)", "needs its argument"),
+        ("f(x): x + 1", "y(x) = f^(-1)(x)", "inverse"),
+        ("f(x): x + 1", "y(x) = f^{-1}(x)", "inverse"),
+    ],
+)
+def test_formulas_with_two_readings_are_refused(functions, equation, words):
+    assert words in complaint(f"functions:\n  {functions}\nequation: {equation}")
+
+
+def test_an_unknown_to_the_power_minus_one_gets_a_warning():
+    assert "not as an inverse" in read("equation: y(x) = 1 + y^(-1)(x)").warnings[0]
+
+
+def test_formulas_may_share_a_value_in_a_condition():
+    problem = read("functions:\n  q(x): y' + y\nequation: y'' = 1\nconditions: q(0) = q(1) = 2")
+    assert shown(problem).endswith("y'(0) + y(0) = 2; y'(1) + y(1) = 2")
