@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ldnn_cli.basis.field import Field
-from ldnn_cli.basis.mesh import Axis, Mesh
+from ldnn_cli.basis.mesh import Axis, Mesh, cell_count
 from ldnn_cli.expression.calculus import partial
 from ldnn_cli.expression.tree import Number, Unknown, walk
 from ldnn_cli.operators.coefficients import skeleton
@@ -23,14 +23,29 @@ from ldnn_cli.training.window import fineness
 from ldnn_cli.verification.witnesses import cell_scan
 
 _LAYER = 20.0  # e-folds of a mode on the piece that is cut out for it
+_LENIENCE = 2  # times a piece's terms, for the points that a feature must slip between
 _MOST_PIECES = 24  # beyond, the matrix is too large to be worth it before any mode is known
 
 
 def with_features(pencil: Pencil, mesh: Mesh, terms: int, settings: Settings, log: Log) -> Mesh:
-    """Cut at the layers that conditions hold, and toward infinity until no well can hide on a piece."""
+    """Cut at the layers that conditions hold, and until no well or peak can hide on a piece."""
     lowered = pencil.terms[0]
-    if len(mesh) > 1:
-        return mesh
+    mesh = _cut_at_layers(lowered, mesh) if len(mesh) == 1 else mesh
+    # Verification refines a finite domain wherever its first mode shows a feature, so less is asked here.
+    points = _LENIENCE * terms if lowered.bounded else terms // 2
+    while cell_count(mesh) < _MOST_PIECES:
+        field = Field(mesh, np.ones((cell_count(mesh), len(lowered.unknowns), 1)))
+        sampler = Sampler(lowered, field, fineness(lowered, settings, terms, False), log.deadline)
+        scan = cell_scan(sampler, 0, points, outline=True)
+        for tree in (tree for term in pencil.terms for tree in term.residuals):
+            scan.search(skeleton(tree))
+        if not scan.cut.any():
+            break
+        mesh = divided(mesh, 2, scan.cut)
+    return mesh
+
+
+def _cut_at_layers(lowered: Lowered, mesh: Mesh) -> Mesh:
     edges = mesh[0].anchors
     cuts = [
         cut
@@ -38,21 +53,7 @@ def with_features(pencil: Pencil, mesh: Mesh, terms: int, settings: Settings, lo
         for cut in (point - _LAYER * length, point + _LAYER * length)
         if edges[0] < cut < edges[-1] and 2 * _LAYER * length < np.abs(edges[edges != point] - point).min()
     ]
-    mesh = [Axis.of((edge, 0.0) for edge in np.union1d(edges, cuts))]
-    while not lowered.bounded and len(mesh[0]) < _MOST_PIECES:
-        field = Field(mesh, np.ones((len(mesh[0]), len(lowered.unknowns), 1)))
-        scan = cell_scan(
-            Sampler(lowered, field, fineness(lowered, settings, terms, False), log.deadline),
-            0,
-            terms // 2,
-            outline=True,
-        )
-        for tree in lowered.residuals:
-            scan.search(skeleton(tree))
-        if not scan.cut.any():
-            break
-        mesh = divided(mesh, 2, scan.cut)
-    return mesh
+    return [Axis.of((edge, 0.0) for edge in np.union1d(edges, cuts))]
 
 
 def _layers(lowered: Lowered) -> Iterator[tuple[float, float]]:

@@ -24,6 +24,7 @@ _PATIENCE = 3  # refinements that resolve no further mode
 _ASIDE = 0.7317  # of a typical eigenvalue: a shift that no problem has for an eigenvalue
 _BESIDE_THE_START = 1.0137
 _LOST = 1e-13  # of the dominant eigenvalue or its inverse: beyond, there is only rounding
+_EMPTY = 1e-8  # of the largest row: a smaller one says nothing about a typical eigenvalue
 _FAR = 100.0  # times a typical eigenvalue, or its inverse
 _NEAR, _BLUR = 1e-6, 10.0  # eigenvalues so close, or within so many squares of their tails, may be one
 _LEAST_SIZE = 1e-4  # of the typical eigenvalue, for one that may be zero
@@ -111,7 +112,9 @@ class Eigensolver:
         low, high = (
             np.abs(np.tensordot(matrix, field.coefficients, 3)) for matrix in (matrices[0], matrices[-1])
         )
-        ratios, degree = (low / high)[(low > 0) & (high > 0)], len(matrices) - 1
+        smoother = low if self.pencil.crowding == "zero" else high  # a narrow kernel leaves most rows empty
+        present = (low > 0) & (high > 0) & (smoother > _EMPTY * smoother.max())
+        ratios, degree = (low / high)[present], len(matrices) - 1
         unit = float(np.median(ratios) ** (1 / degree)) if len(ratios) else 1.0
         shift = (
             _BESIDE_THE_START * self.start

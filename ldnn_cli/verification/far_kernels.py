@@ -18,6 +18,7 @@ from ldnn_cli.verification.far_rows import FarRows
 from ldnn_cli.verification.linearisation import Linearisation
 
 WORTH_REACHING = 0.1  # of what is allowed
+_FARTHEST = 1e18  # reaches; further out a power in a kernel may overflow, which would look like fading
 _FADING = 1e-2  # of the local terms, or of the integrals themselves if they are the stronger
 
 
@@ -36,7 +37,7 @@ def strength_on_a_line(lowered: Lowered, far: FarRows, scale: Array) -> Array:
     weights = scale[:count, None] * rates[:, None, None, None] ** np.arange(far.local.shape[-1])
     local, mass = ((np.abs(part[:, :, :count]) * weights).sum(axis=3) for part in (far.local, far.mass))
     own = local[:, np.arange(count), list(lowered.governs[:count])]
-    return np.where(far.usable[:, None], mass.sum(axis=2) / own, np.nan)
+    return np.where((far.usable & (rates > rates.max() / _FARTHEST))[:, None], mass.sum(axis=2) / own, np.nan)
 
 
 def strength_in_a_plane(sampler: Sampler, points: list[Anchored], distances: Array, scale: Array) -> Array:

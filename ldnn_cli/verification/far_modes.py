@@ -18,7 +18,7 @@ _LONGEST = 1e12  # reaches: a slower rate than this is rounding
 # The slowest growth looked for, as a power of x. A kernel cut off at the start blurs the slower ones.
 _SLOWEST_POWER, _SLOWEST_POWER_WITH_MEMORY = 0.02, 2.0
 _FEATURE = 1e-2  # of the coefficients' size: a bump this high may trap a mode
-_LIMIT_DISTANCE = 1e3  # reaches, at which the coefficients are taken for their limits
+_LIMIT_DISTANCES = (1e3, 1e9)  # reaches, at which the coefficients are taken for their limits
 _SCATTERED = 1e-3  # of a kernel's mass: with more than this far from the diagonal, it is no convolution
 
 
@@ -73,7 +73,13 @@ def has_free_mode(sampler: Sampler, reaches: Array) -> bool:
 
     A condition at infinity says nothing about those, although at the last edge it seems to.
     """
-    lowered, distances = sampler.lowered, _LIMIT_DISTANCE * reaches
+    # Coefficients that grow make the modes of a differential equation too fast to count further out.
+    factors = _LIMIT_DISTANCES[: 1 if any(sampler.lowered.orders) else None]
+    return any(_has_free_mode_at(sampler, factor * reaches) for factor in factors)
+
+
+def _has_free_mode_at(sampler: Sampler, distances: Array) -> bool:
+    lowered = sampler.lowered
     order, shortest = sum(lowered.orders), EPS * sampler.mesh[0].widths.min()
     if any(lowered.first_kind):
         return False
@@ -95,4 +101,4 @@ def has_free_mode(sampler: Sampler, reaches: Array) -> bool:
         )
         for condition in lowered.conditions
     )
-    return bool(decaying > order * len(reaches) - at_infinity)
+    return bool(decaying > order * len(distances) - at_infinity)

@@ -6,14 +6,20 @@ import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.field import magnitudes
-from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.basis.legendre import EPS, gauss
+from ldnn_cli.expression.calculus import difference
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Symbol, free_symbols
 from ldnn_cli.operators.collocation import grid_at
 from ldnn_cli.operators.lowered import centre
 from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.operators.slopes import Checking
 from ldnn_cli.operators.system import System
+from ldnn_cli.quadrature.landmarks import arguments_read
+from ldnn_cli.quadrature.roots import find_roots
 
+_SOURCE = "%p"  # a point that is read
+_FARTHEST_IMAGE = 1e15  # reaches; beyond, the floats cannot hold an image of the pieces
 _NOISE_MARGIN = 8.0
 _SINGULAR = 30 * EPS  # what a step leaves so undetermined does not move
 
@@ -29,6 +35,27 @@ class FarRows:
     blur: Array  # what rounding may have added to that
 
 
+def far_images(sampler: Sampler, reach: float, count: int) -> Array:
+    """The distances beyond `reach` at which a moved argument reads `count` points of each piece."""
+    lowered, middle = sampler.lowered, centre(sampler.lowered)
+    variable, axis = lowered.variables[lowered.open_axis], sampler.mesh[lowered.open_axis]
+    sources = axis.points(np.repeat(np.arange(len(axis)), count), np.tile(gauss(count)[0], len(axis))).total()
+    sites, found = {_SOURCE: Anchored(sources[:, None])}, [np.zeros(0)]
+    ends = sorted((middle + reach, middle + _FARTHEST_IMAGE * reach))
+    low, high = (Anchored(np.full((len(sources), 1), end)) for end in ends)
+    for tree in (*lowered.residuals, *lowered.edge_conditions):
+        for argument, owner in arguments_read(tree, variable):
+            if (
+                owner == lowered.open_axis
+                and argument != Symbol(variable)
+                and free_symbols(argument) == {variable}
+            ):
+                roots = find_roots(difference(argument, Symbol(_SOURCE)), variable, sites, low, high, sampler)
+                found.append(roots.total().ravel())
+    places = np.unique(np.concatenate(found))
+    return np.asarray(np.abs(places[(places > ends[0]) & (places < ends[1])] - middle))
+
+
 def far_rows(sampler: Sampler, reach: float, distances: Array) -> FarRows:
     count, field = sampler.lowered.function_count, sampler.field
     points = Anchored(centre(sampler.lowered) + np.sign(reach) * distances)
@@ -37,7 +64,10 @@ def far_rows(sampler: Sampler, reach: float, distances: Array) -> FarRows:
     def by_point(rows: Array) -> Array:
         return rows[: count * len(distances)].reshape(count, len(distances), *rows.shape[1:]).swapaxes(0, 1)
 
-    residual, noise = by_point(at.residual), by_point(at.noise)
+    local, mass = by_point(at.couplings.local), by_point(at.couplings.mass)
+    # A held value is a sum over the outermost piece, and each read of it rounds as that does.
+    summed = np.abs(field.coefficients[-1 if reach > 0 else 0]).sum(axis=1)
+    residual, noise = by_point(at.residual), by_point(at.noise) + EPS / 2 * np.abs(local[..., 0]) @ summed
     terms = by_point(at.couplings.local + at.couplings.elsewhere)
     usable = np.isfinite(residual + noise).all(axis=1) & np.isfinite(terms).all(axis=(1, 2, 3))
     moving = terms.copy()  # the held value alone changes, and not the pieces before it
@@ -45,7 +75,6 @@ def far_rows(sampler: Sampler, reach: float, distances: Array) -> FarRows:
     moving[:, :, count:] = 0.0
     changes = _marched(sampler, reach, distances[usable], residual[usable], noise[usable], moving[usable])
     blur = _NOISE_MARGIN * np.abs(changes[..., 1:]).max(axis=-1)
-    local, mass = by_point(at.couplings.local), by_point(at.couplings.mass)
     return FarRows(points, local, terms, mass, usable, changes[..., 0], blur)
 
 

@@ -28,12 +28,13 @@ from ldnn_cli.verification.far_kernels import (
     strength_on_a_line,
 )
 from ldnn_cli.verification.far_modes import has_free_mode, rows_with_features, unstable_rows
-from ldnn_cli.verification.far_rows import FarRows, far_rows
+from ldnn_cli.verification.far_rows import FarRows, far_images, far_rows
 from ldnn_cli.verification.far_tail import gathered, gathering_integrals, holding
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.witnesses import leaf_points
 
 _DOUBLINGS = np.append(np.arange(1.0, 8), np.geomspace(8, 1000, 16))  # of the reach, at the usual far rows
+_IMAGES = 6  # points of each piece that are followed out through a delay or a shift
 _MOST_WITNESSES = 3000
 _SAMPLE = 200  # of more witnesses than that
 NEGLIGIBLE = 1e-3  # of the tolerance
@@ -127,7 +128,7 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
     side = stretches.make_stretches(1, anchor=centre(lowered), start=reach, stop=farthest, logarithmic=True)
     centres = axis.points(np.arange(len(axis)), np.zeros(len(axis)))
     middles, widths = {variable: centres.at(np.s_[:, None])}, np.minimum(axis.widths_at(centres), axis.widths)
-    found, exhausted = [abs(reach) * 2.0**_DOUBLINGS], [False, False]
+    found, exhausted = [abs(reach) * 2.0**_DOUBLINGS, far_images(sampler, reach, _IMAGES)], [False, False]
     for equation, residual in enumerate(lowered.residuals):
         for kind, tree in enumerate((residual, skeleton(residual))):
             # A derivative gathers a residual over the length that it acts on, and so may an integral.

@@ -40,6 +40,7 @@ from ldnn_cli.verification.far_kernels import (
     last_fading,
     strength_in_a_plane,
 )
+from ldnn_cli.verification.far_rows import far_images
 from ldnn_cli.verification.half_line import DRIFT_MARGIN, NEGLIGIBLE, Beyond
 from ldnn_cli.verification.linearisation import Linearisation
 from ldnn_cli.verification.slab_growth import growth_of
@@ -49,6 +50,7 @@ from ldnn_cli.verification.witnesses import leaf_points
 _DOUBLINGS = np.array([1.0, 2, 3, 4, 6, 9, 14, 22, 36, 60])  # of the reach
 _EVEN_DOUBLINGS = np.arange(1.0, 61, 3)  # between which no bump of a kernel's strength is lost
 _LINES = 3  # across the finite variable, on which that strength is taken
+_IMAGES = 3  # points of each piece that are followed out through a shift
 _MOST_WITNESSES = 1500
 _ROUNDINGS = 30.0  # of a far row's terms
 _SLOW_TAIL = 5.0  # times what the outer half adds to an integral, which covers a tail like x**-1.3
@@ -77,7 +79,8 @@ def check_open_edge(at: Linearisation, sampler: Sampler, defect: Array, toleranc
     if np.any(change > allowed):
         return Beyond(change, drifts=(drifts[0], drifts[1]))
     for side in open_ends:
-        distances = edges[side] * 2**_DOUBLINGS
+        images = np.sign(edges[side]) * far_images(sampler, edges[side], _IMAGES)
+        distances = np.append(edges[side] * 2**_DOUBLINGS, images)
         shares, gains = _across(at, sampler, distances, line) if axis else _along(at, sampler, distances)
         for tree, gain in gains.items():
             places, seen = _features(at, sampler, tree, edges[side], NEGLIGIBLE * tolerance / gain)

@@ -132,7 +132,10 @@ def _spread(weight: Array, lag: Array, ends: Array, shares: Array) -> tuple[Arra
     )
     tilt = np.where(np.abs(tilt) < _STEEPEST * np.abs(weight), tilt, 0.0)
     start = ends.min(axis=1, keepdims=True) + before
-    return weight + np.nan_to_num(tilt * (0.5 - (lag - start) / width)), start, width, tilt
+    centred = np.nan_to_num(tilt * (0.5 - (lag - start) / width))
+    # A panel keeps its whole weight, which decides about the slowest modes.
+    centred -= np.nan_to_num(np.abs(weight) * (centred.sum(axis=1) / np.abs(weight).sum(axis=1))[:, None])
+    return weight + centred, start, width, tilt
 
 
 def turning(phases: Callable[[Array], Array], length: float) -> float | None:

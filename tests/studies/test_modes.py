@@ -39,6 +39,11 @@ SPECTRA = {
         {"domain": [0, "inf"], "tolerance": 1e-6},
         np.linalg.eigvalsh([[0.5, 2e-6 / 1.0001**2], [2e-6 / 1.0001**2, 1]])[1:],
     ),
+    "a peak where the other mode is zero": (
+        ("int(((x < 0.5)*(s < 0.5) + 3e3*exp(-9e6*((x - 0.77)^2 + (s - 0.77)^2)))*y(s), s, 0, 1) = k*y(x)",),
+        {"tolerance": 1e-6},
+        [math.sqrt(math.pi / 2)],
+    ),
     "a periodic pole": (
         ("pv(cot((x - s)/2)*y'(s), s, 0, 2*pi)/(2*pi) + y(x) = k*y(x)", "periodic"),
         {"domain": [0, "2*pi"]},

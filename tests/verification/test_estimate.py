@@ -95,3 +95,31 @@ def test_a_strong_kernel_far_out_is_seen_in_two_variables(monkeypatch):
     source = {"domain": {"x": [0, "inf"], "t": [0, 1]}, "equation": equation}
     assert not ldnn_cli.solve(source, strict=False, tolerance=1e-3).converged
     assert reaches[0] > 1e6
+
+
+def test_a_delay_carries_the_solution_beyond_where_it_has_settled():
+    source = case(["u' = -u", "v' = -v + u(x - 200)"], None, (0, "inf"), ["u(0) = 1", "v(0) = 1"], history=0)
+    assert ldnn_cli.solve(source)(201.0)[1] == pytest.approx(np.exp(-1), rel=1e-10)
+
+
+@pytest.mark.parametrize("factor", ["1.003", "2*x/(1e6 + x)"])
+def test_a_slow_or_distant_free_mode_is_found(factor):
+    source = case(f"y(x) = exp(-2*x) + {factor}*int(exp(x - s)*y(s), s, x, inf)", domain=(0, "inf"))
+    assert ldnn_cli.solve(source, strict=False, tolerance=1e-6).result.cause == "singular"
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        case("y(x) = 1/x^2 + int(y(s)*x/s^2, s, x, inf)/2", "1.2/x^2", (1, "inf")),
+        case(
+            "1.25*y'(x) = y(x) - int(y(s)*exp(s - x), s, 0, x) - exp(-x)",
+            "0.8*exp(-x/5)",
+            (0, "inf"),
+            ["y(inf) = 0"],
+        ),
+    ],
+    ids=["Mellin", "ruin"],
+)
+def test_overflow_and_rounding_far_out_raise_no_alarm(source):
+    assert ldnn_cli.solve(source).result.relative_error < 1e-10
