@@ -122,7 +122,7 @@ def summary(kind: str, trials: list[Trial]) -> list[str]:
     return [kind, *map(str, counts), *spread, f"{np.median(seconds):.2f}", f"{max(seconds):.1f}"]
 
 
-def main(count: int = 1800, first: int = 600_000) -> int:
+def main(count: int = 1800, first: int = 700_000) -> int:
     with multiprocessing.get_context("spawn").Pool() as pool:
         trials = pool.map(trial, range(first, first + count), chunksize=1)
     headers = [
