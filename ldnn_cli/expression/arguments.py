@@ -6,6 +6,7 @@ and is used as a function, as in L(y): y'' + y. That stands for the unknown whic
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 from ldnn_cli.expression.ambiguity import raised_order
 from ldnn_cli.expression.dialects.splicing import Tokens, group_end
@@ -26,7 +27,8 @@ def _is_called(tokens: Tokens, at: int, values: Sequence[str]) -> bool:
     return not any(tokens[k].text in values and not tokens[k + 1].is_sign("(", "'") for k in inside)
 
 
-def operands(formula: Formula, scope: Scope) -> set[str]:
+@lru_cache(maxsize=256)  # a sum may call a formula thousands of times
+def _operands(formula: Formula, scope: Scope) -> frozenset[str]:
     """The arguments that stand for unknowns."""
     named, found = {*formula.arguments} & {*scope.unknowns}, set()
     tokens = translate(formula.text, scope, formula.arguments) if named else []
@@ -37,11 +39,11 @@ def operands(formula: Formula, scope: Scope) -> set[str]:
             found |= {token.text} if marked or _is_called(tokens, at, scope.unknowns) else set()
         elif token.text not in scope.names and (partial := split_subscript(token.text, scope.axes)):
             found |= named & {partial[0]}
-    return found
+    return frozenset(found)
 
 
 def parse_formula(formula: Formula, scope: Scope) -> Expr:
-    functions = operands(formula, scope)
+    functions = _operands(formula, scope)
     values = tuple(name for name in formula.arguments if name not in functions)
 
     def visible(names: Sequence[str]) -> tuple[str, ...]:
@@ -70,7 +72,7 @@ def given_unknowns(
     formula: Formula, args: Sequence[Expr], here: Sequence[Expr], scope: Scope
 ) -> dict[str, str]:
     """For each operand, the unknown that this call gives for it. The variables have the values `here`."""
-    functions, names = operands(formula, scope), {}
+    functions, names = _operands(formula, scope), {}
     given = dict(zip(formula.arguments, args, strict=True))
     for name in sorted(functions):
         if not (isinstance(arg := given[name], Unknown) and arg == Unknown(arg.name, tuple(here))):
@@ -79,10 +81,16 @@ def given_unknowns(
                 message, f"rename the argument and write diff(w, x), or {name}*(...) for a product"
             )
         names[name] = arg.name
-    reads = [name for name, arg in given.items() if isinstance(arg, Unknown | Sampled) and name not in names]
+    reads = (name for name, arg in given.items() if isinstance(arg, Unknown | Sampled) and name not in names)
+    _check_none_is_called(formula, tuple(reads), scope)
+    return names
+
+
+@lru_cache(maxsize=256)
+def _check_none_is_called(formula: Formula, reads: tuple[str, ...], scope: Scope) -> None:
+    """With L(w): w(x/2), L(y) would be a product."""
     tokens = translate(formula.text, scope, formula.arguments) if reads else []
     for at, token in enumerate(tokens):
         if token.text in reads and _is_called(tokens, at, [*reads, *scope.unknowns]):
             fix = f"give the argument the name of an unknown, or write {token.text}*(...) for a product"
             raise ExpressionError(f"{formula.name} takes a value for {token.text}, and not a function", fix)
-    return names

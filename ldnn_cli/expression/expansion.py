@@ -173,18 +173,13 @@ class _Expander:
                 raise ExpressionError(f"{name} cannot be used here: {error.message}", error.fix) from None
         for arg in args:
             _check_size(arg)
-        here = [outer.meant.get(own, Symbol(own)) for own in self.scope.axes]
-        names = given_unknowns(formula, args, here, self.scope)
-        body = self._bodies[name]
-        body = (
-            map_reads(body, lambda read: replace(read, name=names.get(read.name, read.name)))
-            if names
-            else body
-        )
-        varied = {
-            own: tree for own, tree in outer.meant.items() if own in self.scope.variables and _is_slot(tree)
-        }
-        meant = varied | dict(zip(formula.arguments, args, strict=True))
+        here = {own: outer.meant.get(own, Symbol(own)) for own in self.scope.axes}
+        body, names = self._bodies[name], given_unknowns(formula, args, [*here.values()], self.scope)
+        if names:
+            body = map_reads(body, lambda read: replace(read, name=names.get(read.name, read.name)))
+        # An operator acts where it is called. Any other formula's variables only follow a derivative.
+        meant = {own: tree for own, tree in here.items() if names or _is_slot(tree)}
+        meant |= dict(zip(formula.arguments, args, strict=True))
         context = _Context(meant, outer.around, (*calls, name))
         if order:
             return self._derivative(body, formula.arguments[0], order, args[0], context)

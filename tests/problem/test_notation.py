@@ -216,6 +216,7 @@ START = {"conditions": ["y(0) = 1"]}
         ({"L(w)": "diff(w, x) + w"}, "L(y) = 0", "y' + y = 0", START),
         ({"f": "y^2"}, "y' = f", "y' = y^2", START),
         ({"m": "int(y(s), s, 0, 1)"}, "y(t) = t + m", "y(t) = t + int(y(s), s, 0, 1)", {}),
+        ({"T(y)": "x*y(x/2)"}, "y = 1 + int(T(y), x, 0, x)", "y = 1 + int(x*y(x/2), x, 0, x)", {}),
         ({"f(t, x)": "x^2*t"}, "u = f", "u = x^2*t", {"domain": PLANE}),
         ({"M(t, x)": "u"}, "u = int(M(r, x), r, 0, t)", "u = int(u(x, r), r, 0, t)", {"domain": PLANE}),
     ],
