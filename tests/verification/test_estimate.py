@@ -11,7 +11,7 @@ from ldnn_cli.planning.subdivision import Subdivider
 from tests.catalogue import case
 
 
-@pytest.mark.parametrize("seed", range(2 * len(FAMILIES)))
+@pytest.mark.parametrize("seed", range(len(FAMILIES)))  # one of each; `make reliability` has fifty
 def test_manufactured_problems(seed):
     outcome = trial(seed)
     if outcome.kind in KINDS:  # a hostile problem may be beyond floats, or have no solution
