@@ -73,9 +73,8 @@ class Eigensolver:
             wider = [own for own in TERMS[len(mesh)] if own > terms]
             mesh, terms = (mesh, wider[0]) if wider else (divided(mesh, 2, spectrum.rough), terms)
             size, enough = self.size(mesh, terms), best.count >= count
-            if size > (_SMALL if enough else LARGEST) or (
-                idle >= _PATIENCE and (enough or (size > _SMALL and best.count))
-            ):
+            may_give_up = enough or (size > _SMALL and best.count > 0)  # not while there is no mode at all
+            if size > (_SMALL if enough else LARGEST) or (idle >= _PATIENCE and may_give_up):
                 break
             self.log.tell(f"eigenvalues of a matrix of order {size}")
             spectrum = self._on(mesh, terms, count)

@@ -7,6 +7,7 @@ import numpy as np
 from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.field import magnitudes
 from ldnn_cli.basis.legendre import EPS, gauss
+from ldnn_cli.basis.mesh import cell_points
 from ldnn_cli.expression.calculus import difference
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Symbol, free_symbols
@@ -39,7 +40,7 @@ def far_images(sampler: Sampler, reach: float, count: int) -> Array:
     """The distances beyond `reach` at which a moved argument reads `count` points of each piece."""
     lowered, middle = sampler.lowered, centre(sampler.lowered)
     variable, axis = lowered.variables[lowered.open_axis], sampler.mesh[lowered.open_axis]
-    sources = axis.points(np.repeat(np.arange(len(axis)), count), np.tile(gauss(count)[0], len(axis))).total()
+    sources = cell_points([axis], gauss(count)[0][:, None])[0].total()
     sites, found = {_SOURCE: Anchored(sources[:, None])}, [np.zeros(0)]
     ends = sorted((middle + reach, middle + _FARTHEST_IMAGE * reach))
     low, high = (Anchored(np.full((len(sources), 1), end)) for end in ends)
