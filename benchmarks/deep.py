@@ -2,7 +2,7 @@
 
 import multiprocessing
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from statistics import median
 from unittest import mock
 
@@ -11,7 +11,7 @@ from torch import Tensor
 
 import ldnn_cli
 from benchmarks.paper import POINTS, PUBLISHED, errors
-from ldnn_cli.network import ldnn
+from ldnn_cli.network import ldnn, stacked
 from ldnn_cli.network.legendre_layer import LegendreLayer
 from ldnn_cli.problem.examples import PAPER_EXPERIMENTS
 from ldnn_cli.report.table import Table, as_markdown, number
@@ -26,23 +26,22 @@ Runs = dict[str, list[Result]]  # for each experiment, by seed
 class TanhLayer(LegendreLayer):
     """An ordinary first layer of the same width. Its neurons are alike, so their weights must differ."""
 
-    seed = 0
+    seed, activation = 0, staticmethod(torch.tanh)
 
     def __init__(self, weight: Tensor, bias: Tensor) -> None:
         generator = torch.Generator().manual_seed(self.seed)
         super().__init__(weight.normal_(generator=generator), bias.uniform_(-1, 1, generator=generator))
 
-    @staticmethod
-    def neurons(z: Tensor) -> tuple[Tensor, Tensor]:
-        return z.tanh(), z.cosh() ** -2
-
     def forward(self, t: Tensor, pieces: slice = slice(None)) -> Tensor:
-        return self.combined(self.inputs(t, pieces).tanh())
+        return self.outputs(self.inputs(t, pieces))
 
 
 def run(name: str, seed: int, gain: float, legendre: bool) -> Result:
     TanhLayer.seed = seed
-    with nullcontext() if legendre else mock.patch.multiple(ldnn, LegendreLayer=TanhLayer, _DEGREE_DECAY=1.0):
+    with ExitStack() as patches:
+        if not legendre:
+            patches.enter_context(mock.patch.object(stacked, "LegendreLayer", TanhLayer))
+            patches.enter_context(mock.patch.object(ldnn, "_DEGREE_DECAY", 1.0))
         solution = ldnn_cli.solve(name, strict=False, preset="deep", seed=seed, gain=gain, time_limit=SECONDS)
         return solution.report(POINTS)
 

@@ -14,6 +14,8 @@ from ldnn_cli.version import VERSION
 if TYPE_CHECKING:
     from ldnn_cli.api import solve, trace
     from ldnn_cli.files.errors import ProblemError
+    from ldnn_cli.network.ldnn import LDNN
+    from ldnn_cli.network.residual import Residual
     from ldnn_cli.problem.loading import load
     from ldnn_cli.problem.model import Problem
     from ldnn_cli.solver.solution import ConvergenceError, Solution
@@ -22,9 +24,11 @@ if TYPE_CHECKING:
 
 __version__ = VERSION
 __all__ = [
+    "LDNN",
     "ConvergenceError",
     "Problem",
     "ProblemError",
+    "Residual",
     "Solution",
     "Trace",
     "load",
@@ -36,8 +40,10 @@ __all__ = [
 # Imported on first use, so that --help and syntax errors do not wait for torch.
 _HOMES = {
     "ConvergenceError": "solver.solution",
+    "LDNN": "network.ldnn",
     "Problem": "problem.model",
     "ProblemError": "files.errors",
+    "Residual": "network.residual",
     "Solution": "solver.solution",
     "Trace": "studies.branch",
     "load": "problem.loading",

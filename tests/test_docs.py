@@ -95,3 +95,12 @@ def test_the_citation_names_this_release():
 def test_a_spike_does_not_flatten_the_picture():
     solution = ldnn_cli.solve("voltammetry")
     assert solution.plot(panels="solution").axes[0].get_ylim()[1] < 6 * solution(np.arange(1.0, 15)).max()
+
+
+def test_the_map_of_the_paper_names_code_that_exists():
+    places = re.findall(r"((?:`\w+`(?:, | and )?)+) in `([\w/]+\.py)`", text("paper.md"))
+    assert len(places) > 12
+    for names, path in places:
+        source = (ROOT / "ldnn_cli" / path).read_text(encoding="utf-8")
+        for name in re.findall(r"`(\w+)`", names):
+            assert re.search(rf"^(def|class) {name}\b", source, re.MULTILINE), name

@@ -3,7 +3,7 @@
 The equation is split as L y + N(y) + f = 0, with L its leading term. The components are
 y_0 = -L^-1 f and y_{k+1} = -L^-1 A_k, where A_k is the k-th Adomian polynomial of N. The Taylor
 variant instead hands the k-th Taylor term of f to y_k. Components are held as Legendre series on the
-LDNN's pieces, and their sum is verified as any other solution is.
+StackedLDNN's pieces, and their sum is verified as any other solution is.
 """
 
 from collections.abc import Callable
@@ -20,8 +20,8 @@ from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.basis.mesh import cell_count
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import ZERO, Call, Expr, Integral, Symbol, Unknown, call, signed_terms
-from ldnn_cli.network.ldnn import LDNN, Architecture
 from ldnn_cli.network.piecewise import PiecewiseLDNN
+from ldnn_cli.network.stacked import Architecture, StackedLDNN
 from ldnn_cli.network.tensors import as_tensor
 from ldnn_cli.operators.collocation import collocation_grids
 from ldnn_cli.operators.lowered import CAPUTO_VARIABLE, Lowered
@@ -69,7 +69,9 @@ def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
             reference, "adm", "It needs the unknown, or its highest derivative, as a term by itself."
         )
     if reference.error_estimate is None:
-        return not_applicable(reference, "adm", "It uses the LDNN's pieces, and the LDNN found no solution.")
+        return not_applicable(
+            reference, "adm", "It uses the StackedLDNN's pieces, and the StackedLDNN found no solution."
+        )
     if cell_count(mesh) * terms ** len(mesh) > _MOST_POINTS:
         return not_applicable(
             reference, "adm", "The solution needs too many pieces to keep a series of components on."
@@ -82,7 +84,7 @@ def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
             )
         best = min(sums, key=lambda each: (bool(each.trend), max(each.last, _EXACT)))
         seconds = log.elapsed
-        network = LDNN(Architecture(len(mesh), terms, (), len(lowered.unknowns)), cell_count(mesh))
+        network = StackedLDNN(Architecture(len(mesh), terms, (), len(lowered.unknowns)), cell_count(mesh))
         network.weights[0].copy_(as_tensor(best.coefficients))
         check = verify(lowered, settings, Window(mesh, network.architecture), network)
         estimate = (

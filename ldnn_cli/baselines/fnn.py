@@ -74,10 +74,8 @@ def run_fnn(reference: Solution, settings: Settings, log: Log) -> Run:
     )
     weights = [tensor for layer in layers for tensor in layer]
 
-    def loss() -> tuple[float, list[Tensor]]:
-        with torch.enable_grad():
-            value = (network(x).gather(1, unknown)[:, 0] - target).square().mean()
-        return value.item(), [slope.contiguous() for slope in torch.autograd.grad(value, weights)]
+    def loss() -> Tensor:
+        return (network(x).gather(1, unknown)[:, 0] - target).square().mean()
 
     with isolated():
         descent = Descent(weights, loss)

@@ -125,18 +125,6 @@ class Reader:
         across = self._across.basis()[:, :, 0].T
         return (across, moments) if self._along else (moments, across)
 
-    def pull_back(self, gradient: Array, sensitivity: Array, first: int) -> None:
-        """Add sensitivity times basis, summed over all points, into (cells from `first` on, terms)."""
-        totals = np.zeros(gradient.shape)
-        if self._across is None:
-            self._line.add_moments(totals, self._by_line(sensitivity), first)
-        else:
-            left, right = self._factors(self._line.moments(self._by_line(sensitivity)))
-            for cell, here in self._by_cell:
-                if cell >= first:
-                    totals[cell - first] = (left[here].T @ right[here]).ravel()
-        gradient += self._converted(totals, slice(first, None), transposed=True)
-
     def accumulate(
         self,
         jacobian: Array,

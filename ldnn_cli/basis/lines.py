@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.broadcasting import summed_by
 from ldnn_cli.basis.chebyshev import chebyshev
 from ldnn_cli.basis.mesh import PAST_THE_EDGE, Axis
 from ldnn_cli.expression.numeric import Array
@@ -97,20 +96,6 @@ class Lines:
                 else _weighed(weights[lines], basis[:, own])
             )
         return result
-
-    def add_moments(self, totals: Array, weights: Array, first: int) -> None:
-        """Add the moments of all lines to `totals`, (pieces from `first` on, terms)."""
-        if self._inverse is not None:
-            weights = summed_by(self._inverse, weights)[1]
-        if self._only_piece is None or self.basis_bytes > MOST_BYTES:
-            moments, free = (
-                self._by_parts(lambda basis, part: _weighed(weights[part], basis)),
-                self._own >= first,
-            )
-            pieces, sums = summed_by(self._own[free], moments[free])
-            totals[pieces - first] += sums
-        elif self._only_piece >= first:
-            totals[self._only_piece - first] += self.basis().reshape(self._terms, -1) @ weights.ravel()
 
     @cached_property
     def _groups(self) -> list[tuple[int | Array, Array]]:

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ldnn_cli.cli import batch, check, compare, evaluate, solve, starters, trace
+from ldnn_cli.cli import batch, check, compare, convergence, evaluate, solve, starters, trace
 from ldnn_cli.cli.delivery import error_text, print_json
 from ldnn_cli.cli.signals import Ended
 from ldnn_cli.files.errors import ProblemError
@@ -77,6 +77,7 @@ def _guarded(command: Callable[..., int]) -> Callable[..., None]:
 _COMMANDS: dict[str, Callable[..., int]] = {
     "solve": solve.solve,
     "compare": compare.compare,
+    "convergence": convergence.convergence,
     "trace": trace.trace,
     "batch": batch.batch,
     "eval": evaluate.evaluate,

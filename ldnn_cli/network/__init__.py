@@ -1,1 +1,1 @@
-"""The paper's first network: the Legendre layer, the LDNN, its piecewise form, and its file."""
+"""The paper's two networks in torch: the LDNN that stands for the unknown, and the equation's residual."""

@@ -13,8 +13,8 @@ import torch
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.files.writing import replacing
-from ldnn_cli.network.ldnn import ACTIVATIONS, LDNN, Architecture
 from ldnn_cli.network.piecewise import PiecewiseLDNN
+from ldnn_cli.network.stacked import ACTIVATIONS, Architecture, StackedLDNN
 from ldnn_cli.version import VERSION
 
 FORMAT = 2
@@ -133,6 +133,6 @@ def _network(described: Mapping[str, Any], arrays: Mapping[str, Array]) -> Piece
         or [own.shape for own in foci] != [(2, layout.shape[1] - 1) for layout in layouts]
     ):
         raise ValueError("the weights do not match the header")
-    network = PiecewiseLDNN(LDNN(shape, cells), layouts, foci)
+    network = PiecewiseLDNN(StackedLDNN(shape, cells), layouts, foci)
     network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in network.state_dict()})
     return network

@@ -1,149 +1,84 @@
-"""The LDNN: a Legendre layer, hidden layers and a linear output, one network for each piece."""
+"""The paper's first network, as a plain torch module for one's own experiments."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+import itertools
+from collections.abc import Sequence
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ldnn_cli.network.legendre_layer import LegendreLayer
+from ldnn_cli.files import limits
+from ldnn_cli.files.errors import refuse
+from ldnn_cli.network.legendre_layer import legendre_each
 
-# Each is odd with slope 1 at 0, so that f(gain*z)/gain differs from z by the square of the gain.
-ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
-    "tanh": torch.tanh,
-    "sin": torch.sin,
-    "atan": torch.atan,
-    "erf": lambda z: torch.erf(z * (math.sqrt(math.pi) / 2)),
-    "sigmoid": lambda z: 2 * torch.tanh(z / 2),  # 4*sigmoid(z) - 2, without the cancellation
-}
-_SLOPES: dict[str, Callable[[Tensor], Tensor]] = {
-    "tanh": lambda z: z.cosh() ** -2,
-    "sin": torch.cos,
-    "atan": lambda z: 1 / (1 + z * z),
-    "erf": lambda z: torch.exp(z * z * (-math.pi / 4)),
-    "sigmoid": lambda z: (z / 2).cosh() ** -2,
-}
-_NEARLY_LINEAR = 1e-4
-_DEGREE_DECAY = 0.3  # the weights leaving neuron k start at this to the power k
+_DEGREE_DECAY = 0.3  # the Legendre coefficients of a smooth function fall about this fast
 
 
-@dataclass(frozen=True)
-class Architecture:
-    variables: int
-    width: int  # Legendre neurons for each variable
-    hidden: tuple[int, ...]  # none makes it a plain Legendre series
-    unknowns: int
-    activation: str = "tanh"
-    gain: float = 1e-6
+def initialise(
+    weights: Sequence[Tensor], degrees: Tensor, scale: float = 1.0, generator: torch.Generator | None = None
+) -> None:
+    """Fill the matrices after the Legendre layer with random orthogonal ones, so that no direction is lost.
 
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return (self.variables, self.width**self.variables, *self.hidden, self.unknowns)
-
-    @property
-    def nearly_linear(self) -> bool:
-        return self.gain <= _NEARLY_LINEAR or not self.hidden
+    The weights that leave a neuron fall geometrically with its degree, which makes the network smooth. The
+    first matrix is multiplied by `scale` and the last divided by it. That keeps the size of the output, and
+    a small scale brings the hidden layers nearer to their linear range.
+    """
+    with torch.no_grad():
+        for weight in weights:
+            nn.init.orthogonal_(weight, generator=generator)
+        weights[0].mul_(scale * _DEGREE_DECAY**degrees)
+        weights[-1].div_(scale)
 
 
 class LDNN(nn.Module):
-    """Every tensor's first axis counts the pieces. Inputs are each piece's own coordinates in [-1, 1]."""
+    """The Legendre deep neural network, untrained and in float64. It maps (n, variables) to (n, unknowns).
 
-    scale: Tensor
+        H_1 = L(W_1 t + b_1),    H_i = tanh(W_i H_{i-1} + b_i),    y = W_M H_{M-1} + b_M
 
-    def __init__(
-        self, architecture: Architecture, pieces: int, generator: torch.Generator | None = None
-    ) -> None:
-        """Without a generator the dense weights are zero, to be filled by the caller."""
+    Here t is the point mapped to [-1, 1] in each variable, and L applies the Legendre polynomial P_k to its
+    component k, counted from 0. The initial weights come from torch's global random generator.
+
+    Args:
+        layers: The sizes of the input, the Legendre layer, any tanh layers and the output, such as the
+            paper's [1, 10, 30, 20, 10, 1].
+        domain: A finite interval (low, high) for each variable, such as `problem.domain`.
+    """
+
+    centre: Tensor
+    radius: Tensor
+
+    def __init__(self, layers: Sequence[int], domain: ArrayLike) -> None:
         super().__init__()
-        self.architecture = architecture
-        ones = torch.ones(pieces, architecture.variables, architecture.width, dtype=torch.float64)
-        self.legendre = LegendreLayer(ones, torch.zeros_like(ones))
-        sizes = architecture.sizes[1:]
-        shapes = list(zip(sizes[1:], sizes, strict=False))
-        weights = [torch.zeros(shape, dtype=torch.float64) for shape in shapes]
-        if generator is not None:
-            for weight in weights:
-                nn.init.orthogonal_(weight, generator=generator)
-            decay = _DEGREE_DECAY ** torch.arange(architecture.width, dtype=torch.float64)
-            weights[0] *= decay if architecture.variables == 1 else torch.outer(decay, decay).flatten()
-        self.weights = nn.ParameterList(weight.repeat(pieces, 1, 1) for weight in weights)
-        self.biases = nn.ParameterList(ones.new_zeros(pieces, 1, rows) for rows, _ in shapes)
-        self.register_buffer("scale", ones.new_ones(pieces, 1, architecture.unknowns))
-        self.layers: list[tuple[Tensor, Tensor]] = list(zip(self.weights, self.biases, strict=True))
+        low, high = torch.tensor(_checked_box(layers, domain)).T
+        self.register_buffer("centre", (low + high) / 2)
+        self.register_buffer("radius", (high - low) / 2)
+        self.legendre, *dense = (nn.Linear(*pair, dtype=torch.float64) for pair in itertools.pairwise(layers))
+        self.dense = nn.ModuleList(dense)
+        initialise([layer.weight for layer in dense], torch.arange(layers[1], dtype=torch.float64))
+        for layer in (self.legendre, *dense):
+            nn.init.zeros_(layer.bias)
+        with torch.no_grad():  # each neuron's input starts in [-1, 1], beyond which P_k grows fast
+            directions = self.legendre.weight.abs_() if layers[0] == 1 else self.legendre.weight
+            directions /= directions.abs().sum(dim=1, keepdim=True)
 
-    def dense(
-        self, features: Tensor, pieces: slice | None = None, trace: list[tuple[Tensor, Tensor]] | None = None
-    ) -> Tensor:
-        """The layers after the Legendre one. `trace` receives each layer's input and affine output."""
-        activation, gain = ACTIVATIONS[self.architecture.activation], self.architecture.gain
-        values = features
-        for index, (weight, bias) in enumerate(self.layers):
-            if index:
-                values = activation(gain * values) / gain
-            if pieces is not None:
-                weight, bias = weight[pieces].expand(len(values), -1, -1), bias[pieces]
-            inputs, values = values, torch.baddbmm(bias, values, weight.mT)
-            if trace is not None:
-                trace.append((inputs, values))
-        return values * (self.scale if pieces is None else self.scale[pieces])
-
-    def pull_back(self, trace: list[tuple[Tensor, Tensor]], slope: Tensor) -> list[Tensor]:
-        """Backpropagation, at a third of autograd's cost: from the output's slope to each affine output's."""
-        rate, gain = _SLOPES[self.architecture.activation], self.architecture.gain
-        slopes = [slope * self.scale]
-        for (weight, _), (_, sums) in zip(self.layers[:0:-1], trace[-2::-1], strict=True):
-            slopes.append(torch.bmm(slopes[-1], weight).mul_(rate(gain * sums)))
-        return slopes[::-1]
-
-    def forward(self, t: Tensor) -> Tensor:
-        """(points, variables) to (pieces, points, unknowns)."""
-        return self.dense(self.legendre(t.expand(len(self.scale), -1, -1)))
-
-    def tensors(self) -> list[Tensor]:
-        return [
-            self.legendre.weight,
-            self.legendre.bias,
-            *(t for layer in self.layers for t in layer),
-            self.scale,
-        ]
-
-    def parameter_count(self) -> int:
-        if not self.architecture.hidden:
-            return int(self.weights[0].numel())
-        return sum(parameter.numel() for parameter in self.parameters())
+    def forward(self, x: Tensor) -> Tensor:
+        values = legendre_each(self.legendre((x - self.centre) / self.radius))
+        for index, layer in enumerate(self.dense):
+            values = layer(values.tanh() if index else values)
+        return values
 
 
-def mixed(network: LDNN, shares: Tensor) -> LDNN:
-    """The network whose outputs are `shares`, (new outputs, old outputs), times those of this one."""
-    result = LDNN(replace(network.architecture, unknowns=len(shares)), len(network.scale)).to(shares.device)
-    *shared, weight, bias, scale = result.tensors()
-    for target, tensor in zip(shared, network.tensors(), strict=False):
-        target.copy_(tensor)
-    parts = shares * network.scale
-    scale.copy_(parts.abs().sum(dim=2)[:, None])
-    parts = (parts / scale.mT).nan_to_num()
-    weight.copy_(parts @ network.layers[-1][0])
-    bias.copy_(network.layers[-1][1] @ parts.mT)
-    return result
-
-
-def joined(parts: Sequence[tuple[LDNN, int]]) -> LDNN:
-    """The first so many pieces of several networks in one. Narrower ones gain neurons that nothing reads."""
-    first, count = parts[0]
-    if len(parts) == 1 and count == len(first.scale):
-        return first
-    widest = max((network.architecture for network, _ in parts), key=lambda shape: shape.width)
-    result, start = LDNN(widest, sum(count for _, count in parts)), 0
-    for network, count in parts:
-        for target, tensor in zip(result.tensors(), network.tensors(), strict=True):
-            if target is result.layers[0][0] and widest.variables > 1:  # its inputs make up a square
-                target, tensor = by_neuron(target), by_neuron(tensor)
-            target[(slice(start, start + count), *map(slice, tensor.shape[1:]))] = tensor[:count]
-        start += count
-    return result.to(first.scale.device)
-
-
-def by_neuron(weights: Tensor) -> Tensor:
-    """A view of the weights that leave the Legendre layer in two variables, with an axis for each."""
-    return weights.view(*weights.shape[:2], math.isqrt(weights.shape[2]), -1)
+def _checked_box(layers: Sequence[int], domain: ArrayLike) -> np.ndarray:
+    if len(layers) < 3 or not all(isinstance(size, int | np.integer) and size > 0 for size in layers):
+        fix = "list at least the inputs, the Legendre neurons and the outputs, as in [1, 10, 30, 20, 10, 1]"
+        raise refuse(f"{list(layers)} are not the sizes of layers", fix, "LDNN")
+    if layers[1] > limits.LAYER_WIDTH:
+        raise refuse(
+            f"{layers[1]} Legendre neurons are too many", f"use at most {limits.LAYER_WIDTH}", "LDNN"
+        )
+    box = np.atleast_2d(np.asarray(domain, dtype=float))
+    if box.shape != (layers[0], 2) or not (np.isfinite(box).all() and (box[:, 0] < box[:, 1]).all()):
+        fix = "pass a finite (low, high) for each input, such as problem.domain"
+        raise refuse(f"the domain {box.tolist()} does not suit {layers[0]} input(s)", fix, "LDNN")
+    return box

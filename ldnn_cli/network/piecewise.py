@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ldnn_cli.basis.mesh import PAST_THE_EDGE, Axis, Mesh
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.network.stacked import StackedLDNN
 from ldnn_cli.network.tensors import as_array
 
 # Points pass through the layers in full blocks, so a value does not depend on which others come with it.
@@ -30,7 +30,7 @@ class PiecewiseLDNN(nn.Module):
 
     powers: Tensor
 
-    def __init__(self, pieces: LDNN, layouts: Sequence[Tensor], foci: Sequence[Tensor]) -> None:
+    def __init__(self, pieces: StackedLDNN, layouts: Sequence[Tensor], foci: Sequence[Tensor]) -> None:
         super().__init__()
         self.pieces = pieces.requires_grad_(False)
         self.register_buffer("powers", pieces.scale.new_zeros(0, 6), persistent=False)
@@ -40,7 +40,11 @@ class PiecewiseLDNN(nn.Module):
 
     @classmethod
     def on(
-        cls, pieces: LDNN, mesh: Mesh, reach: Sequence[tuple[float, float]], closed_left: Sequence[Array]
+        cls,
+        pieces: StackedLDNN,
+        mesh: Mesh,
+        reach: Sequence[tuple[float, float]],
+        closed_left: Sequence[Array],
     ) -> "PiecewiseLDNN":
         layouts = []
         for axis, ends, left in zip(mesh, reach, closed_left, strict=True):

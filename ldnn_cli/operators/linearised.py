@@ -1,6 +1,5 @@
 """The linearised equation, factorised: it turns residuals into corrections and rounding into error."""
 
-import copy
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -18,7 +17,6 @@ _SINGULAR = 1e-3  # rounding alone moves the solution by this share of its size
 _FAR = 1e6  # between the widths of two pieces, from which on their rows need weighing
 _LEAST_SHARE = 1e-250  # keeps the weights within range
 _SAMPLES = 3  # of random rounding errors
-_LARGEST_INVERTED = 64
 _LEAST_PIVOT = EPS / 16  # stands for zero, so that a singular matrix shows as vast rounding
 _UNDETERMINED = 1e-11  # of the largest singular value
 
@@ -51,10 +49,10 @@ class Linearised:
         self._matrix *= self._weights[:, None]
         large = len(jacobian) > LARGEST_WHOLE_LU  # then the factors overwrite it
         self._typical = self._typical_rounding() if large else None
-        self._factors, self._pivots = factorised(torch.from_numpy(self._matrix), system.check_time)
-        diagonal = np.einsum("ii->i", self._factors.numpy())
+        self.factors, self.pivots = factorised(torch.from_numpy(self._matrix), system.check_time)
+        diagonal = np.einsum("ii->i", self.factors.numpy())
         diagonal[diagonal == 0] = _LEAST_PIVOT
-        self._inverse: Array | None = None
+        self.pseudo_inverse: Array | None = None
 
     def _packed(self, slopes: Array) -> Array:
         """From (rows, cells, unknowns, terms) to a column for each coefficient that is free."""
@@ -75,8 +73,8 @@ class Linearised:
     @property
     def orientation(self) -> float:
         """The sign of the determinant."""
-        swaps = np.count_nonzero(self._pivots.numpy() != np.arange(1, len(self._pivots) + 1))
-        return float(np.sign(np.diagonal(self._factors.numpy())).prod() * (-1) ** int(swaps))
+        swaps = np.count_nonzero(self.pivots.numpy() != np.arange(1, len(self.pivots) + 1))
+        return float(np.sign(np.diagonal(self.factors.numpy())).prod() * (-1) ** int(swaps))
 
     @cached_property
     def _levels(self) -> Array:
@@ -123,12 +121,10 @@ class Linearised:
         smooth = np.append(smooth, np.ones(self._system.numbers))
         return np.asarray(term_sizes(self._matrix, smooth) * EPS / self._weights)
 
-    def _inverse_times(self, columns: Array, transposed: bool = False) -> Array:
-        if self._inverse is not None:
-            return np.asarray((self._inverse.T if transposed else self._inverse) @ columns)
-        solved: Tensor = torch.linalg.lu_solve(
-            self._factors, self._pivots, torch.from_numpy(columns), adjoint=transposed
-        )
+    def _inverse_times(self, columns: Array) -> Array:
+        if self.pseudo_inverse is not None:
+            return np.asarray(self.pseudo_inverse @ columns)
+        solved: Tensor = torch.linalg.lu_solve(self.factors, self.pivots, torch.from_numpy(columns))
         return solved.numpy()
 
     def solve(self, residuals: Array) -> Array:
@@ -138,10 +134,14 @@ class Linearised:
             self._unpacked(solved.T).reshape(*residuals.shape[:-1], *self.shape) * self.scale[:, None]
         )
 
-    def pull_back(self, slopes: Array) -> Array:
-        """From a loss's slope in each coefficient of F'^-1 r to its slope in each row of r."""
-        columns = self._packed((slopes * self.scale[:, None])[None]).reshape(-1, 1)
-        return np.asarray(self._inverse_times(columns, transposed=True)[:, 0] * self._weights)
+    def scalings(self, unit: Array) -> tuple[Array, Array]:
+        """Return the factors on the rows and on the columns of the matrix M that was factorised.
+
+        The sum of squares of columns * M⁻¹(rows * r) is that of F′⁻¹r in each unknown's `unit`, averaged
+        over the cells.
+        """
+        squares = np.broadcast_to(np.square(self.scale / unit)[:, None], self.shape)
+        return self._weights, np.sqrt(self._packed(squares[None])[0] / self.shape[0])
 
     def examine(self, residual: Array, noise: Array) -> tuple[Array, Array, bool]:
         """F'^-1 r, how far `noise` in the rows moves each unknown, and whether F' is singular."""
@@ -152,14 +152,7 @@ class Linearised:
         functions, numbers = np.split(usual < _SINGULAR * self.scale, [len(usual) - self._system.numbers])
         return solved[0], own, self._has_empty_row or not (functions.any() and numbers.all())
 
-    def for_many_solves(self) -> "Linearised":
-        """A small matrix is inverted. That is less exact, and far cheaper than a call to torch."""
-        copied = copy.copy(self)
-        if len(self._matrix) <= _LARGEST_INVERTED:
-            copied._inverse = self._inverse_times(np.eye(len(self._matrix)))
-        return copied
-
     def regularise(self) -> None:
         """From now on solve in the least-squares sense, leaving out what the equation does not fix."""
         if self.finite and len(self._matrix) <= LARGEST_WHOLE_LU:
-            self._inverse = np.linalg.pinv(self._matrix, rcond=_UNDETERMINED)
+            self.pseudo_inverse = np.linalg.pinv(self._matrix, rcond=_UNDETERMINED)

@@ -21,7 +21,7 @@ from ldnn_cli.quadrature.running import Gaps
 
 # Where an unknown touches zero its approximation overshoots. So the argument of a root counts as zero
 # down to this share of its largest value, and verification checks that the error explains the dip.
-_OVERSHOOT = 0.05
+OVERSHOOT = 0.05
 
 
 @dataclass
@@ -115,7 +115,7 @@ class Apply:
         args, dip = [arg(state) for arg in self.args], None
         if self.takes_root and (args[0] < 0).any():
             dip = -args[0] / np.abs(args[0]).max()
-            args[0] = np.where((dip > 0) & (dip <= _OVERSHOOT), 0.0, args[0])
+            args[0] = np.where((dip > 0) & (dip <= OVERSHOOT), 0.0, args[0])
         value: Array = numpy_function(self.name)(*args)
         state.tape[self] = args, value, dip
         return value

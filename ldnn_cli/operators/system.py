@@ -1,7 +1,7 @@
 """A problem on a mesh: residual and Jacobian as functions of the Legendre coefficients."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +52,7 @@ class System:
         traced: bool = False,
     ) -> None:
         lowered, field = sampler.lowered, sampler.field
+        self.sampler, self.grids = sampler, grids
         self.field, self.first, self._checking = field, first, checking
         self.strength, self.check_time, self._orders = 1.0, sampler.check_time, max(lowered.orders) + 1
         self.causal, self.carries_slopes = lowered.causal, max(lowered.orders) > 1
@@ -132,27 +133,6 @@ class System:
         """The residual for the coefficients of the unfinished cells."""
         full = self._with_history(coefficients)
         return np.concatenate([*(values for _, _, values, _ in self._evaluated(full)), *self._jumps(full)])
-
-    def with_gradient(self, coefficients: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """The residual, and the map from a loss's slope in each row to its slope in each coefficient."""
-        full = self._with_history(coefficients)
-        blocks = list(self._evaluated(full))
-
-        def pull_back(slopes: Array) -> Array:
-            gradient = np.zeros(coefficients.shape)
-            for node, rows, _, state in blocks:
-                node.pull(state, slopes[rows, None])
-                for read, slope in state.reads:
-                    read.reader.pull_back(gradient[:, read.unknown], slope, self.first)
-            for joined, (unknown, left, right, before, after) in self._joint_rows():
-                free = left >= self.first
-                np.add.at(gradient[:, unknown], right - self.first, slopes[joined, None] * after)
-                np.add.at(
-                    gradient[:, unknown], left[free] - self.first, -(slopes[joined, None] * before)[free]
-                )
-            return levelled(gradient, self.numbers)
-
-        return np.concatenate([*(values for _, _, values, _ in blocks), *self._jumps(full)]), pull_back
 
     def _joint_rows(self) -> Iterator[tuple[Array, Joint]]:
         start = sum(count for _, _, count in self.blocks)

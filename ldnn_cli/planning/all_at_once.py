@@ -9,7 +9,7 @@ import numpy as np
 from ldnn_cli.basis.field import Field, relative
 from ldnn_cli.basis.mesh import Axis, Mesh, cell_count, cell_pieces
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.network.stacked import Architecture
 from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.planning.diagnosis import at_a_point, is_hopeless
 from ldnn_cli.planning.planner import AT_A_SINGULAR_POINT, Candidate, Stop, failure, unverified

@@ -8,9 +8,9 @@ import numpy as np
 
 from ldnn_cli.basis.field import relative, term_count
 from ldnn_cli.basis.mesh import Axis, Edge, moved
+from ldnn_cli.basis.pieces import Piece, axis_of, pieces_of
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import Architecture
-from ldnn_cli.planning.pieces import Piece, axis_of, pieces_of
+from ldnn_cli.network.stacked import Architecture
 from ldnn_cli.planning.planner import Cause, Stop
 from ldnn_cli.planning.spectrum import GOOD_START, WIDTHS, Spectrum
 from ldnn_cli.planning.step_size import pieces_needed

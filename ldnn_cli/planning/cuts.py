@@ -4,10 +4,10 @@ import numpy as np
 
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Edge
+from ldnn_cli.basis.pieces import separated
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.operators.breakpoints import switches
 from ldnn_cli.operators.lowered import Lowered
-from ldnn_cli.planning.pieces import separated
 
 _BRIEF = 1e-2  # of a piece
 _ROUGHLY_RIGHT = 0.1  # with a larger defect, the unknowns do not show where they throw a switch

@@ -6,10 +6,10 @@ import numpy as np
 
 from ldnn_cli.basis.field import relative, resized, term_count
 from ldnn_cli.basis.mesh import Mesh, cell_count
+from ldnn_cli.basis.pieces import Piece, axis_of
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import LDNN, joined
+from ldnn_cli.network.stacked import StackedLDNN, joined
 from ldnn_cli.operators.far_field import FarField
-from ldnn_cli.planning.pieces import Piece, axis_of
 from ldnn_cli.planning.planner import Candidate
 from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import Past
@@ -39,7 +39,7 @@ class FinishedPieces:
         self.size = np.zeros(unknowns)  # each unknown's largest magnitude so far
         self._far = (FarField(), FarField()) if compress and not cross else (None, None)
         self._records: list[_Record] = []
-        self._networks: dict[LDNN, int] = {}  # each with the number of its pieces that were accepted
+        self._networks: dict[StackedLDNN, int] = {}  # each with the number of its pieces that were accepted
         self._unsettled, self._residual = np.zeros(unknowns), 0.0
 
     def __len__(self) -> int:

@@ -9,15 +9,15 @@ from ldnn_cli.basis.anchored import Anchored
 from ldnn_cli.basis.broadcasting import filled
 from ldnn_cli.basis.legendre import gauss, projection
 from ldnn_cli.basis.mesh import Axis
+from ldnn_cli.basis.pieces import axis_of, pieces_of
 from ldnn_cli.expression.calculus import explicit
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Integral, contains
-from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.network.stacked import Architecture
 from ldnn_cli.operators.bare import bare_sampler
 from ldnn_cli.operators.corners import Discord, discords
 from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.planning.cross_needs import WIDTHS_ACROSS, graded
-from ldnn_cli.planning.pieces import axis_of, pieces_of
 from ldnn_cli.training.window import too_large, work
 
 _SAMPLES = 200  # on a piece

@@ -7,10 +7,10 @@ import numpy as np
 
 from ldnn_cli.basis.field import relative
 from ldnn_cli.basis.legendre import inspection
+from ldnn_cli.basis.pieces import Piece
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.planning.care import Care
 from ldnn_cli.planning.diagnosis import LARGEST_VALUE
-from ldnn_cli.planning.pieces import Piece
 from ldnn_cli.planning.spectrum import TELLING_DEFECT, Spectrum
 from ldnn_cli.planning.step_size import terms_used
 from ldnn_cli.verification.estimate import Check

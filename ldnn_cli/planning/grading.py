@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Iterable
 
 from ldnn_cli.basis.mesh import Edge
+from ldnn_cli.basis.pieces import Piece, depth_of_whole_rungs, ladder, longest_span
 from ldnn_cli.operators.breakpoints import is_singular_at
 from ldnn_cli.operators.coefficients import leads_by_caputo
 from ldnn_cli.operators.lowered import Lowered
-from ldnn_cli.planning.pieces import Piece, depth_of_whole_rungs, ladder, longest_span
 from ldnn_cli.planning.spectrum import Spectrum
 
 # Where the equation shows no singular point, the trouble is mostly a layer, which a deep ladder would

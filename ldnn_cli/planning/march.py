@@ -11,8 +11,9 @@ import numpy as np
 
 from ldnn_cli.basis.field import Field, relative, tail, term_count
 from ldnn_cli.basis.mesh import Mesh, cell_count
+from ldnn_cli.basis.pieces import Piece, axis_of
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.network.stacked import Architecture
 from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.resting import softened
 from ldnn_cli.planning import diagnosis, step_size
@@ -23,7 +24,6 @@ from ldnn_cli.planning.events import Rests, distance_to_blow_up
 from ldnn_cli.planning.finished_pieces import FinishedPieces
 from ldnn_cli.planning.gauge import Attempt, Gauge
 from ldnn_cli.planning.pace import Pace
-from ldnn_cli.planning.pieces import Piece, axis_of
 from ldnn_cli.planning.planner import AT_A_SINGULAR_POINT, Candidate, Stop, failure
 from ldnn_cli.planning.route import RUNGS_AT_ONCE
 from ldnn_cli.planning.spectrum import GOOD_START, TELLING_DEFECT, plain_misses

@@ -8,7 +8,7 @@ import numpy as np
 
 from ldnn_cli.basis.field import relative
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.network.stacked import Architecture
 from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.planning.care import MOSTLY, Care, Pass, after_passes, after_swamping
 from ldnn_cli.planning.march import March

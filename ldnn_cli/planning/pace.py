@@ -4,14 +4,14 @@ import math
 from dataclasses import replace
 
 from ldnn_cli.basis.mesh import Edge
+from ldnn_cli.basis.pieces import FARTHEST, Piece
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.network.stacked import Architecture
 from ldnn_cli.operators.bare import finite_part
 from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.planning import step_size
 from ldnn_cli.planning.gauge import Attempt
 from ldnn_cli.planning.grading import Grader
-from ldnn_cli.planning.pieces import FARTHEST, Piece
 from ldnn_cli.planning.route import RUNGS_AT_ONCE, Route
 from ldnn_cli.planning.spectrum import WIDTHS, wider, width_for_a_ladder
 from ldnn_cli.training.window import too_large

@@ -5,7 +5,7 @@ from typing import Literal, Protocol
 
 from ldnn_cli.basis.mesh import Mesh
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.network.stacked import StackedLDNN
 from ldnn_cli.operators.lowered import Course
 from ldnn_cli.training.trainer import Trained
 from ldnn_cli.training.window import Window
@@ -50,7 +50,7 @@ class Stop:
 
 @dataclass(frozen=True)
 class Candidate:
-    network: LDNN
+    network: StackedLDNN
     mesh: Mesh
     errors: Array | None  # relative, for each unknown; None where nothing could be verified
     residual: float | None

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from itertools import takewhile
 
 from ldnn_cli.basis.mesh import Edge, gap
-from ldnn_cli.planning.pieces import Piece, apart
+from ldnn_cli.basis.pieces import Piece, apart
 from ldnn_cli.planning.step_size import Stride
 
 _STRETCH = 1.2  # of a stride, if that reaches the next edge

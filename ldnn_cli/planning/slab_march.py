@@ -11,8 +11,9 @@ import numpy as np
 
 from ldnn_cli.basis.field import Field, relative, term_count
 from ldnn_cli.basis.mesh import Axis, gap, moved
+from ldnn_cli.basis.pieces import Piece, ladder, longest_span
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.network.stacked import Architecture
 from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.nesting import has_double_integrals
 from ldnn_cli.planning.care import Care
@@ -20,7 +21,6 @@ from ldnn_cli.planning.cross_needs import WIDTHS_ACROSS, CrossNeeds
 from ldnn_cli.planning.first_cross import initial_jumps
 from ldnn_cli.planning.gauge import Attempt
 from ldnn_cli.planning.march import March
-from ldnn_cli.planning.pieces import Piece, ladder, longest_span
 from ldnn_cli.planning.planner import Candidate, Stop, failure
 from ldnn_cli.planning.spectrum import GOOD_START, Spectrum, wider
 from ldnn_cli.planning.step_size import Stride

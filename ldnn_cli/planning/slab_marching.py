@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ldnn_cli.basis.mesh import Axis
+from ldnn_cli.basis.pieces import axis_of, pieces_of
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.network.stacked import Architecture
 from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.nesting import has_double_integrals
 from ldnn_cli.planning.care import Care
 from ldnn_cli.planning.first_cross import for_the_initial_values, initial_jumps, toward_the_jumps
 from ldnn_cli.planning.marching import Marching
-from ldnn_cli.planning.pieces import axis_of, pieces_of
 from ldnn_cli.planning.planner import Stop
 from ldnn_cli.planning.slab_march import AIM_ACROSS, SlabMarch
 from ldnn_cli.planning.spectrum import WIDTHS

@@ -8,8 +8,8 @@ import numpy as np
 
 from ldnn_cli.basis.field import relative, tail, term_count
 from ldnn_cli.basis.legendre import TINY
+from ldnn_cli.basis.pieces import FALL_ON_A_RUNG
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.planning.pieces import FALL_ON_A_RUNG
 from ldnn_cli.training.trainer import Trained
 
 WIDTHS = {1: (8, 16, 24, 32, 48), 2: (6, 10, 14, 18, 22, 26, 32)}  # by the number of variables

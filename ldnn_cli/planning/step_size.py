@@ -9,8 +9,8 @@ import numpy as np
 
 from ldnn_cli.basis.legendre import EPS
 from ldnn_cli.basis.mesh import Edge, gap, moved
+from ldnn_cli.basis.pieces import SHORTEST_SPAN, Piece
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.planning.pieces import SHORTEST_SPAN, Piece
 
 # The terms that a piece needs grow somewhat more slowly than its length: as its root beside a pole, and in
 # proportion for a wave. So a length goes as the terms to this power.

@@ -8,13 +8,13 @@ import numpy as np
 
 from ldnn_cli.basis.field import Field
 from ldnn_cli.basis.mesh import Axis, Mesh, cell_count, cell_pieces
+from ldnn_cli.basis.pieces import FARTHEST, Piece, axis_of, ladder, pieces_of, separated
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.network.stacked import Architecture
 from ldnn_cli.operators.bare import finite_part
 from ldnn_cli.operators.lowered import Lowered, centre
 from ldnn_cli.planning.cuts import known_cuts
 from ldnn_cli.planning.grading import Grader
-from ldnn_cli.planning.pieces import FARTHEST, Piece, axis_of, ladder, pieces_of, separated
 from ldnn_cli.planning.spectrum import MIDDLING_WIDTH, TELLING_DEFECT, WIDTHS, Spectrum, wider
 from ldnn_cli.training.window import too_large
 from ldnn_cli.verification.half_line import Beyond

@@ -61,6 +61,9 @@ class Settings(BaseModel):
         "tanh", description="Activation f of the hidden layers"
     )
     gain: _Real = Field(1e-6, ge=1e-12, le=100, description="Hidden layers compute f(gain*z)/gain")
+    initial_scale: _Real = Field(
+        1.0, ge=1e-6, le=100, description="Size of the initial weights that enter the first hidden layer"
+    )
     quadrature: Annotated[_Whole, Field(ge=4, le=limits.QUADRATURE_NODES)] | None = Field(
         None, description="Gauss-Legendre nodes on each panel of an integral"
     )
@@ -105,7 +108,8 @@ class Settings(BaseModel):
     def with_preset(self) -> "Settings":
         """The preset's values for whatever is not stated. Presets are recipes for the LDNN alone."""
         preset = PRESETS[self.preset] if self.method == "ldnn" else {}
-        return self.model_copy(update={**preset, **self.model_dump(exclude_unset=True)})
+        alone = {"lbfgs_steps": _LBFGS_STEPS_ALONE} if self.gauss_newton_steps == 0 else {}
+        return self.model_copy(update={**alone, **preset, **self.model_dump(exclude_unset=True)})
 
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -113,6 +117,8 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper": {
         "tolerance": 1e-5,
         "gain": 1.0,
+        "initial_scale": 0.1,
+        "learning_rate": 1e-8,  # larger steps leave a rough network, which L-BFGS does not smooth again
         "quadrature": 50,
         "train_points": 500,
         "adam_steps": 5000,
@@ -129,6 +135,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "adapt": False,
     },
 }
+_LBFGS_STEPS_ALONE = 1000  # without Gauss-Newton; the paper's experiments take up to 200
 PAPER_LAYERS = (10, 30, 20, 10)
 
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ldnn_cli.files.errors import refuse
-from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.network.stacked import Architecture
 from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.planning.spectrum import WIDTHS
 from ldnn_cli.problem.model import Problem

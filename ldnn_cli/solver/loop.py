@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ldnn_cli.basis.mesh import cell_count
-from ldnn_cli.network.ldnn import LDNN, Architecture
+from ldnn_cli.network.stacked import Architecture, StackedLDNN
 from ldnn_cli.operators.bare import bare_sampler
 from ldnn_cli.operators.breakpoints import find_edges
 from ldnn_cli.operators.lowered import Lowered
@@ -76,7 +76,7 @@ def _iterate(
 
 
 def untrained(lowered: Lowered, shape: Architecture) -> Candidate:
-    return Candidate(LDNN(shape, 1), bare_sampler(lowered).mesh, None, None, trained=False)
+    return Candidate(StackedLDNN(shape, 1), bare_sampler(lowered).mesh, None, None, trained=False)
 
 
 def _planner(

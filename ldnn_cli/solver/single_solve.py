@@ -9,8 +9,8 @@ import numpy as np
 from ldnn_cli.basis.field import Field, levelled
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import refuse
-from ldnn_cli.network.ldnn import mixed
 from ldnn_cli.network.piecewise import PiecewiseLDNN
+from ldnn_cli.network.stacked import mixed
 from ldnn_cli.network.tensors import as_tensor
 from ldnn_cli.operators.bare import finite_part
 from ldnn_cli.operators.breakpoints import belongs_left

@@ -25,7 +25,7 @@ from ldnn_cli.expression.tree import (
     map_reads,
     walk,
 )
-from ldnn_cli.network.ldnn import LDNN, by_neuron
+from ldnn_cli.network.stacked import StackedLDNN, by_neuron
 from ldnn_cli.operators.lowered import Course, Lowered
 from ldnn_cli.operators.lowering import matched
 from ldnn_cli.operators.nesting import with_time_outside
@@ -96,7 +96,7 @@ class Turn:
         cells = np.arange(cell_count(mesh)).reshape([len(axis) for axis in mesh])
         cells = cells[::-1] if self.mirrors else cells
         order = (cells.T if self.swaps else cells).ravel().tolist()
-        network = LDNN(old.architecture, len(order)).to(old.scale.device)
+        network = StackedLDNN(old.architecture, len(order)).to(old.scale.device)
         for target, tensor in zip(network.tensors(), old.tensors(), strict=True):
             target.copy_(tensor[order] if len(tensor) == len(order) else tensor)
         leaving, layer = by_neuron(network.layers[0][0]), network.legendre

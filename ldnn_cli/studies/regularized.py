@@ -13,7 +13,8 @@ from ldnn_cli.expression.calculus import partial
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr, Sampled
 from ldnn_cli.files.errors import refuse
-from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.network.stacked import StackedLDNN
+from ldnn_cli.network.tensors import as_tensor
 from ldnn_cli.operators.bare import bare_sampler
 from ldnn_cli.operators.collocation import grid_at
 from ldnn_cli.operators.lowered import Lowered
@@ -105,7 +106,8 @@ def regularized(problem: Problem, settings: Settings, log: Log) -> Solution:
         )
         return unsolved(problem, lowered, stop, settings, log)
     shape = replace(architecture(problem, lowered, settings, None), width=TERMS)
-    network = LDNN(shape, len(splines.axis), torch.Generator().manual_seed(settings.seed)).to(settings.device)
+    generator = torch.Generator().manual_seed(settings.seed)
+    network = StackedLDNN(shape, len(splines.axis), generator, settings.initial_scale).to(settings.device)
     coefficients = _trained(
         Learner(network, training_terms(shape), log), splines, tikhonov, fit, settings, log
     )
@@ -213,28 +215,29 @@ def _trained(
     def of_the_network(coefficients: Array) -> Array:
         return np.asarray((coefficients[..., :TERMS].swapaxes(0, 1).reshape(count, -1) @ onto.T).ravel())
 
-    def as_series(spline: Array, through: Array) -> Array:
+    def as_series(spline: Array) -> Array:
         return resized(
-            (spline.reshape(count, -1) @ through).reshape(count, -1, TERMS).swapaxes(0, 1), learner.terms, 1
+            (spline.reshape(count, -1) @ flat.T).reshape(count, -1, TERMS).swapaxes(0, 1), learner.terms, 1
         )
 
-    def loss() -> tuple[float, list[Tensor]]:
-        coefficients, through_network = learner.with_gradient()
-        residual = (matrix @ of_the_network(coefficients) - data) / unit
-        return float(residual @ residual), through_network(as_series(2 * residual @ matrix / unit, onto))
+    stacked, wanted, to_splines = (as_tensor(part, settings.device) for part in (matrix, data, onto.T))
+
+    def loss() -> Tensor:
+        spline = learner.series()[..., :TERMS].transpose(0, 1).flatten(1) @ to_splines
+        return ((stacked @ spline.flatten() - wanted) / unit).square().sum()
 
     level = matrix.sum(axis=1)
     start = np.full(matrix.shape[1], level @ data / (level @ level) if level.any() else 0.0)
-    learner.steer(as_series(start, flat.T), np.full((len(series), count), np.abs(fit.z).max()))
+    learner.steer(as_series(start), np.full((len(series), count), np.abs(fit.z).max()))
     if hidden := learner.network.architecture.hidden:
         descent = Descent(learner.weights, loss)
         run_adam(descent, settings.adam_steps, settings.learning_rate, log)
         run_lbfgs(descent, settings.lbfgs_steps, 0.0, log)
-    with log.stage("gauss-newton" if hidden else "newton", loss()[0]) as stage:
+    with log.stage("gauss-newton" if hidden else "newton", loss().item()) as stage:
         for _ in range(_GAUSS_NEWTON_STEPS):
             spline = of_the_network(learner.coefficients())
-            learner.steer(as_series(spline + tikhonov.step(fit.weight, spline), flat.T))
-            stage.loss = loss()[0]
+            learner.steer(as_series(spline + tikhonov.step(fit.weight, spline)))
+            stage.loss = loss().item()
             log.step(stage, stage.loss)
     return of_the_network(learner.coefficients())
 

@@ -10,7 +10,7 @@ import numpy as np
 from ldnn_cli.basis.field import Field, interpolate, largest, magnitudes
 from ldnn_cli.basis.legendre import along_axes, inspection
 from ldnn_cli.files.errors import ProblemError
-from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.network.stacked import Architecture
 from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem

@@ -15,8 +15,10 @@ _STALLED = 0.995  # a round must bring the loss below this share of what it was
 _FIRST_EVALUATIONS = 25
 _HISTORY = 60
 # torch drops a curvature pair when y.s < 1e-10, whatever the loss's size, so the loss is scaled up.
-_SCALED_LOSS = 1e12
-_LEAST_LOSS = 1e-280  # below, that factor would overflow
+_SCALED_LOSS = 1e30
+_LEAST_LOSS = 1e-270  # below, that factor would overflow
+# torch's line search gives up on an interval shorter than 1e-9, so it sees the weights' change in this unit.
+_WEIGHT_UNIT = 1e-8
 
 
 class _Lbfgs(torch.optim.LBFGS):
@@ -29,10 +31,13 @@ class _StopError(Exception):
     """Leaves the optimiser's own loop, whose line search cannot handle a loss that is not finite."""
 
 
-def run_lbfgs(descent: Descent, steps: int, enough: float, log: Log) -> None:
-    """Iterate `steps` times, or until the loss stalls or falls below `enough`, and keep the best weights."""
+def run_lbfgs(descent: Descent, steps: int, enough: float, log: Log) -> int:
+    """Iterate `steps` times, or until the loss stalls or falls below `enough`, and keep the best weights.
+
+    Returns the number of iterations that were taken.
+    """
     if not steps:
-        return
+        return 0
     initial = descent.best_loss if math.isfinite(descent.best_loss) else descent.evaluate()[0]
     with log.stage("lbfgs", initial) as stage:
         last = stage.steps + steps
@@ -45,31 +50,32 @@ def run_lbfgs(descent: Descent, steps: int, enough: float, log: Log) -> None:
                     break
         descent.return_to_best()
         stage.loss = descent.best_loss
+    return steps - (last - stage.steps)
 
 
 def _until_stalled(descent: Descent, last: int, enough: float, stage: Stage, log: Log) -> None:
+    start, change = descent.vector.clone(), torch.zeros_like(descent.vector)
     optimiser = _Lbfgs(
-        [descent.vector],
-        history_size=_HISTORY,
-        tolerance_grad=0,
-        tolerance_change=0,
-        line_search_fn="strong_wolfe",
+        [change], history_size=_HISTORY, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe"
     )
-    state, first, factor = optimiser.state[descent.vector], stage.steps, _SCALED_LOSS / descent.best_loss
+    state, first, factor = optimiser.state[change], stage.steps, _SCALED_LOSS / descent.best_loss
 
     def closure() -> float:
+        torch.add(start, change, alpha=_WEIGHT_UNIT, out=descent.vector)
         loss, gradient = descent.evaluate()
         if (new := first + state["n_iter"] - stage.steps) > 0:
             log.step(stage, descent.best_loss, new)
         if not loss > enough or log.expired:
             raise _StopError
-        descent.vector.grad = gradient * factor
+        change.grad = gradient * (factor * _WEIGHT_UNIT)
         return loss * factor
 
-    # torch's first trial moves the weights by `lr` in all. This one would end a sum of squares along a line.
+    # torch's first trial step is lr*g/max(1, |g|₁). The step 2*loss*g/|g|² would bring a square to zero.
     loss, gradient = descent.evaluate()
-    rate = loss * gradient.abs().sum().item() / (gradient.square().sum().item() or math.inf)
-    optimiser.param_groups[0].update(lr=2 * rate, max_iter=1, max_eval=_FIRST_EVALUATIONS)
+    gradient = gradient * (factor * _WEIGHT_UNIT)
+    length = 2 * loss * factor / (gradient.square().sum().item() or math.inf)
+    rate = length * max(1.0, gradient.abs().sum().item())
+    optimiser.param_groups[0].update(lr=rate, max_iter=1, max_eval=_FIRST_EVALUATIONS)
     optimiser.step(closure)  # type: ignore[no-untyped-call]
     while stage.steps < last:
         before, count = descent.best_loss, min(_ROUND, last - stage.steps)

@@ -16,8 +16,8 @@ from ldnn_cli.basis.legendre import (
     tensor_grid,
 )
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import LDNN
 from ldnn_cli.network.legendre_layer import LegendreLayer, legendre_values
+from ldnn_cli.network.stacked import StackedLDNN
 from ldnn_cli.network.tensors import as_array, as_tensor
 from ldnn_cli.training.log import Log
 from ldnn_cli.training.marquardt import Marquardt
@@ -37,7 +37,7 @@ def _held_features(terms: int, width: int, variables: int, device: torch.device)
 class Learner:
     """Evaluates the network at the Gauss nodes of each piece; the operators interpolate from there."""
 
-    def __init__(self, network: LDNN, terms: int, log: Log | None = None) -> None:
+    def __init__(self, network: StackedLDNN, terms: int, log: Log | None = None) -> None:
         """Steering layers that are not linear takes many steps, and ends once the `log` has expired."""
         self._log = log or Log()
         self.network, self.terms, self._device = network, terms, network.scale.device
@@ -46,45 +46,28 @@ class Learner:
         self._nodes = as_tensor(tensor_grid(gauss(terms)[0], shape.variables), self._device).expand(
             cells, -1, -1
         )
+        self._projection = as_tensor(projection(terms), self._device)
         # The coefficients that the weights control.
         self.reachable = degrees(terms, shape.variables) < (shape.width if self._linear else terms)
-        self._dense = [tensor for layer in network.layers for tensor in layer]
-        # Near linearity the Legendre layer's own weights are held, and so its output never changes.
-        self._own = [] if self._linear else [network.legendre.weight, network.legendre.bias]
         self._held = _held_features(terms, shape.width, shape.variables, self._device).expand(cells, -1, -1)
-        self.weights: list[Tensor] = [*self._own, *self._dense]
+        # Near linearity the Legendre layer's own weights are held, and so its output never changes.
+        own = [] if self._linear else [network.legendre.weight, network.legendre.bias]
+        self.weights: list[Tensor] = [*own, *(tensor for layer in network.layers for tensor in layer)]
 
-    def _features(self) -> Tensor:
-        """The layer's output, with its slope for autograd."""
-        if self._linear:
-            return self._held
-        z = self.network.legendre.inputs(self._nodes)
-        value, slope = self.network.legendre.neurons(z.detach())
-        return LegendreLayer.combined(value + slope * (z - z.detach()))
+    def _outputs(self) -> Tensor:
+        """Return the network's values at the Gauss nodes, as (cells, unknowns, nodes)."""
+        layer = self.network.legendre
+        return self.network.dense(self._held if self._linear else layer.outputs(layer.inputs(self._nodes))).mT
 
-    def _series(self, values: Tensor) -> Array:
-        return along_axes(projection(self.terms), as_array(values).mT, self._variables)
+    def series(self) -> Tensor:
+        """Return the Legendre coefficients of the network's interpolant, with their autograd graph."""
+        if self._variables == 1:
+            return self._outputs() @ self._projection.mT
+        square = self._outputs().unflatten(-1, (self.terms, self.terms))
+        return torch.flatten(self._projection @ square @ self._projection.mT, -2)
 
     def coefficients(self) -> Array:
-        return self._series(self.network.dense(self._features()))
-
-    def with_gradient(self) -> tuple[Array, Callable[[Array], list[Tensor]]]:
-        """The coefficients, and the map from a loss's slope in them to its slope in each of the weights."""
-        trace: list[tuple[Tensor, Tensor]] = []
-        with torch.set_grad_enabled(not self._linear):
-            features = self._features()
-
-        def pull_back(slope: Array) -> list[Tensor]:
-            at_nodes = along_axes(projection(self.terms).T, slope, self._variables).mT
-            sums = self.network.pull_back(trace, as_tensor(at_nodes, self._device))
-            slopes = (
-                list(torch.autograd.grad(features, self._own, sums[0] @ self._dense[0])) if self._own else []
-            )
-            for (inputs, _), own in zip(trace, sums, strict=True):
-                slopes += [torch.bmm(own.mT, inputs), own.sum(dim=1)]
-            return slopes
-
-        return self._series(self.network.dense(features, trace=trace)), pull_back
+        return along_axes(projection(self.terms), as_array(self._outputs()), self._variables)
 
     def snapshot(self) -> list[Tensor]:
         return [tensor.detach().clone() for tensor in (*self.weights, self.network.scale)]

@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import LDNN
-from ldnn_cli.network.legendre_layer import LegendreLayer
+from ldnn_cli.network.stacked import StackedLDNN
 from ldnn_cli.network.tensors import as_array, as_tensor
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e3  # beside singular values of about 1
@@ -26,7 +25,7 @@ _CORRECTION_DAMPING = 10.0  # times the step's, so that corrections leave the we
 class Marquardt:
     """It keeps its damping from step to step."""
 
-    def __init__(self, network: LDNN, nodes: Tensor, projection: Tensor) -> None:
+    def __init__(self, network: StackedLDNN, nodes: Tensor, projection: Tensor) -> None:
         """`projection` takes values at the nodes to Legendre coefficients, in which steps are measured."""
         self.network, self._nodes, self._projection = network, nodes, projection
         self._weights, self._damping = network.tensors()[:-1], 0.0
@@ -76,29 +75,22 @@ class Marquardt:
         for tensor, part in zip(self._weights, parts, strict=True):
             tensor.copy_(part.view_as(tensor))
         layer = self.network.legendre
-        values, _ = layer.neurons(layer.inputs(self._nodes))
-        return self._series(self.network.dense(LegendreLayer.combined(values)))
+        return self._series(self.network.dense(layer.outputs(layer.inputs(self._nodes))))
 
     def _linearised(self) -> tuple[Tensor, Tensor]:
-        """The outputs, and their slopes as (cells, nodes, unknowns, weights). No node depends on another."""
-        network, trace = self.network, list[tuple[Tensor, Tensor]]()
-        values, rates = network.legendre.neurons(network.legendre.inputs(self._nodes))
-        outputs = network.dense(LegendreLayer.combined(values), trace=trace)
-        each = [
-            network.pull_back(trace, own.expand_as(outputs))
-            for own in torch.eye(outputs.shape[-1]).to(outputs)
-        ]
-        sums = [torch.stack(layer, dim=2) for layer in zip(*each, strict=True)]
-        entering = sums[0] @ network.layers[0][0][:, None]
-        if values.shape[2] > 1:  # each neuron of one variable meets all those of the other
-            square = entering.view(*entering.shape[:3], values.shape[-1], -1)
-            pair = (
-                (square * values[:, :, None, 1, None]).sum(-1),
-                (square * values[:, :, None, 0, :, None]).sum(-2),
-            )
-            entering = torch.stack(pair, dim=3)
-        bias = entering.view(*entering.shape[:3], *values.shape[2:]) * rates[:, :, None]
-        columns = [(bias * self._nodes[:, :, None, :, None]).flatten(3), bias.flatten(3)]
-        for slope, (inputs, _) in zip(sums, trace, strict=True):
+        """Return the outputs, and their derivatives as (cells, nodes, unknowns, weights).
+
+        No node depends on another, so one backward pass gives an output's derivative by every neuron's
+        affine input at every node. A weight's derivative is that times what the weight multiplies.
+        """
+        layer, trace = self.network.legendre, list[tuple[Tensor, Tensor]]()
+        with torch.enable_grad():
+            z = layer.inputs(self._nodes)
+            outputs = self.network.dense(layer.outputs(z), trace=trace)
+            affine = [z, *(sums for _, sums in trace)]
+            each = [torch.autograd.grad(y.sum(), affine, retain_graph=True) for y in outputs.unbind(-1)]
+        first, *later = (torch.stack(slopes, dim=2) for slopes in zip(*each, strict=True))
+        columns = [(first * self._nodes[:, :, None, :, None]).flatten(3), first.flatten(3)]
+        for slope, (inputs, _) in zip(later, trace, strict=True):
             columns += [(slope[..., None] * inputs[:, :, None, None]).flatten(3), slope]
-        return outputs, torch.cat(columns, dim=3)
+        return outputs.detach(), torch.cat(columns, dim=3)

@@ -7,7 +7,7 @@ import numpy as np
 from ldnn_cli.basis.field import Field, resized
 from ldnn_cli.basis.mesh import Mesh, cells_across
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.network.stacked import Architecture
 from ldnn_cli.operators.far_field import FarField
 from ldnn_cli.operators.held_switches import Held
 from ldnn_cli.operators.lowered import Lowered

@@ -19,7 +19,7 @@ from ldnn_cli.basis.field import denoised, largest, levelled, tail, term_count
 from ldnn_cli.basis.legendre import EPS, along_axes, degrees, gauss, inspection, projection, tensor_grid
 from ldnn_cli.basis.mesh import cell_pieces
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.ldnn import LDNN
+from ldnn_cli.network.stacked import StackedLDNN
 from ldnn_cli.network.tensors import as_array, as_tensor
 from ldnn_cli.operators.lowered import Lowered
 from ldnn_cli.operators.resting import is_pushed_below_zero, softened
@@ -74,11 +74,11 @@ class Check:
         return self.beyond.change
 
 
-def network_series(network: LDNN, terms: int) -> Array:
+def network_series(network: StackedLDNN, terms: int) -> Array:
     return along_axes(projection(terms), _on_grid(network, gauss(terms)[0]), network.architecture.variables)
 
 
-def _on_grid(network: LDNN, t: Array) -> Array:
+def _on_grid(network: StackedLDNN, t: Array) -> Array:
     """(cells, unknowns, points)"""
     points = tensor_grid(t, network.architecture.variables)
     return as_array(network(as_tensor(points, network.scale.device))).mT
@@ -88,7 +88,7 @@ def verify(
     lowered: Lowered,
     settings: Settings,
     window: Window,
-    network: LDNN,
+    network: StackedLDNN,
     deadline: float = np.inf,
 ) -> Check | None:
     """None if the equation cannot be evaluated or linearised on the finer grid."""

@@ -5,8 +5,8 @@ from scipy.special import eval_legendre
 
 import ldnn_cli
 from ldnn_cli.basis.legendre import gauss, projection
-from ldnn_cli.network.ldnn import ACTIVATIONS, LDNN, Architecture
-from ldnn_cli.network.legendre_layer import LegendreLayer
+from ldnn_cli.network.legendre_layer import LegendreLayer, legendre_each
+from ldnn_cli.network.stacked import ACTIVATIONS, Architecture, StackedLDNN
 from ldnn_cli.training.learner import Learner
 
 
@@ -24,18 +24,61 @@ def test_neuron_k_applies_p_k_to_its_own_input():
 @pytest.mark.parametrize("activation", ACTIVATIONS)
 @pytest.mark.parametrize("gain", [1.0, 1e-6])
 def test_training_gradient_is_that_of_the_forward_pass(activation, gain):
-    network = LDNN(Architecture(1, 6, (5, 4), 2, activation, gain), 2, torch.Generator().manual_seed(0))
+    network = StackedLDNN(
+        Architecture(1, 6, (5, 4), 2, activation, gain), 2, torch.Generator().manual_seed(0)
+    )
     network.legendre.bias.data += 0.1 * (gain == 1)
     network.scale *= 3
     learner = Learner(network, 9)
     direct = network(torch.tensor(gauss(9)[0][:, None])).mT @ torch.tensor(projection(9)).T
     wanted = torch.autograd.grad(direct.square().sum(), learner.weights)
-    with torch.no_grad():
-        coefficients, pull_back = learner.with_gradient()
-        found = pull_back(2 * coefficients)
+    found = torch.autograd.grad(learner.series().square().sum(), learner.weights)
     torch.testing.assert_close(
         [g.flatten() for g in found], [g.flatten() for g in wanted], rtol=1e-11, atol=1e-12
     )
+
+
+def test_the_layer_keeps_its_digits_at_high_degree():
+    z = torch.linspace(-1, 1, 41, dtype=torch.float64)[:, None].expand(-1, 100)
+    np.testing.assert_allclose(legendre_each(z), eval_legendre(np.arange(100), z.numpy()), atol=2e-13)
+    at_roots = torch.zeros(2, 6, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradgradcheck(legendre_each, at_roots)
+
+
+def test_the_public_network_is_the_one_that_the_solver_trains():
+    trained = ldnn_cli.solve("exp4", preset="deep").network
+    model, pieces = ldnn_cli.LDNN([1, 10, 30, 20, 10, 1], [(0, 1)]), trained.pieces
+    assert sum(weight.numel() for weight in model.parameters()) == pieces.parameter_count()
+    with torch.no_grad():
+        for own, theirs in zip(model.parameters(), pieces.tensors(), strict=False):
+            own.copy_(theirs.reshape(own.shape))
+        x = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
+        torch.testing.assert_close(model(x) * pieces.scale[0], trained(x), rtol=1e-13, atol=0)
+
+
+def test_the_public_network_takes_any_number_of_variables():
+    torch.manual_seed(0)
+    model = ldnn_cli.LDNN([12, 6, 8, 2], [(-3, 5)] * 12)
+    x = 8 * torch.rand(50, 12, dtype=torch.float64) - 3
+    z = model.legendre((x - 1) / 4).detach().numpy()
+    first = torch.tensor(eval_legendre(np.arange(6), z))
+    assert np.abs(z).max() <= 1
+    torch.testing.assert_close(model(x), model.dense[1](model.dense[0](first).tanh()))
+
+
+@pytest.mark.parametrize(
+    ("layers", "domain"),
+    [
+        ([1, 1], [0, 1]),
+        ([1, 0, 1], [0, 1]),
+        ([2, 4, 1], [0, 1]),
+        ([1, 4, 1], [0, np.inf]),
+        ([1, 4, 1], [1, 0]),
+    ],
+)
+def test_the_public_network_refuses_what_does_not_fit(layers, domain):
+    with pytest.raises(ldnn_cli.ProblemError, match="Fix"):
+        ldnn_cli.LDNN(layers, domain)
 
 
 def test_reported_values_are_the_papers_network():

@@ -40,7 +40,7 @@ from tests.expression.test_functions import PRIMITIVES, written
     ],
 )
 @pytest.mark.parametrize("logarithmic", [False, True])
-def test_jacobian_and_gradient_match_differences(source, logarithmic):
+def test_the_jacobian_matches_differences(source, logarithmic):
     lowered = lower(load(source))
     mesh = [
         Axis.of([(a, 0.0), (0.6 * a + 0.4 * b, 0.0), (b, 0.0)], [None, (a, 0.0) if logarithmic else None])
@@ -50,14 +50,12 @@ def test_jacobian_and_gradient_match_differences(source, logarithmic):
     start = rng.uniform(-0.02, 0.02, (2 ** len(mesh), len(lowered.unknowns), terms ** len(mesh)))
     start[..., 0] = 1
     grids = collocation_grids(lowered, mesh, 0, terms)
-    step, slopes = rng.normal(size=start.shape) * 1e-6, rng.normal(size=start.size)
+    step = rng.normal(size=start.shape) * 1e-6
     with np.errstate(all="ignore"):
         system = System(Sampler(lowered, Field(mesh, start), Fineness(16)), grids, 0)
         jacobian = system.derivatives(start).jacobian.reshape(start.size, -1)
-        gradient = system.with_gradient(start)[1](slopes)
         change = (system.residual(start + step) - system.residual(start - step)) / 2
     np.testing.assert_allclose(jacobian @ step.ravel(), change, rtol=1e-6, atol=1e-11)
-    np.testing.assert_allclose(gradient.ravel(), slopes @ jacobian, rtol=1e-10, atol=1e-10)
 
 
 @pytest.mark.parametrize("band", [4, 150])

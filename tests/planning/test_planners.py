@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special
 
 import ldnn_cli
-from ldnn_cli.network.ldnn import Architecture
+from ldnn_cli.network.stacked import Architecture
 from ldnn_cli.training.window import verification_terms
 from tests.catalogue import SOLVABLE, case
 

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from ldnn_cli.basis.legendre import gauss, projection
+from ldnn_cli.basis.pieces import Piece, ladder, longest_span
 from ldnn_cli.planning import step_size
 from ldnn_cli.planning.acceptance import Retries, ruling
 from ldnn_cli.planning.care import Care, Pass, after_passes, after_swamping
 from ldnn_cli.planning.events import distance_ahead
 from ldnn_cli.planning.gauge import Attempt
-from ldnn_cli.planning.pieces import Piece, ladder, longest_span
 from ldnn_cli.planning.route import Route
 from ldnn_cli.planning.spectrum import Spectrum
 from ldnn_cli.planning.step_size import Stride

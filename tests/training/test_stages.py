@@ -3,6 +3,7 @@ import pytest
 from scipy import integrate
 
 import ldnn_cli
+from ldnn_cli.network.residual import Quadrature
 from tests.catalogue import case
 
 
@@ -11,6 +12,36 @@ def test_each_stage_lowers_its_loss(name):
     stages = ldnn_cli.solve(name).result.stages
     assert [stage["name"] for stage in stages] == ["adam", "lbfgs", "gauss-newton"]
     assert all(stage["steps"] > 0 and stage["loss"] < 0.7 * stage["initial_loss"] for stage in stages)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("name", ["exp1", "exp2", "exp3", "exp4"])
+def test_adam_and_lbfgs_converge_without_gauss_newton(name, seed):
+    result = ldnn_cli.solve(name, gauss_newton_steps=0, tolerance=1e-9, seed=seed).result
+    assert [stage["name"] for stage in result.stages] == ["adam", "lbfgs"]
+    assert result.relative_error < 1e-9
+
+
+@pytest.mark.parametrize("preset", ["default", "deep", "paper"])
+def test_every_preset_backpropagates_through_the_torch_quadrature(preset, monkeypatch):
+    gradients, forward = [], Quadrature.forward
+
+    def watched(self, model):
+        integrals = forward(self, model)
+        integrals.register_hook(gradients.append)
+        return integrals
+
+    monkeypatch.setattr(Quadrature, "forward", watched)
+    settings = {"adam_steps": 5, "lbfgs_steps": 3, "gauss_newton_steps": 1, "adapt": False}
+    stages = ldnn_cli.solve("exp2", strict=False, preset=preset, **settings).result.stages
+    assert len(gradients) > stages[0]["steps"] + stages[1]["steps"] == 8
+
+
+@pytest.mark.parametrize(("name", "published"), [("exp1", 4.9e-7), ("exp4", 4e-8)])
+def test_the_paper_preset_meets_the_published_errors(name, published):
+    solution, x = ldnn_cli.solve(name, preset="paper"), np.linspace(0, 1, 6)
+    assert [stage["name"] for stage in solution.result.stages] == ["adam", "lbfgs"]
+    assert np.abs(solution(x) - solution.exact(x[:, None])[:, 0]).max() < published
 
 
 def test_supervised_training_sees_exact_and_says_so():
