@@ -3,7 +3,7 @@
 The equation is split as L y + N(y) + f = 0, with L its leading term. The components are
 y_0 = -L^-1 f and y_{k+1} = -L^-1 A_k, where A_k is the k-th Adomian polynomial of N. The Taylor
 variant instead hands the k-th Taylor term of f to y_k. Components are held as Legendre series on the
-StackedLDNN's pieces, and their sum is verified as any other solution is.
+LDNN's pieces, and their sum is verified as any other solution is.
 """
 
 from collections.abc import Callable
@@ -69,9 +69,7 @@ def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
             reference, "adm", "It needs the unknown, or its highest derivative, as a term by itself."
         )
     if reference.error_estimate is None:
-        return not_applicable(
-            reference, "adm", "It uses the StackedLDNN's pieces, and the StackedLDNN found no solution."
-        )
+        return not_applicable(reference, "adm", "It uses the LDNN's pieces, and the LDNN found no solution.")
     if cell_count(mesh) * terms ** len(mesh) > _MOST_POINTS:
         return not_applicable(
             reference, "adm", "The solution needs too many pieces to keep a series of components on."
