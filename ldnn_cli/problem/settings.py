@@ -135,7 +135,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "adapt": False,
     },
 }
-_LBFGS_STEPS_ALONE = 1000  # without Gauss-Newton; the paper's experiments take up to 200
+_LBFGS_STEPS_ALONE = 1000  # without Gauss-Newton; the paper's experiments take up to 230
 PAPER_LAYERS = (10, 30, 20, 10)
 
 
