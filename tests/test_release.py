@@ -12,12 +12,16 @@ import typer.main
 import ldnn_cli
 from ldnn_cli.cli.main import app
 from ldnn_cli.planning.planner import Cause
-from ldnn_cli.problem.schema import ProblemFile
+from ldnn_cli.problem.schema import ProblemFile, Samples, Smoothing
 from ldnn_cli.problem.settings import Settings
 from tests.conftest import ROOT, write
 
 STORED = ROOT / "tests" / "stored"
-REPORTS = json.loads((STORED / "format-1-reports.json").read_text(encoding="utf-8"))
+REPORTS = {
+    f"format-{number}-{name}": report
+    for number in (1, 2)
+    for name, report in json.loads((STORED / f"format-{number}-reports.json").read_bytes()).items()
+}
 NEEDED = inspect.Parameter.empty
 
 SETTINGS = (
@@ -27,22 +31,22 @@ SETTINGS = (
 SETTING_FLAGS = " --".join(["", *SETTINGS.replace("_", "-").split(), "no-adapt", "no-supervised"])
 FLAGS = {
     "solve": "--equation -e --condition -c --domain --set --at --points --json --output -o --plot --save "
-    "--quiet -q --solve-for --solutions" + SETTING_FLAGS,
-    "compare": "--baseline -b --format --set --at --points --json --output -o --plot --quiet -q"
+    "--quiet -q --solve-for --solutions --format --panels --watch" + SETTING_FLAGS,
+    "compare": "--baseline -b --format --set --at --points --json --output -o --plot --panels --quiet -q"
     + SETTING_FLAGS.replace(" --method", ""),
     "trace": "--parameter -p --equation -e --condition -c --solve-for --domain --set --at --points --json "
     "--output -o --plot --quiet -q" + SETTING_FLAGS,
     "batch": "--jobs -j --scheduler --sweep --out --resume --format --junit --markdown --output -o --set "
-    "--at --json --quiet -q" + SETTING_FLAGS,
-    "eval": "--at --points --derivative --json --output -o --plot",
-    "check": "--set --equation -e --condition -c --domain",
+    "--at --json --quiet -q --solutions" + SETTING_FLAGS,
+    "eval": "--at --points --derivative --json --output -o --plot --format --panels",
+    "check": "--set --equation -e --condition -c --domain --solve-for",
     "init": "",
     "examples": "--copy",
     "schema": "",
 }
 FILE_KEYS = (
     "name description domain parameters g volterra fredholm equation equations unknowns conditions history "
-    "breakpoints initial_guess exact functions data fit solver solve_for complex regularize"
+    "breakpoints initial_guess exact functions data fit solver solve_for complex regularize bounds"
 )
 RESULT_KEYS = (
     "format name method status message cause tolerance error_estimate residual supervised points values "
@@ -51,7 +55,8 @@ RESULT_KEYS = (
 )
 CAUSES = (
     "blow-up conditioning dead-end divergent ill-posed no-solution singular size time-limit training "
-    "unbounded undefined unidentifiable unfitted unresolved unsettled no-eigenvalue discord unstable"
+    "unbounded undefined unidentifiable unfitted unresolved unsettled no-eigenvalue discord unstable "
+    "overflow stuck"
 )
 
 
@@ -67,6 +72,7 @@ def lost(released, present):
         (ldnn_cli.trace, dict.fromkeys(["problem", "parameter", "first", "last"], NEEDED), {"strict": True}),
         (ldnn_cli.load_solution, {"path": NEEDED}, {}),
         (ldnn_cli.Solution.__call__, {"self": NEEDED, "points": NEEDED, "derivative": 0}, {}),
+        (ldnn_cli.Solution.plot, {"self": NEEDED, "path": None}, {"panels": (), "derivative": 0}),
         (ldnn_cli.Solution.report, {"self": NEEDED}, {}),
         (ldnn_cli.Solution.save, {"self": NEEDED, "path": NEEDED}, {}),
     ],
@@ -116,7 +122,9 @@ def test_commands_and_flags():
 
 def test_keys_settings_and_causes():
     assert not lost(FILE_KEYS, ProblemFile.model_fields)
-    assert not lost(SETTINGS, Settings.model_fields)
+    assert not lost(SETTINGS + " solutions", Settings.model_fields)
+    assert not lost("file degree", Samples.model_fields)
+    assert not lost("noise nonnegative order weight", Smoothing.model_fields)
     assert not lost(CAUSES, typing.get_args(Cause))
 
 
@@ -136,6 +144,25 @@ def test_json_keys(ldnn):
     assert solved["format"] == compared["format"] == batch["format"] == 1
 
 
+def test_json_keys_of_studies(ldnn):
+    def printed(*words):
+        return json.loads(ldnn(*words, "--json").out)
+
+    solved = printed("solve", "-e", "y = 1 + i*k*int(y(s), s, 0, x)", "--set", "k=i")
+    assert not lost("imaginary imaginary_parameters", solved)
+    modes = printed("solve", "karhunen-loeve", "--solutions", "2")
+    assert not lost("status message error_estimate relative_error parameters values", modes["solutions"][1])
+    smoothed = printed("solve", "decay-spectrum", "--method", "spectral")["regularization"]
+    assert not lost("weight rule misfit noise freedom order nonnegative", smoothed)
+    traced = printed("trace", "-e", "u^3 - u = a", "--solve-for", "u", "--set", "u=-1.5", "-p", "a=-1:0.5")
+    assert not lost(
+        "format name parameter status message cause tolerance error_estimate seconds warnings branch folds "
+        "branch_points",
+        traced,
+    )
+    assert not lost("status error_estimate parameters largest points values after", traced["folds"][0])
+
+
 def test_exit_statuses(ldnn, monkeypatch):
     assert ldnn("solve", "exp2").status == 0
     assert ldnn("solve", "exp2", "--tolerance", "1e-18").status == 1
@@ -150,16 +177,35 @@ def test_exit_statuses(ldnn, monkeypatch):
 
 @pytest.mark.parametrize("name", REPORTS)
 def test_saved_models_open_whole(name):
-    """These files were written by release 1.0. Never write them again."""
-    solution, stored = ldnn_cli.load_solution(STORED / f"format-1-{name}.ldnn"), REPORTS[name]
+    """Release 1.0 wrote those of format 1, and 1.1 those of format 2. Never write them again."""
+    solution, stored = ldnn_cli.load_solution(STORED / f"{name}.ldnn"), REPORTS[name]
     report = solution.report(np.column_stack(list(stored["points"].values()))).to_json()
-    for key in ("values", "exact"):
-        for unknown, values in (stored[key] or {}).items():
-            found, wanted = np.array(report[key][unknown], float), np.array(values, float)
-            np.testing.assert_allclose(found, wanted, rtol=1e-13, atol=1e-14)
-    facts = stored.keys() - {"values", "exact"}
-    assert {key: report[key] for key in facts} == {key: stored[key] for key in facts}
+    computed = {"values", "exact", "imaginary", "imaginary_exact", "band"}
+    for found, wanted in zip(
+        *([own, *(own.get("solutions") or ())] for own in (report, stored)), strict=False
+    ):
+        for key in computed & wanted.keys():
+            for unknown, values in (wanted[key] or {}).items():
+                pair = (np.array(own, float) for own in (found[key][unknown], values))
+                np.testing.assert_allclose(*pair, rtol=1e-13, atol=1e-14)
+        facts = wanted.keys() - computed - {"solutions"}
+        assert {key: found[key] for key in facts} == {key: wanted[key] for key in facts}
+    assert len(report["solutions"] or ()) == len(stored.get("solutions") or ())
     assert np.isfinite(solution.residuals(solution.default_points()[1:2])).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "data"),
+    [("swinging-spline", None), ("pattern", None), ("tables", [1, 1.5, 2, 7]), ("workbook", [10, 20])],
+)
+def test_a_model_of_format_2_keeps_its_tables_and_definitions(name, data, folder):
+    """Release 1.1 misread these problems, and the saved networks solve what it read."""
+    ldnn_cli.load_solution(STORED / f"format-2-{name}.ldnn").save("again")
+    for path in (STORED / f"format-2-{name}.ldnn", "again"):
+        solution = ldnn_cli.load_solution(path)
+        points = solution.default_points()[1:-1]
+        assert solution.residuals(points).max() < 1e-12 * solution.largest.max()
+        assert (solution.problem.data and solution.problem.data.values.tolist()) == data
 
 
 @pytest.mark.parametrize(
