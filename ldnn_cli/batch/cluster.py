@@ -10,7 +10,7 @@ from typing import Any
 
 from ldnn_cli.batch.job import Job
 from ldnn_cli.batch.remote import run_for
-from ldnn_cli.files.errors import refuse
+from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
 
@@ -34,40 +34,53 @@ def run_on_cluster(jobs: Iterator[Job], address: str) -> Generator[tuple[Job, Re
         raise refuse(f"cannot reach a Dask scheduler at {address}: {error}", fix, "--scheduler") from None
     with client, client.as_current():
         _check_releases(client)
-        running: dict[Any, Job] = {}
-        staffed = time.monotonic()
-        while True:
+        # Closing the client gives up its futures, at which the workers stop the jobs that are running.
+        yield from _results(jobs, client, address)
+
+
+def _results(jobs: Iterator[Job], client: Any, address: str) -> Iterator[tuple[Job, Result]]:
+    import distributed
+
+    def gone(reason: str, program: str) -> ProblemError:
+        fix = f"start `dask {program}` again; --resume goes on from --out"
+        return refuse(f"the scheduler at {address} {reason}", fix, "--scheduler")
+
+    running: dict[Any, Job] = {}
+    staffed = time.monotonic()
+    while True:
+        if (threads := _threads(client)) is None:
+            raise gone("is gone", "scheduler")
+        staffed = time.monotonic() if threads else staffed
+        if time.monotonic() > staffed + _WORKERLESS_SECONDS:
+            raise gone(f"has had no workers for {_WORKERLESS_SECONDS} s", "worker ADDRESS")
+        for job in islice(jobs, max(_QUEUED_PER_THREAD * max(threads, 1) - len(running), 0)):
+            running[client.submit(run_for, VERSION, pickle.dumps(job), pure=False)] = job
+        if not running:
+            return
+        with contextlib.suppress(TimeoutError, distributed.CancelledError):
+            distributed.wait(list(running), timeout=1, return_when="FIRST_COMPLETED")
+        for future in [future for future in running if future.done()]:
             try:
-                threads = sum(client.nthreads().values()) if client.status == "running" else 0
-            except OSError:
-                threads = 0
-            staffed = time.monotonic() if threads else staffed
-            if client.status == "closed" or time.monotonic() > staffed + _WORKERLESS_SECONDS:
-                message = (
-                    f"the scheduler at {address} is gone, or has had no workers for {_WORKERLESS_SECONDS} s"
+                result = future.result(timeout=2)
+            except TimeoutError:  # its worker died holding the result, and Dask is running it again
+                continue
+            except (Exception, distributed.CancelledError) as error:
+                if _threads(client) is None:
+                    raise gone("is gone", "scheduler") from None
+                fix = f" Install ldnn {VERSION} on every worker." * isinstance(
+                    error, ImportError | RuntimeError
                 )
-                raise refuse(
-                    message,
-                    "start them with `dask worker ADDRESS`; --resume goes on from --out",
-                    "--scheduler",
-                )
-            for job in islice(jobs, max(_QUEUED_PER_THREAD * max(threads, 1) - len(running), 0)):
-                running[client.submit(run_for, VERSION, pickle.dumps(job), pure=False)] = job
-            if not running:
-                return
-            with contextlib.suppress(TimeoutError, distributed.CancelledError):
-                distributed.wait(list(running), timeout=1, return_when="FIRST_COMPLETED")
-            for future in [future for future in running if future.done()]:
-                try:
-                    result = future.result(timeout=2)
-                except TimeoutError:  # its worker died holding the result, and Dask is running it again
-                    continue
-                except (Exception, distributed.CancelledError) as error:
-                    message = (
-                        f"The cluster could not run it ({error!r}). Install ldnn {VERSION} on every worker."
-                    )
-                    result = running[future].unsolved("failed", message, "crash")
-                yield running.pop(future), result
+                message = f"The cluster could not run it ({error!r}).{fix}"
+                result = running[future].unsolved("failed", message, "crash")
+            yield running.pop(future), result
+
+
+def _threads(client: Any) -> int | None:
+    """Return how many jobs the workers can run at once, or None if the scheduler does not answer."""
+    try:
+        return int(sum(client.nthreads().values())) if client.status == "running" else None
+    except OSError:
+        return None
 
 
 def _check_releases(client: Any) -> None:

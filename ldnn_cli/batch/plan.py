@@ -4,14 +4,19 @@ import glob
 import itertools
 import math
 import os
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ldnn_cli.files import limits
-from ldnn_cli.files.errors import refuse
+from ldnn_cli.files.decoding import decode, read_bytes
+from ldnn_cli.files.errors import ProblemError, refuse
+from ldnn_cli.files.inputs import note_input
+from ldnn_cli.problem.loading import load
 from ldnn_cli.problem.points import parse_number
 
 
@@ -24,6 +29,23 @@ class Planned:
 def plan(paths: Sequence[Path], sweeps: Sequence[str]) -> list[Planned]:
     files, grid = problem_files(paths), _grid(sweeps)
     return [Planned(file, values) for file in files for values in grid]
+
+
+def note_inputs(runs: Sequence[Planned], outputs: Sequence[Path]) -> None:
+    """Read every problem in advance if any of these `outputs` exists, because it may be one of their tables.
+
+    A problem that cannot be read may not have come to open its tables. So an output whose name it
+    mentions counts as one of them.
+    """
+    for file in dict.fromkeys(run.file for run in runs) if outputs else ():
+        try:
+            load(file)
+        except Exception:  # its own run reports that
+            with suppress(ProblemError):
+                text = decode(read_bytes(file, limits.FILE_BYTES), str(file))
+                for path in outputs:
+                    if re.search(rf"(?<![\w.-]){re.escape(path.name)}(?![\w.-])", text):
+                        note_input(path)
 
 
 def expanded(paths: Sequence[str | Path]) -> list[str]:

@@ -2,12 +2,14 @@
 
 import multiprocessing
 import pickle
+from collections.abc import Callable
 
 from ldnn_cli.batch.job import Job
 from ldnn_cli.batch.pool import Worker
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
 
+_POLL = 0.2  # seconds between two looks at whether the job is still wanted
 _idle: list[Worker] = []  # children that have imported torch already
 
 
@@ -16,16 +18,39 @@ def run_for(release: str, packed: bytes) -> Result:
     if release != VERSION:
         raise RuntimeError(f"a worker has ldnn {VERSION}, and not {release}")
     job: Job = pickle.loads(packed)
-    try:
-        worker = _idle.pop()
-        worker.begin(job)
-    except IndexError:
-        multiprocessing.current_process().daemon = False  # or it may have no children; they die with it
-        worker = Worker(job)
-    result = None
+    worker, is_cancelled, result = _child_for(job), _cancellation_test(), None
     while result is None:
-        if (spoke := worker.connection.poll(worker.patience)) or not worker.patience:
+        if is_cancelled():
+            worker.stop()
+            return job.unsolved("skipped", "The batch ended before this had finished.", None)
+        if (spoke := worker.connection.poll(min(worker.patience, _POLL))) or not worker.patience:
             result = worker.hear(spoke)
     if not worker.connection.closed:
         _idle.append(worker)
     return result
+
+
+def _child_for(job: Job) -> Worker:
+    """Hand the job to an idle child that is still alive, or else start a new one."""
+    while True:
+        try:
+            worker = _idle.pop()
+        except IndexError:
+            multiprocessing.current_process().daemon = False  # or it may have no children; they die with it
+            return Worker(job)
+        if worker.process.is_alive():
+            worker.begin(job)
+            return worker
+        worker.stop()
+
+
+def _cancellation_test() -> Callable[[], bool]:
+    """Dask cannot stop a running task. It marks it as cancelled once no client wants its result."""
+    from distributed import get_worker
+
+    try:
+        host = get_worker()
+    except ValueError:  # this is no task of Dask's
+        return lambda: False
+    task = host.state.tasks[host.get_current_task()]
+    return lambda: bool(task.state == "cancelled")

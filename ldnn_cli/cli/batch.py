@@ -9,9 +9,10 @@ from typing import Annotated, Any
 import typer
 
 from ldnn_cli.cli import options
-from ldnn_cli.cli.delivery import Files, print_json
+from ldnn_cli.cli.delivery import Files, print_json, warn
 from ldnn_cli.cli.signals import ending_once
 from ldnn_cli.files.errors import refuse
+from ldnn_cli.files.workbook import check_rows
 from ldnn_cli.files.writing import write_text
 
 
@@ -65,7 +66,7 @@ def batch(
     from rich.console import Console
 
     from ldnn_cli.batch.cluster import run_on_cluster
-    from ldnn_cli.batch.plan import plan
+    from ldnn_cli.batch.plan import note_inputs, plan
     from ldnn_cli.batch.pool import run_locally
     from ldnn_cli.batch.runner import Batch
     from ldnn_cli.batch.store import Store
@@ -81,7 +82,11 @@ def batch(
     options.check_form(as_json, bool(form))
     overrides, runs = Settings().overridden(settings).given(), plan(paths, sweeps or [])
     work = Batch(runs, overrides, options.assignments(parameters), at, Store(out) if out else None, resume)
-    options.check_outputs(junit, markdown, output, inputs=list({run.file for run in runs}))
+    swept = out / "sweep.csv" if out and sweeps else None
+    note_inputs(runs, [path for path in (junit, markdown, output, swept) if path and os.path.isfile(path)])
+    options.check_outputs(junit, markdown, output)
+    options.check_outputs(swept)
+    check_rows(output, len(runs) * (1 + (at or "").strip("[], ").count(",")))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     execute = (
         partial(run_on_cluster, address=scheduler) if scheduler else partial(run_locally, count=jobs or cores)
@@ -93,8 +98,11 @@ def batch(
         with Files() as files:
             files.write(junit, lambda path: write_text(path, tables.junit_xml(entries)))
             files.write(markdown, lambda path: write_text(path, as_markdown(summary)))
-            for path in (output, out / "sweep.csv" if out and sweeps else None):
-                files.write(path, lambda path: write_table(path, tidy()))
+            for path in filter(None, (output, swept)):
+                if os.path.isfile(path) and not any(entry.result.is_an_answer for entry in entries):
+                    warn([f"{path} is left as it was, because no run gave an answer."])
+                else:
+                    files.write(path, lambda path: write_table(path, tidy()))
             if as_json:
                 print_json({"format": 1, "results": [entry.to_json() for entry in entries]})
             elif form == Format.table:

@@ -9,6 +9,7 @@ import typer
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import Files, WantedPoints, print_json, warn
 from ldnn_cli.cli.options import Format
+from ldnn_cli.files.workbook import check_rows
 from ldnn_cli.problem.examples import PAPER_EXPERIMENTS, examples
 
 _PAPER_POINTS = 6
@@ -43,7 +44,7 @@ def compare(
 ) -> int:
     """Set the LDNN beside other methods."""
     from ldnn_cli.batch.plan import expanded
-    from ldnn_cli.problem.loading import input_files, load
+    from ldnn_cli.problem.loading import load
 
     options.check_form(as_json, form != Format.table)
     drawn = options.panels(panels, plot)
@@ -54,11 +55,10 @@ def compare(
         for problem in problems
     ]
     problems[0].settings.overridden(settings)
-    options.check_outputs(
-        output,
-        plot=plot,
-        inputs=[path for pair in zip(files, problems, strict=True) for path in input_files(*pair)],
-    )
+    options.check_outputs(output, plot=plot)
+    chosen = list(dict.fromkeys(baselines or Baseline))
+    values = sum(where.rows * len(own.unknowns) for where, own in zip(wanted, problems, strict=True))
+    check_rows(output, values * (1 + len(chosen)))
 
     from rich.console import Console
 
@@ -70,10 +70,7 @@ def compare(
     from ldnn_cli.report.terminal import print_tables
 
     with progress_line(quiet) as tell:
-        rows = [
-            comparison.compare(problem, list(dict.fromkeys(baselines or Baseline)), settings, tell)
-            for problem in problems
-        ]
+        rows = [comparison.compare(problem, chosen, settings, tell) for problem in problems]
     groups = [
         [run.at(solution, where.on(solution)) for run in runs]
         for where, (solution, runs) in zip(wanted, rows, strict=True)

@@ -33,7 +33,6 @@ def convergence(
 ) -> int:
     """Print the error against the width of the Legendre layer, with the observed rate."""
     from ldnn_cli.cli.sources import check_one_source, from_file, typed
-    from ldnn_cli.problem.loading import input_files
 
     check_one_source(bool(file), equation, condition or solve_for, "ldnn convergence exp1 --widths 4,8,12")
     options.check_form(as_json, form != Format.table)
@@ -42,7 +41,7 @@ def convergence(
         from_file(file, domain, values) if file else typed(equation, condition, domain, values, solve_for)
     )
     problem.settings.overridden(settings)
-    options.check_outputs(plot=plot, inputs=input_files(file, problem) if file else ())
+    options.check_outputs(plot=plot)
 
     from rich.console import Console
 

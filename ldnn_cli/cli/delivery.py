@@ -41,6 +41,7 @@ class WantedPoints:
 
     listed: "Array | None"
     count: int | None
+    rows: int  # how many points that makes; 0 for the default, which is a few
 
     @classmethod
     def of(cls, problem: "Problem", at: str | None, count: int | None) -> "WantedPoints":
@@ -50,7 +51,8 @@ class WantedPoints:
             raise refuse("--at and --points both choose the points", "use one of them")
         if count and count ** len(problem.variables) > limits.REPORTED_POINTS:
             raise refuse(f"that is more than {limits.REPORTED_POINTS:,} points", "ask for fewer", "--points")
-        return cls(None if at is None else parse_points(at, problem), count)
+        listed = None if at is None else parse_points(at, problem)
+        return cls(listed, count, (count or 0) ** len(problem.variables) if listed is None else len(listed))
 
     def on(self, solution: "Solution") -> "Array":
         return solution.default_points(self.count) if self.listed is None else self.listed
@@ -81,8 +83,8 @@ class Files(AbstractContextManager["Files"]):
         self._later.append((path, writer))
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind in (None, BrokenPipeError):
-            with suppress(BrokenPipeError):
+        if kind is None or issubclass(kind, OSError):  # standard output may be closed or full
+            with suppress(OSError):  # the last flush reports that
                 sys.stdout.flush()
             for path, writer in self._later:
                 self.write(path, writer)

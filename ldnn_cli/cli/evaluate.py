@@ -7,6 +7,8 @@ import typer
 
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import Delivery, WantedPoints, warn
+from ldnn_cli.files.inputs import note_input
+from ldnn_cli.files.workbook import check_rows
 
 
 def evaluate(
@@ -21,7 +23,8 @@ def evaluate(
     panels: options.Panels = None,
 ) -> int:
     """Give the values of a saved solution."""
-    options.check_outputs(output, plot=plot, inputs=[model])
+    note_input(model)
+    options.check_outputs(output, plot=plot)
     delivery = Delivery(
         as_json, form, output, plot, options.panels(panels, plot), None, derivative, with_run=False
     )
@@ -31,5 +34,6 @@ def evaluate(
     solution = load_solution(model)
     solution.check_derivative(derivative)
     wanted = WantedPoints.of(solution.problem, at, points)
+    check_rows(output, wanted.rows * len(solution.solutions))
     warn(["The error estimate is for the values; each derivative loses digits."] if derivative else [])
     return delivery.of(solution, wanted.on(solution))

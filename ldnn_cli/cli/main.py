@@ -1,11 +1,13 @@
 """The `ldnn` command: its subcommands, and what becomes of errors."""
 
+import errno
 import functools
 import gc
 import io
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated, Any
 
 import typer
@@ -13,7 +15,8 @@ import typer
 from ldnn_cli.cli import batch, check, compare, convergence, evaluate, solve, starters, trace
 from ldnn_cli.cli.delivery import error_text, print_json
 from ldnn_cli.cli.signals import Ended
-from ldnn_cli.files.errors import ProblemError
+from ldnn_cli.files.errors import Fault, ProblemError
+from ldnn_cli.files.inputs import recording_inputs
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
 
@@ -25,6 +28,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # 128 plus the signal, as a shell has them
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # the writers of files report these themselves
 
 
 def _print_version(wanted: bool) -> None:
@@ -48,14 +52,20 @@ def _root(
     """
 
 
+def _discard_output() -> None:
+    """Keep Python from failing again when it flushes standard output at its exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def _guarded(command: Callable[..., int]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         try:
-            status = command(**arguments)
+            with recording_inputs():
+                status = command(**arguments)
             sys.stdout.flush()
         except BrokenPipeError:  # the reader has seen enough, as with `| head`
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            _discard_output()
             status = _PIPE_CLOSED
         except (Exception, KeyboardInterrupt) as error:
             if "--debug" in sys.argv:
@@ -64,11 +74,18 @@ def _guarded(command: Callable[..., int]) -> Callable[..., None]:
                 status, message = error.status if isinstance(error, Ended) else _INTERRUPTED, "Interrupted."
             elif isinstance(error, ProblemError):
                 status, message = 2, error_text(error)
+            elif isinstance(error, OSError) and error.errno in _NO_ROOM and not error.filename:
+                _discard_output()
+                fault = Fault(
+                    f"cannot write to standard output: {error.strerror}", "make room, or redirect it"
+                )
+                status, message = 2, f"Error: {fault}"
             else:
                 status, message = 1, f"Error: ldnn itself failed with {error!r}. --debug shows where."
                 if arguments.get("as_json"):
                     print_json(Result("", "", "failed", message, "crash").to_json())
-            print(message, file=sys.stderr)
+            with suppress(OSError):
+                print(message, file=sys.stderr)
         raise typer.Exit(status)
 
     return run

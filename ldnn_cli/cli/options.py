@@ -141,8 +141,8 @@ def panels(texts: Sequence[str] | None, plot: Path | None) -> Sequence[str]:
     return chosen_panels(texts or ())
 
 
-def check_outputs(*paths: Path | None, plot: Path | None = None, inputs: Sequence[Path] = ()) -> None:
-    """Refuse, before any work, a file that could not be written or would destroy another."""
+def check_outputs(*paths: Path | None, plot: Path | None = None) -> None:
+    """Refuse, before any work, a file that could not be written, or that is one of those read so far."""
     if plot:
         check_ending(plot)
     for path in (path for path in paths if path and path.suffix.lower() in _NOT_WRITTEN):
@@ -150,9 +150,9 @@ def check_outputs(*paths: Path | None, plot: Path | None = None, inputs: Sequenc
             printable(f"Warning: {path} will not be what its ending says. Tables are CSV or .xlsx."),
             file=sys.stderr,
         )
-    taken = {path.resolve() for path in inputs}
+    taken: set[Path] = set()
     for path in filter(None, (*paths, plot)):
         check_writable(path)
         if path.resolve() in taken:
-            raise refuse("this file is already an input or another output", "choose another name", str(path))
+            raise refuse("this file is already another output", "choose another name", str(path))
         taken.add(path.resolve())

@@ -9,6 +9,7 @@ from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import Delivery, WantedPoints
 from ldnn_cli.cli.watching import Watcher
 from ldnn_cli.files.errors import refuse
+from ldnn_cli.files.workbook import check_rows
 
 
 @options.with_settings()
@@ -36,7 +37,7 @@ def solve(
 ) -> int:
     """Solve one problem."""
     from ldnn_cli.cli.sources import check_one_source, from_file, typed
-    from ldnn_cli.problem.loading import input_files, locate
+    from ldnn_cli.problem.loading import locate
 
     check_one_source(bool(file), equation, condition or solve_for, "ldnn solve exp1")
     values = options.assignments(parameters)
@@ -46,17 +47,17 @@ def solve(
         problem = (
             from_file(file, domain, values) if file else typed(equation, condition, domain, values, solve_for)
         )
-        inputs = input_files(file, problem) if file else []
         problem.settings.overridden(settings)
         wanted = WantedPoints.of(problem, at, points)
-        options.check_outputs(output, save, plot=plot, inputs=inputs)
+        options.check_outputs(output, save, plot=plot)
+        check_rows(output, wanted.rows)
 
         from ldnn_cli.cli.progress import progress_line
 
         with progress_line(quiet) as tell:
             from ldnn_cli import api
 
-            progress = watcher.during(inputs, tell) if watcher else tell
+            progress = watcher.interrupting(tell) if watcher else tell
             solution = api.solve(problem, strict=False, progress=progress, **settings)
         return delivery.of(solution, wanted.on(solution))
 
@@ -66,4 +67,4 @@ def solve(
         raise refuse(
             "there is no file to watch", "put the equation into one; ldnn init writes a start", "--watch"
         )
-    return Watcher(locate(file), [output, save, plot]).repeat(once)
+    return Watcher(locate(file)).repeat(once)

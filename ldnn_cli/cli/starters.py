@@ -64,7 +64,7 @@ def examples(
     """List the bundled problems, print some, or copy them out."""
     from rich.console import Console
 
-    from ldnn_cli.problem.loading import input_files, load
+    from ldnn_cli.problem.loading import load
     from ldnn_cli.report.table import Table
     from ldnn_cli.report.terminal import print_tables
 
@@ -78,7 +78,9 @@ def examples(
     chosen = [known[name] for name in names or known]
     if copy:
         files = {
-            copy / path.name: path.read_bytes() for file in chosen for path in input_files(file, load(file))
+            copy / name: content
+            for file in chosen
+            for name, content in {file.name: file.read_bytes(), **load(file).attachments}.items()
         }
         if clashes := [
             path.name

@@ -8,6 +8,7 @@ import typer
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import Files, WantedPoints, print_json, tell_failure, warn
 from ldnn_cli.files.errors import refuse
+from ldnn_cli.files.workbook import check_rows
 
 _EXAMPLE = "--parameter lambda=0:4"
 
@@ -34,7 +35,6 @@ def trace(
 ) -> int:
     """Follow a branch of solutions through a range of one parameter, round its folds."""
     from ldnn_cli.cli.sources import check_one_source, from_file, typed
-    from ldnn_cli.problem.loading import input_files
     from ldnn_cli.problem.traceable import ready_to_trace
 
     check_one_source(bool(file), equation, condition or solve_for, f"ldnn trace bratu {_EXAMPLE}")
@@ -46,7 +46,8 @@ def trace(
     ready_to_trace(problem, name, first, last)
     problem.settings.overridden(settings)
     wanted = WantedPoints.of(problem, at, points)
-    options.check_outputs(output, plot=plot, inputs=input_files(file, problem) if file else ())
+    options.check_outputs(output, plot=plot)
+    check_rows(output, 2 * wanted.rows)  # a branch has two ends at least
 
     from ldnn_cli.cli.progress import progress_line
 

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from ldnn_cli.files.errors import refuse
+from ldnn_cli.files.inputs import note_input
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -16,6 +17,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    note_input(path)
     try:
         with path.open("rb") as file:
             content = file.read(limit + 1)

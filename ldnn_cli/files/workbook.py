@@ -61,6 +61,18 @@ def _text(cell: Any) -> str:
     return "" if cell is None else printable(cell) if isinstance(cell, str) else str(cell)
 
 
+def names_a_workbook(path: Path) -> bool:
+    return path.suffix.lower() == ".xlsx"
+
+
+def check_rows(path: Path | None, count: int) -> None:
+    """Refuse a table of so many rows below its header, if it is to be a workbook and would not fit."""
+    if path and names_a_workbook(path) and count >= MOST_ROWS:
+        raise refuse(
+            f"a sheet holds only {MOST_ROWS:,} rows", "write a .csv file, or fewer points", str(path)
+        )
+
+
 def write_workbook(path: Path, rows: Iterable[Sequence[str | float | None]]) -> None:
     """Text stays text, even if it looks like a formula, and a number keeps every digit."""
     from openpyxl import Workbook
@@ -81,7 +93,4 @@ def write_workbook(path: Path, rows: Iterable[Sequence[str | float | None]]) -> 
         sheet.append(list(map(cell, row)))
     with replacing(path) as file:
         book.save(file)
-        if next(rows, None) is not None:
-            raise refuse(
-                f"a sheet holds only {MOST_ROWS:,} rows", "write a .csv file, or fewer points", str(path)
-            )
+        check_rows(path, 0 if next(rows, None) is None else MOST_ROWS)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ldnn_cli.files.errors import ProblemError, refuse
+from ldnn_cli.files.inputs import check_not_an_input
 
 _MOST_LINKS = 16  # symbolic ones in a row
 
@@ -55,6 +56,7 @@ def make_folder(path: Path) -> None:
 
 
 def check_writable(path: Path) -> None:
+    check_not_an_input(path)
     if os.path.isdir(path):
         raise _unwritable(path, "it is a folder")
     if os.path.exists(path) and not os.access(path, os.W_OK):
@@ -73,6 +75,7 @@ def check_writable(path: Path) -> None:
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is complete."""
+    check_not_an_input(path)
     try:
         with (_poured if _must_stay(path) else _renamed)(path) as file:
             yield file

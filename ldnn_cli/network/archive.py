@@ -17,7 +17,7 @@ from ldnn_cli.network.piecewise import PiecewiseLDNN
 from ldnn_cli.network.stacked import ACTIVATIONS, Architecture, StackedLDNN
 from ldnn_cli.version import VERSION
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "ldnn solution"
 _SAVE_AGAIN = "write it with ldnn solve FILE --save MODEL"
 
@@ -99,7 +99,12 @@ def read_archive(path: Path) -> tuple[list[tuple[PiecewiseLDNN, Record]], dict[s
                 for name, array in arrays.items()
                 if name.startswith(_prefix(index))
             }
-            parts.append((_network(record["architecture"], own), record))
+            with torch.inference_mode(False):  # or autograd could not take its derivatives
+                network = _network(record["architecture"], own)
+            finite = all(bool(tensor.isfinite().all()) for tensor in network.pieces.tensors())
+            if not finite and record["result"]["status"] != "failed":
+                raise ValueError("some weights are not finite")
+            parts.append((network, record))
         return parts, attachments
     except ProblemError:
         raise

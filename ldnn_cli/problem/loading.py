@@ -120,9 +120,3 @@ def as_complex_problem(problem: Problem) -> Problem:
     return replace(
         reread({**problem.source, "complex": True}, problem.attachments, problem.name), powers=(*powers,)
     )
-
-
-def input_files(source: str | os.PathLike[str], problem: Problem) -> list[Path]:
-    """The problem's file and those it names."""
-    path = locate(source)
-    return [path, *(path.parent / name for name in problem.attachments)]

@@ -2,13 +2,9 @@
 
 from pathlib import Path
 
-from ldnn_cli.files.workbook import write_workbook
+from ldnn_cli.files.workbook import names_a_workbook, write_workbook
 from ldnn_cli.files.writing import write_text
 from ldnn_cli.report.table import MISSING, Table, as_csv
-
-
-def names_a_workbook(path: Path) -> bool:
-    return path.suffix.lower() == ".xlsx"
 
 
 def write_table(path: Path, table: Table) -> None:

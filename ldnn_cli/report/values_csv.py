@@ -9,10 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.files.workbook import write_workbook
+from ldnn_cli.files.workbook import names_a_workbook, write_workbook
 from ldnn_cli.files.writing import replacing
 from ldnn_cli.report.table import csv_line
-from ldnn_cli.report.table_files import names_a_workbook
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.branch import Trace
 

@@ -1,5 +1,6 @@
 """Run on one thread without NumPy's warnings, and leave the caller's settings as they were."""
 
+import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -13,6 +14,8 @@ from ldnn_cli.files.errors import refuse
 
 @cache
 def _thread_pools() -> ThreadpoolController:
+    """The controller knows only the libraries that are loaded, and SciPy brings a BLAS of its own."""
+    importlib.import_module("scipy.linalg")
     return ThreadpoolController().select(user_api="blas")
 
 

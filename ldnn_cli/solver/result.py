@@ -62,6 +62,10 @@ class Result:
     def succeeded(self) -> bool:
         return self.status in ("converged", "regularized")
 
+    @property
+    def is_an_answer(self) -> bool:
+        return self.succeeded or self.status == "inaccurate"
+
     def to_json(self) -> dict[str, Any]:
         """Strict JSON: whatever is not finite becomes null."""
         record = with_imaginary_keys({**vars(self), "errors": self.errors and asdict(self.errors)})

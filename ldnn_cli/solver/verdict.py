@@ -99,6 +99,7 @@ _MESSAGES: dict[Cause, str] = {
     ),
 }
 _HARDER_AT_A_GAIN = ("stuck", "unresolved", "time-limit")
+_DISCREDITING = ("unbounded", "divergent", "unstable")  # the causes after which no estimate holds
 _AT_ZERO = 1e-20  # of the domain: a place so near is named as 0
 
 
@@ -184,6 +185,12 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
             f" For {along} {'>=' if forward else '<='} {later[0]:.{digits}g} the estimate is {later[1]:.1e}."
         )
     if not candidate.complete and candidate.trained:
-        message += f" Values are given {'up' if forward else 'down'} to {along} = {candidate.end:.6g}."
-    useful = estimate is not None and cause not in ("unbounded", "divergent", "time-limit", "unstable")
+        message += f" Values are given {'up' if forward else 'down'} to {along} = {candidate.end:.6g}"
+        partial = math.inf if candidate.errors is None else float(candidate.errors.max())
+        message += (
+            f", with an estimated error of {partial:.1e} of their largest magnitude."
+            if partial <= USELESS and cause not in _DISCREDITING
+            else ", with no error estimate."
+        )
+    useful = estimate is not None and cause not in (*_DISCREDITING, "time-limit")
     return Verdict("inaccurate" if useful else "failed", estimate, cause, message)

@@ -32,6 +32,7 @@ _MOST_REJECTED = 3
 _DISTINCT = 30.0  # times the two estimates
 _LEAST_DISTANCE = 1e-9
 _TIE = 9  # digits in which two sizes agree
+_CUT_SHORT = "The time limit cut the search for solutions short. Raise --time-limit to let it finish."
 
 
 def first_solution(problem: Problem, settings: Settings, log: Log) -> Found:
@@ -107,8 +108,10 @@ def find_solutions(
 ) -> tuple[list[Solution], list[str]]:
     """Up to `count` verified solutions, and what to say about them."""
     task, first = Task(problem, problem.solve_for), first_solution(problem, settings, log)
-    if count == 1 or first.solved.lowered.linear or log.expired:
+    if count == 1 or first.solved.lowered.linear:
         return [first.solution(settings, log)], []
+    if log.expired:
+        return [first.solution(settings, log)], [_CUT_SHORT]
     lowered, kept, rejected = first.solved.lowered, [first] * first.usable, list[Found]()
     queue = sorted(
         _candidates(task, first, settings, log),
@@ -130,10 +133,11 @@ def find_solutions(
         for each in sorted(kept, key=lambda each: _rank(each.field, lowered))[:count]
     ]
     notes = [f"The search found {len(solutions)} solution(s). It cannot tell whether there are others."]
+    notes += [_CUT_SHORT] * log.expired
     notes += [
         f"A further candidate of size {_rank(each.field, lowered)[0 if problem.unknowns else 1]:.3g} "
         f"is left out. {each.solved.verdict.message}"
         for each in rejected
         if not math.isnan(_rank(each.field, lowered)[0])
     ]
-    return (solutions, notes) if solutions else ([first.solution(settings, log)], [])
+    return (solutions, notes) if solutions else ([first.solution(settings, log)], [_CUT_SHORT] * log.expired)
