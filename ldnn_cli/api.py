@@ -17,6 +17,7 @@ from ldnn_cli.solver.single_solve import solve_once
 from ldnn_cli.solver.solution import ConvergenceError, Solution
 from ldnn_cli.studies.branch import Trace
 from ldnn_cli.studies.fitting import fit_parameters
+from ldnn_cli.studies.interpolation import with_interpolation_effect
 from ldnn_cli.studies.modes import find_modes
 from ldnn_cli.studies.power_choices import power_choices
 from ldnn_cli.studies.regularized import regularized
@@ -44,10 +45,15 @@ def solve(
     check_device(chosen.device)
     with isolated():
         log = Log(chosen.time_limit, progress)
-        solution = with_known_errors(with_powers(problem, chosen, log, _study), chosen, log)
+        solution = with_known_errors(_solved(problem, chosen, log), chosen, log)
+        solution = with_interpolation_effect(solution, chosen, log, _solved)
     if strict and not solution.result.succeeded:
         raise ConvergenceError(solution)
     return solution
+
+
+def _solved(problem: Problem, settings: Settings, log: Log) -> Solution:
+    return with_powers(problem, settings, log, _study)
 
 
 def _study(problem: Problem, settings: Settings, log: Log) -> Solution:

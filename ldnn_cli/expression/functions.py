@@ -11,6 +11,8 @@ BUILT_IN = "%"  # before a function's name, where a notation stands for it; no u
 
 BINDERS = ("int", "pv", "sum")  # their second argument is a variable of their own
 
+STEP = "Theta"  # Heaviside's function in physics, and as often an unknown
+
 CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 
 

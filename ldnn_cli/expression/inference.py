@@ -10,6 +10,7 @@ from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.functions import (
     BINDERS,
     FUNCTIONS,
+    STEP,
     constant_named,
     function_named,
     is_imaginary_unit,
@@ -64,6 +65,7 @@ class _Use:
     argument: bool  # a whole argument of a call that is not a known function
     arguments: int
     imaginary: bool  # i, or the j of 2j, as a factor
+    differentiated: bool
 
 
 def _uses(tokens: Sequence[Token], is_equation: bool) -> Iterator[_Use]:
@@ -85,6 +87,7 @@ def _uses(tokens: Sequence[Token], is_equation: bool) -> Iterator[_Use]:
             argument and bool(caller or sign(at - 2, "'")),
             len(listed(tokens[opening : group_end(tokens, opening) or 0])),
             spells_the_unit(tokens, at) and not marked and not (argument and not yields(caller)),
+            marked,
         )
 
 
@@ -187,7 +190,13 @@ def _unknowns(uses: Sequence[_Use], count: int, variables: int) -> tuple[str, ..
         misspelt |= name == "D" and not any(use.called for use in own)  # as in D^(1/2) y
         leads, telling = any(use.leading for use in own), sum(use.telling for use in own)
         plain = not (yields(name) or all(use.imaginary for use in own))
+        # An unknown is read more often than a step, which is hardly ever differentiated.
+        is_a_step = name == STEP and not any(use.differentiated for use in own)
+        plain &= not (is_a_step and any(outweighs(other, own) for other in names))
         return not _is_built_in(name), plain, fits, not misspelt, leads, telling
+
+    def outweighs(name: str, step: Sequence[_Use]) -> bool:
+        return len(by_name[name]) > len(step) or any(use.differentiated for use in by_name[name])
 
     def possible(use: _Use) -> bool:
         if _is_built_in(use.name):  # y1 is a Bessel function unless an unknown is still missing

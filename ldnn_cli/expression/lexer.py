@@ -3,10 +3,11 @@
 import math
 import re
 import unicodedata
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from ldnn_cli.expression.functions import BUILT_IN
 from ldnn_cli.files import limits
 from ldnn_cli.files.errors import ExpressionError
 
@@ -45,6 +46,7 @@ _HINTS = {
 _LONGEST_MIXED = 20  # letters of a name such as αB
 _LIGATURES = "ﬀﬁﬂ"
 _NUMBER = re.compile(r"(?:[0-9]+(?:\.(?![*/^.])[0-9]*)?|\.[0-9]+)(?:[eE][-+−–]?[0-9]+)?")
+_NORMAL = re.compile(r"(?:(?:scipy|sp|stats|st)\.)*norm\.(pdf|cdf)(?=\()")
 _NAME = re.compile(r"(?:(?:numpy|np|math|torch|scipy|special|stats|sympy|sp)\.)*([^\W\d]\w*)")
 
 
@@ -93,8 +95,19 @@ def spelled_name(word: str) -> str | None:
         return None
     if [token.kind for token in tokens] == ["name", "end"]:
         return tokens[0].text
+    if indexed := indexed_name(tokens, 0) if len(tokens) == 5 else None:
+        return indexed
     mixed = plain_letters(word).strip()  # of Greek and Latin letters, and so kept as it is
     return mixed if mixed.isidentifier() and len(mixed) <= _LONGEST_MIXED else None
+
+
+def indexed_name(tokens: Sequence[Token], at: int) -> str | None:
+    """Return the name u1 for u[1], if that stands here."""
+    name, *index = tokens[at : at + 4]
+    is_indexed = (
+        len(index) == 3 and index[0].is_sign("[") and index[1].text.isdigit() and index[2].is_sign("]")
+    )
+    return name.text + index[1].text if name.kind == "name" and is_indexed and not index[0].spaced else None
 
 
 def plain_letters(source: str) -> str:
@@ -130,6 +143,8 @@ def read_at(text: str, at: int, declared: Container[str]) -> tuple[list[tuple[Ki
         return [("sign", "^"), *_bracketed(raised, at)], end
     if unicodedata.decomposition(char).startswith("<fraction>") and not text[at - 1 : at].isdigit():
         return _bracketed(unicodedata.normalize("NFKC", char), at), at + 1
+    if normal := _NORMAL.match(text, at):
+        return [("name", f"{BUILT_IN}norm{normal[1]}")], normal.end()
     if char == "∞":
         return [("name", "inf")], at + 1
     if (name := _NAME.match(text, at)) and (word := _first_word(name[1])):

@@ -1,26 +1,38 @@
 """What a parsed name stands for: a checked call of a function, or a helpful refusal."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 
 from ldnn_cli.expression.functions import BUILT_IN, FUNCTIONS, arguments_of
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.scope import Formula, Scope
 from ldnn_cli.expression.subscripts import split_subscript
-from ldnn_cli.expression.tree import IMAGINARY, Call, Caputo, Expr, Integral, Number, Symbol, Unknown, call
+from ldnn_cli.expression.tree import (
+    IMAGINARY,
+    ONE,
+    ZERO,
+    Call,
+    Caputo,
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    Unknown,
+    call,
+)
 from ldnn_cli.files.errors import ExpressionError, did_you_mean
 
 FORMULA = "@"  # before the name of a formula in a tree; the first argument is its order of derivative
 
 _SIGN_FIXES = {
     ",": "write 0.5 for 0,5, one equation to a line of a list, and the interval under 'domain:'",
-    ">": "complete the comparison; a function is defined without an arrow, as in f(x): x^2",
+    ">": "complete the comparison; a function with an arrow belongs under 'functions:'",
     "=": "write one equation, or here the expression alone; in a list, a space follows each dash",
     "'": "write y'(x); for the derivative of a bracket, write diff(..., x)",
     ";": "remove it; several equations go in a list under 'equations:'",
     "*": "add what is missing before it; a complex conjugate is conj(u)",
-    "@": "write the expression alone, without @(x)",
+    "@": "write the expression alone; a function handle belongs under 'functions:'",
     **dict.fromkeys("{}", "use round brackets"),
 }
 _NOTATIONS = {
@@ -47,6 +59,8 @@ _WITH_ONE_MORE = {
     "laguerre": "write genlaguerre(n, a, u)",
     "beta": "write beta(a, b)*betainc(a, b, u) for the incomplete one",
 }
+_NORMAL = ("x", "mean", "sd"), {"mean": ZERO, "sd": ONE}
+NAMED_ARGUMENTS = {"normpdf": _NORMAL, "normcdf": _NORMAL}  # each with its defaults
 _MOST_COMPARED = 10  # arguments of min and max, each of which nests the tree deeper
 
 
@@ -59,6 +73,23 @@ def unexpected(token: Token) -> ExpressionError:
     what = {",": "comma", "'": "prime"}.get(token.text, f"'{token.text}'")
     fix = _SIGN_FIXES.get(token.text, "remove it, or add what is missing before it")
     return ExpressionError(f"unexpected {what}", fix, token.offset)
+
+
+def in_order(
+    args: Sequence[Expr],
+    named: Mapping[str, Expr],
+    names: Sequence[str],
+    defaults: Mapping[str, Expr],
+    at: Token,
+) -> list[Expr]:
+    """Give the arguments without a name to the `names` that are left, and then use the defaults."""
+    left = [name for name in names if name not in named]
+    given = {**defaults, **dict(zip(left, args, strict=False)), **named}
+    if len(args) > len(left) or not {*names} <= given.keys():
+        raise ExpressionError(
+            "these arguments do not fit", f"give one each for {', '.join(names)}", at.offset
+        )
+    return [given[name] for name in names]
 
 
 def bare_arguments(formula: Formula | None, scope: Scope) -> list[Expr]:
@@ -114,6 +145,10 @@ def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
         return call(name, Number(1.0), *args)
     if name == "mittag_leffler" and len(args) == 2:
         return call(name, args[0], Number(1.0), args[1])
+    if name in ("normpdf", "normcdf") and len(args) in (2, 3):
+        deviation = args[2] if len(args) == 3 else ONE
+        standard = call(name, call("/", call("+", args[0], call("neg", args[1])), deviation))
+        return call("/", standard, deviation) if name == "normpdf" else standard
     if name == "log" and len(args) == 2:
         return call("/", call("log", args[0]), call("log", args[1]))
     if len(args) != len(signature):

@@ -1,7 +1,7 @@
 """Tokens to a tree, by recursive descent."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import reduce
 
@@ -9,15 +9,17 @@ from ldnn_cli.expression import ambiguity
 from ldnn_cli.expression.dialects.derivatives import too_high
 from ldnn_cli.expression.dialects.splicing import after_primes, group_end, listed, too_deep
 from ldnn_cli.expression.dialects.translation import translate
-from ldnn_cli.expression.functions import BINDERS, TABLE, constant_named, is_imaginary_unit, yields
+from ldnn_cli.expression.functions import BINDERS, STEP, TABLE, constant_named, is_imaginary_unit, yields
 from ldnn_cli.expression.inference import bound_variable
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.names import (
     FORMULA,
+    NAMED_ARGUMENTS,
     apply_function,
     bare_arguments,
     caputo_call,
     formula_call,
+    in_order,
     primed_in_a_plane,
     undefined_name,
     unexpected,
@@ -42,6 +44,7 @@ from ldnn_cli.files import limits
 from ldnn_cli.files.errors import ExpressionError
 
 _CLOSING = {"(": ")", "[": "]"}
+_KEYWORDS = {"loc": "mean", "scale": "sd"}  # SciPy's names for R's
 
 
 def parse_expression(text: str, scope: Scope) -> Expr:
@@ -265,15 +268,26 @@ class _Parser:
             raise ExpressionError("this bracket is never closed", f"add the '{closing}'", opening.offset)
         raise unexpected(self.next)
 
-    def arguments(self) -> list[Expr]:
-        opening = self.next
+    def arguments(self, names: Sequence[str] = (), defaults: Mapping[str, Expr] | None = None) -> list[Expr]:
+        """Arguments may be given by their `names`, as in y(t = 0). Others then take their `defaults`."""
+        opening, args, named = self.next, list[Expr](), dict[str, Expr]()
         self.at += 1
         with self.nested(in_bars=False):
-            args = [self.condition()]
-            while self.take(","):
-                args.append(self.condition())
+            while not (args or named) or self.take(","):
+                if names and self.next.kind == "name" and self.tokens[self.at + 1].is_sign("="):
+                    name = (
+                        _KEYWORDS.get(self.next.text, "") if self.next.text not in names else self.next.text
+                    )
+                    if name not in names or name in named:
+                        raise self.error(
+                            f"there is no further argument '{self.next.text}'", f"use {', '.join(names)}"
+                        )
+                    self.at += 2
+                    named[name] = self.condition()
+                else:
+                    args.append(self.condition())
         self.close(opening)
-        return args
+        return in_order(args, named, names, defaults or {}, opening) if named else args
 
     def named(self, token: Token) -> Expr:
         name, scope = token.text, self.scope
@@ -285,6 +299,8 @@ class _Parser:
                 return self.function(function, token)
             if (partial := split_subscript(name, scope.axes)) and partial[0] in scope.unknowns:
                 return self.partial(token, *partial)
+            if name == STEP and self.next.is_sign("("):
+                return self.function("heaviside", token)
             raise undefined_name(token, self.next.is_sign("(", "'"), scope, self.dummies)
         if name in scope.parameters and self.next.is_sign("("):
             ambiguity.check_parameter_call(
@@ -333,7 +349,8 @@ class _Parser:
         arity = 1 if name in self.scope.sampled else len(self.scope.axes or self.scope.bare_at)
         in_an_integral = self.dummies not in ([], [self.reused])
         if self.next.is_sign("(") and not bare and (formula or not self.bracket_is_factor()):
-            args = self.arguments()
+            axes = self.scope.axes if name in self.scope.unknowns else ()
+            args = self.arguments(formula.arguments if formula else axes, {own: Symbol(own) for own in axes})
         elif in_an_integral or not self.scope.bare_at or name in self.scope.sampled:
             points = [*self.dummies[-1:], *self.scope.variables[:1]] or ["0"]
             fix = "write " + " or ".join(f"{token.text}({point})" for point in points)
@@ -388,6 +405,8 @@ class _Parser:
                 and following[2].is_sign(")", ",")
             ):
                 return exponent
+            if self.dummies and (before in self.scope.sampled or self.scope.formula(before)):
+                return exponent  # under an integral it needs an argument, so the bracket is no factor
             if not self.bracket_is_factor():
                 raise ambiguity.argument_or_factor(self.next)
         self.at = start
@@ -400,7 +419,11 @@ class _Parser:
             if power is None:
                 raise ambiguity.power_or_inverse(name, token)
         if self.next.is_sign("(", "["):
-            args = self.bound_arguments(name) if name in BINDERS else self.arguments()
+            args = (
+                self.bound_arguments(name)
+                if name in BINDERS
+                else self.arguments(*NAMED_ARGUMENTS.get(name, ()))
+            )
         elif (self.next.kind in ("name", "number") or self.next.is_sign("|")) and not yields(token.text):
             args = [self.bare_argument(name)]
         else:

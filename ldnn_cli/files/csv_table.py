@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ldnn_cli.files.csv_blocks import blocks, plain_numbers
 from ldnn_cli.files.csv_lines import (
     BLANK,
+    GROUPED,
     MISSING,
     NUMBER,
     Row,
@@ -22,12 +23,21 @@ from ldnn_cli.files.csv_lines import (
     fitness,
     is_comment,
     is_data,
+    is_labelled,
+    is_number,
+    named_columns,
+    uncommented,
+    with_rows_on_one_line,
 )
 from ldnn_cli.files.decoding import as_text
 from ldnn_cli.files.errors import Fault, Place, ProblemError, refuse
 from ldnn_cli.files.workbook import is_workbook, sheet_text
 
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_AMBIGUOUS = (
+    "it is ambiguous whether this mark stands for decimals or for thousands",
+    "use a decimal point throughout, and no thousands marks",
+)
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE = 100  # lines from the start, and as many from the middle, which show the delimiter
 _LONGEST_HEAD = 100_000  # lines above the first full row that are kept
@@ -42,9 +52,10 @@ class _Marks:
     comma: tuple[Row, int] | None = None  # the first cell with one
     point: bool = False
     may_be_thousands: bool = True
+    grouping: str = ""  # the point or the comma, once a number has shown that it stands between thousands
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
     """Its rows are read when they are asked for, so that a long one takes little more room than its text."""
 
@@ -58,8 +69,9 @@ class Table:
     units: list[str]  # from a row below the header
     sheet: str  # of a workbook
     named: bool = True  # False if its header only counts the columns
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()  # `numbers` adds to them
     _counts: list[int] = field(default_factory=list)  # of the rows in each block
+    _has_labels: bool = False  # the first column is not read, so a # there need not start a comment
 
     @property
     def unnamed_columns(self) -> list[int]:
@@ -78,37 +90,57 @@ class Table:
             if lines := lines[max(self.start - number, 0) :]:
                 yield max(number, self.start), lines
 
-    def _rows(self, first: int, lines: list[str]) -> list[Row]:
-        rows = self.above * (first == self.start) + [
-            Row(number, line, cells_of(line, self.delimiter))
-            for number, line in enumerate(lines, first)
-            if line.strip(BLANK) and not is_comment(line)
-        ]
-        return [row for row in rows if not (self.header and self.named and row.cells == self.header.cells)]
+    def _rows(self, first: int, lines: list[str]) -> tuple[list[Row], list[Row]]:
+        """Return the rows to read, and the rows of numbers that are commented out."""
+        rows, commented = self.above * (first == self.start), []
+        for number, line in enumerate(lines, first):
+            row = Row(number, line, cells_of(line, self.delimiter))
+            if is_comment(line) and not (self._has_labels and is_labelled(row)):
+                commented += [row] * is_data(cells_of(uncommented(line), self.delimiter))
+            elif line.strip(BLANK) and not (self.header and self.named and row.cells == self.header.cells):
+                rows.append(row)
+        return rows, commented
 
     def row(self, index: int) -> Row:
         """The first, or any that `numbers` has given."""
         for block, count in zip(self._blocks(), self._counts or [1], strict=False):
             if index < count:
-                return self._rows(*block)[index]
+                return self._rows(*block)[0][index]
             index -= count
         raise IndexError(index)
 
     def numbers(self, columns: Sequence[int]) -> NDArray[np.float64]:
         """The chosen columns as (rows, columns), NaN where a value is missing."""
-        parts, marks = list[NDArray[np.float64]](), _Marks()
+        self._has_labels, marks = 0 not in columns, _Marks()
+        parts, notes = self._read(columns, marks)
+        if marks.grouping:  # that decides how 1,234 or 1.234 in an earlier row is to be read
+            parts, notes = self._read(columns, marks := _Marks(grouping=marks.grouping))
+        if marks.comma and (marks.point or marks.may_be_thousands):
+            raise self.fault(*marks.comma, *_AMBIGUOUS)
+        self._counts, self.warnings = list(map(len, parts)), (*self.warnings, *notes)
+        return np.concatenate(parts)
+
+    def _read(self, columns: Sequence[int], marks: _Marks) -> tuple[list[NDArray[np.float64]], list[str]]:
+        """Return the values of each block, and what to say of the rows that begin like a comment."""
+        parts, left_out, labelled = list[NDArray[np.float64]](), list[int](), list[int]()
         for first, lines in self._blocks():
             commas = marks.comma is not None and not marks.may_be_thousands
-            values = plain_numbers(lines, self.delimiter, self.width, columns, commas) if parts else None
-            marks.point |= values is not None and not commas and bool((values % 1 > 0).any())
-            parts.append(
-                self._by_line(self._rows(first, lines), columns, marks) if values is None else values
-            )
-        if marks.comma and (marks.point or marks.may_be_thousands):
-            message = "it is ambiguous whether this comma marks decimals or thousands"
-            raise self.fault(*marks.comma, message, "use a decimal point throughout, and no thousands marks")
-        self._counts[:] = map(len, parts)
-        return np.concatenate(parts)
+            is_plain = parts and marks.grouping != "."
+            values = plain_numbers(lines, self.delimiter, self.width, columns, commas) if is_plain else None
+            if values is None:
+                rows, commented = self._rows(first, lines)
+                left_out += [row.line for row in commented]
+                labelled += [row.line for row in rows if is_comment(row.text)]
+                values = self._by_line(rows, columns, marks)
+            else:
+                marks.point |= not commas and bool((values % 1 > 0).any())
+            parts.append(values)
+        return parts, [
+            *_counted(self.file, left_out, "skipped {} of numbers behind a comment sign"),
+            *_counted(
+                self.file, labelled, "read {} whose label begins with #; a space after it makes a comment"
+            ),
+        ]
 
     def _by_line(self, rows: list[Row], columns: Sequence[int], marks: _Marks) -> NDArray[np.float64]:
         values = np.full((len(rows), len(columns)), np.nan)
@@ -124,18 +156,33 @@ class Table:
                 )
             for at, column in enumerate(columns):
                 cell = row.cells[column] if column < len(row.cells) else ""
-                if NUMBER.fullmatch(cell):
-                    if "," in cell:
-                        marks.comma = marks.comma or (row, column)
-                        marks.may_be_thousands &= bool(_THOUSANDS.fullmatch(cell))
-                    marks.point |= "." in cell
-                    values[index, at] = float(cell.lower().replace(",", ".").replace("d", "e"))
+                if is_number(cell):
+                    values[index, at] = self._number(row, column, marks)
                     if not math.isinf(values[index, at]):
                         continue
                 if cell.lower() not in MISSING:
-                    fix = "write a plain number without units or thousands marks, or leave the cell empty"
+                    fix = "write a plain number without units, or leave the cell empty"
                     raise self.fault(row, column, f"'{cell[:40]}' is not a number", fix)
         return values
+
+    def _number(self, row: Row, column: int, marks: _Marks) -> float:
+        """Read a point or a comma as the decimal mark, unless the table shows that it groups thousands."""
+        cell = row.cells[column]
+        grouped = GROUPED.fullmatch(cell)
+        if grouped and (grouped[1] == marks.grouping or not NUMBER.fullmatch(cell)):
+            marks.grouping = marks.grouping or grouped[1].strip(" '’")
+            marks.may_be_thousands &= "," not in (cell := cell.replace(grouped[1], ""))
+        if marks.grouping and marks.grouping in cell:
+            raise self.fault(row, column, *_AMBIGUOUS)
+        if "," in cell:
+            marks.comma = marks.comma or (row, column)
+            marks.may_be_thousands &= bool(_THOUSANDS.fullmatch(cell)) and marks.grouping != "."
+        marks.point |= "." in cell
+        return float(cell.lower().replace(",", ".").replace("d", "e"))
+
+
+def _counted(file: str, lines: Sequence[int], what: str) -> tuple[str, ...]:
+    return (f"{file}: {what.format(f'{len(lines)} row(s)')} (the first is row {lines[0]})",) if lines else ()
 
 
 def _lines(text: str) -> Iterator[tuple[int, str]]:
@@ -147,35 +194,67 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
     )
 
 
-def read_table(content: bytes, file: str, names: Collection[str] = ()) -> Table:
-    """`names` are those that its header is likely to have."""
-    text, sheets = sheet_text(content, file) if is_workbook(content) else (as_text(content, file), [""])
+def read_table(content: bytes, file: str, names: Collection[str] = (), sheet: str | None = None) -> Table:
+    """`names` are those that its header is likely to have. `sheet` picks one of a workbook."""
+    if sheet is not None and not is_workbook(content):
+        raise refuse("this is no workbook, so it has no sheets", "remove the key 'sheet'", file)
+    text, sheets = (
+        sheet_text(content, file, sheet) if is_workbook(content) else (as_text(content, file), [""])
+    )
     middle = text.rfind("\n", 0, len(text) // 2) + 1
     bodies = (
-        (line for _, line in _lines(part) if not is_comment(line))
+        (line for _, line in _lines(part) if not is_comment(line) or re.match(r"#\w", line))
         for part in (text, text[middle : middle + _LONG_LINE * _SAMPLE])
     )
     sample = [line for body in bodies for line in itertools.islice(body, _SAMPLE)]
     delimiter = "\t" if is_workbook(content) else max(_DELIMITERS, key=lambda mark: fitness(sample, mark))
-    rows, before = (
-        (Row(number, line, cells_of(line, delimiter)) for number, line in _lines(text)),
-        deque[Row](maxlen=_LONGEST_HEAD),
-    )
-    for first in rows:
-        if not is_comment(first.text) and is_data(first.cells):
-            break
-        before.append(first)
-    else:
+    text, absorbed = (text, []) if is_workbook(content) else with_rows_on_one_line(text, delimiter)
+    rows = (Row(number, line, cells_of(line, delimiter)) for number, line in _lines(text))
+    before, rows = _head(rows, names)
+    if (first := next(rows, None)) is None:
         raise refuse("there are no rows with two or more numbers", "write one row for each sample", file)
     data = [first, *itertools.islice((row for row in rows if not is_comment(row.text)), _MOST_COUNTED)]
     width = Counter(map(filled_width, data)).most_common(1)[0][0]
-    header, units, above = find_header(list(before), delimiter, width, names)
+    header, units, above = find_header(before, delimiter, width, names)
     width = filled_width(header) if header else width
-    warnings = (f"{file}: read the sheet '{sheets[0]}', and not the others",) * (len(sheets) > 1)
+    passed = [
+        row.line
+        for row in before
+        if row not in above and is_data(cells_of(uncommented(row.text), delimiter))
+        if not is_comment(row.text) or (header and row.line > header.line)
+    ]
+    warnings = (
+        *[f"{file}: read the sheet '{sheets[0]}', and not the others; 'sheet:' picks one"]
+        * (len(sheets) > 1),
+        *_counted(file, passed, "skipped {} of numbers above the table"),
+        *_counted(file, absorbed, "took {} of numbers for the rest of a quoted cell above"),
+    )
     table = Table(
         file, text, delimiter, width, header, first.line, above, units, sheets[0], warnings=warnings
     )
     return table if header or above else _with_counted_columns(table, data)
+
+
+def _head(rows: Iterator[Row], names: Collection[str]) -> tuple[list[Row], Iterator[Row]]:
+    """Split the lines into those above the first full row of the table, and the rest.
+
+    A line such as Gain,1,2 may be a labelled row, or a part of an instrument's preamble. It is the latter
+    if a better header follows before any row that begins with a number.
+    """
+    before, doubtful, merit = deque[Row](maxlen=_LONGEST_HEAD), list[Row](), -1
+    for row in rows:
+        comment = is_comment(row.text)
+        if (is_labelled(row) and merit >= 0) if comment else is_data(row.cells):
+            doubtful.append(row)
+            if is_number(row.cells[0]) or not row.cells[0] or len(doubtful) > _SAMPLE:
+                break
+            continue
+        is_text = not comment and filled_width(row) > 1 and not any(map(is_number, row.cells))
+        if is_text and (own := named_columns(row, names)) > merit:
+            before.extend(doubtful)
+            doubtful, merit = [], own
+        (doubtful or before).append(row)
+    return list(before), itertools.chain(doubtful, rows)
 
 
 def _with_counted_columns(table: Table, data: Sequence[Row]) -> Table:

@@ -14,7 +14,6 @@ from ldnn_cli.files.errors import ProblemError, printable, refuse
 from ldnn_cli.files.writing import replacing
 
 MOST_ROWS = 1_048_576  # of a sheet
-_LOOKED_AT = 200  # rows, to tell whether a sheet holds a table
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
@@ -22,8 +21,14 @@ def is_workbook(content: bytes) -> bool:
     return content.startswith((_ZIP, _OLD_EXCEL))
 
 
-def sheet_text(content: bytes, file: str) -> tuple[str, list[str]]:
-    """The first visible sheet with rows of numbers, as cells between tabs; and all such sheets' names."""
+def sheet_text(
+    content: bytes, file: str, name: str | None = None, looked_at: int | None = None
+) -> tuple[str, list[str]]:
+    """Return a sheet as cells between tabs, and the names of the sheets that could have been meant.
+
+    Without a `name` those are the visible sheets that have a row of numbers, within so many rows if that
+    is given, and the first of them is read.
+    """
     import openpyxl  # slow to import
 
     try:
@@ -36,7 +41,14 @@ def sheet_text(content: bytes, file: str) -> tuple[str, list[str]]:
             )
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheets = [own for own in book.worksheets if own.sheet_state == "visible" and _has_numbers(own)]
+            visible = (own for own in book.worksheets if own.sheet_state == "visible")
+            sheets = (
+                [own for own in visible if _has_numbers(own, looked_at)]
+                if name is None
+                else [own for own in book.worksheets if own.title.strip().casefold() == name.casefold()]
+            )
+            if name is not None and not sheets:
+                raise refuse(f"there is no sheet '{name}'", f"use one of {', '.join(book.sheetnames)}", file)
             text = "\n".join("\t".join(map(_text, row)) for own in sheets[:1] for row in _rows(own))
     except ProblemError:
         raise
@@ -52,8 +64,8 @@ def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
     yield from sheet.iter_rows(values_only=True)
 
 
-def _has_numbers(sheet: Any) -> bool:
-    rows = itertools.islice(_rows(sheet), _LOOKED_AT)
+def _has_numbers(sheet: Any, looked_at: int | None) -> bool:
+    rows = itertools.islice(_rows(sheet), looked_at)
     return any(sum(_text(cell).lstrip("-+.")[:1].isdigit() for cell in row) > 1 for row in rows)
 
 

@@ -180,7 +180,7 @@ def _syntax_fault(error: yaml.MarkedYAMLError, document: Document) -> Fault:
         return Fault(ESCAPE, UNQUOTE, place)
     if unclosed:
         fix = "close the bracket or quote; put quotes around an expression that stands inside [...] or {...}"
-    elif re.search(r"^\s*(-\s+|\w+:\s+)([-|>*&%@\[\"']|.*: )", place.text):
+    elif re.search(r"^\s*(-\s+|\S[^:]*:\s+)([-|>*&%@\[\"']|.*: )", place.text):
         fix = 'put the whole value in quotes, as in kernel: "|x - s|"'
     else:
         fix = "write lines as 'key: value', with a space after the colon, and indent alike, without tabs"

@@ -16,13 +16,18 @@ from ldnn_cli.problem.formulas import check_formulas, sort_functions
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.parameters import behind, fitted_names, read_bounds, read_parameters
 from ldnn_cli.problem.regularization import read_regularization
-from ldnn_cli.problem.schema import ProblemFile, Samples, validated
+from ldnn_cli.problem.schema import ProblemFile, Samples, TableFile, validated
 
 if TYPE_CHECKING:
     from ldnn_cli.problem.samples import SampledFunction
 
 # Without these keys the equations cannot be read, and further faults would only be echoes.
 _BASIC_KEYS = {"parameters", "functions", "unknowns", "domain", "equation", "equations", "solve_for"}
+_INTERPOLATION_KEYS = {
+    "degree": ("1", "3", "5"),
+    "interpolation": ("auto", "spline", "pchip"),
+    "axis": ("auto", "linear", "log"),
+}
 _PERIODIC = re.compile(r"periodic(?:\s+in\s+(\S+))?", re.IGNORECASE)
 
 
@@ -82,7 +87,8 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     conditions += on_numbers
     in_domain = behind(_texts(file.domain), file, fields)
     functions = {
-        name: _function(key, file.functions[key], variables, attach, fields) for name, key in sampled.items()
+        name: _function(name, key, file.functions[key], variables, attach, fields)
+        for name, key in sampled.items()
     }
     problem = Problem(
         name=printable(file.name or default_name),
@@ -110,7 +116,8 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
         definitions=fields.definitions,
         shaping=in_domain | behind(_texts(file.history), file, fields),
     )
-    content = attach(("data",), file.data) if file.data else None
+    table = TableFile(file=file.data) if isinstance(file.data, str) else file.data
+    content = attach(("data",), table.file) if table and table.file else None
     document.raise_faults()
     # These need NumPy, which a syntax error should not wait for.
     from ldnn_cli.problem.cautions import cautions
@@ -119,8 +126,8 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
 
     paths = [[path for path, _ in own] for own in (equations, conditions)]
     problem = completed(problem, paths[0], paths[1], periodic, file.complex, fields)
-    if file.data and content is not None:
-        data = read_observations(content, file.data, scope.variables, problem.unknowns, domain)
+    if table and content is not None:
+        data = read_observations(content, table.file, scope.variables, problem.unknowns, domain, table.sheet)
         problem = replace(problem, data=data)
     return replace(problem, cautions=cautions(problem, fields))
 
@@ -191,6 +198,7 @@ def _breakpoints(
 
 
 def _function(
+    name: str,
     key: str,
     entry: str | Samples,
     variables: tuple[str, ...],
@@ -199,15 +207,18 @@ def _function(
 ) -> "SampledFunction | None":
     from ldnn_cli.problem.samples import read_function
 
-    samples = Samples(file=entry, degree="5") if isinstance(entry, str) else entry
-    content = attach(("functions", key), samples.file)
-    if samples.degree not in ("1", "3", "5"):
-        fields.complain(
-            ("functions", key, "degree"), f"no spline has degree {samples.degree} here", "use 1, 3 or 5"
-        )
-    elif content is not None:
+    samples = Samples(file=entry) if isinstance(entry, str) else entry
+    content, faults = attach(("functions", key), samples.file), len(fields.document.faults)
+    for own, allowed in _INTERPOLATION_KEYS.items():
+        if (value := getattr(samples, own)) not in allowed:
+            fields.complain(
+                ("functions", key, own), f"{own} cannot be {value}", f"use one of {', '.join(allowed)}"
+            )
+    if samples.interpolation == "pchip" and "degree" in samples.model_fields_set and samples.degree != "3":
+        fields.complain(("functions", key, "degree"), "pchip is always cubic", "remove 'degree'")
+    if content is not None and len(fields.document.faults) == faults:
         try:
-            return read_function(content, samples.file, key, int(samples.degree), variables)
+            return read_function(content, samples, name, variables)
         except ProblemError as error:
             fields.document.faults.extend(error.faults)
     return None

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ldnn_cli.expression.ambiguity import looks_inverted
 from ldnn_cli.expression.dialects.splicing import whole_number
-from ldnn_cli.expression.functions import function_named
+from ldnn_cli.expression.functions import STEP, function_named
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.problem.fields import Fields, Reading
 from ldnn_cli.problem.model import Problem
@@ -45,6 +45,8 @@ def _units(problem: Problem, fields: Fields) -> Iterator[str]:
 def _short_names(reading: Reading) -> Iterator[str]:
     for token in reading.tokens:
         word, function = token.text, function_named(token.text) or ""
+        if word == STEP and word not in reading.scope.names:
+            yield f"{word}(...) is read as Heaviside's step. If it is not, define it under 'functions:'."
         if len(word) == 2 and function.startswith("bessel") and word not in reading.scope.names:
             yield (
                 f"{word}(...) is read as the Bessel function {function}. Write that name if it is meant; "

@@ -212,10 +212,10 @@ def _outside_samples(problem: Problem, use: Use) -> Iterator[Complaint]:
             f"{show(use.node)} is used outside its samples [{low:g}, {high:g}]",
             f"give samples over {needed}",
         )
-    if use.node.order >= function.degree:
+    if use.node.order > function.smoothness:
         yield (
-            f"{show(use.node)} needs a smoother spline",
-            "raise its degree, or sample the derivative itself",
+            f"{show(use.node)} needs a smoother spline than {function.description}",
+            "give it a higher 'degree', or sample the derivative itself",
         )
 
 

@@ -6,18 +6,31 @@ from collections.abc import Sequence
 from ldnn_cli.expression.lexer import spelled_name
 from ldnn_cli.files.csv_table import Table
 
+# A name, brackets with its arguments or units, and perhaps units after a slash or a word.
+_LABEL = re.compile(r"([^(\[/]*?)\s*(?:(?:\(.*?\)|\[.*?\])\s*)*+(?:/\s*(.*)|(?<=[)\]\s])[^\W\d].*)?")
+
 
 def skipped(file: str, count: int) -> tuple[str, ...]:
     return (f"{file}: skipped {count} missing value(s)",) if count else ()
 
 
-def column_labels(table: Table) -> list[str]:
-    """Column names without units or arguments: 'y(x) [m]' is y."""
-    cells = table.header.cells if table.header and table.named else []
-    bare = [
-        re.sub(r"\s*[(\[/].*", "", re.sub(r"(?i)^(sigma|σ)\s*[( ](\w+)\)?", r"sigma_\2", c)) for c in cells
-    ]
-    return [spelled_name(cell) or cell for cell in bare]
+def column_labels(table: Table, variables: Sequence[str], functions: Sequence[str]) -> list[str]:
+    """Return the column names without units or arguments: 'y(x) [m]' and 'y / m' are y.
+
+    A formula such as y', y(x)^2 or y/x stays as it is, and so names no function.
+    """
+    labels = []
+    for cell in table.header.cells if table.header and table.named else []:
+        cell = re.sub(r"(?i)^(sigma|σ)\s*[( ](\w+)\)?", r"sigma_\2", cell)
+        whole, parts = spelled_name(cell), _LABEL.fullmatch(cell)
+        if whole and whole in (*variables, *functions):  # as u[1] is
+            labels.append(whole)
+            continue
+        name = (spelled_name(parts[1]) or parts[1]) if parts else cell
+        divisor = spelled_name(parts[2] or "") if parts else None
+        is_quotient = name not in variables and divisor in (*variables, *functions)
+        labels.append(cell if is_quotient else name)
+    return labels
 
 
 def column_named(

@@ -5,9 +5,10 @@ import re
 from dataclasses import replace
 from functools import partial, reduce
 
-from ldnn_cli.expression.dialects.translation import translate
+from ldnn_cli.expression.dialects.translation import indexed_names, translate
 from ldnn_cli.expression.functions import function_named
 from ldnn_cli.expression.inference import infer
+from ldnn_cli.expression.lexer import spelled_name
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.expression.tree import (
     ONE,
@@ -31,6 +32,7 @@ from ldnn_cli.problem.schema import ProblemFile, Term
 Located = list[tuple[KeyPath, Equation]]
 
 _CALL = re.compile(r"(\w+)\([-0-9.]+\)")
+_NAMED_POINT = re.compile(r"[\w'′]\(\s*([^\W\d]\w*)\s*=(?!=)")
 _DEFINITION = re.compile(r"((\w+)\([^\W\d]\w*(?:\s*,\s*[^\W\d]\w*)+\))\s*:?=(?!.*\b\2\()")  # K(x, s) = ...
 
 
@@ -53,19 +55,26 @@ def infer_scope(file: ProblemFile, given: Scope, fields: Fields) -> Scope:
     # What a condition starts with is an unknown, which tells diff(y) from an unknown called diff.
     starts = (_CALL.match(text) for _, text in entries(file.conditions, ()))
     hinted = replace(given, unknowns=given.unknowns or tuple(start[1] for start in starts if start))
-    first = [fields.attempt(path, text, partial(translate, scope=hinted)) or [] for path, text in texts]
+    indexed = indexed_names([text for _, text in texts], hinted.names)
+    first = [
+        fields.attempt(path, text, partial(translate, scope=hinted, hidden=indexed)) or []
+        for path, text in texts
+    ]
     # A word that no notation accounts for in one place is the user's own everywhere.
     own = [token.text for tokens in first for token in tokens if token.kind == "name"]
     again = [fields.attempt(path, text, partial(translate, scope=hinted, hidden=own)) for path, text in texts]
     if None in again:
         fields.document.raise_faults()
-    return infer(
-        [tokens or [] for tokens in again],
-        given,
-        bool(file.solve_for),
-        bool(file.conditions),
-        hinted.unknowns,
-    )
+    if not given.unknowns and len(indexed) == len(texts):
+        given = replace(given, unknowns=tuple(sorted(indexed, key=lambda name: (len(name), name))))
+    equations = [tokens or [] for tokens in again]
+    found = infer(equations, given, bool(file.solve_for), bool(file.conditions), hinted.unknowns)
+    # Equations such as y' = -y name no variable, but a condition y(t = 0) = 1 does.
+    named = {call[1] for _, text in entries(file.conditions, ()) for call in _NAMED_POINT.finditer(text)}
+    if len(named) == 1 and not given.variables and not {*found.variables} & {*own}:
+        variables = (spelled_name(*named) or found.variables[0],)
+        return replace(found, variables=variables, bare_at=variables, axes=variables)
+    return found
 
 
 def read_equations(

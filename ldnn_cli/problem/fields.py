@@ -44,6 +44,7 @@ class Fields:
         self.unreal: list[tuple[KeyPath, str]] = []  # those like sqrt(-1), which need a complex problem
         self.definitions: dict[str, Expr] = {}  # of the parameters that use others
         self.readings: list[Reading] = []  # of all that has been parsed
+        self.inferred: set[str] = set()  # the keys of the formulas that do not list their arguments
         self.cautions: list[str] = []
 
     def attempt(self, path: KeyPath, text: str, read: Callable[[str], T]) -> T | None:

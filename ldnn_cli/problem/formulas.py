@@ -6,17 +6,22 @@ from dataclasses import replace
 from functools import partial
 
 from ldnn_cli.expression.arguments import parse_formula
+from ldnn_cli.expression.dialects.definitions import plain_name, split_anonymous, split_head, without_patterns
 from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.functions import constant_named, function_named
 from ldnn_cli.expression.inference import free_names, spells_the_unit
-from ldnn_cli.expression.lexer import with_decimal_point
+from ldnn_cli.expression.lexer import spelled_name, with_decimal_point
 from ldnn_cli.expression.scope import Formula, Scope
-from ldnn_cli.expression.tree import Expr
+from ldnn_cli.expression.tree import Expr, Unknown, free_symbols, walk
 from ldnn_cli.problem.fields import Fields
 from ldnn_cli.problem.schema import Samples
 
-_HEAD = re.compile(r"([^()\[\]]*)[(\[](.*)[)\]]\s*")
 _FILE_NAME = re.compile(r".*\.(?!(?:pi|e|inf)$)[A-Za-z]\w*")  # unlike np.pi
+
+
+def function_name(key: str) -> str:
+    word = plain_name(split_head(key)[0])
+    return spelled_name(word) or word
 
 
 def sort_functions(
@@ -28,15 +33,19 @@ def sort_functions(
     """The key of each sampled function, and of each formula."""
     sampled, formulas = dict[str, str](), dict[Formula, str]()
     for key, entry in written.items():
-        path, head = ("functions", key), _HEAD.fullmatch(key)
-        name = fields.name(path, head[1] if head else key, key=True)
+        path = ("functions", key)
+        name = fields.name(path, function_name(key), key=True)
         if isinstance(entry, Samples) or _FILE_NAME.fullmatch(entry) or is_file(entry):
             sampled[name] = key
             continue
-        arguments = tuple(fields.name(path, word, key=True) for word in head[2].split(",")) if head else ()
+        listed, (own, text) = split_head(key)[1], split_anonymous(entry)
+        if listed and own:
+            fields.complain(path, "the arguments are listed twice", f"write {name}: {entry}", key=True)
+        words = map(plain_name, without_patterns(own or listed, text))
+        arguments = tuple(fields.name(path, word, key=True) for word in words)
         if len(set(arguments)) < len(arguments):
             fields.complain(path, "two arguments have the same name", "rename one of them", key=True)
-        formulas[Formula(name, arguments, fields.attempt(path, entry, with_decimal_point) or "0")] = key
+        formulas[Formula(name, arguments, fields.attempt(path, text, with_decimal_point) or "0")] = key
     scope = Scope(parameters=parameters, sampled=tuple(sampled), formulas=tuple(formulas))
     return sampled, {_with_arguments(formula, key, scope, fields): key for formula, key in formulas.items()}
 
@@ -49,6 +58,7 @@ def _with_arguments(formula: Formula, key: str, scope: Scope, fields: Fields) ->
         return formula._replace(text="0")
     if formula.arguments:
         return formula
+    fields.inferred.add(key)
     names = [tokens[at].text for at in free_names(tokens) if not spells_the_unit(tokens, at)]
     free = [
         n for n in dict.fromkeys(names) if not (n in scope.names or function_named(n) or constant_named(n))
@@ -67,11 +77,21 @@ def check_formulas(formulas: Mapping[Formula, str], scope: Scope, fields: Fields
     """Each where it is defined, so that a fault in one is not reported at every use."""
     before = len(fields.document.faults)
     for formula, key in formulas.items():
-        fields.attempt(("functions", key), formula.text, partial(_parsed, formula, scope))
+        body = fields.attempt(("functions", key), formula.text, partial(_parsed, formula, scope))
+        fields.cautions += _unused_arguments(formula, body) if body and key not in fields.inferred else ()
     if len(fields.document.faults) > before:
         fields.document.raise_faults()
     for formula in formulas:
         fields.note(formula.text, replace(scope, variables=(*scope.variables, *formula.arguments)))
+
+
+def _unused_arguments(formula: Formula, body: Expr) -> list[str]:
+    used = free_symbols(body) | {node.name for node in walk(body) if isinstance(node, Unknown)}
+    return [
+        f"The function {formula.name} never uses its argument {name}. Check how its formula spells it."
+        for name in formula.arguments
+        if name not in used
+    ]
 
 
 def _parsed(formula: Formula, scope: Scope, text: str) -> Expr:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from ldnn_cli.expression.tree import Equation, Expr
+from ldnn_cli.expression.tree import Equation, Expr, Integral, Sampled, walk
 from ldnn_cli.problem.powers import Power
 from ldnn_cli.problem.settings import Settings
 
@@ -74,14 +74,16 @@ class Problem:
     @property
     def warnings(self) -> list[str]:
         """What the user should know about how the problem and its tables were read."""
-        tables = (*self.functions.values(), self.data)
-        sampled = [
-            f"The error estimate holds for {name} as interpolated by a spline of degree {function.degree} "
-            f"through its {len(function.points)} samples, not for what they were sampled from."
-            for name, function in self.functions.items()
-        ]
-        return [
-            *self.cautions,
-            *(warning for table in tables if table for warning in table.warnings),
-            *(() if self.regularization else sampled),
-        ]
+        # A regularised equation reads its known side only at the samples, however that is interpolated.
+        trees = (equation.residual for equation in self.equations)
+        integrals = (node for tree in trees for node in walk(tree) if isinstance(node, Integral))
+        kernels = {node.name for own in integrals for node in walk(own) if isinstance(node, Sampled)}
+        found = list(self.cautions)
+        for name, function in self.functions.items():
+            found += function.warnings
+            found += function.interpolation_warnings if name in kernels or not self.regularization else ()
+            found += [
+                f"The error estimate holds for {name} as interpolated by {function.description} "
+                f"through its {len(function.points)} samples, not for what they were sampled from."
+            ] * (not self.regularization)
+        return [*found, *(self.data.warnings if self.data else ())]

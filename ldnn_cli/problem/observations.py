@@ -1,5 +1,6 @@
 """Observations of the unknowns, read from a table."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -37,7 +38,7 @@ def _layout(
                 table.row(0), table.width - 1, "without a header the columns are ambiguous", expected
             )
         return own[: len(variables)], {i: (place, None) for i, place in enumerate(own[len(variables) :])}
-    labels = column_labels(table)
+    labels = column_labels(table, variables, unknowns)
     for index in reported_columns(labels):
         labels[index] = ""
     places = [column_named(table, labels, [name], names) for name in names]
@@ -68,10 +69,11 @@ def read_observations(
     variables: Sequence[str],
     unknowns: Sequence[str],
     domain: Sequence[tuple[float, float]],
+    sheet: str | None = None,
 ) -> Observations:
     # In two steps, so that a long table's text is gone before its numbers are copied.
     columns, warnings = _observed(
-        read_table(content, file, [*variables, *unknowns]), variables, unknowns, domain
+        read_table(content, file, [*variables, *unknowns], sheet), variables, unknowns, domain
     )
     missing, observed = sum(len(own[0]) for own in columns.values()), list(columns)
     rows = [_sorted(columns.pop(unknown)) for unknown in observed]
@@ -125,8 +127,8 @@ def _sorted(columns: list[Array]) -> Array:
 
 
 def _on_the_columns(table: Table, used: Sequence[int], sigmas: Sequence[int]) -> Iterator[str]:
-    names, labels = table.header.cells if table.header and table.named else [], column_labels(table)
-    if guessed := [names[column] for column in sigmas if "sigma" not in labels[column].lower()]:
+    names = table.header.cells if table.header and table.named else []
+    if guessed := [names[column] for column in sigmas if not re.search("(?i)sigma|σ", names[column])]:
         yield (
             f"{table.file}: the column(s) {', '.join(guessed)} serve as sigma, the standard deviation that "
             "weighs each row. If that is not meant, rename them"

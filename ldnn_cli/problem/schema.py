@@ -5,9 +5,10 @@ import unicodedata
 from collections.abc import Mapping
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, WithJsonSchema
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, WithJsonSchema
 
-from ldnn_cli.files.errors import did_you_mean
+from ldnn_cli.expression.dialects.definitions import split_definitions
+from ldnn_cli.files.errors import Fault, did_you_mean
 from ldnn_cli.files.yaml_document import Document, KeyPath
 from ldnn_cli.problem.settings import Settings, explain
 
@@ -28,11 +29,23 @@ class Term(_Keys):
     nonlinearity: Formula = Field("y", description="An expression in s and y")
 
 
-class Samples(_Keys):
+class TableFile(_Keys):
+    """A table of numbers."""
+
+    file: str = Field(description="A CSV file or a workbook")
+    sheet: Formula | None = Field(None, description="The name of a workbook's sheet")
+
+
+class Samples(TableFile):
     """A function given by samples."""
 
-    file: str = Field(description="A CSV file of two columns")
     degree: Annotated[str, WithJsonSchema({"enum": [1, 3, 5]})] = Field("5", description="1, 3 or 5")
+    interpolation: Annotated[str, WithJsonSchema({"enum": ["auto", "spline", "pchip"]})] = Field(
+        "auto", description="A spline, or monotone cubics; auto takes those where a spline leaves the data"
+    )
+    axis: Annotated[str, WithJsonSchema({"enum": ["auto", "linear", "log"]})] = Field(
+        "auto", description="Whether to interpolate in the variable or in its logarithm"
+    )
 
 
 class Smoothing(_Keys):
@@ -76,10 +89,15 @@ class ProblemFile(_Keys):
     )
     initial_guess: ByUnknown | None = Field(None, description="An expression, or a mapping by unknown")
     exact: ByUnknown | None = Field(None, description="An expression, or a mapping by unknown")
-    functions: dict[str, Formula | Samples] = Field(
-        {}, description="A mapping such as {f(x): x^2, g: forcing.csv}"
+    functions: Annotated[
+        dict[str, Formula | Samples],
+        BeforeValidator(
+            lambda value: value, json_schema_input_type=dict[str, Formula | Samples] | str | list[str]
+        ),
+    ] = Field({}, description="A mapping such as {f(x): x^2, g: forcing.csv}")
+    data: str | TableFile | None = Field(
+        None, description="A CSV file of observations, or a mapping such as {file: runs.xlsx, sheet: March}"
     )
-    data: str | None = Field(None, description="A CSV file of observations")
     fit: Formulas = Field([], description="A list of the parameters to fit to the data")
     bounds: dict[str, list[Formula]] = Field({}, description="A mapping such as {k: [0, inf]}, for the fit")
     regularize: Annotated[str, WithJsonSchema({"enum": ["auto", True, False]})] | Smoothing | None = Field(
@@ -106,6 +124,7 @@ def validated(document: Document) -> tuple[ProblemFile, set[str]]:
         document.complain((), "the file holds no problem", fix)
         document.raise_faults()
     data = document.data = _known_keys(document.data, ProblemFile, (), document)
+    _key_definitions(data, document)
     try:
         return ProblemFile(**data), set()
     except ValidationError as error:
@@ -114,6 +133,23 @@ def validated(document: Document) -> tuple[ProblemFile, set[str]]:
         _report(problem, document)
     broken = {str(problem["loc"][0]) for problem in problems}
     return ProblemFile(**{key: value for key, value in data.items() if key not in broken}), broken
+
+
+def _key_definitions(data: dict[str, Any], document: Document) -> None:
+    """Turn pasted definitions under 'functions:', such as f[x_] := x^2, into entries of a mapping."""
+    written, path = data.get("functions"), ("functions",)
+    texts = [written] if isinstance(written, str) else written if isinstance(written, list) else []
+    found = [split_definitions(text) if isinstance(text, str) else [] for text in texts]
+    if not (found and all(found)):
+        return
+    data["functions"] = {}
+    for index, (text, definitions) in enumerate(zip(texts, found, strict=True)):
+        for start, head, body in definitions:
+            place = document.place_within((*path, index)[: 1 + isinstance(written, list)], text, start)
+            if head in data["functions"]:
+                document.faults.append(Fault(f"'{head}' is defined twice", "keep one of the two", place))
+            document.keys[*path, head] = document.values[*path, head] = place
+            data["functions"][head] = body
 
 
 def _report(problem: Mapping[str, Any], document: Document) -> None:

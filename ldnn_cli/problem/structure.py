@@ -43,9 +43,13 @@ class Use:
     variables: tuple[Array, ...]  # the equation's own variables at the same samples
 
 
-@lru_cache(maxsize=64)
 def bound_residual(problem: Problem, equation: Equation, free: tuple[str, ...] = ()) -> Expr:
     """With the values of the parameters. The `free` ones are unknowns instead."""
+    return _bound_residual(problem, equation, free)  # the cache would tell an omitted `free` from ()
+
+
+@lru_cache(maxsize=64)
+def _bound_residual(problem: Problem, equation: Equation, free: tuple[str, ...]) -> Expr:
     tree = equation.residual
     while free and (defined := free_symbols(tree) & problem.definitions.keys() - {*free, *problem.solve_for}):
         tree = substitute(tree, {name: problem.definitions[name] for name in defined})

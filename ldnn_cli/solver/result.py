@@ -55,6 +55,7 @@ class Result:
     misfit: dict[str, float | None] | None = None
     regularization: dict[str, Any] | None = None
     band: dict[str, list[float]] | None = None  # at the points, for a regularised solution
+    interpolation: dict[str, Any] | None = None  # of the sampled functions, and its effect
     variant: str | None = None
     warnings: list[str] = field(default_factory=list)
 

@@ -2,13 +2,13 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.network.archive import Record, damaged, read_archive
 from ldnn_cli.network.piecewise import PiecewiseLDNN
-from ldnn_cli.problem.format_1 import reread_format_1
-from ldnn_cli.problem.loading import reread
+from ldnn_cli.problem.earlier_formats import reread_stored
 from ldnn_cli.problem.powers import Power
 from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.smoothing import Smoothed
@@ -18,7 +18,7 @@ from ldnn_cli.solver.solution import Solution
 def load_solution(path: str | os.PathLike[str]) -> Solution:
     """Read a saved solution. Raises `ProblemError` if the file is not one, or is damaged or too new."""
     parts, attachments = read_archive(Path(path))
-    read = reread_format_1 if parts[0][1]["format"] == 1 else reread
+    read = partial(reread_stored, parts[0][1]["format"])
 
     def restored(network: PiecewiseLDNN, record: Record) -> Solution:
         problem, shape = read(record["problem"], attachments, str(path)), network.pieces.architecture

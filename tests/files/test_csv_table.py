@@ -8,6 +8,7 @@ import pytest
 import ldnn_cli
 from ldnn_cli.problem.observations import read_observations
 from ldnn_cli.problem.samples import read_function
+from ldnn_cli.problem.schema import Samples
 
 CLEAN = "x,y\n0,1.5\n0.25,2.25\n0.5,-0.125\n1,4\n"
 
@@ -80,7 +81,7 @@ def test_ambiguous_tables_are_refused(content, words):
 
 def test_a_function_has_one_value_at_a_point():
     with pytest.raises(ldnn_cli.ProblemError, match="row 6, column 2: a second, different value"):
-        read_function((CLEAN + "0.5,7\n").encode(), "f.csv", "f", 5)
+        read_function((CLEAN + "0.5,7\n").encode(), Samples(file="f.csv"), "f")
 
 
 def test_a_guessed_sigma_is_named():
@@ -93,7 +94,7 @@ def test_a_guessed_sigma_is_named():
 def test_our_own_output_is_read_back(ldnn, ending):
     assert ldnn("solve", "exp1", "--output", f"y.{ending}").status == 0
     content, solution = Path(f"y.{ending}").read_bytes(), ldnn_cli.solve("exp1")
-    data, function = observations(content), read_function(content, "y", "f", 5)
+    data, function = observations(content), read_function(content, Samples(file="y"), "f")
     assert data.sigma is None
     assert data.values.tolist() == function.values.tolist() == solution(data.points[:, 0]).tolist()
 
@@ -190,5 +191,5 @@ def test_a_sigma_in_the_units_of_its_values_is_read(head):
     "content", ["signal,x\n2,0\n4,1\n", ",x,y\n0,0,2\n1,1,4\n", "n,f,x\n7,2,0\n8,4,1\n", "x,y\n0,2\n1,4\n"]
 )
 def test_a_sampled_function_finds_its_variable_by_name(content):
-    function = read_function(content.encode(), "f.csv", "f", 5, ["x"])
+    function = read_function(content.encode(), Samples(file="f.csv"), "f", ["x"])
     assert (function.points.tolist(), function.values.tolist()) == ([0, 1], [2, 4])

@@ -3,7 +3,15 @@
 from collections.abc import Container
 
 from ldnn_cli.expression.dialects.derivatives import DIFFERENTIAL
-from ldnn_cli.expression.dialects.splicing import Tokens, depth_change, filled, group_end, is_name, split
+from ldnn_cli.expression.dialects.splicing import (
+    Tokens,
+    check_depth,
+    depth_change,
+    filled,
+    group_end,
+    is_name,
+    split,
+)
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.files.errors import ExpressionError
 
@@ -27,6 +35,7 @@ def without_big_operators(tokens: Tokens, taken: Container[str]) -> Tokens:
                     raise ExpressionError("this sum has no index", r"write \sum_{k=0}^{5}", sign.offset)
                 end = _term_end(tokens, start)
                 body, lower = tokens[start:end], first[0]
+            check_depth(body)
             tokens[at:end] = filled(sign.text[1:] + "(#, #, #, #)", sign, body, variable, lower, upper)
     return tokens
 

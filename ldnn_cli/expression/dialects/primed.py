@@ -25,7 +25,8 @@ def _dummies(tokens: Tokens, taken: Container[str]) -> Iterator[tuple[str, int]]
     is_within_integral = False
     for at, token in enumerate(tokens[:-2]):
         is_within_integral |= token.is_sign(r"\int", r"\pv")
-        if is_within_integral and token.text in ("d", DIFFERENTIAL) and token.text not in taken:
+        is_a_factor = token.text in taken and tokens[at + 1].spaced
+        if is_within_integral and token.text in ("d", DIFFERENTIAL) and not is_a_factor:
             end = after_primes(tokens, at + 2)
             has_argument = tokens[end].is_sign("(") and not tokens[end].spaced
             found = [] if has_argument else tokens[at + 1 : end]

@@ -20,11 +20,11 @@ def depth_change(token: Token) -> int:
 
 
 def check_depth(tokens: Sequence[Token]) -> None:
-    """This keeps every search for a closing bracket cheap."""
-    depth = 0
+    """This keeps every search for a closing bracket, or for the last of some primes, cheap."""
+    depth = primes = 0
     for token in tokens:
-        depth = max(depth + depth_change(token), 0)
-        if depth > 2 * limits.EXPRESSION_DEPTH:
+        depth, primes = max(depth + depth_change(token), 0), (primes + 1) * token.is_sign("'")
+        if depth + primes > 2 * limits.EXPRESSION_DEPTH:
             raise too_deep(token)
 
 

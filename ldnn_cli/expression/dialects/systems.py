@@ -27,6 +27,11 @@ from ldnn_cli.files import limits
 Rule = Callable[[Token, list[Tokens], bool], Tokens | None]
 
 _PRINCIPAL = "PrincipalValue->True"
+# Maple's and Mathematica's options that only say how to compute an integral.
+_OPTION = re.compile(
+    r"numeric( = true)?|(method|epsilon|digits) = (?!.*\.\.).*"
+    r"|(Method|AccuracyGoal|PrecisionGoal|WorkingPrecision|MaxRecursion|MinRecursion) - > .*"
+)
 _MATHEMATICA = {"Integrate", "NIntegrate", "Derivative", "Piecewise", "Sum"}
 
 
@@ -118,8 +123,9 @@ def _with_round_calls(tokens: Tokens, scope: Scope, taken: Container[str]) -> To
         )
 
     lone = {name for name, own in brackets.items() if any(map(holds_a_point, own))} - {*scope.parameters}
+    capitals = any(len(name) > 2 and name.istitle() and function_named(name) for name in brackets)
     if not (lone or brackets.keys() & _MATHEMATICA or (doubled and any(map(function_named, brackets)))):
-        return tokens
+        return _with_spaced_products(tokens) if capitals else tokens
     for name in lone | (brackets.keys() - other):
         special = name.lower() in _RULES or name in _RULES or (function_named(name) and len(name) > 2)
         for at in () if special and name not in taken else brackets[name]:
@@ -132,16 +138,31 @@ def _with_round_calls(tokens: Tokens, scope: Scope, taken: Container[str]) -> To
     powers = [following.is_sign("^") for token, following in pairwise(tokens) if token.text == "E"]
     if "E" not in taken and all(powers) and (surely or not doubled):
         tokens = [replace(token, text="e") if token.text == "E" else token for token in tokens]
-    return _with_spaced_products(tokens) if surely else tokens
+    return _with_spaced_products(tokens) if surely or capitals else tokens
 
 
 def _with_spaced_products(tokens: Tokens) -> Tokens:
-    """To Mathematica, 1/2 x is x/2."""
-    for at in reversed(range(2, len(tokens))):
-        factor = tokens[at].spaced and (tokens[at].kind == "name" or tokens[at].is_sign("("))
-        if factor and tokens[at - 1].kind == "number" and tokens[at - 2].is_sign("/"):
-            tokens.insert(at, Token("sign", "*", tokens[at].offset))
+    """To Mathematica, 1/a b is b/a."""
+    for at in reversed([at for at, token in enumerate(tokens) if token.is_sign("/")]):
+        end = _factor_end(tokens, at + 1)
+        is_bare_function = end == at + 2 and function_named(tokens[at + 1].text)  # as in 1/sin x
+        follows = tokens[end].spaced and (tokens[end].kind in ("name", "number") or tokens[end].is_sign("("))
+        if follows and not is_bare_function and tokens[end].text not in ("and", "or"):
+            tokens.insert(end, Token("sign", "*", tokens[end].offset))
     return tokens
+
+
+def _factor_end(tokens: Tokens, start: int) -> int:
+    """Return where a number, a name or a bracket ends, with its primes, arguments and powers."""
+    while True:
+        if tokens[start].kind == "end":
+            return start
+        end = after_primes(tokens, group_end(tokens, start) or start + 1)
+        while not tokens[end].spaced and (beyond := group_end(tokens, end)):
+            end = beyond
+        if not tokens[end].is_sign("^"):
+            return end
+        start = end + 1 + tokens[end + 1].is_sign("-")
 
 
 def _range(spec: Tokens) -> list[Tokens] | None:
@@ -154,6 +175,8 @@ def _range(spec: Tokens) -> list[Tokens] | None:
 
 def _over_ranges(function: str) -> Rule:
     def rule(word: Token, args: list[Tokens], square: bool) -> Tokens | None:
+        while len(args) > 2 and _range(args[1]) and _OPTION.fullmatch(" ".join(own.text for own in args[-1])):
+            args = args[:-1]
         body, *specs = args
         if len(args) == 3 and function == "int" and "".join(own.text for own in args[2]) == _PRINCIPAL:
             return _over_ranges("pv")(word, args[:2], square)
@@ -304,6 +327,7 @@ _RULES: dict[str, Rule] = {
     "eq": _template("# = #"),
     "if": _template("where(#, #, #)"),
     "boole": _template("where(#, 1, 0)", only_square=True),
+    "evalf": _template("(#)"),
     "rational": _template("((#)/(#))"),
     "and": _joined("&"),
     "or": _joined("∨"),

@@ -1,0 +1,85 @@
+"""How much a solution depends on the interpolation of its sampled functions."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ldnn_cli.basis.field import relative
+from ldnn_cli.files.errors import ProblemError
+from ldnn_cli.problem.formulas import function_name
+from ldnn_cli.problem.loading import reread
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.solver.solution import Solution
+from ldnn_cli.training.log import Log
+
+_COMPARED_POINTS = {1: 2001, 2: 61}  # along each variable
+# The second solve aims at this share of the difference between the interpolants. That gives a digit or two
+# of the effect, and spares it a piece of the domain for every sample.
+_RESOLUTION, _LOOSEST_TOLERANCE = 0.01, 1e-3
+_EFFORT, _LEAST_SECONDS = 3.0, 10.0  # it may take so many times as long as the first, or else so long
+
+
+def with_interpolation_effect(
+    solution: Solution, settings: Settings, log: Log, solve: Callable[[Problem, Settings, Log], Solution]
+) -> Solution:
+    """Solve again with another interpolant through the same samples, and report the relative difference."""
+    problem, result = solution.problem, solution.result
+    if not (problem.functions and result.is_an_answer) or problem.regularization:
+        return solution
+    effect, note = None, "How much the answer depends on the interpolation could not be measured."
+    seconds = min(max(_EFFORT * log.elapsed, _LEAST_SECONDS), settings.time_limit - log.elapsed)
+    with suppress(ProblemError):  # the other interpolant may lack a derivative that the equation needs
+        other = _with_other_interpolants(problem)
+        tolerance = max(settings.tolerance, min(_RESOLUTION * _distance(problem, other), _LOOSEST_TOLERANCE))
+        rough = Settings(method="spectral", tolerance=tolerance, solutions=settings.solutions)
+        log.tell("solving again with another interpolation")
+        second = solve(other, rough, Log(seconds, log.progress)) if seconds > 0 else None
+        if second and second.result.is_an_answer:
+            doubt = (result.error_estimate or 0.0) + (second.error_estimate or 0.0)
+            effect = max(change := _change(solution, second), doubt)
+            methods = " and ".join(dict.fromkeys(own.description for own in other.functions.values()))
+            amount = f"about {effect:.0e}" if change > doubt else f"at most about {2 * effect:.0e}"
+            note = f"With {methods} instead, the answer changes by {amount} of its size."
+    facts = {"methods": {name: own.description for name, own in problem.functions.items()}, "effect": effect}
+    result = replace(result, interpolation=facts, warnings=[*result.warnings, note], seconds=log.elapsed)
+    return replace(solution, result=result)
+
+
+def _with_other_interpolants(problem: Problem) -> Problem:
+    """The choice is made in the problem's source, from which a fit or a search reads it again."""
+    entries = dict(problem.source["functions"])
+    for key, entry in entries.items():
+        if function := problem.functions.get(function_name(key)):
+            stated = {"file": entry} if isinstance(entry, str) else entry
+            entries[key] = {own: stated[own] for own in ("file", "sheet") if own in stated}
+            entries[key] |= function.alternative()
+    return reread({**problem.source, "functions": entries}, problem.attachments, problem.name)
+
+
+def _distance(problem: Problem, other: Problem) -> float:
+    """Return the largest difference between two interpolants, relative to the largest sample."""
+    largest = 0.0
+    for name, function in problem.functions.items():
+        x = function.points[:-1] + np.diff(function.points) / 2
+        difference = np.abs(function(x) - other.functions[name](x)).max()
+        largest = max(largest, float(relative(difference, np.abs(function.values).max())))
+    return largest
+
+
+def _change(solution: Solution, second: Solution) -> float:
+    """Return the largest relative change of an unknown function, or of a parameter that was found."""
+    problem, changes = solution.problem, [0.0]
+    if problem.unknowns:
+        # The domain itself may have changed, if it ends at a number that was solved for.
+        points = solution.default_points(_COMPARED_POINTS[len(problem.variables)])
+        values, others = solution.table(points), second.table(points)
+        difference, size = (np.fmax.reduce(np.abs(own), axis=0) for own in (values - others, values))
+        changes += relative(difference, solution.lowered.paired(size)).tolist()
+    for name in (*(problem.written or problem).solve_for, *problem.fit):
+        first, other = solution.parameters[name], second.parameters[name]
+        changes.append(abs(first - other) / (max(abs(first), abs(other)) or math.inf))
+    return float(np.nanmax(changes))
