@@ -367,6 +367,7 @@ class _Parser:
             raise ExpressionError(f"'{name}' takes {arity} argument(s), not {len(args)}", fix, token.offset)
         if any(isinstance(node, Unknown) for arg in args for node in walk(arg)):
             fix = f"write {name}*(...) if a product is meant"
+            fix += "; only a formula may take an unknown, and samples may not" * (name in self.scope.sampled)
             raise ExpressionError(
                 "an argument that depends on an unknown is not supported", fix, token.offset
             )

@@ -63,6 +63,9 @@ class LDNN(nn.Module):
             directions /= directions.abs().sum(dim=1, keepdim=True)
 
     def forward(self, x: Tensor) -> Tensor:
+        if x.shape[-1:] != self.centre.shape:
+            fix = f"pass the shape (n, {len(self.centre)}), as x.reshape(-1, {len(self.centre)}) gives"
+            raise refuse(f"the input has the shape {tuple(x.shape)}", fix, "LDNN")
         values = legendre_each(self.legendre((x - self.centre) / self.radius))
         for index, layer in enumerate(self.dense):
             values = layer(values.tanh() if index else values)

@@ -14,7 +14,7 @@ from ldnn_cli.basis.legendre import basis
 from ldnn_cli.basis.mesh import PAST_THE_EDGE, Axis, Mesh
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import refuse
-from ldnn_cli.network.tensors import as_array, as_tensor
+from ldnn_cli.network.tensors import as_array, as_tensor, keep
 from ldnn_cli.operators.collocation import stable_reading
 from ldnn_cli.operators.joints import find_joints
 from ldnn_cli.operators.lowered import Lowered
@@ -59,10 +59,10 @@ class Nodes(nn.Module):
             if len(first) < len(marks):
                 spread, pieces = [point.at(first) for point in spread], [piece[first] for piece in pieces]
                 index = as_tensor(again)
-        self.register_buffer("points", as_tensor(np.stack([*map(_floats, mesh, spread)], axis=-1)))
-        self.register_buffer("local", as_tensor(np.stack([*map(_local, mesh, spread, pieces)], axis=-1)))
-        self.register_buffer("pieces", as_tensor(np.column_stack(pieces)))
-        self.register_buffer("index", index)
+        keep(self, "points", as_tensor(np.stack([*map(_floats, mesh, spread)], axis=-1)))
+        keep(self, "local", as_tensor(np.stack([*map(_local, mesh, spread, pieces)], axis=-1)))
+        keep(self, "pieces", as_tensor(np.column_stack(pieces)))
+        keep(self, "index", index)
 
     def spread(self, values: Tensor) -> Tensor:
         """Return values at `points` in the layout of the coordinates that were given."""
@@ -112,7 +112,12 @@ class CallableModel(Model):
             with torch.inference_mode(False), torch.enable_grad():
                 return self.read(nodes, unknown, orders).detach()
         if nodes not in self._evaluated:
-            x = nodes.points.flatten(0, 1).clone().requires_grad_(nodes.differentiated)
+            x = nodes.points.flatten(0, 1).clone()
+            try:
+                x = x.requires_grad_() if nodes.differentiated else x
+            except RuntimeError:
+                fix = "use backward, or torch.autograd.functional.jacobian(..., vectorize=True)"
+                raise refuse("torch.func cannot transform an equation that has derivatives", fix) from None
             self._evaluated[nodes] = x, self._checked(x)
         return self._derivative(nodes, unknown, orders).reshape(nodes.points.shape[:2])
 
@@ -134,15 +139,18 @@ class CallableModel(Model):
         weights = function.parameters() if isinstance(function, nn.Module) else ()
         for weight in (w for w in weights if w.is_floating_point() and w.dtype != x.dtype):
             raise refuse(f"the model is {weight.dtype} and the nodes are {x.dtype}", "call model.double()")
+        if hasattr(function, "network") and not isinstance(function, nn.Module):
+            raise refuse("a Solution computes with NumPy", "pass solution.network")
         values = function(x)
         if not isinstance(values, Tensor):
-            fix = "compute it with torch; for a Solution, pass its .network"
-            raise refuse(f"the model returned {type(values).__name__}, not a tensor", fix)
-        shape = tuple(values.shape)
+            raise refuse(f"the model returned {type(values).__name__}, not a tensor", "compute it with torch")
+        shape = f"{tuple(values.shape)}{' of complex numbers' * values.is_complex()}"
         values = values[:, None] if values.ndim == 1 else values
         values = torch.view_as_real(values.resolve_conj()).flatten(1) if values.is_complex() else values
         if values.shape != wanted:
-            fix = f"return the shape {wanted}: a column for each unknown, and two for a complex one"
+            fix = (
+                f"return the shape {wanted} of real numbers: a column for each unknown, two if it is complex"
+            )
             raise refuse(f"the model returned the shape {shape} for {len(x)} points", fix)
         if x.requires_grad and not values.requires_grad:
             fix = "compute it from its input with torch, without detach or NumPy; write a constant as c + 0*x"

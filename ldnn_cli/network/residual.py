@@ -24,7 +24,7 @@ from ldnn_cli.expression.tree import JUMPS, Call, Expr, Integral, Number, Unknow
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.network.functions import torch_function
 from ldnn_cli.network.models import CallableModel, Model, Nodes, Orders
-from ldnn_cli.network.tensors import as_tensor
+from ldnn_cli.network.tensors import as_array, as_tensor, keep
 from ldnn_cli.operators.discretisation import Discretisation, for_any_model
 from ldnn_cli.operators.nodes import OVERSHOOT
 from ldnn_cli.operators.sampler import Sampler, flattened, holds_unknown, reads_in_lines, takes_root
@@ -43,7 +43,7 @@ class Known(nn.Module):
 
     def __init__(self, values: Array) -> None:
         super().__init__()
-        self.register_buffer("values", as_tensor(np.asarray(values, dtype=float)))
+        keep(self, "values", as_tensor(np.asarray(values, dtype=float)))
 
     def forward(self, model: Model) -> Tensor:
         return self.values
@@ -95,8 +95,8 @@ class Quadrature(nn.Module):
     def __init__(self, integrand: nn.Module, rule: Rule, shape: tuple[int, ...]) -> None:
         super().__init__()
         self.integrand, self.shape = integrand, shape
-        self.register_buffer("weights", as_tensor(rule.weights * rule.kernel))
-        self.register_buffer("owners", as_tensor(rule.row.astype(np.int64)))
+        keep(self, "weights", as_tensor(rule.weights * rule.kernel))
+        keep(self, "owners", as_tensor(rule.row.astype(np.int64)))
 
     def forward(self, model: Model) -> Tensor:
         panels: Tensor = (self.weights * self.integrand(model)).sum(dim=1)
@@ -113,7 +113,7 @@ class RunningSum(nn.Module):
     def __init__(self, gaps: nn.Module, last: Array) -> None:
         super().__init__()
         self.gaps = gaps
-        self.register_buffer("last", as_tensor(last))
+        keep(self, "last", as_tensor(last))
 
     def forward(self, model: Model) -> Tensor:
         parts: Tensor = self.gaps(model)
@@ -184,7 +184,7 @@ class Residual(nn.Module):
         ProblemError: The problem is not supported, or an integral diverges.
     """
 
-    points: Tensor
+    collocation_points: Tensor
 
     def __init__(
         self,
@@ -197,6 +197,7 @@ class Residual(nn.Module):
             self._build(problem)
             return
         problem = replace(problem, powers=()) if isinstance(problem, Problem) else load(problem)
+        points = as_array(points) if isinstance(points, Tensor) else points
         try:
             with np.errstate(all="ignore"), torch.inference_mode(False):
                 divergent = self._build(for_any_model(problem, points, quadrature))
@@ -219,10 +220,15 @@ class Residual(nn.Module):
                 self.blocks.append(translator.term(tree, block, {}, conditional=False))
                 self.sizes.append(min(step, count - start))
         columns = [point.total() for point in discretisation.rows[0][1].values()]
-        self.register_buffer("points", as_tensor(np.hstack(columns) if columns else np.zeros((0, 1))))
+        keep(self, "collocation_points", as_tensor(np.hstack(columns) if columns else np.zeros((0, 1))))
         self.outputs = len(sampler.lowered.unknowns) - len(numbers)
         self.numbers = nn.Parameter(as_tensor(np.array([*numbers.values()], float))) if numbers else None
         return translator.divergent
+
+    @property
+    def points(self) -> Tensor:
+        """They cannot be replaced, because the quadrature was built for them."""
+        return self.collocation_points
 
     def forward(self, model: Callable[[Tensor], Tensor] | Model) -> Tensor:
         """Return left side minus right side: each equation at all its points, and then the conditions.

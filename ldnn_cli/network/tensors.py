@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ldnn_cli.expression.numeric import Array
 
@@ -14,3 +14,8 @@ def as_tensor(array: Array, device: torch.device | str = "cpu") -> Tensor:
 
 def as_array(tensor: Tensor) -> Array:
     return tensor.numpy(force=True)
+
+
+def keep(module: nn.Module, name: str, tensor: Tensor | None) -> None:
+    """Register a buffer that moves with its module, but is no part of the `state_dict`: it is not learnt."""
+    module.register_buffer(name, tensor, persistent=False)

@@ -30,7 +30,8 @@ from ldnn_cli.quadrature.rule import Fineness
 
 # The defaults, by the number of variables. A double integral takes the square of both.
 _POINTS, _NODES = {1: 50, 2: 12}, {1: 32, 2: 16}
-_GRADED_DEPTH = 75.0  # e-folds, which leave 1e-16 of the integral of an inverse square root
+# In e-folds. 75 leave out 1e-16 of the integral of x^-0.5, and 180 as much of that of x^-0.8.
+_GRADED_DEPTH = {1: 180.0, 2: 75.0}
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,8 @@ def _check_supported(problem: Problem, free: Sequence[str]) -> None:
         )
     for name in (name for name in free if moves_something(problem, name)):
         raise refuse(
-            f"'{name}' moves a limit, an argument, an order or the domain, and Residual's nodes are fixed",
+            f"'{name}' stands in a limit, an argument, an order, an exponent, the history or the domain, "
+            "and Residual must know those in advance",
             "take it out of 'solve_for' or 'fit' so that it keeps its value, or use solve",
             problem.name,
         )
@@ -130,7 +132,7 @@ def _graded(lowered: Lowered, mesh: Mesh) -> Mesh:
             left, right = (
                 is_singular_at(lowered, index, edge[0], True) for edge in (piece.left, piece.right)
             )
-            pieces += ladder(piece, (left, right), _GRADED_DEPTH, math.inf)
+            pieces += ladder(piece, (left, right), _GRADED_DEPTH[len(mesh)], math.inf)
         graded.append(axis_of(pieces))
     return graded
 

@@ -34,6 +34,9 @@ def _notes(study: Convergence) -> list[str]:
     notes = ["The rate is p in error = C/width^p, between a row and the one above it."]
     if study.measure == "widest":
         notes.append("These widths are too small for error estimates, so each is compared with the largest.")
+        notes.append(
+            "Its own error is not counted, so the last rates are too high where convergence is slow."
+        )
     if (pieces := study.rows[-1].result.pieces or 1) > 1:
         notes.append(f"The domain has {pieces} pieces, each with a network of this width.")
     if not study.bounded:

@@ -112,6 +112,7 @@ SOLUTIONS = {
         lambda x: x / ((1 - x) * (1 + x)).sqrt(),
         1e-4,
     ),
+    "strongly unbounded": (case("y = x^-0.8 - 5 + int(y(s), s, 0, 1)"), lambda x: x**-0.8, 1e-12),
     "a jump": (
         case("y(x) = heaviside(x - 0.3) - 0.7 + int(y(s), s, 0, 1)"),
         lambda x: (x >= 0.3).double(),
@@ -206,6 +207,22 @@ def test_nodes_and_weights_are_buffers():
     assert residual.points.tolist() == [[0.5]] and not list(residual.parameters())
 
 
+def test_what_pytorch_users_do_with_a_module():
+    residual = ldnn_cli.Residual("exp1", points=torch.ones(1, 1, requires_grad=True))
+    slope = torch.func.grad(lambda a: residual(lambda x: a * x).sum())(torch.tensor(2.0, dtype=torch.float64))
+    assert slope.item() == pytest.approx(1 - 3 * 2**2 / 4)
+    with pytest.raises(AttributeError):
+        residual.points = torch.zeros(1, 1)
+    assert list(ldnn_cli.Residual("growth-fit").state_dict()) == ["numbers"]
+    with_derivatives = ldnn_cli.Residual("memory")
+    with pytest.raises(ldnn_cli.ProblemError, match="vectorize"):
+        torch.func.grad(lambda a: with_derivatives(lambda x: a * x).sum())(slope)
+    with pytest.raises(ldnn_cli.ProblemError, match=r"solution\.network"):
+        residual(ldnn_cli.solve("exp1"))
+    with pytest.raises(ldnn_cli.ProblemError, match="reshape"):
+        ldnn_cli.LDNN([1, 4, 1], [0, 1])(torch.zeros(5, dtype=torch.float64))
+
+
 def test_unknown_numbers_are_parameters():
     source = case("y(x) = 1 + k*int(y(s), s, 0, x)", conditions=["y(1) = exp(2)"], solve_for=["k"])
     residual = ldnn_cli.Residual({**source, "parameters": {"k": 1.5}}, points=[1.0])
@@ -254,7 +271,7 @@ def test_the_translation_takes_any_number_of_variables():
             ),
             {},
             None,
-            "'b' moves a limit",
+            "'b' stands in a limit",
         ),
         ("exp1", {"points": [2.0]}, None, "outside the domain"),
         ("exp1", {"points": 0}, None, "whole number"),
@@ -262,6 +279,7 @@ def test_the_translation_takes_any_number_of_variables():
         ("exp1", {}, torch.nn.Linear(1, 1), r"model.double\(\)"),
         ("exp1", {}, lambda x: x.repeat(1, 2), r"return the shape \(50, 1\)"),
         ("exp1", {}, lambda x: x.numpy(), "not a tensor"),
+        ("exp1", {}, lambda x: 1j * x, "of complex numbers"),
         ("memory", {}, lambda x: x.detach(), "cannot differentiate"),
     ],
 )
