@@ -10,12 +10,18 @@ from ldnn_cli.expression.numeric import Array
 EPS = 2.0**-52
 _THETA = 0.999
 TINY = 1e-300  # keeps a divisor from vanishing, and its inverse finite
+_MOST_POLISHED = 600  # more serve only as training points, and NumPy would take seconds for them
 _SKEW = -0.9, 1.5  # the exponents of Jacobi's weight at the right end and at the left
 
 
 @cache
 def gauss(count: int) -> tuple[Array, Array]:
     """Nodes and weights. NumPy's weights are off by tens of ulps, so one Newton step polishes them."""
+    if count > _MOST_POLISHED:
+        from scipy.special import roots_legendre  # slow to import
+
+        nodes, weights = roots_legendre(count)
+        return nodes, weights
     t = legendre.leggauss(count)[0].astype(np.longdouble)
     for _ in range(2):
         *_, before, last = legendre.legvander(t, count).T

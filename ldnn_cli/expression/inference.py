@@ -186,7 +186,7 @@ def _unknowns(uses: Sequence[_Use], count: int, variables: int) -> tuple[str, ..
     def evidence(name: str) -> tuple[bool, bool, bool, bool, bool, int]:
         own = by_name[name]
         fits = all(use.arguments in (0, variables) for use in own)
-        misspelt = len(name) > 2 and bool(did_you_mean(name, FUNCTIONS))
+        misspelt = len(name) > 2 and name != STEP and bool(did_you_mean(name, FUNCTIONS))
         misspelt |= name == "D" and not any(use.called for use in own)  # as in D^(1/2) y
         leads, telling = any(use.leading for use in own), sum(use.telling for use in own)
         plain = not (yields(name) or all(use.imaginary for use in own))

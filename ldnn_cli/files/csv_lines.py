@@ -11,14 +11,9 @@ from typing import NamedTuple
 from ldnn_cli.files.decoding import plain
 
 # What Excel and LibreOffice show for a formula that failed, in English and in German.
-_SHEET_ERRORS = tuple(
-    ["#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#nv", "#wert!", "#bezug!", "#zahl!"]
-)
-MISSING = {
-    "",
-    *["na", "n/a", "nan", "-nan", "null", "none", "-", "--", "—", "–", "?", ".", "missing"],
-    *_SHEET_ERRORS,
-}
+_IN_GERMAN = ("#nv", "#wert!", "#bezug!", "#zahl!")
+_SHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", *_IN_GERMAN)
+MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "missing", "--", *"-—–?.", *_SHEET_ERRORS}
 _EXPONENT = r"(?:[eEdD][-+]?[0-9]+)?"
 NUMBER = re.compile(rf"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+){_EXPONENT}")
 # With a mark between the thousands, and another one before any decimals.

@@ -209,8 +209,8 @@ def read_table(content: bytes, file: str, names: Collection[str] = (), sheet: st
     sample = [line for body in bodies for line in itertools.islice(body, _SAMPLE)]
     delimiter = "\t" if is_workbook(content) else max(_DELIMITERS, key=lambda mark: fitness(sample, mark))
     text, absorbed = (text, []) if is_workbook(content) else with_rows_on_one_line(text, delimiter)
-    rows = (Row(number, line, cells_of(line, delimiter)) for number, line in _lines(text))
-    before, rows = _head(rows, names)
+    lines = (Row(number, line, cells_of(line, delimiter)) for number, line in _lines(text))
+    before, rows = _head(lines, names)
     if (first := next(rows, None)) is None:
         raise refuse("there are no rows with two or more numbers", "write one row for each sample", file)
     data = [first, *itertools.islice((row for row in rows if not is_comment(row.text)), _MOST_COUNTED)]

@@ -28,9 +28,8 @@ def reread_stored(
 ) -> Problem:
     """Read the problem of a model whose format has this number."""
     if number <= 2:
-        functions = dict(
-            _function_of_format_2(*pair, attachments) for pair in source.get("functions", {}).items()
-        )
+        entries = source.get("functions", {}).items()
+        functions = dict(_function_of_format_2(key, entry, attachments) for key, entry in entries)
         source = {**source, "functions": functions}
         attachments = {name: _table_of_format_2(content, name) for name, content in attachments.items()}
     return (_reread_format_1 if number == 1 else reread)(source, attachments, label)

@@ -104,7 +104,8 @@ class SampledFunction:
         """Return the keys that ask for another reasonable interpolant, with which to compare this one."""
         axis = {"axis": "log" if self.logarithmic else "linear"}
         if self.monotone:
-            return {"degree": "1", **axis}
+            is_sound = len(self.points) > 3 and not replace(self, monotone=False).excursion
+            return {"degree": "3" if is_sound else "1", **axis}
         if self.degree == 1 or self.excursion:
             return {"interpolation": "pchip", **axis}
         return {"degree": str(self.degree - 2 if self.degree == 5 or len(self.points) < 6 else 5), **axis}

@@ -46,7 +46,8 @@ def print_tables_read(console: Console, problem: Problem) -> None:
         return f"{name} in [{values.min():.6g}, {values.max():.6g}]"
 
     lines = [
-        f"{name}: {len(own.points)} samples, {span('its argument', own.points)}, {span(name, own.values)}"
+        f"{name}: {len(own.points)} samples, {span('its argument', own.points)}, {span(name, own.values)}, "
+        f"joined by {own.description}"
         for name, own in problem.functions.items()
     ]
     for index, name in enumerate(problem.unknowns):

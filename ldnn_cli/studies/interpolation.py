@@ -40,9 +40,9 @@ def with_interpolation_effect(
         second = solve(other, rough, Log(seconds, log.progress)) if seconds > 0 else None
         if second and second.result.is_an_answer:
             doubt = (result.error_estimate or 0.0) + (second.error_estimate or 0.0)
-            effect = max(change := _change(solution, second), doubt)
+            effect = change if (change := _change(solution, second)) > doubt else change + doubt
             methods = " and ".join(dict.fromkeys(own.description for own in other.functions.values()))
-            amount = f"about {effect:.0e}" if change > doubt else f"at most about {2 * effect:.0e}"
+            amount = f"about {effect:.0e}" if change > doubt else f"at most about {effect:.0e}"
             note = f"With {methods} instead, the answer changes by {amount} of its size."
     facts = {"methods": {name: own.description for name, own in problem.functions.items()}, "effect": effect}
     result = replace(result, interpolation=facts, warnings=[*result.warnings, note], seconds=log.elapsed)

@@ -31,3 +31,8 @@ def test_legendre_values_match_scipy(order):
 
 def test_projection_inverts_evaluation():
     np.testing.assert_allclose(projection(40) @ basis(gauss(40)[0], 40), np.eye(40), atol=3e-15)
+
+
+def test_thousands_of_training_points_are_gauss_points_too():
+    t, weights = gauss(2000)
+    assert weights @ np.cos(t) == pytest.approx(2 * np.sin(1), rel=1e-11)

@@ -13,6 +13,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import psutil
 import pytest
 
 import ldnn_cli
@@ -139,64 +140,82 @@ def test_an_unreachable_scheduler_is_a_clear_error(folder):
     assert "Traceback" not in done.stderr
 
 
-def test_a_cluster_loses_no_result_when_a_worker_is_killed(folder):
-    write("private/f.csv", "0,1\n1,1\n")
-    write("private/p.yaml", GROWTH.replace("= 1 +", "= f(x) +") + "functions: {f: f.csv}")
+@pytest.fixture
+def dask_cluster(folder):
+    """A scheduler and two workers on this machine, and a way to start further processes."""
     port, dask = free_port(), [sys.executable, "-m", "dask"]
     address = f"tcp://127.0.0.1:{port}"
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     with ExitStack() as stack:
 
         def start(*words, **options):
-            process = stack.enter_context(subprocess.Popen(words, stderr=subprocess.DEVNULL, **options))
+            process = stack.enter_context(
+                subprocess.Popen(words, **{"stderr": subprocess.DEVNULL, **options})
+            )
             stack.callback(process.kill)
             return process
-
-        # The workers run elsewhere, so the problem's relative paths mean nothing to them.
-        start(
-            *dask,
-            "scheduler",
-            "--host",
-            "127.0.0.1",
-            "--port",
-            str(port),
-            "--no-dashboard",
-            "--dashboard-address",
-            "127.0.0.1:0",
-        )
-        options = [
-            "--host",
-            "127.0.0.1",
-            "--nthreads",
-            "1",
-            "--no-nanny",
-            "--no-dashboard",
-            "--dashboard-address",
-            "127.0.0.1:0",
-        ]
-        workers = [start(*dask, "worker", address, *options) for _ in range(2)]
 
         def listening():
             with socket.socket() as probe:
                 return probe.connect_ex(("127.0.0.1", port)) == 0
 
+        scheduler = start(*dask, "scheduler", "--port", str(port), *local)
+        workers = [start(*dask, "worker", address, "--nthreads", "1", "--no-nanny", *local) for _ in range(2)]
         wait_for(listening)
-        words = [
-            "batch",
-            "p.yaml",
-            "--scheduler",
-            address,
-            "--sweep",
-            "k=0.1:2:40",
-            "--out",
-            "out",
-            "--json",
-            "--at",
-            "1",
-        ]
-        batch = start(*COMMAND, *words, cwd="private", stdout=subprocess.PIPE)
-        wait_for(lambda: len(list(Path("private/out").glob("*.json"))) >= 6)
-        workers[0].kill()
-        results = json.loads(batch.communicate(timeout=120)[0])["results"]
+        yield address, scheduler, workers, start
+
+
+def test_ctrl_c_stops_a_cluster_s_jobs_and_a_dead_scheduler_is_named(dask_cluster):
+    def solvers():
+        children = (child for worker in workers for child in psutil.Process(worker.pid).children())
+        return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+
+    address, scheduler, workers, start = dask_cluster
+    write("slow.yaml", GROWTH + "solver: {preset: paper, adam_steps: 1000000}")
+    with interruptible("batch", "slow.yaml", "--scheduler", address, "-q") as batch:
+        wait_for(solvers)
+        (child,) = solvers()
+        batch.send_signal(signal.SIGINT)
+        assert batch.stderr.read() == "Interrupted.\n"
+    wait_for(lambda: not child.is_running())
+    batch = start(
+        *COMMAND,
+        "batch",
+        "slow.yaml",
+        "--scheduler",
+        address,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    wait_for(solvers)
+    scheduler.kill()
+    out, err = batch.communicate(timeout=120)
+    assert batch.returncode == 2 and "is gone" in err and "Install" not in out + err
+
+
+def test_a_cluster_loses_no_result_when_a_worker_is_killed(dask_cluster):
+    address, _, workers, start = dask_cluster
+    # The workers run elsewhere, so the problem's relative paths mean nothing to them.
+    write("private/f.csv", "0,1\n1,1\n")
+    write("private/p.yaml", GROWTH.replace("= 1 +", "= f(x) +") + "functions: {f: f.csv}")
+    words = [
+        "batch",
+        "p.yaml",
+        "--scheduler",
+        address,
+        "--sweep",
+        "k=0.1:2:40",
+        "--out",
+        "out",
+        "--json",
+        "--at",
+        "1",
+    ]
+    batch = start(*COMMAND, *words, cwd="private", stdout=subprocess.PIPE)
+    wait_for(lambda: len(list(Path("private/out").glob("*.json"))) >= 6)
+    workers[0].kill()
+    results = json.loads(batch.communicate(timeout=120)[0])["results"]
     assert batch.returncode == 0
     assert [r["values"]["y"][0] for r in results] == pytest.approx(np.exp(np.linspace(0.1, 2, 40)), rel=1e-12)
     assert (
@@ -251,6 +270,15 @@ def test_a_remote_job_checks_the_release_and_is_stopped_when_overdue(monkeypatch
     os.kill((child := remote._idle[0].process).pid, signal.SIGSTOP)
     assert "the worker was stopped" in remote.run_for(ldnn_cli.__version__, pickle.dumps(job)).message
     assert not child.is_alive()
+
+
+def test_a_dead_idle_child_costs_no_job():
+    job = pickle.dumps(Job(0, ldnn_cli.load("exp2"), {"method": "spectral"}, None))
+    assert remote.run_for(ldnn_cli.__version__, job).status == "converged"
+    (child := remote._idle[-1].process).kill()
+    child.join()
+    assert remote.run_for(ldnn_cli.__version__, job).status == "converged"
+    remote._idle.pop().stop()
 
 
 def test_a_worker_of_another_release_is_refused(monkeypatch):

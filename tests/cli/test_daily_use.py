@@ -29,6 +29,11 @@ def test_watching_survives_bad_input_and_follows_the_tables(folder):
                 write("f.csv", f"0,{value}\n1,{value}\n")
                 next_round()
                 assert np.loadtxt("y.csv", delimiter=",", skiprows=1)[1] == pytest.approx(value)
+            write("sub/g.data", "0,1\n1,oops\n")
+            write("p.yaml", "functions: {f: sub/g.data}\nequation: y(x) = f(x)")
+            assert "Error" in next_round()
+            write("sub/g.data", "0,7\n1,7\n")
+            assert "Error" not in next_round()
         finally:
             os.killpg(process.pid, signal.SIGINT)
         assert process.stderr.read() == "Interrupted.\n"

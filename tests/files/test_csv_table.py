@@ -193,3 +193,71 @@ def test_a_sigma_in_the_units_of_its_values_is_read(head):
 def test_a_sampled_function_finds_its_variable_by_name(content):
     function = read_function(content.encode(), Samples(file="f.csv"), "f", ["x"])
     assert (function.points.tolist(), function.values.tolist()) == ([0, 1], [2, 4])
+
+
+@pytest.mark.parametrize(
+    ("content", "values", "words"),
+    [
+        ("x,y\n0,1\n#DIV/0!,5\n0.5,#VALUE!\n1,2\n", [1, 2], "skipped 2 missing"),
+        ("x,y\n#DIV/0!,#REF!\nNaN,NaN\n0.1\n0,1\n1,2\n", [1, 2], "skipped 3 missing"),
+        ("n,x,y\nA,0,1\n#2,0.25,5\n# 3,0.5,6\nB,1,2\n", [1, 5, 2], "read 1 row(s) whose label"),
+        ("n,x,y\n#1,0,1\n#2,1,2\n", [1, 2], "read 2 row(s) whose label"),
+        ("x,y,n\n0,1,1\n#0.25,5,2\n% 0.5,6,3\n# note\n1,2,4\n", [1, 2], "skipped 2 row(s) of numbers behind"),
+        ("x,y\n#0,7\n0,1\n1,2\n", [1, 2], "skipped 1 row(s) of numbers above"),
+        ('x,y,note\n0,1,"repeat of\n1,7"\n1,2,ok\n', [1, 2], "took 1 row(s) of numbers for the rest"),
+        ('"y\r\n(V)";"x\r\n(s)"\r\n1;0\r\n2;1\r\n', [1, 2], ""),
+        ('x,y,note\n0,1,5" disc\n0.5,3,"open\n1,2,ok\n', [1, 3, 2], "ignored"),
+        ("Range,0,3\nGain,1,2\nx,y\n0,1\n1,2\n", [1, 2], "skipped 2 row(s) of numbers above"),
+        ("Device,A\nGain,1,2\nx [s],y [V]\n0,1\n1,2\n", [1, 2], "skipped 1 row(s) of numbers above"),
+        ("n,x,y\nA,0,1\nn,x,y\nB,1,2\n", [1, 2], "ignored"),
+        ("x,y',y,y/x,y(x)^2\n0,7,1,7,7\n1,7,2,7,7\n", [1, 2], "y', y/x, y(x)^2"),
+        ("x/s,y / mV\n0,1\n1,2\n", [1, 2], ""),
+        ('x,y\n0,"1,241"\n1,"1,241.6"\n', [1241, 1241.6], ""),
+        ("x;y\n0;1.241\n0,5;2,125\n1;1.241,6\n", [1241, 2.125, 1241.6], ""),
+        ("x\ty\n0\t1 241,600\n1\t12\u00a0345\n", [1241.6, 12345], ""),
+        ("x;y\n0;1'241.5\n1;-1,234,567\n", [1241.5, -1234567], ""),
+        ("0,5 100,5\n0,75 200,25\n", [100.5, 200.25], ""),
+    ],
+)
+def test_every_row_is_read_or_counted(content, values, words):
+    data = observations(content)
+    assert data.values.tolist() == values
+    assert words in " ".join(data.warnings) and bool(words) == bool(data.warnings)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("x,y'\n0,1\n1,1\n", "no column is named after an unknown"),
+        ("x,y/x\n0,1\n1,1\n", "no column is named after an unknown"),
+        ("x;y\n0.5;1.241,6\n1;2\n", "row 2, column 1: it is ambiguous"),
+        ("x;y\n0;1,5\n1;1,241.6\n", "row 2, column 2: it is ambiguous"),
+        ('x,y,note\n0,1,"a\nb"\n1,abc,c\n', "row 4, column 2"),
+    ],
+)
+def test_what_would_be_misread_is_refused(content, words):
+    with pytest.raises(ldnn_cli.ProblemError, match=words):
+        observations(content)
+
+
+def test_marks_far_down_a_long_table_count():
+    rows = [f"0,{k:04};{1 + k % 9}.{k % 1000:03}" for k in range(4000)]
+    data = observations("\n".join(["x;y", *rows, "#0,9;1", "1;1.241,6"]))
+    assert data.values[[1, 3999, 4000]].tolist() == [2001, 4999, 1241.6]
+    assert "skipped 1 row(s)" in data.warnings[0]
+
+
+def test_a_sheet_is_found_far_down_or_by_its_name(folder):
+    book = openpyxl.Workbook()
+    for row in [["note"]] * 250 + [["x", "y"], [0, 1], [1, 2]]:
+        book.active.append(row)
+    sheet = book.create_sheet("2024")
+    for row in (["x", "y"], [0, 10], [1, 20]):
+        sheet.append(row)
+    book.save("b.xlsx")
+    assert ldnn_cli.load({"equation": "y = x", "data": "b.xlsx"}).data.values.tolist() == [1, 2]
+    table = {"file": "b.xlsx", "sheet": 2024}
+    problem = ldnn_cli.load({"equation": "y = f(x)", "data": table, "functions": {"f": table}})
+    assert problem.data.values.tolist() == problem.functions["f"].values.tolist() == [10, 20]
+    with pytest.raises(ldnn_cli.ProblemError, match="use one of Sheet, 2024"):
+        ldnn_cli.load({"equation": "y = x", "data": {"file": "b.xlsx", "sheet": "March"}})

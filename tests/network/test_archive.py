@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import ldnn_cli
 from tests.conftest import ROOT, write
@@ -75,7 +76,7 @@ def test_bad_models_are_exit_2_with_the_cause(ldnn):
         (b"", "not a saved"),
         (b"name: exp1", "not a saved"),
         (Path("other.npz").read_bytes(), "not a saved"),
-        (rewritten(format=3), "newer format 3"),
+        (rewritten(format=4), "newer format 4"),
         (rewritten(result=None), "damaged"),
         (
             rewritten(architecture={"variables": 1, "width": 10**9, "hidden": [16, 16], "unknowns": 1}),
@@ -118,3 +119,19 @@ def test_a_principal_value_on_the_whole_line_is_saved(folder):
     solution = ldnn_cli.solve({"domain": ["-inf", "inf"], "equation": equation}, strict=False, adapt=False)
     solution.save("model")
     assert ldnn_cli.load_solution("model")(1.0) == solution(1.0)
+
+
+def test_weights_that_are_not_finite_do_not_open_as_converged(folder):
+    ldnn_cli.solve("exp2").save("model")
+    with np.load("model") as archive:
+        np.savez("bad.npz", **{**archive, "pieces.biases.0": archive["pieces.biases.0"] * np.nan})
+    with pytest.raises(ldnn_cli.ProblemError, match="not finite"):
+        ldnn_cli.load_solution("bad.npz")
+
+
+def test_a_model_loaded_in_inference_mode_gives_derivatives(folder):
+    ldnn_cli.solve("exp2").save("model")
+    with torch.inference_mode():
+        solution = ldnn_cli.load_solution("model")
+        inside = solution(0.5, derivative=1)
+    assert inside == solution(0.5, derivative=1) == pytest.approx(-np.sin(0.5), abs=1e-12)

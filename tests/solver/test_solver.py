@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -175,3 +179,28 @@ def test_an_estimate_of_a_crippled_run_holds_or_is_withheld(name, width):
 def test_a_constant_that_overflows_is_bad_input(text):
     with pytest.raises(ldnn_cli.ProblemError, match="overflows"):
         ldnn_cli.load({"equation": text})
+
+
+@pytest.mark.parametrize(
+    ("equation", "end", "words"),
+    [
+        ("y = 1 + int(y(s)^2, s, 0, x)", 2, "with an estimated error of"),
+        ("y = cos(x) - 9*sin(x) + 9*int(y(s), s, 0, x)", 20, "with no error estimate"),
+    ],
+)
+def test_values_that_end_early_carry_an_estimate_or_say_that_they_have_none(equation, end, words):
+    message = ldnn_cli.solve({"equation": equation, "domain": [0, end]}, strict=False).message
+    assert words in message.partition("Values are given up to")[2]
+
+
+def test_every_blas_keeps_to_one_thread():
+    program = (
+        "import ldnn_cli, threadpoolctl\n"
+        "def look(_):\n"
+        "    import scipy.linalg\n"
+        "    pools = threadpoolctl.threadpool_info()\n"
+        "    print(*(own['num_threads'] for own in pools if own['user_api'] == 'blas'))\n"
+        "ldnn_cli.solve('exp2', progress=look)"
+    )
+    environment = {**os.environ, "OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    assert set(subprocess.check_output([sys.executable, "-c", program], env=environment).split()) == {b"1"}

@@ -112,3 +112,13 @@ def test_a_complex_branch_whose_solution_stays_real():
     source = case("-y'' + i*a*y = k*y", conditions=conditions, solve_for=["k"], parameters={"a": 0})
     last = ldnn_cli.trace(source, "a", 0.5, 2).marks[-1].solution
     assert last.parameters["k"] == pytest.approx(np.pi**2 + 2j, rel=1e-10)
+
+
+def test_a_search_that_the_clock_cuts_short_says_so(monkeypatch):
+    def out_of_time(task, first, settings, log):
+        log.time_limit = 0.0
+        return []
+
+    monkeypatch.setattr("ldnn_cli.studies.several._candidates", out_of_time)
+    solution = ldnn_cli.solve("bratu", solutions=2)
+    assert len(solution.solutions) == 1 and "cut the search" in solution.result.warnings[-1]

@@ -4,7 +4,8 @@ from ldnn_cli.baselines.convergence import Convergence
 from ldnn_cli.report.convergence_table import ERROR_LABELS
 from ldnn_cli.report.plots.style import COLOURS, Drawing, as_text, drawing, finish
 
-_PANELS = {"linear": "Geometric convergence is straight", "log": "Algebraic convergence is straight"}
+# Geometric convergence is a straight line on the first, and algebraic convergence on the second.
+_PANELS = {"linear": "Semilogarithmic", "log": "Double logarithmic"}
 
 
 def convergence_figure(study: Convergence) -> Drawing:
