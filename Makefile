@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN = .venv/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test test-oldest lint format reproduce bench reliability figures gallery clean
+.PHONY: run test test-oldest lint format reproduce bench reliability pinned figures gallery clean
 
 run: .venv/installed
 	$(BIN)/ldnn solve problems/exp1.yaml
@@ -36,6 +36,9 @@ bench: .venv/installed-bench
 reliability: .venv/installed
 	$(BIN)/python -m benchmarks.reliability
 	$(BIN)/python -m benchmarks.noisy
+
+pinned: .venv/installed
+	$(BIN)/python -m benchmarks.pinned
 
 figures: .venv/installed
 	$(BIN)/python -m benchmarks.figures

@@ -31,6 +31,8 @@ class Trial:
     error: float
     seconds: float
     message: str
+    cause: str | None
+    pieces: int | None
 
     @property
     def converged(self) -> bool:
@@ -106,6 +108,8 @@ def trial(seed: int) -> Trial:
         (measure or true_error)(found) if solvable and facts.status != "failed" else np.inf,
         facts.seconds,
         facts.message,
+        facts.cause,
+        getattr(facts, "pieces", None),  # a trace has many
     )
 
 
