@@ -11,8 +11,8 @@ import numpy as np
 
 import ldnn_cli
 from benchmarks.hostile import FAMILIES, generated
-from ldnn_cli.basis.legendre import tensor_grid
-from ldnn_cli.basis.mesh import cell_points
+from ldnn_cli.collocation.basis.legendre import tensor_grid
+from ldnn_cli.collocation.basis.mesh import cell_points
 from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.report.table import Table, as_markdown
 
@@ -50,7 +50,7 @@ def true_error(solution: ldnn_cli.Solution) -> float:
     """On a uniform grid, in every piece, and where a very fine grid shows the exact solution to bend."""
     error = solution.result.relative_error
     if len(solution.problem.variables) == 1:
-        edges, (low, high) = solution.network.mesh[0].positions.total(), solution.problem.domain[0]
+        edges, (low, high) = solution.mesh[0].positions.total(), solution.problem.domain[0]
         span = edges[-1] - edges[0] if np.isfinite(high) else 1e30
         fine = edges[0] + span * np.union1d(
             np.linspace(0, 1, 100_001), np.geomspace(1e-45 if np.isinf(high) else 1e-14, 1, 100_001)
@@ -58,7 +58,7 @@ def true_error(solution: ldnn_cli.Solution) -> float:
         points = np.clip(
             np.concatenate(
                 [
-                    cell_points(solution.network.mesh, np.linspace(-1, 1, 41)[:, None])[0].total(),
+                    cell_points(solution.mesh, np.linspace(-1, 1, 41)[:, None])[0].total(),
                     edges[-1] * np.array([2, 1e3]),
                     _telling(solution, fine),
                 ]
@@ -72,7 +72,7 @@ def true_error(solution: ldnn_cli.Solution) -> float:
         error = max(error, (miss.max(axis=0) / np.nanmax(np.abs(exact[:, known]), axis=0)).max())
     else:
         even = uniform_points(solution.extent, 301)
-        cells = cell_points(solution.network.mesh, tensor_grid(np.linspace(-1, 1, 15), 2))
+        cells = cell_points(solution.mesh, tensor_grid(np.linspace(-1, 1, 15), 2))
         points = np.concatenate([even, np.stack([own.total() for own in cells], axis=1)])
         exact = solution.exact(points)
         error = max(error, np.nanmax(np.abs(solution.table(points) - exact)) / np.nanmax(np.abs(exact)))

@@ -12,15 +12,14 @@ from typing import TYPE_CHECKING, Any
 from ldnn_cli.version import VERSION
 
 if TYPE_CHECKING:
-    from ldnn_cli.api import solve, trace
+    from ldnn_cli.api import Solution, load_solution, solve, trace
     from ldnn_cli.files.errors import ProblemError
     from ldnn_cli.network.ldnn import LDNN
     from ldnn_cli.network.residual import Residual
     from ldnn_cli.problem.loading import load
     from ldnn_cli.problem.model import Problem
-    from ldnn_cli.solver.solution import ConvergenceError, Solution
-    from ldnn_cli.solver.stored import load_solution
-    from ldnn_cli.studies.branch import Trace
+    from ldnn_cli.solver.solution import ConvergenceError
+    from ldnn_cli.studies.branches.branch import Trace
 
 __version__ = VERSION
 __all__ = [
@@ -44,10 +43,10 @@ _HOMES = {
     "Problem": "problem.model",
     "ProblemError": "files.errors",
     "Residual": "network.residual",
-    "Solution": "solver.solution",
-    "Trace": "studies.branch",
+    "Solution": "api",
+    "Trace": "studies.branches.branch",
     "load": "problem.loading",
-    "load_solution": "solver.stored",
+    "load_solution": "api",
     "solve": "api",
     "trace": "api",
 }

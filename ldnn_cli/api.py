@@ -1,30 +1,49 @@
-"""`solve` and `trace`: the doors through which the commands and Python programs come in."""
+"""The functions through which the commands and Python programs solve, and the `Solution` that they get."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from ldnn_cli.files.errors import refuse
 from ldnn_cli.problem.loading import Source, load
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.numbers import is_eigenproblem
-from ldnn_cli.problem.settings import Settings
-from ldnn_cli.problem.traceable import ready_to_trace
-from ldnn_cli.solver.gathering import gathered
-from ldnn_cli.solver.isolation import check_device, isolated
-from ldnn_cli.solver.known_errors import with_known_errors
-from ldnn_cli.solver.single_solve import solve_once
-from ldnn_cli.solver.solution import ConvergenceError, Solution
-from ldnn_cli.studies.branch import Trace
-from ldnn_cli.studies.fitting import fit_parameters
-from ldnn_cli.studies.interpolation import with_interpolation_effect
-from ldnn_cli.studies.modes import find_modes
-from ldnn_cli.studies.power_choices import power_choices
-from ldnn_cli.studies.regularized import regularized
-from ldnn_cli.studies.several import find_solutions
-from ldnn_cli.studies.tracing import trace_branch
-from ldnn_cli.studies.unbounded import with_powers
-from ldnn_cli.training.log import Log
+from ldnn_cli.solver import solution as plain
+from ldnn_cli.solver import stored
+from ldnn_cli.solver.solution import ConvergenceError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ldnn_cli.studies.branches.branch import Trace
+
+
+class Solution(plain.Solution):
+    """The solver's solution, which here can also draw itself."""
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        panels: str | Sequence[str] = (),
+        derivative: int = 0,
+    ) -> "Figure":
+        """Return the figure of `--plot`.
+
+        Args:
+            path: A .png, .svg or .pdf file to write it to as well.
+            panels: Any of "solution", "error" and "loss". The default is all three.
+            derivative: The order of the derivative to draw, in one variable.
+        """
+        from ldnn_cli.report.plots.solution_figure import figure_of  # matplotlib is slow to import
+
+        self.check_derivative(derivative)
+        return figure_of(self, None if path is None else Path(path), panels, derivative)
+
+
+def _public(solution: plain.Solution) -> Solution:
+    parts = {field.name: getattr(solution, field.name) for field in fields(solution)}
+    return replace(Solution(**parts), members=tuple(map(_public, solution.members)))
 
 
 def solve(
@@ -36,41 +55,23 @@ def solve(
 ) -> Solution:
     """Solve a problem, fitting its parameters first if it says so.
 
-    Keywords such as `tolerance` and `seed` override the problem's `solver:` key. `progress` is
-    called with a line of text now and then. Raises `ProblemError` for bad input, and
-    `ConvergenceError` if the tolerance is not met, unless `strict` is false.
+    Args:
+        problem: A `Problem`, or anything that `load` takes.
+        strict: Whether a missed tolerance raises an error. If not, the solution's `status` tells.
+        progress: It is called with a line of text now and then.
+        **settings: Keywords such as `tolerance` and `seed`, which override the problem's `solver:` key.
+
+    Raises:
+        ProblemError: The input cannot be used.
+        ConvergenceError: The tolerance was not met, and `strict` is true.
     """
+    from ldnn_cli.studies import dispatch  # opening a saved solution needs none of the solver
+
     problem = problem if isinstance(problem, Problem) else load(problem)
-    chosen = problem.settings.overridden(settings).with_preset()
-    check_device(chosen.device)
-    with isolated():
-        log = Log(chosen.time_limit, progress)
-        solution = with_known_errors(_solved(problem, chosen, log), chosen, log)
-        solution = with_interpolation_effect(solution, chosen, log, _solved)
+    solution = _public(dispatch.solve(problem, progress, **settings))
     if strict and not solution.result.succeeded:
         raise ConvergenceError(solution)
     return solution
-
-
-def _solved(problem: Problem, settings: Settings, log: Log) -> Solution:
-    return with_powers(problem, settings, log, _study)
-
-
-def _study(problem: Problem, settings: Settings, log: Log) -> Solution:
-    if problem.regularization:
-        return regularized(problem, settings, log)
-    if problem.fit:
-        if (settings.solutions or 1) > 1:
-            raise refuse(
-                "a fit follows one solution",
-                "drop --solutions, and pick it with 'initial_guess'",
-                problem.name,
-            )
-        return fit_parameters(problem, settings, log)
-    if not (problem.solve_for or settings.solutions):
-        return solve_once(problem, settings, log)
-    find = find_modes if is_eigenproblem(problem) else find_solutions
-    return gathered(*find(problem, settings.solutions or 1, settings, log), bool(settings.solutions), log)
 
 
 def trace(
@@ -82,21 +83,29 @@ def trace(
     strict: bool = True,
     progress: Callable[[str], None] | None = None,
     **settings: Any,
-) -> Trace:
-    """Follow the solution from `parameter` = `first` toward `last`, round folds, until it leaves that range.
+) -> "Trace":
+    """Follow a branch of solutions round its folds by pseudo-arclength continuation.
 
-    The keywords are those of `solve`, and the time limit is for the whole branch. With `strict` false, a
-    branch that ends early or misses the tolerance is returned as far as it got.
+    Args:
+        problem: A `Problem`, or anything that `load` takes.
+        parameter: The name of the parameter that varies.
+        first: Its value at the start.
+        last: The value toward which it moves. The branch ends where it leaves the range between the two.
+        strict: If it is false, a branch that ends early or misses the tolerance is returned as far as it got.
+        progress: It is called with a line of text now and then.
+        **settings: As for `solve`. The time limit is for the whole branch.
     """
+    from ldnn_cli.studies import dispatch
+
     problem = problem if isinstance(problem, Problem) else load(problem)
-    problem, name = ready_to_trace(problem, parameter, first, last)
-    chosen = problem.settings.overridden(settings).with_preset()
-    check_device(chosen.device)
-    with isolated():
-        log = Log(chosen.time_limit, progress)
-        problem = replace(problem, powers=power_choices(problem, chosen, log)[0])
-        found, solution = trace_branch(problem, name, float(last), chosen, log)
+    found, solution = dispatch.trace(problem, parameter, first, last, progress, **settings)
     if strict and not found.converged:
         verdict = replace(solution.result, status=found.status, message=found.message, cause=found.cause)
-        raise ConvergenceError(replace(solution, result=verdict))
-    return found
+        raise ConvergenceError(_public(replace(solution, result=verdict)))
+    marks = [replace(mark, solution=mark.solution and _public(mark.solution)) for mark in found.marks]
+    return replace(found, marks=tuple(marks))
+
+
+def load_solution(path: str | os.PathLike[str]) -> Solution:
+    """Read what `Solution.save` wrote. Raises `ProblemError` if the file is foreign, damaged or too new."""
+    return _public(stored.load_solution(path))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ldnn_cli
-from ldnn_cli.planning.planner import Cause
+from ldnn_cli.collocation.adaptivity.planner import Cause
 from ldnn_cli.problem.schema import ProblemFile
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.result import Result

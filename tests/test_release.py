@@ -11,7 +11,7 @@ import typer.main
 
 import ldnn_cli
 from ldnn_cli.cli.main import app
-from ldnn_cli.planning.planner import Cause
+from ldnn_cli.collocation.adaptivity.planner import Cause
 from ldnn_cli.problem.schema import ProblemFile, Samples, Smoothing
 from ldnn_cli.problem.settings import Settings
 from tests.conftest import ROOT, write

@@ -14,29 +14,28 @@ import numpy as np
 from ldnn_cli.baselines import taylor
 from ldnn_cli.baselines.run import Run, measured, not_applicable
 from ldnn_cli.baselines.taylor import Series
-from ldnn_cli.basis.broadcasting import filled
-from ldnn_cli.basis.field import Field, magnitudes, relative, ripple
-from ldnn_cli.basis.legendre import EPS
-from ldnn_cli.basis.mesh import cell_count
+from ldnn_cli.collocation.basis.approximation import LegendreSeries, Space
+from ldnn_cli.collocation.basis.broadcasting import filled
+from ldnn_cli.collocation.basis.field import Field, magnitudes, relative, ripple
+from ldnn_cli.collocation.basis.legendre import EPS
+from ldnn_cli.collocation.basis.mesh import cell_count
+from ldnn_cli.collocation.estimate.estimate import verify
+from ldnn_cli.collocation.newton.gauss_newton import newton_step
+from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.window import Window, fineness
+from ldnn_cli.collocation.operators.collocation import collocation_grids
+from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE, Lowered
+from ldnn_cli.collocation.operators.nodes import Apply, Constant, Node, Read, Running
+from ldnn_cli.collocation.operators.sampler import Sampler, holds_unknown
+from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import ZERO, Call, Expr, Integral, Symbol, Unknown, call, signed_terms
-from ldnn_cli.network.piecewise import PiecewiseLDNN
-from ldnn_cli.network.stacked import Architecture, StackedLDNN
-from ldnn_cli.network.tensors import as_tensor
-from ldnn_cli.operators.collocation import collocation_grids
-from ldnn_cli.operators.lowered import CAPUTO_VARIABLE, Lowered
-from ldnn_cli.operators.nodes import Apply, Constant, Node, Read, Running
-from ldnn_cli.operators.sampler import Sampler, holds_unknown
-from ldnn_cli.operators.system import System
+from ldnn_cli.network.weights import Weights
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.known_errors import training_points
 from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.training.gauss_newton import newton_step
-from ldnn_cli.training.log import Log
-from ldnn_cli.training.window import Window, fineness, training_terms
-from ldnn_cli.verification.estimate import verify
 
 _MOST_TERMS = 80
 _MOST_POINTS = 1500
@@ -59,11 +58,9 @@ class _Sum:
 
 
 def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
-    lowered, mesh = reference.lowered, reference.network.mesh
+    lowered, mesh = reference.lowered, reference.mesh
     parts = [_split(lowered, index) for index in range(len(lowered.residuals))]
-    terms = (
-        training_terms(replace(reference.network.pieces.architecture, hidden=())) + _SPARE_TERMS[len(mesh)]
-    )
+    terms = replace(reference.space, polynomial=True).training_terms + _SPARE_TERMS[len(mesh)]
     if any(leading == ZERO for leading, _, _ in parts):
         return not_applicable(
             reference, "adm", "It needs the unknown, or its highest derivative, as a term by itself."
@@ -82,9 +79,8 @@ def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
             )
         best = min(sums, key=lambda each: (bool(each.trend), max(each.last, _EXACT)))
         seconds = log.elapsed
-        network = StackedLDNN(Architecture(len(mesh), terms, (), len(lowered.unknowns)), cell_count(mesh))
-        network.weights[0].copy_(as_tensor(best.coefficients))
-        check = verify(lowered, settings, Window(mesh, network.architecture), network)
+        series = LegendreSeries(Space(len(mesh), terms, len(lowered.unknowns)), best.coefficients)
+        check = verify(lowered, settings, Window(mesh, series.space), series)
         estimate = (
             float(relative(check.error.max(axis=0) + check.unsettled, check.size.max(axis=0)).max())
             if check
@@ -112,7 +108,7 @@ def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
         )
         solution = Solution(
             reference.problem,
-            PiecewiseLDNN(network, reference.network.layouts, reference.network.foci),
+            replace(reference.function, weights=Weights.of(series)),
             result,
         )
         return Run(
@@ -146,7 +142,7 @@ def _split(lowered: Lowered, equation: int) -> tuple[Expr, Expr, Expr]:
 def _decompositions(
     reference: Solution, parts: list[tuple[Expr, Expr, Expr]], terms: int, settings: Settings, log: Log
 ) -> list[_Sum]:
-    lowered, mesh = reference.lowered, reference.network.mesh
+    lowered, mesh = reference.lowered, reference.mesh
     grids = collocation_grids(lowered, mesh, 0, terms)
     zero = np.zeros((cell_count(mesh), len(lowered.unknowns), terms ** len(mesh)))
     guide = zero + ripple(zero.shape[-1]) / 2

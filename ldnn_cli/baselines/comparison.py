@@ -4,15 +4,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ldnn_cli.api import solve
 from ldnn_cli.baselines.adm import run_adm
 from ldnn_cli.baselines.fnn import run_fnn
 from ldnn_cli.baselines.run import Run, not_applicable
+from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.quadrature.rule import TooLargeError
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.quadrature.rule import TooLargeError
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.training.log import Log
+from ldnn_cli.studies.dispatch import solve
 
 
 def _run_spectral(reference: Solution, settings: Settings, log: Log) -> Run:
@@ -21,7 +21,6 @@ def _run_spectral(reference: Solution, settings: Settings, log: Log) -> Run:
     return Run.of(
         solve(
             problem,
-            strict=False,
             progress=log.progress,
             method="spectral",
             tolerance=settings.tolerance,
@@ -54,9 +53,7 @@ def compare(
     overrides = {**overrides, "method": "ldnn"}
     problem = replace(problem, settings=problem.settings.model_copy(update={"solutions": None}))
     settings = problem.settings.overridden(overrides).with_preset()
-    reference = solve(
-        problem, strict=False, progress=lambda text: progress(f"{problem.name}, ldnn: {text}"), **overrides
-    )
+    reference = solve(problem, progress=lambda text: progress(f"{problem.name}, ldnn: {text}"), **overrides)
     runs = [Run.of(reference)]
     for name in baselines:
         log = Log(settings.time_limit, lambda text, name=name: progress(f"{problem.name}, {name}: {text}"))  # type: ignore[misc]

@@ -7,13 +7,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ldnn_cli.api import solve
+from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.files.errors import refuse
-from ldnn_cli.operators.lowering import lower
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.solver.architecture import architecture
 from ldnn_cli.solver.result import Result, strict
 from ldnn_cli.solver.solution import Solution
+from ldnn_cli.studies.dispatch import solve
 
 Measure = Literal["exact", "estimate", "widest"]
 
@@ -66,9 +66,7 @@ def convergence(
 
     def solved(width: int) -> Solution:
         chosen = {**overrides, "layers": layers[width], "adapt": False}
-        return solve(
-            problem, strict=False, progress=lambda text: progress(f"width {width}: {text}"), **chosen
-        )
+        return solve(problem, progress=lambda text: progress(f"width {width}: {text}"), **chosen)
 
     solutions = list(map(solved, widths))
     measure, errors = _errors(solutions)

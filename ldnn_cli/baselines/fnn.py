@@ -9,17 +9,16 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.baselines.run import Run, measured, not_applicable
+from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.network.optimisers import Descent, run_adam, run_lbfgs
 from ldnn_cli.network.tensors import as_tensor
+from ldnn_cli.network.training import using_torch
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.error_measures import known_values
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.training.adam import run_adam
-from ldnn_cli.training.descent import Descent
-from ldnn_cli.training.lbfgs import run_lbfgs
-from ldnn_cli.training.log import Log
 
 _POINTS = 500
 _HIDDEN_LAYERS = 3
@@ -64,7 +63,7 @@ def run_fnn(reference: Solution, settings: Settings, log: Log) -> Run:
         return as_tensor(2 * (points - low) / (high - low) - 1)
 
     def approximation(points: Array) -> Array:
-        with isolated():
+        with using_torch():
             return np.asarray(network(inputs(points)).numpy() * scale)
 
     x, unknown, target = (
@@ -77,7 +76,7 @@ def run_fnn(reference: Solution, settings: Settings, log: Log) -> Run:
     def loss() -> Tensor:
         return (network(x).gather(1, unknown)[:, 0] - target).square().mean()
 
-    with isolated():
+    with using_torch(), isolated():
         descent = Descent(weights, loss)
         run_adam(descent, max(settings.adam_steps, _FEWEST_STEPS), _RATE, log)
         run_lbfgs(descent, max(settings.lbfgs_steps, _FEWEST_STEPS), 0.0, log)

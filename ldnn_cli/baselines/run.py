@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ldnn_cli.basis.field import Field, interpolate
+from ldnn_cli.collocation.basis.field import Field, interpolate
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.solver.error_measures import Approximation, data_misfit, residuals_at, true_errors
 from ldnn_cli.solver.result import Result
@@ -48,7 +48,7 @@ def not_applicable(reference: Solution, method: str, reason: str) -> Run:
 
 def measured(result: Result, reference: Solution, approximation: Approximation, training: Array) -> Result:
     """`result` with the true errors, the misfit to the data and the residual of an approximation."""
-    problem, mesh = reference.problem, reference.network.mesh
+    problem, mesh = reference.problem, reference.mesh
     errors, relative = true_errors(problem, reference.lowered, approximation, reference.extent, training)
     residual = result.residual
     if residual is None:

@@ -51,10 +51,10 @@ class Job:
 
 
 def run_job(job: Job) -> Result:
-    from ldnn_cli.api import solve  # only a worker pays for torch
+    from ldnn_cli.studies.dispatch import solve  # only a worker pays for torch
 
     try:
-        return solve(job.problem, strict=False, **job.overrides).report(job.points, residuals=True)
+        return solve(job.problem, **job.overrides).report(job.points, residuals=True)
     except ProblemError as error:
         return job.unsolved("invalid", str(error), None)
     except Exception as error:

@@ -23,7 +23,8 @@ def _serve(connection: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     threading.Thread(target=_die_with_parent, daemon=True).start()
     gc.disable()
-    importlib.import_module("ldnn_cli.api")
+    for module in ("studies.dispatch", "network.training"):
+        importlib.import_module(f"ldnn_cli.{module}")
     gc.freeze()
     gc.enable()
     with contextlib.suppress(EOFError, OSError):

@@ -46,8 +46,8 @@ def check(
         print_tables_read(Console(), problem)
         warn(problem.warnings)
         if problem.conditions and len(problem.variables) > 1 and not problem.solve_for:
-            from ldnn_cli.operators.corners import discord_warnings
-            from ldnn_cli.operators.lowering import lower
+            from ldnn_cli.collocation.operators.corners import discord_warnings
+            from ldnn_cli.collocation.operators.lowering import lower
 
             warn(discord_warnings(lower(problem), problem.settings.tolerance))
         if problem.exact:

@@ -15,9 +15,10 @@ from ldnn_cli.files import limits
 from ldnn_cli.files.errors import Fault, Place, ProblemError, printable, refuse
 
 if TYPE_CHECKING:
+    from ldnn_cli.api import Solution
     from ldnn_cli.expression.numeric import Array
     from ldnn_cli.problem.model import Problem
-    from ldnn_cli.solver.solution import Solution
+    from ldnn_cli.solver.solution import Solution as AnySolution
 
 _LONG_TABLE = 101  # with --output, more points than this go to the file alone
 
@@ -54,7 +55,7 @@ class WantedPoints:
         listed = None if at is None else parse_points(at, problem)
         return cls(listed, count, (count or 0) ** len(problem.variables) if listed is None else len(listed))
 
-    def on(self, solution: "Solution") -> "Array":
+    def on(self, solution: "AnySolution") -> "Array":
         return solution.default_points(self.count) if self.listed is None else self.listed
 
 

@@ -29,7 +29,7 @@ def evaluate(
         as_json, form, output, plot, options.panels(panels, plot), None, derivative, with_run=False
     )
 
-    from ldnn_cli.solver.stored import load_solution
+    from ldnn_cli.api import load_solution
 
     solution = load_solution(model)
     solution.check_derivative(derivative)

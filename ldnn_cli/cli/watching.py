@@ -1,6 +1,5 @@
-"""ldnn solve --watch: the same solve after each save, in a process that has imported torch already."""
+"""ldnn solve --watch: the same solve after each save, in a process that has done its imports already."""
 
-import importlib
 import sys
 import time
 from collections.abc import Callable
@@ -39,7 +38,6 @@ class Watcher:
         """Solve after each change, until the user interrupts."""
         from rich.console import Console
 
-        importlib.import_module("ldnn_cli.api")
         while True:
             Console().clear()
             try:

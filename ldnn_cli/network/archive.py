@@ -4,17 +4,17 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.files.writing import replacing
-from ldnn_cli.network.piecewise import PiecewiseLDNN
-from ldnn_cli.network.stacked import ACTIVATIONS, Architecture, StackedLDNN
+from ldnn_cli.network.piecewise import PiecewiseNetwork
+from ldnn_cli.network.weights import ACTIVATIONS, Architecture, Weights
 from ldnn_cli.version import VERSION
 
 FORMAT = 3
@@ -30,12 +30,23 @@ def _prefix(index: int) -> str:
     return f"solution{index}." if index else ""
 
 
+def _array_names(architecture: Architecture) -> list[str]:
+    """Return the names of a network's arrays, and then those of its layouts and its foci."""
+    layers = (
+        f"{kind}.{index}" for index in range(len(architecture.hidden) + 1) for kind in ("weights", "biases")
+    )
+    return [
+        *(f"pieces.{name}" for name in ("legendre.weight", "legendre.bias", *layers, "scale")),
+        *(f"{kind}{index}" for kind in ("layout", "foci") for index in range(architecture.variables)),
+    ]
+
+
 def write_archive(
-    path: Path, parts: Sequence[tuple[PiecewiseLDNN, Record]], attachments: Mapping[str, bytes]
+    path: Path, parts: Sequence[tuple[PiecewiseNetwork, Record]], attachments: Mapping[str, bytes]
 ) -> None:
     """The first part is the solution as a whole, and any others are the solutions that it lists."""
     first, *others = (
-        {"architecture": asdict(network.pieces.architecture), **record} for network, record in parts
+        {"architecture": asdict(network.weights.architecture), **record} for network, record in parts
     )
     header = {
         "kind": _KIND,
@@ -49,9 +60,9 @@ def write_archive(
     blobs |= {f"attachment{index}": content for index, content in enumerate(attachments.values())}
     arrays: dict[str, Any] = {name: np.frombuffer(content, np.uint8) for name, content in blobs.items()}
     for index, (network, _) in enumerate(parts):
-        arrays |= {
-            _prefix(index) + name: tensor.cpu().numpy() for name, tensor in network.state_dict().items()
-        }
+        values = [*network.weights.arrays(), *network.layouts, *network.foci]
+        names = _array_names(network.weights.architecture)
+        arrays |= {_prefix(index) + name: array for name, array in zip(names, values, strict=True)}
     with replacing(path) as file:
         np.savez(file, **arrays)
 
@@ -60,7 +71,7 @@ def damaged(path: Path, reason: object) -> ProblemError:
     return refuse(f"this saved solution is truncated or damaged ({reason})", _SAVE_AGAIN, str(path))
 
 
-def read_archive(path: Path) -> tuple[list[tuple[PiecewiseLDNN, Record]], dict[str, bytes]]:
+def read_archive(path: Path) -> tuple[list[tuple[PiecewiseNetwork, Record]], dict[str, bytes]]:
     foreign = refuse("this is not a saved ldnn solution", _SAVE_AGAIN, str(path))
     try:
         file = path.open("rb")
@@ -99,16 +110,15 @@ def read_archive(path: Path) -> tuple[list[tuple[PiecewiseLDNN, Record]], dict[s
                 for name, array in arrays.items()
                 if name.startswith(_prefix(index))
             }
-            with torch.inference_mode(False):  # or autograd could not take its derivatives
-                network = _network(record["architecture"], own)
-            finite = all(bool(tensor.isfinite().all()) for tensor in network.pieces.tensors())
+            network = _network(record["architecture"], own)
+            finite = all(np.isfinite(array).all() for array in network.weights.arrays())
             if not finite and record["result"]["status"] != "failed":
                 raise ValueError("some weights are not finite")
             parts.append((network, record))
         return parts, attachments
     except ProblemError:
         raise
-    except Exception as error:  # zipfile, zlib, NumPy's header parser and torch each have their own
+    except Exception as error:  # zipfile, zlib and NumPy's header parser each have their own
         raise damaged(path, str(error).split("\n")[0]) from None
 
 
@@ -121,23 +131,23 @@ def _affine_foci(arrays: Mapping[str, Array]) -> dict[str, Array]:
     }
 
 
-def _network(described: Mapping[str, Any], arrays: Mapping[str, Array]) -> PiecewiseLDNN:
+def _network(described: Mapping[str, Any], arrays: Mapping[str, Array]) -> PiecewiseNetwork:
     shape = Architecture(**{**described, "hidden": tuple(described["hidden"])})
-    layouts = [torch.from_numpy(arrays[f"layout{index}"]) for index in range(shape.variables)]
-    foci = [torch.from_numpy(arrays[f"foci{index}"]) for index in range(shape.variables)]
-    cells = math.prod(layout.shape[1] - 1 for layout in layouts)
-    # Checked before anything is built, so that a damaged header cannot ask for a vast network.
-    stored = [arrays[f"pieces.weights.{index}"].shape for index in range(len(shape.hidden) + 1)]
-    expected = [
-        (cells, rows, columns) for columns, rows in zip(shape.sizes[1:], shape.sizes[2:], strict=False)
+    if shape.variables not in (1, 2) or shape.activation not in ACTIVATIONS:
+        raise ValueError("the header describes no network")
+    stored, count = [np.asarray(arrays[name], dtype=float) for name in _array_names(shape)], shape.variables
+    weights, layouts, foci = stored[: -2 * count], stored[-2 * count : -count], stored[-count:]
+    edges = [layout.shape[1] for layout in layouts]
+    cells, sizes = math.prod(number - 1 for number in edges), shape.sizes[1:]
+    layers = (
+        own for inputs, outputs in pairwise(sizes) for own in ((cells, outputs, inputs), (cells, 1, outputs))
+    )
+    expected: list[tuple[int, ...]] = [
+        *[(cells, count, shape.width)] * 2,
+        *layers,
+        (cells, 1, shape.unknowns),
     ]
-    if (
-        stored != expected
-        or shape.activation not in ACTIVATIONS
-        or any(len(layout) != 4 for layout in layouts)
-        or [own.shape for own in foci] != [(2, layout.shape[1] - 1) for layout in layouts]
-    ):
+    expected += [*((4, number) for number in edges), *((2, number - 1) for number in edges)]
+    if [array.shape for array in stored] != expected:
         raise ValueError("the weights do not match the header")
-    network = PiecewiseLDNN(StackedLDNN(shape, cells), layouts, foci)
-    network.load_state_dict({name: torch.from_numpy(arrays[name]) for name in network.state_dict()})
-    return network
+    return PiecewiseNetwork(Weights.from_arrays(shape, weights), layouts, foci)

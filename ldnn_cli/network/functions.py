@@ -66,7 +66,7 @@ class _SpecialFunction(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         name, args = ctx.function, ctx.saved_tensors
         formula = template(TABLE[name].slope, name)
-        derivative = _evaluate(formula, dict(zip(arguments_of(name), args, strict=True)))
+        derivative = evaluate(formula, dict(zip(arguments_of(name), args, strict=True)))
         return *[None] * len(args), gradients[0] * derivative
 
 
@@ -75,11 +75,11 @@ def torch_function(name: str) -> Callable[..., Tensor]:
     return _NATIVE.get(name) or partial(_SpecialFunction.apply, name)
 
 
-def _evaluate(formula: Expr, arguments: Mapping[str, Tensor]) -> Tensor:
+def evaluate(formula: Expr, arguments: Mapping[str, Tensor]) -> Tensor:
     """Evaluate a formula from the table of functions, which holds only numbers, arguments and calls."""
     if isinstance(formula, Number):
         return arguments["u"].new_tensor(formula.value)
     if isinstance(formula, Symbol):
         return arguments[formula.name]
     assert isinstance(formula, Call)
-    return torch_function(formula.name)(*(_evaluate(arg, arguments) for arg in formula.args))
+    return torch_function(formula.name)(*(evaluate(arg, arguments) for arg in formula.args))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ldnn_cli.basis.legendre import gauss, polynomials
+from ldnn_cli.collocation.basis.legendre import gauss, polynomials
 from ldnn_cli.network.tensors import as_array, as_tensor
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.operators.linearised import Linearised
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.models import Interpolant, LegendreBasis, Nodes
 from ldnn_cli.network.residual import Residual
 from ldnn_cli.network.tensors import as_tensor
-from ldnn_cli.operators.linearised import Linearised
 from ldnn_cli.problem.observations import Observations
 
 Norm = Callable[[Tensor], Tensor]  # from a residual to the square of its size
@@ -33,7 +33,8 @@ def newton_norm(linear: Linearised, scale: Array, device: torch.device) -> Norm:
     if linear.pseudo_inverse is not None:
         inverse = as_tensor(linear.pseudo_inverse, device)
         return lambda residual: (columns * (inverse @ (rows * residual))).square().sum()
-    factors, pivots = linear.factors.to(device), linear.pivots.to(device)
+    # LAPACK counts the pivots from 1, as torch does, and SciPy from 0.
+    factors, pivots = (torch.from_numpy(part).to(device) for part in (linear.factors, linear.pivots + 1))
 
     def norm(residual: Tensor) -> Tensor:
         correction: Tensor = torch.linalg.lu_solve(factors, pivots, (rows * residual)[:, None])

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.broadcasting import filled
-from ldnn_cli.basis.legendre import basis
-from ldnn_cli.basis.mesh import PAST_THE_EDGE, Axis, Mesh
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.broadcasting import filled
+from ldnn_cli.collocation.basis.legendre import basis
+from ldnn_cli.collocation.basis.mesh import PAST_THE_EDGE, Axis, Mesh
+from ldnn_cli.collocation.operators.collocation import stable_reading
+from ldnn_cli.collocation.operators.joints import find_joints
+from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.network.tensors import as_array, as_tensor, keep
-from ldnn_cli.operators.collocation import stable_reading
-from ldnn_cli.operators.joints import find_joints
-from ldnn_cli.operators.lowered import Lowered
 
 Orders = tuple[int, ...]  # of a derivative, for each variable
 

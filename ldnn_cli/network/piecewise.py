@@ -1,51 +1,42 @@
-"""The trained solution as one torch module in the user's units."""
+"""A solution as a function on the problem's domain: a mesh, and a trained network on each of its cells."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import torch
-from torch import Tensor, nn
 
-from ldnn_cli.basis.mesh import PAST_THE_EDGE, Axis, Mesh
-from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.stacked import StackedLDNN
-from ldnn_cli.network.tensors import as_array
+from ldnn_cli.collocation.basis.mesh import PAST_THE_EDGE, Axis, Mesh
+from ldnn_cli.expression.calculus import derivative
+from ldnn_cli.expression.numeric import Array, evaluate
+from ldnn_cli.expression.tree import Symbol
+from ldnn_cli.network.weights import Taylor, Weights
+from ldnn_cli.problem.powers import Power, weight
 
-# Points pass through the layers in full blocks, so a value does not depend on which others come with it.
+# Points pass through the layers in full blocks, so that a value does not depend on which others come with it.
 _BLOCK = 64
 
 
-class PiecewiseLDNN(nn.Module):
-    """(n, variables) to (n, unknowns).
+@dataclass(frozen=True, eq=False)
+class PiecewiseNetwork:
+    """For each variable, `layouts` holds four rows over the edges, and `foci` two over the subintervals.
 
-    For each variable, `layouts` holds four rows over the edges: anchor, offset, the first float that
-    belongs to the piece on the edge's right, and at both ends how far the answer reaches. Past an
-    outer edge but within reach the value is held; beyond reach it is NaN. `foci` holds two rows over the
-    pieces: the anchor and offset of each logarithmic one's focus, and NaN for the others.
-
-    `powers` has a row for each power by which an output is multiplied: the output, the point, the side, the
-    exponent, the length, and whether it levels off. Where one is infinite the value is NaN.
+    The rows of a layout are each edge's anchor and offset, the first float that belongs to the subinterval
+    on its right, and at both ends how far the solution reaches. Past an outer edge but within that reach
+    the value is held constant, and beyond it the value is NaN. The foci are the anchor and the offset of the
+    point from which a logarithmic subinterval measures distance, and NaN for the others.
     """
 
-    powers: Tensor
-
-    def __init__(self, pieces: StackedLDNN, layouts: Sequence[Tensor], foci: Sequence[Tensor]) -> None:
-        super().__init__()
-        self.pieces = pieces.requires_grad_(False)
-        self.register_buffer("powers", pieces.scale.new_zeros(0, 6), persistent=False)
-        for index, (layout, own) in enumerate(zip(layouts, foci, strict=True)):
-            self.register_buffer(f"layout{index}", layout.to(pieces.scale.device))
-            self.register_buffer(f"foci{index}", own.to(pieces.scale.device))
+    weights: Weights
+    layouts: Sequence[Array]
+    foci: Sequence[Array]
 
     @classmethod
     def on(
-        cls,
-        pieces: StackedLDNN,
-        mesh: Mesh,
-        reach: Sequence[tuple[float, float]],
-        closed_left: Sequence[Array],
-    ) -> "PiecewiseLDNN":
+        cls, weights: Weights, mesh: Mesh, reach: Sequence[tuple[float, float]], closed_left: Sequence[Array]
+    ) -> "PiecewiseNetwork":
+        """`closed_left` says for each edge whether it belongs to the subinterval on its left."""
         layouts = []
         for axis, ends, left in zip(mesh, reach, closed_left, strict=True):
             key = axis.positions.sort_key()
@@ -53,65 +44,67 @@ class PiecewiseLDNN(nn.Module):
                 (key.imag > 0) | (left & (key.imag == 0)), np.nextafter(key.real, np.inf), key.real
             )
             limits = np.concatenate([ends[:1], np.zeros(len(axis) - 1), ends[1:]])
-            layouts.append(torch.from_numpy(np.stack([axis.anchors, axis.offsets, first, limits])))
-        return cls(pieces, layouts, [torch.tensor(axis.foci) for axis in mesh])
+            layouts.append(np.stack([axis.anchors, axis.offsets, first, limits]))
+        return cls(weights, layouts, [axis.foci for axis in mesh])
 
-    @property
-    def layouts(self) -> list[Tensor]:
-        return [self.get_buffer(f"layout{index}") for index in range(self.pieces.architecture.variables)]
-
-    @property
-    def foci(self) -> list[Tensor]:
-        return [self.get_buffer(f"foci{index}") for index in range(self.pieces.architecture.variables)]
-
-    @property
+    @cached_property
     def mesh(self) -> Mesh:
-        pairs = zip(self.layouts, self.foci, strict=True)
-        return [Axis(as_array(layout[0]), as_array(layout[1]), as_array(foci)) for layout, foci in pairs]
+        return [
+            Axis(layout[0], layout[1], foci) for layout, foci in zip(self.layouts, self.foci, strict=True)
+        ]
 
-    def forward(self, x: Tensor) -> Tensor:
-        x = x.to(self.pieces.scale)
-        cells = torch.zeros(len(x), dtype=torch.int64, device=x.device)
-        reached, local = torch.ones_like(cells, dtype=torch.bool), []
-        for column, layout, foci in zip(x.unbind(1), self.layouts, self.foci, strict=True):
-            anchors, offsets, firsts, limits = layout
-            piece = torch.searchsorted(firsts[1:-1], column.detach().contiguous(), right=True)
-            t = _coordinate(column, piece, anchors, offsets, foci)
-            local.append(torch.where(t.abs() <= PAST_THE_EDGE, t, t.detach().sign()))
-            cells = cells * (len(anchors) - 1) + piece
-            reached &= (column >= limits[0]) & (column <= limits[-1])
-        t, order = torch.stack(local, dim=1), torch.argsort(cells, stable=True)
-        present, counts = cells[order].unique_consecutive(return_counts=True)
-        groups = zip(present.tolist(), t[order].split(counts.tolist()), strict=True)
-        parts = [self._on_piece(cell, points) for cell, points in groups]
-        values = (
-            torch.cat(parts)[order.argsort()] if parts else x.new_zeros(0, self.pieces.architecture.unknowns)
-        )
-        return (values * self.weights(x) if len(self.powers) else values).where(reached[:, None], math.nan)
+    def reach(self, axis: int) -> tuple[float, float]:
+        return float(self.layouts[axis][3, 0]), float(self.layouts[axis][3, -1])
 
-    def weights(self, x: Tensor) -> Tensor:
-        columns = list(x.new_ones(self.pieces.architecture.unknowns, len(x)))
-        for output, point, side, exponent, length, levels_off in self.powers.tolist():
-            distance = side * (x[:, 0] - point)
-            factor = (distance.abs() / (length + levels_off * distance.abs())).pow(exponent)
-            columns[int(output)] = columns[int(output)] * factor.where(distance >= 0, 1.0)
-        found = torch.stack(columns, dim=1)
-        return found.where(found.isfinite(), math.nan)
+    def __call__(self, points: Array, orders: Sequence[int], powers: Sequence[Sequence[Power]]) -> Array:
+        """Return a derivative of every unknown at (points, variables), as (points, unknowns).
 
-    def _on_piece(self, cell: int, t: Tensor) -> Tensor:
-        own, blocks = slice(cell, cell + 1), max(2, -(-len(t) // _BLOCK))
-        padded = nn.functional.pad(t, (0, 0, 0, blocks * _BLOCK - len(t)))
-        features = self.pieces.legendre(padded[None], own).reshape(blocks, _BLOCK, -1)
-        return self.pieces.dense(features, own).flatten(0, 1)[: len(t)]
+        Each output of the networks is multiplied by its `powers`. Where one is infinite the value is NaN.
+        """
+        taylor, cells = Taylor(orders), np.zeros(len(points), int)
+        reached, coordinates = np.ones(len(points), bool), []
+        for index, (x, axis, layout) in enumerate(zip(points.T, self.mesh, self.layouts, strict=True)):
+            pieces = np.searchsorted(layout[2, 1:-1], x, side="right")
+            coordinates.append(taylor.of_one_variable(index, _coordinate(axis, x, pieces, orders[index])))
+            cells = cells * len(axis) + pieces
+            reached &= (x >= layout[3, 0]) & (x <= layout[3, -1])
+        series = np.empty((len(taylor.monomials), len(points), self.weights.architecture.unknowns))
+        order = np.argsort(cells, kind="stable")
+        present, starts = np.unique(cells[order], return_index=True)
+        for cell, here in zip(present.tolist(), np.split(order, starts[1:]), strict=False):
+            filling = (0, 0), (0, -len(here) % _BLOCK)
+            blocks = [np.pad(t[:, here], filling).reshape(len(t), -1, _BLOCK) for t in coordinates]
+            outputs = self.weights.at_cells(slice(cell, cell + 1)).forward(blocks, taylor)
+            series[:, here] = outputs.reshape(len(series), blocks[0][0].size, series.shape[-1])[
+                :, : len(here)
+            ]
+        for unknown, factors in enumerate(powers):
+            if any(power.exponent for power in factors):
+                factor = taylor.of_one_variable(0, _power_derivatives(factors, points[:, 0], orders[0]))
+                series[..., unknown] = taylor.product(series[..., unknown], factor)
+        return np.where(reached[:, None], taylor.highest_derivative(series), np.nan)
 
 
-def _coordinate(x: Tensor, piece: Tensor, anchors: Tensor, offsets: Tensor, foci: Tensor) -> Tensor:
-    """`Axis.local` in torch, so that autograd gives derivatives in x."""
-    t = 2 * ((x - anchors[piece]) - offsets[piece]) / (anchors.diff() + offsets.diff())[piece] - 1
-    (bent,) = (~foci[0, piece].isnan()).nonzero(as_tuple=True)
-    if not len(bent):
-        return t
-    own, (anchor, offset) = piece[bent], foci[:, piece[bent]]
-    left, right = ((anchors[edge] - anchor) + (offsets[edge] - offset) for edge in (own, own + 1))
-    ratio = ((x[bent] - anchor) - offset) / left
-    return t.index_put((bent,), 2 * ratio.clamp(min=0).log() / (right / left).log() - 1)
+def _coordinate(axis: Axis, x: Array, pieces: Array, order: int) -> list[Array]:
+    """Return the coordinate t in [-1, 1] of each point within its subinterval, and its derivatives in x."""
+    t = 2 * ((x - axis.anchors[pieces]) - axis.offsets[pieces]) / axis.widths[pieces] - 1
+    derivatives = [2 / axis.widths[pieces] * (k == 1) for k in range(1, order + 1)]
+    if not axis.affine:  # there t = log(distance/first distance)/bend - 1
+        bent, bends = axis.logarithmic[pieces], axis.bends[pieces]
+        distance = (x - axis.foci[0, pieces]) - axis.foci[1, pieces]
+        t = np.where(bent, np.log(np.maximum(distance / axis.reaches[0, pieces], 0.0)) / bends - 1, t)
+        derivatives = [
+            np.where(bent, -math.factorial(k - 1) / (bends * (-distance) ** k), affine)
+            for k, affine in enumerate(derivatives, 1)
+        ]
+    inside = np.abs(t) <= PAST_THE_EDGE
+    return [np.where(inside, t, np.sign(t)), *(np.where(inside, rate, 0.0) for rate in derivatives)]
+
+
+def _power_derivatives(powers: Sequence[Power], x: Array, order: int) -> list[Array]:
+    tree, derivatives = weight(powers, Symbol("x")), []
+    for _ in range(order + 1):
+        values = evaluate(tree, {"x": x}) + np.zeros(len(x))
+        derivatives.append(np.where(np.isfinite(values), values, np.nan))
+        tree = derivative(tree, "x")
+    return derivatives

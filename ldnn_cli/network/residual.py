@@ -17,7 +17,18 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ldnn_cli.enclosure.evaluator import Sites, take
+from ldnn_cli.collocation.enclosure.evaluator import Sites, take
+from ldnn_cli.collocation.operators.discretisation import Discretisation, for_any_model
+from ldnn_cli.collocation.operators.nodes import OVERSHOOT
+from ldnn_cli.collocation.operators.sampler import (
+    Sampler,
+    flattened,
+    holds_unknown,
+    reads_in_lines,
+    takes_root,
+)
+from ldnn_cli.collocation.quadrature.rule import Rule, TooLargeError
+from ldnn_cli.collocation.quadrature.running import find_gaps
 from ldnn_cli.expression.calculus import unknown_factor
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import JUMPS, Call, Expr, Integral, Number, Unknown
@@ -25,13 +36,8 @@ from ldnn_cli.files.errors import refuse
 from ldnn_cli.network.functions import torch_function
 from ldnn_cli.network.models import CallableModel, Model, Nodes, Orders
 from ldnn_cli.network.tensors import as_array, as_tensor, keep
-from ldnn_cli.operators.discretisation import Discretisation, for_any_model
-from ldnn_cli.operators.nodes import OVERSHOOT
-from ldnn_cli.operators.sampler import Sampler, flattened, holds_unknown, reads_in_lines, takes_root
 from ldnn_cli.problem.loading import Source, load
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.quadrature.rule import Rule, TooLargeError
-from ldnn_cli.quadrature.running import find_gaps
 
 _MOST_NODES = 50_000_000  # their weights alone take 0.4 GB, and autograd keeps several such arrays
 

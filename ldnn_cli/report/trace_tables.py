@@ -10,7 +10,7 @@ from ldnn_cli.report.solution_tables import POINT, SMALL, VALUE, print_status
 from ldnn_cli.report.table import MISSING, Table, number
 from ldnn_cli.report.terminal import print_tables, say
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.studies.branch import Mark, Trace
+from ldnn_cli.studies.branches.branch import Mark, Trace
 
 _SHORT = "#.12g"  # so that a row with a few values fits a terminal
 

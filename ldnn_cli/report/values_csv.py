@@ -13,7 +13,7 @@ from ldnn_cli.files.workbook import names_a_workbook, write_workbook
 from ldnn_cli.files.writing import replacing
 from ldnn_cli.report.table import csv_line
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.studies.branch import Trace
+from ldnn_cli.studies.branches.branch import Trace
 
 _ROWS_AT_ONCE = 65_536
 

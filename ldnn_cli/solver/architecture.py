@@ -1,14 +1,21 @@
-"""The network that a solve starts with."""
+"""The choice between the LDNN and a plain Legendre series, and the sizes that a solve starts with."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 
+from ldnn_cli.collocation.adaptivity.spectrum import WIDTHS
+from ldnn_cli.collocation.newton.gauss_newton import SeriesTrainer, Trainers
+from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.window import Start, too_large
+from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.files.errors import refuse
-from ldnn_cli.network.stacked import Architecture
-from ldnn_cli.operators.lowered import Lowered
-from ldnn_cli.planning.spectrum import WIDTHS
+from ldnn_cli.network.weights import Architecture
 from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.observations import Observations
 from ldnn_cli.problem.settings import PAPER_LAYERS, Settings
-from ldnn_cli.training.window import Start, too_large
+from ldnn_cli.solver.isolation import isolated
 
 _HIDDEN = 16  # neurons in each hidden layer, at least
 
@@ -38,11 +45,31 @@ def architecture(problem: Problem, lowered: Lowered, settings: Settings, start: 
         settings.activation,
         settings.gain,
     )
-    if too_large(shape, 1):
+    if too_large(shape.space, 1):
         raise refuse(
             f"{width} Legendre neurons are too many here",
             "use fewer; the domain is split as needed",
             "settings",
         )
     wider = replace(shape, width=max(width, start.width)) if start and settings.adapt else shape
-    return shape if too_large(wider, 1) else wider
+    return shape if too_large(wider.space, 1) else wider
+
+
+def trainers(shape: Architecture, settings: Settings, log: Log, data: Observations | None = None) -> Trainers:
+    if not shape.hidden:
+        return partial(SeriesTrainer, log=log)
+    from ldnn_cli.network.training import network_trainers  # only the LDNN pays for importing torch
+
+    return network_trainers(shape, settings, log, data)
+
+
+@contextmanager
+def ready_to_train(settings: Settings) -> Iterator[None]:
+    """Set up the libraries for a solve, and check its device."""
+    with ExitStack() as stack:
+        if settings.method == "ldnn" or settings.device != "cpu":
+            from ldnn_cli.network.training import using_torch
+
+            stack.enter_context(using_torch(settings.device))
+        stack.enter_context(isolated())
+        yield

@@ -6,19 +6,19 @@ from contextlib import suppress
 
 import numpy as np
 
-from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.field import Field
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.field import Field
+from ldnn_cli.collocation.operators.bare import bare_sampler
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.lowering import bound_tree
+from ldnn_cli.collocation.operators.sampler import Sampler
+from ldnn_cli.collocation.quadrature.rule import Fineness, TooLargeError
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr
-from ldnn_cli.operators.bare import bare_sampler
-from ldnn_cli.operators.lowered import Lowered
-from ldnn_cli.operators.lowering import bound_tree
-from ldnn_cli.operators.sampler import Sampler
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.observations import Observations
 from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.problem.powers import powers_of
-from ldnn_cli.quadrature.rule import Fineness, TooLargeError
 from ldnn_cli.solver.result import Errors
 
 Approximation = Callable[[Array], Array]  # (points, variables) to (points, unknowns)

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.legendre import EPS
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.legendre import EPS
+from ldnn_cli.collocation.operators.bare import bare_sampler, finite_part
+from ldnn_cli.collocation.operators.lowering import bound_tree, lower
 from ldnn_cli.expression.calculus import derivative, simplify
 from ldnn_cli.expression.printing import show
 from ldnn_cli.expression.tree import Expr, Integral, Symbol, Unknown, map_children, signed_terms, substitute
-from ldnn_cli.operators.bare import bare_sampler, finite_part
-from ldnn_cli.operators.lowering import bound_tree, lower
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.solver.isolation import isolated

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ldnn_cli.basis.mesh import Mesh, cell_points
+from ldnn_cli.collocation.basis.mesh import Mesh, cell_points
+from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.operators.lowered import Lowered, centre
 from ldnn_cli.problem.model import Interval
 
 _SAMPLES = np.linspace(-1, 1, 17)[:, None]  # on each piece

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.training.log import Log
 
 _STATUSES = ("converged", "inaccurate", "failed")
 

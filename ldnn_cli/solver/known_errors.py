@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ldnn_cli.basis.legendre import gauss, tensor_grid
-from ldnn_cli.basis.mesh import cell_points
+from ldnn_cli.collocation.basis.legendre import gauss, tensor_grid
+from ldnn_cli.collocation.basis.mesh import cell_points
+from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.error_measures import data_misfit, true_errors
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.training.log import Log
-from ldnn_cli.training.window import training_terms
 
 _LEAST_REPORT_SECONDS = 0.3  # for the errors, and again for each column of integrals in a report
 
@@ -53,11 +52,11 @@ def with_known_errors(solution: Solution, settings: Settings, log: Log) -> Solut
 
 
 def training_points(solution: Solution, settings: Settings) -> Array:
-    shape = solution.network.pieces.architecture
+    shape = solution.space
     count = (
         round(settings.train_points ** (1 / shape.variables))
         if settings.train_points
-        else training_terms(shape)
+        else shape.training_terms
     )
-    points = cell_points(solution.network.mesh, tensor_grid(gauss(count)[0], shape.variables))
+    points = cell_points(solution.mesh, tensor_grid(gauss(count)[0], shape.variables))
     return np.stack([point.total() for point in points], axis=1)

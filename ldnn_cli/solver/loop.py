@@ -2,23 +2,25 @@
 
 from dataclasses import replace
 
-from ldnn_cli.basis.mesh import cell_count
-from ldnn_cli.network.stacked import Architecture, StackedLDNN
-from ldnn_cli.operators.bare import bare_sampler
-from ldnn_cli.operators.breakpoints import find_edges
-from ldnn_cli.operators.lowered import Lowered
-from ldnn_cli.planning.all_at_once import AllAtOnce
-from ldnn_cli.planning.marching import Marching
-from ldnn_cli.planning.planner import Candidate, Planner, Stop
-from ldnn_cli.planning.slab_marching import SlabMarching
+from ldnn_cli.collocation.adaptivity.all_at_once import AllAtOnce
+from ldnn_cli.collocation.adaptivity.marching import Marching
+from ldnn_cli.collocation.adaptivity.planner import Candidate, Planner, Stop
+from ldnn_cli.collocation.adaptivity.slab_marching import SlabMarching
+from ldnn_cli.collocation.basis.approximation import Space
+from ldnn_cli.collocation.basis.mesh import cell_count
+from ldnn_cli.collocation.estimate.estimate import verify
+from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.window import Start, Window
+from ldnn_cli.collocation.newton.window_solver import WindowSolver
+from ldnn_cli.collocation.operators.bare import bare_sampler
+from ldnn_cli.collocation.operators.breakpoints import find_edges
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.quadrature.rule import TooLargeError
+from ldnn_cli.network.weights import Architecture, Weights
 from ldnn_cli.problem.observations import Observations
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.quadrature.rule import TooLargeError
+from ldnn_cli.solver.architecture import trainers
 from ldnn_cli.solver.turning import Turn
-from ldnn_cli.training.log import Log
-from ldnn_cli.training.trainer import Trainer
-from ldnn_cli.training.window import Start, Window
-from ldnn_cli.verification.estimate import verify
 
 
 def iterate(
@@ -49,11 +51,11 @@ def _iterate(
 ) -> tuple[Candidate, Stop | None]:
     log.has_answer, planner, stop = False, None, None
     try:
-        planner = _planner(lowered, settings, shape, log, start)
-        trainer = Trainer(lowered, settings, log, supervision, start)
+        planner = _planner(lowered, settings, shape.space, log, start)
+        solver = WindowSolver(lowered, settings, log, trainers(shape, settings, log, supervision), start)
         while (window := planner.window) is not None and not (log.has_answer and log.expired):
             log.tell(_describe(lowered, window))
-            trained = trainer.train(window)
+            trained = solver.solve(window)
             if trained.state == "trained" and not (trained.divergent or log.expired):
                 if (worthwhile := planner.preview(trained)) is None:
                     log.has_answer = True
@@ -61,7 +63,9 @@ def _iterate(
                 trained, window = worthwhile, planner.window or window
             worth_checking = trained.state == "trained" or (trained.state == "stalled" and log.expired)
             check = (
-                verify(lowered, settings, window, trained.network, log.deadline) if worth_checking else None
+                verify(lowered, settings, window, trained.approximation, log.deadline)
+                if worth_checking
+                else None
             )
             planner.review(trained, check)
             log.has_answer = True
@@ -76,22 +80,20 @@ def _iterate(
 
 
 def untrained(lowered: Lowered, shape: Architecture) -> Candidate:
-    return Candidate(StackedLDNN(shape, 1), bare_sampler(lowered).mesh, None, None, trained=False)
+    return Candidate(Weights.zeros(shape, 1), bare_sampler(lowered).mesh, None, None, trained=False)
 
 
-def _planner(
-    lowered: Lowered, settings: Settings, shape: Architecture, log: Log, start: Start | None
-) -> Planner:
+def _planner(lowered: Lowered, settings: Settings, space: Space, log: Log, start: Start | None) -> Planner:
     edges = [
         find_edges(lowered, axis, settings.tolerance, log.deadline) for axis in range(len(lowered.variables))
     ]
     if lowered.causal and settings.adapt and settings.trains_to_the_end:
-        return (SlabMarching if len(edges) > 1 else Marching)(lowered, settings, shape, edges)
-    return AllAtOnce(lowered, settings, shape, edges, start)
+        return (SlabMarching if len(edges) > 1 else Marching)(lowered, settings, space, edges)
+    return AllAtOnce(lowered, settings, space, edges, start)
 
 
 def _describe(lowered: Lowered, window: Window) -> str:
-    neurons = f"{window.architecture.sizes[1]} Legendre neurons"
+    neurons = f"{window.space.width**window.space.variables} Legendre neurons"
     if window.first:
         end = sum(window.mesh[0].edge(-1))
         return f"piece {window.first_piece + 1}, up to {lowered.variables[0]} = {end:.6g}, {neurons}"

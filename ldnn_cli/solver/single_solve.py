@@ -6,18 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ldnn_cli.basis.field import Field, levelled
+from ldnn_cli.collocation.adaptivity.planner import Candidate, Stop
+from ldnn_cli.collocation.basis.field import Field, levelled
+from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.window import Start
+from ldnn_cli.collocation.operators.bare import finite_part
+from ldnn_cli.collocation.operators.breakpoints import belongs_left
+from ldnn_cli.collocation.operators.corners import discord_warnings
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import refuse
-from ldnn_cli.network.piecewise import PiecewiseLDNN
-from ldnn_cli.network.stacked import mixed
-from ldnn_cli.network.tensors import as_tensor
-from ldnn_cli.operators.bare import finite_part
-from ldnn_cli.operators.breakpoints import belongs_left
-from ldnn_cli.operators.corners import discord_warnings
-from ldnn_cli.operators.lowered import Lowered
-from ldnn_cli.operators.lowering import lower
-from ldnn_cli.planning.planner import Candidate, Stop
+from ldnn_cli.network.piecewise import PiecewiseNetwork
+from ldnn_cli.network.weights import Weights
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.observations import Observations
 from ldnn_cli.problem.settings import Settings
@@ -29,9 +30,6 @@ from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import Verdict, judge, zero_warning
 from ldnn_cli.solver.weights import exponent_errors, magnifications, unbounded_warnings
-from ldnn_cli.training.log import Log
-from ldnn_cli.training.window import Start, training_terms
-from ldnn_cli.verification.estimate import network_series
 
 _MOST_MAGNIFICATION = 1e3  # that a tighter tolerance can make up for
 _LOOSER = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
@@ -57,12 +55,12 @@ class Solved:
 
     @property
     def width(self) -> int:
-        return self.candidate.network.architecture.width
+        return self.candidate.approximation.space.width
 
     @cached_property
     def field(self) -> Field:
-        network = self.candidate.network
-        series = network_series(network, training_terms(network.architecture))
+        approximation = self.candidate.approximation
+        series = approximation.series(approximation.space.training_terms)
         return Field(self.candidate.mesh, levelled(series, self.lowered.numbers))
 
 
@@ -124,10 +122,10 @@ def as_solution(
 ) -> Solution:
     """`outputs` makes the problem's unknowns of the network's outputs; by default they are the first."""
     lowered, candidate, verdict = solved.lowered, solved.candidate, solved.verdict
-    network, count = candidate.network, len(problem.unknowns)
+    network, count = Weights.of(candidate.approximation), len(problem.unknowns)
     if outputs is not None or count < len(lowered.unknowns):
         shares = np.eye(count, len(lowered.unknowns)) if outputs is None else outputs
-        network = mixed(network, as_tensor(shares, network.scale.device))
+        network = network.mixed(shares)
     reach = list(problem.domain)
     if not candidate.complete:
         axis, direction = candidate.course
@@ -148,9 +146,9 @@ def as_solution(
         stages=log.summary,
         seconds=log.elapsed,
         seed=settings.seed,
-        pieces=len(network.scale),
+        pieces=network.cells,
         layers=list(network.architecture.sizes),
-        weights=network.parameter_count(),
+        weights=network.parameter_count,
         parameters=dict(problem.parameters),
         solve_for=list(problem.solve_for),
         warnings=[
@@ -160,7 +158,7 @@ def as_solution(
             *(zero_warning(lowered, solved.field, settings) if solved.converged else ()),
         ],
     )
-    return Solution(problem, PiecewiseLDNN.on(network, candidate.mesh, reach, sides), result, log.losses)
+    return Solution(problem, PiecewiseNetwork.on(network, candidate.mesh, reach, sides), result, log.losses)
 
 
 def _supervision(problem: Problem, lowered: Lowered, settings: Settings) -> Observations | None:

@@ -3,40 +3,38 @@
 import math
 import os
 import time
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 
-from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.field import Field
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.approximation import Space
+from ldnn_cli.collocation.basis.field import Field
+from ldnn_cli.collocation.basis.mesh import Mesh
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.network.archive import Record, write_archive
-from ldnn_cli.network.piecewise import PiecewiseLDNN
-from ldnn_cli.operators.lowered import Lowered
-from ldnn_cli.operators.lowering import lower
+from ldnn_cli.network.piecewise import PiecewiseNetwork
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.points import checked_points, uniform_points
-from ldnn_cli.problem.powers import powers_of
+from ldnn_cli.problem.powers import Power, powers_of
 from ldnn_cli.solver.error_measures import exact_values, residuals_at
 from ldnn_cli.solver.extent import visible_part
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Errors, Result
 from ldnn_cli.solver.smoothing import Smoothed
 from ldnn_cli.solver.weights import weighted_peak
-from ldnn_cli.training.window import verification_terms
-from ldnn_cli.verification.estimate import network_series
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from ldnn_cli.network.module import PiecewiseLDNN
 
 Orders = int | tuple[int, int]
 
@@ -49,30 +47,36 @@ _DEAR_POINTS_AT_ONCE = 2048  # for derivatives, and in two variables
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Call it for values. `network` is the torch module behind them, `result` the facts of the run."""
+    """Call it for values. `function` holds the trained networks behind them, and `result` the facts of the
+    run.
+    """
 
     problem: Problem
-    network: PiecewiseLDNN
+    function: PiecewiseNetwork
     result: Result
     losses: list[tuple[str, float]] = field(default_factory=list, repr=False)  # stage and loss of each step
     report_seconds: float = field(default=math.inf, repr=False)  # for the integrals of one column of a report
     members: tuple["Solution", ...] = field(default=(), repr=False)  # if several solutions were asked for
     smoothed: Smoothed | None = field(default=None, repr=False)  # if it is regularised
 
-    def __post_init__(self) -> None:
-        rows = [
-            [
-                self.problem.unknowns.index(own.unknown),
-                own.point,
-                own.side,
-                own.exponent,
-                own.length,
-                own.levels_off,
-            ]
-            for own in self.problem.powers
-            if own.exponent
-        ]
-        self.network.powers = self.network.pieces.scale.new_tensor(rows).reshape(-1, 6)
+    @cached_property
+    def network(self) -> "PiecewiseLDNN":
+        """The same networks as a torch module from (n, variables) to (n, unknowns)."""
+        from ldnn_cli.network.module import PiecewiseLDNN  # this imports torch
+
+        return PiecewiseLDNN(self.function, self._powers)
+
+    @property
+    def _powers(self) -> list[list[Power]]:
+        return [powers_of(self.problem.powers, name) for name in self.problem.unknowns]
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.function.mesh
+
+    @property
+    def space(self) -> Space:
+        return self.function.weights.space
 
     @property
     def solutions(self) -> list["Solution"]:
@@ -133,12 +137,12 @@ class Solution:
         """(points, variables) to (points, unknowns), in bounded memory."""
         self.check_derivative(derivative)
         values = np.empty((len(points), len(self.problem.unknowns)))
+        orders = np.resize(derivative, len(self.problem.variables)).tolist()
         size = _DEAR_POINTS_AT_ONCE if derivative or len(self.problem.variables) > 1 else _POINTS_AT_ONCE
         with isolated():
             for start in range(0, len(points), size):
-                block = torch.tensor(points[start : start + size], dtype=torch.float64)
-                found = _differentiate(self.network, block, derivative) if derivative else self.network(block)
-                values[start : start + size] = found.cpu().numpy() + 0.0  # no negative zero
+                found = self.function(points[start : start + size], orders, self._powers)
+                values[start : start + size] = found + 0.0  # no negative zero
         return values
 
     def check_derivative(self, derivative: Orders) -> None:
@@ -156,8 +160,7 @@ class Solution:
     def series(self) -> Field:
         """The network as the operators see it."""
         with isolated():
-            pieces = self.network.pieces
-            return Field(self.network.mesh, network_series(pieces, verification_terms(pieces.architecture)))
+            return Field(self.mesh, self.function.weights.series(self.space.estimate_terms))
 
     @cached_property
     def extent(self) -> list[Interval]:
@@ -173,7 +176,7 @@ class Solution:
         def values(points: Array) -> Array:  # without the powers, which may be infinite
             return self.series([Anchored(points[:, 0])]) if self.problem.powers else self.table(points)
 
-        return visible_part(self.lowered, self.network.mesh, values)
+        return visible_part(self.lowered, self.mesh, values)
 
     def exact(self, points: Array) -> Array:
         with isolated():
@@ -241,22 +244,6 @@ class Solution:
         own = self.report(points, derivative)
         return {key: getattr(own, key) for key in _ENTRY_KEYS}
 
-    def plot(
-        self,
-        path: str | os.PathLike[str] | None = None,
-        *,
-        panels: str | Sequence[str] = (),
-        derivative: int = 0,
-    ) -> "Figure":
-        """The figure of `--plot`, also written to `path` if that is given.
-
-        `panels` picks among "solution", "error" and "loss".
-        """
-        from ldnn_cli.report.plots.solution_figure import figure_of
-
-        self.check_derivative(derivative)
-        return figure_of(self, None if path is None else Path(path), panels, derivative)
-
     def _record(self) -> Record:
         losses = [[stage, loss] for stage, loss in self.losses if math.isfinite(loss)]
         powers = [asdict(own) for own in self.problem.powers if math.isfinite(own.point)]  # others are 1
@@ -270,21 +257,8 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write weights, layout, problem and result to one file, which `load_solution` reads."""
-        members = [(own.network, {**own._record(), "losses": []}) for own in self.members]
-        write_archive(Path(path), [(self.network, self._record()), *members], self.problem.attachments)
-
-
-def _differentiate(network: PiecewiseLDNN, points: torch.Tensor, orders: Orders) -> torch.Tensor:
-    with torch.enable_grad():
-        values, columns = network(points.requires_grad_()), []
-        for column in values.unbind(1):
-            for axis in (axis for axis, order in enumerate(np.ravel(orders)) for _ in range(order)):
-                (slope,) = torch.autograd.grad(
-                    column.sum() + 0 * points.square().sum(), points, create_graph=True
-                )
-                column = slope[:, axis]
-            columns.append(column.detach())
-    return torch.stack(columns, dim=1).where(~values.isnan().cpu(), math.nan)
+        members = [(own.function, {**own._record(), "losses": []}) for own in self.members]
+        write_archive(Path(path), [(self.function, self._record()), *members], self.problem.attachments)
 
 
 class ConvergenceError(RuntimeError):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.network.archive import Record, damaged, read_archive
-from ldnn_cli.network.piecewise import PiecewiseLDNN
+from ldnn_cli.network.piecewise import PiecewiseNetwork
 from ldnn_cli.problem.earlier_formats import reread_stored
 from ldnn_cli.problem.powers import Power
 from ldnn_cli.solver.result import Result
@@ -20,8 +20,8 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     parts, attachments = read_archive(Path(path))
     read = partial(reread_stored, parts[0][1]["format"])
 
-    def restored(network: PiecewiseLDNN, record: Record) -> Solution:
-        problem, shape = read(record["problem"], attachments, str(path)), network.pieces.architecture
+    def restored(network: PiecewiseNetwork, record: Record) -> Solution:
+        problem, shape = read(record["problem"], attachments, str(path)), network.weights.architecture
         problem = replace(problem, powers=tuple(Power(**own) for own in record.get("powers", ())))
         if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
             raise ValueError("the network does not match the problem")

@@ -7,10 +7,13 @@ so that it is the same network.
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
-from ldnn_cli.basis.field import Field
-from ldnn_cli.basis.mesh import Axis, Mesh, cell_count
+from ldnn_cli.collocation.adaptivity.planner import Candidate, Stop
+from ldnn_cli.collocation.basis.field import Field
+from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cell_count
+from ldnn_cli.collocation.operators.lowered import Course, Lowered
+from ldnn_cli.collocation.operators.lowering import matched
+from ldnn_cli.collocation.operators.nesting import with_time_outside
 from ldnn_cli.expression.calculus import simplify
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
@@ -25,11 +28,7 @@ from ldnn_cli.expression.tree import (
     map_reads,
     walk,
 )
-from ldnn_cli.network.stacked import StackedLDNN, by_neuron
-from ldnn_cli.operators.lowered import Course, Lowered
-from ldnn_cli.operators.lowering import matched
-from ldnn_cli.operators.nesting import with_time_outside
-from ldnn_cli.planning.planner import Candidate, Stop
+from ldnn_cli.network.weights import Weights
 from ldnn_cli.problem.observations import Observations
 
 
@@ -92,26 +91,17 @@ class Turn:
         )
 
     def back(self, candidate: Candidate) -> Candidate:
-        mesh, old = candidate.mesh, candidate.network
+        mesh, weights = candidate.mesh, Weights.of(candidate.approximation)
         cells = np.arange(cell_count(mesh)).reshape([len(axis) for axis in mesh])
-        cells = cells[::-1] if self.mirrors else cells
-        order = (cells.T if self.swaps else cells).ravel().tolist()
-        network = StackedLDNN(old.architecture, len(order)).to(old.scale.device)
-        for target, tensor in zip(network.tensors(), old.tensors(), strict=True):
-            target.copy_(tensor[order] if len(tensor) == len(order) else tensor)
-        leaving, layer = by_neuron(network.layers[0][0]), network.legendre
-        if self.mirrors:  # P_k(b - w t) is (-1)**k P_k(w t - b)
-            mesh = _with_mirrored_axis(mesh)
-            leaving *= torch.from_numpy(_parities(old.architecture.width)).to(leaving)
-            layer.bias[:, 0] *= -1
+        if self.mirrors:
+            mesh, weights, cells = _with_mirrored_axis(mesh), weights.mirrored(), cells[::-1]
         if self.swaps:
-            mesh = mesh[::-1]
-            leaving.copy_(leaving.mT.clone())
-            for tensor in (layer.weight, layer.bias):
-                tensor.copy_(tensor.flip(1))
+            mesh, weights, cells = mesh[::-1], weights.transposed(), cells.T
         later = candidate.later and (self._place(candidate.later[0]), candidate.later[1])
         course = Course(int(self.swaps), -1 if self.mirrors else 1)
-        return replace(candidate, network=network, mesh=mesh, course=course, later=later)
+        return replace(
+            candidate, approximation=weights.at_cells(cells.ravel()), mesh=mesh, course=course, later=later
+        )
 
     def stop(self, stop: Stop) -> Stop:
         is_a_place = stop.where is not None and stop.cause != "no-solution" and not stop.axis

@@ -7,16 +7,16 @@ from typing import Literal
 
 import numpy as np
 
-from ldnn_cli.basis.field import Field, ripple
-from ldnn_cli.basis.mesh import cell_count
+from ldnn_cli.collocation.adaptivity.planner import USELESS, Candidate, Cause, Stop
+from ldnn_cli.collocation.basis.field import Field, ripple
+from ldnn_cli.collocation.basis.mesh import cell_count
+from ldnn_cli.collocation.operators.bare import bare_sampler
+from ldnn_cli.collocation.operators.collocation import collocation_grids
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.system import System
+from ldnn_cli.collocation.quadrature.rule import TooLargeError
 from ldnn_cli.expression.tree import Integral, free_symbols, walk
-from ldnn_cli.operators.bare import bare_sampler
-from ldnn_cli.operators.collocation import collocation_grids
-from ldnn_cli.operators.lowered import Lowered
-from ldnn_cli.operators.system import System
-from ldnn_cli.planning.planner import USELESS, Candidate, Cause, Stop
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.quadrature.rule import TooLargeError
 
 Status = Literal["converged", "inaccurate", "failed", "regularized"]
 
@@ -170,7 +170,7 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
         else "",
         limit=settings.time_limit,
     )
-    if cause in _HARDER_AT_A_GAIN and not candidate.network.architecture.nearly_linear:
+    if cause in _HARDER_AT_A_GAIN and not candidate.approximation.space.polynomial:
         message += " At this gain training is hard: the default gain and preset reach much further."
     if candidate.errors is not None and candidate.errors.min() <= settings.tolerance < candidate.errors.max():
         worst = lowered.unknowns[int(candidate.errors.argmax())]

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ldnn_cli.basis.field import Field
-from ldnn_cli.basis.legendre import gauss
-from ldnn_cli.basis.peaks import peak
+from ldnn_cli.collocation.basis.field import Field
+from ldnn_cli.collocation.basis.legendre import gauss
+from ldnn_cli.collocation.basis.peaks import peak
+from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.expression.numeric import Array, evaluate
 from ldnn_cli.expression.part_names import whole_name
 from ldnn_cli.expression.tree import Symbol
-from ldnn_cli.operators.lowered import Lowered, centre
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.powers import Power, powers_of, weight
 

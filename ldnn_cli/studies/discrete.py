@@ -1,17 +1,17 @@
 """The equations on a fixed mesh, without a network. Studies find only start values here."""
 
-from ldnn_cli.basis.field import Field
-from ldnn_cli.basis.mesh import Mesh
-from ldnn_cli.operators.breakpoints import find_edges
-from ldnn_cli.operators.collocation import collocation_grids
-from ldnn_cli.operators.lowered import Lowered
-from ldnn_cli.operators.sampler import Sampler
-from ldnn_cli.operators.system import System
-from ldnn_cli.planning.subdivision import Subdivider
+from ldnn_cli.collocation.adaptivity.subdivision import Subdivider
+from ldnn_cli.collocation.basis.field import Field
+from ldnn_cli.collocation.basis.mesh import Mesh
+from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.starts import nudged
+from ldnn_cli.collocation.newton.window import fineness
+from ldnn_cli.collocation.operators.breakpoints import find_edges
+from ldnn_cli.collocation.operators.collocation import collocation_grids
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.sampler import Sampler
+from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.training.log import Log
-from ldnn_cli.training.starts import nudged
-from ldnn_cli.training.window import fineness
 
 
 def first_mesh(lowered: Lowered, settings: Settings, log: Log) -> Mesh:

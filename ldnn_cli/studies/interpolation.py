@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ldnn_cli.basis.field import relative
+from ldnn_cli.collocation.basis.field import relative
+from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.formulas import function_name
 from ldnn_cli.problem.loading import reread
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.training.log import Log
 
 _COMPARED_POINTS = {1: 2001, 2: 61}  # along each variable
 # The second solve aims at this share of the difference between the interpolants. That gives a digit or two

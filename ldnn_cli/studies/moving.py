@@ -11,8 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ldnn_cli.basis.field import Field
-from ldnn_cli.basis.mesh import Axis
+from ldnn_cli.collocation.basis.field import Field
+from ldnn_cli.collocation.basis.mesh import Axis
+from ldnn_cli.collocation.operators.breakpoints import find_edges
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.lowering import lower, with_numbers
 from ldnn_cli.expression.calculus import simplify
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
@@ -28,9 +31,6 @@ from ldnn_cli.expression.tree import (
     walk,
 )
 from ldnn_cli.files.errors import ProblemError
-from ldnn_cli.operators.breakpoints import find_edges
-from ldnn_cli.operators.lowered import Lowered
-from ldnn_cli.operators.lowering import lower, with_numbers
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.structure import number_read

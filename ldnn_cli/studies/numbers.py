@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldnn_cli.basis.field import Field
+from ldnn_cli.collocation.adaptivity.planner import Stop
+from ldnn_cli.collocation.basis.field import Field
+from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.window import Start
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.expression.tree import JUMPS, Call, Expr, Number, Unknown, call, map_reads, walk
 from ldnn_cli.files.errors import ProblemError
-from ldnn_cli.operators.lowered import Lowered
-from ldnn_cli.operators.lowering import lower
-from ldnn_cli.planning.planner import Stop
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import moves_something
@@ -22,8 +24,6 @@ from ldnn_cli.solver.single_solve import Solved, as_solution, run
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import judge
 from ldnn_cli.studies.moving import SECANT, stretched, with_secants
-from ldnn_cli.training.log import Log
-from ldnn_cli.training.window import Start
 
 _ROUGH = 1e-6  # the tolerance of a solve that only leads to another
 _ALL_BUT_ZERO = 1e-9  # of a number's unit

@@ -5,22 +5,22 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.operators.breakpoints import find_edges, is_singular_at
+from ldnn_cli.collocation.operators.coefficients import leads_locally
+from ldnn_cli.collocation.operators.exponents import Probe
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.lowering import lower
+from ldnn_cli.collocation.operators.sampler import holds_unknown
+from ldnn_cli.collocation.quadrature.rule import TooLargeError
 from ldnn_cli.expression.calculus import simplify
 from ldnn_cli.expression.part_names import is_imaginary, whole_name
 from ldnn_cli.expression.tree import ZERO, Number, Unknown, call, map_reads, signed_terms, walk
 from ldnn_cli.files.errors import refuse
-from ldnn_cli.operators.breakpoints import find_edges, is_singular_at
-from ldnn_cli.operators.coefficients import leads_locally
-from ldnn_cli.operators.exponents import Probe
-from ldnn_cli.operators.lowered import Lowered
-from ldnn_cli.operators.lowering import lower
-from ldnn_cli.operators.sampler import holds_unknown
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import is_eigenproblem
 from ldnn_cli.problem.powers import Power
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.quadrature.rule import TooLargeError
-from ldnn_cli.training.log import Log
 
 Choice = tuple[Power, ...]
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ldnn_cli.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.problem.powers import Power
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.power_choices import Choice, power_choices
-from ldnn_cli.training.log import Log
 
 Study = Callable[[Problem, Settings, Log], Solution]
 

@@ -68,7 +68,7 @@ def test_a_miss_is_exit_1_with_json_and_a_reason(ldnn):
 
 
 def test_a_crash_is_exit_1_with_json_and_no_traceback(ldnn, monkeypatch):
-    monkeypatch.setattr("ldnn_cli.api.solve", lambda *args, **settings: 1 / 0)
+    monkeypatch.setattr("ldnn_cli.studies.dispatch.solve", lambda *args, **settings: 1 / 0)
     outcome = ldnn("solve", "exp1", "--json")
     assert (outcome.status, strict_json(outcome.out)["cause"]) == (1, "crash")
     assert "--debug" in outcome.err

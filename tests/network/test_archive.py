@@ -30,7 +30,7 @@ def test_derivatives(ldnn):
 def test_logarithmic_pieces_are_saved_with_their_derivatives(folder):
     ldnn_cli.solve({"equation": "y(x) = sqrt(1 - x)"}).save("model")
     solution, x = ldnn_cli.load_solution("model"), 1 - np.geomspace(1e-5, 1, 6)
-    assert not solution.network.mesh[0].affine
+    assert not solution.mesh[0].affine
     np.testing.assert_allclose(solution(x, derivative=1), -0.5 / np.sqrt(1 - x), rtol=1e-7)
     with np.load("model") as archive:
         np.savez("cut.npz", **{**archive, "foci0": archive["foci0"][:, 1:]})

@@ -1,13 +1,19 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
 from scipy.special import eval_legendre
 
 import ldnn_cli
-from ldnn_cli.basis.legendre import gauss, projection
+from ldnn_cli.collocation.basis.legendre import gauss, projection
+from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.network.legendre_layer import LegendreLayer, legendre_each
-from ldnn_cli.network.stacked import ACTIVATIONS, Architecture, StackedLDNN
-from ldnn_cli.training.learner import Learner
+from ldnn_cli.network.stacked import StackedLDNN
+from ldnn_cli.network.training import NetworkTrainer
+from ldnn_cli.network.weights import ACTIVATIONS, Architecture
+from ldnn_cli.problem.settings import Settings
 
 
 def test_neuron_k_applies_p_k_to_its_own_input():
@@ -29,10 +35,12 @@ def test_training_gradient_is_that_of_the_forward_pass(activation, gain):
     )
     network.legendre.bias.data += 0.1 * (gain == 1)
     network.scale *= 3
-    learner = Learner(network, 9)
-    direct = network(torch.tensor(gauss(9)[0][:, None])).mT @ torch.tensor(projection(9)).T
-    wanted = torch.autograd.grad(direct.square().sum(), learner.weights)
-    found = torch.autograd.grad(learner.series().square().sum(), learner.weights)
+    trainer = NetworkTrainer(network, Settings(), Log())
+    direct = (
+        network(torch.tensor(gauss(trainer.terms)[0][:, None])).mT @ torch.tensor(projection(trainer.terms)).T
+    )
+    wanted = torch.autograd.grad(direct.square().sum(), trainer.weights)
+    found = torch.autograd.grad(trainer.series().square().sum(), trainer.weights)
     torch.testing.assert_close(
         [g.flatten() for g in found], [g.flatten() for g in wanted], rtol=1e-11, atol=1e-12
     )
@@ -48,7 +56,7 @@ def test_the_layer_keeps_its_digits_at_high_degree():
 def test_the_public_network_is_the_one_that_the_solver_trains():
     trained = ldnn_cli.solve("exp4", preset="deep").network
     model, pieces = ldnn_cli.LDNN([1, 10, 30, 20, 10, 1], [(0, 1)]), trained.pieces
-    assert sum(weight.numel() for weight in model.parameters()) == pieces.parameter_count()
+    assert sum(weight.numel() for weight in model.parameters()) == pieces.frozen().parameter_count
     with torch.no_grad():
         for own, theirs in zip(model.parameters(), pieces.tensors(), strict=False):
             own.copy_(theirs.reshape(own.shape))
@@ -92,7 +100,46 @@ def test_reported_values_are_the_papers_network():
         layer = np.tanh(1e-6 * (layer @ weights[f"weights.{index}"].T + weights[f"biases.{index}"])) / 1e-6
     by_hand = (layer @ weights["weights.2"].T + weights["biases.2"]) * weights["scale"]
     np.testing.assert_allclose(solution(x), by_hand[:, 0], atol=1e-14)
-    np.testing.assert_array_equal(solution.network(torch.tensor(x[:, None])), solution(x)[:, None])
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        *(
+            (name, {})
+            for name in ("predator-prey", "fractional-relaxation", "aerofoil", "half-line", "heat-memory")
+        ),
+        *(
+            ("exp4", {"gain": 1, "activation": name, "tolerance": 1e-3, "gauss_newton_steps": 8})
+            for name in ACTIVATIONS
+        ),
+        ("goursat", {"preset": "deep", "layers": [2, 4, 8, 1], "gauss_newton_steps": 1, "lbfgs_steps": 9}),
+    ],
+)
+def test_values_and_derivatives_in_numpy_are_those_of_the_torch_module(name, settings):
+    solution = ldnn_cli.solve(name, strict=False, **settings)
+    low, high = np.array(solution.extent).T
+    points = low + (high - low) * np.array([[0.001, 0.4], [0.3, 0.9], [0.97, 0.2]])[:, : len(low)]
+    x, orders = torch.tensor(points, requires_grad=True), [0] * len(low)
+    values = solution.network(x)[:, -1]
+    for step in range(5):
+        wanted = values.detach().numpy()
+        found = solution.table(points, tuple(orders))[:, -1]
+        np.testing.assert_allclose(found, wanted, rtol=1e-8 if step else 1e-13, atol=1e-12 * 100**step)
+        orders[step % len(low)] += 1
+        values = torch.autograd.grad(values.sum(), x, create_graph=True)[0][:, step % len(low)]
+
+
+def test_neither_the_series_nor_a_saved_network_needs_torch(folder):
+    ldnn_cli.solve("exp2").save("model")
+    program = (
+        "import sys; from ldnn_cli.cli.main import app\n"
+        "for words in ('eval model --derivative 2 -o y.csv', 'solve decay-spectrum --method spectral', "
+        "'solve karhunen-loeve --method spectral', 'solve exp1 --method spectral --save other'):\n"
+        "    assert not app(words.split(), standalone_mode=False)\n"
+        "assert 'torch' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
 
 
 @pytest.mark.parametrize("name", ["exp3", "pendulum", "goursat"])

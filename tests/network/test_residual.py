@@ -7,24 +7,24 @@ import torch
 from scipy import special
 
 import ldnn_cli
-from ldnn_cli.basis.anchored import Anchored
-from ldnn_cli.basis.field import Field, interpolate, levelled
-from ldnn_cli.basis.legendre import gauss
-from ldnn_cli.basis.mesh import Axis
-from ldnn_cli.basis.pieces import axis_of, pieces_of
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.field import Field, interpolate, levelled
+from ldnn_cli.collocation.basis.legendre import gauss
+from ldnn_cli.collocation.basis.mesh import Axis
+from ldnn_cli.collocation.basis.pieces import axis_of, pieces_of
+from ldnn_cli.collocation.operators.bare import bare_sampler
+from ldnn_cli.collocation.operators.collocation import collocation_grids
+from ldnn_cli.collocation.operators.discretisation import Discretisation, on_grids
+from ldnn_cli.collocation.operators.lowering import lower
+from ldnn_cli.collocation.operators.sampler import Sampler
+from ldnn_cli.collocation.operators.system import System
+from ldnn_cli.collocation.quadrature.rule import Fineness, Rule
 from ldnn_cli.expression.numeric import numpy_function
 from ldnn_cli.expression.tree import Integral, Number, Symbol, Unknown, call
 from ldnn_cli.network.functions import torch_function
 from ldnn_cli.network.models import Interpolant, LegendreBasis
-from ldnn_cli.operators.bare import bare_sampler
-from ldnn_cli.operators.collocation import collocation_grids
-from ldnn_cli.operators.discretisation import Discretisation, on_grids
-from ldnn_cli.operators.lowering import lower
-from ldnn_cli.operators.sampler import Sampler
-from ldnn_cli.operators.system import System
 from ldnn_cli.problem.examples import examples
 from ldnn_cli.problem.numbers import moves_something
-from ldnn_cli.quadrature.rule import Fineness, Rule
 from ldnn_cli.solver.turning import Turn
 from tests.catalogue import SOLVABLE, case
 from tests.expression.test_functions import PRIMITIVES

@@ -1,9 +1,9 @@
 import pytest
 
 import ldnn_cli
+from ldnn_cli.collocation.operators.corners import discord_warnings
+from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.expression.printing import show
-from ldnn_cli.operators.corners import discord_warnings
-from ldnn_cli.operators.lowering import lower
 from ldnn_cli.problem.kind import kind_of
 from tests.catalogue import PLANE, case
 

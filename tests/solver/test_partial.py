@@ -5,7 +5,7 @@ import pytest
 from scipy.special import j0
 
 import ldnn_cli
-from ldnn_cli.basis.legendre import basis, damping_nodes, without_the_last_stage
+from ldnn_cli.collocation.basis.legendre import basis, damping_nodes, without_the_last_stage
 from tests.catalogue import case
 
 COLD, HUMP = "u(0, t) = u(1, t) = 0", "u(x, 0) = sin(pi*x)"
@@ -169,7 +169,7 @@ def test_a_double_volterra_equation_is_marched_on_its_past():
     )
     solution = ldnn_cli.solve({**source, "breakpoints": {"t": [30, 100]}})
     points = np.random.default_rng(0).random((200, 2)) * [0.5, 400]
-    assert len(solution.network.mesh[1]) >= 3
+    assert len(solution.mesh[1]) >= 3
     assert (
         np.abs(solution(points) - j0(2 * np.sqrt(points.prod(axis=1)))).max()
         <= solution.error_estimate + 1e-14
@@ -279,7 +279,7 @@ def test_the_plot_has_a_map_and_profiles(ldnn, tmp_path):
 def test_a_wave_under_a_double_integral_is_widened_and_not_cut_across():
     equation = "u(x, t) = 1 - 200*int(int(u(s, r), s, 0, x), r, 0, t)"
     solution = ldnn_cli.solve({"domain": {"x": [0, 1], "t": [0, 1]}, "equation": equation})
-    assert len(solution.network.mesh[0]) == 1
+    assert len(solution.mesh[0]) == 1
     assert solution([[1, 1]]) == pytest.approx(j0(2 * 200**0.5), abs=1e-10)
 
 

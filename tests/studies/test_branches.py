@@ -119,6 +119,6 @@ def test_a_search_that_the_clock_cuts_short_says_so(monkeypatch):
         log.time_limit = 0.0
         return []
 
-    monkeypatch.setattr("ldnn_cli.studies.several._candidates", out_of_time)
+    monkeypatch.setattr("ldnn_cli.studies.branches.several._candidates", out_of_time)
     solution = ldnn_cli.solve("bratu", solutions=2)
     assert len(solution.solutions) == 1 and "cut the search" in solution.result.warnings[-1]

@@ -161,8 +161,8 @@ def test_a_ground_state_that_oscillates_fast():
 
 
 def test_a_place_in_the_order_that_is_not_confirmed_is_no_success(monkeypatch):
-    monkeypatch.setattr("ldnn_cli.studies.modes.LARGEST", 12)
-    monkeypatch.setattr("ldnn_cli.studies.modes._FEWEST_TERMS", {1: 20})
+    monkeypatch.setattr("ldnn_cli.studies.eigenproblems.modes.LARGEST", 12)
+    monkeypatch.setattr("ldnn_cli.studies.eigenproblems.modes._FEWEST_TERMS", {1: 20})
     found = modes(1, STRING, HELD)
     assert (found.status, found.result.cause) == ("inaccurate", "size")
     assert "may have been skipped" in found.message

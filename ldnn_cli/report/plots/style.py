@@ -89,8 +89,8 @@ def finish(axes: Axes, title: str, x_label: str, y_label: str = "") -> None:
 
 def line_points(solution: Solution, axis: int = 0) -> Array:
     """Uniform points, and more on narrow pieces so that layers and peaks show."""
-    (low, high), edges = solution.extent[axis], solution.network.mesh[axis].positions.total()
-    reach = solution.network.layouts[axis][-1, [0, -1]].tolist()  # a march may have stopped short
+    (low, high), edges = solution.extent[axis], solution.mesh[axis].positions.total()
+    reach = solution.function.reach(axis)  # a march may have stopped short
     low, high = (max(low, reach[0]), min(high, reach[1])) if reach[0] < reach[1] else (low, high)
     extra = np.linspace(edges[:-1], edges[1:], max(2, min(12, 4000 // len(edges)))).ravel()
     return np.union1d(

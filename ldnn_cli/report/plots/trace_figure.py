@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.report.plots.style import COLOURS, Drawing, as_text, drawing, finish, heading, line_points
 from ldnn_cli.report.trace_tables import measures
-from ldnn_cli.studies.branch import Trace
+from ldnn_cli.studies.branches.branch import Trace
 
 _PROFILES = 8
 

@@ -1,0 +1,1 @@
+"""The numerical core: hp-adaptive Legendre collocation with an a posteriori error estimate."""

@@ -1,0 +1,1 @@
+"""hp-adaptivity: where to split the domain, and when to raise the degree."""

@@ -1,0 +1,302 @@
+"""The planner for equations in which every point may depend on every other: all pieces train together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ldnn_cli.collocation.adaptivity.diagnosis import at_a_point, is_hopeless
+from ldnn_cli.collocation.adaptivity.planner import AT_A_SINGULAR_POINT, Candidate, Stop, failure, unverified
+from ldnn_cli.collocation.adaptivity.spectrum import (
+    GOOD_START,
+    MIDDLING_WIDTH,
+    TELLING_DEFECT,
+    WIDTHS,
+    plain_misses,
+    wider,
+)
+from ldnn_cli.collocation.adaptivity.subdivision import Subdivider, divided, rough_pieces
+from ldnn_cli.collocation.basis.approximation import Space
+from ldnn_cli.collocation.basis.field import Field, relative
+from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cell_count, cell_pieces
+from ldnn_cli.collocation.estimate.estimate import Check
+from ldnn_cli.collocation.newton.window import Start, Window, too_large
+from ldnn_cli.collocation.newton.window_solver import Trained
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.problem.settings import Settings
+
+_AIM = 1 / 30  # of the tolerance, for each piece's defect
+_MOST_FAILURES = 3
+_MOST_PREVIEWS = 6  # refinements that are not verified first
+_PATIENCE, _PATIENCE_AT_THE_FLOOR = 12, 2  # rounds that do not halve the estimate
+_SAME_FOLD = 0.02  # between the ends of two continuations
+_FEW_PIECES = 8  # after a failure, fewer are cut in four and more in two
+_UNEXPLAINED = 30.0  # an error this many times its defect and its rounding has another cause
+_SETTLED = 1 / 3  # of the tolerance
+# Such a change at the far end is not going to end if it outlasts these rounds.
+_RESTLESS, _ROUNDS_TO_SETTLE = 0.03, 4
+_WILD = 1e3  # a defect that only a layer far too thin for its piece causes
+_ALMOST_SETTLED = 1e-3
+# While the solution drifts, the end of the last piece bends it. So the target is at least this share of the
+# drift, up to a limit, and likewise for rounding.
+_SHARE_OF_DRIFT, _MOST_FOR_DRIFT = 1e-3, 1e-4
+_SHARE_OF_ROUNDING, _MOST_FOR_ROUNDING = 1e-2, 1e-10
+_PROGRESS = 10.0  # by which a round aims to lower the largest defect, at least
+_SQUARE_OF_TERMS = 20.0  # by which a sum over such a square overstates their largest value
+_FINEST_TOLERANCE = 1e-14  # that smaller pieces can help to reach
+
+
+class Shortfall(NamedTuple):
+    """What a verified round left, relative to the solution's size."""
+
+    defects: Array  # (cells, unknowns)
+    error: float
+    rounding: float
+    unsettled: float
+
+    @classmethod
+    def of(cls, check: Check, tolerance: float, bounded: bool) -> "Shortfall":
+        scale = check.size.max(axis=0)
+        defects = relative(check.defect, scale)
+        error, rounding, unsettled = (
+            float(relative(part, scale).max()) for part in (check.error, check.rounding, check.unsettled)
+        )
+        if (
+            not bounded
+            and defects.max() < tolerance
+            and _UNEXPLAINED * max(defects.max(), rounding) < error < np.inf
+        ):
+            unsettled = max(unsettled, error)  # the integrals still feel where the pieces end
+        return cls(defects, error, rounding, unsettled)
+
+    @property
+    def defect(self) -> float:
+        return float(self.defects.max())
+
+    def target(self, tolerance: float, variables: int) -> float:
+        """For each piece's defect in the next round."""
+        target = _AIM * tolerance
+        if self.unsettled < _SETTLED * tolerance:
+            target = min(target, self.defect / _PROGRESS)
+        drift = min(_SHARE_OF_DRIFT * self.unsettled, _MOST_FOR_DRIFT)
+        rounding = min(_SHARE_OF_ROUNDING * self.rounding, _MOST_FOR_ROUNDING)
+        return float(max(target, drift, rounding) * _SQUARE_OF_TERMS ** (variables - 1))
+
+
+class AllAtOnce:
+    def __init__(
+        self,
+        lowered: Lowered,
+        settings: Settings,
+        space: Space,
+        edges: Sequence[Array],
+        start: Start | None = None,
+    ) -> None:
+        self.lowered, self.settings, self._subdivider = lowered, settings, Subdivider(lowered, edges)
+        mesh, self._persistent = self._subdivider.first_mesh(), start.persistent if start else True
+        if start and self._subdivider.admits(start.field.mesh) and self._fits(start.field.mesh, space):
+            mesh = list(start.field.mesh)
+        if too_large(space, cell_count(mesh)) and settings.adapt:
+            space = replace(space, width=min(space.width, WIDTHS[space.variables][0]))
+        if too_large(space, cell_count(mesh)):
+            mesh = [Axis.of([axis.edge(0), axis.edge(-1)]) for axis in mesh]
+        self.window: Window | None = Window(mesh, space, thorough=self._persistent)
+        self.stop: Stop | None = None
+        self._best: Candidate | None = None
+        self._failures: list[Stop] = []
+        self._rounds = self._idle = self._previews = 0
+        self._first_size: Array | None = None
+        self._first_defect = 0.0
+        self._last_resorts = ["wider", "smaller"]
+
+    def candidate(self) -> Candidate:
+        assert self._best is not None
+        return self._best
+
+    def preview(self, trained: Trained) -> Trained | None:
+        window, tolerance = self.window, self.settings.tolerance
+        assert window is not None
+        if self._previews >= _MOST_PREVIEWS or not (self.settings.adapt and self.lowered.bounded):
+            return trained
+        scale = trained.sizes.max(axis=0)
+        misses = plain_misses(trained, scale, np.array(_AIM * tolerance))
+        worst = max((spectrum.defect for spectrum in misses.values()), default=0.0)
+        if not tolerance < worst < TELLING_DEFECT:
+            return trained
+        field, space = Field(window.mesh, trained.corrected), window.space
+        rough = {(0, cell): spectrum for cell, spectrum in misses.items()}
+        mesh, width = self._subdivider.refined(field, rough, _AIM * tolerance, space, [np.zeros(0)])
+        same = cell_count(mesh) == cell_count(window.mesh) and width == space.width
+        if same or not self._fits(mesh, space := replace(space, width=width)):
+            return trained
+        self._previews, self._first_defect = self._previews + 1, self._first_defect or worst
+        self._first_size = scale if self._first_size is None else self._first_size
+        self._best = self._best or unverified(trained, window.mesh)
+        self.window = Window(mesh, space, warm=field if worst < GOOD_START else None)
+        return None
+
+    def review(self, trained: Trained, check: Check | None) -> None:
+        window = self.window
+        assert window is not None
+        self._rounds += 1
+        if (failed := failure(trained, check)) or check is None:
+            if self._best is None or self._best.errors is None:
+                self._best = unverified(trained, window.mesh)
+            return self._after_failure(window, failed or Stop("undefined"))
+        scale = check.size.max(axis=0)
+        self._first_size = scale if self._first_size is None else self._first_size
+        errors = relative(check.error.max(axis=0) + check.unsettled, scale)
+        candidate = Candidate(
+            trained.approximation, window.mesh, errors, check.residual, seen_beyond=check.beyond.seen
+        )
+        # A feature that has just been found is progress, though it raises the estimate.
+        better = self._best is None or candidate.estimate < self._best.estimate / 2
+        self._idle = 0 if better else self._idle + (not any(map(len, check.cuts)))
+        self._best = min(candidate, self._best or candidate, key=lambda each: each.estimate)
+        if candidate.estimate <= self.settings.tolerance:
+            return self._finish(None)
+        left = Shortfall.of(check, self.settings.tolerance, self.lowered.bounded)
+        self._first_defect = self._first_defect or left.defect
+        if stop := self._reason_to_stop(window, check, left):
+            return self._finish(stop)
+        return self._refine(window, check, left)
+
+    def _finish(self, stop: Stop | None) -> None:
+        self.window, self.stop = None, stop
+
+    def _fits(self, mesh: Mesh, space: Space) -> bool:
+        return not too_large(space, cell_count(mesh)) and cell_count(mesh) <= self.settings.max_pieces
+
+    def _may_have_layers(self) -> bool:
+        return (
+            self.lowered.bounded
+            and len(self.lowered.variables) == 1
+            and max(self.lowered.orders) > 1
+            and len(self._subdivider.edges[0]) < _FEW_PIECES
+        )
+
+    def _go_on(self, mesh: Mesh, space: Space, warm: Field | None, otherwise: Stop) -> None:
+        if self._fits(mesh, space):
+            self.window = Window(mesh, space, warm=warm)
+        else:
+            self._finish(otherwise)
+
+    def _after_failure(self, window: Window, failed: Stop) -> None:
+        """Too coarse a mesh can fail too, so a failure counts once it has outlasted refinement."""
+        last, space = self._failures[-1] if self._failures else None, window.space
+        self._failures.append(failed)
+        same_fold = bool(
+            last and last.where and failed.where and abs(failed.where / last.where - 1) < _SAME_FOLD
+        )
+        final = (
+            failed.final
+            or failed.cause in ("divergent", *AT_A_SINGULAR_POINT)
+            or not (self.settings.adapt and self._persistent)
+            or len(self._failures) > _MOST_FAILURES
+        )
+        # Once one mesh has resolved a linear equation's singular mode, no finer one will lose it.
+        final |= failed.cause == "singular" and self.lowered.linear and last == failed
+        if final or (same_fold and len(self._failures) == _MOST_FAILURES) or (space.variables > 1 and last):
+            return self._finish(failed)
+        middling = MIDDLING_WIDTH[space.variables]
+        if failed.cause == "singular" and not last and self._may_have_layers():
+            return self._go_on(
+                self._subdivider.graded(window.mesh),
+                replace(space, width=max(space.width, middling)),
+                None,
+                failed,
+            )
+        if space.width < middling:
+            return self._go_on(window.mesh, replace(space, width=middling), None, failed)
+        return self._go_on(
+            divided(window.mesh, 4 if len(window.mesh[0]) < _FEW_PIECES else 2), space, None, failed
+        )
+
+    def _worst_piece(self, window: Window, check: Check, left: Shortfall) -> tuple[int, float, float]:
+        """Its cell, and its middle and its length along the first variable."""
+        unresolved = check.modes.unresolved
+        cell = int(
+            unresolved.argmax() if unresolved.any() and not left.defect else left.defects.max(axis=1).argmax()
+        )
+        axis, piece = window.mesh[0], cell_pieces(window.mesh)[0][cell]
+        return cell, sum(axis.edge(piece)) + axis.widths[piece] / 2, axis.widths[piece]
+
+    def _blame(self, window: Window, check: Check, left: Shortfall) -> Stop:
+        """What keeps the answer from the tolerance."""
+        where, tolerance = self._worst_piece(window, check, left)[1], self.settings.tolerance
+        if left.unsettled > max(_SETTLED * tolerance, left.rounding):
+            return Stop("unsettled")
+        if check.modes.unresolved.any():
+            return Stop("unresolved", where)
+        if left.rounding > max(tolerance / 4, left.defect):
+            return Stop("conditioning")
+        undertrained = not self.settings.trains_to_the_end or left.defect < _AIM * tolerance
+        return Stop("training") if undertrained else Stop("unresolved", where)
+
+    def _reason_to_stop(self, window: Window, check: Check, left: Shortfall) -> Stop | None:
+        """Why more pieces have no hope of curing it."""
+        assert self._first_size is not None
+        (cell, where, length), tolerance = self._worst_piece(window, check, left), self.settings.tolerance
+        beside = window.mesh[0].widths.max() if self.lowered.bounded else 1.0
+        if is_hopeless(length / beside, left.defect, self._first_defect) and left.unsettled < _ALMOST_SETTLED:
+            return at_a_point(self._first_size, check.size[cell], where)
+        resolved = not check.modes.unresolved.any()
+        restless = min(left.unsettled, left.defects[[0, -1]].max()) > _RESTLESS and not any(
+            check.beyond.reaches
+        )
+        at_floor = resolved and left.rounding > max(tolerance, left.defect)
+        patience = _PATIENCE_AT_THE_FLOOR if at_floor else _PATIENCE
+        if (
+            not self.settings.adapt
+            or self._idle >= patience
+            or (restless and self._rounds > _ROUNDS_TO_SETTLE)
+        ):
+            return self._blame(window, check, left)
+        undertrained = not (self.settings.trains_to_the_end and window.space.polynomial)
+        unexplained = resolved and left.unsettled < tolerance and left.error > _UNEXPLAINED * left.defect
+        return Stop("training") if undertrained and unexplained else None
+
+    def _finer(self, window: Window, check: Check, left: Shortfall) -> tuple[Mesh, int]:
+        space, target = window.space, left.target(self.settings.tolerance, len(window.mesh))
+        # A mode that is not resolved counts as a defect as many times over the target.
+        strained = (check.modes.strain > 1) & (left.defects <= target)
+        symptoms = np.where(strained[..., None], check.modes.series, check.symptom)
+        defects = np.where(strained, 2 * check.modes.strain * target, left.defects)
+        rough = rough_pieces(window.mesh, symptoms, defects, target, space)
+        mesh, width = self._subdivider.refined(
+            Field(window.mesh, check.series), rough, target, space, check.cuts
+        )
+        choices = zip(mesh, window.mesh, divided(window.mesh, 2, check.modes.hiding), strict=True)
+        return [new if len(new) > len(old) else halved for new, old, halved in choices], width
+
+    def _refine(self, window: Window, check: Check, left: Shortfall) -> None:
+        (mesh, width), blame = self._finer(window, check, left), self._blame(window, check, left)
+        space, tolerance = window.space, self.settings.tolerance
+        warm = Field(window.mesh, check.series) if left.defect < GOOD_START else None
+        if self._rounds == 1 and left.defect > _WILD and self._may_have_layers():
+            mesh = self._subdivider.graded(window.mesh)
+        # On an outer piece that is not resolved, a change may be only its own defect.
+        outer = left.defects[[side for side in (0, -1) if np.isinf(self.lowered.domain[0][side])]].max(
+            initial=0.0
+        )
+        drifting = any(check.beyond.reaches) or left.unsettled > min(_UNEXPLAINED * outer, _RESTLESS)
+        drifting |= self.lowered.backward  # or there, the defect may be that of ending so soon
+        if left.unsettled > _SETTLED * tolerance and drifting:
+            if (
+                longer := self._subdivider.extended(mesh[0], check.beyond, left.unsettled / tolerance)
+            ) is None:
+                return self._finish(blame)
+            mesh = [longer, *mesh[1:]]
+        if cell_count(mesh) > cell_count(window.mesh) or width != space.width:
+            too_many = replace(blame, cause="size") if blame.cause == "unresolved" else blame
+            return self._go_on(mesh, replace(space, width=width), warm, too_many)
+        # The quadrature may have followed a poor start, and smaller pieces span a smaller range of sizes.
+        promising = {"wider": left.rounding < tolerance / 2, "smaller": tolerance > _FINEST_TOLERANCE}
+        if (resort := next(filter(promising.get, self._last_resorts), None)) is None:
+            return self._finish(blame)
+        self._last_resorts.remove(resort)
+        if resort == "wider":
+            return self._go_on(mesh, replace(space, width=wider(width, 0, space.variables)), warm, blame)
+        return self._go_on(divided(mesh, 2), space, warm, blame)

@@ -1,0 +1,74 @@
+"""Which ends of a piece get a ladder of logarithmic pieces, and how deep it goes."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+
+from ldnn_cli.collocation.adaptivity.spectrum import Spectrum
+from ldnn_cli.collocation.basis.mesh import Edge
+from ldnn_cli.collocation.basis.pieces import Piece, depth_of_whole_rungs, ladder, longest_span
+from ldnn_cli.collocation.operators.breakpoints import is_singular_at
+from ldnn_cli.collocation.operators.coefficients import leads_by_caputo
+from ldnn_cli.collocation.operators.lowered import Lowered
+
+# Where the equation shows no singular point, the trouble is mostly a layer, which a deep ladder would
+# overshoot. So the first few go down this many e-folds, and each further one twice as far as the last.
+_FIRST_DIVE, _LEVEL_DIVES = 3.5, 3
+_SINGULAR_DIVES = 3  # at once, for a ladder that goes down in stages toward a singular point
+
+
+class Grader:
+    """Grades only toward landmarks: trouble just beyond any other edge looks the same as trouble at it."""
+
+    def __init__(self, lowered: Lowered, axis: int, points: Iterable[float]) -> None:
+        self.lowered, self.axis, orders = lowered, axis, lowered.orders_along(axis)
+        self._marched = lowered.causal and not axis
+        self.longest_span = longest_span(max(orders))
+        # A fractional derivative remembers a wrong slope, and so makes up for it.
+        local = [
+            orders[own] for k, own in enumerate(lowered.governs) if axis or not leads_by_caputo(lowered, k)
+        ]
+        self._slopes = max([1, *local]) - 1
+        self.landmarks: set[Edge] = {(float(point), 0.0) for point in points}
+        self._dives: Counter[tuple[Edge, bool]] = Counter()  # on each side of a landmark
+        self._tops: dict[tuple[Edge, bool], float] = {}  # the length of its first ladder
+
+    def ends(self, piece: Piece, spectrum: Spectrum) -> tuple[bool, bool]:
+        at_left, at_right = spectrum.troubled_ends()
+        return at_left and piece.left in self.landmarks, at_right and piece.right in self.landmarks
+
+    def is_singular(self, edge: Edge, rightward: bool) -> bool:
+        """On this side of it. A Volterra kernel's singular diagonal acts only to the right."""
+        return is_singular_at(self.lowered, self.axis, sum(edge), rightward or not self._marched)
+
+    def dive(self, edge: Edge, rightward: bool) -> float:
+        """The e-folds by which to close in on a landmark this time, where it is not known to be singular."""
+        self._dives[edge, rightward] += 1
+        return float(_FIRST_DIVE * 2 ** max(self._dives[edge, rightward] - _LEVEL_DIVES, 0))
+
+    def has_dived(self, edge: Edge) -> bool:
+        return (edge, True) in self._dives
+
+    def ladder(self, piece: Piece, ends: tuple[bool, bool], spectrum: Spectrum, target: float) -> list[Piece]:
+        """`piece` itself if there is nothing to grade."""
+        sides = [
+            side
+            for side, chosen in zip(((piece.left, True), (piece.right, False)), ends, strict=True)
+            if chosen
+        ]
+        if not sides:
+            return [piece]
+        order, descended = max(self.lowered.orders_along(self.axis)), 0.0
+        depth = spectrum.depth(target, self._slopes)
+        if order > 1 and not self._slopes:  # such rungs are short, and the power is above 1
+            depth = min(depth, math.log(1 / target))
+        # A march cannot come back for more depth. Any other ladder that carries slopes goes down in stages,
+        # as their rounding grows with it.
+        staged = self._slopes > (1 if self._marched else 0)
+        if not staged and all(self.is_singular(*side) for side in sides):
+            descended = math.log(max(self._tops.setdefault(sides[0], piece.length) / piece.length, 1.0))
+            depth = depth if order > 1 else depth_of_whole_rungs(depth, descended)
+        else:
+            dives = _SINGULAR_DIVES if staged and self.is_singular(*sides[0]) else 1
+            depth = min(depth, dives * max(self.dive(*side) for side in sides))
+        return ladder(piece, ends, depth, self.longest_span, descended)

@@ -1,0 +1,262 @@
+"""One pass of a march: piece by piece from the left, each on the finished ones.
+
+This only keeps the books. `gauge` measures an attempt, `acceptance` rules on it, `pace` arranges the next,
+`events` looks ahead, and `diagnosis` names the cause if there is no way on.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ldnn_cli.collocation.adaptivity import diagnosis, step_size
+from ldnn_cli.collocation.adaptivity.acceptance import Retries, Ruling, is_usable, ruling
+from ldnn_cli.collocation.adaptivity.care import Care
+from ldnn_cli.collocation.adaptivity.cuts import brief_switches, known_cuts
+from ldnn_cli.collocation.adaptivity.events import Rests, distance_to_blow_up
+from ldnn_cli.collocation.adaptivity.finished_pieces import FinishedPieces
+from ldnn_cli.collocation.adaptivity.gauge import Attempt, Gauge
+from ldnn_cli.collocation.adaptivity.pace import Pace
+from ldnn_cli.collocation.adaptivity.planner import AT_A_SINGULAR_POINT, Candidate, Stop, failure
+from ldnn_cli.collocation.adaptivity.route import RUNGS_AT_ONCE
+from ldnn_cli.collocation.adaptivity.spectrum import GOOD_START, TELLING_DEFECT, plain_misses
+from ldnn_cli.collocation.adaptivity.switches import Switches
+from ldnn_cli.collocation.basis.approximation import Space
+from ldnn_cli.collocation.basis.field import Field, relative, tail, term_count
+from ldnn_cli.collocation.basis.mesh import Mesh, cell_count
+from ldnn_cli.collocation.basis.pieces import Piece, axis_of
+from ldnn_cli.collocation.estimate.estimate import Check
+from ldnn_cli.collocation.newton.window import Window
+from ldnn_cli.collocation.newton.window_solver import Trained
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.resting import softened
+from ldnn_cli.expression.numeric import Array
+
+_MOST_UNSETTLED_PIECES = 150, 24  # in one variable and in two, besides one for each edge known in advance
+_DEARER_SLABS = 5  # beyond this share of the largest window, shorter slabs cost less than wider ones
+_SETTLED = 0.1  # of the tolerance
+_FLOOR_MARGIN = 2.5  # above a noise or a rounding that has been found to stay
+
+
+class March:
+    """`ended` once it has reached the end, or else has a `stop`."""
+
+    def __init__(
+        self,
+        lowered: Lowered,
+        edges: Array,
+        space: Space,
+        care: Care,
+        expected: Array,
+        cross: Mesh = (),
+    ) -> None:
+        (start, self._end), self.lowered, self._edges = lowered.domain[0], lowered, edges
+        self.finished, self.cross = FinishedPieces(start, space.unknowns, care.compresses, cross), cross
+        self.pace = Pace(lowered, edges, space, _DEARER_SLABS * cell_count(cross) if cross else RUNGS_AT_ONCE)
+        # A first-kind equation differentiates its rounding, so shorter pieces only make that worse.
+        tolerated = math.inf if any(lowered.first_kind) else 0.0
+        self.gauge = Gauge(
+            care, self._end - start, self.finished.size, expected, tolerated_rounding=tolerated
+        )
+        self._retries, self._rests, self._switches = Retries(), Rests(), Switches(lowered)
+        self._ahead = math.inf  # how far beyond the finished pieces they foresee a singular point
+        self.ended = False
+        self.stop: Stop | None = None
+        self._plan()
+
+    @property
+    def reaches_the_end(self) -> bool:
+        return math.isfinite(self._end) and self.pace.route.is_last(self._pieces[-1])
+
+    @property
+    def _equations(self) -> Lowered:
+        return softened(self.lowered, self._rests.levels())
+
+    def _plan(self, warm: Field | None = None, count: int | None = None) -> None:
+        held, retries = self._switches.held(self._equations), self._retries
+        alone = retries.troubled or held or self.cross or self.gauge.care.keeps_small_values
+        self._pieces = self.pace.route.next_pieces()[: 1 if alone else count]
+        mesh, past = [axis_of(self.finished.pieces + self._pieces), *self.cross], self.finished.past
+        self.window = Window(mesh, self.pace.space, past, warm, retries.thorough, self._rests.levels(), held)
+
+    def _finish(self, stop: Stop | None) -> None:
+        self.ended, self.stop = True, stop
+
+    def _field(self, coefficients: Array) -> Field:
+        past = self.window.past
+        return self.window.field(
+            past.trained if past else None, coefficients, term_count(coefficients, len(self.window.mesh))
+        )
+
+    def _target(self, piece: Piece) -> float:
+        return self.gauge.target(self.pace.route.is_rung(piece), self.pace.route.is_last(piece))
+
+    def _ruling(self, attempt: Attempt) -> Ruling:
+        return ruling(
+            attempt, self._retries, min(self.gauge.length, 1.0), self.pace.route.is_rung(attempt.piece)
+        )
+
+    def preview(self, trained: Trained) -> Trained | None:
+        sizes, targets = trained.sizes, [self._target(piece) for piece in self._pieces]
+        yardstick = self.gauge.yardstick(sizes if self.gauge.care.keeps_small_values else sizes.max(axis=0))
+        misses, field = plain_misses(trained, yardstick, np.array(targets)), self._field(trained.corrected)
+        if not misses:
+            rough = relative(tail(trained.corrected, self.pace.space.width, 1), yardstick).max() > targets[0]
+            return None if self._looks_for_a_switch(field, rough) else trained
+        cell, spectrum = next(iter(misses.items()))
+        attempt = Attempt(self._pieces[cell], spectrum, targets[cell], sizes[cell])
+        if not cell:
+            if self._ruling(attempt) != "missed" or not self._improve(attempt, field, np.zeros(0)):
+                return trained
+        elif self.pace.widen(max(each.width_for(targets[k]) for k, each in misses.items())):
+            self._plan(field if spectrum.defect < GOOD_START else None)
+        else:
+            self.pace.route.split(attempt.piece)
+            self._plan(count=cell)
+            return trained.leading(cell)
+        self.gauge = (
+            self.gauge.expecting(sizes.max(axis=0)) if spectrum.defect < TELLING_DEFECT else self.gauge
+        )
+        return None
+
+    def _looks_for_a_switch(self, field: Field, rough: bool) -> bool:
+        """Whether another attempt is arranged, with switches held or up to where one is thrown."""
+        found = (
+            self._switches.review(field, self.pace.route.room() - self._pieces[0].length)
+            if self.window.held
+            else rough and self._switches.start_watching(field)
+        )
+        if isinstance(found, tuple):
+            self.pace.route.end_at(self._pieces[0], found)
+            self._plan(field)
+        elif found:
+            self._plan()
+        return bool(found)
+
+    def review(self, trained: Trained, check: Check | None) -> bool:
+        """Returns whether the check's estimate may be believed."""
+        if (failed := failure(trained, check)) or check is None:
+            if self._switches.start_watching(self._field(trained.corrected)):
+                self._plan()
+            else:
+                self._after_failure(self._pieces[0], failed or Stop("undefined"))
+            return False
+        field, width = self._field(check.series), self.window.space.width
+        for cell, piece in enumerate(self._pieces):
+            if not self.lowered.linear and (
+                cuts := brief_switches(self._equations, field, len(self.finished))
+            ):
+                self.pace.cut(piece, cuts)
+                self._plan()
+                return False
+            self.gauge = self.gauge.informed_by(check, cell)
+            attempt = self.gauge.measure(piece, check, cell, width, self._target(piece))
+            if not self._will_do(attempt, field, check.cuts[0]):
+                return True
+            self._accept(attempt, trained, check, cell)
+            if self.ended:
+                return True
+        self._plan()
+        return True
+
+    def _will_do(self, attempt: Attempt, field: Field, found: Array) -> bool:
+        """If not, what comes next has been arranged."""
+        piece, where = attempt.piece, self.finished.end
+        match self._ruling(attempt):
+            case "hiding":
+                self._after_hiding(piece)
+            case "untrusted":
+                self._after_failure(piece, Stop("stuck"))
+            case "hopeless":
+                first_size = self._retries.first_size(attempt, self.finished.size)
+                self._finish(diagnosis.at_a_point(first_size, attempt.size, where))
+            case "missed" if self._improve(attempt, field, found):
+                pass
+            case "missed" if not is_usable(attempt):
+                self._finish(self._dead_end(Stop("unresolved", where)))
+            case "rounded" if self.pace.route.shorten(piece, step_size.SHARE_FOR_ROUNDING):
+                self._retries = replace(self._retries, rounding=attempt.rounding)
+                self._plan(field)
+            case "noise":
+                self.gauge = replace(self.gauge, noise=_FLOOR_MARGIN * attempt.spectrum.defect)
+                return True
+            case "rounded anyway":
+                self.gauge = replace(self.gauge, tolerated_rounding=_FLOOR_MARGIN * attempt.rounding)
+                return True
+            case _:
+                return True
+        return False
+
+    def _improve(self, attempt: Attempt, field: Field, found: Array) -> bool:
+        self._retries, defect = self._retries.after_miss(attempt), attempt.spectrum.defect
+        # With switches held, they are located once the piece is resolved.
+        cuts = known_cuts(
+            self._equations, field, 0, len(self.finished), found, math.inf if self.window.held else defect
+        )
+        if not self.pace.improve(
+            attempt, cuts, max(self.gauge.care.target(on_a_ladder=True), self.gauge.floor)
+        ):
+            return False
+        if self.pace.route.is_rung(self.pace.route.next_pieces()[0]):
+            self._retries = replace(self._retries, troubled=False)
+        self._plan(field if defect < GOOD_START else None)
+        return True
+
+    def _after_hiding(self, piece: Piece) -> None:
+        self._retries = replace(self._retries, troubled=True)
+        if self.pace.route.shorten(piece, step_size.SHARE_AFTER_FAILURE):
+            return self._plan()
+        stop = self._dead_end(Stop("unresolved", self.finished.end))
+        # What hides crowds the pieces too, so a dead end needs derivatives that point at it.
+        unfounded = stop.cause == "dead-end" and math.isinf(self._ahead)
+        return self._finish(replace(stop, cause="unresolved") if unfounded else stop)
+
+    def _after_failure(self, piece: Piece, failed: Stop) -> None:
+        if self._retries.failures:
+            self._switches.let_go()
+        alone = len(self._pieces) == 1
+        retries = self._retries = replace(
+            self._retries, troubled=True, failures=self._retries.failures + alone
+        )
+        if failed.final or (alone and failed.cause in AT_A_SINGULAR_POINT):
+            return self._finish(failed)
+        share = step_size.share_after_failures(retries.failures)
+        if not alone or (retries.is_patient(failed.cause) and self.pace.route.shorten(piece, share)):
+            return self._plan()
+        return self._finish(self._dead_end(failed))
+
+    def _dead_end(self, failed: Stop) -> Stop:
+        return diagnosis.dead_end(
+            self.finished, failed, self.lowered.linear, self.finished.end in self._edges
+        )
+
+    def _accept(self, attempt: Attempt, trained: Trained, check: Check, cell: int) -> None:
+        finished, route, care = self.finished, self.pace.route, self.gauge.care
+        finished.append(attempt.piece, trained, check, cell)
+        if finished.past and not (self.lowered.linear or self.cross):
+            field = Field([self.window.mesh[0].part(0, len(finished))], finished.past.reference)
+            to_a_rest = self._rests.distance(self.lowered, field, care.target())
+            self._ahead = min(distance_to_blow_up(field), to_a_rest)
+            self._switches.passed(field, at_an_event=attempt.piece.right == route.event)
+        self.pace.advance(attempt, self._retries.troubled, self._ahead)
+        self._retries, self.gauge = Retries(), replace(self.gauge, reached=finished.size)
+        if math.isfinite(self._end):
+            complete, endless = route.finished, False
+        else:
+            settled = relative(check.unsettled, finished.size).max() <= _SETTLED * care.tolerance
+            complete = bool(settled) and attempt.piece == self._pieces[-1]
+            endless = route.finished or len(finished) > _MOST_UNSETTLED_PIECES[len(self.cross)] + len(
+                self._edges
+            )
+        if complete or endless:
+            self._finish(None if complete else Stop("unsettled"))
+        elif stop := self._reason_to_stop():
+            self._finish(stop)
+
+    def _reason_to_stop(self) -> Stop | None:
+        return diagnosis.reason_to_stop(
+            self.finished, self._end, self.gauge.largest, self.gauge.care.tolerance
+        )
+
+    def candidate(self) -> Candidate:
+        return self.finished.candidate(self.ended and not self.stop)

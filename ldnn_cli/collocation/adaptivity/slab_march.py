@@ -1,0 +1,200 @@
+"""One pass of a march in two variables: slab by slab, all with the same pieces across.
+
+A slab is judged as one piece of a march is, by the part of its defect that lies along the way. What lies
+across is cured by a wider layer if that will do, and is otherwise noted for the next pass.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ldnn_cli.collocation.adaptivity.care import Care
+from ldnn_cli.collocation.adaptivity.cross_needs import WIDTHS_ACROSS, CrossNeeds
+from ldnn_cli.collocation.adaptivity.first_cross import initial_jumps
+from ldnn_cli.collocation.adaptivity.gauge import Attempt
+from ldnn_cli.collocation.adaptivity.march import March
+from ldnn_cli.collocation.adaptivity.planner import Candidate, Stop, failure
+from ldnn_cli.collocation.adaptivity.spectrum import GOOD_START, Spectrum, wider
+from ldnn_cli.collocation.adaptivity.step_size import Stride
+from ldnn_cli.collocation.adaptivity.subdivision import Rough, rough_pieces
+from ldnn_cli.collocation.basis.approximation import Space
+from ldnn_cli.collocation.basis.field import Field, relative, term_count
+from ldnn_cli.collocation.basis.mesh import Axis, gap, moved
+from ldnn_cli.collocation.basis.pieces import Piece, ladder, longest_span
+from ldnn_cli.collocation.estimate.estimate import Check
+from ldnn_cli.collocation.newton.window import too_large
+from ldnn_cli.collocation.newton.window_solver import Trained
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.nesting import has_double_integrals
+from ldnn_cli.expression.numeric import Array
+
+AIM_ACROSS = 0.3  # of the tolerance: what a network leaves out across is not handed on
+_WORTH_FINISHING = 1e-3  # a pass with a larger defect across would say little about the later slabs
+_EARLY, _STILL_EARLY = 0.01, 0.2  # of the way
+_DEPTH_AT_A_JUMP = 12.0  # e-folds, after which heat has spread over less than the finest polynomial shows
+_SPAN_OF_A_LAYER = 4.5  # e-folds of time on one slab, while a layer spreads from an edge
+_DEEPEST_LAYER = 25.0  # e-folds; a deeper start is a power of the time, which allows longer slabs
+_BESIDE_A_JUMP = 10.0  # times its height, for the defect of a series that cannot follow it
+_PROMISING = 1.25  # a need this far beyond a width is worth trying with it, as it saves a pass
+# A double integral costs the square of the pieces across, and a wave's coefficients fall ever faster.
+_PROMISING_IF_DOUBLE = 2.5
+_MUCH_BETTER = 10.0
+
+
+class SlabMarch(March):
+    def __init__(
+        self,
+        lowered: Lowered,
+        edges: Array,
+        space: Space,
+        care: Care,
+        expected: Array,
+        cross: Axis,
+        first_step: float,
+    ) -> None:
+        super().__init__(lowered, edges, space, care, expected, [cross])
+        self.needs, route = CrossNeeds(cross), self.pace.route
+        self._seen_beyond = True
+        self.aim = AIM_ACROSS * care.tolerance * care.tightening
+        way = self.gauge.length if math.isfinite(self.gauge.length) else route.stride.extent
+        self._early = moved(route.start, min(_EARLY * way, route.room()))
+        self.jump = max((own.share for own in initial_jumps(lowered, care.tolerance)), default=0.0)
+        early = Piece(route.start, self._early)
+        if self.jump:
+            route.follow(early, ladder(early, (True, False), _DEPTH_AT_A_JUMP, _SPAN_OF_A_LAYER))
+        elif first_step < early.length:
+            depth, whole = math.log(_STILL_EARLY / _EARLY * early.length / first_step), route.next_pieces()[0]
+            whole = (
+                Piece(route.start, moved(route.start, _STILL_EARLY * way))
+                if _STILL_EARLY * way < route.room()
+                else whole
+            )
+            longest = _SPAN_OF_A_LAYER if depth < _DEEPEST_LAYER else longest_span(max(lowered.orders))
+            route.follow(whole, ladder(whole, (True, False), depth, longest))
+        else:
+            route.stride = Stride(min(first_step, route.stride.extent))
+        self._plan()
+
+    @property
+    def _excused(self) -> float:
+        """The defect that a jump in the initial values is let cause, early on."""
+        return _BESIDE_A_JUMP * self.jump * (gap(self._pieces[0].left, self._early) > 0)
+
+    def preview(self, trained: Trained) -> Trained | None:
+        return trained
+
+    def review(self, trained: Trained, check: Check | None) -> bool:
+        if check is None or failure(trained, check):
+            return super().review(trained, check)
+        window, space, size = self.window, self.window.space, check.size.max(axis=0)
+        defects = relative(check.defect, yardstick := self.gauge.yardstick(size))
+        slab = [window.mesh[0].part(window.first_piece, len(window.mesh[0])), *self.cross]
+        rough = dict(rough_pieces(slab, check.symptom, defects, 0.0, space))
+        along = rough.pop((0, 0), None)
+        across = {
+            key: spectrum for key, spectrum in rough.items() if spectrum.defect > max(self.aim, self._excused)
+        }
+        if check.modes.coarse is not None and check.modes.coarse.any():
+            self.needs.coarse = np.flatnonzero(check.modes.coarse).tolist()
+            self.needs.note({}, check, yardstick, 0.0, space.width)
+            self._finish(Stop("unresolved"))
+            return True
+        worst = max((spectrum.defect for spectrum in across.values()), default=0.0)
+        leads = worst > (along.defect if along else 0.0) / 2 and (
+            len(check.cuts[1]) or not len(check.cuts[0])
+        )
+        if leads and not len(check.cuts[1]) and (width := self._wider(across)):
+            self.pace.space = replace(space, width=width)
+            self._plan(self._field(check.series) if defects.max() < GOOD_START else None)
+            return True
+        drift = float(relative(check.unsettled, size).max()) if self.lowered.open_axis else 0.0
+        if (leads and worst > _WORTH_FINISHING) or drift > max(_WORTH_FINISHING, self.aim, defects.max()):
+            self.needs.note(across if leads else {}, check, yardstick, drift, space.width)
+            self._finish(Stop("unsettled") if drift > worst else self.needs.stop("unresolved"))
+            return True
+        sideways = (
+            0.0 if len(check.cuts[0]) else max((spectrum.defect for spectrum in rough.values()), default=0.0)
+        )
+        self.gauge = replace(
+            self.gauge, floor=max(2 * min(sideways, _WORTH_FINISHING), self.aim / 2, self._excused)
+        )
+        self._check, before = check, len(self.finished)
+        trusted = super().review(trained, _as_one_piece(check, along, defects))
+        if len(self.finished) > before:
+            self.needs.note(across, check, yardstick, drift * (drift > defects.max()), space.width)
+            self._seen_beyond = check.beyond.seen and (self._seen_beyond or not self.lowered.open_axis)
+        return trusted
+
+    def _wider(self, across: Rough) -> int | None:
+        """A narrow layer shows little of what it lacks, and costs little to widen."""
+        space, cells = self.pace.space, len(self.cross[0])
+        telling = replace(space, width=WIDTHS_ACROSS[0])
+        anyway = telling.width if space.width < telling.width and not too_large(telling, cells) else None
+        needed = max(own.width_for(self.aim) for own in across.values())
+        wide = replace(space, width=wider(space.width, needed, 2))
+        hope = _PROMISING_IF_DOUBLE if has_double_integrals(self.lowered.residuals) else _PROMISING
+        promising = space.width < wide.width >= needed / hope and not too_large(wide, cells)
+        return wide.width if promising else anyway
+
+    def _improve(self, attempt: Attempt, field: Field, found: Array) -> bool:
+        """Stiff modes spoil the signs of the coefficients, but a layer can only have come from the start."""
+        spectrum = replace(attempt.spectrum, starts_roughly=attempt.spectrum.is_a_layer)
+        return super()._improve(replace(attempt, spectrum=spectrum), field, found)
+
+    def _accept(self, attempt: Attempt, trained: Trained, check: Check, cell: int) -> None:
+        whole = self._check
+        if self.lowered.open_axis:  # then each slab leaves something out, and not only the last
+            whole = replace(
+                whole,
+                error=whole.error + whole.unsettled,
+                beyond=replace(whole.beyond, change=0 * attempt.size),
+            )
+        super()._accept(attempt, trained, whole, cell)
+
+    def _reason_to_stop(self) -> Stop | None:
+        return None if self._excused else super()._reason_to_stop()
+
+    def candidate(self) -> Candidate:
+        found, pieces = replace(super().candidate(), seen_beyond=self._seen_beyond), self.finished.pieces
+        start = self.pace.route.start
+        reach = _STILL_EARLY / _EARLY * gap(start, self._early)
+        firsts = [
+            k
+            for k, piece in enumerate(pieces)
+            if gap(self._early, piece.left) >= 0 and gap(start, piece.left) < reach
+        ]
+        if not (firsts and found.complete):
+            return found
+        estimate = float(self.finished.errors(firsts[0]).max())
+        better = estimate * _MUCH_BETTER < found.estimate
+        return replace(found, later=(sum(pieces[firsts[0]].left), estimate)) if better else found
+
+
+def _as_one_piece(check: Check, along: Spectrum | None, defects: Array) -> Check:
+    """With the series along the march, and the largest of everything else across."""
+    terms = term_count(check.reference, 2)
+
+    def line(series: Array) -> Array:
+        lines = np.moveaxis(series.reshape(*series.shape[:-1], terms, terms), -4, -2).reshape(
+            *series.shape[:-3], -1, terms, len(defects) * terms
+        )
+        return np.take_along_axis(lines, np.abs(lines).argmax(axis=-1, keepdims=True), axis=-1)[
+            ..., None, :, :, 0
+        ]
+
+    def largest(part: Array) -> Array:
+        return np.asarray(part.max(axis=0, keepdims=True))
+
+    share = along.defect / defects.max() if along else 0.0
+    return replace(
+        check,
+        reference=line(check.reference),
+        probes=line(check.probes),
+        size=largest(check.size),
+        error=largest(check.error),
+        own_rounding=largest(check.own_rounding),
+        defect=share * largest(check.defect),
+        symptom=np.tile(along.series if along else np.zeros(terms), (1, defects.shape[1], 1)),
+        modes=replace(check.modes, hiding=largest(check.modes.hiding)),
+    )

@@ -1,0 +1,126 @@
+"""Reading a piece's Legendre coefficients: is it worth widening, and if not, where the trouble sits."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.field import relative, tail, term_count
+from ldnn_cli.collocation.basis.legendre import TINY
+from ldnn_cli.collocation.basis.pieces import FALL_ON_A_RUNG
+from ldnn_cli.collocation.newton.window_solver import Trained
+from ldnn_cli.expression.numeric import Array
+
+WIDTHS = {1: (8, 16, 24, 32, 48), 2: (6, 10, 14, 18, 22, 26, 32)}  # by the number of variables
+MIDDLING_WIDTH = {1: 24, 2: 14}  # at which many pieces do best, as cost grows with the total squared
+TELLING_DEFECT = 0.3  # an attempt with less shows the solution's size and where its trouble is
+_SINGULAR_FALL = 1e3  # coefficients that fall by more than this have no singular point beside them
+_SMOOTH_FALL = 10.0  # those of a jump or a narrow feature fall by less
+GOOD_START = 1e-2  # an attempt with a smaller defect is a better start than any guess
+_ABOVE_NOISE, _PLAINEST_DEFECT = 20.0, 1e-13  # training knows its rounding only roughly
+_SLOWEST_RATE = 1e-3  # e-folds a term, which stands for none
+# Of the coefficients' summed size: so much must follow the signs of one end, and so much for the other too.
+_ONE_SIDED, _SHARED = 0.9, 0.4
+_FLAT_FALL, _LARGEST_LAYER = 100.0, 0.1
+_ALIASED_TERMS = 2  # below the width
+_AGREEING = 0.55  # cos(2a) for trouble at the angle a, so within a twentieth of the piece from an end
+_LEAST_POWER = 0.05
+_DEPTH_MARGIN = 1.5  # the power is only estimated, and on a ladder depth is cheap
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """One unknown's coefficients along one variable of one piece."""
+
+    series: Array
+    width: int
+    defect: float
+    aliased: bool = False  # its last terms also answer for a corner, and have no telling signs
+    starts_roughly: bool = False  # whatever they say
+
+    @classmethod
+    def along(cls, series: Array, axis: int, variables: int, width: int, defect: float) -> "Spectrum":
+        if variables == 2:
+            lines = np.moveaxis(series.reshape([term_count(series, 2)] * 2), axis, -1)
+            tails = np.abs(lines[:, width:]).sum(axis=1)
+            other = np.abs(lines[width:]).sum()
+            series, defect = (
+                lines[tails.argmax()],
+                defect * min(1.0, 2 * tails.sum() / (tails.sum() + other + TINY)),
+            )
+        return cls(series, width, defect, variables == 2)
+
+    @cached_property
+    def fall(self) -> float:
+        """The factor by which coefficients shrink from half the width to the width."""
+        envelope = np.maximum.accumulate(np.abs(self.series[::-1]))[::-1] + TINY
+        return float(max(envelope[self.width // 2] / envelope[self.width], 1.0))
+
+    @property
+    def is_a_layer(self) -> bool:
+        """Whether the coefficients are small and yet hardly fall, as beside a singular point."""
+        return self.fall < _FLAT_FALL and self.defect < _LARGEST_LAYER
+
+    def width_for(self, target: float) -> float:
+        """The width at which the defect would meet the target, if the fall goes on as it is."""
+        if self.defect <= target:
+            return self.width
+        rate = math.log(self.fall) / (self.width - self.width // 2)
+        return self.width + math.log(self.defect / target) / max(rate, _SLOWEST_RATE)
+
+    def troubled_ends(self) -> tuple[bool, bool]:
+        """Trouble at the right end gives coefficients of one sign, at the left alternating ones."""
+        if self.fall > _SINGULAR_FALL or self.starts_roughly:
+            return self.starts_roughly, False
+        if self.aliased and self.width >= MIDDLING_WIDTH[2]:
+            return self._ends_by_neighbours()
+        degrees = np.arange(self.width // 2, min(self.width + 3, len(self.series)))
+        levelled = self.series[degrees] * self.fall ** ((degrees - degrees[0]) / (self.width - degrees[0]))
+        total = np.abs(levelled).sum() + TINY
+        left, right = abs(levelled @ (-1.0) ** degrees) / total, abs(levelled.sum()) / total
+        return (left > _SHARED, right > _SHARED) if max(left, right) > _ONE_SIDED else (False, False)
+
+    def _ends_by_neighbours(self) -> tuple[bool, bool]:
+        """The same from how each term agrees with the next two, which a slow turn of sign does not spoil."""
+        own = self.series[self.width // 2 - 2 : self.width - _ALIASED_TERMS]
+        own = own / np.sqrt(np.convolve(own**2, np.ones(3), "same") + TINY)
+        first, second = (float(own[:-lag] @ own[lag:] / (own[lag:] @ own[lag:] + TINY)) for lag in (1, 2))
+        return (first < _SHARED, first > -_SHARED) if second > _AGREEING else (False, False)
+
+    def depth(self, target: float, slopes: int = 0) -> float:
+        """The e-folds by which a piece at a singular end must shrink to meet the target.
+
+        Coefficients of x**p fall like k**-(2p + 1), which gives p. If the piece hands on so many
+        `slopes`, their errors shrink by a power that is so much lower.
+        """
+        power = max((math.log2(self.fall) - 1) / 2 - slopes, _LEAST_POWER)
+        return _DEPTH_MARGIN * math.log(min(self.defect, 1.0) / target) / power
+
+
+def plain_misses(trained: Trained, sizes: Array, targets: Array) -> dict[int, Spectrum]:
+    """The cells whose training already shows how they miss their targets, so that verifying them is waste."""
+    space = trained.approximation.space
+    if space.variables > 1 or not space.polynomial or trained.noise is None:
+        return {}
+    tails = tail(trained.corrected, space.width, 1)
+    defects = relative(np.where(tails > _ABOVE_NOISE * trained.noise, tails, 0.0), sizes)
+    found = {}
+    for cell in np.flatnonzero(defects.max(axis=1) > np.maximum(targets, _PLAINEST_DEFECT)).tolist():
+        spectrum = Spectrum(trained.corrected[cell, defects[cell].argmax()], space.width, defects[cell].max())
+        if spectrum.fall > _SMOOTH_FALL or any(
+            spectrum.troubled_ends()
+        ):  # or else it may have a feature to find
+            found[cell] = spectrum
+    return found
+
+
+def width_for_a_ladder(width: int, target: float) -> int:
+    return max(width, min(math.ceil(math.log(1 / target, FALL_ON_A_RUNG)), WIDTHS[1][-2]))
+
+
+def wider(width: int, needed: float, variables: int) -> int:
+    """The first standard width that meets the need, or the widest."""
+    return max(
+        width, next((w for w in WIDTHS[variables] if w > width and w >= needed), WIDTHS[variables][-1])
+    )

@@ -1,0 +1,249 @@
+"""Numbers that keep their distance from a nearby point exactly.
+
+At s = x - 1e-40 a float cannot tell s from x, yet (x - s)**-0.9 still has 1e-4 of its integral
+closer in than that. So a number is held as three parts, each small beside the one before:
+
+    anchor + offset + distance
+
+The anchor is a float such as an end of the domain, the offset places an edge or a collocation point
+beside it, and the distance places a quadrature node beside that. Arithmetic carries the change that
+each part causes, so in x - s, 1 - s/x or sin(x) - sin(s) the large parts cancel exactly and the
+small one survives.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.broadcasting import filled
+from ldnn_cli.collocation.basis.legendre import EPS
+from ldnn_cli.expression.numeric import Array, numpy_function
+from ldnn_cli.expression.tree import COMPARISONS
+
+_CANCELLED = 16 * EPS  # a sum this small beside its terms is rounding, and counts as zero
+_FAR_OUT = 1e3  # from here on, the rounding of an argument is worth making up for
+CLOSE = 1e-4  # an offset is kept apart from its anchor only below this share of it
+
+
+class Anchored(NamedTuple):
+    anchor: Any
+    offset: Any = 0.0
+    distance: Any = 0.0
+
+    @property
+    def plain(self) -> bool:
+        return _absent(self.offset) and _absent(self.distance)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast(*self).shape
+
+    def total(self) -> Array:
+        return np.asarray(_plus(_plus(self.anchor, self.offset), self.distance))
+
+    def each(self, change: Callable[[Array], Array]) -> "Anchored":
+        """Index or reshape every part that is an array."""
+        return Anchored(*[change(part) if getattr(part, "ndim", 0) else part for part in self])
+
+    def at(self, index: Any) -> "Anchored":
+        return self.each(lambda part: part[index])
+
+    def settled(self) -> "Anchored":
+        """The same point in two parts, or in one where a float is close enough."""
+        if self.plain:
+            return self
+        small = _plus(self.offset, self.distance)
+        close = np.abs(small) < CLOSE * np.abs(self.anchor)
+        offset = np.where(close, small, 0.0)
+        return Anchored(np.where(close, self.anchor, self.anchor + small), offset if offset.any() else 0.0)
+
+    def reanchored(self, anchor: Array) -> "Anchored":
+        """Measured from `anchor` where its own is so near that their difference would count as rounding."""
+        shift = self.anchor - anchor
+        near = np.abs(shift) <= 4 * _CANCELLED * np.abs(anchor)
+        return Anchored(np.where(near, anchor, self.anchor), self.offset + np.where(near, shift, 0.0))
+
+    def sort_key(self) -> Array:
+        """Complex numbers, which NumPy orders by real part and then by imaginary part."""
+        small = _plus(self.offset, self.distance)
+        high = np.asarray(self.anchor + small)
+        key = high.astype(complex)
+        key.imag = np.where(np.isfinite(high), (self.anchor - high) + small, 0.0)
+        return key
+
+    def beyond(self, other: "Anchored") -> Array:
+        """self - other as a float."""
+        near = _plus(self.anchor - other.anchor, self.offset - other.offset)
+        return np.asarray(_plus(near, self.distance - other.distance))
+
+
+def join(points: Sequence[Anchored], axis: int = -1) -> Anchored:
+    """Concatenate settled points."""
+    anchors = [np.asarray(point.anchor) for point in points]
+    offsets = [filled(point.offset, anchor.shape) for point, anchor in zip(points, anchors, strict=True)]
+    return Anchored(np.concatenate(anchors, axis), np.concatenate(offsets, axis))
+
+
+def _absent(part: Any) -> bool:
+    return type(part) is float and part == 0.0
+
+
+def _plus(a: Any, b: Any) -> Any:
+    return b if _absent(a) else a if _absent(b) else a + b
+
+
+def _times(a: Any, b: Any) -> Any:
+    return 0.0 if _absent(a) or _absent(b) else a * b
+
+
+def _cancelling_sum(a: Any, b: Any) -> Any:
+    if _absent(a) or _absent(b):
+        return _plus(a, b)
+    total = a + b
+    return np.where(np.abs(total) < _CANCELLED * np.abs(a), 0.0, total)
+
+
+def add(a: Anchored, b: Anchored) -> Anchored:
+    if a.plain and b.plain:
+        return Anchored(a.anchor + b.anchor)
+    return Anchored(
+        _cancelling_sum(a.anchor, b.anchor),
+        _cancelling_sum(a.offset, b.offset),
+        _plus(a.distance, b.distance),
+    )
+
+
+def _sum(terms: Sequence[Anchored]) -> Anchored:
+    """In x - s - c the rounding of x - s would shift a narrow kernel, so it is kept unless all cancels."""
+    total = reduce(add, terms)
+    if len(terms) < 3:
+        return total
+    running, lost = terms[0].anchor, 0.0
+    for term in terms[1:]:
+        before, running = running, running + term.anchor
+        taken = running - before
+        lost = lost + (before - (running - taken)) + (term.anchor - taken)
+    kept = np.isfinite(lost) & (total.anchor != 0) & (total.anchor == running)
+    return total._replace(anchor=total.anchor + np.where(kept, lost, 0.0))
+
+
+def negate(a: Anchored) -> Anchored:
+    return Anchored(*(_times(part, -1.0) for part in a))
+
+
+def multiply(a: Anchored, b: Anchored) -> Anchored:
+    a_near, b_near = _plus(a.anchor, a.offset), _plus(b.anchor, b.offset)
+    offset = _cancelling_sum(_times(a.anchor, b.offset), _times(a.offset, b_near))
+    distance = _plus(_times(a_near, b.distance), _times(a.distance, _plus(b_near, b.distance)))
+    return Anchored(a.anchor * b.anchor, offset, distance)
+
+
+def divide(a: Anchored, b: Anchored) -> Anchored:
+    if b.plain:
+        return Anchored(np.divide(a.anchor, b.anchor), *(0.0 if _absent(p) else p / b.anchor for p in a[1:]))
+    return multiply(a, _smooth(b, np.reciprocal, lambda u, h: -h / u / (u + h)))
+
+
+def _zero_at_roots(wave: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def value(u: Any) -> Any:
+        result = wave(u)
+        return np.where(np.abs(result) < 2 * EPS * np.abs(u), 0.0, result)
+
+    return value
+
+
+_WAVES = {"sin": _zero_at_roots(np.sin), "cos": _zero_at_roots(np.cos)}
+# f(u + h) - f(u), in forms that lose nothing for small h.
+_CHANGES: dict[str, Callable[[Any, Any], Any]] = {
+    "exp": lambda u, h: np.exp(u) * np.expm1(h),
+    "expm1": lambda u, h: np.exp(u) * np.expm1(h),
+    "log": lambda u, h: np.log1p(h / u),
+    "log1p": lambda u, h: np.log1p(h / (1 + u)),
+    "sqrt": lambda u, h: h / (np.sqrt(u + h) + np.sqrt(u)),
+    "sin": lambda u, h: _WAVES["cos"](u) * np.sin(h) - 2 * _WAVES["sin"](u) * np.sin(h / 2) ** 2,
+    "cos": lambda u, h: -_WAVES["sin"](u) * np.sin(h) - 2 * _WAVES["cos"](u) * np.sin(h / 2) ** 2,
+    "tan": lambda u, h: np.sin(h) / (np.cos(u) * np.cos(u + h)),
+    "sinh": lambda u, h: 2 * np.cosh(u + h / 2) * np.sinh(h / 2),
+    "cosh": lambda u, h: 2 * np.sinh(u + h / 2) * np.sinh(h / 2),
+    "tanh": lambda u, h: np.sinh(h) / (np.cosh(u) * np.cosh(u + h)),
+    "atan": lambda u, h: np.arctan2(h, 1 + u * (u + h)),
+}
+# Functions whose zeros, away from the origin, a singular factor may sit on.
+VANISHING = ("sin", "cos", "log", "tan")
+
+
+def _smooth(u: Anchored, function: Callable[[Any], Any], change: Callable[[Any, Any], Any]) -> Anchored:
+    """A function of `u`, in parts where each is small beside the value and in one piece elsewhere."""
+    point, parts = u.anchor, [function(u.anchor)]
+    for step in u[1:]:
+        if _absent(step):
+            parts.append(0.0)
+            continue
+        increment, value = change(point, step), reduce(_plus, parts)
+        small = (np.abs(increment) < 0.5 * np.abs(value)) | (
+            (value == 0) & (np.abs(step) < 0.5 * np.abs(point)) & np.isfinite(increment)
+        )
+        before, point = point, point + step
+        whole = function(point)
+        if np.abs(point).max(initial=0.0) > _FAR_OUT:
+            lost = change(point, (before - point) + step)
+            whole = whole + np.where(np.isfinite(lost) & (np.abs(step) < np.abs(before)), lost, 0.0)
+        parts = [np.where(small, parts[0], whole), *(_only(small, part) for part in parts[1:])]
+        parts.append(_only(small, increment))
+    return Anchored(*parts)
+
+
+def _only(mask: Array, part: Any) -> Any:
+    return part if _absent(part) else np.where(mask, part, 0.0)
+
+
+def _choose(mask: Array, a: Anchored, b: Anchored) -> Anchored:
+    pairs = zip(a, b, strict=True)
+    return Anchored(*(0.0 if _absent(p) and _absent(q) else np.where(mask, p, q) for p, q in pairs))
+
+
+def _defined(test: Array, chosen: Anchored, *sources: Anchored) -> Anchored:
+    """NaN where a choice was made on something undefined. Two infinities are no such thing."""
+    if not np.isnan(test).any():
+        return chosen
+    undefined = reduce(np.logical_or, (np.isnan(source.total()) for source in sources))
+    return chosen._replace(anchor=np.where(undefined, np.nan, chosen.anchor))
+
+
+def apply(name: str, *args: Anchored) -> Anchored:
+    """A function of the expression language."""
+    function = numpy_function(name)
+    if all(arg.plain for arg in args):
+        return Anchored(function(*(arg.anchor for arg in args)))
+    first, last = args[0], args[-1]
+    match name:
+        case "+":
+            return _sum(args)
+        case "neg":
+            return negate(first)
+        case "*":
+            return multiply(first, last)
+        case "/":
+            return divide(first, last)
+        case "**" if last.plain:
+            p = last.anchor
+            return _smooth(
+                first, lambda u: np.power(u, p), lambda u, h: np.power(u, p) * np.expm1(p * np.log1p(h / u))
+            )
+        case "abs":
+            return _choose(first.total() < 0, negate(first), first)
+        case "floor":
+            nearest = np.rint(first.total())
+            return Anchored(nearest - (add(first, Anchored(-nearest)).total() < 0))
+        case "min" | "max":
+            excess = add(first, negate(last)).total()
+            return _defined(excess, _choose((excess < 0) == (name == "min"), first, last), first, last)
+        case "where":
+            return _defined(first.total(), _choose(first.total() != 0, args[1], last), first)
+        case _ if name in COMPARISONS:
+            return Anchored(function(add(first, negate(last)).total(), 0.0))
+        case _ if name in _CHANGES:
+            return _smooth(first, _WAVES.get(name, function), _CHANGES[name])
+    return Anchored(function(*(arg.total() for arg in args)))

@@ -1,0 +1,178 @@
+"""Interpolation: the fixed linear map from an unknown's Legendre coefficients to its values at points.
+
+Points come as (lines, nodes). In one variable a line is a quadrature panel; in two, one variable
+runs along it and the other stands still. Rows of an equation share most of their panels, so the
+basis is kept once for each distinct line. That basis is Chebyshev's, and `Reader` converts.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.broadcasting import filled, summed_by
+from ldnn_cli.collocation.basis.chebyshev import from_legendre
+from ldnn_cli.collocation.basis.lines import MOST_BYTES, Lines
+from ldnn_cli.collocation.basis.mesh import Mesh, cell_pieces
+from ldnn_cli.expression.numeric import Array
+
+
+class Reader:
+    def __init__(
+        self,
+        mesh: Mesh,
+        points: Sequence[Anchored],
+        terms: int,
+        orders: Sequence[int] = (0, 0),
+        in_lines: bool = False,
+        through: Array | None = None,
+    ) -> None:
+        """`in_lines` promises that no line crosses an edge; otherwise each point is located by itself.
+
+        In two variables the series along the first may pass `through` a matrix before it is read.
+        """
+        shapes = [point.shape for point in points]
+        self.shape = (np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes[0]) or (1, 1)
+        running = [len(shape) == 2 and shape[1] > 1 for shape in shapes]
+        self._pointwise = not (in_lines and sum(running) == 1)
+        along = 0 if self._pointwise else running.index(True)
+
+        def spread(part: Array) -> Array:
+            if self._pointwise:
+                return filled(part, self.shape).reshape(-1, 1)
+            return filled(part, (self.shape[0], part.shape[1] if getattr(part, "ndim", 0) else 1))
+
+        axes = [
+            Lines(axis, Anchored(spread(point.anchor), *point.each(spread)[1:]), terms, order)
+            for axis, point, order in zip(mesh, points, orders, strict=False)
+        ]
+        self._line, self._across = axes[along], axes[1 - along] if len(axes) == 2 else None
+        self._terms, self._along, self._orders = terms, along, orders
+        self._mesh, self._through = mesh, through
+        factors = [own.factor for own in axes if own.factor is not None]
+        self._factor = reduce(np.multiply, factors) if factors else None
+        self._cells = axes[0].pieces * len(mesh[1]) + axes[1].pieces if self._across else axes[0].pieces
+
+    @cached_property
+    def _reached(self) -> slice:
+        return slice(int(self._cells.min()), int(self._cells.max()) + 1) if len(self._cells) else slice(0, 1)
+
+    def keep_within(self, room: float) -> int:
+        """The bytes kept for the basis. One that needs more than `room` is computed at each use."""
+        self._line.keeps_basis = self._line.basis_bytes <= min(room, MOST_BYTES)
+        return self._line.basis_bytes * self._line.keeps_basis
+
+    def _converted(self, series: Array, cells: Array | slice, transposed: bool = False) -> Array:
+        """From Legendre series on these cells to the Chebyshev series of what is read."""
+        if self._across:
+            return self._converted_in_a_plane(series, cells, transposed)
+        axis, order = self._mesh[0], self._orders[0]
+        if order < 2 or axis.affine:
+            matrix = from_legendre(self._terms, order)
+            return np.asarray(series @ (matrix if transposed else matrix.T))
+        if transposed:
+            return axis.differentiated(series @ from_legendre(self._terms), cells, order, transposed)
+        return np.asarray(axis.differentiated(series, cells, order) @ from_legendre(self._terms).T)
+
+    def _converted_in_a_plane(self, series: Array, cells: Array | slice, transposed: bool) -> Array:
+        terms, matrices = self._terms, []
+        for axis, pieces, order in zip(self._mesh, cell_pieces(self._mesh), self._orders, strict=True):
+            if order < 2 or axis.affine:
+                matrices.append(from_legendre(terms, order))
+            else:
+                units = np.tile(np.eye(terms)[:, None], (1, len(axis), 1))
+                each = axis.differentiated(units, slice(None), order) @ from_legendre(terms).T
+                matrices.append(each.transpose(1, 2, 0)[pieces[cells]])
+        first, second = matrices[0] if self._through is None else matrices[0] @ self._through, matrices[1]
+        square = series.reshape(*series.shape[:-1], terms, terms)
+        first, second = (first.mT, second) if transposed else (first, second.mT)
+        half = (
+            (square.reshape(-1, terms) @ second).reshape(square.shape)
+            if second.ndim == 2
+            else square @ second
+        )
+        return np.asarray((first @ half).reshape(series.shape))
+
+    def _by_line(self, sensitivity: Array) -> Array:
+        sensitivity = sensitivity.reshape(-1, 1) if self._pointwise else sensitivity
+        return sensitivity if self._factor is None else sensitivity * self._factor
+
+    def __call__(self, coefficients: Array) -> Array:
+        """Values from one unknown's coefficients, (cells, terms**variables)."""
+        coefficients = self._converted(coefficients[self._reached], self._reached)
+        if self._across is None:
+            values = self._line.values(coefficients, self._reached.start)
+        else:
+            across = self._across.basis()[:, :, 0].T
+            series = np.empty(across.shape)
+            for cell, here in self._by_cell:
+                square = coefficients[cell - self._reached.start].reshape(self._terms, self._terms)
+                series[here] = across[here] @ (square if self._along else square.T)
+            values = self._line.expand(series)
+        return (values if self._factor is None else values * self._factor).reshape(self.shape)
+
+    @cached_property
+    def _by_cell(self) -> list[tuple[int, Array | slice]]:
+        order = np.argsort(self._cells, kind="stable")
+        cells, starts = np.unique(self._cells[order], return_index=True)
+        groups: Sequence[Array | slice] = np.split(order, starts[1:]) if len(cells) > 1 else [slice(None)]
+        return list(zip(cells.tolist(), groups, strict=False))
+
+    def _factors(self, moments: Array) -> tuple[Array, Array]:
+        """In two variables, each line's weights for the first variable's terms and for the second's."""
+        assert self._across is not None
+        across = self._across.basis()[:, :, 0].T
+        return (across, moments) if self._along else (moments, across)
+
+    def accumulate(
+        self,
+        jacobian: Array,
+        rows: Array,
+        sensitivity: Array,
+        unknown: int,
+        first: int,
+        changes: Array | None = None,
+    ) -> Array | float:
+        """Add sensitivity times basis into `jacobian`, (rows, cells from `first` on, unknowns, terms).
+
+        Returns how each row moves under each of `changes` of the earlier cells, as (rows, changes).
+        """
+        count, cells, unknowns, terms = jacobian.shape
+        rows = np.repeat(rows, self.shape[1]) if self._pointwise else rows
+        targets, moments = rows * cells + self._cells - first, self._line.moments(self._by_line(sensitivity))
+        free = self._cells >= first if first else slice(None)
+        if self._across:
+            targets, entries = _outer_sums(targets[free], *(own[free] for own in self._factors(moments)))
+        else:
+            targets, entries = summed_by(targets[free], moments[free])
+        converted = self._converted(entries, targets % cells + first, transposed=True)
+        jacobian.reshape(-1, terms)[targets * unknowns + unknown] += converted
+        if changes is None or self._reached.start >= first:
+            return 0.0
+        finished = slice(self._reached.start, first)
+        moved = self._moved(self._converted(changes[:, finished, unknown], finished), moments, first)
+        return np.array([np.bincount(rows, own, count) for own in moved]).T
+
+    def _moved(self, series: Array, moments: Array, first: int) -> Array:
+        """(changes, lines), from changes of the Chebyshev series on the reached cells before `first`."""
+        moved, start = np.zeros((len(series), len(moments))), self._reached.start
+        if self._across is None:
+            past = self._cells < first
+            moved[:, past] = np.einsum("clt,lt->cl", series[:, self._cells[past] - start], moments[past])
+            return moved
+        left, right = self._factors(moments)
+        for cell, here in (pair for pair in self._by_cell if pair[0] < first):
+            squares = series[:, cell - start].reshape(-1, self._terms, self._terms)
+            moved[:, here] = np.einsum("clt,lt->cl", left[here] @ squares, right[here])
+        return moved
+
+
+def _outer_sums(targets: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """Outer products of the rows of `left` and `right`, summed by target, as matrix products."""
+    order = np.argsort(targets, kind="stable")
+    distinct, starts, group = np.unique(targets[order], return_index=True, return_inverse=True)
+    place = np.arange(len(order)) - starts[group]
+    padded = np.zeros((2, len(distinct), place.max(initial=0) + 1, left.shape[1]))
+    padded[0, group, place], padded[1, group, place] = left[order], right[order]
+    return distinct, (padded[0].mT @ padded[1]).reshape(len(distinct), left.shape[1] ** 2)

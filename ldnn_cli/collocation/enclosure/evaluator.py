@@ -1,0 +1,48 @@
+"""What enclosures and quadrature need to know of a problem and the present guess of its unknowns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.broadcasting import filled
+from ldnn_cli.collocation.basis.mesh import Mesh
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Expr, Sampled, Unknown
+
+# Each variable's values. Arrays are (rows, 1), or (rows, nodes) for the innermost one.
+Sites = Mapping[str, Anchored]
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """An unknown or a sampled function as pieces on which it is smooth, each with bounds on its values."""
+
+    mesh: Mesh
+    low: Array  # an axis for each variable
+    high: Array
+    waves: Array  # how many times its own range it changes by across the piece, at its steepest
+
+
+class Evaluator(Protocol):
+    @property
+    def mesh(self) -> Mesh: ...
+    def value(self, tree: Expr, sites: Sites) -> Array: ...
+    def exact(self, tree: Expr, sites: Sites) -> Anchored: ...
+    def knots(self, owner: int | str) -> Anchored: ...
+    def foci(self, owner: int | str) -> Anchored | None: ...
+    def nudged(self, share: float) -> "Evaluator": ...
+    def smoothed(self) -> "Evaluator": ...
+    def piecewise(self, node: Unknown | Sampled) -> Piecewise: ...
+    def check_time(self) -> None: ...
+
+
+def take(sites: Sites, rows: Array | slice) -> dict[str, Anchored]:
+    return {name: point.each(lambda part: part[rows]) for name, point in sites.items()}
+
+
+def spread(point: Anchored, rows: int) -> Anchored:
+    """A settled point with a full (rows, k) anchor."""
+    point = point.settled()
+    shape = (rows, (point.shape or (1,))[-1])
+    return Anchored(filled(point.anchor, shape), point.offset).each(lambda part: filled(part, shape))

@@ -1,0 +1,269 @@
+"""The range of an expression over each of many boxes.
+
+Plain interval arithmetic treats two uses of a variable as independent, and so makes x*x - 2*x look far
+wider than it is. The arguments of functions are therefore narrowed by the mean-value form: values at a
+few points, plus an enclosure of the slope times the distance from there.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.broadcasting import filled
+from ldnn_cli.collocation.basis.legendre import tensor_grid
+from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites
+from ldnn_cli.collocation.enclosure.overlap import Overlap, overlap_of
+from ldnn_cli.collocation.enclosure.stretches import place_nodes, spans
+from ldnn_cli.expression.calculus import derivative, difference, slope
+from ldnn_cli.expression.intervals import WHOLE_LINE, Interval, choose, enclose
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import (
+    COMPARISONS,
+    JUMPS,
+    Call,
+    Expr,
+    Integral,
+    Number,
+    Sampled,
+    Symbol,
+    Unknown,
+    call,
+    children,
+    contains,
+    free_symbols,
+    walk,
+)
+
+_ARITHMETIC = ("+", "neg", "*")
+_SAMPLES = {1: 17, 2: 7}  # along each side, by the number of sides, where a smooth function is sampled
+_EVEN_ENOUGH = 2.0  # the skew up to which evenly spaced samples follow a piece
+_TOUCHING = 1e-13  # of a range: an end of a box that is a rounded root may overstep by this much
+
+
+@cache
+def _lattice(count: int, sides: int) -> Array:
+    return tensor_grid(np.linspace(-1, 1, count), sides)
+
+
+@lru_cache(maxsize=4096)
+def switch_function(node: Expr) -> Expr | None:
+    """For a call that switches between two formulas, what changes sign there."""
+    if isinstance(node, Call) and node.name in (*COMPARISONS, "min", "max"):
+        return difference(*node.args)
+    if isinstance(node, Call) and node.name == "floor":
+        return call("sin", call("*", Number(np.pi), node.args[0]))
+    return node.args[0] if isinstance(node, Call) and node.name in ("abs", "sign") else None
+
+
+@dataclass
+class Ranges:
+    """Boxes have a stretch for each name in `sides`; the variables in `sites` stand still.
+
+    Unless `sharp`, unknowns and sampled functions count with their range over whole pieces.
+    """
+
+    evaluator: Evaluator
+    sides: Mapping[str, Array]
+    sites: Sites
+    sharp: bool = True
+    _plain: dict[Expr, Interval] = field(default_factory=dict)
+    _narrowed: dict[Expr, Interval] = field(default_factory=dict)
+    _points: dict[tuple[int, tuple[str, ...]], Sites] = field(default_factory=dict)
+    _values: dict[tuple[int, Expr], Array] = field(default_factory=dict)
+    _overlaps: dict[Expr, Overlap] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.sides.values())))
+
+    def moving(self, node: Expr) -> tuple[str, ...]:
+        return _among(node, *self.sides)
+
+    def points(self, names: tuple[str, ...], count: int) -> Sites:
+        """A lattice with `count` points along each of these sides, the ends among them."""
+        if (count, names) not in self._points:
+            t = _lattice(count, len(names)) if names else np.zeros((1, 0))
+            placed = {name: place_nodes(self.sides[name], t[:, k])[0] for k, name in enumerate(names)}
+            self._points[count, names] = {**self.sites, **placed}
+        return self._points[count, names]
+
+    def centres(self) -> Sites:
+        return {name: place_nodes(side, np.zeros(1))[0] for name, side in self.sides.items()}
+
+    def values(self, node: Expr, count: int = 3) -> Array:
+        """On the lattice of the sides that `node` depends on, as (boxes, points)."""
+        if (count, node) not in self._values:
+            names = self.moving(node)
+            found = self.evaluator.value(node, self.points(names, count))
+            self._values[count, node] = filled(found, (len(self), count ** len(names)))
+        return self._values[count, node]
+
+    def plain(self, node: Expr) -> Interval:
+        if isinstance(node, Number):
+            return Interval(node.value, node.value)
+        if node not in self._plain:
+            self._plain[node] = self._enclose(node)
+        return self._plain[node]
+
+    def _enclose(self, node: Expr) -> Interval:
+        names = self.moving(node)
+        if isinstance(node, Symbol) or not names or _is_affine(node, names):
+            values = self.values(node)
+            return Interval(values.min(axis=1), values.max(axis=1))
+        if isinstance(node, Unknown | Sampled):
+            overlap = self.overlap(node)
+            if not self.sharp:
+                return overlap.values
+            spaced = np.max([spans(self.sides[name]) for name in names], axis=0)
+            sampled = (overlap.count == 1) & (overlap.skew < _EVEN_ENOUGH * spaced)
+            return choose(sampled, overlap.values.within(self._sampled(node)), overlap.values)
+        if isinstance(node, Integral):  # what hides inside is searched for separately
+            return self._sampled(node)
+        assert isinstance(node, Call)
+        if node.name in COMPARISONS:
+            return enclose(node.name, self.side_taken(node), Interval(0.0, 0.0))
+        if node.name == "sign":
+            return enclose("sign", self.side_taken(node))
+        inner = self.plain if node.name in _ARITHMETIC else self.narrowed
+        return enclose(node.name, *map(inner, node.args))
+
+    def _sampled(self, node: Expr) -> Interval:
+        """For a function known to be smooth: its samples, and what their curvature allows between them."""
+        sides = len(self.moving(node))
+        count = _SAMPLES[min(sides, 2)]
+        values = self.values(node, count)
+        grid = values.reshape(len(self), *[count] * sides)
+        rise = fall = np.zeros(len(self))
+        for axis in range(1, sides + 1):
+            lines = np.moveaxis(grid, axis, -1).reshape(len(self), values.shape[1] // count, count)
+            bend, across = np.diff(lines, 2), np.abs(lines[..., 2:] - lines[..., :-2]) / 2
+            turning = np.where(across < np.abs(bend), bend / 4, 0.0)
+            rise, fall = (
+                rise + np.fmax(-turning, 0).max(axis=(1, 2)),
+                fall + np.fmax(turning, 0).max(axis=(1, 2)),
+            )
+        return Interval(np.fmin.reduce(values, axis=1) - fall, np.fmax.reduce(values, axis=1) + rise)
+
+    def overlap(self, node: Unknown | Sampled) -> Overlap:
+        if node not in self._overlaps:
+            reached = [self._reached(arg) for arg in children(node)]
+            self._overlaps[node] = overlap_of(self.evaluator.piecewise(node), reached)
+        return self._overlaps[node]
+
+    def _reached(self, argument: Expr) -> tuple[Anchored, Anchored, Array]:
+        """Just inside the two ends of an argument's range, and the range's width."""
+        names = self.moving(argument)
+        if len(names) <= 1 and _is_affine(argument, names):  # then its ends are known beyond a float's digits
+            ends = self.evaluator.exact(argument, self.points(names, 2)).each(
+                lambda part: filled(part, (len(self), 2))
+            )
+            first, last = ends.at(np.s_[:, 0]), ends.at(np.s_[:, 1])
+        else:
+            first, last = map(Anchored, self.narrowed(argument))
+        width = filled(last.beyond(first), (len(self),))
+        inset = np.where(np.isfinite(width), width * _TOUCHING, 0.0)
+        return (
+            first._replace(distance=first.distance + inset),
+            last._replace(distance=last.distance - inset),
+            np.abs(width),
+        )
+
+    def slope(self, node: Expr, name: str) -> Interval:
+        """An enclosure of the derivative along one side, unbounded where the expression may jump."""
+        rate = derivative(node, name)
+        if _is_undefined(rate):
+            return WHOLE_LINE
+        found, broken = self._built_from(_parts(node), rate), np.zeros(len(self), bool)
+        for part in _may_jump(node):
+            if isinstance(part, Unknown | Sampled):
+                broken |= self.overlap(part).count > 1
+            else:  # rounding aside, a jump at the very end spoils the value there too
+                broken |= self.narrowed(switch_function(part) or part).holds(0.0)
+        return choose(broken | np.isnan(found.low), WHOLE_LINE, found)
+
+    def _built_from(self, parts: frozenset[Expr], tree: Expr) -> Interval:
+        """Only the `parts` are narrowed: a derivative's own would need the next one, without end."""
+        if tree in parts or not isinstance(tree, Call):
+            return self.narrowed(tree)
+        return enclose(tree.name, *(self._built_from(parts, arg) for arg in tree.args))
+
+    def narrowed(self, node: Expr) -> Interval:
+        names = self.moving(node)
+        if (
+            not _repeats(node, names)
+            or _is_affine(node, names)
+            or (not self.sharp and contains(node, Unknown))
+        ):
+            return self.plain(node)
+        if node not in self._narrowed:
+            low = high = values = self.values(node)
+            for name in names:
+                distance, rate = self.points(names, 3)[name].distance, self.slope(node, name)
+                reach = Interval(distance.min(1)[:, None] - distance, distance.max(1)[:, None] - distance)
+                change = enclose("*", Interval(*(np.reshape(end, (-1, 1)) for end in rate)), reach)
+                low, high = low + change.low, high + change.high
+            usable = np.isfinite(values)
+            centred = Interval(np.where(usable, low, -np.inf).max(1), np.where(usable, high, np.inf).min(1))
+            # The samples are more exact than plain intervals where large terms cancel.
+            seen = Interval(np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1))
+            found = self.plain(node).within(centred)
+            self._narrowed[node] = Interval(np.fmin(found.low, seen.low), np.fmax(found.high, seen.high))
+        return self._narrowed[node]
+
+    def side_taken(self, node: Call) -> Interval:
+        """The range of a switch's function, clear of zero where it only touches zero at the box's end."""
+        function = switch_function(node)
+        assert function is not None
+        found, values = self.narrowed(function), self.values(function)
+        # On a logarithmic side, a share of the range says nothing about its nearer end.
+        even = ~np.any([self.sides[name]["logarithmic"] for name in self.moving(function)], axis=0)
+        slack = _TOUCHING * np.where(np.isfinite(found.width) & even, found.width, 0.0)
+        above = (found.low >= -slack) & (found.high > slack) & (found.low >= values.min(axis=1))
+        below = (found.high <= slack) & (found.low < -slack) & (found.high <= values.max(axis=1))
+        tiny = np.finfo(float).tiny
+        return Interval(
+            np.where(above, np.maximum(found.low, tiny), found.low),
+            np.where(below, np.minimum(found.high, -tiny), found.high),
+        )
+
+
+@lru_cache(maxsize=16384)
+def _among(node: Expr, *names: str) -> tuple[str, ...]:
+    return tuple(name for name in names if name in free_symbols(node))
+
+
+@lru_cache(maxsize=4096)
+def _is_affine(node: Expr, names: tuple[str, ...]) -> bool:
+    """In each of the names by itself, so that its extremes are at corners."""
+    return all(slope(node, name) is not None for name in names)
+
+
+@lru_cache(maxsize=4096)
+def _repeats(node: Expr, names: tuple[str, ...]) -> bool:
+    """Whether this is a sum, which may cancel, or a product of factors that share a variable."""
+    if not (isinstance(node, Call) and names):
+        return False
+    if node.name in ("*", "/") and free_symbols(node.args[0]) & free_symbols(node.args[1]) & {*names}:
+        return True
+    return node.name == "+" or (node.name in ("neg", "*", "/") and any(_repeats(a, names) for a in node.args))
+
+
+@lru_cache(maxsize=4096)
+def _parts(tree: Expr) -> frozenset[Expr]:
+    return frozenset(walk(tree)) - {tree}
+
+
+@lru_cache(maxsize=4096)
+def _is_undefined(tree: Expr) -> bool:
+    return any(isinstance(node, Number) and np.isnan(node.value) for node in walk(tree))
+
+
+@lru_cache(maxsize=4096)
+def _may_jump(tree: Expr) -> tuple[Expr, ...]:
+    return tuple(
+        node
+        for node in walk(tree, into_integrals=False)
+        if isinstance(node, Unknown) or (isinstance(node, Call) and node.name in JUMPS)
+    )

@@ -1,0 +1,292 @@
+"""The parts of an expression that may hide something between the samples of a box.
+
+Sums and products of functions that samples follow are followed too, so only a function call can hide
+anything. With f applied to u, the enclosures of u, f(u) and f'(u) give how many times its own range f(u)
+may change by between two neighbouring samples. Where that is more than twice, the nearest sample says
+nothing, and the call is a suspect. Its effect on the whole expression is bounded on the way up the tree,
+so that a tail that has died away is let be.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.enclosure.powers import exponent, folds
+from ldnn_cli.collocation.enclosure.ranges import Ranges, switch_function
+from ldnn_cli.expression.calculus import outer_derivative
+from ldnn_cli.expression.intervals import Interval, enclose
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import (
+    JUMPS,
+    ONE,
+    Call,
+    Expr,
+    Integral,
+    Number,
+    Sampled,
+    Symbol,
+    Unknown,
+    call,
+    children,
+    contains,
+)
+
+_STEEP = 2.0  # ranges from one sample to the next, which is one range to the nearer of them
+_SAMPLES_A_PIECE = 4.0  # gaps that should fit in each piece of an unknown or a sampled function
+_MILD_POWER = 4  # whole powers up to this are taken as products
+_SLOT = Symbol("%u")
+
+
+@dataclass(frozen=True)
+class Suspect:
+    argument: Expr
+    steep: Array  # (sides, boxes): the directions in which it is too steep
+    pace: Array  # (sides, boxes): that of its argument
+    effect: Array  # (boxes,): by how much the whole expression may depart from what its samples show
+    abrupt: Array  # (boxes,): it switches or is singular in the box
+
+
+@dataclass
+class Search:
+    """`gaps` holds, for each side, the widest gap between samples as a share of the box."""
+
+    ranges: Ranges
+    gaps: Mapping[str, Array]
+    _paces: dict[Expr, Array] = field(default_factory=dict)
+    _steepnesses: dict[tuple[Expr, Expr], tuple[Array, Interval, Array]] = field(default_factory=dict)
+    _found: dict[Expr, list[Suspect]] = field(default_factory=dict)
+
+    def suspects(self, node: Expr) -> list[Suspect]:
+        if not can_hide(node) or not self.ranges.moving(node):
+            return []
+        if node not in self._found:
+            inherited = [
+                replace(suspect, effect=self._passed_on(node, index, suspect.effect))
+                for index, child in enumerate(children(node))
+                for suspect in self.suspects(child)
+            ]
+            self._found[node] = [each for each in inherited + self._own(node) if each.effect.any()]
+        return self._found[node]
+
+    def _own(self, node: Expr) -> list[Suspect]:
+        ranges, calm = self.ranges, np.zeros(len(self.ranges), bool)
+        if isinstance(node, Unknown | Sampled):
+            if ranges.evaluator.piecewise(node).low.size == 1:
+                return []
+            overlap = ranges.overlap(node)
+            if (overlap.count == 1).all():
+                return []
+            paces = [self.pace(arg) * own for arg, own in zip(children(node), overlap.crowding, strict=True)]
+            steep = (_SAMPLES_A_PIECE * np.max(paces, axis=0) > 1) & (overlap.count > 1)
+            return self._suspect(children(node)[0], steep, overlap.values.width, calm)
+        if not isinstance(node, Call):
+            return []
+        if (function := switch_function(node)) is not None:
+            side = ranges.side_taken(node)
+            undecided = side.holds(0.0) & (side.width > 0)
+            pace = self.pace(function)
+            steep = undecided & (pace >= pace.max(axis=0) / 4) & (pace > 0)
+            jumps = node.name in JUMPS
+            size = 1.0 if jumps else 2 * np.minimum(-side.low, side.high)
+            return self._suspect(function, steep, size, undecided)
+        if (part := _function_of(node)) is None:
+            return []
+        outer, argument = part
+        steepness, values, rate = self._steepness(outer, argument)
+        steep = self.pace(argument) * steepness > _STEEP
+        if steep.any() and not contains(argument, Unknown, Integral):
+            steep &= ~self._is_singular_at_the_anchor(outer, argument)
+        if steep.any() and not contains(argument, Integral):
+            steep &= ~(self._folds(outer, argument) < _STEEP)
+        if not steep.any():
+            return []
+        size = _times(values.width, ranges.plain(node.args[0]).largest) if node.name == "/" else values.width
+        u = ranges.narrowed(argument)
+        central = _enclosed(_rate(outer), Interval(*np.clip(u, -1.0, 1.0))).largest
+        return self._suspect(
+            argument, steep, size, np.isinf(rate) & (np.isfinite(u.width) | np.isinf(central))
+        )
+
+    def _suspect(self, argument: Expr, steep: Array, size: Array | float, abrupt: Array) -> list[Suspect]:
+        return [Suspect(argument, steep, self.pace(argument), np.where(steep.any(axis=0), size, 0.0), abrupt)]
+
+    def _steepness(self, outer: Expr, argument: Expr) -> tuple[Array, Interval, Array]:
+        """The most that a function changes by across its argument's range, over its own range."""
+        if (outer, argument) not in self._steepnesses:
+            u = self.ranges.narrowed(argument)
+            values, rate = _enclosed(outer, u), _enclosed(_rate(outer), u).largest
+            width = values.width
+            steepness = np.where(np.isinf(rate) | np.isinf(width), np.inf, u.width * (rate / width))
+            self._steepnesses[outer, argument] = (
+                np.where(width > 0, np.fmax(steepness, 1.0), 1.0),
+                values,
+                rate,
+            )
+        return self._steepnesses[outer, argument]
+
+    def _folds(self, outer: Expr, argument: Expr) -> Array:
+        """(sides, boxes): the e-folds by which a power may change between samples of a logarithmic side."""
+        power, sides = exponent(outer), self.ranges.sides
+        found = np.full((len(sides), len(self.ranges)), np.inf)
+        for k, (name, side) in enumerate(sides.items() if power else ()):
+            if (own := side["logarithmic"]).any():
+                found[k, own] = max(power or 1.0, 1.0) * folds(self.ranges, argument, name, self.gaps)[own]
+        return found
+
+    def _is_singular_at_the_anchor(self, outer: Expr, argument: Expr) -> Array:
+        """Such a power or logarithm looks the same on every scale, and its extreme is at the box's end."""
+        ranges = self.ranges
+        anchors = {}
+        for name, side in ranges.sides.items():
+            anchor, offset = (
+                np.column_stack([side[part], np.where(side["whole"], side[f"end_{part}"], side[part])])
+                for part in ("anchor", "offset")
+            )
+            anchors[name] = Anchored(anchor, offset, np.zeros((1, 1)))
+        there = ranges.evaluator.value(argument, {**ranges.sites, **anchors}) * np.ones((len(ranges), 2))
+        low, high = (np.reshape(end, (-1, 1)) for end in ranges.narrowed(argument))
+        # Far from the origin an infinite slope is only overflow.
+        singular = (np.abs(there) <= 1) & ~np.isfinite(
+            _enclosed(_rate(outer), Interval(there, there)).largest
+        )
+        nearest = np.abs(ranges.values(argument)[:, None] - there[..., None]).min(axis=2)
+        return np.asarray((singular & (np.maximum(low - there, there - high) >= nearest / 2)).any(axis=1))
+
+    def pace(self, node: Expr) -> Array:
+        """(sides, boxes): the share of its range by which `node` may change from one sample to the next."""
+        if node not in self._paces:
+            self._paces[node] = self._pace(node)
+        return self._paces[node]
+
+    def _pace(self, node: Expr) -> Array:
+        ranges, names = self.ranges, self.ranges.moving(node)
+        nothing = np.zeros(len(ranges))
+        if not isinstance(node, Call | Unknown | Sampled) or not names:
+            return np.array(
+                [self.gaps[name] + nothing if name in names else nothing for name in ranges.sides]
+            )
+        if not isinstance(node, Call):
+            overlap = ranges.overlap(node)
+            own = np.clip(overlap.waves * np.minimum(overlap.crowding, 1.0), 1.0, None)
+            return np.asarray(
+                np.max([self.pace(a) * w for a, w in zip(children(node), own, strict=True)], axis=0)
+            )
+        paces = [self.pace(arg) for arg in node.args]
+        if (part := _function_of(node)) is not None:
+            inner = self.pace(part[1])
+            steepness = self._steepness(*part)[0]
+            # A suspect answers for itself, and must not make suspects of all above it.
+            steep = inner.max(axis=0) * steepness > _STEEP
+            own = inner * np.where(steep, 1.0, steepness)
+            if steep.any():
+                changes = self._folds(*part)
+                own = np.where(steep & (changes < _STEEP), np.maximum(own, np.minimum(changes, 1.0)), own)
+            paces = [own, paces[0]] if node.name == "/" else [own]
+        elif node.name in ("+", "*") and len(names) > 1:
+            moves = [
+                self._passed_on(node, i, ranges.plain(arg).width + nothing) for i, arg in enumerate(node.args)
+            ]
+            shares = np.nan_to_num(np.array(moves) / np.sum(moves, axis=0), nan=1.0)
+            return np.asarray((np.array(paces) * shares[:, None]).sum(axis=0))
+        return np.asarray(np.max(paces, axis=0))
+
+    def _passed_on(self, node: Expr, index: int, change: Array) -> Array:
+        """How far `node` moves if one of its arguments moves by `change`."""
+        ranges = self.ranges
+        if not isinstance(node, Call):
+            return np.where(change > 0, ranges.plain(node).width, 0.0)
+        other = node.args[1 - index] if len(node.args) == 2 else ONE
+        if node.name in ("+", "neg"):
+            return change
+        if node.name == "*":
+            return _times(change, ranges.plain(other).largest)
+        if node.name == "/" and index == 0:
+            return _times(change, 1 / ranges.narrowed(other).smallest)
+        if node.name == "where" and index:
+            test = ranges.plain(node.args[0])
+            return np.where(test.largest > 0 if index == 1 else test.holds(0.0), change, 0.0)
+        if node.name in ("abs", "min", "max"):
+            return np.asarray(np.fmin(change, ranges.plain(node).width))
+        if (part := _function_of(node)) is not None and node.args[index] == part[1]:
+            _, values, rate = self._steepness(*part)
+            moved = np.fmin(_times(change, rate), values.width)
+            return _times(moved, ranges.plain(other).largest) if node.name == "/" else np.asarray(moved)
+        return np.where(change > 0, ranges.plain(node).width, 0.0)
+
+
+def _times(change: Array, factor: Array) -> Array:
+    """Nothing stays nothing beside infinity, and so does a change in what is undefined anyway."""
+    product = change * factor
+    return np.where(np.isnan(product), 0.0, product)
+
+
+@lru_cache(maxsize=4096)
+def _function_of(node: Call) -> tuple[Expr, Expr] | None:
+    """A smooth nonlinear call as a function of `_SLOT`, and its argument."""
+    first, last = node.args[0], node.args[-1]
+    if node.name in ("+", "neg", "*", "where") or switch_function(node) is not None:
+        return None
+    if node.name == "/":
+        return None if isinstance(last, Number) else (call("/", ONE, _SLOT), last)
+    if node.name == "**":
+        if isinstance(last, Number):
+            return call("**", _SLOT, last), first
+        return call("exp", _SLOT), call("*", last, call("log", call("abs", first)))
+    return Call(node.name, (*node.args[:-1], _SLOT)), last
+
+
+@lru_cache(maxsize=1024)
+def _rate(outer: Call) -> Expr:
+    if outer.name in ("/", "**"):
+        power = -1.0 if outer.name == "/" else outer.args[1].value  # type: ignore[union-attr]
+        return call("*", Number(power), call("**", _SLOT, Number(power - 1)))
+    return _RATES.get(outer.name) or outer_derivative(outer)
+
+
+# Derivatives in forms that use the argument once, where the usual ones enclose badly.
+_RATES: dict[str, Expr] = {
+    "tanh": call("**", call("cosh", _SLOT), Number(-2.0)),
+    "besselj1": call("max", call("abs", call("besselj0", _SLOT)), call("abs", call("besselj1", _SLOT))),
+    "besseli1": call("besseli0", _SLOT),
+    "erfcx": call(
+        "*",
+        call("erfcx", _SLOT),
+        call("max", call("*", Number(-3.0), _SLOT), call("/", Number(2.0), call("max", _SLOT, ONE))),
+    ),
+}
+
+
+def _enclosed(tree: Expr, u: Interval) -> Interval:
+    if isinstance(tree, Call):
+        return enclose(tree.name, *(_enclosed(arg, u) for arg in tree.args))
+    return Interval(tree.value, tree.value) if isinstance(tree, Number) else u
+
+
+@lru_cache(maxsize=4096)
+def can_hide(tree: Expr) -> bool:
+    """False for low polynomials of the variables, and of integrals, which are searched by themselves.
+
+    An unknown of one bare variable counts as such, because boxes and panels end where its pieces do.
+    """
+    if isinstance(tree, Unknown | Sampled):
+        return isinstance(tree, Sampled) or len(tree.args) > 1 or not isinstance(tree.args[0], Symbol)
+    if not isinstance(tree, Call):
+        return False
+    last = tree.args[-1]
+    mild = isinstance(last, Number) and (
+        tree.name == "/" or (tree.name == "**" and last.value in range(_MILD_POWER + 1))
+    )
+    return any(map(can_hide, tree.args)) or not (mild or tree.name in ("+", "neg", "*"))
+
+
+def find_suspects(ranges: Ranges, tree: Expr, gaps: Mapping[str, Array]) -> list[Suspect]:
+    """Most boxes are cleared by a first look that takes the unknowns' ranges from whole pieces."""
+    if contains(tree, Unknown, Sampled):
+        blunt = Ranges(ranges.evaluator, ranges.sides, ranges.sites, sharp=False)
+        found = Search(blunt, gaps).suspects(tree)
+        if not any(contains(suspect.argument, Unknown, Sampled) for suspect in found):
+            return found
+    return Search(ranges, gaps).suspects(tree)

@@ -1,0 +1,65 @@
+"""The verifying system of one window, linearised at the network."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.legendre import EPS
+from ldnn_cli.collocation.operators.coefficients import leads_by_caputo
+from ldnn_cli.collocation.operators.collocation import Grid
+from ldnn_cli.collocation.operators.linearised import Linearised
+from ldnn_cli.collocation.operators.sampler import Sampler
+from ldnn_cli.collocation.operators.slopes import Couplings
+from ldnn_cli.collocation.operators.system import System
+from ldnn_cli.expression.numeric import Array
+
+_MARGIN = 2.0
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    sampler: Sampler
+    grids: list[Grid]  # of the equations
+    edge_grids: list[Grid]  # of the conditions along edges, whose rows follow
+    system: System
+    linear: Linearised
+    couplings: Couplings
+
+    @property
+    def first(self) -> int:
+        return self.system.first
+
+    def weighted(self, equation: int, rates: Array) -> tuple[Array, Array, Array]:
+        """An equation's leading term, the others, and the size of those, for modes of these rates."""
+        lowered, own = self.sampler.lowered, self.couplings
+        unknown, rows = lowered.governs[equation], self.system.rows_of(equation)
+        powers = rates[:, None, None] ** np.arange(own.local.shape[-1])
+        weights = self.linear.scale[:, None] * powers
+        local, elsewhere, mass = (part[rows] * weights for part in (own.local, own.elsewhere, own.mass))
+        leading = local[:, unknown, lowered.orders[unknown]].copy()
+        local[:, unknown, lowered.orders[unknown]] = 0.0
+        others = np.hstack([local, elsewhere]).reshape(len(rates), -1)
+        return leading, others, (np.abs(local) + mass).sum(axis=(1, 2))
+
+    def ruled_by_leading_term(self, equation: int, rates: Array, faded: Array) -> Array:
+        """The rows at which no mode is as fast as `rates`: in growth where `faded`, and elsewhere at all."""
+        lowered, own = self.sampler.lowered, self.couplings
+        unknown, rows = lowered.governs[equation], self.system.rows_of(equation)
+        weights = self.linear.scale[:, None] * rates[:, None, None] ** np.arange(own.local.shape[-1])
+        local, mass = np.abs(own.local[rows]), own.mass[rows]
+        # Fading is integrated by a rule that was not made for it.
+        sizes = (
+            local + np.where(faded[:, None, None], np.minimum(_MARGIN * own.faded[rows], mass), mass)
+        ) * weights
+        lead = np.s_[:, unknown, lowered.orders[unknown]]
+        leading = (local * weights)[lead]
+        if not leads_by_caputo(lowered, equation):
+            return np.asarray(sizes.sum(axis=(1, 2)) - leading < leading)
+        # A power kernel of one sign has no modes, and its symbol is about as large as its faded mass.
+        one_signed = np.abs(own.elsewhere[rows][lead]) > (1 - EPS**0.5) * mass[lead]
+        others = sizes.sum(axis=(1, 2)) - sizes[lead]
+        return np.asarray(one_signed & (_MARGIN * others < (own.faded[rows] * weights)[lead]))
+
+    def piece_widths(self, equation: int) -> Array:
+        """The local width at each of an equation's rows, along the first variable."""
+        return self.sampler.mesh[0].widths_at(self.grids[equation].points[0])

@@ -1,0 +1,228 @@
+"""A half-line in one of two variables: what holding the solution constant beyond the last piece leaves out.
+
+As in one variable, the solution must have settled on the outer half. Further out, the residual of the held
+values is turned into a change, at ever larger distances and wherever enclosures suspect a feature.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.broadcasting import filled
+from ldnn_cli.collocation.basis.field import interpolate, magnitudes, relative
+from ldnn_cli.collocation.basis.legendre import EPS, TINY, gauss
+from ldnn_cli.collocation.basis.mesh import Axis, cells_across
+from ldnn_cli.collocation.enclosure import stretches
+from ldnn_cli.collocation.enclosure.scan import Scan
+from ldnn_cli.collocation.estimate.far_kernels import (
+    WORTH_REACHING,
+    felt_from_beyond,
+    last_fading,
+    strength_in_a_plane,
+)
+from ldnn_cli.collocation.estimate.far_rows import far_images
+from ldnn_cli.collocation.estimate.half_line import DRIFT_MARGIN, NEGLIGIBLE, Beyond
+from ldnn_cli.collocation.estimate.linearisation import Linearisation
+from ldnn_cli.collocation.estimate.slab_growth import growth_of
+from ldnn_cli.collocation.estimate.slices import frozen_slices
+from ldnn_cli.collocation.estimate.witnesses import leaf_points
+from ldnn_cli.collocation.operators.collocation import grid_at
+from ldnn_cli.collocation.operators.linearised import random_signs
+from ldnn_cli.collocation.operators.lowered import Lowered, centre
+from ldnn_cli.collocation.operators.sampler import Sampler
+from ldnn_cli.collocation.operators.slopes import Checking
+from ldnn_cli.collocation.operators.system import System
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import (
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    Unknown,
+    contains,
+    free_symbols,
+    map_children,
+    walk,
+)
+
+_DOUBLINGS = np.array([1.0, 2, 3, 4, 6, 9, 14, 22, 36, 60])  # of the reach
+_EVEN_DOUBLINGS = np.arange(1.0, 61, 3)  # between which no bump of a kernel's strength is lost
+_LINES = 3  # across the finite variable, on which that strength is taken
+_IMAGES = 3  # points of each piece that are followed out through a shift
+_MOST_WITNESSES = 1500
+_ROUNDINGS = 30.0  # of a far row's terms
+_SLOW_TAIL = 5.0  # times what the outer half adds to an integral, which covers a tail like x**-1.3
+_OUTER_HALF = np.linspace(0.5, 1, 33)  # of the reach, on which the solution must have settled
+
+
+def check_open_edge(at: Linearisation, sampler: Sampler, defect: Array, tolerance: float) -> Beyond:
+    lowered, field, axis = sampler.lowered, sampler.field, sampler.lowered.open_axis
+    edges = field.mesh[axis].positions.total()[[0, -1]] - centre(lowered)
+    open_ends = [side for side, end in enumerate(lowered.domain[axis]) if math.isinf(end)]
+    scale, other = at.system.scales(field.coefficients), _other_axis(at)
+    tolerance = max(tolerance, float(relative(defect, scale).max()))  # the held values are no better
+    change, reaches, drifts, allowed = np.zeros(len(scale)), [0.0, 0.0], [0.0, 0.0], tolerance * scale
+    line = other.points(
+        np.repeat(np.arange(len(other)), field.terms), np.tile(gauss(field.terms)[0], len(other))
+    )
+    for side in open_ends:
+        shares = _OUTER_HALF
+        values = field(_crossed(axis, centre(lowered) + edges[side] * shares, line)).reshape(
+            len(shares), -1, len(scale)
+        )
+        own = DRIFT_MARGIN * np.abs(values - values[-1]).max(axis=(0, 1))
+        change, drifts[side] = np.maximum(change, own), float(relative(own, allowed).max())
+    if np.all(change <= allowed):
+        change = change + _SLOW_TAIL * _outer_integrals(at, edges / 2 + centre(lowered))
+    if np.any(change > allowed):
+        return Beyond(change, drifts=(drifts[0], drifts[1]))
+    for side in open_ends:
+        images = np.sign(edges[side]) * far_images(sampler, edges[side], _IMAGES)
+        distances = np.append(edges[side] * 2**_DOUBLINGS, images)
+        shares, gains = _across(at, sampler, distances, line) if axis else _along(at, sampler, distances)
+        for tree, gain in gains.items():
+            places, seen = _features(at, sampler, tree, edges[side], NEGLIGIBLE * tolerance / gain)
+            distances, shares = np.append(distances, places), np.append(shares, seen * gain)
+        if _integrates_along(lowered, axis):
+            ladder = np.sign(edges[side]) * np.union1d(
+                np.abs(distances), abs(edges[side]) * 2**_EVEN_DOUBLINGS
+            )
+            points = _crossed(axis, centre(lowered) + ladder, line.at(np.s_[:: len(line.anchor) // _LINES]))
+            strong = ladder[last_fading(strength_in_a_plane(sampler, points, ladder, at.linear.scale))]
+            distances, shares = np.append(distances, strong), np.append(shares, np.full(len(strong), np.inf))
+        if (matters := shares > WORTH_REACHING * tolerance).any():
+            reaches[side] = np.abs(distances[matters]).min()
+        change = np.maximum(change, 2 * shares.max() * scale)
+    if not any(reaches):
+        moved, reaches = felt_from_beyond(at, edges, change, allowed)
+        change = change + moved
+    return Beyond(change, (reaches[0], reaches[1]), seen=True)
+
+
+def _integrates_along(lowered: Lowered, axis: int) -> bool:
+    """Other than over a march's past."""
+    own = Symbol(lowered.variables[axis])
+    reads = (node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Unknown))
+    moved = any(read.args[axis] != own and free_symbols(read.args[axis]) for read in reads)
+    return moved and bool(axis or not lowered.causal)
+
+
+def _other_axis(at: Linearisation) -> Axis:
+    """The finite one, without the finished slabs."""
+    mesh = at.sampler.mesh
+    return (
+        mesh[0].part(at.first // cells_across(mesh), len(mesh[0]))
+        if at.sampler.lowered.open_axis
+        else mesh[1]
+    )
+
+
+def _crossed(axis: int, places: Array, line: Anchored) -> list[Anchored]:
+    """Each of the places along the open variable with all points of the line."""
+    far, near = (part.ravel() for part in np.indices((len(places), len(line.anchor))))
+    return [Anchored(places[far]), line.at(near)][:: -1 if axis else 1]
+
+
+def _outer_integrals(at: Linearisation, halfway: Array) -> Array:
+    """How far the unknowns move if the integrals to infinity end halfway out."""
+
+    def shortened(tree: Expr) -> Expr:
+        tree = map_children(tree, shortened)
+        if not (isinstance(tree, Integral) and contains(tree, Unknown)):
+            return tree
+        ends: dict[Expr, Expr] = {Number(-math.inf): Number(halfway[0]), Number(math.inf): Number(halfway[1])}
+        return replace(tree, lower=ends.get(tree.lower, tree.lower), upper=ends.get(tree.upper, tree.upper))
+
+    lowered, own = at.sampler.lowered, at.sampler.field.coefficients[at.first :]
+    residuals, conditions = (
+        tuple(map(shortened, trees)) for trees in (lowered.residuals, lowered.conditions)
+    )
+    if (residuals, conditions) == (lowered.residuals, lowered.conditions):
+        return np.zeros(len(lowered.unknowns))
+    sampler = replace(at.sampler, lowered=replace(lowered, residuals=residuals, conditions=conditions))
+    missing = System(sampler, [*at.grids, *at.edge_grids], at.first).residual(own) - at.system.residual(own)
+    return magnitudes(at.linear.solve(missing[at.system.imposed]))
+
+
+def _along(at: Linearisation, sampler: Sampler, distances: Array) -> tuple[Array, dict[Expr, float]]:
+    """The relative change at each distance along the first variable, and that for a unit residual."""
+    lowered, field, count = sampler.lowered, sampler.field, sampler.lowered.function_count
+    places, cross = Anchored(centre(lowered) + distances), field.mesh[1:]
+    held = interpolate(lambda line: field(_crossed(0, places.anchor[:1], line[0])), cross, field.terms)[
+        :, :count
+    ]
+    # The held values are sums over the outermost cells, and round as those do.
+    outermost = np.split(np.abs(field.coefficients[:, :count]), len(field.mesh[0]))[-int(distances[0] > 0)]
+    summed = outermost.reshape(*held.shape, field.terms).sum(axis=-2).ravel()
+    scale, shares, gains = at.linear.scale[:count], np.zeros(len(distances)), []
+    for index, own in enumerate(frozen_slices(sampler, places, 1 / np.abs(distances), field.terms)):
+        terms = np.where(own.equations & (not max(lowered.orders)), *np.abs(own.matrices[1::-1]) @ summed)
+        noise = random_signs(2, len(terms), seed=0) * terms * EPS
+        columns = np.column_stack([own.residual, *noise, terms * EPS, own.equations, ~own.equations])
+        moved, *blur, inner, outer = (magnitudes(own.solve(columns).T.reshape(-1, *held.shape)) / scale).max(
+            axis=1
+        )
+        shares[index] = np.nan_to_num(moved - _ROUNDINGS * max(blur), posinf=np.inf).clip(min=0)
+        gains.append((inner, outer))
+        if lowered.evolves and held.any() and growth_of(own.rates()).max(initial=0.0) > 1:
+            shares[index] = np.inf
+    sides = [tree for tree, axis in zip(lowered.conditions, lowered.held_axes, strict=True) if axis]
+    return shares, dict.fromkeys(lowered.residuals, gains[0][0]) | dict.fromkeys(sides, gains[0][1])
+
+
+def _across(
+    at: Linearisation, sampler: Sampler, distances: Array, times: Anchored
+) -> tuple[Array, dict[Expr, float]]:
+    """The same along the second. Out there each line evolves by itself, for as long as the march has."""
+    lowered, finished = sampler.lowered, sampler.field.coefficients
+    points, rate = _crossed(1, centre(lowered) + distances, times), 1 / sampler.mesh[0].widths.sum()
+    initial = [k for k, axis in enumerate(lowered.held_axes) if axis == 0 and not at.first]
+    grids = [grid_at(points, condition=k) for k in (*[None] * lowered.function_count, *initial)]
+    places = np.tile(points[1].total(), len(grids))
+    system = System(
+        sampler, grids, len(finished), checking=Checking(rates=np.full(len(places), rate)), traced=True
+    )
+    holds = np.zeros(len(places))
+    for read, slope in system.sensitivities(finished[:0]):
+        if read.trace and not read.across:
+            here = (read.trace.across.total() == places[read.rows, None]) * (
+                1.0 if read.fading is None else read.fading
+            )
+            weights = np.abs(slope * here).sum(axis=1) * rate**read.order * at.linear.scale[read.unknown]
+            holds += np.bincount(read.rows, weights, len(holds))
+    shape = len(grids), len(distances), -1
+    shares = np.nan_to_num(relative(np.abs(system.residual(finished[:0])), holds), posinf=np.inf).reshape(
+        shape
+    )
+    trees = [*lowered.residuals, *(lowered.conditions[k] for k in initial)]
+    gains = 1 / holds.reshape(shape)[:, 0].min(axis=1).clip(min=TINY)
+    return shares.max(axis=(0, 2)), dict(zip(trees, gains.tolist(), strict=True))
+
+
+def _features(
+    at: Linearisation, sampler: Sampler, tree: Expr, reach: float, floor: float
+) -> tuple[Array, Array]:
+    """Distances at which the samples may miss something, and how the residual differs there."""
+    lowered, other = sampler.lowered, _other_axis(at)
+    far, near = lowered.variables[:: -1 if lowered.open_axis else 1]
+    farthest = math.copysign(stretches.FARTHEST * min(abs(reach), 1.0), reach)
+    sides = {
+        far: stretches.make_stretches(
+            1, anchor=centre(lowered), start=reach, stop=farthest, logarithmic=True
+        ),
+        near: stretches.whole_stretches(np.zeros(1, int), other.positions.at([0]), other.positions.at([-1])),
+    }
+    search = Scan(sampler, sides, {far: 1.0, near: 1 / sampler.field.terms}, floor=floor)
+    search.search(tree)
+    places, beside = (point.at(np.s_[:, None]) for point in leaf_points(search.leaves()[0])[0])
+    if search.exhausted.any() or len(places.anchor) > _MOST_WITNESSES:
+        return np.array([reach * 2]), np.array([np.inf])
+    if not len(places.anchor):
+        return np.zeros(0), np.zeros(0)
+    usual = Anchored(np.full(places.shape, centre(lowered) + 2 * reach))
+    there, nearer = (
+        filled(sampler.value(tree, {far: own, near: beside}), places.shape) for own in (places, usual)
+    )
+    return places.total()[:, 0] - centre(lowered), np.nan_to_num(np.abs(there - nearer))[:, 0]

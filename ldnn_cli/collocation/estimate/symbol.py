@@ -1,0 +1,157 @@
+"""The linearised equation with its coefficients frozen at one row.
+
+It sends exp(z*x) to S(z)*exp(z*x), and the symbol S is a sum over all that the row reads:
+sensitivity * z**order * exp(-z*lag). Its modes are the zeros of det S, and those within a region are
+counted by how far det S turns along the boundary.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.operators.collocation import grid_at
+from ldnn_cli.collocation.operators.sampler import Sampler
+from ldnn_cli.collocation.operators.system import System
+from ldnn_cli.expression.numeric import Array
+
+_POINTS_A_UNIT = 4  # of a path's parameter, which is mostly a decade
+_MOST_TURN = 1.5  # radians between two points of a path; a larger turn is looked at more closely
+_CLOSER_LOOKS = 9
+_MOST_LOOKED_AT = 40  # turns at once; only a chain of zeros along the path gives more
+_TERMS_AT_ONCE = 200_000  # of the sums for S, which bounds the memory and the wait for the clock
+_RATES = 10.0 ** np.arange(1, 14, 2)  # at which the leading term is compared with the others
+_STEEPEST = 4.0  # the change of a kernel across one node's share, beside its value, that is still a slope
+_CANCELLING = 1e-3  # below this exponent, two terms of a series are better than the closed form
+_PARTS = 8  # that a sudden turn is cut into
+
+
+@dataclass(frozen=True)
+class Reads:
+    """What one row of each equation reads. A quadrature node is a linear kernel from `lag` over `width`."""
+
+    entry: Array  # equation * unknowns + unknown
+    order: Array
+    weight: Array
+    lag: Array
+    width: Array
+    tilt: Array  # the change of the weight's density across the width, times the width
+    unknowns: int
+    check_time: Callable[[], None]
+
+    @property
+    def has_memory(self) -> bool:
+        return bool(self.lag.any() or self.width.any())
+
+    def _columns(self) -> tuple[Array, ...]:
+        return self.entry, self.order, self.weight, self.lag, self.width, self.tilt
+
+    def _with(self, columns: Iterable[Array]) -> "Reads":
+        entry, order, weight, lag, width, tilt = columns
+        return Reads(entry, order, weight, lag, width, tilt, self.unknowns, self.check_time)
+
+    def pick(self, kept: Array) -> "Reads":
+        return self._with(column[kept] for column in self._columns())
+
+    def merged(self, below: float) -> "Reads":
+        """With all that is read at a shorter lag than this taken as read at none."""
+        near = np.abs(self.lag) + self.width < below
+        kinds, kind = np.unique(np.stack([self.entry[near], self.order[near]]), axis=1, return_inverse=True)
+        sums = (*kinds, np.bincount(kind.ravel(), self.weight[near]), *np.zeros((3, kinds.shape[1])))
+        return self._with(map(np.append, self.pick(~near)._columns(), sums))
+
+    def fastest_mode(self, slowest: float) -> float:
+        """For one equation, a rate beyond which its leading term outweighs all the others."""
+        leading = (self.lag == 0) & (self.width == 0) & (self.order == self.order.max(initial=0))
+        if self.unknowns > 1 or not leading.any():
+            return math.inf
+        rates, others = slowest * _RATES[:, None], self.pick(~leading)
+        sizes = (np.abs(others.weight) + np.abs(others.tilt)) * np.minimum(2 / (rates * others.width), 1.0)
+        rest = (sizes * rates ** (others.order - self.order.max())).sum(axis=1)
+        return float(rates[2 * rest < abs(self.weight[leading].sum())].min(initial=math.inf))
+
+    def determinants(self, terms: Array) -> Array:
+        """The sign, or if complex the phase, of the determinant that each row of `terms` adds up to."""
+        matrices = terms @ (self.entry[:, None] == np.arange(self.unknowns**2))
+        return np.asarray(np.linalg.slogdet(matrices.reshape(-1, self.unknowns, self.unknowns))[0])
+
+    def phases(self, z: Array) -> Array:
+        """Of det S."""
+        if len(z) > 1 and len(z) * len(self.lag) > _TERMS_AT_ONCE:
+            return np.concatenate([self.phases(half) for half in np.array_split(z, 2)])
+        self.check_time()
+        u = z[:, None] * self.width
+        small, faded = np.abs(u) < _CANCELLING, np.exp(-u)
+        mean = np.where(small, 1 - u / 2, (1 - faded) / u)
+        moment = np.where(small, -u / 12, (mean - (1 + faded) / 2) / u)
+        terms = (self.weight * mean + self.tilt * moment) * np.exp(-z[:, None] * self.lag)
+        return self.determinants(terms * z[:, None] ** self.order if self.order.any() else terms)
+
+
+def frozen_rows(sampler: Sampler, points: Anchored) -> list[Reads]:
+    lowered, count = sampler.lowered, len(points.anchor)
+    grids = [grid_at([points])] * len(lowered.residuals)
+    system = System(sampler, grids, 0, traced=True)
+    parts, places = [], []
+    for read, slope in system.sensitivities(sampler.field.coefficients):
+        equation, place = np.divmod(read.rows, count)
+        if read.trace is None or equation[0] >= len(grids) or read.unknown >= len(grids):
+            continue
+        here = points.at(place[:, None])
+        weight = slope
+        lag, width, tilt = here.beyond(read.trace.points) + 0 * weight, *np.zeros((2, *weight.shape))
+        if read.trace.panel_ends is not None and weight.shape[1] > 1:
+            weight, lag, width, tilt = _spread(
+                weight, lag, here.beyond(read.trace.panel_ends), read.trace.weights
+            )
+        entry = equation[:, None] * len(grids) + read.unknown
+        lag = np.maximum(lag, 0.0) if lowered.causal else lag  # rounding must not look ahead
+        columns = np.broadcast_arrays(entry, read.order, weight, lag, width, tilt, place[:, None])
+        parts.append([column.ravel() for column in columns[:-1]])
+        places.append(columns[-1].ravel())
+    entry, order, weight, lag, width, tilt = map(np.concatenate, zip(*parts, strict=True))
+    reads, owner = (
+        Reads(entry, order, weight, lag, width, tilt, len(grids), sampler.check_time),
+        np.concatenate(places),
+    )
+    return [reads.pick((owner == row) & (reads.weight != 0)) for row in range(count)]
+
+
+def _spread(weight: Array, lag: Array, ends: Array, shares: Array) -> tuple[Array, ...]:
+    """Nodes as adjoining stretches, so that an exponential far too fast for the rule is still integrated."""
+    shares = np.abs(shares) / np.abs(shares).sum(axis=1, keepdims=True)
+    rising, width = ends[:, :1] < ends[:, 1:], shares * np.ptp(ends, axis=1, keepdims=True)
+    before = np.where(rising, width.cumsum(axis=1), width[:, ::-1].cumsum(axis=1)[:, ::-1]) - width
+    density = weight / width
+    secants = np.diff(density) / np.diff(lag)
+    left, right = np.hstack([secants[:, :1], secants]), np.hstack([secants, secants[:, -1:]])
+    tilt = np.nan_to_num(
+        np.where(np.abs(left - right) < np.abs(left + right) / 4, (left + right) / 2, 0.0) * width**2
+    )
+    tilt = np.where(np.abs(tilt) < _STEEPEST * np.abs(weight), tilt, 0.0)
+    start = ends.min(axis=1, keepdims=True) + before
+    centred = np.nan_to_num(tilt * (0.5 - (lag - start) / width))
+    # A panel keeps its whole weight, which decides about the slowest modes.
+    centred -= np.nan_to_num(np.abs(weight) * (centred.sum(axis=1) / np.abs(weight).sum(axis=1))[:, None])
+    return weight + centred, start, width, tilt
+
+
+def turning(phases: Callable[[Array], Array], length: float) -> float | None:
+    """The angle by which `phases` turns from 0 to `length`. None if a zero lies too near the path to tell."""
+    along = np.linspace(0, length, int(_POINTS_A_UNIT * length) + 2)
+    values = phases(along)
+    for _ in range(_CLOSER_LOOKS):
+        turns = np.angle(values[1:] * values[:-1].conj())
+        sudden = np.flatnonzero(np.abs(turns) > _MOST_TURN)
+        if not len(sudden):
+            return float(np.nan_to_num(turns).sum())
+        if len(sudden) > _MOST_LOOKED_AT:
+            break
+        between, at = (
+            np.linspace(along[sudden], along[sudden + 1], _PARTS + 1)[1:-1].T.ravel(),
+            np.repeat(sudden + 1, _PARTS - 1),
+        )
+        along, values = np.insert(along, at, between), np.insert(values, at, phases(between))
+    return None

@@ -1,0 +1,173 @@
+"""Solve the collocation equations on one window, from one start value after another until one succeeds."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.approximation import Approximation
+from ldnn_cli.collocation.basis.field import largest, magnitudes
+from ldnn_cli.collocation.basis.mesh import cell_count
+from ldnn_cli.collocation.newton.continuation import run_continuation
+from ldnn_cli.collocation.newton.gauss_newton import (
+    NewtonStep,
+    Outcome,
+    State,
+    Trainer,
+    Trainers,
+    newton_step,
+)
+from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.starts import nudged, starts
+from ldnn_cli.collocation.newton.window import Start, Window, fineness
+from ldnn_cli.collocation.operators.collocation import collocation_grids
+from ldnn_cli.collocation.operators.held_switches import with_switches_held
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.resting import softened
+from ldnn_cli.collocation.operators.sampler import Sampler
+from ldnn_cli.collocation.operators.system import System
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.problem.settings import Settings
+
+_SHORTEST_STEP = 1e-4  # of a Gauss-Newton step
+# Where a shorter piece is an easy way out, training gives up after this much.
+_QUICK_STARTS, _QUICK_STEPS, _SHORTEST_QUICK_STEP = 2, 16, 0.06
+_NEAR = 0.1  # of the unknowns
+_LEAST_SCALE = 1e-150  # whose square is still a float
+
+
+@dataclass(frozen=True)
+class Trained:
+    approximation: Approximation
+    state: State
+    corrected: Array
+    continued_to: float | None = None  # where continuation stopped short
+    divergent: bool = False
+    undefined_at: float | None = None
+    noise: Array | None = None  # how far rounding moves each unknown
+    paired: Callable[[Array], Array] = np.asarray
+
+    @property
+    def sizes(self) -> Array:
+        return self.paired(largest(self.corrected, self.approximation.space.variables))
+
+    def leading(self, cells: int) -> "Trained":
+        return replace(
+            self, approximation=self.approximation.leading(cells), corrected=self.corrected[:cells]
+        )
+
+
+class WindowSolver:
+    def __init__(
+        self, lowered: Lowered, settings: Settings, log: Log, trainers: Trainers, start: Start | None = None
+    ) -> None:
+        self.lowered, self.settings, self.log = lowered, settings, log
+        self._trainers, self._start = trainers, start
+
+    def solve(self, window: Window) -> Trained:
+        trainer = self._trainers(window.space, cell_count(window.mesh) - window.first)
+        terms = trainer.terms
+        candidates = starts(self.lowered, window, terms, self.log.deadline, self._start)
+        first = next(candidates)
+        system = self._system(window, first, terms)
+        outcome, continued_to = self._best_attempt(window, trainer, system, chain([first], candidates))
+        divergent = bool(system.divergent)
+        if outcome:
+            return Trained(
+                trainer.result(),
+                outcome.state,
+                outcome.corrected,
+                continued_to,
+                divergent,
+                noise=outcome.noise,
+                paired=self.lowered.paired,
+            )
+        finite = np.isfinite(system.residual(trainer.fit(first)))
+        bad = system.positions[~finite[: len(system.positions)]]
+        return Trained(trainer.result(), "undefined", first, None, divergent, bad.min() if len(bad) else None)
+
+    def _best_attempt(
+        self, window: Window, trainer: Trainer, system: System, candidates: Iterable[Array]
+    ) -> tuple[Outcome | None, float | None]:
+        """The first start that leads to a solution, or else the first failure; and continuation's reach."""
+        failed: tuple[Outcome, Callable[[], None]] | None = None
+        continued_to, singular_start = None, None
+        for index, start in enumerate(candidates):
+            step = newton_step(system, start, regularised=False)
+            if step and step.singular:
+                singular_start = start if singular_start is None else singular_start
+            elif step:
+                outcome = self._stages(window, trainer, system, start, step)
+                if outcome.state != "trained" and not failed and self._may_continue(window):
+                    outcome, continued_to = self._continued(trainer, system, start, outcome)
+                if outcome.state == "trained" or not (
+                    window.thorough or (outcome.state == "undefined" and index < _QUICK_STARTS)
+                ):
+                    return outcome, continued_to
+                failed = failed or (outcome, trainer.checkpoint())
+            if self.log.expired or (step and self.lowered.linear):  # that is the same from any start
+                break
+        if failed:
+            failed[1]()
+            return failed[0], continued_to
+        if singular_start is not None and (step := newton_step(system, singular_start)):
+            return self._stages(window, trainer, system, singular_start, step), None
+        return None, None
+
+    def _may_continue(self, window: Window) -> bool:
+        """Switching the integrals on forgets the start value, which a study's start must not be."""
+        lowered = self.lowered
+        suits = lowered.numbers or not (self._start or lowered.linear or all(lowered.first_kind))
+        return bool(window.thorough and suits)
+
+    def _continued(
+        self, trainer: Trainer, system: System, start: Array, failed: Outcome
+    ) -> tuple[Outcome, float | None]:
+        near, reached = run_continuation(system, start, self.log)
+        if near is None:
+            outcome = Outcome("stalled", failed.corrected) if reached else failed
+            return outcome, None if system.numbers else reached
+        trainer.fit(near, is_a_start=True)
+        return trainer.gauss_newton(system, self.settings.gauss_newton_steps, _SHORTEST_STEP), None
+
+    def _system(self, window: Window, start: Array, terms: int) -> System:
+        start = start if window.warm else nudged(start)
+        field = window.field(window.past.trained if window.past else None, start, terms)
+        rule = fineness(self.lowered, self.settings, terms, verifying=False)
+        grids = collocation_grids(self.lowered, window.mesh, window.first, terms)
+        lowered = with_switches_held(
+            softened(self.lowered, window.rests), window.held, sum(window.mesh[0].edge(window.first_piece))
+        )
+        far = window.past.far_trained if window.past else None
+        return System(Sampler(lowered, field, rule, self.log.deadline), grids, window.first, far)
+
+    def _stages(
+        self, window: Window, trainer: Trainer, system: System, start: Array, step: NewtonStep
+    ) -> Outcome:
+        settings, own = self.settings, np.abs(start).sum(axis=-1)
+        sizes = np.maximum(own, np.abs(start + step.correction).sum(axis=-1))
+        if not trainer.space.polynomial:  # a wild first step must not set the scale
+            sizes = np.where(own > 0, own, sizes)
+        trainer.fit(start, sizes := self.lowered.paired(sizes), is_a_start=True)
+        # The later networks of a run go straight to Gauss-Newton, if there is that stage.
+        is_first = not (self.log.stages or window.past)
+        if is_first or not settings.gauss_newton_steps:
+            scale = sizes.max(axis=0).clip(min=_LEAST_SCALE)
+            trainer.minimise_residual(system, step, scale)
+        if not settings.gauss_newton_steps:
+            return Outcome("singular" if step.singular else "trained", trainer.coefficients())
+        outcome = self._third_stage(window, trainer, system, start, step, sizes)
+        cut_short = outcome.state == "stalled" and not settings.trains_to_the_end
+        return Outcome("trained", outcome.corrected) if cut_short else outcome
+
+    def _third_stage(
+        self, window: Window, trainer: Trainer, system: System, start: Array, step: NewtonStep, sizes: Array
+    ) -> Outcome:
+        steps, shortest = self.settings.gauss_newton_steps, _SHORTEST_STEP
+        if not window.thorough:
+            steps, shortest = min(steps, _QUICK_STEPS), _SHORTEST_QUICK_STEP
+        # In two variables a factorisation is most of the work, and the start's serves if little has changed.
+        near = self.lowered.linear or (magnitudes(step.correction) < _NEAR * sizes.max(axis=0)).all()
+        earlier = step if len(window.mesh) > 1 and near and start.any() else None
+        return trainer.gauss_newton(system, steps, shortest, earlier)

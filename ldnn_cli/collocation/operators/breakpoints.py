@@ -1,0 +1,188 @@
+"""Where the solution may lose its smoothness, found from the equation before anything is solved."""
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.field import Field
+from ldnn_cli.collocation.operators.bare import BARE, bare_sampler, finite_part
+from ldnn_cli.collocation.operators.coefficients import local_coefficients
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.sampler import Sampler, holds_unknown
+from ldnn_cli.collocation.quadrature.landmarks import arguments_read, landmarks
+from ldnn_cli.collocation.quadrature.roots import find_roots
+from ldnn_cli.expression.calculus import difference, simplify
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import (
+    JUMPS,
+    Call,
+    Expr,
+    Integral,
+    Symbol,
+    Unknown,
+    call,
+    free_symbols,
+    substitute,
+    walk,
+)
+from ldnn_cli.problem.pinned import ASIDE, SMALLEST_PLACE
+
+_SOURCE = "%p"  # a point whose kink travels on
+_GENERATIONS = 14  # an integration makes each echo of a kink one order smoother
+_MOST_TURNING_POINTS = 4
+_FORESIGHT = 1e2  # how far along a half-line zeros without a closed form are sought in advance
+_ROUGH, _MOST_ROUGH = 30.0, 2000  # tolerances from which on a spline's knot is an edge; and how many such
+_MOST_ECHOES_MARCHED, _MOST_ECHOES = 400, {1: 24, 2: 2}  # by the number of variables; each costs a piece
+_SAME, _BESIDE_ZERO = 1e-13, 1e-3  # of a point, which counts as at least this share of the others
+
+
+def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = math.inf) -> Array:
+    """The points along one variable that must be edges."""
+    if lowered.edges_known:
+        return np.array(lowered.breakpoints[axis])
+    sampler, variable = bare_sampler(lowered, deadline), lowered.variables[axis]
+    (low, high), marched = lowered.domain[axis], lowered.causal and not axis
+
+    def zeros(function: Expr, name: str, sources: Array | None = None) -> Array:
+        if holds_unknown(function) or not free_symbols(function) <= {name, _SOURCE}:
+            return np.zeros(0)
+        sites = {} if sources is None else {_SOURCE: Anchored(sources[:, None])}
+        shape = (1 if sources is None else len(sources), 1)
+        ends = [Anchored(np.full(shape, end)) for end in finite_part(low, high, _FORESIGHT)]
+        found = find_roots(function, name, sites, ends[0], ends[1], sampler).total().ravel()
+        return found[(found > low) & (found < high)]
+
+    edges = [np.array(lowered.breakpoints[axis])]
+    for tree in (*lowered.residuals, *lowered.edge_conditions):
+        marked = [(mark, variable) for mark in landmarks(tree, variable)]
+        if len(lowered.variables) == 1:  # what happens at a fixed s leaves its trace at x = s
+            integrals = [node for node in walk(tree) if isinstance(node, Integral)]
+            marked += [
+                (mark, node.variable) for node in integrals for mark in landmarks(node.body, node.variable)
+            ]
+        edges += [zeros(mark.function, name) for mark, name in marked]
+        if (
+            max(lowered.orders_along(axis)) > 1 and not marched
+        ):  # a layer may sit where a coefficient changes sign
+            turning = np.concatenate(
+                [np.zeros(0), *(zeros(factor, variable) for factor in local_coefficients(tree))]
+            )
+            edges += [turning] * (len(turning) <= _MOST_TURNING_POINTS)
+        for argument, owner in arguments_read(tree, variable):
+            if isinstance(owner, str):
+                function = lowered.functions[owner]
+                rough = function.points[function.roughness > _ROUGH * tolerance]
+                if 0 < len(rough) <= _MOST_ROUGH:
+                    edges.append(zeros(difference(argument, Symbol(_SOURCE)), variable, rough))
+    known = _distinct(np.concatenate(edges), np.array([low, high]))
+    relations = list(
+        dict.fromkeys(found for tree in lowered.residuals for found in _echoes(tree, variable, axis))
+    )
+    fresh = np.concatenate([known, [end for end in (low, high) if math.isfinite(end)]])
+    most_edges = len(known) + (_MOST_ECHOES_MARCHED if marched else _MOST_ECHOES[len(lowered.variables)])
+    for _ in range(most_edges if _keeps_kinks(lowered) else _GENERATIONS):
+        if not (len(fresh) and relations):
+            break
+        echoes = np.concatenate([zeros(relation, variable, fresh) for relation in relations])
+        fresh = _distinct(echoes, np.concatenate([known, [low, high]]))[: most_edges - len(known)]
+        known = np.concatenate([known, fresh])
+    return np.sort(known)
+
+
+def _distinct(points: Array, known: Array) -> Array:
+    """Sorted points inside the known ones' range, without any that differ from another only by rounding."""
+    kept: list[float] = []
+    finite = known[np.isfinite(known)]
+    size = min(np.ptp(known), np.abs(points).max(initial=0.0))
+    for point in np.sort(points[(points > known.min()) & (points < known.max())]):
+        if np.all(
+            np.abs(np.append(finite, kept[-1:]) - point) > _SAME * max(abs(point), _BESIDE_ZERO * size)
+        ):
+            kept.append(float(point))
+    return np.array(kept)
+
+
+def _echoes(tree: Expr, variable: str, axis: int) -> Iterator[Expr]:
+    """Functions of x and a source point that vanish where a kink at the source shows at x."""
+    source = Symbol(_SOURCE)
+    for argument, owner in arguments_read(tree, variable):
+        if owner == axis and argument != Symbol(variable):
+            yield difference(argument, source)
+    for node in walk(tree):
+        if isinstance(node, Integral) and (Symbol(node.variable), axis) in arguments_read(
+            node.body, node.variable
+        ):
+            for mark in landmarks(node.body, node.variable):
+                if variable in free_symbols(mark.function):
+                    yield simplify(substitute(mark.function, {node.variable: source}))
+
+
+def _keeps_kinks(lowered: Lowered) -> bool:
+    """Whether a highest derivative is read at a moved argument, so that echoes get no smoother."""
+    own = tuple(map(Symbol, lowered.variables))
+    return any(
+        isinstance(node, Unknown)
+        and node.args != own
+        and node.order == lowered.orders[lowered.unknowns.index(node.name)]
+        for tree in lowered.residuals
+        for node in walk(tree, into_integrals=False)
+    )
+
+
+@lru_cache(maxsize=64)
+def is_singular_at(lowered: Lowered, axis: int, point: float, with_diagonal: bool) -> bool:
+    """Whether a function in the equation is singular where this variable and those of integrals all meet."""
+    sampler, variable = bare_sampler(lowered), lowered.variables[axis]
+    for tree in (*lowered.residuals, *lowered.edge_conditions):
+        for part, name in _parts(tree, variable):
+            sites = dict.fromkeys((variable, name), Anchored(np.array([[point]]), 0.0, np.zeros((1, 1))))
+            for mark in landmarks(part, name):
+                known = mark.kind == "singular" and free_symbols(mark.function) <= sites.keys()
+                known &= with_diagonal or len(free_symbols(mark.function)) == 1
+                if known and sampler.value(mark.function, sites).item() == 0:
+                    return True
+    return False
+
+
+def _parts(tree: Expr, variable: str) -> list[tuple[Expr, str]]:
+    """An equation and its integrands, each with its own variable."""
+    return [
+        (tree, variable),
+        *((node.body, node.variable) for node in walk(tree) if isinstance(node, Integral)),
+    ]
+
+
+def switches(lowered: Lowered, field: Field, piece: int) -> Array:
+    """Where a switch is thrown within a piece of one variable, also by the unknowns."""
+    if len(field.mesh) > 1:
+        return np.zeros(0)
+    sampler, axis = Sampler(lowered, field, BARE), field.mesh[0]
+    low, high = (Anchored(np.full((1, 1), sum(axis.edge(index)))) for index in (piece, piece + 1))
+    found = [np.zeros(0)]
+    for tree in lowered.residuals:
+        for part, name in _parts(tree, lowered.variables[0]):
+            for mark in landmarks(part, name):
+                if mark.kind == "switch" and free_symbols(mark.function) == {name}:
+                    found.append(find_roots(mark.function, name, {}, low, high, sampler).total().ravel())
+    return _distinct(np.concatenate(found), np.array([low.anchor.item(), high.anchor.item()]))
+
+
+def belongs_left(lowered: Lowered, axis: int, edges: Array) -> Array:
+    """For each edge, whether the equation there is that of the left side, as with where(x <= c, ...)."""
+    sampler, variable = bare_sampler(lowered), lowered.variables[axis]
+    left = np.zeros(len(edges), bool)
+    around = {
+        variable: Anchored(
+            edges[:, None]
+            + np.spacing(np.abs(edges) + SMALLEST_PLACE)[:, None] * np.array([-ASIDE, 0, ASIDE])
+        )
+    }
+    for node in walk(call("+", *lowered.residuals)):
+        tests = isinstance(node, Call) and node.name in JUMPS and not holds_unknown(node)
+        if tests and free_symbols(node) == {variable}:
+            before, at, after = sampler.value(node, around).T
+            left |= (at == before) & (at != after)
+    return left

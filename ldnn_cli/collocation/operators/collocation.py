@@ -1,0 +1,183 @@
+"""The points at which an equation is imposed, and the further ones at which it is only checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from ldnn_cli.collocation.basis import anchored
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.legendre import damping_nodes, gauss, skewed_nodes, without_the_last_stage
+from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cells_across
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Number, Unknown, walk
+from ldnn_cli.problem.pinned import ASIDE
+from ldnn_cli.problem.structure import orders_in
+
+_IMPOSED, _END, _WITNESS = range(3)
+_BESIDE_A_SEAM = 1e-3  # of a piece; nearer, a periodic pole feels that the period is rounded
+_BESIDE_A_CORNER = 1e-12  # of a piece
+_SPARE = 0.2  # of the way from an end to its nearest Gauss point
+_INSET, _INSET_WITH_DERIVATIVES = 1e-12, 1e-7  # of a piece, at which its ends are checked
+_STILL_AT_THE_END = 1e-6  # of a piece
+
+
+@dataclass(frozen=True)
+class Grid:
+    points: list[Anchored]  # for each variable, flat
+    role: Array
+    nearest: Array  # the index of the nearest imposed point
+    condition: int | None = None  # that it is for, if it runs along an edge
+
+    @property
+    def imposed(self) -> Array:
+        return np.asarray(self.role == _IMPOSED)
+
+    @property
+    def at_an_end(self) -> Array:
+        return np.asarray(self.role == _END)
+
+    @property
+    def witnessing(self) -> Array:
+        return np.asarray(self.role == _WITNESS)
+
+
+def grid_at(points: list[Anchored], imposed: bool = False, condition: int | None = None) -> Grid:
+    """By default, points that are only looked at."""
+    count = len(points[0].anchor)
+    return Grid(points, np.full(count, _IMPOSED if imposed else _WITNESS), np.arange(count), condition)
+
+
+def collocation_grids(
+    lowered: Lowered, mesh: Mesh, first: int, terms: int, witnesses: Sequence[Anchored] | None = None
+) -> list[Grid]:
+    """A grid for each equation and then for each condition along an edge, over the cells from `first` on.
+
+    With `witnesses`, it also has points just inside every edge, and then those.
+    """
+    grids = []
+    for unknown in lowered.governs:
+        nodes = [nodes_along(lowered, unknown, terms), nodes_across(lowered, unknown, terms)]
+        # With derivatives an end's residual may be infinite while the error is small, so look less closely.
+        inset = _INSET_WITH_DERIVATIVES if lowered.orders[unknown] or lowered.across[unknown] else _INSET
+        spare = lowered.spare_ends(unknown)
+        grids.append(_grid(mesh, first, nodes, _BESIDE_A_SEAM if lowered.closed else inset, witnesses, spare))
+    for condition, axis in enumerate(lowered.held_axes):
+        if axis is not None and (axis or not first):
+            own = (
+                nodes_along(lowered, _stands_for(lowered.part_of or lowered)[condition], terms)
+                if axis
+                else gauss(terms)[0]
+            )
+            lines: list[Array | None] = [own, own]
+            lines[axis] = None
+            grids.append(replace(_grid(mesh, first, lines, _BESIDE_A_CORNER, witnesses), condition=condition))
+    return grids
+
+
+def nodes_along(lowered: Lowered, unknown: int, terms: int) -> Array:
+    """In the first variable. An equation of order n gives up n, to continuity or to the conditions."""
+    count = terms - lowered.smoothness[unknown]
+    # Where a condition holds at symmetric nodes alone, a periodic solution can lose or gain a degree.
+    if lowered.has_partials and (lowered.evolves or lowered.orders[unknown] == 1):
+        return damping_nodes(count)
+    if lowered.first_kind[lowered.governs.index(unknown)] and (lowered.causal or lowered.backward):
+        return skewed_nodes(count) if lowered.causal else -skewed_nodes(count)[::-1]
+    return gauss(count)[0]
+
+
+def nodes_across(lowered: Lowered, unknown: int, terms: int) -> Array:
+    """In the second variable. Symmetric nodes would pass a change from inflow to outflow at once."""
+    count = terms - lowered.across[unknown]
+    side = _inflow(lowered) if lowered.evolves and lowered.across[unknown] == 1 else 0
+    return side * damping_nodes(count)[::side] if side else gauss(count)[0]
+
+
+@lru_cache(maxsize=16)
+def _inflow(lowered: Lowered) -> int:
+    """1 if all the conditions on the sides are given at the lower one, -1 if at the upper, and else 0."""
+    sides = (tree for tree, axis in zip(lowered.conditions, lowered.held_axes, strict=True) if axis)
+    places = {
+        node.args[1]
+        for tree in sides
+        for node in walk(tree, into_integrals=False)
+        if isinstance(node, Unknown)
+    }
+    low, high = ({Number(end)} for end in lowered.domain[1])
+    return (places == low) - (places == high)
+
+
+def stable_reading(lowered: Lowered, unknown: int, order: int, terms: int) -> Array | None:
+    """The matrix that an unknown's series along the first variable passes through before it is read."""
+    staged = lowered.evolves and order < lowered.orders[unknown] - 1
+    return without_the_last_stage(terms) if staged else None
+
+
+@lru_cache(maxsize=16)
+def _stands_for(lowered: Lowered) -> dict[int, int]:
+    """For each condition that runs along the first variable, an unknown whose equation makes room for it."""
+    own = [index for index, axis in enumerate(lowered.held_axes) if axis]
+    rooms = [unknown for unknown, order in enumerate(lowered.across) for _ in range(order)]
+    if len({lowered.orders[unknown] for unknown in rooms}) > 1:
+        from scipy.optimize import linear_sum_assignment  # slow to import
+
+        read = [[lowered.unknowns[k] in orders_in(lowered.conditions[index]) for k in rooms] for index in own]
+        rooms = [rooms[k] for k in linear_sum_assignment(np.array(read, float), maximize=True)[1]]
+    return dict(zip(own, rooms, strict=True))
+
+
+def _grid(
+    mesh: Mesh,
+    first: int,
+    nodes: Sequence[Array | None],
+    inset: float,
+    witnesses: Sequence[Anchored] | None,
+    spare_ends: Sequence[int] = (),
+) -> Grid:
+    """A variable without `nodes` stands still, and its value is not read."""
+    along = list(zip(mesh, (first // cells_across(mesh), 0), nodes, strict=False))
+    lines = [
+        (axis.points(np.array([start]), np.zeros(1)), np.array([_IMPOSED]))
+        if t is None
+        else _line(axis, start, t, None if witnesses is None else inset)
+        for axis, start, t in along
+    ]
+    for end, t in ((end, nodes[0]) for end in spare_ends if nodes[0] is not None):
+        place = mesh[0].points(np.array([(end > 0) * (len(mesh[0]) - 1)]), end * (1 - _SPARE * (1 - t[-1:])))
+        lines[0] = anchored.join([lines[0][0], place]), np.append(lines[0][1], _IMPOSED)
+    # The first variable runs fastest, so that neighbouring rows share a cell and the integrals over the past.
+    index = [part.ravel("F") for part in np.indices([len(role) for _, role in lines])]
+    points = [line.at(own) for (line, _), own in zip(lines, index, strict=True)]
+    role = np.maximum.reduce([role[own] for (_, role), own in zip(lines, index, strict=True)])
+    if witnesses is None:
+        return Grid([point.settled() for point in points], role, np.arange(len(role)))
+    points = [anchored.join(pair).settled() for pair in zip(points, witnesses, strict=True)]
+    nearest = np.zeros((len(mesh), len(points[0].anchor)), int)
+    for row, point, (axis, start, own) in zip(nearest, points, along, strict=True):
+        if own is not None:
+            piece = np.maximum(axis.locate(point), start)
+            row += (piece - start) * len(own) + np.searchsorted(
+                (own[1:] + own[:-1]) / 2, axis.local(point, piece)
+            )
+    return Grid(
+        points,
+        np.append(role, np.full(len(witnesses[0].anchor), _WITNESS)),
+        np.asarray(np.ravel_multi_index(tuple(nearest), [len(role) for _, role in lines], order="F")),
+    )
+
+
+def _line(axis: Axis, first: int, t: Array, inset: float | None) -> tuple[Anchored, Array]:
+    pieces = np.arange(first, len(axis))
+    groups = [(axis.points(np.repeat(pieces, len(t)), np.tile(t, len(pieces))), _IMPOSED)]
+    if inset:
+        # An edge found as a root may be a few floats off the jump that it stands for.
+        floats = ASIDE * np.spacing(np.abs(axis.anchors[np.column_stack([pieces, pieces + 1])]))
+        share = floats / axis.local_widths(pieces[:, None], np.array([-1.0, 1.0]))
+        ends = (
+            (1 - 2 * np.where(share < _STILL_AT_THE_END, np.maximum(share, inset), inset)) * [-1, 1]
+        ).ravel()
+        groups.append((axis.points(np.repeat(pieces, 2), ends), _END))
+    roles = [np.full(len(group.anchor), role) for group, role in groups]
+    return anchored.join([group for group, _ in groups]), np.concatenate(roles)

@@ -1,0 +1,235 @@
+"""An expression at fixed points, compiled to operator nodes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.broadcasting import norms_by
+from ldnn_cli.collocation.basis.field import magnitudes, relative
+from ldnn_cli.collocation.basis.interpolation import Reader
+from ldnn_cli.collocation.basis.legendre import EPS
+from ldnn_cli.collocation.basis.mesh import cells_across
+from ldnn_cli.collocation.enclosure.evaluator import Sites, take
+from ldnn_cli.collocation.enclosure.stretches import place_nodes
+from ldnn_cli.collocation.operators.collocation import stable_reading
+from ldnn_cli.collocation.operators.far_field import FarField, FarPart
+from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE
+from ldnn_cli.collocation.operators.nesting import reads_along
+from ldnn_cli.collocation.operators.nodes import (
+    Apply,
+    Constant,
+    Evaluation,
+    FarSlopes,
+    Node,
+    Read,
+    Running,
+    Sum,
+    Trace,
+)
+from ldnn_cli.collocation.operators.sampler import (
+    Sampler,
+    distinct_rows,
+    flattened,
+    holds_unknown,
+    reads_in_lines,
+    takes_root,
+)
+from ldnn_cli.collocation.operators.slopes import Checking
+from ldnn_cli.collocation.quadrature.rule import Rule, TooLargeError
+from ldnn_cli.collocation.quadrature.running import find_gaps
+from ldnn_cli.expression.calculus import unknown_factor
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Call, Expr, Integral, Number, Symbol, Unknown, contains
+
+_MOST_BYTES = 1e9  # kept for the quadrature nodes of one system
+_MOST_BASIS_BYTES = 200e6
+_PROBED = 1e-8  # of the unknowns: a change that is still linear, and well above their rounding
+
+
+def _arrays_kept(tree: Expr) -> int:
+    """How many floats a compiled tree holds for each point, besides those of its integrals."""
+    if isinstance(tree, Call) and holds_unknown(tree):
+        return sum(map(_arrays_kept, tree.args))
+    return int(not isinstance(tree, Number))
+
+
+class Compiler:
+    """Unless `checking`, integrals over the cells before `first` are summed once and for all."""
+
+    def __init__(
+        self, sampler: Sampler, first: int, far: FarField | None, checking: Checking | None, traced: bool
+    ) -> None:
+        self.sampler, self.first, self.far, self.checking, self.traced = sampler, first, far, checking, traced
+        self._panels: list[tuple[Sites, Array]] = []  # the ends and weights of the open integrals
+        self.divergent: list[int] = []  # rows with a divergent integral
+        self.nodes = self._bytes = self._basis_bytes = 0
+
+    def compile(self, tree: Expr, sites: Sites, rows: Array) -> Node:
+        return self._node(tree, sites, rows, {}, outermost=True)
+
+    def _node(
+        self, tree: Expr, sites: Sites, rows: Array, readers: dict[Expr, Reader], outermost: bool
+    ) -> Node:
+        if isinstance(tree, Integral):
+            return self._integral(tree, sites, rows, outermost)
+        if isinstance(tree, Unknown):
+            return self._read(tree, sites, rows, readers, outermost)
+        if isinstance(tree, Call) and (holds_unknown(tree) or (outermost and contains(tree, Integral))):
+            args = tuple(self._node(arg, sites, rows, readers, outermost) for arg in tree.args)
+            return Apply(tree.name, args, takes_root(tree))
+        if not outermost:
+            return Constant(self.sampler.value(tree, sites))
+        value, rounding = self.sampler.with_rounding(tree, sites)
+        return Constant(value, rounding if value.ndim else None)
+
+    def _read(
+        self, node: Unknown, sites: Sites, rows: Array, readers: dict[Expr, Reader], outermost: bool
+    ) -> Read:
+        field, unknown = self.sampler.field, self.sampler.lowered.unknowns.index(node.name)
+        through = stable_reading(self.sampler.lowered, unknown, node.order, field.terms)
+        key = replace(node, name="") if through is None else node
+        if key not in readers:
+            # Every row needs lines of its own, also where it reads a fixed point such as y(0).
+            points = [self.sampler.exact(arg, sites) for arg in node.args]
+            points = [p._replace(anchor=p.anchor + np.zeros((len(rows), 1))) for p in points]
+            readers[key] = Reader(
+                field.mesh, points, field.terms, node.orders, reads_in_lines(node, sites), through
+            )
+            self._basis_bytes += readers[key].keep_within(_MOST_BASIS_BYTES - self._basis_bytes)
+        local = outermost and node.args == tuple(map(Symbol, self.sampler.lowered.variables))
+        trace = jitter = None
+        if outermost and len(field.mesh) == 1 and isinstance(node.args[0], Call):
+            rate = self.sampler.value(Unknown(node.name, node.args, node.order + 1), sites)
+            jitter = rate * self.sampler.with_rounding(node.args[0], sites)[1]
+        if self.traced:
+            ends, weights = self._panels[-1] if self._panels else (None, np.zeros(0))
+            panel_ends = ends and self.sampler.exact(node.args[0], ends)
+            points = [self.sampler.exact(arg, sites) for arg in node.args]
+            trace = Trace(points[0], panel_ends or None, weights, points[-1])
+        fading = None if local else self._fading(node.args[0], sites, rows)
+        place = None if outermost else self._open_place(node, sites)
+        return Read(
+            readers[key],
+            unknown,
+            node.order,
+            rows,
+            outermost,
+            local,
+            trace,
+            jitter,
+            fading,
+            node.across,
+            place,
+        )
+
+    def _open_place(self, node: Unknown, sites: Sites) -> Array | None:
+        lowered = self.sampler.lowered
+        if self.checking is None or lowered.bounded or (lowered.causal and not lowered.open_axis):
+            return None
+        return self.sampler.value(node.args[lowered.open_axis], sites)
+
+    def _fading(self, place: Expr, sites: Sites, rows: Array) -> Array | None:
+        row = sites.get(self.sampler.lowered.variables[0])
+        if row is None or self.checking is None or self.checking.rates is None:
+            return None
+        lag = row.beyond(self.sampler.exact(place, sites))
+        return np.asarray(np.exp(-self.checking.rates[rows, None] * np.maximum(lag, 0.0)))
+
+    def _integral(self, integral: Integral, sites: Sites, rows: Array, outermost: bool) -> Node:
+        owners, shape = flattened(sites)
+        count, rows = shape[0] * shape[1], np.repeat(rows, shape[1])
+        if not (outermost or self.traced) and (gaps := find_gaps(integral, owners, count, self.sampler)):
+            rule, divergent = (
+                self.sampler.rule(gaps.integral, gaps.sites, len(gaps), over_gaps=True),
+                len(self.divergent),
+            )
+            parts = self._sum(
+                gaps.integral, rule, gaps.sites, np.arange(len(gaps)), (len(gaps), 1), outermost
+            )
+            self.divergent[divergent:] = rows.tolist() if self.divergent[divergent:] else []
+            fading = self._fading(integral.upper, owners, rows)
+            return Running(parts, gaps, rows, shape, None if fading is None else fading.ravel())
+        probes, far = self.checking.probes if self.checking else None, None
+        if self.far and outermost and holds_unknown(integral.body):
+            far = self.far.part(integral, owners, count, self.sampler, self.first, probes)
+        integral, inner = (far.near, far.sites) if far else (integral, owners)
+        return self._sum(
+            integral, self.sampler.rule(integral, inner, count), inner, rows, shape, outermost, far
+        )
+
+    def _sum(
+        self,
+        integral: Integral,
+        rule: Rule,
+        owners: Sites,
+        rows: Array,
+        shape: tuple[int, ...],
+        outermost: bool,
+        far: FarPart | None = None,
+    ) -> Node:
+        self.divergent += rows[rule.divergent].tolist()
+        self.nodes += rule.weights.size
+        free, count = np.full(len(rule.panels), holds_unknown(integral.body)), len(rows)
+        probes, slopes = self.checking.probes if self.checking else None, far.slopes if far else None
+        # A double integral's past is far cheaper to evaluate once for each probe than to differentiate.
+        probed = outermost and self.sampler.lowered.evolves and contains(integral.body, Integral)
+        if self.first and (not self.checking or (probed and probes is not None)) and reads_along(integral):
+            middles = rule.nodes.each(lambda part: part[:, part.shape[1] // 2])
+            free &= self.sampler.mesh[0].locate(middles) >= self.first // cells_across(self.sampler.mesh)
+        fixed, rounding = (
+            (far.values, np.hypot(far.rounding, rule.doubt / EPS))
+            if far
+            else (np.zeros(count), rule.doubt / EPS)
+        )
+        if not free.all():
+            terms = rule.weights[~free] * rule.values[~free]
+            fixed = fixed + np.bincount(rule.row[~free], terms.sum(axis=1), count)
+            rounding = np.hypot(rounding, norms_by(rule.row[~free], terms, count))
+            if probes is not None and holds_unknown(integral.body):
+                slopes = FarSlopes(
+                    self._handed_on(integral, rule.of(~free), owners, probes), [], np.zeros(count)
+                )
+            rule = rule.of(free)
+        fixed, rounding = fixed.reshape(shape), rounding.reshape(shape)
+        if not (free.any() or (slopes and not far)):
+            return Constant(fixed, np.abs(fixed) + 2 * rounding if outermost else None)
+        factor = unknown_factor(integral.body)
+        self._bytes += (
+            8
+            * (1 + _arrays_kept(factor) + bool(self.checking and self.sampler.lowered.causal))
+            * rule.weights.size
+        )
+        if self._bytes > _MOST_BYTES:
+            raise TooLargeError
+        inside = {**take(owners, rule.row), integral.variable: rule.nodes}
+        ends = place_nodes(rule.panels, np.array([-1.0, 1.0]))[0] if self.traced else rule.nodes
+        self._panels.append(({**inside, integral.variable: ends}, rule.weights))
+        body = self._node(factor, inside, rows[rule.row], {}, outermost=False)
+        self._panels.pop()
+        continued = outermost and integral.variable != CAPUTO_VARIABLE
+        return Sum(
+            body,
+            rule.weights * rule.kernel,
+            rule.row,
+            fixed,
+            rounding if outermost else None,
+            continued,
+            (slopes, rows) if slopes else None,
+        )
+
+    def _handed_on(self, integral: Integral, past: Rule, owners: Sites, probes: Array) -> Array:
+        """(rows, probes): how the integrals over these panels change under each probe."""
+        factor, known = unknown_factor(integral.body), self.sampler.field.coefficients
+        inside, shape = flattened({**take(owners, past.row), integral.variable: past.nodes})
+        sites, again = distinct_rows(inside, factor)
+        node = Compiler(self.sampler, 0, None, None, False)._node(
+            factor, sites, np.arange(again.max() + 1), {}, False
+        )
+        changes, before = np.zeros((len(past.doubt), len(probes))), node(Evaluation(known))
+        for change, probe in zip(changes.T, probes, strict=True):
+            if share := relative(magnitudes(probe), magnitudes(known)).max():
+                moved = known.copy()
+                moved[: len(probe)] += _PROBED / share * probe
+                terms = past.weights * past.kernel * (node(Evaluation(moved)) - before)[again].reshape(shape)
+                change += np.bincount(past.row, terms.sum(axis=1), len(change)) * share / _PROBED
+        return changes

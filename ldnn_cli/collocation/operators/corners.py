@@ -1,0 +1,130 @@
+"""Where the data along the edges disagree with each other at a corner, or jump."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.legendre import TINY
+from ldnn_cli.collocation.operators.bare import bare_sampler, finite_part
+from ldnn_cli.collocation.operators.breakpoints import find_edges
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.expression.calculus import derivative, explicit, simplify
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import (
+    Expr,
+    Number,
+    Unknown,
+    contains,
+    map_reads,
+    signed_terms,
+    substitute,
+    walk,
+)
+from ldnn_cli.problem.pinned import ASIDE
+
+_SAMPLES = 65  # along an edge, for the size of its data
+_NEAREST = 1e-30  # of the domain: a limit from one side is taken this far from the point
+_MATTERS = 0.1  # of the tolerance
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Discord:
+    point: tuple[float, float]
+    share: float  # of the data's size
+    in_values: bool  # so that the solution jumps there; otherwise a slope does
+    at_a_corner: bool = True
+
+
+@lru_cache(maxsize=8)
+def discords(lowered: Lowered, tolerance: float) -> list[Discord]:
+    """The worst at each point."""
+    worst: dict[tuple[float, float], Discord] = {}
+    with np.errstate(all="ignore"):
+        found = (
+            [own for axis in (0, 1) for own in _along(lowered, axis, tolerance)]
+            if lowered.edge_conditions
+            else []
+        )
+    for own in sorted(found, key=lambda own: (own.in_values, own.share)):
+        if own.share > max(_MATTERS * tolerance, _ROUNDING):
+            worst[own.point] = own
+    return sorted(worst.values(), key=lambda own: own.point)
+
+
+def discord_warnings(lowered: Lowered, tolerance: float) -> list[str]:
+    return [
+        f"The data {'disagree at the corner' if own.at_a_corner else 'jump at'} "
+        + ", ".join(f"{name} = {place:g}" for name, place in zip(lowered.variables, own.point, strict=True))
+        + f", by {own.share:.1g} of their size. {'The solution' if own.in_values else 'A slope'} jumps "
+        "there, which limits the accuracy nearby."
+        for own in discords(lowered, tolerance)
+    ]
+
+
+def _along(lowered: Lowered, axis: int, tolerance: float) -> Iterator[Discord]:
+    """What is stated where this variable stands still, put into the conditions across them."""
+    held, running = lowered.variables[axis], lowered.variables[1 - axis]
+    sides = [
+        [tree for tree, own in zip(lowered.conditions, lowered.held_axes, strict=True) if own == k]
+        for k in (axis, 1 - axis)
+    ]
+    line = np.linspace(*finite_part(*lowered.domain[1 - axis]), _SAMPLES)
+    for end in filter(math.isfinite, lowered.domain[axis]):
+        data = {
+            (read.name, read.orders[axis]): value
+            for read, value in filter(None, map(explicit, sides[0]))
+            if read.args[axis] == Number(end) and not read.orders[1 - axis]
+        }
+        size = max((_largest(lowered, value, running, line) for value in data.values()), default=0.0)
+
+        def point(place: float, end: float = end) -> tuple[float, float]:
+            return (place, end) if axis else (end, place)
+
+        for tree in sides[1]:
+            reads = [node for node in walk(tree) if isinstance(node, Unknown)]
+            known = _with_data(simplify(substitute(tree, {held: Number(end)})), data, axis, end, running)
+            places = [arg.value for read in reads if isinstance(arg := read.args[1 - axis], Number)]
+            if not contains(known, Unknown):
+                terms = [
+                    sign * float(_values(lowered, term, held, np.zeros(1))[0])
+                    for sign, term in signed_terms(known)
+                ]
+                stated = map_reads(tree, lambda _: Number(0.0))
+                beside = _largest(
+                    lowered, stated, held, np.linspace(*finite_part(*lowered.domain[axis]), _SAMPLES)
+                )
+                share = abs(sum(terms)) / max(size, beside, *map(abs, terms), TINY)
+                place = [*places, lowered.domain[1 - axis][0]][0]
+                yield Discord(point(place), share, not any(any(read.orders) for read in reads))
+        edges = find_edges(lowered, 1 - axis, tolerance) if data else np.zeros(0)
+        steps = np.maximum(2 * ASIDE * np.spacing(np.abs(edges)), _NEAREST * np.ptp(line))
+        for (_, order), value in data.items():
+            before, after = (_values(lowered, value, running, edges + side * steps) for side in (-1, 1))
+            for edge, jump in zip(edges.tolist(), np.abs(after - before).tolist(), strict=True):
+                yield Discord(point(edge), jump / max(size, TINY), not order, at_a_corner=False)
+
+
+def _with_data(tree: Expr, data: dict[tuple[str, int], Expr], axis: int, end: float, running: str) -> Expr:
+    def known(read: Unknown) -> Expr:
+        if read.args[axis] != Number(end) or (value := data.get((read.name, read.orders[axis]))) is None:
+            return read
+        for _ in range(read.orders[1 - axis]):
+            value = derivative(value, running)
+        return substitute(value, {running: read.args[1 - axis]})
+
+    return map_reads(tree, known)
+
+
+def _values(lowered: Lowered, tree: Expr, variable: str, points: Array) -> Array:
+    found = bare_sampler(lowered).value(simplify(tree), {variable: Anchored(points[:, None])})
+    return np.asarray(np.broadcast_to(found, (len(points), 1))[:, 0])
+
+
+def _largest(lowered: Lowered, tree: Expr, variable: str, points: Array) -> float:
+    values = _values(lowered, tree, variable, points)
+    return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))

@@ -1,0 +1,156 @@
+"""The linearised equation, factorised: it turns residuals into corrections and rounding into error."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ldnn_cli.collocation.basis.field import magnitudes
+from ldnn_cli.collocation.basis.legendre import EPS, TINY
+from ldnn_cli.collocation.basis.mesh import cell_pieces
+from ldnn_cli.collocation.operators.factorisation import LARGEST_WHOLE_LU, factorised
+from ldnn_cli.collocation.operators.system import System, term_sizes
+from ldnn_cli.expression.numeric import Array
+
+_SINGULAR = 1e-3  # rounding alone moves the solution by this share of its size
+_FAR = 1e6  # between the widths of two pieces, from which on their rows need weighing
+_LEAST_SHARE = 1e-250  # keeps the weights within range
+_SAMPLES = 3  # of random rounding errors
+_LEAST_PIVOT = EPS / 16  # stands for zero, so that a singular matrix shows as vast rounding
+_UNDETERMINED = 1e-11  # of the largest singular value
+
+
+@lru_cache(maxsize=64)
+def random_signs(count: int, rows: int, seed: int) -> Array:
+    return np.asarray(np.random.default_rng(seed).integers(2, size=(count, rows)) * 2.0 - 1)
+
+
+class Linearised:
+    """`jacobian` is (rows, cells, unknowns, terms). It was taken at `coefficients`, of all cells.
+
+    It is square once each unknown number has been given a single column.
+    """
+
+    def __init__(self, system: System, jacobian: Array, coefficients: Array) -> None:
+        self.shape, self._system, scale = jacobian.shape[1:], system, system.scales(coefficients)
+        self.scale = np.where(scale > 0, scale, scale.max() if scale.any() else 1.0)
+        row_sizes = (np.maximum(jacobian.max(axis=3), -jacobian.min(axis=3)) * self.scale).max(axis=(1, 2))
+        self._has_empty_row = not row_sizes.all()
+        self.finite = bool(np.isfinite(row_sizes).all())
+        self.row_weights = 1 / np.where((row_sizes > TINY) & np.isfinite(row_sizes), row_sizes, 1.0)
+        # Rows and columns are scaled in place: the matrix may be most of the memory in use.
+        jacobian *= self.scale[:, None]
+        self._matrix = self._packed(jacobian)
+        present = system.scales(coefficients[system.first :])
+        if system.first and len(system.field.mesh) == 1:
+            present = np.maximum(present, np.abs(coefficients[system.first - 1].sum(axis=-1)))
+        self._weights = self._pivoting_weights(jacobian, np.where(present > 0, present / self.scale, 1.0))
+        self._matrix *= self._weights[:, None]
+        large = len(jacobian) > LARGEST_WHOLE_LU  # then the factors overwrite it
+        self._typical = self._typical_rounding() if large else None
+        self.factors, self.pivots = factorised(self._matrix, system.check_time)
+        diagonal = np.einsum("ii->i", self.factors)
+        diagonal[diagonal == 0] = _LEAST_PIVOT
+        self.pseudo_inverse: Array | None = None
+
+    def _packed(self, slopes: Array) -> Array:
+        """From (rows, cells, unknowns, terms) to a column for each coefficient that is free."""
+        if not (numbers := self._system.numbers):
+            return slopes.reshape(len(slopes), -1)
+        return np.hstack(
+            [slopes[:, :, :-numbers].reshape(len(slopes), -1), slopes[:, :, -numbers:, 0].sum(axis=1)]
+        )
+
+    def _unpacked(self, vectors: Array) -> Array:
+        if not (numbers := self._system.numbers):
+            return vectors.reshape(len(vectors), *self.shape)
+        result = np.zeros((len(vectors), *self.shape))
+        result[:, :, :-numbers] = vectors[:, :-numbers].reshape(result[:, :, :-numbers].shape)
+        result[:, :, -numbers:, 0] = vectors[:, None, -numbers:]
+        return result
+
+    @property
+    def orientation(self) -> float:
+        """The sign of the determinant."""
+        swaps = np.count_nonzero(self.pivots != np.arange(len(self.pivots)))
+        return float(np.sign(np.diagonal(self.factors)).prod() * (-1) ** int(swaps))
+
+    @cached_property
+    def _levels(self) -> Array:
+        """How large a function can be on each cell. Toward infinity its integrals must not outgrow it."""
+        if not self._system.integrates_to_infinity:
+            return np.ones(self.shape[0])
+        return np.asarray(np.minimum(_FAR * self._system.unit / self._widths, 1.0))
+
+    @cached_property
+    def _widths(self) -> Array:
+        """Of each cell, along the first variable."""
+        mesh = self._system.field.mesh
+        return np.asarray(mesh[0].widths[cell_pieces(mesh)[0][self._system.first :]])
+
+    def _pivoting_weights(self, jacobian: Array, shares: Array) -> Array:
+        """Rows are weighed by the terms of such a function, if each unknown has this share of its scale.
+
+        Or else a slope on a tiny piece, a value far out, or an unknown that has decayed beside the others
+        would be found from a row that it hardly enters.
+        """
+        levels = self._levels[:, None] * np.maximum(shares / shares.max(), _LEAST_SHARE)
+        widths, line = self._widths, len(self._system.field.mesh) == 1
+        tiny = (
+            line
+            and self._system.carries_slopes
+            and widths.min() < min(widths.max(), self._system.unit) / _FAR
+        )
+        if not (tiny or self._levels.min() < 1 or levels.min() < 1 / _FAR):
+            return self.row_weights
+        varying = np.maximum(jacobian[..., 1:].max(axis=3), -jacobian[..., 1:].min(axis=3))
+        varying *= np.minimum(widths / min(widths.max(), self._system.unit), 1.0)[:, None] if tiny else 1.0
+        sizes = (np.maximum(np.abs(jacobian[..., 0]), varying) * levels).max(axis=(1, 2))
+        return np.where((sizes > TINY) & np.isfinite(sizes), 1 / sizes, 1.0)
+
+    def _typical_rounding(self) -> Array:
+        """In each row, for any function that varies on the scale of the domain."""
+        mesh, terms, first = self._system.field.mesh, self._system.field.terms, self._system.first
+        series = self._levels[:, None]
+        for axis, pieces in zip(mesh, cell_pieces(mesh), strict=True):
+            share = axis.widths[pieces[first:], None] / axis.widths[pieces[first] :].sum()
+            decay = np.cumprod(np.hstack([np.ones_like(share), share / np.arange(2, 2 * terms, 2)]), axis=1)
+            series = (series[:, :, None] * decay[:, None, :]).reshape(len(series), -1)
+        smooth = np.repeat(series, self.shape[1] - self._system.numbers, axis=0)
+        smooth = np.append(smooth, np.ones(self._system.numbers))
+        return np.asarray(term_sizes(self._matrix, smooth) * EPS / self._weights)
+
+    def _inverse_times(self, columns: Array) -> Array:
+        if self.pseudo_inverse is not None:
+            return np.asarray(self.pseudo_inverse @ columns)
+        return np.asarray(lapack.dgetrs(self.factors, self.pivots, columns)[0])
+
+    def solve(self, residuals: Array) -> Array:
+        """F'^-1 r as coefficients, for one residual or a stack of them."""
+        solved = self._inverse_times((residuals * self._weights).reshape(-1, len(self._weights)).T)
+        return np.asarray(
+            self._unpacked(solved.T).reshape(*residuals.shape[:-1], *self.shape) * self.scale[:, None]
+        )
+
+    def scalings(self, unit: Array) -> tuple[Array, Array]:
+        """Return the factors on the rows and on the columns of the matrix M that was factorised.
+
+        The sum of squares of columns * M⁻¹(rows * r) is that of F′⁻¹r in each unknown's `unit`, averaged
+        over the cells.
+        """
+        squares = np.broadcast_to(np.square(self.scale / unit)[:, None], self.shape)
+        return self._weights, np.sqrt(self._packed(squares[None])[0] / self.shape[0])
+
+    def examine(self, residual: Array, noise: Array) -> tuple[Array, Array, bool]:
+        """F'^-1 r, how far `noise` in the rows moves each unknown, and whether F' is singular."""
+        typical = self._typical_rounding() if self._typical is None else self._typical
+        signs = random_signs(_SAMPLES, len(noise), seed=0)
+        solved = self.solve(np.concatenate([residual[None], signs * noise, signs * typical]))
+        own, usual = magnitudes(solved[1:]).reshape(2, _SAMPLES, -1).max(axis=1)
+        functions, numbers = np.split(usual < _SINGULAR * self.scale, [len(usual) - self._system.numbers])
+        return solved[0], own, self._has_empty_row or not (functions.any() and numbers.all())
+
+    def regularise(self) -> None:
+        """From now on solve in the least-squares sense, leaving out what the equation does not fix."""
+        if self.finite and len(self._matrix) <= LARGEST_WHOLE_LU:
+            self.pseudo_inverse = np.linalg.pinv(self._matrix, rcond=_UNDETERMINED)

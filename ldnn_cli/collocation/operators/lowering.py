@@ -1,0 +1,232 @@
+"""From a `Problem` to a `Lowered`: parameters put in, and `caputo` and `history` written out."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.legendre import EPS
+from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE, Course, Lowered
+from ldnn_cli.collocation.operators.weighting import weighted, weighted_equation
+from ldnn_cli.expression.calculus import bind, derivative, simplify
+from ldnn_cli.expression.tree import (
+    ZERO,
+    Call,
+    Caputo,
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    Unknown,
+    call,
+    contains,
+    map_children,
+    substitute,
+    walk,
+)
+from ldnn_cli.problem.edge_conditions import is_a_time
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.pinned import ASIDE, pinned_reads
+from ldnn_cli.problem.poles import cauchy_unknowns
+from ldnn_cli.problem.powers import Power, powers_of, weight
+from ldnn_cli.problem.structure import (
+    bound_residual,
+    degree,
+    is_causal,
+    is_first_kind,
+    orders_in,
+    reads_its_own_point,
+    slack,
+    unknown_orders,
+    uses,
+)
+
+_RAISED = {">": 1, "<=": 1, "<": -1, ">=": -1}  # whether a threshold on the right moves up or down
+_CLEARANCE = 4 * EPS  # a network holds a constant to within this
+_TRIVIAL = "1%"  # messages show a name up to this sign
+_SMALLEST_STEPPED = 1e-280  # beside zero, so that a step of a few round-offs does not underflow
+
+
+@lru_cache(maxsize=4)
+def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
+    """The `free` parameters become unknown numbers."""
+    orders, plane = unknown_orders(problem), len(problem.variables) > 1
+    bound, conditions = (
+        [bound_residual(problem, each, free) for each in part]
+        for part in (problem.equations, problem.conditions)
+    )
+    from_the_left, lone_points = pinned_reads(problem)
+    guesses = {name: bound_tree(problem, tree) for name, tree in problem.initial_guess.items()}
+    first_kind = tuple(
+        is_first_kind(tree, problem.unknowns) and not reads_its_own_point(tree, problem) for tree in bound
+    )
+    lowered = Lowered(
+        variables=problem.variables,
+        unknowns=problem.unknowns,
+        domain=problem.domain,
+        residuals=tuple(_primitive(problem, tree, from_the_left) for tree in bound),
+        conditions=tuple(_primitive(problem, tree, from_the_left) for tree in conditions),
+        functions=problem.functions,
+        initial_guess=guesses,
+        breakpoints=problem.breakpoints,
+        orders=tuple(orders.values()),
+        governs=matched(bound, problem.unknowns) if bound else (),
+        first_kind=first_kind,
+        causal=not plane and is_causal(problem),
+        backward=not plane and any(first_kind) and is_causal(problem, -1),
+        course=_course(problem) if plane else None,
+        cauchy=cauchy_unknowns(problem),
+        linear=max(map(degree, bound), default=1) <= 1,
+        lone_points=lone_points,
+    )
+    lowered = _over_powers(lowered, problem.powers) if problem.powers else lowered
+    return with_numbers(lowered, {name: problem.parameters[name] for name in free})
+
+
+def _course(problem: Problem) -> Course | None:
+    """Where there is a choice: one with a derivative, a time, one without end, a rising one, the last."""
+
+    def merit(course: Course) -> tuple[int, ...]:
+        axis = course.axis
+        differentiated = any(unknown_orders(problem, axis).values())
+        endless = bool(np.isinf(problem.domain[axis]).any())
+        return differentiated, is_a_time(problem.variables[axis]), endless, course.direction, axis
+
+    courses = (Course(axis, direction) for axis in (0, 1) for direction in (1, -1))
+    return max(
+        (own for own in courses if is_causal(problem, own.direction, own.axis)), key=merit, default=None
+    )
+
+
+def _over_powers(lowered: Lowered, powers: tuple[Power, ...]) -> Lowered:
+    """Without the conditions that a power meets by itself."""
+    x = Symbol(lowered.variables[0])
+
+    def equation(tree: Expr, index: int) -> Expr:
+        name, order = lowered.unknowns[index], lowered.orders[index]
+        grows = name in lowered.cauchy or Unknown(name, (x,)) in walk(tree, into_integrals=False)
+        return weighted_equation(tree, x, powers, name, order) if grows else weighted(tree, powers)
+
+    return replace(
+        lowered,
+        residuals=tuple(map(equation, lowered.residuals, lowered.governs)),
+        conditions=tuple(own for tree in lowered.conditions if (own := weighted(tree, powers)) != ZERO),
+        initial_guess={
+            name: simplify(call("/", tree, weight(powers_of(powers, name), x)))
+            for name, tree in lowered.initial_guess.items()
+        },
+        powers=powers,
+    )
+
+
+def with_numbers(lowered: Lowered, starts: Mapping[str, float]) -> Lowered:
+    """With further unknown numbers. Where there is no unknown function, a trivial one carries the mesh."""
+    if not starts:
+        return lowered
+    if not lowered.residuals:
+        trivial = call("+", Unknown(_TRIVIAL, tuple(map(Symbol, lowered.variables))), Number(-1.0))
+        lowered = replace(
+            lowered,
+            unknowns=(_TRIVIAL,),
+            residuals=(trivial,),
+            orders=(0,),
+            governs=(0,),
+            first_kind=(False,),
+        )
+    return replace(
+        lowered,
+        unknowns=(*lowered.unknowns, *starts),
+        orders=lowered.orders + (0,) * len(starts),
+        initial_guess={**lowered.initial_guess, **{name: Number(value) for name, value in starts.items()}},
+        numbers=lowered.numbers + len(starts),
+        causal=False,
+        linear=False,
+    )
+
+
+def bound_tree(problem: Problem, tree: Expr) -> Expr:
+    return bind(tree, problem.parameters, problem.variables)
+
+
+def _primitive(problem: Problem, residual: Expr, from_the_left: set[Unknown]) -> Expr:
+    """The residual with history and Caputo derivatives written as `where` and integrals."""
+    start = problem.domain[0][0]
+    early = {
+        use.node
+        for use in (uses(problem, residual, taken_only=False) if problem.history else ())
+        if use.node.name in problem.history and np.any(use.positions[0] < start - slack(problem.domain[0]))
+    }
+
+    def read(node: Unknown) -> Unknown:
+        if node not in from_the_left:
+            return node
+        step = call(
+            "*", Number(-ASIDE * EPS), call("max", call("abs", node.args[0]), Number(_SMALLEST_STEPPED))
+        )
+        return replace(node, args=(call("+", node.args[0], step),))
+
+    def rewrite(node: Expr) -> Expr:
+        if isinstance(node, Caputo):
+            return _caputo(node, problem.domain[node.axis][0])
+        if isinstance(node, Unknown) and node in early:
+            variable, past = problem.variables[0], bound_tree(problem, problem.history[node.name])
+            for _ in range(node.order):
+                past = derivative(past, variable)
+            before = call("<", node.args[0], Number(start))
+            return call("where", before, substitute(past, {variable: node.args[0]}), read(node))
+        return read(node) if isinstance(node, Unknown) else _clear_of_rounding(map_children(node, rewrite))
+
+    return simplify(rewrite(residual))
+
+
+def _clear_of_rounding(node: Expr) -> Expr:
+    """A threshold moved by a few floats, so that an unknown which lies on it has the threshold's own side."""
+    if not (isinstance(node, Call) and node.name in _RAISED and contains(node, Unknown)):
+        return node
+    moved = (
+        Number(arg.value + sign * _RAISED[node.name] * _CLEARANCE * abs(arg.value))
+        if isinstance(arg, Number) and math.isfinite(arg.value)
+        else arg
+        for sign, arg in zip((-1, 1), node.args, strict=True)
+    )
+    return call(node.name, *moved)
+
+
+def _caputo(node: Caputo, start: float) -> Expr:
+    assert isinstance(node.order, Number)
+    order, args, s = node.order.value, list(node.operand.args), Symbol(CAPUTO_VARIABLE)
+    whole, x = math.ceil(order), args[node.axis]
+    read = node.operand.differentiated(node.axis, whole)
+    if whole == order:
+        return read
+    args[node.axis] = s
+    kernel = call("**", call("+", x, call("neg", s)), Number(whole - order - 1))
+    integral = Integral(call("*", kernel, replace(read, args=tuple(args))), s.name, Number(start), x)
+    return call("/", integral, Number(math.gamma(whole - order)))
+
+
+def matched(residuals: Sequence[Expr], unknowns: Sequence[str]) -> tuple[int, ...]:
+    """Pair each equation with an unknown, preferring the one whose highest derivative it holds."""
+    orders, across = (orders_in(call("+", *residuals), axis=axis) for axis in (0, 1))
+
+    def merit(residual: Expr) -> list[int]:
+        anywhere, outside = orders_in(residual), orders_in(residual, into_integrals=False)
+        sideways = orders_in(residual, axis=1)
+        return [
+            (name in anywhere)
+            + (name in outside)
+            + 4 * (1 + orders[name]) * (anywhere[name] == orders[name])
+            + sideways[name] * (sideways[name] == across[name])
+            if name in anywhere
+            else 0
+            for name in unknowns
+        ]
+
+    merits = np.array([merit(residual) for residual in residuals])
+    if np.all(merits.diagonal() == merits.max(axis=1)):
+        return tuple(range(len(unknowns)))
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    return tuple(linear_sum_assignment(merits, maximize=True)[1].tolist())

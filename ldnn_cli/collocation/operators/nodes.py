@@ -1,0 +1,226 @@
+"""Operator nodes: maps from Legendre coefficients to the values of one subexpression, and their slopes.
+
+A call evaluates a node. `pull` then hands the slope of each row with respect to the node's values on to
+its arguments. Each quadrature node feeds one row, so one such pass gives every entry of the Jacobian.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.broadcasting import filled, norms_by
+from ldnn_cli.collocation.basis.interpolation import Reader
+from ldnn_cli.collocation.quadrature.running import Gaps
+from ldnn_cli.expression.calculus import template
+from ldnn_cli.expression.functions import TABLE, arguments_of
+from ldnn_cli.expression.numeric import Array, evaluate, numpy_function
+from ldnn_cli.expression.tree import JUMPS
+
+# Where an unknown touches zero its approximation overshoots. So the argument of a root counts as zero
+# down to this share of its largest value, and verification checks that the error explains the dip.
+OVERSHOOT = 0.05
+
+
+@dataclass
+class Evaluation:
+    """One pass through the nodes, and what pulling slopes back through them has found."""
+
+    coefficients: Array  # (cells, unknowns, terms)
+    strength: float = 1.0  # continuation's factor on the integrals
+    with_rounding: bool = False
+    tape: dict[Any, Any] = field(default_factory=dict)  # what each node needs for its slopes
+    reads: list[tuple["Read", Array]] = field(default_factory=list)  # each with the slope of its rows
+    far: list[tuple["FarSlopes", Array, Array]] = field(default_factory=list)  # each with its rows too
+    running: list[tuple["Running", Array]] = field(default_factory=list)
+    rounding: Array | float = 0.0  # of the rows, in round-offs, from what holds no unknown
+    overshoot: float = 0.0  # how far the argument of a root dips below zero, relative to its largest value
+
+    def add_rounding(self, slope: Array, amount: Array) -> None:
+        self.rounding = self.rounding + defined(np.abs(slope * amount))
+
+
+def defined(slope: Array) -> Array:
+    """Zero for NaN, which is what a branch not taken leaves."""
+    undefined = np.isnan(slope)
+    return np.where(undefined, 0.0, slope) if undefined.any() else slope
+
+
+@dataclass(frozen=True, eq=False)
+class Constant:
+    value: Array
+    rounding: Array | None = None
+    varies = False
+
+    def __call__(self, state: Evaluation) -> Array:
+        return self.value
+
+    def pull(self, state: Evaluation, slope: Array) -> None:
+        if self.rounding is not None:
+            state.add_rounding(slope, self.rounding)
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Where a read looks, and under an integral also the ends and the weights of its panels."""
+
+    points: Anchored
+    panel_ends: Anchored | None
+    weights: Array
+    across: Anchored  # its last argument
+
+
+@dataclass(frozen=True, eq=False)
+class Read:
+    """An unknown or one of its derivatives."""
+
+    reader: Reader
+    unknown: int
+    order: int
+    rows: Array  # the equation's row that each line belongs to
+    outermost: bool
+    local: bool  # it reads at the row's own point
+    trace: Trace | None = None
+    jitter: Array | None = None  # how far the rounding of its argument moves it, in round-offs
+    fading: Array | None = None  # the weight of what it reads in a mode that grows at the row's given rate
+    across: int = 0  # the order in the second variable
+    place: Array | None = None  # under an integral, where it reads along a variable that has no end
+    varies = True
+
+    def __call__(self, state: Evaluation) -> Array:
+        key = self.reader, self.unknown
+        if key not in state.tape:
+            state.tape[key] = self.reader(state.coefficients[:, self.unknown])
+        return state.tape[key]  # type: ignore[no-any-return]
+
+    def pull(self, state: Evaluation, slope: Array) -> None:
+        if slope.shape[1] > self.reader.shape[1]:  # it stands still along a panel
+            slope = defined(slope).sum(axis=1, keepdims=True)
+        state.reads.append((self, filled(defined(slope), self.reader.shape)))
+
+
+@dataclass(frozen=True, eq=False)
+class Apply:
+    name: str
+    args: tuple["Node", ...]
+    takes_root: bool = False
+
+    @cached_property
+    def varies(self) -> bool:
+        return any(arg.varies for arg in self.args)
+
+    def __call__(self, state: Evaluation) -> Array:
+        args, dip = [arg(state) for arg in self.args], None
+        if self.takes_root and (args[0] < 0).any():
+            dip = -args[0] / np.abs(args[0]).max()
+            args[0] = np.where((dip > 0) & (dip <= OVERSHOOT), 0.0, args[0])
+        value: Array = numpy_function(self.name)(*args)
+        state.tape[self] = args, value, dip
+        return value
+
+    def pull(self, state: Evaluation, slope: Array) -> None:
+        args, value, dip = state.tape[self]
+        if self.name in JUMPS:
+            return
+        if dip is not None:
+            state.overshoot = max(state.overshoot, float((dip * (slope != 0)).max()))
+        for index, arg in enumerate(self.args):
+            if arg.varies or (
+                state.with_rounding and not (isinstance(arg, Constant) and arg.rounding is None)
+            ):
+                passed = _passed_on(self.name, index, slope, args, value)
+                arg.pull(state, passed if dip is None else np.where(dip > 0, 0.0, passed))
+
+
+def _passed_on(name: str, index: int, slope: Array, args: list[Array], value: Array) -> Any:
+    """`slope` times the derivative of a function's `value` by one of its arguments."""
+    first, last = args[0], args[-1]
+    match name:
+        case "+":
+            return slope
+        case "neg":
+            return -slope
+        case "*":
+            return slope * args[1 - index]
+        case "/":
+            return -slope * (value / last) if index else slope / last
+        case "**":
+            return slope * (value * np.log(first) if index else last * numpy_function(name)(first, last - 1))
+        case "exp":
+            return slope * value
+        case "where":
+            return np.where((first != 0) == (index == 1), slope, 0.0) * bool(index)
+        case "min" | "max":
+            return np.where(((first < last) == (name == "min")) != bool(index), slope, 0.0)
+    return slope * evaluate(
+        template(TABLE[name].slope, name), dict(zip(arguments_of(name), args, strict=True))
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class FarSlopes:
+    """How the compressed part of an integral depends on the past, for each row."""
+
+    handed_on: Array  # (rows, probes)
+    couplings: list[tuple[int, int, Array, Array]]  # unknown, order, summed slopes and summed magnitudes
+    lags: Array  # the least distance from it
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    """An integral: weighted sums over panels, added to the part that can no longer change."""
+
+    body: "Node"
+    weights: Array  # (panels, nodes), times the integrand's known factor
+    owners: Array  # (panels,)
+    fixed: Array  # shaped as the result
+    fixed_rounding: Array | None  # the rounding of the fixed part; None within another integral
+    continued: bool
+    far: tuple[FarSlopes, Array] | None = None  # with the equation's rows
+    varies = True
+
+    def by_owner(self, terms: Array) -> Array:
+        return np.bincount(self.owners, terms.sum(axis=1), self.fixed.size).reshape(self.fixed.shape)
+
+    def __call__(self, state: Evaluation) -> Array:
+        terms = self.body(state) * self.weights
+        total = self.fixed + self.by_owner(terms)
+        if state.with_rounding and self.fixed_rounding is not None:
+            own = norms_by(self.owners, terms, total.size).reshape(total.shape)
+            state.tape[self] = 2 * np.hypot(self.fixed_rounding, own) + np.abs(total)
+        return np.asarray(total * state.strength if self.continued and state.strength != 1 else total)
+
+    def pull(self, state: Evaluation, slope: Array) -> None:
+        slope = slope * state.strength if self.continued and state.strength != 1 else slope
+        if self in state.tape:
+            state.add_rounding(slope, state.tape[self])
+        if self.far:
+            state.far.append((*self.far, filled(defined(slope), self.fixed.shape)[:, 0]))
+        self.body.pull(state, filled(slope, self.fixed.shape).reshape(-1, 1)[self.owners] * self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Running:
+    """An inner integral, as the running sum of the integrals over the gaps between its upper limits."""
+
+    parts: "Node"  # its rows are the gaps
+    gaps: Gaps
+    rows: Array  # the equation's row for each upper limit
+    shape: tuple[int, ...]
+    fading: Array | None  # as for a `Read` at those limits
+    varies = True
+
+    def __call__(self, state: Evaluation) -> Array:
+        return self.gaps.summed(self.parts(state)).reshape(self.shape)
+
+    def pull(self, state: Evaluation, slope: Array) -> None:
+        slope = filled(defined(slope), self.shape).ravel()
+        if state.with_rounding:  # each gap feeds many rows, so the Jacobian takes a second step
+            state.running.append((self, slope))
+        else:
+            self.parts.pull(state, np.bincount(self.gaps.last, slope)[::-1].cumsum()[::-1, None])
+
+
+Node = Constant | Read | Apply | Sum | Running

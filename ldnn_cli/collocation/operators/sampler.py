@@ -1,0 +1,265 @@
+"""Values of any expression, in NumPy, given a present guess of the unknowns."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from ldnn_cli.collocation.basis import anchored
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.broadcasting import filled
+from ldnn_cli.collocation.basis.field import Field, magnitudes, ripple
+from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cell_count
+from ldnn_cli.collocation.enclosure import pieces
+from ldnn_cli.collocation.enclosure.evaluator import Piecewise, Sites, take
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.quadrature.rule import Fineness, Rule, build_rule
+from ldnn_cli.collocation.quadrature.running import GAP_NODES, find_gaps, is_running
+from ldnn_cli.expression.calculus import slope
+from ldnn_cli.expression.numeric import Array, numpy_function
+from ldnn_cli.expression.tree import (
+    COMPARISONS,
+    JUMPS,
+    Call,
+    Expr,
+    Integral,
+    Number,
+    Sampled,
+    Symbol,
+    Unknown,
+    children,
+    contains,
+    free_symbols,
+    signed_terms,
+)
+
+ROUGH_KNOT = 1e-13  # a spline's knot is worth a cut above this roughness
+_WORTH_SHARING = 200  # integrals, of which some may be the same
+BLOCK_NODES = 250_000  # rows are integrated in blocks of about this many quadrature nodes
+_MOST_KNOTS = 2048  # at which panels are cut; halving finds the others
+_NUDGE = 1e-14  # some 50 round-offs, whose effect is linear and yet shows
+
+
+def holds_unknown(tree: Expr) -> bool:
+    return contains(tree, Unknown)
+
+
+def takes_root(node: Call) -> bool:
+    """Whether the call is real only for a first argument that is not negative."""
+    power = node.args[-1]
+    fractional = isinstance(power, Number) and power.value > 0 and not power.value.is_integer()
+    return node.name == "sqrt" or (node.name == "**" and fractional)
+
+
+def reads_in_lines(node: Unknown, sites: Sites) -> bool:
+    """Panels end where an affine argument crosses an edge, so each of them reads one piece."""
+    innermost = next(reversed(sites.keys()), "")  # type: ignore[call-overload]
+    return all(slope(arg, innermost) is not None for arg in node.args)
+
+
+@lru_cache(maxsize=1024)
+def _nodes_a_row(tree: Expr, along: float, may_run: bool, nested: bool = False) -> float:
+    """If each integral has so many, except for nested ones that are running sums."""
+    own = (
+        1.0
+        if not isinstance(tree, Integral)
+        else GAP_NODES
+        if may_run and nested and is_running(tree)
+        else along
+    )
+    inner = (
+        _nodes_a_row(child, along, may_run, nested or isinstance(tree, Integral)) for child in children(tree)
+    )
+    return own * max(inner, default=1.0)
+
+
+def _never_negative(node: Expr) -> bool:
+    match node:
+        case Number(value):
+            return value >= 0
+        case Call("**", (_, Number(power))):
+            return power % 2 == 0
+    return isinstance(node, Call) and node.name in ("abs", "exp", "cosh", "sqrt")
+
+
+@lru_cache(maxsize=4096)
+def _may_cancel(node: Call) -> bool:
+    # sin(x - s) needs only its argument exact, but sin(pi*s) has a zero of its own to keep.
+    own_zero = node.name in anchored.VANISHING and not (
+        isinstance(node.args[0], Call) and node.args[0].name == "+"
+    )
+    mixed_sum = node.name == "+" and not all(map(_never_negative, node.args))
+    return (mixed_sum or node.name in (*COMPARISONS, "floor") or own_zero) and not holds_unknown(node)
+
+
+def flattened(sites: Sites) -> tuple[dict[str, Anchored], tuple[int, ...]]:
+    """Sites as one row a point, ready to own an integral each, and the shape they had."""
+    shape = np.broadcast(np.empty((1, 1)), *(part for point in sites.values() for part in point)).shape
+    rows = {
+        name: point.settled().each(lambda part: filled(part, shape).reshape(-1, 1))
+        for name, point in sites.items()
+    }
+    return rows, shape
+
+
+def distinct_rows(sites: Sites, tree: Expr) -> tuple[dict[str, Anchored], Array]:
+    """Of flattened sites: once each that differs in what `tree` reads, and for every row its place there."""
+    count = len(next(iter(sites.values())).anchor)
+    rows, again = (
+        {name: point for name, point in sites.items() if name in free_symbols(tree)},
+        np.zeros(count, int),
+    )
+    for part in (part for point in rows.values() for part in point if np.ndim(part)):
+        again = np.unique(again * count + np.unique(part[:, 0], return_inverse=True)[1], return_inverse=True)[
+            1
+        ]
+    return dict(take(rows, np.unique(again, return_index=True)[1])), again
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    lowered: Lowered
+    field: Field
+    fineness: Fineness
+    deadline: float = math.inf  # on the clock of time.perf_counter
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.field.mesh
+
+    def knots(self, owner: int | str) -> Anchored:
+        """The edges along an axis, or the knots that matter of a sampled function, as (1, k)."""
+        if isinstance(owner, int):
+            return self.mesh[owner].positions.each(lambda part: part[None])
+        function = self.lowered.functions[owner]
+        rough = function.points[function.roughness > ROUGH_KNOT]
+        return Anchored(rough[None, :: 1 + len(rough) // _MOST_KNOTS])
+
+    def foci(self, owner: int | str) -> Anchored | None:
+        """Those of the logarithmic pieces along an axis, as (1, k)."""
+        if isinstance(owner, str) or self.mesh[owner].affine:
+            return None
+        return Anchored(*self.mesh[owner].distinct_foci[:, None]).settled()
+
+    def nudged(self, share: float) -> "Sampler":
+        """With the unknowns bent on each piece by this share of their size there."""
+        coefficients = self.field.coefficients
+        change = share * np.abs(coefficients).sum(axis=-1, keepdims=True) * ripple(coefficients.shape[-1])
+        return replace(self, field=Field(self.mesh, coefficients + change))
+
+    def smoothed(self) -> "Sampler":
+        """With unknowns of the same sizes that have no jump, nor any other property of their own."""
+        sizes = magnitudes(self.field.coefficients)
+        sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        whole = [Axis.of([axis.edge(0), axis.edge(-1)]) for axis in self.mesh]
+        return replace(self, field=Field(whole, (sizes[:, None] * ripple(4 ** len(whole)))[None]))
+
+    @cached_property
+    def _unknowns_in_pieces(self) -> dict[tuple[str, tuple[int, int]], Piecewise]:
+        return {}
+
+    def piecewise(self, node: Unknown | Sampled) -> Piecewise:
+        if isinstance(node, Sampled):
+            return pieces.of_samples(self.lowered.functions[node.name], node.order, self.fineness.detail)
+        known, key = self._unknowns_in_pieces, (node.name, node.orders)
+        if key not in known:
+            known[key] = pieces.of_unknown(self.field, self.lowered.unknowns.index(node.name), node.orders)
+        return known[key]
+
+    def check_time(self) -> None:
+        if time.perf_counter() > self.deadline:
+            raise TimeoutError
+
+    def rows_at_once(self, tree: Expr, pieces: float | None = None) -> int:
+        """So many that their quadrature nodes over these pieces fill a block, if no panel needs halving."""
+        along = ((pieces or cell_count(self.mesh) ** (1 / len(self.mesh))) + 1) * self.fineness.nodes
+        return max(1, int(BLOCK_NODES / _nodes_a_row(tree, along, len(self.mesh) == 1)))
+
+    def rule(self, integral: Integral, rows: Sites, count: int, over_gaps: bool = False) -> Rule:
+        return build_rule(
+            integral,
+            rows,
+            count,
+            self,
+            replace(self.fineness, nodes=GAP_NODES) if over_gaps else self.fineness,
+        )
+
+    def _integrals(self, integral: Integral, sites: Sites) -> Array:
+        rows, shape = flattened(sites)
+        count = shape[0] * shape[1]
+        if gaps := find_gaps(integral, rows, count, self):
+            return gaps.summed(
+                self.rule(gaps.integral, gaps.sites, len(gaps), over_gaps=True).integrals()
+            ).reshape(shape)
+        size, again = self.rows_at_once(integral), np.arange(count)
+        if len(self.mesh) > 1 and count > _WORTH_SHARING and not rows.keys() <= free_symbols(integral):
+            rows, again = distinct_rows(rows, integral)
+            count = int(again.max()) + 1
+        blocks = (slice(start, min(start + size, count)) for start in range(0, max(count, 1), size))
+        parts = [
+            self.rule(integral, take(rows, block), block.stop - block.start).integrals() for block in blocks
+        ]
+        return np.asarray(np.concatenate(parts)[again].reshape(shape))
+
+    def value(self, tree: Expr, sites: Sites) -> Array:
+        match tree:
+            case Number(number):
+                return np.asarray(number)
+            case Symbol(name):
+                return sites[name].total()
+            case Sampled(name, arg, order):
+                return self.lowered.functions[name](self.value(arg, sites), order)
+            case Unknown(name, args):
+                self.check_time()
+                points = [self.exact(arg, sites) for arg in args]
+                return self.field.read(
+                    self.lowered.unknowns.index(name), points, tree.orders, reads_in_lines(tree, sites)
+                )
+            case Integral():
+                return self._integrals(tree, sites)
+            case Call(name, args):
+                if _may_cancel(tree):
+                    return self.exact(tree, sites).total()
+                first, *others = (self.value(arg, sites) for arg in args)
+                if takes_root(tree) and holds_unknown(args[0]):
+                    first = np.maximum(first, 0)  # the operator nodes judge how far it may overshoot
+                return np.asarray(numpy_function(name)(first, *others))
+        raise TypeError(f"{tree} was not lowered")
+
+    def exact(self, tree: Expr, sites: Sites) -> Anchored:
+        """The value in anchored parts."""
+        if isinstance(tree, Symbol):
+            return sites[tree.name]
+        if isinstance(tree, Call) and not holds_unknown(tree):
+            if tree.name == "+":  # as one sum, however it is bracketed
+                terms = ((sign, self.exact(term, sites)) for sign, term in signed_terms(tree))
+                return anchored.apply(
+                    "+", *(term if sign > 0 else anchored.negate(term) for sign, term in terms)
+                )
+            return anchored.apply(tree.name, *(self.exact(arg, sites) for arg in tree.args))
+        return Anchored(self.value(tree, sites))
+
+    def with_rounding(self, tree: Expr, sites: Sites) -> tuple[Array, Array]:
+        """The value, and its rounding error in units of the round-off, by running error analysis."""
+        if not isinstance(tree, Call) or tree.name in JUMPS:
+            value = self.value(tree, sites)
+            return value, np.abs(value) * isinstance(tree, Integral | Sampled)
+        values, errors = zip(*(self.with_rounding(arg, sites) for arg in tree.args), strict=True)
+        function = numpy_function(tree.name)
+        value = plain = np.asarray(function(*values))
+        if tree.name == "+":
+            error = sum(errors)
+        else:
+            nudged = (
+                [*values[:i], values[i] + _NUDGE * errors[i], *values[i + 1 :]]
+                for i in range(len(values))
+                if errors[i].any()
+            )
+            error = sum(np.abs(function(*arguments) - plain) / _NUDGE for arguments in nudged)
+        if _may_cancel(tree) and not all(point.plain for point in sites.values()):
+            parts = self.exact(tree, sites)
+            value = parts.total()
+            error = np.where((parts.anchor == 0) & (parts.offset != 0), 4 * np.abs(value), error)
+        return value, np.asarray(error + np.abs(value) * (tree.name != "neg"))

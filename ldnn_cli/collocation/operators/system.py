@@ -1,0 +1,193 @@
+"""A problem on a mesh: residual and Jacobian as functions of the Legendre coefficients."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.broadcasting import filled
+from ldnn_cli.collocation.basis.field import denoised, levelled, magnitudes
+from ldnn_cli.collocation.basis.legendre import EPS, TINY
+from ldnn_cli.collocation.operators.collocation import Grid
+from ldnn_cli.collocation.operators.compiler import Compiler
+from ldnn_cli.collocation.operators.far_field import FarField
+from ldnn_cli.collocation.operators.joints import Joint, find_joints
+from ldnn_cli.collocation.operators.nodes import Evaluation, Node, Read, defined
+from ldnn_cli.collocation.operators.sampler import BLOCK_NODES, Sampler
+from ldnn_cli.collocation.operators.slopes import Checking, Couplings, Slopes
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Integral, call, contains
+
+_LARGEST_BLOCK = 4  # times the first, which allows for a kernel that is nowhere zero
+ROWS_AT_ONCE = 256  # of a Jacobian, where a copy of the whole would double the memory
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    residual: Array
+    jacobian: Array  # (rows, cells, unknowns, terms)
+    handed_on: Array  # (rows, probes)
+    noise: Array  # the rounding error to expect in each row
+    local: Array  # each row's terms outside the integrals, whose sign a systematic error would follow
+    overshoot: float  # how far the argument of a root dips below zero, relative to its largest value
+    couplings: Couplings
+
+
+class System:
+    """The equations and the conditions along edges on `grids`, then the other conditions, then continuity.
+
+    The cells before `first` are finished: their coefficients are those of the sampler's field. The
+    distant ones enter through `far`. With `traced` each read keeps its place.
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        grids: Sequence[Grid],
+        first: int,
+        far: FarField | None = None,
+        checking: Checking | None = None,
+        traced: bool = False,
+    ) -> None:
+        lowered, field = sampler.lowered, sampler.field
+        self.sampler, self.grids = sampler, grids
+        self.field, self.first, self._checking = field, first, checking
+        self.strength, self.check_time, self._orders = 1.0, sampler.check_time, max(lowered.orders) + 1
+        self.causal, self.carries_slopes = lowered.causal, max(lowered.orders) > 1
+        self.integrates_to_infinity = not (
+            lowered.bounded or lowered.causal or lowered.open_axis
+        ) and contains(call("+", *lowered.residuals, *lowered.conditions), Integral)
+        # The length that slopes are expected on, at most.
+        self.unit = math.inf if lowered.bounded or lowered.open_axis else 1.0
+        self.numbers, self._paired = lowered.numbers, lowered.paired
+        self._history = field.coefficients[:first]
+        compiler = Compiler(sampler, first, far, checking, traced)
+        self.blocks: list[tuple[Node, int, int]] = []
+        count = 0
+        for index, grid in enumerate(grids):
+            tree = lowered.residuals[index] if grid.condition is None else lowered.conditions[grid.condition]
+            size = sampler.rows_at_once(tree, far.pieces_met(tree, len(field.mesh[0])) if far else None)
+            start, most = 0, _LARGEST_BLOCK * size
+            while start < len(grid.role):
+                rows, before = np.arange(start, min(start + size, len(grid.role))), compiler.nodes
+                sites = {
+                    name: _column(point, rows)
+                    for name, point in zip(lowered.variables, grid.points, strict=True)
+                }
+                self.blocks.append((compiler.compile(tree, sites, count + rows), count + start, len(rows)))
+                fitting = BLOCK_NODES * len(rows) // max(compiler.nodes - before, 1)
+                start, size = start + len(rows), min(max(fitting, size), most)
+            count += len(grid.role)
+        for tree in (
+            own
+            for own, held in zip(lowered.conditions, lowered.held_axes, strict=True)
+            if held is None and not first
+        ):
+            self.blocks.append((compiler.compile(tree, {}, np.array([count])), count, 1))
+            count += 1
+        self.nodes = compiler.nodes  # of quadrature
+        self._joints = find_joints(lowered, field.mesh, first, field.terms)
+        self.size = count + sum(len(joint.right) for joint in self._joints)
+        self.positions = np.concatenate([grid.points[0].total() for grid in grids])  # of the equations' rows
+        self._starts = starts = np.cumsum([0, *(len(grid.role) for grid in grids)])
+        others = np.arange(starts[-1], self.size)
+        self.imposed = np.concatenate([*(grid.imposed for grid in grids), np.ones(len(others), bool)])
+        self.nearest = np.concatenate(
+            [*(grid.nearest + at for grid, at in zip(grids, starts, strict=False)), others]
+        )
+        self.divergent = [row for row in compiler.divergent if self.imposed[row]]
+
+    def scales(self, coefficients: Array) -> Array:
+        """What each unknown is measured against."""
+        return self._paired(magnitudes(coefficients))
+
+    def rows_of(self, equation: int) -> slice:
+        return slice(self._starts[equation], self._starts[equation + 1])
+
+    def _with_history(self, coefficients: Array) -> Array:
+        return (
+            np.concatenate([self._history, coefficients])
+            if self.first
+            else levelled(coefficients, self.numbers)
+        )
+
+    def tidied(self, coefficients: Array) -> Array:
+        """Without what a network adds to constants, and to the slopes on tiny pieces."""
+        return levelled(denoised(coefficients) if self.carries_slopes else coefficients, self.numbers)
+
+    def _jumps(self, full: Array) -> list[Array]:
+        return [joint.jumps(full) for joint in self._joints]
+
+    def _evaluated(
+        self, full: Array, with_rounding: bool = False
+    ) -> Iterator[tuple[Node, slice, Array, Evaluation]]:
+        """Each block with its rows, its values and its tape."""
+        for node, start, count in self.blocks:
+            self.check_time()
+            state = Evaluation(full, self.strength, with_rounding)
+            yield node, slice(start, start + count), filled(node(state), (count, 1))[:, 0], state
+
+    def residual(self, coefficients: Array) -> Array:
+        """The residual for the coefficients of the unfinished cells."""
+        full = self._with_history(coefficients)
+        return np.concatenate([*(values for _, _, values, _ in self._evaluated(full)), *self._jumps(full)])
+
+    def _joint_rows(self) -> Iterator[tuple[Array, Joint]]:
+        start = sum(count for _, _, count in self.blocks)
+        for joint in self._joints:
+            yield np.arange(start, start + len(joint.right)), joint
+            start += len(joint.right)
+
+    def last_joint_rows(self, unknown: int) -> Array:
+        """Those that join an unknown's derivative just below the highest."""
+        return [rows for rows, joint in self._joint_rows() if joint.unknown == unknown][-1]
+
+    def sensitivities(self, coefficients: Array) -> Iterator[tuple[Read, Array]]:
+        for node, _, values, state in self._evaluated(self._with_history(coefficients)):
+            node.pull(state, np.ones((len(values), 1)))
+            yield from state.reads
+
+    def derivatives(self, coefficients: Array) -> Derivatives:
+        full = self._with_history(coefficients)
+        slopes = Slopes(
+            self.size, coefficients.shape, self.first, self._orders, self._checking, self.check_time
+        )
+        jacobian, (residual, rounding, local), overshoot = slopes.jacobian, np.zeros((3, self.size)), 0.0
+        for node, rows, values, state in self._evaluated(full, with_rounding=True):
+            node.pull(state, np.ones((len(values), 1)))
+            slopes.add(state)
+            residual[rows], rounding[rows] = values, np.ravel(state.rounding)
+            overshoot = max(overshoot, state.overshoot)
+            for read, slope in ((read, slope) for read, slope in state.reads if read.outermost):
+                term = (slope * read(state))[:, 0]
+                local[rows] += term
+                rounding[rows] += np.abs(term) / 2
+                if read.jitter is not None:
+                    rounding[rows] += defined(np.abs(slope * read.jitter))[:, 0]
+        for joined, joint in self._joint_rows():
+            (unknown, left, right, before, after), free = joint, joint.left >= self.first
+            residual[joined], jacobian[joined, right - self.first, unknown] = joint.jumps(full), after
+            jacobian[joined[free], left[free] - self.first, unknown] = -before[free]
+            if self._checking and self._checking.probes is not None:
+                moved = self._checking.probes[:, left[~free], unknown]
+                slopes.handed_on[joined[~free]] -= np.einsum("prt,rt->rp", moved, before[~free])
+        noise = (rounding + term_sizes(jacobian, coefficients)) * EPS / 2
+        return Derivatives(residual, jacobian, slopes.handed_on, noise, local, overshoot, slopes.couplings)
+
+
+def term_sizes(jacobian: Array, coefficients: Array) -> Array:
+    """The root sum of squares of the terms that make up each row, safe from overflow."""
+    unit = max(np.abs(coefficients).max(), TINY)
+    parts = []
+    for start in range(0, len(jacobian), ROWS_AT_ONCE):
+        terms = (jacobian[start : start + ROWS_AT_ONCE] * (coefficients / unit)).reshape(
+            -1, coefficients.size
+        )
+        parts.append(np.sqrt(np.einsum("ij,ij->i", terms, terms)))
+    return np.asarray(np.concatenate(parts) * unit)
+
+
+def _column(point: Anchored, rows: Array) -> Anchored:
+    return point.each(lambda part: part[rows, None])

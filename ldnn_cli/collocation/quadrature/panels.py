@@ -1,0 +1,188 @@
+"""The first panels of an integral: cut at pieces and switches, and graded toward singular points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldnn_cli.collocation.basis import anchored
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, spread
+from ldnn_cli.collocation.enclosure.stretches import NEAREST, halve, make_stretches, whole_stretches
+from ldnn_cli.collocation.quadrature.landmarks import arguments_read, landmarks
+from ldnn_cli.collocation.quadrature.roots import find_roots, preimages
+from ldnn_cli.expression.calculus import slope
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Expr, Integral
+
+# The ends of a ladder's panels, over the farthest distance. With many nodes each, fewer panels will do.
+_RUNGS, _LONG_RUNGS = np.exp([0.0, -2.5, -12.0, -55.0, -np.inf]), np.exp([0.0, -4.0, -33.0, -np.inf])
+_MANY_NODES = 34
+_NEARLY_SINGULAR = 1 / 64  # of an interval's length
+_NEAR_A_FOCUS = 1 / 2  # further off, a logarithmic piece's coordinate is as good as affine
+_WORTH_SIFTING = 16  # edges
+_CLEAR = 1e-12  # of a position: well above its rounding
+_REMOTE = 1e3  # lengths of the pieces; a landmark further off gets a margin of its own, by the inverse
+
+
+@dataclass(frozen=True)
+class Range:
+    """The limits of each row in increasing order, an infinite one replaced by a finite cut-off."""
+
+    low: Anchored
+    high: Anchored
+    sign: Array
+    open_low: Array
+    open_high: Array
+
+
+def integration_range(
+    integral: Integral, sites: Sites, rows: int, evaluator: Evaluator, reach: float
+) -> Range:
+    lower, upper = (spread(evaluator.exact(end, sites), rows) for end in (integral.lower, integral.upper))
+    backward = upper.beyond(lower) < 0
+    low, high = (
+        anchored.apply("where", Anchored(backward), *pair) for pair in ((upper, lower), (lower, upper))
+    )
+    open_low, open_high = np.isinf(low.anchor), np.isinf(high.anchor)
+    if open_low.any() or open_high.any():
+        # The cut-off lies beyond the pieces, the row's own point and every landmark in closed form.
+        axes = [
+            owner for _, owner in arguments_read(integral.body, integral.variable) if isinstance(owner, int)
+        ]
+        edges = evaluator.mesh[max(axes, default=0)].anchors
+        origin = Anchored(np.float64(0.0))
+        marks = [
+            preimages(m.function, integral.variable, origin, sites, evaluator)
+            for m in landmarks(integral.body, integral.variable)
+        ]
+        known = [low, high, Anchored(edges[None, [0, -1]]), *sites.values(), *filter(None, marks)]
+        points = anchored.join([spread(point, rows) for point in known]).anchor
+        points = np.where(np.isfinite(points), points, edges[0])
+        first, last = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
+        margin = reach * (edges[-1] - edges[0]) + (last - first) / _REMOTE * (
+            last - first > _REMOTE * (edges[-1] - edges[0])
+        )
+        low = Anchored(np.where(open_low, first - margin, low.anchor), low.offset)
+        high = Anchored(np.where(open_high, last + margin, high.anchor), high.offset)
+    return Range(
+        spread(low, rows),
+        spread(high, rows),
+        np.where(backward, -1.0, 1.0)[:, 0],
+        open_low[:, 0],
+        open_high[:, 0],
+    )
+
+
+def first_panels(
+    integral: Integral,
+    sites: Sites,
+    span: Range,
+    evaluator: Evaluator,
+    depth: float,
+    nodes: int,
+    at_sites: bool,
+) -> tuple[Array, list[tuple[Expr, Array]]]:
+    """The panels, and for each switch whose zeros were rounded to floats, its function and those, (rows, k).
+
+    `at_sites` also cuts at each row's own point, from which x - s is exact however large x is.
+    """
+    rows, variable = len(span.sign), integral.variable
+    cuts, singular, foci, rounded = [span.low, span.high], [], [], []
+    cuts += [spread(point, rows) for point in sites.values() if at_sites]
+    for mark in landmarks(integral.body, variable):
+        roots = find_roots(mark.function, variable, sites, span.low, span.high, evaluator)
+        if not np.isnan(roots.anchor).all():
+            cuts.append(roots)
+            singular += [roots] if mark.kind == "singular" else []
+            rounded += (
+                [(mark.function, roots.anchor)]
+                if mark.kind == "switch" and slope(mark.function, variable) is None
+                else []
+            )
+    for argument, owner in arguments_read(integral.body, variable):
+        if (points := preimages(argument, variable, evaluator.knots(owner), sites, evaluator)) is not None:
+            cuts.append(spread(_within(points, span), rows))
+            if (own := evaluator.foci(owner)) is not None:
+                foci.append(spread(preimages(argument, variable, own, sites, evaluator) or own, rows))
+    inner = anchored.join(cuts[2:] or cuts)
+    for column in anchored.join(singular).anchor.T if singular else ():
+        inner = inner.reanchored(column[:, None])
+    panels = _intervals(anchored.join([span.low, span.high, inner]), span)
+    if (singular or foci) and len(panels):
+        is_focus = np.concatenate(
+            [np.full(own.shape[1], k >= len(singular)) for k, own in enumerate(singular + foci)]
+        )
+        panels = _graded(
+            panels,
+            anchored.join(singular + foci),
+            is_focus,
+            depth,
+            _LONG_RUNGS if nodes >= _MANY_NODES else _RUNGS,
+        )
+    return panels, rounded
+
+
+def _within(points: Anchored, span: Range) -> Anchored:
+    """Without those columns that are clear of every row's range, as most are in a long march."""
+    if points.shape[1] < _WORTH_SIFTING:
+        return points
+    places, low, high = points.total(), span.low.total().min(), span.high.total().max()
+    margin = _CLEAR * max(abs(low), abs(high))
+    near = ((places >= low - margin) & (places <= high + margin)).any(axis=0)
+    return points.each(lambda part: part[:, near] if part.shape[1] > 1 else part) if near.any() else points
+
+
+def _intervals(cuts: Anchored, span: Range) -> Array:
+    keys = cuts.sort_key()
+    inside = np.isfinite(cuts.anchor) & (cuts.beyond(span.low) >= 0) & (span.high.beyond(cuts) >= 0)
+    order = np.argsort(np.where(inside, keys, np.inf), axis=1, kind="stable")
+    anchor, offset, inside = (
+        np.take_along_axis(part, order, axis=1) for part in (cuts.anchor, cuts.offset, inside)
+    )
+    length = np.diff(anchor, axis=1) + np.diff(offset, axis=1)
+    row, column = np.nonzero(inside[:, 1:] & (length > 0))
+    low, high = (Anchored(anchor[row, k], offset[row, k]) for k in (column, column + 1))
+    return whole_stretches(row, low, high)
+
+
+def _graded(panels: Array, singular: Anchored, is_focus: Array, depth: float, rungs: Array) -> Array:
+    """Replace each half of an interval that ends at or near a singular point by a ladder of panels.
+
+    The focus of a logarithmic piece counts as one, except for the affine piece that touches it.
+    """
+    points = singular.each(lambda part: part[panels["row"]])
+    left = Anchored(panels["anchor"][:, None], panels["offset"][:, None])
+    right = Anchored(panels["end_anchor"][:, None], panels["end_offset"][:, None])
+    reach = panels["stop"][:, None] * np.where(is_focus, _NEAR_A_FOCUS, _NEARLY_SINGULAR)
+    gaps = [
+        np.where(np.where(is_focus, gap > 0, gap >= 0) & (gap < reach), gap, np.inf)
+        for gap in (left.beyond(points), points.beyond(right))
+    ]
+    near = [gap.min(axis=1) < np.inf for gap in gaps]
+    affected = near[0] | near[1]
+    parts = [panels[~affected]]
+    for direction, gap, close, halves in zip((1, -1), gaps, near, halve(panels), strict=True):
+        parts.append(halves[affected & ~close])
+        index = np.flatnonzero(close)
+        nearest = gap[index].argmin(axis=1)
+        inner = gap[index, nearest]
+        top = inner + panels["stop"][index] / 2
+        # A tip must lie well within the distance to the next singular point.
+        following = np.where(gap[index] > 0, gap[index], np.inf).min(axis=1)
+        deepest = np.where(following < top * np.exp(-depth / 2), following, top) * np.exp(-depth)
+        bottom = np.where(inner > 0, inner, np.maximum(deepest, NEAREST))
+        ends = top[:, None] * rungs
+        own, rung = np.nonzero(ends[:, :-1] > bottom[:, None])
+        parts.append(
+            make_stretches(
+                len(own),
+                row=panels["row"][index[own]],
+                anchor=points.anchor[index, nearest][own],
+                offset=points.offset[index, nearest][own],
+                start=direction * np.maximum(bottom[own], ends[own, rung + 1]),
+                stop=direction * ends[own, rung],
+                logarithmic=True,
+                tip=(inner[own] == 0) & (ends[own, rung + 1] == 0),
+            )
+        )
+    return np.concatenate(parts)

@@ -1,0 +1,206 @@
+"""Gauss-Legendre quadrature that follows the integrand, for every row of an equation at once."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.legendre import EPS, basis, gauss, projection, widest_gap
+from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, take
+from ldnn_cli.collocation.enclosure.ranges import Ranges
+from ldnn_cli.collocation.enclosure.stretches import NEAREST, halve, lengths, place_nodes
+from ldnn_cli.collocation.enclosure.suspects import can_hide
+from ldnn_cli.collocation.quadrature.doubts import hidden_part, misplaced_part
+from ldnn_cli.collocation.quadrature.far_range import far_panels
+from ldnn_cli.collocation.quadrature.panels import first_panels, integration_range
+from ldnn_cli.collocation.quadrature.tips import finish_tips
+from ldnn_cli.expression.calculus import known_factor, unknown_factor
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Call, Expr, Integral, Sampled, Unknown, contains, walk
+
+_MOST_HALVINGS = 70
+_MOST_NEW_PANELS = 1024  # for each row
+_MOST_NEW_NODES = 4_000_000
+_MOST_NODES = 8_000_000  # of one rule; evaluating it takes some twenty floats for each
+_WORTH_PRUNING = 1.5  # panels a row
+_ALGEBRAIC = ("+", "neg", "*", "/", "**", "sqrt", "log", "sin", "cos")
+_SMALLEST = 1e-295  # below, underflow leaves only noise to resolve
+_SHALLOWER = 0.3  # at a pole, each e-fold of depth cancels between the two sides and leaves its rounding
+_LONG_RANGE = 1e6  # beyond this the floats near s = x may be too coarse for the kernel
+_JUST_INSIDE = 1 - 2e-11  # a panel's ends, clear of a switch that was rounded onto them
+_LEAST_ROW = 1e-6  # of the largest row's integral
+_NUDGE = 1e-6  # of the unknowns, whose effect is linear and well above rounding
+
+
+class TooLargeError(Exception):
+    """The discretisation would not fit in reasonable memory."""
+
+
+@dataclass(frozen=True)
+class Fineness:
+    """Training and verification differ in all of these, so that their errors differ too."""
+
+    nodes: int
+    resolution: float = 1e-8  # size of a panel's last Legendre coefficients; the rule's error is its square
+    depth: float = 200.0  # nodes come within exp(-depth) of a singular point
+    reach: float = 1.0  # an infinite range is cut off this many domain lengths out
+    open_ended: bool = False  # the unknowns are only held constant beyond their last piece
+    detail: float = 1e-12  # of a sampled function's size: smaller wiggles are not looked for
+    wary: bool = True  # of what may hide between the nodes; a mere guess need not be
+
+
+@dataclass(frozen=True)
+class Rule:
+    panels: Array
+    nodes: Anchored  # (panels, nodes)
+    weights: Array
+    kernel: Array  # the integrand's known factor at the nodes
+    values: Array  # and the whole of it
+    doubt: Array  # for each row, the part of the integral that could not be resolved
+    divergent: Array  # for each row
+
+    def of(self, kept: Array) -> "Rule":
+        """With only some of the panels."""
+        parts = (
+            self.panels[kept],
+            self.nodes.at(kept),
+            self.weights[kept],
+            self.kernel[kept],
+            self.values[kept],
+        )
+        return Rule(*parts, self.doubt, self.divergent)
+
+    @cached_property
+    def row(self) -> Array:
+        return np.ascontiguousarray(self.panels["row"])
+
+    def integrals(self) -> Array:
+        return np.bincount(self.row, (self.weights * self.values).sum(axis=1), len(self.doubt)).astype(float)
+
+
+@cache
+def smoothness_tests(count: int) -> tuple[Array, Array]:
+    """The Gauss nodes between two points just inside the ends, and the tests of smoothness on them.
+
+    The tests are the last Legendre coefficients and the miss of the interpolant at the two outer
+    points, which shows a layer too thin to touch any node.
+    """
+    ends = np.array([-1.0, 1.0]) * _JUST_INSIDE
+    tests = np.zeros((count + 2, 5))
+    tests[1:-1, :3] = projection(count)[-3:].T
+    tests[1:-1, 3:] = (basis(ends, count) @ projection(count)).T / 4
+    tests[0, 3] = tests[-1, 4] = -1 / 4
+    return np.concatenate([ends[:1], gauss(count)[0], ends[1:]]), tests
+
+
+def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator, fineness: Fineness) -> Rule:
+    local_nodes, tests = smoothness_tests(fineness.nodes)
+    weights, kernel, rest = (
+        gauss(fineness.nodes)[1],
+        known_factor(integral.body),
+        unknown_factor(integral.body),
+    )
+
+    def sample(panels: Array, evaluator: Evaluator = evaluator) -> tuple[Array, Array]:
+        """The kernel and the integrand as (panels, 2, nodes), and the density in the local coordinate."""
+        if not len(panels):
+            return np.zeros((0, 2, len(local_nodes))), np.zeros((0, len(local_nodes)))
+        if len(panels) * len(local_nodes) > _MOST_NODES:
+            raise TooLargeError
+        evaluator.check_time()
+        nodes, stretch = place_nodes(panels, local_nodes)
+        inside, values = (
+            {**take(sites, panels["row"]), integral.variable: nodes},
+            np.empty((len(panels), 2, len(local_nodes))),
+        )
+        values[:, 0] = evaluator.value(kernel, inside)
+        values[:, 1] = values[:, 0] * evaluator.value(rest, inside)
+        return values, values[:, 1] * stretch
+
+    def sizes(panels: Array, density: Array) -> Array:
+        each = np.abs(density[:, 1:-1]) @ weights
+        return np.bincount(panels["row"], np.where(np.isfinite(each), each, 0.0), rows)
+
+    def bound(panels: Array, part: Expr = integral.body) -> Array:
+        ranges = Ranges(evaluator, {integral.variable: panels}, take(sites, panels["row"]), sharp=False)
+        return np.broadcast_to(ranges.plain(part).largest, len(panels))
+
+    span = integration_range(integral, sites, rows, evaluator, fineness.reach)
+    extent = span.high.beyond(span.low)[:, 0]
+    long = bool(span.open_low.any() or span.open_high.any() or (extent > _LONG_RANGE).any())
+    depth = fineness.depth * (_SHALLOWER if integral.principal else 1.0)
+    panels, switches = first_panels(integral, sites, span, evaluator, depth, fineness.nodes, at_sites=long)
+    if len(panels) > _WORTH_PRUNING * rows and _may_vanish(kernel):  # a narrow kernel is zero on most of them
+        panels = panels[~(bound(panels, kernel) < _SMALLEST)]
+    values, density = sample(panels)
+    divergent = np.zeros(rows, bool)
+    if span.open_low.any() or span.open_high.any():
+        far, unending = far_panels(span, lambda own: sample(own)[1], bound, sizes(panels, density))
+        panels, values, density = map(
+            np.concatenate, zip((panels, values, density), (far, *sample(far)), strict=True)
+        )
+        divergent |= unending & (not fineness.open_ended)
+    may_hide = fineness.wary and (can_hide(integral.body) or contains(integral.body, Integral))
+    done: list[tuple[Array, Array]] = []
+    settled_size, doubt, sensitivity = np.zeros((3, rows))
+    allowance = min(_MOST_NEW_PANELS * rows, _MOST_NEW_NODES // len(local_nodes))
+    for halvings in range(_MOST_HALVINGS + 1):
+        miss, height = np.abs(density @ tests).max(axis=1), np.abs(density).max(axis=1)
+        size = settled_size + sizes(panels, density)
+        # A row whose integral is tiny beside the others may hold nothing but the unknown's rounding.
+        size = np.maximum(size, max(_LEAST_ROW * size.max(initial=0.0), _SMALLEST))
+        if not halvings:
+            initial, initial_density = panels, density
+        elif halvings == 2 and contains(integral.body, Unknown):
+            # So may one in which the unknown cancels, as y - 1 does where y is 1.
+            sensitivity = (
+                sizes(initial, sample(initial, evaluator.nudged(_NUDGE))[1] - initial_density) / _NUDGE
+            )
+        rough = (height > _SMALLEST) & (
+            miss
+            > np.maximum(
+                fineness.resolution * np.sqrt(height) * np.sqrt(size[panels["row"]]),
+                2 * EPS * sensitivity[panels["row"]],
+            )
+        )
+        if may_hide:  # what is rough is halved in any case, but what looks smooth may hide something
+            calm = np.flatnonzero(~rough & (lengths(panels) > 4 * NEAREST))
+            owner, gap = panels["row"][calm], widest_gap(fineness.nodes)
+            hidden = hidden_part(integral, panels[calm], take(sites, owner), evaluator, gap, extent[owner])
+            rough[calm] = hidden > 2 * EPS * np.maximum(size[owner], sensitivity[owner])
+            miss[calm] = np.minimum(hidden, size[owner])
+        allowance -= 2 * rough.sum()
+        if allowance < 0 or halvings == _MOST_HALVINGS:
+            doubt += np.bincount(panels["row"][rough], miss[rough], rows)
+            rough[:] = False
+        smooth = ~rough if rough.any() else slice(None)
+        done.append((panels[smooth], values[smooth, :, 1:-1]))
+        settled_size += sizes(panels[smooth], density[smooth])
+        if not rough.any():
+            break
+        panels = np.concatenate(halve(panels[rough]))
+        values, density = sample(panels)
+    panels, values = done[0] if len(done) == 1 else map(np.concatenate, zip(*done, strict=True))
+    for function, positions in switches:
+        doubt += misplaced_part(integral, sites, span, function, positions, evaluator)
+    nodes, stretch = place_nodes(panels, local_nodes[1:-1])
+    weighted = stretch * weights
+    tips = np.flatnonzero(panels["tip"])
+    if len(tips):
+        extra, steep, unmatched = finish_tips(
+            integral, panels[tips], nodes.at(tips), values[tips, 1], sites, evaluator, settled_size
+        )
+        weighted[tips, 0] += extra
+        divergent, doubt = divergent | steep, doubt + unmatched
+    return Rule(
+        panels, nodes, weighted * span.sign[panels["row"], None], values[:, 0], values[:, 1], doubt, divergent
+    )
+
+
+@lru_cache(maxsize=256)
+def _may_vanish(kernel: Expr) -> bool:
+    """On a whole stretch, as powers and roots do not."""
+    return any(isinstance(node, Call) and node.name not in _ALGEBRAIC for node in walk(kernel)) or contains(
+        kernel, Sampled
+    )

@@ -1,0 +1,62 @@
+"""An inner integral that depends on nothing but its upper limit is a running sum.
+
+Its limits are put in order, the gaps between them are integrated once each, and those are added up. So each
+level of nesting multiplies the work by a few nodes, and not by a whole rule.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from ldnn_cli.collocation.basis.anchored import Anchored, join
+from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, spread
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Integral, Number, Symbol, free_symbols
+
+GAP_NODES = 8  # the gaps are far shorter than a piece
+_FEWEST_LIMITS = 200  # with fewer, the gaps are too long for that
+
+
+@dataclass(frozen=True)
+class Gaps:
+    integral: Integral  # over one gap
+    sites: Sites  # the ends of each
+    last: Array  # for each of the upper limits, the gap that ends there
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    @property
+    def ends(self) -> Array:
+        return self.sites["%to"].total()[:, 0]
+
+    def summed(self, parts: Array) -> Array:
+        return np.cumsum(parts, dtype=np.longdouble).astype(float)[self.last]
+
+
+@lru_cache(maxsize=256)
+def is_running(integral: Integral) -> bool:
+    fixed_start = isinstance(integral.lower, Number) and np.isfinite(integral.lower.value)
+    return (
+        fixed_start
+        and not integral.principal
+        and free_symbols(integral.body) <= {integral.variable}
+        and bool(free_symbols(integral.upper))
+    )
+
+
+def find_gaps(integral: Integral, sites: Sites, count: int, evaluator: Evaluator) -> Gaps | None:
+    """None unless the integral is a running one, with many limits that all lie above its start."""
+    if count < _FEWEST_LIMITS or len(evaluator.mesh) > 1 or not is_running(integral):
+        return None
+    start, limits = (
+        spread(evaluator.exact(end, sites), count).at(np.s_[:, 0]) for end in (integral.lower, integral.upper)
+    )
+    if not (limits.beyond(start) >= 0).all():
+        return None
+    _, distinct, last = np.unique(limits.sort_key(), return_index=True, return_inverse=True)
+    ends = join([start.at(np.s_[:1]), limits.at(distinct)]).settled()
+    over_a_gap = replace(integral, lower=Symbol("%from"), upper=Symbol("%to"))
+    both: dict[str, Anchored] = {"%from": ends.at(np.s_[:-1, None]), "%to": ends.at(np.s_[1:, None])}
+    return Gaps(over_a_gap, both, last)

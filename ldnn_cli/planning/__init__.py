@@ -1,1 +1,0 @@
-"""Where to cut the domain and when to widen the network."""

@@ -1,0 +1,1 @@
+"""Several solutions of a nonlinear equation, and their branches as a parameter varies."""

@@ -1,0 +1,235 @@
+"""Train and verify the modes of one eigenvalue, or of several that are too close to tell apart."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ldnn_cli.collocation.adaptivity.spectrum import WIDTHS
+from ldnn_cli.collocation.basis.field import Field, as_complex, in_parts
+from ldnn_cli.collocation.basis.mesh import Mesh
+from ldnn_cli.collocation.basis.peaks import peak
+from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.window import Start
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.sampler import Sampler
+from ldnn_cli.collocation.quadrature.rule import Fineness
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.part_names import as_numbers
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.numbers import scaling_conditions
+from ldnn_cli.problem.powers import powers_of
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.weights import weighted_peak
+from ldnn_cli.studies.eigenproblems.joint_modes import Anchors, copy_name, joint_system
+from ldnn_cli.studies.eigenproblems.pencil import Pencil, held_and_scaling
+from ldnn_cli.studies.eigenproblems.spectrum import Cluster
+from ldnn_cli.studies.numbers import Found, Task, solve_task, with_values
+
+_LARGEST_CLUSTER = 5  # it has the square of so many numbers
+_VANISHES = 1e-6  # a condition's response to a mode, beside that to the mode's terms added in magnitude
+_EVEN_ENOUGH = 0.1  # the least of the responses to the modes of a cluster, beside the largest
+_SAME = 1 / 4  # of the tolerance: eigenvalues so close count as one
+_SPARE_TERMS = 4
+
+
+@dataclass(frozen=True)
+class Mode:
+    solution: Solution
+    aim: complex  # the pencil's number, as it was started
+    value: complex  # and as it was found
+    field: Field
+    family: object  # shared by the modes of a multiple eigenvalue
+
+
+@dataclass(frozen=True)
+class Eigenspaces:
+    problem: Problem
+    pencil: Pencil
+    settings: Settings
+    log: Log
+
+    @property
+    def _number(self) -> str:
+        return self.problem.solve_for[0]
+
+    @property
+    def _sign(self) -> float:
+        return -1.0 if self.problem.parameters[self._number] < 0 else 1.0
+
+    def _in_m(self, lowered: Lowered) -> Lowered:
+        return self.pencil.in_m(lowered, self._sign)
+
+    def _eigenvalue(self, m: complex) -> complex:
+        return m if self.pencil.is_complex else self.pencil.eigenvalue(m.real, self._sign)
+
+    def _field(self, mesh: Mesh, series: Array) -> Field:
+        return Field(mesh, in_parts(series + 0j) if self.pencil.is_complex else series)
+
+    def modes(self, cluster: Cluster, mesh: Mesh, unit: float) -> list[Mode]:
+        """`unit` is a typical eigenvalue. A complex one is trained as it stands, and not as a power."""
+        pencil = self.pencil
+        if not pencil.is_complex or pencil.power == 1:
+            return self._of_a_cluster(cluster, mesh, unit)
+        roots = pencil.roots(cluster.values.mean())
+        root = roots[np.abs(roots - as_numbers(self.problem.parameters)[self._number]).argmin()]
+        modes = self._of_a_cluster(
+            Cluster(np.full(len(cluster.values), root), cluster.modes), mesh, unit ** (1 / pencil.power)
+        )
+        return [replace(mode, aim=mode.aim**pencil.power, value=mode.value**pencil.power) for mode in modes]
+
+    def _of_a_cluster(self, cluster: Cluster, mesh: Mesh, unit: float) -> list[Mode]:
+        if len(cluster.values) > _LARGEST_CLUSTER:
+            return self._singly(cluster, mesh, unit)
+        aim = cluster.values.mean().item() if self.pencil.tangent_at is None else self.pencil.tangent_at
+        scaled = self._scaled_by_the_condition(cluster.modes, mesh, aim)
+        found = self._trained(
+            cluster.modes if scaled is None else scaled, mesh, aim, unit, scaled is not None
+        )
+        if scaled is not None and not found.usable:
+            unscaled = self._trained(cluster.modes, mesh, aim, unit, False)
+            found, scaled = (unscaled, None) if unscaled.usable else (found, scaled)
+        count, values = len(cluster.values), as_numbers(found.values)
+        matrix = np.diag([values[copy_name(self._number, k)] for k in range(count)])
+        for pair in itertools.permutations(range(count), 2):
+            matrix[pair] = values[copy_name(self._number, *pair)] - _coupling_unit(aim, unit)
+        spread = np.abs(matrix - np.eye(count) * matrix[0, 0]).sum(axis=1).max() / found.sizes[self._number]
+        if found.usable and spread > _SAME * self.settings.tolerance:
+            return self._told_apart(found, matrix, unit)
+        if count > 1:
+            found = found.with_errors(lambda errors: errors + 2 * spread, self._settings(scaled is not None))
+        return [self._mode(found, k, count, aim, scaled is not None) for k in range(count)]
+
+    def _singly(self, cluster: Cluster, mesh: Mesh, unit: float) -> list[Mode]:
+        parts = zip(cluster.values[:, None], cluster.modes[:, None], strict=True)
+        return [mode for part in parts for mode in self._of_a_cluster(Cluster(*part), mesh, unit)]
+
+    def _told_apart(self, found: Found, matrix: Array, unit: float) -> list[Mode]:
+        values, shares = np.linalg.eig(matrix)
+        series = found.field.coefficients[:, : len(matrix) * len(self.problem.unknowns)]
+        if self.pencil.is_complex:
+            series = as_complex(series)
+        else:
+            values, shares = values.real, shares.real
+        modes = np.tensordot(shares.T, np.array(np.split(series, len(matrix), axis=1)), 1)
+        problem = self.problem if self.pencil.exact else found.problem
+        along = values.real if np.ptp(values.real) >= np.ptp(values.imag) else values.imag
+        again, order = replace(self, problem=problem), np.argsort(along)
+        gaps = np.abs(np.diff(values[order])) > _SAME * self.settings.tolerance * found.sizes[self._number]
+        groups = np.split(order, np.flatnonzero(gaps) + 1) if gaps.any() else order[:, None]
+        clusters = [Cluster(values[own], modes[own]) for own in groups]
+        if not self.pencil.exact:
+            again = replace(again, pencil=replace(self.pencil, tangent_at=values.mean().item()))
+        return [mode for cluster in clusters for mode in again._of_a_cluster(cluster, found.field.mesh, unit)]
+
+    def _settings(self, scaled_by_user: bool) -> Settings:
+        """Dividing a mode by its largest value may double its error."""
+        return self.settings.model_copy(
+            update={"tolerance": self.settings.tolerance / (1 if scaled_by_user else 2)}
+        )
+
+    def _parts(self, values: Sequence[complex]) -> list[float]:
+        return [part for value in values for part in (value.real, value.imag)[: 1 + self.pencil.is_complex]]
+
+    def _trained(self, modes: Array, mesh: Mesh, aim: complex, unit: float, scaled_by_user: bool) -> Found:
+        anchors, count = Anchors.of(modes, mesh, self.problem.domain), len(modes)
+        coupling = _coupling_unit(aim, unit)
+        task = Task(
+            self.problem,
+            self.problem.solve_for,
+            lambda lowered: joint_system(self._in_m(lowered), anchors, scaled_by_user, coupling),
+            {copy_name(self._number, k): unit for k in range(count)} if self.pencil.exact else {},
+        )
+        numbers = self._parts([aim] * count + [coupling] * (count * count - count))
+        field = with_values(self._field(mesh, np.concatenate(modes, axis=1)), numbers)
+        width = max(
+            own
+            for own in WIDTHS[len(mesh)]
+            if own <= max(field.terms - _SPARE_TERMS // len(mesh), WIDTHS[len(mesh)][0])
+        )
+        self.log.tell(f"the mode near {self._number} = {self._eigenvalue(aim):.6g}")
+        return solve_task(task, self._settings(scaled_by_user), self.log, Start(field, width))
+
+    def _scaled_by_the_condition(self, modes: Array, mesh: Mesh, aim: complex) -> Array | None:
+        """None if there is no such condition, or no multiple of these modes meets it."""
+        if not scaling_conditions(self.problem):
+            return None
+        lowered = self._in_m(Task(self.problem, self.problem.solve_for).lowered(self.settings.tolerance))
+
+        def miss(mode: Array) -> np.complex128:
+            field = with_values(self._field(mesh, mode), self._parts([aim]))
+            sampler = Sampler(lowered, field, Fineness(field.terms + _SPARE_TERMS))
+            return np.complex128(*(sampler.value(tree, {}).item() for tree in held_and_scaling(lowered)[1]))
+
+        def own_kind(values: Array) -> Array:
+            return values if self.pencil.is_complex else values.real
+
+        at_zero = miss(0 * modes[0])
+        responses = np.array([miss(mode) - at_zero for mode in modes])
+        if np.abs(responses).min() < _EVEN_ENOUGH * np.abs(responses).max():
+            modes = (modes.T * own_kind(np.exp(-1j * np.angle(responses)))).T
+            mirror = np.abs(responses) / np.linalg.norm(responses) - len(modes) ** -0.5
+            modes = np.tensordot(
+                np.eye(len(modes)) - 2 * np.outer(mirror, mirror) / (mirror @ mirror), modes, 1
+            )
+        scaled = []
+        for mode in modes:
+            mode = mode / own_kind(np.array(peak(self._field(mesh, mode), self.pencil.is_complex)))
+            mode = mode if ((miss(mode) - at_zero) / at_zero).real < 0 else -mode
+            once, twice = (miss(factor * mode) - at_zero for factor in (1, 2))
+            signs = np.resize([1.0, 1.0, -1.0], mode.shape[-1])
+            reference = max(abs(miss(np.abs(mode) * own) - at_zero) for own in (1.0, signs))
+            scaled.append(mode * own_kind(np.array(-at_zero / once)) ** (1 / np.log2(abs(twice / once))))
+            if not (abs(once) > _VANISHES * reference and np.isfinite(scaled[-1]).all() and scaled[-1].any()):
+                return None
+        return np.array(scaled)
+
+    def _mode(self, found: Found, index: int, count: int, aim: complex, scaled_by_user: bool) -> Mode:
+        size, name, is_complex = (
+            len(self.problem.unknowns),
+            copy_name(self._number, index),
+            self.pencil.is_complex,
+        )
+        field = Field(found.field.mesh, found.field.coefficients[:, index * size : (index + 1) * size])
+        outputs, values = (
+            np.eye(size, found.field.coefficients.shape[1], index * size),
+            as_numbers(found.values),
+        )
+        own, value = found, values[name]
+        if not scaled_by_user:
+            factor = 1 / (
+                weighted_peak(field, is_complex, powers_of(found.problem.powers, self.problem.unknowns[0]))
+                or 1.0
+            )
+            turn = (
+                [[factor.real, -factor.imag], [factor.imag, factor.real]] if is_complex else [[factor.real]]
+            )
+            outputs = np.kron(np.eye(size // len(turn)), turn) @ outputs
+            own = found.with_errors(lambda errors: 2 * errors, self.settings)
+        eigenvalue = self._eigenvalue(value) if self.pencil.exact else values[self._number]
+        label = self._number + f"^{self.pencil.power}" * (self.pencil.power > 1 and not is_complex)
+        own = replace(
+            own,
+            values=dict(zip(self.problem.solve_for, self._parts([eigenvalue]), strict=True)),
+            zeros={label: found.zeros[name]} if name in found.zeros else {},
+        )
+        solution = own.solution(self.settings, self.log, outputs)
+        at = f"{self._number} = {eigenvalue:.6g}"
+        notes = [
+            f"{at} is an eigenvalue of {count} modes, to within the tolerance; "
+            "any combination of them is one too."
+        ] * (count > 1 and own.converged)
+        if scaling_conditions(self.problem) and not scaled_by_user and own.usable:
+            notes.append(
+                f"No multiple of the mode at {at} meets the extra condition, so its largest value is 1."
+            )
+        solution = replace(
+            solution, result=replace(solution.result, warnings=[*solution.result.warnings, *notes])
+        )
+        return Mode(solution, aim, value, field, found)
+
+
+def _coupling_unit(aim: complex, unit: float) -> float:
+    return abs(aim) if abs(aim) > _VANISHES**2 * unit else unit

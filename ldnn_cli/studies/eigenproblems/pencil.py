@@ -1,0 +1,191 @@
+"""An eigenproblem as a polynomial in one number m: the sum of m**k times a linear operator.
+
+m is the eigenvalue or a power of it, such as k² or 1/λ. Any other dependence is replaced by its tangent.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.expression.calculus import simplify
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.part_names import IM, is_imaginary
+from ldnn_cli.expression.tree import (
+    ONE,
+    ZERO,
+    Call,
+    Expr,
+    Integral,
+    Number,
+    Unknown,
+    call,
+    children,
+    free_symbols,
+    map_reads,
+)
+from ldnn_cli.expression.variation import variation
+from ldnn_cli.problem.numbers import is_homogeneous, reads
+from ldnn_cli.problem.structure import number_read
+
+Powers = dict[int, Expr]
+
+_HIGHEST_DEGREE = 4
+_SMOOTHING = 0.5  # orders of derivative that an integral is taken to undo; any share of one ranks alike
+
+
+def _sum(parts: Sequence[Powers]) -> Powers:
+    return {k: call("+", ZERO, *(part[k] for part in parts if k in part)) for k in set().union(*parts)}
+
+
+def _product(left: Powers, right: Powers) -> Powers:
+    return _sum([{j + k: call("*", a, b)} for j, a in left.items() for k, b in right.items()])
+
+
+def _powers(node: Expr, name: str) -> Powers:
+    """The coefficient of each power of a number. Raises ValueError if it enters in another way."""
+    if not reads(node, (name,)):
+        return {} if node == ZERO else {0: node}
+    match node:
+        case Unknown():
+            return {1: ONE}
+        case Integral(body):
+            return {k: replace(node, body=part) for k, part in _powers(body, name).items()}
+        case Call("+", args):
+            return _sum([_powers(arg, name) for arg in args])
+        case Call("neg", (arg,)):
+            return {k: call("neg", part) for k, part in _powers(arg, name).items()}
+        case Call("*", (left, right)):
+            return _product(_powers(left, name), _powers(right, name))
+        case Call("/", (top, bottom)):
+            ((power, divisor),) = _powers(bottom, name).items()
+            return {k - power: call("/", part, divisor) for k, part in _powers(top, name).items()}
+        case Call("where", (test, *branches)) if not reads(test, (name,)):
+            chosen, other = (_powers(branch, name) for branch in branches)
+            return {
+                k: call("where", test, chosen.get(k, ZERO), other.get(k, ZERO)) for k in {*chosen, *other}
+            }
+        case Call("**", (base, Number(exponent))) if exponent in range(2, _HIGHEST_DEGREE + 1):
+            return _product(
+                _powers(base, name), _powers(simplify(call("**", base, Number(exponent - 1))), name)
+            )
+        case Call("**", (base, Number(exponent))) if exponent.is_integer():
+            ((power, factor),) = _powers(base, name).items()
+            return {power * int(exponent): call("**", factor, Number(exponent))}
+    raise ValueError(name)
+
+
+def _order(tree: Expr) -> float:
+    """Of a linear operator: the higher, the more it makes of a fast oscillation."""
+    if isinstance(tree, Unknown):
+        return sum(tree.orders) if free_symbols(tree) else -math.inf
+    return max(map(_order, children(tree)), default=-math.inf) - _SMOOTHING * isinstance(tree, Integral)
+
+
+def held_and_scaling(lowered: Lowered) -> tuple[list[Expr], list[Expr]]:
+    """The conditions that any multiple of a mode meets, and the others."""
+    functions, conditions = lowered.unknowns[: lowered.function_count], list(lowered.conditions)
+    if not is_imaginary(functions[-1]):
+        conditions.sort(key=lambda tree: not is_homogeneous(tree, functions))
+    return conditions[: lowered.held_count], conditions[lowered.held_count :]
+
+
+@dataclass(frozen=True)
+class Pencil:
+    terms: list[Lowered]  # for each power of m, without the number and the scaling condition
+    power: int = 1  # m is the eigenvalue to this power
+    tangent_at: complex | None = None  # if so, m is the distance from here
+
+    @classmethod
+    def of(cls, lowered: Lowered, start: complex, exact: bool) -> "Pencil":
+        """A complex one is analytic in its number, so the dependence on the real part tells all."""
+        functions, name = lowered.unknowns[: lowered.function_count], lowered.unknowns[lowered.function_count]
+        trees = [*lowered.residuals, *held_and_scaling(lowered)[0]]
+
+        def term(parts: Sequence[Expr]) -> Lowered:
+            simple, count = tuple(map(simplify, parts)), len(functions)
+            return replace(
+                lowered,
+                unknowns=functions,
+                orders=lowered.orders[:count],
+                numbers=0,
+                residuals=simple[:count],
+                conditions=simple[count:],
+                part_of=replace(lowered, conditions=tuple(trees[count:])),
+            )
+
+        def with_values(tree: Expr, values: Mapping[str, float]) -> Expr:
+            return map_reads(tree, lambda read: Number(values[read.name]) if read.name in values else read)
+
+        try:
+            found = (
+                [_powers(simplify(with_values(tree, {IM + name: 0.0})), name) for tree in trees]
+                if exact
+                else []
+            )
+        except ValueError:
+            found = []
+        rows = [{k - min(own): part for k, part in own.items()} for own in found]
+        power = math.gcd(*(k for own in rows for k in own))
+        if power and (degree := max(map(max, rows)) // power) <= _HIGHEST_DEGREE:
+            return cls([term([own.get(k * power, ZERO) for own in rows]) for k in range(degree + 1)], power)
+        slopes = [variation(tree, lambda read: ONE if read.name == name else ZERO) for tree in trees]
+        at_the_start = {name: start.real, IM + name: start.imag}
+        return cls(
+            [term([with_values(tree, at_the_start) for tree in part]) for part in (trees, slopes)],
+            tangent_at=start,
+        )
+
+    @property
+    def exact(self) -> bool:
+        return self.tangent_at is None
+
+    @property
+    def is_complex(self) -> bool:
+        return is_imaginary(self.terms[0].unknowns[-1])
+
+    def roots(self, m: Array) -> Array:
+        """Along a new last axis, all the complex eigenvalues that have this power."""
+        turns = np.exp(2j * np.pi * np.arange(self.power) / self.power)
+        return np.asarray((m + 0j)[..., None] ** (1 / self.power) * turns)
+
+    def eigenvalue(self, m: float, sign: float) -> float:
+        """Where both signs will do, it takes this one."""
+        return math.copysign(abs(m) ** (1 / self.power), m if self.power % 2 else sign)
+
+    def in_m(self, lowered: Lowered, sign: float) -> Lowered:
+        """The whole problem with m for its number, in which a double root at zero is a simple one."""
+        if self.is_complex or not self.exact:
+            return lowered
+        functions, m = lowered.unknowns[:-1], number_read(lowered.unknowns[-1], lowered.domain)
+        root = call("**", call("abs", m), Number(1 / self.power))
+        eigenvalue = (
+            m if self.power == 1 else call("*", call("sign", m) if self.power % 2 else Number(sign), root)
+        )
+        trees = tuple(
+            simplify(
+                call("+", *(call("*", call("**", m, Number(float(k))), part) for k, part in enumerate(parts)))
+            )
+            for parts in zip(*((*term.residuals, *term.conditions) for term in self.terms), strict=True)
+        )
+        scaling = (
+            map_reads(tree, lambda read: eigenvalue if read == m else read)
+            for tree in held_and_scaling(lowered)[1]
+        )
+        return replace(
+            lowered, residuals=trees[: len(functions)], conditions=(*trees[len(functions) :], *scaling)
+        )
+
+    @property
+    def crowding(self) -> Literal["infinity", "zero"] | None:
+        """Where the eigenvalues of ever faster modes gather, if the orders of the operators tell."""
+        pairs = zip(self.terms[0].residuals, self.terms[-1].residuals, strict=True)
+        leads = {
+            math.copysign(1, gap)
+            for low, high in pairs
+            if high != ZERO and abs(gap := _order(low) - _order(high)) > 0
+        }
+        return None if len(leads) != 1 else "infinity" if leads == {1} else "zero"

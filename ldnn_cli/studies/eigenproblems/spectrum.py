@@ -1,0 +1,223 @@
+"""The leading eigenpairs of a pencil on a mesh that resolves them. They are start values, and a roll call."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ldnn_cli.collocation.adaptivity.subdivision import divided
+from ldnn_cli.collocation.basis.field import Field, as_complex, interpolate, largest, ripple, tail, term_count
+from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cell_count
+from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.operators.linearised import Linearised
+from ldnn_cli.collocation.operators.lowered import centre
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.problem.settings import Settings
+from ldnn_cli.studies.discrete import system_at
+from ldnn_cli.studies.eigenproblems.pencil import Pencil
+
+LARGEST = 1500  # matrix, whose eigenvalues take some seconds
+TERMS = {1: (24, 36), 2: (12, 18, 24, 32)}  # by the number of variables
+_SMALL = 350  # a matrix that costs next to nothing
+_SHARP, _RESOLVED = 1e-4, 2e-2  # a mode's last terms: what is aimed at while that is cheap, and what will do
+_PATIENCE = 3  # refinements that resolve no further mode
+_ASIDE = 0.7317  # of a typical eigenvalue: a shift that no problem has for an eigenvalue
+_BESIDE_THE_START = 1.0137
+_LOST = 1e-13  # of the dominant eigenvalue or its inverse: beyond, there is only rounding
+_EMPTY = 1e-8  # of the largest row: a smaller one says nothing about a typical eigenvalue
+_FAR = 100.0  # times a typical eigenvalue, or its inverse
+_NEAR, _BLUR = 1e-6, 10.0  # eigenvalues so close, or within so many squares of their tails, may be one
+_LEAST_SIZE = 1e-4  # of the typical eigenvalue, for one that may be zero
+_OUTWARD, _FURTHER_PIECES = 3.0, 3  # toward an infinite end
+_SETTLED = 1e-3  # of a mode, on its outermost piece
+_SHIFTED = 0.1  # by which the eigenvalue of the slowest unresolved mode may be off
+_TIE = 1e-7
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Eigenvalues too close to be told apart here. Usually it is one."""
+
+    values: Array
+    modes: Array  # (modes, cells, unknowns, terms), orthogonal; both are complex if the pencil is
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    mesh: Mesh
+    terms: int
+    clusters: list[Cluster]
+    values: Array  # all of them
+    unit: float  # a typical eigenvalue
+    complex_ones: int  # that rank before the last cluster
+    exhausted: bool  # there are no more, to rounding
+    rough: Array  # (cells,) on which the wanted modes are not sharp
+
+    @property
+    def count(self) -> int:
+        return sum(len(cluster.values) for cluster in self.clusters)
+
+
+@dataclass(frozen=True)
+class Eigensolver:
+    pencil: Pencil
+    distance: Callable[[Array], Array] | None  # from the start value, if there is one
+    start: float  # in terms of the pencil's own number, or the real part of that
+    settings: Settings
+    log: Log
+
+    def leading(self, mesh: Mesh, terms: int, count: int) -> Spectrum:
+        best, idle = self._on(mesh, terms, count), 0
+        spectrum = best
+        while spectrum.rough.any() and not self.log.expired:
+            wider = [own for own in TERMS[len(mesh)] if own > terms]
+            mesh, terms = (mesh, wider[0]) if wider else (divided(mesh, 2, spectrum.rough), terms)
+            size, enough = self.size(mesh, terms), best.count >= count
+            may_give_up = enough or (size > _SMALL and best.count > 0)  # not while there is no mode at all
+            if size > (_SMALL if enough else LARGEST) or (idle >= _PATIENCE and may_give_up):
+                break
+            self.log.tell(f"eigenvalues of a matrix of order {size}")
+            spectrum = self._on(mesh, terms, count)
+            idle = 0 if spectrum.count > best.count else idle + 1
+            best = spectrum
+        return best
+
+    def size(self, mesh: Mesh, terms: int) -> int:
+        unknowns, degree = len(self.pencil.terms[0].unknowns), len(self.pencil.terms) - 1
+        return int(cell_count(mesh) * terms ** len(mesh) * unknowns * degree)
+
+    def reaching_out(self, mesh: Mesh) -> Mesh:
+        """Far enough toward infinity to tell the modes that settle from those that fill any length."""
+        lowered = self.pencil.terms[0]
+        if lowered.bounded:
+            return mesh
+        edges, middle = mesh[0].anchors.tolist(), centre(lowered)
+        for side in [side for side in (0, -1) if np.isinf(lowered.domain[0][side])] * _FURTHER_PIECES:
+            edges.insert(len(edges) * -side, middle + _OUTWARD * (edges[side] - middle))
+        return [Axis.of((edge, 0.0) for edge in edges)]
+
+    def _eigenpairs(self, mesh: Mesh, terms: int) -> tuple[Array, Array, float]:
+        """By shifting and inverting, which copes with conditions and with pieces of any size."""
+        from scipy.linalg import eig  # slow to import
+
+        unknowns = len(self.pencil.terms[0].unknowns)
+        whole = [Axis.of([axis.edge(0), axis.edge(-1)]) for axis in mesh]
+        smooth = Field(whole, np.tile(ripple(terms ** len(mesh)), (1, unknowns, 1)))
+        field = Field(mesh, interpolate(smooth, mesh, terms))
+        systems = [system_at(term, field, self.settings, self.log) for term in self.pencil.terms]
+        matrices = [system.derivatives(field.coefficients).jacobian for system in systems]
+        for matrix in matrices[1:]:
+            matrix[sum(count for *_, count in systems[0].blocks) :] = 0.0  # continuity is stated once
+        low, high = (
+            np.abs(np.tensordot(matrix, field.coefficients, 3)) for matrix in (matrices[0], matrices[-1])
+        )
+        smoother = low if self.pencil.crowding == "zero" else high  # a narrow kernel leaves most rows empty
+        present = (low > 0) & (high > 0) & (smoother > _EMPTY * smoother.max())
+        ratios, degree = (low / high)[present], len(matrices) - 1
+        unit = float(np.median(ratios) ** (1 / degree)) if len(ratios) else 1.0
+        shift = (
+            _BESIDE_THE_START * self.start
+            if self.distance and abs(self.start) > _LEAST_SIZE * unit
+            else -_ASIDE * unit
+        )
+        for lowest in range(degree):  # Horner's rule, for the polynomial in (m - shift)/|shift|
+            for k in range(degree - 1, lowest - 1, -1):
+                matrices[k] += shift * matrices[k + 1]
+        linear, size = Linearised(systems[0], matrices[0], field.coefficients), len(matrices[0])
+        blocks, shape = [], field.coefficients.shape
+        for k, matrix in enumerate(matrices[1:]):
+            real_parts = matrix[:, :, :: 1 + self.pencil.is_complex]  # the response to i times them follows
+            solved = linear.solve(real_parts.reshape(size, -1).T)
+            solved = as_complex(solved) if self.pencil.is_complex else solved
+            blocks.append(-solved.reshape(len(solved), -1).T * abs(shift) ** (k + 1))
+            shape = solved.shape[1:]
+        size = len(blocks[0])
+        companion = np.vstack([np.hstack(blocks), np.eye((degree - 1) * size, degree * size)])
+        inverses, vectors = eig(np.nan_to_num(companion, posinf=0.0, neginf=0.0), overwrite_a=True)
+        finite = np.abs(inverses) > _LOST * np.abs(inverses).max()
+        modes = vectors[:size, finite].T.reshape(-1, *shape)
+        return shift + abs(shift) / inverses[finite], modes, unit
+
+    def _ranks(self, values: Array, settled: Array, unit: float) -> tuple[Array, Array]:
+        """Smaller for the more dominant; and which of them stand above rounding."""
+        middle, crowding = np.median(np.abs(values)), self.pencil.crowding
+        crowding = crowding or (
+            "infinity" if middle > _FAR * unit else "zero" if middle < unit / _FAR else None
+        )
+        away = np.abs(values - (0.0 if crowding else np.median(values.real) + 1j * np.median(values.imag)))
+        real = np.ones(len(values), bool) if crowding == "infinity" else away > _LOST * max(away.max(), unit)
+        if crowding == "infinity" and away[~settled].min(initial=np.inf) < away[settled].min(initial=np.inf):
+            away = values.real * np.sign(np.median(values.real))  # below a continuum the ground state leads
+        ranks = self.distance(values) if self.distance else away if crowding == "infinity" else 1 / away
+        below = values.imag < -np.abs(values) * _NEAR, values.real < -np.abs(values) * _NEAR
+        return ranks * (1 + _TIE * (below[0] / 2 + below[1])), real
+
+    def _with_doubts(self, values: Array, ranks: Array, tails: Array) -> Array:
+        """A mode that is not resolved ranks as well as it might once it is.
+
+        Between the dominant mode and a start value it ranks first, as the faster ones behind it are absent.
+        """
+        crowding = self.pencil.crowding
+        if not (crowding and self.pencil.terms[0].bounded):
+            return ranks
+        sign, lost = 1 if crowding == "infinity" else -1, tails > _RESOLVED
+        best = values * (1 - _SHIFTED) ** sign
+        if self.distance:
+            before = np.abs(best) ** sign < (abs(self.start) or np.finfo(float).tiny) ** sign
+            return np.where(lost, np.where(before, -1.0, np.minimum(ranks, self.distance(best))), ranks)
+        return np.where(lost, ranks * (1 - _SHIFTED), ranks)
+
+    def _on(self, mesh: Mesh, terms: int, count: int) -> Spectrum:
+        lowered, variables = self.pencil.terms[0], len(mesh)
+        values, modes, unit = self._eigenpairs(mesh, terms)
+        rough, clusters, complex_ones = np.zeros(cell_count(mesh), bool), list[Cluster](), 0
+        if not len(values):
+            return Spectrum(mesh, terms, [], values, unit, 0, True, ~rough)
+        settled = np.ones(len(values), bool)
+        sizes = largest(modes, variables).max(axis=(1, 2))[:, None]
+        tails = tail(modes, terms * 5 // 6, variables).max(axis=2) / sizes
+        for side in (side for side in (0, -1) if np.isinf(lowered.domain[0][side])):
+            settled &= np.abs(modes[:, side, :, 1:]).sum(axis=-1).max(axis=1) < _SETTLED * sizes[:, 0]
+        ranks, open_ = self._ranks(values, settled, unit)
+        open_, passed, blocked = open_ & settled, 0, False
+        ranks = self._with_doubts(values, ranks, tails.max(axis=1))
+        for index in np.argsort(ranks):
+            if not open_[index] or passed >= count:
+                continue
+            least = _LEAST_SIZE * unit * (self.pencil.crowding != "zero")
+            blur = max(_NEAR, _BLUR * min(tails[index].max(), _RESOLVED) ** 2) * max(
+                abs(values[index]), least
+            )
+            members = np.flatnonzero(open_ & (np.abs(values - values[index]) <= 2 * blur))
+            open_[members], rough = False, rough | (tails[members] > _SHARP).any(axis=0)
+            if tails[members].max() > _RESOLVED:
+                passed, blocked = passed + len(members), lowered.bounded
+            elif self.pencil.is_complex:
+                passed += len(members)
+                clusters += (
+                    [] if blocked else [Cluster(values[members], _basis(modes[members], len(members), mesh))]
+                )
+            elif abs(values[index].imag) > blur or (
+                self.pencil.power % 2 == 0 and values[index].real < -blur
+            ):
+                complex_ones += len(members) * (not blocked)
+            else:
+                passed += len(members)
+                parts = np.concatenate([modes[members].real, modes[members].imag])
+                clusters += (
+                    [] if blocked else [Cluster(values[members].real, _basis(parts, len(members), mesh))]
+                )
+        return Spectrum(mesh, terms, clusters, values, unit, complex_ones, passed < count, rough)
+
+
+def _basis(parts: Array, count: int, mesh: Mesh) -> Array:
+    """Of the space that these span, orthogonal under the integral and of size 1."""
+    squares = 1 / (2 * np.arange(term_count(parts, len(mesh))) + 1)
+    squares, areas = (
+        (squares, mesh[0].widths)
+        if len(mesh) == 1
+        else (np.outer(squares, squares).ravel(), np.outer(mesh[0].widths, mesh[1].widths).ravel())
+    )
+    weighted = (parts * np.sqrt(areas[:, None, None] * squares)).reshape(len(parts), -1)
+    basis = np.tensordot(np.linalg.svd(weighted, full_matrices=False)[0][:, :count].conj().T, parts, 1)
+    return np.asarray(basis / largest(basis, len(mesh)).max(axis=(1, 2))[:, None, None, None])

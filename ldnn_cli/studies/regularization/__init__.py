@@ -1,0 +1,1 @@
+"""Tikhonov's regularisation of ill-posed linear equations."""

@@ -1,1 +1,0 @@
-"""Training one window: start values, then Adam, L-BFGS and Gauss-Newton."""
