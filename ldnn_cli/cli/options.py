@@ -153,6 +153,8 @@ def check_outputs(*paths: Path | None, plot: Path | None = None) -> None:
     taken: set[Path] = set()
     for path in filter(None, (*paths, plot)):
         check_writable(path)
+        if path.suffix.lower() in (".yaml", ".yml") and path.is_file():  # as after --markdown *.yaml
+            raise refuse("this looks like a problem file", "give the output a name of its own", str(path))
         if path.resolve() in taken:
             raise refuse("this file is already another output", "choose another name", str(path))
         taken.add(path.resolve())

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from ldnn_cli.files.csv_lines import BLANK, MISSING, cells_of, is_comment, is_data, uncommented
+from ldnn_cli.files.csv_lines import BLANK, MISSING, is_comment, resembles_a_row
 from ldnn_cli.files.decoding import plain
 
 _FIRST, _LARGEST = 16_000, 200_000  # characters in a block; the first shows how the numbers are written
@@ -32,7 +32,7 @@ def plain_numbers(
 ) -> NDArray[np.float64] | None:
     """(rows, columns), if reading line by line would give the same."""
     if _MAY_BE_SKIPPED.search("\n".join(["", *lines, ""])):
-        if any(is_data(cells_of(uncommented(line), delimiter)) for line in filter(is_comment, lines)):
+        if any(resembles_a_row(line, delimiter) for line in filter(is_comment, lines)):
             return None  # such a line must be read or counted
         lines = [line for line in lines if line.strip(BLANK) and not is_comment(line)]
     block = "\n".join(lines)

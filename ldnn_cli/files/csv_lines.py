@@ -14,6 +14,7 @@ from ldnn_cli.files.decoding import plain
 _IN_GERMAN = ("#nv", "#wert!", "#bezug!", "#zahl!")
 _SHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", *_IN_GERMAN)
 MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "missing", "--", *"-—–?.", *_SHEET_ERRORS}
+MISSING |= {f"err:{code}" for code in range(501, 541)}  # LibreOffice's
 _EXPONENT = r"(?:[eEdD][-+]?[0-9]+)?"
 NUMBER = re.compile(rf"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+){_EXPONENT}")
 # With a mark between the thousands, and another one before any decimals.
@@ -44,6 +45,15 @@ def is_number(cell: str) -> bool:
 
 def uncommented(line: str) -> str:
     return line.lstrip(" \t#%/!") if is_comment(line) else line
+
+
+def resembles_a_row(line: str, delimiter: str) -> bool:
+    """Whether a line that is passed over, such as a comment, may have been meant as a row of numbers."""
+    cells = cells_of(uncommented(line), delimiter)
+    leading = [bool(NUMBER.match(cell)) for cell in cells]
+    return is_data(cells) or (
+        delimiter != " " and len(cells) > 1 and (all(leading) or any(map(is_number, cells)))
+    )
 
 
 def is_labelled(row: Row) -> bool:

@@ -26,7 +26,7 @@ from ldnn_cli.files.csv_lines import (
     is_labelled,
     is_number,
     named_columns,
-    uncommented,
+    resembles_a_row,
     with_rows_on_one_line,
 )
 from ldnn_cli.files.decoding import as_text
@@ -53,6 +53,10 @@ class _Marks:
     point: bool = False
     may_be_thousands: bool = True
     grouping: str = ""  # the point or the comma, once a number has shown that it stands between thousands
+    # Columns with a point, and columns with a whole number. 2.400 beside 883 may well be 2400.
+    pointed: set[int] = field(default_factory=set)
+    whole: set[int] = field(default_factory=set)
+    points_may_group: bool = True
 
 
 @dataclass
@@ -96,7 +100,7 @@ class Table:
         for number, line in enumerate(lines, first):
             row = Row(number, line, cells_of(line, self.delimiter))
             if is_comment(line) and not (self._has_labels and is_labelled(row)):
-                commented += [row] * is_data(cells_of(uncommented(line), self.delimiter))
+                commented += [row] * resembles_a_row(line, self.delimiter)
             elif line.strip(BLANK) and not (self.header and self.named and row.cells == self.header.cells):
                 rows.append(row)
         return rows, commented
@@ -117,6 +121,11 @@ class Table:
             parts, notes = self._read(columns, marks := _Marks(grouping=marks.grouping))
         if marks.comma and (marks.point or marks.may_be_thousands):
             raise self.fault(*marks.comma, *_AMBIGUOUS)
+        if marks.pointed & marks.whole and marks.points_may_group and self.delimiter != ",":
+            notes.append(
+                f"{self.file}: a number such as 1.234 is read with a decimal point. "
+                "If that marks thousands, remove it"
+            )
         self._counts, self.warnings = list(map(len, parts)), (*self.warnings, *notes)
         return np.concatenate(parts)
 
@@ -178,6 +187,8 @@ class Table:
             marks.comma = marks.comma or (row, column)
             marks.may_be_thousands &= bool(_THOUSANDS.fullmatch(cell)) and marks.grouping != "."
         marks.point |= "." in cell
+        marks.points_may_group &= "." not in cell or (grouped is not None and grouped[1] == ".")
+        (marks.pointed if "." in cell else marks.whole).add(column)
         return float(cell.lower().replace(",", ".").replace("d", "e"))
 
 
@@ -220,8 +231,12 @@ def read_table(content: bytes, file: str, names: Collection[str] = (), sheet: st
     passed = [
         row.line
         for row in before
-        if row not in above and is_data(cells_of(uncommented(row.text), delimiter))
-        if not is_comment(row.text) or (header and row.line > header.line)
+        if row not in above and row.line != (header and header.line)
+        if (
+            resembles_a_row(row.text, delimiter)
+            if header and row.line > header.line
+            else is_data(row.cells) and not is_comment(row.text)
+        )
     ]
     warnings = (
         *[f"{file}: read the sheet '{sheets[0]}', and not the others; 'sheet:' picks one"]

@@ -4,18 +4,24 @@ import re
 from collections.abc import Iterator
 
 from ldnn_cli.expression.ambiguity import looks_inverted
-from ldnn_cli.expression.dialects.splicing import whole_number
+from ldnn_cli.expression.dialects.splicing import group_end, listed, whole_number
 from ldnn_cli.expression.functions import STEP, function_named
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.problem.fields import Fields, Reading
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.structure import highest_order
 
+_VARIABLE_FIRST = {
+    "log": "log(u, base)",
+    "normpdf": "normpdf(u, mean, sd)",
+    "normcdf": "normcdf(u, mean, sd)",
+}
+
 
 def cautions(problem: Problem, fields: Fields) -> tuple[str, ...]:
     found, has_derivatives = list(fields.cautions), highest_order(problem) > 0
     for reading in fields.readings:
-        found += [*_short_names(reading), *_inverses(reading)]
+        found += [*_short_names(reading), *_inverses(reading), *_swapped_arguments(reading)]
         found += _powers(reading) if has_derivatives else ()
     found += _dashes(fields)
     found += _units(problem, fields) if problem.is_complex else ()
@@ -52,6 +58,20 @@ def _short_names(reading: Reading) -> Iterator[str]:
                 f"{word}(...) is read as the Bessel function {function}. Write that name if it is meant; "
                 f"if not, define {word} under 'parameters:' or 'functions:'."
             )
+
+
+def _swapped_arguments(reading: Reading) -> Iterator[str]:
+    """Julia has the base of a logarithm, and the mean and the deviation of a distribution, first."""
+    tokens = reading.tokens
+    for at, token in enumerate(tokens):
+        function = None if token.text in reading.scope.names else function_named(token.text)
+        if function in _VARIABLE_FIRST and (end := group_end(tokens, at + 1)):
+            first, *_, last = [*(args := listed(tokens[at + 1 : end])), args[-1]]
+            if all(own.kind != "name" for own in first) and any(
+                own.text in reading.scope.variables for own in last
+            ):
+                read = _VARIABLE_FIRST[function]
+                yield f"The arguments are read as in {read}. Turn them round if that is not meant."
 
 
 def _inverses(reading: Reading) -> Iterator[str]:

@@ -41,8 +41,13 @@ def sort_functions(
         listed, (own, text) = split_head(key)[1], split_anonymous(entry)
         if listed and own:
             fields.complain(path, "the arguments are listed twice", f"write {name}: {entry}", key=True)
-        words = map(plain_name, without_patterns(own or listed, text))
-        arguments = tuple(fields.name(path, word, key=True) for word in words)
+        if not text.strip():
+            fields.complain(path, "this function has no formula", "write one; in YAML a # starts a comment")
+        given = [word.strip() for word in own or listed]
+        words = without_patterns(given, text)
+        if words != given:  # Only Mathematica has patterns, so the body is read in its notation.
+            text = f"Identity[{text.rstrip('; ')}]"
+        arguments = tuple(fields.name(path, plain_name(word), key=True) for word in words)
         if len(set(arguments)) < len(arguments):
             fields.complain(path, "two arguments have the same name", "rename one of them", key=True)
         formulas[Formula(name, arguments, fields.attempt(path, text, with_decimal_point) or "0")] = key

@@ -22,6 +22,7 @@ _EXCURSION = 0.5
 _NOTICEABLE = (
     0.01  # of the samples' range or integral; less is the ringing that any spline has in a flat tail
 )
+_AGREEMENT = 0.25  # of an excursion; beside a step or across decades the two splines differ by far more
 _DECADES = 2.0  # over fewer, a logarithmic axis changes little
 
 
@@ -98,6 +99,10 @@ class SampledFunction:
         least = np.minimum(np.ptp(self.values), np.trapezoid(np.abs(self.values), self.points) / widths)
         rounding = 1e-12 * np.abs(self.values).max()
         beyond[beyond <= np.maximum(_EXCURSION * (high - low), _NOTICEABLE * least[:, None]) + rounding] = 0
+        if beyond.any() and self.degree == 5:
+            # Smooth samples with a gap may rightly call for a peak in it, and then the cubic spline has it
+            # too.
+            beyond[np.abs(found - replace(self, degree=3)(x)) < _AGREEMENT * beyond] = 0
         return (float(x.flat[beyond.argmax()]), float(found.flat[beyond.argmax()])) if beyond.any() else None
 
     def alternative(self) -> dict[str, str]:

@@ -65,3 +65,9 @@ def test_too_many_rows_for_a_workbook_are_refused_before_solving(ldnn, monkeypat
     monkeypatch.setattr("ldnn_cli.solver.loop._iterate", None)
     outcome = ldnn(*words.split(), "-o", "y.xlsx")
     assert outcome.status == 2 and "a sheet holds only" in outcome.err
+
+
+def test_a_forgotten_report_name_costs_no_problem_file(ldnn):
+    first, second = (write(name, "equation: y = x") for name in ("a.yaml", "b.yaml"))
+    assert ldnn("batch", "--markdown", first, second).status == 2
+    assert first.read_text() == "equation: y = x"

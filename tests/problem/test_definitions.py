@@ -32,6 +32,9 @@ def right_side(source, x=0.7):
         "K := (t, u) -> t - 2*u;",
         r"K: (\tau, u) \mapsto \tau - 2u",
         'K: "lambda t, u: t - 2*u"',
+        "K[t_, u_] := 2/2 t - 2 u E^0",
+        "K = lambda t, u: t - 2*u",
+        "K <- function(t, u) t - 2*u",
         "K: function(t, u) t - 2*u",
     ],
 )
@@ -107,6 +110,7 @@ def test_pasted_equations(keys, exact):
         ({"equation": "Theta(x) = f(x) + int(Theta(s), s, 0, x)"}, "unknown function 'f'"),
         ({"equation": "y = f(x)", "functions": {"f(x)": "t -> t"}}, "listed twice"),
         ({"equation": "y = f(x)", "functions": ["f(x) := x", "f(x) := 2"]}, "defined twice"),
+        ({"equation": "y = f(x)", "functions": "f ="}, "no formula"),
         ({"equation": "y = 1/a x", "parameters": {"a": 2}}, "ambiguous"),
         ({"equation": "y = " + r"\int_0^1 " * 1000 + "y(s)" + " ds" * 1000}, "nests deeper"),
         ({"equation": "y" + "'" * 1000 + " = 1"}, "nests deeper"),
@@ -120,3 +124,12 @@ def test_what_has_no_single_reading_is_refused(keys, words):
 def test_a_lambda_without_quotes_is_told_to_get_them():
     with pytest.raises(ldnn_cli.ProblemError, match="in quotes"):
         ldnn_cli.load(write("p.yaml", "functions:\n  f: lambda x: x\nequation: y = f(x)"))
+
+
+@pytest.mark.parametrize(
+    ("text", "warned"), [("log(2, x + 2)", True), ("normpdf(0, 2, x)", True), ("log(x, 2)", False)]
+)
+def test_arguments_in_julia_s_order_get_a_warning(text, warned):
+    assert (
+        any("Turn them round" in own for own in ldnn_cli.load({"equation": f"y = {text}"}).warnings) == warned
+    )

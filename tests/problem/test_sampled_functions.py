@@ -99,3 +99,8 @@ def test_the_effect_of_the_interpolation_is_reported(keys, low, high):
 def test_a_choice_that_does_not_exist_is_refused(keys):
     with pytest.raises(ldnn_cli.ProblemError, match="Fix"):
         sampled([0, 1], [0, 1], **keys)
+
+
+def test_a_peak_that_smooth_samples_call_for_is_kept():
+    x = np.append(np.linspace(0, 0.6, 7), np.linspace(2.5, 3.1, 7))
+    assert sampled(x, np.sin(x)).functions["f"](np.pi / 2) == pytest.approx(1, abs=1e-2)

@@ -26,7 +26,7 @@ def split_definitions(text: str) -> list[tuple[int, str, str]]:
 
     YAML joins lines that have no key, so there may be several. Only the first may have a plain = sign.
     """
-    first = re.match(_DEFINED + ":?=(?!=)", text)
+    first = re.match(_DEFINED + "(?::?=(?!=)|<-)", text)
     heads = [first, *re.compile(_DEFINED + ":=").finditer(text, first.end())] if first else []
     ends = [*(head.start() for head in heads[1:]), len(text)]
     return [
@@ -37,7 +37,8 @@ def split_definitions(text: str) -> list[tuple[int, str, str]]:
 
 def split_head(head: str) -> tuple[str, list[str]]:
     """Return the name and the arguments of a head such as K(x, s), as they are written."""
-    found = _HEAD.fullmatch(head := head.strip("$ "))
+    # YAML cuts f = lambda x: ... at its colon.
+    found = _HEAD.fullmatch(head := head.strip("$ ")) or re.fullmatch(r"(\w+)\s*=\s*lambda\s(.*)", head)
     return (found[1], found[2].split(",")) if found else (head, [])
 
 

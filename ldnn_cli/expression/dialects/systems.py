@@ -32,7 +32,7 @@ _OPTION = re.compile(
     r"numeric( = true)?|(method|epsilon|digits) = (?!.*\.\.).*"
     r"|(Method|AccuracyGoal|PrecisionGoal|WorkingPrecision|MaxRecursion|MinRecursion) - > .*"
 )
-_MATHEMATICA = {"Integrate", "NIntegrate", "Derivative", "Piecewise", "Sum"}
+_MATHEMATICA = {"Integrate", "NIntegrate", "Derivative", "Piecewise", "Sum", "Identity"}
 
 
 def without_systems(tokens: Tokens, scope: Scope, taken: Container[str]) -> Tokens:
@@ -327,6 +327,7 @@ _RULES: dict[str, Rule] = {
     "eq": _template("# = #"),
     "if": _template("where(#, #, #)"),
     "boole": _template("where(#, 1, 0)", only_square=True),
+    "identity": _template("(#)", only_square=True),
     "evalf": _template("(#)"),
     "rational": _template("((#)/(#))"),
     "and": _joined("&"),
