@@ -19,7 +19,7 @@ from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.field import Field, magnitudes, relative, ripple
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.basis.mesh import cell_count
-from ldnn_cli.collocation.estimate.estimate import verify
+from ldnn_cli.collocation.estimate.estimate import estimate_error
 from ldnn_cli.collocation.newton.gauss_newton import newton_step
 from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.collocation.newton.window import Window, fineness
@@ -80,7 +80,7 @@ def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
         best = min(sums, key=lambda each: (bool(each.trend), max(each.last, _EXACT)))
         seconds = log.elapsed
         series = LegendreSeries(Space(len(mesh), terms, len(lowered.unknowns)), best.coefficients)
-        check = verify(lowered, settings, Window(mesh, series.space), series)
+        check = estimate_error(lowered, settings, Window(mesh, series.space), series)
         estimate = (
             float(relative(check.error.max(axis=0) + check.unsettled, check.size.max(axis=0)).max())
             if check
@@ -161,7 +161,9 @@ def _decompositions(
     def decompose(variant: str, free_term: Callable[[int], Array]) -> _Sum:
         components: list[Array] = []
         polynomials = [
-            (_series(node, components), count) for node, start, count in others.blocks if start < rows
+            (_series(node, components), block.stop - block.start)
+            for node, block in others.blocks
+            if block.start < rows
         ]
         for k in range(_MOST_TERMS):
             right = np.concatenate([free_term(k), known[rows:] * (k == 0)])

@@ -4,6 +4,7 @@ import errno
 import functools
 import gc
 import io
+import logging
 import os
 import sys
 from collections.abc import Callable
@@ -42,7 +43,12 @@ def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
-    debug: Annotated[bool, typer.Option("--debug", help="Show tracebacks; may stand anywhere.")] = False,
+    debug: Annotated[
+        bool,
+        typer.Option(
+            "--debug", help="Show tracebacks and the terms of each error estimate; may stand anywhere."
+        ),
+    ] = False,
 ) -> None:
     """Solve integral equations with Legendre deep neural networks.
 
@@ -115,6 +121,10 @@ def main() -> None:
         os.environ.setdefault(pool, "1")  # the solver uses one thread, so spare the start-up of more
     # Importing torch makes a million objects that live to the end; collecting among them is wasted time.
     gc.set_threshold(200_000, 20, 20)
+    if "--debug" in sys.argv:
+        logger = logging.getLogger("ldnn_cli")
+        logger.setLevel(logging.DEBUG)
+        logger.addHandler(logging.StreamHandler())
     try:
         app(args=[word for word in sys.argv[1:] if word != "--debug"], prog_name="ldnn")
     finally:

@@ -8,7 +8,7 @@ from ldnn_cli.collocation.adaptivity.planner import Candidate, Planner, Stop
 from ldnn_cli.collocation.adaptivity.slab_marching import SlabMarching
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.mesh import cell_count
-from ldnn_cli.collocation.estimate.estimate import verify
+from ldnn_cli.collocation.estimate.estimate import estimate_error
 from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.collocation.newton.window import Start, Window
 from ldnn_cli.collocation.newton.window_solver import WindowSolver
@@ -63,7 +63,7 @@ def _iterate(
                 trained, window = worthwhile, planner.window or window
             worth_checking = trained.state == "trained" or (trained.state == "stalled" and log.expired)
             check = (
-                verify(lowered, settings, window, trained.approximation, log.deadline)
+                estimate_error(lowered, settings, window, trained.approximation, log.deadline)
                 if worth_checking
                 else None
             )

@@ -1,28 +1,27 @@
-"""The error estimate.
+"""The a posteriori error estimate, by defect correction.
 
-A small residual at the training points proves nothing, so the network is judged where it was not
-trained: on more, and other, points, with a finer quadrature. There the correction F'^-1 r is the
-error, to first order. Three things that it cannot see are added to it:
+A small residual at the collocation points says nothing about the points between them. So the equation
+F(y) = 0 is discretised again, with more Legendre terms, other points and a finer quadrature rule, and two
+steps of the simplified Newton method are taken from the approximation y:
 
-- rounding, by sending errors of the size expected in each row through F'^-1;
-- what lies between the points, by the residual just inside every edge and at the witnesses;
-- the slowly falling tail of a singular solution, which a finer grid misses almost as badly.
+    d1 = -F'(y)^-1 F(y),    d2 = -F'(y)^-1 F(y + d1).
 
-All of this trusts F', so there is no estimate unless that is resolved too.
+To first order d1 + d2 is the error of y. The estimate is the sum of `TERMS`: that correction, and a term for
+each part of the error that the finer discretisation cannot see either. It rests on assumptions, such as that
+Newton's method contracts. Each of `GUARDS` tests one, and withdraws the estimate where it fails.
 """
 
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ldnn_cli.collocation.basis.approximation import Approximation
 from ldnn_cli.collocation.basis.field import denoised, largest, levelled, tail, term_count
-from ldnn_cli.collocation.basis.legendre import (
-    EPS,
-    along_axes,
-    degrees,
-    inspection,
-)
+from ldnn_cli.collocation.basis.legendre import EPS, along_axes, degrees, inspection
 from ldnn_cli.collocation.basis.mesh import cell_pieces
 from ldnn_cli.collocation.estimate.half_line import Beyond, check_beyond
 from ldnn_cli.collocation.estimate.linear_response import LinearResponse, linear_response
@@ -30,7 +29,7 @@ from ldnn_cli.collocation.estimate.modes import Modes, check_modes
 from ldnn_cli.collocation.estimate.open_edge import check_open_edge
 from ldnn_cli.collocation.estimate.pumping import pumping
 from ldnn_cli.collocation.estimate.spot_checks import Spots
-from ldnn_cli.collocation.estimate.witnesses import find_witnesses
+from ldnn_cli.collocation.estimate.witnesses import Witnesses, find_witnesses
 from ldnn_cli.collocation.newton.window import Window, fineness
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.resting import is_pushed_below_zero, softened
@@ -39,32 +38,31 @@ from ldnn_cli.collocation.operators.thresholds import on_the_wrong_side, throws_
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.settings import Settings
 
+_LOGGER = logging.getLogger(__name__)
+
+# If the corrected solution has at most half the error of y, then twice the correction bounds that error.
 _SAFETY = 2.0
-_ABOVE_NOISE = 4.0  # times the rounding in a tail, from which on it is a defect
-_CLEAR_OF_NOISE = 10.0  # times that again, for a tail whose fall can be extrapolated
-_FIRST_KIND_TAIL = 3  # the spot checks see a singular end directly, except in a first-kind equation
-_IDLE_STEP, _IDLE_SHARE = 30.0, 1e-13  # a step within so many roundings and this share need not shrink
-_LEAST_RISE = 0.02  # of what the linearised equation predicts; even a square root keeps 0.03
-_EXPLICABLE = 10.0  # times the error, by which an unknown may miss a threshold, or a root's zero
-_SPOTS_DOMINATE = 100.0  # times the tail: then they show better where the defect sits
-_SLOW_FALL = 0.02  # from half the width to the width; a faster fall is geometric, and adds nothing
-_LEAST_POWER = 0.1  # that a slow tail is extrapolated with
-_SHARE_OF_A_REST = 0.25  # of its level in training, so that what the level does shows as an error
+# An unknown may miss a threshold, or the zero of a root, by this many times its estimated error. The estimate
+# is good to a small factor only, and a miss beyond ten times it cannot be put down to the error.
+_EXPLICABLE = 10.0
 
 
 @dataclass(frozen=True)
 class Check:
-    """Sizes and errors are absolute, as (cells, unknowns)."""
+    """What the estimate has found on a window.
 
-    series: Array  # the network's own coefficients on the finer grid
-    reference: Array  # and those corrected
-    probes: Array  # responses to rounding and, last, to the spot checks
+    Sizes and errors are absolute, with shape (cells, unknowns).
+    """
+
+    series: Array  # the coefficients of the approximation, in the larger basis
+    reference: Array  # the same after the two Newton steps
+    probes: Array  # the responses to rounding errors and, last, to the residual at the off-grid points
     size: Array
-    error: Array
+    error: Array  # infinite where a guard has withdrawn the estimate
     rounding: Array  # the part of the error that no refinement removes
-    own_rounding: Array  # the same without what the past hands on
-    defect: Array  # what a wider network or smaller pieces would remove, as far as it stands above noise
-    symptom: Array  # series whose high degrees show where the defect sits
+    own_rounding: Array  # the same without what earlier windows hand on
+    defect: Array  # the truncation indicator, by which the mesh is refined
+    symptom: Array  # series whose high degrees show where in a cell the truncation error sits
     cuts: list[Array]  # for each variable, points beside features that the grid missed
     spots: Spots
     modes: Modes
@@ -74,110 +72,327 @@ class Check:
 
     @property
     def unsettled(self) -> Array:
-        """(unknowns,) what ending a half-line here leaves out."""
+        """Return, for each unknown, the error of truncating a half-line at the end of this window."""
         return self.beyond.change
 
 
-def verify(
+@dataclass(frozen=True)
+class DefectCorrection:
+    """The two Newton steps on a window, and the quantities that the terms and the guards share."""
+
+    approximation: Approximation
+    window: Window
+    tolerance: float
+    sampler: Sampler  # the equation with the finer quadrature rule
+    series: Array
+    witnesses: Witnesses
+    response: LinearResponse
+
+    @property
+    def lowered(self) -> Lowered:
+        return self.sampler.lowered
+
+    def largest(self, series: Array) -> Array:
+        """Return the largest magnitude of each series on its cell."""
+        return largest(series, self.window.space.variables)
+
+    def tail(self, series: Array) -> Array:
+        """Return the size of the terms that the approximation's own basis lacks."""
+        return tail(series, self.window.space.width, self.window.space.variables)
+
+    @cached_property
+    def reference(self) -> Array:
+        """The coefficients of y + d1 + d2."""
+        return np.asarray(self.series + self.response.first_step + self.response.second_step)
+
+    @cached_property
+    def corrected(self) -> Sampler:
+        """The equation at y + d1 + d2."""
+        finished = self.window.past.reference if self.window.past else None
+        field = self.window.field(finished, self.reference, self.window.space.estimate_terms)
+        return replace(self.sampler, field=field)
+
+    @cached_property
+    def values(self) -> Array:
+        """The approximation on a dense grid. For a network this is its forward pass, and not its series."""
+        values = self.approximation.on_grid(inspection(self.window.space.estimate_terms)[0])
+        count = self.lowered.function_count
+        values[:, count:] = self.series[:, count:, :1]  # An unknown parameter is its constant term alone.
+        return values
+
+    @cached_property
+    def size(self) -> Array:
+        return self.lowered.paired(np.abs(self.values).max(axis=-1))
+
+    @cached_property
+    def evaluation_error(self) -> Array:
+        """The rounding error of evaluating the approximation once.
+
+        Rounding a logarithmic coordinate moves a point by as many units in the last place as the piece is
+        bent.
+        """
+        mesh, first = self.window.mesh, self.window.first
+        bends = sum(
+            np.abs(axis.bends[pieces[first:]]) for axis, pieces in zip(mesh, cell_pieces(mesh), strict=True)
+        )
+        variation = np.abs(self.series[..., 1:]).sum(axis=-1)
+        return np.asarray(EPS * (2 * self.size + np.reshape(bends, (-1, 1)) * variation))
+
+    @cached_property
+    def rounding(self) -> Array:
+        """The response F'^-1 e to errors e of the size that rounding causes in each row of F."""
+        return np.asarray(self.largest(self.response.probes[:-1]).max(axis=0) + self.evaluation_error)
+
+    @cached_property
+    def noise_in_tail(self) -> Array:
+        """The size up to which a tail may be rounding alone.
+
+        The factor 4 allows for the few samples taken.
+        """
+        return np.asarray(4 * self.tail(self.response.own_probes).max(axis=0) + 2 * self.evaluation_error)
+
+    @cached_property
+    def tails(self) -> tuple[Array, Array]:
+        """The tails of the corrected solution, and of the response to the residual at the off-grid points."""
+        return self.tail(self.reference), self.tail(self.response.spot)
+
+    @cached_property
+    def truncation(self) -> Array:
+        """The part of the error that a wider basis or smaller cells would remove, where it
+        exceeds the noise.
+        """
+        return np.asarray(sum(np.where(part > self.noise_in_tail, part, 0.0) for part in self.tails))
+
+    @cached_property
+    def shares(self) -> dict[str, Array]:
+        return {name: term(self) for name, term in TERMS.items()}
+
+    @cached_property
+    def total(self) -> Array:
+        """The sum of the terms. The two parts of a complex unknown both get the modulus of their errors."""
+        return self.lowered.moduli(np.asarray(sum(self.shares.values())))
+
+    @cached_property
+    def modes(self) -> Modes:
+        doubt = _EXPLICABLE * np.where(_newton_does_not_contract(self, self.total), np.inf, self.total)
+        undecided = on_the_wrong_side(self.sampler, self.window.first, doubt)
+        return check_modes(self.response.linearisation, self.witnesses.unsearched | undecided)
+
+
+def _newton_correction(at: DefectCorrection) -> Array:
+    """Return 2 max |y - (y + d1 + d2)| over a dense grid on each cell."""
+    space = at.window.space
+    corrected = along_axes(inspection(space.estimate_terms)[1], at.reference, space.variables)
+    return np.asarray(_SAFETY * np.abs(at.values - corrected).max(axis=-1))
+
+
+def _off_grid_residual(at: DefectCorrection) -> Array:
+    """Return 2 max |F'^-1 s|, where s is what the Newton steps leave of the residual at the off-grid points.
+
+    Those lie just inside each edge, and wherever interval arithmetic shows that a feature may have been
+    missed.
+    """
+    return _SAFETY * at.largest(at.response.probes[-1])
+
+
+def _algebraic_tail(at: DefectCorrection) -> Array:
+    """Extrapolate the coefficients beyond the finer basis, where they decay only algebraically.
+
+    The Legendre coefficients of x^p fall like k^-(2p + 1), so those from the degree n on add up to about n
+    |c_n| / (2p). The exponent p is read from the fall between the degrees n/2 and n, and the sum is doubled.
+    """
+    width, variables = at.window.space.width, at.window.space.variables
+    degree = degrees(term_count(at.reference, variables), variables)
+    # Two neighbouring degrees are taken, as every other coefficient of an even or odd function is zero.
+    middle, last = (
+        np.abs(at.reference[..., (degree == k) | (degree == k + 1)]).max(axis=-1) for k in (width // 2, width)
+    )
+    exponent = np.maximum((np.log2(middle / last) - 1) / 2, 0.1)  # The floor keeps the sum finite.
+    # A fall by more than 50 is taken as geometric, and within ten times the noise no fall can be measured.
+    algebraic = (last > 0.02 * middle) & (at.tails[0] > 10 * at.noise_in_tail)
+    # The off-grid residual shows the error at a singular end directly, except under a first-kind integral.
+    margin = 3 if any(at.lowered.first_kind) else 1
+    return np.where(algebraic, margin * width * last / exponent, 0.0)
+
+
+def _parametric_resonance(at: DefectCorrection) -> Array:
+    """Return the growth that a coefficient which oscillates in time may give to the unresolved waves."""
+    return (pumping(at.lowered, at.tolerance) - 1) * at.truncation
+
+
+TERMS: dict[str, Callable[[DefectCorrection], Array]] = {
+    "Newton correction": _newton_correction,
+    "off-grid residual": _off_grid_residual,
+    "rounding": lambda at: at.rounding,
+    "algebraic tail": _algebraic_tail,
+    "parametric resonance": _parametric_resonance,
+}
+
+
+def _newton_does_not_contract(at: DefectCorrection, _: Array) -> Array:
+    """Require |d2| <= |d1| / 2 of each unknown, without which d1 says nothing of the distance to a solution.
+
+    This is Deuflhard's natural monotonicity test.
+    """
+    first, second = (
+        at.lowered.paired(at.largest(step).max(axis=0))
+        for step in (at.response.first_step, at.response.second_step)
+    )
+    # Steps that consist of rounding errors do not shrink, and need not.
+    noise = 30 * at.rounding.max(axis=0) + 1e-13 * at.size.max(axis=0)
+    return np.asarray(second > np.maximum(first / 2, noise))
+
+
+def _is_beside_a_pole(at: DefectCorrection, _: Array) -> bool:
+    """Detect false convergence near a pole, where F' is so large that F'^-1 r is small although r is not.
+
+    The solution is displaced by many times the correction. If the linearisation holds, a Newton step leads
+    back.
+    """
+    if at.window.rests:  # A root that has been smoothed at zero is meant to be steep there.
+        return False
+    out, back = at.response.overshot, at.response.way_back
+    displaced, returned, missed = (at.largest(step).max(axis=0) for step in (out, back, out + back))
+    least = 0.02  # of the displacement must be undone. Even at the zero of a square root, 0.03 is.
+    measurable = EPS * at.size.max(axis=0) < least * displaced
+    # Across a jump in the equation the step may go anywhere, so only its length is tested.
+    fails = returned < least * displaced if throws_jumps(at.lowered) else missed > (1 - least) * displaced
+    return bool((measurable & fails).any())
+
+
+def _has_unresolved_modes(at: DefectCorrection, _: Array) -> Array:
+    """Require that the cells resolve the solutions of the linearised equation, or else F'^-1 is
+    itself wrong.
+    """
+    return at.modes.unresolved[:, None]
+
+
+def _grows_toward_an_edge(at: DefectCorrection, _: Array) -> bool:
+    """Detect an error that does not fall as the off-grid points approach a singular edge."""
+    return at.response.spots.singular_at is not None
+
+
+def _takes_the_root_of_a_negative(at: DefectCorrection, error: Array) -> bool:
+    """Detect an argument of a root that is further below zero than the error explains.
+
+    A slightly negative argument is treated as zero, so that a solution may touch zero.
+    """
+    explicable = _EXPLICABLE * max(error.max(), at.window.past.error if at.window.past else 0.0)
+    return bool(at.response.overshoot * at.largest(at.sampler.field.coefficients).max() > explicable)
+
+
+def _passes_through_extinction(at: DefectCorrection, _: Array) -> bool:
+    """Detect a solution that only the smoothing of a root lets continue below zero."""
+    return is_pushed_below_zero(at.corrected, at.window.rests, at.window.first)
+
+
+class Guard(NamedTuple):
+    """A test of one assumption of the estimate.
+
+    `fails` takes the estimate so far, and marks the cells and unknowns at which the assumption does not hold.
+    Their estimate becomes infinite, which refinement may mend. If the guard `rejects`, the approximation is
+    no solution at all.
+    """
+
+    fails: Callable[[DefectCorrection, Array], Array | bool]
+    rejects: bool = False
+
+
+GUARDS: dict[str, Guard] = {
+    "no contraction": Guard(_newton_does_not_contract),
+    "pole": Guard(_is_beside_a_pole, rejects=True),
+    "unresolved modes": Guard(_has_unresolved_modes),
+    "singular edge": Guard(_grows_toward_an_edge),
+    "negative root": Guard(_takes_the_root_of_a_negative, rejects=True),
+    "past extinction": Guard(_passes_through_extinction, rejects=True),
+}
+
+
+def defect_correction(
+    lowered: Lowered, settings: Settings, window: Window, approximation: Approximation, deadline: float
+) -> DefectCorrection | None:
+    """Discretise the equation more finely and take the two Newton steps, or return None if F' fails there."""
+    terms = window.space.estimate_terms
+    # Roots are smoothed less than in training, so that the effect of smoothing them shows as an error.
+    lowered = softened(lowered, window.rests, share=0.25)
+    series = approximation.series(terms)
+    series = levelled(denoised(series) if max(lowered.orders) > 1 else series, lowered.numbers)
+    field = window.field(window.past.reference if window.past else None, series, terms)
+    sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True), deadline)
+    witnesses = find_witnesses(sampler, window.first, terms)
+    response = linear_response(sampler, window.first, witnesses, window.past)
+    if response is None:
+        return None
+    return DefectCorrection(approximation, window, settings.tolerance, sampler, series, witnesses, response)
+
+
+def estimate_error(
     lowered: Lowered,
     settings: Settings,
     window: Window,
     approximation: Approximation,
     deadline: float = np.inf,
 ) -> Check | None:
-    """None if the equation cannot be evaluated or linearised on the finer grid."""
-    space, past = window.space, window.past
-    terms, variables = space.estimate_terms, space.variables
-    series, lowered = approximation.series(terms), softened(lowered, window.rests, _SHARE_OF_A_REST)
-    series = levelled(denoised(series) if max(lowered.orders) > 1 else series, lowered.numbers)
-    finished = past.reference if past else None
-    field = window.field(finished, series, terms)
-    sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True), deadline)
-    witnesses = find_witnesses(sampler, window.first, terms)
-    response = linear_response(sampler, window.first, witnesses, past)
-    if response is None:
+    """Estimate the error of an approximation on each cell of a window.
+
+    Returns:
+        None if the equation cannot be linearised at the approximation, or if a guard rejects that.
+    """
+    if (at := defect_correction(lowered, settings, window, approximation, deadline)) is None:
         return None
-    probes, own_probes, spot = response.probes, response.own_probes, response.spot
-    reference = series + response.first_step + response.second_step
-    inspected, values = inspection(terms)
-    predicted = approximation.on_grid(inspected)
-    predicted[:, lowered.function_count :] = series[:, lowered.function_count :, :1]
-    size = lowered.paired(np.abs(predicted).max(axis=-1))
-    seen = np.abs(predicted - along_axes(values, reference, variables)).max(axis=-1)
-    # The rounding of a logarithmic coordinate moves a point by as many round-offs as the piece is bent.
-    bends = sum(
-        np.abs(axis.bends[pieces[window.first :]])
-        for axis, pieces in zip(window.mesh, cell_pieces(window.mesh), strict=True)
-    )
-    jitter = EPS * (2 * size + np.reshape(bends, (-1, 1)) * np.abs(series[..., 1:]).sum(axis=-1))
-    rounding = largest(probes[:-1], variables).max(axis=0) + jitter
-    noise = _ABOVE_NOISE * tail(own_probes, space.width, variables).max(axis=0) + 2 * jitter
-    missing, spotted = (tail(series, space.width, variables) for series in (reference, spot))
-    defect = np.where(missing > noise, missing, 0.0) + np.where(spotted > noise, spotted, 0.0)
-    error = _SAFETY * (seen + largest(probes[-1], variables)) + rounding
-    slow = _slow_tail(reference, space.width, variables) * (
-        _FIRST_KIND_TAIL if any(lowered.first_kind) else 1
-    )
-    error += np.where(missing > _CLEAR_OF_NOISE * noise, slow, 0.0)
-    error = lowered.moduli(error + (pumping(lowered, settings.tolerance) - 1) * defect)
-    # Newton's steps must shrink, or F'^-1 r says nothing about the distance to a solution.
-    first, second = (
-        lowered.paired(largest(step, variables).max(axis=0))
-        for step in (response.first_step, response.second_step)
-    )
-    idle = _IDLE_STEP * rounding.max(axis=0) + _IDLE_SHARE * size.max(axis=0)
-    error[:, second > np.maximum(first / 2, idle)] = np.inf
-    if not window.rests and _is_beside_a_pole(response, size.max(axis=0), variables, throws_jumps(lowered)):
-        return None
-    undecided = on_the_wrong_side(sampler, window.first, _EXPLICABLE * error)
-    modes = check_modes(response.linearisation, witnesses.unsearched | undecided)
-    error[modes.unresolved | (response.spots.singular_at is not None)] = np.inf
-    explicable = _EXPLICABLE * max(error.max(), past.error if past else 0.0)
-    if response.overshoot * largest(field.coefficients, variables).max() > explicable:
-        return None
-    corrected = replace(sampler, field=window.field(finished, reference, terms))
-    if is_pushed_below_zero(corrected, window.rests, window.first):
-        return None
-    beyond = Beyond(np.zeros(space.unknowns))
+    error, failed = at.total, []
+    for name, guard in GUARDS.items():
+        if np.any(fails := guard.fails(at, error)):
+            failed.append(name)
+            if guard.rejects:
+                _report(at, failed)
+                return None
+            error = np.where(fails, np.inf, error)
+    _report(at, failed)
+
+    response, (missing, off_grid) = at.response, at.tails
+    beyond = Beyond(np.zeros(window.space.unknowns))
     if not lowered.bounded:
-        beyond = (check_beyond if variables == 1 else check_open_edge)(
-            response.linearisation, corrected, np.minimum(_SAFETY * defect, error), settings.tolerance
-        )
+        check = check_beyond if window.space.variables == 1 else check_open_edge
+        doubt = np.minimum(_SAFETY * at.truncation, error)
+        beyond = check(response.linearisation, at.corrected, doubt, settings.tolerance)
     return Check(
-        series=series,
-        reference=reference,
-        probes=probes,
-        size=size,
+        series=at.series,
+        reference=at.reference,
+        probes=response.probes,
+        size=at.size,
         error=error,
-        rounding=rounding,
-        own_rounding=largest(own_probes, variables).max(axis=0),
-        defect=defect,
-        symptom=np.where((_SPOTS_DOMINATE * missing >= spotted)[..., None], reference, spot),
-        cuts=witnesses.cuts(window.mesh, window.first, response.spots.findings),
+        rounding=at.rounding,
+        own_rounding=at.largest(response.own_probes).max(axis=0),
+        defect=at.truncation,
+        # The off-grid response is a cruder guide than the solution's own tail, unless it is far larger.
+        symptom=np.where((100 * missing >= off_grid)[..., None], at.reference, response.spot),
+        cuts=at.witnesses.cuts(window.mesh, window.first, response.spots.findings),
         spots=response.spots,
-        modes=modes,
+        modes=at.modes,
         beyond=beyond,
         residual=response.residual,
         divergent=bool(response.linearisation.system.divergent),
     )
 
 
-def _is_beside_a_pole(found: LinearResponse, size: Array, variables: int, jumps: bool) -> bool:
-    """There Newton's steps are tiny too, as the slope is vast. But a little further on it no longer holds."""
-    change, back, miss = (
-        largest(step, variables).max(axis=0)
-        for step in (found.overshot, found.way_back, found.overshot + found.way_back)
+def _report(at: DefectCorrection, failed: list[str]) -> None:
+    """Log each term's share where the relative error is largest, and the guards that have failed."""
+    if not _LOGGER.isEnabledFor(logging.DEBUG):
+        return
+    with np.errstate(all="ignore"):
+        relative = np.nan_to_num(at.total / at.size.max(axis=0))
+        worst = np.unravel_index(relative.argmax(), relative.shape)
+        total = sum(share[worst] for share in at.shares.values())
+        shares = [f"{name} {share[worst] / total if total else 0:.0%}" for name, share in at.shares.items()]
+    axis = at.window.mesh[0]
+    _LOGGER.debug(
+        "estimate %.1e on [%.6g, %.6g], %d cell(s) of %d terms: %s; guards that failed: %s",
+        relative[worst],
+        sum(axis.edge(at.window.first_piece)),
+        sum(axis.edge(-1)),
+        len(relative),
+        at.window.space.width,
+        ", ".join(shares),
+        ", ".join(failed) or "none",
     )
-    telling = EPS * size < _LEAST_RISE * change
-    wrong = back < _LEAST_RISE * change if jumps else miss > (1 - _LEAST_RISE) * change
-    return bool((telling & wrong).any())
-
-
-def _slow_tail(series: Array, width: int, variables: int) -> Array:
-    """Where coefficients fall like a power of the degree, those never computed add up to about this."""
-    own = degrees(term_count(series, variables), variables)
-    middle, last = (
-        np.abs(series[..., (own == k) | (own == k + 1)]).max(axis=-1) for k in (width // 2, width)
-    )
-    power = np.maximum((np.log2(middle / last) - 1) / 2, _LEAST_POWER)  # x**p gives k**-(2p + 1)
-    return np.where(last > _SLOW_FALL * middle, width * last / power, 0.0)

@@ -7,7 +7,7 @@ measured with the parameter over its span, and each unknown over the distance th
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Generic, Literal, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -76,6 +76,51 @@ def parameter_between(before: Station[T], after: Station[T]) -> Array:
     return np.asarray(
         chord[-1, 0] * t * t * (3 - 2 * t) + t * (1 - t) * ((1 - t) * slopes[0] - t * slopes[1])
     )
+
+
+class Linear(NamedTuple, Generic[T]):
+    """The equations of a curve, linearised at a point."""
+
+    point: T
+    correction: Array  # Newton's step with the parameter held fixed
+    tangent: Array
+
+
+def newton_corrector(
+    point: T,
+    linearise: Callable[[T], Linear[T] | None],
+    height: Callable[[T, Array], float],
+    move: Callable[[Linear[T], Array], tuple[T, float]],
+    tolerance: float,
+    far_off: bool = False,
+) -> T | None:
+    """Find where the curve cuts a plane through `point`, by Newton's method with block elimination.
+
+    With d the correction, t the tangent and n the plane's normal, each step is d - (n·d / n·t) t.
+
+    Args:
+        point: The predicted point.
+        linearise: Gives d and t, or None if the equations cannot be linearised there.
+        height: Gives the product of n with a change of the point.
+        move: Takes a step, and gives the new point and the step's relative size.
+        tolerance: The size of a step at which the iteration has converged.
+        far_off: The point is only a guess, so the first steps need not shrink.
+
+    Returns:
+        None if the iteration does not converge. A shorter predictor step is then the cheaper cure.
+    """
+    last = np.inf
+    for _ in range(30 if far_off else 8):
+        if (linear := linearise(point)) is None:
+            return None
+        aside, rate = (height(linear.point, change) for change in (linear.correction, linear.tangent))
+        point, size = move(linear, linear.correction - np.divide(aside, rate) * linear.tangent)
+        if size < tolerance:
+            return point
+        if not (far_off or size < 0.7 * last):  # Near the curve the steps shrink much faster than this.
+            return None
+        last = size
+    return None
 
 
 class Follower(Generic[T]):

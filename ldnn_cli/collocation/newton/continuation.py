@@ -1,7 +1,8 @@
-"""When Gauss-Newton fails from the start value: reach the equation from an easier one, little by little.
+"""Homotopy continuation, for when Gauss-Newton fails from the start value.
 
-The integrals are switched on from zero. Without them an unknown number may have no effect, so where there
-is one, the start value's residual is taken away instead.
+The equation y = f + K(y) is reached through y = f + a K(y), whose solutions are followed from a = 0 to 1 by
+pseudo-arclength continuation. Without the integrals an unknown parameter may have no effect. So where there
+is one, the Newton homotopy F(y) = (1 - a) F(y0) is used instead, with the start value y0.
 """
 
 from itertools import islice
@@ -9,7 +10,15 @@ from itertools import islice
 import numpy as np
 
 from ldnn_cli.collocation.basis.field import relative
-from ldnn_cli.collocation.newton.arclength import Follower, Gait, Station, Step, parameter_between
+from ldnn_cli.collocation.newton.arclength import (
+    Follower,
+    Gait,
+    Linear,
+    Station,
+    Step,
+    newton_corrector,
+    parameter_between,
+)
 from ldnn_cli.collocation.newton.gauss_newton import newton_step
 from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.collocation.operators.system import System
@@ -17,10 +26,6 @@ from ldnn_cli.expression.numeric import Array
 
 _GAIT = Gait(longest=0.5, longest_in_parameter=0.5, turn=0.3)
 _MOST_STATIONS = 60
-_MOST_CORRECTIONS, _MOST_AT_FIRST = 8, 30
-_ON_THE_CURVE = 1e-6  # of each unknown
-_CONTRACTION = 0.7  # of successive corrections
-_DIFFERENCE = 1e-6  # in the share, for the residual's slope
 
 
 class _Homotopy:
@@ -36,45 +41,39 @@ class _Homotopy:
         cells, unknowns, terms = self._shape
         return place[:-1].reshape(unknowns, cells, terms).swapaxes(0, 1)
 
-    def _linearised(self, place: Array) -> tuple[Array, Array] | None:
-        """Newton's correction with the share held, and the tangent."""
-        system, coefficients, share = self._system, self.coefficients(place), place[-1, 0]
-        try:
-            system.strength = share if self._offset is None else 1.0
-            if (step := newton_step(system, coefficients, regularised=False)) is None or step.singular:
-                return None
-            if self._offset is not None:
-                rate = -step.linear.solve(self._offset)
-                return self._rows(step.correction - (1 - share) * rate, 0.0), self._rows(rate, 1.0)
-            before, system.strength = system.residual(coefficients), share + _DIFFERENCE
-            rate = -step.linear.solve((system.residual(coefficients) - before) / _DIFFERENCE)
-            return self._rows(step.correction, 0.0), self._rows(rate, 1.0)
-        finally:
-            system.strength = 1.0
+    def _linearise(self, point: Station[None]) -> Linear[Station[None]] | None:
+        """Return Newton's correction with a held fixed, and the tangent dy/da."""
+        coefficients, share = self.coefficients(point.place), point.parameter
+        system = self._system.with_integrals_times(share) if self._offset is None else self._system
+        if (step := newton_step(system, coefficients, regularised=False)) is None or step.singular:
+            return None
+        if self._offset is not None:
+            rate = -step.linear.solve(self._offset)
+            return Linear(point, self._rows(step.correction - (1 - share) * rate, 0.0), self._rows(rate, 1.0))
+        increment = 1e-6  # A forward difference is accurate enough, as the tangent only predicts.
+        further = self._system.with_integrals_times(share + increment)
+        rate = -step.linear.solve(
+            (further.residual(coefficients) - system.residual(coefficients)) / increment
+        )
+        return Linear(point, self._rows(step.correction, 0.0), self._rows(rate, 1.0))
 
-    def _corrected(self, place: Array, normal: Array, patient: bool) -> Station[None] | None:
-        last = np.inf
-        for _ in range(_MOST_AT_FIRST if patient else _MOST_CORRECTIONS):
-            if (found := self._linearised(place)) is None:
-                return None
-            correction, tangent = found[0], found[1] / np.sum(found[1] * normal)
-            correction = correction - np.sum(correction * normal) * tangent
-            place = place + correction
-            size = relative(
-                *(self._system.scales(self.coefficients(each)) for each in (correction, place))
-            ).max()
-            if size < _ON_THE_CURVE:
-                return Station(place, tangent, None)
-            if not (patient or size < _CONTRACTION * last):
-                return None
-            last = size
-        return None
+    def _corrected(self, place: Array, normal: Array, far_off: bool) -> Station[None] | None:
+        def height(_: object, change: Array) -> float:
+            return float(np.sum(change * normal))
+
+        def move(linear: Linear[Station[None]], step: Array) -> tuple[Station[None], float]:
+            place = linear.point.place + step
+            size = relative(*(self._system.scales(self.coefficients(each)) for each in (step, place))).max()
+            return Station(place, linear.tangent / height(None, linear.tangent), None), size
+
+        # Gauss-Newton finishes the last point, so six digits are plenty.
+        return newton_corrector(Station(place, normal, None), self._linearise, height, move, 1e-6, far_off)
 
     def first(self, start: Array) -> Station[None] | None:
-        return self._corrected(self._rows(start, 0.0), self._rows(0 * start, 1.0), patient=True)
+        return self._corrected(self._rows(start, 0.0), self._rows(0 * start, 1.0), far_off=True)
 
     def __call__(self, step: Step[None]) -> Station[None] | None:
-        return self._corrected(step.predicted, step.normal, patient=False)
+        return self._corrected(step.predicted, step.normal, far_off=False)
 
 
 def run_continuation(system: System, start: Array, log: Log) -> tuple[Array | None, float]:

@@ -29,7 +29,7 @@ class Evaluation:
     """One pass through the nodes, and what pulling slopes back through them has found."""
 
     coefficients: Array  # (cells, unknowns, terms)
-    strength: float = 1.0  # continuation's factor on the integrals
+    integral_factor: float = 1.0  # the homotopy's parameter, by which the integrals are multiplied
     with_rounding: bool = False
     tape: dict[Any, Any] = field(default_factory=dict)  # what each node needs for its slopes
     reads: list[tuple["Read", Array]] = field(default_factory=list)  # each with the slope of its rows
@@ -190,10 +190,12 @@ class Sum:
         if state.with_rounding and self.fixed_rounding is not None:
             own = norms_by(self.owners, terms, total.size).reshape(total.shape)
             state.tape[self] = 2 * np.hypot(self.fixed_rounding, own) + np.abs(total)
-        return np.asarray(total * state.strength if self.continued and state.strength != 1 else total)
+        return np.asarray(
+            total * state.integral_factor if self.continued and state.integral_factor != 1 else total
+        )
 
     def pull(self, state: Evaluation, slope: Array) -> None:
-        slope = slope * state.strength if self.continued and state.strength != 1 else slope
+        slope = slope * state.integral_factor if self.continued and state.integral_factor != 1 else slope
         if self in state.tape:
             state.add_rounding(slope, state.tape[self])
         if self.far:

@@ -1,5 +1,6 @@
 """A problem on a mesh: residual and Jacobian as functions of the Legendre coefficients."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -36,10 +37,16 @@ class Derivatives:
 
 
 class System:
-    """The equations and the conditions along edges on `grids`, then the other conditions, then continuity.
+    """The discrete equations F(c) = 0 for the Legendre coefficients c of the unfinished cells.
 
-    The cells before `first` are finished: their coefficients are those of the sampler's field. The
-    distant ones enter through `far`. With `traced` each read keeps its place.
+    The rows are, in this order:
+
+    - those of each grid, `rows_of(index)`: the equations, and then the conditions along edges;
+    - `condition_rows`: one for each of the other conditions;
+    - `continuity_rows`: the jumps of the unknowns and their derivatives from cell to cell.
+
+    The cells before `first` are finished, and their coefficients are those of the sampler's field. The
+    distant ones enter through `far`. With `traced`, each evaluation of an unknown records its position.
     """
 
     def __init__(
@@ -54,7 +61,8 @@ class System:
         lowered, field = sampler.lowered, sampler.field
         self.sampler, self.grids = sampler, grids
         self.field, self.first, self._checking = field, first, checking
-        self.strength, self.check_time, self._orders = 1.0, sampler.check_time, max(lowered.orders) + 1
+        self.check_time, self._orders = sampler.check_time, max(lowered.orders) + 1
+        self._integral_factor = 1.0
         self.causal, self.carries_slopes = lowered.causal, max(lowered.orders) > 1
         self.integrates_to_infinity = not (
             lowered.bounded or lowered.causal or lowered.open_axis
@@ -64,7 +72,7 @@ class System:
         self.numbers, self._paired = lowered.numbers, lowered.paired
         self._history = field.coefficients[:first]
         compiler = Compiler(sampler, first, far, checking, traced)
-        self.blocks: list[tuple[Node, int, int]] = []
+        self.blocks: list[tuple[Node, slice]] = []  # each compiled expression with the rows that it gives
         count = 0
         for index, grid in enumerate(grids):
             tree = lowered.residuals[index] if grid.condition is None else lowered.conditions[grid.condition]
@@ -76,20 +84,21 @@ class System:
                     name: _column(point, rows)
                     for name, point in zip(lowered.variables, grid.points, strict=True)
                 }
-                self.blocks.append((compiler.compile(tree, sites, count + rows), count + start, len(rows)))
+                node = compiler.compile(tree, sites, count + rows)
+                self.blocks.append((node, slice(count + start, count + start + len(rows))))
                 fitting = BLOCK_NODES * len(rows) // max(compiler.nodes - before, 1)
                 start, size = start + len(rows), min(max(fitting, size), most)
             count += len(grid.role)
-        for tree in (
-            own
-            for own, held in zip(lowered.conditions, lowered.held_axes, strict=True)
-            if held is None and not first
-        ):
-            self.blocks.append((compiler.compile(tree, {}, np.array([count])), count, 1))
-            count += 1
+        at_points = [
+            tree for tree, held in zip(lowered.conditions, lowered.held_axes, strict=True) if held is None
+        ]
+        self.condition_rows = slice(count, count if first else count + len(at_points))
+        for row, tree in zip(range(count, self.condition_rows.stop), at_points, strict=False):
+            self.blocks.append((compiler.compile(tree, {}, np.array([row])), slice(row, row + 1)))
         self.nodes = compiler.nodes  # of quadrature
         self._joints = find_joints(lowered, field.mesh, first, field.terms)
-        self.size = count + sum(len(joint.right) for joint in self._joints)
+        self.size = self.condition_rows.stop + sum(len(joint.right) for joint in self._joints)
+        self.continuity_rows = slice(self.condition_rows.stop, self.size)
         self.positions = np.concatenate([grid.points[0].total() for grid in grids])  # of the equations' rows
         self._starts = starts = np.cumsum([0, *(len(grid.role) for grid in grids)])
         others = np.arange(starts[-1], self.size)
@@ -98,6 +107,12 @@ class System:
             [*(grid.nearest + at for grid, at in zip(grids, starts, strict=False)), others]
         )
         self.divergent = [row for row in compiler.divergent if self.imposed[row]]
+
+    def with_integrals_times(self, factor: float) -> "System":
+        """Return the system in which the integrals of the unknowns are multiplied by `factor`."""
+        scaled = copy.copy(self)
+        scaled._integral_factor = factor
+        return scaled
 
     def scales(self, coefficients: Array) -> Array:
         """What each unknown is measured against."""
@@ -124,10 +139,10 @@ class System:
         self, full: Array, with_rounding: bool = False
     ) -> Iterator[tuple[Node, slice, Array, Evaluation]]:
         """Each block with its rows, its values and its tape."""
-        for node, start, count in self.blocks:
+        for node, rows in self.blocks:
             self.check_time()
-            state = Evaluation(full, self.strength, with_rounding)
-            yield node, slice(start, start + count), filled(node(state), (count, 1))[:, 0], state
+            state = Evaluation(full, self._integral_factor, with_rounding)
+            yield node, rows, filled(node(state), (rows.stop - rows.start, 1))[:, 0], state
 
     def residual(self, coefficients: Array) -> Array:
         """The residual for the coefficients of the unfinished cells."""
@@ -135,7 +150,7 @@ class System:
         return np.concatenate([*(values for _, _, values, _ in self._evaluated(full)), *self._jumps(full)])
 
     def _joint_rows(self) -> Iterator[tuple[Array, Joint]]:
-        start = sum(count for _, _, count in self.blocks)
+        start = self.continuity_rows.start
         for joint in self._joints:
             yield np.arange(start, start + len(joint.right)), joint
             start += len(joint.right)

@@ -1,13 +1,14 @@
 """The curve of solutions as a parameter changes, on a fixed mesh. It gives only starts and directions."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field, interpolate, magnitudes, relative
 from ldnn_cli.collocation.basis.legendre import gauss, tensor_grid
+from ldnn_cli.collocation.newton.arclength import Linear, newton_corrector
 from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.collocation.operators.linearised import Linearised
 from ldnn_cli.collocation.operators.system import System
@@ -24,9 +25,6 @@ from ldnn_cli.studies.moving import stretched
 from ldnn_cli.studies.numbers import Task
 
 _PROBES = {1: 32, 2: 7}  # along each variable
-_MOST_CORRECTIONS = 8
-_ON_THE_CURVE = 1e-7  # of each unknown
-_CONTRACTION = 0.7  # of successive corrections
 
 
 @dataclass(frozen=True)
@@ -109,7 +107,7 @@ class Curve:
         """The point with its slope, and Newton's correction at a fixed parameter."""
         derivatives = system.derivatives(point.field.coefficients)
         linear = Linearised(system, derivatives.jacobian, point.field.coefficients)
-        is_last = np.arange(system.size) == system.blocks[-1][1]
+        is_last = np.arange(system.size) == system.condition_rows.stop - 1
         correction, slope = linear.solve(
             np.stack([np.where(is_last, 0.0, -derivatives.residual), 1.0 * is_last])
         )
@@ -126,25 +124,24 @@ class Curve:
 
     def corrected(self, point: Point, normal: Array) -> Point | None:
         """The point of the curve in the plane through this one."""
-        system, last = None, np.inf
-        for _ in range(_MOST_CORRECTIONS):
+        system: System | None = None
+
+        def linearise(point: Point) -> Linear[Point] | None:
+            nonlocal system
             try:
                 if system is None or self._moving:
                     system, point = self._system(point)
             except (ProblemError, TooLargeError):
                 return None
-            if (found := self._linearised(system, point)) is None:
-                return None
-            point, correction = found
-            aside, rate = (self.along(point, each, normal) for each in (correction, point.slope))
-            correction = correction - np.divide(aside, rate) * point.slope
-            point = replace(point, field=Field(point.field.mesh, point.field.coefficients + correction))
-            scale = system.scales(point.field.coefficients)
+            found = self._linearised(system, point)
+            return Linear(*found, found[0].slope) if found else None
+
+        def move(linear: Linear[Point], step: Array) -> tuple[Point, float]:
+            assert system is not None
+            field = Field(linear.point.field.mesh, linear.point.field.coefficients + step)
+            scale = system.scales(field.coefficients)
             scale[-1] = self.span
-            size = relative(magnitudes(correction), scale).max()
-            if size < _ON_THE_CURVE:
-                return point
-            if not size < _CONTRACTION * last:
-                return None
-            last = size
-        return None
+            return replace(linear.point, field=field), relative(magnitudes(step), scale).max()
+
+        # The point only starts a full solve, so seven digits are plenty.
+        return newton_corrector(point, linearise, partial(self.along, normal=normal), move, tolerance=1e-7)

@@ -107,7 +107,7 @@ class Eigensolver:
         systems = [system_at(term, field, self.settings, self.log) for term in self.pencil.terms]
         matrices = [system.derivatives(field.coefficients).jacobian for system in systems]
         for matrix in matrices[1:]:
-            matrix[sum(count for *_, count in systems[0].blocks) :] = 0.0  # continuity is stated once
+            matrix[systems[0].continuity_rows] = 0.0  # continuity is stated once
         low, high = (
             np.abs(np.tensordot(matrix, field.coefficients, 3)) for matrix in (matrices[0], matrices[-1])
         )
