@@ -20,8 +20,8 @@ from ldnn_cli.collocation.basis.field import Field, magnitudes, relative, ripple
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.basis.mesh import cell_count
 from ldnn_cli.collocation.estimate.estimate import estimate_error
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import newton_step
-from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.collocation.newton.window import Window, fineness
 from ldnn_cli.collocation.operators.collocation import collocation_grids
 from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE, Lowered
@@ -57,7 +57,7 @@ class _Sum:
     trend: str  # "" if the series converges
 
 
-def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
+def run_adm(reference: Solution, settings: Settings, context: Context) -> Run:
     lowered, mesh = reference.lowered, reference.mesh
     parts = [_split(lowered, index) for index in range(len(lowered.residuals))]
     terms = replace(reference.space, polynomial=True).training_terms + _SPARE_TERMS[len(mesh)]
@@ -72,13 +72,13 @@ def run_adm(reference: Solution, settings: Settings, log: Log) -> Run:
             reference, "adm", "The solution needs too many pieces to keep a series of components on."
         )
     with isolated():
-        sums = _decompositions(reference, parts, terms, settings, log)
+        sums = _decompositions(reference, parts, terms, settings, context)
         if not sums:
             return not_applicable(
                 reference, "adm", "Its leading term cannot be inverted with these conditions."
             )
         best = min(sums, key=lambda each: (bool(each.trend), max(each.last, _EXACT)))
-        seconds = log.elapsed
+        seconds = context.clock.elapsed
         series = LegendreSeries(Space(len(mesh), terms, len(lowered.unknowns)), best.coefficients)
         check = estimate_error(lowered, settings, Window(mesh, series.space), series)
         estimate = (
@@ -140,7 +140,11 @@ def _split(lowered: Lowered, equation: int) -> tuple[Expr, Expr, Expr]:
 
 
 def _decompositions(
-    reference: Solution, parts: list[tuple[Expr, Expr, Expr]], terms: int, settings: Settings, log: Log
+    reference: Solution,
+    parts: list[tuple[Expr, Expr, Expr]],
+    terms: int,
+    settings: Settings,
+    context: Context,
 ) -> list[_Sum]:
     lowered, mesh = reference.lowered, reference.mesh
     grids = collocation_grids(lowered, mesh, 0, terms)
@@ -178,7 +182,7 @@ def _decompositions(
                 vanished
                 or (k > _EARLIEST_END and sizes[-1] > _RUNAWAY * max(sizes[:_FEW]))
                 or not np.isfinite(sizes[-1])
-                or log.expired
+                or context.clock.expired
             ):
                 break
         return _summed(variant, components, np.array(sizes))

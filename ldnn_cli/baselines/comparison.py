@@ -7,7 +7,7 @@ from typing import Any
 from ldnn_cli.baselines.adm import run_adm
 from ldnn_cli.baselines.fnn import run_fnn
 from ldnn_cli.baselines.run import Run, not_applicable
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.quadrature.rule import TooLargeError
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
@@ -15,13 +15,13 @@ from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.dispatch import solve
 
 
-def _run_spectral(reference: Solution, settings: Settings, log: Log) -> Run:
+def _run_spectral(reference: Solution, settings: Settings, context: Context) -> Run:
     """Legendre collocation with Newton: the same loop on a network with no hidden layers."""
     problem = reference.problem
     return Run.of(
         solve(
             problem,
-            progress=log.progress,
+            progress=context.log.progress,
             method="spectral",
             tolerance=settings.tolerance,
             time_limit=settings.time_limit,
@@ -30,7 +30,7 @@ def _run_spectral(reference: Solution, settings: Settings, log: Log) -> Run:
     )
 
 
-BASELINES: dict[str, Callable[[Solution, Settings, Log], Run]] = {
+BASELINES: dict[str, Callable[[Solution, Settings, Context], Run]] = {
     "fnn": run_fnn,
     "adm": run_adm,
     "spectral": _run_spectral,
@@ -56,12 +56,15 @@ def compare(
     reference = solve(problem, progress=lambda text: progress(f"{problem.name}, ldnn: {text}"), **overrides)
     runs = [Run.of(reference)]
     for name in baselines:
-        log = Log(settings.time_limit, lambda text, name=name: progress(f"{problem.name}, {name}: {text}"))  # type: ignore[misc]
+        context = Context.start(
+            settings.time_limit,
+            lambda text, name=name: progress(f"{problem.name}, {name}: {text}"),  # type: ignore[misc]
+        )
         if name != "spectral" and (reason := _beyond_the_plain_baselines(reference.problem)):
             runs.append(not_applicable(reference, name, reason))
             continue
         try:
-            runs.append(BASELINES[name](reference, settings, log))
+            runs.append(BASELINES[name](reference, settings, context))
         except TooLargeError:
             runs.append(not_applicable(reference, name, "Its quadrature would not fit in memory."))
     return reference, runs

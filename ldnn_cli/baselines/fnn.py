@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.baselines.run import Run, measured, not_applicable
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.optimisers import Descent, run_adam, run_lbfgs
 from ldnn_cli.network.tensors import as_tensor
@@ -28,7 +28,7 @@ _FEWEST_STEPS = 1000
 _RATE = 1e-2  # of Adam, as is usual for a small tanh network
 
 
-def run_fnn(reference: Solution, settings: Settings, log: Log) -> Run:
+def run_fnn(reference: Solution, settings: Settings, context: Context) -> Run:
     problem = reference.problem
     with isolated():
         known = known_values(problem, reference.lowered, reference.extent, settings.train_points or _POINTS)
@@ -78,8 +78,8 @@ def run_fnn(reference: Solution, settings: Settings, log: Log) -> Run:
 
     with using_torch(), isolated():
         descent = Descent(weights, loss)
-        run_adam(descent, max(settings.adam_steps, _FEWEST_STEPS), _RATE, log)
-        run_lbfgs(descent, max(settings.lbfgs_steps, _FEWEST_STEPS), 0.0, log)
+        run_adam(descent, max(settings.adam_steps, _FEWEST_STEPS), _RATE, context)
+        run_lbfgs(descent, max(settings.lbfgs_steps, _FEWEST_STEPS), 0.0, context)
         result = Result(
             problem.name,
             "fnn",
@@ -87,8 +87,8 @@ def run_fnn(reference: Solution, settings: Settings, log: Log) -> Run:
             "Fitted to the solution's values; it has no error estimate.",
             tolerance=settings.tolerance,
             supervised=True,
-            stages=log.summary,
-            seconds=log.elapsed,
+            stages=context.log.summary,
+            seconds=context.clock.elapsed,
             seed=settings.seed,
             layers=sizes,
             weights=len(descent.vector),
@@ -101,7 +101,7 @@ def run_fnn(reference: Solution, settings: Settings, log: Log) -> Run:
             error_estimate=result.relative_error,
             message="Judged against 'exact', which it was fitted to.",
         )
-    return Run(result, approximation, log.losses)
+    return Run(result, approximation, context.log.losses)
 
 
 def _sizes(inputs: int, outputs: int, weights: int) -> list[int]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from functools import cache, lru_cache
 
 from ldnn_cli.expression.functions import CONSTANTS, TABLE, arguments_of
+from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.expression.tree import (
@@ -187,7 +188,7 @@ def unknown_factor(tree: Expr) -> Expr:
 @lru_cache(maxsize=256)
 def partial(tree: Expr, part: Expr) -> Expr:
     """The derivative of `tree` by one of its parts, outside any other integral."""
-    mark = Symbol("%part")
+    mark = Symbol(temporary("part"))
 
     def marked(node: Expr) -> Expr:
         return mark if node == part else node if isinstance(node, Integral) else map_children(node, marked)
@@ -268,7 +269,7 @@ def explicit(tree: Expr) -> tuple[Unknown, Expr] | None:
     reads = {node for node in walk(tree) if isinstance(node, Unknown)}
     if len(reads) != 1 or reads.isdisjoint(walk(tree, into_integrals=False)):
         return None
-    rate = derivative(map_reads(tree, lambda _: Symbol("%y")), "%y")
+    rate = derivative(map_reads(tree, lambda _: Symbol(temporary("y"))), temporary("y"))
     if not isinstance(rate, Number) or not abs(rate.value) > 0:
         return None
     return reads.pop(), simplify(call("/", call("neg", map_reads(tree, lambda _: ZERO)), rate))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ldnn_cli.expression.calculus import constant_value, row_formula
 from ldnn_cli.expression.functions import TABLE
-from ldnn_cli.expression.part_names import IM, RE
+from ldnn_cli.expression.generated_names import IM, RE
 from ldnn_cli.expression.tree import (
     COMPARISONS,
     IMAGINARY,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ldnn_cli.expression.arguments import given_unknowns, parse_formula
 from ldnn_cli.expression.calculus import bind, constant_value, derivative, simplify
 from ldnn_cli.expression.dialects.derivatives import too_high
+from ldnn_cli.expression.generated_names import is_temporary, temporary
 from ldnn_cli.expression.names import FORMULA
 from ldnn_cli.expression.printing import show
 from ldnn_cli.expression.scope import Formula, Scope
@@ -186,7 +187,7 @@ class _Expander:
         return self.expanded(body, context)
 
     def _derivative(self, operand: Expr, variable: str, order: int, point: Expr, context: _Context) -> Expr:
-        slot = Symbol(f"%{self._steps}")
+        slot = Symbol(temporary(self._steps))
         formula = self.scope.formula(context.calls[-1]) if context.calls else None
         if formula and variable not in formula.arguments and isinstance(point, Symbol):
             # In L(w): diff(w, x), what was given for w varies with x too.
@@ -207,7 +208,7 @@ class _Expander:
 
 def _is_slot(tree: Expr) -> bool:
     """Which stands for a variable while a derivative by it is taken."""
-    return isinstance(tree, Symbol) and tree.name.startswith("%")
+    return isinstance(tree, Symbol) and is_temporary(tree.name)
 
 
 def _check_differentiable(tree: Expr, variable: str) -> None:

@@ -7,7 +7,11 @@ primitive function varies; the others are constant orders.
 import math
 from typing import NamedTuple
 
-BUILT_IN = "%"  # before a function's name, where a notation stands for it; no user's name can hide that
+from ldnn_cli.expression.generated_names import temporary
+
+BUILT_IN = temporary(
+    ""
+)  # before a function's name, where a notation stands for it; no user's name can hide that
 
 BINDERS = ("int", "pv", "sum")  # their second argument is a variable of their own
 

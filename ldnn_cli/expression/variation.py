@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ldnn_cli.expression.calculus import derivative, simplify
+from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.tree import ZERO, Call, Expr, Integral, Symbol, Unknown, call, contains, substitute
 
 
@@ -17,9 +18,10 @@ def variation(tree: Expr, direction: Callable[[Unknown], Expr]) -> Expr:
         body = variation(tree.body, direction)
         return ZERO if body == ZERO else replace(tree, body=body)
     assert isinstance(tree, Call)
-    slots = {f"%{index}": arg for index, arg in enumerate(tree.args) if contains(arg, Unknown)}
+    slots = {temporary(index): arg for index, arg in enumerate(tree.args) if contains(arg, Unknown)}
     outer = call(
-        tree.name, *(Symbol(f"%{k}") if f"%{k}" in slots else arg for k, arg in enumerate(tree.args))
+        tree.name,
+        *(Symbol(temporary(k)) if temporary(k) in slots else arg for k, arg in enumerate(tree.args)),
     )
     terms = (
         call("*", substitute(derivative(outer, slot), slots), variation(arg, direction))

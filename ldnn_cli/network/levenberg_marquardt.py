@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.collocation.basis.field import magnitudes
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import (
     Outcome,
     State,
@@ -23,7 +24,6 @@ from ldnn_cli.collocation.newton.gauss_newton import (
     relative_loss,
     scale_of,
 )
-from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.stacked import StackedLDNN
@@ -118,7 +118,7 @@ _PATIENCE = 60  # iterations in which the correction must halve
 
 
 def run_levenberg_marquardt(
-    trainer: Trainer, method: Marquardt, system: System, steps: int, log: Log
+    trainer: Trainer, method: Marquardt, system: System, steps: int, context: Context
 ) -> Outcome:
     coefficients = linearised_at = system.tidied(trainer.coefficients())
     if (step := newton_step(system, coefficients)) is None:
@@ -132,16 +132,16 @@ def run_levenberg_marquardt(
         following = -step.linear.solve(system.residual(system.tidied(trial)))
         return relative_loss(following, scale) < stage.loss
 
-    with log.stage("gauss-newton", relative_loss(correction, scale)) as stage:
+    with context.log.stage("gauss-newton", relative_loss(correction, scale)) as stage:
         while True:
             sizes.append((magnitudes(correction) / scale).max())
             settled = sizes[-1] < max(_AT_ROUNDING, _ROUNDINGS * (step.noise / scale).max())
             stalled = len(sizes) > _PATIENCE and sizes[-1] > sizes[-_PATIENCE] / 2
-            if settled or stalled or len(sizes) > _ITERATIONS_A_STEP * steps or log.expired:
+            if settled or stalled or len(sizes) > _ITERATIONS_A_STEP * steps or context.clock.expired:
                 break
             if moved := method.step(correction, 1 / scale[:, None], is_better):
                 coefficients, correction = system.tidied(trainer.coefficients()), following
-                log.step(stage, relative_loss(correction, scale))
+                context.log.step(stage, relative_loss(correction, scale))
             elif linearised_at is coefficients:
                 break
             if not moved or (magnitudes(coefficients - linearised_at) > _STALE * scale).any():

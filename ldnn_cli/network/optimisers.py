@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from ldnn_cli.collocation.newton.log import Log, Stage
+from ldnn_cli.collocation.newton.context import Context, Stage
 
 
 class Descent:
@@ -52,22 +52,22 @@ _USUAL: dict[str, Any] = {
 _FLOOR = 1e-8  # Adam's usual epsilon
 
 
-def run_adam(descent: Descent, steps: int, rate: float, log: Log) -> None:
+def run_adam(descent: Descent, steps: int, rate: float, context: Context) -> None:
     """Take `steps` steps at a rate that falls along a half cosine, and keep the best weights."""
     if not steps:
         return
     loss, gradient = descent.evaluate()
     means, squares, count = [torch.zeros_like(gradient)], [torch.zeros_like(gradient)], [torch.zeros(())]
     floor = _FLOOR * math.sqrt(loss) if loss > 0 else 0.0  # in proportion to the gradient, which may be tiny
-    with log.stage("adam", loss) as stage:
+    with context.log.stage("adam", loss) as stage:
         for step in range(steps):
-            if not loss > 0 or log.expired:
+            if not loss > 0 or context.clock.expired:
                 break
             now = rate * (1 + math.cos(math.pi * step / steps)) / 2
             # The functional form, because the class imports torch._dynamo, which takes over a second.
             adam([descent.vector], [gradient], means, squares, [], count, lr=now, eps=floor, **_USUAL)
             loss, gradient = descent.evaluate()
-            log.step(stage, loss)
+            context.log.step(stage, loss)
         descent.return_to_best()
         stage.loss = descent.best_loss
 
@@ -93,7 +93,7 @@ class _StopError(Exception):
     """Leaves the optimiser's own loop, whose line search cannot handle a loss that is not finite."""
 
 
-def run_lbfgs(descent: Descent, steps: int, enough: float, log: Log) -> int:
+def run_lbfgs(descent: Descent, steps: int, enough: float, context: Context) -> int:
     """Iterate `steps` times, or until the loss stalls or falls below `enough`, and keep the best weights.
 
     Returns the number of iterations that were taken.
@@ -101,12 +101,12 @@ def run_lbfgs(descent: Descent, steps: int, enough: float, log: Log) -> int:
     if not steps:
         return 0
     initial = descent.best_loss if math.isfinite(descent.best_loss) else descent.evaluate()[0]
-    with log.stage("lbfgs", initial) as stage:
+    with context.log.stage("lbfgs", initial) as stage:
         last = stage.steps + steps
         with suppress(_StopError):
             # A stall is often only a stale memory of the curvature, which a fresh start clears.
             while stage.steps < last and _LEAST_LOSS < (before := descent.best_loss) < math.inf:
-                _until_stalled(descent, last, enough, stage, log)
+                _until_stalled(descent, last, enough, stage, context)
                 descent.return_to_best()
                 if descent.best_loss > _STALLED * before:
                     break
@@ -115,7 +115,7 @@ def run_lbfgs(descent: Descent, steps: int, enough: float, log: Log) -> int:
     return steps - (last - stage.steps)
 
 
-def _until_stalled(descent: Descent, last: int, enough: float, stage: Stage, log: Log) -> None:
+def _until_stalled(descent: Descent, last: int, enough: float, stage: Stage, context: Context) -> None:
     start, change = descent.vector.clone(), torch.zeros_like(descent.vector)
     optimiser = _Lbfgs(
         [change], history_size=_HISTORY, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe"
@@ -126,8 +126,8 @@ def _until_stalled(descent: Descent, last: int, enough: float, stage: Stage, log
         torch.add(start, change, alpha=_WEIGHT_UNIT, out=descent.vector)
         loss, gradient = descent.evaluate()
         if (new := first + state["n_iter"] - stage.steps) > 0:
-            log.step(stage, descent.best_loss, new)
-        if not loss > enough or log.expired:
+            context.log.step(stage, descent.best_loss, new)
+        if not loss > enough or context.clock.expired:
             raise _StopError
         change.grad = gradient * (factor * _WEIGHT_UNIT)
         return loss * factor

@@ -18,8 +18,8 @@ from torch import Tensor
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import magnitudes
 from ldnn_cli.collocation.basis.legendre import TINY, along_axes, gauss, projection, tensor_grid
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import NewtonStep, Outcome, Trainer, Trainers, newton_step
-from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.collocation.operators.collocation import collocation_grids
 from ldnn_cli.collocation.operators.discretisation import on_grids
 from ldnn_cli.collocation.operators.system import System
@@ -68,7 +68,7 @@ def using_torch(device: str = "cpu") -> Iterator[None]:
 
 
 def network_trainers(
-    architecture: Architecture, settings: Settings, log: Log, data: Observations | None
+    architecture: Architecture, settings: Settings, context: Context, data: Observations | None
 ) -> Trainers:
     """Return the source of a solve's networks. They draw their initial weights from one seeded generator."""
     generator = torch.Generator().manual_seed(settings.seed)
@@ -78,7 +78,7 @@ def network_trainers(
             replace(architecture, width=space.width), cells, generator, settings.initial_scale
         )
         return NetworkTrainer(
-            network if settings.device == "cpu" else network.to(settings.device), settings, log, data
+            network if settings.device == "cpu" else network.to(settings.device), settings, context, data
         )
 
     return trainer
@@ -97,10 +97,10 @@ class NetworkTrainer(Trainer):
     stage_name = "gauss-newton"
 
     def __init__(
-        self, network: StackedLDNN, settings: Settings, log: Log, data: Observations | None = None
+        self, network: StackedLDNN, settings: Settings, context: Context, data: Observations | None = None
     ) -> None:
         """`data` are known values of the solution, for supervised training."""
-        super().__init__(space := network.architecture.space, log)
+        super().__init__(space := network.architecture.space, context)
         self.network, self._settings, self._data = network, settings, data
         self._device, cells = network.scale.device, len(network.scale)
         nodes = as_tensor(tensor_grid(gauss(self.terms)[0], space.variables), self._device)
@@ -172,7 +172,7 @@ class NetworkTrainer(Trainer):
             miss = np.linalg.norm((change := target - self.coefficients()) * inverse_scale)
             if (
                 miss <= enough
-                or self.log.expired
+                or self.context.clock.expired
                 or not self._marquardt.step(change, inverse_scale, is_nearer)
             ):
                 break
@@ -183,7 +183,12 @@ class NetworkTrainer(Trainer):
         return Marquardt(self.network, self._nodes, as_tensor(matrix, self._device))
 
     def minimise_residual(self, system: System, step: NewtonStep, scale: Array) -> None:
-        settings, log, lowered, mesh = self._settings, self.log, system.sampler.lowered, system.field.mesh
+        settings, context, lowered, mesh = (
+            self._settings,
+            self.context,
+            system.sampler.lowered,
+            system.field.mesh,
+        )
         grids = system.grids
         if settings.train_points:
             count = max(
@@ -204,27 +209,31 @@ class NetworkTrainer(Trainer):
         if settings.gauss_newton_steps:
             descent = descent_on(mean_square(scale)) if settings.train_points else weighted_by(step)
             distance = min(1.0, (magnitudes(step.correction) / scale).max().item())
-            run_adam(descent, settings.adam_steps, settings.learning_rate * distance, log)
-            run_lbfgs(descent, settings.lbfgs_steps, _HAND_OVER * distance**2, log)
+            run_adam(descent, settings.adam_steps, settings.learning_rate * distance, context)
+            run_lbfgs(descent, settings.lbfgs_steps, _HAND_OVER * distance**2, context)
             return
         # Far from the solution, F′ at the start value is a misleading weight, and no later stage would mend
         # that.
         descent, steps = descent_on(mean_square(scale)), settings.lbfgs_steps
-        run_adam(descent, settings.adam_steps, settings.learning_rate, log)
+        run_adam(descent, settings.adam_steps, settings.learning_rate, context)
         if settings.train_points:
-            run_lbfgs(descent, steps, 0.0, log)
+            run_lbfgs(descent, steps, 0.0, context)
         else:
-            steps -= run_lbfgs(descent, min(steps, _PLAIN_ITERATIONS), 0.0, log)
+            steps -= run_lbfgs(descent, min(steps, _PLAIN_ITERATIONS), 0.0, context)
             self._reweighted_rounds(system, weighted_by, steps)
 
     def _reweighted_rounds(
         self, system: System, weighted_by: Callable[[NewtonStep], Descent], steps: int
     ) -> None:
         """Run L-BFGS on |F′⁻¹r|² in rounds, each with the Jacobian F′ at the weights from which it starts."""
-        while steps > 0 and not self.log.expired and (newton := newton_step(system, self.coefficients())):
+        while (
+            steps > 0
+            and not self.context.clock.expired
+            and (newton := newton_step(system, self.coefficients()))
+        ):
             descent = weighted_by(newton)
             before = descent.evaluate()[0]
-            steps -= run_lbfgs(descent, min(steps, _ITERATIONS_A_ROUND), _FALL_A_ROUND * before, self.log)
+            steps -= run_lbfgs(descent, min(steps, _ITERATIONS_A_ROUND), _FALL_A_ROUND * before, self.context)
             if not descent.best_loss < _STALLED * before:
                 return
 
@@ -236,8 +245,8 @@ class NetworkTrainer(Trainer):
             return (operator @ reduced.flatten() - wanted).square().sum()
 
         descent = Descent(self.weights, loss)
-        run_adam(descent, self._settings.adam_steps, self._settings.learning_rate, self.log)
-        run_lbfgs(descent, self._settings.lbfgs_steps, 0.0, self.log)
+        run_adam(descent, self._settings.adam_steps, self._settings.learning_rate, self.context)
+        run_lbfgs(descent, self._settings.lbfgs_steps, 0.0, self.context)
 
     def gauss_newton(
         self, system: System, steps: int, shortest: float, earlier: NewtonStep | None = None
@@ -245,5 +254,5 @@ class NetworkTrainer(Trainer):
         if self.space.polynomial:
             return super().gauss_newton(system, steps, shortest, earlier)
         return run_levenberg_marquardt(
-            self, self._marquardt, system, self._settings.gauss_newton_steps, self.log
+            self, self._marquardt, system, self._settings.gauss_newton_steps, self.context
         )

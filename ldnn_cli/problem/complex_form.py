@@ -7,8 +7,8 @@ import numpy as np
 
 from ldnn_cli.expression.calculus import bind
 from ldnn_cli.expression.complex_parts import Around, Pair, Splitter
+from ldnn_cli.expression.generated_names import IM, RE, put_together
 from ldnn_cli.expression.numeric import evaluate
-from ldnn_cli.expression.part_names import IM, RE, put_together
 from ldnn_cli.expression.tree import (
     IMAGINARY,
     ZERO,

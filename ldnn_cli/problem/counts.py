@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from ldnn_cli.expression.part_names import is_imaginary, whole_name
+from ldnn_cli.expression.generated_names import is_imaginary, whole_name
 from ldnn_cli.problem.edge_conditions import edge_complaints
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import is_eigenproblem, is_homogeneous, seeks_one_number

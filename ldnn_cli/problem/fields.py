@@ -10,9 +10,9 @@ from ldnn_cli.expression.complex_parts import Splitter
 from ldnn_cli.expression.dialects.latex_lexer import is_command
 from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.expansion import expand
+from ldnn_cli.expression.generated_names import put_together
 from ldnn_cli.expression.lexer import Token, spelled_name, with_decimal_point
 from ldnn_cli.expression.parser import parse_conditions, parse_equation, parse_expression
-from ldnn_cli.expression.part_names import put_together
 from ldnn_cli.expression.scope import Formula, Scope
 from ldnn_cli.expression.tree import IMAGINARY, ZERO, Equation, Expr, free_symbols
 from ldnn_cli.files.errors import ExpressionError, Fault, did_you_mean

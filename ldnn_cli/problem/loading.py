@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ldnn_cli.expression.generated_names import IM, RE, taken_apart, whole_name
 from ldnn_cli.expression.lexer import spelled_name
-from ldnn_cli.expression.part_names import IM, RE, taken_apart, whole_name
 from ldnn_cli.files import limits
 from ldnn_cli.files.decoding import decode, read_bytes
 from ldnn_cli.files.errors import Place, did_you_mean, refuse

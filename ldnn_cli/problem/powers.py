@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
+from ldnn_cli.expression.generated_names import origin
 from ldnn_cli.expression.tree import ONE, ZERO, Expr, Number, call
 
 
@@ -37,7 +38,7 @@ class Power:
 
 def powers_of(powers: Sequence[Power], name: str) -> list[Power]:
     """A study's copy of an unknown has its name and then a % sign."""
-    return [power for power in powers if power.unknown == name.split("%")[0]]
+    return [power for power in powers if power.unknown == origin(name)]
 
 
 def weight(powers: Sequence[Power], x: Expr) -> Expr:

@@ -2,8 +2,8 @@
 
 from rich.console import Console
 
+from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.expression.printing import show, show_number
 from ldnn_cli.problem.kind import kind_of
 from ldnn_cli.problem.model import Problem

@@ -6,8 +6,8 @@ from dataclasses import replace
 from functools import partial
 
 from ldnn_cli.collocation.adaptivity.spectrum import WIDTHS
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import SeriesTrainer, Trainers
-from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.collocation.newton.window import Start, too_large
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.files.errors import refuse
@@ -55,12 +55,14 @@ def architecture(problem: Problem, lowered: Lowered, settings: Settings, start: 
     return shape if too_large(wider.space, 1) else wider
 
 
-def trainers(shape: Architecture, settings: Settings, log: Log, data: Observations | None = None) -> Trainers:
+def trainers(
+    shape: Architecture, settings: Settings, context: Context, data: Observations | None = None
+) -> Trainers:
     if not shape.hidden:
-        return partial(SeriesTrainer, log=log)
+        return partial(SeriesTrainer, context=context)
     from ldnn_cli.network.training import network_trainers  # only the LDNN pays for importing torch
 
-    return network_trainers(shape, settings, log, data)
+    return network_trainers(shape, settings, context, data)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.operators.bare import bare_sampler, finite_part
 from ldnn_cli.collocation.operators.lowering import bound_tree, lower
 from ldnn_cli.expression.calculus import derivative, simplify
+from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.printing import show
 from ldnn_cli.expression.tree import Expr, Integral, Symbol, Unknown, map_children, signed_terms, substitute
 from ldnn_cli.problem.model import Problem
@@ -85,5 +86,5 @@ def _renamed(tree: Expr) -> Expr:
     tree = map_children(tree, _renamed)
     if not isinstance(tree, Integral):
         return tree
-    name = f"%{tree.variable}'"
+    name = temporary(f"{tree.variable}'")
     return replace(tree, body=substitute(tree.body, {tree.variable: Symbol(name)}), variable=name)

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.solver.solution import Solution
 
 _STATUSES = ("converged", "inaccurate", "failed")
 
 
-def gathered(solutions: Sequence[Solution], notes: Sequence[str], listed: bool, log: Log) -> Solution:
+def gathered(solutions: Sequence[Solution], notes: Sequence[str], listed: bool, context: Context) -> Solution:
     """The first of them, with the worst status and estimate. Unless `listed`, it stands alone."""
     results = [solution.result for solution in solutions]
     place, worst = max(enumerate(results), key=lambda pair: _STATUSES.index(pair[1].status))
@@ -20,8 +20,8 @@ def gathered(solutions: Sequence[Solution], notes: Sequence[str], listed: bool, 
         cause=worst.cause,
         message=f"Solution {place + 1}: " * bool(worst.message and len(results) > 1) + worst.message,
         error_estimate=None if None in estimates else max(estimate or 0.0 for estimate in estimates),
-        stages=log.summary,
-        seconds=log.elapsed,
+        stages=context.log.summary,
+        seconds=context.clock.elapsed,
         warnings=list(dict.fromkeys([*(warning for own in results for warning in own.warnings), *notes])),
     )
     return replace(solutions[0], result=result, members=tuple(solutions) if listed else ())

@@ -7,7 +7,7 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.legendre import gauss, tensor_grid
 from ldnn_cli.collocation.basis.mesh import cell_points
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.error_measures import data_misfit, true_errors
@@ -16,11 +16,11 @@ from ldnn_cli.solver.solution import Solution
 _LEAST_REPORT_SECONDS = 0.3  # for the errors, and again for each column of integrals in a report
 
 
-def with_known_errors(solution: Solution, settings: Settings, log: Log) -> Solution:
+def with_known_errors(solution: Solution, settings: Settings, context: Context) -> Solution:
     """The solution with its errors against `exact` and the data. Nothing before this point reads them."""
     problem, points = solution.problem, training_points(solution, settings)
-    spare = max((settings.time_limit - log.elapsed) / 3, _LEAST_REPORT_SECONDS)
-    members = tuple(with_known_errors(member, settings, log) for member in solution.members)
+    spare = max((settings.time_limit - context.clock.elapsed) / 3, _LEAST_REPORT_SECONDS)
+    members = tuple(with_known_errors(member, settings, context) for member in solution.members)
     errors, relative = (
         true_errors(
             problem, solution.lowered, solution.table, solution.extent, points, time.perf_counter() + spare

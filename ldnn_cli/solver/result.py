@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from ldnn_cli.expression.part_names import RE, is_imaginary, put_together, taken_apart
+from ldnn_cli.expression.generated_names import RE, is_imaginary, put_together, taken_apart
 
 FORMAT = 1
 _IMAGINARY_KEYS = {

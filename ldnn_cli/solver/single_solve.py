@@ -8,7 +8,7 @@ import numpy as np
 
 from ldnn_cli.collocation.adaptivity.planner import Candidate, Stop
 from ldnn_cli.collocation.basis.field import Field, levelled
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
 from ldnn_cli.collocation.operators.bare import finite_part
 from ldnn_cli.collocation.operators.breakpoints import belongs_left
@@ -65,14 +65,14 @@ class Solved:
 
 
 def run(
-    problem: Problem, lowered: Lowered, settings: Settings, log: Log, start: Start | None = None
+    problem: Problem, lowered: Lowered, settings: Settings, context: Context, start: Start | None = None
 ) -> Solved:
     supervision = None if start else _supervision(problem, lowered, settings)
     shape = architecture(problem, lowered, settings, start)
 
     def attempt(tolerance: float) -> Solved:
         own = settings.model_copy(update={"tolerance": tolerance})
-        candidate, stop = iterate(lowered, own, shape, log, supervision, start)
+        candidate, stop = iterate(lowered, own, shape, context, supervision, start)
         solved = Solved(
             lowered, candidate, stop, judge(lowered, settings, candidate, stop), supervision is not None
         )
@@ -84,7 +84,7 @@ def run(
     # Pieces that are too fine magnify rounding in a first-kind equation, so a looser aim may hit better.
     first_kind = any(is_first_kind(tree, lowered.unknowns) for tree in lowered.residuals)
     for tolerance in _LOOSER if first_kind and settings.adapt and not lowered.numbers else ():
-        hopeful = best.verdict.cause in _FROM_TOO_FINE and not log.expired
+        hopeful = best.verdict.cause in _FROM_TOO_FINE and not context.clock.expired
         if hopeful and settings.tolerance < tolerance < _estimate(best):
             best = min(best, attempt(tolerance), key=_estimate)
     return best
@@ -106,19 +106,21 @@ def _for_the_user(solved: Solved, settings: Settings) -> Solved:
     return replace(solved, candidate=candidate, verdict=verdict, magnification=float(factors.max()))
 
 
-def solve_once(problem: Problem, settings: Settings, log: Log) -> Solution:
-    return as_solution(problem, run(problem, lower(problem), settings, log), settings, log)
+def solve_once(problem: Problem, settings: Settings, context: Context) -> Solution:
+    return as_solution(problem, run(problem, lower(problem), settings, context), settings, context)
 
 
-def unsolved(problem: Problem, lowered: Lowered, stop: Stop, settings: Settings, log: Log) -> Solution:
+def unsolved(
+    problem: Problem, lowered: Lowered, stop: Stop, settings: Settings, context: Context
+) -> Solution:
     """For a study that has ended before it came to train anything."""
     candidate = untrained(lowered, architecture(problem, lowered, settings, None))
     solved = Solved(lowered, candidate, stop, judge(lowered, settings, candidate, stop), supervised=False)
-    return as_solution(problem, solved, settings, log)
+    return as_solution(problem, solved, settings, context)
 
 
 def as_solution(
-    problem: Problem, solved: Solved, settings: Settings, log: Log, outputs: Array | None = None
+    problem: Problem, solved: Solved, settings: Settings, context: Context, outputs: Array | None = None
 ) -> Solution:
     """`outputs` makes the problem's unknowns of the network's outputs; by default they are the first."""
     lowered, candidate, verdict = solved.lowered, solved.candidate, solved.verdict
@@ -143,8 +145,8 @@ def as_solution(
         error_estimate=verdict.estimate,
         residual=candidate.residual,
         supervised=solved.supervised,
-        stages=log.summary,
-        seconds=log.elapsed,
+        stages=context.log.summary,
+        seconds=context.clock.elapsed,
         seed=settings.seed,
         pieces=network.cells,
         layers=list(network.architecture.sizes),
@@ -158,7 +160,9 @@ def as_solution(
             *(zero_warning(lowered, solved.field, settings) if solved.converged else ()),
         ],
     )
-    return Solution(problem, PiecewiseNetwork.on(network, candidate.mesh, reach, sides), result, log.losses)
+    return Solution(
+        problem, PiecewiseNetwork.on(network, candidate.mesh, reach, sides), result, context.log.losses
+    )
 
 
 def _supervision(problem: Problem, lowered: Lowered, settings: Settings) -> Observations | None:

@@ -17,8 +17,8 @@ from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.basis.mesh import Mesh
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import lower
+from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.network.archive import Record, write_archive

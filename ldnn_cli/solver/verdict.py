@@ -15,6 +15,7 @@ from ldnn_cli.collocation.operators.collocation import collocation_grids
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.collocation.quadrature.rule import TooLargeError
+from ldnn_cli.expression.generated_names import origin
 from ldnn_cli.expression.tree import Integral, free_symbols, walk
 from ldnn_cli.problem.settings import Settings
 
@@ -174,9 +175,7 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
         message += " At this gain training is hard: the default gain and preset reach much further."
     if candidate.errors is not None and candidate.errors.min() <= settings.tolerance < candidate.errors.max():
         worst = lowered.unknowns[int(candidate.errors.argmax())]
-        message += (
-            f" The worst unknown is {worst.split('%')[0]}, measured against its own size however small."
-        )
+        message += f" The worst unknown is {origin(worst)}, measured against its own size however small."
     along, forward = lowered.variables[candidate.course.axis], candidate.course.direction > 0
     if later:
         gone = abs(later[0] - lowered.domain[candidate.course.axis][not forward])

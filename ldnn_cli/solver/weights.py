@@ -8,8 +8,8 @@ from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.basis.legendre import gauss
 from ldnn_cli.collocation.basis.peaks import peak
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
+from ldnn_cli.expression.generated_names import whole_name
 from ldnn_cli.expression.numeric import Array, evaluate
-from ldnn_cli.expression.part_names import whole_name
 from ldnn_cli.expression.tree import Symbol
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.powers import Power, powers_of, weight

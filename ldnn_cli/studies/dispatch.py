@@ -1,10 +1,13 @@
-"""`solve` picks the study that a problem asks for, and `trace` follows a branch."""
+"""`solve` picks the study that a problem asks for, and `trace` follows a branch.
+
+Each study is imported when it is asked for, which keeps the start of a plain solve short.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import is_eigenproblem
@@ -16,13 +19,8 @@ from ldnn_cli.solver.known_errors import with_known_errors
 from ldnn_cli.solver.single_solve import solve_once
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.branches.branch import Trace
-from ldnn_cli.studies.branches.several import find_solutions
-from ldnn_cli.studies.branches.tracing import trace_branch
-from ldnn_cli.studies.eigenproblems.modes import find_modes
-from ldnn_cli.studies.fitting.fit import fit_parameters
 from ldnn_cli.studies.interpolation import with_interpolation_effect
 from ldnn_cli.studies.power_choices import power_choices
-from ldnn_cli.studies.regularization.regularized import regularized
 from ldnn_cli.studies.unbounded import with_powers
 
 
@@ -30,30 +28,39 @@ def solve(problem: Problem, progress: Callable[[str], None] | None = None, **set
     """Return the best answer that was found, whatever its status. The keywords override the settings."""
     chosen = problem.settings.overridden(settings).with_preset()
     with ready_to_train(chosen):
-        log = Log(chosen.time_limit, progress)
-        solution = with_known_errors(_solved(problem, chosen, log), chosen, log)
-        return with_interpolation_effect(solution, chosen, log, _solved)
+        context = Context.start(chosen.time_limit, progress)
+        solution = with_known_errors(_solved(problem, chosen, context), chosen, context)
+        return with_interpolation_effect(solution, chosen, context, _solved)
 
 
-def _solved(problem: Problem, settings: Settings, log: Log) -> Solution:
-    return with_powers(problem, settings, log, _study)
+def _solved(problem: Problem, settings: Settings, context: Context) -> Solution:
+    return with_powers(problem, settings, context, _study)
 
 
-def _study(problem: Problem, settings: Settings, log: Log) -> Solution:
+def _study(problem: Problem, settings: Settings, context: Context) -> Solution:
     if problem.regularization:
-        return regularized(problem, settings, log)
+        from ldnn_cli.studies.regularization.regularized import regularized
+
+        return regularized(problem, settings, context)
     if problem.fit:
+        from ldnn_cli.studies.fitting.fit import fit_parameters
+
         if (settings.solutions or 1) > 1:
             raise refuse(
                 "a fit follows one solution",
                 "drop --solutions, and pick it with 'initial_guess'",
                 problem.name,
             )
-        return fit_parameters(problem, settings, log)
+        return fit_parameters(problem, settings, context)
     if not (problem.solve_for or settings.solutions):
-        return solve_once(problem, settings, log)
+        return solve_once(problem, settings, context)
+    from ldnn_cli.studies.branches.several import find_solutions
+    from ldnn_cli.studies.eigenproblems.modes import find_modes
+
     find = find_modes if is_eigenproblem(problem) else find_solutions
-    return gathered(*find(problem, settings.solutions or 1, settings, log), bool(settings.solutions), log)
+    return gathered(
+        *find(problem, settings.solutions or 1, settings, context), bool(settings.solutions), context
+    )
 
 
 def trace(
@@ -65,9 +72,11 @@ def trace(
     **settings: Any,
 ) -> tuple[Trace, Solution]:
     """Return the branch as far as it could be followed, and the last solution that was tried."""
+    from ldnn_cli.studies.branches.tracing import trace_branch
+
     problem, name = ready_to_trace(problem, parameter, first, last)
     chosen = problem.settings.overridden(settings).with_preset()
     with ready_to_train(chosen):
-        log = Log(chosen.time_limit, progress)
-        problem = replace(problem, powers=power_choices(problem, chosen, log)[0])
-        return trace_branch(problem, name, float(last), chosen, log)
+        context = Context.start(chosen.time_limit, progress)
+        problem = replace(problem, powers=power_choices(problem, chosen, context)[0])
+        return trace_branch(problem, name, float(last), chosen, context)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ldnn_cli.collocation.basis.field import relative
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.formulas import function_name
 from ldnn_cli.problem.loading import reread
@@ -24,20 +24,25 @@ _EFFORT, _LEAST_SECONDS = 3.0, 10.0  # it may take so many times as long as the 
 
 
 def with_interpolation_effect(
-    solution: Solution, settings: Settings, log: Log, solve: Callable[[Problem, Settings, Log], Solution]
+    solution: Solution,
+    settings: Settings,
+    context: Context,
+    solve: Callable[[Problem, Settings, Context], Solution],
 ) -> Solution:
     """Solve again with another interpolant through the same samples, and report the relative difference."""
     problem, result = solution.problem, solution.result
     if not (problem.functions and result.is_an_answer) or problem.regularization:
         return solution
     effect, note = None, "How much the answer depends on the interpolation could not be measured."
-    seconds = min(max(_EFFORT * log.elapsed, _LEAST_SECONDS), settings.time_limit - log.elapsed)
+    seconds = min(
+        max(_EFFORT * context.clock.elapsed, _LEAST_SECONDS), settings.time_limit - context.clock.elapsed
+    )
     with suppress(ProblemError):  # the other interpolant may lack a derivative that the equation needs
         other = _with_other_interpolants(problem)
         tolerance = max(settings.tolerance, min(_RESOLUTION * _distance(problem, other), _LOOSEST_TOLERANCE))
         rough = Settings(method="spectral", tolerance=tolerance, solutions=settings.solutions)
-        log.tell("solving again with another interpolation")
-        second = solve(other, rough, Log(seconds, log.progress)) if seconds > 0 else None
+        context.log.tell("solving again with another interpolation")
+        second = solve(other, rough, Context.start(seconds, context.log.progress)) if seconds > 0 else None
         if second and second.result.is_an_answer:
             doubt = (result.error_estimate or 0.0) + (second.error_estimate or 0.0)
             effect = change if (change := _change(solution, second)) > doubt else change + doubt
@@ -45,7 +50,9 @@ def with_interpolation_effect(
             amount = f"about {effect:.0e}" if change > doubt else f"at most about {effect:.0e}"
             note = f"With {methods} instead, the answer changes by {amount} of its size."
     facts = {"methods": {name: own.description for name, own in problem.functions.items()}, "effect": effect}
-    result = replace(result, interpolation=facts, warnings=[*result.warnings, note], seconds=log.elapsed)
+    result = replace(
+        result, interpolation=facts, warnings=[*result.warnings, note], seconds=context.clock.elapsed
+    )
     return replace(solution, result=result)
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from ldnn_cli.collocation.adaptivity.planner import Stop
 from ldnn_cli.collocation.basis.field import Field
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import lower
+from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.expression.tree import JUMPS, Call, Expr, Number, Unknown, call, map_reads, walk
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.loading import with_parameters
@@ -106,10 +106,10 @@ class Found:
         verdict = judge(solved.lowered, settings, candidate, stop)
         return replace(self, solved=replace(solved, candidate=candidate, verdict=verdict, stop=stop))
 
-    def solution(self, settings: Settings, log: Log, outputs: Array | None = None) -> Solution:
+    def solution(self, settings: Settings, context: Context, outputs: Array | None = None) -> Solution:
         problem = self.problem
         values = {name: value for name, value in self.values.items() if name in problem.parameters}
-        solution = as_solution(_at(problem, values), self.solved, settings, log, outputs)
+        solution = as_solution(_at(problem, values), self.solved, settings, context, outputs)
         zeros = [
             f"{name} is zero to within {error:.0e}, so its error is not measured against its own size."
             for name, error in self.zeros.items()
@@ -134,12 +134,12 @@ def with_values(field: Field, values: Array | list[float]) -> Field:
     return Field(field.mesh, np.concatenate([field.coefficients, numbers], axis=1))
 
 
-def solve_task(task: Task, settings: Settings, log: Log, start: Start | None = None) -> Found:
-    return (_in_rounds if task.moving else _with_zeros)(task, settings, log, start)
+def solve_task(task: Task, settings: Settings, context: Context, start: Start | None = None) -> Found:
+    return (_in_rounds if task.moving else _with_zeros)(task, settings, context, start)
 
 
 def _shifted_run(
-    task: Task, shifts: Mapping[str, float], settings: Settings, log: Log, start: Start | None
+    task: Task, shifts: Mapping[str, float], settings: Settings, context: Context, start: Start | None
 ) -> Found:
     lowered = task.lowered(settings.tolerance)
     amounts = np.array([shifts.get(name, 0.0) for name in lowered.unknowns])
@@ -159,7 +159,7 @@ def _shifted_run(
             residuals=tuple(map_reads(tree, unshifted) for tree in lowered.residuals),
             conditions=tuple(map_reads(tree, unshifted) for tree in lowered.conditions),
         )
-    solved = run(task.problem, lowered, settings, log, start)
+    solved = run(task.problem, lowered, settings, context, start)
     numbers = slice(lowered.function_count, None)
     values, sizes = (
         dict(zip(lowered.unknowns[numbers], own.tolist(), strict=True))
@@ -171,7 +171,7 @@ def _shifted_run(
     return Found(task.problem, solved, moved(solved.field, -1), values, sizes)
 
 
-def _with_zeros(task: Task, settings: Settings, log: Log, start: Start | None) -> Found:
+def _with_zeros(task: Task, settings: Settings, context: Context, start: Start | None) -> Found:
     """A number that is zero but for rounding has no relative error. Shifted, it has."""
 
     def tiny(values: Mapping[str, float]) -> dict[str, float]:
@@ -188,13 +188,13 @@ def _with_zeros(task: Task, settings: Settings, log: Log, start: Start | None) -
         given = zip(names, start.field.coefficients[0, :, 0].tolist(), strict=True)
         units = tiny({name: value for name, value in given if name not in task.moving})
     if not units:
-        found = _shifted_run(task, task.shifts, settings, log, start)
+        found = _shifted_run(task, task.shifts, settings, context, start)
         if found.solved.verdict.cause not in ("singular", "conditioning") or not (
             units := tiny(found.values)
         ):
             return found
         start = replace(start or found.start(), field=found.field)
-    again = _shifted_run(task, {**task.shifts, **units}, settings, log, start)
+    again = _shifted_run(task, {**task.shifts, **units}, settings, context, start)
     if again.solved.candidate.errors is None:
         return again
     values, zeros, factors = dict(again.values), {}, np.ones(len(again.solved.lowered.unknowns))
@@ -209,7 +209,7 @@ def _with_zeros(task: Task, settings: Settings, log: Log, start: Start | None) -
     return replace(again, values=values, zeros=zeros).with_errors(lambda errors: errors * factors, settings)
 
 
-def _in_rounds(task: Task, settings: Settings, log: Log, start: Start | None) -> Found:
+def _in_rounds(task: Task, settings: Settings, context: Context, start: Start | None) -> Found:
     """Newton's method in the numbers that move something, with a solve for each step."""
     names = task.moving
     task = replace(task, units={**{name: task.unit(name) for name in names}, **task.units})
@@ -217,7 +217,7 @@ def _in_rounds(task: Task, settings: Settings, log: Log, start: Start | None) ->
     distance, retreats = np.inf, 0
     for _ in range(_MOST_ROUNDS):
         close = distance < _CLOSE
-        found = _with_zeros(task, settings if close else rough(settings), log, start)
+        found = _with_zeros(task, settings if close else rough(settings), context, start)
         here = {name: task.problem.parameters[name] for name in names}
         if found.usable:
             last, before = found, distance
@@ -232,7 +232,7 @@ def _in_rounds(task: Task, settings: Settings, log: Log, start: Start | None) ->
             return replace(found, values={**found.values, **here})
         else:
             share, distance = share / 3, np.inf
-        if log.expired:
+        if context.clock.expired:
             break
         problem, share = _stepped(last, names, share)
         task = replace(task, problem=problem)
@@ -243,7 +243,7 @@ def _in_rounds(task: Task, settings: Settings, log: Log, start: Start | None) ->
         )
     assert last is not None
     here = {name: last.problem.parameters[name] for name in names}
-    stop = Stop("time-limit" if log.expired else "stuck")
+    stop = Stop("time-limit" if context.clock.expired else "stuck")
     return replace(last, values={**last.values, **here}).with_errors(
         lambda errors: errors + np.inf, settings, stop
     )

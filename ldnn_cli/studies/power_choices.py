@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.operators.breakpoints import find_edges, is_singular_at
 from ldnn_cli.collocation.operators.coefficients import leads_locally
 from ldnn_cli.collocation.operators.exponents import Probe
@@ -14,7 +14,7 @@ from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.collocation.operators.sampler import holds_unknown
 from ldnn_cli.collocation.quadrature.rule import TooLargeError
 from ldnn_cli.expression.calculus import simplify
-from ldnn_cli.expression.part_names import is_imaginary, whole_name
+from ldnn_cli.expression.generated_names import is_imaginary, whole_name
 from ldnn_cli.expression.tree import ZERO, Number, Unknown, call, map_reads, signed_terms, walk
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.problem.model import Problem
@@ -28,7 +28,7 @@ _MOST_INNER_POINTS = 8  # with more edges than this, they are those of samples o
 _SHARE_OF_THE_TIME = 0.25  # that is left, for probing: nested singular integrals are dear so near a point
 
 
-def power_choices(problem: Problem, settings: Settings, log: Log) -> list[Choice]:
+def power_choices(problem: Problem, settings: Settings, context: Context) -> list[Choice]:
     """The likelier first. Raises `ProblemError` if the conditions do not suit a principal value."""
     if len(problem.variables) > 1 or not problem.unknowns or settings.supervised or problem.regularization:
         return [()]
@@ -40,9 +40,11 @@ def power_choices(problem: Problem, settings: Settings, log: Log) -> list[Choice
         for index, name in enumerate(names)
         if not is_imaginary(name)
     ]
-    deadline = log.deadline - (1 - _SHARE_OF_THE_TIME) * (settings.time_limit - log.elapsed)
+    deadline = context.clock.deadline - (1 - _SHARE_OF_THE_TIME) * (
+        settings.time_limit - context.clock.elapsed
+    )
     with suppress(TimeoutError, TooLargeError):
-        edges = find_edges(lowered, 0, settings.tolerance, log.deadline).tolist()
+        edges = find_edges(lowered, 0, settings.tolerance, context.clock.deadline).tolist()
         for group in groups * min(len(groups), 2):  # an unknown may take its power from a later one
             if not any(power.unknown in group for power in powers):
                 for probe in _probes(

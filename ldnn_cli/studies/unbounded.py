@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.problem.powers import Power
@@ -14,7 +14,7 @@ from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.power_choices import Choice, power_choices
 
-Study = Callable[[Problem, Settings, Log], Solution]
+Study = Callable[[Problem, Settings, Context], Solution]
 
 _FAINT = 1e-2  # of the network's largest output: below, its error at the point is too large beside the power
 _ABSENT = 1e-9  # and below this the power may not be there at all
@@ -22,22 +22,22 @@ _POINTS = 200
 _NEAREST = 1e-200  # to a point, at which the output has its value there
 
 
-def with_powers(problem: Problem, settings: Settings, log: Log, study: Study) -> Solution:
+def with_powers(problem: Problem, settings: Settings, context: Context, study: Study) -> Solution:
     best: Solution | None = None
-    choices = power_choices(problem, settings, log)
+    choices = power_choices(problem, settings, context)
     problem = _with_doubts(problem, choices)
     for choice in choices:
         found = [
-            study(replace(problem, powers=choice) if choice or problem.powers else problem, settings, log)
+            study(replace(problem, powers=choice) if choice or problem.powers else problem, settings, context)
         ]
         for mended in _mended(found[0]) if choice else ():
-            if not (found[-1].converged or log.expired):
-                found.append(study(replace(problem, powers=mended), settings, log))
+            if not (found[-1].converged or context.clock.expired):
+                found.append(study(replace(problem, powers=mended), settings, context))
         best = min(filter(None, (best, *found)), key=_rank)
-        if best.status != "failed" or log.expired:
+        if best.status != "failed" or context.clock.expired:
             break
     assert best is not None
-    return replace(best, result=replace(best.result, seconds=log.elapsed))
+    return replace(best, result=replace(best.result, seconds=context.clock.elapsed))
 
 
 def _with_doubts(problem: Problem, choices: Sequence[Choice]) -> Problem:

@@ -8,7 +8,7 @@ from scipy.special import eval_legendre
 
 import ldnn_cli
 from ldnn_cli.collocation.basis.legendre import gauss, projection
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.network.legendre_layer import LegendreLayer, legendre_each
 from ldnn_cli.network.stacked import StackedLDNN
 from ldnn_cli.network.training import NetworkTrainer
@@ -35,7 +35,7 @@ def test_training_gradient_is_that_of_the_forward_pass(activation, gain):
     )
     network.legendre.bias.data += 0.1 * (gain == 1)
     network.scale *= 3
-    trainer = NetworkTrainer(network, Settings(), Log())
+    trainer = NetworkTrainer(network, Settings(), Context.start())
     direct = (
         network(torch.tensor(gauss(trainer.terms)[0][:, None])).mT @ torch.tensor(projection(trainer.terms)).T
     )

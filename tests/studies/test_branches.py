@@ -115,8 +115,8 @@ def test_a_complex_branch_whose_solution_stays_real():
 
 
 def test_a_search_that_the_clock_cuts_short_says_so(monkeypatch):
-    def out_of_time(task, first, settings, log):
-        log.time_limit = 0.0
+    def out_of_time(task, first, settings, context):
+        context.clock.time_limit = 0.0
         return []
 
     monkeypatch.setattr("ldnn_cli.studies.branches.several._candidates", out_of_time)

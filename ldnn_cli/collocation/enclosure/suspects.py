@@ -17,6 +17,7 @@ from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.enclosure.powers import exponent, folds
 from ldnn_cli.collocation.enclosure.ranges import Ranges, switch_function
 from ldnn_cli.expression.calculus import outer_derivative
+from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.intervals import Interval, enclose
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
@@ -37,7 +38,7 @@ from ldnn_cli.expression.tree import (
 _STEEP = 2.0  # ranges from one sample to the next, which is one range to the nearer of them
 _SAMPLES_A_PIECE = 4.0  # gaps that should fit in each piece of an unknown or a sampled function
 _MILD_POWER = 4  # whole powers up to this are taken as products
-_SLOT = Symbol("%u")
+_SLOT = Symbol(temporary("u"))
 
 
 @dataclass(frozen=True)

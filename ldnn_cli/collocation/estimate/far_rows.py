@@ -16,10 +16,11 @@ from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.collocation.quadrature.landmarks import arguments_read
 from ldnn_cli.collocation.quadrature.roots import find_roots
 from ldnn_cli.expression.calculus import difference
+from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Symbol, free_symbols
 
-_SOURCE = "%p"  # a point that is read
+_SOURCE = temporary("p")  # a point that is read
 _FARTHEST_IMAGE = 1e15  # reaches; beyond, the floats cannot hold an image of the pieces
 _NOISE_MARGIN = 8.0
 _SINGULAR = 30 * EPS  # what a step leaves so undetermined does not move

@@ -16,6 +16,7 @@ from ldnn_cli.collocation.operators.bare import bare_sampler, finite_part
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.collocation.operators.sampler import Sampler
 from ldnn_cli.expression.calculus import known_factor, partial
+from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
     ZERO,
@@ -93,7 +94,7 @@ def gathered(at: Linearisation, sampler: Sampler, far: FarRows, limit: Array) ->
             values = []
             for change in (far.change, far.change + far.blur):
                 given = {
-                    f"%{name}": Anchored(value[None])
+                    temporary(name): Anchored(value[None])
                     for name, value in zip(lowered.unknowns, (limit + change).T, strict=True)
                 }
                 values.append(
@@ -119,7 +120,7 @@ def gathered(at: Linearisation, sampler: Sampler, far: FarRows, limit: Array) ->
 
 def _with_symbols(tree: Expr, variable: str) -> Expr:
     if isinstance(tree, Unknown) and tree.args == (Symbol(variable),):
-        return ZERO if tree.order else Symbol(f"%{tree.name}")
+        return ZERO if tree.order else Symbol(temporary(tree.name))
     return map_children(tree, lambda child: _with_symbols(child, variable))
 
 

@@ -19,8 +19,8 @@ from ldnn_cli.collocation.newton.arclength import (
     newton_corrector,
     parameter_between,
 )
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import newton_step
-from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
 
@@ -76,7 +76,7 @@ class _Homotopy:
         return self._corrected(step.predicted, step.normal, far_off=False)
 
 
-def run_continuation(system: System, start: Array, log: Log) -> tuple[Array | None, float]:
+def run_continuation(system: System, start: Array, context: Context) -> tuple[Array | None, float]:
     """Coefficients near a solution if the curve gets to one, and the largest share that it reached."""
     homotopy, reached = _Homotopy(system, start), 0.0
     if (station := homotopy.first(start)) is None:
@@ -84,7 +84,7 @@ def run_continuation(system: System, start: Array, log: Log) -> tuple[Array | No
     follower = Follower(homotopy, station, 1.0, _GAIT)
     for following in islice(follower, _MOST_STATIONS):
         reached, station = max(reached, _highest(station, following)), following
-        if log.expired:
+        if context.clock.expired:
             break
     arrived = follower.ending == "end" and station.parameter > 1 / 2
     return (homotopy.coefficients(station.place), 1.0) if arrived else (None, min(reached, 1.0))

@@ -18,7 +18,7 @@ from ldnn_cli.collocation.basis.approximation import Approximation, LegendreSeri
 from ldnn_cli.collocation.basis.field import magnitudes
 from ldnn_cli.collocation.basis.legendre import EPS, degrees
 from ldnn_cli.collocation.basis.mesh import cells_across
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.operators.linearised import Linearised
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
@@ -82,8 +82,8 @@ class Trainer(ABC):
 
     stage_name: str  # under which `gauss_newton` appears in a result
 
-    def __init__(self, space: Space, log: Log) -> None:
-        self.space, self.terms, self.log = space, space.training_terms, log
+    def __init__(self, space: Space, context: Context) -> None:
+        self.space, self.terms, self.context = space, space.training_terms, context
         # Which of the coefficients can be changed. The others only measure the truncation error.
         self.reachable = degrees(self.terms, space.variables) < (
             space.width if space.polynomial else self.terms
@@ -137,7 +137,7 @@ class Trainer(ABC):
         def sizes(change: Array) -> Array:
             return magnitudes(change * self.reachable)
 
-        with self.log.stage(self.stage_name, float("nan")) as stage:
+        with self.context.log.stage(self.stage_name, float("nan")) as stage:
             for count in range(steps + 1):
                 scale = scale_of(system, coefficients, correction)
                 # An unknown that is all noise must not hide the progress of the others.
@@ -156,7 +156,7 @@ class Trainer(ABC):
                 if (
                     size <= max(_AT_ROUNDING, _BELOW_THE_WIDTH * out_of_reach)
                     or count == steps
-                    or self.log.expired
+                    or self.context.clock.expired
                 ):
                     break
                 undo, length = self.checkpoint(), min(1.0, 4 * length)
@@ -176,7 +176,7 @@ class Trainer(ABC):
                         break
                     trial, following, remaining, length = coefficients, correction, size, 1.0
                 coefficients, correction = trial, following
-                self.log.step(stage, relative_loss(following * self.reachable, scale))
+                self.context.log.step(stage, relative_loss(following * self.reachable, scale))
                 if fresh := remaining > _REUSE * size and not settled:
                     if (step := newton_step(system, coefficients)) is None:
                         return Outcome("undefined", coefficients)
@@ -198,8 +198,8 @@ class SeriesTrainer(Trainer):
 
     stage_name = "newton"
 
-    def __init__(self, space: Space, cells: int, log: Log) -> None:
-        super().__init__(space, log)
+    def __init__(self, space: Space, cells: int, context: Context) -> None:
+        super().__init__(space, context)
         self._coefficients = np.zeros((cells, space.unknowns, len(self.reachable)))
 
     def coefficients(self) -> Array:

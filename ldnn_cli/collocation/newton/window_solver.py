@@ -9,6 +9,7 @@ import numpy as np
 from ldnn_cli.collocation.basis.approximation import Approximation
 from ldnn_cli.collocation.basis.field import largest, magnitudes
 from ldnn_cli.collocation.basis.mesh import cell_count
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.continuation import run_continuation
 from ldnn_cli.collocation.newton.gauss_newton import (
     NewtonStep,
@@ -18,7 +19,6 @@ from ldnn_cli.collocation.newton.gauss_newton import (
     Trainers,
     newton_step,
 )
-from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.collocation.newton.starts import nudged, starts
 from ldnn_cli.collocation.newton.window import Start, Window, fineness
 from ldnn_cli.collocation.operators.collocation import collocation_grids
@@ -60,15 +60,20 @@ class Trained:
 
 class WindowSolver:
     def __init__(
-        self, lowered: Lowered, settings: Settings, log: Log, trainers: Trainers, start: Start | None = None
+        self,
+        lowered: Lowered,
+        settings: Settings,
+        context: Context,
+        trainers: Trainers,
+        start: Start | None = None,
     ) -> None:
-        self.lowered, self.settings, self.log = lowered, settings, log
+        self.lowered, self.settings, self.context = lowered, settings, context
         self._trainers, self._start = trainers, start
 
     def solve(self, window: Window) -> Trained:
         trainer = self._trainers(window.space, cell_count(window.mesh) - window.first)
         terms = trainer.terms
-        candidates = starts(self.lowered, window, terms, self.log.deadline, self._start)
+        candidates = starts(self.lowered, window, terms, self.context.clock.deadline, self._start)
         first = next(candidates)
         system = self._system(window, first, terms)
         outcome, continued_to = self._best_attempt(window, trainer, system, chain([first], candidates))
@@ -106,7 +111,9 @@ class WindowSolver:
                 ):
                     return outcome, continued_to
                 failed = failed or (outcome, trainer.checkpoint())
-            if self.log.expired or (step and self.lowered.linear):  # that is the same from any start
+            if self.context.clock.expired or (
+                step and self.lowered.linear
+            ):  # that is the same from any start
                 break
         if failed:
             failed[1]()
@@ -124,7 +131,7 @@ class WindowSolver:
     def _continued(
         self, trainer: Trainer, system: System, start: Array, failed: Outcome
     ) -> tuple[Outcome, float | None]:
-        near, reached = run_continuation(system, start, self.log)
+        near, reached = run_continuation(system, start, self.context)
         if near is None:
             outcome = Outcome("stalled", failed.corrected) if reached else failed
             return outcome, None if system.numbers else reached
@@ -140,7 +147,7 @@ class WindowSolver:
             softened(self.lowered, window.rests), window.held, sum(window.mesh[0].edge(window.first_piece))
         )
         far = window.past.far_trained if window.past else None
-        return System(Sampler(lowered, field, rule, self.log.deadline), grids, window.first, far)
+        return System(Sampler(lowered, field, rule, self.context.clock.deadline), grids, window.first, far)
 
     def _stages(
         self, window: Window, trainer: Trainer, system: System, start: Array, step: NewtonStep
@@ -151,7 +158,7 @@ class WindowSolver:
             sizes = np.where(own > 0, own, sizes)
         trainer.fit(start, sizes := self.lowered.paired(sizes), is_a_start=True)
         # The later networks of a run go straight to Gauss-Newton, if there is that stage.
-        is_first = not (self.log.stages or window.past)
+        is_first = not (self.context.log.stages or window.past)
         if is_first or not settings.gauss_newton_steps:
             scale = sizes.max(axis=0).clip(min=_LEAST_SCALE)
             trainer.minimise_residual(system, step, scale)

@@ -15,6 +15,7 @@ from ldnn_cli.collocation.operators.sampler import Sampler, holds_unknown
 from ldnn_cli.collocation.quadrature.landmarks import arguments_read, landmarks
 from ldnn_cli.collocation.quadrature.roots import find_roots
 from ldnn_cli.expression.calculus import difference, simplify
+from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
     JUMPS,
@@ -30,7 +31,7 @@ from ldnn_cli.expression.tree import (
 )
 from ldnn_cli.problem.pinned import ASIDE, SMALLEST_PLACE
 
-_SOURCE = "%p"  # a point whose kink travels on
+_SOURCE = temporary("p")  # a point whose kink travels on
 _GENERATIONS = 14  # an integration makes each echo of a kink one order smoother
 _MOST_TURNING_POINTS = 4
 _FORESIGHT = 1e2  # how far along a half-line zeros without a closed form are sought in advance

@@ -25,6 +25,7 @@ from ldnn_cli.collocation.operators.sampler import Sampler
 from ldnn_cli.collocation.quadrature.doubts import hidden_part
 from ldnn_cli.collocation.quadrature.rule import smoothness_tests
 from ldnn_cli.expression.calculus import partial
+from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.separation import separated
 from ldnn_cli.expression.tree import Expr, Integral, Number, Symbol, Unknown, walk
@@ -129,10 +130,10 @@ class FarField:
             sampler,
             probes is not None,
         )
-        near = replace(integral, lower=Symbol("%near"))
+        near = replace(integral, lower=Symbol(temporary("near")))
         lags = sites[sampler.lowered.variables[0]].beyond(start)[:, 0]
         return FarPart(
-            near, {"%near": start, **sites}, values, rounding, slopes and replace(slopes, lags=lags)
+            near, {temporary("near"): start, **sites}, values, rounding, slopes and replace(slopes, lags=lags)
         )
 
     def _sources(
@@ -182,9 +183,11 @@ def _leaf(
     """Quadrature nodes for g on a block, their shares in the rows of `_Sources`, and their rounding."""
     ends = {
         name: Anchored(*np.reshape(sampler.mesh[0].edge(edge), (2, 1, 1))).settled()
-        for name, edge in zip(("%from", "%to"), block, strict=True)
+        for name, edge in zip((temporary("from"), temporary("to")), block, strict=True)
     }
-    rule = sampler.rule(Integral(factor, variable, Symbol("%from"), Symbol("%to")), ends, 1)
+    rule = sampler.rule(
+        Integral(factor, variable, Symbol(temporary("from")), Symbol(temporary("to"))), ends, 1
+    )
     terms, changes, slopes = rule.weights * rule.values, [], []
     if probes is not None:
         changes = list(np.zeros((len(probes), *terms.shape)))

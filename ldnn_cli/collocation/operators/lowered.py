@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ldnn_cli.expression.generated_names import is_imaginary, origin, temporary
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.part_names import is_imaginary
 from ldnn_cli.expression.tree import (
     ZERO,
     Expr,
@@ -23,7 +23,7 @@ from ldnn_cli.problem.structure import (
     orders_in,
 )
 
-CAPUTO_VARIABLE = "%s"  # no user can spell it
+CAPUTO_VARIABLE = temporary("s")
 
 
 class Course(NamedTuple):
@@ -87,7 +87,7 @@ class Lowered:
     def smoothness(self) -> list[int]:
         """How many of each unknown's derivatives, from order 0, are continuous. A pole cannot bear a jump."""
         pairs = zip(self.unknowns, self.orders, strict=True)
-        return [order + (name.split("%")[0] in self.cauchy) for name, order in pairs]
+        return [order + (origin(name) in self.cauchy) for name, order in pairs]
 
     @property
     def closed(self) -> bool:

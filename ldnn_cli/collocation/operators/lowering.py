@@ -11,6 +11,7 @@ from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE, Course, Lowered
 from ldnn_cli.collocation.operators.weighting import weighted, weighted_equation
 from ldnn_cli.expression.calculus import bind, derivative, simplify
+from ldnn_cli.expression.generated_names import auxiliary
 from ldnn_cli.expression.tree import (
     ZERO,
     Call,
@@ -45,7 +46,7 @@ from ldnn_cli.problem.structure import (
 
 _RAISED = {">": 1, "<=": 1, "<": -1, ">=": -1}  # whether a threshold on the right moves up or down
 _CLEARANCE = 4 * EPS  # a network holds a constant to within this
-_TRIVIAL = "1%"  # messages show a name up to this sign
+_TRIVIAL = auxiliary("1", "")  # the unknown function y = 1, which messages call 1
 _SMALLEST_STEPPED = 1e-280  # beside zero, so that a step of a few round-offs does not underflow
 
 

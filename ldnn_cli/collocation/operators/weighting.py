@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ldnn_cli.expression.calculus import derivative, simplify
+from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.tree import (
     ONE,
     Call,
@@ -19,7 +20,7 @@ from ldnn_cli.expression.tree import (
 )
 from ldnn_cli.problem.powers import Power, powers_of, weight
 
-_PLACE = Symbol("%place")
+_PLACE = Symbol(temporary("place"))
 
 
 def weighted(tree: Expr, powers: Sequence[Power]) -> Expr:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored, join
 from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, spread
+from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Integral, Number, Symbol, free_symbols
 
@@ -29,7 +30,7 @@ class Gaps:
 
     @property
     def ends(self) -> Array:
-        return self.sites["%to"].total()[:, 0]
+        return self.sites[temporary("to")].total()[:, 0]
 
     def summed(self, parts: Array) -> Array:
         return np.cumsum(parts, dtype=np.longdouble).astype(float)[self.last]
@@ -57,6 +58,9 @@ def find_gaps(integral: Integral, sites: Sites, count: int, evaluator: Evaluator
         return None
     _, distinct, last = np.unique(limits.sort_key(), return_index=True, return_inverse=True)
     ends = join([start.at(np.s_[:1]), limits.at(distinct)]).settled()
-    over_a_gap = replace(integral, lower=Symbol("%from"), upper=Symbol("%to"))
-    both: dict[str, Anchored] = {"%from": ends.at(np.s_[:-1, None]), "%to": ends.at(np.s_[1:, None])}
+    over_a_gap = replace(integral, lower=Symbol(temporary("from")), upper=Symbol(temporary("to")))
+    both: dict[str, Anchored] = {
+        temporary("from"): ends.at(np.s_[:-1, None]),
+        temporary("to"): ends.at(np.s_[1:, None]),
+    }
     return Gaps(over_a_gap, both, last)

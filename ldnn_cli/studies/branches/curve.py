@@ -9,7 +9,7 @@ from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field, interpolate, magnitudes, relative
 from ldnn_cli.collocation.basis.legendre import gauss, tensor_grid
 from ldnn_cli.collocation.newton.arclength import Linear, newton_corrector
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.operators.linearised import Linearised
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.collocation.quadrature.rule import TooLargeError
@@ -65,7 +65,7 @@ class Curve:
     span: float
     extent: list[Interval]  # stands for an infinite domain
     settings: Settings
-    log: Log
+    context: Context
 
     def problem_at(self, value: float) -> Problem:
         return with_parameters(self.problem, {self.name: value})
@@ -101,7 +101,7 @@ class Curve:
         lowered = self.task(problem).lowered(self.settings.tolerance)
         lowered = replace(lowered, conditions=(*lowered.conditions, number_read(self.name, lowered.domain)))
         point = point.on_domain(problem.domain)
-        return system_at(lowered, point.field, self.settings, self.log), point
+        return system_at(lowered, point.field, self.settings, self.context), point
 
     def _linearised(self, system: System, point: Point) -> tuple[Point, Array] | None:
         """The point with its slope, and Newton's correction at a fixed parameter."""

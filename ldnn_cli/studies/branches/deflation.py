@@ -12,11 +12,11 @@ import numpy as np
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field, interpolate, magnitudes, relative, tail
 from ldnn_cli.collocation.basis.mesh import Mesh, cell_count
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import newton_step
-from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.expression.generated_names import is_imaginary
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.part_names import is_imaginary
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.studies.discrete import system_at
 
@@ -34,20 +34,22 @@ _SHARE_OF_TIME = 0.5
 
 class Search:
     def __init__(
-        self, lowered: Lowered, centre: Field, known: Sequence[Field], settings: Settings, log: Log
+        self, lowered: Lowered, centre: Field, known: Sequence[Field], settings: Settings, context: Context
     ) -> None:
         """It works on the mesh of `centre`, and starts around that."""
-        self._lowered, self._centre, self._log = lowered, centre, log
-        self._system = system_at(lowered, centre, settings, log)
+        self._lowered, self._centre, self._context = lowered, centre, context
+        self._system = system_at(lowered, centre, settings, context)
         self._roots = [interpolate(field, centre.mesh, centre.terms) for field in known]
         cost = max((self._system.nodes + self._system.size**2) / _CHEAP, 1.0)
         self._steps_left = (_STEPS + _FURTHER_STEPS * (settings.solutions or 1)) / cost
-        self._until = log.elapsed + _SHARE_OF_TIME * (log.time_limit - log.elapsed)
+        self._until = context.clock.elapsed + _SHARE_OF_TIME * (
+            context.clock.time_limit - context.clock.elapsed
+        )
         self._random = np.random.default_rng(settings.seed)
 
     @property
     def _exhausted(self) -> bool:
-        return self._steps_left < 0 or self._log.elapsed > self._until
+        return self._steps_left < 0 or self._context.clock.elapsed > self._until
 
     def __iter__(self) -> Iterator[Field]:
         centre = self._centre
@@ -61,7 +63,7 @@ class Search:
                     > _UNRESOLVED
                 ):
                     break
-                self._log.tell(f"searching: {len(self._roots)} candidate(s)")
+                self._context.log.tell(f"searching: {len(self._roots)} candidate(s)")
                 yield Field(centre.mesh, root)
 
     def _starts(self) -> Iterator[Array]:

@@ -13,13 +13,14 @@ from ldnn_cli.collocation.basis.field import Field, magnitudes, relative
 from ldnn_cli.collocation.newton.window import Start
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.expression.calculus import difference
+from ldnn_cli.expression.generated_names import auxiliary, origin
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import JUMPS, Call, Expr, Number, Unknown, call, contains, walk
 from ldnn_cli.expression.variation import variation
 from ldnn_cli.studies.branches.curve import Curve, Point
 from ldnn_cli.studies.numbers import Found, Task, solve_task
 
-_NULL = "%v"  # after an unknown's name: the unknown plus its share of the null vector
+_NULL = "v"  # labels the auxiliary unknown that is an unknown plus its share of the null vector
 _NULL_SIZE = 0.5  # of the unknown that it changes most, so that the sum does not vanish
 
 
@@ -48,10 +49,14 @@ def narrowed(
 def _with_null_vector(lowered: Lowered, unknown: int, place: Array, amount: float) -> Lowered:
     """The last number is the parameter. The null vector has this `amount` in one unknown at one place."""
     count, varied = lowered.function_count, lowered.unknowns[:-1]
-    shadows = tuple(name + _NULL for name in varied)
+    shadows = tuple(auxiliary(name, _NULL) for name in varied)
 
     def null(read: Unknown) -> Expr:
-        return difference(replace(read, name=read.name + _NULL), read) if read.name in varied else Number(0.0)
+        return (
+            difference(replace(read, name=auxiliary(read.name, _NULL)), read)
+            if read.name in varied
+            else Number(0.0)
+        )
 
     scaling = null(Unknown(varied[unknown], tuple(map(Number, place.tolist()))))
     return replace(
@@ -96,8 +101,8 @@ def located_fold(curve: Curve, near: Point, width: int) -> Found | None:
         return _with_null_vector(lowered, unknown, curve.probes(lowered.domain)[probe], float(values[probe]))
 
     start = Start(Field(near.field.mesh, series), width, persistent=False)
-    found = solve_task(replace(task, extend=extend), curve.settings, curve.log, start)
+    found = solve_task(replace(task, extend=extend), curve.settings, curve.context, start)
     if not found.usable:
         return None
-    wanted = np.array([not name.endswith(_NULL) for name in found.solved.lowered.unknowns])
+    wanted = np.array([name != auxiliary(origin(name), _NULL) for name in found.solved.lowered.unknowns])
     return found.with_errors(lambda errors: errors * wanted, curve.settings)

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import newton_step
-from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.collocation.newton.window import Start
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.collocation.quadrature.rule import TooLargeError
@@ -25,7 +25,7 @@ _ON_TARGET = 1e-5  # of each number's unit, which is about what the rough solves
 _LONGEST = 0.5  # of its size or unit, for one step
 
 
-def at_the_start_values(problem: Problem, settings: Settings, log: Log) -> Start | None:
+def at_the_start_values(problem: Problem, settings: Settings, context: Context) -> Start | None:
     """With as many conditions as the derivatives need. None if that has no solution but zero."""
 
     def oddness(condition: Equation) -> tuple[bool, ...]:
@@ -40,25 +40,25 @@ def at_the_start_values(problem: Problem, settings: Settings, log: Log) -> Start
         return None
     kept = sorted(problem.conditions, key=oddness)[: len(problem.conditions) - len(problem.solve_for)]
     fixed = replace(problem, conditions=tuple(kept))
-    solved = run(fixed, lower(fixed), rough(settings), log)
+    solved = run(fixed, lower(fixed), rough(settings), context)
     if solved.verdict.status == "failed" or not solved.field.coefficients.any():
         return None
     values = [problem.parameters[name] for name in problem.solve_for]
     return Start(with_values(solved.field, values), solved.width)
 
 
-def aimed(task: Task, settings: Settings, log: Log) -> tuple[Task, Start | None]:
+def aimed(task: Task, settings: Settings, context: Context) -> tuple[Task, Start | None]:
     """With the numbers that move something brought near by Newton's method, and a solve for each step.
 
     Far from its own point, the secant in an order would not even be a well-posed equation.
     """
-    start, last = at_the_start_values(task.problem, settings, log), np.inf
+    start, last = at_the_start_values(task.problem, settings, context), np.inf
     units = np.array([task.unit(name) for name in task.names])
     for _ in range(_MOST_SHOTS if task.moving else 0):
-        if start is None or log.expired:
+        if start is None or context.clock.expired:
             break
         try:
-            system = system_at(task.lowered(settings.tolerance), start.field, settings, log)
+            system = system_at(task.lowered(settings.tolerance), start.field, settings, context)
             if (
                 step := newton_step(system, start.field.coefficients, regularised=False)
             ) is None or step.singular:
@@ -71,7 +71,7 @@ def aimed(task: Task, settings: Settings, log: Log) -> tuple[Task, Start | None]
             problem = with_parameters(task.problem, dict(zip(task.names, values.tolist(), strict=True)))
         except (ProblemError, TimeoutError, TooLargeError):
             break
-        if (following := at_the_start_values(problem, settings, log)) is None:
+        if (following := at_the_start_values(problem, settings, context)) is None:
             break
         task, start, last = replace(task, problem=problem), following, length
     return task, start

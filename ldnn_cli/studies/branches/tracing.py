@@ -12,7 +12,7 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.newton.arclength import Follower, Gait, Station, Step
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError
@@ -55,16 +55,19 @@ class _Visit:
     normal: Array | None = None  # of the plane that it was found in
 
 
-def _first(problem: Problem, settings: Settings, log: Log) -> Found:
+def _first(problem: Problem, settings: Settings, context: Context) -> Found:
     if not is_eigenproblem(problem):
-        return first_solution(problem, settings, log)
-    (mode,), _ = find_modes(problem, 1, settings, log)
+        return first_solution(problem, settings, context)
+    (mode,), _ = find_modes(problem, 1, settings, context)
     start = Start(
         with_values(mode.series, [mode.result.parameters[name] for name in mode.problem.solve_for]),
         mode.series.terms // 2,
     )
     return solve_task(
-        Task(mode.problem, mode.problem.solve_for), settings, log, start if mode.status != "failed" else None
+        Task(mode.problem, mode.problem.solve_for),
+        settings,
+        context,
+        start if mode.status != "failed" else None,
     )
 
 
@@ -98,7 +101,7 @@ class _Corrector:
             return None
         start = Start(Field(own.on_domain(problem.domain).field.mesh, series), width, persistent=False)
         units = {name: Task(curve.problem, names).unit(name) for name in names}
-        found = solve_task(Task(problem, names, units=units), curve.settings, curve.log, start)
+        found = solve_task(Task(problem, names, units=units), curve.settings, curve.context, start)
         self.refusal = "" if found.usable else found.solved.verdict.message
         return found if found.usable else None
 
@@ -129,7 +132,7 @@ class _Corrector:
         return self.station(found, value, aside, normal)
 
     def __call__(self, step: Step[_Visit]) -> Station[_Visit] | None:
-        if self._curve.log.expired:
+        if self._curve.context.clock.expired:
             raise TimeoutError
         origin, change = step.origin.content, step.length * step.origin.rate
         guess = origin.point.moved(change)
@@ -178,14 +181,14 @@ def _between(
         after.content.found.solved.width,
     )
     if fold := located_fold(curve, point, width):
-        return [Mark("fold", fold.values[curve.name], fold.solution(curve.settings, curve.log))]
+        return [Mark("fold", fold.values[curve.name], fold.solution(curve.settings, curve.context))]
     point = narrowed(curve, point, far, normal, heading, _HALVINGS_TO_START)
     nearest = corrector.solved(point, point.parameter, width) or before.content.found
     return [
         Mark(
             "fold",
             nearest.problem.parameters[curve.name],
-            _unlocated(nearest.solution(curve.settings, curve.log), curve.name),
+            _unlocated(nearest.solution(curve.settings, curve.context), curve.name),
         )
     ]
 
@@ -200,19 +203,19 @@ def _unlocated(near: Solution, name: str) -> Solution:
 
 
 def trace_branch(
-    problem: Problem, name: str, last: float, settings: Settings, log: Log
+    problem: Problem, name: str, last: float, settings: Settings, context: Context
 ) -> tuple[Trace, Solution]:
     """From the problem's own value of the parameter. With it comes the last solution that was tried."""
-    first, found = problem.parameters[name], _first(problem, settings, log)
-    solution = found.solution(settings, log)
+    first, found = problem.parameters[name], _first(problem, settings, context)
+    solution = found.solution(settings, context)
     if not found.usable:
         message = f"There is no first point, at {name} = {first:.10g}. {solution.message}"
         cause, warnings = solution.result.cause, problem.warnings
         return Trace(
-            problem, name, (), "failed", message, cause, settings.tolerance, log.elapsed, warnings
+            problem, name, (), "failed", message, cause, settings.tolerance, context.clock.elapsed, warnings
         ), solution
     problem = problem if problem.is_complex == solution.problem.is_complex else solution.problem
-    curve = Curve(solution.problem, name, abs(last - first), solution.extent, settings, log)
+    curve = Curve(solution.problem, name, abs(last - first), solution.extent, settings, context)
     corrector, marks = (
         _Corrector(curve, _marches(curve, first + _TYPICAL * (last - first))),
         [Mark("point", first, solution)],
@@ -223,7 +226,7 @@ def trace_branch(
         )
     except TimeoutError:
         ending = "time-limit"
-    ending = "time-limit" if ending == "stalled" and log.expired else ending
+    ending = "time-limit" if ending == "stalled" and context.clock.expired else ending
     ending = "unstarted" if ending == "stalled" and len(marks) == 1 else ending
     solutions = [mark.solution for mark in marks if mark.solution]
     at = f"{name} = {solutions[-1].result.parameters[name]:.10g}"
@@ -238,7 +241,15 @@ def trace_branch(
         status, cause = "inaccurate", short.result.cause
         message += f" At {name} = {short.result.parameters[name]:.10g}: {short.message}"
     trace = Trace(
-        problem, name, tuple(marks), status, message, cause, settings.tolerance, log.elapsed, problem.warnings
+        problem,
+        name,
+        tuple(marks),
+        status,
+        message,
+        cause,
+        settings.tolerance,
+        context.clock.elapsed,
+        problem.warnings,
     )
     return trace, solutions[-1]
 
@@ -251,10 +262,12 @@ def _follow(
         return "stalled"
     follower = Follower(corrector, station, last, _GAIT, station.content.found.solved.lowered.paired)
     for following in islice(follower, _MOST_POINTS - 1):
-        curve.log.tell(f"point {len(marks)}, {curve.name} = {following.parameter:.6g}")
+        curve.context.log.tell(f"point {len(marks)}, {curve.name} = {following.parameter:.6g}")
         marks += _between(corrector, curve, station, following)
         marks.append(
-            Mark("point", following.parameter, following.content.found.solution(curve.settings, curve.log))
+            Mark(
+                "point", following.parameter, following.content.found.solution(curve.settings, curve.context)
+            )
         )
         station = following
     return follower.ending or "size"

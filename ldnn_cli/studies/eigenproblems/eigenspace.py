@@ -10,13 +10,13 @@ from ldnn_cli.collocation.adaptivity.spectrum import WIDTHS
 from ldnn_cli.collocation.basis.field import Field, as_complex, in_parts
 from ldnn_cli.collocation.basis.mesh import Mesh
 from ldnn_cli.collocation.basis.peaks import peak
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.sampler import Sampler
 from ldnn_cli.collocation.quadrature.rule import Fineness
+from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import scaling_conditions
 from ldnn_cli.problem.powers import powers_of
@@ -49,7 +49,7 @@ class Eigenspaces:
     problem: Problem
     pencil: Pencil
     settings: Settings
-    log: Log
+    context: Context
 
     @property
     def _number(self) -> str:
@@ -149,8 +149,8 @@ class Eigenspaces:
             for own in WIDTHS[len(mesh)]
             if own <= max(field.terms - _SPARE_TERMS // len(mesh), WIDTHS[len(mesh)][0])
         )
-        self.log.tell(f"the mode near {self._number} = {self._eigenvalue(aim):.6g}")
-        return solve_task(task, self._settings(scaled_by_user), self.log, Start(field, width))
+        self.context.log.tell(f"the mode near {self._number} = {self._eigenvalue(aim):.6g}")
+        return solve_task(task, self._settings(scaled_by_user), self.context, Start(field, width))
 
     def _scaled_by_the_condition(self, modes: Array, mesh: Mesh, aim: complex) -> Array | None:
         """None if there is no such condition, or no multiple of these modes meets it."""
@@ -215,7 +215,7 @@ class Eigenspaces:
             values=dict(zip(self.problem.solve_for, self._parts([eigenvalue]), strict=True)),
             zeros={label: found.zeros[name]} if name in found.zeros else {},
         )
-        solution = own.solution(self.settings, self.log, outputs)
+        solution = own.solution(self.settings, self.context, outputs)
         at = f"{self._number} = {eigenvalue:.6g}"
         notes = [
             f"{at} is an eigenvalue of {count} modes, to within the tolerance; "

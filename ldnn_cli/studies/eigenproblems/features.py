@@ -12,7 +12,7 @@ from ldnn_cli.collocation.adaptivity.subdivision import divided
 from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cell_count
 from ldnn_cli.collocation.estimate.witnesses import cell_scan
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import fineness
 from ldnn_cli.collocation.operators.coefficients import skeleton
 from ldnn_cli.collocation.operators.lowered import Lowered
@@ -27,7 +27,7 @@ _LENIENCE = 2  # times a piece's terms, for the points that a feature must slip 
 _MOST_PIECES = 24  # beyond, the matrix is too large to be worth it before any mode is known
 
 
-def with_features(pencil: Pencil, mesh: Mesh, terms: int, settings: Settings, log: Log) -> Mesh:
+def with_features(pencil: Pencil, mesh: Mesh, terms: int, settings: Settings, context: Context) -> Mesh:
     """Cut at the layers that conditions hold, and until no well or peak can hide on a piece."""
     lowered = pencil.terms[0]
     mesh = _cut_at_layers(lowered, mesh) if len(mesh) == 1 else mesh
@@ -35,7 +35,7 @@ def with_features(pencil: Pencil, mesh: Mesh, terms: int, settings: Settings, lo
     points = _LENIENCE * terms if lowered.bounded else terms // 2
     while cell_count(mesh) < _MOST_PIECES:
         field = Field(mesh, np.ones((cell_count(mesh), len(lowered.unknowns), 1)))
-        sampler = Sampler(lowered, field, fineness(lowered, settings, terms, False), log.deadline)
+        sampler = Sampler(lowered, field, fineness(lowered, settings, terms, False), context.clock.deadline)
         scan = cell_scan(sampler, 0, points, outline=True)
         for tree in (tree for term in pencil.terms for tree in term.residuals):
             scan.search(skeleton(tree))

@@ -21,6 +21,7 @@ from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import with_numbers
 from ldnn_cli.expression.calculus import simplify
 from ldnn_cli.expression.complex_parts import pair_product, plus, times
+from ldnn_cli.expression.generated_names import auxiliary
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import ONE, ZERO, Expr, Number, Unknown, map_reads
 from ldnn_cli.expression.variation import variation
@@ -33,7 +34,7 @@ Value = Sequence[Expr]
 
 
 def copy_name(name: str, *indices: int) -> str:
-    return name if indices == (0,) else name + "%" + ".".join(map(str, indices))
+    return name if indices == (0,) else auxiliary(name, ".".join(map(str, indices)))
 
 
 def _product(a: Value, b: Value) -> Value:

@@ -12,11 +12,11 @@ import numpy as np
 from ldnn_cli.collocation.adaptivity.planner import Stop
 from ldnn_cli.collocation.basis.field import Field, as_complex, interpolate, largest
 from ldnn_cli.collocation.basis.mesh import Mesh
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.collocation.quadrature.rule import TooLargeError
+from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.part_names import as_numbers
 from ldnn_cli.expression.tree import free_symbols
 from ldnn_cli.problem.loading import as_complex_problem
 from ldnn_cli.problem.model import Problem
@@ -40,20 +40,23 @@ _NEGLIGIBLE = 1e-7  # of a mode, on the pieces that training starts without
 
 
 def find_modes(
-    problem: Problem, count: int, settings: Settings, log: Log
+    problem: Problem, count: int, settings: Settings, context: Context
 ) -> tuple[list[Solution], list[str]]:
     """Up to `count` modes, and what to say about them."""
     name, task = problem.solve_for[0], Task(problem, problem.solve_for)
     start, lowered = as_numbers(problem.parameters)[name], task.lowered(settings.tolerance)
     pencil = Pencil.of(lowered, start, exact=not task.moving)
-    solver = _eigensolver(pencil, None if name in problem.unstarted else start, settings, log)
-    spaces, modes, spectrum = Eigenspaces(problem, pencil, settings, log), list[Mode](), None
+    solver = _eigensolver(pencil, None if name in problem.unstarted else start, settings, context)
+    spaces, modes, spectrum = Eigenspaces(problem, pencil, settings, context), list[Mode](), None
     stop, notes = Stop("no-eigenvalue"), []
     if _starts_from_nothing(problem):
-        return [unsolved(problem, lowered, stop, settings, log)], []
+        return [unsolved(problem, lowered, stop, settings, context)], []
     try:
-        mesh, terms = solver.reaching_out(first_mesh(lowered, settings, log)), TERMS[len(lowered.domain)][0]
-        mesh = with_features(pencil, mesh, terms, settings, log)
+        mesh, terms = (
+            solver.reaching_out(first_mesh(lowered, settings, context)),
+            TERMS[len(lowered.domain)][0],
+        )
+        mesh = with_features(pencil, mesh, terms, settings, context)
         if solver.size(mesh, terms) > 2 * LARGEST:
             raise TooLargeError
         for call in range(_ROLL_CALLS):
@@ -62,7 +65,7 @@ def find_modes(
                 if not spectrum.clusters:
                     spectrum = solver.leading(mesh := solver.reaching_out(mesh), terms, count)
             if spectrum.complex_ones and is_eigenproblem(promoted := as_complex_problem(problem)):
-                return find_modes(promoted, count, settings, log)
+                return find_modes(promoted, count, settings, context)
             before, modes = modes, _answering(spectrum, modes, spaces, lowered) or modes
             finest = max(
                 (mode.field for mode in modes if mode.solution.converged),
@@ -88,7 +91,7 @@ def find_modes(
         stop = Stop("time-limit" if isinstance(error, TimeoutError) else "size")
         modes = [replace(mode, solution=_unconfirmed(mode.solution, stop)) for mode in modes]
     if not (modes := _without_repeats(modes)):
-        return [unsolved(problem, lowered, stop, settings, log)], []
+        return [unsolved(problem, lowered, stop, settings, context)], []
     if not pencil.exact:
         modes.sort(
             key=lambda mode: (
@@ -103,7 +106,7 @@ def find_modes(
     assert spectrum is not None
     return [mode.solution for mode in modes[:count]], [
         *notes,
-        *_shortfalls(spectrum, len(modes), count, lowered, log),
+        *_shortfalls(spectrum, len(modes), count, lowered, context),
     ]
 
 
@@ -126,10 +129,10 @@ def _starts_from_nothing(problem: Problem) -> bool:
     return not (on_the_number or moves_something(problem, problem.solve_for[0])) and is_causal(others)
 
 
-def _eigensolver(pencil: Pencil, start: complex | None, settings: Settings, log: Log) -> Eigensolver:
+def _eigensolver(pencil: Pencil, start: complex | None, settings: Settings, context: Context) -> Eigensolver:
     distance: Callable[[Array], Array] | None = None
     if not pencil.exact:
-        return Eigensolver(pencil, np.abs, 0.0, settings, log)
+        return Eigensolver(pencil, np.abs, 0.0, settings, context)
     if start is not None:
 
         def distance(m: Array) -> Array:
@@ -144,7 +147,7 @@ def _eigensolver(pencil: Pencil, start: complex | None, settings: Settings, log:
                 else np.sign(m.real) * roots - start
             )
 
-    return Eigensolver(pencil, distance, ((start or 0.0) ** pencil.power).real, settings, log)
+    return Eigensolver(pencil, distance, ((start or 0.0) ** pencil.power).real, settings, context)
 
 
 def _answering(spectrum: Spectrum, trained: list[Mode], spaces: Eigenspaces, lowered: Lowered) -> list[Mode]:
@@ -161,7 +164,7 @@ def _answering(spectrum: Spectrum, trained: list[Mode], spaces: Eigenspaces, low
     for cluster in spectrum.clusters:
         own = [mode for mode in _without_repeats(trained) if belongs(mode, cluster)]
         if len(own) < len(cluster.values):
-            if spaces.log.expired and modes:
+            if spaces.context.clock.expired and modes:
                 break
             own = spaces.modes(*_trimmed(cluster, spectrum.mesh, lowered), spectrum.unit)
         descending = spaces.pencil.crowding != "infinity"
@@ -215,7 +218,7 @@ def _parallel(one: Field, other: Field, is_complex: bool) -> bool:
     return bool(abs(np.vdot(own, theirs)) > (1 - _STRAY) * np.linalg.norm(own) * np.linalg.norm(theirs))
 
 
-def _shortfalls(spectrum: Spectrum, found: int, count: int, lowered: Lowered, log: Log) -> list[str]:
+def _shortfalls(spectrum: Spectrum, found: int, count: int, lowered: Lowered, context: Context) -> list[str]:
     notes = [f"{spectrum.complex_ones} complex eigenvalue(s) rank among these, and are left out."] * bool(
         spectrum.complex_ones
     )
@@ -223,7 +226,7 @@ def _shortfalls(spectrum: Spectrum, found: int, count: int, lowered: Lowered, lo
         return notes
     reason = (
         "The time limit is used up"
-        if log.expired
+        if context.clock.expired
         else "No other mode was seen to settle toward infinity"
         if not lowered.bounded
         else "The other eigenvalues are lost in rounding"

@@ -12,8 +12,8 @@ import numpy as np
 
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.expression.calculus import simplify
+from ldnn_cli.expression.generated_names import IM, is_imaginary
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.part_names import IM, is_imaginary
 from ldnn_cli.expression.tree import (
     ONE,
     ZERO,

@@ -8,7 +8,7 @@ import numpy as np
 from ldnn_cli.collocation.adaptivity.subdivision import divided
 from ldnn_cli.collocation.basis.field import Field, as_complex, interpolate, largest, ripple, tail, term_count
 from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cell_count
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.operators.linearised import Linearised
 from ldnn_cli.collocation.operators.lowered import centre
 from ldnn_cli.expression.numeric import Array
@@ -64,19 +64,19 @@ class Eigensolver:
     distance: Callable[[Array], Array] | None  # from the start value, if there is one
     start: float  # in terms of the pencil's own number, or the real part of that
     settings: Settings
-    log: Log
+    context: Context
 
     def leading(self, mesh: Mesh, terms: int, count: int) -> Spectrum:
         best, idle = self._on(mesh, terms, count), 0
         spectrum = best
-        while spectrum.rough.any() and not self.log.expired:
+        while spectrum.rough.any() and not self.context.clock.expired:
             wider = [own for own in TERMS[len(mesh)] if own > terms]
             mesh, terms = (mesh, wider[0]) if wider else (divided(mesh, 2, spectrum.rough), terms)
             size, enough = self.size(mesh, terms), best.count >= count
             may_give_up = enough or (size > _SMALL and best.count > 0)  # not while there is no mode at all
             if size > (_SMALL if enough else LARGEST) or (idle >= _PATIENCE and may_give_up):
                 break
-            self.log.tell(f"eigenvalues of a matrix of order {size}")
+            self.context.log.tell(f"eigenvalues of a matrix of order {size}")
             spectrum = self._on(mesh, terms, count)
             idle = 0 if spectrum.count > best.count else idle + 1
             best = spectrum
@@ -104,7 +104,7 @@ class Eigensolver:
         whole = [Axis.of([axis.edge(0), axis.edge(-1)]) for axis in mesh]
         smooth = Field(whole, np.tile(ripple(terms ** len(mesh)), (1, unknowns, 1)))
         field = Field(mesh, interpolate(smooth, mesh, terms))
-        systems = [system_at(term, field, self.settings, self.log) for term in self.pencil.terms]
+        systems = [system_at(term, field, self.settings, self.context) for term in self.pencil.terms]
         matrices = [system.derivatives(field.coefficients).jacobian for system in systems]
         for matrix in matrices[1:]:
             matrix[systems[0].continuity_rows] = 0.0  # continuity is stated once

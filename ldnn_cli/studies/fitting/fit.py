@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldnn_cli.collocation.newton.log import Log
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.problem.loading import with_parameters
@@ -40,7 +40,7 @@ class _StopSearchError(Exception):
 class _Search:
     problem: Problem
     settings: Settings
-    log: Log
+    context: Context
     latest: tuple[Array, Solution] | None = None
     best: tuple[float, Solution] | None = None
 
@@ -70,11 +70,11 @@ class _Search:
 
     def solved(self, values: Array) -> Solution:
         if self.latest is None or not np.array_equal(values, self.latest[0]):
-            self.log.tell(
+            self.context.log.tell(
                 "fitting: "
                 + ", ".join(f"{n} = {v:.9g}" for n, v in zip(self.problem.fit, values, strict=True))
             )
-            self.latest = values.copy(), solve_once(self.at(values), self.settings, self.log)
+            self.latest = values.copy(), solve_once(self.at(values), self.settings, self.context)
         return self.latest[1]
 
     def observed(self, values: Array) -> Array:
@@ -82,7 +82,7 @@ class _Search:
 
     def misfit(self, values: Array) -> Array:
         """Infinite where the equation cannot be solved, which makes the search step back."""
-        if self.best and self.log.expired:
+        if self.best and self.context.clock.expired:
             raise _StopSearchError
         try:
             solution = self.solved(values)
@@ -104,7 +104,7 @@ class _Search:
 
     def _response(self, solution: Solution) -> Response:
         def solve(problem: Problem) -> Solution | None:
-            return found if _is_usable(found := solve_once(problem, self.settings, self.log)) else None
+            return found if _is_usable(found := solve_once(problem, self.settings, self.context)) else None
 
         if solution.lowered.course and (solution.lowered.has_partials or solution.function.weights.cells > 1):
             return solved_response(solution, self.data.points, solve)
@@ -137,8 +137,8 @@ def _is_usable(solution: Solution) -> bool:
     )
 
 
-def fit_parameters(problem: Problem, settings: Settings, log: Log) -> Solution:
-    search = _Search(problem, settings, log)
+def fit_parameters(problem: Problem, settings: Settings, context: Context) -> Solution:
+    search = _Search(problem, settings, context)
     start = search.values_of(problem)
     for name in np.array(problem.fit)[(start < search.low) | (start > search.high)]:
         raise refuse(
@@ -214,7 +214,7 @@ def _descend(search: _Search, solution: Solution) -> bool:
 
 
 def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
-    names, log, data = search.problem.fit, search.log, search.data
+    names, context, data = search.problem.fit, search.context, search.data
     values, model = (
         search.values_of(solution.problem),
         search.observed(solution.table(data.points)) / search.sigma,
@@ -238,8 +238,8 @@ def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
     result = replace(
         solution.result,
         fitted=fitted,
-        seconds=log.elapsed,
-        stages=log.summary,
+        seconds=context.clock.elapsed,
+        stages=context.log.summary,
         warnings=[*solution.result.warnings, *warnings],
     )
     if found.confounded.any():
@@ -253,9 +253,11 @@ def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
             )
         result = replace(result, status="failed", cause="unidentifiable", message=message)
     elif not finished or found.unexplained > max(_AT_A_MINIMUM, _TOLERANCES * search.settings.tolerance):
-        reason = "the time limit is used up" if log.expired else "the search stopped short of a minimum"
+        reason = (
+            "the time limit is used up" if context.clock.expired else "the search stopped short of a minimum"
+        )
         message = f"The fit did not finish: {reason}. Try other start values, such as those reported here."
-        cause = "time-limit" if log.expired else "unfitted"
+        cause = "time-limit" if context.clock.expired else "unfitted"
         reached = {name: {**own, "standard_error": None} for name, own in fitted.items()}  # of no minimum
         result = replace(result, status="failed", cause=cause, message=message, fitted=reached)
     return replace(solution, result=result)

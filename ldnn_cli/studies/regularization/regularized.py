@@ -8,8 +8,8 @@ from ldnn_cli.collocation.adaptivity.planner import Candidate, Stop
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.field import Field, resized, ripple
+from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import Trainer
-from ldnn_cli.collocation.newton.log import Log
 from ldnn_cli.collocation.operators.bare import bare_sampler
 from ldnn_cli.collocation.operators.collocation import grid_at
 from ldnn_cli.collocation.operators.lowered import Lowered
@@ -67,7 +67,7 @@ class _Equations:
     data: Array
 
 
-def regularized(problem: Problem, settings: Settings, log: Log) -> Solution:
+def regularized(problem: Problem, settings: Settings, context: Context) -> Solution:
     asked, lowered, (low, high) = problem.regularization, lower(problem), problem.domain[0]
     assert asked is not None
     samples, count = sampled_side(problem), len(problem.unknowns)
@@ -76,7 +76,7 @@ def regularized(problem: Problem, settings: Settings, log: Log) -> Solution:
     pieces = max(min(int(np.clip(len(points) // 2, *_PIECES)), _MOST_SPLINES // count), TERMS)
     splines = Splines(np.union1d(np.linspace(low, high, pieces + 1), problem.breakpoints[0]))
     try:
-        equations = _equations(lowered, splines, points, log)
+        equations = _equations(lowered, splines, points, context)
         equations = _in_units_of(read, equations, lowered) if read else equations
         penalty = np.kron(np.eye(count), splines.mean_square(asked.order))
         tikhonov = Tikhonov.of(
@@ -84,9 +84,9 @@ def regularized(problem: Problem, settings: Settings, log: Log) -> Solution:
             equations.data,
             penalty,
             asked.nonnegative,
-            bare_sampler(lowered, log.deadline).check_time,
+            bare_sampler(lowered, context.clock.deadline).check_time,
         )
-        log.tell("choosing the weight")
+        context.log.tell("choosing the weight")
         fit, rule, notes = _chosen(tikhonov, asked)
         noise = asked.noise or tikhonov.noise_left(fit)
         scatter = tikhonov.scatter(fit, noise)
@@ -96,12 +96,12 @@ def regularized(problem: Problem, settings: Settings, log: Log) -> Solution:
             if isinstance(error, _UndefinedError)
             else Stop("time-limit" if isinstance(error, TimeoutError) else "size")
         )
-        return unsolved(problem, lowered, stop, settings, log)
+        return unsolved(problem, lowered, stop, settings, context)
     shape = replace(architecture(problem, lowered, settings, None), width=TERMS)
-    trainer = trainers(shape, settings, log)(shape.space, len(splines.axis))
-    coefficients = _trained(trainer, splines, tikhonov, fit, log)
-    if log.expired and not trainer.space.polynomial:
-        return unsolved(problem, lowered, Stop("time-limit"), settings, log)
+    trainer = trainers(shape, settings, context)(shape.space, len(splines.axis))
+    coefficients = _trained(trainer, splines, tikhonov, fit, context)
+    if context.clock.expired and not trainer.space.polynomial:
+        return unsolved(problem, lowered, Stop("time-limit"), settings, context)
     model = equations.matrix @ coefficients
     misfit = float(np.sqrt(np.mean((model - equations.data) ** 2)))
     if not notes and misfit > _UNEXPLAINED * np.sqrt(np.mean(equations.data**2)):
@@ -112,7 +112,7 @@ def regularized(problem: Problem, settings: Settings, log: Log) -> Solution:
         problem,
         Solved(lowered, candidate, None, Verdict("regularized", None, None, message), False),
         settings,
-        log,
+        context,
     )
     facts = {
         **asdict(asked),
@@ -128,12 +128,12 @@ def regularized(problem: Problem, settings: Settings, log: Log) -> Solution:
     return replace(solution, result=result, smoothed=smoothed)
 
 
-def _equations(lowered: Lowered, splines: Splines, points: Array, log: Log) -> _Equations:
+def _equations(lowered: Lowered, splines: Splines, points: Array, context: Context) -> _Equations:
     count, pieces = len(lowered.unknowns), len(splines.axis)
     field = Field([splines.axis], np.tile(ripple(TERMS), (pieces, count, 1)))
-    sampler, blocks = Sampler(lowered, field, _QUADRATURE, log.deadline), []
+    sampler, blocks = Sampler(lowered, field, _QUADRATURE, context.clock.deadline), []
     for start in range(0, len(points), _ROWS_AT_ONCE):
-        log.tell(f"integrating at sample {start + 1} of {len(points)}")
+        context.log.tell(f"integrating at sample {start + 1} of {len(points)}")
         grid = grid_at([Anchored(own := points[start : start + _ROWS_AT_ONCE])], imposed=True)
         system = System(sampler, [grid] * count, 0)
         at_zero, rows = system.derivatives(0 * field.coefficients), count * len(own)
@@ -193,7 +193,7 @@ def _chosen(tikhonov: Tikhonov, asked: Regularization) -> tuple[Fit, str, list[s
     return cautious, "cross-validation", notes
 
 
-def _trained(trainer: Trainer, splines: Splines, tikhonov: Tikhonov, fit: Fit, log: Log) -> Array:
+def _trained(trainer: Trainer, splines: Splines, tikhonov: Tikhonov, fit: Fit, context: Context) -> Array:
     """Train from a constant on Tikhonov's functional, and return the spline coefficients of the result."""
     count, series = trainer.space.unknowns, splines.series
     to_series, (matrix, data) = series.reshape(-1, series.shape[-1]), tikhonov.stacked(fit.weight)
@@ -213,11 +213,11 @@ def _trained(trainer: Trainer, splines: Splines, tikhonov: Tikhonov, fit: Fit, l
     start = np.full(matrix.shape[1], level @ data / (level @ level) if level.any() else 0.0)
     trainer.fit(as_series(start), np.full((len(series), count), np.abs(fit.z).max()))
     trainer.minimise_misfit(to_spline, matrix / unit, data / unit)
-    with log.stage(trainer.stage_name, loss()) as stage:
+    with context.log.stage(trainer.stage_name, loss()) as stage:
         for _ in range(_GAUSS_NEWTON_STEPS):
             trainer.fit(as_series((present := spline()) + tikhonov.step(fit.weight, present)))
             stage.loss = loss()
-            log.step(stage, stage.loss)
+            context.log.step(stage, stage.loss)
     return spline()
 
 

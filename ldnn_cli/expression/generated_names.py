@@ -1,6 +1,11 @@
-"""The names of real and imaginary parts. No user can spell them, and each Im follows its real part.
+"""The names that the program makes up. No user can spell them, so they never clash with a user's names.
 
-An unknown y becomes "Re y" and "Im y". A parameter k keeps its name for its real part.
+There are three kinds, and only this module knows how they are spelt:
+
+- temporary symbols, such as a dummy variable of integration;
+- auxiliary unknowns, which a study derives from a user's unknown, such as the second mode of an eigenproblem;
+- real and imaginary parts. An unknown y becomes "Re y" and "Im y", and each Im follows its real part. A
+  parameter k keeps its name for its real part.
 """
 
 from collections.abc import Mapping
@@ -9,6 +14,26 @@ from typing import TypeVar
 T = TypeVar("T")
 
 RE, IM = "Re ", "Im "
+_MARK = "%"  # The lexer refuses it.
+
+
+def temporary(label: object) -> str:
+    """Return the name of a temporary symbol. The same label gives the same name."""
+    return f"{_MARK}{label}"
+
+
+def is_temporary(name: str) -> bool:
+    return name.startswith(_MARK)
+
+
+def auxiliary(unknown: str, label: str) -> str:
+    """Return the name of a further unknown that is derived from this one, and is as singular as it."""
+    return f"{unknown}{_MARK}{label}"
+
+
+def origin(name: str) -> str:
+    """Return the unknown that an auxiliary one is derived from. Any other name is returned as it is."""
+    return name.partition(_MARK)[0]
 
 
 def is_imaginary(name: str) -> bool:
