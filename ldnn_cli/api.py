@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 from ldnn_cli.problem.loading import Source, load
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.solver import solution as plain
-from ldnn_cli.solver import stored
 from ldnn_cli.solver.solution import ConvergenceError
 
 if TYPE_CHECKING:
@@ -108,4 +107,4 @@ def trace(
 
 def load_solution(path: str | os.PathLike[str]) -> Solution:
     """Read what `Solution.save` wrote. Raises `ProblemError` if the file is foreign, damaged or too new."""
-    return _public(stored.load_solution(path))
+    return _public(plain.load_solution(path))

@@ -68,8 +68,7 @@ def batch(
     from ldnn_cli.batch.cluster import run_on_cluster
     from ldnn_cli.batch.plan import note_inputs, plan
     from ldnn_cli.batch.pool import run_locally
-    from ldnn_cli.batch.runner import Batch
-    from ldnn_cli.batch.store import Store
+    from ldnn_cli.batch.runner import Batch, Store
     from ldnn_cli.cli.progress import progress_bar
     from ldnn_cli.problem.settings import Settings
     from ldnn_cli.report import batch_tables as tables

@@ -1,7 +1,8 @@
 """The little algebra the solver needs on trees: derivatives, and folding of constants."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache, lru_cache
 
 from ldnn_cli.expression.functions import CONSTANTS, TABLE, arguments_of
@@ -273,3 +274,25 @@ def explicit(tree: Expr) -> tuple[Unknown, Expr] | None:
     if not isinstance(rate, Number) or not abs(rate.value) > 0:
         return None
     return reads.pop(), simplify(call("/", call("neg", map_reads(tree, lambda _: ZERO)), rate))
+
+
+def variation(tree: Expr, direction: Callable[[Unknown], Expr]) -> Expr:
+    """Of a lowered tree, if each read changes by its `direction`. A moving jump's share is left out."""
+    if isinstance(tree, Unknown):
+        return direction(tree)
+    if not contains(tree, Unknown):
+        return ZERO
+    if isinstance(tree, Integral):
+        body = variation(tree.body, direction)
+        return ZERO if body == ZERO else replace(tree, body=body)
+    assert isinstance(tree, Call)
+    slots = {temporary(index): arg for index, arg in enumerate(tree.args) if contains(arg, Unknown)}
+    outer = call(
+        tree.name,
+        *(Symbol(temporary(k)) if temporary(k) in slots else arg for k, arg in enumerate(tree.args)),
+    )
+    terms = (
+        call("*", substitute(derivative(outer, slot), slots), variation(arg, direction))
+        for slot, arg in slots.items()
+    )
+    return simplify(call("+", ZERO, *terms))

@@ -13,8 +13,8 @@ from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.legendre import basis
 from ldnn_cli.collocation.basis.mesh import PAST_THE_EDGE, Axis, Mesh
 from ldnn_cli.collocation.operators.collocation import stable_reading
-from ldnn_cli.collocation.operators.joints import find_joints
 from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.system import find_joints
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.network.tensors import as_array, as_tensor, keep

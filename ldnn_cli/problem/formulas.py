@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
-from ldnn_cli.expression.arguments import parse_formula
 from ldnn_cli.expression.dialects.definitions import plain_name, split_anonymous, split_head, without_patterns
 from ldnn_cli.expression.dialects.translation import translate
+from ldnn_cli.expression.expansion import parse_formula
 from ldnn_cli.expression.functions import constant_named, function_named
 from ldnn_cli.expression.inference import free_names, spells_the_unit
 from ldnn_cli.expression.lexer import spelled_name, with_decimal_point

@@ -8,10 +8,9 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field
-from ldnn_cli.collocation.operators.bare import bare_sampler
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import bound_tree
-from ldnn_cli.collocation.operators.sampler import Sampler
+from ldnn_cli.collocation.operators.sampler import Sampler, bare_sampler
 from ldnn_cli.collocation.quadrature.rule import Fineness, TooLargeError
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr

@@ -6,8 +6,8 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.legendre import EPS
-from ldnn_cli.collocation.operators.bare import bare_sampler, finite_part
 from ldnn_cli.collocation.operators.lowering import bound_tree, lower
+from ldnn_cli.collocation.operators.sampler import bare_sampler, finite_part
 from ldnn_cli.expression.calculus import derivative, simplify
 from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.printing import show

@@ -1,26 +1,47 @@
-"""The one solver loop: train, verify, refine."""
+"""The solver's one loop: solve on a window of pieces, estimate the error, and refine."""
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-from ldnn_cli.collocation.adaptivity.all_at_once import AllAtOnce
-from ldnn_cli.collocation.adaptivity.marching import Marching
+import numpy as np
+
+from ldnn_cli.collocation.adaptivity.hp_refinement import AllAtOnce
+from ldnn_cli.collocation.adaptivity.march import Marching
 from ldnn_cli.collocation.adaptivity.planner import Candidate, Planner, Stop
-from ldnn_cli.collocation.adaptivity.slab_marching import SlabMarching
+from ldnn_cli.collocation.adaptivity.slab_march import SlabMarching
 from ldnn_cli.collocation.basis.approximation import Space
+from ldnn_cli.collocation.basis.field import Field, levelled
 from ldnn_cli.collocation.basis.mesh import cell_count
 from ldnn_cli.collocation.estimate.estimate import estimate_error
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start, Window
 from ldnn_cli.collocation.newton.window_solver import WindowSolver
-from ldnn_cli.collocation.operators.bare import bare_sampler
-from ldnn_cli.collocation.operators.breakpoints import find_edges
+from ldnn_cli.collocation.operators.breakpoints import belongs_left, find_edges
+from ldnn_cli.collocation.operators.corners import discord_warnings
 from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.lowering import lower
+from ldnn_cli.collocation.operators.sampler import bare_sampler, finite_part
+from ldnn_cli.collocation.operators.singular_weights import (
+    exponent_errors,
+    magnifications,
+    unbounded_warnings,
+)
 from ldnn_cli.collocation.quadrature.rule import TooLargeError
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.files.errors import refuse
+from ldnn_cli.network.piecewise import PiecewiseNetwork
 from ldnn_cli.network.weights import Architecture, Weights
+from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.observations import Observations
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.solver.architecture import trainers
+from ldnn_cli.problem.structure import is_first_kind
+from ldnn_cli.solver.architecture import architecture, trainers
+from ldnn_cli.solver.error_measures import known_values
+from ldnn_cli.solver.result import Result
+from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.turning import Turn
+from ldnn_cli.solver.verdict import Verdict, judge, zero_warning
 
 
 def iterate(
@@ -109,3 +130,159 @@ def _describe(lowered: Lowered, window: Window) -> str:
         end = sum(window.mesh[0].edge(-1))
         return f"piece {window.first_piece + 1}, up to {lowered.variables[0]} = {end:.6g}, {neurons}"
     return f"training {cell_count(window.mesh)} piece(s) of {neurons}"
+
+
+# ------------------------------------------------------------------------------------------------------------
+# A whole solve: the loop, its verdict, and the `Solution` that is made of them.
+
+_MOST_MAGNIFICATION = 1e3  # that a tighter tolerance can make up for
+_LOOSER = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
+_FROM_TOO_FINE = ("conditioning", "unresolved", "size", "unsettled", "dead-end")
+_SUPERVISED_POINTS = 500
+_SUPERVISED_LENGTH = 10.0  # of a half-line
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """What one run of the loop came to."""
+
+    lowered: Lowered
+    candidate: Candidate
+    stop: Stop | None
+    verdict: Verdict
+    supervised: bool
+    magnification: float = 1.0  # of the errors, by the powers
+
+    @property
+    def converged(self) -> bool:
+        return self.verdict.status == "converged"
+
+    @property
+    def width(self) -> int:
+        return self.candidate.approximation.space.width
+
+    @cached_property
+    def field(self) -> Field:
+        approximation = self.candidate.approximation
+        series = approximation.series(approximation.space.training_terms)
+        return Field(self.candidate.mesh, levelled(series, self.lowered.numbers))
+
+
+def run(
+    problem: Problem, lowered: Lowered, settings: Settings, context: Context, start: Start | None = None
+) -> Solved:
+    supervision = None if start else _supervision(problem, lowered, settings)
+    shape = architecture(problem, lowered, settings, start)
+
+    def attempt(tolerance: float) -> Solved:
+        own = settings.model_copy(update={"tolerance": tolerance})
+        candidate, stop = iterate(lowered, own, shape, context, supervision, start)
+        solved = Solved(
+            lowered, candidate, stop, judge(lowered, settings, candidate, stop), supervision is not None
+        )
+        return _for_the_user(solved, settings) if lowered.powers else solved
+
+    best = attempt(settings.tolerance)
+    if best.stop is None and 1 < best.magnification < _MOST_MAGNIFICATION and not best.converged:
+        best = min(best, attempt(settings.tolerance / best.magnification / 2), key=_estimate)
+    # Pieces that are too fine magnify rounding in a first-kind equation, so a looser aim may hit better.
+    first_kind = any(is_first_kind(tree, lowered.unknowns) for tree in lowered.residuals)
+    for tolerance in _LOOSER if first_kind and settings.adapt and not lowered.numbers else ():
+        hopeful = best.verdict.cause in _FROM_TOO_FINE and not context.clock.expired
+        if hopeful and settings.tolerance < tolerance < _estimate(best):
+            best = min(best, attempt(tolerance), key=_estimate)
+    return best
+
+
+def _estimate(solved: Solved) -> float:
+    return math.inf if solved.verdict.estimate is None else solved.verdict.estimate
+
+
+def _for_the_user(solved: Solved, settings: Settings) -> Solved:
+    """With the errors of the unknowns themselves, in place of those of the network's output."""
+    if solved.candidate.errors is None:
+        return solved
+    factors = magnifications(solved.lowered, solved.field)
+    candidate = replace(
+        solved.candidate, errors=solved.candidate.errors * factors + exponent_errors(solved.lowered)
+    )
+    verdict = judge(solved.lowered, settings, candidate, solved.stop or Stop("conditioning"))
+    return replace(solved, candidate=candidate, verdict=verdict, magnification=float(factors.max()))
+
+
+def solve_once(problem: Problem, settings: Settings, context: Context) -> Solution:
+    return as_solution(problem, run(problem, lower(problem), settings, context), settings, context)
+
+
+def unsolved(
+    problem: Problem, lowered: Lowered, stop: Stop, settings: Settings, context: Context
+) -> Solution:
+    """For a study that has ended before it came to train anything."""
+    candidate = untrained(lowered, architecture(problem, lowered, settings, None))
+    solved = Solved(lowered, candidate, stop, judge(lowered, settings, candidate, stop), supervised=False)
+    return as_solution(problem, solved, settings, context)
+
+
+def as_solution(
+    problem: Problem, solved: Solved, settings: Settings, context: Context, outputs: Array | None = None
+) -> Solution:
+    """`outputs` makes the problem's unknowns of the network's outputs; by default they are the first."""
+    lowered, candidate, verdict = solved.lowered, solved.candidate, solved.verdict
+    network, count = Weights.of(candidate.approximation), len(problem.unknowns)
+    if outputs is not None or count < len(lowered.unknowns):
+        shares = np.eye(count, len(lowered.unknowns)) if outputs is None else outputs
+        network = network.mixed(shares)
+    reach = list(problem.domain)
+    if not candidate.complete:
+        axis, direction = candidate.course
+        reach[axis] = (reach[axis][0], candidate.end) if direction > 0 else (candidate.end, reach[axis][1])
+    if not candidate.trained:
+        reach[0] = (math.inf, -math.inf)
+    sides = [belongs_left(lowered, k, axis.anchors) for k, axis in enumerate(candidate.mesh)]
+    result = Result(
+        name=problem.name,
+        method=settings.method,
+        status=verdict.status,
+        message=verdict.message,
+        cause=verdict.cause,
+        tolerance=settings.tolerance,
+        error_estimate=verdict.estimate,
+        residual=candidate.residual,
+        supervised=solved.supervised,
+        stages=context.log.summary,
+        seconds=context.clock.elapsed,
+        seed=settings.seed,
+        pieces=network.cells,
+        layers=list(network.architecture.sizes),
+        weights=network.parameter_count,
+        parameters=dict(problem.parameters),
+        solve_for=list(problem.solve_for),
+        warnings=[
+            *problem.warnings,
+            *discord_warnings(lowered, settings.tolerance),
+            *(unbounded_warnings(problem) if verdict.status != "failed" else ()),
+            *(zero_warning(lowered, solved.field, settings) if solved.converged else ()),
+        ],
+    )
+    return Solution(
+        problem, PiecewiseNetwork.on(network, candidate.mesh, reach, sides), result, context.log.losses
+    )
+
+
+def _supervision(problem: Problem, lowered: Lowered, settings: Settings) -> Observations | None:
+    wanted = (
+        settings.preset == "paper" and bool(problem.exact)
+        if settings.supervised is None
+        else settings.supervised
+    )
+    if not wanted or settings.method == "spectral":
+        return None
+    extent = [finite_part(*interval, length=_SUPERVISED_LENGTH) for interval in problem.domain]
+    known = known_values(problem, lowered, extent, settings.train_points or _SUPERVISED_POINTS)
+    if known is None:
+        raise refuse(
+            "supervised training has nothing to learn from",
+            "add 'exact' or 'data', or drop --supervised",
+            problem.name,
+        )
+    return known

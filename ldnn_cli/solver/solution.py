@@ -1,10 +1,11 @@
-"""`Solution`: a trained network with its verdict."""
+"""`Solution`: a trained network with its verdict, and its way to and from a file."""
 
 import math
 import os
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,24 +15,64 @@ from numpy.typing import ArrayLike
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field
-from ldnn_cli.collocation.basis.mesh import Mesh
-from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.basis.mesh import Mesh, cell_points
+from ldnn_cli.collocation.newton.context import Context
+from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.collocation.operators.lowering import lower
+from ldnn_cli.collocation.operators.singular_weights import weighted_peak
 from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.files.errors import refuse
+from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
-from ldnn_cli.network.archive import Record, write_archive
+from ldnn_cli.network.archive import Record, damaged, read_archive, write_archive
 from ldnn_cli.network.piecewise import PiecewiseNetwork
+from ldnn_cli.problem.earlier_formats import reread_stored
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.points import checked_points, uniform_points
 from ldnn_cli.problem.powers import Power, powers_of
 from ldnn_cli.solver.error_measures import exact_values, residuals_at
-from ldnn_cli.solver.extent import visible_part
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Errors, Result
-from ldnn_cli.solver.smoothing import Smoothed
-from ldnn_cli.solver.weights import weighted_peak
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    points: list[float]
+    band: list[list[float]]  # for each unknown, its half-width at those
+    samples: list[float]
+    data: list[list[float]]  # for each equation, at those
+    fit: list[list[float]]
+    curve: list[list[float]]  # the misfit and the penalised size, by falling weight
+    chosen: list[float]  # and at the weight that was taken
+
+    def band_at(self, points: Array) -> Array:
+        """(points, unknowns)"""
+        return np.stack([np.interp(points[:, 0], self.points, own) for own in self.band], axis=1)
+
+
+_SAMPLES = np.linspace(-1, 1, 17)[:, None]  # on each piece
+_VISIBLE = 3e-3  # of a curve's range, which is about a line's width
+
+
+def visible_part(lowered: Lowered, mesh: Mesh, solution: Callable[[Array], Array]) -> list[Interval]:
+    """Out to a round number beyond which the solution no longer changes visibly."""
+    axis, middle = lowered.open_axis, centre(lowered)
+    lines = [cell_points([own], _SAMPLES)[0].total() for own in mesh]
+    points, grid = lines[axis], np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+    values = solution(grid.reshape(-1, len(mesh)))
+    values = np.moveaxis(values.reshape(*grid.shape[:-1], -1), axis, 0).reshape(
+        len(points), -1, values.shape[1]
+    )
+    visible = _VISIBLE * lowered.paired(np.ptp(values, axis=0).max(axis=0))
+
+    def end(limit: float, direction: int) -> float:
+        moving = points[(np.abs(values - values[min(0, -direction)]) > visible).any(axis=(1, 2))]
+        reach = float((direction * (moving - middle)).max(initial=0.0)) or 1.0
+        unit = 10.0 ** math.floor(math.log10(reach))
+        return limit if math.isfinite(limit) else middle + direction * unit * math.ceil(reach / unit)
+
+    return [(end(low, -1), end(high, 1)) for low, high in lowered.domain]
+
 
 if TYPE_CHECKING:
     from ldnn_cli.network.module import PiecewiseLDNN
@@ -270,3 +311,47 @@ class ConvergenceError(RuntimeError):
 
     def __str__(self) -> str:
         return f"{self.solution.result.name}: {self.solution.message}"
+
+
+_STATUSES = ("converged", "inaccurate", "failed")
+
+
+def gathered(solutions: Sequence[Solution], notes: Sequence[str], listed: bool, context: Context) -> Solution:
+    """The first of them, with the worst status and estimate. Unless `listed`, it stands alone."""
+    results = [solution.result for solution in solutions]
+    place, worst = max(enumerate(results), key=lambda pair: _STATUSES.index(pair[1].status))
+    estimates = [result.error_estimate for result in results]
+    result = replace(
+        results[0],
+        status=worst.status,
+        cause=worst.cause,
+        message=f"Solution {place + 1}: " * bool(worst.message and len(results) > 1) + worst.message,
+        error_estimate=None if None in estimates else max(estimate or 0.0 for estimate in estimates),
+        stages=context.log.summary,
+        seconds=context.clock.elapsed,
+        warnings=list(dict.fromkeys([*(warning for own in results for warning in own.warnings), *notes])),
+    )
+    return replace(solutions[0], result=result, members=tuple(solutions) if listed else ())
+
+
+def load_solution(path: str | os.PathLike[str]) -> Solution:
+    """Read a saved solution. Raises `ProblemError` if the file is not one, or is damaged or too new."""
+    parts, attachments = read_archive(Path(path))
+    read = partial(reread_stored, parts[0][1]["format"])
+
+    def restored(network: PiecewiseNetwork, record: Record) -> Solution:
+        problem, shape = read(record["problem"], attachments, str(path)), network.weights.architecture
+        problem = replace(problem, powers=tuple(Power(**own) for own in record.get("powers", ())))
+        if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
+            raise ValueError("the network does not match the problem")
+        smoothed = Smoothed(**record["smoothed"]) if record.get("smoothed") else None
+        losses = [(stage, loss) for stage, loss in record["losses"]]
+        return Solution(problem, network, Result.from_json(record["result"]), losses, smoothed=smoothed)
+
+    try:
+        whole, *members = (restored(*part) for part in parts)
+        return replace(whole, members=tuple(members))
+    except ProblemError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise damaged(Path(path), error) from None

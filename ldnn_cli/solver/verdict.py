@@ -10,9 +10,9 @@ import numpy as np
 from ldnn_cli.collocation.adaptivity.planner import USELESS, Candidate, Cause, Stop
 from ldnn_cli.collocation.basis.field import Field, ripple
 from ldnn_cli.collocation.basis.mesh import cell_count
-from ldnn_cli.collocation.operators.bare import bare_sampler
 from ldnn_cli.collocation.operators.collocation import collocation_grids
 from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.sampler import bare_sampler
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.collocation.quadrature.rule import TooLargeError
 from ldnn_cli.expression.generated_names import origin

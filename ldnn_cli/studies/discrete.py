@@ -1,6 +1,6 @@
 """The equations on a fixed mesh, without a network. Studies find only start values here."""
 
-from ldnn_cli.collocation.adaptivity.subdivision import Subdivider
+from ldnn_cli.collocation.adaptivity.hp_refinement import Subdivider
 from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.basis.mesh import Mesh
 from ldnn_cli.collocation.newton.context import Context

@@ -14,14 +14,12 @@ from ldnn_cli.problem.numbers import is_eigenproblem
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.traceable import ready_to_trace
 from ldnn_cli.solver.architecture import ready_to_train
-from ldnn_cli.solver.gathering import gathered
 from ldnn_cli.solver.known_errors import with_known_errors
-from ldnn_cli.solver.single_solve import solve_once
-from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.loop import solve_once
+from ldnn_cli.solver.solution import Solution, gathered
 from ldnn_cli.studies.branches.branch import Trace
 from ldnn_cli.studies.interpolation import with_interpolation_effect
-from ldnn_cli.studies.power_choices import power_choices
-from ldnn_cli.studies.unbounded import with_powers
+from ldnn_cli.studies.singular_weights import power_choices, with_powers
 
 
 def solve(problem: Problem, progress: Callable[[str], None] | None = None, **settings: Any) -> Solution:

@@ -20,7 +20,7 @@ from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import moves_something
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.solver.single_solve import Solved, as_solution, run
+from ldnn_cli.solver.loop import Solved, as_solution, run
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import judge
 from ldnn_cli.studies.moving import SECANT, stretched, with_secants

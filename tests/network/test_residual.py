@@ -10,13 +10,11 @@ import ldnn_cli
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field, interpolate, levelled
 from ldnn_cli.collocation.basis.legendre import gauss
-from ldnn_cli.collocation.basis.mesh import Axis
-from ldnn_cli.collocation.basis.pieces import axis_of, pieces_of
-from ldnn_cli.collocation.operators.bare import bare_sampler
+from ldnn_cli.collocation.basis.mesh import Axis, axis_of, pieces_of
 from ldnn_cli.collocation.operators.collocation import collocation_grids
 from ldnn_cli.collocation.operators.discretisation import Discretisation, on_grids
 from ldnn_cli.collocation.operators.lowering import lower
-from ldnn_cli.collocation.operators.sampler import Sampler
+from ldnn_cli.collocation.operators.sampler import Sampler, bare_sampler
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.collocation.quadrature.rule import Fineness, Rule
 from ldnn_cli.expression.numeric import numpy_function

@@ -1,15 +1,45 @@
-"""Which ends of a piece get a ladder of logarithmic pieces, and how deep it goes."""
+"""Where a piece is cut: at a switch, beside a feature that the estimate found, or geometrically toward an
+end.
+
+Beside a singular point, polynomials on equal pieces converge only algebraically. On a geometrically graded
+mesh they converge exponentially again.
+"""
 
 import math
 from collections import Counter
 from collections.abc import Iterable
 
+import numpy as np
+
 from ldnn_cli.collocation.adaptivity.spectrum import Spectrum
-from ldnn_cli.collocation.basis.mesh import Edge
-from ldnn_cli.collocation.basis.pieces import Piece, depth_of_whole_rungs, ladder, longest_span
-from ldnn_cli.collocation.operators.breakpoints import is_singular_at
-from ldnn_cli.collocation.operators.coefficients import leads_by_caputo
-from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.basis.field import Field
+from ldnn_cli.collocation.basis.mesh import Edge, Piece, depth_of_whole_rungs, ladder, longest_span, separated
+from ldnn_cli.collocation.operators.breakpoints import is_singular_at, switches
+from ldnn_cli.collocation.operators.lowered import Lowered, leads_by_caputo
+from ldnn_cli.expression.numeric import Array
+
+_BRIEF = 1e-2  # of a piece
+_ROUGHLY_RIGHT = 0.1  # with a larger defect, the unknowns do not show where they throw a switch
+
+
+def known_cuts(
+    lowered: Lowered, field: Field, axis: int, piece: int, found: Array, defect: float
+) -> list[Edge]:
+    left, right = field.mesh[axis].edge(piece), field.mesh[axis].edge(piece + 1)
+    points = switches(lowered, field, piece) if defect < _ROUGHLY_RIGHT else np.zeros(0)
+    if not len(points):
+        points = found[(found > sum(left)) & (found < sum(right))]
+    return separated(left, [(float(point), 0.0) for point in points], right)
+
+
+def brief_switches(lowered: Lowered, field: Field, piece: int) -> list[Edge]:
+    """Where a switch is thrown and at once thrown back. However brief, that may bar the unknown's way."""
+    axis, points = field.mesh[0], switches(lowered, field, piece)
+    brief = np.flatnonzero(np.diff(points) < _BRIEF * axis.widths[piece])[:1]
+    return separated(
+        axis.edge(piece), [(float(points[k]), 0.0) for k in (*brief, *brief + 1)], axis.edge(piece + 1)
+    )
+
 
 # Where the equation shows no singular point, the trouble is mostly a layer, which a deep ladder would
 # overshoot. So the first few go down this many e-folds, and each further one twice as far as the last.

@@ -1,36 +1,63 @@
-"""One pass of a march: piece by piece from the left, each on the finished ones.
+"""Time stepping for Volterra and initial-value problems.
 
-This only keeps the books. `gauge` measures an attempt, `acceptance` rules on it, `pace` arranges the next,
-`events` looks ahead, and `diagnosis` names the cause if there is no way on.
+The solution at a point depends only on its past, so the pieces are solved one after another from the left,
+each with the finished ones as known data. `step_control` accepts or rejects each piece and chooses the next,
+and `events` looks ahead for switches and singular points. Local errors may grow along the way. So if the
+estimate at the end misses the tolerance, the march is repeated with a tighter local tolerance.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ldnn_cli.collocation.adaptivity import diagnosis, step_size
-from ldnn_cli.collocation.adaptivity.acceptance import Retries, Ruling, is_usable, ruling
-from ldnn_cli.collocation.adaptivity.care import Care
-from ldnn_cli.collocation.adaptivity.cuts import brief_switches, known_cuts
-from ldnn_cli.collocation.adaptivity.events import Rests, distance_to_blow_up
-from ldnn_cli.collocation.adaptivity.finished_pieces import FinishedPieces
-from ldnn_cli.collocation.adaptivity.gauge import Attempt, Gauge
-from ldnn_cli.collocation.adaptivity.pace import Pace
-from ldnn_cli.collocation.adaptivity.planner import AT_A_SINGULAR_POINT, Candidate, Stop, failure
-from ldnn_cli.collocation.adaptivity.route import RUNGS_AT_ONCE
+from ldnn_cli.collocation.adaptivity.events import Rests, Switches, distance_to_blow_up
+from ldnn_cli.collocation.adaptivity.finished_pieces import (
+    FinishedPieces,
+    at_a_point,
+    dead_end,
+    reason_to_stop,
+)
+from ldnn_cli.collocation.adaptivity.grading import brief_switches, known_cuts
+from ldnn_cli.collocation.adaptivity.planner import (
+    AT_A_SINGULAR_POINT,
+    USELESS,
+    Candidate,
+    Cause,
+    Stop,
+    failure,
+    unverified,
+)
 from ldnn_cli.collocation.adaptivity.spectrum import GOOD_START, TELLING_DEFECT, plain_misses
-from ldnn_cli.collocation.adaptivity.switches import Switches
+from ldnn_cli.collocation.adaptivity.step_control import (
+    MOSTLY,
+    RUNGS_AT_ONCE,
+    SHARE_AFTER_FAILURE,
+    SHARE_FOR_ROUNDING,
+    Attempt,
+    Care,
+    Gauge,
+    Pace,
+    Pass,
+    Retries,
+    Ruling,
+    after_passes,
+    after_swamping,
+    is_usable,
+    ruling,
+    share_after_failures,
+)
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field, relative, tail, term_count
-from ldnn_cli.collocation.basis.mesh import Mesh, cell_count
-from ldnn_cli.collocation.basis.pieces import Piece, axis_of
+from ldnn_cli.collocation.basis.mesh import Mesh, Piece, axis_of, cell_count
 from ldnn_cli.collocation.estimate.estimate import Check
 from ldnn_cli.collocation.newton.window import Window
 from ldnn_cli.collocation.newton.window_solver import Trained
+from ldnn_cli.collocation.operators.events import softened
 from ldnn_cli.collocation.operators.lowered import Lowered
-from ldnn_cli.collocation.operators.resting import softened
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.problem.settings import Settings
 
 _MOST_UNSETTLED_PIECES = 150, 24  # in one variable and in two, besides one for each edge known in advance
 _DEARER_SLABS = 5  # beyond this share of the largest window, shorter slabs cost less than wider ones
@@ -169,12 +196,12 @@ class March:
                 self._after_failure(piece, Stop("stuck"))
             case "hopeless":
                 first_size = self._retries.first_size(attempt, self.finished.size)
-                self._finish(diagnosis.at_a_point(first_size, attempt.size, where))
+                self._finish(at_a_point(first_size, attempt.size, where))
             case "missed" if self._improve(attempt, field, found):
                 pass
             case "missed" if not is_usable(attempt):
                 self._finish(self._dead_end(Stop("unresolved", where)))
-            case "rounded" if self.pace.route.shorten(piece, step_size.SHARE_FOR_ROUNDING):
+            case "rounded" if self.pace.route.shorten(piece, SHARE_FOR_ROUNDING):
                 self._retries = replace(self._retries, rounding=attempt.rounding)
                 self._plan(field)
             case "noise":
@@ -204,7 +231,7 @@ class March:
 
     def _after_hiding(self, piece: Piece) -> None:
         self._retries = replace(self._retries, troubled=True)
-        if self.pace.route.shorten(piece, step_size.SHARE_AFTER_FAILURE):
+        if self.pace.route.shorten(piece, SHARE_AFTER_FAILURE):
             return self._plan()
         stop = self._dead_end(Stop("unresolved", self.finished.end))
         # What hides crowds the pieces too, so a dead end needs derivatives that point at it.
@@ -220,15 +247,13 @@ class March:
         )
         if failed.final or (alone and failed.cause in AT_A_SINGULAR_POINT):
             return self._finish(failed)
-        share = step_size.share_after_failures(retries.failures)
+        share = share_after_failures(retries.failures)
         if not alone or (retries.is_patient(failed.cause) and self.pace.route.shorten(piece, share)):
             return self._plan()
         return self._finish(self._dead_end(failed))
 
     def _dead_end(self, failed: Stop) -> Stop:
-        return diagnosis.dead_end(
-            self.finished, failed, self.lowered.linear, self.finished.end in self._edges
-        )
+        return dead_end(self.finished, failed, self.lowered.linear, self.finished.end in self._edges)
 
     def _accept(self, attempt: Attempt, trained: Trained, check: Check, cell: int) -> None:
         finished, route, care = self.finished, self.pace.route, self.gauge.care
@@ -254,9 +279,89 @@ class March:
             self._finish(stop)
 
     def _reason_to_stop(self) -> Stop | None:
-        return diagnosis.reason_to_stop(
-            self.finished, self._end, self.gauge.largest, self.gauge.care.tolerance
-        )
+        return reason_to_stop(self.finished, self._end, self.gauge.largest, self.gauge.care.tolerance)
 
     def candidate(self) -> Candidate:
         return self.finished.candidate(self.ended and not self.stop)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# The planner, which repeats the march until the global error meets the tolerance.
+
+
+class Marching:
+    def __init__(self, lowered: Lowered, settings: Settings, space: Space, edges: Sequence[Array]) -> None:
+        self.lowered, self.settings, self._space, self._edges = lowered, settings, space, edges
+        self._march = self._begin(Care(settings.tolerance), np.zeros(space.unknowns))
+        self.window: Window | None = self._march.window
+        self.stop: Stop | None = None
+        self._passes: list[Pass] = []
+        self._best: Candidate | None = None
+
+    def _begin(self, care: Care, expected: Array) -> March:
+        return March(self.lowered, self._edges[0], self._space, care, expected)
+
+    def candidate(self) -> Candidate:
+        candidates = [self._march.candidate()] if self._march.finished else []
+        return min(filter(None, [*candidates, self._best]), key=_shortfall)
+
+    def preview(self, trained: Trained) -> Trained | None:
+        self._remember(self._as_candidate(trained))
+        worthwhile, self.window = self._march.preview(trained), self._march.window
+        return worthwhile
+
+    def review(self, trained: Trained, check: Check | None) -> None:
+        march, attempt = self._march, self._as_candidate(trained)
+        trusted = march.review(trained, check)
+        if check and trusted:
+            errors = relative(check.error.max(axis=0) + check.unsettled, check.size.max(axis=0))
+            attempt = replace(attempt, errors=errors, residual=check.residual)
+        self._remember(attempt)
+        verdict = self._verdict() if march.ended else None
+        if isinstance(verdict, Care):
+            self._best, expected = (
+                self.candidate(),
+                march.gauge.largest if march.stop else march.finished.size,
+            )
+            self._march = self._begin(verdict, expected)
+        elif march.ended or len(march.finished) >= self.settings.max_pieces:
+            self.window, self.stop = None, verdict if march.ended else Stop("size", march.finished.end)
+            return
+        self.window = self._march.window
+
+    def _as_candidate(self, trained: Trained) -> Candidate:
+        return unverified(trained, self._march.window.mesh, self._march.reaches_the_end)
+
+    def _remember(self, attempt: Candidate) -> None:
+        """Until a piece is finished, an attempt is the best answer there is."""
+        if not self._march.finished:
+            both = attempt, self._best or attempt
+            self._best = min(both, key=lambda each: (each.estimate, not each.trained, not each.complete))
+
+    def _verdict(self) -> Care | Stop | None:
+        """On a march that has ended: the care for another, or why there is none. None if all is well."""
+        finished, stop, care = self._march.finished, self._march.stop, self._march.gauge.care
+        next_step: Care | Cause
+        if stop and stop.cause != "conditioning":
+            return stop
+        if stop:
+            next_step, where = (
+                after_swamping(care, finished.dips(), finished.ends_in_rounding(MOSTLY)),
+                finished.end,
+            )
+        elif (estimate := float(finished.errors().max())) <= care.tolerance:
+            return None
+        elif not self._space.polynomial and finished.rounding() < estimate / MOSTLY:
+            return Stop("training")
+        else:
+            self._passes.append(
+                Pass(care, estimate, finished.rounding(), finished.dips(), finished.compressed)
+            )
+            next_step, where = after_passes(self._passes), finished.worst_place()
+        return next_step if isinstance(next_step, Care) else Stop(next_step, where)
+
+
+def _shortfall(candidate: Candidate) -> tuple[float, bool]:
+    """Values that are good as far as they go are worth more than useless ones that go all the way."""
+    useful = candidate.estimate < USELESS or candidate.later
+    return candidate.estimate if useful else math.inf, candidate.complete or candidate.errors is None

@@ -8,7 +8,7 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.field import relative, tail, term_count
 from ldnn_cli.collocation.basis.legendre import TINY
-from ldnn_cli.collocation.basis.pieces import FALL_ON_A_RUNG
+from ldnn_cli.collocation.basis.mesh import FALL_ON_A_RUNG
 from ldnn_cli.collocation.newton.window_solver import Trained
 from ldnn_cli.expression.numeric import Array
 

@@ -5,17 +5,18 @@ wider than it is. The arguments of functions are therefore narrowed by the mean-
 few points, plus an enclosure of the slope times the distance from there.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
+from functools import cache, lru_cache, reduce
 
 import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled
-from ldnn_cli.collocation.basis.legendre import tensor_grid
-from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites
-from ldnn_cli.collocation.enclosure.overlap import Overlap, overlap_of
+from ldnn_cli.collocation.basis.field import Field
+from ldnn_cli.collocation.basis.legendre import basis, degrees, gauss, projection, tensor_grid
+from ldnn_cli.collocation.basis.mesh import Axis, cell_pieces
+from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Piecewise, Sites
 from ldnn_cli.collocation.enclosure.stretches import place_nodes, spans
 from ldnn_cli.expression.calculus import derivative, difference, slope
 from ldnn_cli.expression.intervals import WHOLE_LINE, Interval, choose, enclose
@@ -36,6 +37,116 @@ from ldnn_cli.expression.tree import (
     free_symbols,
     walk,
 )
+from ldnn_cli.problem.samples import SampledFunction
+
+# ------------------------------------------------------------------------------------------------------------
+# Unknowns and sampled functions as smooth pieces, enclosed by their coefficients.
+
+_SMOOTH_TERMS = 6  # a stretch of samples is smooth if a polynomial of this many terms follows it
+
+
+def _from_series(mesh: list[Axis], series: Array, waves_of: Array, slack: Array | float = 0.0) -> Piecewise:
+    """No Legendre polynomial exceeds 1, and that of degree k has about k waves."""
+    sizes, shape = np.abs(series[:, 1:]), [len(axis) for axis in mesh]
+    spread = sizes.sum(axis=1)
+    waves = np.where(spread > 0, sizes @ waves_of[1:] / spread, 1.0)
+    low, high = series[:, 0] - spread - slack, series[:, 0] + spread + slack
+    return Piecewise(mesh, low.reshape(shape), high.reshape(shape), waves.reshape(shape))
+
+
+def of_unknown(field: Field, unknown: int, orders: Sequence[int]) -> Piecewise:
+    mesh, terms, series = field.mesh, field.terms, field.coefficients[:, unknown]
+    along = [each for each in zip(range(2), mesh, cell_pieces(mesh), orders, strict=False) if each[-1]]
+    for index, axis, pieces, order in along:
+        lines = np.moveaxis(series.reshape(-1, *[terms] * len(mesh)), (0, 1 + index), (-2, -1))
+        series = np.moveaxis(axis.differentiated(lines, pieces, order), (-2, -1), (0, 1 + index)).reshape(
+            series.shape
+        )
+    found = _from_series(list(mesh), series, degrees(terms, len(mesh)))
+    for _, axis, pieces, order in along:
+        pieces = pieces.reshape(found.low.shape)
+        rates = [(2 / axis.local_widths(pieces, np.array(t))) ** order for t in (-1.0, 1.0)]
+        low, high = np.min(found.low * rates, axis=0), np.max(found.high * rates, axis=0)
+        found = Piecewise(found.mesh, low, high, found.waves + order * np.abs(axis.bends[pieces]))
+    return found
+
+
+@lru_cache(maxsize=16)
+def of_samples(function: SampledFunction, order: int, detail: float) -> Piecewise:
+    """Stretches between samples, halved until each is smooth to `detail` of the function's size."""
+    points = function.points
+    checked = np.append(np.column_stack([points[:-1], points[:-1] + np.diff(points) / 2]), points[-1])
+    wanted, t = function(checked, order), gauss(_SMOOTH_TERMS)[0]
+    allowed, cuts = detail * np.abs(wanted).max(), np.array([0, len(points) - 1])
+    while True:
+        left, width = points[cuts[:-1]], np.diff(points[cuts])
+        series = function(left[:, None] + width[:, None] * (t + 1) / 2, order) @ projection(len(t)).T
+        own = np.minimum(np.searchsorted(2 * cuts, np.arange(len(checked)), side="right"), len(left)) - 1
+        fitted = (basis(2 * (checked - left[own]) / width[own] - 1, len(t)) * series[own]).sum(axis=1)
+        misses = np.maximum.reduceat(np.abs(fitted - wanted), 2 * cuts[:-1])
+        rough = (misses > allowed) & (np.diff(cuts) > 1)
+        if not rough.any():
+            axis = Axis.of((point, 0.0) for point in points[cuts])
+            return _from_series([axis], series, np.arange(len(t)), 2 * misses)
+        cuts = np.union1d(cuts, (cuts[:-1] + cuts[1:])[rough] // 2)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# Which pieces of an unknown or a sampled function a box reaches, and what they hold.
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """The pieces of a function that its arguments reach on each box."""
+
+    values: Interval
+    count: Array
+    crowding: Array  # for each argument, its range over the narrowest of those pieces
+    waves: Array
+    skew: Array  # across the box, the e-folds by which a logarithmic piece gets finer
+
+
+def overlap_of(function: Piecewise, reached: list[tuple[Anchored, Anchored, Array]]) -> Overlap:
+    located = [
+        (axis.locate(first), axis.locate(last))
+        for axis, (first, last, _) in zip(function.mesh, reached, strict=True)
+    ]
+    runs = [(np.minimum(*ends), np.maximum(*ends)) for ends in located]
+    crowding = [
+        width / _reduced(np.minimum, axis.widths, [run])
+        for axis, run, (*_, width) in zip(function.mesh, runs, reached, strict=True)
+    ]
+    skew = np.zeros(len(crowding[0]))
+    for k, (axis, (first, last, _), (piece, _)) in enumerate(zip(function.mesh, reached, runs, strict=True)):
+        if not axis.affine:
+            crossed = np.abs(axis.local(last, piece).clip(-1, 1) - axis.local(first, piece).clip(-1, 1))
+            crowding[k], skew = (
+                np.fmax(crowding[k], crossed / 2),
+                np.fmax(skew, crossed * np.abs(axis.bends[piece])),
+            )
+    return Overlap(
+        Interval(_reduced(np.minimum, function.low, runs), _reduced(np.maximum, function.high, runs)),
+        np.prod([last - first + 1 for first, last in runs], axis=0),
+        np.array(crowding),
+        _reduced(np.maximum, function.waves, runs),
+        skew,
+    )
+
+
+def _reduced(combine: np.ufunc, table: Array, runs: list[tuple[Array, Array]]) -> Array:
+    """The least or largest entry of `table` in each block, given by its first and last index on each axis."""
+    found = table[tuple(first for first, _ in runs)]
+    (several,) = reduce(np.logical_or, [last > first for first, last in runs]).nonzero()
+    if len(several):
+        keys = np.column_stack([end[several] for run in runs for end in run])
+        blocks, again = np.unique(keys, axis=0, return_inverse=True)
+        parts = (table[tuple(map(slice, block[::2], block[1::2] + 1))] for block in blocks)
+        found[several] = np.array([combine.reduce(part, axis=None) for part in parts])[again]
+    return found
+
+
+# ------------------------------------------------------------------------------------------------------------
+# Whole expressions.
 
 _ARITHMETIC = ("+", "neg", "*")
 _SAMPLES = {1: 17, 2: 7}  # along each side, by the number of sides, where a smooth function is sampled

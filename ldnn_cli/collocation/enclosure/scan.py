@@ -1,36 +1,224 @@
-"""Halve boxes until a few samples in each would see all that an expression does there."""
+"""The search for narrow features, by interval arithmetic and bisection.
+
+Boxes are halved until a few samples in each would see all that an expression does there.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 import numpy as np
 
+from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.legendre import EPS
-from ldnn_cli.collocation.enclosure.boxes import Boxes
 from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, take
 from ldnn_cli.collocation.enclosure.ranges import Ranges
-from ldnn_cli.collocation.enclosure.ridges import Ridges
 from ldnn_cli.collocation.enclosure.stretches import (
+    FARTHEST,
     NEAREST,
+    halve,
     lengths,
+    make_stretches,
+    piece_stretches,
     spans,
+    whole_stretches,
 )
-from ldnn_cli.collocation.enclosure.suspects import can_hide, find_suspects
+from ldnn_cli.collocation.enclosure.suspects import Suspect, can_hide, find_suspects
 from ldnn_cli.expression.calculus import at_limits
-from ldnn_cli.expression.intervals import hull
+from ldnn_cli.expression.intervals import Interval, enclose, hull
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
+    Call,
     Expr,
     Integral,
     Number,
     Symbol,
     Unknown,
+    children,
     contains,
     free_symbols,
     signed_terms,
     walk,
 )
+
+# ------------------------------------------------------------------------------------------------------------
+# Boxes in the variables of an equation, and in those of the integrals around a part of it.
+
+_FAR_REACH = 1e3  # of the pieces and the box: how much of an infinite range of integration is searched
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """`row` of each stretch is the first box that it came from."""
+
+    sides: dict[str, Array]
+    blocks: dict[str, Array]  # for each integration variable, the length of its first stretch
+    scale: Array  # the largest size of the expression seen in the box's ancestors
+    abrupt: Array  # it was last cut for a switch or a singular point
+
+    def __len__(self) -> int:
+        return len(self.scale)
+
+    @property
+    def root(self) -> Array:
+        return np.asarray(next(iter(self.sides.values()))["row"])
+
+    def pick(self, index: Array) -> "Boxes":
+        sides, blocks = (
+            {name: part[index] for name, part in own.items()} for own in (self.sides, self.blocks)
+        )
+        return Boxes(sides, blocks, self.scale[index], self.abrupt[index])
+
+    def halved(self, cuts: Array) -> "Boxes":
+        boxes = self
+        for axis, name in enumerate(self.sides):
+            kept, cut = np.flatnonzero(~cuts[axis]), np.flatnonzero(cuts[axis])
+            if len(cut):
+                side, index = boxes.sides[name], np.concatenate([kept, cut, cut])
+                boxes, cuts = boxes.pick(index), cuts[:, index]
+                boxes.sides[name] = np.concatenate([side[kept], *halve(side[cut])])
+        return boxes
+
+    def under(self, integral: Integral, ranges: Ranges) -> "Boxes":
+        """Each box times each piece that the integration variable passes through."""
+        low, high = (
+            np.broadcast_to(end, len(self))
+            for end in hull(*map(ranges.narrowed, (integral.lower, integral.upper)))
+        )
+        read = [
+            index
+            for node in walk(integral.body)
+            if isinstance(node, Unknown)
+            for index, argument in enumerate(node.args)
+            if argument == Symbol(integral.variable)
+        ]
+        axis = ranges.evaluator.mesh[read[0] if read else 0]
+        edges = axis.positions.total()
+        width, outer = edges[-1] - edges[0], ranges.plain(Symbol(next(iter(self.sides))))
+        reach = np.minimum(
+            _FAR_REACH * np.maximum(width, np.abs(np.array(outer) - edges[0]).max(axis=0)), FARTHEST
+        )
+        low, high = (
+            np.where(np.isinf(low), edges[0] - reach, low),
+            np.where(np.isinf(high), edges[-1] + reach, high),
+        )
+        cuts = np.concatenate([[-np.inf], edges if read else edges[[0, -1]], [np.inf]])
+        cuts = np.clip(cuts, low[:, None], high[:, None])
+        index, block = np.nonzero(np.diff(cuts) > 0)
+        left, right = cuts[index, block], cuts[index, block + 1]
+        side = whole_stretches(self.root[index], Anchored(left), Anchored(right))
+        if read and not axis.affine:
+            own = np.flatnonzero((block > 0) & (block <= len(axis)))
+            side[own] = piece_stretches(
+                side["row"][own], Anchored(left[own]), Anchored(right[own]), axis, block[own] - 1
+            )
+        for direction, beyond, near, far in (
+            (1, left >= edges[-1], left, right),
+            (-1, right <= edges[0], right, left),
+        ):
+            beyond &= right - left > _FAR_REACH * width / 2
+            anchor = edges[0] if direction > 0 else edges[-1]
+            side[beyond] = make_stretches(
+                beyond.sum(),
+                row=side["row"][beyond],
+                anchor=anchor,
+                start=near[beyond] - anchor,
+                stop=far[beyond] - anchor,
+                logarithmic=True,
+            )
+        boxes = self.pick(index)
+        boxes.sides[integral.variable], boxes.blocks[integral.variable] = side, right - left
+        return boxes
+
+
+# ------------------------------------------------------------------------------------------------------------
+# Suspects under an integral, and whether integrating smooths them out.
+#
+# A kernel such as exp(-1e8*(x - s)**2) is steep in x, and yet its integral is not: the ridge only slides
+# along s. It shows in x where it crosses something else: a piece of the unknown, another ridge, or a limit.
+
+_VISITS = 2.0  # rows from which a ridge should be seen in each piece that it passes
+
+
+@dataclass(frozen=True)
+class Ridges:
+    ranges: Ranges
+    gaps: Mapping[str, Array]
+    blocks: Mapping[str, Array]  # for each integration variable, the length of the piece that a box is in
+
+    def cuts(self, suspects: list[Suspect], follow: bool) -> Array:
+        """(sides, boxes): the directions in which to halve each box, also to `follow` ridges over pieces."""
+        inner = np.array([name in self.blocks for name in self.ranges.sides])
+        cuts = np.zeros((len(inner), len(self.ranges)), bool)
+        if not any(suspect.steep[~inner].any() for suspect in suspects):
+            return cuts
+        travels = [self._travel(suspect.argument) for suspect in suspects]
+        blocks = np.array(list(self.blocks.values()))
+        for suspect, travel in zip(suspects, travels, strict=True):
+            steep, slides = suspect.steep[~inner].any(axis=0), np.isfinite(travel).all(axis=(0, 1))
+            if steep.any():
+                steep &= ~self._on_the_diagonal(suspect)
+            cuts |= suspect.steep & steep & ~slides & (suspect.pace >= suspect.pace.max(axis=0) / 2)
+            skips = steep & slides & (_VISITS * np.abs(travel).max(axis=0) > blocks).any(axis=0)
+            cuts[~inner] |= suspect.steep[~inner] & skips & follow
+        steps = np.array([self.gaps[name] * lengths(self.ranges.sides[name]) for name in self.blocks])
+        for (one, way), (other, other_way) in combinations(zip(suspects, travels, strict=True), 2):
+            apart = np.abs(way - other_way).max(axis=0)
+            crossing = (one.steep[inner] & other.steep[inner] & (apart > steps) & np.isfinite(apart)).any(
+                axis=0
+            )
+            cuts |= (one.steep | other.steep) & crossing
+        return cuts
+
+    def _travel(self, node: Expr) -> Array:
+        """(2, integration variables, boxes): bounds on how far its level sets slide from row to row."""
+        moving = self.ranges.moving(node)
+        inner = [name for name in moving if name in self.blocks]
+        travel = np.zeros((2, len(self.blocks), len(self.ranges)))
+        if len(inner) == len(moving):
+            return travel
+        if not inner or isinstance(node, Integral):
+            return travel + np.inf
+        parts = [child for child in children(node) if self.ranges.moving(child)]
+        shares = [{*self.ranges.moving(part)} & {*inner} for part in parts]
+        if all(shares) and sum(map(len, shares)) == len(inner):  # each part slides along its own variable
+            return np.asarray(sum(map(self._travel, parts)))
+        options = [self._slide(node, name) for name in inner]
+        if isinstance(node, Call) and node.name in ("*", "/"):  # a factor that never vanishes only scales
+            for part, other in (node.args, node.args[::-1]):
+                options.append(np.where(self.ranges.plain(other).holds(0.0), np.inf, self._travel(part)))
+        costs = np.nan_to_num(np.abs(options).max(axis=1) / np.array(list(self.blocks.values())), nan=np.inf)
+        best = costs.max(axis=1).argmin(axis=0)
+        return np.asarray(np.take_along_axis(np.array(options), best[None, None, None], axis=0)[0])
+
+    def _slide(self, node: Expr, along: str) -> Array:
+        ranges, change = self.ranges, Interval(0.0, 0.0)
+        for name in ranges.moving(node):
+            if name not in self.blocks:
+                step = self.gaps[name] * lengths(ranges.sides[name])
+                change = enclose("+", change, enclose("*", ranges.slope(node, name), Interval(step, step)))
+        rate = ranges.slope(node, along)
+        travel = np.zeros((2, len(self.blocks), len(ranges)))
+        travel[:, list(self.blocks).index(along)] = np.where(
+            rate.holds(0.0), np.inf, enclose("/", change, rate)
+        )
+        return travel
+
+    def _on_the_diagonal(self, suspect: Suspect) -> Array:
+        """A switch or singularity at s = x shows each piece at its own place, where the mesh is as fine."""
+        ranges, found = self.ranges, np.zeros(len(self.ranges), bool)
+        moving = ranges.moving(suspect.argument)
+        outer, inner = ([name for name in moving if (name in self.blocks) == side] for side in (False, True))
+        if len(outer) == len(inner) == 1:
+            sites = ranges.points((outer[0],), 3)
+            values = ranges.evaluator.value(suspect.argument, {**sites, inner[0]: sites[outer[0]]})
+            found = (suspect.abrupt & ~(np.abs(values) > 0).any(axis=-1)) | np.isinf(values).all(axis=-1)
+        return np.asarray(found)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# The bisection.
 
 LEAF_GAP = 0.25  # between the samples of a box that the scan made, as a share of it
 _QUADRATURE_GAP = 0.06

@@ -24,17 +24,20 @@ from ldnn_cli.collocation.basis.field import denoised, largest, levelled, tail, 
 from ldnn_cli.collocation.basis.legendre import EPS, along_axes, degrees, inspection
 from ldnn_cli.collocation.basis.mesh import cell_pieces
 from ldnn_cli.collocation.estimate.half_line import Beyond, check_beyond
+from ldnn_cli.collocation.estimate.half_strip import check_open_edge
 from ldnn_cli.collocation.estimate.linear_response import LinearResponse, linear_response
 from ldnn_cli.collocation.estimate.modes import Modes, check_modes
-from ldnn_cli.collocation.estimate.open_edge import check_open_edge
-from ldnn_cli.collocation.estimate.pumping import pumping
-from ldnn_cli.collocation.estimate.spot_checks import Spots
-from ldnn_cli.collocation.estimate.witnesses import Witnesses, find_witnesses
+from ldnn_cli.collocation.estimate.off_grid import Spots, Witnesses, find_witnesses
+from ldnn_cli.collocation.estimate.slab_growth import pumping
 from ldnn_cli.collocation.newton.window import Window, fineness
+from ldnn_cli.collocation.operators.events import (
+    is_pushed_below_zero,
+    on_the_wrong_side,
+    softened,
+    throws_jumps,
+)
 from ldnn_cli.collocation.operators.lowered import Lowered
-from ldnn_cli.collocation.operators.resting import is_pushed_below_zero, softened
 from ldnn_cli.collocation.operators.sampler import Sampler
-from ldnn_cli.collocation.operators.thresholds import on_the_wrong_side, throws_jumps
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.settings import Settings
 

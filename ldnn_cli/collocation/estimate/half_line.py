@@ -1,37 +1,431 @@
-"""Half-lines. The pieces reach out until the solution has settled, and it is held constant beyond.
+"""The error of truncating a half-line. The mesh ends where the solution has settled, and that is constant
+beyond.
 
-That is checked to the largest floats. The held value leaves a residual out there, and the linearised
-equation is marched over it, so that a residual counts with the length over which it acts.
+Four things are checked, out to the largest floats:
+
+- the residual of the constant continuation, over which the linearised equation is integrated outward;
+- kernels that are still strong out there;
+- what an integral to infinity gathers from the tail;
+- modes of the linearised equation that grow out there, or that decay with no condition to fix them.
 """
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
-from ldnn_cli.collocation.basis.field import magnitudes, relative
-from ldnn_cli.collocation.basis.legendre import EPS
+from ldnn_cli.collocation.basis.broadcasting import filled
+from ldnn_cli.collocation.basis.field import Field, largest, magnitudes, relative
+from ldnn_cli.collocation.basis.legendre import EPS, gauss
+from ldnn_cli.collocation.basis.mesh import Axis, cell_points
 from ldnn_cli.collocation.enclosure import stretches
 from ldnn_cli.collocation.enclosure.ranges import Ranges
 from ldnn_cli.collocation.enclosure.scan import Scan
 from ldnn_cli.collocation.enclosure.suspects import can_hide
-from ldnn_cli.collocation.estimate.far_kernels import (
-    WORTH_REACHING,
-    felt_from_beyond,
-    last_fading,
-    strength_on_a_line,
-)
-from ldnn_cli.collocation.estimate.far_modes import has_free_mode, rows_with_features, unstable_rows
-from ldnn_cli.collocation.estimate.far_rows import FarRows, far_images, far_rows
-from ldnn_cli.collocation.estimate.far_tail import gathered, gathering_integrals, holding
 from ldnn_cli.collocation.estimate.linearisation import Linearisation
-from ldnn_cli.collocation.estimate.witnesses import leaf_points
-from ldnn_cli.collocation.operators.coefficients import local_coefficients, skeleton
-from ldnn_cli.collocation.operators.lowered import centre
-from ldnn_cli.collocation.operators.sampler import Sampler
+from ldnn_cli.collocation.estimate.off_grid import leaf_points
+from ldnn_cli.collocation.estimate.symbol import decaying_modes, extreme_rows, frozen_rows, grows
+from ldnn_cli.collocation.operators.collocation import grid_at
+from ldnn_cli.collocation.operators.lowered import Lowered, centre, local_coefficients, skeleton
+from ldnn_cli.collocation.operators.nodes import Checking
+from ldnn_cli.collocation.operators.sampler import Sampler, bare_sampler, finite_part
+from ldnn_cli.collocation.operators.system import System
+from ldnn_cli.collocation.quadrature.landmarks import arguments_read, find_roots
+from ldnn_cli.expression.calculus import difference, known_factor, partial
+from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import ONE, Integral, call, contains, signed_terms
+from ldnn_cli.expression.tree import (
+    ONE,
+    ZERO,
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    Unknown,
+    call,
+    contains,
+    free_symbols,
+    map_children,
+    signed_terms,
+    walk,
+)
+
+# ------------------------------------------------------------------------------------------------------------
+# The equation beyond the pieces of a half-line, and how far its solution moves from the held value.
+
+_SOURCE = temporary("p")  # a point that is read
+_FARTHEST_IMAGE = 1e15  # reaches; beyond, the floats cannot hold an image of the pieces
+_NOISE_MARGIN = 8.0
+_SINGULAR = 30 * EPS  # what a step leaves so undetermined does not move
+
+
+@dataclass(frozen=True)
+class FarRows:
+    points: Anchored
+    local: Array  # (points, equations, unknowns, orders): the couplings at each row's own point
+    terms: Array  # and all of them
+    mass: Array  # and those at other points, summed in magnitude
+    usable: Array  # (points,) where nothing overflows
+    change: Array  # (usable points, unknowns)
+    blur: Array  # what rounding may have added to that
+
+
+def far_images(sampler: Sampler, reach: float, count: int) -> Array:
+    """The distances beyond `reach` at which a moved argument reads `count` points of each piece."""
+    lowered, middle = sampler.lowered, centre(sampler.lowered)
+    variable, axis = lowered.variables[lowered.open_axis], sampler.mesh[lowered.open_axis]
+    sources = cell_points([axis], gauss(count)[0][:, None])[0].total()
+    sites, found = {_SOURCE: Anchored(sources[:, None])}, [np.zeros(0)]
+    ends = sorted((middle + reach, middle + _FARTHEST_IMAGE * reach))
+    low, high = (Anchored(np.full((len(sources), 1), end)) for end in ends)
+    for tree in (*lowered.residuals, *lowered.edge_conditions):
+        for argument, owner in arguments_read(tree, variable):
+            if (
+                owner == lowered.open_axis
+                and argument != Symbol(variable)
+                and free_symbols(argument) == {variable}
+            ):
+                roots = find_roots(difference(argument, Symbol(_SOURCE)), variable, sites, low, high, sampler)
+                found.append(roots.total().ravel())
+    places = np.unique(np.concatenate(found))
+    return np.asarray(np.abs(places[(places > ends[0]) & (places < ends[1])] - middle))
+
+
+def far_rows(sampler: Sampler, reach: float, distances: Array) -> FarRows:
+    count, field = sampler.lowered.function_count, sampler.field
+    points = Anchored(centre(sampler.lowered) + np.sign(reach) * distances)
+    at = System(sampler, [grid_at([points])] * count, 0, checking=Checking()).derivatives(field.coefficients)
+
+    def by_point(rows: Array) -> Array:
+        return rows[: count * len(distances)].reshape(count, len(distances), *rows.shape[1:]).swapaxes(0, 1)
+
+    local, mass = by_point(at.couplings.local), by_point(at.couplings.mass)
+    # A held value is a sum over the outermost piece, and each read of it rounds as that does.
+    summed = np.abs(field.coefficients[-1 if reach > 0 else 0]).sum(axis=1)
+    residual, noise = by_point(at.residual), by_point(at.noise) + EPS / 2 * np.abs(local[..., 0]) @ summed
+    terms = by_point(at.couplings.local + at.couplings.elsewhere)
+    usable = np.isfinite(residual + noise).all(axis=1) & np.isfinite(terms).all(axis=(1, 2, 3))
+    moving = terms.copy()  # the held value alone changes, and not the pieces before it
+    moving[..., 0] = by_point(at.jacobian[:, -1 if reach > 0 else 0, :, 0])
+    moving[:, :, count:] = 0.0
+    changes = _marched(sampler, reach, distances[usable], residual[usable], noise[usable], moving[usable])
+    blur = _NOISE_MARGIN * np.abs(changes[..., 1:]).max(axis=-1)
+    return FarRows(points, local, terms, mass, usable, changes[..., 0], blur)
+
+
+def _marched(
+    sampler: Sampler, reach: float, distances: Array, residual: Array, noise: Array, terms: Array
+) -> Array:
+    """The responses to the residual and to two samples of its rounding, by implicit Euler steps in log x.
+
+    `terms` is (points, equations, unknowns, orders). Only a causal equation carries its slopes outward:
+    in any other, a condition at infinity holds them.
+    """
+    lowered, field = sampler.lowered, sampler.field
+    count, orders = len(lowered.unknowns), terms.shape[-1]
+    sizes = sampler.lowered.paired(magnitudes(field.coefficients))
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    state = np.zeros((orders, count, 3))  # the change and its derivatives
+    for order in range(1, orders if lowered.causal else 0):
+        end = field.mesh[0].at_an_end(np.array([-1]), 1.0, field.terms, order)[0]
+        state[order, :, 0] = field.coefficients[-1] @ end
+        state[order, :, 1:] = (EPS * np.abs(field.coefficients[-1]).sum(axis=1) * np.abs(end).max())[:, None]
+    forcings = np.stack([residual, noise, noise * (-1.0) ** np.arange(lowered.function_count)], axis=-1)
+    steps = np.sign(reach) * distances * np.diff(np.log(np.append(abs(reach), distances)))
+    rates = (1 / steps[:, None]) ** np.arange(orders)
+    matrices = np.einsum("peuk,pk->peu", terms, rates) * sizes
+    largest = np.maximum(np.abs(matrices).max(axis=2, keepdims=True), np.finfo(float).tiny)
+    inverses = sizes[:, None] * np.linalg.pinv(matrices / largest, rcond=_SINGULAR)
+    changes = np.zeros((len(distances), count, 3))
+    for index, step in enumerate(steps):
+        carried = np.zeros_like(state)
+        for order in range(1, orders):
+            carried[order] = (carried[order - 1] + state[order - 1]) / step
+        right = np.einsum("euk,kuc->ec", terms[index], carried) - forcings[index]
+        changes[index] = inverses[index] @ (right / largest[index])
+        state = changes[index] * rates[index][:, None, None] - carried
+        state[1:] *= lowered.causal
+    return changes
+
+
+# ------------------------------------------------------------------------------------------------------------
+# Kernels that are still strong beyond the pieces of a half-line.
+#
+# Out there the solution is below the tolerance, or within it of its held value. Such a kernel may amplify
+# that little without bound, or trap a mode, so the pieces must reach past it.
+
+WORTH_REACHING = 0.1  # of what is allowed
+_FARTHEST = 1e18  # reaches; further out a power in a kernel may overflow, which would look like fading
+_FADING = 1e-2  # of the local terms, or of the integrals themselves if they are the stronger
+
+
+def last_fading(strength: Array) -> Array:
+    """The last of some rising distances at which the integrals act more strongly than further out, if any.
+
+    `strength` is (distances, equations): their weight over that of the terms at the row's own point.
+    """
+    later = np.fmin.accumulate(strength[::-1])[::-1]
+    return np.flatnonzero((strength - later > _FADING * np.maximum(strength, 1.0)).any(axis=1))[-1:]
+
+
+def strength_on_a_line(lowered: Lowered, far: FarRows, scale: Array) -> Array:
+    """Derivatives are weighed for the slowest mode that fits at each distance."""
+    count, rates = lowered.function_count, 1 / np.abs(far.points.anchor - centre(lowered))
+    weights = scale[:count, None] * rates[:, None, None, None] ** np.arange(far.local.shape[-1])
+    local, mass = ((np.abs(part[:, :, :count]) * weights).sum(axis=3) for part in (far.local, far.mass))
+    own = local[:, np.arange(count), list(lowered.governs[:count])]
+    return np.where((far.usable & (rates > rates.max() / _FARTHEST))[:, None], mass.sum(axis=2) / own, np.nan)
+
+
+def strength_in_a_plane(sampler: Sampler, points: list[Anchored], distances: Array, scale: Array) -> Array:
+    """The same in two variables. `points` has equally many for each of the distances in turn."""
+    lowered, finished, count = sampler.lowered, sampler.field.coefficients, sampler.lowered.function_count
+    system = System(sampler, [grid_at(points)] * count, len(finished), checking=Checking())
+    rates = [np.full(len(points[0].anchor) * count, 1 / axis.widths.sum()) for axis in sampler.mesh]
+    rates[lowered.open_axis] = np.tile(1 / np.abs(points[lowered.open_axis].total() - centre(lowered)), count)
+    local, mass = np.zeros((2, len(rates[0])))
+    for read, slope in system.sensitivities(finished[:0]):
+        if read.unknown < count:
+            weights = rates[0][read.rows] ** read.order * rates[1][read.rows] ** read.across
+            size = np.abs(slope).sum(axis=1) * scale[read.unknown] * weights
+            (local if read.local else mass)[:] += np.bincount(read.rows, size, len(mass))
+    return np.asarray((mass / local).reshape(count, len(distances), -1).max(axis=2).T)
+
+
+def felt_from_beyond(
+    at: Linearisation, edges: Array, change: Array, allowed: Array
+) -> tuple[Array, list[float]]:
+    """How far the unknowns move if their held values are off by `change`; and toward each end, out to what
+    distance that matters, or zero. `edges` are the outermost ones, from the centre."""
+    moved, reaches = np.zeros(len(change)), [0.0, 0.0]
+    for side in np.flatnonzero(np.isinf(at.sampler.lowered.domain[at.sampler.lowered.open_axis])):
+        own, reaches[side] = _felt_from(at, edges[side], change, allowed)
+        moved += own
+    return moved, reaches
+
+
+def _felt_from(at: Linearisation, edge: float, change: Array, allowed: Array) -> tuple[Array, float]:
+    lowered, charges = at.sampler.lowered, np.zeros(at.system.size)
+    distances, parts = [np.zeros(0)], [np.zeros(0)]
+    for read, slope in at.system.sensitivities(at.sampler.field.coefficients[at.first :]):
+        if read.place is not None and not (read.order, read.across)[lowered.open_axis]:
+            reach = np.broadcast_to((read.place - centre(lowered)) / edge, slope.shape)
+            size = np.where(reach > 1, np.abs(slope) * change[read.unknown], 0.0)
+            charges += np.bincount(read.rows, size.sum(axis=1), len(charges))
+            distances.append(abs(edge) * reach[size > 0])
+            parts.append(size[size > 0])
+    if not charges.any():
+        return 0 * change, 0.0
+    moved = magnitudes(at.linear.solve(charges[at.system.imposed]))
+    order = np.argsort(-(distance := np.concatenate(distances)))
+    shares = np.concatenate(parts)[order].cumsum() / charges.sum()
+    matters = shares * relative(moved, allowed).max() > WORTH_REACHING
+    return moved, float(distance[order[matters.argmax()]]) if matters.any() else 0.0
+
+
+# ------------------------------------------------------------------------------------------------------------
+# What an integral out to infinity gathers beyond the pieces. A tail far below the tolerance may be so long
+# that it changes the solution everywhere, or makes the integral diverge.
+
+# A kernel decays too slowly if so far out, times the distance, it is still at least this.
+_FAR, _SLOWLY = 1e60, 1e-3
+# An integral has no end if this share of it lies beyond that share of the decades.
+_STILL_GROWING, _LATE = 0.02, 0.75
+_OFF_CENTRE = 0.1  # so that the row is no symmetric kernel's zero
+
+
+@lru_cache(maxsize=16)
+def gathering_integrals(lowered: Lowered, direction: float) -> list[Integral]:
+    """Those whose kernels do not die away in this direction."""
+    far, sampler, found = centre(lowered) + direction * _FAR, bare_sampler(lowered), []
+    row = 2 * far if lowered.causal else sum(finite_part(*lowered.domain[0])) / 2 + _OFF_CENTRE
+    for tree in (*lowered.residuals, *lowered.conditions):
+        for node in walk(tree, into_integrals=False):
+            if (
+                isinstance(node, Integral)
+                and contains(node.body, Unknown)
+                and not contains(node.body, Integral)
+            ):
+                sites = {
+                    lowered.variables[0]: Anchored(np.full((1, 1), row)),
+                    node.variable: Anchored(np.full((1, 1), far)),
+                }
+                reaches = lowered.causal or Number(direction * math.inf) in (node.lower, node.upper)
+                if reaches and not abs(sampler.value(known_factor(node.body), sites).item()) * _FAR < _SLOWLY:
+                    found.append(node)
+    return found
+
+
+def holding(field: Field, middle: float, limits: dict[int, Array]) -> Field:
+    """With one more piece at each of these sides, on which the unknowns have these constant values."""
+    axis, series = field.mesh[0], list(field.coefficients)
+    edges, foci = axis.edges(), [axis.focus(piece) for piece in range(len(axis))]
+    for side, limit in limits.items():
+        place = len(edges) * side
+        edges.insert(place, (2 * sum(axis.edge(-side)) - middle, 0.0))
+        foci.insert(place, None)
+        series.insert(place, limit[:, None] * (np.arange(field.terms) == 0))
+    return Field([Axis.of(edges, foci)], np.array(series))
+
+
+def gathered(at: Linearisation, sampler: Sampler, far: FarRows, limit: Array) -> tuple[Array, Array]:
+    """How far the tail moves each unknown, and the share of it that lies beyond each usable far point.
+
+    `far` holds the changes from the values `limit`.
+    """
+    lowered, places = sampler.lowered, far.points.anchor[far.usable]
+    (variable,), distances = lowered.variables, np.abs(places - centre(lowered))
+    rows = [
+        (at.system.rows_of(k), {variable: grid.points[0].at(np.s_[:, None])})
+        for k, grid in enumerate(at.grids)
+    ]
+    rows += [
+        (slice(rows[-1][0].stop + k, rows[-1][0].stop + k + 1), {}) for k in range(len(lowered.conditions))
+    ]
+    charges, parts = np.zeros(at.system.size), np.zeros(len(places))
+    for tree, (own, sites) in zip((*lowered.residuals, *lowered.conditions), rows, strict=True):
+        for integral in dict.fromkeys(gathering_integrals(lowered, float(np.sign(places[-1])))):
+            if (slope := partial(tree, integral)) == ZERO:
+                continue
+            body, shape = _with_symbols(integral.body, integral.variable), (own.stop - own.start, len(places))
+            values = []
+            for change in (far.change, far.change + far.blur):
+                given = {
+                    temporary(name): Anchored(value[None])
+                    for name, value in zip(lowered.unknowns, (limit + change).T, strict=True)
+                }
+                values.append(
+                    filled(
+                        sampler.value(body, {**sites, **given, integral.variable: Anchored(places[None])}),
+                        shape,
+                    )
+                )
+            density = np.abs(sampler.value(slope, sites)) * (
+                np.abs(values[0]) - np.abs(values[1] - values[0])
+            )
+            steps = _between(np.where(density > 0, density, 0.0) * distances, np.log(distances))
+            charges[own] += steps.sum(axis=1)
+            parts[1:] = np.maximum(parts[1:], steps.max(axis=0))
+    if not parts.any():
+        return np.zeros(len(limit)), parts
+    late = np.log(distances) > _LATE * np.log(distances[-1]) + (1 - _LATE) * np.log(distances[0])
+    if not parts[late].sum() < _STILL_GROWING * parts.sum() < np.inf:
+        return np.full(len(limit), np.inf), np.ones(len(parts))
+    response = largest(at.linear.solve(charges[at.system.imposed]), 1).max(axis=0)
+    return response, (parts[::-1].cumsum()[::-1] - parts) / parts.sum()
+
+
+def _with_symbols(tree: Expr, variable: str) -> Expr:
+    if isinstance(tree, Unknown) and tree.args == (Symbol(variable),):
+        return ZERO if tree.order else Symbol(temporary(tree.name))
+    return map_children(tree, lambda child: _with_symbols(child, variable))
+
+
+def _between(values: Array, places: Array) -> Array:
+    """The integrals between samples of what is exponential between them, as a power is in log x."""
+    high, low = np.maximum(values[:, 1:], values[:, :-1]), np.minimum(values[:, 1:], values[:, :-1])
+    folds, steps = np.log(high / low), np.diff(places)
+    return np.where(low > 0, steps * high / np.maximum(folds, 1.0), high * np.minimum(steps, 1.0))
+
+
+# ------------------------------------------------------------------------------------------------------------
+# The linearised equation beyond the last piece of a half-line, which must have settled too.
+
+_FROZEN_ROWS = 6  # spread over the far points, besides those where a coefficient is extreme
+_LONGEST = 1e12  # reaches: a slower rate than this is rounding
+# The slowest growth looked for, as a power of x. A kernel cut off at the start blurs the slower ones.
+_SLOWEST_POWER, _SLOWEST_POWER_WITH_MEMORY = 0.02, 2.0
+_FEATURE = 1e-2  # of the coefficients' size: a bump this high may trap a mode
+_LIMIT_DISTANCES = (1e3, 1e9)  # reaches, at which the coefficients are taken for their limits
+_SCATTERED = 1e-3  # of a kernel's mass: with more than this far from the diagonal, it is no convolution
+
+
+def _terms(lowered: Lowered, equation: int, couplings: Array) -> tuple[Array, Array]:
+    """An equation's leading coefficient and all of them, from (points, equations, unknowns, orders)."""
+    unknown = lowered.governs[equation]
+    return couplings[:, equation, unknown, lowered.orders[unknown]], couplings[:, equation].reshape(
+        len(couplings), -1
+    )
+
+
+def unstable_rows(sampler: Sampler, reach: float, points: Anchored, couplings: Array, usable: Array) -> Array:
+    """Far points at which a mode grows, so that the solution may leave its held value however near it is."""
+    lowered, distances = sampler.lowered, points.anchor - centre(sampler.lowered)
+    near = np.flatnonzero(usable & (distances < _LONGEST * reach))
+    chosen = near[:: 1 + len(near) // _FROZEN_ROWS]
+    for equation in range(len(lowered.residuals) * bool(usable.any())):
+        leading, others = _terms(lowered, equation, couplings)
+        leading = leading if lowered.orders[lowered.governs[equation]] else np.ones(len(leading))
+        chosen = np.union1d(chosen, extreme_rows(leading, others, usable))
+    shortest = EPS * sampler.mesh[0].widths.min()
+    for row, reads in zip(
+        chosen, frozen_rows(sampler, points.at(chosen)) if len(chosen) else (), strict=True
+    ):
+        power = _SLOWEST_POWER_WITH_MEMORY if reads.width.any() else _SLOWEST_POWER
+        slowest = power / min(distances[row], _LONGEST * reach)
+        if np.isfinite(reads.weight).all() and grows(reads, slowest, shortest, lowered):
+            return np.array([row])
+    return chosen[:0]
+
+
+def rows_with_features(lowered: Lowered, local: Array, usable: Array) -> Array:
+    """Far points at which a coefficient has a bump. The pieces must reach past it, as it may trap a mode."""
+    rows, found = np.flatnonzero(usable), np.zeros(0, int)
+    for equation in range(len(lowered.residuals) * bool(len(rows))):
+        leading, own = _terms(lowered, equation, local[rows])
+        ratios = np.nan_to_num(own / leading[:, None])
+        # Beside the leading coefficient only those of its own order have a size that means anything.
+        order = lowered.orders[lowered.governs[equation]]
+        same = np.resize(np.arange(local.shape[-1]) == order, ratios.shape[1])
+        sizes = np.maximum(np.abs(ratios).max(axis=0), same)
+        for signed in (ratios, -ratios):
+            before, after = np.minimum.accumulate(signed), np.minimum.accumulate(signed[::-1])[::-1]
+            found = np.append(
+                found, rows[(signed - np.maximum(before, after) > _FEATURE * sizes).any(axis=1)]
+            )
+    return np.sort(found)[-1:]
+
+
+def has_free_mode(sampler: Sampler, reaches: Array) -> bool:
+    """Whether more modes decay toward infinity than the conditions at finite points can hold.
+
+    A condition at infinity says nothing about those, although at the last edge it seems to.
+    """
+    # Coefficients that grow make the modes of a differential equation too fast to count further out.
+    factors = _LIMIT_DISTANCES[: 1 if any(sampler.lowered.orders) else None]
+    return any(_has_free_mode_at(sampler, factor * reaches) for factor in factors)
+
+
+def _has_free_mode_at(sampler: Sampler, distances: Array) -> bool:
+    lowered = sampler.lowered
+    order, shortest = sum(lowered.orders), EPS * sampler.mesh[0].widths.min()
+    if any(lowered.first_kind):
+        return False
+    decaying = 0
+    for reads, distance in zip(
+        frozen_rows(sampler, Anchored(centre(lowered) + distances)), distances, strict=True
+    ):
+        near, mass = np.abs(reads.lag) < abs(distance) / 4, np.abs(reads.weight)
+        if not mass[~near].sum() <= _SCATTERED * mass.sum() < np.inf:
+            return False
+        decaying += decaying_modes(
+            reads.pick(near), np.sign(distance), _SLOWEST_POWER / abs(distance), shortest, order
+        )
+    at_infinity = sum(
+        all(
+            isinstance(node.args[0], Number) and math.isinf(node.args[0].value)
+            for node in walk(condition)
+            if isinstance(node, Unknown) and node.name in lowered.unknowns[: lowered.function_count]
+        )
+        for condition in lowered.conditions
+    )
+    return bool(decaying > order * len(distances) - at_infinity)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# The check itself.
 
 _DOUBLINGS = np.append(np.arange(1.0, 8), np.geomspace(8, 1000, 16))  # of the reach, at the usual far rows
 _IMAGES = 6  # points of each piece that are followed out through a delay or a shift

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ldnn_cli.collocation.basis.legendre import EPS
-from ldnn_cli.collocation.operators.coefficients import leads_by_caputo
 from ldnn_cli.collocation.operators.collocation import Grid
 from ldnn_cli.collocation.operators.linearised import Linearised
+from ldnn_cli.collocation.operators.lowered import leads_by_caputo
+from ldnn_cli.collocation.operators.nodes import Couplings
 from ldnn_cli.collocation.operators.sampler import Sampler
-from ldnn_cli.collocation.operators.slopes import Couplings
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
 

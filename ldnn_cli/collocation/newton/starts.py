@@ -8,10 +8,9 @@ import numpy as np
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field, interpolate, ripple
 from ldnn_cli.collocation.newton.window import Start, Window
-from ldnn_cli.collocation.operators.bare import bare_sampler
+from ldnn_cli.collocation.operators.events import leaning, throws_jumps
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
-from ldnn_cli.collocation.operators.sampler import holds_unknown
-from ldnn_cli.collocation.operators.thresholds import leaning, throws_jumps
+from ldnn_cli.collocation.operators.sampler import bare_sampler, holds_unknown
 from ldnn_cli.expression.calculus import explicit, simplify
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (

@@ -7,10 +7,9 @@ import numpy as np
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field, resized
 from ldnn_cli.collocation.basis.mesh import Mesh, cells_across
+from ldnn_cli.collocation.operators.events import Held, Rests
 from ldnn_cli.collocation.operators.far_field import FarField
-from ldnn_cli.collocation.operators.held_switches import Held
 from ldnn_cli.collocation.operators.lowered import Lowered
-from ldnn_cli.collocation.operators.resting import Rests
 from ldnn_cli.collocation.quadrature.rule import Fineness
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.settings import Settings

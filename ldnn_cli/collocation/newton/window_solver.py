@@ -22,9 +22,8 @@ from ldnn_cli.collocation.newton.gauss_newton import (
 from ldnn_cli.collocation.newton.starts import nudged, starts
 from ldnn_cli.collocation.newton.window import Start, Window, fineness
 from ldnn_cli.collocation.operators.collocation import collocation_grids
-from ldnn_cli.collocation.operators.held_switches import with_switches_held
+from ldnn_cli.collocation.operators.events import softened, with_switches_held
 from ldnn_cli.collocation.operators.lowered import Lowered
-from ldnn_cli.collocation.operators.resting import softened
 from ldnn_cli.collocation.operators.sampler import Sampler
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array

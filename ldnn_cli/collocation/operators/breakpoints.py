@@ -8,12 +8,9 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field
-from ldnn_cli.collocation.operators.bare import BARE, bare_sampler, finite_part
-from ldnn_cli.collocation.operators.coefficients import local_coefficients
-from ldnn_cli.collocation.operators.lowered import Lowered
-from ldnn_cli.collocation.operators.sampler import Sampler, holds_unknown
-from ldnn_cli.collocation.quadrature.landmarks import arguments_read, landmarks
-from ldnn_cli.collocation.quadrature.roots import find_roots
+from ldnn_cli.collocation.operators.lowered import Lowered, local_coefficients
+from ldnn_cli.collocation.operators.sampler import BARE, Sampler, bare_sampler, finite_part, holds_unknown
+from ldnn_cli.collocation.quadrature.landmarks import arguments_read, find_roots, landmarks
 from ldnn_cli.expression.calculus import difference, simplify
 from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array

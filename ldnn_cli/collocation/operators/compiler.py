@@ -17,6 +17,7 @@ from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE
 from ldnn_cli.collocation.operators.nesting import reads_along
 from ldnn_cli.collocation.operators.nodes import (
     Apply,
+    Checking,
     Constant,
     Evaluation,
     FarSlopes,
@@ -34,7 +35,6 @@ from ldnn_cli.collocation.operators.sampler import (
     reads_in_lines,
     takes_root,
 )
-from ldnn_cli.collocation.operators.slopes import Checking
 from ldnn_cli.collocation.quadrature.rule import Rule, TooLargeError
 from ldnn_cli.collocation.quadrature.running import find_gaps
 from ldnn_cli.expression.calculus import unknown_factor

@@ -9,9 +9,9 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.legendre import TINY
-from ldnn_cli.collocation.operators.bare import bare_sampler, finite_part
 from ldnn_cli.collocation.operators.breakpoints import find_edges
 from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.sampler import bare_sampler, finite_part
 from ldnn_cli.expression.calculus import derivative, explicit, simplify
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (

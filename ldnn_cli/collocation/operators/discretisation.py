@@ -10,15 +10,13 @@ from numpy.typing import ArrayLike
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field, denoised, interpolate, ripple
 from ldnn_cli.collocation.basis.legendre import gauss, tensor_grid
-from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cell_points
-from ldnn_cli.collocation.basis.pieces import axis_of, ladder, pieces_of
+from ldnn_cli.collocation.basis.mesh import Axis, Mesh, axis_of, cell_points, ladder, pieces_of
 from ldnn_cli.collocation.enclosure.evaluator import Sites
-from ldnn_cli.collocation.operators.bare import bare_sampler
 from ldnn_cli.collocation.operators.breakpoints import find_edges, is_singular_at
 from ldnn_cli.collocation.operators.collocation import Grid
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import lower
-from ldnn_cli.collocation.operators.sampler import Sampler
+from ldnn_cli.collocation.operators.sampler import Sampler, bare_sampler
 from ldnn_cli.collocation.quadrature.rule import Fineness
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr, free_symbols

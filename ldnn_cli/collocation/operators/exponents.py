@@ -14,8 +14,8 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.legendre import EPS
-from ldnn_cli.collocation.operators.bare import bare_sampler
 from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.sampler import bare_sampler
 from ldnn_cli.collocation.quadrature.landmarks import landmarks
 from ldnn_cli.collocation.quadrature.rule import Fineness
 from ldnn_cli.expression.calculus import derivative, partial, simplify

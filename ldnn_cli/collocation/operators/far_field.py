@@ -22,8 +22,7 @@ from ldnn_cli.collocation.enclosure.stretches import lengths, place_nodes, whole
 from ldnn_cli.collocation.enclosure.suspects import can_hide
 from ldnn_cli.collocation.operators.nodes import FarSlopes, defined
 from ldnn_cli.collocation.operators.sampler import Sampler
-from ldnn_cli.collocation.quadrature.doubts import hidden_part
-from ldnn_cli.collocation.quadrature.rule import smoothness_tests
+from ldnn_cli.collocation.quadrature.rule import hidden_part, smoothness_tests
 from ldnn_cli.expression.calculus import partial
 from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array

@@ -9,7 +9,7 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE, Course, Lowered
-from ldnn_cli.collocation.operators.weighting import weighted, weighted_equation
+from ldnn_cli.collocation.operators.singular_weights import weighted, weighted_equation
 from ldnn_cli.expression.calculus import bind, derivative, simplify
 from ldnn_cli.expression.generated_names import auxiliary
 from ldnn_cli.expression.tree import (

@@ -12,8 +12,8 @@ from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.field import Field, magnitudes, ripple
 from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cell_count
-from ldnn_cli.collocation.enclosure import pieces
 from ldnn_cli.collocation.enclosure.evaluator import Piecewise, Sites, take
+from ldnn_cli.collocation.enclosure.ranges import of_samples, of_unknown
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.quadrature.rule import Fineness, Rule, build_rule
 from ldnn_cli.collocation.quadrature.running import GAP_NODES, find_gaps, is_running
@@ -162,10 +162,10 @@ class Sampler:
 
     def piecewise(self, node: Unknown | Sampled) -> Piecewise:
         if isinstance(node, Sampled):
-            return pieces.of_samples(self.lowered.functions[node.name], node.order, self.fineness.detail)
+            return of_samples(self.lowered.functions[node.name], node.order, self.fineness.detail)
         known, key = self._unknowns_in_pieces, (node.name, node.orders)
         if key not in known:
-            known[key] = pieces.of_unknown(self.field, self.lowered.unknowns.index(node.name), node.orders)
+            known[key] = of_unknown(self.field, self.lowered.unknowns.index(node.name), node.orders)
         return known[key]
 
     def check_time(self) -> None:
@@ -263,3 +263,24 @@ class Sampler:
             value = parts.total()
             error = np.where((parts.anchor == 0) & (parts.offset != 0), 4 * np.abs(value), error)
         return value, np.asarray(error + np.abs(value) * (tree.name != "neg"))
+
+
+# ------------------------------------------------------------------------------------------------------------
+# Evaluating what holds no unknown, before there is a mesh.
+
+BARE = Fineness(24)  # for the integrals of known functions
+_LEAST_PART = 1e-3  # of its distance from zero, so that a finite part keeps its digits
+
+
+def bare_sampler(lowered: Lowered, deadline: float = math.inf) -> Sampler:
+    """A sampler for expressions that hold no unknown."""
+    mesh = [
+        Axis.of([(low, 0.0), (high, 0.0)]) for low, high in (finite_part(*ends) for ends in lowered.domain)
+    ]
+    return Sampler(lowered, Field(mesh, np.zeros((1, len(lowered.unknowns), 1))), BARE, deadline)
+
+
+def finite_part(low: float, high: float, length: float = 1.0) -> tuple[float, float]:
+    centre = low if math.isfinite(low) else high if math.isfinite(high) else 0.0
+    length *= max(1.0, _LEAST_PART * abs(centre))
+    return low if math.isfinite(low) else centre - length, high if math.isfinite(high) else centre + length

@@ -9,15 +9,122 @@ from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.legendre import EPS, basis, gauss, projection, widest_gap
 from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, take
 from ldnn_cli.collocation.enclosure.ranges import Ranges
-from ldnn_cli.collocation.enclosure.stretches import NEAREST, halve, lengths, place_nodes
-from ldnn_cli.collocation.enclosure.suspects import can_hide
-from ldnn_cli.collocation.quadrature.doubts import hidden_part, misplaced_part
-from ldnn_cli.collocation.quadrature.far_range import far_panels
-from ldnn_cli.collocation.quadrature.panels import first_panels, integration_range
-from ldnn_cli.collocation.quadrature.tips import finish_tips
-from ldnn_cli.expression.calculus import known_factor, unknown_factor
+from ldnn_cli.collocation.enclosure.scan import Scan
+from ldnn_cli.collocation.enclosure.stretches import NEAREST, halve, lengths, place_nodes, spans
+from ldnn_cli.collocation.enclosure.suspects import can_hide, find_suspects
+from ldnn_cli.collocation.quadrature.panels import Range, far_panels, first_panels, integration_range
+from ldnn_cli.expression.calculus import derivative, known_factor, unknown_factor
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Call, Expr, Integral, Sampled, Unknown, contains, walk
+from ldnn_cli.expression.tree import Call, Expr, Integral, Sampled, Unknown, contains, signed_terms, walk
+
+# ------------------------------------------------------------------------------------------------------------
+# What lies nearer a singular point than any node.
+
+_NEAREST_TWO = [0, 3]  # nodes that show the power
+_FLAT = 1e-4  # a power of the distance so near -1 is a simple pole
+_TELLING = 1e-9  # of the integral's size
+_JUMP = 10.0  # times a residue that is not matched: what it may do to the integral on the scale of a piece
+
+
+def finish_tips(
+    integral: Integral,
+    tips: Array,
+    nodes: Anchored,
+    values: Array,
+    sites: Sites,
+    evaluator: Evaluator,
+    size: Array,
+) -> tuple[Array, Array, Array]:
+    """More weight for each tip's first node; and for each row, whether it diverges, and a doubt.
+
+    An integrable tip is added as a power law. A simple pole gets its finite part, so that its two sides add
+    up to the principal value. A pole that only the small jumps between pieces leave over counts as a doubt.
+    """
+    rows, distance, start = tips["row"], np.abs(nodes.distance[:, _NEAREST_TWO]), np.abs(tips["start"])
+    mass, inside = values[:, _NEAREST_TWO] * distance, take(sites, rows)
+
+    def for_smooth_unknowns() -> Array:
+        ends = {**inside, integral.variable: nodes._replace(distance=nodes.distance[:, _NEAREST_TWO])}
+        return np.asarray(evaluator.smoothed().value(integral.body, ends) * distance)
+
+    power = _power(mass, distance)
+    if integral.principal:  # the Jacobian needs the pole also where the present residue is zero
+        usual = _power(for_smooth_unknowns(), distance) if contains(integral.body, Unknown) else power
+        power = np.where(np.abs(usual) > _FLAT, power, 0.0)
+    converges, is_pole = power > _FLAT, np.abs(power) <= _FLAT
+    rest = distance[:, 0] * np.where(is_pole, np.log(start), (start / distance[:, 0]) ** power / power)
+
+    def unmatched(residues: Array) -> Array:
+        own = np.where(is_pole, residues if integral.principal else np.abs(residues), 0.0)
+        return np.abs(np.bincount(rows, own, len(size)))
+
+    left_over = unmatched(mass[:, 0])
+    divergent = left_over > _TELLING * size
+    if divergent.any() and contains(integral.body, Unknown):
+        divergent &= unmatched(for_smooth_unknowns()[:, 0]) > _TELLING * size
+    divergent[rows[~converges & ~is_pole & (np.abs(mass[:, 0]) > _TELLING * size[rows])]] = True
+    return np.where((converges | is_pole) & np.isfinite(rest), rest, 0.0), divergent, _JUMP * left_over
+
+
+def _power(mass: Array, distance: Array) -> Array:
+    return np.asarray(np.log(np.abs(mass[:, 1] / mass[:, 0])) / np.log(distance[:, 1] / distance[:, 0]))
+
+
+# ------------------------------------------------------------------------------------------------------------
+# What a rule may miss: between its nodes, and beside a jump whose place is rounded.
+
+_FINEST_SWITCH = 1e-15  # of the range: a switch or a singular point is not sought more closely
+_BESIDE = 64  # such doubts from a switch, at which the integrand is surely on one side
+
+
+def hidden_part(
+    integral: Integral, panels: Array, sites: Sites, evaluator: Evaluator, gap: float, extent: Array
+) -> Array:
+    """How much of the integral may lie unseen between the nodes of each panel."""
+    hidden = np.zeros(len(panels))
+    if not len(panels):
+        return hidden
+    # The nodes of a logarithmic panel crowd toward its far end, where most of its length is.
+    sides, gaps = {integral.variable: panels}, {integral.variable: gap * np.sqrt(spans(panels))}
+    located = lengths(panels) < _FINEST_SWITCH * np.minimum(
+        extent, 1 + np.abs(panels["anchor"] + panels["start"])
+    )
+    for suspect in find_suspects(Ranges(evaluator, sides, sites), integral.body, gaps):
+        exact = located
+        if contains(suspect.argument, Unknown) and len(evaluator.mesh) == 1:  # it is rounded as its piece is
+            widths = evaluator.mesh[0].widths_at(
+                Anchored(panels["anchor"], panels["offset"], panels["stop"] / 2)
+            )
+            exact = located | (lengths(panels) < _FINEST_SWITCH * widths)
+        hidden += np.where(suspect.abrupt & exact, 0.0, suspect.effect * lengths(panels))
+    if contains(integral.body, Integral):
+        scan = Scan(evaluator, sides, gaps, sites, first_cut_only=True)
+        scan.search_integrals(integral.body)
+        hidden[(scan.cut | scan.exhausted) & ~located] = np.inf
+    return hidden
+
+
+def misplaced_part(
+    integral: Integral, sites: Sites, span: Range, function: Expr, positions: Array, evaluator: Evaluator
+) -> Array:
+    """The effect of cutting as far from where the integrand jumps as rounding leaves that place in doubt."""
+    rows, columns = np.nonzero((positions > span.low.anchor) & (positions < span.high.anchor))
+    if not len(rows):
+        return np.zeros(len(positions))
+    middle, step = np.tile(positions[rows, columns], 2), np.spacing(np.abs(positions[rows, columns]))
+    if contains(function, Unknown):
+        there = {**take(sites, rows), integral.variable: Anchored(positions[rows, columns, None])}
+        size = sum(np.abs(evaluator.value(term, there)) for _, term in signed_terms(function))
+        doubt = EPS * size / np.abs(evaluator.value(derivative(function, integral.variable), there))
+        step = np.fmax(step, np.minimum(doubt, span.high.beyond(span.low)[rows] / _BESIDE)[:, 0])
+    beside = Anchored((middle + _BESIDE * np.append(-step, step))[:, None])
+    values = evaluator.value(integral.body, {**take(sites, np.tile(rows, 2)), integral.variable: beside})
+    before, after = np.broadcast_to(values, (len(middle), 1)).reshape(2, -1)
+    return np.bincount(rows, np.nan_to_num(np.abs(after - before), posinf=0) * step / 2, len(positions))
+
+
+# ------------------------------------------------------------------------------------------------------------
+# The rule.
 
 _MOST_HALVINGS = 70
 _MOST_NEW_PANELS = 1024  # for each row

@@ -4,8 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ldnn_cli.report.plots.style import COLOURS, as_text, finish, line_points
-from ldnn_cli.solver.smoothing import Smoothed
-from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.solution import Smoothed, Solution
 
 _DECADES = 1e3  # samples that span this ratio get a logarithmic axis
 _CORNER = 1e3  # times the chosen size, beyond which the curve only rises

@@ -1,29 +1,239 @@
 """Several solutions of a nonlinear equation, and the first one of an equation with unknown numbers."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.approximation import Space
-from ldnn_cli.collocation.basis.field import Field, interpolate, largest, magnitudes
+from ldnn_cli.collocation.basis.field import Field, interpolate, largest, magnitudes, relative, tail
 from ldnn_cli.collocation.basis.legendre import along_axes, inspection
+from ldnn_cli.collocation.basis.mesh import Mesh, cell_count
 from ldnn_cli.collocation.newton.context import Context
+from ldnn_cli.collocation.newton.gauss_newton import newton_step
 from ldnn_cli.collocation.newton.starts import starts
 from ldnn_cli.collocation.newton.window import Start, Window
 from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.collocation.quadrature.rule import TooLargeError
+from ldnn_cli.expression.generated_names import is_imaginary
+from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Equation, Integral, Number, Unknown, contains, walk
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.poles import cauchy_unknowns
 from ldnn_cli.problem.settings import Settings
+from ldnn_cli.problem.structure import bound_residual, held_axis
+from ldnn_cli.solver.loop import run
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.studies.branches.deflation import Search
-from ldnn_cli.studies.branches.shooting import aimed
-from ldnn_cli.studies.discrete import first_mesh
-from ldnn_cli.studies.numbers import Found, Task, solve_task
+from ldnn_cli.studies.discrete import first_mesh, system_at
+from ldnn_cli.studies.numbers import Found, Task, rough, solve_task, with_values
+
+# ------------------------------------------------------------------------------------------------------------
+# A start for an equation with unknown numbers: its solution where they are given.
+
+_MOST_SHOTS = 12
+_ON_TARGET = 1e-5  # of each number's unit, which is about what the rough solves can tell
+_LONGEST = 0.5  # of its size or unit, for one step
+
+
+def at_the_start_values(problem: Problem, settings: Settings, context: Context) -> Start | None:
+    """With as many conditions as the derivatives need. None if that has no solution but zero."""
+
+    def oddness(condition: Equation) -> tuple[bool, ...]:
+        """Conditions along edges or at the left end are kept first, then those at the right."""
+        tree = bound_residual(problem, condition)
+        places = {node.args[0] for node in walk(tree) if isinstance(node, Unknown)}
+        low, high = map(Number, problem.domain[0])
+        at_a_point = held_axis(tree, problem.variables) is None
+        return at_a_point, contains(tree, Integral) or not places, not places <= {low, high}, places != {low}
+
+    if not problem.unknowns or cauchy_unknowns(problem):
+        return None
+    kept = sorted(problem.conditions, key=oddness)[: len(problem.conditions) - len(problem.solve_for)]
+    fixed = replace(problem, conditions=tuple(kept))
+    solved = run(fixed, lower(fixed), rough(settings), context)
+    if solved.verdict.status == "failed" or not solved.field.coefficients.any():
+        return None
+    values = [problem.parameters[name] for name in problem.solve_for]
+    return Start(with_values(solved.field, values), solved.width)
+
+
+def aimed(task: Task, settings: Settings, context: Context) -> tuple[Task, Start | None]:
+    """With the numbers that move something brought near by Newton's method, and a solve for each step.
+
+    Far from its own point, the secant in an order would not even be a well-posed equation.
+    """
+    start, last = at_the_start_values(task.problem, settings, context), np.inf
+    units = np.array([task.unit(name) for name in task.names])
+    for _ in range(_MOST_SHOTS if task.moving else 0):
+        if start is None or context.clock.expired:
+            break
+        try:
+            system = system_at(task.lowered(settings.tolerance), start.field, settings, context)
+            if (
+                step := newton_step(system, start.field.coefficients, regularised=False)
+            ) is None or step.singular:
+                break
+            here, change = (own[0, -len(units) :, 0] for own in (start.field.coefficients, step.correction))
+            length = np.abs(change / np.maximum(np.abs(here), units)).max()
+            if not _ON_TARGET < length < max(last, _LONGEST) * 2:
+                break
+            values = here + change * min(1.0, _LONGEST / length)
+            problem = with_parameters(task.problem, dict(zip(task.names, values.tolist(), strict=True)))
+        except (ProblemError, TimeoutError, TooLargeError):
+            break
+        if (following := at_the_start_values(problem, settings, context)) is None:
+            break
+        task, start, last = replace(task, problem=problem), following, length
+    return task, start
+
+
+# ------------------------------------------------------------------------------------------------------------
+# Start values for further solutions: Newton's method from many starts, repelled by the solutions known.
+#
+# Deflation (Farrell, Birkisson and Funke) multiplies the residual by the product of 1 + 1/distance² over
+# those solutions. Its Newton step is the plain one times a number.
+
+_AMPLITUDES = (1.0, 4.0, 16.0, 100.0)  # times the first solution's size
+_IN_ANY_UNITS = (2.0, 12.0)  # and absolute ones
+_WAVES = 4  # half-waves in a start, at most
+_MOST_STEPS, _MOST_HALVINGS = 40, 6  # from one start
+_LONGEST_STEP = 2.0  # times the size of the start and of the present iterate
+_CONVERGED, _SAME = 1e-7, 1e-4  # relative
+_UNRESOLVED = 0.1  # a root with such a tail belongs to the mesh, not to the equation
+# The search ends after so many steps for each solution wanted, or fewer where they cost more than this.
+_STEPS, _FURTHER_STEPS, _CHEAP = 1000, 100, 1e5
+_SHARE_OF_TIME = 0.5
+
+
+class Search:
+    def __init__(
+        self, lowered: Lowered, centre: Field, known: Sequence[Field], settings: Settings, context: Context
+    ) -> None:
+        """It works on the mesh of `centre`, and starts around that."""
+        self._lowered, self._centre, self._context = lowered, centre, context
+        self._system = system_at(lowered, centre, settings, context)
+        self._roots = [interpolate(field, centre.mesh, centre.terms) for field in known]
+        cost = max((self._system.nodes + self._system.size**2) / _CHEAP, 1.0)
+        self._steps_left = (_STEPS + _FURTHER_STEPS * (settings.solutions or 1)) / cost
+        self._until = context.clock.elapsed + _SHARE_OF_TIME * (
+            context.clock.time_limit - context.clock.elapsed
+        )
+        self._random = np.random.default_rng(settings.seed)
+
+    @property
+    def _exhausted(self) -> bool:
+        return self._steps_left < 0 or self._context.clock.elapsed > self._until
+
+    def __iter__(self) -> Iterator[Field]:
+        centre = self._centre
+        for start in self._starts():
+            while not self._exhausted and (root := self._root_from(start)) is not None:
+                self._roots.append(root)
+                if (
+                    relative(
+                        tail(root, centre.terms * 3 // 4, len(centre.mesh)), self._system.scales(root)
+                    ).max()
+                    > _UNRESOLVED
+                ):
+                    break
+                self._context.log.tell(f"searching: {len(self._roots)} candidate(s)")
+                yield Field(centre.mesh, root)
+
+    def _starts(self) -> Iterator[Array]:
+        """Around each solution in turn, as others tend to lie further out."""
+        count, lowered = self._centre.coefficients.shape[1], self._lowered
+        shapes = [_wave(self._centre.mesh, waves, self._centre.terms) for waves in range(_WAVES + 1)]
+        is_number = (np.arange(count) >= lowered.function_count)[:, None]
+        has_phases = any(map(is_imaginary, lowered.unknowns))
+        for turn in itertools.count():
+            if self._exhausted or turn > len(self._roots):
+                return
+            centre = self._roots[turn - 1] if turn else self._centre.coefficients
+            if turn and np.allclose(centre, self._centre.coefficients):
+                continue
+            size = np.where(self._system.scales(centre) > 0, self._system.scales(centre), 1.0)
+            amplitudes = [
+                *(factor * size for factor in _AMPLITUDES),
+                *(np.full(count, own) for own in _IN_ANY_UNITS),
+            ]
+            for (k, shape), amplitude, sign in itertools.product(enumerate(shapes), amplitudes, (1, -1)):
+                shares = (
+                    self._random.uniform(-1, 1, count) if (k or has_phases) and count > 1 else np.ones(count)
+                )
+                yield centre + (sign * shares * amplitude)[:, None] * np.where(is_number, shapes[0], shape)
+
+    def _repulsion(self, coefficients: Array, step: Array, scale: Array) -> float:
+        """The factor that deflation puts on a step."""
+        slope = 0.0
+        for root in self._roots:
+            own = np.where((sizes := self._system.scales(root)) > 0, sizes, scale)[:, None] * np.sqrt(
+                len(root)
+            )
+            away = (coefficients - root) / own
+            square = np.sum(away * away)
+            slope -= 2 * np.sum(away * step / own) / (square * (1 + square))
+        return float(np.nan_to_num(1 / np.float64(1 - slope), nan=1.0))
+
+    def _root_from(self, start: Array) -> Array | None:
+        coefficients, scale = start, np.where(self._system.scales(start) > 0, self._system.scales(start), 1.0)
+        for _ in range(_MOST_STEPS):
+            self._steps_left -= 1
+            if (
+                self._exhausted
+                or (step := newton_step(self._system, coefficients, regularised=False)) is None
+            ):
+                return None
+            root = coefficients + step.correction
+            root = root * (magnitudes(root) > _CONVERGED**2 * scale)[:, None]
+            if (
+                magnitudes(step.correction)
+                <= _CONVERGED * np.maximum(self._system.scales(root), _CONVERGED * scale)
+            ).all():
+                size = np.maximum(self._system.scales(root), _CONVERGED * scale)
+                return (
+                    None
+                    if any((magnitudes(root - known) <= _SAME * size).all() for known in self._roots)
+                    else root
+                )
+            change = step.correction * self._repulsion(coefficients, step.correction, scale)
+            change /= max(
+                (magnitudes(change) / (scale + magnitudes(coefficients))).max() / _LONGEST_STEP, 1.0
+            )
+            for _ in range(_MOST_HALVINGS):
+                if np.isfinite(self._system.residual(coefficients + change)).all():
+                    break
+                change /= 2
+            coefficients = coefficients + change
+        return None
+
+
+def _wave(mesh: Mesh, waves: int, terms: int) -> Array:
+    """A constant, or so many half-waves that vanish at the ends. Uneven pieces count alike."""
+    counts = [len(axis) for axis in mesh]
+
+    def values(points: list[Anchored]) -> Array:
+        found = np.ones(cell_count(mesh) * terms ** len(mesh))
+        for axis, point, count in zip(mesh, points, counts, strict=True):
+            pieces = axis.locate(point)
+            found *= (
+                np.sin(waves * np.pi * (pieces + (axis.local(point, pieces) + 1) / 2) / count)
+                if waves
+                else 1.0
+            )
+        return found[:, None]
+
+    return interpolate(values, mesh, terms)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# The search.
 
 _TERMS = {1: 40, 2: 12}  # of the search, by the number of variables; other solutions are often steeper
 _TERMS_ON_MANY, _MANY = 20, 3  # pieces

@@ -23,8 +23,7 @@ from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import is_causal
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.branches.branch import Mark, Trace
-from ldnn_cli.studies.branches.curve import Curve, Point
-from ldnn_cli.studies.branches.folds import located_fold, narrowed
+from ldnn_cli.studies.branches.curve import Curve, Point, located_fold, narrowed
 from ldnn_cli.studies.branches.several import first_solution
 from ldnn_cli.studies.eigenproblems.modes import find_modes
 from ldnn_cli.studies.numbers import Found, Task, solve_task, with_values

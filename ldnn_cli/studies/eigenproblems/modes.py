@@ -23,13 +23,19 @@ from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import is_eigenproblem, moves_something, scaling_conditions
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import is_causal
-from ldnn_cli.solver.single_solve import unsolved
+from ldnn_cli.solver.loop import unsolved
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.discrete import first_mesh
 from ldnn_cli.studies.eigenproblems.eigenspace import Eigenspaces, Mode
-from ldnn_cli.studies.eigenproblems.features import with_features
 from ldnn_cli.studies.eigenproblems.pencil import Pencil
-from ldnn_cli.studies.eigenproblems.spectrum import LARGEST, TERMS, Cluster, Eigensolver, Spectrum
+from ldnn_cli.studies.eigenproblems.spectrum import (
+    LARGEST,
+    TERMS,
+    Cluster,
+    Eigensolver,
+    Spectrum,
+    with_features,
+)
 from ldnn_cli.studies.numbers import Task
 
 _ROLL_CALLS, _FURTHER_REACHES = 3, 2

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from ldnn_cli.collocation.operators.lowered import Lowered
-from ldnn_cli.expression.calculus import simplify
+from ldnn_cli.expression.calculus import simplify, variation
 from ldnn_cli.expression.generated_names import IM, is_imaginary
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
@@ -27,7 +27,6 @@ from ldnn_cli.expression.tree import (
     free_symbols,
     map_reads,
 )
-from ldnn_cli.expression.variation import variation
 from ldnn_cli.problem.numbers import is_homogeneous, reads
 from ldnn_cli.problem.structure import number_read
 

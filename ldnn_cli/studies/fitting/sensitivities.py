@@ -18,12 +18,12 @@ from ldnn_cli.collocation.operators.collocation import collocation_grids
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.collocation.operators.sampler import Sampler
+from ldnn_cli.collocation.operators.singular_weights import weights_at
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.solver.weights import weights_at
 
 _FIRST_STEP = 1e-5  # of the value
 _TELLING = 1e5  # times the noise, for an effect with five good digits

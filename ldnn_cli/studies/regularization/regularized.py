@@ -1,6 +1,7 @@
 """An ill-posed linear equation: the network minimises its misfit at the samples plus Tikhonov's penalty."""
 
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,13 +9,14 @@ from ldnn_cli.collocation.adaptivity.planner import Candidate, Stop
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.field import Field, resized, ripple
+from ldnn_cli.collocation.basis.legendre import gauss, projection
+from ldnn_cli.collocation.basis.mesh import Axis
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import Trainer
-from ldnn_cli.collocation.operators.bare import bare_sampler
 from ldnn_cli.collocation.operators.collocation import grid_at
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import lower
-from ldnn_cli.collocation.operators.sampler import Sampler, holds_unknown
+from ldnn_cli.collocation.operators.sampler import Sampler, bare_sampler, holds_unknown
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.collocation.quadrature.rule import Fineness, TooLargeError
 from ldnn_cli.expression.calculus import partial
@@ -25,12 +27,51 @@ from ldnn_cli.problem.model import Problem, Regularization
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import sampled_side
 from ldnn_cli.solver.architecture import architecture, trainers
-from ldnn_cli.solver.single_solve import Solved, as_solution, unsolved
-from ldnn_cli.solver.smoothing import Smoothed
-from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.loop import Solved, as_solution, unsolved
+from ldnn_cli.solver.solution import Smoothed, Solution
 from ldnn_cli.solver.verdict import Verdict
-from ldnn_cli.studies.regularization.splines import TERMS, Splines
 from ldnn_cli.studies.regularization.tikhonov import Fit, Tikhonov
+
+# ------------------------------------------------------------------------------------------------------------
+# Cubic B-splines as Legendre series on pieces. With no negative coefficient, one is nowhere negative.
+
+TERMS = 4
+
+
+@dataclass(frozen=True)
+class Splines:
+    edges: Array
+
+    @cached_property
+    def axis(self) -> Axis:
+        return Axis.of((edge, 0.0) for edge in self.edges)
+
+    def at(self, x: Array, order: int = 0) -> Array:
+        """(points, splines)"""
+        from scipy.interpolate import BSpline  # slow to import
+
+        knots = np.pad(self.edges, TERMS - 1, mode="edge")
+        return np.asarray(BSpline(knots, np.eye(len(knots) - TERMS), TERMS - 1)(x, order))
+
+    @cached_property
+    def _nodes(self) -> Array:
+        return np.asarray(
+            (self.edges[:-1, None] + np.diff(self.edges)[:, None] * (gauss(TERMS)[0] + 1) / 2).ravel()
+        )
+
+    @cached_property
+    def series(self) -> Array:
+        """(pieces, terms, splines)"""
+        return np.asarray(projection(TERMS) @ self.at(self._nodes).reshape(len(self.axis), TERMS, -1))
+
+    def mean_square(self, order: int) -> Array:
+        """A triangle L for which |L z|**2 is the mean square of this derivative over the domain."""
+        shares = np.outer(np.diff(self.edges) / np.ptp(self.edges), gauss(TERMS)[1] / 2).ravel()
+        return np.asarray(np.linalg.qr(np.sqrt(shares)[:, None] * self.at(self._nodes, order), mode="r"))
+
+
+# ------------------------------------------------------------------------------------------------------------
+# The solve.
 
 _PIECES = (64, 160)  # at least and at most; between, half as many as there are samples
 _MOST_SPLINES = 500  # of all unknowns together

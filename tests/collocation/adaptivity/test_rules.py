@@ -4,17 +4,30 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ldnn_cli.collocation.adaptivity import step_size
-from ldnn_cli.collocation.adaptivity.acceptance import Retries, ruling
-from ldnn_cli.collocation.adaptivity.care import Care, Pass, after_passes, after_swamping
 from ldnn_cli.collocation.adaptivity.events import distance_ahead
-from ldnn_cli.collocation.adaptivity.gauge import Attempt
-from ldnn_cli.collocation.adaptivity.route import Route
+from ldnn_cli.collocation.adaptivity.hp_refinement import span_to_settle
 from ldnn_cli.collocation.adaptivity.spectrum import Spectrum
-from ldnn_cli.collocation.adaptivity.step_size import Stride
-from ldnn_cli.collocation.adaptivity.subdivision import span_to_settle
+from ldnn_cli.collocation.adaptivity.step_control import (
+    Attempt,
+    Care,
+    Pass,
+    Retries,
+    Route,
+    Stride,
+    after_passes,
+    after_swamping,
+    growth_factor,
+    growth_within_rounding,
+    next_stride,
+    ruling,
+    share_after_failures,
+    share_after_miss,
+    short_of,
+    terms_needed,
+    trend,
+)
 from ldnn_cli.collocation.basis.legendre import gauss, projection
-from ldnn_cli.collocation.basis.pieces import Piece, ladder, longest_span
+from ldnn_cli.collocation.basis.mesh import Piece, ladder, longest_span
 
 ZERO, ONE = (0.0, 0.0), (1.0, 0.0)
 UNIT = Piece(ZERO, ONE)
@@ -70,10 +83,10 @@ def test_a_piece_is_divided_in_its_own_coordinate():
 
 
 def test_growth_and_shrinkage_are_bounded():
-    assert [step_size.growth(used, 32) for used in (1, 32)] == [8.0, pytest.approx(0.81, abs=0.01)]
-    assert [step_size.share_after_miss(needed, 32) for needed in (33, 1e4)] == [0.7, 0.25]
-    assert step_size.growth(20, round(step_size.terms_needed(20, 3.0))) == pytest.approx(3.0, rel=0.03)
-    assert [step_size.share_after_failures(count) for count in (1, 3, 5)] == [0.25, 0.25, 0.25**4]
+    assert [growth_factor(used, 32) for used in (1, 32)] == [8.0, pytest.approx(0.81, abs=0.01)]
+    assert [share_after_miss(needed, 32) for needed in (33, 1e4)] == [0.7, 0.25]
+    assert growth_factor(20, round(terms_needed(20, 3.0))) == pytest.approx(3.0, rel=0.03)
+    assert [share_after_failures(count) for count in (1, 3, 5)] == [0.25, 0.25, 0.25**4]
 
 
 @pytest.mark.parametrize(
@@ -81,22 +94,22 @@ def test_growth_and_shrinkage_are_bounded():
     [([], 1), ([1, 2, 6], 2), ([9, 3, 1.5], 0.5), ([1, 3, 1], 1), ([1, 1.1, 1.2], 1), ([1, 99], 4)],
 )
 def test_only_a_steady_trend_counts(lengths, factor):
-    assert step_size.trend(lengths) == factor
+    assert trend(lengths) == factor
 
 
 def test_a_stride_that_dwarfs_its_distance_from_the_origin_is_logarithmic():
-    assert step_size.next_stride(UNIT, 1.5, ZERO, 150.0) == Stride(1.5)
-    assert step_size.next_stride(UNIT, 8.0, ZERO, 150.0) == Stride(math.log(9), ZERO)
-    assert step_size.next_stride(Piece(ONE, (1e9, 0.0), ZERO), 8.0, ZERO, 50.0) == Stride(50.0, ZERO)
+    assert next_stride(UNIT, 1.5, ZERO, 150.0) == Stride(1.5)
+    assert next_stride(UNIT, 8.0, ZERO, 150.0) == Stride(math.log(9), ZERO)
+    assert next_stride(Piece(ONE, (1e9, 0.0), ZERO), 8.0, ZERO, 50.0) == Stride(50.0, ZERO)
 
 
 def test_a_stride_stops_short_of_a_singular_point():
-    assert step_size.short_of(math.inf, ONE, Stride(3.0)) == Stride(3.0)
-    assert step_size.short_of(2.0, ONE, Stride(3.0, ZERO)).extent < 2
+    assert short_of(math.inf, ONE, Stride(3.0)) == Stride(3.0)
+    assert short_of(2.0, ONE, Stride(3.0, ZERO)).extent < 2
 
 
 def test_growth_is_held_to_the_rounding_allowed():
-    factor = step_size.growth_within_rounding(1e-15, 1e-12, rise=20.0)
+    factor = growth_within_rounding(1e-15, 1e-12, rise=20.0)
     assert 1e-13 < 1e-15 * 20 ** (factor - 1) < 1e-12
 
 

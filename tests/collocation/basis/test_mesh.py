@@ -4,8 +4,8 @@ from numpy.polynomial import chebyshev as numpy_chebyshev
 from numpy.polynomial import legendre
 
 from ldnn_cli.collocation.basis.anchored import Anchored
-from ldnn_cli.collocation.basis.chebyshev import chebyshev, from_legendre
 from ldnn_cli.collocation.basis.field import Field, interpolate
+from ldnn_cli.collocation.basis.interpolation import chebyshev, from_legendre
 from ldnn_cli.collocation.basis.mesh import Axis
 
 TOWARD_ONE = Axis.of([(0.0, 0.0), (1.0, -1e-9), (1.0, -1e-40), (1.0, 0.0)], [(1.0, 0.0), (1.0, 0.0), None])

@@ -8,9 +8,9 @@ from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.enclosure.ranges import Ranges
 from ldnn_cli.collocation.enclosure.scan import Scan
 from ldnn_cli.collocation.enclosure.stretches import halve, lengths, place_nodes, whole_stretches
-from ldnn_cli.collocation.estimate.witnesses import leaf_points
-from ldnn_cli.collocation.operators.bare import bare_sampler
+from ldnn_cli.collocation.estimate.off_grid import leaf_points
 from ldnn_cli.collocation.operators.lowering import lower
+from ldnn_cli.collocation.operators.sampler import bare_sampler
 from ldnn_cli.expression.calculus import bind
 from ldnn_cli.expression.numeric import evaluate
 from ldnn_cli.expression.parser import parse_expression

@@ -7,7 +7,7 @@ import ldnn_cli
 from benchmarks.hostile import FAMILIES
 from benchmarks.manufactured import KINDS
 from benchmarks.reliability import trial
-from ldnn_cli.collocation.adaptivity.subdivision import Subdivider
+from ldnn_cli.collocation.adaptivity.hp_refinement import Subdivider
 from tests.catalogue import case
 
 

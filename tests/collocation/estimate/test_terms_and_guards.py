@@ -12,8 +12,8 @@ from ldnn_cli.collocation.basis.approximation import LegendreSeries, Space
 from ldnn_cli.collocation.basis.legendre import gauss, projection
 from ldnn_cli.collocation.estimate.estimate import GUARDS, TERMS, estimate_error
 from ldnn_cli.collocation.newton.window import Window
-from ldnn_cli.collocation.operators.bare import bare_sampler
 from ldnn_cli.collocation.operators.lowering import lower
+from ldnn_cli.collocation.operators.sampler import bare_sampler
 from tests.catalogue import case
 from tests.conftest import run_process
 

@@ -7,8 +7,8 @@ from ldnn_cli.collocation.basis.mesh import Axis
 from ldnn_cli.collocation.operators.collocation import collocation_grids
 from ldnn_cli.collocation.operators.far_field import FarField
 from ldnn_cli.collocation.operators.lowering import lower
+from ldnn_cli.collocation.operators.nodes import Checking
 from ldnn_cli.collocation.operators.sampler import Sampler
-from ldnn_cli.collocation.operators.slopes import Checking
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.collocation.quadrature.rule import Fineness
 

@@ -5,7 +5,7 @@ from scipy.linalg import lu_solve
 from ldnn_cli import load
 from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.basis.mesh import Axis
-from ldnn_cli.collocation.operators import factorisation
+from ldnn_cli.collocation.operators import linearised
 from ldnn_cli.collocation.operators.collocation import collocation_grids
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.collocation.operators.sampler import Sampler
@@ -60,11 +60,11 @@ def test_the_jacobian_matches_differences(source, logarithmic):
 
 @pytest.mark.parametrize("band", [4, 150])
 def test_a_large_matrix_is_factorised_in_panels(monkeypatch, band):
-    monkeypatch.setattr(factorisation, "LARGEST_WHOLE_LU", 10)
-    monkeypatch.setattr(factorisation, "_COLUMNS_AT_ONCE", 16)
+    monkeypatch.setattr(linearised, "LARGEST_WHOLE_LU", 10)
+    monkeypatch.setattr(linearised, "_COLUMNS_AT_ONCE", 16)
     rng, looks = np.random.default_rng(0), []
     matrix = np.triu(np.tril(rng.normal(size=(150, 150)), band), -band)[rng.permutation(150)]
-    factors = factorisation.factorised(matrix.copy(), lambda: looks.append(1))
+    factors = linearised.factorised(matrix.copy(), lambda: looks.append(1))
     np.testing.assert_allclose(lu_solve(factors, matrix), np.eye(150), atol=1e-7)
     assert len(looks) == 10
 

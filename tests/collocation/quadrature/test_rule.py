@@ -6,8 +6,8 @@ from scipy import integrate, special
 
 from ldnn_cli import load
 from ldnn_cli.collocation.basis.anchored import Anchored
-from ldnn_cli.collocation.operators.bare import bare_sampler
 from ldnn_cli.collocation.operators.lowering import lower
+from ldnn_cli.collocation.operators.sampler import bare_sampler
 from ldnn_cli.expression.calculus import bind
 from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.scope import Scope

@@ -16,23 +16,24 @@ from ldnn_cli.collocation.basis.legendre import EPS, TINY, gauss
 from ldnn_cli.collocation.basis.mesh import Axis, cells_across
 from ldnn_cli.collocation.enclosure import stretches
 from ldnn_cli.collocation.enclosure.scan import Scan
-from ldnn_cli.collocation.estimate.far_kernels import (
+from ldnn_cli.collocation.estimate.half_line import (
+    DRIFT_MARGIN,
+    NEGLIGIBLE,
     WORTH_REACHING,
+    Beyond,
+    far_images,
     felt_from_beyond,
     last_fading,
     strength_in_a_plane,
 )
-from ldnn_cli.collocation.estimate.far_rows import far_images
-from ldnn_cli.collocation.estimate.half_line import DRIFT_MARGIN, NEGLIGIBLE, Beyond
 from ldnn_cli.collocation.estimate.linearisation import Linearisation
-from ldnn_cli.collocation.estimate.slab_growth import growth_of
-from ldnn_cli.collocation.estimate.slices import frozen_slices
-from ldnn_cli.collocation.estimate.witnesses import leaf_points
+from ldnn_cli.collocation.estimate.off_grid import leaf_points
+from ldnn_cli.collocation.estimate.slab_growth import frozen_slices, growth_of
 from ldnn_cli.collocation.operators.collocation import grid_at
 from ldnn_cli.collocation.operators.linearised import random_signs
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
+from ldnn_cli.collocation.operators.nodes import Checking
 from ldnn_cli.collocation.operators.sampler import Sampler
-from ldnn_cli.collocation.operators.slopes import Checking
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
