@@ -46,10 +46,10 @@ def check(
         print_tables_read(Console(), problem)
         warn(problem.warnings)
         if problem.conditions and len(problem.variables) > 1 and not problem.solve_for:
-            from ldnn_cli.collocation.operators.corners import discord_warnings
+            from ldnn_cli.collocation.operators.corners import incompatibility_warnings
             from ldnn_cli.collocation.operators.lowering import lower
 
-            warn(discord_warnings(lower(problem), problem.settings.tolerance))
+            warn(incompatibility_warnings(lower(problem), problem.settings.tolerance))
         if problem.exact:
             from ldnn_cli.solver.exact_check import exact_warnings
 

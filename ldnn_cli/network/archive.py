@@ -31,7 +31,7 @@ def _prefix(index: int) -> str:
 
 
 def _array_names(architecture: Architecture) -> list[str]:
-    """Return the names of a network's arrays, and then those of its layouts and its foci."""
+    """Return the names of a network's arrays, and then those of its layouts and its singular points."""
     layers = (
         f"{kind}.{index}" for index in range(len(architecture.hidden) + 1) for kind in ("weights", "biases")
     )
@@ -60,7 +60,7 @@ def write_archive(
     blobs |= {f"attachment{index}": content for index, content in enumerate(attachments.values())}
     arrays: dict[str, Any] = {name: np.frombuffer(content, np.uint8) for name, content in blobs.items()}
     for index, (network, _) in enumerate(parts):
-        values = [*network.weights.arrays(), *network.layouts, *network.foci]
+        values = [*network.weights.arrays(), *network.layouts, *network.singular_points]
         names = _array_names(network.weights.architecture)
         arrays |= {_prefix(index) + name: array for name, array in zip(names, values, strict=True)}
     with replacing(path) as file:
@@ -102,7 +102,7 @@ def read_archive(path: Path) -> tuple[list[tuple[PiecewiseNetwork, Record]], dic
             name: arrays[f"attachment{i}"].tobytes() for i, name in enumerate(header["attachments"])
         }
         if header["format"] == 1:
-            arrays |= _affine_foci(arrays)
+            arrays |= _affine_singular_points(arrays)
         parts = []
         for index, record in enumerate([header, *header.get("solutions", [])]):
             own = {
@@ -122,7 +122,7 @@ def read_archive(path: Path) -> tuple[list[tuple[PiecewiseNetwork, Record]], dic
         raise damaged(path, str(error).split("\n")[0]) from None
 
 
-def _affine_foci(arrays: Mapping[str, Array]) -> dict[str, Array]:
+def _affine_singular_points(arrays: Mapping[str, Array]) -> dict[str, Array]:
     """Format 1 had no logarithmic pieces."""
     layouts = {name: layout for name, layout in arrays.items() if name.startswith("layout")}
     return {
@@ -136,7 +136,7 @@ def _network(described: Mapping[str, Any], arrays: Mapping[str, Array]) -> Piece
     if shape.variables not in (1, 2) or shape.activation not in ACTIVATIONS:
         raise ValueError("the header describes no network")
     stored, count = [np.asarray(arrays[name], dtype=float) for name in _array_names(shape)], shape.variables
-    weights, layouts, foci = stored[: -2 * count], stored[-2 * count : -count], stored[-count:]
+    weights, layouts, singular_points = stored[: -2 * count], stored[-2 * count : -count], stored[-count:]
     edges = [layout.shape[1] for layout in layouts]
     cells, sizes = math.prod(number - 1 for number in edges), shape.sizes[1:]
     layers = (
@@ -150,4 +150,4 @@ def _network(described: Mapping[str, Any], arrays: Mapping[str, Array]) -> Piece
     expected += [*((4, number) for number in edges), *((2, number - 1) for number in edges)]
     if [array.shape for array in stored] != expected:
         raise ValueError("the weights do not match the header")
-    return PiecewiseNetwork(Weights.from_arrays(shape, weights), layouts, foci)
+    return PiecewiseNetwork(Weights.from_arrays(shape, weights), layouts, singular_points)

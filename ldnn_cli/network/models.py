@@ -14,7 +14,7 @@ from ldnn_cli.collocation.basis.legendre import basis
 from ldnn_cli.collocation.basis.mesh import PAST_THE_EDGE, Axis, Mesh
 from ldnn_cli.collocation.operators.collocation import stable_reading
 from ldnn_cli.collocation.operators.lowered import Lowered
-from ldnn_cli.collocation.operators.system import find_joints
+from ldnn_cli.collocation.operators.system import find_continuity_conditions
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.network.tensors import as_array, as_tensor, keep
@@ -164,9 +164,9 @@ class LegendreBasis:
     def __init__(self, lowered: Lowered, mesh: Mesh, terms: int, device: torch.device) -> None:
         self.lowered, self.mesh, self.terms = lowered, mesh, terms
         self._values: dict[tuple[Nodes, int, Orders], tuple[Tensor, list[Tensor]]] = {}
-        self.joints = [
-            (joint.unknown, [as_tensor(part, device) for part in joint[1:]])
-            for joint in find_joints(lowered, mesh, 0, terms)
+        self.continuity_conditions = [
+            (continuity.unknown, [as_tensor(part, device) for part in continuity[1:]])
+            for continuity in find_continuity_conditions(lowered, mesh, 0, terms)
         ]
 
     def at(self, nodes: Nodes, unknown: int, orders: Orders) -> tuple[Tensor, list[Tensor]]:
@@ -220,5 +220,5 @@ class Interpolant(Model):
         """Return the residuals of the continuity conditions between cells."""
         return [
             (after * self.coefficients[right, unknown] - before * self.coefficients[left, unknown]).sum(dim=1)
-            for unknown, (left, right, before, after) in self.basis.joints
+            for unknown, (left, right, before, after) in self.basis.continuity_conditions
         ]

@@ -34,7 +34,9 @@ class PiecewiseLDNN(nn.Module):
         with torch.inference_mode(False):  # or autograd could not take its derivatives
             self.pieces = StackedLDNN.holding(function.weights)
             keep(self, "powers", torch.tensor(rows, dtype=torch.float64).reshape(-1, 6))
-            for index, (layout, foci) in enumerate(zip(function.layouts, function.foci, strict=True)):
+            for index, (layout, foci) in enumerate(
+                zip(function.layouts, function.singular_points, strict=True)
+            ):
                 self.register_buffer(f"layout{index}", torch.tensor(layout))
                 self.register_buffer(f"foci{index}", torch.tensor(np.array(foci)))
 

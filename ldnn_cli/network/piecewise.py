@@ -20,17 +20,18 @@ _BLOCK = 64
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseNetwork:
-    """For each variable, `layouts` holds four rows over the edges, and `foci` two over the subintervals.
+    """For each variable, `layouts` holds four rows over the edges, and `singular_points` two over the
+    subintervals.
 
-    The rows of a layout are each edge's anchor and offset, the first float that belongs to the subinterval
-    on its right, and at both ends how far the solution reaches. Past an outer edge but within that reach
-    the value is held constant, and beyond it the value is NaN. The foci are the anchor and the offset of the
-    point from which a logarithmic subinterval measures distance, and NaN for the others.
+    The rows of a layout are each edge's anchor and offset, the first float that belongs to the subinterval on
+    its right, and at both ends how far the solution reaches. Past an outer edge but within that reach the
+    value is held constant, and beyond it the value is NaN. The singular points are the anchor and the offset
+    of the point from which a logarithmic subinterval measures distance, and NaN for the others.
     """
 
     weights: Weights
     layouts: Sequence[Array]
-    foci: Sequence[Array]
+    singular_points: Sequence[Array]
 
     @classmethod
     def on(
@@ -45,12 +46,13 @@ class PiecewiseNetwork:
             )
             limits = np.concatenate([ends[:1], np.zeros(len(axis) - 1), ends[1:]])
             layouts.append(np.stack([axis.anchors, axis.offsets, first, limits]))
-        return cls(weights, layouts, [axis.foci for axis in mesh])
+        return cls(weights, layouts, [axis.singular_points for axis in mesh])
 
     @cached_property
     def mesh(self) -> Mesh:
         return [
-            Axis(layout[0], layout[1], foci) for layout, foci in zip(self.layouts, self.foci, strict=True)
+            Axis(layout[0], layout[1], singular_points)
+            for layout, singular_points in zip(self.layouts, self.singular_points, strict=True)
         ]
 
     def reach(self, axis: int) -> tuple[float, float]:
@@ -91,7 +93,7 @@ def _coordinate(axis: Axis, x: Array, pieces: Array, order: int) -> list[Array]:
     derivatives = [2 / axis.widths[pieces] * (k == 1) for k in range(1, order + 1)]
     if not axis.affine:  # there t = log(distance/first distance)/bend - 1
         bent, bends = axis.logarithmic[pieces], axis.bends[pieces]
-        distance = (x - axis.foci[0, pieces]) - axis.foci[1, pieces]
+        distance = (x - axis.singular_points[0, pieces]) - axis.singular_points[1, pieces]
         t = np.where(bent, np.log(np.maximum(distance / axis.reaches[0, pieces], 0.0)) / bends - 1, t)
         derivatives = [
             np.where(bent, -math.factorial(k - 1) / (bends * (-distance) ** k), affine)

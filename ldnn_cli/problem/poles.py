@@ -26,7 +26,7 @@ from ldnn_cli.problem.structure import bound_residual, unknown_orders
 _GAPS = np.array([1e-7, 1e-10, 1e-13])  # of the point's distance from the origin
 _SIMPLE_POLE = 0.01  # within which the residues at those gaps agree
 TYPICAL = 0.37  # a value for an unknown at which no nonlinearity is special
-_INSIDE = 0.618  # of the domain, where no landmark is likely
+_INSIDE = 0.618  # of the domain, where no breakpoint is likely
 _BESIDE_ZERO = 1e-3  # stands for that distance at the origin itself
 _GROWING = 1.05  # from one gap to the next; a logarithm grows by 1.3
 

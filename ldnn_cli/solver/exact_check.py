@@ -19,7 +19,7 @@ from ldnn_cli.solver.isolation import isolated
 _AGREEMENT = 1e-8  # of the equation's largest term
 _ROUNDINGS = 100.0  # of the terms, which no misprint is as small as
 _POINTS = {1: 23, 2: 5}  # along each variable
-_INSETS = 0.013, 0.011  # of the domain; uneven, so that no point falls on a landmark
+_INSETS = 0.013, 0.011  # of the domain; uneven, so that no point falls on a breakpoint
 _LOOKED_AT = 5.0  # of a half-line
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ldnn_cli.collocation.adaptivity.hp_refinement import AllAtOnce
+from ldnn_cli.collocation.adaptivity.hp_refinement import GlobalRefinement
 from ldnn_cli.collocation.adaptivity.march import Marching
 from ldnn_cli.collocation.adaptivity.planner import Candidate, Planner, Stop
 from ldnn_cli.collocation.adaptivity.slab_march import SlabMarching
@@ -18,7 +18,7 @@ from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start, Window
 from ldnn_cli.collocation.newton.window_solver import WindowSolver
 from ldnn_cli.collocation.operators.breakpoints import belongs_left, find_edges
-from ldnn_cli.collocation.operators.corners import discord_warnings
+from ldnn_cli.collocation.operators.corners import incompatibility_warnings
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.collocation.operators.sampler import bare_sampler, finite_part
@@ -121,7 +121,7 @@ def _planner(
     ]
     if lowered.causal and settings.adapt and settings.trains_to_the_end:
         return (SlabMarching if len(edges) > 1 else Marching)(lowered, settings, space, edges)
-    return AllAtOnce(lowered, settings, space, edges, start)
+    return GlobalRefinement(lowered, settings, space, edges, start)
 
 
 def _describe(lowered: Lowered, window: Window) -> str:
@@ -234,7 +234,7 @@ def as_solution(
         network = network.mixed(shares)
     reach = list(problem.domain)
     if not candidate.complete:
-        axis, direction = candidate.course
+        axis, direction = candidate.evolution
         reach[axis] = (reach[axis][0], candidate.end) if direction > 0 else (candidate.end, reach[axis][1])
     if not candidate.trained:
         reach[0] = (math.inf, -math.inf)
@@ -259,7 +259,7 @@ def as_solution(
         solve_for=list(problem.solve_for),
         warnings=[
             *problem.warnings,
-            *discord_warnings(lowered, settings.tolerance),
+            *incompatibility_warnings(lowered, settings.tolerance),
             *(unbounded_warnings(problem) if verdict.status != "failed" else ()),
             *(zero_warning(lowered, solved.field, settings) if solved.converged else ()),
         ],

@@ -11,7 +11,7 @@ import numpy as np
 from ldnn_cli.collocation.adaptivity.planner import Candidate, Stop
 from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cell_count
-from ldnn_cli.collocation.operators.lowered import Course, Lowered
+from ldnn_cli.collocation.operators.lowered import EvolutionDirection, Lowered
 from ldnn_cli.collocation.operators.lowering import matched
 from ldnn_cli.collocation.operators.nesting import with_time_outside
 from ldnn_cli.expression.calculus import simplify
@@ -42,7 +42,7 @@ class Turn:
     @classmethod
     def of(cls, lowered: Lowered) -> "Turn":
         deeper = max(lowered.across) > max(lowered.orders) if lowered.bounded else lowered.open_axis
-        axis, direction = lowered.course or Course(int(deeper))
+        axis, direction = lowered.evolution or EvolutionDirection(int(deeper))
         return cls(bool(axis), direction < 0)
 
     def problem(self, lowered: Lowered) -> Lowered:
@@ -59,7 +59,7 @@ class Turn:
         def turned(tree: Expr) -> Expr:
             tree = map_reads(tree, _swapped) if self.swaps else tree
             tree = simplify(_mirrored(tree, frozenset(variables[:1]))) if self.mirrors else tree
-            return with_time_outside(tree) if lowered.course else tree
+            return with_time_outside(tree) if lowered.evolution else tree
 
         residuals = tuple(map(turned, lowered.residuals))
         return replace(
@@ -72,8 +72,8 @@ class Turn:
             initial_guess={name: turned(tree) for name, tree in lowered.initial_guess.items()},
             orders=lowered.orders_along(self.swaps),
             governs=matched(residuals, lowered.unknowns[: lowered.function_count]),
-            evolves=lowered.course is not None,
-            causal=lowered.course is not None and None not in lowered.held_axes and not lowered.numbers,
+            evolves=lowered.evolution is not None,
+            causal=lowered.evolution is not None and None not in lowered.held_axes and not lowered.numbers,
         )
 
     def field(self, field: Field) -> Field:
@@ -98,9 +98,13 @@ class Turn:
         if self.swaps:
             mesh, weights, cells = mesh[::-1], weights.transposed(), cells.T
         later = candidate.later and (self._place(candidate.later[0]), candidate.later[1])
-        course = Course(int(self.swaps), -1 if self.mirrors else 1)
+        evolution = EvolutionDirection(int(self.swaps), -1 if self.mirrors else 1)
         return replace(
-            candidate, approximation=weights.at_cells(cells.ravel()), mesh=mesh, course=course, later=later
+            candidate,
+            approximation=weights.at_cells(cells.ravel()),
+            mesh=mesh,
+            evolution=evolution,
+            later=later,
         )
 
     def stop(self, stop: Stop) -> Stop:
@@ -118,7 +122,10 @@ def _parities(terms: int) -> Array:
 
 def _with_mirrored_axis(mesh: Mesh) -> list[Axis]:
     first = mesh[0]
-    return [Axis(*(0.0 - part[..., ::-1] for part in (first.anchors, first.offsets, first.foci))), mesh[1]]
+    return [
+        Axis(*(0.0 - part[..., ::-1] for part in (first.anchors, first.offsets, first.singular_points))),
+        mesh[1],
+    ]
 
 
 def _swapped(read: Unknown) -> Unknown:

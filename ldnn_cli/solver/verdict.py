@@ -119,7 +119,7 @@ def _borne_out(lowered: Lowered, cause: Cause) -> Cause:
         if lowered.cauchy or lowered.powers:
             return cause
         fixed_limits = not any(free_symbols(node.lower) | free_symbols(node.upper) for node in integrals)
-        return "ill-posed" if fixed_limits else cause if lowered.causal or lowered.course else "stuck"
+        return "ill-posed" if fixed_limits else cause if lowered.causal or lowered.evolution else "stuck"
     return "stuck" if cause == "divergent" and not _diverges_for_smooth_unknowns(lowered) else cause
 
 
@@ -176,9 +176,9 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
     if candidate.errors is not None and candidate.errors.min() <= settings.tolerance < candidate.errors.max():
         worst = lowered.unknowns[int(candidate.errors.argmax())]
         message += f" The worst unknown is {origin(worst)}, measured against its own size however small."
-    along, forward = lowered.variables[candidate.course.axis], candidate.course.direction > 0
+    along, forward = lowered.variables[candidate.evolution.axis], candidate.evolution.direction > 0
     if later:
-        gone = abs(later[0] - lowered.domain[candidate.course.axis][not forward])
+        gone = abs(later[0] - lowered.domain[candidate.evolution.axis][not forward])
         digits = 3 + math.ceil(math.log10(max(abs(later[0]) / gone, 1.0)))
         message += (
             f" For {along} {'>=' if forward else '<='} {later[0]:.{digits}g} the estimate is {later[1]:.1e}."

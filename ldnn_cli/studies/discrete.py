@@ -24,6 +24,6 @@ def first_mesh(lowered: Lowered, settings: Settings, context: Context) -> Mesh:
 
 def system_at(lowered: Lowered, field: Field, settings: Settings, context: Context) -> System:
     """With a quadrature that suits this field."""
-    rule = fineness(lowered, settings, field.terms, verifying=False)
+    rule = fineness(lowered, settings, field.terms, estimating=False)
     sampler = Sampler(lowered, Field(field.mesh, nudged(field.coefficients)), rule, context.clock.deadline)
     return System(sampler, collocation_grids(lowered, field.mesh, 0, field.terms), 0)

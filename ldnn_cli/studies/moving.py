@@ -71,7 +71,7 @@ def stretched(field: Field, old: Sequence[Interval], new: Sequence[Interval]) ->
         Axis(
             own.numbers(axis.anchors),
             axis.offsets * own.ratio,
-            np.array([own.numbers(axis.foci[0]), axis.foci[1] * own.ratio]),
+            np.array([own.numbers(axis.singular_points[0]), axis.singular_points[1] * own.ratio]),
         )
         for axis, own in zip(field.mesh, map(Stretch, old, new), strict=True)
     ]

@@ -56,7 +56,7 @@ def power_choices(problem: Problem, settings: Settings, context: Context) -> lis
         edges = find_edges(lowered, 0, settings.tolerance, context.clock.deadline).tolist()
         for group in groups * min(len(groups), 2):  # an unknown may take its power from a later one
             if not any(power.unknown in group for power in powers):
-                for probe in _probes(
+                for probe in _perturbations(
                     lowered, group, edges if len(edges) <= _MOST_INNER_POINTS else [], powers
                 ):
                     found, doubtful = _at(replace(probe, deadline=deadline))
@@ -68,7 +68,7 @@ def power_choices(problem: Problem, settings: Settings, context: Context) -> lis
     return list(dict.fromkeys(choices[::-1] if plain_first else choices))
 
 
-def _probes(
+def _perturbations(
     lowered: Lowered, names: tuple[str, ...], edges: Sequence[float], known: Sequence[Power]
 ) -> Iterator[Probe]:
     low, high = lowered.domain[0]

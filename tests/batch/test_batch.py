@@ -123,9 +123,9 @@ def test_a_killed_or_stuck_worker_costs_one_job(monkeypatch):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    with socket.socket() as perturbation:
+        perturbation.bind(("127.0.0.1", 0))
+        return perturbation.getsockname()[1]
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(folder):
@@ -156,8 +156,8 @@ def dask_cluster(folder):
             return process
 
         def listening():
-            with socket.socket() as probe:
-                return probe.connect_ex(("127.0.0.1", port)) == 0
+            with socket.socket() as perturbation:
+                return perturbation.connect_ex(("127.0.0.1", port)) == 0
 
         scheduler = start(*dask, "scheduler", "--port", str(port), *local)
         workers = [start(*dask, "worker", address, "--nthreads", "1", "--no-nanny", *local) for _ in range(2)]

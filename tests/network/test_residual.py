@@ -62,7 +62,7 @@ def test_the_solver_s_residual_and_gradient_are_those_of_the_numpy_system(name):
     mesh = []
     for axis in bare_sampler(lowered).mesh:
         near, far = pieces_of(axis)[0].cut([pieces_of(axis)[0].at(0.2)])
-        mesh.append(axis_of([near, far._replace(focus=near.left)]))
+        mesh.append(axis_of([near, far._replace(singular_point=near.left)]))
     terms = 5 if plane else 8
     with np.errstate(all="ignore"):
         field = smooth_field(lowered, mesh, terms)

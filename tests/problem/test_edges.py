@@ -1,7 +1,7 @@
 import pytest
 
 import ldnn_cli
-from ldnn_cli.collocation.operators.corners import discord_warnings
+from ldnn_cli.collocation.operators.corners import incompatibility_warnings
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.expression.printing import show
 from ldnn_cli.problem.kind import kind_of
@@ -108,6 +108,6 @@ def test_faults_name_the_edge(equation, conditions, words):
     ],
 )
 def test_data_that_disagree_are_named(conditions, warnings):
-    found = discord_warnings(lower(read("u_t = u_xx", conditions)), 1e-10)
+    found = incompatibility_warnings(lower(read("u_t = u_xx", conditions)), 1e-10)
     assert len(found) == len(warnings)
     assert all(words in warning for words, warning in zip(warnings, found, strict=True))

@@ -12,10 +12,10 @@ from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.basis.mesh import Edge
-from ldnn_cli.collocation.operators.events import Held, roots_of_unknowns, thrown_switches
+from ldnn_cli.collocation.operators.events import Held, event_functions, roots_of_unknowns
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.sampler import Sampler, holds_unknown
-from ldnn_cli.collocation.quadrature.landmarks import find_roots
+from ldnn_cli.collocation.quadrature.breakpoints import find_roots
 from ldnn_cli.collocation.quadrature.rule import Fineness
 from ldnn_cli.expression.calculus import derivative
 from ldnn_cli.expression.numeric import Array
@@ -50,7 +50,7 @@ def distance_to_blow_up(field: Field) -> float:
     return float(far[rising & (np.abs(near / far - 1) < _AGREEMENT)].min(initial=math.inf))
 
 
-class Rests:
+class Extinctions:
     """Watches the arguments of roots, and softens each root whose argument has all but arrived at zero."""
 
     def __init__(self) -> None:
@@ -132,7 +132,7 @@ class Switches:
         """Of the switches that are left in `lowered`, once roots have been softened."""
         self.lowered = lowered
         left = (
-            [function for function, _ in thrown_switches(lowered)]
+            [function for function, _ in event_functions(lowered)]
             if self.watching and self._tries < _MOST_TRIES
             else []
         )
@@ -140,7 +140,7 @@ class Switches:
 
     def start_watching(self, field: Field) -> bool:
         """With the sides on which the last piece of `field` starts. False if there is nothing new in that."""
-        new, self.watching = bool(thrown_switches(self.lowered)) and not self.watching, True
+        new, self.watching = bool(event_functions(self.lowered)) and not self.watching, True
         if new:
             self._observe(field, -_NEAR_AN_END)
         return new
@@ -148,7 +148,7 @@ class Switches:
     def _observe(self, field: Field, t: float) -> None:
         sampler, axis = Sampler(self.lowered, field, Fineness(field.terms)), field.mesh[0]
         point = axis.points(np.array([[len(axis) - 1]]), np.array([[t]]))
-        for function, variable in thrown_switches(self.lowered):
+        for function, variable in event_functions(self.lowered):
             self._signs[function] = -1.0 if sampler.value(function, {variable: point}).item() < 0 else 1.0
 
     def let_go(self) -> None:
@@ -171,7 +171,7 @@ class Switches:
         def at(place: float) -> Anchored:
             return Anchored(np.full((1, 1), place))
 
-        for function, variable in thrown_switches(self.lowered):
+        for function, variable in event_functions(self.lowered):
             roots = find_roots(function, variable, {}, at(low), at(high), sampler).total()
             again = max(margin, _blur(sampler, function, variable))
             first = roots[(roots > low + again) & (roots < high - margin)].min(initial=high)
@@ -193,7 +193,7 @@ class Switches:
         if wrong or math.isinf(event):
             return wrong
         self._due = [function for function, first in firsts.items() if first == event]
-        thrown = (pair for pair in thrown_switches(self.lowered) if pair[0] in self._due)
+        thrown = (pair for pair in event_functions(self.lowered) if pair[0] in self._due)
         if any(_is_drowned(sampler, *pair, low, event) for pair in thrown):
             self._due, event = [], low / 2 + event / 2
         return float(event), 0.0

@@ -26,18 +26,18 @@ class _Record:
     size: Array
     error: Array
     rounding: Array
-    own_rounding: Array
+    local_rounding: Array
 
 
 class FinishedPieces:
-    def __init__(self, start: float, unknowns: int, compress: bool = True, cross: Mesh = ()) -> None:
-        """With a `cross` axis each piece is a slab of cells."""
-        self._cross = cross
+    def __init__(self, start: float, unknowns: int, compress: bool = True, spatial_mesh: Mesh = ()) -> None:
+        """With a `spatial_mesh` axis each piece is a slab of cells."""
+        self._spatial_mesh = spatial_mesh
         self.pieces: list[Piece] = []
         self.past: Past | None = None
         self.end = start
         self.size = np.zeros(unknowns)  # each unknown's largest magnitude so far
-        self._far = (FarField(), FarField()) if compress and not cross else (None, None)
+        self._far = (FarField(), FarField()) if compress and not spatial_mesh else (None, None)
         self._records: list[_Record] = []
         self._accepted: dict[Approximation, int] = {}  # each with the number of its cells that were accepted
         self._unsettled, self._residual = np.zeros(unknowns), 0.0
@@ -55,16 +55,20 @@ class FinishedPieces:
 
     def append(self, piece: Piece, trained: Trained, check: Check, index: int) -> None:
         """`index` counts the pieces of the window."""
-        own = slice(index * cell_count(self._cross), (index + 1) * cell_count(self._cross))
-        parts = check.size, check.error, check.rounding, check.own_rounding
+        own = slice(index * cell_count(self._spatial_mesh), (index + 1) * cell_count(self._spatial_mesh))
+        parts = check.size, check.error, check.rounding, check.local_rounding
         record = _Record(*(part[own].max(axis=0) for part in parts))
         self.pieces.append(piece)
         self._records.append(record)
         self._accepted[trained.approximation], self.end = own.stop, sum(piece.right)
         self.size, self._unsettled = np.maximum(self.size, record.size), check.unsettled
-        self._residual, variables = max(self._residual, check.residual), 1 + len(self._cross)
+        self._residual, variables = max(self._residual, check.residual), 1 + len(self._spatial_mesh)
         new = Past(
-            trained.corrected[own], check.reference[own], check.probes[:, own], record.error.max(), *self._far
+            trained.corrected[own],
+            check.reference[own],
+            check.perturbations[:, own],
+            record.error.max(),
+            *self._far,
         )
 
         def extended(before: Array, piece: Array) -> Array:
@@ -72,7 +76,9 @@ class FinishedPieces:
 
         if (old := self.past) is not None:
             chains = extended(old.trained, new.trained), extended(old.reference, new.reference)
-            new = Past(*chains, extended(old.probes, new.probes), max(old.error, new.error), *self._far)
+            new = Past(
+                *chains, extended(old.perturbations, new.perturbations), max(old.error, new.error), *self._far
+            )
         self.past = new
 
     def last_errors(self, sizes: Array) -> Array:
@@ -83,7 +89,7 @@ class FinishedPieces:
         return bool(self._records[-1].error.max() <= factor * self._records[-1].rounding.max())
 
     def ends_in_inherited_errors(self) -> bool:
-        return bool(np.all(self._records[-1].error > _INHERITED * self._records[-1].own_rounding))
+        return bool(np.all(self._records[-1].error > _INHERITED * self._records[-1].local_rounding))
 
     def errors(self, first: int = 0) -> Array:
         return relative(
@@ -94,7 +100,7 @@ class FinishedPieces:
         parts = [approximation.leading(cells) for approximation, cells in self._accepted.items()]
         return Candidate(
             parts[0].joined(parts),
-            [axis_of(self.pieces), *self._cross],
+            [axis_of(self.pieces), *self._spatial_mesh],
             self.errors(),
             self._residual,
             complete,
@@ -136,15 +142,16 @@ _UNBOUNDED_GROWTH = 10.0
 # While the pieces shrink to nothing: the growth that shows a blow-up when the march has ended there anyway,
 # and that which is reason enough to end it.
 _GROWTH_AT_THE_END, _GROWTH_TO_GIVE_UP = 1.5, 1e4
-# A piece's share of the domain, the defect that it still has, and that over the first attempt's.
+# A piece's share of the domain, the truncation indicator that it still has, and that over the first
+# attempt's.
 _HOPELESS = ((1e-15, 0.1, 1 / 3), (1e-30, 1e-3, 1 / 3), (1e-130, 1e-3, 0.0))
 
 
-def is_hopeless(share_of_domain: float, defect: float, first_defect: float) -> bool:
+def is_hopeless(share_of_domain: float, truncation: float, first_truncation: float) -> bool:
     """Whether a piece has shrunk so far, to so little effect, that there is no point in going on."""
-    first = min(first_defect, 1.0)
+    first = min(first_truncation, 1.0)
     return any(
-        share_of_domain < share and defect > max(least, kept * first) for share, least, kept in _HOPELESS
+        share_of_domain < share and truncation > max(least, kept * first) for share, least, kept in _HOPELESS
     )
 
 
@@ -153,7 +160,7 @@ def at_a_point(first_size: Array, size: Array, where: float) -> Stop:
     return Stop("unbounded" if (size > _UNBOUNDED_GROWTH * first_size).any() else "unresolved", where)
 
 
-def dead_end(finished: FinishedPieces, failed: Stop, linear: bool, at_a_landmark: bool) -> Stop:
+def dead_end(finished: FinishedPieces, failed: Stop, linear: bool, at_a_breakpoint: bool) -> Stop:
     """Why no next piece can be had, however short. `failed` is what ailed the last attempt."""
     if failed.cause == "divergent":
         return Stop("divergent")
@@ -165,7 +172,7 @@ def dead_end(finished: FinishedPieces, failed: Stop, linear: bool, at_a_landmark
         return Stop("overflow", finished.end)
     if failed.cause == "singular" and linear:
         return failed
-    if failed.cause == "undefined" and (at_a_landmark or not finished.is_crowded()):
+    if failed.cause == "undefined" and (at_a_breakpoint or not finished.is_crowded()):
         return Stop("undefined", finished.end)
     if finished.is_crowded():
         return Stop("dead-end", finished.end)

@@ -13,20 +13,27 @@ import numpy as np
 
 from ldnn_cli.collocation.adaptivity.spectrum import Spectrum
 from ldnn_cli.collocation.basis.field import Field
-from ldnn_cli.collocation.basis.mesh import Edge, Piece, depth_of_whole_rungs, ladder, longest_span, separated
+from ldnn_cli.collocation.basis.mesh import (
+    Edge,
+    Piece,
+    depth_of_whole_elements,
+    graded_mesh,
+    longest_span,
+    separated,
+)
 from ldnn_cli.collocation.operators.breakpoints import is_singular_at, switches
 from ldnn_cli.collocation.operators.lowered import Lowered, leads_by_caputo
 from ldnn_cli.expression.numeric import Array
 
 _BRIEF = 1e-2  # of a piece
-_ROUGHLY_RIGHT = 0.1  # with a larger defect, the unknowns do not show where they throw a switch
+_ROUGHLY_RIGHT = 0.1  # with a larger truncation indicator, the unknowns do not show where they throw a switch
 
 
 def known_cuts(
-    lowered: Lowered, field: Field, axis: int, piece: int, found: Array, defect: float
+    lowered: Lowered, field: Field, axis: int, piece: int, found: Array, truncation: float
 ) -> list[Edge]:
     left, right = field.mesh[axis].edge(piece), field.mesh[axis].edge(piece + 1)
-    points = switches(lowered, field, piece) if defect < _ROUGHLY_RIGHT else np.zeros(0)
+    points = switches(lowered, field, piece) if truncation < _ROUGHLY_RIGHT else np.zeros(0)
     if not len(points):
         points = found[(found > sum(left)) & (found < sum(right))]
     return separated(left, [(float(point), 0.0) for point in points], right)
@@ -41,14 +48,14 @@ def brief_switches(lowered: Lowered, field: Field, piece: int) -> list[Edge]:
     )
 
 
-# Where the equation shows no singular point, the trouble is mostly a layer, which a deep ladder would
+# Where the equation shows no singular point, the trouble is mostly a layer, which a deep graded mesh would
 # overshoot. So the first few go down this many e-folds, and each further one twice as far as the last.
 _FIRST_DIVE, _LEVEL_DIVES = 3.5, 3
-_SINGULAR_DIVES = 3  # at once, for a ladder that goes down in stages toward a singular point
+_SINGULAR_DIVES = 3  # at once, for a graded mesh that goes down in stages toward a singular point
 
 
 class Grader:
-    """Grades only toward landmarks: trouble just beyond any other edge looks the same as trouble at it."""
+    """Grades only toward breakpoints: trouble just beyond any other edge looks the same as trouble at it."""
 
     def __init__(self, lowered: Lowered, axis: int, points: Iterable[float]) -> None:
         self.lowered, self.axis, orders = lowered, axis, lowered.orders_along(axis)
@@ -59,27 +66,31 @@ class Grader:
             orders[own] for k, own in enumerate(lowered.governs) if axis or not leads_by_caputo(lowered, k)
         ]
         self._slopes = max([1, *local]) - 1
-        self.landmarks: set[Edge] = {(float(point), 0.0) for point in points}
-        self._dives: Counter[tuple[Edge, bool]] = Counter()  # on each side of a landmark
-        self._tops: dict[tuple[Edge, bool], float] = {}  # the length of its first ladder
+        self.breakpoints: set[Edge] = {(float(point), 0.0) for point in points}
+        self._dives: Counter[tuple[Edge, bool]] = Counter()  # on each side of a breakpoint
+        self._tops: dict[tuple[Edge, bool], float] = {}  # the length of its first graded mesh
 
     def ends(self, piece: Piece, spectrum: Spectrum) -> tuple[bool, bool]:
         at_left, at_right = spectrum.troubled_ends()
-        return at_left and piece.left in self.landmarks, at_right and piece.right in self.landmarks
+        return at_left and piece.left in self.breakpoints, at_right and piece.right in self.breakpoints
 
     def is_singular(self, edge: Edge, rightward: bool) -> bool:
         """On this side of it. A Volterra kernel's singular diagonal acts only to the right."""
         return is_singular_at(self.lowered, self.axis, sum(edge), rightward or not self._marched)
 
     def dive(self, edge: Edge, rightward: bool) -> float:
-        """The e-folds by which to close in on a landmark this time, where it is not known to be singular."""
+        """The e-folds by which to close in on a breakpoint this time, where it is not known to be
+        singular.
+        """
         self._dives[edge, rightward] += 1
         return float(_FIRST_DIVE * 2 ** max(self._dives[edge, rightward] - _LEVEL_DIVES, 0))
 
     def has_dived(self, edge: Edge) -> bool:
         return (edge, True) in self._dives
 
-    def ladder(self, piece: Piece, ends: tuple[bool, bool], spectrum: Spectrum, target: float) -> list[Piece]:
+    def graded_mesh(
+        self, piece: Piece, ends: tuple[bool, bool], spectrum: Spectrum, target: float
+    ) -> list[Piece]:
         """`piece` itself if there is nothing to grade."""
         sides = [
             side
@@ -90,15 +101,15 @@ class Grader:
             return [piece]
         order, descended = max(self.lowered.orders_along(self.axis)), 0.0
         depth = spectrum.depth(target, self._slopes)
-        if order > 1 and not self._slopes:  # such rungs are short, and the power is above 1
+        if order > 1 and not self._slopes:  # such elements are short, and the power is above 1
             depth = min(depth, math.log(1 / target))
-        # A march cannot come back for more depth. Any other ladder that carries slopes goes down in stages,
-        # as their rounding grows with it.
+        # A march cannot come back for more depth. Any other graded mesh that carries slopes goes down in
+        # stages, as their rounding grows with it.
         staged = self._slopes > (1 if self._marched else 0)
         if not staged and all(self.is_singular(*side) for side in sides):
             descended = math.log(max(self._tops.setdefault(sides[0], piece.length) / piece.length, 1.0))
-            depth = depth if order > 1 else depth_of_whole_rungs(depth, descended)
+            depth = depth if order > 1 else depth_of_whole_elements(depth, descended)
         else:
             dives = _SINGULAR_DIVES if staged and self.is_singular(*sides[0]) else 1
             depth = min(depth, dives * max(self.dive(*side) for side in sides))
-        return ladder(piece, ends, depth, self.longest_span, descended)
+        return graded_mesh(piece, ends, depth, self.longest_span, descended)

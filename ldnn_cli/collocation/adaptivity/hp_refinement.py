@@ -15,11 +15,17 @@ import numpy as np
 
 from ldnn_cli.collocation.adaptivity.finished_pieces import at_a_point, is_hopeless
 from ldnn_cli.collocation.adaptivity.grading import Grader, known_cuts
-from ldnn_cli.collocation.adaptivity.planner import AT_A_SINGULAR_POINT, Candidate, Stop, failure, unverified
+from ldnn_cli.collocation.adaptivity.planner import (
+    AT_A_SINGULAR_POINT,
+    Candidate,
+    Stop,
+    failure,
+    without_estimate,
+)
 from ldnn_cli.collocation.adaptivity.spectrum import (
     GOOD_START,
     MIDDLING_WIDTH,
-    TELLING_DEFECT,
+    TELLING_TRUNCATION,
     WIDTHS,
     Spectrum,
     plain_misses,
@@ -35,7 +41,7 @@ from ldnn_cli.collocation.basis.mesh import (
     axis_of,
     cell_count,
     cell_pieces,
-    ladder,
+    graded_mesh,
     pieces_of,
     separated,
 )
@@ -52,7 +58,7 @@ from ldnn_cli.problem.settings import Settings
 # The meshes: the first one, and finer or longer ones.
 
 _OUTWARD = 3.0  # each of the first pieces of a half-line ends this many times as far out
-_BEYOND_LANDMARKS = 2.5  # times the farthest, and a piece more
+_BEYOND_BREAKPOINTS = 2.5  # times the farthest, and a piece more
 _LEAST_EXTENSION, _MOST_EXTENSION = 2.2, 10.0  # e-folds, and times those of the last extension
 _LONGEST_EXTENSION = 7.0  # e-folds on one piece, across which an integral amplifies rounding by as many
 _THINNEST_LAYER = 27.0  # e-folds
@@ -62,9 +68,12 @@ _SETTLED_DRIFT = 0.1  # of what is allowed
 _PROMISING = {1: 1.15, 2: 1.8}
 _FLAT_FALL = 3.0  # a piece whose coefficients fall by less is cut in four
 _FEW_CELLS, _MOST = 2, 0.75  # on more, the widest layer costs more than cutting does, unless most need it
-_LARGEST_WAVE = 30.0  # defect
-_ECHO, _ECHO_FALL = 0.3, 100.0  # of the worst defect, and the most that its coefficients fall by
-_SPOILT = 0.3  # a defect with which one layer spoils all pieces
+_LARGEST_WAVE = 30.0  # truncation indicator
+_ECHO, _ECHO_FALL = (
+    0.3,
+    100.0,
+)  # of the worst truncation indicator, and the most that its coefficients fall by
+_SPOILT = 0.3  # a truncation indicator with which one layer spoils all pieces
 _MOST_CURES = 3  # rounds spent on such a layer alone
 
 Rough = Mapping[tuple[int, int], Spectrum]  # by axis and piece
@@ -95,7 +104,7 @@ class Subdivider:
             for end, unit in zip((low, high), finite_part(low, high), strict=True):
                 if math.isinf(end):
                     marks = (edges - middle) / (unit - middle)
-                    count = math.ceil(math.log(_BEYOND_LANDMARKS * marks.max(initial=1.0), _OUTWARD)) + 2
+                    count = math.ceil(math.log(_BEYOND_BREAKPOINTS * marks.max(initial=1.0), _OUTWARD)) + 2
                     points |= {middle + (unit - middle) * _OUTWARD**k for k in range(count)}
             first, *inner, last = ((point, 0.0) for point in sorted(points))
             mesh.append(Axis.of([first, *separated(first, inner, last), last]))
@@ -110,14 +119,14 @@ class Subdivider:
         )
 
     def graded(self, mesh: Mesh) -> Mesh:
-        """With a ladder at both sides of every edge, for layers too thin to show on any even piece."""
+        """With a graded mesh at both sides of every edge, for layers too thin to show on any even piece."""
         longest = self._graders[0].longest_span
         return [
             axis_of(
                 [
-                    rung
+                    element
                     for piece in pieces_of(mesh[0])
-                    for rung in ladder(piece, (True, True), _THINNEST_LAYER, longest)
+                    for element in graded_mesh(piece, (True, True), _THINNEST_LAYER, longest)
                 ]
             )
         ]
@@ -127,7 +136,7 @@ class Subdivider:
 
         None if they cannot reach as far as they must.
         """
-        pieces, focus = pieces_of(axis), (centre(self.lowered), 0.0)
+        pieces, singular_point = pieces_of(axis), (centre(self.lowered), 0.0)
         longest = min(self._graders[self.lowered.open_axis].longest_span, _LONGEST_EXTENSION)
         wanted = (
             [bool(reach) for reach in beyond.reaches]
@@ -140,13 +149,13 @@ class Subdivider:
             if not math.isinf(end) or (any(wanted) and not wanted[side]):
                 continue
             edge, history = axis.edge(side), self._extensions[side]
-            if max(distance := abs(edge[0] - focus[0]), reach) >= FARTHEST:
+            if max(distance := abs(edge[0] - singular_point[0]), reach) >= FARTHEST:
                 return None
             history[:] = [] if reach else [*history, (distance, excess)]
             span = math.log(_OUTWARD * max(reach / distance, 1.0)) if reach else span_to_settle(history)
             span = min(span, math.log(2 * FARTHEST / distance))
-            far = (focus[0] + math.copysign(distance * math.exp(span), end), 0.0)
-            added = Piece(edge, far, focus) if side else Piece(far, edge, focus)
+            far = (singular_point[0] + math.copysign(distance * math.exp(span), end), 0.0)
+            added = Piece(edge, far, singular_point) if side else Piece(far, edge, singular_point)
             parts = added.divided(math.ceil(span / longest))
             pieces = pieces + parts if side else parts + pieces
         return axis_of(pieces)
@@ -154,7 +163,9 @@ class Subdivider:
     def refined(
         self, field: Field, rough: Rough, target: float, space: Space, found: list[Array]
     ) -> tuple[Mesh, int]:
-        """A mesh and a width on which every defect should meet the target, cut beside what was `found`."""
+        """A mesh and a width on which every truncation indicator should meet the target, cut beside what was
+        `found`.
+        """
         cells = len(field.coefficients)
         if not rough:
             return field.mesh, space.width
@@ -166,7 +177,7 @@ class Subdivider:
         if space.variables == 1 and _is_a_wave(rough, cells):
             return divided(field.mesh, 2 if too_large(middling, 4 * cells) else 4), width
         worst, differential = (
-            max(spectrum.defect for spectrum in rough.values()),
+            max(spectrum.truncation for spectrum in rough.values()),
             space.variables == 1 and max(self.lowered.orders) > 0,
         )
         pieces = list(map(pieces_of, field.mesh))
@@ -175,15 +186,19 @@ class Subdivider:
         for (axis, index), spectrum in rough.items():
             cured = width > space.width and spectrum.width_for(target) <= width
             # A layer of a differential equation spoils other pieces too, and their spectra are flat.
-            echo = differential and spectrum.fall < _ECHO_FALL and spectrum.defect / _ECHO < worst < _SPOILT
+            echo = (
+                differential and spectrum.fall < _ECHO_FALL and spectrum.truncation / _ECHO < worst < _SPOILT
+            )
             if (cured or echo) and not len(found[axis]):
                 continue
             piece, grader = pieces[axis][index], self._graders[axis]
             if cuts := known_cuts(self.lowered, field, axis, index, found[axis], worst):
                 aimed[axis, index] = piece.cut(cuts)
-                grader.landmarks.update(cuts)
-            elif len(rungs := grader.ladder(piece, grader.ends(piece, spectrum), spectrum, target)) > 1:
-                aimed[axis, index] = rungs
+                grader.breakpoints.update(cuts)
+            elif (
+                len(elements := grader.graded_mesh(piece, grader.ends(piece, spectrum), spectrum, target)) > 1
+            ):
+                aimed[axis, index] = elements
             else:
                 even[axis, index] = piece.divided(
                     4 if spectrum.fall < _FLAT_FALL and space.variables == 1 else 2
@@ -226,20 +241,20 @@ def _width_that_will_do(rough: Rough, target: float, space: Space, cells: int) -
 
 def _is_a_wave(rough: Rough, cells: int) -> bool:
     """Whether all the pieces miss alike, so that what they show of features and ends is chance."""
-    lost = sum(TELLING_DEFECT < spectrum.defect < _LARGEST_WAVE for spectrum in rough.values())
+    lost = sum(TELLING_TRUNCATION < spectrum.truncation < _LARGEST_WAVE for spectrum in rough.values())
     return cells > _FEW_CELLS and lost >= _MOST * cells
 
 
-def rough_pieces(mesh: Mesh, symptoms: Array, defects: Array, target: float, space: Space) -> Rough:
+def rough_pieces(mesh: Mesh, symptoms: Array, truncations: Array, target: float, space: Space) -> Rough:
     """The worst spectrum of each piece that misses the target."""
     rough: dict[tuple[int, int], Spectrum] = {}
     for axis, pieces in enumerate(cell_pieces(mesh)):
-        for cell, unknown in enumerate(defects.argmax(axis=1)):
+        for cell, unknown in enumerate(truncations.argmax(axis=1)):
             spectrum = Spectrum.along(
-                symptoms[cell, unknown], axis, space.variables, space.width, defects[cell, unknown]
+                symptoms[cell, unknown], axis, space.variables, space.width, truncations[cell, unknown]
             )
             key = axis, int(pieces[cell])
-            if spectrum.defect > (rough[key].defect if key in rough else target):
+            if spectrum.truncation > (rough[key].truncation if key in rough else target):
                 rough[key] = spectrum
     return rough
 
@@ -265,23 +280,23 @@ def divided(mesh: Mesh, parts: int, cells: Array | slice = slice(None)) -> Mesh:
 # ------------------------------------------------------------------------------------------------------------
 # The planner.
 
-_AIM = 1 / 30  # of the tolerance, for each piece's defect
+_AIM = 1 / 30  # of the tolerance, for each piece's truncation indicator
 _MOST_FAILURES = 3
 _MOST_PREVIEWS = 6  # refinements that are not verified first
 _PATIENCE, _PATIENCE_AT_THE_FLOOR = 12, 2  # rounds that do not halve the estimate
 _SAME_FOLD = 0.02  # between the ends of two continuations
 _FEW_PIECES = 8  # after a failure, fewer are cut in four and more in two
-_UNEXPLAINED = 30.0  # an error this many times its defect and its rounding has another cause
+_UNEXPLAINED = 30.0  # an error this many times its truncation indicator and its rounding has another cause
 _SETTLED = 1 / 3  # of the tolerance
 # Such a change at the far end is not going to end if it outlasts these rounds.
 _RESTLESS, _ROUNDS_TO_SETTLE = 0.03, 4
-_WILD = 1e3  # a defect that only a layer far too thin for its piece causes
+_WILD = 1e3  # a truncation indicator that only a layer far too thin for its piece causes
 _ALMOST_SETTLED = 1e-3
 # While the solution drifts, the end of the last piece bends it. So the target is at least this share of the
 # drift, up to a limit, and likewise for rounding.
 _SHARE_OF_DRIFT, _MOST_FOR_DRIFT = 1e-3, 1e-4
 _SHARE_OF_ROUNDING, _MOST_FOR_ROUNDING = 1e-2, 1e-10
-_PROGRESS = 10.0  # by which a round aims to lower the largest defect, at least
+_PROGRESS = 10.0  # by which a round aims to lower the largest truncation indicator, at least
 _SQUARE_OF_TERMS = 20.0  # by which a sum over such a square overstates their largest value
 _FINEST_TOLERANCE = 1e-14  # that smaller pieces can help to reach
 
@@ -289,7 +304,7 @@ _FINEST_TOLERANCE = 1e-14  # that smaller pieces can help to reach
 class Shortfall(NamedTuple):
     """What a verified round left, relative to the solution's size."""
 
-    defects: Array  # (cells, unknowns)
+    truncations: Array  # (cells, unknowns)
     error: float
     rounding: float
     unsettled: float
@@ -297,33 +312,33 @@ class Shortfall(NamedTuple):
     @classmethod
     def of(cls, check: Check, tolerance: float, bounded: bool) -> "Shortfall":
         scale = check.size.max(axis=0)
-        defects = relative(check.defect, scale)
+        truncations = relative(check.truncation, scale)
         error, rounding, unsettled = (
             float(relative(part, scale).max()) for part in (check.error, check.rounding, check.unsettled)
         )
         if (
             not bounded
-            and defects.max() < tolerance
-            and _UNEXPLAINED * max(defects.max(), rounding) < error < np.inf
+            and truncations.max() < tolerance
+            and _UNEXPLAINED * max(truncations.max(), rounding) < error < np.inf
         ):
             unsettled = max(unsettled, error)  # the integrals still feel where the pieces end
-        return cls(defects, error, rounding, unsettled)
+        return cls(truncations, error, rounding, unsettled)
 
     @property
-    def defect(self) -> float:
-        return float(self.defects.max())
+    def truncation(self) -> float:
+        return float(self.truncations.max())
 
     def target(self, tolerance: float, variables: int) -> float:
-        """For each piece's defect in the next round."""
+        """For each piece's truncation indicator in the next round."""
         target = _AIM * tolerance
         if self.unsettled < _SETTLED * tolerance:
-            target = min(target, self.defect / _PROGRESS)
+            target = min(target, self.truncation / _PROGRESS)
         drift = min(_SHARE_OF_DRIFT * self.unsettled, _MOST_FOR_DRIFT)
         rounding = min(_SHARE_OF_ROUNDING * self.rounding, _MOST_FOR_ROUNDING)
         return float(max(target, drift, rounding) * _SQUARE_OF_TERMS ** (variables - 1))
 
 
-class AllAtOnce:
+class GlobalRefinement:
     def __init__(
         self,
         lowered: Lowered,
@@ -346,7 +361,7 @@ class AllAtOnce:
         self._failures: list[Stop] = []
         self._rounds = self._idle = self._previews = 0
         self._first_size: Array | None = None
-        self._first_defect = 0.0
+        self._first_truncation = 0.0
         self._last_resorts = ["wider", "smaller"]
 
     def candidate(self) -> Candidate:
@@ -360,8 +375,8 @@ class AllAtOnce:
             return trained
         scale = trained.sizes.max(axis=0)
         misses = plain_misses(trained, scale, np.array(_AIM * tolerance))
-        worst = max((spectrum.defect for spectrum in misses.values()), default=0.0)
-        if not tolerance < worst < TELLING_DEFECT:
+        worst = max((spectrum.truncation for spectrum in misses.values()), default=0.0)
+        if not tolerance < worst < TELLING_TRUNCATION:
             return trained
         field, space = Field(window.mesh, trained.corrected), window.space
         rough = {(0, cell): spectrum for cell, spectrum in misses.items()}
@@ -369,9 +384,9 @@ class AllAtOnce:
         same = cell_count(mesh) == cell_count(window.mesh) and width == space.width
         if same or not self._fits(mesh, space := replace(space, width=width)):
             return trained
-        self._previews, self._first_defect = self._previews + 1, self._first_defect or worst
+        self._previews, self._first_truncation = self._previews + 1, self._first_truncation or worst
         self._first_size = scale if self._first_size is None else self._first_size
-        self._best = self._best or unverified(trained, window.mesh)
+        self._best = self._best or without_estimate(trained, window.mesh)
         self.window = Window(mesh, space, warm=field if worst < GOOD_START else None)
         return None
 
@@ -381,7 +396,7 @@ class AllAtOnce:
         self._rounds += 1
         if (failed := failure(trained, check)) or check is None:
             if self._best is None or self._best.errors is None:
-                self._best = unverified(trained, window.mesh)
+                self._best = without_estimate(trained, window.mesh)
             return self._after_failure(window, failed or Stop("undefined"))
         scale = check.size.max(axis=0)
         self._first_size = scale if self._first_size is None else self._first_size
@@ -396,7 +411,7 @@ class AllAtOnce:
         if candidate.estimate <= self.settings.tolerance:
             return self._finish(None)
         left = Shortfall.of(check, self.settings.tolerance, self.lowered.bounded)
-        self._first_defect = self._first_defect or left.defect
+        self._first_truncation = self._first_truncation or left.truncation
         if stop := self._reason_to_stop(window, check, left):
             return self._finish(stop)
         return self._refine(window, check, left)
@@ -456,7 +471,9 @@ class AllAtOnce:
         """Its cell, and its middle and its length along the first variable."""
         unresolved = check.modes.unresolved
         cell = int(
-            unresolved.argmax() if unresolved.any() and not left.defect else left.defects.max(axis=1).argmax()
+            unresolved.argmax()
+            if unresolved.any() and not left.truncation
+            else left.truncations.max(axis=1).argmax()
         )
         axis, piece = window.mesh[0], cell_pieces(window.mesh)[0][cell]
         return cell, sum(axis.edge(piece)) + axis.widths[piece] / 2, axis.widths[piece]
@@ -468,9 +485,9 @@ class AllAtOnce:
             return Stop("unsettled")
         if check.modes.unresolved.any():
             return Stop("unresolved", where)
-        if left.rounding > max(tolerance / 4, left.defect):
+        if left.rounding > max(tolerance / 4, left.truncation):
             return Stop("conditioning")
-        undertrained = not self.settings.trains_to_the_end or left.defect < _AIM * tolerance
+        undertrained = not self.settings.trains_to_the_end or left.truncation < _AIM * tolerance
         return Stop("training") if undertrained else Stop("unresolved", where)
 
     def _reason_to_stop(self, window: Window, check: Check, left: Shortfall) -> Stop | None:
@@ -478,13 +495,16 @@ class AllAtOnce:
         assert self._first_size is not None
         (cell, where, length), tolerance = self._worst_piece(window, check, left), self.settings.tolerance
         beside = window.mesh[0].widths.max() if self.lowered.bounded else 1.0
-        if is_hopeless(length / beside, left.defect, self._first_defect) and left.unsettled < _ALMOST_SETTLED:
+        if (
+            is_hopeless(length / beside, left.truncation, self._first_truncation)
+            and left.unsettled < _ALMOST_SETTLED
+        ):
             return at_a_point(self._first_size, check.size[cell], where)
         resolved = not check.modes.unresolved.any()
-        restless = min(left.unsettled, left.defects[[0, -1]].max()) > _RESTLESS and not any(
+        restless = min(left.unsettled, left.truncations[[0, -1]].max()) > _RESTLESS and not any(
             check.beyond.reaches
         )
-        at_floor = resolved and left.rounding > max(tolerance, left.defect)
+        at_floor = resolved and left.rounding > max(tolerance, left.truncation)
         patience = _PATIENCE_AT_THE_FLOOR if at_floor else _PATIENCE
         if (
             not self.settings.adapt
@@ -493,16 +513,16 @@ class AllAtOnce:
         ):
             return self._blame(window, check, left)
         undertrained = not (self.settings.trains_to_the_end and window.space.polynomial)
-        unexplained = resolved and left.unsettled < tolerance and left.error > _UNEXPLAINED * left.defect
+        unexplained = resolved and left.unsettled < tolerance and left.error > _UNEXPLAINED * left.truncation
         return Stop("training") if undertrained and unexplained else None
 
     def _finer(self, window: Window, check: Check, left: Shortfall) -> tuple[Mesh, int]:
         space, target = window.space, left.target(self.settings.tolerance, len(window.mesh))
-        # A mode that is not resolved counts as a defect as many times over the target.
-        strained = (check.modes.strain > 1) & (left.defects <= target)
+        # A mode that is not resolved counts as a truncation indicator as many times over the target.
+        strained = (check.modes.strain > 1) & (left.truncations <= target)
         symptoms = np.where(strained[..., None], check.modes.series, check.symptom)
-        defects = np.where(strained, 2 * check.modes.strain * target, left.defects)
-        rough = rough_pieces(window.mesh, symptoms, defects, target, space)
+        truncations = np.where(strained, 2 * check.modes.strain * target, left.truncations)
+        rough = rough_pieces(window.mesh, symptoms, truncations, target, space)
         mesh, width = self._subdivider.refined(
             Field(window.mesh, check.series), rough, target, space, check.cuts
         )
@@ -512,15 +532,15 @@ class AllAtOnce:
     def _refine(self, window: Window, check: Check, left: Shortfall) -> None:
         (mesh, width), blame = self._finer(window, check, left), self._blame(window, check, left)
         space, tolerance = window.space, self.settings.tolerance
-        warm = Field(window.mesh, check.series) if left.defect < GOOD_START else None
-        if self._rounds == 1 and left.defect > _WILD and self._may_have_layers():
+        warm = Field(window.mesh, check.series) if left.truncation < GOOD_START else None
+        if self._rounds == 1 and left.truncation > _WILD and self._may_have_layers():
             mesh = self._subdivider.graded(window.mesh)
-        # On an outer piece that is not resolved, a change may be only its own defect.
-        outer = left.defects[[side for side in (0, -1) if np.isinf(self.lowered.domain[0][side])]].max(
+        # On an outer piece that is not resolved, a change may be only its own truncation indicator.
+        outer = left.truncations[[side for side in (0, -1) if np.isinf(self.lowered.domain[0][side])]].max(
             initial=0.0
         )
         drifting = any(check.beyond.reaches) or left.unsettled > min(_UNEXPLAINED * outer, _RESTLESS)
-        drifting |= self.lowered.backward  # or there, the defect may be that of ending so soon
+        drifting |= self.lowered.backward  # or there, the truncation indicator may be that of ending so soon
         if left.unsettled > _SETTLED * tolerance and drifting:
             if (
                 longer := self._subdivider.extended(mesh[0], check.beyond, left.unsettled / tolerance)

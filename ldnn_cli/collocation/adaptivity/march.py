@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ldnn_cli.collocation.adaptivity.events import Rests, Switches, distance_to_blow_up
+from ldnn_cli.collocation.adaptivity.events import Extinctions, Switches, distance_to_blow_up
 from ldnn_cli.collocation.adaptivity.finished_pieces import (
     FinishedPieces,
     at_a_point,
@@ -27,21 +27,21 @@ from ldnn_cli.collocation.adaptivity.planner import (
     Cause,
     Stop,
     failure,
-    unverified,
+    without_estimate,
 )
-from ldnn_cli.collocation.adaptivity.spectrum import GOOD_START, TELLING_DEFECT, plain_misses
+from ldnn_cli.collocation.adaptivity.spectrum import GOOD_START, TELLING_TRUNCATION, plain_misses
 from ldnn_cli.collocation.adaptivity.step_control import (
+    ELEMENTS_AT_ONCE,
     MOSTLY,
-    RUNGS_AT_ONCE,
     SHARE_AFTER_FAILURE,
     SHARE_FOR_ROUNDING,
     Attempt,
-    Care,
-    Gauge,
-    Pace,
+    ErrorNorm,
     Pass,
     Retries,
     Ruling,
+    StepController,
+    TolerancePolicy,
     after_passes,
     after_swamping,
     is_usable,
@@ -73,19 +73,27 @@ class March:
         lowered: Lowered,
         edges: Array,
         space: Space,
-        care: Care,
+        policy: TolerancePolicy,
         expected: Array,
-        cross: Mesh = (),
+        spatial_mesh: Mesh = (),
     ) -> None:
         (start, self._end), self.lowered, self._edges = lowered.domain[0], lowered, edges
-        self.finished, self.cross = FinishedPieces(start, space.unknowns, care.compresses, cross), cross
-        self.pace = Pace(lowered, edges, space, _DEARER_SLABS * cell_count(cross) if cross else RUNGS_AT_ONCE)
+        self.finished, self.spatial_mesh = (
+            FinishedPieces(start, space.unknowns, policy.compresses, spatial_mesh),
+            spatial_mesh,
+        )
+        self.controller = StepController(
+            lowered,
+            edges,
+            space,
+            _DEARER_SLABS * cell_count(spatial_mesh) if spatial_mesh else ELEMENTS_AT_ONCE,
+        )
         # A first-kind equation differentiates its rounding, so shorter pieces only make that worse.
         tolerated = math.inf if any(lowered.first_kind) else 0.0
-        self.gauge = Gauge(
-            care, self._end - start, self.finished.size, expected, tolerated_rounding=tolerated
+        self.norm = ErrorNorm(
+            policy, self._end - start, self.finished.size, expected, tolerated_rounding=tolerated
         )
-        self._retries, self._rests, self._switches = Retries(), Rests(), Switches(lowered)
+        self._retries, self._extinctions, self._switches = Retries(), Extinctions(), Switches(lowered)
         self._ahead = math.inf  # how far beyond the finished pieces they foresee a singular point
         self.ended = False
         self.stop: Stop | None = None
@@ -93,18 +101,20 @@ class March:
 
     @property
     def reaches_the_end(self) -> bool:
-        return math.isfinite(self._end) and self.pace.route.is_last(self._pieces[-1])
+        return math.isfinite(self._end) and self.controller.stops.is_last(self._pieces[-1])
 
     @property
     def _equations(self) -> Lowered:
-        return softened(self.lowered, self._rests.levels())
+        return softened(self.lowered, self._extinctions.levels())
 
     def _plan(self, warm: Field | None = None, count: int | None = None) -> None:
         held, retries = self._switches.held(self._equations), self._retries
-        alone = retries.troubled or held or self.cross or self.gauge.care.keeps_small_values
-        self._pieces = self.pace.route.next_pieces()[: 1 if alone else count]
-        mesh, past = [axis_of(self.finished.pieces + self._pieces), *self.cross], self.finished.past
-        self.window = Window(mesh, self.pace.space, past, warm, retries.thorough, self._rests.levels(), held)
+        alone = retries.troubled or held or self.spatial_mesh or self.norm.policy.keeps_small_values
+        self._pieces = self.controller.stops.next_pieces()[: 1 if alone else count]
+        mesh, past = [axis_of(self.finished.pieces + self._pieces), *self.spatial_mesh], self.finished.past
+        self.window = Window(
+            mesh, self.controller.space, past, warm, retries.thorough, self._extinctions.levels(), held
+        )
 
     def _finish(self, stop: Stop | None) -> None:
         self.ended, self.stop = True, stop
@@ -116,45 +126,55 @@ class March:
         )
 
     def _target(self, piece: Piece) -> float:
-        return self.gauge.target(self.pace.route.is_rung(piece), self.pace.route.is_last(piece))
+        return self.norm.target(
+            self.controller.stops.is_graded_element(piece), self.controller.stops.is_last(piece)
+        )
 
     def _ruling(self, attempt: Attempt) -> Ruling:
         return ruling(
-            attempt, self._retries, min(self.gauge.length, 1.0), self.pace.route.is_rung(attempt.piece)
+            attempt,
+            self._retries,
+            min(self.norm.length, 1.0),
+            self.controller.stops.is_graded_element(attempt.piece),
         )
 
     def preview(self, trained: Trained) -> Trained | None:
         sizes, targets = trained.sizes, [self._target(piece) for piece in self._pieces]
-        yardstick = self.gauge.yardstick(sizes if self.gauge.care.keeps_small_values else sizes.max(axis=0))
-        misses, field = plain_misses(trained, yardstick, np.array(targets)), self._field(trained.corrected)
+        error_scale = self.norm.error_scale(
+            sizes if self.norm.policy.keeps_small_values else sizes.max(axis=0)
+        )
+        misses, field = plain_misses(trained, error_scale, np.array(targets)), self._field(trained.corrected)
         if not misses:
-            rough = relative(tail(trained.corrected, self.pace.space.width, 1), yardstick).max() > targets[0]
+            rough = (
+                relative(tail(trained.corrected, self.controller.space.width, 1), error_scale).max()
+                > targets[0]
+            )
             return None if self._looks_for_a_switch(field, rough) else trained
         cell, spectrum = next(iter(misses.items()))
         attempt = Attempt(self._pieces[cell], spectrum, targets[cell], sizes[cell])
         if not cell:
             if self._ruling(attempt) != "missed" or not self._improve(attempt, field, np.zeros(0)):
                 return trained
-        elif self.pace.widen(max(each.width_for(targets[k]) for k, each in misses.items())):
-            self._plan(field if spectrum.defect < GOOD_START else None)
+        elif self.controller.widen(max(each.width_for(targets[k]) for k, each in misses.items())):
+            self._plan(field if spectrum.truncation < GOOD_START else None)
         else:
-            self.pace.route.split(attempt.piece)
+            self.controller.stops.split(attempt.piece)
             self._plan(count=cell)
             return trained.leading(cell)
-        self.gauge = (
-            self.gauge.expecting(sizes.max(axis=0)) if spectrum.defect < TELLING_DEFECT else self.gauge
+        self.norm = (
+            self.norm.expecting(sizes.max(axis=0)) if spectrum.truncation < TELLING_TRUNCATION else self.norm
         )
         return None
 
     def _looks_for_a_switch(self, field: Field, rough: bool) -> bool:
         """Whether another attempt is arranged, with switches held or up to where one is thrown."""
         found = (
-            self._switches.review(field, self.pace.route.room() - self._pieces[0].length)
+            self._switches.review(field, self.controller.stops.room() - self._pieces[0].length)
             if self.window.held
             else rough and self._switches.start_watching(field)
         )
         if isinstance(found, tuple):
-            self.pace.route.end_at(self._pieces[0], found)
+            self.controller.stops.end_at(self._pieces[0], found)
             self._plan(field)
         elif found:
             self._plan()
@@ -173,11 +193,11 @@ class March:
             if not self.lowered.linear and (
                 cuts := brief_switches(self._equations, field, len(self.finished))
             ):
-                self.pace.cut(piece, cuts)
+                self.controller.cut(piece, cuts)
                 self._plan()
                 return False
-            self.gauge = self.gauge.informed_by(check, cell)
-            attempt = self.gauge.measure(piece, check, cell, width, self._target(piece))
+            self.norm = self.norm.informed_by(check, cell)
+            attempt = self.norm.measure(piece, check, cell, width, self._target(piece))
             if not self._will_do(attempt, field, check.cuts[0]):
                 return True
             self._accept(attempt, trained, check, cell)
@@ -201,37 +221,37 @@ class March:
                 pass
             case "missed" if not is_usable(attempt):
                 self._finish(self._dead_end(Stop("unresolved", where)))
-            case "rounded" if self.pace.route.shorten(piece, SHARE_FOR_ROUNDING):
+            case "rounded" if self.controller.stops.shorten(piece, SHARE_FOR_ROUNDING):
                 self._retries = replace(self._retries, rounding=attempt.rounding)
                 self._plan(field)
             case "noise":
-                self.gauge = replace(self.gauge, noise=_FLOOR_MARGIN * attempt.spectrum.defect)
+                self.norm = replace(self.norm, noise=_FLOOR_MARGIN * attempt.spectrum.truncation)
                 return True
             case "rounded anyway":
-                self.gauge = replace(self.gauge, tolerated_rounding=_FLOOR_MARGIN * attempt.rounding)
+                self.norm = replace(self.norm, tolerated_rounding=_FLOOR_MARGIN * attempt.rounding)
                 return True
             case _:
                 return True
         return False
 
     def _improve(self, attempt: Attempt, field: Field, found: Array) -> bool:
-        self._retries, defect = self._retries.after_miss(attempt), attempt.spectrum.defect
+        self._retries, truncation = self._retries.after_miss(attempt), attempt.spectrum.truncation
         # With switches held, they are located once the piece is resolved.
         cuts = known_cuts(
-            self._equations, field, 0, len(self.finished), found, math.inf if self.window.held else defect
+            self._equations, field, 0, len(self.finished), found, math.inf if self.window.held else truncation
         )
-        if not self.pace.improve(
-            attempt, cuts, max(self.gauge.care.target(on_a_ladder=True), self.gauge.floor)
+        if not self.controller.improve(
+            attempt, cuts, max(self.norm.policy.target(is_graded=True), self.norm.floor)
         ):
             return False
-        if self.pace.route.is_rung(self.pace.route.next_pieces()[0]):
+        if self.controller.stops.is_graded_element(self.controller.stops.next_pieces()[0]):
             self._retries = replace(self._retries, troubled=False)
-        self._plan(field if defect < GOOD_START else None)
+        self._plan(field if truncation < GOOD_START else None)
         return True
 
     def _after_hiding(self, piece: Piece) -> None:
         self._retries = replace(self._retries, troubled=True)
-        if self.pace.route.shorten(piece, SHARE_AFTER_FAILURE):
+        if self.controller.stops.shorten(piece, SHARE_AFTER_FAILURE):
             return self._plan()
         stop = self._dead_end(Stop("unresolved", self.finished.end))
         # What hides crowds the pieces too, so a dead end needs derivatives that point at it.
@@ -248,7 +268,7 @@ class March:
         if failed.final or (alone and failed.cause in AT_A_SINGULAR_POINT):
             return self._finish(failed)
         share = share_after_failures(retries.failures)
-        if not alone or (retries.is_patient(failed.cause) and self.pace.route.shorten(piece, share)):
+        if not alone or (retries.is_patient(failed.cause) and self.controller.stops.shorten(piece, share)):
             return self._plan()
         return self._finish(self._dead_end(failed))
 
@@ -256,21 +276,21 @@ class March:
         return dead_end(self.finished, failed, self.lowered.linear, self.finished.end in self._edges)
 
     def _accept(self, attempt: Attempt, trained: Trained, check: Check, cell: int) -> None:
-        finished, route, care = self.finished, self.pace.route, self.gauge.care
+        finished, stops, policy = self.finished, self.controller.stops, self.norm.policy
         finished.append(attempt.piece, trained, check, cell)
-        if finished.past and not (self.lowered.linear or self.cross):
+        if finished.past and not (self.lowered.linear or self.spatial_mesh):
             field = Field([self.window.mesh[0].part(0, len(finished))], finished.past.reference)
-            to_a_rest = self._rests.distance(self.lowered, field, care.target())
-            self._ahead = min(distance_to_blow_up(field), to_a_rest)
-            self._switches.passed(field, at_an_event=attempt.piece.right == route.event)
-        self.pace.advance(attempt, self._retries.troubled, self._ahead)
-        self._retries, self.gauge = Retries(), replace(self.gauge, reached=finished.size)
+            to_extinction = self._extinctions.distance(self.lowered, field, policy.target())
+            self._ahead = min(distance_to_blow_up(field), to_extinction)
+            self._switches.passed(field, at_an_event=attempt.piece.right == stops.event)
+        self.controller.advance(attempt, self._retries.troubled, self._ahead)
+        self._retries, self.norm = Retries(), replace(self.norm, reached=finished.size)
         if math.isfinite(self._end):
-            complete, endless = route.finished, False
+            complete, endless = stops.finished, False
         else:
-            settled = relative(check.unsettled, finished.size).max() <= _SETTLED * care.tolerance
+            settled = relative(check.unsettled, finished.size).max() <= _SETTLED * policy.tolerance
             complete = bool(settled) and attempt.piece == self._pieces[-1]
-            endless = route.finished or len(finished) > _MOST_UNSETTLED_PIECES[len(self.cross)] + len(
+            endless = stops.finished or len(finished) > _MOST_UNSETTLED_PIECES[len(self.spatial_mesh)] + len(
                 self._edges
             )
         if complete or endless:
@@ -279,7 +299,7 @@ class March:
             self._finish(stop)
 
     def _reason_to_stop(self) -> Stop | None:
-        return reason_to_stop(self.finished, self._end, self.gauge.largest, self.gauge.care.tolerance)
+        return reason_to_stop(self.finished, self._end, self.norm.largest, self.norm.policy.tolerance)
 
     def candidate(self) -> Candidate:
         return self.finished.candidate(self.ended and not self.stop)
@@ -292,14 +312,14 @@ class March:
 class Marching:
     def __init__(self, lowered: Lowered, settings: Settings, space: Space, edges: Sequence[Array]) -> None:
         self.lowered, self.settings, self._space, self._edges = lowered, settings, space, edges
-        self._march = self._begin(Care(settings.tolerance), np.zeros(space.unknowns))
+        self._march = self._begin(TolerancePolicy(settings.tolerance), np.zeros(space.unknowns))
         self.window: Window | None = self._march.window
         self.stop: Stop | None = None
         self._passes: list[Pass] = []
         self._best: Candidate | None = None
 
-    def _begin(self, care: Care, expected: Array) -> March:
-        return March(self.lowered, self._edges[0], self._space, care, expected)
+    def _begin(self, policy: TolerancePolicy, expected: Array) -> March:
+        return March(self.lowered, self._edges[0], self._space, policy, expected)
 
     def candidate(self) -> Candidate:
         candidates = [self._march.candidate()] if self._march.finished else []
@@ -318,10 +338,10 @@ class Marching:
             attempt = replace(attempt, errors=errors, residual=check.residual)
         self._remember(attempt)
         verdict = self._verdict() if march.ended else None
-        if isinstance(verdict, Care):
+        if isinstance(verdict, TolerancePolicy):
             self._best, expected = (
                 self.candidate(),
-                march.gauge.largest if march.stop else march.finished.size,
+                march.norm.largest if march.stop else march.finished.size,
             )
             self._march = self._begin(verdict, expected)
         elif march.ended or len(march.finished) >= self.settings.max_pieces:
@@ -330,7 +350,7 @@ class Marching:
         self.window = self._march.window
 
     def _as_candidate(self, trained: Trained) -> Candidate:
-        return unverified(trained, self._march.window.mesh, self._march.reaches_the_end)
+        return without_estimate(trained, self._march.window.mesh, self._march.reaches_the_end)
 
     def _remember(self, attempt: Candidate) -> None:
         """Until a piece is finished, an attempt is the best answer there is."""
@@ -338,27 +358,27 @@ class Marching:
             both = attempt, self._best or attempt
             self._best = min(both, key=lambda each: (each.estimate, not each.trained, not each.complete))
 
-    def _verdict(self) -> Care | Stop | None:
+    def _verdict(self) -> TolerancePolicy | Stop | None:
         """On a march that has ended: the care for another, or why there is none. None if all is well."""
-        finished, stop, care = self._march.finished, self._march.stop, self._march.gauge.care
-        next_step: Care | Cause
+        finished, stop, policy = self._march.finished, self._march.stop, self._march.norm.policy
+        next_step: TolerancePolicy | Cause
         if stop and stop.cause != "conditioning":
             return stop
         if stop:
             next_step, where = (
-                after_swamping(care, finished.dips(), finished.ends_in_rounding(MOSTLY)),
+                after_swamping(policy, finished.dips(), finished.ends_in_rounding(MOSTLY)),
                 finished.end,
             )
-        elif (estimate := float(finished.errors().max())) <= care.tolerance:
+        elif (estimate := float(finished.errors().max())) <= policy.tolerance:
             return None
         elif not self._space.polynomial and finished.rounding() < estimate / MOSTLY:
             return Stop("training")
         else:
             self._passes.append(
-                Pass(care, estimate, finished.rounding(), finished.dips(), finished.compressed)
+                Pass(policy, estimate, finished.rounding(), finished.dips(), finished.compressed)
             )
             next_step, where = after_passes(self._passes), finished.worst_place()
-        return next_step if isinstance(next_step, Care) else Stop(next_step, where)
+        return next_step if isinstance(next_step, TolerancePolicy) else Stop(next_step, where)
 
 
 def _shortfall(candidate: Candidate) -> tuple[float, bool]:

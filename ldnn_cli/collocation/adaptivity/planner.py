@@ -8,7 +8,7 @@ from ldnn_cli.collocation.basis.mesh import Mesh
 from ldnn_cli.collocation.estimate.estimate import Check
 from ldnn_cli.collocation.newton.window import Window
 from ldnn_cli.collocation.newton.window_solver import Trained
-from ldnn_cli.collocation.operators.lowered import Course
+from ldnn_cli.collocation.operators.lowered import EvolutionDirection
 from ldnn_cli.expression.numeric import Array
 
 Cause = Literal[
@@ -37,7 +37,7 @@ Cause = Literal[
 AT_A_SINGULAR_POINT: tuple[Cause, ...] = ("unbounded", "unresolved")  # no other pieces would cure these
 # An estimate may be a few times too small. Beyond this, the size that it refers to may be all error.
 USELESS = 0.05
-_FORWARD = Course()
+_FORWARD = EvolutionDirection()
 
 
 @dataclass(frozen=True)
@@ -57,13 +57,13 @@ class Candidate:
     complete: bool = True  # False if a march stopped short of the domain's end
     trained: bool = True  # False if training never began, so that its values mean nothing
     seen_beyond: bool = False  # its estimate covers a half-line to the end, whatever its size
-    course: Course = _FORWARD  # of its march
+    evolution: EvolutionDirection = _FORWARD  # of its march
     later: tuple[float, float] | None = None  # a point early in that, and the estimate from there on
 
     @property
     def end(self) -> float:
         """How far its march got."""
-        return sum(self.mesh[self.course.axis].edge(-1 if self.course.direction > 0 else 0))
+        return sum(self.mesh[self.evolution.axis].edge(-1 if self.evolution.direction > 0 else 0))
 
     @property
     def estimate(self) -> float:
@@ -83,7 +83,7 @@ class Planner(Protocol):
     def candidate(self) -> Candidate: ...
 
 
-def unverified(trained: Trained, mesh: Mesh, complete: bool = True) -> Candidate:
+def without_estimate(trained: Trained, mesh: Mesh, complete: bool = True) -> Candidate:
     return Candidate(
         trained.approximation,
         mesh,
@@ -106,6 +106,9 @@ def failure(trained: Trained, check: Check | None) -> Stop | None:
         return Stop("singular", final=True)
     if trained.state == "singular" or (check and (check.modes.free_start or check.beyond.free_mode)):
         return Stop("singular")
-    if check and check.spots.singular_at is not None:
-        return Stop("unbounded" if check.spots.unbounded else "unresolved", check.spots.singular_at)
+    if check and check.off_grid_residuals.singular_at is not None:
+        return Stop(
+            "unbounded" if check.off_grid_residuals.unbounded else "unresolved",
+            check.off_grid_residuals.singular_at,
+        )
     return None if check else Stop("undefined", trained.undefined_at)

@@ -16,18 +16,27 @@ from ldnn_cli.collocation.adaptivity.march import March, Marching
 from ldnn_cli.collocation.adaptivity.planner import Candidate, Stop, failure
 from ldnn_cli.collocation.adaptivity.spatial_mesh import (
     WIDTHS_ACROSS,
-    CrossNeeds,
+    SpatialRefinement,
     for_the_initial_values,
     initial_jumps,
     toward_the_jumps,
 )
 from ldnn_cli.collocation.adaptivity.spectrum import GOOD_START, WIDTHS, Spectrum, wider
-from ldnn_cli.collocation.adaptivity.step_control import Attempt, Care, Stride
+from ldnn_cli.collocation.adaptivity.step_control import Attempt, StepSize, TolerancePolicy
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field, relative, term_count
-from ldnn_cli.collocation.basis.mesh import Axis, Piece, axis_of, gap, ladder, longest_span, moved, pieces_of
+from ldnn_cli.collocation.basis.mesh import (
+    Axis,
+    Piece,
+    axis_of,
+    gap,
+    graded_mesh,
+    longest_span,
+    moved,
+    pieces_of,
+)
 from ldnn_cli.collocation.estimate.estimate import Check
-from ldnn_cli.collocation.estimate.slab_growth import pumping
+from ldnn_cli.collocation.estimate.slab_growth import resonant_growth
 from ldnn_cli.collocation.newton.window import too_large, work
 from ldnn_cli.collocation.newton.window_solver import Trained
 from ldnn_cli.collocation.operators.lowered import Lowered
@@ -36,12 +45,14 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.settings import Settings
 
 AIM_ACROSS = 0.3  # of the tolerance: what a network leaves out across is not handed on
-_WORTH_FINISHING = 1e-3  # a pass with a larger defect across would say little about the later slabs
+_WORTH_FINISHING = (
+    1e-3  # a pass with a larger truncation indicator across would say little about the later slabs
+)
 _EARLY, _STILL_EARLY = 0.01, 0.2  # of the way
 _DEPTH_AT_A_JUMP = 12.0  # e-folds, after which heat has spread over less than the finest polynomial shows
 _SPAN_OF_A_LAYER = 4.5  # e-folds of time on one slab, while a layer spreads from an edge
 _DEEPEST_LAYER = 25.0  # e-folds; a deeper start is a power of the time, which allows longer slabs
-_BESIDE_A_JUMP = 10.0  # times its height, for the defect of a series that cannot follow it
+_BESIDE_A_JUMP = 10.0  # times its height, for the truncation indicator of a series that cannot follow it
 _PROMISING = 1.25  # a need this far beyond a width is worth trying with it, as it saves a pass
 # A double integral costs the square of the pieces across, and a wave's coefficients fall ever faster.
 _PROMISING_IF_DOUBLE = 2.5
@@ -54,37 +65,37 @@ class SlabMarch(March):
         lowered: Lowered,
         edges: Array,
         space: Space,
-        care: Care,
+        policy: TolerancePolicy,
         expected: Array,
-        cross: Axis,
+        spatial_mesh: Axis,
         first_step: float,
     ) -> None:
-        super().__init__(lowered, edges, space, care, expected, [cross])
-        self.needs, route = CrossNeeds(cross), self.pace.route
+        super().__init__(lowered, edges, space, policy, expected, [spatial_mesh])
+        self.needs, stops = SpatialRefinement(spatial_mesh), self.controller.stops
         self._seen_beyond = True
-        self.aim = AIM_ACROSS * care.tolerance * care.tightening
-        way = self.gauge.length if math.isfinite(self.gauge.length) else route.stride.extent
-        self._early = moved(route.start, min(_EARLY * way, route.room()))
-        self.jump = max((own.share for own in initial_jumps(lowered, care.tolerance)), default=0.0)
-        early = Piece(route.start, self._early)
+        self.aim = AIM_ACROSS * policy.tolerance * policy.tightening
+        way = self.norm.length if math.isfinite(self.norm.length) else stops.step_size.extent
+        self._early = moved(stops.start, min(_EARLY * way, stops.room()))
+        self.jump = max((own.share for own in initial_jumps(lowered, policy.tolerance)), default=0.0)
+        early = Piece(stops.start, self._early)
         if self.jump:
-            route.follow(early, ladder(early, (True, False), _DEPTH_AT_A_JUMP, _SPAN_OF_A_LAYER))
+            stops.follow(early, graded_mesh(early, (True, False), _DEPTH_AT_A_JUMP, _SPAN_OF_A_LAYER))
         elif first_step < early.length:
-            depth, whole = math.log(_STILL_EARLY / _EARLY * early.length / first_step), route.next_pieces()[0]
+            depth, whole = math.log(_STILL_EARLY / _EARLY * early.length / first_step), stops.next_pieces()[0]
             whole = (
-                Piece(route.start, moved(route.start, _STILL_EARLY * way))
-                if _STILL_EARLY * way < route.room()
+                Piece(stops.start, moved(stops.start, _STILL_EARLY * way))
+                if _STILL_EARLY * way < stops.room()
                 else whole
             )
             longest = _SPAN_OF_A_LAYER if depth < _DEEPEST_LAYER else longest_span(max(lowered.orders))
-            route.follow(whole, ladder(whole, (True, False), depth, longest))
+            stops.follow(whole, graded_mesh(whole, (True, False), depth, longest))
         else:
-            route.stride = Stride(min(first_step, route.stride.extent))
+            stops.step_size = StepSize(min(first_step, stops.step_size.extent))
         self._plan()
 
     @property
     def _excused(self) -> float:
-        """The defect that a jump in the initial values is let cause, early on."""
+        """The truncation indicator that a jump in the initial values is let cause, early on."""
         return _BESIDE_A_JUMP * self.jump * (gap(self._pieces[0].left, self._early) > 0)
 
     def preview(self, trained: Trained) -> Trained | None:
@@ -94,47 +105,51 @@ class SlabMarch(March):
         if check is None or failure(trained, check):
             return super().review(trained, check)
         window, space, size = self.window, self.window.space, check.size.max(axis=0)
-        defects = relative(check.defect, yardstick := self.gauge.yardstick(size))
-        slab = [window.mesh[0].part(window.first_piece, len(window.mesh[0])), *self.cross]
-        rough = dict(rough_pieces(slab, check.symptom, defects, 0.0, space))
+        truncations = relative(check.truncation, error_scale := self.norm.error_scale(size))
+        slab = [window.mesh[0].part(window.first_piece, len(window.mesh[0])), *self.spatial_mesh]
+        rough = dict(rough_pieces(slab, check.symptom, truncations, 0.0, space))
         along = rough.pop((0, 0), None)
         across = {
-            key: spectrum for key, spectrum in rough.items() if spectrum.defect > max(self.aim, self._excused)
+            key: spectrum
+            for key, spectrum in rough.items()
+            if spectrum.truncation > max(self.aim, self._excused)
         }
         if check.modes.coarse is not None and check.modes.coarse.any():
             self.needs.coarse = np.flatnonzero(check.modes.coarse).tolist()
-            self.needs.note({}, check, yardstick, 0.0, space.width)
+            self.needs.note({}, check, error_scale, 0.0, space.width)
             self._finish(Stop("unresolved"))
             return True
-        worst = max((spectrum.defect for spectrum in across.values()), default=0.0)
-        leads = worst > (along.defect if along else 0.0) / 2 and (
+        worst = max((spectrum.truncation for spectrum in across.values()), default=0.0)
+        leads = worst > (along.truncation if along else 0.0) / 2 and (
             len(check.cuts[1]) or not len(check.cuts[0])
         )
         if leads and not len(check.cuts[1]) and (width := self._wider(across)):
-            self.pace.space = replace(space, width=width)
-            self._plan(self._field(check.series) if defects.max() < GOOD_START else None)
+            self.controller.space = replace(space, width=width)
+            self._plan(self._field(check.series) if truncations.max() < GOOD_START else None)
             return True
         drift = float(relative(check.unsettled, size).max()) if self.lowered.open_axis else 0.0
-        if (leads and worst > _WORTH_FINISHING) or drift > max(_WORTH_FINISHING, self.aim, defects.max()):
-            self.needs.note(across if leads else {}, check, yardstick, drift, space.width)
+        if (leads and worst > _WORTH_FINISHING) or drift > max(_WORTH_FINISHING, self.aim, truncations.max()):
+            self.needs.note(across if leads else {}, check, error_scale, drift, space.width)
             self._finish(Stop("unsettled") if drift > worst else self.needs.stop("unresolved"))
             return True
         sideways = (
-            0.0 if len(check.cuts[0]) else max((spectrum.defect for spectrum in rough.values()), default=0.0)
+            0.0
+            if len(check.cuts[0])
+            else max((spectrum.truncation for spectrum in rough.values()), default=0.0)
         )
-        self.gauge = replace(
-            self.gauge, floor=max(2 * min(sideways, _WORTH_FINISHING), self.aim / 2, self._excused)
+        self.norm = replace(
+            self.norm, floor=max(2 * min(sideways, _WORTH_FINISHING), self.aim / 2, self._excused)
         )
         self._check, before = check, len(self.finished)
-        trusted = super().review(trained, _as_one_piece(check, along, defects))
+        trusted = super().review(trained, _as_one_piece(check, along, truncations))
         if len(self.finished) > before:
-            self.needs.note(across, check, yardstick, drift * (drift > defects.max()), space.width)
+            self.needs.note(across, check, error_scale, drift * (drift > truncations.max()), space.width)
             self._seen_beyond = check.beyond.seen and (self._seen_beyond or not self.lowered.open_axis)
         return trusted
 
     def _wider(self, across: Rough) -> int | None:
         """A narrow layer shows little of what it lacks, and costs little to widen."""
-        space, cells = self.pace.space, len(self.cross[0])
+        space, cells = self.controller.space, len(self.spatial_mesh[0])
         telling = replace(space, width=WIDTHS_ACROSS[0])
         anyway = telling.width if space.width < telling.width and not too_large(telling, cells) else None
         needed = max(own.width_for(self.aim) for own in across.values())
@@ -163,7 +178,7 @@ class SlabMarch(March):
 
     def candidate(self) -> Candidate:
         found, pieces = replace(super().candidate(), seen_beyond=self._seen_beyond), self.finished.pieces
-        start = self.pace.route.start
+        start = self.controller.stops.start
         reach = _STILL_EARLY / _EARLY * gap(start, self._early)
         firsts = [
             k
@@ -177,13 +192,13 @@ class SlabMarch(March):
         return replace(found, later=(sum(pieces[firsts[0]].left), estimate)) if better else found
 
 
-def _as_one_piece(check: Check, along: Spectrum | None, defects: Array) -> Check:
+def _as_one_piece(check: Check, along: Spectrum | None, truncations: Array) -> Check:
     """With the series along the march, and the largest of everything else across."""
     terms = term_count(check.reference, 2)
 
     def line(series: Array) -> Array:
         lines = np.moveaxis(series.reshape(*series.shape[:-1], terms, terms), -4, -2).reshape(
-            *series.shape[:-3], -1, terms, len(defects) * terms
+            *series.shape[:-3], -1, terms, len(truncations) * terms
         )
         return np.take_along_axis(lines, np.abs(lines).argmax(axis=-1, keepdims=True), axis=-1)[
             ..., None, :, :, 0
@@ -192,16 +207,16 @@ def _as_one_piece(check: Check, along: Spectrum | None, defects: Array) -> Check
     def largest(part: Array) -> Array:
         return np.asarray(part.max(axis=0, keepdims=True))
 
-    share = along.defect / defects.max() if along else 0.0
+    share = along.truncation / truncations.max() if along else 0.0
     return replace(
         check,
         reference=line(check.reference),
-        probes=line(check.probes),
+        perturbations=line(check.perturbations),
         size=largest(check.size),
         error=largest(check.error),
-        own_rounding=largest(check.own_rounding),
-        defect=share * largest(check.defect),
-        symptom=np.tile(along.series if along else np.zeros(terms), (1, defects.shape[1], 1)),
+        local_rounding=largest(check.local_rounding),
+        truncation=share * largest(check.truncation),
+        symptom=np.tile(along.series if along else np.zeros(terms), (1, truncations.shape[1], 1)),
         modes=replace(check.modes, hiding=largest(check.modes.hiding)),
     )
 
@@ -209,7 +224,10 @@ def _as_one_piece(check: Check, along: Spectrum | None, defects: Array) -> Check
 # ------------------------------------------------------------------------------------------------------------
 # The planner, which refines the spatial mesh from pass to pass.
 
-_PROGRESS, _FURTHER = 5.0, 1.5  # by which a pass should lower the defect across, or else get further
+_PROGRESS, _FURTHER = (
+    5.0,
+    1.5,
+)  # by which a pass should lower the truncation indicator across, or else get further
 _CHEAP = 6.0  # largest windows' worth of work, up to which passes go on that do neither
 
 
@@ -219,33 +237,42 @@ class SlabMarching(Marching):
     def __init__(self, lowered: Lowered, settings: Settings, space: Space, edges: Sequence[Array]) -> None:
         self._subdivider, self._first_step = Subdivider(lowered, edges), math.inf
         self._least, self._farthest, self._work = math.inf, 0.0, 0.0
-        cross = self._subdivider.first_mesh()[1]
-        if too_large(space, len(cross)):
+        spatial_mesh = self._subdivider.first_mesh()[1]
+        if too_large(space, len(spatial_mesh)):
             space = replace(space, width=min(space.width, WIDTHS[2][0]))
-        if too_large(space, len(cross)):
-            cross = Axis.of([cross.edge(0), cross.edge(-1)])
-        cross, space = for_the_initial_values(
-            lowered, cross, edges[1], space, AIM_ACROSS * settings.tolerance
+        if too_large(space, len(spatial_mesh)):
+            spatial_mesh = Axis.of([spatial_mesh.edge(0), spatial_mesh.edge(-1)])
+        spatial_mesh, space = for_the_initial_values(
+            lowered, spatial_mesh, edges[1], space, AIM_ACROSS * settings.tolerance
         )
-        self._cross, space = toward_the_jumps(initial_jumps(lowered, settings.tolerance), cross, space)
+        self._spatial_mesh, space = toward_the_jumps(
+            initial_jumps(lowered, settings.tolerance), spatial_mesh, space
+        )
         super().__init__(lowered, settings, space, edges)
 
-    def _begin(self, care: Care, expected: Array) -> SlabMarch:
-        care = replace(care, tightening=min(care.tightening, 1 / pumping(self.lowered, care.tolerance)))
+    def _begin(self, policy: TolerancePolicy, expected: Array) -> SlabMarch:
+        policy = replace(
+            policy, tightening=min(policy.tightening, 1 / resonant_growth(self.lowered, policy.tolerance))
+        )
         return SlabMarch(
-            self.lowered, self._edges[0], self._space, care, expected, self._cross, self._first_step
+            self.lowered, self._edges[0], self._space, policy, expected, self._spatial_mesh, self._first_step
         )
 
     def review(self, trained: Trained, check: Check | None) -> None:
-        self._work += work(trained.approximation.space, len(self._cross))
+        self._work += work(trained.approximation.space, len(self._spatial_mesh))
         super().review(trained, check)
 
-    def _verdict(self) -> Care | Stop | None:
+    def _verdict(self) -> TolerancePolicy | Stop | None:
         march = self._march
-        needs, care, found = march.needs, march.gauge.care, march.candidate() if march.finished else None
-        if found and found.estimate <= care.tolerance:
+        needs, policy, found = march.needs, march.norm.policy, march.candidate() if march.finished else None
+        if found and found.estimate <= policy.tolerance:
             return None
-        if march.jump and found and found.complete and needs.defect < (found.later or (0, found.estimate))[1]:
+        if (
+            march.jump
+            and found
+            and found.complete
+            and needs.truncation < (found.later or (0, found.estimate))[1]
+        ):
             return Stop("discord")
         wanting = needs.rough or needs.coarse or needs.drift > march.aim
         if not wanting or (
@@ -253,43 +280,43 @@ class SlabMarching(Marching):
         ):
             return super()._verdict()
         stop = self._refine()
-        return care if stop is None else Stop("discord") if march.jump and not march.stop else stop
+        return policy if stop is None else Stop("discord") if march.jump and not march.stop else stop
 
     def _refine(self) -> Stop | None:
         """Arrange the next pass, or say why there is none."""
-        march, needs, cross = self._march, self._march.needs, self._cross
-        space, gone = march.pace.space, march.finished.end - self.lowered.domain[0][0]
-        worst = math.inf if needs.coarse else max(needs.defect, needs.drift)
+        march, needs, spatial_mesh = self._march, self._march.needs, self._spatial_mesh
+        space, gone = march.controller.space, march.finished.end - self.lowered.domain[0][0]
+        worst = math.inf if needs.coarse else max(needs.truncation, needs.drift)
         better = worst < self._least / _PROGRESS or gone > self._farthest * _FURTHER
         self._least, self._farthest = min(worst, self._least), max(gone, self._farthest)
-        blame = Stop("unsettled") if needs.drift > needs.defect else needs.stop("unresolved")
+        blame = Stop("unsettled") if needs.drift > needs.truncation else needs.stop("unresolved")
         if not (better or needs.coarse) and self._work > _CHEAP:
             return blame
-        longer: Axis | None = cross
+        longer: Axis | None = spatial_mesh
         if needs.beyond and needs.drift > march.aim:
-            longer = self._subdivider.extended(cross, needs.beyond, needs.drift / march.aim)
+            longer = self._subdivider.extended(spatial_mesh, needs.beyond, needs.drift / march.aim)
         if longer is None:
             return blame
-        landmarks = {(float(point), 0.0) for point in (*self.lowered.domain[1], *self._edges[1])}
+        breakpoints = {(float(point), 0.0) for point in (*self.lowered.domain[1], *self._edges[1])}
         supplied = needs.supplied(
             space,
             march.aim,
-            landmarks,
-            len(longer) - len(cross),
+            breakpoints,
+            len(longer) - len(spatial_mesh),
             not (march.jump or has_double_integrals(self.lowered.residuals)),
         )
         if supplied is None or (
-            len(supplied[0]) == len(longer) == len(cross) and supplied[1].width <= space.width
+            len(supplied[0]) == len(longer) == len(spatial_mesh) and supplied[1].width <= space.width
         ):
             return replace(blame, cause="size") if blame.cause == "unresolved" else blame
-        outer, inner = pieces_of(longer), pieces_of(cross)
+        outer, inner = pieces_of(longer), pieces_of(spatial_mesh)
         before = outer.index(inner[0])
         finer, space = (
             axis_of([*outer[:before], *pieces_of(supplied[0]), *outer[before + len(inner) :]]),
             supplied[1],
         )
-        self._cross, self._space = finer, space
+        self._spatial_mesh, self._space = finer, space
         self._first_step = march.finished.pieces[0].length if march.finished else math.inf
-        if finer.logarithmic.sum() > longer.logarithmic.sum():  # a ladder shows the start's layer sooner
-            self._first_step *= (finer.widths.min() / cross.widths.min()) ** max(self.lowered.across)
+        if finer.logarithmic.sum() > longer.logarithmic.sum():  # a graded mesh shows the start's layer sooner
+            self._first_step *= (finer.widths.min() / spatial_mesh.widths.min()) ** max(self.lowered.across)
         return None

@@ -23,7 +23,7 @@ from ldnn_cli.collocation.basis.mesh import Axis, Edge, Piece, axis_of, moved, p
 from ldnn_cli.collocation.estimate.estimate import Check
 from ldnn_cli.collocation.estimate.half_line import Beyond
 from ldnn_cli.collocation.newton.window import too_large, work
-from ldnn_cli.collocation.operators.corners import Discord, discords
+from ldnn_cli.collocation.operators.corners import Incompatibility, incompatibilities
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.sampler import bare_sampler
 from ldnn_cli.expression.calculus import explicit
@@ -37,17 +37,22 @@ WIDTHS_ACROSS = WIDTHS[2][3:]  # more pieces of fewer terms would resolve less w
 _MOST_PARTS = 3  # that a piece is cut into; beyond that its coefficients tell little
 # The powers of the distance that a solution typically has beside a kink in its data, and at a corner.
 _POWER_AT_A_KINK, _POWER_AT_A_CORNER = 1.0, 2.0
-_DIGITS_ON_A_RUNG = 0.7  # of those aimed at; the others are given, as the singular part is small
-_MOST_RUNGS = 6
+_DIGITS_ON_AN_ELEMENT = 0.7  # of those aimed at; the others are given, as the singular part is small
+_MOST_ELEMENTS = 6
 _WORTH_A_PASS = 20.0  # the least gain
 _LOOSER = 5.0  # the factor by which an aim gives way until the pieces for it fit
-_LOOSEST_AIM = 1e-3  # that sets a rung's length, which would otherwise grow without bound
+_LOOSEST_AIM = 1e-3  # that sets an element's length, which would otherwise grow without bound
 
 
-class CrossNeeds:
-    def __init__(self, cross: Axis) -> None:
-        self.cross, self.rough = cross, dict[int, Spectrum]()  # the worst of each piece that missed
-        self._sizes = np.zeros((len(cross), 0))  # the largest relative coefficient of each piece and degree
+class SpatialRefinement:
+    def __init__(self, spatial_mesh: Axis) -> None:
+        self.spatial_mesh, self.rough = (
+            spatial_mesh,
+            dict[int, Spectrum](),
+        )  # the worst of each piece that missed
+        self._sizes = np.zeros(
+            (len(spatial_mesh), 0)
+        )  # the largest relative coefficient of each piece and degree
         self._cuts: Array = np.zeros(0)  # beside the features of the first slab that had any
         self.coarse: list[int] = []  # the pieces that may lack a growing mode
         self._width = 0  # of the last slab
@@ -55,15 +60,15 @@ class CrossNeeds:
         self.beyond: Beyond | None = None
 
     @property
-    def defect(self) -> float:
-        return max((own.defect for own in self.rough.values()), default=0.0)
+    def truncation(self) -> float:
+        return max((own.truncation for own in self.rough.values()), default=0.0)
 
-    def note(self, rough: Rough, check: Check, yardstick: Array, drift: float, width: int) -> None:
+    def note(self, rough: Rough, check: Check, error_scale: Array, drift: float, width: int) -> None:
         self._width = width
         for (_, piece), own in rough.items():
-            self.rough[piece] = max(own, self.rough.get(piece, own), key=lambda each: each.defect)
+            self.rough[piece] = max(own, self.rough.get(piece, own), key=lambda each: each.truncation)
         terms = term_count(check.reference, 2)
-        shares = relative(np.abs(check.reference), yardstick[:, None])
+        shares = relative(np.abs(check.reference), error_scale[:, None])
         sizes = shares.reshape(len(shares), -1, terms).max(axis=1)
         self._sizes = np.maximum(np.pad(self._sizes, ((0, 0), (0, terms - self._sizes.shape[1]))), sizes)
         self._cuts = self._cuts if len(self._cuts) or not (rough or self.coarse) else check.cuts[1]
@@ -74,13 +79,13 @@ class CrossNeeds:
         """At the troubled end of the worst piece, or else at its middle."""
         if not self.rough:
             return Stop(cause)
-        piece, spectrum = max(self.rough.items(), key=lambda item: item[1].defect)
-        ends = [sum(self.cross.edge(piece + side)) for side in (0, 1)]
+        piece, spectrum = max(self.rough.items(), key=lambda item: item[1].truncation)
+        ends = [sum(self.spatial_mesh.edge(piece + side)) for side in (0, 1)]
         troubled = [end for end, trouble in zip(ends, spectrum.troubled_ends(), strict=True) if trouble]
         return Stop(cause, troubled[0] if troubled else sum(ends) / 2, axis=1)
 
     def supplied(
-        self, space: Space, aim: float, landmarks: Container[Edge], spare: int, few_nodes: bool
+        self, space: Space, aim: float, breakpoints: Container[Edge], spare: int, few_nodes: bool
     ) -> tuple[Axis, Space] | None:
         """The cheapest pieces and width for this aim, or the nearest that leaves room for `spare` more.
 
@@ -89,7 +94,7 @@ class CrossNeeds:
         # More room lets a smooth solution converge, but would only make a singular one fail more slowly.
         roomy = (
             few_nodes
-            and self.defect < GOOD_START
+            and self.truncation < GOOD_START
             and not any(own.is_a_layer and any(own.troubled_ends()) for own in self.rough.values())
         )
         while True:
@@ -97,19 +102,19 @@ class CrossNeeds:
             for own in (replace(space, width=width) for width in sorted({*WIDTHS_ACROSS, space.width})):
                 pieces = [
                     part
-                    for index in range(len(self.cross))
-                    for part in self._parts(index, own.width, aim, landmarks)
+                    for index in range(len(self.spatial_mesh))
+                    for part in self._parts(index, own.width, aim, breakpoints)
                 ]
                 if not too_large(own, len(pieces) + spare, roomy):
                     choices.append((axis_of(pieces), own))
             if choices:
                 return min(choices, key=lambda pair: work(pair[1], len(pair[0])) / pair[1].width)
-            if (aim := aim * _LOOSER) > max(self.defect / _WORTH_A_PASS, self.drift):
+            if (aim := aim * _LOOSER) > max(self.truncation / _WORTH_A_PASS, self.drift):
                 return None
 
-    def _parts(self, index: int, width: int, aim: float, landmarks: Container[Edge]) -> list[Piece]:
-        piece, spectrum = pieces_of(self.cross)[index], self.rough.get(index)
-        if index not in self.coarse and (spectrum is None or spectrum.defect <= aim):
+    def _parts(self, index: int, width: int, aim: float, breakpoints: Container[Edge]) -> list[Piece]:
+        piece, spectrum = pieces_of(self.spatial_mesh)[index], self.rough.get(index)
+        if index not in self.coarse and (spectrum is None or spectrum.truncation <= aim):
             used = int(np.flatnonzero(self._sizes[index] > aim).max(initial=0)) + 1
             return piece.divided(pieces_needed(min(used, self._width), width))
         if len(cuts := self._cuts[(self._cuts > sum(piece.left)) & (self._cuts < sum(piece.right))]):
@@ -117,29 +122,40 @@ class CrossNeeds:
         if spectrum is None or index in self.coarse:
             return piece.divided(_MOST_PARTS)
         left, right = spectrum.troubled_ends()
-        ends = left and piece.left in landmarks, right and piece.right in landmarks
+        ends = left and piece.left in breakpoints, right and piece.right in breakpoints
         if any(ends) and spectrum.is_a_layer:
-            inner = (ends[0] and index > 0) or (ends[1] and index < len(self.cross) - 1)
-            depth = math.log(spectrum.defect / aim) / (_POWER_AT_A_KINK if inner else _POWER_AT_A_CORNER)
+            inner = (ends[0] and index > 0) or (ends[1] and index < len(self.spatial_mesh) - 1)
+            depth = math.log(spectrum.truncation / aim) / (_POWER_AT_A_KINK if inner else _POWER_AT_A_CORNER)
             # In the logarithm of the distance, a spreading layer is analytic within pi/4 of the real line.
-            rung = math.pi / 2 / math.sinh(_DIGITS_ON_A_RUNG * math.log(1 / min(aim, _LOOSEST_AIM)) / width)
-            return list(graded(piece, ends, depth, rung))
+            element = (
+                math.pi / 2 / math.sinh(_DIGITS_ON_AN_ELEMENT * math.log(1 / min(aim, _LOOSEST_AIM)) / width)
+            )
+            return list(graded(piece, ends, depth, element))
         count = min(pieces_needed(spectrum.width_for(aim), width), _MOST_PARTS)
         shares = np.arange(1, count) / count
-        shares = shares if left == right or piece.focus else shares**2 if left else 1 - (1 - shares) ** 2
+        shares = (
+            shares if left == right or piece.singular_point else shares**2 if left else 1 - (1 - shares) ** 2
+        )
         return piece.cut(map(piece.at, shares.tolist()))
 
 
-def graded(piece: Piece, ends: tuple[bool, bool], depth: float, rung: float) -> Iterator[Piece]:
-    """With even rungs of at most so many e-folds, down to this depth at the chosen ends."""
+def graded(piece: Piece, ends: tuple[bool, bool], depth: float, element: float) -> Iterator[Piece]:
+    """With even elements of at most so many e-folds, down to this depth at the chosen ends."""
     if all(ends):
         for half, end in zip(piece.divided(2), ((True, False), (False, True)), strict=False):
-            yield from graded(half, end, depth - math.log(2), rung)
+            yield from graded(half, end, depth - math.log(2), element)
     elif any(ends):
-        (focus, direction), depth = (piece.left, 1) if ends[0] else (piece.right, -1), max(depth, 1.0)
-        folds = np.linspace(0, min(depth, _MOST_RUNGS * rung), min(math.ceil(depth / rung), _MOST_RUNGS) + 1)
-        cuts = [moved(focus, direction * piece.length * math.exp(-fold)) for fold in folds[1:].tolist()]
-        yield from piece._replace(focus=focus).cut(cuts[::-direction])
+        (singular_point, direction), depth = (
+            (piece.left, 1) if ends[0] else (piece.right, -1),
+            max(depth, 1.0),
+        )
+        folds = np.linspace(
+            0, min(depth, _MOST_ELEMENTS * element), min(math.ceil(depth / element), _MOST_ELEMENTS) + 1
+        )
+        cuts = [
+            moved(singular_point, direction * piece.length * math.exp(-fold)) for fold in folds[1:].tolist()
+        ]
+        yield from piece._replace(singular_point=singular_point).cut(cuts[::-direction])
     else:
         yield piece
 
@@ -150,11 +166,11 @@ def graded(piece: Piece, ends: tuple[bool, bool], depth: float, rung: float) -> 
 _SAMPLES = 200  # on a piece
 _SHARES = 0.85 ** np.arange(40)  # of what is left, which are tried for the next piece
 _ROUNDING = 1e-12  # of the values, in the sum of so many coefficients
-_RUNGS_AT_A_JUMP, _RUNG = 3, 1.7  # e-folds
+_ELEMENTS_AT_A_JUMP, _ELEMENT_SPAN = 3, 1.7  # e-folds
 
 
 def for_the_initial_values(
-    lowered: Lowered, cross: Axis, landmarks: Array, space: Space, aim: float
+    lowered: Lowered, spatial_mesh: Axis, breakpoints: Array, space: Space, aim: float
 ) -> tuple[Axis, Space]:
     """The cheapest cuts and width that resolve them, if they need cuts and any will do."""
     stated = (
@@ -164,7 +180,7 @@ def for_the_initial_values(
         [value for _, value in filter(None, stated) if not contains(value, Integral)],
         bare_sampler(lowered),
     )
-    edges, t = np.union1d(cross.positions.total()[[0, -1]], landmarks), gauss(_SAMPLES)[0]
+    edges, t = np.union1d(spatial_mesh.positions.total()[[0, -1]], breakpoints), gauss(_SAMPLES)[0]
 
     def series(lefts: Array, rights: Array) -> Array:
         """(values, pieces, degrees), in magnitude."""
@@ -187,34 +203,40 @@ def for_the_initial_values(
         return found if found[-1] == edges[-1] else None
 
     if not trees:
-        return cross, space
+        return spatial_mesh, space
     allowed = max(aim, _ROUNDING) * series(edges[:-1], edges[1:]).sum(axis=-1).max(axis=1, keepdims=True)
     spaces = (replace(space, width=width) for width in WIDTHS_ACROSS if width >= space.width)
     choices = [(found, own) for own in spaces if (found := cuts(own))]
-    if not choices or min(len(found) for found, _ in choices) == len(edges) == len(cross) + 1:
-        return cross, space
+    if not choices or min(len(found) for found, _ in choices) == len(edges) == len(spatial_mesh) + 1:
+        return spatial_mesh, space
     found, space = min(choices, key=lambda pair: work(pair[1], len(pair[0]) - 1) / pair[1].width)
     return Axis.of((float(point), 0.0) for point in found), space
 
 
-def initial_jumps(lowered: Lowered, tolerance: float) -> list[Discord]:
+def initial_jumps(lowered: Lowered, tolerance: float) -> list[Incompatibility]:
     return [
-        own for own in discords(lowered, tolerance) if own.in_values and own.point[0] == lowered.domain[0][0]
+        own
+        for own in incompatibilities(lowered, tolerance)
+        if own.in_values and own.point[0] == lowered.domain[0][0]
     ]
 
 
-def toward_the_jumps(jumps: Sequence[Discord], cross: Axis, space: Space) -> tuple[Axis, Space]:
-    """With as deep a ladder at each as there is room for."""
+def toward_the_jumps(
+    jumps: Sequence[Incompatibility], spatial_mesh: Axis, space: Space
+) -> tuple[Axis, Space]:
+    """With as deep a graded mesh at each as there is room for."""
     places, wide = (
         {(own.point[1], 0.0) for own in jumps},
         replace(space, width=max(space.width, WIDTHS_ACROSS[0])),
     )
-    for rungs in range(_RUNGS_AT_A_JUMP if jumps else 0, 0, -1):
+    for elements in range(_ELEMENTS_AT_A_JUMP if jumps else 0, 0, -1):
         pieces = [
             part
-            for piece in pieces_of(cross)
-            for part in graded(piece, (piece.left in places, piece.right in places), rungs * _RUNG, _RUNG)
+            for piece in pieces_of(spatial_mesh)
+            for part in graded(
+                piece, (piece.left in places, piece.right in places), elements * _ELEMENT_SPAN, _ELEMENT_SPAN
+            )
         ]
         if not too_large(wide, len(pieces)):
             return axis_of(pieces), wide
-    return cross, space
+    return spatial_mesh, space

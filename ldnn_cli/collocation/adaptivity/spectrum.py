@@ -8,17 +8,17 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.field import relative, tail, term_count
 from ldnn_cli.collocation.basis.legendre import TINY
-from ldnn_cli.collocation.basis.mesh import FALL_ON_A_RUNG
+from ldnn_cli.collocation.basis.mesh import FALL_ON_AN_ELEMENT
 from ldnn_cli.collocation.newton.window_solver import Trained
 from ldnn_cli.expression.numeric import Array
 
 WIDTHS = {1: (8, 16, 24, 32, 48), 2: (6, 10, 14, 18, 22, 26, 32)}  # by the number of variables
 MIDDLING_WIDTH = {1: 24, 2: 14}  # at which many pieces do best, as cost grows with the total squared
-TELLING_DEFECT = 0.3  # an attempt with less shows the solution's size and where its trouble is
+TELLING_TRUNCATION = 0.3  # an attempt with less shows the solution's size and where its trouble is
 _SINGULAR_FALL = 1e3  # coefficients that fall by more than this have no singular point beside them
 _SMOOTH_FALL = 10.0  # those of a jump or a narrow feature fall by less
-GOOD_START = 1e-2  # an attempt with a smaller defect is a better start than any guess
-_ABOVE_NOISE, _PLAINEST_DEFECT = 20.0, 1e-13  # training knows its rounding only roughly
+GOOD_START = 1e-2  # an attempt with a smaller truncation indicator is a better start than any guess
+_ABOVE_NOISE, _PLAINEST_TRUNCATION = 20.0, 1e-13  # training knows its rounding only roughly
 _SLOWEST_RATE = 1e-3  # e-folds a term, which stands for none
 # Of the coefficients' summed size: so much must follow the signs of one end, and so much for the other too.
 _ONE_SIDED, _SHARED = 0.9, 0.4
@@ -26,7 +26,7 @@ _FLAT_FALL, _LARGEST_LAYER = 100.0, 0.1
 _ALIASED_TERMS = 2  # below the width
 _AGREEING = 0.55  # cos(2a) for trouble at the angle a, so within a twentieth of the piece from an end
 _LEAST_POWER = 0.05
-_DEPTH_MARGIN = 1.5  # the power is only estimated, and on a ladder depth is cheap
+_DEPTH_MARGIN = 1.5  # the power is only estimated, and on a graded mesh depth is cheap
 
 
 @dataclass(frozen=True)
@@ -35,21 +35,21 @@ class Spectrum:
 
     series: Array
     width: int
-    defect: float
+    truncation: float
     aliased: bool = False  # its last terms also answer for a corner, and have no telling signs
     starts_roughly: bool = False  # whatever they say
 
     @classmethod
-    def along(cls, series: Array, axis: int, variables: int, width: int, defect: float) -> "Spectrum":
+    def along(cls, series: Array, axis: int, variables: int, width: int, truncation: float) -> "Spectrum":
         if variables == 2:
             lines = np.moveaxis(series.reshape([term_count(series, 2)] * 2), axis, -1)
             tails = np.abs(lines[:, width:]).sum(axis=1)
             other = np.abs(lines[width:]).sum()
-            series, defect = (
+            series, truncation = (
                 lines[tails.argmax()],
-                defect * min(1.0, 2 * tails.sum() / (tails.sum() + other + TINY)),
+                truncation * min(1.0, 2 * tails.sum() / (tails.sum() + other + TINY)),
             )
-        return cls(series, width, defect, variables == 2)
+        return cls(series, width, truncation, variables == 2)
 
     @cached_property
     def fall(self) -> float:
@@ -60,14 +60,14 @@ class Spectrum:
     @property
     def is_a_layer(self) -> bool:
         """Whether the coefficients are small and yet hardly fall, as beside a singular point."""
-        return self.fall < _FLAT_FALL and self.defect < _LARGEST_LAYER
+        return self.fall < _FLAT_FALL and self.truncation < _LARGEST_LAYER
 
     def width_for(self, target: float) -> float:
-        """The width at which the defect would meet the target, if the fall goes on as it is."""
-        if self.defect <= target:
+        """The width at which the truncation indicator would meet the target, if the fall goes on as it is."""
+        if self.truncation <= target:
             return self.width
         rate = math.log(self.fall) / (self.width - self.width // 2)
-        return self.width + math.log(self.defect / target) / max(rate, _SLOWEST_RATE)
+        return self.width + math.log(self.truncation / target) / max(rate, _SLOWEST_RATE)
 
     def troubled_ends(self) -> tuple[bool, bool]:
         """Trouble at the right end gives coefficients of one sign, at the left alternating ones."""
@@ -95,7 +95,7 @@ class Spectrum:
         `slopes`, their errors shrink by a power that is so much lower.
         """
         power = max((math.log2(self.fall) - 1) / 2 - slopes, _LEAST_POWER)
-        return _DEPTH_MARGIN * math.log(min(self.defect, 1.0) / target) / power
+        return _DEPTH_MARGIN * math.log(min(self.truncation, 1.0) / target) / power
 
 
 def plain_misses(trained: Trained, sizes: Array, targets: Array) -> dict[int, Spectrum]:
@@ -104,10 +104,12 @@ def plain_misses(trained: Trained, sizes: Array, targets: Array) -> dict[int, Sp
     if space.variables > 1 or not space.polynomial or trained.noise is None:
         return {}
     tails = tail(trained.corrected, space.width, 1)
-    defects = relative(np.where(tails > _ABOVE_NOISE * trained.noise, tails, 0.0), sizes)
+    truncations = relative(np.where(tails > _ABOVE_NOISE * trained.noise, tails, 0.0), sizes)
     found = {}
-    for cell in np.flatnonzero(defects.max(axis=1) > np.maximum(targets, _PLAINEST_DEFECT)).tolist():
-        spectrum = Spectrum(trained.corrected[cell, defects[cell].argmax()], space.width, defects[cell].max())
+    for cell in np.flatnonzero(truncations.max(axis=1) > np.maximum(targets, _PLAINEST_TRUNCATION)).tolist():
+        spectrum = Spectrum(
+            trained.corrected[cell, truncations[cell].argmax()], space.width, truncations[cell].max()
+        )
         if spectrum.fall > _SMOOTH_FALL or any(
             spectrum.troubled_ends()
         ):  # or else it may have a feature to find
@@ -115,8 +117,8 @@ def plain_misses(trained: Trained, sizes: Array, targets: Array) -> dict[int, Sp
     return found
 
 
-def width_for_a_ladder(width: int, target: float) -> int:
-    return max(width, min(math.ceil(math.log(1 / target, FALL_ON_A_RUNG)), WIDTHS[1][-2]))
+def width_for_grading(width: int, target: float) -> int:
+    return max(width, min(math.ceil(math.log(1 / target, FALL_ON_AN_ELEMENT)), WIDTHS[1][-2]))
 
 
 def wider(width: int, needed: float, variables: int) -> int:

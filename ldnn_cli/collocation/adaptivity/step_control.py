@@ -19,11 +19,11 @@ from ldnn_cli.collocation.adaptivity.finished_pieces import LARGEST_VALUE, is_ho
 from ldnn_cli.collocation.adaptivity.grading import Grader
 from ldnn_cli.collocation.adaptivity.planner import Cause
 from ldnn_cli.collocation.adaptivity.spectrum import (
-    TELLING_DEFECT,
+    TELLING_TRUNCATION,
     WIDTHS,
     Spectrum,
     wider,
-    width_for_a_ladder,
+    width_for_grading,
 )
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import relative
@@ -38,9 +38,9 @@ from ldnn_cli.expression.numeric import Array
 # ------------------------------------------------------------------------------------------------------------
 # The tolerance policy: how accurate each step must be, and how much more so in a further pass.
 
-# Of the tolerance, for a piece's defect. Most may grow on the way. That of a ladder's rung is too narrow to
-# carry far, and that of the last piece has no way to go.
-_AIM, _AIM_ON_A_LADDER, _AIM_AT_THE_END = 1e-2, 3e-2, 0.1
+# Of the tolerance, for a piece's truncation indicator. Most may grow on the way. That of a graded mesh's
+# element is too narrow to carry far, and that of the last piece has no way to go.
+_AIM, _AIM_IF_GRADED, _AIM_AT_THE_END = 1e-2, 3e-2, 0.1
 _TIGHTEST_AIM = 1e-15
 # Of the tolerance, for a piece's rounding: between the first two, so that that of all adds up to the third.
 _ROUNDING_OF_MANY, _ROUNDING_OF_ONE, _ROUNDING_OF_ALL = 1 / 300, 1 / 30, 1 / 3
@@ -55,18 +55,18 @@ _LEAST_POWER = 0.2  # of the aim, by which the error is taken to fall
 
 
 @dataclass(frozen=True)
-class Care:
+class TolerancePolicy:
     tolerance: float
     tightening: float = 1.0
     keeps_small_values: bool = False  # measure each piece against its own size, as small values grow again
     compresses: bool = True  # the distant past
 
-    def target(self, on_a_ladder: bool = False, last: bool = False) -> float:
-        aim = _AIM_AT_THE_END if last else _AIM_ON_A_LADDER if on_a_ladder else _AIM
+    def target(self, is_graded: bool = False, last: bool = False) -> float:
+        aim = _AIM_AT_THE_END if last else _AIM_IF_GRADED if is_graded else _AIM
         return self.tolerance * aim * self.tightening
 
-    def yardstick(self, own_size: Array, largest_size: Array) -> Array:
-        """The size that a piece's defect is measured against."""
+    def error_scale(self, own_size: Array, largest_size: Array) -> Array:
+        """The size that a piece's truncation indicator is measured against."""
         return np.asarray(
             np.maximum(own_size, 1 / LARGEST_VALUE if self.keeps_small_values else largest_size)
         )
@@ -79,44 +79,44 @@ class Care:
 
 
 class Pass(NamedTuple):
-    care: Care
+    policy: TolerancePolicy
     estimate: float
     rounding: float
     dips: bool
     compressed: bool = False
 
 
-def after_swamping(care: Care, dips: bool, by_rounding: bool) -> Care | Cause:
+def after_swamping(policy: TolerancePolicy, dips: bool, by_rounding: bool) -> TolerancePolicy | Cause:
     """The care for a new pass when errors have swamped the solution, or the cause if none would help."""
-    if dips and not care.keeps_small_values:
-        return replace(care, keeps_small_values=True)
+    if dips and not policy.keeps_small_values:
+        return replace(policy, keeps_small_values=True)
     if by_rounding:
         return "conditioning"
-    if care.target() <= _TIGHTEST_AIM:
+    if policy.target() <= _TIGHTEST_AIM:
         return "unresolved"
-    return replace(care, tightening=care.tightening * _TIGHTEST_AIM / 2 / care.target())
+    return replace(policy, tightening=policy.tightening * _TIGHTEST_AIM / 2 / policy.target())
 
 
-def after_passes(passes: Sequence[Pass]) -> Care | Cause:
+def after_passes(passes: Sequence[Pass]) -> TolerancePolicy | Cause:
     """The same when the last of these passes reached the end, but early errors grew past the tolerance."""
-    care, estimate, rounding, dips, compressed = passes[-1]
-    if dips and not care.keeps_small_values:
-        return replace(care, keeps_small_values=True)
-    if compressed and rounding > estimate / MOSTLY and estimate < _FAR_ROUNDING * care.tolerance:
-        return replace(care, compresses=False)
-    earlier = [each for each in passes[:-1] if replace(each.care, tightening=care.tightening) == care]
-    if rounding > estimate / MOSTLY and (rounding > care.tolerance or earlier):
+    policy, estimate, rounding, dips, compressed = passes[-1]
+    if dips and not policy.keeps_small_values:
+        return replace(policy, keeps_small_values=True)
+    if compressed and rounding > estimate / MOSTLY and estimate < _FAR_ROUNDING * policy.tolerance:
+        return replace(policy, compresses=False)
+    earlier = [each for each in passes[:-1] if replace(each.policy, tightening=policy.tightening) == policy]
+    if rounding > estimate / MOSTLY and (rounding > policy.tolerance or earlier):
         return "conditioning"
     if len(earlier) + 1 >= _MOST_PASSES or (earlier and estimate > earlier[-1].estimate / 2):
         return "unresolved"
     power = 1.0  # the estimate falls like some power of the aim, and two passes show which
     if earlier:
         fall = math.log(earlier[-1].estimate / estimate) / math.log(
-            earlier[-1].care.tightening / care.tightening
+            earlier[-1].policy.tightening / policy.tightening
         )
         power = min(max(fall, _LEAST_POWER), 1.0)
-    needed = max(_MARGIN * care.tolerance / estimate, _STRONGEST_TIGHTENING)
-    return replace(care, tightening=care.tightening * needed ** (1 / power))
+    needed = max(_MARGIN * policy.tolerance / estimate, _STRONGEST_TIGHTENING)
+    return replace(policy, tightening=policy.tightening * needed ** (1 / power))
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -140,21 +140,21 @@ _STEADY = 1.3  # a smaller change between two pieces is scatter
 _STRONGEST_TREND = 4.0
 
 
-class Stride(NamedTuple):
-    """A length, or with a focus a span in e-folds."""
+class StepSize(NamedTuple):
+    """A length, or with a singular point a span in e-folds."""
 
     extent: float
-    focus: Edge | None = None
+    singular_point: Edge | None = None
 
     @classmethod
-    def of(cls, piece: Piece, share: float = 1.0) -> "Stride":
-        return cls(share * (piece.span or piece.length), piece.focus)
+    def of(cls, piece: Piece, share: float = 1.0) -> "StepSize":
+        return cls(share * (piece.span or piece.length), piece.singular_point)
 
     def end(self, left: Edge) -> Edge:
-        if self.focus is None:
+        if self.singular_point is None:
             return moved(left, self.extent)
-        distance = gap(self.focus, left)
-        return moved(self.focus, distance * math.exp(math.copysign(self.extent, distance)))
+        distance = gap(self.singular_point, left)
+        return moved(self.singular_point, distance * math.exp(math.copysign(self.extent, distance)))
 
 
 def terms_used(series: Array, allowed: Array) -> int:
@@ -201,24 +201,26 @@ def trend(possible: Sequence[float]) -> float:
     return min(max(mildest, 1 / _STRONGEST_TREND), _STRONGEST_TREND) if steady else 1.0
 
 
-def next_stride(piece: Piece, factor: float, origin: Edge, longest: float) -> Stride:
+def next_step_size(piece: Piece, factor: float, origin: Edge, longest: float) -> StepSize:
     """`factor` times this piece. One that dwarfs its distance from `origin` is logarithmic about that."""
-    if piece.focus and gap(piece.focus, piece.right) > 0:
-        return Stride(min(piece.span * min(factor, _MOST_GROWTH_OF_A_SPAN), longest), piece.focus)
+    if piece.singular_point and gap(piece.singular_point, piece.right) > 0:
+        return StepSize(min(piece.span * min(factor, _MOST_GROWTH_OF_A_SPAN), longest), piece.singular_point)
     length, distance = factor * piece.length, gap(origin, piece.right)
     span = math.log1p(length / distance) if distance > 0 else 0.0
-    return Stride(min(span, longest), origin) if span >= SHORTEST_SPAN else Stride(length)
+    return StepSize(min(span, longest), origin) if span >= SHORTEST_SPAN else StepSize(length)
 
 
-def short_of(distance: float, left: Edge, stride: Stride) -> Stride:
-    """The stride, unless it comes too near to a singular point this far ahead."""
-    return stride if gap(left, stride.end(left)) < _APPROACH * distance else Stride(_APPROACH * distance)
+def short_of(distance: float, left: Edge, step_size: StepSize) -> StepSize:
+    """The step, unless it comes too near to a singular point this far ahead."""
+    return (
+        step_size if gap(left, step_size.end(left)) < _APPROACH * distance else StepSize(_APPROACH * distance)
+    )
 
 
 # ------------------------------------------------------------------------------------------------------------
 # The error of a step, relative to the size of the solution.
 
-_FEATURE_SHARE = 0.03  # of a spot check's response, which overstates a feature's height at worst
+_FEATURE_SHARE = 0.03  # of an off-grid test point's response, which overstates a feature's height at worst
 _STEADY_RISE = 10.0  # across one piece; then more such pieces are likely to follow
 _NOISE = 0.01  # of a value
 _HANDED_ON = 1 / 3  # the last part of a piece, whose size is what it hands on
@@ -226,13 +228,15 @@ _HANDED_ON = 1 / 3  # the last part of a piece, whose size is what it hands on
 
 @dataclass(frozen=True)
 class Attempt:
-    """Defects and rounding are relative."""
+    """Truncation indicators and rounding are relative."""
 
     piece: Piece
     spectrum: Spectrum  # of the worst unknown
     target: float
     size: Array
-    own_defect: float = 0.0  # beside the sizes that have been met, and not those that are only expected
+    truncation_so_far: float = (
+        0.0  # beside the sizes that have been met, and not those that are only expected
+    )
     trusted: bool = True
     hiding: bool = False
     rounding: float = 0.0
@@ -243,8 +247,8 @@ class Attempt:
 
 
 @dataclass(frozen=True)
-class Gauge:
-    care: Care
+class ErrorNorm:
+    policy: TolerancePolicy
     length: float  # of the domain
     reached: Array  # each unknown's largest magnitude so far
     expected: Array  # and that from rough looks ahead
@@ -257,59 +261,65 @@ class Gauge:
     def largest(self) -> Array:
         return np.asarray(np.maximum(self.reached, self.expected))
 
-    def yardstick(self, size: Array) -> Array:
-        return self.care.yardstick(size, self.largest)
+    def error_scale(self, size: Array) -> Array:
+        return self.policy.error_scale(size, self.largest)
 
-    def target(self, on_a_ladder: bool = False, last: bool = False) -> float:
-        return max(self.care.target(on_a_ladder, last), self.noise, self.floor)
+    def target(self, is_graded: bool = False, last: bool = False) -> float:
+        return max(self.policy.target(is_graded, last), self.noise, self.floor)
 
-    def expecting(self, size: Array) -> "Gauge":
+    def expecting(self, size: Array) -> "ErrorNorm":
         return replace(self, expected=np.maximum(self.expected, size))
 
-    def informed_by(self, check: Check, cell: int) -> "Gauge":
+    def informed_by(self, check: Check, cell: int) -> "ErrorNorm":
         """With what a check shows of the solution's size, even if it missed."""
         sizes = check.size.max(axis=0)
-        if np.isfinite(check.error[cell]).all() and relative(check.defect, sizes).max() < TELLING_DEFECT:
+        if (
+            np.isfinite(check.error[cell]).all()
+            and relative(check.truncation, sizes).max() < TELLING_TRUNCATION
+        ):
             return self.expecting(sizes)
         if len(check.cuts[0]) and not check.modes.hiding[cell]:
-            return self.expecting(_FEATURE_SHARE * np.abs(check.probes[-1, cell]).max(axis=-1))
+            return self.expecting(_FEATURE_SHARE * np.abs(check.perturbations[-1, cell]).max(axis=-1))
         return self
 
     def measure(self, piece: Piece, check: Check, cell: int, width: int, target: float) -> Attempt:
         size, series = check.size[cell], check.reference[cell]
-        yardstick, met = self.yardstick(size), np.maximum(size, self.reached)
-        defects = relative(check.defect[cell], yardstick)
+        error_scale, met = self.error_scale(size), np.maximum(size, self.reached)
+        truncations = relative(check.truncation[cell], error_scale)
         rise = float(size.max() / self.reached.max()) if self.reached.any() else 1.0
         growing = rise > _STEADY_RISE
-        beside = met if growing else yardstick  # rounding grows along with the solution
-        allowed = self.care.allowed_rounding(piece.length / self.length if growing else 1.0)
-        if self.care.keeps_small_values:
+        beside = met if growing else error_scale  # rounding grows along with the solution
+        allowed = self.policy.allowed_rounding(piece.length / self.length if growing else 1.0)
+        if self.policy.keeps_small_values:
             values = series @ inspection(series.shape[-1])[1].T
             beside = np.abs(values[:, -math.ceil(_HANDED_ON * values.shape[1]) :]).max(axis=1)
-            if (beside < size / 2).all() and relative(check.own_rounding[cell], size).min() > allowed:
+            if (beside < size / 2).all() and relative(check.local_rounding[cell], size).min() > allowed:
                 allowed = math.inf  # it comes from the larger values of the past, and no piece escapes those
-        rounding = float(relative(check.own_rounding[cell], np.maximum(beside, 1 / LARGEST_VALUE)).max())
+        rounding = float(relative(check.local_rounding[cell], np.maximum(beside, 1 / LARGEST_VALUE)).max())
         return Attempt(
             piece,
-            Spectrum(check.symptom[cell, defects.argmax()], width, defects.max()),
+            Spectrum(check.symptom[cell, truncations.argmax()], width, truncations.max()),
             target,
             size,
-            own_defect=float(relative(check.defect[cell], met).max()),
+            truncation_so_far=float(relative(check.truncation[cell], met).max()),
             trusted=bool(np.isfinite(check.error[cell]).all()),
             hiding=bool(check.modes.hiding[cell]),
             rounding=rounding,
             allowed_rounding=max(allowed, self.tolerated_rounding),
             hands_on_noise=rounding > _NOISE and bool((beside < size / 2).any()),
             rise=rise if growing else None,
-            terms_used=terms_used(series, self.target() * yardstick),
+            terms_used=terms_used(series, self.target() * error_scale),
         )
 
 
 # ------------------------------------------------------------------------------------------------------------
 # Whether a step is accepted.
 
-_USABLE_DEFECT = 1e-3  # a piece that cannot be improved is accepted up to this
-_NOISE_SHRINKAGE, _LOUDEST_NOISE = 1e-3, 1e-5  # a defect below that which outlasts this shrinking is noise
+_USABLE_TRUNCATION = 1e-3  # a piece that cannot be improved is accepted up to this
+_NOISE_SHRINKAGE, _LOUDEST_NOISE = (
+    1e-3,
+    1e-5,
+)  # a truncation indicator below that which outlasts this shrinking is noise
 _THOROUGH_AFTER = (3, 6)  # failures in a row, after which other starts and continuation are tried
 _MOST_FAILURES = 9  # by then the piece has shrunk by 1e-77
 _MOST_DIVERGENT = 2  # an integral diverges on a short piece as on a long one
@@ -340,18 +350,22 @@ class Retries:
         return np.asarray(np.maximum((self.first_miss or attempt).size, reached))
 
 
-def ruling(attempt: Attempt, retries: Retries, unit: float, on_a_ladder: bool) -> Ruling:
+def ruling(attempt: Attempt, retries: Retries, unit: float, is_graded: bool) -> Ruling:
     """`unit` is the length beside which a piece may be hopelessly short."""
-    defect, length, first = attempt.spectrum.defect, attempt.piece.length, retries.first_miss or attempt
+    truncation, length, first = (
+        attempt.spectrum.truncation,
+        attempt.piece.length,
+        retries.first_miss or attempt,
+    )
     if attempt.hiding:
         return "hiding"
-    if not attempt.trusted and attempt.own_defect < _USABLE_DEFECT:
+    if not attempt.trusted and attempt.truncation_so_far < _USABLE_TRUNCATION:
         return "untrusted"
-    if is_hopeless(length / unit, defect, first.spectrum.defect):
+    if is_hopeless(length / unit, truncation, first.spectrum.truncation):
         return "hopeless"
-    if defect > attempt.target:
-        shrunk = length < _NOISE_SHRINKAGE * first.piece.length and not on_a_ladder
-        return "noise" if shrunk and first.spectrum.defect / 2 < defect < _LOUDEST_NOISE else "missed"
+    if truncation > attempt.target:
+        shrunk = length < _NOISE_SHRINKAGE * first.piece.length and not is_graded
+        return "noise" if shrunk and first.spectrum.truncation / 2 < truncation < _LOUDEST_NOISE else "missed"
     # Within a piece rounding follows the largest value, and swamps small ones that may yet grow.
     if attempt.rounding > attempt.allowed_rounding:
         helps = attempt.rounding < retries.rounding / 2 or attempt.hands_on_noise
@@ -361,24 +375,24 @@ def ruling(attempt: Attempt, retries: Retries, unit: float, on_a_ladder: bool) -
 
 def is_usable(attempt: Attempt) -> bool:
     """Of a piece that missed its target and cannot be improved."""
-    return attempt.spectrum.defect <= _USABLE_DEFECT
+    return attempt.spectrum.truncation <= _USABLE_TRUNCATION
 
 
 # ------------------------------------------------------------------------------------------------------------
 # The points at which a step must end.
 
-_STRETCH = 1.2  # of a stride, if that reaches the next edge
+_STRETCH = 1.2  # of a step, if that reaches the next edge
 _SHORTEST = 1e-13  # of the way already gone: the rounding of the past swamps a shorter piece
-RUNGS_AT_ONCE = 6  # that are trained together
+ELEMENTS_AT_ONCE = 6  # that are trained together
 
 
-class Route:
+class StopPoints:
     def __init__(self, start: float, edges: Iterable[float], step: float) -> None:
         self.start = self.here = (start, 0.0)
-        self.stride = Stride(step)
-        self.event: Edge | None = None  # where the next piece ends, in spite of the stride
+        self.step_size = StepSize(step)
+        self.event: Edge | None = None  # where the next piece ends, in spite of the step
         self._edges: list[Edge] = [(float(point), 0.0) for point in edges]
-        self._rungs: dict[Edge, Piece] = {}  # the pieces of ladders, by their left edges
+        self._elements: dict[Edge, Piece] = {}  # the pieces of graded meshes, by their left edges
 
     @property
     def finished(self) -> bool:
@@ -387,26 +401,28 @@ class Route:
     def is_last(self, piece: Piece) -> bool:
         return piece.right == self._edges[-1]
 
-    def is_rung(self, piece: Piece) -> bool:
-        return self._rungs.get(piece.left) == piece
+    def is_graded_element(self, piece: Piece) -> bool:
+        return self._elements.get(piece.left) == piece
 
     def next_pieces(self) -> list[Piece]:
-        """The rungs that lie directly ahead, or else one stride, evened out toward the next edge."""
-        lefts = takewhile(self._rungs.__contains__, [self.here, *self._edges[: RUNGS_AT_ONCE - 1]])
-        if rungs := [self._rungs[left] for left in lefts]:
-            return rungs
+        """The elements that lie directly ahead, or else one step, evened out toward the next edge."""
+        lefts = takewhile(self._elements.__contains__, [self.here, *self._edges[: ELEMENTS_AT_ONCE - 1]])
+        if elements := [self._elements[left] for left in lefts]:
+            return elements
         if self.event:
-            return [Piece(self.here, self.event, self.stride.focus).between(self.here, self.event)]
-        stride, edge = self.stride, self._edges[0]
-        rest = Piece(self.here, edge, stride.focus)
-        room = Stride.of(rest).extent
-        right = stride._replace(extent=min(stride.extent, room / 2)).end(self.here)
-        reaches = room <= _STRETCH * stride.extent or not (apart(self.here, right) and apart(right, edge))
+            return [
+                Piece(self.here, self.event, self.step_size.singular_point).between(self.here, self.event)
+            ]
+        step_size, edge = self.step_size, self._edges[0]
+        rest = Piece(self.here, edge, step_size.singular_point)
+        room = StepSize.of(rest).extent
+        right = step_size._replace(extent=min(step_size.extent, room / 2)).end(self.here)
+        reaches = room <= _STRETCH * step_size.extent or not (apart(self.here, right) and apart(right, edge))
         return [rest.between(self.here, edge if reaches else right)]
 
-    def advance(self, piece: Piece, stride: Stride) -> None:
-        self.here, self.stride, self.event = piece.right, self.stride if self.event else stride, None
-        self._rungs.pop(piece.left, None)
+    def advance(self, piece: Piece, step_size: StepSize) -> None:
+        self.here, self.step_size, self.event = piece.right, self.step_size if self.event else step_size, None
+        self._elements.pop(piece.left, None)
         if self._edges[0] == piece.right:
             self._edges.pop(0)
 
@@ -416,34 +432,36 @@ class Route:
         With `keep_end` the piece's end stays an edge, which closes in on a rough spot by bisection.
         """
         right = piece.at(share)
-        too_short = gap(self.here, right) < _SHORTEST * abs(gap(piece.focus or self.start, self.here))
+        too_short = gap(self.here, right) < _SHORTEST * abs(
+            gap(piece.singular_point or self.start, self.here)
+        )
         if too_short or not (apart(self.here, right) and apart(right, piece.right)):
             return False
         self.cut(piece, [piece.right] if keep_end else [])
-        self.stride = Stride.of(piece, share)
+        self.step_size = StepSize.of(piece, share)
         return True
 
     def cut(self, piece: Piece, cuts: list[Edge]) -> None:
-        self.stride, self.event = Stride.of(piece), None
-        self._rungs.pop(piece.left, None)
+        self.step_size, self.event = StepSize.of(piece), None
+        self._elements.pop(piece.left, None)
         self._edges[:0] = [edge for edge in cuts if edge != self._edges[0]]
 
     def end_at(self, piece: Piece, event: Edge) -> None:
-        self.stride, self.event = self.stride if self.event else Stride.of(piece), event
-        self._rungs.pop(piece.left, None)
+        self.step_size, self.event = self.step_size if self.event else StepSize.of(piece), event
+        self._elements.pop(piece.left, None)
 
-    def split(self, rung: Piece) -> None:
-        """Halve a logarithmic rung that lies ahead."""
-        halves = rung.divided(2 if rung.focus else 1)
-        self._edges[self._edges.index(rung.right) : 0] = [half.right for half in halves[:-1]]
-        self._rungs.update((half.left, half) for half in halves)
+    def split(self, element: Piece) -> None:
+        """Halve a logarithmic element that lies ahead."""
+        halves = element.divided(2 if element.singular_point else 1)
+        self._edges[self._edges.index(element.right) : 0] = [half.right for half in halves[:-1]]
+        self._elements.update((half.left, half) for half in halves)
 
     def room(self) -> float:
         return gap(self.here, self._edges[0])
 
-    def follow(self, piece: Piece, ladder: list[Piece]) -> None:
-        self.cut(piece, [rung.right for rung in ladder])
-        self._rungs.update((rung.left, rung) for rung in ladder)
+    def follow(self, piece: Piece, graded_mesh: list[Piece]) -> None:
+        self.cut(piece, [element.right for element in graded_mesh])
+        self._elements.update((element.left, element) for element in graded_mesh)
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -454,16 +472,16 @@ _PROMISING = 1.2  # a need this far beyond a new width is worth trying with it, 
 _ROUGH_FALL = 300.0  # coefficients that fall by less may have a rough spot within the piece
 
 
-class Pace:
-    def __init__(self, lowered: Lowered, edges: Array, space: Space, cells: int = RUNGS_AT_ONCE) -> None:
+class StepController:
+    def __init__(self, lowered: Lowered, edges: Array, space: Space, cells: int = ELEMENTS_AT_ONCE) -> None:
         """The layer may widen as long as so many `cells` can be trained together."""
         start, end = lowered.domain[0]
-        self.route = Route(
+        self.stops = StopPoints(
             start, [*edges, min(end, FARTHEST)], finite_part(start, end, _FIRST_REACH)[1] - start
         )
         self.space, self._first_width, self._cells = space, space.width, cells
         self._grader = Grader(lowered, 0, [start, *edges, end])
-        self._origin = self.route.start  # the last landmark passed
+        self._origin = self.stops.start  # the last breakpoint passed
         self._possible_lengths: list[float] = []  # of the affine pieces since then
 
     def _set_width(self, width: int) -> None:
@@ -482,14 +500,14 @@ class Pace:
         return self.space.width > before and needed <= _PROMISING * self.space.width
 
     def cut(self, piece: Piece, cuts: list[Edge]) -> None:
-        self.route.cut(piece, cuts)
-        self._grader.landmarks.update(cuts)
+        self.stops.cut(piece, cuts)
+        self._grader.breakpoints.update(cuts)
 
-    def improve(self, attempt: Attempt, cuts: list[Edge], target_of_a_rung: float) -> bool:
+    def improve(self, attempt: Attempt, cuts: list[Edge], graded_target: float) -> bool:
         """Arrange a better attempt than one that missed its target. False if there is none."""
         piece, spectrum, grader = attempt.piece, attempt.spectrum, self._grader
         at_left, at_right = grader.ends(piece, spectrum)
-        # What only looks singular ahead is mostly growth, which shorter strides cure.
+        # What only looks singular ahead is mostly growth, which shorter steps cure.
         at_right = at_right and grader.is_singular(piece.right, rightward=False)
         singular = at_right or (at_left and grader.is_singular(piece.left, rightward=True))
         needed = spectrum.width_for(attempt.target)
@@ -501,17 +519,17 @@ class Pace:
         share = share_after_miss(needed, self.space.width)
         if at_left and not singular and grader.has_dived(piece.left):
             depth = min(grader.dive(piece.left, rightward=True), spectrum.depth(attempt.target))
-            if self.route.shorten(piece, min(math.exp(-depth), share)):
+            if self.stops.shorten(piece, min(math.exp(-depth), share)):
                 return True
-        rungs = grader.ladder(
-            piece, (at_left, at_right), spectrum, min(target_of_a_rung, spectrum.defect / 2)
+        elements = grader.graded_mesh(
+            piece, (at_left, at_right), spectrum, min(graded_target, spectrum.truncation / 2)
         )
-        if len(rungs) == 1:
-            return self.route.shorten(piece, share, keep_end=spectrum.fall < _ROUGH_FALL)
-        self.route.follow(piece, rungs)
+        if len(elements) == 1:
+            return self.stops.shorten(piece, share, keep_end=spectrum.fall < _ROUGH_FALL)
+        self.stops.follow(piece, elements)
         # No piece may be narrower than a finished one.
-        least = self._first_width if piece.left == self.route.start else self.space.width
-        self._set_width(width_for_a_ladder(least, target_of_a_rung))
+        least = self._first_width if piece.left == self.stops.start else self.space.width
+        self._set_width(width_for_grading(least, graded_target))
         return True
 
     def _growth(self, attempt: Attempt, troubled: bool) -> float:
@@ -523,11 +541,11 @@ class Pace:
                 limit,
                 growth_within_rounding(attempt.rounding, attempt.allowed_rounding, attempt.rise),
             )
-        if growth_factor(used, width) < limit and not self.route.is_rung(piece):
-            self.widen(terms_needed(used, self.route.room() / piece.length - 1))
+        if growth_factor(used, width) < limit and not self.stops.is_graded_element(piece):
+            self.widen(terms_needed(used, self.stops.room() / piece.length - 1))
         factor, alike = (
             growth_factor(used, self.space.width),
-            not piece.focus and width == self.space.width,
+            not piece.singular_point and width == self.space.width,
         )
         self._possible_lengths = [*self._possible_lengths[-2:], factor * piece.length] if alike else []
         return min(factor * trend(self._possible_lengths), limit)
@@ -535,9 +553,11 @@ class Pace:
     def advance(self, attempt: Attempt, troubled: bool, distance_ahead: float) -> None:
         """Past an accepted piece, with a singular point this far ahead."""
         piece, factor = attempt.piece, self._growth(attempt, troubled)
-        if at_a_landmark := piece.right in self._grader.landmarks:
+        if at_a_breakpoint := piece.right in self._grader.breakpoints:
             self._origin, self._possible_lengths = piece.right, []
-        stride = next_stride(piece, factor, self._origin, self._grader.longest_span)
-        if at_a_landmark and self.route.is_rung(piece):  # the far side of a singular point is graded afresh
-            stride = Stride.of(Piece(self.route.start, piece.right))
-        self.route.advance(piece, short_of(distance_ahead, piece.right, stride))
+        step_size = next_step_size(piece, factor, self._origin, self._grader.longest_span)
+        if at_a_breakpoint and self.stops.is_graded_element(
+            piece
+        ):  # the far side of a singular point is graded afresh
+            step_size = StepSize.of(Piece(self.stops.start, piece.right))
+        self.stops.advance(piece, short_of(distance_ahead, piece.right, step_size))

@@ -1,8 +1,8 @@
 """The pieces of the domain: edges along each variable, and the cells they make together.
 
 Each piece has its own coordinate t in [-1, 1]. It is affine in x, or else in the logarithm of the distance
-from a *focus* outside the piece. That makes every power and logarithm of the distance smooth, so one piece
-can span many decades toward a singular point, or away from it toward infinity.
+from a *singular point* outside the piece. That makes every power and logarithm of the distance smooth, so one
+piece can span many decades toward a singular point, or away from it toward infinity.
 """
 
 import itertools
@@ -19,7 +19,7 @@ from ldnn_cli.collocation.basis.legendre import differentiation
 from ldnn_cli.expression.numeric import Array
 
 Edge = tuple[float, float]  # anchor and offset
-_NO_FOCUS = (math.nan, math.nan)
+_NO_SINGULAR_POINT = (math.nan, math.nan)
 PAST_THE_EDGE = 1 + 1e-9  # in a piece's own coordinate, beyond its rounding
 
 
@@ -36,12 +36,14 @@ def moved(edge: Edge, step: float) -> Edge:
 class Axis:
     anchors: Array
     offsets: Array
-    foci: Array  # (2, pieces): anchors and offsets, NaN for an affine piece
+    singular_points: Array  # (2, pieces): anchors and offsets, NaN for an affine piece
 
     @classmethod
-    def of(cls, edges: Iterable[Edge], foci: Iterable[Edge | None] = ()) -> "Axis":
+    def of(cls, edges: Iterable[Edge], singular_points: Iterable[Edge | None] = ()) -> "Axis":
         anchors, offsets = np.array(list(edges), dtype=float).T
-        listed = [focus or _NO_FOCUS for focus in foci] or [_NO_FOCUS] * (len(anchors) - 1)
+        listed = [singular_point or _NO_SINGULAR_POINT for singular_point in singular_points] or [
+            _NO_SINGULAR_POINT
+        ] * (len(anchors) - 1)
         return cls(anchors, offsets, np.array(listed).reshape(-1, 2).T)
 
     def __len__(self) -> int:
@@ -53,12 +55,16 @@ class Axis:
     def edges(self) -> list[Edge]:
         return list(zip(self.anchors.tolist(), self.offsets.tolist(), strict=True))
 
-    def focus(self, piece: int) -> Edge | None:
-        return (float(self.foci[0, piece]), float(self.foci[1, piece])) if self.logarithmic[piece] else None
+    def singular_point(self, piece: int) -> Edge | None:
+        return (
+            (float(self.singular_points[0, piece]), float(self.singular_points[1, piece]))
+            if self.logarithmic[piece]
+            else None
+        )
 
     def part(self, first: int, stop: int) -> "Axis":
         edges = slice(first, stop + 1)
-        return Axis(self.anchors[edges], self.offsets[edges], self.foci[:, first:stop])
+        return Axis(self.anchors[edges], self.offsets[edges], self.singular_points[:, first:stop])
 
     @cached_property
     def positions(self) -> Anchored:
@@ -70,21 +76,26 @@ class Axis:
 
     @cached_property
     def logarithmic(self) -> Array:
-        return np.asarray(~np.isnan(self.foci[0]))
+        return np.asarray(~np.isnan(self.singular_points[0]))
 
     @cached_property
     def affine(self) -> bool:
         return not self.logarithmic.any()
 
     @cached_property
-    def distinct_foci(self) -> Array:
-        return np.array(sorted({*map(tuple, self.foci.T[self.logarithmic].tolist())})).T
+    def distinct_singular_points(self) -> Array:
+        return np.array(sorted({*map(tuple, self.singular_points.T[self.logarithmic].tolist())})).T
 
     @cached_property
     def reaches(self) -> Array:
-        """(2, pieces): the two edges of each piece, measured from its focus."""
+        """(2, pieces): the two edges of each piece, measured from its singular point."""
         sides = np.s_[:-1], np.s_[1:]
-        return np.array([(self.anchors[k] - self.foci[0]) + (self.offsets[k] - self.foci[1]) for k in sides])
+        return np.array(
+            [
+                (self.anchors[k] - self.singular_points[0]) + (self.offsets[k] - self.singular_points[1])
+                for k in sides
+            ]
+        )
 
     @cached_property
     def bends(self) -> Array:
@@ -116,7 +127,7 @@ class Axis:
         t = 2 * points.beyond(self.positions.at(pieces)) / self.widths[pieces] - 1
         if self.affine:
             return np.asarray(t)
-        ratio = points.beyond(Anchored(*self.foci[:, pieces])) / self.reaches[0, pieces]
+        ratio = points.beyond(Anchored(*self.singular_points[:, pieces])) / self.reaches[0, pieces]
         return np.asarray(
             np.where(self.logarithmic[pieces], np.log(np.maximum(ratio, 0.0)) / self.bends[pieces] - 1, t)
         )
@@ -182,10 +193,11 @@ NARROWEST, FARTHEST = 1e-140, 1e140  # keeps the squares of distances within ran
 SHORTEST_SPAN = 1.2  # e-folds; below this a logarithmic coordinate gains nothing over an affine one
 _LONGEST_SPAN = 150.0  # e-folds, on which 32 terms still follow x itself to a few digits
 _LONGEST_CARRY = 4.5  # e-folds by which the rounding of a slope may grow across one piece
-# Seen in the logarithm of the distance, a solution's own singularities lie near the top of a ladder.
-# With rungs this far down and this far apart, the coefficients of every piece fall by FALL_ON_A_RUNG a term.
-_FIRST_RUNG, _RUNG_RATIO, FALL_ON_A_RUNG = 3.0, 5.0, 2.2
-_MOST_RUNGS = 40
+# Seen in the logarithm of the distance, a solution's own singularities lie near the top of a graded mesh.
+# With elements this far down and this far apart, the coefficients of every piece fall by FALL_ON_A_RUNG a
+# term.
+_FIRST_ELEMENT, _GRADING_RATIO, FALL_ON_AN_ELEMENT = 3.0, 5.0, 2.2
+_MOST_ELEMENTS = 40
 _ROUNDING = 1e-13  # of an edge's position
 _CLEARLY_LOGARITHMIC = 1.01 * SHORTEST_SPAN  # whatever the rounding
 
@@ -193,7 +205,7 @@ _CLEARLY_LOGARITHMIC = 1.01 * SHORTEST_SPAN  # whatever the rounding
 class Piece(NamedTuple):
     left: Edge
     right: Edge
-    focus: Edge | None = None
+    singular_point: Edge | None = None
 
     @property
     def length(self) -> float:
@@ -201,22 +213,22 @@ class Piece(NamedTuple):
 
     @property
     def span(self) -> float:
-        """The e-folds by which the distance from the focus changes."""
-        if self.focus is None:
+        """The e-folds by which the distance from the singular point changes."""
+        if self.singular_point is None:
             return 0.0
-        before, after = gap(self.focus, self.left), gap(self.focus, self.right)
+        before, after = gap(self.singular_point, self.left), gap(self.singular_point, self.right)
         return abs(math.log(abs(after)) - math.log(abs(before))) if before and after else math.inf
 
     def at(self, share: float) -> Edge:
         """The point at this share of the piece, in its own coordinate."""
-        if self.focus is None:
+        if self.singular_point is None:
             return moved(self.left, share * self.length)
-        before, after = gap(self.focus, self.left), gap(self.focus, self.right)
-        return moved(self.focus, before * (after / before) ** share)
+        before, after = gap(self.singular_point, self.left), gap(self.singular_point, self.right)
+        return moved(self.singular_point, before * (after / before) ** share)
 
     def between(self, left: Edge, right: Edge) -> "Piece":
-        """A piece with this one's focus, if it is long enough to gain from that."""
-        part = Piece(left, right, self.focus)
+        """A piece with this one's singular point, if it is long enough to gain from that."""
+        part = Piece(left, right, self.singular_point)
         return part if SHORTEST_SPAN <= part.span < math.inf else Piece(left, right)
 
     def cut(self, cuts: Iterable[Edge]) -> list["Piece"]:
@@ -228,11 +240,13 @@ class Piece(NamedTuple):
 
 
 def pieces_of(axis: Axis) -> list[Piece]:
-    return [Piece(*pair, axis.focus(k)) for k, pair in enumerate(itertools.pairwise(axis.edges()))]
+    return [Piece(*pair, axis.singular_point(k)) for k, pair in enumerate(itertools.pairwise(axis.edges()))]
 
 
 def axis_of(pieces: Sequence[Piece]) -> Axis:
-    return Axis.of([pieces[0].left, *(piece.right for piece in pieces)], (piece.focus for piece in pieces))
+    return Axis.of(
+        [pieces[0].left, *(piece.right for piece in pieces)], (piece.singular_point for piece in pieces)
+    )
 
 
 def apart(a: Edge, b: Edge) -> bool:
@@ -255,30 +269,36 @@ def longest_span(order: int) -> float:
     return _LONGEST_SPAN if order < 2 else max(_LONGEST_CARRY / (order - 1), _CLEARLY_LOGARITHMIC)
 
 
-def depth_of_whole_rungs(depth: float, descended: float) -> float:
-    """A rung costs the same however deep it goes, so the last is made whole. Three are the most at once."""
+def depth_of_whole_elements(depth: float, descended: float) -> float:
+    """An element costs the same however deep it goes, so the last is made whole.
+
+    Three are the most at once.
+    """
     ends = [
-        max(descended * _RUNG_RATIO, _FIRST_RUNG + descended) * _RUNG_RATIO**k - descended for k in range(3)
+        max(descended * _GRADING_RATIO, _FIRST_ELEMENT + descended) * _GRADING_RATIO**k - descended
+        for k in range(3)
     ]
     return next((end for end in ends if end >= depth), ends[-1])
 
 
-def ladder(
+def graded_mesh(
     piece: Piece, ends: tuple[bool, bool], depth: float, longest: float, descended: float = 0
 ) -> list[Piece]:
     """Logarithmic pieces down to exp(-depth) of `piece` from each chosen end, and an affine tip there.
 
-    A ladder that continues one which has `descended` so many e-folds goes on with its longer rungs.
+    A graded mesh that continues one which has `descended` so many e-folds goes on with its longer elements.
     """
     if all(ends):
         halves = zip(piece.divided(2), ((True, False), (False, True)), strict=False)
-        return [rung for half, end in halves for rung in ladder(half, end, depth, longest, descended)]
+        return [
+            element for half, end in halves for element in graded_mesh(half, end, depth, longest, descended)
+        ]
     if not any(ends):
         return [piece]
-    depth, rungs = min(max(depth, SHORTEST_SPAN), math.log(piece.length / (2 * NARROWEST))), [0.0]
-    while rungs[-1] < depth and len(rungs) <= _MOST_RUNGS:
-        span = min(max((_RUNG_RATIO - 1) * (descended + rungs[-1]), _FIRST_RUNG), longest)
-        rungs.append(depth if depth - rungs[-1] < span + SHORTEST_SPAN else rungs[-1] + span)
-    focus, direction = (piece.left, 1) if ends[0] else (piece.right, -1)
-    cuts = [moved(focus, direction * piece.length * math.exp(-rung)) for rung in rungs[1:]]
-    return piece._replace(focus=focus).cut(cuts[::-direction])
+    depth, elements = min(max(depth, SHORTEST_SPAN), math.log(piece.length / (2 * NARROWEST))), [0.0]
+    while elements[-1] < depth and len(elements) <= _MOST_ELEMENTS:
+        span = min(max((_GRADING_RATIO - 1) * (descended + elements[-1]), _FIRST_ELEMENT), longest)
+        elements.append(depth if depth - elements[-1] < span + SHORTEST_SPAN else elements[-1] + span)
+    singular_point, direction = (piece.left, 1) if ends[0] else (piece.right, -1)
+    cuts = [moved(singular_point, direction * piece.length * math.exp(-element)) for element in elements[1:]]
+    return piece._replace(singular_point=singular_point).cut(cuts[::-direction])

@@ -24,7 +24,7 @@ from ldnn_cli.collocation.enclosure.stretches import (
     spans,
     whole_stretches,
 )
-from ldnn_cli.collocation.enclosure.suspects import Suspect, can_hide, find_suspects
+from ldnn_cli.collocation.enclosure.unresolved_terms import UnresolvedTerm, can_hide, find_unresolved_terms
 from ldnn_cli.expression.calculus import at_limits
 from ldnn_cli.expression.intervals import Interval, enclose, hull
 from ldnn_cli.expression.numeric import Array
@@ -133,7 +133,7 @@ class Boxes:
 
 
 # ------------------------------------------------------------------------------------------------------------
-# Suspects under an integral, and whether integrating smooths them out.
+# Possibly unresolved terms under an integral, and whether integrating smooths them out.
 #
 # A kernel such as exp(-1e8*(x - s)**2) is steep in x, and yet its integral is not: the ridge only slides
 # along s. It shows in x where it crosses something else: a piece of the unknown, another ridge, or a limit.
@@ -147,23 +147,28 @@ class Ridges:
     gaps: Mapping[str, Array]
     blocks: Mapping[str, Array]  # for each integration variable, the length of the piece that a box is in
 
-    def cuts(self, suspects: list[Suspect], follow: bool) -> Array:
+    def cuts(self, unresolved_terms: list[UnresolvedTerm], follow: bool) -> Array:
         """(sides, boxes): the directions in which to halve each box, also to `follow` ridges over pieces."""
         inner = np.array([name in self.blocks for name in self.ranges.sides])
         cuts = np.zeros((len(inner), len(self.ranges)), bool)
-        if not any(suspect.steep[~inner].any() for suspect in suspects):
+        if not any(unresolved_term.steep[~inner].any() for unresolved_term in unresolved_terms):
             return cuts
-        travels = [self._travel(suspect.argument) for suspect in suspects]
+        travels = [self._travel(unresolved_term.argument) for unresolved_term in unresolved_terms]
         blocks = np.array(list(self.blocks.values()))
-        for suspect, travel in zip(suspects, travels, strict=True):
-            steep, slides = suspect.steep[~inner].any(axis=0), np.isfinite(travel).all(axis=(0, 1))
+        for unresolved_term, travel in zip(unresolved_terms, travels, strict=True):
+            steep, slides = unresolved_term.steep[~inner].any(axis=0), np.isfinite(travel).all(axis=(0, 1))
             if steep.any():
-                steep &= ~self._on_the_diagonal(suspect)
-            cuts |= suspect.steep & steep & ~slides & (suspect.pace >= suspect.pace.max(axis=0) / 2)
+                steep &= ~self._on_the_diagonal(unresolved_term)
+            cuts |= (
+                unresolved_term.steep
+                & steep
+                & ~slides
+                & (unresolved_term.controller >= unresolved_term.controller.max(axis=0) / 2)
+            )
             skips = steep & slides & (_VISITS * np.abs(travel).max(axis=0) > blocks).any(axis=0)
-            cuts[~inner] |= suspect.steep[~inner] & skips & follow
+            cuts[~inner] |= unresolved_term.steep[~inner] & skips & follow
         steps = np.array([self.gaps[name] * lengths(self.ranges.sides[name]) for name in self.blocks])
-        for (one, way), (other, other_way) in combinations(zip(suspects, travels, strict=True), 2):
+        for (one, way), (other, other_way) in combinations(zip(unresolved_terms, travels, strict=True), 2):
             apart = np.abs(way - other_way).max(axis=0)
             crossing = (one.steep[inner] & other.steep[inner] & (apart > steps) & np.isfinite(apart)).any(
                 axis=0
@@ -205,15 +210,17 @@ class Ridges:
         )
         return travel
 
-    def _on_the_diagonal(self, suspect: Suspect) -> Array:
+    def _on_the_diagonal(self, unresolved_term: UnresolvedTerm) -> Array:
         """A switch or singularity at s = x shows each piece at its own place, where the mesh is as fine."""
         ranges, found = self.ranges, np.zeros(len(self.ranges), bool)
-        moving = ranges.moving(suspect.argument)
+        moving = ranges.moving(unresolved_term.argument)
         outer, inner = ([name for name in moving if (name in self.blocks) == side] for side in (False, True))
         if len(outer) == len(inner) == 1:
             sites = ranges.points((outer[0],), 3)
-            values = ranges.evaluator.value(suspect.argument, {**sites, inner[0]: sites[outer[0]]})
-            found = (suspect.abrupt & ~(np.abs(values) > 0).any(axis=-1)) | np.isinf(values).all(axis=-1)
+            values = ranges.evaluator.value(unresolved_term.argument, {**sites, inner[0]: sites[outer[0]]})
+            found = (unresolved_term.abrupt & ~(np.abs(values) > 0).any(axis=-1)) | np.isinf(values).all(
+                axis=-1
+            )
         return np.asarray(found)
 
 
@@ -339,8 +346,8 @@ class Scan:
                 * spans(boxes.sides[name]),
                 given,
             )
-        suspects = find_suspects(ranges, tree, gaps)
-        if not suspects:
+        unresolved_terms = find_unresolved_terms(ranges, tree, gaps)
+        if not unresolved_terms:
             return cuts, boxes
         volume = np.prod([lengths(boxes.sides[name]) for name in boxes.blocks], axis=0)
         share = np.prod(
@@ -356,26 +363,26 @@ class Scan:
             ((name, side),) = boxes.sides.items()
             distance = np.abs(side["anchor"] - self.sides[name]["anchor"][root] + side["stop"])
             negligible = self.floor / distance**self.order
-        suspects = [
-            replace(each, steep=each.steep & (each.effect * volume > negligible)) for each in suspects
+        unresolved_terms = [
+            replace(each, steep=each.steep & (each.effect * volume > negligible)) for each in unresolved_terms
         ]
-        if not around and any(contains(each.argument, Unknown) for each in suspects):
+        if not around and any(contains(each.argument, Unknown) for each in unresolved_terms):
             noise = _noise_at_the_centre(ranges, tree)
-            suspects = [
+            unresolved_terms = [
                 replace(each, steep=each.steep & (each.effect > noise * contains(each.argument, Unknown)))
-                for each in suspects
+                for each in unresolved_terms
             ]
         divisible, distinct = self._divisible(boxes)
-        suspects = [
+        unresolved_terms = [
             replace(each, steep=each.steep & ((distinct & (not self.outline)) | ~each.abrupt))
-            for each in suspects
+            for each in unresolved_terms
         ]
-        suspects = [each for each in suspects if each.steep.any()]
+        unresolved_terms = [each for each in unresolved_terms if each.steep.any()]
         if around:
-            cuts = Ridges(ranges, gaps, boxes.blocks).cuts(suspects, follow=not self.outline)
-        elif suspects:
-            cuts = np.any([each.steep for each in suspects], axis=0)
-        smooth = np.any([each.steep.any(axis=0) & ~each.abrupt for each in suspects], axis=0)
+            cuts = Ridges(ranges, gaps, boxes.blocks).cuts(unresolved_terms, follow=not self.outline)
+        elif unresolved_terms:
+            cuts = np.any([each.steep for each in unresolved_terms], axis=0)
+        smooth = np.any([each.steep.any(axis=0) & ~each.abrupt for each in unresolved_terms], axis=0)
         return cuts & divisible, replace(
             boxes, scale=scale, abrupt=np.where(cuts.any(axis=0), ~smooth, boxes.abrupt)
         )

@@ -53,14 +53,14 @@ def piece_stretches(row: Array, low: Anchored, high: Anchored, axis: Axis, piece
     """The same within these pieces of an axis, each spaced as its piece is."""
     stretches = whole_stretches(row, low, high)
     if not axis.affine:
-        focus = Anchored(*axis.foci[:, pieces])
-        ends = np.array([low.beyond(focus), high.beyond(focus)])
+        singular_point = Anchored(*axis.singular_points[:, pieces])
+        ends = np.array([low.beyond(singular_point), high.beyond(singular_point)])
         start, stop = np.where(ends[0] > 0, ends, ends[::-1])
         bent = make_stretches(
             len(row),
             row=row,
-            anchor=focus.anchor,
-            offset=focus.offset,
+            anchor=singular_point.anchor,
+            offset=singular_point.offset,
             start=start,
             stop=stop,
             logarithmic=True,

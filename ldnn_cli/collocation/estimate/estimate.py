@@ -27,14 +27,14 @@ from ldnn_cli.collocation.estimate.half_line import Beyond, check_beyond
 from ldnn_cli.collocation.estimate.half_strip import check_open_edge
 from ldnn_cli.collocation.estimate.linear_response import LinearResponse, linear_response
 from ldnn_cli.collocation.estimate.modes import Modes, check_modes
-from ldnn_cli.collocation.estimate.off_grid import Spots, Witnesses, find_witnesses
-from ldnn_cli.collocation.estimate.slab_growth import pumping
+from ldnn_cli.collocation.estimate.off_grid import OffGridPoints, OffGridResiduals, find_off_grid_points
+from ldnn_cli.collocation.estimate.slab_growth import resonant_growth
 from ldnn_cli.collocation.newton.window import Window, fineness
 from ldnn_cli.collocation.operators.events import (
+    has_jump_events,
     is_pushed_below_zero,
     on_the_wrong_side,
     softened,
-    throws_jumps,
 )
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.sampler import Sampler
@@ -59,15 +59,15 @@ class Check:
 
     series: Array  # the coefficients of the approximation, in the larger basis
     reference: Array  # the same after the two Newton steps
-    probes: Array  # the responses to rounding errors and, last, to the residual at the off-grid points
+    perturbations: Array  # the responses to rounding errors and, last, to the residual at the off-grid points
     size: Array
     error: Array  # infinite where a guard has withdrawn the estimate
     rounding: Array  # the part of the error that no refinement removes
-    own_rounding: Array  # the same without what earlier windows hand on
-    defect: Array  # the truncation indicator, by which the mesh is refined
+    local_rounding: Array  # the same without what earlier windows hand on
+    truncation: Array  # the truncation indicator, by which the mesh is refined
     symptom: Array  # series whose high degrees show where in a cell the truncation error sits
     cuts: list[Array]  # for each variable, points beside features that the grid missed
-    spots: Spots
+    off_grid_residuals: OffGridResiduals
     modes: Modes
     beyond: Beyond
     residual: float
@@ -88,7 +88,7 @@ class DefectCorrection:
     tolerance: float
     sampler: Sampler  # the equation with the finer quadrature rule
     series: Array
-    witnesses: Witnesses
+    off_grid: OffGridPoints
     response: LinearResponse
 
     @property
@@ -144,7 +144,7 @@ class DefectCorrection:
     @cached_property
     def rounding(self) -> Array:
         """The response F'^-1 e to errors e of the size that rounding causes in each row of F."""
-        return np.asarray(self.largest(self.response.probes[:-1]).max(axis=0) + self.evaluation_error)
+        return np.asarray(self.largest(self.response.perturbations[:-1]).max(axis=0) + self.evaluation_error)
 
     @cached_property
     def noise_in_tail(self) -> Array:
@@ -152,12 +152,14 @@ class DefectCorrection:
 
         The factor 4 allows for the few samples taken.
         """
-        return np.asarray(4 * self.tail(self.response.own_probes).max(axis=0) + 2 * self.evaluation_error)
+        return np.asarray(
+            4 * self.tail(self.response.local_perturbations).max(axis=0) + 2 * self.evaluation_error
+        )
 
     @cached_property
     def tails(self) -> tuple[Array, Array]:
         """The tails of the corrected solution, and of the response to the residual at the off-grid points."""
-        return self.tail(self.reference), self.tail(self.response.spot)
+        return self.tail(self.reference), self.tail(self.response.off_grid_response)
 
     @cached_property
     def truncation(self) -> Array:
@@ -179,7 +181,7 @@ class DefectCorrection:
     def modes(self) -> Modes:
         doubt = _EXPLICABLE * np.where(_newton_does_not_contract(self, self.total), np.inf, self.total)
         undecided = on_the_wrong_side(self.sampler, self.window.first, doubt)
-        return check_modes(self.response.linearisation, self.witnesses.unsearched | undecided)
+        return check_modes(self.response.linearisation, self.off_grid.unsearched | undecided)
 
 
 def _newton_correction(at: DefectCorrection) -> Array:
@@ -195,7 +197,7 @@ def _off_grid_residual(at: DefectCorrection) -> Array:
     Those lie just inside each edge, and wherever interval arithmetic shows that a feature may have been
     missed.
     """
-    return _SAFETY * at.largest(at.response.probes[-1])
+    return _SAFETY * at.largest(at.response.perturbations[-1])
 
 
 def _algebraic_tail(at: DefectCorrection) -> Array:
@@ -220,7 +222,7 @@ def _algebraic_tail(at: DefectCorrection) -> Array:
 
 def _parametric_resonance(at: DefectCorrection) -> Array:
     """Return the growth that a coefficient which oscillates in time may give to the unresolved waves."""
-    return (pumping(at.lowered, at.tolerance) - 1) * at.truncation
+    return (resonant_growth(at.lowered, at.tolerance) - 1) * at.truncation
 
 
 TERMS: dict[str, Callable[[DefectCorrection], Array]] = {
@@ -252,14 +254,14 @@ def _is_beside_a_pole(at: DefectCorrection, _: Array) -> bool:
     The solution is displaced by many times the correction. If the linearisation holds, a Newton step leads
     back.
     """
-    if at.window.rests:  # A root that has been smoothed at zero is meant to be steep there.
+    if at.window.extinctions:  # A root that has been smoothed at zero is meant to be steep there.
         return False
     out, back = at.response.overshot, at.response.way_back
     displaced, returned, missed = (at.largest(step).max(axis=0) for step in (out, back, out + back))
     least = 0.02  # of the displacement must be undone. Even at the zero of a square root, 0.03 is.
     measurable = EPS * at.size.max(axis=0) < least * displaced
     # Across a jump in the equation the step may go anywhere, so only its length is tested.
-    fails = returned < least * displaced if throws_jumps(at.lowered) else missed > (1 - least) * displaced
+    fails = returned < least * displaced if has_jump_events(at.lowered) else missed > (1 - least) * displaced
     return bool((measurable & fails).any())
 
 
@@ -272,7 +274,7 @@ def _has_unresolved_modes(at: DefectCorrection, _: Array) -> Array:
 
 def _grows_toward_an_edge(at: DefectCorrection, _: Array) -> bool:
     """Detect an error that does not fall as the off-grid points approach a singular edge."""
-    return at.response.spots.singular_at is not None
+    return at.response.off_grid_residuals.singular_at is not None
 
 
 def _takes_the_root_of_a_negative(at: DefectCorrection, error: Array) -> bool:
@@ -286,7 +288,7 @@ def _takes_the_root_of_a_negative(at: DefectCorrection, error: Array) -> bool:
 
 def _passes_through_extinction(at: DefectCorrection, _: Array) -> bool:
     """Detect a solution that only the smoothing of a root lets continue below zero."""
-    return is_pushed_below_zero(at.corrected, at.window.rests, at.window.first)
+    return is_pushed_below_zero(at.corrected, at.window.extinctions, at.window.first)
 
 
 class Guard(NamedTuple):
@@ -317,16 +319,16 @@ def defect_correction(
     """Discretise the equation more finely and take the two Newton steps, or return None if F' fails there."""
     terms = window.space.estimate_terms
     # Roots are smoothed less than in training, so that the effect of smoothing them shows as an error.
-    lowered = softened(lowered, window.rests, share=0.25)
+    lowered = softened(lowered, window.extinctions, share=0.25)
     series = approximation.series(terms)
     series = levelled(denoised(series) if max(lowered.orders) > 1 else series, lowered.numbers)
     field = window.field(window.past.reference if window.past else None, series, terms)
-    sampler = Sampler(lowered, field, fineness(lowered, settings, terms, verifying=True), deadline)
-    witnesses = find_witnesses(sampler, window.first, terms)
-    response = linear_response(sampler, window.first, witnesses, window.past)
+    sampler = Sampler(lowered, field, fineness(lowered, settings, terms, estimating=True), deadline)
+    off_grid = find_off_grid_points(sampler, window.first, terms)
+    response = linear_response(sampler, window.first, off_grid, window.past)
     if response is None:
         return None
-    return DefectCorrection(approximation, window, settings.tolerance, sampler, series, witnesses, response)
+    return DefectCorrection(approximation, window, settings.tolerance, sampler, series, off_grid, response)
 
 
 def estimate_error(
@@ -353,7 +355,7 @@ def estimate_error(
             error = np.where(fails, np.inf, error)
     _report(at, failed)
 
-    response, (missing, off_grid) = at.response, at.tails
+    response, (missing, off_grid_tail) = at.response, at.tails
     beyond = Beyond(np.zeros(window.space.unknowns))
     if not lowered.bounded:
         check = check_beyond if window.space.variables == 1 else check_open_edge
@@ -362,16 +364,18 @@ def estimate_error(
     return Check(
         series=at.series,
         reference=at.reference,
-        probes=response.probes,
+        perturbations=response.perturbations,
         size=at.size,
         error=error,
         rounding=at.rounding,
-        own_rounding=at.largest(response.own_probes).max(axis=0),
-        defect=at.truncation,
+        local_rounding=at.largest(response.local_perturbations).max(axis=0),
+        truncation=at.truncation,
         # The off-grid response is a cruder guide than the solution's own tail, unless it is far larger.
-        symptom=np.where((100 * missing >= off_grid)[..., None], at.reference, response.spot),
-        cuts=at.witnesses.cuts(window.mesh, window.first, response.spots.findings),
-        spots=response.spots,
+        symptom=np.where(
+            (100 * missing >= off_grid_tail)[..., None], at.reference, response.off_grid_response
+        ),
+        cuts=at.off_grid.cuts(window.mesh, window.first, response.off_grid_residuals.findings),
+        off_grid_residuals=response.off_grid_residuals,
         modes=at.modes,
         beyond=beyond,
         residual=response.residual,

@@ -23,7 +23,7 @@ from ldnn_cli.collocation.basis.mesh import Axis, cell_points
 from ldnn_cli.collocation.enclosure import stretches
 from ldnn_cli.collocation.enclosure.ranges import Ranges
 from ldnn_cli.collocation.enclosure.scan import Scan
-from ldnn_cli.collocation.enclosure.suspects import can_hide
+from ldnn_cli.collocation.enclosure.unresolved_terms import can_hide
 from ldnn_cli.collocation.estimate.linearisation import Linearisation
 from ldnn_cli.collocation.estimate.off_grid import leaf_points
 from ldnn_cli.collocation.estimate.symbol import decaying_modes, extreme_rows, frozen_rows, grows
@@ -32,7 +32,7 @@ from ldnn_cli.collocation.operators.lowered import Lowered, centre, local_coeffi
 from ldnn_cli.collocation.operators.nodes import Checking
 from ldnn_cli.collocation.operators.sampler import Sampler, bare_sampler, finite_part
 from ldnn_cli.collocation.operators.system import System
-from ldnn_cli.collocation.quadrature.landmarks import arguments_read, find_roots
+from ldnn_cli.collocation.quadrature.breakpoints import arguments_read, find_roots
 from ldnn_cli.expression.calculus import difference, known_factor, partial
 from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array
@@ -261,13 +261,13 @@ def gathering_integrals(lowered: Lowered, direction: float) -> list[Integral]:
 def holding(field: Field, middle: float, limits: dict[int, Array]) -> Field:
     """With one more piece at each of these sides, on which the unknowns have these constant values."""
     axis, series = field.mesh[0], list(field.coefficients)
-    edges, foci = axis.edges(), [axis.focus(piece) for piece in range(len(axis))]
+    edges, singular_points = axis.edges(), [axis.singular_point(piece) for piece in range(len(axis))]
     for side, limit in limits.items():
         place = len(edges) * side
         edges.insert(place, (2 * sum(axis.edge(-side)) - middle, 0.0))
-        foci.insert(place, None)
+        singular_points.insert(place, None)
         series.insert(place, limit[:, None] * (np.arange(field.terms) == 0))
-    return Field([Axis.of(edges, foci)], np.array(series))
+    return Field([Axis.of(edges, singular_points)], np.array(series))
 
 
 def gathered(at: Linearisation, sampler: Sampler, far: FarRows, limit: Array) -> tuple[Array, Array]:
@@ -429,8 +429,8 @@ def _has_free_mode_at(sampler: Sampler, distances: Array) -> bool:
 
 _DOUBLINGS = np.append(np.arange(1.0, 8), np.geomspace(8, 1000, 16))  # of the reach, at the usual far rows
 _IMAGES = 6  # points of each piece that are followed out through a delay or a shift
-_MOST_WITNESSES = 3000
-_SAMPLE = 200  # of more witnesses than that
+_MOST_OFF_GRID_POINTS = 3000
+_SAMPLE = 200  # of more off-grid points than that
 NEGLIGIBLE = 1e-3  # of the tolerance
 DRIFT_MARGIN = 3.0  # times the change on the outer half, for all that is still to come
 _STILL_MOVING = 0.02  # of the whole change, in the last step: then it has no end in sight
@@ -448,8 +448,8 @@ class Beyond:
     )
 
 
-def check_beyond(at: Linearisation, sampler: Sampler, defect: Array, tolerance: float) -> Beyond:
-    """The costly look outward waits until the pieces have settled and their `defect` is small enough."""
+def check_beyond(at: Linearisation, sampler: Sampler, truncation: Array, tolerance: float) -> Beyond:
+    """The costly look outward waits until the pieces have settled and their `truncation` is small enough."""
     lowered, field = sampler.lowered, sampler.field
     edges = field.mesh[0].positions.total()[[0, -1]] - centre(lowered)
     open_ends = [side for side, end in enumerate(lowered.domain[0]) if math.isinf(end)]
@@ -459,7 +459,7 @@ def check_beyond(at: Linearisation, sampler: Sampler, defect: Array, tolerance: 
         values = field([Anchored(centre(lowered) + edges[side] * _OUTER_HALF)])
         own, limits[side] = DRIFT_MARGIN * np.abs(values - values[-1]).max(axis=0), values[-1]
         change, drifts[side] = np.maximum(change, own), float(relative(own, allowed).max())
-    if np.any(change + defect > allowed):
+    if np.any(change + truncation > allowed):
         return Beyond(change, drifts=(drifts[0], drifts[1]))
     for side in open_ends:
         distances[side], unsearched, restless = _far_distances(sampler, edges[side], tolerance)
@@ -539,7 +539,7 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
                 if not can_hide(coefficient):
                     search.search(call("/", ONE, coefficient))
             own = np.sort(np.abs(leaf_points(search.leaves()[0])[0][0].total() - centre(lowered)))
-            too_many = bool(search.exhausted.any()) or len(own) > _MOST_WITNESSES
+            too_many = bool(search.exhausted.any()) or len(own) > _MOST_OFF_GRID_POINTS
             exhausted[kind] |= too_many
             found.append(own[:: 1 + len(own) // _SAMPLE] if too_many else own)
     distances = np.unique(np.concatenate(found))

@@ -52,18 +52,18 @@ _DOUBLINGS = np.array([1.0, 2, 3, 4, 6, 9, 14, 22, 36, 60])  # of the reach
 _EVEN_DOUBLINGS = np.arange(1.0, 61, 3)  # between which no bump of a kernel's strength is lost
 _LINES = 3  # across the finite variable, on which that strength is taken
 _IMAGES = 3  # points of each piece that are followed out through a shift
-_MOST_WITNESSES = 1500
+_MOST_OFF_GRID_POINTS = 1500
 _ROUNDINGS = 30.0  # of a far row's terms
 _SLOW_TAIL = 5.0  # times what the outer half adds to an integral, which covers a tail like x**-1.3
 _OUTER_HALF = np.linspace(0.5, 1, 33)  # of the reach, on which the solution must have settled
 
 
-def check_open_edge(at: Linearisation, sampler: Sampler, defect: Array, tolerance: float) -> Beyond:
+def check_open_edge(at: Linearisation, sampler: Sampler, truncation: Array, tolerance: float) -> Beyond:
     lowered, field, axis = sampler.lowered, sampler.field, sampler.lowered.open_axis
     edges = field.mesh[axis].positions.total()[[0, -1]] - centre(lowered)
     open_ends = [side for side, end in enumerate(lowered.domain[axis]) if math.isinf(end)]
     scale, other = at.system.scales(field.coefficients), _other_axis(at)
-    tolerance = max(tolerance, float(relative(defect, scale).max()))  # the held values are no better
+    tolerance = max(tolerance, float(relative(truncation, scale).max()))  # the held values are no better
     change, reaches, drifts, allowed = np.zeros(len(scale)), [0.0, 0.0], [0.0, 0.0], tolerance * scale
     line = other.points(
         np.repeat(np.arange(len(other)), field.terms), np.tile(gauss(field.terms)[0], len(other))
@@ -87,11 +87,15 @@ def check_open_edge(at: Linearisation, sampler: Sampler, defect: Array, toleranc
             places, seen = _features(at, sampler, tree, edges[side], NEGLIGIBLE * tolerance / gain)
             distances, shares = np.append(distances, places), np.append(shares, seen * gain)
         if _integrates_along(lowered, axis):
-            ladder = np.sign(edges[side]) * np.union1d(
+            graded_mesh = np.sign(edges[side]) * np.union1d(
                 np.abs(distances), abs(edges[side]) * 2**_EVEN_DOUBLINGS
             )
-            points = _crossed(axis, centre(lowered) + ladder, line.at(np.s_[:: len(line.anchor) // _LINES]))
-            strong = ladder[last_fading(strength_in_a_plane(sampler, points, ladder, at.linear.scale))]
+            points = _crossed(
+                axis, centre(lowered) + graded_mesh, line.at(np.s_[:: len(line.anchor) // _LINES])
+            )
+            strong = graded_mesh[
+                last_fading(strength_in_a_plane(sampler, points, graded_mesh, at.linear.scale))
+            ]
             distances, shares = np.append(distances, strong), np.append(shares, np.full(len(strong), np.inf))
         if (matters := shares > WORTH_REACHING * tolerance).any():
             reaches[side] = np.abs(distances[matters]).min()
@@ -150,10 +154,10 @@ def _outer_integrals(at: Linearisation, halfway: Array) -> Array:
 def _along(at: Linearisation, sampler: Sampler, distances: Array) -> tuple[Array, dict[Expr, float]]:
     """The relative change at each distance along the first variable, and that for a unit residual."""
     lowered, field, count = sampler.lowered, sampler.field, sampler.lowered.function_count
-    places, cross = Anchored(centre(lowered) + distances), field.mesh[1:]
-    held = interpolate(lambda line: field(_crossed(0, places.anchor[:1], line[0])), cross, field.terms)[
-        :, :count
-    ]
+    places, spatial_mesh = Anchored(centre(lowered) + distances), field.mesh[1:]
+    held = interpolate(
+        lambda line: field(_crossed(0, places.anchor[:1], line[0])), spatial_mesh, field.terms
+    )[:, :count]
     # The held values are sums over the outermost cells, and round as those do.
     outermost = np.split(np.abs(field.coefficients[:, :count]), len(field.mesh[0]))[-int(distances[0] > 0)]
     summed = outermost.reshape(*held.shape, field.terms).sum(axis=-2).ravel()
@@ -218,7 +222,7 @@ def _features(
     search = Scan(sampler, sides, {far: 1.0, near: 1 / sampler.field.terms}, floor=floor)
     search.search(tree)
     places, beside = (point.at(np.s_[:, None]) for point in leaf_points(search.leaves()[0])[0])
-    if search.exhausted.any() or len(places.anchor) > _MOST_WITNESSES:
+    if search.exhausted.any() or len(places.anchor) > _MOST_OFF_GRID_POINTS:
         return np.array([reach * 2]), np.array([np.inf])
     if not len(places.anchor):
         return np.zeros(0), np.zeros(0)

@@ -13,11 +13,11 @@ from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.field import Field, denoised, magnitudes, resized
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.estimate.linearisation import Linearisation
-from ldnn_cli.collocation.estimate.off_grid import Spots, Witnesses, weigh_spots
+from ldnn_cli.collocation.estimate.off_grid import OffGridPoints, OffGridResiduals, weigh_off_grid_residuals
 from ldnn_cli.collocation.estimate.symbol import followed_rates
 from ldnn_cli.collocation.newton.window import Past
 from ldnn_cli.collocation.operators.collocation import collocation_grids
-from ldnn_cli.collocation.operators.events import thrown_switches
+from ldnn_cli.collocation.operators.events import event_functions
 from ldnn_cli.collocation.operators.linearised import Linearised, random_signs
 from ldnn_cli.collocation.operators.lowered import leads_locally
 from ldnn_cli.collocation.operators.nodes import Checking
@@ -37,25 +37,25 @@ _INSIDE = 1 - 1e-9  # in a piece's own coordinate
 _LONGEST = 1e-6  # of a piece: a switch further from an edge is for the samples to find
 _IN_DOUBT = 10.0  # times its error: so near to zero, the function may have crossed it
 _ROUNDINGS = 3.0  # of the function's terms; two of them for the clearance that lowering gives a threshold
-_MAGNIFIED = 1e4  # so that a probe shows above the rounding of what it changes
+_MAGNIFIED = 1e4  # so that a perturbation shows above the rounding of what it changes
 
 
 @dataclass(frozen=True)
 class Slivers:
-    """Jumps that the true solution makes at the joints, for each row of the system."""
+    """Jumps that the true solution makes at the continuity conditions, for each row of the system."""
 
     misplaced: Array
     rounding: Array  # of unknown sign
-    handed_on: Array  # (probes, rows): as the errors of the finished pieces move the switch
+    handed_on: Array  # (perturbations, rows): as the errors of the finished pieces move the switch
 
 
-def find_slivers(sampler: Sampler, system: System, probes: Array | None) -> Slivers | None:
+def find_slivers(sampler: Sampler, system: System, perturbations: Array | None) -> Slivers | None:
     lowered, field, axis = sampler.lowered, sampler.field, sampler.mesh[0]
-    functions = [function for function, name in thrown_switches(lowered) if name in lowered.variables]
+    functions = [function for function, name in event_functions(lowered) if name in lowered.variables]
     right = np.arange(max(system.first, 1), len(axis))
     if not (functions and len(right) and max(lowered.orders)):
         return None
-    each = np.array([_delays(sampler, function, right, probes) for function in functions])
+    each = np.array([_delays(sampler, function, right, perturbations) for function in functions])
     delays = np.take_along_axis(each, np.abs(each).argmax(axis=0)[None], axis=0)[0]
     jumps = np.zeros((len(delays), system.size))
     for equation, unknown in enumerate(lowered.governs):
@@ -65,14 +65,14 @@ def find_slivers(sampler: Sampler, system: System, probes: Array | None) -> Sliv
                 (axis.at_an_end(pieces, t, field.terms, order) * series[pieces]).sum(axis=1)
                 for pieces, t in ((right - 1, 1.0), (right, -1.0))
             )
-            jumps[:, system.last_joint_rows(unknown)] = (before - after) * delays
+            jumps[:, system.last_continuity_rows(unknown)] = (before - after) * delays
     return Slivers(jumps[0], jumps[1], jumps[2:]) if jumps.any() else None
 
 
-def _delays(sampler: Sampler, function: Expr, right: Array, probes: Array | None) -> Array:
+def _delays(sampler: Sampler, function: Expr, right: Array, perturbations: Array | None) -> Array:
     """How far a switch lies beyond the left edge of each of these pieces, or zero if it is elsewhere.
 
-    Further rows hold the rounding of that, and its change under each probe.
+    Further rows hold the rounding of that, and its change under each perturbation.
     """
     (variable,), field, widths = sampler.lowered.variables, sampler.field, sampler.mesh[0].widths[right - 1]
     points = field.mesh[0].points(right - 1, np.full(len(right), _INSIDE))
@@ -85,9 +85,9 @@ def _delays(sampler: Sampler, function: Expr, right: Array, probes: Array | None
         value + rate * field.mesh[0].positions.at(right).beyond(points),
         _ROUNDINGS * EPS * np.abs([at(term) for _, term in signed_terms(function)]).sum(axis=0),
     ]
-    for probe in () if probes is None else probes:
+    for perturbation in () if perturbations is None else perturbations:
         moved = field.coefficients.copy()
-        moved[: len(probe)] += _MAGNIFIED * probe
+        moved[: len(perturbation)] += _MAGNIFIED * perturbation
         misses.append((at(function, replace(sampler, field=Field(field.mesh, moved))) - value) / _MAGNIFIED)
     there = np.abs(misses[0]) < np.maximum(
         _LONGEST * np.abs(rate) * widths, _IN_DOUBT * np.abs(misses[1:]).max(axis=0)
@@ -99,8 +99,10 @@ def _delays(sampler: Sampler, function: Expr, right: Array, probes: Array | None
 # ------------------------------------------------------------------------------------------------------------
 # The Newton steps and the responses.
 
-_RANDOM_PROBES = 4
-_PROBES = _RANDOM_PROBES + 3  # then two for systematic rounding, and one for the spot checks
+_RANDOM_PERTURBATIONS = 4
+_PERTURBATIONS = (
+    _RANDOM_PERTURBATIONS + 3
+)  # then two for systematic rounding, and one for the off-grid test points
 _OVERSHOT = 1e3
 _STILL_LINEAR = 1e-7  # of the solution
 _UNDERFLOW = 1e-295  # values below this are lost, and that is an error too if they grow again
@@ -115,24 +117,24 @@ class LinearResponse:
     second_step: Array
     overshot: Array  # a change far beyond the first step and rounding
     way_back: Array  # Newton's step from there
-    probes: Array  # including what the finished pieces hand on
-    own_probes: Array  # from this window's rounding alone
-    spot: Array
-    spots: Spots
+    perturbations: Array  # including what the finished pieces hand on
+    local_perturbations: Array  # from this window's rounding alone
+    off_grid_response: Array
+    off_grid_residuals: OffGridResiduals
     residual: float
     overshoot: float
     linearisation: Linearisation
 
 
 def linear_response(
-    sampler: Sampler, first: int, witnesses: Witnesses, past: Past | None
+    sampler: Sampler, first: int, off_grid: OffGridPoints, past: Past | None
 ) -> LinearResponse | None:
     """None if the equation cannot be evaluated or linearised."""
     lowered, field = sampler.lowered, sampler.field
-    grids = collocation_grids(lowered, field.mesh, first, field.terms, witnesses.points)
+    grids = collocation_grids(lowered, field.mesh, first, field.terms, off_grid.points)
     fades = lowered.causal and not lowered.has_partials
     rates = np.concatenate([followed_rates(field, grid.points[0]) for grid in grids]) if fades else None
-    checking = Checking(resized(past.probes, field.terms, len(field.mesh)) if past else None, rates)
+    checking = Checking(resized(past.perturbations, field.terms, len(field.mesh)) if past else None, rates)
     system = System(sampler, grids, first, past.far_reference if past else None, checking)
     unfinished, imposed, sizes = field.coefficients[first:], system.imposed, magnitudes(field.coefficients)
     checked, derivatives = ~imposed, system.derivatives(unfinished)
@@ -145,7 +147,7 @@ def linear_response(
     noise = derivatives.noise + _UNDERFLOW * (
         np.abs(derivatives.jacobian[..., :2]).max(axis=(1, 3)) * (sizes > 0)
     ).max(axis=1)
-    handed_on = derivatives.handed_on.T if past else np.zeros((_PROBES, system.size))
+    handed_on = derivatives.handed_on.T if past else np.zeros((_PERTURBATIONS, system.size))
     at_checks = derivatives.jacobian[checked].reshape(-1, unfinished.size)
     square = _kept_rows(derivatives.jacobian, np.flatnonzero(imposed))
     linear = Linearised(system, square, field.coefficients)
@@ -155,48 +157,48 @@ def linear_response(
     if not (linear.finite and np.isfinite(second_step).all()):
         return None
 
-    signs = random_signs(_RANDOM_PROBES, len(local), seed=first)
+    signs = random_signs(_RANDOM_PERTURBATIONS, len(local), seed=first)
     systematic = np.stack([np.ones_like(local), np.sign(local)]) / 2
-    own_probes = linear.solve(np.concatenate([signs, systematic]) * noise[imposed])
-    probes = -linear.solve(handed_on[:, imposed])
-    probes[:-1] += own_probes
-    overshot = _OVERSHOT * (first_step + own_probes[0])
+    local_perturbations = linear.solve(np.concatenate([signs, systematic]) * noise[imposed])
+    perturbations = -linear.solve(handed_on[:, imposed])
+    perturbations[:-1] += local_perturbations
+    overshot = _OVERSHOT * (first_step + local_perturbations[0])
     # The square of a large change would swamp a small one in another unknown.
     overshot[:, system.scales(overshot) > _STILL_LINEAR * system.scales(unfinished)] = 0.0
     way_back = -overshot if lowered.linear else -linear.solve(system.residual(unfinished + overshot)[imposed])
 
     # What is left at a checked point, beyond rounding, is charged to the nearest imposed one.
-    explained = np.abs(probes[:-1].reshape(_PROBES - 1, -1) @ at_checks.T + handed_on[:-1, checked]).max(
-        axis=0
-    )
+    explained = np.abs(
+        perturbations[:-1].reshape(_PERTURBATIONS - 1, -1) @ at_checks.T + handed_on[:-1, checked]
+    ).max(axis=0)
     left, excess = np.zeros((2, system.size))
     left[checked] = second_residual[checked] + at_checks @ second_step.ravel()
     excess[checked] = np.abs(left[checked]) - _ABOVE_NOISE * (noise[checked] + explained)
     excess = np.where((excess > 0) & np.isfinite(excess), excess, 0.0)
     count = lowered.function_count
     linearisation = Linearisation(sampler, grids[:count], grids[count:], system, linear, couplings)
-    spots = weigh_spots(linearisation, witnesses, residual, left, excess, noise)
-    if np.isnan(spots.findings).any():
+    off_grid_residuals = weigh_off_grid_residuals(linearisation, off_grid, residual, left, excess, noise)
+    if np.isnan(off_grid_residuals.findings).any():
         return None
-    spot = linear.solve(spots.charge[imposed])
-    probes[-1] += spot
-    if slivers := find_slivers(sampler, system, checking.probes):
+    off_grid_response = linear.solve(off_grid_residuals.charge[imposed])
+    perturbations[-1] += off_grid_response
+    if slivers := find_slivers(sampler, system, checking.perturbations):
         jumps = (
             np.concatenate([signs, np.ones_like(systematic) / 2, np.zeros((1, len(local)))])
             * slivers.rounding[imposed]
         )
         jumps[-1] = slivers.misplaced[imposed]
-        probes += linear.solve(jumps + (slivers.handed_on[:, imposed] if past else 0.0))
+        perturbations += linear.solve(jumps + (slivers.handed_on[:, imposed] if past else 0.0))
     largest = float(np.abs(residual[imposed]).max())
     return LinearResponse(
         first_step,
         second_step,
         overshot,
         way_back,
-        probes,
-        own_probes,
-        spot,
-        spots,
+        perturbations,
+        local_perturbations,
+        off_grid_response,
+        off_grid_residuals,
         largest,
         overshoot,
         linearisation,

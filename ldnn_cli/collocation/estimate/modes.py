@@ -299,7 +299,8 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
     scale, variables = at.linear.scale, len(field.mesh)
     weights, sizes = at.linear.row_weights, [int(grid.imposed.sum()) for grid in at.grids]
     starts = np.cumsum([0, *sizes])
-    # The conditions, or in a march the joints with the past, are the rows that follow the equations.
+    # The conditions, or in a march the continuity conditions with the past, are the rows that follow the
+    # equations.
     rows = starts[-1] + np.arange(lowered.held_count + lowered.numbers)
     if lowered.has_partials:  # a change in one row along an edge would be a spike
         rows = sum(grid.imposed.sum() for grid in at.edge_grids) + rows[: lowered.numbers]

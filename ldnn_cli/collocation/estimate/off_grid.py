@@ -18,7 +18,7 @@ from ldnn_cli.collocation.enclosure.stretches import lengths, piece_stretches, p
 from ldnn_cli.collocation.estimate.linearisation import Linearisation
 from ldnn_cli.collocation.operators.lowered import leading_coefficient, leads_locally, skeleton
 from ldnn_cli.collocation.operators.sampler import Sampler
-from ldnn_cli.collocation.quadrature.landmarks import landmarks
+from ldnn_cli.collocation.quadrature.breakpoints import breakpoints_of
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import ONE, call, free_symbols
 
@@ -28,21 +28,21 @@ from ldnn_cli.expression.tree import ONE, call, free_symbols
 _POINTS = {1: 3, 2: 2}  # along each side of a small box, by the number of variables
 _MOST = {1: 4000, 2: 1200}  # each is a row of the equations, with its integrals
 _AT_THE_EDGE = 1e-11  # of a piece: a switch this near its edge is taken to be at the edge
-_DEPTHS = np.array([1e-14, 1e-140])  # of a piece: the two witnesses beside a singular edge
+_DEPTHS = np.array([1e-14, 1e-140])  # of a piece: the two off-grid points beside a singular edge
 _NARROW = 1 / 24  # of a piece: a feature this narrow is worth cutting out
 _MARGIN = 3.0  # lengths of its box, on each side of such a feature
 _CUTS = {1: np.array([-1, -0.3, 0.3, 1]), 2: np.array([-1.0, 1.0])}  # in those margins
 _FLOATS_FROM_THE_EDGE = 32  # the same, where those are more
-_ROOM_FOR_WHOLE_CELLS = 0.75  # of the witnesses; the rest sample the crowded cells
+_ROOM_FOR_WHOLE_CELLS = 0.75  # of the off-grid points; the rest sample the crowded cells
 
 
 @dataclass(frozen=True)
-class Witnesses:
+class OffGridPoints:
     points: list[Anchored]  # for each variable
-    lengths: Array  # (variables, witnesses): the stretch that each stands for
+    lengths: Array  # (variables, off-grid points): the stretch that each stands for
     cell: Array  # counted from the window's first
     clearance: Array  # from the nearest edge, as a share of the piece
-    deep: Array  # it lies far nearer to a singular point than the witness before it
+    deep: Array  # it lies far nearer to a singular point than the off-grid point before it
     unsearched: Array  # (cells,) where the budget ran out
 
     @property
@@ -60,7 +60,7 @@ class Witnesses:
         ):
             piece, reach = pieces[self.cell[worst] + first], _MARGIN * _POINTS[len(mesh)] * length[worst]
             edges, place = axis.positions.total(), point.total()[worst]
-            # At the outermost witness it is a layer at the edge, which the coefficients show as well.
+            # At the outermost off-grid point it is a layer at the edge, which the coefficients show as well.
             around = [point.total()[self.cell == cell] for cell in self.cell[worst]]
             inside = np.array(
                 [own.min() < at < own.max() for own, at in zip(around, place, strict=True)], bool
@@ -98,7 +98,7 @@ def leaf_points(sides: dict[str, Array]) -> tuple[list[Anchored], Array, Array]:
     return points, np.array([lengths(side)[box] / count for side in sides.values()]), box
 
 
-def find_witnesses(sampler: Sampler, first: int, terms: int) -> Witnesses:
+def find_off_grid_points(sampler: Sampler, first: int, terms: int) -> OffGridPoints:
     lowered, mesh = sampler.lowered, sampler.mesh
     scan = cell_scan(sampler, first, terms - max(lowered.orders + lowered.across))
     for equation, tree in enumerate(lowered.residuals):
@@ -125,7 +125,7 @@ def find_witnesses(sampler: Sampler, first: int, terms: int) -> Witnesses:
         unsearched[fewest_first[counts[fewest_first].cumsum() > _ROOM_FOR_WHOLE_CELLS * most]] = True
         crowded = unsearched[cell[index]]
         index = np.append(index[~crowded], index[crowded][:: 1 + 4 * crowded.sum() // most])
-    found = Witnesses(
+    found = OffGridPoints(
         [point.at(index) for point in points],
         lengths_[:, index],
         cell[index],
@@ -136,7 +136,7 @@ def find_witnesses(sampler: Sampler, first: int, terms: int) -> Witnesses:
     return _with_singular_edges(_with_lone_points(found, sampler, first), sampler, first)
 
 
-def _with_lone_points(found: Witnesses, sampler: Sampler, first: int) -> Witnesses:
+def _with_lone_points(found: OffGridPoints, sampler: Sampler, first: int) -> OffGridPoints:
     """A value that differs at one point counts if the equation reads it."""
     if not sampler.lowered.lone_points:
         return found
@@ -145,7 +145,7 @@ def _with_lone_points(found: Witnesses, sampler: Sampler, first: int) -> Witness
     if not len(points):
         return found
     pieces = np.maximum(axis.locate(Anchored(points)), first)
-    return Witnesses(
+    return OffGridPoints(
         [join([found.points[0], Anchored(points)])],
         np.append(found.lengths, axis.widths[pieces] * _DEPTHS[0])[None],
         np.append(found.cell, pieces - first),
@@ -155,7 +155,7 @@ def _with_lone_points(found: Witnesses, sampler: Sampler, first: int) -> Witness
     )
 
 
-def _with_singular_edges(found: Witnesses, sampler: Sampler, first: int) -> Witnesses:
+def _with_singular_edges(found: OffGridPoints, sampler: Sampler, first: int) -> OffGridPoints:
     """The scan lets a power or a logarithm at an edge be, so two depths show whether it is too strong."""
     lowered, axis, variable = sampler.lowered, sampler.mesh[0], sampler.lowered.variables[0]
     equations = range(len(lowered.residuals))
@@ -167,7 +167,10 @@ def _with_singular_edges(found: Witnesses, sampler: Sampler, first: int) -> Witn
     if lowered.cauchy or not all(leads_locally(lowered, equation) for equation in equations):
         return found
     marks = [
-        mark for tree in lowered.residuals for mark in landmarks(tree, variable) if mark.kind == "singular"
+        mark
+        for tree in lowered.residuals
+        for mark in breakpoints_of(tree, variable)
+        if mark.kind == "singular"
     ]
     functions = [
         *(mark.function for mark in marks),
@@ -184,16 +187,16 @@ def _with_singular_edges(found: Witnesses, sampler: Sampler, first: int) -> Witn
 
 
 def _with_depths(
-    found: Witnesses, axis: Axis, first: int, pieces: Array, sides: Array, paired: bool
-) -> Witnesses:
-    """With witnesses at each depth beside these sides of these pieces, to be compared if `paired`."""
+    found: OffGridPoints, axis: Axis, first: int, pieces: Array, sides: Array, paired: bool
+) -> OffGridPoints:
+    """With off-grid points at each depth beside these sides of these pieces, to be compared if `paired`."""
     pieces, sides, depths = (
         np.repeat(pieces, len(_DEPTHS)),
         np.repeat(sides, len(_DEPTHS)),
         np.tile(_DEPTHS, len(pieces)),
     )
     distances = axis.widths[pieces] * depths
-    return Witnesses(
+    return OffGridPoints(
         [
             join(
                 [
@@ -214,9 +217,11 @@ def _with_depths(
 # Weighing their residuals.
 
 _CLEAR = 1e-9  # of a piece: nearer its edge, an undefined value may be 0/0 from underflow
-_STANDS_OUT = 0.25  # a witness's residual over that of the nearest imposed point, if it has found a feature
+_STANDS_OUT = (
+    0.25  # an off-grid point's residual over that of the nearest imposed point, if it has found a feature
+)
 _LARGEST_SHARE = 1e200
-# From the shallow to the deep witness at a singular point, an error that changes by more than these
+# From the shallow to the deep off-grid point at a singular point, an error that changes by more than these
 # factors goes like a logarithm or worse: first in a value, then in a slope times its distance.
 _VALUE_WORSENS, _SLOPE_PERSISTS = 3.0, 0.1
 _STIFF = 10.0  # the integrals beside the leading term
@@ -225,20 +230,22 @@ _UNBOUNDED = 1e3
 
 
 @dataclass(frozen=True)
-class Spots:
+class OffGridResiduals:
     charge: Array  # for each row: what the points nearest to it found, as a residual of its own
-    findings: Array  # for each witness, the weight of what it saw and the grid did not; NaN if undefined
+    findings: (
+        Array  # for each off-grid point, the weight of what it saw and the grid did not; NaN if undefined
+    )
     singular_at: float | None  # a point toward which the error does not fall
     unbounded: bool  # and grows like a power
 
 
-def weigh_spots(
-    at: Linearisation, witnesses: Witnesses, residual: Array, left: Array, excess: Array, noise: Array
-) -> Spots:
+def weigh_off_grid_residuals(
+    at: Linearisation, off_grid: OffGridPoints, residual: Array, left: Array, excess: Array, noise: Array
+) -> OffGridResiduals:
     """For each row, `left` is the residual after correction, and `excess` its part above rounding."""
     system, shares = at.system, np.ones(at.system.size)
     lowered, layers = at.sampler.lowered, np.zeros(system.size)
-    findings, singular_at, unbounded = np.zeros(len(witnesses.cell)), None, False
+    findings, singular_at, unbounded = np.zeros(len(off_grid.cell)), None, False
     for equation, grid in enumerate(at.grids):
         if not (lowered.orders[lowered.governs[equation]] or lowered.has_partials) and leads_locally(
             lowered, equation
@@ -258,33 +265,33 @@ def weigh_spots(
             )
             layers[system.nearest[rows]] += (jumps - _NOISE_OF_A_JUMP * noise[rows]).clip(min=0) * damping
     for equation, grid in enumerate([*at.grids, *at.edge_grids] if len(findings) else ()):
-        rows = np.arange(system.size)[system.rows_of(equation)][grid.witnessing]
-        shares[rows] = _shares(at, equation, witnesses, rows) if grid.condition is None else 1.0
+        rows = np.arange(system.size)[system.rows_of(equation)][grid.off_grid_rows]
+        shares[rows] = _shares(at, equation, off_grid, rows) if grid.condition is None else 1.0
         weight = (
             excess[rows]
             * shares[rows]
             * (excess[rows] > _STANDS_OUT * np.abs(residual[system.nearest[rows]]))
         )
         findings = np.maximum(findings, weight / (weight.max() or 1.0))
-        findings[np.isnan(residual[rows]) & (witnesses.clearance > _CLEAR)] = np.nan
-        if not len(deep := np.flatnonzero(witnesses.deep)):
+        findings[np.isnan(residual[rows]) & (off_grid.clearance > _CLEAR)] = np.nan
+        if not len(deep := np.flatnonzero(off_grid.deep)):
             continue
         inner, outer = (np.abs(left[rows[own]]) * shares[rows[own]] for own in (deep, deep - 1))
         local = np.abs(at.couplings.local[rows[deep], lowered.governs[equation]])
         if order := lowered.orders[lowered.governs[equation]]:
-            leads = local[:, order] > witnesses.lengths[0, deep] * local[:, order - 1] / _SLOPE_PERSISTS
+            leads = local[:, order] > off_grid.lengths[0, deep] * local[:, order - 1] / _SLOPE_PERSISTS
             bad = leads & (inner > _SLOPE_PERSISTS * outer)
         else:
             bad = inner > _VALUE_WORSENS * outer
         # An exponent has its rounding too, which counts with the residual.
-        weighted = np.isin(witnesses.points[0].anchor[deep], [own.point for own in lowered.powers])
+        weighted = np.isin(off_grid.points[0].anchor[deep], [own.point for own in lowered.powers])
         if (bad := bad & (excess[rows[deep]] > 0) & ~weighted).any():
-            singular_at = float(witnesses.points[0].anchor[deep[bad][0]])
+            singular_at = float(off_grid.points[0].anchor[deep[bad][0]])
             unbounded = not order and bool((inner > _UNBOUNDED * outer)[bad][0])
     charge, tallest = np.zeros((2, system.size))
     np.add.at(charge, system.nearest, excess * shares)
     np.maximum.at(tallest, system.nearest, excess * np.maximum(shares, 1.0))
-    return Spots(np.minimum(charge, tallest) + layers, findings, singular_at, unbounded)
+    return OffGridResiduals(np.minimum(charge, tallest) + layers, findings, singular_at, unbounded)
 
 
 def _jumps(at: Linearisation, equation: int, stiff: Array) -> tuple[Array, Array]:
@@ -295,7 +302,7 @@ def _jumps(at: Linearisation, equation: int, stiff: Array) -> tuple[Array, Array
     lowered, axis, grid = at.sampler.lowered, at.sampler.mesh[0], at.grids[equation]
     tree, variable = lowered.residuals[equation], lowered.variables[0]
     rows, pieces = np.flatnonzero(grid.at_an_end)[::2], np.arange(at.first, len(axis))
-    switched = any(mark.kind == "switch" for mark in landmarks(tree, variable))
+    switched = any(mark.kind == "switch" for mark in breakpoints_of(tree, variable))
     if not (
         lowered.causal
         and not lowered.evolves
@@ -314,8 +321,9 @@ def _jumps(at: Linearisation, equation: int, stiff: Array) -> tuple[Array, Array
     return rows, np.nan_to_num(np.abs(values[1] - values[0]))
 
 
-def _shares(at: Linearisation, equation: int, witnesses: Witnesses, rows: Array) -> Array:
-    """How much a residual at each witness counts, beside the same residual at the nearest imposed point.
+def _shares(at: Linearisation, equation: int, off_grid: OffGridPoints, rows: Array) -> Array:
+    """How much a residual at each off-grid point counts, beside the same residual at the nearest imposed
+    point.
 
     It counts for more where the leading coefficient is smaller. A derivative integrates it, so it counts
     with its length, unless the equation is so stiff that even that length is long. A first-kind equation
@@ -329,18 +337,18 @@ def _shares(at: Linearisation, equation: int, witnesses: Witnesses, rows: Array)
     leading = np.abs(sampler.value(leading_coefficient(lowered, equation), sites)) + np.zeros(
         (len(grid.role), 1)
     )
-    weaker = (leading[grid.nearest] / leading)[grid.witnessing, 0]
+    weaker = (leading[grid.nearest] / leading)[grid.off_grid_rows, 0]
     weaker = np.clip(np.nan_to_num(weaker, nan=1.0), 1.0, _LARGEST_SHARE)
-    unknown, length = lowered.governs[equation], witnesses.lengths[0]
-    width, order = at.piece_widths(equation)[grid.witnessing], lowered.orders[unknown]
+    unknown, length = lowered.governs[equation], off_grid.lengths[0]
+    width, order = at.piece_widths(equation)[grid.off_grid_rows], lowered.orders[unknown]
     if lowered.first_kind[equation] and len(field.mesh) == 1:
         mass = at.couplings.mass.sum(axis=2) @ at.linear.scale
         shorter = np.clip(np.nan_to_num(mass[nearest] / mass[rows], nan=1.0), 1.0, _LARGEST_SHARE)
         narrower = weaker * np.maximum(width / field.terms / length, 1.0)
         for power in lowered.powers:  # toward its point the integral is larger than its length suggests
-            distance = np.abs(witnesses.points[0].beyond(Anchored(np.array(power.point))))
+            distance = np.abs(off_grid.points[0].beyond(Anchored(np.array(power.point))))
             narrower = np.minimum(narrower, weaker * shorter * np.maximum(distance / length, 1.0))
-        return np.asarray(np.where(witnesses.at_an_edge, shorter, narrower))
+        return np.asarray(np.where(off_grid.at_an_edge, shorter, narrower))
     if len(field.mesh) > 1 or not (order and leads_locally(lowered, equation)):
         return np.asarray(weaker)
     node_length = width * gauss(field.terms)[1][0] / 2
@@ -350,5 +358,5 @@ def _shares(at: Linearisation, equation: int, witnesses: Witnesses, rows: Array)
         axis=2
     ) @ scale
     rates[:, 1:] *= (node_length / length)[:, None]
-    at_witness = (np.abs(at.couplings.local[rows, unknown]) * rates).sum(axis=1) * scale[unknown]
-    return np.asarray(np.fmin(at_node / at_witness, weaker))
+    at_the_point = (np.abs(at.couplings.local[rows, unknown]) * rates).sum(axis=1) * scale[unknown]
+    return np.asarray(np.fmin(at_node / at_the_point, weaker))

@@ -40,7 +40,7 @@ _ENDLESS = 1e-6  # of the largest 1/(z - z0): a smaller one stands for a conditi
 class Slice:
     matrices: Array  # (powers of z/z0, rows, pieces * unknowns * terms)
     residual: Array
-    equations: Array  # the rows that are not conditions or joints
+    equations: Array  # the rows that are not conditions or continuity conditions
 
     def solve(self, right: Array) -> Array:
         """S(z0)^-1 times these columns."""
@@ -63,9 +63,9 @@ class Slice:
 
 def frozen_slices(sampler: Sampler, times: Anchored, rates: Array, terms: int) -> list[Slice]:
     """At each time with its rate z0, for series of so many terms along the second variable."""
-    lowered, cross, count = sampler.lowered, sampler.mesh[1], len(rates)
-    grids = [_grid(times, cross, nodes_across(lowered, unknown, terms)) for unknown in lowered.governs]
-    middle = cross.part(0, 1)
+    lowered, spatial_mesh, count = sampler.lowered, sampler.mesh[1], len(rates)
+    grids = [_grid(times, spatial_mesh, nodes_across(lowered, unknown, terms)) for unknown in lowered.governs]
+    middle = spatial_mesh.part(0, 1)
     grids += [_grid(times, middle, np.zeros(1), k) for k, axis in enumerate(lowered.held_axes) if axis]
     time = np.concatenate([np.repeat(np.arange(count), len(grid.role) // count) for grid in grids])
     owner = np.concatenate([np.full(len(grid.role), index) for index, grid in enumerate(grids)])
@@ -73,29 +73,33 @@ def frozen_slices(sampler: Sampler, times: Anchored, rates: Array, terms: int) -
     raised = np.isin(owner, [k for k, unknown in enumerate(lowered.governs) if not lowered.orders[unknown]])
     finished = sampler.field.coefficients
     system = System(sampler, grids, len(finished), checking=Checking(rates=rates[time]), traced=True)
-    matrices = np.zeros((PARTIAL_ORDER + 1, len(time), len(cross), lowered.function_count, terms))
+    matrices = np.zeros((PARTIAL_ORDER + 1, len(time), len(spatial_mesh), lowered.function_count, terms))
     for read, slope in system.sensitivities(finished[:0]):
         if read.trace and read.unknown < lowered.function_count:
             fading = filled(1.0 if read.fading is None else read.fading, slope.shape)
             weight = slope * fading * rates[time[read.rows], None] ** read.order
             places = read.trace.across._replace(anchor=filled(read.trace.across.anchor, slope.shape))
             # A value that is only held beyond a half-line's last piece would feed back as no solution does.
-            weight *= (places.total() >= sum(cross.edge(0))) & (
-                places.total() <= sum(cross.edge(-1))
+            weight *= (places.total() >= sum(spatial_mesh.edge(0))) & (
+                places.total() <= sum(spatial_mesh.edge(-1))
             ) | np.isinf(places.anchor)
-            reader = Reader([cross], [places], terms, [read.across])
+            reader = Reader([spatial_mesh], [places], terms, [read.across])
             higher = raised[read.rows, None] & (fading == 1) & (read.order < PARTIAL_ORDER)
             for power, part in ((read.order, weight * ~higher), (read.order + 1, weight * higher)):
                 if part.any():
                     reader.accumulate(matrices[power], read.rows, part, read.unknown, 0)
     flat, residual = matrices.reshape(len(matrices), len(time), -1), system.residual(finished[:0])
-    joints = _joints(cross, lowered.across[: lowered.function_count], terms)
-    below = np.concatenate([joints[None], np.zeros((PARTIAL_ORDER, *joints.shape))])
+    continuity_conditions = _continuity_conditions(
+        spatial_mesh, lowered.across[: lowered.function_count], terms
+    )
+    below = np.concatenate(
+        [continuity_conditions[None], np.zeros((PARTIAL_ORDER, *continuity_conditions.shape))]
+    )
     return [
         Slice(
             np.concatenate([flat[:, time == k], below], axis=1),
-            np.append(residual[time == k], np.zeros(len(joints))),
-            np.append(owner[time == k] < lowered.function_count, np.zeros(len(joints), bool)),
+            np.append(residual[time == k], np.zeros(len(continuity_conditions))),
+            np.append(owner[time == k] < lowered.function_count, np.zeros(len(continuity_conditions), bool)),
         )
         for k in range(count)
     ]
@@ -114,20 +118,20 @@ def forgetful(sampler: Sampler, rate: float) -> Sampler:
     return replace(sampler, lowered=replace(lowered, residuals=tuple(map(shortened, lowered.residuals))))
 
 
-def _grid(times: Anchored, cross: Axis, t: Array, condition: int | None = None) -> Grid:
-    line = cross.points(np.repeat(np.arange(len(cross)), len(t)), np.tile(t, len(cross)))
+def _grid(times: Anchored, spatial_mesh: Axis, t: Array, condition: int | None = None) -> Grid:
+    line = spatial_mesh.points(np.repeat(np.arange(len(spatial_mesh)), len(t)), np.tile(t, len(spatial_mesh)))
     first, second = (part.ravel() for part in np.indices((len(times.anchor), len(line.anchor))))
     return grid_at([times.at(first), line.at(second)], condition=condition)
 
 
-def _joints(cross: Axis, orders: tuple[int, ...], terms: int) -> Array:
-    right = np.arange(1, len(cross))
-    rows = np.zeros((sum(orders), len(right), len(cross), len(orders), terms))
+def _continuity_conditions(spatial_mesh: Axis, orders: tuple[int, ...], terms: int) -> Array:
+    right = np.arange(1, len(spatial_mesh))
+    rows = np.zeros((sum(orders), len(right), len(spatial_mesh), len(orders), terms))
     kinds = ((unknown, order) for unknown, highest in enumerate(orders) for order in range(highest))
     for own, (unknown, order) in zip(rows, kinds, strict=True):
-        own[right - 1, right, unknown] = cross.at_an_end(right, -1.0, terms, order)
-        own[right - 1, right - 1, unknown] = -cross.at_an_end(right - 1, 1.0, terms, order)
-    return rows.reshape(-1, len(cross) * len(orders) * terms)
+        own[right - 1, right, unknown] = spatial_mesh.at_an_end(right, -1.0, terms, order)
+        own[right - 1, right - 1, unknown] = -spatial_mesh.at_an_end(right - 1, 1.0, terms, order)
+    return rows.reshape(-1, len(spatial_mesh) * len(orders) * terms)
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -203,20 +207,27 @@ def _is_harmless(at: Linearisation) -> bool:
 
 def _rough_across(at: Linearisation, times: Anchored, length: float) -> Array:
     """The pieces across on which a coefficient or a kernel is too steep for the grid and strong."""
-    sampler, cross = at.sampler, at.sampler.mesh[1]
-    (along, name), rough = sampler.lowered.variables, np.zeros(len(cross), bool)
-    time, pieces = (part.ravel() for part in np.indices((len(times.anchor), len(cross))))
-    low, high = (Anchored(cross.anchors[own], cross.offsets[own]) for own in (pieces, pieces + 1))
-    side, sites = piece_stretches(pieces, low, high, cross, pieces), {along: times.at(time[:, None])}
+    sampler, spatial_mesh = at.sampler, at.sampler.mesh[1]
+    (along, name), rough = sampler.lowered.variables, np.zeros(len(spatial_mesh), bool)
+    time, pieces = (part.ravel() for part in np.indices((len(times.anchor), len(spatial_mesh))))
+    low, high = (
+        Anchored(spatial_mesh.anchors[own], spatial_mesh.offsets[own]) for own in (pieces, pieces + 1)
+    )
+    side, sites = piece_stretches(pieces, low, high, spatial_mesh, pieces), {along: times.at(time[:, None])}
     gap = widest_gap(sampler.field.terms // _POINTS_TO_RESOLVE) * np.sqrt(spans(side))
     for equation, (tree, grid) in enumerate(zip(sampler.lowered.residuals, at.grids, strict=True)):
         leading, _, size = at.weighted(equation, np.full(len(grid.role), 1 / length))
         least = _UNSEEN_GROWTH if sampler.lowered.orders[sampler.lowered.governs[equation]] else 0.5
-        strong = np.bincount(cross.locate(grid.points[1]), size > least * np.abs(leading), len(cross)) > 0
+        strong = (
+            np.bincount(
+                spatial_mesh.locate(grid.points[1]), size > least * np.abs(leading), len(spatial_mesh)
+            )
+            > 0
+        )
         if strong.any() and not is_first_kind(tree, sampler.lowered.unknowns):
             scan = Scan(sampler, {name: side}, {name: gap}, sites, first_cut_only=True, outline=True)
             scan.search(skeleton(tree))
-            rough |= strong & (np.bincount(pieces, scan.cut | scan.exhausted, len(cross)) > 0)
+            rough |= strong & (np.bincount(pieces, scan.cut | scan.exhausted, len(spatial_mesh)) > 0)
     return rough
 
 
@@ -279,7 +290,7 @@ _FAINTEST = 3e-13  # of the solution
 _HORIZON = 100.0  # that is looked at, on a half-line
 
 
-def pumping(lowered: Lowered, tolerance: float) -> float:
+def resonant_growth(lowered: Lowered, tolerance: float) -> float:
     """The factor by which what is not resolved is taken to grow."""
     has_waves = (
         lowered.evolves and max(lowered.across) and (max(lowered.orders) > 1 or lowered.function_count > 1)

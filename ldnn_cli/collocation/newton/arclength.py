@@ -28,11 +28,11 @@ _NEAR_THE_END, _MUCH_NEARER = 3e-3, 30.0
 # Beside a slightly imperfect branch point it looks the same until that share is about the imperfection^(2/3).
 _RUN_OFF, _STANDSTILL = 300.0, 3e-5
 _SLOW, _LONGEST_IF_SLOW = 1e-2, 1.0  # share of a step, and the step's length then
-_SAMPLES = 201  # of the cubic between two stations
+_SAMPLES = 201  # of the cubic between two continuation points
 
 
 @dataclass(frozen=True)
-class Station(Generic[T]):
+class ContinuationPoint(Generic[T]):
     """A point of the curve. Each array has a row for each unknown, and a last one for the parameter."""
 
     place: Array
@@ -52,7 +52,7 @@ class Station(Generic[T]):
 class Step(Generic[T]):
     """Find the point of the curve in the plane through `origin.place + length*origin.tangent`."""
 
-    origin: Station[T]
+    origin: ContinuationPoint[T]
     length: float
     normal: Array
     end: float | None = None  # the parameter, where the plane is one of its ends
@@ -63,14 +63,14 @@ class Step(Generic[T]):
 
 
 @dataclass(frozen=True)
-class Gait:
+class StepControl:
     longest: float
     longest_in_parameter: float
     turn: float  # radians that a step aims at; twice as many are too many
 
 
-def parameter_between(before: Station[T], after: Station[T]) -> Array:
-    """Its change at even steps along the cubic that joins two stations."""
+def parameter_between(before: ContinuationPoint[T], after: ContinuationPoint[T]) -> Array:
+    """Its change at even steps along the cubic that joins two continuation points."""
     chord, t = after.place - before.place, np.linspace(0, 1, _SAMPLES)
     slopes = [each.rate * np.sum(chord * chord) / np.sum(each.tangent * chord) for each in (before, after)]
     return np.asarray(
@@ -126,17 +126,17 @@ def newton_corrector(
 class Follower(Generic[T]):
     def __init__(
         self,
-        corrector: Callable[[Step[T]], Station[T] | None],
-        first: Station[T],
+        corrector: Callable[[Step[T]], ContinuationPoint[T] | None],
+        first: ContinuationPoint[T],
         last: float,
-        gait: Gait,
+        control: StepControl,
         paired: Callable[[Array], Array] = np.asarray,
     ) -> None:
         """It goes from `first` toward the parameter `last`, and stays between the two.
 
         `paired` gives the two parts of a complex unknown one size, as either may be mere rounding.
         """
-        self._corrector, self._first, self._gait = corrector, first, gait
+        self._corrector, self._first, self._control = corrector, first, control
         self._ends, self._span = sorted((first.parameter, last)), abs(last - first.parameter)
         expected = _norms(first.tangent) * self._span / (2 * abs(first.rate))
         sizes = np.append(paired(_norms(first.place[:-1])), abs(first.parameter))
@@ -152,16 +152,18 @@ class Follower(Generic[T]):
     def _length(self, change: Array) -> float:
         return float(np.linalg.norm(change * self._weights))
 
-    def _step(self, origin: Station[T], length: float) -> Step[T]:
+    def _step(self, origin: ContinuationPoint[T], length: float) -> Step[T]:
         normal = origin.tangent * self._weights / self._length(origin.tangent) * self._weights
         return Step(origin, length / self._length(origin.tangent), normal)
 
-    def _step_to_an_end(self, origin: Station[T], beyond: float) -> Step[T]:
+    def _step_to_an_end(self, origin: ContinuationPoint[T], beyond: float) -> Step[T]:
         end, normal = min(max(beyond, self._ends[0]), self._ends[1]), np.zeros_like(origin.place)
         normal[-1, 0] = math.copysign(1 / self._span, origin.rate)
         return Step(origin, (end - origin.parameter) / origin.rate, normal, end)
 
-    def _attempt(self, origin: Station[T], length: float) -> tuple[Step[T], Station[T] | None]:
+    def _attempt(
+        self, origin: ContinuationPoint[T], length: float
+    ) -> tuple[Step[T], ContinuationPoint[T] | None]:
         step = self._step(origin, length)
         reached = float(step.predicted[-1, 0])
         if self._ends[0] < reached < self._ends[1]:
@@ -171,7 +173,7 @@ class Follower(Generic[T]):
         step = self._step_to_an_end(origin, reached)
         return step, self._corrector(step) if step.length > 0 else None
 
-    def _turn(self, step: Step[T], found: Station[T]) -> tuple[float, float]:
+    def _turn(self, step: Step[T], found: ContinuationPoint[T]) -> tuple[float, float]:
         """The angles by which the tangent has turned, and twice that by which the chord has."""
         before, after = (
             tangent * self._weights / self._length(tangent)
@@ -180,7 +182,7 @@ class Follower(Generic[T]):
         aside = self._length(found.place - step.predicted) / (step.length * self._length(step.origin.tangent))
         return math.acos(min(max(float(np.sum(before * after)), -1.0), 1.0)), 2 * math.atan(aside)
 
-    def _may_hide_folds(self, before: Station[T], after: Station[T]) -> bool:
+    def _may_hide_folds(self, before: ContinuationPoint[T], after: ContinuationPoint[T]) -> bool:
         weighted = (
             replace(own, place=own.place * self._weights, tangent=own.tangent * self._weights)
             for own in (before, after)
@@ -188,35 +190,39 @@ class Follower(Generic[T]):
         rates = np.diff(parameter_between(*weighted)) * np.sign(before.rate)
         return bool(before.rate * after.rate > 0 and rates.min() < _STEADY_RATE * rates.max())
 
-    def __iter__(self) -> Iterator[Station[T]]:
-        station, gait, gone = self._first, self._gait, 0.0
-        length, first_miss = gait.longest / 2, 0.0
+    def __iter__(self) -> Iterator[ContinuationPoint[T]]:
+        curve_point, control, gone = self._first, self._control, 0.0
+        length, first_miss = control.longest / 2, 0.0
         while self.ending is None:
-            share = abs(station.rate) / self._span / self._length(station.tangent)
-            longest = _LONGEST_IF_SLOW if share < _SLOW and self._has_grown(_RUN_OFF**0.5) else gait.longest
-            length = min(length, longest, gait.longest_in_parameter / max(share, TINY))
-            step, found = self._attempt(station, length)
+            share = abs(curve_point.rate) / self._span / self._length(curve_point.tangent)
+            longest = (
+                _LONGEST_IF_SLOW if share < _SLOW and self._has_grown(_RUN_OFF**0.5) else control.longest
+            )
+            length = min(length, longest, control.longest_in_parameter / max(share, TINY))
+            step, found = self._attempt(curve_point, length)
             turn = max(self._turn(step, found)) if found else math.inf
             tiny = length < _CORNER * gone
-            smooth = found and turn <= 2 * gait.turn and (tiny or not self._may_hide_folds(station, found))
+            smooth = (
+                found and turn <= 2 * control.turn and (tiny or not self._may_hide_folds(curve_point, found))
+            )
             if found and (smooth or (tiny and step.end is None)):
-                station, gone = found, gone + length
-                length *= min(max(gait.turn / max(turn, TINY), 1 / 2), _MOST_GROWTH)
+                curve_point, gone = found, gone + length
+                length *= min(max(control.turn / max(turn, TINY), 1 / 2), _MOST_GROWTH)
                 self._scales = np.maximum(self._scales, _norms(found.place - self._first.place))
                 runs_off = share < _STANDSTILL and self._has_grown(_RUN_OFF)
                 self.ending = "end" if step.end is not None else "runs-off" if runs_off else None
-                yield station
+                yield curve_point
                 continue
             if (
                 gone
                 and step.end is not None
-                and (miss := abs(step.end - station.parameter)) < _NEAR_THE_END * self._span
+                and (miss := abs(step.end - curve_point.parameter)) < _NEAR_THE_END * self._span
             ):
                 first_miss = first_miss or miss
                 if miss < first_miss / _MUCH_NEARER:
                     self.ending = "near-end"
                     return
-            length = min(length, abs(step.length) * self._length(station.tangent) or length) / (
+            length = min(length, abs(step.length) * self._length(curve_point.tangent) or length) / (
                 2 if found else 3
             )
             self.ending = None if length >= max(_SHORTEST * gone, _SHORTEST_AT_FIRST) else "stalled"

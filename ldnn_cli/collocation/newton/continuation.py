@@ -11,11 +11,11 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.field import relative
 from ldnn_cli.collocation.newton.arclength import (
+    ContinuationPoint,
     Follower,
-    Gait,
     Linear,
-    Station,
     Step,
+    StepControl,
     newton_corrector,
     parameter_between,
 )
@@ -24,8 +24,8 @@ from ldnn_cli.collocation.newton.gauss_newton import newton_step
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
 
-_GAIT = Gait(longest=0.5, longest_in_parameter=0.5, turn=0.3)
-_MOST_STATIONS = 60
+_STEP_CONTROL = StepControl(longest=0.5, longest_in_parameter=0.5, turn=0.3)
+_MOST_POINTS = 60
 
 
 class _Homotopy:
@@ -41,7 +41,7 @@ class _Homotopy:
         cells, unknowns, terms = self._shape
         return place[:-1].reshape(unknowns, cells, terms).swapaxes(0, 1)
 
-    def _linearise(self, point: Station[None]) -> Linear[Station[None]] | None:
+    def _linearise(self, point: ContinuationPoint[None]) -> Linear[ContinuationPoint[None]] | None:
         """Return Newton's correction with a held fixed, and the tangent dy/da."""
         coefficients, share = self.coefficients(point.place), point.parameter
         system = self._system.with_integrals_times(share) if self._offset is None else self._system
@@ -57,41 +57,47 @@ class _Homotopy:
         )
         return Linear(point, self._rows(step.correction, 0.0), self._rows(rate, 1.0))
 
-    def _corrected(self, place: Array, normal: Array, far_off: bool) -> Station[None] | None:
+    def _corrected(self, place: Array, normal: Array, far_off: bool) -> ContinuationPoint[None] | None:
         def height(_: object, change: Array) -> float:
             return float(np.sum(change * normal))
 
-        def move(linear: Linear[Station[None]], step: Array) -> tuple[Station[None], float]:
+        def move(
+            linear: Linear[ContinuationPoint[None]], step: Array
+        ) -> tuple[ContinuationPoint[None], float]:
             place = linear.point.place + step
             size = relative(*(self._system.scales(self.coefficients(each)) for each in (step, place))).max()
-            return Station(place, linear.tangent / height(None, linear.tangent), None), size
+            return ContinuationPoint(place, linear.tangent / height(None, linear.tangent), None), size
 
         # Gauss-Newton finishes the last point, so six digits are plenty.
-        return newton_corrector(Station(place, normal, None), self._linearise, height, move, 1e-6, far_off)
+        return newton_corrector(
+            ContinuationPoint(place, normal, None), self._linearise, height, move, 1e-6, far_off
+        )
 
-    def first(self, start: Array) -> Station[None] | None:
+    def first(self, start: Array) -> ContinuationPoint[None] | None:
         return self._corrected(self._rows(start, 0.0), self._rows(0 * start, 1.0), far_off=True)
 
-    def __call__(self, step: Step[None]) -> Station[None] | None:
+    def __call__(self, step: Step[None]) -> ContinuationPoint[None] | None:
         return self._corrected(step.predicted, step.normal, far_off=False)
 
 
 def run_continuation(system: System, start: Array, context: Context) -> tuple[Array | None, float]:
     """Coefficients near a solution if the curve gets to one, and the largest share that it reached."""
     homotopy, reached = _Homotopy(system, start), 0.0
-    if (station := homotopy.first(start)) is None:
+    if (curve_point := homotopy.first(start)) is None:
         return None, reached
-    follower = Follower(homotopy, station, 1.0, _GAIT)
-    for following in islice(follower, _MOST_STATIONS):
-        reached, station = max(reached, _highest(station, following)), following
+    follower = Follower(homotopy, curve_point, 1.0, _STEP_CONTROL)
+    for following in islice(follower, _MOST_POINTS):
+        reached, curve_point = max(reached, _highest(curve_point, following)), following
         if context.clock.expired:
             break
-    arrived = follower.ending == "end" and station.parameter > 1 / 2
-    return (homotopy.coefficients(station.place), 1.0) if arrived else (None, min(reached, 1.0))
+    arrived = follower.ending == "end" and curve_point.parameter > 1 / 2
+    return (homotopy.coefficients(curve_point.place), 1.0) if arrived else (None, min(reached, 1.0))
 
 
-def _highest(before: Station[None], after: Station[None]) -> float:
-    """The share at a fold between two stations, from the cubic through them; or else that of the second."""
+def _highest(before: ContinuationPoint[None], after: ContinuationPoint[None]) -> float:
+    """The share at a fold between two continuation points, from the cubic through them; or else that of the
+    second.
+    """
     if not before.rate > 0 > after.rate:
         return after.parameter
     return before.parameter + float(parameter_between(before, after).max())

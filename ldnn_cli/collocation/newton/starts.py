@@ -8,7 +8,7 @@ import numpy as np
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field, interpolate, ripple
 from ldnn_cli.collocation.newton.window import Start, Window
-from ldnn_cli.collocation.operators.events import leaning, throws_jumps
+from ldnn_cli.collocation.operators.events import has_jump_events, leaning
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.collocation.operators.sampler import bare_sampler, holds_unknown
 from ldnn_cli.expression.calculus import explicit, simplify
@@ -67,7 +67,7 @@ def starts(
     past = window.past.trained if window.past else None
     yield (
         leaning(replace(sampler, field=window.field(past, first, terms)), window.first)
-        if throws_jumps(lowered)
+        if has_jump_events(lowered)
         else first
     )
     size = np.abs(first).sum(axis=-1).max(axis=0)

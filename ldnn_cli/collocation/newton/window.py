@@ -7,7 +7,7 @@ import numpy as np
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field, resized
 from ldnn_cli.collocation.basis.mesh import Mesh, cells_across
-from ldnn_cli.collocation.operators.events import Held, Rests
+from ldnn_cli.collocation.operators.events import Extinctions, Held
 from ldnn_cli.collocation.operators.far_field import FarField
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.quadrature.rule import Fineness
@@ -19,7 +19,7 @@ _MOST_IN_A_PLANE = 5200  # of one unknown, as each row has far more quadrature n
 _COST_A_ROW = 1.3  # the power of its rows by which a slab was measured to take longer
 _SAMPLE_DETAIL = 1e-2  # of the tolerance: smaller wiggles of a sampled function are not searched for
 _FEWEST_NODES = 16  # on a panel
-_VERIFYING = {"resolution": 2e-9, "depth": 230.0, "reach": 3.0}  # each unlike training's, and finer
+_ESTIMATING = {"resolution": 2e-9, "depth": 230.0, "reach": 3.0}  # each unlike training's, and finer
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Past:
 
     trained: Array
     reference: Array
-    probes: Array
+    perturbations: Array
     error: float  # the largest so far
     far_trained: FarField | None = None
     far_reference: FarField | None = None
@@ -56,7 +56,7 @@ class Window:
     past: Past | None = None
     warm: Field | None = None  # an earlier network of this run to go on from
     thorough: bool = True  # failing is costly, so try continuation and other starts
-    rests: Rests = ()
+    extinctions: Extinctions = ()
     held: Held = ()  # for training only
 
     @property
@@ -74,13 +74,13 @@ class Window:
         return Field(self.mesh, np.concatenate(parts))
 
 
-def fineness(lowered: Lowered, settings: Settings, terms: int, verifying: bool) -> Fineness:
+def fineness(lowered: Lowered, settings: Settings, terms: int, estimating: bool) -> Fineness:
     nodes = settings.quadrature or max(terms + 4, _FEWEST_NODES)
     open_ended = not lowered.bounded
     detail = _SAMPLE_DETAIL * settings.tolerance
-    if verifying:
+    if estimating:
         return Fineness(
-            max(terms + 3, nodes + 3), open_ended=open_ended, detail=detail, wary=True, **_VERIFYING
+            max(terms + 3, nodes + 3), open_ended=open_ended, detail=detail, wary=True, **_ESTIMATING
         )
     return Fineness(nodes, open_ended=open_ended, detail=detail)
 

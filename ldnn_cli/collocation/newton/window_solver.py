@@ -140,10 +140,12 @@ class WindowSolver:
     def _system(self, window: Window, start: Array, terms: int) -> System:
         start = start if window.warm else nudged(start)
         field = window.field(window.past.trained if window.past else None, start, terms)
-        rule = fineness(self.lowered, self.settings, terms, verifying=False)
+        rule = fineness(self.lowered, self.settings, terms, estimating=False)
         grids = collocation_grids(self.lowered, window.mesh, window.first, terms)
         lowered = with_switches_held(
-            softened(self.lowered, window.rests), window.held, sum(window.mesh[0].edge(window.first_piece))
+            softened(self.lowered, window.extinctions),
+            window.held,
+            sum(window.mesh[0].edge(window.first_piece)),
         )
         far = window.past.far_trained if window.past else None
         return System(Sampler(lowered, field, rule, self.context.clock.deadline), grids, window.first, far)

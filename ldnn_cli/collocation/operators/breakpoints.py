@@ -10,7 +10,7 @@ from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.operators.lowered import Lowered, local_coefficients
 from ldnn_cli.collocation.operators.sampler import BARE, Sampler, bare_sampler, finite_part, holds_unknown
-from ldnn_cli.collocation.quadrature.landmarks import arguments_read, find_roots, landmarks
+from ldnn_cli.collocation.quadrature.breakpoints import arguments_read, breakpoints_of, find_roots
 from ldnn_cli.expression.calculus import difference, simplify
 from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array
@@ -55,11 +55,13 @@ def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = 
 
     edges = [np.array(lowered.breakpoints[axis])]
     for tree in (*lowered.residuals, *lowered.edge_conditions):
-        marked = [(mark, variable) for mark in landmarks(tree, variable)]
+        marked = [(mark, variable) for mark in breakpoints_of(tree, variable)]
         if len(lowered.variables) == 1:  # what happens at a fixed s leaves its trace at x = s
             integrals = [node for node in walk(tree) if isinstance(node, Integral)]
             marked += [
-                (mark, node.variable) for node in integrals for mark in landmarks(node.body, node.variable)
+                (mark, node.variable)
+                for node in integrals
+                for mark in breakpoints_of(node.body, node.variable)
             ]
         edges += [zeros(mark.function, name) for mark, name in marked]
         if (
@@ -113,7 +115,7 @@ def _echoes(tree: Expr, variable: str, axis: int) -> Iterator[Expr]:
         if isinstance(node, Integral) and (Symbol(node.variable), axis) in arguments_read(
             node.body, node.variable
         ):
-            for mark in landmarks(node.body, node.variable):
+            for mark in breakpoints_of(node.body, node.variable):
                 if variable in free_symbols(mark.function):
                     yield simplify(substitute(mark.function, {node.variable: source}))
 
@@ -137,7 +139,7 @@ def is_singular_at(lowered: Lowered, axis: int, point: float, with_diagonal: boo
     for tree in (*lowered.residuals, *lowered.edge_conditions):
         for part, name in _parts(tree, variable):
             sites = dict.fromkeys((variable, name), Anchored(np.array([[point]]), 0.0, np.zeros((1, 1))))
-            for mark in landmarks(part, name):
+            for mark in breakpoints_of(part, name):
                 known = mark.kind == "singular" and free_symbols(mark.function) <= sites.keys()
                 known &= with_diagonal or len(free_symbols(mark.function)) == 1
                 if known and sampler.value(mark.function, sites).item() == 0:
@@ -162,7 +164,7 @@ def switches(lowered: Lowered, field: Field, piece: int) -> Array:
     found = [np.zeros(0)]
     for tree in lowered.residuals:
         for part, name in _parts(tree, lowered.variables[0]):
-            for mark in landmarks(part, name):
+            for mark in breakpoints_of(part, name):
                 if mark.kind == "switch" and free_symbols(mark.function) == {name}:
                     found.append(find_roots(mark.function, name, {}, low, high, sampler).total().ravel())
     return _distinct(np.concatenate(found), np.array([low.anchor.item(), high.anchor.item()]))

@@ -16,7 +16,7 @@ from ldnn_cli.expression.tree import Number, Unknown, walk
 from ldnn_cli.problem.pinned import ASIDE
 from ldnn_cli.problem.structure import orders_in
 
-_IMPOSED, _END, _WITNESS = range(3)
+_IMPOSED, _END, _OFF_GRID = range(3)
 _BESIDE_A_SEAM = 1e-3  # of a piece; nearer, a periodic pole feels that the period is rounded
 _BESIDE_A_CORNER = 1e-12  # of a piece
 _SPARE = 0.2  # of the way from an end to its nearest Gauss point
@@ -40,22 +40,22 @@ class Grid:
         return np.asarray(self.role == _END)
 
     @property
-    def witnessing(self) -> Array:
-        return np.asarray(self.role == _WITNESS)
+    def off_grid_rows(self) -> Array:
+        return np.asarray(self.role == _OFF_GRID)
 
 
 def grid_at(points: list[Anchored], imposed: bool = False, condition: int | None = None) -> Grid:
     """By default, points that are only looked at."""
     count = len(points[0].anchor)
-    return Grid(points, np.full(count, _IMPOSED if imposed else _WITNESS), np.arange(count), condition)
+    return Grid(points, np.full(count, _IMPOSED if imposed else _OFF_GRID), np.arange(count), condition)
 
 
 def collocation_grids(
-    lowered: Lowered, mesh: Mesh, first: int, terms: int, witnesses: Sequence[Anchored] | None = None
+    lowered: Lowered, mesh: Mesh, first: int, terms: int, off_grid: Sequence[Anchored] | None = None
 ) -> list[Grid]:
     """A grid for each equation and then for each condition along an edge, over the cells from `first` on.
 
-    With `witnesses`, it also has points just inside every edge, and then those.
+    With `off_grid`, it also has points just inside every edge, and then those.
     """
     grids = []
     for unknown in lowered.governs:
@@ -63,7 +63,7 @@ def collocation_grids(
         # With derivatives an end's residual may be infinite while the error is small, so look less closely.
         inset = _INSET_WITH_DERIVATIVES if lowered.orders[unknown] or lowered.across[unknown] else _INSET
         spare = lowered.spare_ends(unknown)
-        grids.append(_grid(mesh, first, nodes, _BESIDE_A_SEAM if lowered.closed else inset, witnesses, spare))
+        grids.append(_grid(mesh, first, nodes, _BESIDE_A_SEAM if lowered.closed else inset, off_grid, spare))
     for condition, axis in enumerate(lowered.held_axes):
         if axis is not None and (axis or not first):
             own = (
@@ -73,7 +73,7 @@ def collocation_grids(
             )
             lines: list[Array | None] = [own, own]
             lines[axis] = None
-            grids.append(replace(_grid(mesh, first, lines, _BESIDE_A_CORNER, witnesses), condition=condition))
+            grids.append(replace(_grid(mesh, first, lines, _BESIDE_A_CORNER, off_grid), condition=condition))
     return grids
 
 
@@ -133,7 +133,7 @@ def _grid(
     first: int,
     nodes: Sequence[Array | None],
     inset: float,
-    witnesses: Sequence[Anchored] | None,
+    off_grid: Sequence[Anchored] | None,
     spare_ends: Sequence[int] = (),
 ) -> Grid:
     """A variable without `nodes` stands still, and its value is not read."""
@@ -141,7 +141,7 @@ def _grid(
     lines = [
         (axis.points(np.array([start]), np.zeros(1)), np.array([_IMPOSED]))
         if t is None
-        else _line(axis, start, t, None if witnesses is None else inset)
+        else _line(axis, start, t, None if off_grid is None else inset)
         for axis, start, t in along
     ]
     for end, t in ((end, nodes[0]) for end in spare_ends if nodes[0] is not None):
@@ -151,9 +151,9 @@ def _grid(
     index = [part.ravel("F") for part in np.indices([len(role) for _, role in lines])]
     points = [line.at(own) for (line, _), own in zip(lines, index, strict=True)]
     role = np.maximum.reduce([role[own] for (_, role), own in zip(lines, index, strict=True)])
-    if witnesses is None:
+    if off_grid is None:
         return Grid([point.settled() for point in points], role, np.arange(len(role)))
-    points = [anchored.join(pair).settled() for pair in zip(points, witnesses, strict=True)]
+    points = [anchored.join(pair).settled() for pair in zip(points, off_grid, strict=True)]
     nearest = np.zeros((len(mesh), len(points[0].anchor)), int)
     for row, point, (axis, start, own) in zip(nearest, points, along, strict=True):
         if own is not None:
@@ -163,7 +163,7 @@ def _grid(
             )
     return Grid(
         points,
-        np.append(role, np.full(len(witnesses[0].anchor), _WITNESS)),
+        np.append(role, np.full(len(off_grid[0].anchor), _OFF_GRID)),
         np.asarray(np.ravel_multi_index(tuple(nearest), [len(role) for _, role in lines], order="F")),
     )
 

@@ -149,9 +149,9 @@ class Compiler:
             self.divergent[divergent:] = rows.tolist() if self.divergent[divergent:] else []
             fading = self._fading(integral.upper, owners, rows)
             return Running(parts, gaps, rows, shape, None if fading is None else fading.ravel())
-        probes, far = self.checking.probes if self.checking else None, None
+        perturbations, far = self.checking.perturbations if self.checking else None, None
         if self.far and outermost and holds_unknown(integral.body):
-            far = self.far.part(integral, owners, count, self.sampler, self.first, probes)
+            far = self.far.part(integral, owners, count, self.sampler, self.first, perturbations)
         integral, inner = (far.near, far.sites) if far else (integral, owners)
         return self._sum(
             integral, self.sampler.rule(integral, inner, count), inner, rows, shape, outermost, far
@@ -170,10 +170,18 @@ class Compiler:
         self.divergent += rows[rule.divergent].tolist()
         self.nodes += rule.weights.size
         free, count = np.full(len(rule.panels), holds_unknown(integral.body)), len(rows)
-        probes, slopes = self.checking.probes if self.checking else None, far.slopes if far else None
-        # A double integral's past is far cheaper to evaluate once for each probe than to differentiate.
+        perturbations, slopes = (
+            self.checking.perturbations if self.checking else None,
+            far.slopes if far else None,
+        )
+        # A double integral's past is far cheaper to evaluate once for each perturbation than to
+        # differentiate.
         probed = outermost and self.sampler.lowered.evolves and contains(integral.body, Integral)
-        if self.first and (not self.checking or (probed and probes is not None)) and reads_along(integral):
+        if (
+            self.first
+            and (not self.checking or (probed and perturbations is not None))
+            and reads_along(integral)
+        ):
             middles = rule.nodes.each(lambda part: part[:, part.shape[1] // 2])
             free &= self.sampler.mesh[0].locate(middles) >= self.first // cells_across(self.sampler.mesh)
         fixed, rounding = (
@@ -185,9 +193,9 @@ class Compiler:
             terms = rule.weights[~free] * rule.values[~free]
             fixed = fixed + np.bincount(rule.row[~free], terms.sum(axis=1), count)
             rounding = np.hypot(rounding, norms_by(rule.row[~free], terms, count))
-            if probes is not None and holds_unknown(integral.body):
+            if perturbations is not None and holds_unknown(integral.body):
                 slopes = FarSlopes(
-                    self._handed_on(integral, rule.of(~free), owners, probes), [], np.zeros(count)
+                    self._handed_on(integral, rule.of(~free), owners, perturbations), [], np.zeros(count)
                 )
             rule = rule.of(free)
         fixed, rounding = fixed.reshape(shape), rounding.reshape(shape)
@@ -217,19 +225,19 @@ class Compiler:
             (slopes, rows) if slopes else None,
         )
 
-    def _handed_on(self, integral: Integral, past: Rule, owners: Sites, probes: Array) -> Array:
-        """(rows, probes): how the integrals over these panels change under each probe."""
+    def _handed_on(self, integral: Integral, past: Rule, owners: Sites, perturbations: Array) -> Array:
+        """(rows, perturbations): how the integrals over these panels change under each perturbation."""
         factor, known = unknown_factor(integral.body), self.sampler.field.coefficients
         inside, shape = flattened({**take(owners, past.row), integral.variable: past.nodes})
         sites, again = distinct_rows(inside, factor)
         node = Compiler(self.sampler, 0, None, None, False)._node(
             factor, sites, np.arange(again.max() + 1), {}, False
         )
-        changes, before = np.zeros((len(past.doubt), len(probes))), node(Evaluation(known))
-        for change, probe in zip(changes.T, probes, strict=True):
-            if share := relative(magnitudes(probe), magnitudes(known)).max():
+        changes, before = np.zeros((len(past.doubt), len(perturbations))), node(Evaluation(known))
+        for change, perturbation in zip(changes.T, perturbations, strict=True):
+            if share := relative(magnitudes(perturbation), magnitudes(known)).max():
                 moved = known.copy()
-                moved[: len(probe)] += _PROBED / share * probe
+                moved[: len(perturbation)] += _PROBED / share * perturbation
                 terms = past.weights * past.kernel * (node(Evaluation(moved)) - before)[again].reshape(shape)
                 change += np.bincount(past.row, terms.sum(axis=1), len(change)) * share / _PROBED
         return changes

@@ -33,7 +33,7 @@ _ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
-class Discord:
+class Incompatibility:
     point: tuple[float, float]
     share: float  # of the data's size
     in_values: bool  # so that the solution jumps there; otherwise a slope does
@@ -41,9 +41,9 @@ class Discord:
 
 
 @lru_cache(maxsize=8)
-def discords(lowered: Lowered, tolerance: float) -> list[Discord]:
+def incompatibilities(lowered: Lowered, tolerance: float) -> list[Incompatibility]:
     """The worst at each point."""
-    worst: dict[tuple[float, float], Discord] = {}
+    worst: dict[tuple[float, float], Incompatibility] = {}
     with np.errstate(all="ignore"):
         found = (
             [own for axis in (0, 1) for own in _along(lowered, axis, tolerance)]
@@ -56,17 +56,17 @@ def discords(lowered: Lowered, tolerance: float) -> list[Discord]:
     return sorted(worst.values(), key=lambda own: own.point)
 
 
-def discord_warnings(lowered: Lowered, tolerance: float) -> list[str]:
+def incompatibility_warnings(lowered: Lowered, tolerance: float) -> list[str]:
     return [
         f"The data {'disagree at the corner' if own.at_a_corner else 'jump at'} "
         + ", ".join(f"{name} = {place:g}" for name, place in zip(lowered.variables, own.point, strict=True))
         + f", by {own.share:.1g} of their size. {'The solution' if own.in_values else 'A slope'} jumps "
         "there, which limits the accuracy nearby."
-        for own in discords(lowered, tolerance)
+        for own in incompatibilities(lowered, tolerance)
     ]
 
 
-def _along(lowered: Lowered, axis: int, tolerance: float) -> Iterator[Discord]:
+def _along(lowered: Lowered, axis: int, tolerance: float) -> Iterator[Incompatibility]:
     """What is stated where this variable stands still, put into the conditions across them."""
     held, running = lowered.variables[axis], lowered.variables[1 - axis]
     sides = [
@@ -100,13 +100,13 @@ def _along(lowered: Lowered, axis: int, tolerance: float) -> Iterator[Discord]:
                 )
                 share = abs(sum(terms)) / max(size, beside, *map(abs, terms), TINY)
                 place = [*places, lowered.domain[1 - axis][0]][0]
-                yield Discord(point(place), share, not any(any(read.orders) for read in reads))
+                yield Incompatibility(point(place), share, not any(any(read.orders) for read in reads))
         edges = find_edges(lowered, 1 - axis, tolerance) if data else np.zeros(0)
         steps = np.maximum(2 * ASIDE * np.spacing(np.abs(edges)), _NEAREST * np.ptp(line))
         for (_, order), value in data.items():
             before, after = (_values(lowered, value, running, edges + side * steps) for side in (-1, 1))
             for edge, jump in zip(edges.tolist(), np.abs(after - before).tolist(), strict=True):
-                yield Discord(point(edge), jump / max(size, TINY), not order, at_a_corner=False)
+                yield Incompatibility(point(edge), jump / max(size, TINY), not order, at_a_corner=False)
 
 
 def _with_data(tree: Expr, data: dict[tuple[str, int], Expr], axis: int, end: float, running: str) -> Expr:

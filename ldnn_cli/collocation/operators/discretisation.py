@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field, denoised, interpolate, ripple
 from ldnn_cli.collocation.basis.legendre import gauss, tensor_grid
-from ldnn_cli.collocation.basis.mesh import Axis, Mesh, axis_of, cell_points, ladder, pieces_of
+from ldnn_cli.collocation.basis.mesh import Axis, Mesh, axis_of, cell_points, graded_mesh, pieces_of
 from ldnn_cli.collocation.enclosure.evaluator import Sites
 from ldnn_cli.collocation.operators.breakpoints import find_edges, is_singular_at
 from ldnn_cli.collocation.operators.collocation import Grid
@@ -130,7 +130,7 @@ def _graded(lowered: Lowered, mesh: Mesh) -> Mesh:
             left, right = (
                 is_singular_at(lowered, index, edge[0], True) for edge in (piece.left, piece.right)
             )
-            pieces += ladder(piece, (left, right), _GRADED_DEPTH[len(mesh)], math.inf)
+            pieces += graded_mesh(piece, (left, right), _GRADED_DEPTH[len(mesh)], math.inf)
         graded.append(axis_of(pieces))
     return graded
 

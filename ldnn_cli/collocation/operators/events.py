@@ -53,7 +53,7 @@ def _holdable(integral: Integral, lowered: Lowered) -> bool:
 
 
 @lru_cache(maxsize=16)
-def thrown_switches(lowered: Lowered) -> list[tuple[Expr, str]]:
+def event_functions(lowered: Lowered) -> list[tuple[Expr, str]]:
     """What changes sign at each switch that can be held, with its one variable."""
     found = []
     for tree in lowered.residuals if len(lowered.variables) == 1 else ():
@@ -112,7 +112,7 @@ def with_switches_held(lowered: Lowered, held: Held, start: float) -> Lowered:
 
 _OVERSHOOT = 3.0  # levels below zero, from which on the root is undefined as ever
 _HELD_DOWN = 1e-6  # levels below zero; what only decays toward it from there is not so steady
-Rests = tuple[tuple[Expr, float], ...]  # arguments of roots, each with its level
+Extinctions = tuple[tuple[Expr, float], ...]  # arguments of roots, each with its level
 
 
 def _power(node: Expr) -> float | None:
@@ -136,9 +136,9 @@ def roots_of_unknowns(lowered: Lowered) -> list[tuple[Expr, str]]:
 
 
 @lru_cache(maxsize=16)
-def softened(lowered: Lowered, rests: Rests, share: float = 1.0) -> Lowered:
+def softened(lowered: Lowered, extinctions: Extinctions, share: float = 1.0) -> Lowered:
     """With these roots replaced, at this share of their levels."""
-    levels = dict(rests)
+    levels = dict(extinctions)
 
     signs = {
         node
@@ -167,12 +167,12 @@ def softened(lowered: Lowered, rests: Rests, share: float = 1.0) -> Lowered:
                 return soft(argument, levels[argument], power, odd=True)
         return map_children(node, soften)
 
-    return replace(lowered, residuals=tuple(map(soften, lowered.residuals))) if rests else lowered
+    return replace(lowered, residuals=tuple(map(soften, lowered.residuals))) if extinctions else lowered
 
 
-def is_pushed_below_zero(sampler: Sampler, rests: Rests, first: int) -> bool:
+def is_pushed_below_zero(sampler: Sampler, extinctions: Extinctions, first: int) -> bool:
     """Whether an argument goes well below zero, or stays below it, in the cells from `first` on."""
-    for argument, level in rests:
+    for argument, level in extinctions:
         (points,) = cell_points(sampler.mesh, inspection(sampler.field.terms)[0][:, None], first)
         values = sampler.value(argument, {min(free_symbols(argument)): points.at(np.s_[:, None])}) / level
         late = values[len(values) // 2 :]
@@ -202,7 +202,7 @@ class _Lying(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def _thrown_jumps(lowered: Lowered) -> list[tuple[Call, Expr]]:
+def _jump_events(lowered: Lowered) -> list[tuple[Call, Expr]]:
     if len(lowered.variables) > 1:
         return []
     integrals = [node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Integral)]
@@ -217,8 +217,8 @@ def _thrown_jumps(lowered: Lowered) -> list[tuple[Call, Expr]]:
     ]
 
 
-def throws_jumps(lowered: Lowered) -> bool:
-    return bool(_thrown_jumps(lowered))
+def has_jump_events(lowered: Lowered) -> bool:
+    return bool(_jump_events(lowered))
 
 
 def _on_cell(sampler: Sampler, tree: Expr, cell: int, change: Array | float = 0.0) -> Array:
@@ -230,7 +230,7 @@ def _on_cell(sampler: Sampler, tree: Expr, cell: int, change: Array | float = 0.
 
 def _lying(sampler: Sampler, first: int, doubt: Array) -> Iterator[_Lying]:
     """`doubt` is (cells from `first` on, unknowns)."""
-    for jump, within in _thrown_jumps(sampler.lowered):
+    for jump, within in _jump_events(sampler.lowered):
         widths = sampler.mesh[0].widths
         telling = (doubt > 0) & np.isfinite(doubt) & (widths[first:, None] > _SLIVER * widths.max())
         for cell, unknown in np.argwhere(telling).tolist():

@@ -16,7 +16,7 @@ from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.sampler import bare_sampler
-from ldnn_cli.collocation.quadrature.landmarks import landmarks
+from ldnn_cli.collocation.quadrature.breakpoints import breakpoints_of
 from ldnn_cli.collocation.quadrature.rule import Fineness
 from ldnn_cli.expression.calculus import derivative, partial, simplify
 from ldnn_cli.expression.complex_parts import negated, plus
@@ -275,6 +275,6 @@ class Probe:
             )
             == 0
             for node in integrals
-            for mark in (landmarks(node.body, node.variable) if node.principal else ())
+            for mark in (breakpoints_of(node.body, node.variable) if node.principal else ())
             if mark.kind == "singular" and free_symbols(mark.function) == {variable, node.variable}
         )

@@ -19,7 +19,7 @@ from ldnn_cli.collocation.basis.interpolation import Reader
 from ldnn_cli.collocation.basis.legendre import EPS, basis, gauss, projection, widest_gap
 from ldnn_cli.collocation.enclosure.evaluator import Sites, spread, take
 from ldnn_cli.collocation.enclosure.stretches import lengths, place_nodes, whole_stretches
-from ldnn_cli.collocation.enclosure.suspects import can_hide
+from ldnn_cli.collocation.enclosure.unresolved_terms import can_hide
 from ldnn_cli.collocation.operators.nodes import FarSlopes, defined
 from ldnn_cli.collocation.operators.sampler import Sampler
 from ldnn_cli.collocation.quadrature.rule import hidden_part, smoothness_tests
@@ -40,8 +40,9 @@ Block = tuple[int, int]  # its first piece, and the one after its last
 
 @dataclass(frozen=True)
 class _Sources:
-    """Rows of `strengths` stand for g and |g|; then for g's change under each probe; then for its slope in
-    each of the unknowns' derivatives that it reads, and that slope's magnitude."""
+    """Rows of `strengths` stand for g and |g|; then for g's change under each perturbation; then for its
+    slope in each of the unknowns' derivatives that it reads, and that slope's magnitude.
+    """
 
     strengths: Array
     rounding: float  # the root sum of squares of the terms behind them
@@ -85,7 +86,13 @@ class FarField:
         return pieces - min((self._compressed.get(body, 0) for body in bodies), default=0)
 
     def part(
-        self, integral: Integral, sites: Sites, count: int, sampler: Sampler, first: int, probes: Array | None
+        self,
+        integral: Integral,
+        sites: Sites,
+        count: int,
+        sampler: Sampler,
+        first: int,
+        perturbations: Array | None,
     ) -> FarPart | None:
         """Of an integral from the domain's start, at these rows. None if nothing of it can be compressed."""
         axis, terms = sampler.mesh[0], separated(integral)
@@ -103,7 +110,7 @@ class FarField:
             if not blocks:
                 break
             sources = [
-                [self._sources(g, integral.variable, block, sampler, probes) for block in blocks]
+                [self._sources(g, integral.variable, block, sampler, perturbations) for block in blocks]
                 for _, g in terms
             ]
             kernels, smooth = _kernels(
@@ -127,7 +134,7 @@ class FarField:
             kernels[:, :, :kept],
             [own[:kept] for own in sources],
             sampler,
-            probes is not None,
+            perturbations is not None,
         )
         near = replace(integral, lower=Symbol(temporary("near")))
         lags = sites[sampler.lowered.variables[0]].beyond(start)[:, 0]
@@ -136,13 +143,15 @@ class FarField:
         )
 
     def _sources(
-        self, factor: Expr, variable: str, block: Block, sampler: Sampler, probes: Array | None
+        self, factor: Expr, variable: str, block: Block, sampler: Sampler, perturbations: Array | None
     ) -> _Sources:
         if (factor, block) not in self._known:
             if block[1] - block[0] == _LEAF:
-                nodes, strengths, rounding = _leaf(factor, variable, block, sampler, probes)
+                nodes, strengths, rounding = _leaf(factor, variable, block, sampler, perturbations)
             else:
-                parts = [self._sources(factor, variable, half, sampler, probes) for half in _halves(block)]
+                parts = [
+                    self._sources(factor, variable, half, sampler, perturbations) for half in _halves(block)
+                ]
                 nodes = place_nodes(_stretches(_halves(block), sampler), gauss(_SOURCES)[0])[0]
                 strengths, rounding = (
                     np.hstack([part.strengths for part in parts]),
@@ -177,7 +186,7 @@ def _stretches(blocks: list[Block], sampler: Sampler) -> Array:
 
 
 def _leaf(
-    factor: Expr, variable: str, block: Block, sampler: Sampler, probes: Array | None
+    factor: Expr, variable: str, block: Block, sampler: Sampler, perturbations: Array | None
 ) -> tuple[Anchored, Array, float]:
     """Quadrature nodes for g on a block, their shares in the rows of `_Sources`, and their rounding."""
     ends = {
@@ -188,13 +197,13 @@ def _leaf(
         Integral(factor, variable, Symbol(temporary("from")), Symbol(temporary("to"))), ends, 1
     )
     terms, changes, slopes = rule.weights * rule.values, [], []
-    if probes is not None:
-        changes = list(np.zeros((len(probes), *terms.shape)))
+    if perturbations is not None:
+        changes = list(np.zeros((len(perturbations), *terms.shape)))
         for read in _reads(factor):
             slope = defined(rule.weights * sampler.value(partial(factor, read), {variable: rule.nodes}))
             reader = Reader(sampler.mesh, [rule.nodes], sampler.field.terms, read.orders, in_lines=True)
-            for change, probe in zip(changes, probes, strict=True):
-                change += slope * reader(probe[:, sampler.lowered.unknowns.index(read.name)])
+            for change, perturbation in zip(changes, perturbations, strict=True):
+                change += slope * reader(perturbation[:, sampler.lowered.unknowns.index(read.name)])
             slopes += [slope, np.abs(slope)]
     rounding = np.hypot(norms_by(rule.row, terms, 1)[0], rule.doubt[0] / EPS)
     return (

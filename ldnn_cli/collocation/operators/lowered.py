@@ -33,7 +33,7 @@ from ldnn_cli.problem.structure import held_axis, orders_in
 CAPUTO_VARIABLE = temporary("s")
 
 
-class Course(NamedTuple):
+class EvolutionDirection(NamedTuple):
     axis: int = 0
     direction: int = 1
 
@@ -59,7 +59,7 @@ class Lowered:
     backward: bool = False  # a first-kind equation that is causal from the right
     cauchy: frozenset[str] = frozenset()  # the unknowns whose highest derivative has a principal value
     powers: tuple[Power, ...] = ()  # each unknown here is the user's over these
-    course: Course | None = None  # along which a problem in two variables is causal
+    evolution: EvolutionDirection | None = None  # along which a problem in two variables is causal
     evolves: bool = False  # it has been turned so that this is the first variable, rising
     part_of: "Lowered | None" = None  # the problem whose rows it shares, if it has only some of the terms
 

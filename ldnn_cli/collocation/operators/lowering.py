@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from ldnn_cli.collocation.basis.legendre import EPS
-from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE, Course, Lowered
+from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE, EvolutionDirection, Lowered
 from ldnn_cli.collocation.operators.singular_weights import weighted, weighted_equation
 from ldnn_cli.expression.calculus import bind, derivative, simplify
 from ldnn_cli.expression.generated_names import auxiliary
@@ -77,7 +77,7 @@ def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
         first_kind=first_kind,
         causal=not plane and is_causal(problem),
         backward=not plane and any(first_kind) and is_causal(problem, -1),
-        course=_course(problem) if plane else None,
+        evolution=_evolution(problem) if plane else None,
         cauchy=cauchy_unknowns(problem),
         linear=max(map(degree, bound), default=1) <= 1,
         lone_points=lone_points,
@@ -86,16 +86,16 @@ def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
     return with_numbers(lowered, {name: problem.parameters[name] for name in free})
 
 
-def _course(problem: Problem) -> Course | None:
+def _evolution(problem: Problem) -> EvolutionDirection | None:
     """Where there is a choice: one with a derivative, a time, one without end, a rising one, the last."""
 
-    def merit(course: Course) -> tuple[int, ...]:
-        axis = course.axis
+    def merit(evolution: EvolutionDirection) -> tuple[int, ...]:
+        axis = evolution.axis
         differentiated = any(unknown_orders(problem, axis).values())
         endless = bool(np.isinf(problem.domain[axis]).any())
-        return differentiated, is_a_time(problem.variables[axis]), endless, course.direction, axis
+        return differentiated, is_a_time(problem.variables[axis]), endless, evolution.direction, axis
 
-    courses = (Course(axis, direction) for axis in (0, 1) for direction in (1, -1))
+    courses = (EvolutionDirection(axis, direction) for axis in (0, 1) for direction in (1, -1))
     return max(
         (own for own in courses if is_causal(problem, own.direction, own.axis)), key=merit, default=None
     )

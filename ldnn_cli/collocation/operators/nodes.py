@@ -1,6 +1,6 @@
 """Operator nodes: maps from Legendre coefficients to the values of one subexpression, and their slopes.
 
-A call evaluates a node. `pull` then hands the slope of each row with respect to the node's values on to
+A call evaluates a node. `vjp` then hands the slope of each row with respect to the node's values on to
 its arguments. Each quadrature node feeds one row, so one such pass gives every entry of the Jacobian.
 """
 
@@ -58,7 +58,7 @@ class Constant:
     def __call__(self, state: Evaluation) -> Array:
         return self.value
 
-    def pull(self, state: Evaluation, slope: Array) -> None:
+    def vjp(self, state: Evaluation, slope: Array) -> None:
         if self.rounding is not None:
             state.add_rounding(slope, self.rounding)
 
@@ -96,7 +96,7 @@ class Read:
             state.tape[key] = self.reader(state.coefficients[:, self.unknown])
         return state.tape[key]  # type: ignore[no-any-return]
 
-    def pull(self, state: Evaluation, slope: Array) -> None:
+    def vjp(self, state: Evaluation, slope: Array) -> None:
         if slope.shape[1] > self.reader.shape[1]:  # it stands still along a panel
             slope = defined(slope).sum(axis=1, keepdims=True)
         state.reads.append((self, filled(defined(slope), self.reader.shape)))
@@ -121,7 +121,7 @@ class Apply:
         state.tape[self] = args, value, dip
         return value
 
-    def pull(self, state: Evaluation, slope: Array) -> None:
+    def vjp(self, state: Evaluation, slope: Array) -> None:
         args, value, dip = state.tape[self]
         if self.name in JUMPS:
             return
@@ -132,7 +132,7 @@ class Apply:
                 state.with_rounding and not (isinstance(arg, Constant) and arg.rounding is None)
             ):
                 passed = _passed_on(self.name, index, slope, args, value)
-                arg.pull(state, passed if dip is None else np.where(dip > 0, 0.0, passed))
+                arg.vjp(state, passed if dip is None else np.where(dip > 0, 0.0, passed))
 
 
 def _passed_on(name: str, index: int, slope: Array, args: list[Array], value: Array) -> Any:
@@ -164,7 +164,7 @@ def _passed_on(name: str, index: int, slope: Array, args: list[Array], value: Ar
 class FarSlopes:
     """How the compressed part of an integral depends on the past, for each row."""
 
-    handed_on: Array  # (rows, probes)
+    handed_on: Array  # (rows, perturbations)
     couplings: list[tuple[int, int, Array, Array]]  # unknown, order, summed slopes and summed magnitudes
     lags: Array  # the least distance from it
 
@@ -195,13 +195,13 @@ class Sum:
             total * state.integral_factor if self.continued and state.integral_factor != 1 else total
         )
 
-    def pull(self, state: Evaluation, slope: Array) -> None:
+    def vjp(self, state: Evaluation, slope: Array) -> None:
         slope = slope * state.integral_factor if self.continued and state.integral_factor != 1 else slope
         if self in state.tape:
             state.add_rounding(slope, state.tape[self])
         if self.far:
             state.far.append((*self.far, filled(defined(slope), self.fixed.shape)[:, 0]))
-        self.body.pull(state, filled(slope, self.fixed.shape).reshape(-1, 1)[self.owners] * self.weights)
+        self.body.vjp(state, filled(slope, self.fixed.shape).reshape(-1, 1)[self.owners] * self.weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,12 +218,12 @@ class Running:
     def __call__(self, state: Evaluation) -> Array:
         return self.gaps.summed(self.parts(state)).reshape(self.shape)
 
-    def pull(self, state: Evaluation, slope: Array) -> None:
+    def vjp(self, state: Evaluation, slope: Array) -> None:
         slope = filled(defined(slope), self.shape).ravel()
         if state.with_rounding:  # each gap feeds many rows, so the Jacobian takes a second step
             state.running.append((self, slope))
         else:
-            self.parts.pull(state, np.bincount(self.gaps.last, slope)[::-1].cumsum()[::-1, None])
+            self.parts.vjp(state, np.bincount(self.gaps.last, slope)[::-1].cumsum()[::-1, None])
 
 
 Node = Constant | Read | Apply | Sum | Running
@@ -239,7 +239,9 @@ _LOCAL, _ELSEWHERE, _MASS, _FADED = range(4)
 class Checking:
     """What verification wants to know of the rows, besides their Jacobian."""
 
-    probes: Array | None = None  # (probes, cells, unknowns, terms): changes of the finished pieces
+    perturbations: Array | None = (
+        None  # (perturbations, cells, unknowns, terms): changes of the finished pieces
+    )
     rates: Array | None = None  # for each row of the equations, that of a growing mode
 
 
@@ -265,11 +267,11 @@ class Slopes:
     ) -> None:
         """`shape` is that of the coefficients of the cells from `first` on."""
         self._first, self._checking, self._check_time = first, checking, check_time
-        self._probes = checking.probes if checking else None
+        self._perturbations = checking.perturbations if checking else None
         self.jacobian = np.zeros((rows, *shape))
         self.handed_on = np.zeros(
-            (rows, 0 if self._probes is None else len(self._probes))
-        )  # each row's change under each probe
+            (rows, 0 if self._perturbations is None else len(self._perturbations))
+        )  # each row's change under each perturbation
         self._couplings = np.zeros((rows, 4, shape[1], orders))
 
     @property
@@ -300,7 +302,7 @@ class Slopes:
             return np.bincount(read.rows, terms.sum(axis=1), len(self.jacobian))
 
         self.handed_on += read.reader.accumulate(
-            self.jacobian, read.rows, slope, read.unknown, self._first, self._probes
+            self.jacobian, read.rows, slope, read.unknown, self._first, self._perturbations
         )
         if read.across:
             return
@@ -316,7 +318,7 @@ class Slopes:
         from scipy.sparse import csr_array  # slow to import
 
         gaps, inner = running.gaps, Evaluation(state.coefficients, with_rounding=True, tape=state.tape)
-        running.parts.pull(inner, np.ones((len(gaps), 1)))
+        running.parts.vjp(inner, np.ones((len(gaps), 1)))
         state.overshoot = max(state.overshoot, inner.overshoot)
         parts = Slopes(
             len(gaps),

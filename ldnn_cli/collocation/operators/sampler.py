@@ -137,11 +137,11 @@ class Sampler:
         rough = function.points[function.roughness > ROUGH_KNOT]
         return Anchored(rough[None, :: 1 + len(rough) // _MOST_KNOTS])
 
-    def foci(self, owner: int | str) -> Anchored | None:
+    def singular_points(self, owner: int | str) -> Anchored | None:
         """Those of the logarithmic pieces along an axis, as (1, k)."""
         if isinstance(owner, str) or self.mesh[owner].affine:
             return None
-        return Anchored(*self.mesh[owner].distinct_foci[:, None]).settled()
+        return Anchored(*self.mesh[owner].distinct_singular_points[:, None]).settled()
 
     def nudged(self, share: float) -> "Sampler":
         """With the unknowns bent on each piece by this share of their size there."""

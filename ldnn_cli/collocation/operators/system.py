@@ -26,7 +26,7 @@ from ldnn_cli.expression.tree import Integral, call, contains
 # Continuity from cell to cell, of each unknown and of its derivatives below the highest.
 
 
-class Joint(NamedTuple):
+class ContinuityCondition(NamedTuple):
     """Rows that each take a weighted sum of one cell's coefficients from that of its neighbour's."""
 
     unknown: int
@@ -42,9 +42,11 @@ class Joint(NamedTuple):
         )
 
 
-def find_joints(lowered: Lowered, mesh: Mesh, first: int, terms: int) -> list[Joint]:
+def find_continuity_conditions(
+    lowered: Lowered, mesh: Mesh, first: int, terms: int
+) -> list[ContinuityCondition]:
     """Those of the cells from `first` on. Along an edge they hold where a condition there would."""
-    joints = []
+    continuity_conditions = []
     for index, (axis, pieces) in enumerate(zip(mesh, cell_pieces(mesh), strict=True)):
         right = first + np.flatnonzero(pieces[first:])
         left = right - (1 if index else cells_across(mesh))
@@ -64,8 +66,8 @@ def find_joints(lowered: Lowered, mesh: Mesh, first: int, terms: int) -> list[Jo
                         np.einsum("ci,nj->cnij", own, np.eye(terms)).reshape(-1, terms**2) for own in sides
                     ]
                 cells = (np.repeat(own, len(sides[0]) // len(right)) for own in (left, right))
-                joints.append(Joint(unknown, *cells, *sides))
-    return joints
+                continuity_conditions.append(ContinuityCondition(unknown, *cells, *sides))
+    return continuity_conditions
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -79,7 +81,7 @@ ROWS_AT_ONCE = 256  # of a Jacobian, where a copy of the whole would double the 
 class Derivatives:
     residual: Array
     jacobian: Array  # (rows, cells, unknowns, terms)
-    handed_on: Array  # (rows, probes)
+    handed_on: Array  # (rows, perturbations)
     noise: Array  # the rounding error to expect in each row
     local: Array  # each row's terms outside the integrals, whose sign a systematic error would follow
     overshoot: float  # how far the argument of a root dips below zero, relative to its largest value
@@ -146,8 +148,10 @@ class System:
         for row, tree in zip(range(count, self.condition_rows.stop), at_points, strict=False):
             self.blocks.append((compiler.compile(tree, {}, np.array([row])), slice(row, row + 1)))
         self.nodes = compiler.nodes  # of quadrature
-        self._joints = find_joints(lowered, field.mesh, first, field.terms)
-        self.size = self.condition_rows.stop + sum(len(joint.right) for joint in self._joints)
+        self._continuity_conditions = find_continuity_conditions(lowered, field.mesh, first, field.terms)
+        self.size = self.condition_rows.stop + sum(
+            len(continuity.right) for continuity in self._continuity_conditions
+        )
         self.continuity_rows = slice(self.condition_rows.stop, self.size)
         self.positions = np.concatenate([grid.points[0].total() for grid in grids])  # of the equations' rows
         self._starts = starts = np.cumsum([0, *(len(grid.role) for grid in grids)])
@@ -183,7 +187,7 @@ class System:
         return levelled(denoised(coefficients) if self.carries_slopes else coefficients, self.numbers)
 
     def _jumps(self, full: Array) -> list[Array]:
-        return [joint.jumps(full) for joint in self._joints]
+        return [continuity.jumps(full) for continuity in self._continuity_conditions]
 
     def _evaluated(
         self, full: Array, with_rounding: bool = False
@@ -199,19 +203,19 @@ class System:
         full = self._with_history(coefficients)
         return np.concatenate([*(values for _, _, values, _ in self._evaluated(full)), *self._jumps(full)])
 
-    def _joint_rows(self) -> Iterator[tuple[Array, Joint]]:
+    def _continuity_blocks(self) -> Iterator[tuple[Array, ContinuityCondition]]:
         start = self.continuity_rows.start
-        for joint in self._joints:
-            yield np.arange(start, start + len(joint.right)), joint
-            start += len(joint.right)
+        for continuity in self._continuity_conditions:
+            yield np.arange(start, start + len(continuity.right)), continuity
+            start += len(continuity.right)
 
-    def last_joint_rows(self, unknown: int) -> Array:
+    def last_continuity_rows(self, unknown: int) -> Array:
         """Those that join an unknown's derivative just below the highest."""
-        return [rows for rows, joint in self._joint_rows() if joint.unknown == unknown][-1]
+        return [rows for rows, continuity in self._continuity_blocks() if continuity.unknown == unknown][-1]
 
     def sensitivities(self, coefficients: Array) -> Iterator[tuple[Read, Array]]:
         for node, _, values, state in self._evaluated(self._with_history(coefficients)):
-            node.pull(state, np.ones((len(values), 1)))
+            node.vjp(state, np.ones((len(values), 1)))
             yield from state.reads
 
     def derivatives(self, coefficients: Array) -> Derivatives:
@@ -221,7 +225,7 @@ class System:
         )
         jacobian, (residual, rounding, local), overshoot = slopes.jacobian, np.zeros((3, self.size)), 0.0
         for node, rows, values, state in self._evaluated(full, with_rounding=True):
-            node.pull(state, np.ones((len(values), 1)))
+            node.vjp(state, np.ones((len(values), 1)))
             slopes.add(state)
             residual[rows], rounding[rows] = values, np.ravel(state.rounding)
             overshoot = max(overshoot, state.overshoot)
@@ -231,12 +235,12 @@ class System:
                 rounding[rows] += np.abs(term) / 2
                 if read.jitter is not None:
                     rounding[rows] += defined(np.abs(slope * read.jitter))[:, 0]
-        for joined, joint in self._joint_rows():
-            (unknown, left, right, before, after), free = joint, joint.left >= self.first
-            residual[joined], jacobian[joined, right - self.first, unknown] = joint.jumps(full), after
+        for joined, continuity in self._continuity_blocks():
+            (unknown, left, right, before, after), free = continuity, continuity.left >= self.first
+            residual[joined], jacobian[joined, right - self.first, unknown] = continuity.jumps(full), after
             jacobian[joined[free], left[free] - self.first, unknown] = -before[free]
-            if self._checking and self._checking.probes is not None:
-                moved = self._checking.probes[:, left[~free], unknown]
+            if self._checking and self._checking.perturbations is not None:
+                moved = self._checking.perturbations[:, left[~free], unknown]
                 slopes.handed_on[joined[~free]] -= np.einsum("prt,rt->rp", moved, before[~free])
         noise = (rounding + term_sizes(jacobian, coefficients)) * EPS / 2
         return Derivatives(residual, jacobian, slopes.handed_on, noise, local, overshoot, slopes.couplings)

@@ -18,19 +18,19 @@ from ldnn_cli.collocation.enclosure.stretches import (
     spans,
     whole_stretches,
 )
-from ldnn_cli.collocation.quadrature.landmarks import arguments_read, find_roots, landmarks, preimages
+from ldnn_cli.collocation.quadrature.breakpoints import arguments_read, breakpoints_of, find_roots, preimages
 from ldnn_cli.expression.calculus import slope
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr, Integral
 
-# The ends of a ladder's panels, over the farthest distance. With many nodes each, fewer panels will do.
-_RUNGS, _LONG_RUNGS = np.exp([0.0, -2.5, -12.0, -55.0, -np.inf]), np.exp([0.0, -4.0, -33.0, -np.inf])
+# The ends of a graded mesh's panels, over the farthest distance. With many nodes each, fewer panels will do.
+_ELEMENTS, _LONG_ELEMENTS = np.exp([0.0, -2.5, -12.0, -55.0, -np.inf]), np.exp([0.0, -4.0, -33.0, -np.inf])
 _MANY_NODES = 34
 _NEARLY_SINGULAR = 1 / 64  # of an interval's length
-_NEAR_A_FOCUS = 1 / 2  # further off, a logarithmic piece's coordinate is as good as affine
+_NEAR_A_SINGULAR_POINT = 1 / 2  # further off, a logarithmic piece's coordinate is as good as affine
 _WORTH_SIFTING = 16  # edges
 _CLEAR = 1e-12  # of a position: well above its rounding
-_REMOTE = 1e3  # lengths of the pieces; a landmark further off gets a margin of its own, by the inverse
+_REMOTE = 1e3  # lengths of the pieces; a breakpoint further off gets a margin of its own, by the inverse
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def integration_range(
     )
     open_low, open_high = np.isinf(low.anchor), np.isinf(high.anchor)
     if open_low.any() or open_high.any():
-        # The cut-off lies beyond the pieces, the row's own point and every landmark in closed form.
+        # The cut-off lies beyond the pieces, the row's own point and every breakpoint in closed form.
         axes = [
             owner for _, owner in arguments_read(integral.body, integral.variable) if isinstance(owner, int)
         ]
@@ -62,7 +62,7 @@ def integration_range(
         origin = Anchored(np.float64(0.0))
         marks = [
             preimages(m.function, integral.variable, origin, sites, evaluator)
-            for m in landmarks(integral.body, integral.variable)
+            for m in breakpoints_of(integral.body, integral.variable)
         ]
         known = [low, high, Anchored(edges[None, [0, -1]]), *sites.values(), *filter(None, marks)]
         points = anchored.join([spread(point, rows) for point in known]).anchor
@@ -96,9 +96,9 @@ def first_panels(
     `at_sites` also cuts at each row's own point, from which x - s is exact however large x is.
     """
     rows, variable = len(span.sign), integral.variable
-    cuts, singular, foci, rounded = [span.low, span.high], [], [], []
+    cuts, singular, singular_points, rounded = [span.low, span.high], [], [], []
     cuts += [spread(point, rows) for point in sites.values() if at_sites]
-    for mark in landmarks(integral.body, variable):
+    for mark in breakpoints_of(integral.body, variable):
         roots = find_roots(mark.function, variable, sites, span.low, span.high, evaluator)
         if not np.isnan(roots.anchor).all():
             cuts.append(roots)
@@ -111,22 +111,24 @@ def first_panels(
     for argument, owner in arguments_read(integral.body, variable):
         if (points := preimages(argument, variable, evaluator.knots(owner), sites, evaluator)) is not None:
             cuts.append(spread(_within(points, span), rows))
-            if (own := evaluator.foci(owner)) is not None:
-                foci.append(spread(preimages(argument, variable, own, sites, evaluator) or own, rows))
+            if (own := evaluator.singular_points(owner)) is not None:
+                singular_points.append(
+                    spread(preimages(argument, variable, own, sites, evaluator) or own, rows)
+                )
     inner = anchored.join(cuts[2:] or cuts)
     for column in anchored.join(singular).anchor.T if singular else ():
         inner = inner.reanchored(column[:, None])
     panels = _intervals(anchored.join([span.low, span.high, inner]), span)
-    if (singular or foci) and len(panels):
-        is_focus = np.concatenate(
-            [np.full(own.shape[1], k >= len(singular)) for k, own in enumerate(singular + foci)]
+    if (singular or singular_points) and len(panels):
+        is_singular_point = np.concatenate(
+            [np.full(own.shape[1], k >= len(singular)) for k, own in enumerate(singular + singular_points)]
         )
         panels = _graded(
             panels,
-            anchored.join(singular + foci),
-            is_focus,
+            anchored.join(singular + singular_points),
+            is_singular_point,
             depth,
-            _LONG_RUNGS if nodes >= _MANY_NODES else _RUNGS,
+            _LONG_ELEMENTS if nodes >= _MANY_NODES else _ELEMENTS,
         )
     return panels, rounded
 
@@ -154,17 +156,19 @@ def _intervals(cuts: Anchored, span: Range) -> Array:
     return whole_stretches(row, low, high)
 
 
-def _graded(panels: Array, singular: Anchored, is_focus: Array, depth: float, rungs: Array) -> Array:
-    """Replace each half of an interval that ends at or near a singular point by a ladder of panels.
+def _graded(
+    panels: Array, singular: Anchored, is_singular_point: Array, depth: float, elements: Array
+) -> Array:
+    """Replace each half of an interval that ends at or near a singular point by a graded mesh of panels.
 
-    The focus of a logarithmic piece counts as one, except for the affine piece that touches it.
+    The singular point of a logarithmic piece counts as one, except for the affine piece that touches it.
     """
     points = singular.each(lambda part: part[panels["row"]])
     left = Anchored(panels["anchor"][:, None], panels["offset"][:, None])
     right = Anchored(panels["end_anchor"][:, None], panels["end_offset"][:, None])
-    reach = panels["stop"][:, None] * np.where(is_focus, _NEAR_A_FOCUS, _NEARLY_SINGULAR)
+    reach = panels["stop"][:, None] * np.where(is_singular_point, _NEAR_A_SINGULAR_POINT, _NEARLY_SINGULAR)
     gaps = [
-        np.where(np.where(is_focus, gap > 0, gap >= 0) & (gap < reach), gap, np.inf)
+        np.where(np.where(is_singular_point, gap > 0, gap >= 0) & (gap < reach), gap, np.inf)
         for gap in (left.beyond(points), points.beyond(right))
     ]
     near = [gap.min(axis=1) < np.inf for gap in gaps]
@@ -180,18 +184,18 @@ def _graded(panels: Array, singular: Anchored, is_focus: Array, depth: float, ru
         following = np.where(gap[index] > 0, gap[index], np.inf).min(axis=1)
         deepest = np.where(following < top * np.exp(-depth / 2), following, top) * np.exp(-depth)
         bottom = np.where(inner > 0, inner, np.maximum(deepest, NEAREST))
-        ends = top[:, None] * rungs
-        own, rung = np.nonzero(ends[:, :-1] > bottom[:, None])
+        ends = top[:, None] * elements
+        own, element = np.nonzero(ends[:, :-1] > bottom[:, None])
         parts.append(
             make_stretches(
                 len(own),
                 row=panels["row"][index[own]],
                 anchor=points.anchor[index, nearest][own],
                 offset=points.offset[index, nearest][own],
-                start=direction * np.maximum(bottom[own], ends[own, rung + 1]),
-                stop=direction * ends[own, rung],
+                start=direction * np.maximum(bottom[own], ends[own, element + 1]),
+                stop=direction * ends[own, element],
                 logarithmic=True,
-                tip=(inner[own] == 0) & (ends[own, rung + 1] == 0),
+                tip=(inner[own] == 0) & (ends[own, element + 1] == 0),
             )
         )
     return np.concatenate(parts)
@@ -200,7 +204,7 @@ def _graded(panels: Array, singular: Anchored, is_focus: Array, depth: float, ru
 # ------------------------------------------------------------------------------------------------------------
 # The panels of an infinite range of integration, from its cut-off outward.
 
-_FAR_RUNGS = (0.0, 1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0, 55.0, 120.0)  # log(distance / first distance)
+_FAR_ELEMENTS = (0.0, 1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0, 55.0, 120.0)  # log(distance / first distance)
 _NEGLIGIBLE = 1e-17
 _TIGHT_SPAN = 2.0  # a panel this many times e long has an enclosure worth believing
 
@@ -215,15 +219,15 @@ def far_panels(
     parts, unending = [], np.zeros(len(size), bool)
     length = span.high.beyond(span.low)[:, 0]
     for direction, cut_off, is_open in ((-1, span.low, span.open_low), (1, span.high, span.open_high)):
-        rows, ladder, beyond = np.flatnonzero(is_open), [make_stretches(0)], [make_stretches(0)]
+        rows, graded_mesh, beyond = np.flatnonzero(is_open), [make_stretches(0)], [make_stretches(0)]
         lost, seen = np.zeros(len(size), bool), size.astype(float)
-        for rung, following in itertools.pairwise(_FAR_RUNGS):
+        for element, following in itertools.pairwise(_FAR_ELEMENTS):
             step = direction * length[rows]
             panels = make_stretches(
                 len(rows),
                 row=rows,
                 anchor=cut_off.anchor[rows, 0] - step,
-                start=step * np.exp(rung),
+                start=step * np.exp(element),
                 stop=step * np.exp(following),
                 logarithmic=True,
             )
@@ -234,7 +238,7 @@ def far_panels(
                 values, np.maximum(np.isfinite(values).cumprod(axis=1).sum(axis=1) - 1, 0)[:, None], 1
             )[:, 0]
             lost[rows[~finite & ~(np.fmax(values[:, 0], last) <= _NEGLIGIBLE * seen[rows])]] = True
-            ladder.append(panels[finite])
+            graded_mesh.append(panels[finite])
             seen[rows[finite]] += values[finite].mean(axis=1)
             alive = finite & (values[:, -4:].max(axis=1) > _NEGLIGIBLE * seen[rows])
             rest = panels[~alive]
@@ -245,7 +249,7 @@ def far_panels(
             beyond.append(rest[np.abs(rest["start"]) < FARTHEST])
             rows = rows[alive]
         lost[rows] = True
-        panels, rest = (part[~lost[part["row"]]] for part in map(np.concatenate, (ladder, beyond)))
+        panels, rest = (part[~lost[part["row"]]] for part in map(np.concatenate, (graded_mesh, beyond)))
         late = _late_panels(rest, bound, _NEGLIGIBLE * seen)
         parts += [panels, late[np.isfinite(density(late)).all(axis=1)]]
         unending |= lost

@@ -11,7 +11,7 @@ from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, take
 from ldnn_cli.collocation.enclosure.ranges import Ranges
 from ldnn_cli.collocation.enclosure.scan import Scan
 from ldnn_cli.collocation.enclosure.stretches import NEAREST, halve, lengths, place_nodes, spans
-from ldnn_cli.collocation.enclosure.suspects import can_hide, find_suspects
+from ldnn_cli.collocation.enclosure.unresolved_terms import can_hide, find_unresolved_terms
 from ldnn_cli.collocation.quadrature.panels import Range, far_panels, first_panels, integration_range
 from ldnn_cli.expression.calculus import derivative, known_factor, unknown_factor
 from ldnn_cli.expression.numeric import Array
@@ -89,14 +89,16 @@ def hidden_part(
     located = lengths(panels) < _FINEST_SWITCH * np.minimum(
         extent, 1 + np.abs(panels["anchor"] + panels["start"])
     )
-    for suspect in find_suspects(Ranges(evaluator, sides, sites), integral.body, gaps):
+    for unresolved_term in find_unresolved_terms(Ranges(evaluator, sides, sites), integral.body, gaps):
         exact = located
-        if contains(suspect.argument, Unknown) and len(evaluator.mesh) == 1:  # it is rounded as its piece is
+        if (
+            contains(unresolved_term.argument, Unknown) and len(evaluator.mesh) == 1
+        ):  # it is rounded as its piece is
             widths = evaluator.mesh[0].widths_at(
                 Anchored(panels["anchor"], panels["offset"], panels["stop"] / 2)
             )
             exact = located | (lengths(panels) < _FINEST_SWITCH * widths)
-        hidden += np.where(suspect.abrupt & exact, 0.0, suspect.effect * lengths(panels))
+        hidden += np.where(unresolved_term.abrupt & exact, 0.0, unresolved_term.effect * lengths(panels))
     if contains(integral.body, Integral):
         scan = Scan(evaluator, sides, gaps, sites, first_cut_only=True)
         scan.search_integrals(integral.body)

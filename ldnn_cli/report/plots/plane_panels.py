@@ -42,10 +42,10 @@ def _heat_map(
 
 def profiles(axes: Axes, solution: Solution, unknown: int) -> None:
     """At several times, or if there is no time at several values of the second variable."""
-    course, variables = solution.lowered.course, solution.problem.variables
-    along, direction = course or (1, 1)
+    evolution, variables = solution.lowered.evolution, solution.problem.variables
+    along, direction = evolution or (1, 1)
     (start, end), line = solution.extent[along][::direction], line_points(solution, 1 - along)
-    shares = _SHARES if course else np.linspace(0, 1, len(_SHARES))
+    shares = _SHARES if evolution else np.linspace(0, 1, len(_SHARES))
     for share, colour in zip(shares, colormaps["viridis"](np.linspace(0, 0.9, len(shares))), strict=True):
         place = start * (1 - share) + end * share
         values = solution.table(np.insert(line, along, place, axis=1))[:, unknown]

@@ -30,7 +30,7 @@ from ldnn_cli.studies.discrete import system_at
 from ldnn_cli.studies.moving import stretched
 from ldnn_cli.studies.numbers import Found, Task, solve_task
 
-_PROBES = {1: 32, 2: 7}  # along each variable
+_SAMPLE_POINTS = {1: 32, 2: 7}  # along each variable
 
 
 @dataclass(frozen=True)
@@ -84,15 +84,17 @@ class Curve:
     def _moving(self) -> bool:
         return any(moves_something(self.problem, name) for name in (*self.problem.solve_for, self.name))
 
-    def probes(self, domain: tuple[Interval, ...]) -> Array:
+    def sample_points(self, domain: tuple[Interval, ...]) -> Array:
         """(points, variables), at which distances along the curve are measured."""
         low, high = np.array(domain if np.isfinite(domain).all() else self.extent).T
-        shares = tensor_grid(gauss(_PROBES[len(domain)])[0], len(domain)) / 2 + 1 / 2
+        shares = tensor_grid(gauss(_SAMPLE_POINTS[len(domain)])[0], len(domain)) / 2 + 1 / 2
         return np.asarray(low + shares * (high - low))
 
     def rows(self, point: Point, series: Array) -> Array:
         """Coefficients on the point's mesh as the follower sees them."""
-        rows = Field(point.field.mesh, series)([Anchored(own) for own in self.probes(point.domain).T]).T
+        rows = Field(point.field.mesh, series)(
+            [Anchored(own) for own in self.sample_points(point.domain).T]
+        ).T
         rows[-1] = series[0, -1, 0] * (np.arange(rows.shape[1]) == 0)
         return rows
 
@@ -232,12 +234,14 @@ def located_fold(curve: Curve, near: Point, width: int) -> Found | None:
     shares = relative(magnitudes(slope), np.where(sizes > 0, sizes, 1.0))
     null, unknown = near.slope * _NULL_SIZE / shares.max(), int(shares.argmax())
     values = curve.rows(near, null)[unknown]
-    probe = int(np.abs(values).argmax())
+    perturbation = int(np.abs(values).argmax())
     shadow = (own + null)[:, :-1]
     series = np.concatenate([own[:, :count], shadow[:, :count], own[:, count:], shadow[:, count:]], axis=1)
 
     def extend(lowered: Lowered) -> Lowered:
-        return _with_null_vector(lowered, unknown, curve.probes(lowered.domain)[probe], float(values[probe]))
+        return _with_null_vector(
+            lowered, unknown, curve.sample_points(lowered.domain)[perturbation], float(values[perturbation])
+        )
 
     start = Start(Field(near.field.mesh, series), width, persistent=False)
     found = solve_task(replace(task, extend=extend), curve.settings, curve.context, start)

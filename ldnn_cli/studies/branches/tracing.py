@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from ldnn_cli.collocation.basis.field import Field
-from ldnn_cli.collocation.newton.arclength import Follower, Gait, Station, Step
+from ldnn_cli.collocation.newton.arclength import ContinuationPoint, Follower, Step, StepControl
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
 from ldnn_cli.expression.numeric import Array
@@ -28,7 +28,7 @@ from ldnn_cli.studies.branches.several import first_solution
 from ldnn_cli.studies.eigenproblems.modes import find_modes
 from ldnn_cli.studies.numbers import Found, Task, solve_task, with_values
 
-_GAIT = Gait(longest=0.2, longest_in_parameter=0.08, turn=0.25)
+_STEP_CONTROL = StepControl(longest=0.2, longest_in_parameter=0.08, turn=0.25)
 _MOST_POINTS = 400
 _DIGITS = 2  # that a parameter keeps of its step, so that it is short to write
 _DIFFERENCE = 1e-5  # of the span, for the first direction of a march
@@ -104,9 +104,9 @@ class _Corrector:
         self.refusal = "" if found.usable else found.solved.verdict.message
         return found if found.usable else None
 
-    def station(
+    def curve_point(
         self, found: Found, value: float, origin: Point | None, normal: Array
-    ) -> Station[_Visit] | None:
+    ) -> ContinuationPoint[_Visit] | None:
         curve, point = self._curve, _point(found, value)
         if origin and self._marches:
             before = origin.on_the_mesh_of(point)
@@ -117,9 +117,9 @@ class _Corrector:
         else:
             point = sloped
         place, tangent = (curve.rows(point, each) for each in (point.field.coefficients, point.slope))
-        return Station(place, tangent / np.sum(tangent * normal), _Visit(found, point, normal))
+        return ContinuationPoint(place, tangent / np.sum(tangent * normal), _Visit(found, point, normal))
 
-    def first(self, found: Found, value: float, direction: float) -> Station[_Visit] | None:
+    def first(self, found: Found, value: float, direction: float) -> ContinuationPoint[_Visit] | None:
         point, aside = _point(found, value), None
         normal = direction * np.sign(self._curve.rows(point, np.ones_like(point.slope)))
         normal[:-1] = 0.0
@@ -128,9 +128,9 @@ class _Corrector:
             if not (other := self.solved(point, nearby, found.solved.width)):
                 return None
             aside = _point(other, nearby)
-        return self.station(found, value, aside, normal)
+        return self.curve_point(found, value, aside, normal)
 
-    def __call__(self, step: Step[_Visit]) -> Station[_Visit] | None:
+    def __call__(self, step: Step[_Visit]) -> ContinuationPoint[_Visit] | None:
         if self._curve.context.clock.expired:
             raise TimeoutError
         origin, change = step.origin.content, step.length * step.origin.rate
@@ -143,7 +143,7 @@ class _Corrector:
             change = min(abs(change), step.length * abs(np.sum(step.origin.tangent * step.normal) / across))
         value = _shortened(guess.parameter, abs(change)) if step.end is None else step.end
         found = self.solved(guess, value, origin.found.solved.width)
-        return self.station(found, value, origin.point, step.normal) if found else None
+        return self.curve_point(found, value, origin.point, step.normal) if found else None
 
 
 def _shortened(value: float, step: float) -> float:
@@ -151,7 +151,7 @@ def _shortened(value: float, step: float) -> float:
 
 
 def _between(
-    corrector: _Corrector, curve: Curve, before: Station[_Visit], after: Station[_Visit]
+    corrector: _Corrector, curve: Curve, before: ContinuationPoint[_Visit], after: ContinuationPoint[_Visit]
 ) -> list[Mark]:
     normal, far = after.content.normal, after.content.point
     if not far.orientation or normal is None:
@@ -254,19 +254,25 @@ def trace_branch(
 
 
 def _follow(
-    corrector: _Corrector, curve: Curve, station: Station[_Visit] | None, last: float, marks: list[Mark]
+    corrector: _Corrector,
+    curve: Curve,
+    curve_point: ContinuationPoint[_Visit] | None,
+    last: float,
+    marks: list[Mark],
 ) -> str:
     """It adds to `marks`, and says how it ended."""
-    if station is None:
+    if curve_point is None:
         return "stalled"
-    follower = Follower(corrector, station, last, _GAIT, station.content.found.solved.lowered.paired)
+    follower = Follower(
+        corrector, curve_point, last, _STEP_CONTROL, curve_point.content.found.solved.lowered.paired
+    )
     for following in islice(follower, _MOST_POINTS - 1):
         curve.context.log.tell(f"point {len(marks)}, {curve.name} = {following.parameter:.6g}")
-        marks += _between(corrector, curve, station, following)
+        marks += _between(corrector, curve, curve_point, following)
         marks.append(
             Mark(
                 "point", following.parameter, following.content.found.solution(curve.settings, curve.context)
             )
         )
-        station = following
+        curve_point = following
     return follower.ending or "size"

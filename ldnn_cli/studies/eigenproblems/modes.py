@@ -200,8 +200,12 @@ def _joined(inner: Mesh, outer: Mesh) -> Mesh:
         [edge for edge in edges if edge < axis.edge(0)],
         [edge for edge in edges if edge > axis.edge(-1)],
     )
-    foci = [*[None] * len(before), *map(axis.focus, range(len(axis))), *[None] * len(after)]
-    return [axis.of([*before, *axis.edges(), *after], foci)]
+    singular_points = [
+        *[None] * len(before),
+        *map(axis.singular_point, range(len(axis))),
+        *[None] * len(after),
+    ]
+    return [axis.of([*before, *axis.edges(), *after], singular_points)]
 
 
 def _without_repeats(modes: list[Mode]) -> list[Mode]:

@@ -150,7 +150,9 @@ class _Search:
         def solve(problem: Problem) -> Solution | None:
             return found if _is_usable(found := solve_once(problem, self.settings, self.context)) else None
 
-        if solution.lowered.course and (solution.lowered.has_partials or solution.function.weights.cells > 1):
+        if solution.lowered.evolution and (
+            solution.lowered.has_partials or solution.function.weights.cells > 1
+        ):
             return solved_response(solution, self.data.points, solve)
         if (response := linear_response(solution, self.data.points, self.settings)) is None:
             raise _StopSearchError

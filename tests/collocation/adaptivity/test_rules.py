@@ -9,16 +9,16 @@ from ldnn_cli.collocation.adaptivity.hp_refinement import span_to_settle
 from ldnn_cli.collocation.adaptivity.spectrum import Spectrum
 from ldnn_cli.collocation.adaptivity.step_control import (
     Attempt,
-    Care,
     Pass,
     Retries,
-    Route,
-    Stride,
+    StepSize,
+    StopPoints,
+    TolerancePolicy,
     after_passes,
     after_swamping,
     growth_factor,
     growth_within_rounding,
-    next_stride,
+    next_step_size,
     ruling,
     share_after_failures,
     share_after_miss,
@@ -27,19 +27,19 @@ from ldnn_cli.collocation.adaptivity.step_control import (
     trend,
 )
 from ldnn_cli.collocation.basis.legendre import gauss, projection
-from ldnn_cli.collocation.basis.mesh import Piece, ladder, longest_span
+from ldnn_cli.collocation.basis.mesh import Piece, graded_mesh, longest_span
 
 ZERO, ONE = (0.0, 0.0), (1.0, 0.0)
 UNIT = Piece(ZERO, ONE)
 
 
-def spectrum_of(function, defect=1e-4):
-    return Spectrum(projection(400)[:30] @ function((gauss(400)[0] + 1) / 2), 16, defect)
+def spectrum_of(function, truncation=1e-4):
+    return Spectrum(projection(400)[:30] @ function((gauss(400)[0] + 1) / 2), 16, truncation)
 
 
-def attempt(defect, length=1.0, **measures):
+def attempt(truncation, length=1.0, **measures):
     return Attempt(
-        Piece(ZERO, (length, 0.0)), Spectrum(np.ones(20), 16, defect), 1e-12, np.ones(1), **measures
+        Piece(ZERO, (length, 0.0)), Spectrum(np.ones(20), 16, truncation), 1e-12, np.ones(1), **measures
     )
 
 
@@ -65,21 +65,21 @@ def test_depth_follows_the_power():
 
 @pytest.mark.parametrize("ends", [(True, False), (False, True), (True, True)])
 def test_a_ladder_covers_its_piece_with_few_rungs(ends):
-    rungs = ladder(UNIT, ends, 75.0, longest_span(1))
-    assert [rung.left for rung in rungs] == [ZERO, *(rung.right for rung in rungs[:-1])]
-    assert (rungs[-1].right, len(rungs)) == (ONE, 4 * sum(ends))
-    tips = [rung for rung in rungs if not rung.focus]
+    elements = graded_mesh(UNIT, ends, 75.0, longest_span(1))
+    assert [element.left for element in elements] == [ZERO, *(element.right for element in elements[:-1])]
+    assert (elements[-1].right, len(elements)) == (ONE, 4 * sum(ends))
+    tips = [element for element in elements if not element.singular_point]
     assert [math.log(tip.length * sum(ends)) for tip in tips] == pytest.approx([-75.0] * sum(ends))
 
 
 def test_rungs_that_carry_slopes_are_short():
-    assert max(rung.span for rung in ladder(UNIT, (True, False), 40.0, longest_span(2))) < 6
+    assert max(element.span for element in graded_mesh(UNIT, (True, False), 40.0, longest_span(2))) < 6
 
 
 def test_a_piece_is_divided_in_its_own_coordinate():
     halves = Piece(ONE, (1e8, 0.0), ZERO).divided(2)
-    assert (halves[0].right[0], halves[0].focus) == (pytest.approx(1e4), ZERO)
-    assert [half.focus for half in Piece(ONE, (4.0, 0.0), ZERO).divided(2)] == [None, None]
+    assert (halves[0].right[0], halves[0].singular_point) == (pytest.approx(1e4), ZERO)
+    assert [half.singular_point for half in Piece(ONE, (4.0, 0.0), ZERO).divided(2)] == [None, None]
 
 
 def test_growth_and_shrinkage_are_bounded():
@@ -98,14 +98,14 @@ def test_only_a_steady_trend_counts(lengths, factor):
 
 
 def test_a_stride_that_dwarfs_its_distance_from_the_origin_is_logarithmic():
-    assert next_stride(UNIT, 1.5, ZERO, 150.0) == Stride(1.5)
-    assert next_stride(UNIT, 8.0, ZERO, 150.0) == Stride(math.log(9), ZERO)
-    assert next_stride(Piece(ONE, (1e9, 0.0), ZERO), 8.0, ZERO, 50.0) == Stride(50.0, ZERO)
+    assert next_step_size(UNIT, 1.5, ZERO, 150.0) == StepSize(1.5)
+    assert next_step_size(UNIT, 8.0, ZERO, 150.0) == StepSize(math.log(9), ZERO)
+    assert next_step_size(Piece(ONE, (1e9, 0.0), ZERO), 8.0, ZERO, 50.0) == StepSize(50.0, ZERO)
 
 
 def test_a_stride_stops_short_of_a_singular_point():
-    assert short_of(math.inf, ONE, Stride(3.0)) == Stride(3.0)
-    assert short_of(2.0, ONE, Stride(3.0, ZERO)).extent < 2
+    assert short_of(math.inf, ONE, StepSize(3.0)) == StepSize(3.0)
+    assert short_of(2.0, ONE, StepSize(3.0, ZERO)).extent < 2
 
 
 def test_growth_is_held_to_the_rounding_allowed():
@@ -120,19 +120,19 @@ def test_a_power_shows_its_distance(power):
 
 
 def test_a_route_meets_its_edges_with_even_pieces():
-    route, ends = Route(0.0, [1.0, 1.5], 0.4), []
-    while not route.finished:
-        (piece,) = route.next_pieces()
-        route.advance(piece, route.stride)
+    stops, ends = StopPoints(0.0, [1.0, 1.5], 0.4), []
+    while not stops.finished:
+        (piece,) = stops.next_pieces()
+        stops.advance(piece, stops.step_size)
         ends.append(sum(piece.right))
     assert ends == pytest.approx([0.4, 0.7, 1.0, 1.25, 1.5])
 
 
 def test_an_event_ends_one_piece_and_leaves_the_stride():
-    route = Route(0.0, [9.0], 2.0)
-    route.end_at(route.next_pieces()[0], (1e-3, 0.0))
-    route.advance(route.next_pieces()[0], Stride(8e-3))
-    assert route.next_pieces() == [Piece((1e-3, 0.0), (2.001, 0.0))]
+    stops = StopPoints(0.0, [9.0], 2.0)
+    stops.end_at(stops.next_pieces()[0], (1e-3, 0.0))
+    stops.advance(stops.next_pieces()[0], StepSize(8e-3))
+    assert stops.next_pieces() == [Piece((1e-3, 0.0), (2.001, 0.0))]
 
 
 @pytest.mark.parametrize(
@@ -151,23 +151,23 @@ def test_an_event_ends_one_piece_and_leaves_the_stride():
     ],
 )
 def test_rulings(tried, retries, wanted):
-    assert ruling(tried, retries, 1.0, on_a_ladder=False) == wanted
+    assert ruling(tried, retries, 1.0, is_graded=False) == wanted
 
 
 def test_further_passes_take_more_care_until_that_cannot_help():
-    care = Care(1e-10)
-    first = Pass(care, estimate=1e-7, rounding=1e-14, dips=False)
+    policy = TolerancePolicy(1e-10)
+    first = Pass(policy, estimate=1e-7, rounding=1e-14, dips=False)
     second = after_passes([first])
-    assert second.target() == pytest.approx(care.target() * 1e-5)
-    assert after_passes([first, first._replace(care=second)]) == "unresolved"
+    assert second.target() == pytest.approx(policy.target() * 1e-5)
+    assert after_passes([first, first._replace(policy=second)]) == "unresolved"
     assert after_passes([first._replace(rounding=1e-8)]) == "conditioning"
-    assert after_passes([first._replace(dips=True)]) == replace(care, keeps_small_values=True)
-    near_miss = Pass(care, estimate=8e-10, rounding=2e-10, dips=False, compressed=True)
-    assert after_passes([near_miss]) == replace(care, compresses=False)
+    assert after_passes([first._replace(dips=True)]) == replace(policy, keeps_small_values=True)
+    near_miss = Pass(policy, estimate=8e-10, rounding=2e-10, dips=False, compressed=True)
+    assert after_passes([near_miss]) == replace(policy, compresses=False)
     assert after_passes([near_miss._replace(estimate=1e-7, rounding=1e-8)]) == "conditioning"
-    tightest = after_swamping(care, dips=False, by_rounding=False)
+    tightest = after_swamping(policy, dips=False, by_rounding=False)
     assert after_swamping(tightest, dips=False, by_rounding=False) == "unresolved"
-    assert after_swamping(care, dips=False, by_rounding=True) == "conditioning"
+    assert after_swamping(policy, dips=False, by_rounding=True) == "conditioning"
 
 
 def test_a_half_line_is_extended_by_the_power_that_it_settles_with():

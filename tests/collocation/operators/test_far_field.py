@@ -20,11 +20,11 @@ def last_piece(integrand, pieces, far):
     lowered = lower(load({"domain": [0, pieces], "equation": f"y(x) = int({integrand}, s, 0, x)"}))
     mesh = [Axis.of((float(edge), 0.0) for edge in range(pieces + 1))]
     series = interpolate(lambda x: 2 + np.sin(x[0].total())[:, None], mesh, TERMS)
-    probes = np.random.default_rng(0).normal(size=(2, pieces - 1, 1, TERMS)) * 0.3 ** np.arange(TERMS)
+    perturbations = np.random.default_rng(0).normal(size=(2, pieces - 1, 1, TERMS)) * 0.3 ** np.arange(TERMS)
     with np.errstate(all="ignore"):
         grids = collocation_grids(lowered, mesh, pieces - 1, TERMS)
         sampler = Sampler(lowered, Field(mesh, series), Fineness(20))
-        system = System(sampler, grids, pieces - 1, far, Checking(probes, np.ones(TERMS)))
+        system = System(sampler, grids, pieces - 1, far, Checking(perturbations, np.ones(TERMS)))
         return system.derivatives(series[-1:]), system.nodes
 
 

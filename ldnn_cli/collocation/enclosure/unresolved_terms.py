@@ -1,10 +1,10 @@
 """The parts of an expression that may hide something between the samples of a box.
 
 Sums and products of functions that samples follow are followed too, so only a function call can hide
-anything. With f applied to u, the enclosures of u, f(u) and f'(u) give how many times its own range f(u)
-may change by between two neighbouring samples. Where that is more than twice, the nearest sample says
-nothing, and the call is a suspect. Its effect on the whole expression is bounded on the way up the tree,
-so that a tail that has died away is let be.
+anything. With f applied to u, the enclosures of u, f(u) and f'(u) give how many times its own range f(u) may
+change by between two neighbouring samples. Where that is more than twice, the nearest sample says nothing,
+and the call is a possibly unresolved term. Its effect on the whole expression is bounded on the way up the
+tree, so that a tail that has died away is let be.
 """
 
 from collections.abc import Mapping
@@ -90,10 +90,10 @@ _SLOT = Symbol(temporary("u"))
 
 
 @dataclass(frozen=True)
-class Suspect:
+class UnresolvedTerm:
     argument: Expr
     steep: Array  # (sides, boxes): the directions in which it is too steep
-    pace: Array  # (sides, boxes): that of its argument
+    controller: Array  # (sides, boxes): that of its argument
     effect: Array  # (boxes,): by how much the whole expression may depart from what its samples show
     abrupt: Array  # (boxes,): it switches or is singular in the box
 
@@ -106,21 +106,21 @@ class Search:
     gaps: Mapping[str, Array]
     _paces: dict[Expr, Array] = field(default_factory=dict)
     _steepnesses: dict[tuple[Expr, Expr], tuple[Array, Interval, Array]] = field(default_factory=dict)
-    _found: dict[Expr, list[Suspect]] = field(default_factory=dict)
+    _found: dict[Expr, list[UnresolvedTerm]] = field(default_factory=dict)
 
-    def suspects(self, node: Expr) -> list[Suspect]:
+    def unresolved_terms(self, node: Expr) -> list[UnresolvedTerm]:
         if not can_hide(node) or not self.ranges.moving(node):
             return []
         if node not in self._found:
             inherited = [
-                replace(suspect, effect=self._passed_on(node, index, suspect.effect))
+                replace(unresolved_term, effect=self._passed_on(node, index, unresolved_term.effect))
                 for index, child in enumerate(children(node))
-                for suspect in self.suspects(child)
+                for unresolved_term in self.unresolved_terms(child)
             ]
             self._found[node] = [each for each in inherited + self._own(node) if each.effect.any()]
         return self._found[node]
 
-    def _own(self, node: Expr) -> list[Suspect]:
+    def _own(self, node: Expr) -> list[UnresolvedTerm]:
         ranges, calm = self.ranges, np.zeros(len(self.ranges), bool)
         if isinstance(node, Unknown | Sampled):
             if ranges.evaluator.piecewise(node).low.size == 1:
@@ -128,24 +128,26 @@ class Search:
             overlap = ranges.overlap(node)
             if (overlap.count == 1).all():
                 return []
-            paces = [self.pace(arg) * own for arg, own in zip(children(node), overlap.crowding, strict=True)]
+            paces = [
+                self.controller(arg) * own for arg, own in zip(children(node), overlap.crowding, strict=True)
+            ]
             steep = (_SAMPLES_A_PIECE * np.max(paces, axis=0) > 1) & (overlap.count > 1)
-            return self._suspect(children(node)[0], steep, overlap.values.width, calm)
+            return self._unresolved_term(children(node)[0], steep, overlap.values.width, calm)
         if not isinstance(node, Call):
             return []
         if (function := switch_function(node)) is not None:
             side = ranges.side_taken(node)
             undecided = side.holds(0.0) & (side.width > 0)
-            pace = self.pace(function)
-            steep = undecided & (pace >= pace.max(axis=0) / 4) & (pace > 0)
+            controller = self.controller(function)
+            steep = undecided & (controller >= controller.max(axis=0) / 4) & (controller > 0)
             jumps = node.name in JUMPS
             size = 1.0 if jumps else 2 * np.minimum(-side.low, side.high)
-            return self._suspect(function, steep, size, undecided)
+            return self._unresolved_term(function, steep, size, undecided)
         if (part := _function_of(node)) is None:
             return []
         outer, argument = part
         steepness, values, rate = self._steepness(outer, argument)
-        steep = self.pace(argument) * steepness > _STEEP
+        steep = self.controller(argument) * steepness > _STEEP
         if steep.any() and not contains(argument, Unknown, Integral):
             steep &= ~self._is_singular_at_the_anchor(outer, argument)
         if steep.any() and not contains(argument, Integral):
@@ -155,12 +157,18 @@ class Search:
         size = _times(values.width, ranges.plain(node.args[0]).largest) if node.name == "/" else values.width
         u = ranges.narrowed(argument)
         central = _enclosed(_rate(outer), Interval(*np.clip(u, -1.0, 1.0))).largest
-        return self._suspect(
+        return self._unresolved_term(
             argument, steep, size, np.isinf(rate) & (np.isfinite(u.width) | np.isinf(central))
         )
 
-    def _suspect(self, argument: Expr, steep: Array, size: Array | float, abrupt: Array) -> list[Suspect]:
-        return [Suspect(argument, steep, self.pace(argument), np.where(steep.any(axis=0), size, 0.0), abrupt)]
+    def _unresolved_term(
+        self, argument: Expr, steep: Array, size: Array | float, abrupt: Array
+    ) -> list[UnresolvedTerm]:
+        return [
+            UnresolvedTerm(
+                argument, steep, self.controller(argument), np.where(steep.any(axis=0), size, 0.0), abrupt
+            )
+        ]
 
     def _steepness(self, outer: Expr, argument: Expr) -> tuple[Array, Interval, Array]:
         """The most that a function changes by across its argument's range, over its own range."""
@@ -204,7 +212,7 @@ class Search:
         nearest = np.abs(ranges.values(argument)[:, None] - there[..., None]).min(axis=2)
         return np.asarray((singular & (np.maximum(low - there, there - high) >= nearest / 2)).any(axis=1))
 
-    def pace(self, node: Expr) -> Array:
+    def controller(self, node: Expr) -> Array:
         """(sides, boxes): the share of its range by which `node` may change from one sample to the next."""
         if node not in self._paces:
             self._paces[node] = self._pace(node)
@@ -221,13 +229,14 @@ class Search:
             overlap = ranges.overlap(node)
             own = np.clip(overlap.waves * np.minimum(overlap.crowding, 1.0), 1.0, None)
             return np.asarray(
-                np.max([self.pace(a) * w for a, w in zip(children(node), own, strict=True)], axis=0)
+                np.max([self.controller(a) * w for a, w in zip(children(node), own, strict=True)], axis=0)
             )
-        paces = [self.pace(arg) for arg in node.args]
+        paces = [self.controller(arg) for arg in node.args]
         if (part := _function_of(node)) is not None:
-            inner = self.pace(part[1])
+            inner = self.controller(part[1])
             steepness = self._steepness(*part)[0]
-            # A suspect answers for itself, and must not make suspects of all above it.
+            # A possibly unresolved term answers for itself, and must not make possibly unresolved terms of
+            # all above it.
             steep = inner.max(axis=0) * steepness > _STEEP
             own = inner * np.where(steep, 1.0, steepness)
             if steep.any():
@@ -331,11 +340,11 @@ def can_hide(tree: Expr) -> bool:
     return any(map(can_hide, tree.args)) or not (mild or tree.name in ("+", "neg", "*"))
 
 
-def find_suspects(ranges: Ranges, tree: Expr, gaps: Mapping[str, Array]) -> list[Suspect]:
+def find_unresolved_terms(ranges: Ranges, tree: Expr, gaps: Mapping[str, Array]) -> list[UnresolvedTerm]:
     """Most boxes are cleared by a first look that takes the unknowns' ranges from whole pieces."""
     if contains(tree, Unknown, Sampled):
         blunt = Ranges(ranges.evaluator, ranges.sides, ranges.sites, sharp=False)
-        found = Search(blunt, gaps).suspects(tree)
-        if not any(contains(suspect.argument, Unknown, Sampled) for suspect in found):
+        found = Search(blunt, gaps).unresolved_terms(tree)
+        if not any(contains(unresolved_term.argument, Unknown, Sampled) for unresolved_term in found):
             return found
-    return Search(ranges, gaps).suspects(tree)
+    return Search(ranges, gaps).unresolved_terms(tree)

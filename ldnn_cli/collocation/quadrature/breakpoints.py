@@ -35,7 +35,7 @@ Kind = Literal["switch", "singular"]
 
 
 @dataclass(frozen=True)
-class Landmark:
+class Breakpoint:
     """Something happens where `function` is zero."""
 
     function: Expr
@@ -43,10 +43,10 @@ class Landmark:
 
 
 @lru_cache(maxsize=1024)
-def landmarks(tree: Expr, variable: str) -> tuple[Landmark, ...]:
-    """The landmarks of `tree` as a function of `variable`."""
+def breakpoints_of(tree: Expr, variable: str) -> tuple[Breakpoint, ...]:
+    """The breakpoints of `tree` as a function of `variable`."""
     found = [
-        Landmark(factor, mark.kind)
+        Breakpoint(factor, mark.kind)
         for mark in _marks(tree)
         for factor in _factors(mark.function)
         if variable in free_symbols(factor) and not contains(factor, Integral)
@@ -74,16 +74,16 @@ def arguments_read(tree: Expr, variable: str) -> tuple[tuple[Expr, int | str], .
     return tuple(dict.fromkeys(pair for pair in visit(tree) if variable in free_symbols(pair[0])))
 
 
-def _marks(tree: Expr) -> Iterator[Landmark]:
+def _marks(tree: Expr) -> Iterator[Breakpoint]:
     for node in walk(tree, into_integrals=False):
         if isinstance(node, Integral):
             yield from _marks(call("+", node.lower, node.upper))
             for mark in _marks(node.body):
-                yield from (Landmark(function, mark.kind) for function in at_limits(mark.function, node))
+                yield from (Breakpoint(function, mark.kind) for function in at_limits(mark.function, node))
         elif (function := switch_function(node)) is not None:
-            yield Landmark(function, "switch")
+            yield Breakpoint(function, "switch")
         elif isinstance(node, Call):
-            yield from (Landmark(function, "singular") for function in _singular_at_zeros(node))
+            yield from (Breakpoint(function, "singular") for function in _singular_at_zeros(node))
 
 
 def _singular_at_zeros(node: Call) -> list[Expr]:
@@ -111,12 +111,12 @@ def _factors(tree: Expr) -> list[Expr]:
 
 
 # ------------------------------------------------------------------------------------------------------------
-# The positions of landmarks, for many rows at once.
+# The positions of breakpoints, for many rows at once.
 
 _ORIGIN = Anchored(np.float64(0.0))
 _PARTS = 16  # of a stretch that may hold several zeros
 _MOST_LEVELS = 14  # of such division, which by then has used up a float's digits
-_MOST_STRETCHES = 4096  # for each row; the zeros that this leaves out still show as suspects
+_MOST_STRETCHES = 4096  # for each row; the zeros that this leaves out still show as possibly unresolved terms
 _MOST_IN_ALL = 200_000
 _MOST_ITERATIONS = 80  # of Chandrupatla's method, by when bisection alone has used up a float
 _SAME_ANCHOR, _SAME_OFFSET = 8 * EPS, 1e-9  # relative, between a root in closed form and a known point
