@@ -1,6 +1,8 @@
+import itertools
 import os
 import subprocess
 import sys
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
 from ldnn_cli.cli.main import app
+from ldnn_cli.collocation.newton.log import Log
 
 ROOT = Path(__file__).resolve().parents[1]
 COMMAND = [sys.executable, "-m", "ldnn_cli"]
@@ -44,6 +47,19 @@ def ldnn(folder):
         return Outcome(result.exit_code, result.stdout, result.stderr)
 
     return run
+
+
+@pytest.fixture
+def counter_clock(monkeypatch):
+    """Each reading takes 5 ms, so a time limit ends at the same step on every machine."""
+    readings, initialise = itertools.count(), Log.__init__
+
+    def start(log, *arguments, **keys):
+        initialise(log, *arguments, **{"started": time.perf_counter(), **keys})
+
+    monkeypatch.setattr(time, "perf_counter", lambda: next(readings) / 200)
+    # The default of `Log.started` was bound to the real clock when the class was defined.
+    monkeypatch.setattr(Log, "__init__", start)
 
 
 def run_process(*words, **environment):

@@ -193,9 +193,13 @@ def test_every_weight_trains_in_a_system_and_in_two_variables(source):
 
 def test_the_deep_preset_points_to_the_default_where_it_is_lost():
     solution = ldnn_cli.solve({"equation": "y = 1 + 15*int(y(s), s, 0, x)"}, preset="deep", strict=False)
-    assert not solution.converged and "the default gain and preset" in solution.message
+    assert (solution.status, solution.result.cause) == ("failed", "stuck")
+    assert "the default gain and preset" in solution.message
 
 
-def test_regularising_at_an_ordinary_gain_heeds_the_time_limit():
+def test_regularising_at_an_ordinary_gain_heeds_the_time_limit(counter_clock):
     source = {"equation": "int(exp(x*s)*y(s), s, 0, 1) = (exp(x + 1) - 1)/(x + 1)", "regularize": True}
-    assert ldnn_cli.solve(source, preset="deep", time_limit=1, strict=False).result.cause == "time-limit"
+    result = ldnn_cli.solve(source, preset="deep", layers=[1, 4, 4, 1], time_limit=0.5, strict=False).result
+    assert (result.status, result.cause) == ("failed", "time-limit")
+    # Training began, and it stopped within a few readings of the limit.
+    assert result.stages and result.seconds < 0.75

@@ -64,7 +64,7 @@ def test_torch_is_left_as_it_was():
     assert torch.equal(state, torch.random.get_rng_state())
 
 
-def test_a_time_limit_keeps_the_best_answer():
+def test_a_time_limit_keeps_the_best_answer(counter_clock):
     solution = ldnn_cli.solve("pendulum", strict=False, time_limit=1e-6)
     assert (solution.status, solution.result.cause) == ("failed", "time-limit")
     assert np.isfinite(solution(0.0))
@@ -148,17 +148,30 @@ def test_the_zero_solution_comes_with_a_warning():
 @pytest.mark.parametrize(
     "source",
     [
-        case("y(x) = 1 + int((y(s) - y(1))/(1 - s), s, 0, 3)/9 + exp(-x)", domain=(0, 3)),
-        case("int(y(s), s, x, inf) = 1/x", domain=(1, "inf")),
-        case("y(x) = int(y(s)**(1/3), s, 0, x)", initial_guess="x"),
+        case(
+            "y(x) = 1 + int((y(s) - y(1))/(1 - s), s, 0, 3)/9 + exp(-x)",
+            "1 + exp(-x) + int((exp(-s) - exp(-1))/(1 - s), s, 0, 3)/9",
+            (0, 3),
+        ),
+        case("int(y(s), s, x, inf) = 1/x", "1/x^2", (1, "inf")),
     ],
 )
-def test_no_cause_is_named_without_evidence(source):
-    result = ldnn_cli.solve(source, strict=False, time_limit=4).result
-    assert result.cause not in ("divergent", "ill-posed", "no-solution", "unbounded", "blow-up")
+def test_what_only_looks_divergent_or_ill_posed_is_solved(source):
+    solution = ldnn_cli.solve(source)
+    assert solution.status == "converged"
+    assert solution.result.relative_error < 1e-10
 
 
-def test_work_that_cannot_finish_in_time_gives_no_values():
+@pytest.mark.parametrize(("bound", "cause"), [({"adapt": False}, "unresolved"), ({"max_pieces": 1}, "size")])
+def test_no_cause_is_named_without_evidence(bound, cause):
+    """(2x/3)^1.5 solves it, so a run that is held back must blame the bound and not the equation."""
+    solution = ldnn_cli.solve(
+        case("y(x) = int(y(s)**(1/3), s, 0, x)", initial_guess="x"), strict=False, **bound
+    )
+    assert (solution.status, solution.result.cause) == ("failed", cause)
+
+
+def test_work_that_cannot_finish_in_time_gives_no_values(counter_clock):
     source = case("y(x) = 1 + int(int(int(sin(900*x*s*r*q)*y(q), q, 0, 1), r, 0, 1), s, 0, 1)")
     solution = ldnn_cli.solve(source, strict=False, time_limit=0.01)
     assert (solution.status, solution.result.cause) == ("failed", "time-limit")
@@ -171,6 +184,7 @@ def test_work_that_cannot_finish_in_time_gives_no_values():
 def test_an_estimate_of_a_crippled_run_holds_or_is_withheld(name, width):
     solution = ldnn_cli.solve(SOLVABLE[name], strict=False, adapt=False, layers=[1, width, 8, 1])
     assert solution.status == "failed" or true_error(solution) < 10 * solution.error_estimate
+    assert solution.result.cause == "unresolved"
 
 
 @pytest.mark.parametrize(
