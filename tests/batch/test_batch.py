@@ -56,6 +56,7 @@ def test_a_mixed_batch(ldnn, folder):
         ("invalid", False),
         ("failed", False),
     ]
+    assert results[3]["cause"] == "time-limit"
     assert results[0]["values"] == ldnn_cli.solve("set/a/same.yaml").report().values
     assert len(list(Path("out").glob("*.json"))) == 4
     assert {path.name for path in folder.iterdir()} == {"set", "out", "j.xml", "s.md", "t.csv"}
@@ -262,13 +263,14 @@ def test_a_store_on_another_drive(folder, monkeypatch):
 
 
 def test_a_remote_job_checks_the_release_and_is_stopped_when_overdue(monkeypatch):
-    job = Job(0, ldnn_cli.load("exp2"), {"time_limit": 0.5}, None)
+    job, hurried = (Job(0, ldnn_cli.load("exp2"), own, None) for own in ({}, {"time_limit": 0.5}))
     with pytest.raises(RuntimeError, match="and not 0"):
         remote.run_for("0.9", b"")
     monkeypatch.setattr(pool, "_GRACE", 2.0)
-    assert remote.run_for(ldnn_cli.__version__, pickle.dumps(job)).tolerance == 1e-10
+    result = remote.run_for(ldnn_cli.__version__, pickle.dumps(job))
+    assert (result.status, result.tolerance) == ("converged", 1e-10)
     os.kill((child := remote._idle[0].process).pid, signal.SIGSTOP)
-    assert "the worker was stopped" in remote.run_for(ldnn_cli.__version__, pickle.dumps(job)).message
+    assert "the worker was stopped" in remote.run_for(ldnn_cli.__version__, pickle.dumps(hurried)).message
     assert not child.is_alive()
 
 
