@@ -51,9 +51,13 @@ def test_the_answer_is_the_known_one(name):
     assert solution.result.relative_error < 1e-10
 
 
-@pytest.mark.parametrize("equation", ["y(x) = ceil(x) + y(0)/2", "y(x) = 1 + floor(x) + y(1)/2"])
-def test_a_value_at_one_point_alone_is_not_taken_for_its_limit(equation):
-    assert not solve({"equation": equation}, strict=False, time_limit=3).converged
+@pytest.mark.parametrize(
+    ("equation", "point"), [("y(x) = ceil(x) + y(0)/2", 0), ("y(x) = 1 + floor(x) + y(1)/2", 1)]
+)
+def test_a_value_at_one_point_alone_is_not_taken_for_its_limit(equation, point):
+    solution = solve({"equation": equation}, strict=False)
+    assert (solution.status, solution.result.cause) == ("failed", "unresolved")
+    assert f"near x = {point}. " in solution.message
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,8 @@ def test_supervised_training_sees_exact_and_says_so():
     assert seen.result.layers == [1, 10, 30, 20, 10, 1]
     assert [stage["name"] for stage in seen.result.stages] == ["adam", "lbfgs"]
     assert seen.errors.max < unseen.errors.max / 10
-    assert not unseen.converged
+    assert seen.status == "converged"
+    assert (unseen.status, unseen.result.cause) == ("failed", "training")
 
 
 def test_the_seed_fixes_the_numbers():

@@ -222,7 +222,8 @@ SEEDS = {
 @pytest.mark.parametrize("name", SEEDS)
 def test_a_faint_seed_that_grows_is_not_passed_over(name):
     """On the first pieces each is below the tolerance, and the level solution looks right."""
-    assert not ldnn_cli.solve(SEEDS[name], strict=False, tolerance=1e-6, adapt=False).converged
+    solution = ldnn_cli.solve(SEEDS[name], strict=False, tolerance=1e-6, adapt=False)
+    assert (solution.status, solution.result.cause) == ("failed", "unresolved")
 
 
 def test_data_that_disagree_at_a_corner_give_an_estimate_for_later_times():

@@ -52,7 +52,7 @@ def test_a_number_that_is_zero():
 
 def test_a_number_that_the_conditions_leave_free():
     solution = ldnn_cli.solve(sought("y' = k*(y - 1)", ["y(0) = 1", "y(1) = 1"]), strict=False)
-    assert solution.status == "failed"
+    assert (solution.status, solution.result.cause) == ("failed", "conditioning")
 
 
 @pytest.mark.parametrize("conditions", [["y(0) = 1"], ["y(0) = 1", "y(1) = 2", "y(1/2) = 3"]])
@@ -78,8 +78,9 @@ def test_a_problem_without_a_function_goes_through_every_output(ldnn):
 
 @pytest.mark.parametrize("start", [0.3, 1])
 def test_a_number_inside_a_divergent_integral_is_no_root(start):
-    solution = ldnn_cli.solve(sought("int(1/(k - s), s, 0, 1) = 1", start=start), strict=False)
-    assert not solution.converged or solution.parameters["k"] == pytest.approx(math.e / (math.e - 1))
+    solution = ldnn_cli.solve(sought("int(1/(k - s), s, 0, 1) = 1", start=start))
+    assert solution.status == "converged"
+    assert solution.parameters["k"] == pytest.approx(math.e / (math.e - 1), rel=1e-10)
 
 
 def test_a_pole_is_no_root():

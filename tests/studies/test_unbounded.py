@@ -94,6 +94,10 @@ def test_the_unknown_at_x_under_the_integral():
 
 def test_a_tighter_tolerance_is_no_worse():
     runs = [ldnn_cli.solve(SOLVABLE["Abel inversion"], strict=False, tolerance=own) for own in (1e-10, 1e-15)]
+    assert [(run.status, run.result.cause) for run in runs] == [
+        ("converged", None),
+        ("inaccurate", "conditioning"),
+    ]
     assert runs[1].error_estimate <= runs[0].error_estimate
 
 
@@ -118,9 +122,12 @@ def test_what_has_no_principal_value_diverges(integral):
 
 
 def test_a_pole_on_a_half_line_warns_of_a_free_solution():
-    source = case("pv(y(s)/(s - x), s, 0, inf) = -pi/(1 + x)", None, (0, "inf"))
-    warnings = ldnn_cli.solve(source, strict=False, time_limit=1).result.warnings
-    assert "one of many" in warnings[0]
+    """Any multiple of 1/sqrt(x) may be added to the bounded solution."""
+    source = case("pv(y(s)/(s - x), s, 0, inf) = -pi/(1 + x)", "-sqrt(x)/(1 + x)", (0, "inf"))
+    solution = ldnn_cli.solve(source, tolerance=1e-3)
+    assert solution.status == "converged"
+    assert solution.result.relative_error < 1e-3
+    assert "one of many" in solution.result.warnings[0]
 
 
 def test_probing_for_powers_heeds_the_time_limit():

@@ -5,17 +5,18 @@ import pytest
 
 import ldnn_cli
 from benchmarks.hostile import FAMILIES
-from benchmarks.manufactured import KINDS
 from benchmarks.reliability import trial
 from ldnn_cli.collocation.adaptivity.subdivision import Subdivider
 from tests.catalogue import case
 
 
 @pytest.mark.parametrize("seed", range(len(FAMILIES)))  # one of each; `make reliability` has fifty
-def test_manufactured_problems(seed):
+def test_manufactured_problems(seed, monkeypatch):
+    # A slow machine would use up the benchmark's short limit, and a run that gives up claims nothing.
+    monkeypatch.setattr("benchmarks.reliability.SECONDS", 300)
     outcome = trial(seed)
-    if outcome.kind in KINDS:  # a hostile problem may be beyond floats, or have no solution
-        assert outcome.converged
+    wanted = ("converged", None) if outcome.solvable else ("failed", "singular")
+    assert (outcome.status, outcome.cause) == wanted
     assert not outcome.false_claim
 
 
@@ -93,7 +94,9 @@ def test_a_strong_kernel_far_out_is_seen_in_two_variables(monkeypatch):
     )
     equation = "u(x, t) = exp(-3*x) + int(4*x*s/1e18*exp(-(x + s)/1e6)*u(s, t), s, 0, inf)"
     source = {"domain": {"x": [0, "inf"], "t": [0, 1]}, "equation": equation}
-    assert not ldnn_cli.solve(source, strict=False, tolerance=1e-3).converged
+    solution = ldnn_cli.solve(source, strict=False, tolerance=1e-3)
+    # The patch keeps the pieces from reaching the kernel, which bounds the work.
+    assert (solution.status, solution.result.cause) == ("failed", "unsettled")
     assert reaches[0] > 1e6
 
 

@@ -28,4 +28,5 @@ def test_a_condition_that_keeps_the_solution_regular(equation, conditions, exact
     ],
 )
 def test_a_condition_that_contradicts_or_leaves_a_choice(equation, conditions):
-    assert not ldnn_cli.solve(case(equation, conditions=conditions), strict=False, time_limit=5).converged
+    solution = ldnn_cli.solve(case(equation, conditions=conditions), strict=False)
+    assert (solution.status, solution.result.cause) == ("failed", "singular")
