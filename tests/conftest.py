@@ -12,7 +12,6 @@ from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
 from ldnn_cli.cli.main import app
-from ldnn_cli.collocation.newton.log import Log
 
 ROOT = Path(__file__).resolve().parents[1]
 COMMAND = [sys.executable, "-m", "ldnn_cli"]
@@ -52,14 +51,8 @@ def ldnn(folder):
 @pytest.fixture
 def counter_clock(monkeypatch):
     """Each reading takes 5 ms, so a time limit ends at the same step on every machine."""
-    readings, initialise = itertools.count(), Log.__init__
-
-    def start(log, *arguments, **keys):
-        initialise(log, *arguments, **{"started": time.perf_counter(), **keys})
-
+    readings = itertools.count()
     monkeypatch.setattr(time, "perf_counter", lambda: next(readings) / 200)
-    # The default of `Log.started` was bound to the real clock when the class was defined.
-    monkeypatch.setattr(Log, "__init__", start)
 
 
 def run_process(*words, **environment):

@@ -3,7 +3,7 @@
 The equation is split as L y + N(y) + f = 0, with L its leading term. The components are
 y_0 = -L^-1 f and y_{k+1} = -L^-1 A_k, where A_k is the k-th Adomian polynomial of N. The Taylor
 variant instead hands the k-th Taylor term of f to y_k. Components are held as Legendre series on the
-LDNN's pieces, and their sum is verified as any other solution is.
+LDNN's pieces, and the error of their sum is estimated like that of any other solution.
 """
 
 from collections.abc import Callable

@@ -112,7 +112,7 @@ class Marquardt:
 
 _ITERATIONS_A_STEP = 12  # that each step of the setting allows, as one of them does far less
 _STALE = 1e-2  # of the unknowns, by which they may move before F' is taken anew
-_CLOSE = 1e-3  # verification says how close
+_CLOSE = 1e-3  # the error estimate says how close
 _AT_ROUNDING, _ROUNDINGS = 1e-13, 10.0  # of the unknowns, and times what rounding moves them by
 _PATIENCE = 60  # iterations in which the correction must halve
 

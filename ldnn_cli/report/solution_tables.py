@@ -36,7 +36,7 @@ def from_columns(
 
 
 def has_values(result: Result) -> bool:
-    """A failed run has none to show if nothing was verified, or all that it holds is zeros."""
+    """A failed run has none to show if it has no error estimate, or all that it holds is zeros."""
     if result.status != "failed":
         return True
     shown = [value for values in result.values.values() for value in values if value and math.isfinite(value)]

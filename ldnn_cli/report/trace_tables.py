@@ -52,6 +52,6 @@ def print_trace(console: Console, trace: Trace, points: Array | None) -> None:
         console, [_table(title, trace, marks, points, form) for title, marks, form in tables if marks]
     )
     if trace.branch_points:
-        say(console, "At a possible branch point another branch may cross. Its place is not verified.")
+        say(console, "At a possible branch point another branch may cross. Its place has no error estimate.")
     print_status(console, trace.status, trace.error_estimate, trace.tolerance)
     say(console, trace.message)

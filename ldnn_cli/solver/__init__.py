@@ -1,1 +1,1 @@
-"""The one loop (train, verify, refine), its verdict, and `Solution`."""
+"""The one loop (train, estimate, refine), its verdict, and `Solution`."""

@@ -29,7 +29,7 @@ from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.solution import Solution
 
 # ------------------------------------------------------------------------------------------------------------
-# Which powers a solution may have at its singular points. Verification tells whether they are right.
+# Which powers a solution may have at its singular points. The error estimate tells whether they are right.
 
 Choice = tuple[Power, ...]
 
@@ -56,7 +56,7 @@ def power_choices(problem: Problem, settings: Settings, context: Context) -> lis
         edges = find_edges(lowered, 0, settings.tolerance, context.clock.deadline).tolist()
         for group in groups * min(len(groups), 2):  # an unknown may take its power from a later one
             if not any(power.unknown in group for power in powers):
-                for probe in _perturbations(
+                for probe in _probes(
                     lowered, group, edges if len(edges) <= _MOST_INNER_POINTS else [], powers
                 ):
                     found, doubtful = _at(replace(probe, deadline=deadline))
@@ -68,7 +68,7 @@ def power_choices(problem: Problem, settings: Settings, context: Context) -> lis
     return list(dict.fromkeys(choices[::-1] if plain_first else choices))
 
 
-def _perturbations(
+def _probes(
     lowered: Lowered, names: tuple[str, ...], edges: Sequence[float], known: Sequence[Power]
 ) -> Iterator[Probe]:
     low, high = lowered.domain[0]
@@ -190,6 +190,10 @@ def with_powers(problem: Problem, settings: Settings, context: Context, study: S
             if not (found[-1].converged or context.clock.expired):
                 found.append(study(replace(problem, powers=mended), settings, context))
         best = min(filter(None, (best, *found)), key=_rank)
+        if best.status == "failed" and found[-1].result.cause == "time-limit":
+            best = found[
+                -1
+            ]  # The choice that was cut short might have succeeded, so no other cause is known.
         if best.status != "failed" or context.clock.expired:
             break
     assert best is not None

@@ -130,6 +130,12 @@ def test_a_pole_on_a_half_line_warns_of_a_free_solution():
     assert "one of many" in solution.result.warnings[0]
 
 
+def test_a_choice_of_weights_that_is_cut_short_is_not_blamed_on_the_one_before(counter_clock):
+    """The first choice ends as singular, and the second would converge."""
+    source = case("pv(y(s)/(s - x), s, 0, inf) = -pi/(1 + x)", None, (0, "inf"))
+    assert ldnn_cli.solve(source, strict=False, time_limit=5).result.cause == "time-limit"
+
+
 def test_probing_for_powers_heeds_the_time_limit():
     lowered = lower(ldnn_cli.load(case("int(y(s)/sqrt(x - s), s, 0, x) = 1")))
     with np.errstate(all="ignore"):

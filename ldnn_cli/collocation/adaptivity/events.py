@@ -86,7 +86,7 @@ class Extinctions:
 
 
 # ------------------------------------------------------------------------------------------------------------
-# Where the unknowns of a march throw a switch.
+# Events at which the unknowns of a march make the equation switch.
 
 _MOST_TRIES = 6  # with switches held, on one piece; more mean that it slides along a switch
 _AT_AN_EDGE, _JUST_BEYOND = 1e-15, 1e-7  # of a piece; so far, one step of Newton's method is exact
@@ -120,12 +120,12 @@ def _is_drowned(sampler: Sampler, function: Expr, variable: str, low: float, eve
 
 
 class Switches:
-    """Finds where the unknowns throw a switch, on a piece that was trained with all switches held."""
+    """Locates the first event on a piece that was trained with all switches held."""
 
     def __init__(self, lowered: Lowered) -> None:
         self.lowered, self.watching = lowered, False  # it starts to watch once an attempt has missed
         self._signs: dict[Expr, float] = {}
-        self._due: list[Expr] = []  # those thrown at the end of the present piece
+        self._due: list[Expr] = []  # those that switch at the end of the present piece
         self._tries = 0  # on this piece
 
     def held(self, lowered: Lowered) -> Held:

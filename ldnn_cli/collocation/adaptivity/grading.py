@@ -26,7 +26,7 @@ from ldnn_cli.collocation.operators.lowered import Lowered, leads_by_caputo
 from ldnn_cli.expression.numeric import Array
 
 _BRIEF = 1e-2  # of a piece
-_ROUGHLY_RIGHT = 0.1  # with a larger truncation indicator, the unknowns do not show where they throw a switch
+_ROUGHLY_RIGHT = 0.1  # with a larger truncation indicator, the unknowns do not show where an event happens
 
 
 def known_cuts(
@@ -40,7 +40,9 @@ def known_cuts(
 
 
 def brief_switches(lowered: Lowered, field: Field, piece: int) -> list[Edge]:
-    """Where a switch is thrown and at once thrown back. However brief, that may bar the unknown's way."""
+    """Return the points at which the equation switches and at once switches back. However brief, that may bar
+    the unknown's way.
+    """
     axis, points = field.mesh[0], switches(lowered, field, piece)
     brief = np.flatnonzero(np.diff(points) < _BRIEF * axis.widths[piece])[:1]
     return separated(

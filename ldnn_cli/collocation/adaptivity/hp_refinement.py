@@ -282,7 +282,7 @@ def divided(mesh: Mesh, parts: int, cells: Array | slice = slice(None)) -> Mesh:
 
 _AIM = 1 / 30  # of the tolerance, for each piece's truncation indicator
 _MOST_FAILURES = 3
-_MOST_PREVIEWS = 6  # refinements that are not verified first
+_MOST_PREVIEWS = 6  # refinements that are made without an error estimate
 _PATIENCE, _PATIENCE_AT_THE_FLOOR = 12, 2  # rounds that do not halve the estimate
 _SAME_FOLD = 0.02  # between the ends of two continuations
 _FEW_PIECES = 8  # after a failure, fewer are cut in four and more in two
@@ -302,7 +302,7 @@ _FINEST_TOLERANCE = 1e-14  # that smaller pieces can help to reach
 
 
 class Shortfall(NamedTuple):
-    """What a verified round left, relative to the solution's size."""
+    """What the error estimate of a round found, relative to the solution's size."""
 
     truncations: Array  # (cells, unknowns)
     error: float

@@ -167,7 +167,7 @@ class March:
         return None
 
     def _looks_for_a_switch(self, field: Field, rough: bool) -> bool:
-        """Whether another attempt is arranged, with switches held or up to where one is thrown."""
+        """Whether another attempt is arranged, with switches held or up to an event."""
         found = (
             self._switches.review(field, self.controller.stops.room() - self._pieces[0].length)
             if self.window.held

@@ -52,7 +52,7 @@ class Stop:
 class Candidate:
     approximation: Approximation
     mesh: Mesh
-    errors: Array | None  # relative, for each unknown; None where nothing could be verified
+    errors: Array | None  # relative, for each unknown; None where there is no estimate
     residual: float | None
     complete: bool = True  # False if a march stopped short of the domain's end
     trained: bool = True  # False if training never began, so that its values mean nothing

@@ -99,7 +99,7 @@ class Spectrum:
 
 
 def plain_misses(trained: Trained, sizes: Array, targets: Array) -> dict[int, Spectrum]:
-    """The cells whose training already shows how they miss their targets, so that verifying them is waste."""
+    """The cells whose training already shows how they miss their targets, so that they need no estimate."""
     space = trained.approximation.space
     if space.variables > 1 or not space.polynomial or trained.noise is None:
         return {}

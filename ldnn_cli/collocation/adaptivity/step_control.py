@@ -87,7 +87,9 @@ class Pass(NamedTuple):
 
 
 def after_swamping(policy: TolerancePolicy, dips: bool, by_rounding: bool) -> TolerancePolicy | Cause:
-    """The care for a new pass when errors have swamped the solution, or the cause if none would help."""
+    """Return the policy for a new pass when errors have swamped the solution, or the cause if none would
+    help.
+    """
     if dips and not policy.keeps_small_values:
         return replace(policy, keeps_small_values=True)
     if by_rounding:

@@ -28,7 +28,7 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr, signed_terms
 
 # ------------------------------------------------------------------------------------------------------------
-# The sliver between an edge and the point where an unknown really throws the switch that it stands for.
+# The sliver between an edge and the point at which the event that it stands for really happens.
 #
 # A derivative has the wrong side's value there. No sample falls into it, but its length follows from how far
 # the switch's function is from zero at the edge, and the flatter that crosses, the longer it is.

@@ -1,4 +1,4 @@
-"""The verifying system of one window, linearised at the network."""
+"""The error estimate's finer system on one window, linearised at the network."""
 
 from dataclasses import dataclass
 

@@ -1,9 +1,9 @@
 """Whether the linearised equation is resolved, and not only the solution.
 
-On a piece that is too long for it, a growing mode is damped and an oscillating one is absent, in training
-and verification alike. So the equation's own modes are excited, by a unit change in each condition and by
-a smooth change in each equation, and their last coefficients must be small beside that unit.
-A causal equation is let step over modes that decay: `symbol.outgrown` looks for the others.
+On a piece that is too long for it, a growing mode is damped and an oscillating one is absent, in training and
+in the error estimate alike. So the equation's own modes are excited, by a unit change in each condition and
+by a smooth change in each equation, and their last coefficients must be small beside that unit. A causal
+equation is let step over modes that decay: `symbol.outgrown` looks for the others.
 """
 
 from dataclasses import dataclass, replace

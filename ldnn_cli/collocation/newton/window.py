@@ -24,7 +24,7 @@ _ESTIMATING = {"resolution": 2e-9, "depth": 230.0, "reach": 3.0}  # each unlike 
 
 @dataclass(frozen=True)
 class Past:
-    """The finished pieces of a march, as training and as verification each saw them.
+    """The finished pieces of a march, as training and as the error estimate each saw them.
 
     The two never mix, so an error that training made early on and that has grown since shows as a
     difference between them.
@@ -86,7 +86,7 @@ def fineness(lowered: Lowered, settings: Settings, terms: int, estimating: bool)
 
 
 def too_large(space: Space, cells: int, few_nodes: bool = False) -> bool:
-    """Whether verifying this many cells together would take more than about a gigabyte.
+    """Whether estimating the error of this many cells together would take more than about a gigabyte.
 
     With `few_nodes` of quadrature, two variables have as much room as one.
     """

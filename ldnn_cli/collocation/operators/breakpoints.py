@@ -156,7 +156,7 @@ def _parts(tree: Expr, variable: str) -> list[tuple[Expr, str]]:
 
 
 def switches(lowered: Lowered, field: Field, piece: int) -> Array:
-    """Where a switch is thrown within a piece of one variable, also by the unknowns."""
+    """Return the points within a piece of one variable at which the equation switches, also at events."""
     if len(field.mesh) > 1:
         return np.zeros(0)
     sampler, axis = Sampler(lowered, field, BARE), field.mesh[0]

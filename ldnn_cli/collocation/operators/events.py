@@ -38,7 +38,8 @@ from ldnn_cli.expression.tree import (
 )
 
 # ------------------------------------------------------------------------------------------------------------
-# An equation with the switches that its unknowns throw held on one side.
+# An event is a point at which an unknown makes `where`, `abs`, `min` or the like switch. Up to the event, the
+# equation is solved with each of those held on one branch.
 #
 # Its solution is smooth across the point where a switch is due, so that point can be found as a root.
 

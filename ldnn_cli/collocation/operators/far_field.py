@@ -69,7 +69,7 @@ def _halves(block: Block) -> list[Block]:
 
 
 class FarField:
-    """The blocks of one march, as training or as verification sees it."""
+    """The blocks of one march, as training or as the error estimate sees it."""
 
     def __init__(self) -> None:
         self._known: dict[tuple[Expr, Block], _Sources] = {}

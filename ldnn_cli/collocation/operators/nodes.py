@@ -21,7 +21,7 @@ from ldnn_cli.expression.numeric import Array, evaluate, numpy_function
 from ldnn_cli.expression.tree import JUMPS
 
 # Where an unknown touches zero its approximation overshoots. So the argument of a root counts as zero
-# down to this share of its largest value, and verification checks that the error explains the dip.
+# down to this share of its largest value, and a guard of the estimate checks that the error explains the dip.
 OVERSHOOT = 0.05
 
 
@@ -237,7 +237,7 @@ _LOCAL, _ELSEWHERE, _MASS, _FADED = range(4)
 
 @dataclass(frozen=True)
 class Checking:
-    """What verification wants to know of the rows, besides their Jacobian."""
+    """What the error estimate wants to know of the rows, besides their Jacobian."""
 
     perturbations: Array | None = (
         None  # (perturbations, cells, unknowns, terms): changes of the finished pieces

@@ -148,7 +148,7 @@ class TooLargeError(Exception):
 
 @dataclass(frozen=True)
 class Fineness:
-    """Training and verification differ in all of these, so that their errors differ too."""
+    """Training and the error estimate differ in all of these, so that their errors differ too."""
 
     nodes: int
     resolution: float = 1e-8  # size of a panel's last Legendre coefficients; the rule's error is its square

@@ -13,7 +13,7 @@ Kind = Literal["point", "fold", "possible branch point"]
 
 @dataclass(frozen=True)
 class Mark:
-    """One place on a branch. Nothing can be verified at a branch point, so that has no solution."""
+    """One place on a branch. No error can be estimated at a branch point, so that has no solution."""
 
     kind: Kind
     parameter: float
@@ -47,7 +47,7 @@ class Trace:
 
     @property
     def branch_points(self) -> list[float]:
-        """The parameter's values, unverified, at which another branch may cross."""
+        """The parameter's values, without an error estimate, at which another branch may cross."""
         return [mark.parameter for mark in self.marks if mark.kind == "possible branch point"]
 
     @property

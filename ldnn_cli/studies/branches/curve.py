@@ -224,7 +224,7 @@ def _has_a_variation(task: Task, lowered: Lowered) -> bool:
 
 
 def located_fold(curve: Curve, near: Point, width: int) -> Found | None:
-    """None unless it could be trained and verified."""
+    """Return None unless it could be solved for, with an error estimate."""
     task = curve.task(curve.problem_at(near.parameter))
     lowered = task.lowered(curve.settings.tolerance)
     if not _has_a_variation(task, lowered):

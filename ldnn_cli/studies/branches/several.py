@@ -316,7 +316,7 @@ def _rank(field: Field, lowered: Lowered) -> tuple[float, ...]:
 def find_solutions(
     problem: Problem, count: int, settings: Settings, context: Context
 ) -> tuple[list[Solution], list[str]]:
-    """Up to `count` verified solutions, and what to say about them."""
+    """Up to `count` solutions, each with its error estimate, and what to say about them."""
     task, first = Task(problem, problem.solve_for), first_solution(problem, settings, context)
     if count == 1 or first.solved.lowered.linear:
         return [first.solution(settings, context)], []

@@ -194,7 +194,9 @@ def _between(
 
 def _unlocated(near: Solution, name: str) -> Solution:
     value = near.result.parameters[name]
-    message = f"The branch turns near {name} = {value:.4g}, but that fold could not be verified."
+    message = (
+        f"The branch turns near {name} = {value:.4g}, but that fold could not be located to the tolerance."
+    )
     result = replace(
         near.result, status="inaccurate", cause="unresolved", message=message, error_estimate=None
     )

@@ -1,7 +1,8 @@
 """The leading modes of an eigenproblem, with none skipped or repeated.
 
 A discrete spectrum gives the starts. Verifying a mode may find a feature that it had missed, so the spectrum
-is computed again on the finest verified mesh, and whatever has appeared there is trained too.
+is computed again on the finest mesh on which a mode converged, and whatever has appeared there is trained
+too.
 """
 
 from collections.abc import Callable

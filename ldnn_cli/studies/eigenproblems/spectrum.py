@@ -28,7 +28,7 @@ from ldnn_cli.studies.eigenproblems.pencil import Pencil
 # ------------------------------------------------------------------------------------------------------------
 # A first mesh for a spectrum that shows the places where a mode may be confined.
 #
-# Such a mode is no error in any other, so verifying those would not reveal it.
+# Such a mode is no error in any other, so their error estimates would not reveal it.
 
 _LAYER = 20.0  # e-folds of a mode on the piece that is cut out for it
 _LENIENCE = 2  # times a piece's terms, for the points that a feature must slip between
@@ -39,7 +39,7 @@ def with_features(pencil: Pencil, mesh: Mesh, terms: int, settings: Settings, co
     """Cut at the layers that conditions hold, and until no well or peak can hide on a piece."""
     lowered = pencil.terms[0]
     mesh = _cut_at_layers(lowered, mesh) if len(mesh) == 1 else mesh
-    # Verification refines a finite domain wherever its first mode shows a feature, so less is asked here.
+    # The solver refines a finite domain wherever its first mode shows a feature, so less is asked here.
     points = _LENIENCE * terms if lowered.bounded else terms // 2
     while cell_count(mesh) < _MOST_PIECES:
         field = Field(mesh, np.ones((cell_count(mesh), len(lowered.unknowns), 1)))

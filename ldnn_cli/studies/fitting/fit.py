@@ -1,6 +1,6 @@
 """Fit parameters to data, with the equation holding exactly all the while.
 
-Each trial of the parameters is a full, verified solve, so noise in the data cannot bend the
+Each trial of the parameters is a full solve with its error estimate, so noise in the data cannot bend the
 equation: the data only chooses among its solutions. SciPy's least squares sees each
 parameter in the unit by which it would change the model entirely, so the user's units do not matter.
 """
