@@ -120,7 +120,7 @@ def _split(lowered: Lowered, equation: int) -> tuple[Expr, Expr, Expr]:
     """The leading, the other and the known terms of an equation."""
     unknown = lowered.governs[equation]
     highest = Unknown(
-        lowered.unknowns[unknown], tuple(map(Symbol, lowered.variables)), lowered.orders[unknown]
+        lowered.unknowns[unknown], tuple(map(Symbol, lowered.variables)), (lowered.orders[unknown], 0)
     )
 
     def leads(term: Expr) -> bool:

@@ -373,7 +373,7 @@ class _Parser:
             )
         if name in self.scope.sampled:
             return Sampled(name, args[0], order)
-        return Unknown(name, tuple(args), order, across)
+        return Unknown(name, tuple(args), (order, across))
 
     def bracket_is_factor(self) -> bool:
         """In `y(1 - y)` the bracket is no argument: its writer leaves the unknown's arguments out."""

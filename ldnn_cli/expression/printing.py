@@ -50,7 +50,7 @@ def _text(node: Expr) -> tuple[str, int]:
             return show_number(value), _NEGATION if value < 0 else _ATOM
         case Symbol(name):
             return name, _ATOM
-        case Unknown(name, args, order):
+        case Unknown(name, args, (order, _)):
             return _applied(name + "'" * order, *args)
         case Sampled(name, arg, order):
             return _applied(name + "'" * order, arg)

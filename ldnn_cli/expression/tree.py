@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+MultiIndex = tuple[int, int]  # the order of a derivative in each of the two possible variables
+
 
 @dataclass(frozen=True)
 class Number:
@@ -36,17 +38,21 @@ class Call:
 
 @dataclass(frozen=True)
 class Unknown:
+    """An unknown function or one of its derivatives, evaluated at `args`."""
+
     name: str
     args: tuple["Expr", ...]
-    order: int = 0  # of the derivative in the first argument
-    across: int = 0  # and in the second
+    orders: MultiIndex = (0, 0)
 
     @property
-    def orders(self) -> tuple[int, int]:
-        return self.order, self.across
+    def order(self) -> int:
+        """The order of the derivative in the first argument, which is all that one variable has."""
+        return self.orders[0]
 
     def differentiated(self, axis: int, times: int = 1) -> "Unknown":
-        return Unknown(self.name, self.args, self.order + times * (not axis), self.across + times * axis)
+        orders = list(self.orders)
+        orders[axis] += times
+        return Unknown(self.name, self.args, (orders[0], orders[1]))
 
 
 @dataclass(frozen=True)
@@ -114,7 +120,7 @@ def map_children(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
         case Call():
             return Call(node.name, tuple(map(change, node.args)))
         case Unknown():
-            return Unknown(node.name, tuple(map(change, node.args)), node.order, node.across)
+            return Unknown(node.name, tuple(map(change, node.args)), node.orders)
         case Sampled():
             return replace(node, arg=change(node.arg))
         case Integral():

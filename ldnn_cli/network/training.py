@@ -191,9 +191,7 @@ class NetworkTrainer(Trainer):
         )
         grids = system.grids
         if settings.train_points:
-            count = max(
-                round(settings.train_points ** (1 / len(mesh))), max(lowered.orders + lowered.across) + 1
-            )
+            count = max(round(settings.train_points ** (1 / len(mesh))), lowered.highest_order + 1)
             grids = collocation_grids(lowered, mesh, 0, count)
         residual = Residual(on_grids(system.sampler, grids)).to(self._device)
         loss = Loss(

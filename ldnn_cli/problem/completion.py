@@ -27,7 +27,7 @@ def conditions_from_history(problem: Problem) -> tuple[Equation, ...]:
         past = bind(tree, problem.parameters, problem.variables)
         for order in range(min(unknown_orders(problem)[name], DERIVATIVE_ORDER)):
             conditions.append(
-                Equation(Unknown(name, (start,), order), simplify(substitute(past, {variable: start})))
+                Equation(Unknown(name, (start,), (order, 0)), simplify(substitute(past, {variable: start})))
             )
             past = derivative(past, variable)
     return tuple(conditions)

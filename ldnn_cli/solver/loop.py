@@ -135,9 +135,6 @@ def _describe(lowered: Lowered, window: Window) -> str:
 # ------------------------------------------------------------------------------------------------------------
 # A whole solve: the loop, its verdict, and the `Solution` that is made of them.
 
-_MOST_MAGNIFICATION = 1e3  # that a tighter tolerance can make up for
-_LOOSER = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
-_FROM_TOO_FINE = ("conditioning", "unresolved", "size", "unsettled", "dead-end")
 _SUPERVISED_POINTS = 500
 _SUPERVISED_LENGTH = 10.0  # of a half-line
 
@@ -182,16 +179,26 @@ def run(
         )
         return _for_the_user(solved, settings) if lowered.powers else solved
 
-    best = attempt(settings.tolerance)
-    if best.stop is None and 1 < best.magnification < _MOST_MAGNIFICATION and not best.converged:
-        best = min(best, attempt(settings.tolerance / best.magnification / 2), key=_estimate)
-    # Pieces that are too fine magnify rounding in a first-kind equation, so a looser aim may hit better.
-    first_kind = any(is_first_kind(tree, lowered.unknowns) for tree in lowered.residuals)
-    for tolerance in _LOOSER if first_kind and settings.adapt and not lowered.numbers else ():
-        hopeful = best.verdict.cause in _FROM_TOO_FINE and not context.clock.expired
-        if hopeful and settings.tolerance < tolerance < _estimate(best):
-            best = min(best, attempt(tolerance), key=_estimate)
+    best, tried = attempt(settings.tolerance), [settings.tolerance]
+    while not context.clock.expired and (tolerance := _next_tolerance(best, tried, settings)):
+        tried.append(tolerance)
+        best = min(best, attempt(tolerance), key=_estimate)
     return best
+
+
+def _next_tolerance(best: Solved, tried: list[float], settings: Settings) -> float | None:
+    """Return the tolerance with which to run the loop again, or None if no other is likely to do better."""
+    lowered = best.lowered
+    # A singular weight magnifies the error of its smooth factor. Beyond 1000 times, rounding bars the cure.
+    if len(tried) == 1 and best.stop is None and not best.converged and 1 < best.magnification < 1e3:
+        return settings.tolerance / best.magnification / 2
+    # Pieces that are too fine magnify rounding in a first-kind equation, so a looser aim may hit better.
+    too_fine = best.verdict.cause in ("conditioning", "unresolved", "size", "unsettled", "dead-end")
+    first_kind = any(is_first_kind(tree, lowered.unknowns) for tree in lowered.residuals)
+    if too_fine and first_kind and settings.adapt and not lowered.numbers:
+        looser = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
+        return next((tolerance for tolerance in looser if max(tried) < tolerance < _estimate(best)), None)
+    return None
 
 
 def _estimate(solved: Solved) -> float:

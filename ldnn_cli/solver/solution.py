@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -16,7 +16,6 @@ from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.basis.mesh import Mesh, cell_points
-from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.collocation.operators.singular_weights import weighted_peak
@@ -311,27 +310,6 @@ class ConvergenceError(RuntimeError):
 
     def __str__(self) -> str:
         return f"{self.solution.result.name}: {self.solution.message}"
-
-
-_STATUSES = ("converged", "inaccurate", "failed")
-
-
-def gathered(solutions: Sequence[Solution], notes: Sequence[str], listed: bool, context: Context) -> Solution:
-    """The first of them, with the worst status and estimate. Unless `listed`, it stands alone."""
-    results = [solution.result for solution in solutions]
-    place, worst = max(enumerate(results), key=lambda pair: _STATUSES.index(pair[1].status))
-    estimates = [result.error_estimate for result in results]
-    result = replace(
-        results[0],
-        status=worst.status,
-        cause=worst.cause,
-        message=f"Solution {place + 1}: " * bool(worst.message and len(results) > 1) + worst.message,
-        error_estimate=None if None in estimates else max(estimate or 0.0 for estimate in estimates),
-        stages=context.log.summary,
-        seconds=context.clock.elapsed,
-        warnings=list(dict.fromkeys([*(warning for own in results for warning in own.warnings), *notes])),
-    )
-    return replace(solutions[0], result=result, members=tuple(solutions) if listed else ())
 
 
 def load_solution(path: str | os.PathLike[str]) -> Solution:

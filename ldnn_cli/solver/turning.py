@@ -41,7 +41,7 @@ class Turn:
 
     @classmethod
     def of(cls, lowered: Lowered) -> "Turn":
-        deeper = max(lowered.across) > max(lowered.orders) if lowered.bounded else lowered.open_axis
+        deeper = max(lowered.orders_along(1)) > max(lowered.orders) if lowered.bounded else lowered.open_axis
         axis, direction = lowered.evolution or EvolutionDirection(int(deeper))
         return cls(bool(axis), direction < 0)
 
@@ -129,7 +129,7 @@ def _with_mirrored_axis(mesh: Mesh) -> list[Axis]:
 
 
 def _swapped(read: Unknown) -> Unknown:
-    return Unknown(read.name, read.args[::-1], read.across, read.order)
+    return Unknown(read.name, read.args[::-1], read.orders[::-1])
 
 
 def _mirrored(tree: Expr, names: frozenset[str]) -> Expr:
@@ -137,7 +137,7 @@ def _mirrored(tree: Expr, names: frozenset[str]) -> Expr:
     match tree:
         case Symbol(name) if name in names:
             return call("neg", tree)
-        case Unknown(_, (first, second), order):
+        case Unknown(_, (first, second), (order, _)):
             read = replace(tree, args=(_opposite(_mirrored(first, names)), _mirrored(second, names)))
             return call("neg", read) if order % 2 else read
         case Integral(body, variable, lower, upper):

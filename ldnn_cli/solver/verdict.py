@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -18,6 +19,7 @@ from ldnn_cli.collocation.quadrature.rule import TooLargeError
 from ldnn_cli.expression.generated_names import origin
 from ldnn_cli.expression.tree import Integral, free_symbols, walk
 from ldnn_cli.problem.settings import Settings
+from ldnn_cli.solver.result import Result
 
 Status = Literal["converged", "inaccurate", "failed", "regularized"]
 
@@ -129,7 +131,7 @@ def _diverges_for_smooth_unknowns(lowered: Lowered) -> bool:
     terms = 4
     series = np.tile(ripple(terms ** len(bare.mesh)), (1, len(lowered.unknowns), 1))
     try:
-        grids = collocation_grids(lowered, bare.mesh, 0, terms + max(lowered.orders + lowered.across))
+        grids = collocation_grids(lowered, bare.mesh, 0, terms + lowered.highest_order)
         return bool(System(replace(bare, field=Field(bare.mesh, series)), grids, 0).divergent)
     except (TimeoutError, TooLargeError):
         return False
@@ -193,3 +195,29 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
         )
     useful = estimate is not None and cause not in (*_DISCREDITING, "time-limit")
     return Verdict("inaccurate" if useful else "failed", estimate, cause, message)
+
+
+def overruled(result: Result, cause: str | None, message: str, *, values_hold: bool = False) -> Result:
+    """Return a result whose solve may have converged, but whose study has not reached its aim.
+
+    It is `inaccurate` if its values still hold, as those of a mode whose rank is in doubt do, and else
+    `failed`.
+    """
+    return replace(result, status="inaccurate" if values_hold else "failed", cause=cause, message=message)
+
+
+def worst_of(results: Sequence[Result]) -> int:
+    """Return the index of the first result with the worst status, which is that of them all together."""
+    return max(
+        range(len(results)), key=lambda k: ("converged", "inaccurate", "failed").index(results[k].status)
+    )
+
+
+def branch_status(complete: bool, all_converged: bool) -> Status:
+    """Return the status of a branch from whether it was followed to an end, and from those of its points."""
+    return "failed" if not complete else "converged" if all_converged else "inaccurate"
+
+
+def regularized_verdict(message: str) -> Verdict:
+    """Return the verdict on a regularised solution, which has no error estimate as its bias is unknown."""
+    return Verdict("regularized", None, None, message)

@@ -3,7 +3,7 @@
 Each study is imported when it is asked for, which keeps the start of a plain solve short.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,8 @@ from ldnn_cli.problem.traceable import ready_to_trace
 from ldnn_cli.solver.architecture import ready_to_train
 from ldnn_cli.solver.known_errors import with_known_errors
 from ldnn_cli.solver.loop import solve_once
-from ldnn_cli.solver.solution import Solution, gathered
+from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.verdict import worst_of
 from ldnn_cli.studies.branches.branch import Trace
 from ldnn_cli.studies.interpolation import with_interpolation_effect
 from ldnn_cli.studies.singular_weights import power_choices, with_powers
@@ -56,7 +57,7 @@ def _study(problem: Problem, settings: Settings, context: Context) -> Solution:
     from ldnn_cli.studies.eigenproblems.modes import find_modes
 
     find = find_modes if is_eigenproblem(problem) else find_solutions
-    return gathered(
+    return _gathered(
         *find(problem, settings.solutions or 1, settings, context), bool(settings.solutions), context
     )
 
@@ -78,3 +79,26 @@ def trace(
         context = Context.start(chosen.time_limit, progress)
         problem = replace(problem, powers=power_choices(problem, chosen, context)[0])
         return trace_branch(problem, name, float(last), chosen, context)
+
+
+def _gathered(
+    solutions: Sequence[Solution], notes: Sequence[str], listed: bool, context: Context
+) -> Solution:
+    """Return the first solution, with the worst status and estimate of all.
+
+    If `listed`, it holds the others.
+    """
+    results = [solution.result for solution in solutions]
+    worst = results[place := worst_of(results)]
+    estimates = [result.error_estimate for result in results]
+    result = replace(
+        results[0],
+        status=worst.status,
+        cause=worst.cause,
+        message=f"Solution {place + 1}: " * bool(worst.message and len(results) > 1) + worst.message,
+        error_estimate=None if None in estimates else max(estimate or 0.0 for estimate in estimates),
+        stages=context.log.summary,
+        seconds=context.clock.elapsed,
+        warnings=list(dict.fromkeys([*(warning for own in results for warning in own.warnings), *notes])),
+    )
+    return replace(solutions[0], result=result, members=tuple(solutions) if listed else ())

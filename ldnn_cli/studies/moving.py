@@ -96,9 +96,9 @@ def _on_the_domain_of(base: Lowered, other: Lowered, tree: Expr) -> Expr:
                 return outward[axes[name]].tree(node)
             case Unknown(name) if name not in functions:
                 return number_read(name, base.domain)
-            case Unknown(name, args, order, across):
+            case Unknown(name, args, (first, second)):
                 read = replace(node, args=tuple(place(arg, axis, axes) for axis, arg in enumerate(args)))
-                return call("*", Number(inward[0].ratio ** order * inward[-1].ratio ** across), read)
+                return call("*", Number(inward[0].ratio ** first * inward[-1].ratio ** second), read)
             case Integral(body, variable, lower, upper):
                 reads = (part.args for part in walk(body) if isinstance(part, Unknown))
                 if along := [args.index(Symbol(variable)) for args in reads if Symbol(variable) in args]:

@@ -166,7 +166,7 @@ def printed(tree, forms):
             return f"{value:g}"
         case Symbol(name):
             return name
-        case Unknown(_, args, order):
+        case Unknown(_, args, (order, _)):
             return applied(forms["y"][order], args)
         case Integral(body, _, low, high):
             return forms["int"](*(printed(part, forms) for part in (body, low, high)))

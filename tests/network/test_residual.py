@@ -245,7 +245,7 @@ def test_the_translation_takes_any_number_of_variables():
 
     lowered = replace(lower(ldnn_cli.load("exp1")), variables=names, domain=((0.0, 1.0),) * 12)
     mesh = [Axis.of([(0.0, 0.0), (1.0, 0.0)])] * 12
-    read = Unknown("y", (*map(Symbol, names[:-1]), Symbol("s")), order=1)
+    read = Unknown("y", (*map(Symbol, names[:-1]), Symbol("s")), (1, 0))
     tree = call("neg", Integral(read, "s", Number(0.0), Symbol(names[-1])))
     x = np.random.default_rng(0).uniform(size=(5, 12))
     rows = [(tree, {name: Anchored(x[:, [k]]) for k, name in enumerate(names)})]

@@ -318,5 +318,7 @@ class SlabMarching(Marching):
         self._spatial_mesh, self._space = finer, space
         self._first_step = march.finished.pieces[0].length if march.finished else math.inf
         if finer.logarithmic.sum() > longer.logarithmic.sum():  # a graded mesh shows the start's layer sooner
-            self._first_step *= (finer.widths.min() / spatial_mesh.widths.min()) ** max(self.lowered.across)
+            self._first_step *= (finer.widths.min() / spatial_mesh.widths.min()) ** max(
+                self.lowered.orders_along(1)
+            )
         return None

@@ -188,7 +188,7 @@ def strength_in_a_plane(sampler: Sampler, points: list[Anchored], distances: Arr
     local, mass = np.zeros((2, len(rates[0])))
     for read, slope in system.sensitivities(finished[:0]):
         if read.unknown < count:
-            weights = rates[0][read.rows] ** read.order * rates[1][read.rows] ** read.across
+            weights = rates[0][read.rows] ** read.order * rates[1][read.rows] ** read.orders[1]
             size = np.abs(slope).sum(axis=1) * scale[read.unknown] * weights
             (local if read.local else mass)[:] += np.bincount(read.rows, size, len(mass))
     return np.asarray((mass / local).reshape(count, len(distances), -1).max(axis=2).T)
@@ -210,7 +210,7 @@ def _felt_from(at: Linearisation, edge: float, change: Array, allowed: Array) ->
     lowered, charges = at.sampler.lowered, np.zeros(at.system.size)
     distances, parts = [np.zeros(0)], [np.zeros(0)]
     for read, slope in at.system.sensitivities(at.sampler.field.coefficients[at.first :]):
-        if read.place is not None and not (read.order, read.across)[lowered.open_axis]:
+        if read.place is not None and not read.orders[lowered.open_axis]:
             reach = np.broadcast_to((read.place - centre(lowered)) / edge, slope.shape)
             size = np.where(reach > 1, np.abs(slope) * change[read.unknown], 0.0)
             charges += np.bincount(read.rows, size.sum(axis=1), len(charges))
@@ -281,8 +281,10 @@ def gathered(at: Linearisation, sampler: Sampler, far: FarRows, limit: Array) ->
         (at.system.rows_of(k), {variable: grid.points[0].at(np.s_[:, None])})
         for k, grid in enumerate(at.grids)
     ]
+    conditions = at.system.condition_rows
     rows += [
-        (slice(rows[-1][0].stop + k, rows[-1][0].stop + k + 1), {}) for k in range(len(lowered.conditions))
+        (slice(row, row + 1), {})
+        for row in range(conditions.start, conditions.start + len(lowered.conditions))
     ]
     charges, parts = np.zeros(at.system.size), np.zeros(len(places))
     for tree, (own, sites) in zip((*lowered.residuals, *lowered.conditions), rows, strict=True):

@@ -191,8 +191,8 @@ def _across(
     )
     holds = np.zeros(len(places))
     for read, slope in system.sensitivities(finished[:0]):
-        if read.trace and not read.across:
-            here = (read.trace.across.total() == places[read.rows, None]) * (
+        if read.trace and not read.orders[1]:
+            here = (read.trace.last_argument.total() == places[read.rows, None]) * (
                 1.0 if read.fading is None else read.fading
             )
             weights = np.abs(slope * here).sum(axis=1) * rate**read.order * at.linear.scale[read.unknown]

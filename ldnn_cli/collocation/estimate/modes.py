@@ -209,14 +209,14 @@ def _left_by(powers: Array, orders: list[int]) -> int:
 def is_a_trapped_wave(at: Linearisation) -> bool:
     lowered = at.sampler.lowered
     for tree, unknown, grid in zip(lowered.residuals, lowered.governs, at.grids, strict=True):
-        if lowered.orders[unknown] == lowered.across[unknown] == 2:
+        if lowered.orders[unknown] == lowered.orders_along(1)[unknown] == 2:
             sites = {
                 name: own.at(grid.imposed).at(np.s_[:, None])
                 for name, own in zip(lowered.variables, grid.points, strict=True)
             }
             own = tuple(map(Symbol, lowered.variables))
             first, mixed, second, *damping = (
-                at.sampler.value(partial(tree, Unknown(lowered.unknowns[unknown], own, *orders)), sites)
+                at.sampler.value(partial(tree, Unknown(lowered.unknowns[unknown], own, orders)), sites)
                 for orders in ((2, 0), (1, 1), (0, 2), (1, 0), (0, 1))
             )
             damped = any(_joins_its_ends(at, axis) and np.all(rate != 0) for axis, rate in enumerate(damping))
@@ -340,7 +340,7 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
             lowered.orders[unknown] and not lowered.causal
         ):  # or a constant would answer it, and excite nothing
             local = np.full(len(local), np.abs(local).mean())
-        if not (lowered.causal or lowered.smoothness[unknown] or lowered.across[unknown]):
+        if not (lowered.causal or lowered.smoothness[unknown] or lowered.orders_along(1)[unknown]):
             change[equation_rows] = local * (ripple := np.resize([1.0, -1.0, -1.0, 1.0], len(local)))
             values = along_axes(
                 basis(gauss(field.terms)[0], field.terms), respond(change)[:, unknown], variables

@@ -100,7 +100,7 @@ def leaf_points(sides: dict[str, Array]) -> tuple[list[Anchored], Array, Array]:
 
 def find_off_grid_points(sampler: Sampler, first: int, terms: int) -> OffGridPoints:
     lowered, mesh = sampler.lowered, sampler.mesh
-    scan = cell_scan(sampler, first, terms - max(lowered.orders + lowered.across))
+    scan = cell_scan(sampler, first, terms - lowered.highest_order)
     for equation, tree in enumerate(lowered.residuals):
         for target in (tree, skeleton(tree), call("/", ONE, leading_coefficient(lowered, equation))):
             scan.search(target)

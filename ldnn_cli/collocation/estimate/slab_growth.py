@@ -78,19 +78,21 @@ def frozen_slices(sampler: Sampler, times: Anchored, rates: Array, terms: int) -
         if read.trace and read.unknown < lowered.function_count:
             fading = filled(1.0 if read.fading is None else read.fading, slope.shape)
             weight = slope * fading * rates[time[read.rows], None] ** read.order
-            places = read.trace.across._replace(anchor=filled(read.trace.across.anchor, slope.shape))
+            places = read.trace.last_argument._replace(
+                anchor=filled(read.trace.last_argument.anchor, slope.shape)
+            )
             # A value that is only held beyond a half-line's last piece would feed back as no solution does.
             weight *= (places.total() >= sum(spatial_mesh.edge(0))) & (
                 places.total() <= sum(spatial_mesh.edge(-1))
             ) | np.isinf(places.anchor)
-            reader = Reader([spatial_mesh], [places], terms, [read.across])
+            reader = Reader([spatial_mesh], [places], terms, [read.orders[1]])
             higher = raised[read.rows, None] & (fading == 1) & (read.order < PARTIAL_ORDER)
             for power, part in ((read.order, weight * ~higher), (read.order + 1, weight * higher)):
                 if part.any():
                     reader.accumulate(matrices[power], read.rows, part, read.unknown, 0)
     flat, residual = matrices.reshape(len(matrices), len(time), -1), system.residual(finished[:0])
     continuity_conditions = _continuity_conditions(
-        spatial_mesh, lowered.across[: lowered.function_count], terms
+        spatial_mesh, lowered.orders_along(1)[: lowered.function_count], terms
     )
     below = np.concatenate(
         [continuity_conditions[None], np.zeros((PARTIAL_ORDER, *continuity_conditions.shape))]
@@ -264,7 +266,7 @@ def _sharpens(sampler: Sampler, time: Anchored, rate: float, fastest: float) -> 
     """Whether the fastest growth keeps rising with the number of terms, as far as they can be afforded."""
     terms, most = sampler.field.terms, _MOST_COLUMNS // _columns(sampler)
     if (
-        not max(sampler.lowered.across)
+        not max(sampler.lowered.orders_along(1))
         or 2 * terms > most
         or _SHARPENING * _fastest(sampler, time, rate, terms // 2) >= fastest
     ):
@@ -293,7 +295,9 @@ _HORIZON = 100.0  # that is looked at, on a half-line
 def resonant_growth(lowered: Lowered, tolerance: float) -> float:
     """The factor by which what is not resolved is taken to grow."""
     has_waves = (
-        lowered.evolves and max(lowered.across) and (max(lowered.orders) > 1 or lowered.function_count > 1)
+        lowered.evolves
+        and max(lowered.orders_along(1))
+        and (max(lowered.orders) > 1 or lowered.function_count > 1)
     )
     return max(tolerance / _FAINTEST, 1.0) if has_waves and _oscillates(lowered) else 1.0
 

@@ -61,7 +61,9 @@ def collocation_grids(
     for unknown in lowered.governs:
         nodes = [nodes_along(lowered, unknown, terms), nodes_across(lowered, unknown, terms)]
         # With derivatives an end's residual may be infinite while the error is small, so look less closely.
-        inset = _INSET_WITH_DERIVATIVES if lowered.orders[unknown] or lowered.across[unknown] else _INSET
+        inset = (
+            _INSET_WITH_DERIVATIVES if lowered.orders[unknown] or lowered.orders_along(1)[unknown] else _INSET
+        )
         spare = lowered.spare_ends(unknown)
         grids.append(_grid(mesh, first, nodes, _BESIDE_A_SEAM if lowered.closed else inset, off_grid, spare))
     for condition, axis in enumerate(lowered.held_axes):
@@ -90,8 +92,8 @@ def nodes_along(lowered: Lowered, unknown: int, terms: int) -> Array:
 
 def nodes_across(lowered: Lowered, unknown: int, terms: int) -> Array:
     """In the second variable. Symmetric nodes would pass a change from inflow to outflow at once."""
-    count = terms - lowered.across[unknown]
-    side = _inflow(lowered) if lowered.evolves and lowered.across[unknown] == 1 else 0
+    count = terms - lowered.orders_along(1)[unknown]
+    side = _inflow(lowered) if lowered.evolves and lowered.orders_along(1)[unknown] == 1 else 0
     return side * damping_nodes(count)[::side] if side else gauss(count)[0]
 
 
@@ -119,7 +121,7 @@ def stable_reading(lowered: Lowered, unknown: int, order: int, terms: int) -> Ar
 def _stands_for(lowered: Lowered) -> dict[int, int]:
     """For each condition that runs along the first variable, an unknown whose equation makes room for it."""
     own = [index for index, axis in enumerate(lowered.held_axes) if axis]
-    rooms = [unknown for unknown, order in enumerate(lowered.across) for _ in range(order)]
+    rooms = [unknown for unknown, order in enumerate(lowered.orders_along(1)) for _ in range(order)]
     if len({lowered.orders[unknown] for unknown in rooms}) > 1:
         from scipy.optimize import linear_sum_assignment  # slow to import
 

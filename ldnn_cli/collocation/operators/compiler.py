@@ -99,7 +99,7 @@ class Compiler:
         local = outermost and node.args == tuple(map(Symbol, self.sampler.lowered.variables))
         trace = jitter = None
         if outermost and len(field.mesh) == 1 and isinstance(node.args[0], Call):
-            rate = self.sampler.value(Unknown(node.name, node.args, node.order + 1), sites)
+            rate = self.sampler.value(Unknown(node.name, node.args, (node.order + 1, 0)), sites)
             jitter = rate * self.sampler.with_rounding(node.args[0], sites)[1]
         if self.traced:
             ends, weights = self._panels[-1] if self._panels else (None, np.zeros(0))
@@ -111,14 +111,13 @@ class Compiler:
         return Read(
             readers[key],
             unknown,
-            node.order,
+            node.orders,
             rows,
             outermost,
             local,
             trace,
             jitter,
             fading,
-            node.across,
             place,
         )
 

@@ -64,17 +64,22 @@ class Lowered:
     part_of: "Lowered | None" = None  # the problem whose rows it shares, if it has only some of the terms
 
     @cached_property
-    def across(self) -> tuple[int, ...]:
-        """The highest derivative of each unknown by the second variable."""
-        found = orders_in(call("+", ZERO, *(self.part_of or self).residuals), axis=1)
-        return tuple(found.get(name, 0) for name in self.unknowns)
+    def _highest_orders(self) -> tuple[tuple[int, ...], ...]:
+        second = orders_in(call("+", ZERO, *(self.part_of or self).residuals), axis=1)
+        return self.orders, tuple(second.get(name, 0) for name in self.unknowns)
 
     def orders_along(self, axis: int) -> tuple[int, ...]:
-        return self.across if axis else self.orders
+        """Return the highest derivative of each unknown in one variable. `orders` is that for the first."""
+        return self._highest_orders[axis]
+
+    @property
+    def highest_order(self) -> int:
+        """The highest derivative of any unknown in any one variable."""
+        return max(map(max, self._highest_orders))
 
     @property
     def has_partials(self) -> bool:
-        return len(self.variables) > 1 and max(self.orders + self.across) > 0
+        return len(self.variables) > 1 and self.highest_order > 0
 
     @cached_property
     def held_axes(self) -> list[int | None]:
@@ -107,7 +112,7 @@ class Lowered:
     def held_count(self) -> int:
         """The conditions that the unknown functions need."""
         spare = sum(len(self.spare_ends(index)) for index in range(len(self.unknowns)))
-        return sum(self.smoothness) + sum(self.across) - spare
+        return sum(self.smoothness) + sum(self.orders_along(1)) - spare
 
     @property
     def function_count(self) -> int:
@@ -160,8 +165,10 @@ def skeleton(tree: Expr) -> Expr:
 def leading_read(lowered: Lowered, equation: int) -> Unknown:
     """The highest derivative of the unknown that an equation stands for, at the row's own point."""
     unknown = lowered.governs[equation]
-    read = Unknown(lowered.unknowns[unknown], tuple(map(Symbol, lowered.variables)), lowered.orders[unknown])
-    mixed = (read.differentiated(1, across) for across in range(lowered.across[unknown], 0, -1))
+    read = Unknown(
+        lowered.unknowns[unknown], tuple(map(Symbol, lowered.variables)), (lowered.orders[unknown], 0)
+    )
+    mixed = (read.differentiated(1, across) for across in range(lowered.orders_along(1)[unknown], 0, -1))
     return next(
         (own for own in mixed if own in walk(lowered.residuals[equation], into_integrals=False)), read
     )

@@ -18,7 +18,7 @@ from ldnn_cli.collocation.quadrature.running import Gaps
 from ldnn_cli.expression.calculus import template
 from ldnn_cli.expression.functions import TABLE, arguments_of
 from ldnn_cli.expression.numeric import Array, evaluate, numpy_function
-from ldnn_cli.expression.tree import JUMPS
+from ldnn_cli.expression.tree import JUMPS, MultiIndex
 
 # Where an unknown touches zero its approximation overshoots. So the argument of a root counts as zero
 # down to this share of its largest value, and a guard of the estimate checks that the error explains the dip.
@@ -70,7 +70,7 @@ class Trace:
     points: Anchored
     panel_ends: Anchored | None
     weights: Array
-    across: Anchored  # its last argument
+    last_argument: Anchored
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,16 +79,20 @@ class Read:
 
     reader: Reader
     unknown: int
-    order: int
+    orders: MultiIndex
     rows: Array  # the equation's row that each line belongs to
     outermost: bool
     local: bool  # it reads at the row's own point
     trace: Trace | None = None
     jitter: Array | None = None  # how far the rounding of its argument moves it, in round-offs
     fading: Array | None = None  # the weight of what it reads in a mode that grows at the row's given rate
-    across: int = 0  # the order in the second variable
     place: Array | None = None  # under an integral, where it reads along a variable that has no end
     varies = True
+
+    @property
+    def order(self) -> int:
+        """The order of the derivative in the first variable."""
+        return self.orders[0]
 
     def __call__(self, state: Evaluation) -> Array:
         key = self.reader, self.unknown
@@ -304,7 +308,7 @@ class Slopes:
         self.handed_on += read.reader.accumulate(
             self.jacobian, read.rows, slope, read.unknown, self._first, self._perturbations
         )
-        if read.across:
+        if read.orders[1]:
             return
         own = self._own_couplings(read.unknown, read.order)
         if read.local:

@@ -39,10 +39,12 @@ _PLACE = Symbol(temporary("place"))
 def weighted(tree: Expr, powers: Sequence[Power]) -> Expr:
     def rewritten(node: Expr) -> Expr:
         match node:
-            case Call("**", (Unknown(name, (place,), 0) as read, Number(power))) if power.is_integer():
+            case Call("**", (Unknown(name, (place,), (0, _)) as read, Number(power))) if power.is_integer():
                 raised = [replace(own, exponent=power * own.exponent) for own in powers_of(powers, name)]
                 return call("*", weight(raised, place), call("**", read, Number(power)))
-            case Unknown(name, (place,), order) if (factor := weight(powers_of(powers, name), _PLACE)) != ONE:
+            case Unknown(name, (place,), (order, _)) if (
+                factor := weight(powers_of(powers, name), _PLACE)
+            ) != ONE:
                 product: Expr = call("*", factor, Unknown(name, (_PLACE,)))
                 for _ in range(order):
                     product = derivative(product, _PLACE.name)
@@ -59,7 +61,7 @@ def weighted_equation(tree: Expr, x: Expr, powers: Sequence[Power], unknown: str
     def damped(node: Expr) -> Expr:
         """Where the powers cancel they are left out, since intervals would not see that."""
         match node:
-            case Unknown(name, args, 0) if args == (x,) and damping == damping_of(
+            case Unknown(name, args, (0, _)) if args == (x,) and damping == damping_of(
                 powers_of(powers, name), 0, x
             ):
                 return call(

@@ -50,7 +50,7 @@ def find_continuity_conditions(
     for index, (axis, pieces) in enumerate(zip(mesh, cell_pieces(mesh), strict=True)):
         right = first + np.flatnonzero(pieces[first:])
         left = right - (1 if index else cells_across(mesh))
-        for unknown, highest in enumerate(lowered.across if index else lowered.smoothness):
+        for unknown, highest in enumerate(lowered.orders_along(1) if index else lowered.smoothness):
             for order in range(highest if len(right) else 0):
                 sides = [
                     axis.at_an_end(pieces[cells], t, terms, order)

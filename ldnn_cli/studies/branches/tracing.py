@@ -22,6 +22,7 @@ from ldnn_cli.problem.numbers import is_eigenproblem
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import is_causal
 from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.verdict import branch_status, overruled
 from ldnn_cli.studies.branches.branch import Mark, Trace
 from ldnn_cli.studies.branches.curve import Curve, Point, located_fold, narrowed
 from ldnn_cli.studies.branches.several import first_solution
@@ -197,9 +198,7 @@ def _unlocated(near: Solution, name: str) -> Solution:
     message = (
         f"The branch turns near {name} = {value:.4g}, but that fold could not be located to the tolerance."
     )
-    result = replace(
-        near.result, status="inaccurate", cause="unresolved", message=message, error_estimate=None
-    )
+    result = overruled(replace(near.result, error_estimate=None), "unresolved", message, values_hold=True)
     return replace(near, result=result)
 
 
@@ -211,9 +210,9 @@ def trace_branch(
     solution = found.solution(settings, context)
     if not found.usable:
         message = f"There is no first point, at {name} = {first:.10g}. {solution.message}"
-        cause, warnings = solution.result.cause, problem.warnings
+        status, cause, warnings = solution.status, solution.result.cause, problem.warnings
         return Trace(
-            problem, name, (), "failed", message, cause, settings.tolerance, context.clock.elapsed, warnings
+            problem, name, (), status, message, cause, settings.tolerance, context.clock.elapsed, warnings
         ), solution
     problem = problem if problem.is_complex == solution.problem.is_complex else solution.problem
     curve = Curve(solution.problem, name, abs(last - first), solution.extent, settings, context)
@@ -232,14 +231,15 @@ def trace_branch(
     solutions = [mark.solution for mark in marks if mark.solution]
     at = f"{name} = {solutions[-1].result.parameters[name]:.10g}"
     message = _ENDINGS[ending].format(at=at, count=_MOST_POINTS, limit=settings.time_limit)
-    status, cause = "converged", None
-    if ending in ("stalled", "unstarted", "size", "time-limit"):
-        status, cause = "failed", ending if ending in ("size", "time-limit") else "dead-end"
+    complete, cause = ending not in ("stalled", "unstarted", "size", "time-limit"), None
+    status = branch_status(complete, all(each.converged for each in solutions))
+    if not complete:
+        cause = ending if ending in ("size", "time-limit") else "dead-end"
         message += f" The last solve said: {corrector.refusal}" * bool(
             corrector.refusal and ending == "stalled"
         )
     elif short := next((own for own in solutions if not own.converged), None):
-        status, cause = "inaccurate", short.result.cause
+        cause = short.result.cause
         message += f" At {name} = {short.result.parameters[name]:.10g}: {short.message}"
     trace = Trace(
         problem,

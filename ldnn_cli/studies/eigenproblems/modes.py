@@ -26,6 +26,7 @@ from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import is_causal
 from ldnn_cli.solver.loop import unsolved
 from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.verdict import overruled
 from ldnn_cli.studies.discrete import first_mesh
 from ldnn_cli.studies.eigenproblems.eigenspace import Eigenspaces, Mode
 from ldnn_cli.studies.eigenproblems.pencil import Pencil
@@ -123,7 +124,7 @@ def _unconfirmed(solution: Solution, stop: Stop) -> Solution:
         return solution
     reason = "the time limit is used up" if stop.cause == "time-limit" else "the mesh is too large"
     message = f"This is a mode, but another may have been skipped before it: {reason} for that check."
-    result = replace(solution.result, status="inaccurate", cause=stop.cause, message=message)
+    result = overruled(solution.result, stop.cause, message, values_hold=True)
     return replace(solution, result=result)
 
 

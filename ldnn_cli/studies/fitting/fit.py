@@ -18,6 +18,7 @@ from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.loop import solve_once
 from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.verdict import overruled
 from ldnn_cli.studies.fitting.sensitivities import Effect, Response, linear_response, slope, solved_response
 
 # ------------------------------------------------------------------------------------------------------------
@@ -195,7 +196,7 @@ def fit_parameters(problem: Problem, settings: Settings, context: Context) -> So
         message = (
             f"The fit cannot start: with the start values of {', '.join(problem.fit)}: {solution.message}"
         )
-        return replace(solution, result=replace(solution.result, status="failed", message=message))
+        return replace(solution, result=overruled(solution.result, solution.result.cause, message))
     with suppress(_StopSearchError):
         _scale_to_the_data(search, search.solved(start))
     for _ in range(_MOST_SEARCHES):
@@ -297,7 +298,7 @@ def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
                 f"The data cannot determine {lost}: at the value reached it has no effect on what was "
                 "observed. If it should have one, start it nearer to its likely value."
             )
-        result = replace(result, status="failed", cause="unidentifiable", message=message)
+        result = overruled(result, "unidentifiable", message)
     elif not finished or found.unexplained > max(_AT_A_MINIMUM, _TOLERANCES * search.settings.tolerance):
         reason = (
             "the time limit is used up" if context.clock.expired else "the search stopped short of a minimum"
@@ -305,5 +306,5 @@ def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
         message = f"The fit did not finish: {reason}. Try other start values, such as those reported here."
         cause = "time-limit" if context.clock.expired else "unfitted"
         reached = {name: {**own, "standard_error": None} for name, own in fitted.items()}  # of no minimum
-        result = replace(result, status="failed", cause=cause, message=message, fitted=reached)
+        result = overruled(replace(result, fitted=reached), cause, message)
     return replace(solution, result=result)

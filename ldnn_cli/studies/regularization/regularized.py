@@ -29,7 +29,7 @@ from ldnn_cli.problem.structure import sampled_side
 from ldnn_cli.solver.architecture import architecture, trainers
 from ldnn_cli.solver.loop import Solved, as_solution, unsolved
 from ldnn_cli.solver.solution import Smoothed, Solution
-from ldnn_cli.solver.verdict import Verdict
+from ldnn_cli.solver.verdict import regularized_verdict
 from ldnn_cli.studies.regularization.tikhonov import Fit, Tikhonov
 
 # ------------------------------------------------------------------------------------------------------------
@@ -151,7 +151,7 @@ def regularized(problem: Problem, settings: Settings, context: Context) -> Solut
     message = f"The weight {fit.weight:.3g}, {_RULES[rule]}, leaves a misfit of {misfit:.3g}. {_BAND}"
     solution = as_solution(
         problem,
-        Solved(lowered, candidate, None, Verdict("regularized", None, None, message), False),
+        Solved(lowered, candidate, None, regularized_verdict(message), False),
         settings,
         context,
     )
