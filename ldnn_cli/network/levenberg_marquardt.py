@@ -17,8 +17,8 @@ from torch import Tensor
 from ldnn_cli.collocation.basis.field import magnitudes
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import (
-    Outcome,
     State,
+    Trained,
     Trainer,
     newton_step,
     relative_loss,
@@ -119,10 +119,10 @@ _PATIENCE = 60  # iterations in which the correction must halve
 
 def run_levenberg_marquardt(
     trainer: Trainer, method: Marquardt, system: System, steps: int, context: Context
-) -> Outcome:
+) -> Trained:
     coefficients = linearised_at = system.tidied(trainer.coefficients())
     if (step := newton_step(system, coefficients)) is None:
-        return Outcome("undefined", coefficients)
+        return Trained(trainer.result(), "undefined", coefficients)
     correction = following = step.correction
     scale, sizes = scale_of(system, coefficients, correction), list[float]()
 
@@ -146,9 +146,9 @@ def run_levenberg_marquardt(
                 break
             if not moved or (magnitudes(coefficients - linearised_at) > _STALE * scale).any():
                 if (step := newton_step(system, linearised_at := coefficients)) is None:
-                    return Outcome("undefined", coefficients)
+                    return Trained(trainer.result(), "undefined", coefficients)
                 correction = step.correction
                 scale = scale_of(system, coefficients, correction)
             stage.loss = relative_loss(correction, scale)
     state: State = "singular" if step.singular else "trained" if settled or sizes[-1] < _CLOSE else "stalled"
-    return Outcome(state, coefficients + correction, step.noise)
+    return Trained(trainer.result(), state, coefficients + correction, step.noise)

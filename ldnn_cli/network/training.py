@@ -19,7 +19,7 @@ from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import magnitudes
 from ldnn_cli.collocation.basis.legendre import TINY, along_axes, gauss, projection, tensor_grid
 from ldnn_cli.collocation.newton.context import Context
-from ldnn_cli.collocation.newton.gauss_newton import NewtonStep, Outcome, Trainer, Trainers, newton_step
+from ldnn_cli.collocation.newton.gauss_newton import NewtonStep, Trained, Trainer, Trainers, newton_step
 from ldnn_cli.collocation.operators.collocation import collocation_grids
 from ldnn_cli.collocation.operators.discretisation import on_grids
 from ldnn_cli.collocation.operators.system import System
@@ -248,7 +248,7 @@ class NetworkTrainer(Trainer):
 
     def gauss_newton(
         self, system: System, steps: int, shortest: float, earlier: NewtonStep | None = None
-    ) -> Outcome:
+    ) -> Trained:
         if self.space.polynomial:
             return super().gauss_newton(system, steps, shortest, earlier)
         return run_levenberg_marquardt(

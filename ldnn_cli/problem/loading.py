@@ -21,9 +21,14 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load(source: Source, parameters: Mapping[str, complex | str] | None = None) -> Problem:
-    """Read a problem from a YAML file, a bundled example's name or a mapping of the same keys.
+    """Read a problem.
 
-    `parameters` replaces values of the problem's own. Raises `ProblemError`.
+    Args:
+        source: A YAML file, the name of a bundled example, or a mapping with the keys of such a file.
+        parameters: Values that replace those under `parameters:`.
+
+    Raises:
+        ProblemError: The problem cannot be used. The error names each place and its fix.
     """
     return load_on(source, None, parameters)
 
@@ -31,7 +36,7 @@ def load(source: Source, parameters: Mapping[str, complex | str] | None = None) 
 def load_on(
     source: Source, ends: list[str] | None, parameters: Mapping[str, complex | str] | None
 ) -> Problem:
-    """With these ends in place of the problem's own domain, if there are any."""
+    """Read a problem as `load` does, with these ends in place of its own domain if there are any."""
     if isinstance(source, Mapping):
         document, folder, name = from_python(source), Path(), "problem"
     else:
@@ -70,7 +75,7 @@ def locate(source: str | os.PathLike[str]) -> Path:
 
 
 def reread(source: Mapping[str, Any], attachments: Mapping[str, bytes], label: str = "") -> Problem:
-    """A problem from its own `source` and `attachments`, without touching the disk."""
+    """Rebuild a problem from its own `source` and `attachments`, without touching the disk."""
 
     def attached(name: str) -> bytes:
         if name not in attachments:
@@ -81,7 +86,7 @@ def reread(source: Mapping[str, Any], attachments: Mapping[str, bytes], label: s
 
 
 def with_parameters(problem: Problem, values: Mapping[str, complex | str]) -> Problem:
-    """The problem with other values for some parameters; those defined by them follow."""
+    """Return the problem with other values for some parameters. Those that are defined by them follow."""
     written = dict(problem.source.get("parameters", {}))
     keys = {spelled_name(key): key for key in (*map(whole_name, problem.unstarted), *written)}
     values, imaginary = taken_apart(values)

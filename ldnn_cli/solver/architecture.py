@@ -21,7 +21,9 @@ _HIDDEN = 16  # neurons in each hidden layer, at least
 
 
 def architecture(problem: Problem, lowered: Lowered, settings: Settings, start: Start | None) -> Architecture:
-    """It has an output for each unknown number too, until the run is over."""
+    """Return the sizes of the first network. It has an output for each unknown parameter too, until the run
+    is over.
+    """
     variables, unknowns, outputs = len(problem.variables), len(problem.unknowns), len(lowered.unknowns)
     width = WIDTHS[variables][1]
     hidden: tuple[int, ...] = (max(_HIDDEN, 2 * outputs),) * 2
@@ -58,6 +60,9 @@ def architecture(problem: Problem, lowered: Lowered, settings: Settings, start: 
 def trainers(
     shape: Architecture, settings: Settings, context: Context, data: Observations | None = None
 ) -> Trainers:
+    """Return the function that makes a trainer for each window: an LDNN, or with no hidden layers a plain
+    series.
+    """
     if not shape.hidden:
         return partial(SeriesTrainer, context=context)
     from ldnn_cli.network.training import network_trainers  # only the LDNN pays for importing torch

@@ -56,7 +56,7 @@ def _at(sampler: Sampler, tree: Expr, points: Array) -> Array:
 
 
 def exact_values(problem: Problem, lowered: Lowered, points: Array, deadline: float = math.inf) -> Array:
-    """(points, unknowns), NaN for an unknown without `exact`."""
+    """Return `exact` as (points, unknowns), with NaN for an unknown that has none."""
     sampler = bare_sampler(lowered, deadline)
     columns = [
         _at(sampler, bound_tree(problem, problem.exact[name]), points)
@@ -75,7 +75,10 @@ def true_errors(
     training: Array,
     deadline: float = math.inf,
 ) -> tuple[Errors | None, float | None]:
-    """The errors against `exact`, and the largest one relative to its unknown's size."""
+    """Return the errors against `exact`, and the largest one relative to its unknown's size.
+
+    An unbounded unknown is measured against its own value, or against its mean where that is larger.
+    """
     if not problem.exact:
         return None, None
     known = [name in problem.exact for name in problem.unknowns]
@@ -101,7 +104,7 @@ def true_errors(
 
 
 def residuals_at(lowered: Lowered, field: Field, points: Array, deadline: float = math.inf) -> Array:
-    """The largest residual of the equations at each point."""
+    """Return the largest residual of the equations at each point."""
     sampler = Sampler(lowered, field, Fineness(field.terms + 3, open_ended=not lowered.bounded), deadline)
     # At the very start an integral is empty, while the equation holds only in the limit.
     first_step = np.array([_AFTER_THE_START * axis.widths[0] for axis in field.mesh])
@@ -116,6 +119,9 @@ def residuals_at(lowered: Lowered, field: Field, points: Array, deadline: float 
 
 
 def data_misfit(data: Observations, approximation: Approximation, fitted: int = 0) -> dict[str, float | None]:
+    """Return the statistics of the difference from the data. `fitted` parameters are taken off the degrees of
+    freedom.
+    """
     miss = approximation(data.points)[np.arange(len(data.values)), data.unknown] - data.values
     freedom = len(miss) - fitted
     return {
@@ -131,7 +137,7 @@ def data_misfit(data: Observations, approximation: Approximation, fitted: int = 
 def known_values(
     problem: Problem, lowered: Lowered, extent: Sequence[Interval], count: int
 ) -> Observations | None:
-    """What supervised training may see: `exact` on a uniform grid, or else the data."""
+    """Return what supervised training may see: `exact` on a uniform grid, or else the data."""
     if not problem.exact:
         return problem.data
     points = uniform_points(extent, round(count ** (1 / len(extent))))

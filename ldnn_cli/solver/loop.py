@@ -52,7 +52,10 @@ def iterate(
     supervision: Observations | None,
     start: Start | None,
 ) -> tuple[Candidate, Stop | None]:
-    """The best answer, and what kept it from being better."""
+    """Run the loop, and return the best approximation and the reason why it is no better.
+
+    A problem in two variables is first turned so that its causal or its infinite variable is the first.
+    """
     if len(lowered.variables) == 1:
         return _iterate(lowered, settings, shape, context, supervision, start)
     turn = Turn.of(lowered)
@@ -70,6 +73,9 @@ def _iterate(
     supervision: Observations | None,
     start: Start | None,
 ) -> tuple[Candidate, Stop | None]:
+    """Solve on the planner's window, estimate the error, and let the planner refine, until it has no further
+    window.
+    """
     context.clock.has_answer, planner, stop = False, None, None
     try:
         planner = _planner(lowered, settings, shape.space, context, start)
@@ -109,12 +115,14 @@ def _iterate(
 
 
 def untrained(lowered: Lowered, shape: Architecture) -> Candidate:
+    """Return the candidate of a run that ended before anything was solved."""
     return Candidate(Weights.zeros(shape, 1), bare_sampler(lowered).mesh, None, None, trained=False)
 
 
 def _planner(
     lowered: Lowered, settings: Settings, space: Space, context: Context, start: Start | None
 ) -> Planner:
+    """Find the breakpoints, and choose a march for a causal problem and global refinement for any other."""
     edges = [
         find_edges(lowered, axis, settings.tolerance, context.clock.deadline)
         for axis in range(len(lowered.variables))
@@ -141,7 +149,7 @@ _SUPERVISED_LENGTH = 10.0  # of a half-line
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """What one run of the loop came to."""
+    """The outcome of the loop with its verdict, from which a `Solution` is made or a study goes on."""
 
     lowered: Lowered
     candidate: Candidate
@@ -160,6 +168,7 @@ class Solved:
 
     @cached_property
     def field(self) -> Field:
+        """The approximation as Legendre series."""
         approximation = self.candidate.approximation
         series = approximation.series(approximation.space.training_terms)
         return Field(self.candidate.mesh, levelled(series, self.lowered.numbers))
@@ -168,6 +177,15 @@ class Solved:
 def run(
     problem: Problem, lowered: Lowered, settings: Settings, context: Context, start: Start | None = None
 ) -> Solved:
+    """Run the loop and judge its outcome, again with another tolerance where that promises a better answer.
+
+    Args:
+        problem: The user's problem, which gives the sizes and the values for supervised training.
+        lowered: The equations to solve, which a study may have extended.
+        settings: The tolerance, the method and the rest.
+        context: The clock and the log of the whole run.
+        start: A start value that picks one of several solutions.
+    """
     supervision = None if start else _supervision(problem, lowered, settings)
     shape = architecture(problem, lowered, settings, start)
 
@@ -206,7 +224,7 @@ def _estimate(solved: Solved) -> float:
 
 
 def _for_the_user(solved: Solved, settings: Settings) -> Solved:
-    """With the errors of the unknowns themselves, in place of those of the network's output."""
+    """Turn the errors of the smooth factors v into those of the unknowns y = w v, and judge again."""
     if solved.candidate.errors is None:
         return solved
     factors = magnifications(solved.lowered, solved.field)
@@ -218,13 +236,14 @@ def _for_the_user(solved: Solved, settings: Settings) -> Solved:
 
 
 def solve_once(problem: Problem, settings: Settings, context: Context) -> Solution:
+    """Solve a problem whose parameters are all given."""
     return as_solution(problem, run(problem, lower(problem), settings, context), settings, context)
 
 
 def unsolved(
     problem: Problem, lowered: Lowered, stop: Stop, settings: Settings, context: Context
 ) -> Solution:
-    """For a study that has ended before it came to train anything."""
+    """Return the failed solution of a study that has ended before it came to train anything."""
     candidate = untrained(lowered, architecture(problem, lowered, settings, None))
     solved = Solved(lowered, candidate, stop, judge(lowered, settings, candidate, stop), supervised=False)
     return as_solution(problem, solved, settings, context)
@@ -233,7 +252,11 @@ def unsolved(
 def as_solution(
     problem: Problem, solved: Solved, settings: Settings, context: Context, outputs: Array | None = None
 ) -> Solution:
-    """`outputs` makes the problem's unknowns of the network's outputs; by default they are the first."""
+    """Put the network, its mesh and the verdict together as a `Solution`.
+
+    `outputs` is the matrix that makes the problem's unknowns of the network's outputs. By default they are
+    the first.
+    """
     lowered, candidate, verdict = solved.lowered, solved.candidate, solved.verdict
     network, count = Weights.of(candidate.approximation), len(problem.unknowns)
     if outputs is not None or count < len(lowered.unknowns):
@@ -277,6 +300,7 @@ def as_solution(
 
 
 def _supervision(problem: Problem, lowered: Lowered, settings: Settings) -> Observations | None:
+    """Return the values for the data term of the loss, if the user asked for supervised training."""
     wanted = (
         settings.preset == "paper" and bool(problem.exact)
         if settings.supervised is None

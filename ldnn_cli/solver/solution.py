@@ -36,6 +36,8 @@ from ldnn_cli.solver.result import Errors, Result
 
 @dataclass(frozen=True)
 class Smoothed:
+    """What a regularised solution keeps beside its network, for its band and its figure."""
+
     points: list[float]
     band: list[list[float]]  # for each unknown, its half-width at those
     samples: list[float]
@@ -45,7 +47,7 @@ class Smoothed:
     chosen: list[float]  # and at the weight that was taken
 
     def band_at(self, points: Array) -> Array:
-        """(points, unknowns)"""
+        """Return the half-width of the band as (points, unknowns)."""
         return np.stack([np.interp(points[:, 0], self.points, own) for own in self.band], axis=1)
 
 
@@ -54,7 +56,9 @@ _VISIBLE = 3e-3  # of a curve's range, which is about a line's width
 
 
 def visible_part(lowered: Lowered, mesh: Mesh, solution: Callable[[Array], Array]) -> list[Interval]:
-    """Out to a round number beyond which the solution no longer changes visibly."""
+    """Return the domain with each infinite end replaced by a round number, beyond which the solution no
+    longer changes visibly.
+    """
     axis, middle = lowered.open_axis, centre(lowered)
     lines = [cell_points([own], _SAMPLES)[0].total() for own in mesh]
     points, grid = lines[axis], np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
@@ -87,8 +91,9 @@ _DEAR_POINTS_AT_ONCE = 2048  # for derivatives, and in two variables
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Call it for values. `function` holds the trained networks behind them, and `result` the facts of the
-    run.
+    """The answer to a problem, which can be called for its values.
+
+    `function` holds the trained networks behind them, and `result` the facts of the run.
     """
 
     problem: Problem
@@ -125,14 +130,17 @@ class Solution:
 
     @property
     def parameters(self) -> dict[str, float | complex]:
+        """The values of all parameters, including those that were fitted or solved for."""
         return as_numbers(self.result.parameters)
 
     @property
     def status(self) -> str:
+        """One of "converged", "inaccurate", "failed" and "regularized"."""
         return self.result.status
 
     @property
     def converged(self) -> bool:
+        """Whether the error estimate is within the tolerance."""
         return self.status == "converged"
 
     @property
@@ -141,14 +149,19 @@ class Solution:
 
     @property
     def error_estimate(self) -> float | None:
+        """The largest estimated error of any unknown, relative to its largest magnitude, or None if there is
+        no estimate.
+        """
         return self.result.error_estimate
 
     @property
     def errors(self) -> Errors | None:
+        """The true errors, if the problem states `exact`."""
         return self.result.errors
 
     @property
     def fitted(self) -> dict[str, dict[str, float | None]]:
+        """The value and the standard error of each fitted parameter."""
         return self.result.fitted or {}
 
     def __repr__(self) -> str:
@@ -162,9 +175,14 @@ class Solution:
         return f"<Solution {self.problem.outline}: {', '.join(facts)}>"
 
     def __call__(self, points: ArrayLike, derivative: Orders = 0) -> Array:
-        """Values shaped as the points, with a last axis for the unknowns if there are several.
+        """Evaluate the network.
 
-        In two variables the points' last axis holds the two coordinates, and `derivative` two orders.
+        Args:
+            points: A number or an array. In two variables its last axis holds the two coordinates.
+            derivative: The order of the derivative, or in two variables a pair of orders.
+
+        Returns:
+            An array shaped as the points, with a last axis for the unknowns if there are several.
         """
         values = self.table(checked_points(points, self.problem), derivative)
         values = values.view(complex) if self.problem.is_complex else values
@@ -174,7 +192,9 @@ class Solution:
         return values.reshape(*(shape[:1] if shape[1:] == (1,) else shape), values.shape[1])
 
     def table(self, points: Array, derivative: Orders = 0) -> Array:
-        """(points, variables) to (points, unknowns), in bounded memory."""
+        """Evaluate the network at points of shape (n, variables), in bounded memory. The values have the
+        shape (n, unknowns).
+        """
         self.check_derivative(derivative)
         values = np.empty((len(points), len(self.problem.unknowns)))
         orders = np.resize(derivative, len(self.problem.variables)).tolist()
@@ -198,7 +218,7 @@ class Solution:
 
     @cached_property
     def series(self) -> Field:
-        """The network as the operators see it."""
+        """The network as Legendre series, which is how the operators see it."""
         with isolated():
             return Field(self.mesh, self.function.weights.series(self.space.estimate_terms))
 
@@ -223,7 +243,7 @@ class Solution:
             return exact_values(self.problem, self.lowered, points, time.perf_counter() + self.report_seconds)
 
     def residuals(self, points: Array) -> Array:
-        """The network's largest residual over the equations, at (points, variables)."""
+        """Return the network's largest residual over the equations, at points of shape (n, variables)."""
         with isolated():
             found, answered = np.full(len(points), np.nan), ~np.isnan(self.table(points)[:, 0])
             if answered.any():
@@ -255,7 +275,13 @@ class Solution:
         return uniform_points(self.extent, count or _TABLE_POINTS[len(self.extent)])
 
     def report(self, points: Array | None = None, derivative: int = 0, residuals: bool = False) -> Result:
-        """`result` with the values at some points, and beside them `exact` or, if asked, the residuals."""
+        """Return `result` with the values at some points, as `--json` prints it.
+
+        Args:
+            points: An array of shape (n, variables). The default is a uniform grid.
+            derivative: The order of the derivative to give in place of the values.
+            residuals: Whether to add the residuals at the points, if the problem has no `exact`.
+        """
         problem, points = self.problem, self.default_points() if points is None else points
         names = [name + "'" * derivative for name in problem.unknowns]
         exact = (
@@ -296,7 +322,9 @@ class Solution:
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write weights, layout, problem and result to one file, which `load_solution` reads."""
+        """Write the weights, the mesh, the problem and the result to the file `path`, which `load_solution`
+        reads.
+        """
         members = [(own.function, {**own._record(), "losses": []}) for own in self.members]
         write_archive(Path(path), [(self.function, self._record()), *members], self.problem.attachments)
 

@@ -34,18 +34,22 @@ from ldnn_cli.problem.observations import Observations
 
 @dataclass(frozen=True)
 class Turn:
-    """The variables are swapped, and then the first is mirrored."""
+    """A change of variables that swaps the two, and then mirrors the first. Either part may be absent."""
 
     swaps: bool
     mirrors: bool
 
     @classmethod
     def of(cls, lowered: Lowered) -> "Turn":
+        """Choose the turn that makes the causal variable the first and rising, or else the infinite one, or
+        that of the higher derivatives.
+        """
         deeper = max(lowered.orders_along(1)) > max(lowered.orders) if lowered.bounded else lowered.open_axis
         axis, direction = lowered.evolution or EvolutionDirection(int(deeper))
         return cls(bool(axis), direction < 0)
 
     def problem(self, lowered: Lowered) -> Lowered:
+        """Return the equations in the turned variables."""
         order = -1 if self.swaps else 1
         variables, domain, points = (
             lowered.variables[::order],
@@ -91,6 +95,7 @@ class Turn:
         )
 
     def back(self, candidate: Candidate) -> Candidate:
+        """Return an approximation of the turned problem in the user's variables."""
         mesh, weights = candidate.mesh, Weights.of(candidate.approximation)
         cells = np.arange(cell_count(mesh)).reshape([len(axis) for axis in mesh])
         if self.mirrors:
@@ -133,7 +138,7 @@ def _swapped(read: Unknown) -> Unknown:
 
 
 def _mirrored(tree: Expr, names: frozenset[str]) -> Expr:
-    """With these variables, and the first argument of every unknown, of the opposite sign."""
+    """Change the sign of these variables, and of the first argument of every unknown."""
     match tree:
         case Symbol(name) if name in names:
             return call("neg", tree)

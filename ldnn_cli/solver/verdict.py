@@ -1,4 +1,6 @@
-"""The status of a run, and a message that names the cause and what to change."""
+"""The one place that decides a solution's status, and words the message that names the cause and what to
+change.
+"""
 
 import math
 import time
@@ -115,7 +117,7 @@ class Verdict:
 
 
 def _borne_out(lowered: Lowered, cause: Cause) -> Cause:
-    """A cause that the equation itself supports. What failed may have been only its discretisation."""
+    """Return a cause that the equation itself supports. What failed may have been only its discretisation."""
     integrals = [node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Integral)]
     if cause == "singular" and all(lowered.first_kind):
         if lowered.cauchy or lowered.powers:
@@ -126,7 +128,9 @@ def _borne_out(lowered: Lowered, cause: Cause) -> Cause:
 
 
 def _diverges_for_smooth_unknowns(lowered: Lowered) -> bool:
-    """A pole that cancels does not, although it does across the small jumps between pieces."""
+    """Return whether an integral diverges on a single piece. A pole that cancels does not, although it does
+    across the small jumps between pieces.
+    """
     bare = bare_sampler(lowered, time.perf_counter() + _SECOND_LOOK)
     terms = 4
     series = np.tile(ripple(terms ** len(bare.mesh)), (1, len(lowered.unknowns), 1))
@@ -138,7 +142,10 @@ def _diverges_for_smooth_unknowns(lowered: Lowered) -> bool:
 
 
 def zero_warning(lowered: Lowered, field: Field, settings: Settings) -> list[str]:
-    """Zero solves every homogeneous equation, and is seldom what was wanted, unless as one of several."""
+    """Warn of a solution that is zero.
+
+    That solves every homogeneous equation, and is seldom what was wanted.
+    """
     searching = (settings.solutions or 1) > 1 and not lowered.linear
     if searching or field.coefficients[:, : lowered.function_count].any():
         return []
@@ -151,6 +158,11 @@ def zero_warning(lowered: Lowered, field: Field, settings: Settings) -> list[str
 
 
 def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop | None) -> Verdict:
+    """Return the status of a candidate.
+
+    It has converged if its estimate is within the tolerance, whatever stopped the planner. It is inaccurate
+    if it has a larger estimate that can still be trusted. Otherwise it has failed.
+    """
     estimate = candidate.estimate if math.isfinite(candidate.estimate) else None
     if estimate is not None and estimate <= settings.tolerance:
         return Verdict("converged", estimate)

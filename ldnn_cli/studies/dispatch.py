@@ -33,10 +33,14 @@ def solve(problem: Problem, progress: Callable[[str], None] | None = None, **set
 
 
 def _solved(problem: Problem, settings: Settings, context: Context) -> Solution:
+    """Run the study with each choice of singular weights in turn. Most problems need none, and run once."""
     return with_powers(problem, settings, context, _study)
 
 
 def _study(problem: Problem, settings: Settings, context: Context) -> Solution:
+    """Run what the problem asks for: regularisation, a fit, a search for modes or solutions, or else one
+    solve.
+    """
     if problem.regularization:
         from ldnn_cli.studies.regularization.regularized import regularized
 

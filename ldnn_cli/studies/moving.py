@@ -67,6 +67,7 @@ class Stretch(NamedTuple):
 
 
 def stretched(field: Field, old: Sequence[Interval], new: Sequence[Interval]) -> Field:
+    """Map a field affinely from one domain to another."""
     mesh = [
         Axis(
             own.numbers(axis.anchors),
@@ -79,7 +80,7 @@ def stretched(field: Field, old: Sequence[Interval], new: Sequence[Interval]) ->
 
 
 def _on_the_domain_of(base: Lowered, other: Lowered, tree: Expr) -> Expr:
-    """One of the other problem's trees, in the variables and the unknowns of `base`."""
+    """Rewrite one of the other problem's trees in the variables and the unknowns of `base`."""
     outward, inward = (
         list(map(Stretch, base.domain, other.domain)),
         list(map(Stretch, other.domain, base.domain)),

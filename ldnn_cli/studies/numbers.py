@@ -1,4 +1,9 @@
-"""Numbers found together with the solution, on which the other studies build."""
+"""Solve for unknown parameters together with the unknown functions. The other studies build on this.
+
+A parameter that enters the equations smoothly becomes one more unknown of the collocation system, a constant
+with one more condition. A parameter that moves a limit, a delay or an order changes the discretisation
+itself. It is found by an outer Newton iteration, with one solve for each step.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -35,6 +40,7 @@ _LEAST_SIZE = 1e-3  # of its unit, for a number that passes through zero
 
 
 def rough(settings: Settings) -> Settings:
+    """Return the settings for a solve that only gives the start value of another."""
     return settings.model_copy(update={"tolerance": max(settings.tolerance, _ROUGH)})
 
 
@@ -57,12 +63,16 @@ class Task:
 
     @property
     def moving(self) -> list[str]:
+        """The names of the parameters that change the discretisation, and so need the outer iteration."""
         return [name for name in self.names if self.stepwise or moves_something(self.problem, name)]
 
     def unit(self, name: str) -> float:
         return self.units.get(name) or abs(self.problem.parameters.get(name, 0.0)) or 1.0
 
     def lowered(self, tolerance: float) -> Lowered:
+        """Return the equations with the parameters as unknowns. They depend on the moving ones through
+        secants.
+        """
         values = self.problem.parameters
         sizes = {name: max(abs(values[name]), _LEAST_SIZE * self.unit(name)) for name in self.moving}
         return self.extend(
@@ -74,6 +84,8 @@ class Task:
 
 @dataclass(frozen=True)
 class Found:
+    """The outcome of a `Task`: the solve, and the values of its parameters."""
+
     problem: Problem  # with the values of the numbers that move something
     solved: Solved
     field: Field  # of all unknowns, without shifts
@@ -97,7 +109,7 @@ class Found:
     def with_errors(
         self, change: Callable[[Array], Array], settings: Settings, stop: Stop | None = None
     ) -> "Found":
-        """Judged again, with other relative errors for its unknowns."""
+        """Return the outcome judged again, with other relative errors for its unknowns."""
         solved = self.solved
         if solved.candidate.errors is None:
             return self
@@ -120,7 +132,9 @@ class Found:
 
 
 def _at(problem: Problem, values: Mapping[str, float]) -> Problem:
-    """Values that the reader would refuse, as those of a failed run may be, are set without it."""
+    """Return the problem with these parameter values. Values that the reader would refuse, as a failed run's
+    may be, are set without it.
+    """
     try:
         return with_parameters(problem, values) if values else problem
     except ProblemError:
@@ -128,19 +142,21 @@ def _at(problem: Problem, values: Mapping[str, float]) -> Problem:
 
 
 def with_values(field: Field, values: Array | list[float]) -> Field:
-    """With these constants for further unknowns."""
+    """Return the field with these constants appended as further unknowns."""
     numbers = np.zeros((len(field.coefficients), len(values), field.coefficients.shape[-1]))
     numbers[..., 0] = values
     return Field(field.mesh, np.concatenate([field.coefficients, numbers], axis=1))
 
 
 def solve_task(task: Task, settings: Settings, context: Context, start: Start | None = None) -> Found:
+    """Solve for the functions and the parameters together, from `start` if one is given."""
     return (_in_rounds if task.moving else _with_zeros)(task, settings, context, start)
 
 
 def _shifted_run(
     task: Task, shifts: Mapping[str, float], settings: Settings, context: Context, start: Start | None
 ) -> Found:
+    """Solve for each parameter plus its shift, and take the shifts off again."""
     lowered = task.lowered(settings.tolerance)
     amounts = np.array([shifts.get(name, 0.0) for name in lowered.unknowns])
 
@@ -172,7 +188,9 @@ def _shifted_run(
 
 
 def _with_zeros(task: Task, settings: Settings, context: Context, start: Start | None) -> Found:
-    """A number that is zero but for rounding has no relative error. Shifted, it has."""
+    """Solve, and again with a shift if a parameter is zero but for rounding, as zero has no
+    relative error.
+    """
 
     def tiny(values: Mapping[str, float]) -> dict[str, float]:
         wanted = {*task.names, *task.units} - {*task.shifts}
@@ -210,7 +228,7 @@ def _with_zeros(task: Task, settings: Settings, context: Context, start: Start |
 
 
 def _in_rounds(task: Task, settings: Settings, context: Context, start: Start | None) -> Found:
-    """Newton's method in the numbers that move something, with a solve for each step."""
+    """Find the moving parameters by a damped Newton iteration, in which each step is a whole solve."""
     names = task.moving
     task = replace(task, units={**{name: task.unit(name) for name in names}, **task.units})
     last: Found | None = None
@@ -250,7 +268,9 @@ def _in_rounds(task: Task, settings: Settings, context: Context, start: Start | 
 
 
 def _stepped(last: Found, names: list[str], share: float) -> tuple[Problem, float]:
-    """The problem after this share of the step, or after the largest part of that at which there is one."""
+    """Return the problem after this share of the step, or after the largest part of it that gives a valid
+    problem.
+    """
     old = last.problem.parameters
     while share:
         try:
@@ -262,7 +282,9 @@ def _stepped(last: Found, names: list[str], share: float) -> tuple[Problem, floa
 
 
 def _arrived(found: Found, distance: float, settings: Settings) -> Found:
-    """Across a jump that moves, the secant is as tall as it is narrow."""
+    """Add the effect of the last step, which was not taken, to the errors. Across a jump that moves, the
+    secant is as tall as it is narrow.
+    """
     lowered = found.solved.lowered
     jumps = any(
         isinstance(node, Call) and node.name in JUMPS

@@ -38,7 +38,12 @@ _SHARE_OF_THE_TIME = 0.25  # that is left, for probing: nested singular integral
 
 
 def power_choices(problem: Problem, settings: Settings, context: Context) -> list[Choice]:
-    """The likelier first. Raises `ProblemError` if the conditions do not suit a principal value."""
+    """Return the sets of singular weights to try, the likelier first. The empty set stands for a bounded
+    solution.
+
+    Raises:
+        ProblemError: The number of conditions does not suit a principal value.
+    """
     if len(problem.variables) > 1 or not problem.unknowns or settings.supervised or problem.regularization:
         return [()]
     lowered = lower(replace(problem, powers=()) if problem.powers else problem)
@@ -71,6 +76,7 @@ def power_choices(problem: Problem, settings: Settings, context: Context) -> lis
 def _probes(
     lowered: Lowered, names: tuple[str, ...], edges: Sequence[float], known: Sequence[Power]
 ) -> Iterator[Probe]:
+    """Yield a local analysis for each finite end, and for both sides of each breakpoint."""
     low, high = lowered.domain[0]
     inner = [(edge, side) for edge in edges for side in (1, -1)]
     for point, side in ((low, 1), (high, -1), *inner):
@@ -79,7 +85,7 @@ def _probes(
 
 
 def _values_at_the_end(probe: Probe) -> list[bool]:
-    """For each condition on the value there, whether it is zero."""
+    """Return, for each condition on the value at this end, whether it sets that to zero."""
     reads = {Unknown(name, (Number(probe.point),)) for name in probe.names}
     own = [
         tree
@@ -90,13 +96,15 @@ def _values_at_the_end(probe: Probe) -> list[bool]:
 
 
 def _has_singular_data(probe: Probe) -> bool:
-    """As a solution that is smooth up to the end would give."""
+    """Return whether the known terms are singular at the point, as they would be for a solution that is
+    smooth there.
+    """
     terms = [term for tree in probe.equations for _, term in signed_terms(tree) if not holds_unknown(term)]
     return is_singular_at(replace(probe.lowered, residuals=(call("+", ZERO, *terms),)), 0, probe.point, False)
 
 
 def _at(probe: Probe) -> tuple[list[Power], bool]:
-    """The powers at one point, and whether the solution may well do without them."""
+    """Return the weights at one point, and whether the solution may well do without them."""
     lowered, index = probe.lowered, probe.lowered.unknowns.index(probe.names[0])
     equation, order = lowered.governs.index(index), lowered.orders[index]
     first_kind, local = lowered.first_kind[equation], leads_locally(lowered, equation)
@@ -118,7 +126,9 @@ def _at(probe: Probe) -> tuple[list[Power], bool]:
 
 
 def _under_a_pole(probe: Probe, order: int) -> list[Power]:
-    """A zero at the end picks the bounded power, and any other value there rules a power out."""
+    """Return the weights at an end of a Cauchy equation. A condition that the solution vanish there picks the
+    bounded power, and any other value rules a power out.
+    """
     if probe.lowered.bounded and probe.feels_the_other_end():
         return [replace(power, inner=True) for power in probe.powers(0.0)] * (probe.side > 0)
     exponent, zeros = probe.free_under_a_pole(order), _values_at_the_end(probe)
@@ -136,7 +146,12 @@ def _under_a_pole(probe: Probe, order: int) -> list[Power]:
 
 
 def _counted(problem: Problem, lowered: Lowered, powers: list[Power]) -> tuple[list[Power], Choice]:
-    """These powers and those of a bounded solution, each with a spare point where no condition is needed."""
+    """Match the index of a Cauchy equation with the number of conditions.
+
+    Returns:
+        These weights and those of a bounded solution, each with one more collocation point where no condition
+        is needed.
+    """
     numbers = 0 if is_eigenproblem(problem) else len(problem.solve_for)
     missing = lowered.held_count + numbers - len(problem.conditions)
     missing -= sum(power.spare and not power.exponent for power in powers)
@@ -179,6 +194,7 @@ _NEAREST = 1e-200  # to a point, at which the output has its value there
 
 
 def with_powers(problem: Problem, settings: Settings, context: Context, study: Study) -> Solution:
+    """Run a study with each choice of weights until one does not fail, and return the best outcome."""
     best: Solution | None = None
     choices = power_choices(problem, settings, context)
     problem = _with_doubts(problem, choices)
@@ -201,7 +217,9 @@ def with_powers(problem: Problem, settings: Settings, context: Context, study: S
 
 
 def _with_doubts(problem: Problem, choices: Sequence[Choice]) -> Problem:
-    """On a half-line, whether a power at the end is free depends on what it does far out."""
+    """Add a warning where a principal value on a half-line may leave a solution free, which depends on what
+    that does far out.
+    """
     spared = [choice for choice in choices if any(power.spare and not power.exponent for power in choice)]
     free = [power for choice in spared for power in choice if power.exponent < 0]
     if np.isfinite(problem.domain).all() or problem.conditions or not free:
@@ -218,7 +236,9 @@ def _rank(solution: Solution) -> tuple[bool, float]:
 
 
 def _mended(solution: Solution) -> list[Choice]:
-    """A faint unbounded power should level off sooner, and where one is absent the next takes over."""
+    """Return weights that may do better: a faint unbounded power should level off sooner, and where one is
+    absent the next takes over.
+    """
     problem, powers = solution.problem, solution.problem.powers
     if solution.converged or solution.result.cause != "conditioning":
         return []

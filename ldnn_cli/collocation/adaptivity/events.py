@@ -36,12 +36,16 @@ _AGREEMENT = 0.25  # between the distances that two sets of derivatives give, fo
 
 
 def distance_ahead(value: Array, slope: Array, curvature: Array) -> Array:
-    """D, or infinity if the point lies behind."""
+    """Return D = 1/(f''/f' - f'/f), or infinity if the point lies behind."""
     rate = curvature / slope - slope / value
     return np.where(rate > 0, 1 / rate, np.inf)
 
 
 def distance_to_blow_up(field: Field) -> float:
+    """Return the distance from the end of the field to a blow-up, or infinity if none is in sight.
+
+    D is computed from f, f', f'' and again from f', f'', f'''. The two agree only if f behaves like a power.
+    """
     axis = field.mesh[0]
     ends = np.concatenate([axis.at_an_end(np.array([-1]), 1.0, field.terms, order) for order in range(4)])
     derivatives = ends @ field.coefficients[-1].T
@@ -51,7 +55,7 @@ def distance_to_blow_up(field: Field) -> float:
 
 
 class Extinctions:
-    """Watches the arguments of roots, and softens each root whose argument has all but arrived at zero."""
+    """Watches the arguments of roots, and smooths each root whose argument has all but arrived at zero."""
 
     def __init__(self) -> None:
         self._largest: dict[Expr, float] = {}
@@ -61,7 +65,9 @@ class Extinctions:
         return tuple(self._levels.items())
 
     def distance(self, lowered: Lowered, field: Field, accuracy: float) -> float:
-        """From the end of `field` to the next arrival."""
+        """Return the distance from the end of `field` to the next point at which such an argument
+        vanishes.
+        """
         nearest, sampler = math.inf, Sampler(lowered, field, Fineness(field.terms))
         for argument, variable in roots_of_unknowns(lowered):
             t, rate = np.array([-1.0, 1.0]), derivative(argument, variable)

@@ -10,8 +10,8 @@ from ldnn_cli.collocation.basis.approximation import Approximation
 from ldnn_cli.collocation.basis.field import relative, resized, term_count
 from ldnn_cli.collocation.basis.mesh import Mesh, Piece, axis_of, cell_count
 from ldnn_cli.collocation.estimate.estimate import Check
+from ldnn_cli.collocation.newton.gauss_newton import Trained
 from ldnn_cli.collocation.newton.window import Past
-from ldnn_cli.collocation.newton.window_solver import Trained
 from ldnn_cli.collocation.operators.far_field import FarField
 from ldnn_cli.expression.numeric import Array
 
@@ -30,8 +30,13 @@ class _Record:
 
 
 class FinishedPieces:
+    """The accepted steps of one march, with the size and the estimated error of the solution on each.
+
+    `past` is what the next step needs of them: their coefficients, and the errors that they hand on.
+    """
+
     def __init__(self, start: float, unknowns: int, compress: bool = True, spatial_mesh: Mesh = ()) -> None:
-        """With a `spatial_mesh` axis each piece is a slab of cells."""
+        """Begin with no piece. With a spatial mesh, each piece is a slab of cells."""
         self._spatial_mesh = spatial_mesh
         self.pieces: list[Piece] = []
         self.past: Past | None = None
@@ -54,7 +59,7 @@ class FinishedPieces:
         return any(far and far.in_use for far in self._far)
 
     def append(self, piece: Piece, trained: Trained, check: Check, index: int) -> None:
-        """`index` counts the pieces of the window."""
+        """Accept the piece at this `index` in the window that was solved."""
         own = slice(index * cell_count(self._spatial_mesh), (index + 1) * cell_count(self._spatial_mesh))
         parts = check.size, check.error, check.rounding, check.local_rounding
         record = _Record(*(part[own].max(axis=0) for part in parts))
@@ -89,14 +94,19 @@ class FinishedPieces:
         return bool(self._records[-1].error.max() <= factor * self._records[-1].rounding.max())
 
     def ends_in_inherited_errors(self) -> bool:
+        """Return whether the last piece's error comes from earlier pieces, and not from its own rounding."""
         return bool(np.all(self._records[-1].error > _INHERITED * self._records[-1].local_rounding))
 
     def errors(self, first: int = 0) -> Array:
+        """Return the largest error of each unknown from the piece `first` on, relative to its largest
+        magnitude.
+        """
         return relative(
             np.max([record.error for record in self._records[first:]], axis=0) + self._unsettled, self.size
         )
 
     def candidate(self, complete: bool) -> Candidate:
+        """Join the accepted pieces into one approximation."""
         parts = [approximation.leading(cells) for approximation, cells in self._accepted.items()]
         return Candidate(
             parts[0].joined(parts),
@@ -107,6 +117,7 @@ class FinishedPieces:
         )
 
     def rounding(self) -> float:
+        """Return the largest relative error that is due to rounding."""
         return float(relative(np.max([record.rounding for record in self._records], axis=0), self.size).max())
 
     def worst_place(self) -> float:
@@ -156,12 +167,17 @@ def is_hopeless(share_of_domain: float, truncation: float, first_truncation: flo
 
 
 def at_a_point(first_size: Array, size: Array, where: float) -> Stop:
-    """Why ever smaller pieces did not help: the solution is unbounded only if it grew as they shrank."""
+    """Return the reason why ever smaller pieces did not help. The solution is called unbounded only if it
+    grew as they shrank.
+    """
     return Stop("unbounded" if (size > _UNBOUNDED_GROWTH * first_size).any() else "unresolved", where)
 
 
 def dead_end(finished: FinishedPieces, failed: Stop, linear: bool, at_a_breakpoint: bool) -> Stop:
-    """Why no next piece can be had, however short. `failed` is what ailed the last attempt."""
+    """Return the reason why no next step succeeds, however short.
+
+    `failed` is why the last attempt did not.
+    """
     if failed.cause == "divergent":
         return Stop("divergent")
     if not finished:  # no fold ends so short a piece
@@ -180,7 +196,10 @@ def dead_end(finished: FinishedPieces, failed: Stop, linear: bool, at_a_breakpoi
 
 
 def reason_to_stop(finished: FinishedPieces, end: float, sizes: Array, tolerance: float) -> Stop | None:
-    """Why a march that could go on toward `end` should not, if the unknowns come to have these sizes."""
+    """Return the reason why a march that could go on toward `end` should not, or None.
+
+    `sizes` are the largest magnitudes that the unknowns are expected to reach.
+    """
     errors = finished.last_errors(sizes)
     swamped = errors.min() > _SWAMPED and finished.ends_in_inherited_errors()
     if math.isinf(end) and finished.size.max() > _LARGEST_LIMIT:

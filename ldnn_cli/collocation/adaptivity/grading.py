@@ -32,6 +32,9 @@ _ROUGHLY_RIGHT = 0.1  # with a larger truncation indicator, the unknowns do not 
 def known_cuts(
     lowered: Lowered, field: Field, axis: int, piece: int, found: Array, truncation: float
 ) -> list[Edge]:
+    """Return the points within a piece at which the equation switches, or else those beside the features that
+    the estimate has `found`.
+    """
     left, right = field.mesh[axis].edge(piece), field.mesh[axis].edge(piece + 1)
     points = switches(lowered, field, piece) if truncation < _ROUGHLY_RIGHT else np.zeros(0)
     if not len(points):
@@ -57,7 +60,11 @@ _SINGULAR_DIVES = 3  # at once, for a graded mesh that goes down in stages towar
 
 
 class Grader:
-    """Grades only toward breakpoints: trouble just beyond any other edge looks the same as trouble at it."""
+    """Geometric grading toward the breakpoints of one variable.
+
+    It grades toward no other edge, as a singularity just beyond such an edge looks the same as one at it.
+    Depths are in e-folds: a depth d makes the smallest element exp(-d) times as long as the piece.
+    """
 
     def __init__(self, lowered: Lowered, axis: int, points: Iterable[float]) -> None:
         self.lowered, self.axis, orders = lowered, axis, lowered.orders_along(axis)
@@ -73,16 +80,19 @@ class Grader:
         self._tops: dict[tuple[Edge, bool], float] = {}  # the length of its first graded mesh
 
     def ends(self, piece: Piece, spectrum: Spectrum) -> tuple[bool, bool]:
+        """Return whether to grade toward the left end of the piece and toward the right one."""
         at_left, at_right = spectrum.troubled_ends()
         return at_left and piece.left in self.breakpoints, at_right and piece.right in self.breakpoints
 
     def is_singular(self, edge: Edge, rightward: bool) -> bool:
-        """On this side of it. A Volterra kernel's singular diagonal acts only to the right."""
+        """Return whether the equation is singular on one side of an edge. The singular diagonal of a Volterra
+        kernel acts only to the right.
+        """
         return is_singular_at(self.lowered, self.axis, sum(edge), rightward or not self._marched)
 
     def dive(self, edge: Edge, rightward: bool) -> float:
-        """The e-folds by which to close in on a breakpoint this time, where it is not known to be
-        singular.
+        """Return the depth for the next grading toward a breakpoint at which no singularity is known, and
+        count that attempt.
         """
         self._dives[edge, rightward] += 1
         return float(_FIRST_DIVE * 2 ** max(self._dives[edge, rightward] - _LEVEL_DIVES, 0))
@@ -93,7 +103,9 @@ class Grader:
     def graded_mesh(
         self, piece: Piece, ends: tuple[bool, bool], spectrum: Spectrum, target: float
     ) -> list[Piece]:
-        """`piece` itself if there is nothing to grade."""
+        """Return the elements into which the piece is graded to meet the target, or the piece alone if no end
+        is chosen.
+        """
         sides = [
             side
             for side, chosen in zip(((piece.left, True), (piece.right, False)), ends, strict=True)

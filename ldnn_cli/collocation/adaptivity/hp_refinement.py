@@ -47,8 +47,8 @@ from ldnn_cli.collocation.basis.mesh import (
 )
 from ldnn_cli.collocation.estimate.estimate import Check
 from ldnn_cli.collocation.estimate.half_line import Beyond
+from ldnn_cli.collocation.newton.gauss_newton import Trained
 from ldnn_cli.collocation.newton.window import Start, Window, too_large
-from ldnn_cli.collocation.newton.window_solver import Trained
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.collocation.operators.sampler import finite_part
 from ldnn_cli.expression.numeric import Array
@@ -92,12 +92,17 @@ def span_to_settle(history: Sequence[tuple[float, float]]) -> float:
 
 
 class Subdivider:
+    """Makes the meshes of a global solve, whose edges always include the breakpoints."""
+
     def __init__(self, lowered: Lowered, edges: Sequence[Array]) -> None:
         self.lowered, self.edges, self._rounds = lowered, edges, 0
         self._extensions: tuple[list[tuple[float, float]], ...] = [], []
         self._graders = [Grader(lowered, k, [*lowered.domain[k], *own]) for k, own in enumerate(edges)]
 
     def first_mesh(self) -> list[Axis]:
+        """Return the pieces between the breakpoints, and on a half-line a few of geometrically growing
+        length.
+        """
         mesh, middle = [], centre(self.lowered)
         for (low, high), edges in zip(self.lowered.domain, self.edges, strict=True):
             points = {*finite_part(low, high), *edges.tolist()}
@@ -119,7 +124,9 @@ class Subdivider:
         )
 
     def graded(self, mesh: Mesh) -> Mesh:
-        """With a graded mesh at both sides of every edge, for layers too thin to show on any even piece."""
+        """Grade the mesh toward both sides of every edge, to find layers that are too thin to show on any
+        even piece.
+        """
         longest = self._graders[0].longest_span
         return [
             axis_of(
@@ -132,9 +139,11 @@ class Subdivider:
         ]
 
     def extended(self, axis: Axis, beyond: Beyond, excess: float) -> Axis | None:
-        """With logarithmic pieces toward infinity, as ending here leaves out `excess` times too much.
+        """Lengthen a truncated half-line by logarithmic pieces, as ending it here leaves out `excess` times
+        too much.
 
-        None if they cannot reach as far as they must.
+        Returns:
+            None if the pieces cannot reach as far as they must.
         """
         pieces, singular_point = pieces_of(axis), (centre(self.lowered), 0.0)
         longest = min(self._graders[self.lowered.open_axis].longest_span, _LONGEST_EXTENSION)
@@ -163,8 +172,11 @@ class Subdivider:
     def refined(
         self, field: Field, rough: Rough, target: float, space: Space, found: list[Array]
     ) -> tuple[Mesh, int]:
-        """A mesh and a width on which every truncation indicator should meet the target, cut beside what was
-        `found`.
+        """Return a mesh and a width on which every truncation indicator should meet the target.
+
+        More terms are preferred if the decay of the coefficients promises that they suffice. Otherwise each
+        `rough` piece is cut: beside the features that were `found`, geometrically toward a singular end, or
+        evenly.
         """
         cells = len(field.coefficients)
         if not rough:
@@ -212,7 +224,7 @@ class Subdivider:
 
 
 def _affordable(space: Space, cells: int) -> int:
-    """In two variables, at most this width. Wide networks on several cells cost too much."""
+    """Return the largest width up to the present one that so many cells in two variables can afford."""
     modest = (own for own in WIDTHS[2][::-1] if not too_large(replace(space, width=own), 2 * cells))
     widths = range(min(space.width, max(next(modest, 0), WIDTHS[2][3])), WIDTHS[2][1], -1)
     return next(
@@ -222,7 +234,7 @@ def _affordable(space: Space, cells: int) -> int:
 
 
 def _width_that_will_do(rough: Rough, target: float, space: Space, cells: int) -> int | None:
-    """One that promises to meet the target with no more pieces."""
+    """Return a width that promises to meet the target with no more pieces, or None."""
     needed = max(spectrum.width_for(target) for spectrum in rough.values())
     wide = replace(space, width=wider(space.width, needed, space.variables))
     if (
@@ -246,7 +258,7 @@ def _is_a_wave(rough: Rough, cells: int) -> bool:
 
 
 def rough_pieces(mesh: Mesh, symptoms: Array, truncations: Array, target: float, space: Space) -> Rough:
-    """The worst spectrum of each piece that misses the target."""
+    """Return the worst spectrum of each piece that misses the target, by its variable and its index."""
     rough: dict[tuple[int, int], Spectrum] = {}
     for axis, pieces in enumerate(cell_pieces(mesh)):
         for cell, unknown in enumerate(truncations.argmax(axis=1)):
@@ -269,7 +281,7 @@ def _replaced(mesh: Mesh, parts: Mapping[tuple[int, int], list[Piece]]) -> Mesh:
 
 
 def divided(mesh: Mesh, parts: int, cells: Array | slice = slice(None)) -> Mesh:
-    """With the pieces of these cells cut evenly."""
+    """Cut the pieces of these cells into equal parts."""
     chosen = zip(map(pieces_of, mesh), cell_pieces(mesh), strict=True)
     return _replaced(
         mesh,
@@ -329,7 +341,7 @@ class Shortfall(NamedTuple):
         return float(self.truncations.max())
 
     def target(self, tolerance: float, variables: int) -> float:
-        """For each piece's truncation indicator in the next round."""
+        """Return the truncation indicator that each piece should have in the next round."""
         target = _AIM * tolerance
         if self.unsettled < _SETTLED * tolerance:
             target = min(target, self.truncation / _PROGRESS)
@@ -339,6 +351,8 @@ class Shortfall(NamedTuple):
 
 
 class GlobalRefinement:
+    """The planner that solves on all pieces together, and refines the mesh from round to round."""
+
     def __init__(
         self,
         lowered: Lowered,
@@ -369,11 +383,14 @@ class GlobalRefinement:
         return self._best
 
     def preview(self, trained: Trained) -> Trained | None:
+        """Refine at once, without an error estimate, if the solution's own coefficients show that it misses
+        the tolerance.
+        """
         window, tolerance = self.window, self.settings.tolerance
         assert window is not None
         if self._previews >= _MOST_PREVIEWS or not (self.settings.adapt and self.lowered.bounded):
             return trained
-        scale = trained.sizes.max(axis=0)
+        scale = trained.sizes(self.lowered).max(axis=0)
         misses = plain_misses(trained, scale, np.array(_AIM * tolerance))
         worst = max((spectrum.truncation for spectrum in misses.values()), default=0.0)
         if not tolerance < worst < TELLING_TRUNCATION:
@@ -391,6 +408,7 @@ class GlobalRefinement:
         return None
 
     def review(self, trained: Trained, check: Check | None) -> None:
+        """Keep the approximation if it is the best so far, and then finish or refine."""
         window = self.window
         assert window is not None
         self._rounds += 1
@@ -431,13 +449,16 @@ class GlobalRefinement:
         )
 
     def _go_on(self, mesh: Mesh, space: Space, warm: Field | None, otherwise: Stop) -> None:
+        """Make this the next window, or stop for the reason `otherwise` if it is too large."""
         if self._fits(mesh, space):
             self.window = Window(mesh, space, warm=warm)
         else:
             self._finish(otherwise)
 
     def _after_failure(self, window: Window, failed: Stop) -> None:
-        """Too coarse a mesh can fail too, so a failure counts once it has outlasted refinement."""
+        """Try a finer discretisation, since too coarse a one can fail too. A failure counts once it has
+        outlasted refinement.
+        """
         last, space = self._failures[-1] if self._failures else None, window.space
         self._failures.append(failed)
         same_fold = bool(
@@ -468,7 +489,7 @@ class GlobalRefinement:
         )
 
     def _worst_piece(self, window: Window, check: Check, left: Shortfall) -> tuple[int, float, float]:
-        """Its cell, and its middle and its length along the first variable."""
+        """Return the worst cell, and its middle and its length along the first variable."""
         unresolved = check.modes.unresolved
         cell = int(
             unresolved.argmax()
@@ -479,7 +500,9 @@ class GlobalRefinement:
         return cell, sum(axis.edge(piece)) + axis.widths[piece] / 2, axis.widths[piece]
 
     def _blame(self, window: Window, check: Check, left: Shortfall) -> Stop:
-        """What keeps the answer from the tolerance."""
+        """Return what keeps the answer from the tolerance: a truncated half-line, a lack of resolution,
+        rounding or training.
+        """
         where, tolerance = self._worst_piece(window, check, left)[1], self.settings.tolerance
         if left.unsettled > max(_SETTLED * tolerance, left.rounding):
             return Stop("unsettled")
@@ -491,7 +514,7 @@ class GlobalRefinement:
         return Stop("training") if undertrained else Stop("unresolved", where)
 
     def _reason_to_stop(self, window: Window, check: Check, left: Shortfall) -> Stop | None:
-        """Why more pieces have no hope of curing it."""
+        """Return the reason why further refinement has no hope of meeting the tolerance, or None."""
         assert self._first_size is not None
         (cell, where, length), tolerance = self._worst_piece(window, check, left), self.settings.tolerance
         beside = window.mesh[0].widths.max() if self.lowered.bounded else 1.0
@@ -517,6 +540,9 @@ class GlobalRefinement:
         return Stop("training") if undertrained and unexplained else None
 
     def _finer(self, window: Window, check: Check, left: Shortfall) -> tuple[Mesh, int]:
+        """Return a mesh and a width that resolve both the solution and the modes of the
+        linearised equation.
+        """
         space, target = window.space, left.target(self.settings.tolerance, len(window.mesh))
         # A mode that is not resolved counts as a truncation indicator as many times over the target.
         strained = (check.modes.strain > 1) & (left.truncations <= target)
@@ -530,6 +556,9 @@ class GlobalRefinement:
         return [new if len(new) > len(old) else halved for new, old, halved in choices], width
 
     def _refine(self, window: Window, check: Check, left: Shortfall) -> None:
+        """Set the next window: finer where the truncation indicator asks for it, and longer if a half-line
+        has not settled.
+        """
         (mesh, width), blame = self._finer(window, check, left), self._blame(window, check, left)
         space, tolerance = window.space, self.settings.tolerance
         warm = Field(window.mesh, check.series) if left.truncation < GOOD_START else None

@@ -52,8 +52,8 @@ from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field, relative, tail, term_count
 from ldnn_cli.collocation.basis.mesh import Mesh, Piece, axis_of, cell_count
 from ldnn_cli.collocation.estimate.estimate import Check
+from ldnn_cli.collocation.newton.gauss_newton import Trained
 from ldnn_cli.collocation.newton.window import Window
-from ldnn_cli.collocation.newton.window_solver import Trained
 from ldnn_cli.collocation.operators.events import softened
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.expression.numeric import Array
@@ -66,7 +66,11 @@ _FLOOR_MARGIN = 2.5  # above a noise or a rounding that has been found to stay
 
 
 class March:
-    """`ended` once it has reached the end, or else has a `stop`."""
+    """One pass from the left end to the right. It has `ended` once it has arrived, or else has a `stop`.
+
+    `window` is the next attempt: one piece, or a few elements of a graded mesh. `preview` and `review` are
+    those of a `Planner`.
+    """
 
     def __init__(
         self,
@@ -108,6 +112,7 @@ class March:
         return softened(self.lowered, self._extinctions.levels())
 
     def _plan(self, warm: Field | None = None, count: int | None = None) -> None:
+        """Set the next window, with at most `count` pieces and with `warm` as its start value."""
         held, retries = self._switches.held(self._equations), self._retries
         alone = retries.troubled or held or self.spatial_mesh or self.norm.policy.keeps_small_values
         self._pieces = self.controller.stops.next_pieces()[: 1 if alone else count]
@@ -139,7 +144,8 @@ class March:
         )
 
     def preview(self, trained: Trained) -> Trained | None:
-        sizes, targets = trained.sizes, [self._target(piece) for piece in self._pieces]
+        """Reject an attempt at once if its own coefficients show that it misses the target."""
+        sizes, targets = trained.sizes(self.lowered), [self._target(piece) for piece in self._pieces]
         error_scale = self.norm.error_scale(
             sizes if self.norm.policy.keeps_small_values else sizes.max(axis=0)
         )
@@ -167,7 +173,7 @@ class March:
         return None
 
     def _looks_for_a_switch(self, field: Field, rough: bool) -> bool:
-        """Whether another attempt is arranged, with switches held or up to an event."""
+        """Return whether another attempt has been arranged, with the switches held or up to an event."""
         found = (
             self._switches.review(field, self.controller.stops.room() - self._pieces[0].length)
             if self.window.held
@@ -181,7 +187,9 @@ class March:
         return bool(found)
 
     def review(self, trained: Trained, check: Check | None) -> bool:
-        """Returns whether the check's estimate may be believed."""
+        """Accept the pieces of the window in turn until one is rejected, and return whether the estimate may
+        be believed.
+        """
         if (failed := failure(trained, check)) or check is None:
             if self._switches.start_watching(self._field(trained.corrected)):
                 self._plan()
@@ -207,7 +215,10 @@ class March:
         return True
 
     def _will_do(self, attempt: Attempt, field: Field, found: Array) -> bool:
-        """If not, what comes next has been arranged."""
+        """Return whether the step is accepted.
+
+        If it is not, the next attempt or the stop has been arranged.
+        """
         piece, where = attempt.piece, self.finished.end
         match self._ruling(attempt):
             case "hiding":
@@ -235,6 +246,7 @@ class March:
         return False
 
     def _improve(self, attempt: Attempt, field: Field, found: Array) -> bool:
+        """Arrange a better attempt after a step that missed its target, and return False if there is none."""
         self._retries, truncation = self._retries.after_miss(attempt), attempt.spectrum.truncation
         # With switches held, they are located once the piece is resolved.
         cuts = known_cuts(
@@ -250,6 +262,7 @@ class March:
         return True
 
     def _after_hiding(self, piece: Piece) -> None:
+        """Shorten a step that may have stepped over a feature or a growing mode."""
         self._retries = replace(self._retries, troubled=True)
         if self.controller.stops.shorten(piece, SHARE_AFTER_FAILURE):
             return self._plan()
@@ -259,6 +272,7 @@ class March:
         return self._finish(replace(stop, cause="unresolved") if unfounded else stop)
 
     def _after_failure(self, piece: Piece, failed: Stop) -> None:
+        """Shorten a step on which Newton's method failed, or stop if that has been tried often enough."""
         if self._retries.failures:
             self._switches.let_go()
         alone = len(self._pieces) == 1
@@ -276,6 +290,9 @@ class March:
         return dead_end(self.finished, failed, self.lowered.linear, self.finished.end in self._edges)
 
     def _accept(self, attempt: Attempt, trained: Trained, check: Check, cell: int) -> None:
+        """Add a step to the finished ones, look ahead for singular points, and end the march if it has
+        arrived.
+        """
         finished, stops, policy = self.finished, self.controller.stops, self.norm.policy
         finished.append(attempt.piece, trained, check, cell)
         if finished.past and not (self.lowered.linear or self.spatial_mesh):
@@ -310,6 +327,10 @@ class March:
 
 
 class Marching:
+    """The planner for causal problems: one march, and further ones with a tighter local tolerance
+    if need be.
+    """
+
     def __init__(self, lowered: Lowered, settings: Settings, space: Space, edges: Sequence[Array]) -> None:
         self.lowered, self.settings, self._space, self._edges = lowered, settings, space, edges
         self._march = self._begin(TolerancePolicy(settings.tolerance), np.zeros(space.unknowns))
@@ -353,13 +374,15 @@ class Marching:
         return without_estimate(trained, self._march.window.mesh, self._march.reaches_the_end)
 
     def _remember(self, attempt: Candidate) -> None:
-        """Until a piece is finished, an attempt is the best answer there is."""
+        """Keep the best attempt, which is the only answer there is until a step has been accepted."""
         if not self._march.finished:
             both = attempt, self._best or attempt
             self._best = min(both, key=lambda each: (each.estimate, not each.trained, not each.complete))
 
     def _verdict(self) -> TolerancePolicy | Stop | None:
-        """On a march that has ended: the care for another, or why there is none. None if all is well."""
+        """After a march has ended, return the policy for another, or the reason to give up, or None if the
+        tolerance is met.
+        """
         finished, stop, policy = self._march.finished, self._march.stop, self._march.norm.policy
         next_step: TolerancePolicy | Cause
         if stop and stop.cause != "conditioning":
@@ -382,6 +405,8 @@ class Marching:
 
 
 def _shortfall(candidate: Candidate) -> tuple[float, bool]:
-    """Values that are good as far as they go are worth more than useless ones that go all the way."""
+    """Rank candidates. Values that are good as far as they go are worth more than useless ones that go all
+    the way.
+    """
     useful = candidate.estimate < USELESS or candidate.later
     return candidate.estimate if useful else math.inf, candidate.complete or candidate.errors is None

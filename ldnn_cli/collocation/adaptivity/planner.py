@@ -1,4 +1,9 @@
-"""What a planner is asked, and what it hands back: its best candidate, and why it stopped."""
+"""The interface between the solver's loop and the two kinds of hp-adaptivity.
+
+A planner chooses the pieces and the number of Legendre terms. `march.Marching` does so step by step, and
+`hp_refinement.GlobalRefinement` for the whole domain at once. At the end it hands back its best approximation
+and the reason why it stopped. Only `solver.verdict` turns those into a status.
+"""
 
 from dataclasses import dataclass
 from typing import Literal, Protocol
@@ -6,8 +11,8 @@ from typing import Literal, Protocol
 from ldnn_cli.collocation.basis.approximation import Approximation
 from ldnn_cli.collocation.basis.mesh import Mesh
 from ldnn_cli.collocation.estimate.estimate import Check
+from ldnn_cli.collocation.newton.gauss_newton import Trained
 from ldnn_cli.collocation.newton.window import Window
-from ldnn_cli.collocation.newton.window_solver import Trained
 from ldnn_cli.collocation.operators.lowered import EvolutionDirection
 from ldnn_cli.expression.numeric import Array
 
@@ -42,6 +47,8 @@ _FORWARD = EvolutionDirection()
 
 @dataclass(frozen=True)
 class Stop:
+    """The reason why a planner gave up, and the place that is to blame."""
+
     cause: Cause
     where: float | None = None  # a point of the domain; for no-solution, how far continuation got
     final: bool = False  # other pieces could only hide it
@@ -50,6 +57,8 @@ class Stop:
 
 @dataclass(frozen=True)
 class Candidate:
+    """The best approximation that a planner has so far, with its estimated error."""
+
     approximation: Approximation
     mesh: Mesh
     errors: Array | None  # relative, for each unknown; None where there is no estimate
@@ -62,28 +71,42 @@ class Candidate:
 
     @property
     def end(self) -> float:
-        """How far its march got."""
+        """The point that its march has reached."""
         return sum(self.mesh[self.evolution.axis].edge(-1 if self.evolution.direction > 0 else 0))
 
     @property
     def estimate(self) -> float:
+        """The largest relative error of any unknown, which is infinite unless the whole domain has an
+        estimate.
+        """
         return float("inf") if self.errors is None or not self.complete else float(self.errors.max())
 
 
 class Planner(Protocol):
-    """Chooses the pieces and widths. `window` is None once there is nothing more to try."""
+    """A strategy of hp-adaptivity. The loop solves on `window` and reports back, until `window` is None."""
 
     window: Window | None
     stop: Stop | None
 
     def preview(self, trained: Trained) -> Trained | None:
-        """What is worth verifying, with `window` cut down to match. None if it has moved on instead."""
+        """Look at a solution before its error is estimated, which costs more than the solve.
 
-    def review(self, trained: Trained, check: Check | None) -> None: ...
-    def candidate(self) -> Candidate: ...
+        Returns:
+            The part of it that deserves an estimate, with `window` cut down to match. None if its own
+            coefficients already show that it misses the tolerance; `window` is then the next attempt.
+        """
+
+    def review(self, trained: Trained, check: Check | None) -> None:
+        """Take in the error estimate, and set `window` to the next attempt, or to None with `stop` as the
+        reason.
+        """
+
+    def candidate(self) -> Candidate:
+        """Return the best approximation so far."""
 
 
 def without_estimate(trained: Trained, mesh: Mesh, complete: bool = True) -> Candidate:
+    """Return a candidate for an approximation whose error is unknown."""
     return Candidate(
         trained.approximation,
         mesh,
@@ -95,7 +118,7 @@ def without_estimate(trained: Trained, mesh: Mesh, complete: bool = True) -> Can
 
 
 def failure(trained: Trained, check: Check | None) -> Stop | None:
-    """Why an attempt gave nothing to refine, if so."""
+    """Return the reason why an attempt gave nothing that could be refined, or None if it did."""
     if check.divergent if check else trained.divergent:
         return Stop("divergent")
     if trained.state == "stalled":  # only a branch that was followed to its end is evidence

@@ -37,8 +37,8 @@ from ldnn_cli.collocation.basis.mesh import (
 )
 from ldnn_cli.collocation.estimate.estimate import Check
 from ldnn_cli.collocation.estimate.slab_growth import resonant_growth
+from ldnn_cli.collocation.newton.gauss_newton import Trained
 from ldnn_cli.collocation.newton.window import too_large, work
-from ldnn_cli.collocation.newton.window_solver import Trained
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.nesting import has_double_integrals
 from ldnn_cli.expression.numeric import Array
@@ -60,6 +60,12 @@ _MUCH_BETTER = 10.0
 
 
 class SlabMarch(March):
+    """One pass of a march in two variables, on a fixed spatial mesh. `needs` gathers what that mesh lacks.
+
+    If the initial values jump at a corner, or an earlier pass began with a short step, the first steps are
+    graded toward the start.
+    """
+
     def __init__(
         self,
         lowered: Lowered,
@@ -95,13 +101,18 @@ class SlabMarch(March):
 
     @property
     def _excused(self) -> float:
-        """The truncation indicator that a jump in the initial values is let cause, early on."""
+        """The truncation indicator that a jump in the initial values is allowed to cause early on."""
         return _BESIDE_A_JUMP * self.jump * (gap(self._pieces[0].left, self._early) > 0)
 
     def preview(self, trained: Trained) -> Trained | None:
         return trained
 
     def review(self, trained: Trained, check: Check | None) -> bool:
+        """Split the truncation indicator into its parts in time and in space, and act on the larger.
+
+        A large spatial part raises the width, or else ends the pass. Otherwise the slab is judged as one
+        step.
+        """
         if check is None or failure(trained, check):
             return super().review(trained, check)
         window, space, size = self.window, self.window.space, check.size.max(axis=0)
@@ -148,7 +159,9 @@ class SlabMarch(March):
         return trusted
 
     def _wider(self, across: Rough) -> int | None:
-        """A narrow layer shows little of what it lacks, and costs little to widen."""
+        """Return a width that promises to cure the spatial truncation, or None. A narrow one is raised in any
+        case, as it shows little of what it lacks.
+        """
         space, cells = self.controller.space, len(self.spatial_mesh[0])
         telling = replace(space, width=WIDTHS_ACROSS[0])
         anyway = telling.width if space.width < telling.width and not too_large(telling, cells) else None
@@ -159,7 +172,9 @@ class SlabMarch(March):
         return wide.width if promising else anyway
 
     def _improve(self, attempt: Attempt, field: Field, found: Array) -> bool:
-        """Stiff modes spoil the signs of the coefficients, but a layer can only have come from the start."""
+        """Treat a slow decay as a layer at the start of the step, since stiff modes spoil the signs that
+        would tell the end.
+        """
         spectrum = replace(attempt.spectrum, starts_roughly=attempt.spectrum.is_a_layer)
         return super()._improve(replace(attempt, spectrum=spectrum), field, found)
 
@@ -177,6 +192,9 @@ class SlabMarch(March):
         return None if self._excused else super()._reason_to_stop()
 
     def candidate(self) -> Candidate:
+        """Return the finished slabs, with a second estimate that leaves out the start if that is
+        much better.
+        """
         found, pieces = replace(super().candidate(), seen_beyond=self._seen_beyond), self.finished.pieces
         start = self.controller.stops.start
         reach = _STILL_EARLY / _EARLY * gap(start, self._early)
@@ -193,7 +211,9 @@ class SlabMarch(March):
 
 
 def _as_one_piece(check: Check, along: Spectrum | None, truncations: Array) -> Check:
-    """With the series along the march, and the largest of everything else across."""
+    """Reduce the estimate on a slab to that on one step: its series in time, and the largest of everything
+    else over space.
+    """
     terms = term_count(check.reference, 2)
 
     def line(series: Array) -> Array:
@@ -232,6 +252,8 @@ _CHEAP = 6.0  # largest windows' worth of work, up to which passes go on that do
 
 
 class SlabMarching(Marching):
+    """The planner for problems that evolve in one of two variables."""
+
     _march: SlabMarch
 
     def __init__(self, lowered: Lowered, settings: Settings, space: Space, edges: Sequence[Array]) -> None:
@@ -283,7 +305,7 @@ class SlabMarching(Marching):
         return policy if stop is None else Stop("discord") if march.jump and not march.stop else stop
 
     def _refine(self) -> Stop | None:
-        """Arrange the next pass, or say why there is none."""
+        """Choose the spatial mesh of the next pass, or return the reason why there is none."""
         march, needs, spatial_mesh = self._march, self._march.needs, self._spatial_mesh
         space, gone = march.controller.space, march.finished.end - self.lowered.domain[0][0]
         worst = math.inf if needs.coarse else max(needs.truncation, needs.drift)

@@ -45,6 +45,10 @@ _LOOSEST_AIM = 1e-3  # that sets an element's length, which would otherwise grow
 
 
 class SpatialRefinement:
+    """What the slabs of one pass have found lacking in the spatial mesh, and the mesh that would
+    supply it.
+    """
+
     def __init__(self, spatial_mesh: Axis) -> None:
         self.spatial_mesh, self.rough = (
             spatial_mesh,
@@ -61,9 +65,13 @@ class SpatialRefinement:
 
     @property
     def truncation(self) -> float:
+        """The largest spatial truncation indicator of any slab."""
         return max((own.truncation for own in self.rough.values()), default=0.0)
 
     def note(self, rough: Rough, check: Check, error_scale: Array, drift: float, width: int) -> None:
+        """Record the pieces of a slab that missed the aim, its coefficients, and what truncating a half-line
+        left out.
+        """
         self._width = width
         for (_, piece), own in rough.items():
             self.rough[piece] = max(own, self.rough.get(piece, own), key=lambda each: each.truncation)
@@ -76,7 +84,7 @@ class SpatialRefinement:
             self.drift, self.beyond = drift, check.beyond
 
     def stop(self, cause: Cause) -> Stop:
-        """At the troubled end of the worst piece, or else at its middle."""
+        """Return a stop at the singular end of the worst piece, or else at its middle."""
         if not self.rough:
             return Stop(cause)
         piece, spectrum = max(self.rough.items(), key=lambda item: item[1].truncation)
@@ -113,6 +121,7 @@ class SpatialRefinement:
                 return None
 
     def _parts(self, index: int, width: int, aim: float, breakpoints: Container[Edge]) -> list[Piece]:
+        """Return the pieces of this width that should replace one piece to meet the aim."""
         piece, spectrum = pieces_of(self.spatial_mesh)[index], self.rough.get(index)
         if index not in self.coarse and (spectrum is None or spectrum.truncation <= aim):
             used = int(np.flatnonzero(self._sizes[index] > aim).max(initial=0)) + 1
@@ -140,7 +149,9 @@ class SpatialRefinement:
 
 
 def graded(piece: Piece, ends: tuple[bool, bool], depth: float, element: float) -> Iterator[Piece]:
-    """With even elements of at most so many e-folds, down to this depth at the chosen ends."""
+    """Grade a piece geometrically toward the chosen ends, down to `depth` e-folds, with elements of at most
+    `element` e-folds.
+    """
     if all(ends):
         for half, end in zip(piece.divided(2), ((True, False), (False, True)), strict=False):
             yield from graded(half, end, depth - math.log(2), element)
@@ -172,7 +183,11 @@ _ELEMENTS_AT_A_JUMP, _ELEMENT_SPAN = 3, 1.7  # e-folds
 def for_the_initial_values(
     lowered: Lowered, spatial_mesh: Axis, breakpoints: Array, space: Space, aim: float
 ) -> tuple[Axis, Space]:
-    """The cheapest cuts and width that resolve them, if they need cuts and any will do."""
+    """Return the cheapest mesh and width that resolve the initial values, or the given ones if those will do
+    or none does.
+
+    Pieces are chosen greedily from the left, each as long as its Legendre tail allows.
+    """
     stated = (
         explicit(tree) for tree, held in zip(lowered.conditions, lowered.held_axes, strict=True) if held == 0
     )
@@ -214,6 +229,7 @@ def for_the_initial_values(
 
 
 def initial_jumps(lowered: Lowered, tolerance: float) -> list[Incompatibility]:
+    """Return the places at which the initial values jump, or disagree with a boundary value."""
     return [
         own
         for own in incompatibilities(lowered, tolerance)
@@ -224,7 +240,7 @@ def initial_jumps(lowered: Lowered, tolerance: float) -> list[Incompatibility]:
 def toward_the_jumps(
     jumps: Sequence[Incompatibility], spatial_mesh: Axis, space: Space
 ) -> tuple[Axis, Space]:
-    """With as deep a graded mesh at each as there is room for."""
+    """Grade the mesh toward each jump, as deeply as the size of a slab allows."""
     places, wide = (
         {(own.point[1], 0.0) for own in jumps},
         replace(space, width=max(space.width, WIDTHS_ACROSS[0])),

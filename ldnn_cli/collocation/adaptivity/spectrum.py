@@ -1,4 +1,9 @@
-"""Reading a piece's Legendre coefficients: is it worth widening, and if not, where the trouble sits."""
+"""The smoothness indicator of hp-adaptivity: what the decay of a piece's Legendre coefficients shows.
+
+The coefficients of an analytic function fall geometrically, and the rate tells how many terms a tolerance
+needs. Those of (1 - t)^p fall like k^-(2p + 1) with one sign, and those of (1 + t)^p with alternating signs.
+So a slow fall shows a singularity, its rate the exponent, and the signs show the end at which it lies.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +14,7 @@ import numpy as np
 from ldnn_cli.collocation.basis.field import relative, tail, term_count
 from ldnn_cli.collocation.basis.legendre import TINY
 from ldnn_cli.collocation.basis.mesh import FALL_ON_AN_ELEMENT
-from ldnn_cli.collocation.newton.window_solver import Trained
+from ldnn_cli.collocation.newton.gauss_newton import Trained
 from ldnn_cli.expression.numeric import Array
 
 WIDTHS = {1: (8, 16, 24, 32, 48), 2: (6, 10, 14, 18, 22, 26, 32)}  # by the number of variables
@@ -31,7 +36,10 @@ _DEPTH_MARGIN = 1.5  # the power is only estimated, and on a graded mesh depth i
 
 @dataclass(frozen=True)
 class Spectrum:
-    """One unknown's coefficients along one variable of one piece."""
+    """The Legendre coefficients of one unknown along one variable of one piece.
+
+    The approximation has the first `width` of them. `truncation` is the relative size of the others.
+    """
 
     series: Array
     width: int
@@ -41,6 +49,9 @@ class Spectrum:
 
     @classmethod
     def along(cls, series: Array, axis: int, variables: int, width: int, truncation: float) -> "Spectrum":
+        """Take the spectrum along one variable. In two, the line with the largest tail is taken, with this
+        variable's share of the truncation indicator.
+        """
         if variables == 2:
             lines = np.moveaxis(series.reshape([term_count(series, 2)] * 2), axis, -1)
             tails = np.abs(lines[:, width:]).sum(axis=1)
@@ -63,14 +74,19 @@ class Spectrum:
         return self.fall < _FLAT_FALL and self.truncation < _LARGEST_LAYER
 
     def width_for(self, target: float) -> float:
-        """The width at which the truncation indicator would meet the target, if the fall goes on as it is."""
+        """Return the number of terms at which the truncation indicator would meet the target, if the
+        geometric decay continues.
+        """
         if self.truncation <= target:
             return self.width
         rate = math.log(self.fall) / (self.width - self.width // 2)
         return self.width + math.log(self.truncation / target) / max(rate, _SLOWEST_RATE)
 
     def troubled_ends(self) -> tuple[bool, bool]:
-        """Trouble at the right end gives coefficients of one sign, at the left alternating ones."""
+        """Return whether there seems to be a singularity at the left end and at the right one.
+
+        One at the right end gives coefficients of one sign, and one at the left gives alternating signs.
+        """
         if self.fall > _SINGULAR_FALL or self.starts_roughly:
             return self.starts_roughly, False
         if self.aliased and self.width >= MIDDLING_WIDTH[2]:
@@ -82,7 +98,9 @@ class Spectrum:
         return (left > _SHARED, right > _SHARED) if max(left, right) > _ONE_SIDED else (False, False)
 
     def _ends_by_neighbours(self) -> tuple[bool, bool]:
-        """The same from how each term agrees with the next two, which a slow turn of sign does not spoil."""
+        """Find the singular ends from the correlation of each coefficient with the next two, which a slow
+        change of sign does not spoil.
+        """
         own = self.series[self.width // 2 - 2 : self.width - _ALIASED_TERMS]
         own = own / np.sqrt(np.convolve(own**2, np.ones(3), "same") + TINY)
         first, second = (float(own[:-lag] @ own[lag:] / (own[lag:] @ own[lag:] + TINY)) for lag in (1, 2))
@@ -99,7 +117,11 @@ class Spectrum:
 
 
 def plain_misses(trained: Trained, sizes: Array, targets: Array) -> dict[int, Spectrum]:
-    """The cells whose training already shows how they miss their targets, so that they need no estimate."""
+    """Return the cells that miss their targets so plainly that they need no error estimate.
+
+    The collocation grid has a few more points than the approximation has terms. The last Newton correction
+    fills the further terms, and their size indicates the truncation error.
+    """
     space = trained.approximation.space
     if space.variables > 1 or not space.polynomial or trained.noise is None:
         return {}
@@ -118,11 +140,12 @@ def plain_misses(trained: Trained, sizes: Array, targets: Array) -> dict[int, Sp
 
 
 def width_for_grading(width: int, target: float) -> int:
+    """Return the number of terms with which the elements of a graded mesh meet the target."""
     return max(width, min(math.ceil(math.log(1 / target, FALL_ON_AN_ELEMENT)), WIDTHS[1][-2]))
 
 
 def wider(width: int, needed: float, variables: int) -> int:
-    """The first standard width that meets the need, or the widest."""
+    """Return the first standard width above this one that meets the need, or else the widest."""
     return max(
         width, next((w for w in WIDTHS[variables] if w > width and w >= needed), WIDTHS[variables][-1])
     )

@@ -56,29 +56,36 @@ _LEAST_POWER = 0.2  # of the aim, by which the error is taken to fall
 
 @dataclass(frozen=True)
 class TolerancePolicy:
+    """The local tolerances of one pass of a march, as shares of the user's global tolerance."""
+
     tolerance: float
     tightening: float = 1.0
     keeps_small_values: bool = False  # measure each piece against its own size, as small values grow again
     compresses: bool = True  # the distant past
 
     def target(self, is_graded: bool = False, last: bool = False) -> float:
+        """Return the relative truncation indicator that a step may have."""
         aim = _AIM_AT_THE_END if last else _AIM_IF_GRADED if is_graded else _AIM
         return self.tolerance * aim * self.tightening
 
     def error_scale(self, own_size: Array, largest_size: Array) -> Array:
-        """The size that a piece's truncation indicator is measured against."""
+        """Return the size against which a step's truncation indicator is measured."""
         return np.asarray(
             np.maximum(own_size, 1 / LARGEST_VALUE if self.keeps_small_values else largest_size)
         )
 
     def allowed_rounding(self, share_of_growth: float) -> float:
-        """For a piece that is one of many alike, and makes up this share of them."""
+        """Return the relative rounding error that a step may have, if it makes up this share of many like
+        steps.
+        """
         share = min(max(_ROUNDING_OF_ALL * share_of_growth, _ROUNDING_OF_MANY), _ROUNDING_OF_ONE)
         share = _ROUNDING_OF_ONE * _ROUNDING_OF_SMALL_VALUES if self.keeps_small_values else share
         return max(self.tolerance * share, _LEAST_ROUNDING)
 
 
 class Pass(NamedTuple):
+    """The outcome of a march that reached the end but missed the tolerance."""
+
     policy: TolerancePolicy
     estimate: float
     rounding: float
@@ -100,7 +107,11 @@ def after_swamping(policy: TolerancePolicy, dips: bool, by_rounding: bool) -> To
 
 
 def after_passes(passes: Sequence[Pass]) -> TolerancePolicy | Cause:
-    """The same when the last of these passes reached the end, but early errors grew past the tolerance."""
+    """Return the policy for a further pass, or the cause if none would help.
+
+    The last of these passes reached the end, but its early errors grew past the tolerance. The global error
+    is taken to fall like a power of the local tolerance, and two passes show that power.
+    """
     policy, estimate, rounding, dips, compressed = passes[-1]
     if dips and not policy.keeps_small_values:
         return replace(policy, keeps_small_values=True)
@@ -143,7 +154,9 @@ _STRONGEST_TREND = 4.0
 
 
 class StepSize(NamedTuple):
-    """A length, or with a singular point a span in e-folds."""
+    """The length of a step, or for a logarithmic step the e-folds by which its distance from `singular_point`
+    changes.
+    """
 
     extent: float
     singular_point: Edge | None = None
@@ -153,6 +166,7 @@ class StepSize(NamedTuple):
         return cls(share * (piece.span or piece.length), piece.singular_point)
 
     def end(self, left: Edge) -> Edge:
+        """Return the right edge of a step of this size from `left`."""
         if self.singular_point is None:
             return moved(left, self.extent)
         distance = gap(self.singular_point, left)
@@ -160,7 +174,10 @@ class StepSize(NamedTuple):
 
 
 def terms_used(series: Array, allowed: Array) -> int:
-    """By the most demanding of the unknowns, (unknowns, terms), if each may leave out so much."""
+    """Return the number of terms that the most demanding unknown needs, if each may leave out so much.
+
+    `series` has the shape (unknowns, terms).
+    """
     sizes = np.abs(series)
     allowed = np.maximum(allowed, _ABOVE_NOISE * sizes[:, -_NOISE_TERMS:].max(axis=1))
     return max(int((np.cumsum(sizes[:, ::-1], axis=1) > allowed[:, None]).sum(axis=1).max()), 1)
@@ -182,21 +199,27 @@ def pieces_needed(terms: float, width: int) -> int:
 
 
 def growth_within_rounding(rounding: float, allowed: float, rise: float) -> float:
-    """The same for a piece on which the solution rises by this factor, and amplifies its rounding as much."""
+    """Return the largest factor on the step size at which the rounding error stays within what is allowed.
+
+    The solution rose by the factor `rise` on this step, and rounding errors are amplified as much.
+    """
     return max(1 + math.log(_ROUNDING_SAFETY * allowed / max(rounding, EPS)) / math.log(rise), _LEAST_GROWTH)
 
 
 def share_after_miss(needed: float, width: int) -> float:
-    """Of a piece that needed so many terms."""
+    """Return the factor by which to shorten a step that would have needed so many terms."""
     return float(min(max((_SAFETY * width / needed) ** _LENGTH_A_TERM, _LEAST_SHARE), _MOST_SHARE))
 
 
 def share_after_failures(count: int) -> float:
+    """Return the factor by which to shorten a step after so many failures of Newton's method in a row."""
     return float(SHARE_AFTER_FAILURE**2 ** max(count - _FAILURES_BEFORE_HASTE, 0))
 
 
 def trend(possible: Sequence[float]) -> float:
-    """The steady factor by which possible lengths change toward a singular point, or away from one."""
+    """Return the steady factor by which the possible step sizes change, as they do toward a singular point or
+    away from one.
+    """
     ratios = [after / before for before, after in itertools.pairwise(possible[-3:])] or [1.0]
     mildest = min(ratios) if ratios[0] > 1 else max(ratios)
     steady = min(ratios) > _STEADY or max(ratios) < 1 / _STEADY
@@ -204,7 +227,9 @@ def trend(possible: Sequence[float]) -> float:
 
 
 def next_step_size(piece: Piece, factor: float, origin: Edge, longest: float) -> StepSize:
-    """`factor` times this piece. One that dwarfs its distance from `origin` is logarithmic about that."""
+    """Return `factor` times this piece. A step that dwarfs its distance from `origin` becomes logarithmic
+    about that point.
+    """
     if piece.singular_point and gap(piece.singular_point, piece.right) > 0:
         return StepSize(min(piece.span * min(factor, _MOST_GROWTH_OF_A_SPAN), longest), piece.singular_point)
     length, distance = factor * piece.length, gap(origin, piece.right)
@@ -213,7 +238,7 @@ def next_step_size(piece: Piece, factor: float, origin: Edge, longest: float) ->
 
 
 def short_of(distance: float, left: Edge, step_size: StepSize) -> StepSize:
-    """The step, unless it comes too near to a singular point this far ahead."""
+    """Return the step size, shortened if it would come too near to a singular point this far ahead."""
     return (
         step_size if gap(left, step_size.end(left)) < _APPROACH * distance else StepSize(_APPROACH * distance)
     )
@@ -230,7 +255,7 @@ _HANDED_ON = 1 / 3  # the last part of a piece, whose size is what it hands on
 
 @dataclass(frozen=True)
 class Attempt:
-    """Truncation indicators and rounding are relative."""
+    """The measures of one attempted step. Its truncation indicator and its rounding error are relative."""
 
     piece: Piece
     spectrum: Spectrum  # of the worst unknown
@@ -250,6 +275,10 @@ class Attempt:
 
 @dataclass(frozen=True)
 class ErrorNorm:
+    """The scale of each unknown, against which the errors of a step are measured, and the floors on the local
+    tolerance.
+    """
+
     policy: TolerancePolicy
     length: float  # of the domain
     reached: Array  # each unknown's largest magnitude so far
@@ -270,10 +299,13 @@ class ErrorNorm:
         return max(self.policy.target(is_graded, last), self.noise, self.floor)
 
     def expecting(self, size: Array) -> "ErrorNorm":
+        """Return the norm for unknowns that are now expected to reach at least this size."""
         return replace(self, expected=np.maximum(self.expected, size))
 
     def informed_by(self, check: Check, cell: int) -> "ErrorNorm":
-        """With what a check shows of the solution's size, even if it missed."""
+        """Return the norm with what an estimate shows of the solution's size, even if that step
+        is rejected.
+        """
         sizes = check.size.max(axis=0)
         if (
             np.isfinite(check.error[cell]).all()
@@ -285,6 +317,7 @@ class ErrorNorm:
         return self
 
     def measure(self, piece: Piece, check: Check, cell: int, width: int, target: float) -> Attempt:
+        """Turn the absolute errors that the estimate found on a cell into the relative measures of a step."""
         size, series = check.size[cell], check.reference[cell]
         error_scale, met = self.error_scale(size), np.maximum(size, self.reached)
         truncations = relative(check.truncation[cell], error_scale)
@@ -331,7 +364,7 @@ Ruling = Literal["hiding", "untrusted", "hopeless", "missed", "noise", "rounded"
 
 @dataclass(frozen=True)
 class Retries:
-    """What has been tried since the last piece was finished."""
+    """What has been tried since the last step was accepted."""
 
     failures: int = 0
     first_miss: Attempt | None = None
@@ -343,6 +376,7 @@ class Retries:
         return self.failures in _THOROUGH_AFTER
 
     def is_patient(self, cause: Cause) -> bool:
+        """Return whether a shorter step is worth trying after a failure with this cause."""
         return self.failures <= (_MOST_DIVERGENT if cause == "divergent" else _MOST_FAILURES)
 
     def after_miss(self, attempt: Attempt) -> "Retries":
@@ -353,7 +387,17 @@ class Retries:
 
 
 def ruling(attempt: Attempt, retries: Retries, unit: float, is_graded: bool) -> Ruling:
-    """`unit` is the length beside which a piece may be hopelessly short."""
+    """Decide whether a step is accepted. `unit` is the length beside which a step may be hopelessly short.
+
+    Returns:
+        - "good": it is accepted.
+        - "noise", "rounded anyway": it is accepted, as shorter steps have not lowered its truncation
+          indicator or its rounding error.
+        - "missed", "rounded": it is rejected for one of those two.
+        - "hiding": it may step over a feature or a growing mode.
+        - "untrusted": it has no error estimate.
+        - "hopeless": it has shrunk to nothing without improving.
+    """
     truncation, length, first = (
         attempt.spectrum.truncation,
         attempt.piece.length,
@@ -376,7 +420,7 @@ def ruling(attempt: Attempt, retries: Retries, unit: float, is_graded: bool) -> 
 
 
 def is_usable(attempt: Attempt) -> bool:
-    """Of a piece that missed its target and cannot be improved."""
+    """Return whether a step that missed its target, and cannot be improved, is accepted all the same."""
     return attempt.spectrum.truncation <= _USABLE_TRUNCATION
 
 
@@ -389,6 +433,11 @@ ELEMENTS_AT_ONCE = 6  # that are trained together
 
 
 class StopPoints:
+    """The position of a march, its step size, and the points ahead at which a step must end.
+
+    Those points are the breakpoints, the edges of graded meshes that have been planned, and the next event.
+    """
+
     def __init__(self, start: float, edges: Iterable[float], step: float) -> None:
         self.start = self.here = (start, 0.0)
         self.step_size = StepSize(step)
@@ -407,7 +456,9 @@ class StopPoints:
         return self._elements.get(piece.left) == piece
 
     def next_pieces(self) -> list[Piece]:
-        """The elements that lie directly ahead, or else one step, evened out toward the next edge."""
+        """Return the graded elements that lie directly ahead, or else one step, evened out toward the next
+        stop point.
+        """
         lefts = takewhile(self._elements.__contains__, [self.here, *self._edges[: ELEMENTS_AT_ONCE - 1]])
         if elements := [self._elements[left] for left in lefts]:
             return elements
@@ -423,6 +474,7 @@ class StopPoints:
         return [rest.between(self.here, edge if reaches else right)]
 
     def advance(self, piece: Piece, step_size: StepSize) -> None:
+        """Move past an accepted piece, and take this step size for the next."""
         self.here, self.step_size, self.event = piece.right, self.step_size if self.event else step_size, None
         self._elements.pop(piece.left, None)
         if self._edges[0] == piece.right:
@@ -444,11 +496,13 @@ class StopPoints:
         return True
 
     def cut(self, piece: Piece, cuts: list[Edge]) -> None:
+        """Add stop points within a rejected piece."""
         self.step_size, self.event = StepSize.of(piece), None
         self._elements.pop(piece.left, None)
         self._edges[:0] = [edge for edge in cuts if edge != self._edges[0]]
 
     def end_at(self, piece: Piece, event: Edge) -> None:
+        """Make the next step end at an event."""
         self.step_size, self.event = self.step_size if self.event else StepSize.of(piece), event
         self._elements.pop(piece.left, None)
 
@@ -459,9 +513,11 @@ class StopPoints:
         self._elements.update((half.left, half) for half in halves)
 
     def room(self) -> float:
+        """Return the distance to the next stop point."""
         return gap(self.here, self._edges[0])
 
     def follow(self, piece: Piece, graded_mesh: list[Piece]) -> None:
+        """Replace a rejected piece by the elements of a graded mesh."""
         self.cut(piece, [element.right for element in graded_mesh])
         self._elements.update((element.left, element) for element in graded_mesh)
 
@@ -475,8 +531,14 @@ _ROUGH_FALL = 300.0  # coefficients that fall by less may have a rough spot with
 
 
 class StepController:
+    """Chooses the length and the number of terms of the next attempt, after a rejected step and after an
+    accepted one.
+    """
+
     def __init__(self, lowered: Lowered, edges: Array, space: Space, cells: int = ELEMENTS_AT_ONCE) -> None:
-        """The layer may widen as long as so many `cells` can be trained together."""
+        """Begin at the start of the domain. The width may grow as long as so many `cells` can be solved
+        together.
+        """
         start, end = lowered.domain[0]
         self.stops = StopPoints(
             start, [*edges, min(end, FARTHEST)], finite_part(start, end, _FIRST_REACH)[1] - start
@@ -496,7 +558,9 @@ class StepController:
                 return
 
     def widen(self, needed: float) -> bool:
-        """Whether the layer has widened, so far that the same piece is worth another try."""
+        """Raise the number of terms toward what is needed, and return whether the same piece is then worth
+        another try.
+        """
         before = self.space.width
         self._set_width(wider(before, needed, self.space.variables))
         return self.space.width > before and needed <= _PROMISING * self.space.width
@@ -506,7 +570,11 @@ class StepController:
         self._grader.breakpoints.update(cuts)
 
     def improve(self, attempt: Attempt, cuts: list[Edge], graded_target: float) -> bool:
-        """Arrange a better attempt than one that missed its target. False if there is none."""
+        """Arrange a better attempt than one that missed its target, and return False if there is none.
+
+        In order of preference it gets more terms, is cut at `cuts`, is graded toward a singular end, or is
+        shortened.
+        """
         piece, spectrum, grader = attempt.piece, attempt.spectrum, self._grader
         at_left, at_right = grader.ends(piece, spectrum)
         # What only looks singular ahead is mostly growth, which shorter steps cure.
@@ -535,7 +603,7 @@ class StepController:
         return True
 
     def _growth(self, attempt: Attempt, troubled: bool) -> float:
-        """How much longer than an accepted piece the next can be. The layer widens if that saves pieces."""
+        """Return the factor from an accepted step to the next. The width is raised if that saves steps."""
         piece, used, width = attempt.piece, attempt.terms_used, self.space.width
         limit = GROWTH_AFTER_TROUBLE if troubled else math.inf
         if attempt.rise:
@@ -553,7 +621,9 @@ class StepController:
         return min(factor * trend(self._possible_lengths), limit)
 
     def advance(self, attempt: Attempt, troubled: bool, distance_ahead: float) -> None:
-        """Past an accepted piece, with a singular point this far ahead."""
+        """Move past an accepted step and choose the next, which stays short of a singular point this far
+        ahead.
+        """
         piece, factor = attempt.piece, self._growth(attempt, troubled)
         if at_a_breakpoint := piece.right in self._grader.breakpoints:
             self._origin, self._possible_lengths = piece.right, []

@@ -10,8 +10,10 @@ Four things are checked, out to the largest floats:
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,6 +65,10 @@ _SINGULAR = 30 * EPS  # what a step leaves so undetermined does not move
 
 @dataclass(frozen=True)
 class FarRows:
+    """The linearised equation at points beyond the mesh, and how far the solution there differs from the
+    constant.
+    """
+
     points: Anchored
     local: Array  # (points, equations, unknowns, orders): the couplings at each row's own point
     terms: Array  # and all of them
@@ -73,7 +79,9 @@ class FarRows:
 
 
 def far_images(sampler: Sampler, reach: float, count: int) -> Array:
-    """The distances beyond `reach` at which a moved argument reads `count` points of each piece."""
+    """Return the distances beyond `reach` at which a delayed or shifted argument falls on `count` points of
+    each piece.
+    """
     lowered, middle = sampler.lowered, centre(sampler.lowered)
     variable, axis = lowered.variables[lowered.open_axis], sampler.mesh[lowered.open_axis]
     sources = cell_points([axis], gauss(count)[0][:, None])[0].total()
@@ -94,6 +102,9 @@ def far_images(sampler: Sampler, reach: float, count: int) -> Array:
 
 
 def far_rows(sampler: Sampler, reach: float, distances: Array) -> FarRows:
+    """Evaluate the equation for the constant continuation at these distances, and integrate the change that
+    its residual causes.
+    """
     count, field = sampler.lowered.function_count, sampler.field
     points = Anchored(centre(sampler.lowered) + np.sign(reach) * distances)
     at = System(sampler, [grid_at([points])] * count, 0, checking=Checking()).derivatives(field.coefficients)
@@ -162,16 +173,20 @@ _FADING = 1e-2  # of the local terms, or of the integrals themselves if they are
 
 
 def last_fading(strength: Array) -> Array:
-    """The last of some rising distances at which the integrals act more strongly than further out, if any.
+    """Return the index of the last of some rising distances at which the integrals act more strongly than
+    further out, if any.
 
-    `strength` is (distances, equations): their weight over that of the terms at the row's own point.
+    `strength`, of shape (distances, equations), is their weight over that of the terms at the row's own
+    point.
     """
     later = np.fmin.accumulate(strength[::-1])[::-1]
     return np.flatnonzero((strength - later > _FADING * np.maximum(strength, 1.0)).any(axis=1))[-1:]
 
 
 def strength_on_a_line(lowered: Lowered, far: FarRows, scale: Array) -> Array:
-    """Derivatives are weighed for the slowest mode that fits at each distance."""
+    """Return the weight of the integrals over that of the local terms. Derivatives are weighed for the
+    slowest mode that fits at each distance.
+    """
     count, rates = lowered.function_count, 1 / np.abs(far.points.anchor - centre(lowered))
     weights = scale[:count, None] * rates[:, None, None, None] ** np.arange(far.local.shape[-1])
     local, mass = ((np.abs(part[:, :, :count]) * weights).sum(axis=3) for part in (far.local, far.mass))
@@ -180,7 +195,9 @@ def strength_on_a_line(lowered: Lowered, far: FarRows, scale: Array) -> Array:
 
 
 def strength_in_a_plane(sampler: Sampler, points: list[Anchored], distances: Array, scale: Array) -> Array:
-    """The same in two variables. `points` has equally many for each of the distances in turn."""
+    """Return the weight of the integrals over that of the local terms, in two variables. `points` has equally
+    many for each of the distances in turn.
+    """
     lowered, finished, count = sampler.lowered, sampler.field.coefficients, sampler.lowered.function_count
     system = System(sampler, [grid_at(points)] * count, len(finished), checking=Checking())
     rates = [np.full(len(points[0].anchor) * count, 1 / axis.widths.sum()) for axis in sampler.mesh]
@@ -197,8 +214,11 @@ def strength_in_a_plane(sampler: Sampler, points: list[Anchored], distances: Arr
 def felt_from_beyond(
     at: Linearisation, edges: Array, change: Array, allowed: Array
 ) -> tuple[Array, list[float]]:
-    """How far the unknowns move if their held values are off by `change`; and toward each end, out to what
-    distance that matters, or zero. `edges` are the outermost ones, from the centre."""
+    """Return how far the unknowns move if their constant values beyond the mesh are off by `change`.
+
+    The second value is, toward each end, the distance out to which that matters, or zero. `edges` are the
+    outermost ones, measured from the centre.
+    """
     moved, reaches = np.zeros(len(change)), [0.0, 0.0]
     for side in np.flatnonzero(np.isinf(at.sampler.lowered.domain[at.sampler.lowered.open_axis])):
         own, reaches[side] = _felt_from(at, edges[side], change, allowed)
@@ -238,7 +258,9 @@ _OFF_CENTRE = 0.1  # so that the row is no symmetric kernel's zero
 
 @lru_cache(maxsize=16)
 def gathering_integrals(lowered: Lowered, direction: float) -> list[Integral]:
-    """Those whose kernels do not die away in this direction."""
+    """Return the integrals whose kernels decay too slowly in this direction to hide a faint tail of the
+    solution.
+    """
     far, sampler, found = centre(lowered) + direction * _FAR, bare_sampler(lowered), []
     row = 2 * far if lowered.causal else sum(finite_part(*lowered.domain[0])) / 2 + _OFF_CENTRE
     for tree in (*lowered.residuals, *lowered.conditions):
@@ -259,7 +281,9 @@ def gathering_integrals(lowered: Lowered, direction: float) -> list[Integral]:
 
 
 def holding(field: Field, middle: float, limits: dict[int, Array]) -> Field:
-    """With one more piece at each of these sides, on which the unknowns have these constant values."""
+    """Return the field with one more piece at each of these sides, on which the unknowns have these constant
+    values.
+    """
     axis, series = field.mesh[0], list(field.coefficients)
     edges, singular_points = axis.edges(), [axis.singular_point(piece) for piece in range(len(axis))]
     for side, limit in limits.items():
@@ -271,7 +295,8 @@ def holding(field: Field, middle: float, limits: dict[int, Array]) -> Field:
 
 
 def gathered(at: Linearisation, sampler: Sampler, far: FarRows, limit: Array) -> tuple[Array, Array]:
-    """How far the tail moves each unknown, and the share of it that lies beyond each usable far point.
+    """Return how far the tail beyond the mesh moves each unknown, and the share of that from beyond each
+    usable far point.
 
     `far` holds the changes from the values `limit`.
     """
@@ -326,7 +351,7 @@ def _with_symbols(tree: Expr, variable: str) -> Expr:
 
 
 def _between(values: Array, places: Array) -> Array:
-    """The integrals between samples of what is exponential between them, as a power is in log x."""
+    """Integrate between samples of a function that is exponential between them, as a power is in log x."""
     high, low = np.maximum(values[:, 1:], values[:, :-1]), np.minimum(values[:, 1:], values[:, :-1])
     folds, steps = np.log(high / low), np.diff(places)
     return np.where(low > 0, steps * high / np.maximum(folds, 1.0), high * np.minimum(steps, 1.0))
@@ -353,7 +378,9 @@ def _terms(lowered: Lowered, equation: int, couplings: Array) -> tuple[Array, Ar
 
 
 def unstable_rows(sampler: Sampler, reach: float, points: Anchored, couplings: Array, usable: Array) -> Array:
-    """Far points at which a mode grows, so that the solution may leave its held value however near it is."""
+    """Return a far point at which a mode grows, so that the solution may leave its constant value however
+    near it is.
+    """
     lowered, distances = sampler.lowered, points.anchor - centre(sampler.lowered)
     near = np.flatnonzero(usable & (distances < _LONGEST * reach))
     chosen = near[:: 1 + len(near) // _FROZEN_ROWS]
@@ -434,13 +461,13 @@ _IMAGES = 6  # points of each piece that are followed out through a delay or a s
 _MOST_OFF_GRID_POINTS = 3000
 _SAMPLE = 200  # of more off-grid points than that
 NEGLIGIBLE = 1e-3  # of the tolerance
-DRIFT_MARGIN = 3.0  # times the change on the outer half, for all that is still to come
 _STILL_MOVING = 0.02  # of the whole change, in the last step: then it has no end in sight
-_OUTER_HALF = np.linspace(0.5, 1, 65)  # of the reach, on which the solution must have settled
 
 
 @dataclass(frozen=True)
 class Beyond:
+    """The error of truncating a half-line, and how much further the mesh should reach."""
+
     change: Array  # (unknowns,) what holding them constant leaves out
     reaches: tuple[float, float] = (0.0, 0.0)  # toward each end, how far from the centre it first matters
     drifts: tuple[float, float] = (0.0, 0.0)  # the change on the pieces' outer half, over what is allowed
@@ -450,19 +477,48 @@ class Beyond:
     )
 
 
-def check_beyond(at: Linearisation, sampler: Sampler, truncation: Array, tolerance: float) -> Beyond:
-    """The costly look outward waits until the pieces have settled and their `truncation` is small enough."""
-    lowered, field = sampler.lowered, sampler.field
-    edges = field.mesh[0].positions.total()[[0, -1]] - centre(lowered)
-    open_ends = [side for side, end in enumerate(lowered.domain[0]) if math.isinf(end)]
-    change, reaches, drifts = np.zeros(len(lowered.unknowns)), [0.0, 0.0], [0.0, 0.0]
-    allowed, limits, distances = tolerance * at.system.scales(field.coefficients), {}, {}
-    for side in open_ends:
-        values = field([Anchored(centre(lowered) + edges[side] * _OUTER_HALF)])
-        own, limits[side] = DRIFT_MARGIN * np.abs(values - values[-1]).max(axis=0), values[-1]
-        change, drifts[side] = np.maximum(change, own), float(relative(own, allowed).max())
-    if np.any(change + truncation > allowed):
+class OpenAxis(NamedTuple):
+    """The infinite variable of a problem in one or two variables, with the ends of its truncated mesh."""
+
+    variable: int
+    centre: float
+    edges: Array  # the two outermost ones, measured from the centre
+    open_ends: list[int]  # those of the two beyond which the domain goes on
+
+    @classmethod
+    def of(cls, sampler: Sampler) -> "OpenAxis":
+        lowered, index = sampler.lowered, sampler.lowered.open_axis
+        edges = sampler.mesh[index].positions.total()[[0, -1]] - centre(lowered)
+        ends = [side for side, end in enumerate(lowered.domain[index]) if math.isinf(end)]
+        return cls(index, centre(lowered), edges, ends)
+
+    def drift(self, values: Callable[[Array], Array], allowed: Array) -> Beyond:
+        """Estimate what is left out from how much the solution still changes on the outer half of the mesh.
+
+        `values` gives the unknowns, in its last axis, at places along this variable. Their change there is
+        tripled to allow for all that is still to come.
+        """
+        change, drifts = np.zeros(len(allowed)), [0.0, 0.0]
+        for side in self.open_ends:
+            outer = values(self.centre + self.edges[side] * np.linspace(0.5, 1, 65))
+            moved = 3 * np.abs(outer - outer[-1]).reshape(-1, len(allowed)).max(axis=0)
+            change, drifts[side] = np.maximum(change, moved), float(relative(moved, allowed).max())
         return Beyond(change, drifts=(drifts[0], drifts[1]))
+
+
+def check_beyond(at: Linearisation, sampler: Sampler, truncation: Array, tolerance: float) -> Beyond:
+    """Estimate the error of truncating a half-line in one variable.
+
+    The costly look outward waits until the solution has settled on the outer half of the mesh, and until its
+    truncation indicator is within the tolerance.
+    """
+    lowered, field, axis = sampler.lowered, sampler.field, OpenAxis.of(sampler)
+    edges, open_ends, allowed = axis.edges, axis.open_ends, tolerance * at.system.scales(field.coefficients)
+    drift = axis.drift(lambda places: field([Anchored(places)]), allowed)
+    if np.any(drift.change + truncation > allowed):
+        return drift
+    change, reaches, distances = drift.change, [0.0, 0.0], {}
+    limits = {side: field([Anchored(axis.centre + edges[[side]])])[0] for side in open_ends}
     for side in open_ends:
         distances[side], unsearched, restless = _far_distances(sampler, edges[side], tolerance)
         far = far_rows(sampler, edges[side], distances[side])
@@ -493,7 +549,11 @@ def check_beyond(at: Linearisation, sampler: Sampler, truncation: Array, toleran
 
 
 def _far_changes(sampler: Sampler, reach: float, distances: Array, far: FarRows, restless: bool) -> Array:
-    """At each distance from the centre, how far the unknowns have moved from their held values."""
+    """Return how far the unknowns have moved from their constant values at each distance from the centre.
+
+    It is infinite where the mesh must reach in any case: at a growing mode, a bump of a coefficient or a
+    strong kernel.
+    """
     lowered, sizes = sampler.lowered, sampler.lowered.paired(magnitudes(sampler.field.coefficients))
     changes = np.zeros((len(distances), len(sizes)))
     if lowered.causal and sizes.any():
@@ -515,9 +575,10 @@ def _far_changes(sampler: Sampler, reach: float, distances: Array, far: FarRows,
 
 
 def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Array, bool, bool]:
-    """Ever sparser points, and those that the enclosures ask for.
+    """Return the distances at which to look: ever sparser ones, and those at which interval arithmetic finds
+    a feature.
 
-    Then whether there were too many of these for the residual, and for the coefficients alone.
+    The two flags say whether there were too many features in the residual, and in the coefficients alone.
     """
     lowered, axis = sampler.lowered, sampler.mesh[0]
     (variable,), farthest = lowered.variables, math.copysign(stretches.FARTHEST * min(abs(reach), 1.0), reach)
@@ -549,7 +610,9 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
 
 
 def _undefined(sampler: Sampler, points: Anchored) -> Array:
-    """Intervals take zero times an overflow for zero, and so are NaN only outside a function's domain."""
+    """Mark the points at which a function has left its domain. Intervals take zero times an overflow for
+    zero, and so are NaN only there.
+    """
     lowered = sampler.lowered
     ranges = Ranges(
         sampler,

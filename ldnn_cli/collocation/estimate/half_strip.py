@@ -17,10 +17,10 @@ from ldnn_cli.collocation.basis.mesh import Axis, cells_across
 from ldnn_cli.collocation.enclosure import stretches
 from ldnn_cli.collocation.enclosure.scan import Scan
 from ldnn_cli.collocation.estimate.half_line import (
-    DRIFT_MARGIN,
     NEGLIGIBLE,
     WORTH_REACHING,
     Beyond,
+    OpenAxis,
     far_images,
     felt_from_beyond,
     last_fading,
@@ -55,30 +55,26 @@ _IMAGES = 3  # points of each piece that are followed out through a shift
 _MOST_OFF_GRID_POINTS = 1500
 _ROUNDINGS = 30.0  # of a far row's terms
 _SLOW_TAIL = 5.0  # times what the outer half adds to an integral, which covers a tail like x**-1.3
-_OUTER_HALF = np.linspace(0.5, 1, 33)  # of the reach, on which the solution must have settled
 
 
 def check_open_edge(at: Linearisation, sampler: Sampler, truncation: Array, tolerance: float) -> Beyond:
-    lowered, field, axis = sampler.lowered, sampler.field, sampler.lowered.open_axis
-    edges = field.mesh[axis].positions.total()[[0, -1]] - centre(lowered)
-    open_ends = [side for side, end in enumerate(lowered.domain[axis]) if math.isinf(end)]
+    """Estimate the error of truncating the infinite one of two variables."""
+    lowered, field = sampler.lowered, sampler.field
+    axis, _, edges, open_ends = infinite = OpenAxis.of(sampler)
     scale, other = at.system.scales(field.coefficients), _other_axis(at)
     tolerance = max(tolerance, float(relative(truncation, scale).max()))  # the held values are no better
-    change, reaches, drifts, allowed = np.zeros(len(scale)), [0.0, 0.0], [0.0, 0.0], tolerance * scale
+    reaches, allowed = [0.0, 0.0], tolerance * scale
     line = other.points(
         np.repeat(np.arange(len(other)), field.terms), np.tile(gauss(field.terms)[0], len(other))
     )
-    for side in open_ends:
-        shares = _OUTER_HALF
-        values = field(_crossed(axis, centre(lowered) + edges[side] * shares, line)).reshape(
-            len(shares), -1, len(scale)
-        )
-        own = DRIFT_MARGIN * np.abs(values - values[-1]).max(axis=(0, 1))
-        change, drifts[side] = np.maximum(change, own), float(relative(own, allowed).max())
+    drift = infinite.drift(
+        lambda places: field(_crossed(axis, places, line)).reshape(len(places), -1, len(scale)), allowed
+    )
+    change = drift.change
     if np.all(change <= allowed):
         change = change + _SLOW_TAIL * _outer_integrals(at, edges / 2 + centre(lowered))
     if np.any(change > allowed):
-        return Beyond(change, drifts=(drifts[0], drifts[1]))
+        return replace(drift, change=change)
     for side in open_ends:
         images = np.sign(edges[side]) * far_images(sampler, edges[side], _IMAGES)
         distances = np.append(edges[side] * 2**_DOUBLINGS, images)
@@ -87,15 +83,11 @@ def check_open_edge(at: Linearisation, sampler: Sampler, truncation: Array, tole
             places, seen = _features(at, sampler, tree, edges[side], NEGLIGIBLE * tolerance / gain)
             distances, shares = np.append(distances, places), np.append(shares, seen * gain)
         if _integrates_along(lowered, axis):
-            graded_mesh = np.sign(edges[side]) * np.union1d(
+            further = np.sign(edges[side]) * np.union1d(
                 np.abs(distances), abs(edges[side]) * 2**_EVEN_DOUBLINGS
             )
-            points = _crossed(
-                axis, centre(lowered) + graded_mesh, line.at(np.s_[:: len(line.anchor) // _LINES])
-            )
-            strong = graded_mesh[
-                last_fading(strength_in_a_plane(sampler, points, graded_mesh, at.linear.scale))
-            ]
+            points = _crossed(axis, centre(lowered) + further, line.at(np.s_[:: len(line.anchor) // _LINES]))
+            strong = further[last_fading(strength_in_a_plane(sampler, points, further, at.linear.scale))]
             distances, shares = np.append(distances, strong), np.append(shares, np.full(len(strong), np.inf))
         if (matters := shares > WORTH_REACHING * tolerance).any():
             reaches[side] = np.abs(distances[matters]).min()
@@ -107,7 +99,9 @@ def check_open_edge(at: Linearisation, sampler: Sampler, truncation: Array, tole
 
 
 def _integrates_along(lowered: Lowered, axis: int) -> bool:
-    """Other than over a march's past."""
+    """Return whether the equation couples different values of this variable, other than through the past of a
+    march.
+    """
     own = Symbol(lowered.variables[axis])
     reads = (node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Unknown))
     moved = any(read.args[axis] != own and free_symbols(read.args[axis]) for read in reads)
@@ -115,7 +109,7 @@ def _integrates_along(lowered: Lowered, axis: int) -> bool:
 
 
 def _other_axis(at: Linearisation) -> Axis:
-    """The finite one, without the finished slabs."""
+    """Return the mesh of the finite variable, without the finished slabs."""
     mesh = at.sampler.mesh
     return (
         mesh[0].part(at.first // cells_across(mesh), len(mesh[0]))
@@ -125,13 +119,13 @@ def _other_axis(at: Linearisation) -> Axis:
 
 
 def _crossed(axis: int, places: Array, line: Anchored) -> list[Anchored]:
-    """Each of the places along the open variable with all points of the line."""
+    """Return each of the places along the infinite variable together with all points of the line."""
     far, near = (part.ravel() for part in np.indices((len(places), len(line.anchor))))
     return [Anchored(places[far]), line.at(near)][:: -1 if axis else 1]
 
 
 def _outer_integrals(at: Linearisation, halfway: Array) -> Array:
-    """How far the unknowns move if the integrals to infinity end halfway out."""
+    """Return how far the unknowns move if the integrals to infinity end halfway out."""
 
     def shortened(tree: Expr) -> Expr:
         tree = map_children(tree, shortened)
@@ -152,7 +146,9 @@ def _outer_integrals(at: Linearisation, halfway: Array) -> Array:
 
 
 def _along(at: Linearisation, sampler: Sampler, distances: Array) -> tuple[Array, dict[Expr, float]]:
-    """The relative change at each distance along the first variable, and that for a unit residual."""
+    """Return the relative change at each distance along the first variable, and that for a unit residual of
+    each equation.
+    """
     lowered, field, count = sampler.lowered, sampler.field, sampler.lowered.function_count
     places, spatial_mesh = Anchored(centre(lowered) + distances), field.mesh[1:]
     held = interpolate(
@@ -180,7 +176,9 @@ def _along(at: Linearisation, sampler: Sampler, distances: Array) -> tuple[Array
 def _across(
     at: Linearisation, sampler: Sampler, distances: Array, times: Anchored
 ) -> tuple[Array, dict[Expr, float]]:
-    """The same along the second. Out there each line evolves by itself, for as long as the march has."""
+    """Do what `_along` does if the second variable is the infinite one. Out there each line evolves by
+    itself, for as long as the march has.
+    """
     lowered, finished = sampler.lowered, sampler.field.coefficients
     points, rate = _crossed(1, centre(lowered) + distances, times), 1 / sampler.mesh[0].widths.sum()
     initial = [k for k, axis in enumerate(lowered.held_axes) if axis == 0 and not at.first]
@@ -209,7 +207,9 @@ def _across(
 def _features(
     at: Linearisation, sampler: Sampler, tree: Expr, reach: float, floor: float
 ) -> tuple[Array, Array]:
-    """Distances at which the samples may miss something, and how the residual differs there."""
+    """Return the distances at which the samples may miss a feature of `tree`, and by how much the residual
+    differs there.
+    """
     lowered, other = sampler.lowered, _other_axis(at)
     far, near = lowered.variables[:: -1 if lowered.open_axis else 1]
     farthest = math.copysign(stretches.FARTHEST * min(abs(reach), 1.0), reach)

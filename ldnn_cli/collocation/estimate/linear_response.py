@@ -42,7 +42,7 @@ _MAGNIFIED = 1e4  # so that a perturbation shows above the rounding of what it c
 
 @dataclass(frozen=True)
 class Slivers:
-    """Jumps that the true solution makes at the continuity conditions, for each row of the system."""
+    """The jumps that the true solution makes at the edges, as residuals of the continuity conditions."""
 
     misplaced: Array
     rounding: Array  # of unknown sign
@@ -50,6 +50,11 @@ class Slivers:
 
 
 def find_slivers(sampler: Sampler, system: System, perturbations: Array | None) -> Slivers | None:
+    """Return the jumps that misplaced events cause, or None if there is no event at an edge.
+
+    If an event lies a distance d beyond its edge, the highest derivative has the wrong branch over d. The
+    next lower one then jumps by d times the jump of the highest.
+    """
     lowered, field, axis = sampler.lowered, sampler.field, sampler.mesh[0]
     functions = [function for function, name in event_functions(lowered) if name in lowered.variables]
     right = np.arange(max(system.first, 1), len(axis))
@@ -129,7 +134,11 @@ class LinearResponse:
 def linear_response(
     sampler: Sampler, first: int, off_grid: OffGridPoints, past: Past | None
 ) -> LinearResponse | None:
-    """None if the equation cannot be evaluated or linearised."""
+    """Factorise F' on the finer grid, and return its responses, or None if the equation cannot be linearised.
+
+    Rounding is modelled by an error of the expected size in every row: four times with random signs, once
+    with equal signs, and once with the signs of the row's own terms.
+    """
     lowered, field = sampler.lowered, sampler.field
     grids = collocation_grids(lowered, field.mesh, first, field.terms, off_grid.points)
     fades = lowered.causal and not lowered.has_partials
@@ -206,7 +215,9 @@ def linear_response(
 
 
 def _kept_rows(matrix: Array, rows: Array) -> Array:
-    """Moved to the front of `matrix` itself, which may be most of the memory in use."""
+    """Return these rows of the matrix, moved to its front in place, as it may be most of the
+    memory in use.
+    """
     for start in range(0, len(rows), ROWS_AT_ONCE):
         own = rows[start : start + ROWS_AT_ONCE]
         matrix[start : start + len(own)] = matrix[own]

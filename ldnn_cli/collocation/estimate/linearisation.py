@@ -18,6 +18,10 @@ _MARGIN = 2.0
 
 @dataclass(frozen=True)
 class Linearisation:
+    """The finer system, its factorised Jacobian, and how strongly each row depends on each derivative of each
+    unknown.
+    """
+
     sampler: Sampler
     grids: list[Grid]  # of the equations
     edge_grids: list[Grid]  # of the conditions along edges, whose rows follow
@@ -30,7 +34,11 @@ class Linearisation:
         return self.system.first
 
     def weighted(self, equation: int, rates: Array) -> tuple[Array, Array, Array]:
-        """An equation's leading term, the others, and the size of those, for modes of these rates."""
+        """Return, for each row of an equation, its leading term, the other terms, and the summed size of
+        those.
+
+        The terms are those for a mode exp(rate x), so that a derivative of order k is weighted with rate^k.
+        """
         lowered, own = self.sampler.lowered, self.couplings
         unknown, rows = lowered.governs[equation], self.system.rows_of(equation)
         powers = rates[:, None, None] ** np.arange(own.local.shape[-1])
@@ -42,7 +50,11 @@ class Linearisation:
         return leading, others, (np.abs(local) + mass).sum(axis=(1, 2))
 
     def ruled_by_leading_term(self, equation: int, rates: Array, faded: Array) -> Array:
-        """The rows at which no mode is as fast as `rates`: in growth where `faded`, and elsewhere at all."""
+        """Mark the rows at which the leading term outweighs all others for modes as fast as `rates`, so that
+        there is no such mode.
+
+        Where `faded` is true only growing modes count, for which the past fades from the integrals.
+        """
         lowered, own = self.sampler.lowered, self.couplings
         unknown, rows = lowered.governs[equation], self.system.rows_of(equation)
         weights = self.linear.scale[:, None] * rates[:, None, None] ** np.arange(own.local.shape[-1])
@@ -61,5 +73,5 @@ class Linearisation:
         return np.asarray(one_signed & (_MARGIN * others < (own.faded[rows] * weights)[lead]))
 
     def piece_widths(self, equation: int) -> Array:
-        """The local width at each of an equation's rows, along the first variable."""
+        """Return the local length of the piece at each of an equation's rows, along the first variable."""
         return self.sampler.mesh[0].widths_at(self.grids[equation].points[0])

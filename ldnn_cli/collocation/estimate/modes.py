@@ -110,7 +110,11 @@ class SingularEnd:
 
 
 def singular_ends(at: Linearisation) -> list[SingularEnd]:
-    """Those at which every singular equation can be judged by itself."""
+    """Return the ends at which the equation has a regular singular point, with the exponents of Frobenius'
+    method there.
+
+    An end is left out unless each singular equation can be judged by itself.
+    """
     lowered, axis = at.sampler.lowered, at.sampler.mesh[0]
     if lowered.causal or len(lowered.variables) > 1 or not max(lowered.orders):
         return []
@@ -138,6 +142,7 @@ def singular_ends(at: Linearisation) -> list[SingularEnd]:
 
 
 def _is_degenerate(at: Linearisation, edge: Anchored) -> bool:
+    """Return whether the lower derivatives keep up with the leading one, however near the edge."""
     for equation, grid in enumerate(at.grids):
         distances = np.abs(grid.points[0].beyond(edge))
         leading, _, size = at.weighted(equation, 1 / distances)
@@ -168,7 +173,9 @@ def _has(powers: Array, whole: int) -> bool:
 
 
 def _conditions_at(lowered: Lowered, end: float) -> dict[str, dict[int, int]]:
-    """For each unknown, the conditions that read nothing else, and the highest derivative in each."""
+    """Return, for each unknown, the conditions at this end that hold nothing else, with the highest
+    derivative in each.
+    """
     found: dict[str, dict[int, int]] = {}
     functions = lowered.unknowns[: lowered.function_count]
     for index, tree in enumerate(lowered.conditions):
@@ -179,7 +186,9 @@ def _conditions_at(lowered: Lowered, end: float) -> dict[str, dict[int, int]]:
 
 
 def _powers(lowered: Lowered, reads: Reads, equation: int, distance: float) -> Array | None:
-    """None unless the equation's own unknown, read on the spot, outweighs all else that it reads."""
+    """Return the roots of an equation's indicial polynomial, or None unless its own unknown at the point
+    outweighs all else in it.
+    """
     unknown = lowered.governs[equation]
     reads = reads.pick(reads.entry // reads.unknowns == equation)
     own = (reads.entry % reads.unknowns == unknown) & (reads.lag == 0) & (reads.width == 0)
@@ -194,7 +203,7 @@ def _powers(lowered: Lowered, reads: Reads, equation: int, distance: float) -> A
 
 
 def _left_by(powers: Array, orders: list[int]) -> int:
-    """How many of these powers the conditions on these derivatives let stand."""
+    """Count the powers that the conditions on these derivatives allow."""
     whole = [k for k in range(max(orders)) if k not in orders and _has(powers, k)]
     return int((powers.real > max(orders) + _SAME_POWER).sum()) + len(whole)
 
@@ -246,6 +255,10 @@ _ROUNDING = 1e-13  # of a mode's size
 
 @dataclass(frozen=True)
 class Modes:
+    """How well the cells resolve the solutions of the linearised equation, and any sign that the problem is
+    ill-posed.
+    """
+
     strain: Array  # (cells, unknowns): a tail over what is allowed, so that above 1 a cell must be refined
     series: Array  # (cells, unknowns, terms) of the mode that strains each the most
     hiding: Array  # (cells,) too long for a growing mode, a strong coefficient or the search for features
@@ -260,6 +273,10 @@ class Modes:
 
 
 def check_modes(at: Linearisation, unsearched: Array) -> Modes:
+    """Test the resolution of the linearised equation.
+
+    The `unsearched` cells count as unresolved in any case.
+    """
     lowered, coefficients = at.sampler.lowered, at.sampler.field.coefficients
     if lowered.evolves:
         growth, strain = slab_growth(at), np.zeros(at.linear.shape[:2])
@@ -295,6 +312,12 @@ def check_modes(at: Linearisation, unsearched: Array) -> Modes:
 
 
 def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
+    """Solve the linearised equation for a unit change in each condition and for a smooth change in each
+    equation.
+
+    Returns:
+        For each cell and unknown, the largest tail of a response over what is allowed, and that response.
+    """
     lowered, system, field = at.sampler.lowered, at.system, at.sampler.field
     scale, variables = at.linear.scale, len(field.mesh)
     weights, sizes = at.linear.row_weights, [int(grid.imposed.sum()) for grid in at.grids]
@@ -360,14 +383,18 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
 
 
 def _in_grid_order(values: Array, pieces: list[int], terms: int) -> Array:
-    """From (cells, nodes) to the order of the rows, in which each variable runs through all its pieces."""
+    """Reorder values from (cells, nodes) to the order of the rows, in which each variable runs through all
+    its pieces.
+    """
     if len(pieces) == 1:
         return values.ravel()
     return values.reshape(*pieces, terms, terms).transpose(1, 3, 0, 2).ravel()
 
 
 def _smooth_function(sampler: Sampler, grid: Grid) -> Array:
-    """Of size 1, with no symmetry, and level toward infinity."""
+    """Return a smooth function on the grid that is of size 1, has no symmetry, and levels off toward
+    infinity.
+    """
     values = np.ones(len(grid.imposed))
     for ends, point in zip(sampler.lowered.domain, grid.points, strict=True):
         low, high = finite_part(*ends)
@@ -379,7 +406,7 @@ def _smooth_function(sampler: Sampler, grid: Grid) -> Array:
 
 
 def _rough_coefficients(at: Linearisation, ends: list[SingularEnd]) -> Array:
-    """The cells on which a coefficient or a kernel is both strong and too steep for the grid."""
+    """Mark the cells on which a coefficient or a kernel is both strong and too steep for the grid."""
     lowered, field = at.sampler.lowered, at.sampler.field
     rough = np.zeros(at.linear.shape[0], bool)
     for equation, (tree, grid) in enumerate(zip(lowered.residuals, at.grids, strict=True)):

@@ -38,6 +38,8 @@ _ROOM_FOR_WHOLE_CELLS = 0.75  # of the off-grid points; the rest sample the crow
 
 @dataclass(frozen=True)
 class OffGridPoints:
+    """The test points of a window. Each array has one entry for each point."""
+
     points: list[Anchored]  # for each variable
     lengths: Array  # (variables, off-grid points): the stretch that each stands for
     cell: Array  # counted from the window's first
@@ -50,7 +52,7 @@ class OffGridPoints:
         return np.isin(self.clearance, _DEPTHS)
 
     def cuts(self, mesh: Mesh, first: int, charge: Array) -> list[Array]:
-        """For each variable, points on both sides of each cell's worst feature, if that is narrow."""
+        """Return, for each variable, points on both sides of each cell's worst feature, if that is narrow."""
         charge = np.where(self.at_an_edge, 0.0, charge)
         order = np.lexsort((-charge, self.cell))
         worst = order[np.unique(self.cell[order], return_index=True)[1]]
@@ -73,7 +75,9 @@ class OffGridPoints:
 
 
 def cell_scan(sampler: Sampler, first: int, points: int, outline: bool = False) -> Scan:
-    """A scan of the cells from `first` on, each sampled at this many Gauss points along every side."""
+    """Prepare a search of the cells from `first` on, each of which is sampled at so many Gauss points along
+    every side.
+    """
     sides = {}
     for name, axis, pieces in zip(
         sampler.lowered.variables, sampler.mesh, cell_pieces(sampler.mesh), strict=True
@@ -87,7 +91,7 @@ def cell_scan(sampler: Sampler, first: int, points: int, outline: bool = False) 
 
 
 def leaf_points(sides: dict[str, Array]) -> tuple[list[Anchored], Array, Array]:
-    """A few points in each box, the lengths that they stand for, and the box of each."""
+    """Return a few Gauss points in each box, the lengths that they stand for, and the box of each."""
     count = _POINTS[len(sides)]
     t = tensor_grid(gauss(count)[0], len(sides))
     box = np.repeat(np.arange(len(next(iter(sides.values())))), len(t))
@@ -99,6 +103,12 @@ def leaf_points(sides: dict[str, Array]) -> tuple[list[Anchored], Array, Array]:
 
 
 def find_off_grid_points(sampler: Sampler, first: int, terms: int) -> OffGridPoints:
+    """Search the equations, their coefficients alone, and the reciprocal of the leading one for narrow
+    features.
+
+    The coefficients are searched by themselves because they matter however small the solution is. If there
+    are too many points, the most crowded cells are only sampled, and are marked as unsearched.
+    """
     lowered, mesh = sampler.lowered, sampler.mesh
     scan = cell_scan(sampler, first, terms - lowered.highest_order)
     for equation, tree in enumerate(lowered.residuals):
@@ -137,7 +147,9 @@ def find_off_grid_points(sampler: Sampler, first: int, terms: int) -> OffGridPoi
 
 
 def _with_lone_points(found: OffGridPoints, sampler: Sampler, first: int) -> OffGridPoints:
-    """A value that differs at one point counts if the equation reads it."""
+    """Add the points at which a coefficient has an isolated value, if the equation evaluates an unknown
+    there.
+    """
     if not sampler.lowered.lone_points:
         return found
     axis, points = sampler.mesh[0], np.array(sampler.lowered.lone_points)
@@ -156,7 +168,9 @@ def _with_lone_points(found: OffGridPoints, sampler: Sampler, first: int) -> Off
 
 
 def _with_singular_edges(found: OffGridPoints, sampler: Sampler, first: int) -> OffGridPoints:
-    """The scan lets a power or a logarithm at an edge be, so two depths show whether it is too strong."""
+    """Add two points very near each singular edge. The search ignores a power or a logarithm there, and these
+    show whether it is too strong.
+    """
     lowered, axis, variable = sampler.lowered, sampler.mesh[0], sampler.lowered.variables[0]
     equations = range(len(lowered.residuals))
     if len(sampler.mesh) > 1:
@@ -189,7 +203,9 @@ def _with_singular_edges(found: OffGridPoints, sampler: Sampler, first: int) -> 
 def _with_depths(
     found: OffGridPoints, axis: Axis, first: int, pieces: Array, sides: Array, paired: bool
 ) -> OffGridPoints:
-    """With off-grid points at each depth beside these sides of these pieces, to be compared if `paired`."""
+    """Add a point at each depth beside these sides of these pieces. If `paired`, the two residuals will be
+    compared.
+    """
     pieces, sides, depths = (
         np.repeat(pieces, len(_DEPTHS)),
         np.repeat(sides, len(_DEPTHS)),
@@ -231,6 +247,8 @@ _UNBOUNDED = 1e3
 
 @dataclass(frozen=True)
 class OffGridResiduals:
+    """What the residuals at the test points have shown."""
+
     charge: Array  # for each row: what the points nearest to it found, as a residual of its own
     findings: (
         Array  # for each off-grid point, the weight of what it saw and the grid did not; NaN if undefined
@@ -242,7 +260,11 @@ class OffGridResiduals:
 def weigh_off_grid_residuals(
     at: Linearisation, off_grid: OffGridPoints, residual: Array, left: Array, excess: Array, noise: Array
 ) -> OffGridResiduals:
-    """For each row, `left` is the residual after correction, and `excess` its part above rounding."""
+    """Charge the residual at each test point to the nearest collocation point, and look for singular edges.
+
+    For each row, `residual` is the residual before the Newton steps and `left` that after them. `excess` is
+    the part of `left` above rounding, and `noise` the rounding error of the row.
+    """
     system, shares = at.system, np.ones(at.system.size)
     lowered, layers = at.sampler.lowered, np.zeros(system.size)
     findings, singular_at, unbounded = np.zeros(len(off_grid.cell)), None, False

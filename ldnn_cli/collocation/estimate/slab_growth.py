@@ -38,12 +38,14 @@ _ENDLESS = 1e-6  # of the largest 1/(z - z0): a smaller one stands for a conditi
 
 @dataclass(frozen=True)
 class Slice:
+    """The matrix polynomial S(z) at one time, with the residual of its rows."""
+
     matrices: Array  # (powers of z/z0, rows, pieces * unknowns * terms)
     residual: Array
     equations: Array  # the rows that are not conditions or continuity conditions
 
     def solve(self, right: Array) -> Array:
-        """S(z0)^-1 times these columns."""
+        """Return S(z0)^-1 times these columns."""
         matrix = self.matrices.sum(axis=0)
         weights = 1 / np.abs(matrix).max(axis=1, keepdims=True).clip(min=TINY)
         try:
@@ -52,7 +54,7 @@ class Slice:
             return np.full(right.shape, np.nan)
 
     def rates(self) -> Array:
-        """The z/z0 at which S is singular, from the eigenvalues 1/(z/z0 - 1) of a companion matrix."""
+        """Return the z/z0 at which S is singular, from the eigenvalues 1/(z/z0 - 1) of a companion matrix."""
         _, first, second = self.matrices
         blocks = [first + 2 * second, second] if second.any() else [first] * bool(first.any())
         if not blocks or not np.isfinite(top := -self.solve(np.hstack(blocks))).all():
@@ -62,7 +64,9 @@ class Slice:
 
 
 def frozen_slices(sampler: Sampler, times: Anchored, rates: Array, terms: int) -> list[Slice]:
-    """At each time with its rate z0, for series of so many terms along the second variable."""
+    """Return S at each of these times, with its rate z0, for series of so many terms in the
+    second variable.
+    """
     lowered, spatial_mesh, count = sampler.lowered, sampler.mesh[1], len(rates)
     grids = [_grid(times, spatial_mesh, nodes_across(lowered, unknown, terms)) for unknown in lowered.governs]
     middle = spatial_mesh.part(0, 1)
@@ -108,7 +112,9 @@ def frozen_slices(sampler: Sampler, times: Anchored, rates: Array, terms: int) -
 
 
 def forgetful(sampler: Sampler, rate: float) -> Sampler:
-    """Without the part of the past in which a mode that grows at this rate was too small to matter."""
+    """Drop from the integrals that part of the past in which a mode that grows at this rate was too small to
+    matter.
+    """
     lowered = sampler.lowered
     now, start = Symbol(lowered.variables[0]), Number(lowered.domain[0][0])
 
@@ -127,6 +133,7 @@ def _grid(times: Anchored, spatial_mesh: Axis, t: Array, condition: int | None =
 
 
 def _continuity_conditions(spatial_mesh: Axis, orders: tuple[int, ...], terms: int) -> Array:
+    """Return the rows that join each unknown, and its derivatives below the highest, from piece to piece."""
     right = np.arange(1, len(spatial_mesh))
     rows = np.zeros((sum(orders), len(right), len(spatial_mesh), len(orders), terms))
     kinds = ((unknown, order) for unknown, highest in enumerate(orders) for order in range(highest))
@@ -153,12 +160,20 @@ _POINTS_TO_RESOLVE = 2  # for each one that it takes to see a coefficient
 
 @dataclass(frozen=True)
 class Growth:
+    """The cells that are too long in time, or too coarse in space, for some growing mode."""
+
     too_long: Array  # (cells,) along the march
     too_coarse: Array  # and across it
     unbounded: bool = False  # the finer a mode, the faster it grows
 
 
 def slab_growth(at: Linearisation) -> Growth:
+    """Find the growing modes from the eigenvalues of S at a few times on each slab.
+
+    A slab is too long if a mode grows faster than its polynomial in time can follow. The spatial mesh is too
+    coarse if more terms reveal a faster mode. The problem is ill-posed if the fastest growth rises with the
+    number of terms without end.
+    """
     axis, (start, end) = at.sampler.mesh[0], at.sampler.lowered.domain[0]
     slabs, across = (pieces[at.first :] for pieces in cell_pieces(at.sampler.mesh))
     length, times = (
@@ -185,10 +200,12 @@ def slab_growth(at: Linearisation) -> Growth:
 
 
 def growth_of(rates: Array) -> Array:
+    """Return the real parts of the rates, or zero where they are negative or may be rounding."""
     return np.where(rates.real > _CLEAR * np.maximum(np.abs(rates), 1.0), rates.real, 0.0)
 
 
 def _telling_times(at: Linearisation, pieces: Array) -> Anchored:
+    """Return one time on each slab, and those at which a local coefficient is extreme."""
     times = [at.sampler.mesh[0].points(pieces, np.full(len(pieces), _FROZEN_AT))]
     for equation, grid in enumerate(at.grids):
         leading, others, _ = at.weighted(equation, followed_rates(at.sampler.field, grid.points[0]))
@@ -198,7 +215,9 @@ def _telling_times(at: Linearisation, pieces: Array) -> Anchored:
 
 
 def _is_harmless(at: Linearisation) -> bool:
-    """Without derivatives, the sizes of the terms may show it at once."""
+    """Return whether the leading terms outweigh all others, which rules out fast growth if there are no
+    derivatives.
+    """
     lowered, rates = (
         at.sampler.lowered,
         [followed_rates(at.sampler.field, grid.points[0]) for grid in at.grids],
@@ -208,7 +227,9 @@ def _is_harmless(at: Linearisation) -> bool:
 
 
 def _rough_across(at: Linearisation, times: Anchored, length: float) -> Array:
-    """The pieces across on which a coefficient or a kernel is too steep for the grid and strong."""
+    """Mark the spatial pieces on which a coefficient or a kernel is both strong and too steep for
+    the grid.
+    """
     sampler, spatial_mesh = at.sampler, at.sampler.mesh[1]
     (along, name), rough = sampler.lowered.variables, np.zeros(len(spatial_mesh), bool)
     time, pieces = (part.ravel() for part in np.indices((len(times.anchor), len(spatial_mesh))))
@@ -234,12 +255,14 @@ def _rough_across(at: Linearisation, times: Anchored, length: float) -> Array:
 
 
 def _columns(sampler: Sampler) -> int:
-    """Of a slice, for each term."""
+    """Return the number of columns of S for each Legendre term."""
     return len(sampler.mesh[1]) * sampler.lowered.function_count
 
 
 def _may_prefer_a_wavelength(sampler: Sampler) -> bool:
-    """A single differential equation grows fastest in its smoothest mode, or else without bound."""
+    """Return whether a band of short waves may grow fastest. In a single differential equation the smoothest
+    mode does, or else growth has no bound.
+    """
     lowered = sampler.lowered
     return lowered.function_count > 1 or any(
         reads_across(tree, lowered.variables[1]) for tree in lowered.residuals
@@ -247,7 +270,7 @@ def _may_prefer_a_wavelength(sampler: Sampler) -> bool:
 
 
 def _terms_for_short_waves(sampler: Sampler) -> int:
-    """Zero where a finer look would show nothing, or cost too much."""
+    """Return the number of terms for a finer look, or zero where that would show nothing or cost too much."""
     terms = sampler.field.terms
     finer = min(_FINER * terms, _FINE_COLUMNS // _columns(sampler))
     affordable = finer > terms and not has_double_integrals(sampler.lowered.residuals)
@@ -255,6 +278,7 @@ def _terms_for_short_waves(sampler: Sampler) -> int:
 
 
 def _fastest(sampler: Sampler, time: Anchored, rate: float, terms: int) -> float:
+    """Return the fastest growth at one time, with so many terms in space."""
     nodes = max(sampler.fineness.nodes, terms)
     (own,) = frozen_slices(
         replace(sampler, fineness=replace(sampler.fineness, nodes=nodes)), time, np.array([rate]), terms
@@ -293,7 +317,9 @@ _HORIZON = 100.0  # that is looked at, on a half-line
 
 
 def resonant_growth(lowered: Lowered, tolerance: float) -> float:
-    """The factor by which what is not resolved is taken to grow."""
+    """Return the factor by which an unresolved wave is taken to grow, which is 1 unless a coefficient
+    oscillates in time.
+    """
     has_waves = (
         lowered.evolves
         and max(lowered.orders_along(1))
@@ -304,6 +330,7 @@ def resonant_growth(lowered: Lowered, tolerance: float) -> float:
 
 @lru_cache(maxsize=8)
 def _oscillates(lowered: Lowered) -> bool:
+    """Return whether some coefficient turns often enough in time to cause parametric resonance."""
     (start, end), (low, high) = finite_part(*lowered.domain[0], _HORIZON), finite_part(*lowered.domain[1])
     times = start + (end - start) * np.linspace(0, 1, _TIMES)[None] ** 2
     places = low + (high - low) * (gauss(_PLACES)[0][:, None] + 1) / 2

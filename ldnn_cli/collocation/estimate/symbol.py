@@ -1,8 +1,13 @@
-"""The linearised equation with its coefficients frozen at one row.
+"""Frozen-coefficient analysis of the linearised equation.
 
-It sends exp(z*x) to S(z)*exp(z*x), and the symbol S is a sum over all that the row reads:
-sensitivity * z**order * exp(-z*lag). Its modes are the zeros of det S, and those within a region are
-counted by how far det S turns along the boundary.
+With its coefficients frozen at one point, the equation sends exp(z x) to S(z) exp(z x). The symbol S is a sum
+over all the values of the unknowns that the row uses, each with its weight w, its derivative's order k and
+its lag:
+
+    S(z) = sum of w z^k exp(-z lag).
+
+The modes are the zeros of det S. Those within a region are counted by the argument principle, from how far
+det S turns along the boundary.
 """
 
 import math
@@ -34,7 +39,9 @@ _PARTS = 8  # that a sudden turn is cut into
 
 @dataclass(frozen=True)
 class Reads:
-    """What one row of each equation reads. A quadrature node is a linear kernel from `lag` over `width`."""
+    """The terms of the symbol at one point. A quadrature node counts as a linear kernel over the lags from
+    `lag` to `lag + width`.
+    """
 
     entry: Array  # equation * unknowns + unknown
     order: Array
@@ -60,14 +67,14 @@ class Reads:
         return self._with(column[kept] for column in self._columns())
 
     def merged(self, below: float) -> "Reads":
-        """With all that is read at a shorter lag than this taken as read at none."""
+        """Return the symbol in which all lags below this one are taken as zero."""
         near = np.abs(self.lag) + self.width < below
         kinds, kind = np.unique(np.stack([self.entry[near], self.order[near]]), axis=1, return_inverse=True)
         sums = (*kinds, np.bincount(kind.ravel(), self.weight[near]), *np.zeros((3, kinds.shape[1])))
         return self._with(map(np.append, self.pick(~near)._columns(), sums))
 
     def fastest_mode(self, slowest: float) -> float:
-        """For one equation, a rate beyond which its leading term outweighs all the others."""
+        """Return a rate beyond which the leading term of a single equation outweighs all the others."""
         leading = (self.lag == 0) & (self.width == 0) & (self.order == self.order.max(initial=0))
         if self.unknowns > 1 or not leading.any():
             return math.inf
@@ -77,12 +84,16 @@ class Reads:
         return float(rates[2 * rest < abs(self.weight[leading].sum())].min(initial=math.inf))
 
     def determinants(self, terms: Array) -> Array:
-        """The sign, or if complex the phase, of the determinant that each row of `terms` adds up to."""
+        """Return the sign, or if complex the phase, of the determinant that each row of `terms`
+        adds up to.
+        """
         matrices = terms @ (self.entry[:, None] == np.arange(self.unknowns**2))
         return np.asarray(np.linalg.slogdet(matrices.reshape(-1, self.unknowns, self.unknowns))[0])
 
     def phases(self, z: Array) -> Array:
-        """Of det S."""
+        """Return det S(z) / |det S(z)|. Each node's kernel is integrated against the exponential in closed
+        form.
+        """
         if len(z) > 1 and len(z) * len(self.lag) > _TERMS_AT_ONCE:
             return np.concatenate([self.phases(half) for half in np.array_split(z, 2)])
         self.check_time()
@@ -95,6 +106,7 @@ class Reads:
 
 
 def frozen_rows(sampler: Sampler, points: Anchored) -> list[Reads]:
+    """Return the symbol at each of these points, from the derivatives of the residual there."""
     lowered, count = sampler.lowered, len(points.anchor)
     grids = [grid_at([points])] * len(lowered.residuals)
     system = System(sampler, grids, 0, traced=True)
@@ -124,7 +136,9 @@ def frozen_rows(sampler: Sampler, points: Anchored) -> list[Reads]:
 
 
 def _spread(weight: Array, lag: Array, ends: Array, shares: Array) -> tuple[Array, ...]:
-    """Nodes as adjoining stretches, so that an exponential far too fast for the rule is still integrated."""
+    """Turn quadrature nodes into adjoining intervals with a linear density, so that an exponential far too
+    fast for the rule is still integrated.
+    """
     shares = np.abs(shares) / np.abs(shares).sum(axis=1, keepdims=True)
     rising, width = ends[:, :1] < ends[:, 1:], shares * np.ptp(ends, axis=1, keepdims=True)
     before = np.where(rising, width.cumsum(axis=1), width[:, ::-1].cumsum(axis=1)[:, ::-1]) - width
@@ -143,7 +157,9 @@ def _spread(weight: Array, lag: Array, ends: Array, shares: Array) -> tuple[Arra
 
 
 def turning(phases: Callable[[Array], Array], length: float) -> float | None:
-    """The angle by which `phases` turns from 0 to `length`. None if a zero lies too near the path to tell."""
+    """Return the angle by which `phases` turns from 0 to `length`, or None if a zero lies too near the path
+    to tell.
+    """
     along = np.linspace(0, length, int(_POINTS_A_UNIT * length) + 2)
     values = phases(along)
     for _ in range(_CLOSER_LOOKS):
@@ -204,7 +220,7 @@ def grows(
 
 
 def extreme_rows(leading: Array, others: Array, eligible: Array) -> Array:
-    """The rows at which each term is least and largest beside the leading one."""
+    """Return the rows at which each term is least and largest beside the leading one."""
     eligible = eligible & (leading != 0)
     if not eligible.any():
         return np.zeros(0, int)
@@ -214,12 +230,16 @@ def extreme_rows(leading: Array, others: Array, eligible: Array) -> Array:
 
 
 def followed_rates(field: Field, points: Anchored) -> Array:
-    """At each point of the first variable, the fastest growth that its piece can follow."""
+    """Return, at each point of the first variable, the fastest rate of growth that its piece can follow."""
     return _GROWTH_A_TERM * field.terms / field.mesh[0].widths_at(points)
 
 
 def outgrown(at: Linearisation, strained: Array) -> Array:
-    """For each cell, whether a mode grows faster than it can follow. `strained` ones miss some mode."""
+    """Mark the cells on which a mode grows faster than the polynomial can follow.
+
+    On the `strained` cells some mode is known to be unresolved, so a weakly damped oscillation counts there
+    too.
+    """
     lowered, axis = at.sampler.lowered, at.sampler.mesh[0]
     pieces, growth, chosen = np.arange(at.first, len(axis)), _GROWTH_A_TERM * at.sampler.field.terms, []
     doubtful, rows = np.zeros(len(pieces), bool), []
@@ -267,7 +287,9 @@ def outgrown(at: Linearisation, strained: Array) -> Array:
 
 
 def decaying_modes(reads: Reads, outward: float, slowest: float, shortest: float, order: int) -> int:
-    """How many modes decay in the direction `outward`: the index of a Wiener-Hopf operator."""
+    """Count the modes that decay in the direction `outward`. This is the index of a Wiener-Hopf operator, a
+    winding number of its symbol.
+    """
     decades = np.log10(1 / (shortest * slowest))
     turned = turning(lambda along: reads.phases(outward * slowest * (1j * (10**along - 1) - 1)), decades)
     return 0 if turned is None else round(order / 2 + turned / np.pi)

@@ -12,6 +12,7 @@ from typing import Generic, Literal, NamedTuple, TypeVar
 import numpy as np
 
 from ldnn_cli.collocation.basis.legendre import TINY
+from ldnn_cli.collocation.newton.gauss_newton import undamped_newton
 from ldnn_cli.expression.numeric import Array
 
 T = TypeVar("T")
@@ -64,13 +65,17 @@ class Step(Generic[T]):
 
 @dataclass(frozen=True)
 class StepControl:
+    """The limits on a continuation step, whose length adapts so that the tangent turns by about `turn`."""
+
     longest: float
     longest_in_parameter: float
     turn: float  # radians that a step aims at; twice as many are too many
 
 
 def parameter_between(before: ContinuationPoint[T], after: ContinuationPoint[T]) -> Array:
-    """Its change at even steps along the cubic that joins two continuation points."""
+    """Return the change of the parameter at even steps along the Hermite cubic that joins two points of the
+    curve.
+    """
     chord, t = after.place - before.place, np.linspace(0, 1, _SAMPLES)
     slopes = [each.rate * np.sum(chord * chord) / np.sum(each.tangent * chord) for each in (before, after)]
     return np.asarray(
@@ -109,21 +114,24 @@ def newton_corrector(
     Returns:
         None if the iteration does not converge. A shorter predictor step is then the cheaper cure.
     """
-    last = np.inf
-    for _ in range(30 if far_off else 8):
+
+    def step(point: T) -> tuple[T, float] | None:
         if (linear := linearise(point)) is None:
             return None
         aside, rate = (height(linear.point, change) for change in (linear.correction, linear.tangent))
-        point, size = move(linear, linear.correction - np.divide(aside, rate) * linear.tangent)
-        if size < tolerance:
-            return point
-        if not (far_off or size < 0.7 * last):  # Near the curve the steps shrink much faster than this.
-            return None
-        last = size
-    return None
+        return move(linear, linear.correction - np.divide(aside, rate) * linear.tangent)
+
+    # Near the curve the steps shrink much faster than by 0.7, and a few are enough.
+    most, contraction = (30, np.inf) if far_off else (8, 0.7)
+    found, converged = undamped_newton(point, step, tolerance, most, contraction)
+    return found if converged else None
 
 
 class Follower(Generic[T]):
+    """The predictor and the step control. Iterating over it yields the points of the curve, and `ending` says
+    why it ended.
+    """
+
     def __init__(
         self,
         corrector: Callable[[Step[T]], ContinuationPoint[T] | None],
@@ -132,7 +140,7 @@ class Follower(Generic[T]):
         control: StepControl,
         paired: Callable[[Array], Array] = np.asarray,
     ) -> None:
-        """It goes from `first` toward the parameter `last`, and stays between the two.
+        """Prepare to go from `first` toward the parameter `last`, staying between the two.
 
         `paired` gives the two parts of a complex unknown one size, as either may be mere rounding.
         """
@@ -164,6 +172,7 @@ class Follower(Generic[T]):
     def _attempt(
         self, origin: ContinuationPoint[T], length: float
     ) -> tuple[Step[T], ContinuationPoint[T] | None]:
+        """Predict and correct one step, which is cut back to an end of the range if it would leave that."""
         step = self._step(origin, length)
         reached = float(step.predicted[-1, 0])
         if self._ends[0] < reached < self._ends[1]:
@@ -174,7 +183,7 @@ class Follower(Generic[T]):
         return step, self._corrector(step) if step.length > 0 else None
 
     def _turn(self, step: Step[T], found: ContinuationPoint[T]) -> tuple[float, float]:
-        """The angles by which the tangent has turned, and twice that by which the chord has."""
+        """Return the angle by which the tangent has turned, and twice that by which the chord has."""
         before, after = (
             tangent * self._weights / self._length(tangent)
             for tangent in (step.origin.tangent, found.tangent)
@@ -183,6 +192,9 @@ class Follower(Generic[T]):
         return math.acos(min(max(float(np.sum(before * after)), -1.0), 1.0)), 2 * math.atan(aside)
 
     def _may_hide_folds(self, before: ContinuationPoint[T], after: ContinuationPoint[T]) -> bool:
+        """Return whether the parameter nearly stands still within a step, so that a pair of folds may lie
+        there.
+        """
         weighted = (
             replace(own, place=own.place * self._weights, tangent=own.tangent * self._weights)
             for own in (before, after)

@@ -29,6 +29,10 @@ _MOST_POINTS = 60
 
 
 class _Homotopy:
+    """The corrector of the homotopy. A point has a row of coefficients for each unknown, and a last row for
+    a.
+    """
+
     def __init__(self, system: System, start: Array) -> None:
         self._system, self._shape = system, start.shape
         self._offset = system.residual(start) if system.numbers else None
@@ -81,7 +85,9 @@ class _Homotopy:
 
 
 def run_continuation(system: System, start: Array, context: Context) -> tuple[Array | None, float]:
-    """Coefficients near a solution if the curve gets to one, and the largest share that it reached."""
+    """Return coefficients near a solution, or None if the curve does not get to a = 1, and the largest a that
+    it reached.
+    """
     homotopy, reached = _Homotopy(system, start), 0.0
     if (curve_point := homotopy.first(start)) is None:
         return None, reached
@@ -95,9 +101,7 @@ def run_continuation(system: System, start: Array, context: Context) -> tuple[Ar
 
 
 def _highest(before: ContinuationPoint[None], after: ContinuationPoint[None]) -> float:
-    """The share at a fold between two continuation points, from the cubic through them; or else that of the
-    second.
-    """
+    """Return a at a fold between two points, from the cubic through them, or else a at the second point."""
     if not before.rate > 0 > after.rate:
         return after.parameter
     return before.parameter + float(parameter_between(before, after).max())

@@ -8,21 +8,23 @@ error, so the step is not misled by an equation whose small residuals hide large
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
 from ldnn_cli.collocation.basis.approximation import Approximation, LegendreSeries, Space
-from ldnn_cli.collocation.basis.field import magnitudes
+from ldnn_cli.collocation.basis.field import largest, magnitudes
 from ldnn_cli.collocation.basis.legendre import EPS, degrees
 from ldnn_cli.collocation.basis.mesh import cells_across
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.operators.linearised import Linearised
+from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
 
+T = TypeVar("T")
 State = Literal["trained", "stalled", "singular", "undefined"]
 
 _REUSE = 3e-3  # while steps shrink by this factor, the factorised Jacobian serves again
@@ -35,16 +37,38 @@ _AT_ROUNDING = 8 * EPS  # of the unknowns
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Trained:
+    """The outcome of a solve on one window.
+
+    The iteration has converged ("trained"), stopped making progress ("stalled"), met a singular Jacobian, or
+    met NaN ("undefined").
+    """
+
+    approximation: Approximation
     state: State
     # The network's coefficients plus the last correction, which holds what the weights cannot:
     # higher degrees, and the digits of a derivative below the rounding of the values.
     corrected: Array
-    noise: Array | None = None
+    noise: Array | None = None  # how far rounding moves each unknown
+    continued_to: float | None = None  # how far a homotopy got that stopped short
+    divergent: bool = False  # an integral diverges
+    undefined_at: float | None = None  # the first point at which the residual is not finite
+
+    def sizes(self, lowered: Lowered) -> Array:
+        """Return the largest magnitude of each unknown on each cell."""
+        return lowered.paired(largest(self.corrected, self.approximation.space.variables))
+
+    def leading(self, cells: int) -> "Trained":
+        """Return the outcome on the first so many cells."""
+        return replace(
+            self, approximation=self.approximation.leading(cells), corrected=self.corrected[:cells]
+        )
 
 
 @dataclass(frozen=True)
 class NewtonStep:
+    """The factorised Jacobian F′ at an iterate, and the correction -F′⁻¹r."""
+
     linear: Linearised
     correction: Array
     noise: Array  # how far rounding moves each unknown
@@ -52,7 +76,11 @@ class NewtonStep:
 
 
 def newton_step(system: System, coefficients: Array, regularised: bool = True) -> NewtonStep | None:
-    """None where the residual or its derivative is not finite. A singular step needs `regularised`."""
+    """Linearise the system and solve for Newton's correction. Return None if the residual or F′ is not
+    finite.
+
+    If F′ is numerically singular and `regularised` is true, the correction is that of a regularised F′.
+    """
     derivatives = system.derivatives(coefficients)
     known = np.concatenate([system.field.coefficients[: system.first], coefficients])
     linear = Linearised(system, derivatives.jacobian, known)
@@ -66,14 +94,48 @@ def newton_step(system: System, coefficients: Array, regularised: bool = True) -
     return NewtonStep(linear, -error, noise, singular) if usable else None
 
 
+def undamped_newton(
+    start: T,
+    step: Callable[[T], tuple[T, float] | None],
+    tolerance: float,
+    most: int,
+    contraction: float = np.inf,
+) -> tuple[T, bool]:
+    """Iterate a Newton-type method without a line search. Return the last iterate, and whether it has
+    converged.
+
+    Args:
+        start: The first iterate.
+        step: Gives the next iterate and the relative size of the step, or None if no step can be taken.
+        tolerance: The size of a step below which the iteration has converged.
+        most: The largest number of steps.
+        contraction: The iteration is given up unless each step is smaller than this times the one before.
+    """
+    point, last = start, np.inf
+    for _ in range(most):
+        if (taken := step(point)) is None:
+            break
+        point, size = taken
+        if size < tolerance:
+            return point, True
+        if contraction < np.inf and not size < contraction * last:
+            break
+        last = size
+    return point, False
+
+
 def scale_of(system: System, coefficients: Array, correction: Array) -> Array:
-    """What each unknown is measured against, while it is still on its way."""
+    """Return the size against which each unknown is measured: the larger of those before and after the
+    correction.
+    """
     sizes = np.maximum(system.scales(coefficients), system.scales(coefficients + correction))
     return np.asarray(sizes.clip(min=_UNDERFLOWING))
 
 
 def relative_loss(correction: Array, scale: Array) -> float:
-    """The sum of squares of a correction's coefficients, relative to the unknowns, averaged over cells."""
+    """Return the sum of squares of a correction's coefficients, relative to the unknowns and averaged over
+    cells.
+    """
     return float(np.square(correction / scale[:, None]).sum()) / len(correction)
 
 
@@ -105,7 +167,8 @@ class Trainer(ABC):
         """Return a function that restores the present state."""
 
     @abstractmethod
-    def result(self) -> Approximation: ...
+    def result(self) -> Approximation:
+        """Return the present approximation."""
 
     @abstractmethod
     def minimise_residual(self, system: System, step: NewtonStep, scale: Array) -> None:
@@ -122,15 +185,18 @@ class Trainer(ABC):
 
     def gauss_newton(
         self, system: System, steps: int, shortest: float, earlier: NewtonStep | None = None
-    ) -> Outcome:
-        """Take up to `steps` steps, giving up when one would be cut below `shortest` of its length.
+    ) -> Trained:
+        """Take up to `steps` damped steps, and give up when one would be cut below `shortest` of its length.
 
-        The Jacobian of an `earlier` step is tried first.
+        A step of length a along the correction d is accepted if the simplified correction, which uses the
+        same Jacobian at the new point, is at most (1 - a/4)|d|. The Jacobian is kept while the corrections
+        shrink fast, and that of an `earlier` step is tried first. The iteration ends when the correction is
+        at the level of rounding, or far below the truncation error.
         """
         coefficients = system.tidied(self.coefficients())
         step, fresh, length = earlier or newton_step(system, coefficients), earlier is None, 1.0
         if step is None:
-            return Outcome("undefined", coefficients)
+            return Trained(self.result(), "undefined", coefficients)
         correction = step.correction if fresh else -step.linear.solve(system.residual(coefficients))
         first_size = magnitudes(coefficients)
 
@@ -179,9 +245,10 @@ class Trainer(ABC):
                 self.context.log.step(stage, relative_loss(following * self.reachable, scale))
                 if fresh := remaining > _REUSE * size and not settled:
                     if (step := newton_step(system, coefficients)) is None:
-                        return Outcome("undefined", coefficients)
+                        return Trained(self.result(), "undefined", coefficients)
                     correction = step.correction
-        return Outcome(
+        return Trained(
+            self.result(),
             "singular" if step.singular else "trained" if settled else "stalled",
             coefficients + correction,
             step.noise,
@@ -192,9 +259,7 @@ Trainers = Callable[[Space, int], Trainer]  # gives a new one for a space and a 
 
 
 class SeriesTrainer(Trainer):
-    """Classical spectral collocation: the Legendre coefficients are the unknowns, and Newton's
-    method is all.
-    """
+    """Classical spectral collocation: the Legendre coefficients are the unknowns of Newton's method."""
 
     stage_name = "newton"
 

@@ -1,4 +1,4 @@
-"""Start values. They decide which solution is found where there are several."""
+"""Start values for Newton's method. They decide which solution is found where there are several."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -32,10 +32,11 @@ _NUDGE, _NUDGE_FROM_ZERO = 1e-6, 1e-3
 def starts(
     lowered: Lowered, window: Window, terms: int, deadline: float, given: Start | None
 ) -> Iterator[Array]:
-    """Coefficients to start from, best first.
+    """Yield the coefficients to start from, best first.
 
-    After `warm` comes the end of the last piece, a `given` start, or else the guess or the free term g. The
-    rest are for when that cannot be evaluated or leads nowhere.
+    The first is the solution of an earlier round. Then comes the start that a study has `given`, the last
+    value of a march, the user's guess, or else the free term of the equation. Shifted and constant values
+    follow, for when that cannot be evaluated or leads nowhere.
     """
     given, plane = None if window.past else given, len(window.mesh) > 1
     for field in filter(None, (window.warm, given.field if given else None)):
@@ -80,13 +81,17 @@ def starts(
 
 
 def nudged(start: Array) -> Array:
-    """Quadrature follows the integrand at the start value. This keeps that from being zero."""
+    """Perturb a start value slightly. The quadrature adapts to the integrand at the start value, which
+    therefore must not vanish.
+    """
     size = np.abs(start).sum(axis=-1, keepdims=True)
     return np.asarray(start + np.where(size > 0, _NUDGE * size, _NUDGE_FROM_ZERO) * ripple(start.shape[-1]))
 
 
 def _continued(warm: Field, middle: float) -> Callable[[list[Anchored]], Array]:
-    """Beyond its pieces it decays by the power that it ends with. A held value would swamp an integral."""
+    """Continue a field beyond its pieces by the power with which it decays at their end. A constant would
+    swamp an integral to infinity.
+    """
 
     def values(points: list[Anchored]) -> Array:
         found, distances = warm(points), points[0].total() - middle
@@ -101,6 +106,9 @@ def _continued(warm: Field, middle: float) -> Callable[[list[Anchored]], Array]:
 
 
 def _guesses(lowered: Lowered) -> list[Expr]:
+    """Return an expression for each unknown: the user's guess, the equation without its integrals, a value
+    from a condition, or zero.
+    """
     own = tuple(map(Symbol, lowered.variables))
     trees, numbers = [], lowered.unknowns[lowered.function_count :]
 
@@ -126,6 +134,8 @@ def _without_integrals(tree: Expr) -> Expr:
 
 
 def _solved(tree: Expr, name: str, args: tuple[Expr, ...] | None) -> Expr | None:
-    """The root of `tree`, if it is a constant times one value of this unknown plus known terms."""
+    """Solve `tree` = 0 for the unknown, if it is a constant times one value of that unknown plus
+    known terms.
+    """
     read, value = explicit(tree) or (None, None)
     return value if read and read == Unknown(name, args or read.args) else None

@@ -1,4 +1,6 @@
-"""What one round of the loop works on, and how finely."""
+"""A window is the set of cells that one round of the loop solves together: the next step of a march, or all
+cells.
+"""
 
 from dataclasses import dataclass
 
@@ -49,7 +51,9 @@ class Start:
 
 @dataclass(frozen=True)
 class Window:
-    """The pieces to train together: all of the mesh that `past` does not cover."""
+    """The cells to solve together, which are all those of `mesh` that `past` does not cover, and
+    their basis.
+    """
 
     mesh: Mesh
     space: Space
@@ -66,15 +70,19 @@ class Window:
 
     @property
     def first_piece(self) -> int:
-        """Along the first variable."""
+        """The index of the first unfinished piece along the first variable."""
         return self.first // cells_across(self.mesh)
 
     def field(self, finished: Array | None, unfinished: Array, terms: int) -> Field:
+        """Return the field on the whole mesh with these coefficients, cut or padded to `terms` terms."""
         parts = [resized(part, terms, len(self.mesh)) for part in (finished, unfinished) if part is not None]
         return Field(self.mesh, np.concatenate(parts))
 
 
 def fineness(lowered: Lowered, settings: Settings, terms: int, estimating: bool) -> Fineness:
+    """Return the parameters of the quadrature for the solve, or the finer and different ones for its error
+    estimate.
+    """
     nodes = settings.quadrature or max(terms + 4, _FEWEST_NODES)
     open_ended = not lowered.bounded
     detail = _SAMPLE_DETAIL * settings.tolerance

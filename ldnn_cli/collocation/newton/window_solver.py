@@ -1,20 +1,18 @@
 """Solve the collocation equations on one window, from one start value after another until one succeeds."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
-from ldnn_cli.collocation.basis.approximation import Approximation
-from ldnn_cli.collocation.basis.field import largest, magnitudes
+from ldnn_cli.collocation.basis.field import magnitudes
 from ldnn_cli.collocation.basis.mesh import cell_count
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.continuation import run_continuation
 from ldnn_cli.collocation.newton.gauss_newton import (
     NewtonStep,
-    Outcome,
-    State,
+    Trained,
     Trainer,
     Trainers,
     newton_step,
@@ -36,28 +34,9 @@ _NEAR = 0.1  # of the unknowns
 _LEAST_SCALE = 1e-150  # whose square is still a float
 
 
-@dataclass(frozen=True)
-class Trained:
-    approximation: Approximation
-    state: State
-    corrected: Array
-    continued_to: float | None = None  # where continuation stopped short
-    divergent: bool = False
-    undefined_at: float | None = None
-    noise: Array | None = None  # how far rounding moves each unknown
-    paired: Callable[[Array], Array] = np.asarray
-
-    @property
-    def sizes(self) -> Array:
-        return self.paired(largest(self.corrected, self.approximation.space.variables))
-
-    def leading(self, cells: int) -> "Trained":
-        return replace(
-            self, approximation=self.approximation.leading(cells), corrected=self.corrected[:cells]
-        )
-
-
 class WindowSolver:
+    """Solves the collocation equations of a window with a new trainer, which is an LDNN or a plain series."""
+
     def __init__(
         self,
         lowered: Lowered,
@@ -70,33 +49,29 @@ class WindowSolver:
         self._trainers, self._start = trainers, start
 
     def solve(self, window: Window) -> Trained:
+        """Build the system, with a quadrature adapted to the first start value, and solve it."""
         trainer = self._trainers(window.space, cell_count(window.mesh) - window.first)
         terms = trainer.terms
         candidates = starts(self.lowered, window, terms, self.context.clock.deadline, self._start)
         first = next(candidates)
         system = self._system(window, first, terms)
-        outcome, continued_to = self._best_attempt(window, trainer, system, chain([first], candidates))
         divergent = bool(system.divergent)
-        if outcome:
-            return Trained(
-                trainer.result(),
-                outcome.state,
-                outcome.corrected,
-                continued_to,
-                divergent,
-                noise=outcome.noise,
-                paired=self.lowered.paired,
-            )
+        if outcome := self._best_attempt(window, trainer, system, chain([first], candidates)):
+            return replace(outcome, divergent=divergent)
         finite = np.isfinite(system.residual(trainer.fit(first)))
         bad = system.positions[~finite[: len(system.positions)]]
-        return Trained(trainer.result(), "undefined", first, None, divergent, bad.min() if len(bad) else None)
+        where = bad.min() if len(bad) else None
+        return Trained(trainer.result(), "undefined", first, divergent=divergent, undefined_at=where)
 
     def _best_attempt(
         self, window: Window, trainer: Trainer, system: System, candidates: Iterable[Array]
-    ) -> tuple[Outcome | None, float | None]:
-        """The first start that leads to a solution, or else the first failure; and continuation's reach."""
-        failed: tuple[Outcome, Callable[[], None]] | None = None
-        continued_to, singular_start = None, None
+    ) -> Trained | None:
+        """Return the first outcome that is a solution, or else the first failure.
+
+        A start at which the Jacobian is singular is kept for last, as the equation may be regular elsewhere.
+        """
+        failed: Trained | None = None
+        singular_start = None
         for index, start in enumerate(candidates):
             step = newton_step(system, start, regularised=False)
             if step and step.singular:
@@ -104,40 +79,39 @@ class WindowSolver:
             elif step:
                 outcome = self._stages(window, trainer, system, start, step)
                 if outcome.state != "trained" and not failed and self._may_continue(window):
-                    outcome, continued_to = self._continued(trainer, system, start, outcome)
+                    outcome = self._continued(trainer, system, start, outcome)
                 if outcome.state == "trained" or not (
                     window.thorough or (outcome.state == "undefined" and index < _QUICK_STARTS)
                 ):
-                    return outcome, continued_to
-                failed = failed or (outcome, trainer.checkpoint())
+                    return outcome
+                failed = failed or outcome
             if self.context.clock.expired or (
                 step and self.lowered.linear
             ):  # that is the same from any start
                 break
-        if failed:
-            failed[1]()
-            return failed[0], continued_to
-        if singular_start is not None and (step := newton_step(system, singular_start)):
-            return self._stages(window, trainer, system, singular_start, step), None
-        return None, None
+        if not failed and singular_start is not None and (step := newton_step(system, singular_start)):
+            return self._stages(window, trainer, system, singular_start, step)
+        return failed
 
     def _may_continue(self, window: Window) -> bool:
-        """Switching the integrals on forgets the start value, which a study's start must not be."""
+        """Return whether a homotopy may be tried. It forgets the start value, so it must not follow one that
+        a study chose.
+        """
         lowered = self.lowered
         suits = lowered.numbers or not (self._start or lowered.linear or all(lowered.first_kind))
         return bool(window.thorough and suits)
 
-    def _continued(
-        self, trainer: Trainer, system: System, start: Array, failed: Outcome
-    ) -> tuple[Outcome, float | None]:
+    def _continued(self, trainer: Trainer, system: System, start: Array, failed: Trained) -> Trained:
+        """Reach the equation by a homotopy after Gauss-Newton has failed, and finish with Gauss-Newton."""
         near, reached = run_continuation(system, start, self.context)
         if near is None:
-            outcome = Outcome("stalled", failed.corrected) if reached else failed
-            return outcome, None if system.numbers else reached
+            outcome = replace(failed, state="stalled", noise=None) if reached else failed
+            return replace(outcome, continued_to=None if system.numbers else reached)
         trainer.fit(near, is_a_start=True)
-        return trainer.gauss_newton(system, self.settings.gauss_newton_steps, _SHORTEST_STEP), None
+        return trainer.gauss_newton(system, self.settings.gauss_newton_steps, _SHORTEST_STEP)
 
     def _system(self, window: Window, start: Array, terms: int) -> System:
+        """Discretise the equations on the window."""
         start = start if window.warm else nudged(start)
         field = window.field(window.past.trained if window.past else None, start, terms)
         rule = fineness(self.lowered, self.settings, terms, estimating=False)
@@ -152,7 +126,8 @@ class WindowSolver:
 
     def _stages(
         self, window: Window, trainer: Trainer, system: System, start: Array, step: NewtonStep
-    ) -> Outcome:
+    ) -> Trained:
+        """Fit the trainer to the start value, and run the three stages: Adam, L-BFGS and Gauss-Newton."""
         settings, own = self.settings, np.abs(start).sum(axis=-1)
         sizes = np.maximum(own, np.abs(start + step.correction).sum(axis=-1))
         if not trainer.space.polynomial:  # a wild first step must not set the scale
@@ -164,14 +139,17 @@ class WindowSolver:
             scale = sizes.max(axis=0).clip(min=_LEAST_SCALE)
             trainer.minimise_residual(system, step, scale)
         if not settings.gauss_newton_steps:
-            return Outcome("singular" if step.singular else "trained", trainer.coefficients())
+            return Trained(
+                trainer.result(), "singular" if step.singular else "trained", trainer.coefficients()
+            )
         outcome = self._third_stage(window, trainer, system, start, step, sizes)
         cut_short = outcome.state == "stalled" and not settings.trains_to_the_end
-        return Outcome("trained", outcome.corrected) if cut_short else outcome
+        return replace(outcome, state="trained", noise=None) if cut_short else outcome
 
     def _third_stage(
         self, window: Window, trainer: Trainer, system: System, start: Array, step: NewtonStep, sizes: Array
-    ) -> Outcome:
+    ) -> Trained:
+        """Run Gauss-Newton, with little patience where a shorter step of a march is an easy way out."""
         steps, shortest = self.settings.gauss_newton_steps, _SHORTEST_STEP
         if not window.thorough:
             steps, shortest = min(steps, _QUICK_STEPS), _SHORTEST_QUICK_STEP

@@ -77,7 +77,9 @@ class Curve:
         return with_parameters(self.problem, {self.name: value})
 
     def task(self, problem: Problem) -> Task:
-        """With the parameter unknown too, and so one condition short."""
+        """Return the task in which the parameter is unknown too, and which is therefore one
+        condition short.
+        """
         return Task(problem, (*problem.solve_for, self.name), units={self.name: self.span})
 
     @cached_property
@@ -85,13 +87,15 @@ class Curve:
         return any(moves_something(self.problem, name) for name in (*self.problem.solve_for, self.name))
 
     def sample_points(self, domain: tuple[Interval, ...]) -> Array:
-        """(points, variables), at which distances along the curve are measured."""
+        """Return the points, as (points, variables), at which distances along the curve are measured."""
         low, high = np.array(domain if np.isfinite(domain).all() else self.extent).T
         shares = tensor_grid(gauss(_SAMPLE_POINTS[len(domain)])[0], len(domain)) / 2 + 1 / 2
         return np.asarray(low + shares * (high - low))
 
     def rows(self, point: Point, series: Array) -> Array:
-        """Coefficients on the point's mesh as the follower sees them."""
+        """Return the values of a series at the sample points, with a last row for the parameter. Continuation
+        works on these.
+        """
         rows = Field(point.field.mesh, series)(
             [Anchored(own) for own in self.sample_points(point.domain).T]
         ).T
@@ -102,7 +106,9 @@ class Curve:
         return float(np.sum(self.rows(point, series) * normal))
 
     def _system(self, point: Point) -> tuple[System, Point]:
-        """Its last condition reads the parameter. The point comes back on the domain that this has."""
+        """Discretise the equations with a last condition that fixes the parameter. The point comes back on
+        the domain that they have.
+        """
         names = (*self.problem.solve_for, self.name)
         values = dict(zip(names, point.field.coefficients[0, -len(names) :, 0].tolist(), strict=True))
         problem = with_parameters(self.problem, values) if self._moving else self.problem
@@ -112,7 +118,7 @@ class Curve:
         return system_at(lowered, point.field, self.settings, self.context), point
 
     def _linearised(self, system: System, point: Point) -> tuple[Point, Array] | None:
-        """The point with its slope, and Newton's correction at a fixed parameter."""
+        """Return the point with its tangent, and Newton's correction at a fixed parameter."""
         derivatives = system.derivatives(point.field.coefficients)
         linear = Linearised(system, derivatives.jacobian, point.field.coefficients)
         is_last = np.arange(system.size) == system.condition_rows.stop - 1
@@ -131,7 +137,7 @@ class Curve:
         return found[0] if found else None
 
     def corrected(self, point: Point, normal: Array) -> Point | None:
-        """The point of the curve in the plane through this one."""
+        """Return the point of the curve in the plane through this one that has this normal, or None."""
         system: System | None = None
 
         def linearise(point: Point) -> Linear[Point] | None:
@@ -217,14 +223,16 @@ def _with_null_vector(lowered: Lowered, unknown: int, place: Array, amount: floa
 
 
 def _has_a_variation(task: Task, lowered: Lowered) -> bool:
-    """A jump that moves has none as a tree, and the secant in a number is not exact enough for one."""
+    """Return whether F' can be written as a tree. A jump that moves has no derivative, and the secant in a
+    parameter is not exact enough.
+    """
     nodes = (node for tree in (*lowered.residuals, *lowered.conditions) for node in walk(tree))
     jumps = any(isinstance(node, Call) and node.name in JUMPS and contains(node, Unknown) for node in nodes)
     return not (jumps or {*task.moving} & {*task.problem.solve_for})
 
 
 def located_fold(curve: Curve, near: Point, width: int) -> Found | None:
-    """Return None unless it could be solved for, with an error estimate."""
+    """Solve the extended system F = 0, F' v = 0 for a fold near this point. Return None if that fails."""
     task = curve.task(curve.problem_at(near.parameter))
     lowered = task.lowered(curve.settings.tolerance)
     if not _has_a_variation(task, lowered):
@@ -234,13 +242,13 @@ def located_fold(curve: Curve, near: Point, width: int) -> Found | None:
     shares = relative(magnitudes(slope), np.where(sizes > 0, sizes, 1.0))
     null, unknown = near.slope * _NULL_SIZE / shares.max(), int(shares.argmax())
     values = curve.rows(near, null)[unknown]
-    perturbation = int(np.abs(values).argmax())
+    peak = int(np.abs(values).argmax())
     shadow = (own + null)[:, :-1]
     series = np.concatenate([own[:, :count], shadow[:, :count], own[:, count:], shadow[:, count:]], axis=1)
 
     def extend(lowered: Lowered) -> Lowered:
         return _with_null_vector(
-            lowered, unknown, curve.sample_points(lowered.domain)[perturbation], float(values[perturbation])
+            lowered, unknown, curve.sample_points(lowered.domain)[peak], float(values[peak])
         )
 
     start = Start(Field(near.field.mesh, series), width, persistent=False)

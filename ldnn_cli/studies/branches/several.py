@@ -14,7 +14,7 @@ from ldnn_cli.collocation.basis.field import Field, interpolate, largest, magnit
 from ldnn_cli.collocation.basis.legendre import along_axes, inspection
 from ldnn_cli.collocation.basis.mesh import Mesh, cell_count
 from ldnn_cli.collocation.newton.context import Context
-from ldnn_cli.collocation.newton.gauss_newton import newton_step
+from ldnn_cli.collocation.newton.gauss_newton import newton_step, undamped_newton
 from ldnn_cli.collocation.newton.starts import starts
 from ldnn_cli.collocation.newton.window import Start, Window
 from ldnn_cli.collocation.operators.lowered import Lowered
@@ -37,13 +37,19 @@ from ldnn_cli.studies.numbers import Found, Task, rough, solve_task, with_values
 # ------------------------------------------------------------------------------------------------------------
 # A start for an equation with unknown numbers: its solution where they are given.
 
+_Shot = tuple[Task, Start | None, float]  # the parameters, the solution for them, and the step that led there
 _MOST_SHOTS = 12
 _ON_TARGET = 1e-5  # of each number's unit, which is about what the rough solves can tell
 _LONGEST = 0.5  # of its size or unit, for one step
 
 
 def at_the_start_values(problem: Problem, settings: Settings, context: Context) -> Start | None:
-    """With as many conditions as the derivatives need. None if that has no solution but zero."""
+    """Solve with the parameters fixed at their start values, keeping as many conditions as the derivatives
+    need.
+
+    Returns:
+        None if that problem has no solution but zero.
+    """
 
     def oddness(condition: Equation) -> tuple[bool, ...]:
         """Conditions along edges or at the left end are kept first, then those at the right."""
@@ -65,32 +71,37 @@ def at_the_start_values(problem: Problem, settings: Settings, context: Context) 
 
 
 def aimed(task: Task, settings: Settings, context: Context) -> tuple[Task, Start | None]:
-    """With the numbers that move something brought near by Newton's method, and a solve for each step.
+    """Bring the moving parameters near their values by shooting: Newton's method, with a rough solve for each
+    step.
 
-    Far from its own point, the secant in an order would not even be a well-posed equation.
+    Far from its own point, the secant in a fractional order would not even be a well-posed equation.
     """
-    start, last = at_the_start_values(task.problem, settings, context), np.inf
     units = np.array([task.unit(name) for name in task.names])
-    for _ in range(_MOST_SHOTS if task.moving else 0):
+
+    def shoot(state: _Shot) -> tuple[_Shot, float] | None:
+        task, start, last = state
         if start is None or context.clock.expired:
-            break
+            return None
         try:
             system = system_at(task.lowered(settings.tolerance), start.field, settings, context)
-            if (
-                step := newton_step(system, start.field.coefficients, regularised=False)
-            ) is None or step.singular:
-                break
-            here, change = (own[0, -len(units) :, 0] for own in (start.field.coefficients, step.correction))
+            step = newton_step(system, start.field.coefficients, regularised=False)
+            if step is None or step.singular:
+                return None
+            here, change = (
+                series[0, -len(units) :, 0] for series in (start.field.coefficients, step.correction)
+            )
             length = np.abs(change / np.maximum(np.abs(here), units)).max()
-            if not _ON_TARGET < length < max(last, _LONGEST) * 2:
-                break
+            if not _ON_TARGET < length < max(last, _LONGEST) * 2:  # The step is not worth its solve.
+                return None
             values = here + change * min(1.0, _LONGEST / length)
             problem = with_parameters(task.problem, dict(zip(task.names, values.tolist(), strict=True)))
         except (ProblemError, TimeoutError, TooLargeError):
-            break
-        if (following := at_the_start_values(problem, settings, context)) is None:
-            break
-        task, start, last = replace(task, problem=problem), following, length
+            return None
+        following = at_the_start_values(problem, settings, context)
+        return ((replace(task, problem=problem), following, length), length) if following else None
+
+    first: _Shot = task, at_the_start_values(task.problem, settings, context), np.inf
+    (task, start, _), _ = undamped_newton(first, shoot, _ON_TARGET, _MOST_SHOTS if task.moving else 0)
     return task, start
 
 
@@ -113,10 +124,12 @@ _SHARE_OF_TIME = 0.5
 
 
 class Search:
+    """Deflated Newton iterations from many start values. Iterating over it yields each new root."""
+
     def __init__(
         self, lowered: Lowered, centre: Field, known: Sequence[Field], settings: Settings, context: Context
     ) -> None:
-        """It works on the mesh of `centre`, and starts around that."""
+        """Prepare a search on the mesh of `centre`, with start values around that field."""
         self._lowered, self._centre, self._context = lowered, centre, context
         self._system = system_at(lowered, centre, settings, context)
         self._roots = [interpolate(field, centre.mesh, centre.terms) for field in known]
@@ -147,7 +160,9 @@ class Search:
                 yield Field(centre.mesh, root)
 
     def _starts(self) -> Iterator[Array]:
-        """Around each solution in turn, as others tend to lie further out."""
+        """Yield sine waves of several amplitudes around each solution in turn, as others tend to lie further
+        out.
+        """
         count, lowered = self._centre.coefficients.shape[1], self._lowered
         shapes = [_wave(self._centre.mesh, waves, self._centre.terms) for waves in range(_WAVES + 1)]
         is_number = (np.arange(count) >= lowered.function_count)[:, None]
@@ -170,7 +185,9 @@ class Search:
                 yield centre + (sign * shares * amplitude)[:, None] * np.where(is_number, shapes[0], shape)
 
     def _repulsion(self, coefficients: Array, step: Array, scale: Array) -> float:
-        """The factor that deflation puts on a step."""
+        """Return the factor 1/(1 - d·∇log M) by which deflation with the operator M multiplies the Newton
+        step d.
+        """
         slope = 0.0
         for root in self._roots:
             own = np.where((sizes := self._system.scales(root)) > 0, sizes, scale)[:, None] * np.sqrt(
@@ -182,40 +199,38 @@ class Search:
         return float(np.nan_to_num(1 / np.float64(1 - slope), nan=1.0))
 
     def _root_from(self, start: Array) -> Array | None:
-        coefficients, scale = start, np.where(self._system.scales(start) > 0, self._system.scales(start), 1.0)
-        for _ in range(_MOST_STEPS):
+        """Run the deflated iteration, and return the root that it finds if that is a new one."""
+        system = self._system
+        scale = np.where(system.scales(start) > 0, system.scales(start), 1.0)
+
+        def sizes(coefficients: Array) -> Array:
+            return np.asarray(np.maximum(system.scales(coefficients), _CONVERGED * scale))
+
+        def deflated_step(coefficients: Array) -> tuple[Array, float] | None:
             self._steps_left -= 1
-            if (
-                self._exhausted
-                or (step := newton_step(self._system, coefficients, regularised=False)) is None
-            ):
+            if self._exhausted or (step := newton_step(system, coefficients, regularised=False)) is None:
                 return None
             root = coefficients + step.correction
             root = root * (magnitudes(root) > _CONVERGED**2 * scale)[:, None]
-            if (
-                magnitudes(step.correction)
-                <= _CONVERGED * np.maximum(self._system.scales(root), _CONVERGED * scale)
-            ).all():
-                size = np.maximum(self._system.scales(root), _CONVERGED * scale)
-                return (
-                    None
-                    if any((magnitudes(root - known) <= _SAME * size).all() for known in self._roots)
-                    else root
-                )
+            if (size := float((magnitudes(step.correction) / sizes(root)).max())) < _CONVERGED:
+                return root, size
             change = step.correction * self._repulsion(coefficients, step.correction, scale)
             change /= max(
                 (magnitudes(change) / (scale + magnitudes(coefficients))).max() / _LONGEST_STEP, 1.0
             )
-            for _ in range(_MOST_HALVINGS):
-                if np.isfinite(self._system.residual(coefficients + change)).all():
+            for _ in range(_MOST_HALVINGS):  # The step must stay where the equation is defined.
+                if np.isfinite(system.residual(coefficients + change)).all():
                     break
                 change /= 2
-            coefficients = coefficients + change
-        return None
+            return coefficients + change, size
+
+        root, converged = undamped_newton(start, deflated_step, _CONVERGED, _MOST_STEPS)
+        is_known = any((magnitudes(root - known) <= _SAME * sizes(root)).all() for known in self._roots)
+        return root if converged and not is_known else None
 
 
 def _wave(mesh: Mesh, waves: int, terms: int) -> Array:
-    """A constant, or so many half-waves that vanish at the ends. Uneven pieces count alike."""
+    """Return a constant, or so many half-waves that vanish at the ends. Uneven pieces count alike."""
     counts = [len(axis) for axis in mesh]
 
     def values(points: list[Anchored]) -> Array:
@@ -246,7 +261,9 @@ _CUT_SHORT = "The time limit cut the search for solutions short. Raise --time-li
 
 
 def first_solution(problem: Problem, settings: Settings, context: Context) -> Found:
-    """With unknown numbers, it starts from the solution for their start values if there is one."""
+    """Solve once. With unknown parameters, start from the solution for their start values if there is one,
+    and try other starts if that fails.
+    """
     task = Task(problem, problem.solve_for)
     if not task.names:
         return solve_task(task, settings, context)
@@ -267,6 +284,7 @@ def first_solution(problem: Problem, settings: Settings, context: Context) -> Fo
 def _candidates(
     task: Task, first: Found, settings: Settings, context: Context
 ) -> Iterator[tuple[Task, Start | None]]:
+    """Yield starts for further solutions: by deflation, or from other values of the moving parameters."""
     if task.moving:
         for factor in _FACTORS:
             with suppress(ProblemError):
@@ -291,6 +309,7 @@ def _candidates(
 
 
 def _is_same(one: Found, other: Found) -> bool:
+    """Return whether two solutions agree within their error estimates."""
     if one.problem.domain != other.problem.domain and not np.allclose(
         one.problem.domain, other.problem.domain
     ):
@@ -306,7 +325,9 @@ def _is_same(one: Found, other: Found) -> bool:
 
 
 def _rank(field: Field, lowered: Lowered) -> tuple[float, ...]:
-    """By the largest magnitude of the functions, then of the numbers. Of mirror images the positive leads."""
+    """Order solutions by the largest magnitude of the functions, and then of the parameters. Of mirror images
+    the positive one leads.
+    """
     values = along_axes(inspection(field.terms)[1], field.coefficients, len(field.mesh))
     sizes, functions = lowered.moduli(values.swapaxes(1, 2)).max(axis=(0, 1)), lowered.function_count
     leading = (float(f"{part.max(initial=0.0):.{_TIE}g}") for part in np.split(sizes, [functions]))
@@ -316,7 +337,7 @@ def _rank(field: Field, lowered: Lowered) -> tuple[float, ...]:
 def find_solutions(
     problem: Problem, count: int, settings: Settings, context: Context
 ) -> tuple[list[Solution], list[str]]:
-    """Up to `count` solutions, each with its error estimate, and what to say about them."""
+    """Return up to `count` distinct solutions, smallest first, and the warnings that go with them."""
     task, first = Task(problem, problem.solve_for), first_solution(problem, settings, context)
     if count == 1 or first.solved.lowered.linear:
         return [first.solution(settings, context)], []

@@ -50,12 +50,15 @@ _ENDINGS = {
 
 @dataclass(frozen=True)
 class _Visit:
+    """A point of the branch, as it was solved for and as continuation sees it."""
+
     found: Found
     point: Point
     normal: Array | None = None  # of the plane that it was found in
 
 
 def _first(problem: Problem, settings: Settings, context: Context) -> Found:
+    """Solve at the first value of the parameter. For an eigenproblem that gives the leading mode."""
     if not is_eigenproblem(problem):
         return first_solution(problem, settings, context)
     (mode,), _ = find_modes(problem, 1, settings, context)
@@ -84,13 +87,18 @@ def _point(found: Found, parameter: float) -> Point:
 
 
 class _Corrector:
-    """A march has no folds, and too many pieces for one Jacobian. Its direction is the last chord."""
+    """Corrects a predicted point on a fixed mesh, and then solves there to the tolerance.
+
+    A causal problem has no folds, and too many pieces for one Jacobian. It is solved at the predicted
+    parameter, and its tangent is extrapolated from the last chord.
+    """
 
     def __init__(self, curve: Curve, marches: bool) -> None:
         self._curve, self._marches = curve, marches
         self.refusal = ""  # why the last solve that failed did so
 
     def solved(self, guess: Point, value: float, width: int) -> Found | None:
+        """Solve at this value of the parameter, starting from `guess`."""
         curve, own = self._curve, guess.moved(value - guess.parameter)
         names, series = curve.problem.solve_for, own.field.coefficients[:, :-1]
         values = dict(zip(names[::-1], series[0, ::-1, 0].tolist(), strict=False))
@@ -108,6 +116,7 @@ class _Corrector:
     def curve_point(
         self, found: Found, value: float, origin: Point | None, normal: Array
     ) -> ContinuationPoint[_Visit] | None:
+        """Return a solution as a point of the curve, with its tangent."""
         curve, point = self._curve, _point(found, value)
         if origin and self._marches:
             before = origin.on_the_mesh_of(point)
@@ -148,12 +157,18 @@ class _Corrector:
 
 
 def _shortened(value: float, step: float) -> float:
+    """Round a parameter to two digits of its step."""
     return round(value, _DIGITS - 1 - math.floor(math.log10(step))) if 0 < step < math.inf else value
 
 
 def _between(
     corrector: _Corrector, curve: Curve, before: ContinuationPoint[_Visit], after: ContinuationPoint[_Visit]
 ) -> list[Mark]:
+    """Return the fold or the possible branch point between two points of the branch, if there is one.
+
+    At a fold both the parameter's rate and the determinant of F' change sign. If only one does, a branch may
+    cross.
+    """
     normal, far = after.content.normal, after.content.point
     if not far.orientation or normal is None:
         return []
@@ -205,7 +220,9 @@ def _unlocated(near: Solution, name: str) -> Solution:
 def trace_branch(
     problem: Problem, name: str, last: float, settings: Settings, context: Context
 ) -> tuple[Trace, Solution]:
-    """From the problem's own value of the parameter. With it comes the last solution that was tried."""
+    """Follow the branch from the problem's own value of the parameter toward `last`. Return it with the last
+    solution that was tried.
+    """
     first, found = problem.parameters[name], _first(problem, settings, context)
     solution = found.solution(settings, context)
     if not found.usable:
@@ -262,7 +279,7 @@ def _follow(
     last: float,
     marks: list[Mark],
 ) -> str:
-    """It adds to `marks`, and says how it ended."""
+    """Add the points of the branch to `marks`, and return how it ended."""
     if curve_point is None:
         return "stalled"
     follower = Follower(

@@ -51,6 +51,7 @@ Value = Sequence[Expr]
 
 
 def copy_name(name: str, *indices: int) -> str:
+    """Return the name of an unknown in the mode with this index, or with two indices that of c_jk."""
     return name if indices == (0,) else auxiliary(name, ".".join(map(str, indices)))
 
 
@@ -68,7 +69,7 @@ def _constant(value: complex) -> Value:
 
 @dataclass(frozen=True)
 class Anchors:
-    """Points at which the modes of a cluster are held in proportion."""
+    """The points at which the modes of a cluster are normalised, and the values that each mode has there."""
 
     unknowns: Array
     points: Array  # (modes, variables)
@@ -77,6 +78,9 @@ class Anchors:
 
     @classmethod
     def of(cls, modes: Array, mesh: Mesh, domain: Sequence[Interval]) -> "Anchors":
+        """Choose one point for each mode by QR factorisation with column pivoting, so that the modes' values
+        there are well conditioned.
+        """
         from scipy.linalg import qr  # slow to import
 
         points = cell_points(mesh, tensor_grid(gauss(Field(mesh, modes[0]).terms)[0], len(mesh)))
@@ -90,7 +94,9 @@ class Anchors:
         )
 
     def conditions(self, mode: int, lowered: Lowered) -> tuple[Value, list[Expr]]:
-        """The one that fixes the mode's size, with its phase as the last part; and the ratios."""
+        """Return the condition that fixes a mode's size, with its phase as the last part, and those that fix
+        the ratios of its values.
+        """
         stretches, parts = list(map(Stretch, self.domain, lowered.domain)), lowered.numbers
         reads = [
             [
@@ -112,7 +118,10 @@ class Anchors:
 
 
 def joint_system(lowered: Lowered, anchors: Anchors, scaled_by_user: bool, unit: float) -> Lowered:
-    """Each c_jk has `unit` added, since it should be zero."""
+    """Return the equations for all modes of a cluster together, with their normalising conditions.
+
+    The unknown for each c_jk is c_jk + `unit`, as c_jk should be zero and would have no relative error.
+    """
     functions, number = lowered.unknowns[: lowered.function_count], lowered.unknowns[lowered.function_count :]
     count, (held, scaling) = len(anchors.values), held_and_scaling(lowered)
 
@@ -166,6 +175,8 @@ _SPARE_TERMS = 4
 
 @dataclass(frozen=True)
 class Mode:
+    """One refined eigenpair."""
+
     solution: Solution
     aim: complex  # the pencil's number, as it was started
     value: complex  # and as it was found
@@ -175,6 +186,8 @@ class Mode:
 
 @dataclass(frozen=True)
 class Eigenspaces:
+    """Refines clusters of approximate eigenpairs to the tolerance."""
+
     problem: Problem
     pencil: Pencil
     settings: Settings
@@ -198,7 +211,10 @@ class Eigenspaces:
         return Field(mesh, in_parts(series + 0j) if self.pencil.is_complex else series)
 
     def modes(self, cluster: Cluster, mesh: Mesh, unit: float) -> list[Mode]:
-        """`unit` is a typical eigenvalue. A complex one is trained as it stands, and not as a power."""
+        """Return the refined modes of a cluster. `unit` is the size of a typical eigenvalue.
+
+        A complex eigenvalue is solved for as it stands, and not as the power m.
+        """
         pencil = self.pencil
         if not pencil.is_complex or pencil.power == 1:
             return self._of_a_cluster(cluster, mesh, unit)
@@ -210,6 +226,9 @@ class Eigenspaces:
         return [replace(mode, aim=mode.aim**pencil.power, value=mode.value**pencil.power) for mode in modes]
 
     def _of_a_cluster(self, cluster: Cluster, mesh: Mesh, unit: float) -> list[Mode]:
+        """Solve the joint system. If its matrix is a multiple of the identity within the tolerance, the
+        eigenvalue is multiple; if not, the cluster is split.
+        """
         if len(cluster.values) > _LARGEST_CLUSTER:
             return self._singly(cluster, mesh, unit)
         aim = cluster.values.mean().item() if self.pencil.tangent_at is None else self.pencil.tangent_at
@@ -232,10 +251,14 @@ class Eigenspaces:
         return [self._mode(found, k, count, aim, scaled is not None) for k in range(count)]
 
     def _singly(self, cluster: Cluster, mesh: Mesh, unit: float) -> list[Mode]:
+        """Refine each mode of a cluster by itself."""
         parts = zip(cluster.values[:, None], cluster.modes[:, None], strict=True)
         return [mode for part in parts for mode in self._of_a_cluster(Cluster(*part), mesh, unit)]
 
     def _told_apart(self, found: Found, matrix: Array, unit: float) -> list[Mode]:
+        """Diagonalise the operator's matrix on a cluster, and refine each group of equal
+        eigenvalues again.
+        """
         values, shares = np.linalg.eig(matrix)
         series = found.field.coefficients[:, : len(matrix) * len(self.problem.unknowns)]
         if self.pencil.is_complex:
@@ -254,7 +277,9 @@ class Eigenspaces:
         return [mode for cluster in clusters for mode in again._of_a_cluster(cluster, found.field.mesh, unit)]
 
     def _settings(self, scaled_by_user: bool) -> Settings:
-        """Dividing a mode by its largest value may double its error."""
+        """Return the settings for a solve. Dividing a mode by its largest value may double its error, so the
+        tolerance is then halved.
+        """
         return self.settings.model_copy(
             update={"tolerance": self.settings.tolerance / (1 if scaled_by_user else 2)}
         )
@@ -263,6 +288,7 @@ class Eigenspaces:
         return [part for value in values for part in (value.real, value.imag)[: 1 + self.pencil.is_complex]]
 
     def _trained(self, modes: Array, mesh: Mesh, aim: complex, unit: float, scaled_by_user: bool) -> Found:
+        """Solve the joint system, starting from these modes and the eigenvalue `aim`."""
         anchors, count = Anchors.of(modes, mesh, self.problem.domain), len(modes)
         coupling = _coupling_unit(aim, unit)
         task = Task(
@@ -282,7 +308,12 @@ class Eigenspaces:
         return solve_task(task, self._settings(scaled_by_user), self.context, Start(field, width))
 
     def _scaled_by_the_condition(self, modes: Array, mesh: Mesh, aim: complex) -> Array | None:
-        """None if there is no such condition, or no multiple of these modes meets it."""
+        """Scale the modes so that they meet the user's normalising condition. Return None if there is none,
+        or no multiple meets it.
+
+        If the condition hardly responds to one mode of a cluster, a Householder reflection first mixes them
+        so that it responds to all alike.
+        """
         if not scaling_conditions(self.problem):
             return None
         lowered = self._in_m(Task(self.problem, self.problem.solve_for).lowered(self.settings.tolerance))
@@ -316,6 +347,9 @@ class Eigenspaces:
         return np.array(scaled)
 
     def _mode(self, found: Found, index: int, count: int, aim: complex, scaled_by_user: bool) -> Mode:
+        """Take one mode out of the joint solution as a `Solution`. Unless the user normalises it, its largest
+        value becomes 1.
+        """
         size, name, is_complex = (
             len(self.problem.unknowns),
             copy_name(self._number, index),
@@ -361,4 +395,7 @@ class Eigenspaces:
 
 
 def _coupling_unit(aim: complex, unit: float) -> float:
+    """Return the size against which the c_jk are measured: that of the eigenvalue, or of a typical one if it
+    is zero.
+    """
     return abs(aim) if abs(aim) > _VANISHES**2 * unit else unit

@@ -1,8 +1,9 @@
 """The leading modes of an eigenproblem, with none skipped or repeated.
 
-A discrete spectrum gives the starts. Verifying a mode may find a feature that it had missed, so the spectrum
-is computed again on the finest mesh on which a mode converged, and whatever has appeared there is trained
-too.
+`pencil` writes the problem as a polynomial in its eigenvalue. `spectrum` solves that as a matrix
+eigenproblem, for start values. `eigenspace` refines each mode to the tolerance with the solver's own loop.
+That may find a feature which the matrices had missed. So the spectrum is computed again on the finest mesh,
+and any mode that has appeared there is refined too.
 """
 
 from collections.abc import Callable
@@ -50,7 +51,7 @@ _NEGLIGIBLE = 1e-7  # of a mode, on the pieces that training starts without
 def find_modes(
     problem: Problem, count: int, settings: Settings, context: Context
 ) -> tuple[list[Solution], list[str]]:
-    """Up to `count` modes, and what to say about them."""
+    """Return up to `count` modes in the order of their rank, and the warnings that go with them."""
     name, task = problem.solve_for[0], Task(problem, problem.solve_for)
     start, lowered = as_numbers(problem.parameters)[name], task.lowered(settings.tolerance)
     pencil = Pencil.of(lowered, start, exact=not task.moving)
@@ -119,7 +120,9 @@ def find_modes(
 
 
 def _unconfirmed(solution: Solution, stop: Stop) -> Solution:
-    """Its error is known, but not its place among the modes."""
+    """Mark a mode whose error is known, but for which the check that no other was skipped could
+    not be made.
+    """
     if not solution.converged:
         return solution
     reason = "the time limit is used up" if stop.cause == "time-limit" else "the mesh is too large"
@@ -129,7 +132,9 @@ def _unconfirmed(solution: Solution, stop: Stop) -> Solution:
 
 
 def _starts_from_nothing(problem: Problem) -> bool:
-    """A causal equation has no isolated eigenvalue, though its matrices have many."""
+    """Return whether the equation is causal. It then has no isolated eigenvalue, although its matrices have
+    many.
+    """
     scaling = scaling_conditions(problem) or []
     held = tuple(condition for condition in problem.conditions if condition not in scaling)
     on_the_number = any(problem.solve_for[0] in free_symbols(condition.residual) for condition in held)
@@ -138,6 +143,9 @@ def _starts_from_nothing(problem: Problem) -> bool:
 
 
 def _eigensolver(pencil: Pencil, start: complex | None, settings: Settings, context: Context) -> Eigensolver:
+    """Return the matrix eigensolver, which ranks eigenvalues by their distance from `start` if the user gave
+    one.
+    """
     distance: Callable[[Array], Array] | None = None
     if not pencil.exact:
         return Eigensolver(pencil, np.abs, 0.0, settings, context)
@@ -159,7 +167,9 @@ def _eigensolver(pencil: Pencil, start: complex | None, settings: Settings, cont
 
 
 def _answering(spectrum: Spectrum, trained: list[Mode], spaces: Eigenspaces, lowered: Lowered) -> list[Mode]:
-    """The modes of the spectrum's clusters in their order: those that have been trained, and new ones."""
+    """Return a mode for each eigenvalue of the spectrum, in its order. Those not among the `trained` ones are
+    refined now.
+    """
 
     def belongs(mode: Mode, cluster: Cluster) -> bool:
         own = mode.value if mode.solution.status != "failed" else mode.aim
@@ -181,7 +191,7 @@ def _answering(spectrum: Spectrum, trained: list[Mode], spaces: Eigenspaces, low
 
 
 def _trimmed(cluster: Cluster, mesh: Mesh, lowered: Lowered) -> tuple[Cluster, Mesh]:
-    """Without the pieces toward infinity on which the modes have died away."""
+    """Drop the pieces toward infinity on which the modes have died away."""
     if lowered.bounded:
         return cluster, mesh
     present = np.flatnonzero(largest(cluster.modes, 1).max(axis=(0, 2)) > _NEGLIGIBLE)
@@ -196,7 +206,7 @@ def _trimmed(cluster: Cluster, mesh: Mesh, lowered: Lowered) -> tuple[Cluster, M
 
 
 def _joined(inner: Mesh, outer: Mesh) -> Mesh:
-    """A mesh toward infinity, continued by the pieces that another has further out."""
+    """Continue a mesh toward infinity by the pieces that another has further out."""
     axis, edges = inner[0], outer[0].edges()
     before, after = (
         [edge for edge in edges if edge < axis.edge(0)],
@@ -211,6 +221,8 @@ def _joined(inner: Mesh, outer: Mesh) -> Mesh:
 
 
 def _without_repeats(modes: list[Mode]) -> list[Mode]:
+    """Drop each mode that has the eigenvalue and the shape of an earlier one."""
+
     def repeats(mode: Mode, other: Mode) -> bool:
         doubt = _DISTINCT * sum(own.solution.error_estimate or 0.0 for own in (mode, other))
         return (
@@ -225,12 +237,14 @@ def _without_repeats(modes: list[Mode]) -> list[Mode]:
 
 
 def _parallel(one: Field, other: Field, is_complex: bool) -> bool:
+    """Return whether one field is nearly a multiple of the other."""
     both = np.stack([one.coefficients, interpolate(other, one.mesh, one.terms)])
     own, theirs = (as_complex(both) if is_complex else both).reshape(2, -1)
     return bool(abs(np.vdot(own, theirs)) > (1 - _STRAY) * np.linalg.norm(own) * np.linalg.norm(theirs))
 
 
 def _shortfalls(spectrum: Spectrum, found: int, count: int, lowered: Lowered, context: Context) -> list[str]:
+    """Return the warnings that say why fewer modes were found than were asked for."""
     notes = [f"{spectrum.complex_ones} complex eigenvalue(s) rank among these, and are left out."] * bool(
         spectrum.complex_ones
     )

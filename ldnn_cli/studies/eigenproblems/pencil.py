@@ -1,6 +1,7 @@
-"""An eigenproblem as a polynomial in one number m: the sum of m**k times a linear operator.
+"""An eigenproblem as an operator polynomial, or pencil: A(m) y = 0 with A(m) = A_0 + m A_1 + ... + m^d A_d.
 
-m is the eigenvalue or a power of it, such as k² or 1/λ. Any other dependence is replaced by its tangent.
+The number m is the eigenvalue or a power of it, such as k². An equation that depends on the eigenvalue in any
+other way is replaced by its linearisation about the start value.
 """
 
 import math
@@ -45,7 +46,9 @@ def _product(left: Powers, right: Powers) -> Powers:
 
 
 def _powers(node: Expr, name: str) -> Powers:
-    """The coefficient of each power of a number. Raises ValueError if it enters in another way."""
+    """Return the coefficient of each power of the parameter `name`. Raises ValueError if it enters in another
+    way.
+    """
     if not reads(node, (name,)):
         return {} if node == ZERO else {0: node}
     match node:
@@ -78,14 +81,18 @@ def _powers(node: Expr, name: str) -> Powers:
 
 
 def _order(tree: Expr) -> float:
-    """Of a linear operator: the higher, the more it makes of a fast oscillation."""
+    """Return the order of a linear operator as a differential one. The higher it is, the more it amplifies a
+    fast oscillation.
+    """
     if isinstance(tree, Unknown):
         return sum(tree.orders) if free_symbols(tree) else -math.inf
     return max(map(_order, children(tree)), default=-math.inf) - _SMOOTHING * isinstance(tree, Integral)
 
 
 def held_and_scaling(lowered: Lowered) -> tuple[list[Expr], list[Expr]]:
-    """The conditions that any multiple of a mode meets, and the others."""
+    """Split the conditions into the homogeneous ones, which any multiple of a mode meets, and those that
+    normalise it.
+    """
     functions, conditions = lowered.unknowns[: lowered.function_count], list(lowered.conditions)
     if not is_imaginary(functions[-1]):
         conditions.sort(key=lambda tree: not is_homogeneous(tree, functions))
@@ -94,13 +101,19 @@ def held_and_scaling(lowered: Lowered) -> tuple[list[Expr], list[Expr]]:
 
 @dataclass(frozen=True)
 class Pencil:
+    """The operators A_0, ..., A_d, each as a set of equations with its homogeneous conditions."""
+
     terms: list[Lowered]  # for each power of m, without the number and the scaling condition
     power: int = 1  # m is the eigenvalue to this power
     tangent_at: complex | None = None  # if so, m is the distance from here
 
     @classmethod
     def of(cls, lowered: Lowered, start: complex, exact: bool) -> "Pencil":
-        """A complex one is analytic in its number, so the dependence on the real part tells all."""
+        """Read the pencil off the equations, or linearise them about `start` if they are no polynomial or
+        `exact` is false.
+
+        A complex problem is analytic in its eigenvalue, so its dependence on the real part tells all.
+        """
         functions, name = lowered.unknowns[: lowered.function_count], lowered.unknowns[lowered.function_count]
         trees = [*lowered.residuals, *held_and_scaling(lowered)[0]]
 
@@ -140,6 +153,7 @@ class Pencil:
 
     @property
     def exact(self) -> bool:
+        """Whether the pencil is the problem itself, and not a linearisation of it."""
         return self.tangent_at is None
 
     @property
@@ -147,16 +161,18 @@ class Pencil:
         return is_imaginary(self.terms[0].unknowns[-1])
 
     def roots(self, m: Array) -> Array:
-        """Along a new last axis, all the complex eigenvalues that have this power."""
+        """Return all the complex eigenvalues that have the power m, along a new last axis."""
         turns = np.exp(2j * np.pi * np.arange(self.power) / self.power)
         return np.asarray((m + 0j)[..., None] ** (1 / self.power) * turns)
 
     def eigenvalue(self, m: float, sign: float) -> float:
-        """Where both signs will do, it takes this one."""
+        """Return the real eigenvalue whose power is m. Where both signs will do, it has that of `sign`."""
         return math.copysign(abs(m) ** (1 / self.power), m if self.power % 2 else sign)
 
     def in_m(self, lowered: Lowered, sign: float) -> Lowered:
-        """The whole problem with m for its number, in which a double root at zero is a simple one."""
+        """Rewrite the whole problem with m as its unknown parameter, in which a double root at zero is a
+        simple one.
+        """
         if self.is_complex or not self.exact:
             return lowered
         functions, m = lowered.unknowns[:-1], number_read(lowered.unknowns[-1], lowered.domain)
@@ -180,7 +196,11 @@ class Pencil:
 
     @property
     def crowding(self) -> Literal["infinity", "zero"] | None:
-        """Where the eigenvalues of ever faster modes gather, if the orders of the operators tell."""
+        """The accumulation point of the eigenvalues, if the orders of the operators tell it.
+
+        It is infinity if A_0 has the higher order, as in -y'' = m y, and zero if A_d has, as in K y = m y
+        with an integral operator K.
+        """
         pairs = zip(self.terms[0].residuals, self.terms[-1].residuals, strict=True)
         leads = {
             math.copysign(1, gap)

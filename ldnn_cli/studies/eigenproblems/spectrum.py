@@ -36,7 +36,9 @@ _MOST_PIECES = 24  # beyond, the matrix is too large to be worth it before any m
 
 
 def with_features(pencil: Pencil, mesh: Mesh, terms: int, settings: Settings, context: Context) -> Mesh:
-    """Cut at the layers that conditions hold, and until no well or peak can hide on a piece."""
+    """Cut the mesh at the boundary layers that the conditions imply, and until no well or peak of a
+    coefficient can hide on a piece.
+    """
     lowered = pencil.terms[0]
     mesh = _cut_at_layers(lowered, mesh) if len(mesh) == 1 else mesh
     # The solver refines a finite domain wherever its first mode shows a feature, so less is asked here.
@@ -65,7 +67,9 @@ def _cut_at_layers(lowered: Lowered, mesh: Mesh) -> Mesh:
 
 
 def _layers(lowered: Lowered) -> Iterator[tuple[float, float]]:
-    """Where a condition ties two derivatives, and the length that their coefficients set."""
+    """Yield each point at which a Robin condition ties two derivatives, with the length that their
+    coefficients set.
+    """
     for tree in lowered.conditions:
         reads = sorted(
             {node for node in walk(tree) if isinstance(node, Unknown)}, key=lambda read: read.order
@@ -109,6 +113,10 @@ class Cluster:
 
 @dataclass(frozen=True)
 class Spectrum:
+    """The eigenvalues of the matrices on one mesh. `clusters` holds the leading ones that are resolved, in
+    order.
+    """
+
     mesh: Mesh
     terms: int
     clusters: list[Cluster]
@@ -125,6 +133,8 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class Eigensolver:
+    """Solves the matrix eigenproblem of a pencil, on ever finer meshes."""
+
     pencil: Pencil
     distance: Callable[[Array], Array] | None  # from the start value, if there is one
     start: float  # in terms of the pencil's own number, or the real part of that
@@ -132,6 +142,10 @@ class Eigensolver:
     context: Context
 
     def leading(self, mesh: Mesh, terms: int, count: int) -> Spectrum:
+        """Return the spectrum with the first `count` modes resolved, if the size of the matrices allows that.
+
+        The number of terms is raised first, and then the cells on which a mode is rough are halved.
+        """
         best, idle = self._on(mesh, terms, count), 0
         spectrum = best
         while spectrum.rough.any() and not self.context.clock.expired:
@@ -148,11 +162,14 @@ class Eigensolver:
         return best
 
     def size(self, mesh: Mesh, terms: int) -> int:
+        """Return the order of the companion matrix on this mesh."""
         unknowns, degree = len(self.pencil.terms[0].unknowns), len(self.pencil.terms) - 1
         return int(cell_count(mesh) * terms ** len(mesh) * unknowns * degree)
 
     def reaching_out(self, mesh: Mesh) -> Mesh:
-        """Far enough toward infinity to tell the modes that settle from those that fill any length."""
+        """Lengthen the mesh toward infinity, far enough to tell the modes that decay from those of a
+        continuous spectrum.
+        """
         lowered = self.pencil.terms[0]
         if lowered.bounded:
             return mesh
@@ -162,7 +179,14 @@ class Eigensolver:
         return [Axis.of((edge, 0.0) for edge in edges)]
 
     def _eigenpairs(self, mesh: Mesh, terms: int) -> tuple[Array, Array, float]:
-        """By shifting and inverting, which copes with conditions and with pieces of any size."""
+        """Return all finite eigenvalues of the collocation matrices, their modes, and the size of a typical
+        eigenvalue.
+
+        The method is shift and invert. With a shift s and u = (m - s)/|s|, the pencil is B_0 + u B_1 + ... +
+        u^d B_d, and 1/u is an eigenvalue of the companion matrix with the first block row -B_0⁻¹B_k. Unlike
+        A_d, B_0 is regular in spite of the rows of the conditions, and inverting it copes with pieces of any
+        size.
+        """
         from scipy.linalg import eig  # slow to import
 
         unknowns = len(self.pencil.terms[0].unknowns)
@@ -204,7 +228,12 @@ class Eigensolver:
         return shift + abs(shift) / inverses[finite], modes, unit
 
     def _ranks(self, values: Array, settled: Array, unit: float) -> tuple[Array, Array]:
-        """Smaller for the more dominant; and which of them stand above rounding."""
+        """Return a rank for each eigenvalue, smaller for the more dominant, and mark those that stand above
+        rounding.
+
+        The dominant ones are those nearest the start value if there is one, and else those farthest from the
+        accumulation point.
+        """
         middle, crowding = np.median(np.abs(values)), self.pencil.crowding
         crowding = crowding or (
             "infinity" if middle > _FAR * unit else "zero" if middle < unit / _FAR else None
@@ -233,6 +262,11 @@ class Eigensolver:
         return np.where(lost, ranks * (1 - _SHIFTED), ranks)
 
     def _on(self, mesh: Mesh, terms: int, count: int) -> Spectrum:
+        """Compute the spectrum on one mesh, and gather its leading eigenvalues into clusters.
+
+        A mode counts as resolved if its last Legendre coefficients are small. On a finite domain, no cluster
+        is taken after an unresolved mode, as that might be skipped.
+        """
         lowered, variables = self.pencil.terms[0], len(mesh)
         values, modes, unit = self._eigenpairs(mesh, terms)
         rough, clusters, complex_ones = np.zeros(cell_count(mesh), bool), list[Cluster](), 0
@@ -276,7 +310,9 @@ class Eigensolver:
 
 
 def _basis(parts: Array, count: int, mesh: Mesh) -> Array:
-    """Of the space that these span, orthogonal under the integral and of size 1."""
+    """Return `count` functions that span the same space as `parts`, orthogonal in L² and with a largest value
+    of 1.
+    """
     squares = 1 / (2 * np.arange(term_count(parts, len(mesh))) + 1)
     squares, areas = (
         (squares, mesh[0].widths)

@@ -41,9 +41,12 @@ class Uncertainty:
 def uncertainty(
     sensitivities: Array, model: Array, misfit: Array, free: Array, known_sigma: bool
 ) -> Uncertainty:
-    """Rows are weighted by 1/sigma. Without a known sigma the scatter of the misfit stands for it.
+    """Return the standard errors, the square roots of the diagonal of s² (JᵀJ)⁻¹, by a singular value
+    decomposition of J.
 
-    The parameters that are not `free` rest on their bounds.
+    J holds the sensitivities, with its rows weighted by 1/sigma. With a known sigma s is 1, and otherwise s²
+    is the sum of squares of the misfit over the degrees of freedom. The parameters that are not `free` rest
+    on their bounds.
     """
     count, size = int(free.sum()), float(np.hypot.reduce(np.append(model, misfit), initial=0.0)) or 1.0
     sensitivities, misfit = sensitivities[:, free] / size, misfit / size
@@ -83,6 +86,10 @@ class _StopSearchError(Exception):
 
 @dataclass
 class _Search:
+    """The misfit and its Jacobian as functions of the parameters, with the latest solve and the best one so
+    far.
+    """
+
     problem: Problem
     settings: Settings
     context: Context
@@ -100,7 +107,9 @@ class _Search:
         self._slopes: tuple[Solution, Array] | None = None
 
     def spread(self) -> float:
-        """What is left to explain: the data without its baseline, or the misfit so far if that is more."""
+        """Return what is left to explain: the data without its baseline, or the misfit so far if that is
+        more.
+        """
         assert self.best is not None
         values, unknown = self.data.values, self.data.unknown
         means = np.bincount(unknown, values) / np.bincount(unknown).clip(min=1)
@@ -126,7 +135,9 @@ class _Search:
         return values[np.arange(len(self.sigma)), self.data.unknown]
 
     def misfit(self, values: Array) -> Array:
-        """Infinite where the equation cannot be solved, which makes the search step back."""
+        """Return (model - data)/sigma. It is infinite where the equation cannot be solved, which makes the
+        search step back.
+        """
         if self.best and self.context.clock.expired:
             raise _StopSearchError
         try:
@@ -141,6 +152,7 @@ class _Search:
         return np.asarray(misfit)
 
     def sensitivities(self, solution: Solution) -> Array:
+        """Return the Jacobian of the misfit in the parameters, at this solution."""
         if not (self._slopes and self._slopes[0] is solution):
             response = self._response(solution)
             columns = [self._slope(solution, response, index) for index in range(len(self.low))]
@@ -185,6 +197,9 @@ def _is_usable(solution: Solution) -> bool:
 
 
 def fit_parameters(problem: Problem, settings: Settings, context: Context) -> Solution:
+    """Minimise the sum of squares of (model - data)/sigma by a trust-region method, and return the solution
+    at the minimum.
+    """
     search = _Search(problem, settings, context)
     start = search.values_of(problem)
     for name in np.array(problem.fit)[(start < search.low) | (start > search.high)]:
@@ -228,7 +243,7 @@ def _scale_to_the_data(search: _Search, solution: Solution) -> None:
 
 
 def _descend(search: _Search, solution: Solution) -> bool:
-    """Whether the search has come to rest."""
+    """Run SciPy's least squares from this solution's parameters, and return whether it has converged."""
     from scipy.optimize import least_squares  # slow to import
 
     start = search.values_of(solution.problem)
@@ -261,6 +276,9 @@ def _descend(search: _Search, solution: Solution) -> bool:
 
 
 def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
+    """Add the fitted values and their standard errors to a solution, and check that they are a minimum that
+    the data determine.
+    """
     names, context, data = search.problem.fit, search.context, search.data
     values, model = (
         search.values_of(solution.problem),

@@ -36,16 +36,23 @@ _MOST_TELLING = _LARGEST_EFFECT / 100  # leaves room between the two for noisy s
 
 
 class Effect(NamedTuple):
+    """The change of the solution when the parameters are moved."""
+
     values: Array  # (points, unknowns): their change
     share: float  # the largest change anywhere, relative to its unknown
 
 
 class Response(NamedTuple):
+    """A way to compute the effect of a nearby problem, with the noise in it."""
+
     to: Callable[[Problem], Effect | None]  # a nearby problem; None if it cannot be had
     noise: float  # in a share
 
 
 def linear_response(solution: Solution, points: Array, settings: Settings) -> Response | None:
+    """Return the response -F'^-1 (F(y; p + h) - F(y; p)), which needs one factorisation for all
+    parameters.
+    """
     mesh, terms = solution.mesh, solution.space.training_terms
     field = Field(mesh, resized(solution.series.coefficients, terms, len(mesh)))
 
@@ -73,7 +80,9 @@ def linear_response(solution: Solution, points: Array, settings: Settings) -> Re
 def solved_response(
     solution: Solution, points: Array, solve: Callable[[Problem], Solution | None]
 ) -> Response:
-    """By further solves, for a march in two variables, whose slabs together are too many to linearise."""
+    """Return the response by further solves. That is for a march in two variables, whose slabs together are
+    too many to linearise.
+    """
     everywhere = np.concatenate([points, solution.default_points()])
     before = solution.table(everywhere)
 
@@ -93,9 +102,11 @@ def slope(
     observed: Callable[[Array], Array],
     sizes: Array,
 ) -> Array | None:
-    """Of the observed values, whose unknowns have these `sizes`. None if no step at all can be taken.
+    """Return the derivative of the observed values in one parameter by central differences, or None if no
+    step can be taken.
 
-    `moved` gives the effect of changing the parameter by a step.
+    The step is adjusted until its effect is well above the noise and still nearly linear. `moved` gives the
+    effect of a step, and `sizes` are those of the observed unknowns.
     """
     first = step = _FIRST_STEP * (abs(value) or 1.0)
     telling, flat = min(_TELLING * noise, _MOST_TELLING), None

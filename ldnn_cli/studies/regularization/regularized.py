@@ -40,6 +40,8 @@ TERMS = 4
 
 @dataclass(frozen=True)
 class Splines:
+    """The cubic B-splines on these edges."""
+
     edges: Array
 
     @cached_property
@@ -47,7 +49,7 @@ class Splines:
         return Axis.of((edge, 0.0) for edge in self.edges)
 
     def at(self, x: Array, order: int = 0) -> Array:
-        """(points, splines)"""
+        """Return a derivative of each spline at each point, as (points, splines)."""
         from scipy.interpolate import BSpline  # slow to import
 
         knots = np.pad(self.edges, TERMS - 1, mode="edge")
@@ -61,11 +63,11 @@ class Splines:
 
     @cached_property
     def series(self) -> Array:
-        """(pieces, terms, splines)"""
+        """The Legendre coefficients of each spline, as (pieces, terms, splines)."""
         return np.asarray(projection(TERMS) @ self.at(self._nodes).reshape(len(self.axis), TERMS, -1))
 
     def mean_square(self, order: int) -> Array:
-        """A triangle L for which |L z|**2 is the mean square of this derivative over the domain."""
+        """Return a triangular L for which |L z|² is the mean square of this derivative over the domain."""
         shares = np.outer(np.diff(self.edges) / np.ptp(self.edges), gauss(TERMS)[1] / 2).ravel()
         return np.asarray(np.linalg.qr(np.sqrt(shares)[:, None] * self.at(self._nodes, order), mode="r"))
 
@@ -109,6 +111,11 @@ class _Equations:
 
 
 def regularized(problem: Problem, settings: Settings, context: Context) -> Solution:
+    """Minimise Tikhonov's functional over cubic splines: the misfit at the samples plus a weight times the
+    mean square of a derivative.
+
+    The weight is chosen on the matrix. The network is then trained on the functional with that weight.
+    """
     asked, lowered, (low, high) = problem.regularization, lower(problem), problem.domain[0]
     assert asked is not None
     samples, count = sampled_side(problem), len(problem.unknowns)
@@ -170,6 +177,7 @@ def regularized(problem: Problem, settings: Settings, context: Context) -> Solut
 
 
 def _equations(lowered: Lowered, splines: Splines, points: Array, context: Context) -> _Equations:
+    """Discretise the equation at the points as A z = b, for the spline coefficients z."""
     count, pieces = len(lowered.unknowns), len(splines.axis)
     field = Field([splines.axis], np.tile(ripple(TERMS), (pieces, count, 1)))
     sampler, blocks = Sampler(lowered, field, _QUADRATURE, context.clock.deadline), []
@@ -201,7 +209,7 @@ def _values(tree: Expr, lowered: Lowered, points: Array) -> Array:
 
 
 def _in_units_of(read: Sampled, equations: _Equations, lowered: Lowered) -> _Equations:
-    """Each row over its slope in the samples, so that their noise is that of every row."""
+    """Divide each row by its derivative in the samples, so that their noise is that of every row."""
     rates = [partial(tree, read) for tree in lowered.residuals]
     if any(map(holds_unknown, rates)):
         return equations
@@ -214,7 +222,7 @@ def _in_units_of(read: Sampled, equations: _Equations, lowered: Lowered) -> _Equ
 
 
 def _chosen(tikhonov: Tikhonov, asked: Regularization) -> tuple[Fit, str, list[str]]:
-    """The fit, the rule that gave its weight, and what to say about that."""
+    """Return the fit, the rule that gave its weight, and the warnings that go with it."""
     cautious = tikhonov.cross_validated
     shown = tikhonov.noise_left(cautious)
     notes = [
