@@ -43,6 +43,9 @@ def startup(folder: Path) -> Table:
     commands = {
         "torch and its first optimiser, alone": [sys.executable, "-c", FIRST_OPTIMISER],
         "ldnn solve exp1": [*LDNN, "solve", "exp1"],
+        "import torch": [sys.executable, "-c", "import torch"],
+        "ldnn solve exp1 --method spectral": [*LDNN, "solve", "exp1", "--method", "spectral"],
+        "ldnn eval": [*LDNN, "eval", folder / "model"],
         "ldnn --help": [*LDNN, "--help"],
         "a syntax error": [*LDNN, "solve", "-e", "y(x) = (1"],
         "ldnn eval, a million points to CSV": [

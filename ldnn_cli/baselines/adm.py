@@ -152,8 +152,10 @@ def _decompositions(
     guide = zero + ripple(zero.shape[-1]) / 2
 
     def system(part: int) -> System:
-        own = replace(lowered, residuals=tuple(split[part] for split in parts))
-        return System(Sampler(own, Field(mesh, guide), fineness(lowered, settings, terms, False)), grids, 0)
+        one_part = replace(lowered, residuals=tuple(split[part] for split in parts))
+        return System(
+            Sampler(one_part, Field(mesh, guide), fineness(lowered, settings, terms, False)), grids, 0
+        )
 
     leading, others = system(0), system(1)
     step = newton_step(leading, zero)

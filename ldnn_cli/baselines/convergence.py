@@ -44,8 +44,8 @@ class Convergence:
 
     def to_json(self) -> dict[str, Any]:
         def entry(row: Row) -> dict[str, Any]:
-            own = {"width": row.width, "error": row.error, "measure": self.measure, "rate": row.rate}
-            return {**row.result.to_json(), **strict(own)}
+            measures = {"width": row.width, "error": row.error, "measure": self.measure, "rate": row.rate}
+            return {**row.result.to_json(), **strict(measures)}
 
         return {"format": 1, "results": list(map(entry, self.rows))}
 
@@ -92,5 +92,5 @@ def _errors(solutions: Sequence[Solution]) -> tuple[Measure, list[float | None]]
     points = widest.default_points(_COMPARED_POINTS[len(widest.problem.variables)])
     reference = widest.table(points)
     # An unbounded solution has no value at its singular points.
-    largest = [np.fmax.reduce(np.abs(own.table(points) - reference), axis=None) for own in narrower]
+    largest = [np.fmax.reduce(np.abs(solution.table(points) - reference), axis=None) for solution in narrower]
     return "widest", [*map(float, largest), None]

@@ -103,8 +103,10 @@ def run_locally(jobs: Iterator[Job], count: int) -> Generator[tuple[Job, Result]
                 workers.append(Worker(job))
             if not workers:
                 return
-            ready = wait([worker.connection for worker in workers], min(own.patience for own in workers))
-            for worker in [own for own in workers if own.connection in ready or not own.patience]:
+            ready = wait(
+                [worker.connection for worker in workers], min(worker.patience for worker in workers)
+            )
+            for worker in [worker for worker in workers if worker.connection in ready or not worker.patience]:
                 if (result := worker.hear(worker.connection in ready)) is None:
                     continue
                 yield worker.job, result

@@ -57,7 +57,8 @@ class Store:
         path = self._path(run)
         stored = filter(None, map(_read, (path, path.with_suffix(_UNSOLVED))))
         return next(
-            (result for result, own in stored if own == fingerprint and result.cause != "crash"), None
+            (result for result, stored_as in stored if stored_as == fingerprint and result.cause != "crash"),
+            None,
         )
 
 

@@ -57,7 +57,7 @@ def compare(
     problems[0].settings.overridden(settings)
     options.check_outputs(output, plot=plot)
     chosen = list(dict.fromkeys(baselines or Baseline))
-    values = sum(where.rows * len(own.unknowns) for where, own in zip(wanted, problems, strict=True))
+    values = sum(where.rows * len(problem.unknowns) for where, problem in zip(wanted, problems, strict=True))
     check_rows(output, values * (1 + len(chosen)))
 
     from rich.console import Console

@@ -113,8 +113,8 @@ def with_settings(*left_out: str) -> Callable[[Callable[..., int]], Callable[...
             given = {name: value for name in names if (value := arguments.pop(name)) is not None}
             return command(**arguments, settings=given)
 
-        own = [p for p in inspect.signature(command).parameters.values() if p.name != "settings"]
-        parameters = [*own, *map(flag, names)]
+        its_own = [p for p in inspect.signature(command).parameters.values() if p.name != "settings"]
+        parameters = [*its_own, *map(flag, names)]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return run

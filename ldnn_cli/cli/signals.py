@@ -20,15 +20,17 @@ def ending_once() -> Iterator[None]:
     """The first signal raises `Ended`. Later ones are ignored, so that what is done can still be written."""
 
     def end(number: int, _: FrameType | None) -> None:
-        for own in before:
-            signal.signal(own, signal.SIG_IGN)
+        for ending in before:
+            signal.signal(ending, signal.SIG_IGN)
         raise Ended(number)
 
-    heeded = [own for own in _ENDINGS if signal.getsignal(own) != signal.SIG_IGN]  # nohup still holds
+    heeded = [
+        ending for ending in _ENDINGS if signal.getsignal(ending) != signal.SIG_IGN
+    ]  # nohup still holds
     in_charge = threading.current_thread() is threading.main_thread()
-    before = {own: signal.signal(own, end) for own in heeded if in_charge}
+    before = {ending: signal.signal(ending, end) for ending in heeded if in_charge}
     try:
         yield
     finally:
-        for own, handler in before.items():
-            signal.signal(own, handler)
+        for ending, handler in before.items():
+            signal.signal(ending, handler)

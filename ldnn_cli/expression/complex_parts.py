@@ -197,7 +197,11 @@ class Splitter:
                 test = self._real(test, around, "a condition")
                 parts = zip(*(self._value(branch, around).pair for branch in branches), strict=True)
                 return _Value(
-                    ONE, *(ZERO if {*own} == {ZERO} else call("where", test, *own) for own in parts)
+                    ONE,
+                    *(
+                        ZERO if {*branches} == {ZERO} else call("where", test, *branches)
+                        for branches in parts
+                    ),
                 )
             case Call(name, args) if name in _ORDERED:
                 return _Value(call(name, *(self._real(arg, around, f"what '{name}' takes") for arg in args)))
@@ -230,7 +234,7 @@ class Splitter:
         match node.name:
             case "+":
                 return _Value(
-                    ONE, *(plus(*parts) for parts in zip(*(own.pair for own in values), strict=True))
+                    ONE, *(plus(*parts) for parts in zip(*(value.pair for value in values), strict=True))
                 )
             case "neg":
                 return _Value(first.scale, negated(first.re), negated(first.im))
@@ -244,8 +248,8 @@ class Splitter:
                 return _turned(ONE if re == ZERO else call("exp", re), im)
             case "sin" | "cos":
                 sine, cosine = (ZERO, ONE) if re == ZERO else (call("sin", re), call("cos", re))
-                own, other = (sine, cosine) if node.name == "sin" else (cosine, negated(sine))
-                return _Value(ONE, times(own, call("cosh", im)), times(other, call("sinh", im)))
+                same, other = (sine, cosine) if node.name == "sin" else (cosine, negated(sine))
+                return _Value(ONE, times(same, call("cosh", im)), times(other, call("sinh", im)))
         if text := _BY_OTHERS.get(node.name) or TABLE[node.name].means:
             return self._value(row_formula(text, node), around)
         return self._constant(node, values)
@@ -253,7 +257,7 @@ class Splitter:
     def _constant(self, node: Call, values: Sequence[_Value]) -> _Value:
         from ldnn_cli.expression.numeric import numpy_function
 
-        args = [complex(*(constant_value(part, self.values) for part in own.pair)) for own in values]
+        args = [complex(*(constant_value(part, self.values) for part in value.pair)) for value in values]
         try:
             found = complex(numpy_function(node.name)(*(arg if arg.imag else arg.real for arg in args)))
         except TypeError:

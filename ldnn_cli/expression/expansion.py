@@ -83,7 +83,7 @@ def parse_formula(formula: Formula, scope: Scope) -> Expr:
         parameters=visible(scope.parameters),
         unknowns=visible(scope.unknowns),
         sampled=visible(scope.sampled),
-        formulas=tuple(own for own in scope.formulas if own.name not in values),
+        formulas=tuple(formula for formula in scope.formulas if formula.name not in values),
     )
     return parse_expression(formula.text, replace(inside, bare_at=_bare_at(formula.text, values, inside)))
 
@@ -205,9 +205,11 @@ class _Expander:
             case Symbol(name):
                 return context.meant.get(name, node)
             case Integral(body, variable, lower, upper):
-                own = self._unused(variable, context)
-                inside = context.binding(variable, Symbol(own))._replace(around=(*context.around, own))
-                return Integral(self.expanded(body, inside), own, inner(lower), inner(upper), node.principal)
+                fresh = self._unused(variable, context)
+                inside = context.binding(variable, Symbol(fresh))._replace(around=(*context.around, fresh))
+                return Integral(
+                    self.expanded(body, inside), fresh, inner(lower), inner(upper), node.principal
+                )
             case Call("sum", (term, Symbol(index), first, last)):
                 indices = range(self._whole(inner(first)), self._whole(inner(last)) + 1)
                 if indices.stop < indices.start:
@@ -267,12 +269,12 @@ class _Expander:
                 raise ExpressionError(f"{name} cannot be used here: {error.message}", error.fix) from None
         for arg in args:
             _check_size(arg)
-        here = {own: outer.meant.get(own, Symbol(own)) for own in self.scope.axes}
+        here = {axis: outer.meant.get(axis, Symbol(axis)) for axis in self.scope.axes}
         body, names = self._bodies[name], given_unknowns(formula, args, [*here.values()], self.scope)
         if names:
             body = map_reads(body, lambda read: replace(read, name=names.get(read.name, read.name)))
         # An operator acts where it is called. Any other formula's variables only follow a derivative.
-        meant = {own: tree for own, tree in here.items() if names or _is_slot(tree)}
+        meant = {key: tree for key, tree in here.items() if names or _is_slot(tree)}
         meant |= dict(zip(formula.arguments, args, strict=True))
         context = _Context(meant, outer.around, (*calls, name))
         if order:
@@ -284,7 +286,7 @@ class _Expander:
         formula = self.scope.formula(context.calls[-1]) if context.calls else None
         if formula and variable not in formula.arguments and isinstance(point, Symbol):
             # In L(w): diff(w, x), what was given for w varies with x too.
-            meant = {name: substitute(own, {point.name: slot}) for name, own in context.meant.items()}
+            meant = {name: substitute(meaning, {point.name: slot}) for name, meaning in context.meant.items()}
             context = context._replace(meant=meant)
         tree = self.expanded(operand, context.binding(variable, slot))
         if isinstance(operand, Symbol) and contains(tree, Unknown) and slot.name not in free_symbols(tree):

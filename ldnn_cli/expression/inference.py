@@ -51,8 +51,8 @@ def free_names(tokens: Sequence[Token]) -> list[int]:
         if token.kind != "name" or bound_until.get(token.text, -1) >= at:
             continue
         free.append(at)
-        if function_named(token.text) in BINDERS and (own := bound_variable(tokens, at + 1)):
-            bound_until[tokens[own].text] = max(own, bound_until.get(tokens[own].text, -1))
+        if function_named(token.text) in BINDERS and (dummy := bound_variable(tokens, at + 1)):
+            bound_until[tokens[dummy].text] = max(dummy, bound_until.get(tokens[dummy].text, -1))
     return free
 
 
@@ -109,8 +109,8 @@ def infer(
     """
     uses = [use for tokens in equations for use in _uses(tokens, True) if use.name not in given.names]
     for formula in given.formulas:
-        own = (*given.names, *formula.arguments)
-        uses += [use for use in _uses(translate(formula.text, given), False) if use.name not in own]
+        declared = (*given.names, *formula.arguments)
+        uses += [use for use in _uses(translate(formula.text, given), False) if use.name not in declared]
     handed = _handed_to_formulas(equations, given, started)
     uses = [replace(use, called=True, telling=True) if use.name in handed else use for use in uses]
     variables = given.variables or (_variable(uses),)
@@ -184,15 +184,15 @@ def _unknowns(uses: Sequence[_Use], count: int, variables: int) -> tuple[str, ..
         by_name.setdefault(use.name, []).append(use)
 
     def evidence(name: str) -> tuple[bool, bool, bool, bool, bool, int]:
-        own = by_name[name]
-        fits = all(use.arguments in (0, variables) for use in own)
+        uses = by_name[name]
+        fits = all(use.arguments in (0, variables) for use in uses)
         misspelt = len(name) > 2 and name != STEP and bool(did_you_mean(name, FUNCTIONS))
-        misspelt |= name == "D" and not any(use.called for use in own)  # as in D^(1/2) y
-        leads, telling = any(use.leading for use in own), sum(use.telling for use in own)
-        plain = not (yields(name) or all(use.imaginary for use in own))
+        misspelt |= name == "D" and not any(use.called for use in uses)  # as in D^(1/2) y
+        leads, telling = any(use.leading for use in uses), sum(use.telling for use in uses)
+        plain = not (yields(name) or all(use.imaginary for use in uses))
         # An unknown is read more often than a step, which is hardly ever differentiated.
-        is_a_step = name == STEP and not any(use.differentiated for use in own)
-        plain &= not (is_a_step and any(outweighs(other, own) for other in names))
+        is_a_step = name == STEP and not any(use.differentiated for use in uses)
+        plain &= not (is_a_step and any(outweighs(other, uses) for other in names))
         return not _is_built_in(name), plain, fits, not misspelt, leads, telling
 
     def outweighs(name: str, step: Sequence[_Use]) -> bool:

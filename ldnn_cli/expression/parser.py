@@ -350,7 +350,9 @@ class _Parser:
         in_an_integral = self.dummies not in ([], [self.reused])
         if self.next.is_sign("(") and not bare and (formula or not self.bracket_is_factor()):
             axes = self.scope.axes if name in self.scope.unknowns else ()
-            args = self.arguments(formula.arguments if formula else axes, {own: Symbol(own) for own in axes})
+            args = self.arguments(
+                formula.arguments if formula else axes, {axis: Symbol(axis) for axis in axes}
+            )
         elif in_an_integral or not self.scope.bare_at or name in self.scope.sampled:
             points = [*self.dummies[-1:], *self.scope.variables[:1]] or ["0"]
             fix = "write " + " or ".join(f"{token.text}({point})" for point in points)

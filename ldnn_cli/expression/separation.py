@@ -26,9 +26,9 @@ Terms = list[tuple[Expr, Expr]]  # kernel and factor
 @lru_cache(maxsize=256)
 def separated(integral: Integral) -> Terms | None:
     """The unknowns go to the factors. So does what oscillates, by the addition theorems."""
-    own = (Symbol(integral.variable),)
+    at_the_variable = (Symbol(integral.variable),)
     if contains(integral.body, Integral) or any(
-        isinstance(node, Unknown) and node.args != own for node in walk(integral.body)
+        isinstance(node, Unknown) and node.args != at_the_variable for node in walk(integral.body)
     ):
         return None
     return _terms(integral.body, integral.variable, integral.lower)
@@ -62,7 +62,7 @@ def _terms(tree: Expr, variable: str, origin: Expr) -> Terms | None:
 
 def _combined(name: str, parts: list[Terms]) -> Terms | None:
     if name == "+":
-        return [term for own in parts for term in own]
+        return [term for terms in parts for term in terms]
     if name == "neg":
         return [(simplify(call("neg", kernel)), factor) for kernel, factor in parts[0]]
     if len(parts[0]) * len(parts[1]) > _MOST_TERMS or (name == "/" and len(parts[1]) > 1):

@@ -87,7 +87,7 @@ def with_rows_on_one_line(text: str, delimiter: str) -> tuple[str, list[int]]:
     lines, absorbed = text.split("\n"), []
     for first, line in enumerate(lines):
         if line.count('"') % 2 and not is_comment(line):
-            following = (own + "\n" for own in lines[first : first + _MOST_LINES_OF_A_ROW])
+            following = (line + "\n" for line in lines[first : first + _MOST_LINES_OF_A_ROW])
             reader = csv.reader(following, delimiter=delimiter, skipinitialspace=True, strict=True)
             with suppress(csv.Error):  # the quote is never closed, so it is only a character
                 next(reader)

@@ -265,9 +265,9 @@ def _head(rows: Iterator[Row], names: Collection[str]) -> tuple[list[Row], Itera
                 break
             continue
         is_text = not comment and filled_width(row) > 1 and not any(map(is_number, row.cells))
-        if is_text and (own := named_columns(row, names)) > merit:
+        if is_text and (named := named_columns(row, names)) > merit:
             before.extend(doubtful)
-            doubtful, merit = [], own
+            doubtful, merit = [], named
         (doubtful or before).append(row)
     return list(before), itertools.chain(doubtful, rows)
 

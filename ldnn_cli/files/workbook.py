@@ -41,22 +41,22 @@ def sheet_text(
             )
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which are not read
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            visible = (own for own in book.worksheets if own.sheet_state == "visible")
+            visible = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
             sheets = (
-                [own for own in visible if _has_numbers(own, looked_at)]
+                [sheet for sheet in visible if _has_numbers(sheet, looked_at)]
                 if name is None
-                else [own for own in book.worksheets if own.title.strip().casefold() == name.casefold()]
+                else [sheet for sheet in book.worksheets if sheet.title.strip().casefold() == name.casefold()]
             )
             if name is not None and not sheets:
                 raise refuse(f"there is no sheet '{name}'", f"use one of {', '.join(book.sheetnames)}", file)
-            text = "\n".join("\t".join(map(_text, row)) for own in sheets[:1] for row in _rows(own))
+            text = "\n".join("\t".join(map(_text, row)) for sheet in sheets[:1] for row in _rows(sheet))
     except ProblemError:
         raise
     except Exception as error:  # zipfile, the XML parser and openpyxl each have their own
         raise refuse(
             f"this is no .xlsx workbook, or it is damaged ({error})", "save it as .xlsx or CSV", file
         ) from None
-    return text, [printable(own.title) for own in sheets]
+    return text, [printable(sheet.title) for sheet in sheets]
 
 
 def _rows(sheet: Any) -> Iterator[Sequence[Any]]:

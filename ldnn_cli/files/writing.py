@@ -37,7 +37,7 @@ def _descriptor(path: Path) -> int | None:
         link = link.parent / os.readlink(link)
     for stream in (1, 2):
         with suppress(OSError, ValueError):
-            if (own := os.fstat(stream)).st_ino and os.path.samestat(path.stat(), own):
+            if (opened := os.fstat(stream)).st_ino and os.path.samestat(path.stat(), opened):
                 return stream
     return None
 

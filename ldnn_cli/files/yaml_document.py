@@ -229,7 +229,7 @@ def _entries(node: yaml.Node, path: KeyPath, document: Document) -> list[tuple[y
                 raise ProblemError(Fault("only a mapping can be merged", "write <<: *name of one", place))
             document.count(inner := (*path, "<<"))
             document.meet(source, inner)
-            taken = {str(own.value) for own, _ in entries}
+            taken = {str(key_node.value) for key_node, _ in entries}
             entries += [
                 entry for entry in _entries(source, inner, document) if str(entry[0].value) not in taken
             ]

@@ -105,12 +105,12 @@ def read_archive(path: Path) -> tuple[list[tuple[PiecewiseNetwork, Record]], dic
             arrays |= _affine_singular_points(arrays)
         parts = []
         for index, record in enumerate([header, *header.get("solutions", [])]):
-            own = {
+            members = {
                 name.removeprefix(_prefix(index)): array
                 for name, array in arrays.items()
                 if name.startswith(_prefix(index))
             }
-            network = _network(record["architecture"], own)
+            network = _network(record["architecture"], members)
             finite = all(np.isfinite(array).all() for array in network.weights.arrays())
             if not finite and record["result"]["status"] != "failed":
                 raise ValueError("some weights are not finite")
@@ -140,7 +140,9 @@ def _network(described: Mapping[str, Any], arrays: Mapping[str, Array]) -> Piece
     edges = [layout.shape[1] for layout in layouts]
     cells, sizes = math.prod(number - 1 for number in edges), shape.sizes[1:]
     layers = (
-        own for inputs, outputs in pairwise(sizes) for own in ((cells, outputs, inputs), (cells, 1, outputs))
+        size
+        for inputs, outputs in pairwise(sizes)
+        for size in ((cells, outputs, inputs), (cells, 1, outputs))
     )
     expected: list[tuple[int, ...]] = [
         *[(cells, count, shape.width)] * 2,

@@ -88,7 +88,9 @@ def _coordinate(x: Tensor, piece: Tensor, anchors: Tensor, offsets: Tensor, foci
     (bent,) = (~foci[0, piece].isnan()).nonzero(as_tuple=True)
     if not len(bent):
         return t
-    own, (anchor, offset) = piece[bent], foci[:, piece[bent]]
-    left, right = ((anchors[edge] - anchor) + (offsets[edge] - offset) for edge in (own, own + 1))
+    bent_pieces, (anchor, offset) = piece[bent], foci[:, piece[bent]]
+    left, right = (
+        (anchors[edge] - anchor) + (offsets[edge] - offset) for edge in (bent_pieces, bent_pieces + 1)
+    )
     ratio = ((x[bent] - anchor) - offset) / left
     return t.index_put((bent,), 2 * ratio.clamp(min=0).log() / (right / left).log() - 1)

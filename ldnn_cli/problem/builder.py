@@ -124,7 +124,7 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     from ldnn_cli.problem.completion import completed
     from ldnn_cli.problem.observations import read_observations
 
-    paths = [[path for path, _ in own] for own in (equations, conditions)]
+    paths = [[path for path, _ in located] for located in (equations, conditions)]
     problem = completed(problem, paths[0], paths[1], periodic, file.complex, fields)
     if table and content is not None:
         data = read_observations(content, table.file, scope.variables, problem.unknowns, domain, table.sheet)
@@ -209,10 +209,10 @@ def _function(
 
     samples = Samples(file=entry) if isinstance(entry, str) else entry
     content, faults = attach(("functions", key), samples.file), len(fields.document.faults)
-    for own, allowed in _INTERPOLATION_KEYS.items():
-        if (value := getattr(samples, own)) not in allowed:
+    for option, allowed in _INTERPOLATION_KEYS.items():
+        if (value := getattr(samples, option)) not in allowed:
             fields.complain(
-                ("functions", key, own), f"{own} cannot be {value}", f"use one of {', '.join(allowed)}"
+                ("functions", key, option), f"{option} cannot be {value}", f"use one of {', '.join(allowed)}"
             )
     if samples.interpolation == "pchip" and "degree" in samples.model_fields_set and samples.degree != "3":
         fields.complain(("functions", key, "degree"), "pchip is always cubic", "remove 'degree'")

@@ -40,7 +40,7 @@ def cautions(problem: Problem, fields: Fields) -> tuple[str, ...]:
 
 
 def _units(problem: Problem, fields: Fields) -> Iterator[str]:
-    readings = [(token.text, own.scope) for own in fields.readings for token in own.tokens]
+    readings = [(token.text, reading.scope) for reading in fields.readings for token in reading.tokens]
     free = {word for word, scope in readings if word not in scope.names}
     if "I" in free:
         yield "I is read as the imaginary unit. Write i if that is meant, or define I under 'parameters:'."
@@ -67,8 +67,8 @@ def _swapped_arguments(reading: Reading) -> Iterator[str]:
         function = None if token.text in reading.scope.names else function_named(token.text)
         if function in _VARIABLE_FIRST and (end := group_end(tokens, at + 1)):
             first, *_, last = [*(args := listed(tokens[at + 1 : end])), args[-1]]
-            if all(own.kind != "name" for own in first) and any(
-                own.text in reading.scope.variables for own in last
+            if all(part.kind != "name" for part in first) and any(
+                part.text in reading.scope.variables for part in last
             ):
                 read = _VARIABLE_FIRST[function]
                 yield f"The arguments are read as in {read}. Turn them round if that is not meant."

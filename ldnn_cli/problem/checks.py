@@ -52,8 +52,8 @@ Complaint = tuple[str, str]
 def count_complaints(problem: Problem) -> Iterator[Complaint]:
     sought = problem.solve_for
     present, in_conditions = (
-        {name for each in own for name in orders_in(bound_residual(problem, each, sought))}
-        for own in (problem.equations, problem.conditions)
+        {name for each in group for name in orders_in(bound_residual(problem, each, sought))}
+        for group in (problem.equations, problem.conditions)
     )
     for name in sought:
         if name not in present | in_conditions | problem.shaping:

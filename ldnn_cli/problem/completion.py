@@ -37,7 +37,9 @@ def periodic_conditions(problem: Problem, axis: int) -> tuple[Equation, ...]:
     """That each unknown, and each derivative below its highest, is the same at both ends of a variable."""
 
     def read(name: str, end: float) -> Unknown:
-        args = (Number(end) if k == axis else Symbol(own) for k, own in enumerate(problem.variables))
+        args = (
+            Number(end) if k == axis else Symbol(variable) for k, variable in enumerate(problem.variables)
+        )
         return Unknown(name, tuple(args))
 
     return tuple(
@@ -64,12 +66,12 @@ def completed(
         # The numbers are all complex if the conditions suffice, and else only those with a complex start.
         forms = []
         for numbers in dict.fromkeys((problem.solve_for, (*started,))):
-            form, own, held = complex_form(problem, numbers, equations, conditions, fields)
+            form, in_parts, held = complex_form(problem, numbers, equations, conditions, fields)
             if fields.document.faults and len(numbers) > len(started):  # an order or a place is real
                 fields.document.faults.clear()
                 continue
             fields.document.raise_faults()
-            forms.append((*_with_implied_conditions(form, held, periodic, fields), own))
+            forms.append((*_with_implied_conditions(form, held, periodic, fields), in_parts))
             if not any(count_complaints(forms[-1][0])):
                 del forms[:-1]
                 break
@@ -91,7 +93,9 @@ def _takes_parts(problem: Problem) -> bool:
     known = (problem.history, problem.initial_guess, problem.exact, problem.definitions)
     trees = [each.residual for each in (*problem.equations, *problem.conditions)]
     nodes = (
-        node for tree in (*trees, *(tree for own in known for tree in own.values())) for node in walk(tree)
+        node
+        for tree in (*trees, *(tree for trees in known for tree in trees.values()))
+        for node in walk(tree)
     )
     return any(node == IMAGINARY or (isinstance(node, Call) and node.name in ON_PARTS) for node in nodes)
 
@@ -103,7 +107,11 @@ def _with_implied_conditions(
     stated = problem.written or problem
     for path, name in periodic.items():
         if not (
-            found := [own for axis in _joined(problem, name) for own in periodic_conditions(problem, axis)]
+            found := [
+                condition
+                for axis in _joined(problem, name)
+                for condition in periodic_conditions(problem, axis)
+            ]
         ):
             fix = (
                 "it needs a variable with two finite ends, a derivative by it, and no other conditions there"
@@ -119,6 +127,6 @@ def _joined(problem: Problem, name: str) -> list[int]:
     """The variable of this name. Without one, those that have no conditions and are no time."""
     variables = problem.variables
     if name or len(variables) == 1:
-        return [axis for axis, own in enumerate(variables) if not name or own == spelled_name(name)]
+        return [axis for axis, variable in enumerate(variables) if not name or variable == spelled_name(name)]
     held = {held_axis(each.residual, variables) for each in problem.conditions}
-    return [axis for axis, own in enumerate(variables) if axis not in held and not is_a_time(own)]
+    return [axis for axis, variable in enumerate(variables) if axis not in held and not is_a_time(variable)]

@@ -64,7 +64,7 @@ def _sign_test(problem: Problem, values: Mapping[str, float]) -> Callable[[Expr,
         ranges: dict[str, tuple[Expr, Expr]] = {name: (Number(a), Number(b)) for name, (a, b) in domain}
         for name, ends in (ranges | {each.variable: (each.lower, each.upper) for each in around}).items():
             low, high = (evaluate(bind(end, values, (*points,)), points) for end in ends)
-            points = {key: own[..., None] for key, own in points.items()}
+            points = {key: values[..., None] for key, values in points.items()}
             points[name] = sample_interval(low, high, count)
         return bool((evaluate(tree, points) < 0).any())
 
@@ -116,7 +116,7 @@ def complex_form(
 
     def parts(path: KeyPath, equation: Equation) -> list[Equation]:
         sides = (_pair(splitter, side, path, fields) for side in (equation.left, equation.right))
-        return [Equation(*own) for own in zip(*sides, strict=True) if own != (ZERO, ZERO)]
+        return [Equation(*pair) for pair in zip(*sides, strict=True) if pair != (ZERO, ZERO)]
 
     def known(key: str, prefix: str) -> dict[str, Expr]:
         pairs = {name: _pair(splitter, tree, (key,), fields) for name, tree in getattr(problem, key).items()}
@@ -127,7 +127,7 @@ def complex_form(
         return tuple(put_together(dict.fromkeys(names, 0.0), imaginary, ""))
 
     split = [(path, parts(path, each)) for path, each in zip(equations, problem.equations, strict=True)]
-    for path in (path for path, own in split if len(own) < 2 and not fields.document.faults):
+    for path in (path for path, parts in split if len(parts) < 2 and not fields.document.faults):
         fix = "write the unknown itself in it, and not only its re, im or abs"
         fields.complain(path, "this equation is real, so it cannot fix a complex unknown", fix)
     held = [(path, parts(path, each)) for path, each in zip(conditions, problem.conditions, strict=True)]
@@ -135,7 +135,7 @@ def complex_form(
         problem,
         unknowns=tuple(prefix + name for name in problem.unknowns for prefix in (RE, IM)),
         parameters=values,
-        equations=tuple(each for _, own in split for each in own),
+        equations=tuple(each for _, parts in split for each in parts),
         history=known("history", RE),
         initial_guess=known("initial_guess", RE),
         exact=known("exact", RE),
@@ -147,11 +147,15 @@ def complex_form(
         written=problem,
     )
 
-    def may_scale(own: Sequence[Equation]) -> bool:
-        trees = (bound_residual(found, each, found.solve_for) for each in own)
-        return len(own) < 2 or not all(is_homogeneous(tree, found.unknowns) for tree in trees)
+    def may_scale(parts: Sequence[Equation]) -> bool:
+        trees = (bound_residual(found, each, found.solve_for) for each in parts)
+        return len(parts) < 2 or not all(is_homogeneous(tree, found.unknowns) for tree in trees)
 
     # Half of y(1) = 1 is homogeneous, so an eigenproblem knows its scaling condition by its coming last.
     held.sort(key=lambda each: may_scale(each[1]))
-    found = replace(found, conditions=tuple(each for _, own in held for each in own))
-    return found, [path for path, own in split for _ in own], [path for path, own in held for _ in own]
+    found = replace(found, conditions=tuple(each for _, parts in held for each in parts))
+    return (
+        found,
+        [path for path, parts in split for _ in parts],
+        [path for path, parts in held for _ in parts],
+    )

@@ -69,9 +69,9 @@ def _reread_format_1(source: Mapping[str, Any], attachments: Mapping[str, bytes]
 def _respelt(value: Any) -> Any:
     """y⁽²⁾ was a square, and y[x] a product."""
     if isinstance(value, Mapping):
-        return {key: _respelt(own) for key, own in value.items()}
+        return {key: _respelt(entry) for key, entry in value.items()}
     if isinstance(value, list):
-        return [_respelt(own) for own in value]
+        return [_respelt(entry) for entry in value]
     if isinstance(value, str):
         return _BEFORE_A_SQUARE_BRACKET.sub(_as_a_factor, _RAISED_ORDER.sub(r"\1", value))
     return value

@@ -33,13 +33,14 @@ def edge_complaints(problem: Problem) -> Iterator[tuple[str, str]]:
     trees = [bound_residual(problem, each, problem.solve_for) for each in problem.conditions]
     parts = 1 + problem.is_complex
     for axis, variable in enumerate(problem.variables):
-        own = [tree for tree in trees if held_axis(tree, problem.variables) == axis]
+        on_this_axis = [tree for tree in trees if held_axis(tree, problem.variables) == axis]
         orders = {whole_name(name): order for name, order in unknown_orders(problem, axis).items() if order}
-        needed, given = sum(orders.values()), len(own) / parts
+        needed, given = sum(orders.values()), len(on_this_axis) / parts
         if needed == given:
             continue
         reads = [
-            [read for tree in own for read in _reads_at(tree, axis, end)[:1]] for end in problem.domain[axis]
+            [read for tree in on_this_axis for read in _reads_at(tree, axis, end)[:1]]
+            for end in problem.domain[axis]
         ]
         reason = ", ".join(f"order {order} in {name}" for name, order in orders.items()) or "no derivative"
         count = f"{needed:g} needed for {variable} ({reason}), but {given:g} given"

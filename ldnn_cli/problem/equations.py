@@ -61,8 +61,10 @@ def infer_scope(file: ProblemFile, given: Scope, fields: Fields) -> Scope:
         for path, text in texts
     ]
     # A word that no notation accounts for in one place is the user's own everywhere.
-    own = [token.text for tokens in first for token in tokens if token.kind == "name"]
-    again = [fields.attempt(path, text, partial(translate, scope=hinted, hidden=own)) for path, text in texts]
+    written = [token.text for tokens in first for token in tokens if token.kind == "name"]
+    again = [
+        fields.attempt(path, text, partial(translate, scope=hinted, hidden=written)) for path, text in texts
+    ]
     if None in again:
         fields.document.raise_faults()
     if not given.unknowns and len(indexed) == len(texts):
@@ -71,7 +73,7 @@ def infer_scope(file: ProblemFile, given: Scope, fields: Fields) -> Scope:
     found = infer(equations, given, bool(file.solve_for), bool(file.conditions), hinted.unknowns)
     # Equations such as y' = -y name no variable, but a condition y(t = 0) = 1 does.
     named = {call[1] for _, text in entries(file.conditions, ()) for call in _NAMED_POINT.finditer(text)}
-    if len(named) == 1 and not given.variables and not {*found.variables} & {*own}:
+    if len(named) == 1 and not given.variables and not {*found.variables} & {*written}:
         variables = (spelled_name(*named) or found.variables[0],)
         return replace(found, variables=variables, bare_at=variables, axes=variables)
     return found

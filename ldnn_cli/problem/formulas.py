@@ -38,12 +38,12 @@ def sort_functions(
         if isinstance(entry, Samples) or _FILE_NAME.fullmatch(entry) or is_file(entry):
             sampled[name] = key
             continue
-        listed, (own, text) = split_head(key)[1], split_anonymous(entry)
-        if listed and own:
+        listed, (anonymous, text) = split_head(key)[1], split_anonymous(entry)
+        if listed and anonymous:
             fields.complain(path, "the arguments are listed twice", f"write {name}: {entry}", key=True)
         if not text.strip():
             fields.complain(path, "this function has no formula", "write one; in YAML a # starts a comment")
-        given = [word.strip() for word in own or listed]
+        given = [word.strip() for word in anonymous or listed]
         words = without_patterns(given, text)
         if words != given:  # Only Mathematica has patterns, so the body is read in its notation.
             text = f"Identity[{text.rstrip('; ')}]"

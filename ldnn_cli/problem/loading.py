@@ -121,7 +121,9 @@ def with_parameters(problem: Problem, values: Mapping[str, complex | str]) -> Pr
 
 
 def as_complex_problem(problem: Problem) -> Problem:
-    powers = (replace(own, unknown=prefix + own.unknown) for own in problem.powers for prefix in (RE, IM))
+    powers = (
+        replace(power, unknown=prefix + power.unknown) for power in problem.powers for prefix in (RE, IM)
+    )
     return replace(
         reread({**problem.source, "complex": True}, problem.attachments, problem.name), powers=(*powers,)
     )

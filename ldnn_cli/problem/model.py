@@ -77,7 +77,9 @@ class Problem:
         # A regularised equation reads its known side only at the samples, however that is interpolated.
         trees = (equation.residual for equation in self.equations)
         integrals = (node for tree in trees for node in walk(tree) if isinstance(node, Integral))
-        kernels = {node.name for own in integrals for node in walk(own) if isinstance(node, Sampled)}
+        kernels = {
+            node.name for integral in integrals for node in walk(integral) if isinstance(node, Sampled)
+        }
         found = list(self.cautions)
         for name, function in self.functions.items():
             found += function.warnings

@@ -33,11 +33,13 @@ def _layout(
     names = [*variables, *unknowns]
     expected = f"name the columns in a first row: {', '.join(names)} and, if known, sigma"
     if table.header is None or not table.named:
-        if len(own := table.unnamed_columns) != len(names):
+        if len(unnamed := table.unnamed_columns) != len(names):
             raise table.fault(
                 table.row(0), table.width - 1, "without a header the columns are ambiguous", expected
             )
-        return own[: len(variables)], {i: (place, None) for i, place in enumerate(own[len(variables) :])}
+        return unnamed[: len(variables)], {
+            i: (place, None) for i, place in enumerate(unnamed[len(variables) :])
+        }
     labels = column_labels(table, variables, unknowns)
     for index in reported_columns(labels):
         labels[index] = ""
@@ -75,7 +77,7 @@ def read_observations(
     columns, warnings = _observed(
         read_table(content, file, [*variables, *unknowns], sheet), variables, unknowns, domain
     )
-    missing, observed = sum(len(own[0]) for own in columns.values()), list(columns)
+    missing, observed = sum(len(column[0]) for column in columns.values()), list(columns)
     rows = [_sorted(columns.pop(unknown)) for unknown in observed]
     if not len(entries := rows[0] if len(rows) == 1 else np.concatenate(rows)):
         raise refuse("every value is missing", "add observations", file)
@@ -109,7 +111,8 @@ def _observed(
         fix = "correct it, or remove the row; rename the column if it is no standard deviation"
         reject(cells[sigma] <= 0, sigma, "sigma must be positive", fix)
     columns = {
-        index: [cells[own] for own in (*where, *pair) if own is not None] for index, pair in observed.items()
+        index: [cells[column] for column in (*where, *pair) if column is not None]
+        for index, pair in observed.items()
     }
     on_units = _on_the_units(table, observed.values(), [*variables, *unknowns])
     return columns, (*table.warnings, *_on_the_columns(table, used, sigmas), *on_units)
@@ -142,8 +145,8 @@ def _on_the_units(
 ) -> Iterator[str]:
     for values, sigma in pairs:
         if sigma is not None:
-            own, stated = stated_unit(table, values, names), stated_unit(table, sigma, names)
-            if stated and stated != own and (own or stated == "%"):
+            unit, stated = stated_unit(table, values, names), stated_unit(table, sigma, names)
+            if stated and stated != unit and (unit or stated == "%"):
                 yield (
                     f"{table.file}: sigma is headed '{stated}', but is taken in the units of the values. "
                     "Unless those are the same, convert it, or the standard errors are wrong"

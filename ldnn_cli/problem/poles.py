@@ -56,7 +56,7 @@ def _approaches(problem: Problem, integral: Integral) -> Iterator[tuple[bool, Ar
 def is_singular(problem: Problem, integral: Integral) -> bool:
     """Whether the kernel keeps growing as s nears the diagonal or a limit."""
     sizes = (np.abs(kernel) for *_, kernel in _approaches(problem, integral))
-    return any(own[2] > _GROWING * own[1] > _GROWING**2 * own[0] > 0 for own in sizes)
+    return any(size[2] > _GROWING * size[1] > _GROWING**2 * size[0] > 0 for size in sizes)
 
 
 def has_moving_pole(problem: Problem, integral: Integral) -> bool:

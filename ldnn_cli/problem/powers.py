@@ -53,9 +53,9 @@ def moved_along(
     ends, ratio = dict(zip(old, new, strict=True)), (new[1] - new[0]) / (old[1] - old[0])
     return tuple(
         replace(
-            own,
-            point=ends.get(own.point, own.point),
-            length=own.length * (ratio if math.isfinite(ratio) else 1),
+            power,
+            point=ends.get(power.point, power.point),
+            length=power.length * (ratio if math.isfinite(ratio) else 1),
         )
-        for own in powers
+        for power in powers
     )

@@ -159,11 +159,13 @@ def _sample_columns(table: Table, name: str, variables: Sequence[str]) -> list[i
     if len(columns) > 2 and labels[:1] == [""]:  # a row index
         columns = columns[1:]
     if len(columns) == 2:
-        first, second = (bool(labels) and labels[own].lower() in map(str.lower, variables) for own in columns)
+        first, second = (
+            bool(labels) and labels[column].lower() in map(str.lower, variables) for column in columns
+        )
         return columns[:: -1 if named == columns[0] or (named is None and second and not first) else 1]
     if named := named or _only_values(labels):
-        own = column_named(table, labels, variables) if len(variables) == 1 else None
-        return [columns[0] if own is None else own, named]
+        of_the_variable = column_named(table, labels, variables) if len(variables) == 1 else None
+        return [columns[0] if of_the_variable is None else of_the_variable, named]
     fix = f"keep two columns, or put the variable first and name the column of values '{name}'"
     raise table.fault(table.header or table.row(0), 2, "it is ambiguous which columns to use", fix)
 

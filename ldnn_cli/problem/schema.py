@@ -175,7 +175,7 @@ def _known_keys(value: Any, model: type[BaseModel], path: KeyPath, document: Doc
         here = (*path, written)
         if key in known:
             document.complain(here, f"duplicate key '{written}'", "keep one of the two", key=True)
-        elif key not in model.model_fields and not path and any(own[:1] == here for own in document.shared):
+        elif key not in model.model_fields and not path and any(path[:1] == here for path in document.shared):
             continue  # it only holds an anchor
         elif key not in model.model_fields:
             document.complain(here, f"unknown key '{written}'", _key_fix(key, model), key=True)
@@ -209,10 +209,10 @@ def json_schema() -> dict[str, Any]:
     schema = standard(ProblemFile.model_json_schema())
     for name, setting in Settings.model_fields.items():  # and it drops one that stands before
         limits = {
-            word: getattr(own, key)
-            for own in setting.metadata
+            word: getattr(constraint, key)
+            for constraint in setting.metadata
             for key, word in _LIMITS.items()
-            if hasattr(own, key)
+            if hasattr(constraint, key)
         }
         schema["$defs"]["Settings"]["properties"][name] |= limits
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

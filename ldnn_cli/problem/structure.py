@@ -146,8 +146,8 @@ def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]
                 yield from visit(other, only(at(test) != 0))
             case _:
                 if isinstance(node, Unknown | Sampled) and size:
-                    own = tuple(values[name] for name in problem.variables)
-                    yield Use(node, tuple(map(at, children(node))), own)
+                    here = tuple(values[name] for name in problem.variables)
+                    yield Use(node, tuple(map(at, children(node))), here)
                 for child in children(node):
                     yield from visit(child, values)
 
@@ -223,5 +223,5 @@ def is_first_kind(residual: Expr, unknowns: Sequence[str]) -> bool:
 
 def reads_its_own_point(residual: Expr, problem: Problem) -> bool:
     """Also under an integral, where y(x) is as good as a term outside it."""
-    own = tuple(map(Symbol, problem.variables))
-    return any(isinstance(node, Unknown) and node.args == own for node in walk(residual))
+    variables = tuple(map(Symbol, problem.variables))
+    return any(isinstance(node, Unknown) and node.args == variables for node in walk(residual))

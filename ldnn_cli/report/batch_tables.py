@@ -76,7 +76,8 @@ def summary_table(entries: Sequence[Entry]) -> Table:
         labels.setdefault(entry.summary, []).append(entry.label)
     # A fault in a file names the file already.
     notes = [
-        text if text.startswith(tuple(own)) else f"{', '.join(own)}: {text}" for text, own in labels.items()
+        text if text.startswith(tuple(names)) else f"{', '.join(names)}: {text}"
+        for text, names in labels.items()
     ]
     skipped = sum(entry.skipped for entry in entries)
     title = f"{sum(not entry.complaint for entry in entries)} of {len(entries)} problems pass"
@@ -88,15 +89,18 @@ def _columns(entry: Entry) -> Iterator[dict[str, Sequence[float | None]]]:
     """Those of each solution."""
     result = entry.result
     count = max([1, *map(len, result.points.values())])
-    for index, own in enumerate(result.solutions or [vars(result)], 1):
+    for index, member in enumerate(result.solutions or [vars(result)], 1):
         constants = {
             **{name: fit["value"] for name, fit in (result.fitted or {}).items()},
             **entry.sweep,
             **({"solution": index} if result.solutions else {}),
-            **{name + "_found" * (name in entry.sweep): own["parameters"][name] for name in result.solve_for},
+            **{
+                name + "_found" * (name in entry.sweep): member["parameters"][name]
+                for name in result.solve_for
+            },
         }
-        points = result.points if own["values"] else {}
-        yield {**{name: [value] * count for name, value in constants.items()}, **points, **own["values"]}
+        points = result.points if member["values"] else {}
+        yield {**{name: [value] * count for name, value in constants.items()}, **points, **member["values"]}
 
 
 def tidy_table(entries: Sequence[Entry]) -> Table:

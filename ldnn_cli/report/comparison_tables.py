@@ -18,8 +18,10 @@ def value_tables(results: Sequence[Result], digits: str) -> Iterator[Table]:
     first = results[0]
     ran = [result for result in results if result.cause != "not-applicable"]
     if first.solve_for:
-        rows = [[name, *(number(own.parameters[name], digits) for own in ran)] for name in first.solve_for]
-        yield Table(f"{first.name}: solved for", ["parameter", *(own.method for own in ran)], rows)
+        rows = [
+            [name, *(number(outcome.parameters[name], digits) for outcome in ran)] for name in first.solve_for
+        ]
+        yield Table(f"{first.name}: solved for", ["parameter", *(outcome.method for outcome in ran)], rows)
     for name, reference in first.values.items():
         exact = (first.exact or {}).get(name)
         columns = list(point_columns(first).items()) + (
@@ -154,5 +156,8 @@ def _long_cells(result: Result, variables: Sequence[str]) -> Iterator[tuple[str,
     for name, values in result.values.items():
         for index, value in enumerate(values):
             exact = result.exact[name][index] if result.exact and name in result.exact else None
-            point = [result.points[own][index] if own in result.points else None for own in variables]
+            point = [
+                result.points[variable][index] if variable in result.points else None
+                for variable in variables
+            ]
             yield name, [*point, exact, value, error_of(exact, value)]

@@ -46,14 +46,17 @@ def print_tables_read(console: Console, problem: Problem) -> None:
         return f"{name} in [{values.min():.6g}, {values.max():.6g}]"
 
     lines = [
-        f"{name}: {len(own.points)} samples, {span('its argument', own.points)}, {span(name, own.values)}, "
-        f"joined by {own.description}"
-        for name, own in problem.functions.items()
+        f"{name}: {len(function.points)} samples, {span('its argument', function.points)}, "
+        f"{span(name, function.values)}, joined by {function.description}"
+        for name, function in problem.functions.items()
     ]
     for index, name in enumerate(problem.unknowns):
-        if (data := problem.data) and (own := data.unknown == index).any():
-            spans = [*map(span, problem.variables, data.points[own].T), span(name, data.values[own])]
-            spans += [] if data.sigma is None else [span("sigma", data.sigma[own])]
-            lines.append(f"data: {own.sum()} observations, {', '.join(spans)}")
+        if (data := problem.data) and (observed := data.unknown == index).any():
+            spans = [
+                *map(span, problem.variables, data.points[observed].T),
+                span(name, data.values[observed]),
+            ]
+            spans += [] if data.sigma is None else [span("sigma", data.sigma[observed])]
+            lines.append(f"data: {observed.sum()} observations, {', '.join(spans)}")
     for line in lines:
         say(console, "  " + line, "cyan")

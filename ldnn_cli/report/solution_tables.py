@@ -51,10 +51,10 @@ def value_tables(result: Result) -> Iterator[Table]:
         if name not in exact
     ]
     bands = {
-        name: [(f"band of {name}", [number(v, SMALL) for v in own])]
-        for name, own in (result.band or {}).items()
+        name: [(f"band of {name}", [number(v, SMALL) for v in band])]
+        for name, band in (result.band or {}).items()
     }
-    plain = [column for own in plain for column in (own, *bands.get(own[0], ()))]
+    plain = [column for main in plain for column in (main, *bands.get(main[0], ()))]
     for name, wanted in exact.items():
         columns = [
             ("exact", [number(v, VALUE) for v in wanted]),
@@ -80,11 +80,11 @@ def _found_table(result: Result) -> Table:
     rows = [
         [
             str(index),
-            *(number(own["parameters"][name], VALUE) for name in result.solve_for),
-            own["status"],
-            number(own["error_estimate"], SMALL),
+            *(number(entry["parameters"][name], VALUE) for name in result.solve_for),
+            entry["status"],
+            number(entry["error_estimate"], SMALL),
         ]
-        for index, own in enumerate(result.solutions, 1)
+        for index, entry in enumerate(result.solutions, 1)
     ]
     return Table("Solutions", ["solution", *result.solve_for, "status", "rel. estimate"], rows)
 
@@ -93,8 +93,8 @@ def _side_by_side(result: Result) -> Iterator[Table]:
     points = list(point_columns(result).items())
     for name in result.values:
         columns = [
-            (f"solution {index}", [number(value, VALUE) for value in own["values"][name]])
-            for index, own in enumerate(result.solutions or (), 1)
+            (f"solution {index}", [number(value, VALUE) for value in entry["values"][name]])
+            for index, entry in enumerate(result.solutions or (), 1)
         ]
         yield from_columns(f"Values of {name}", points + columns, len(points))
 

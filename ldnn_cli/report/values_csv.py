@@ -27,8 +27,12 @@ def write_values(path: Path | None, solution: Solution, points: Array, derivativ
         {"solution": index} if solution.members else {} for index in range(1, len(solution.solutions) + 1)
     ]
     parts = [
-        (own, {**label, **{name: own.result.parameters[name] for name in own.problem.solve_for}}, points)
-        for label, own in zip(numbered, solution.solutions, strict=True)
+        (
+            member,
+            {**label, **{name: member.result.parameters[name] for name in member.problem.solve_for}},
+            points,
+        )
+        for label, member in zip(numbered, solution.solutions, strict=True)
     ]
     _write_parts(path, parts, derivative, with_exact=len(parts) == 1)
 
@@ -37,15 +41,19 @@ def write_branch(path: Path, trace: Trace, points_on: Callable[[Solution], Array
     """Its points and folds in the order they were passed, numbered, with 1 under `fold` for a fold."""
     solved = [(mark.kind, mark.solution) for mark in trace.marks if mark.solution]
     names = (trace.parameter, *trace.problem.solve_for)
-    labels = [own + "_" * (own in names) for own in ("step", "fold", "error_estimate")]
+    labels = [heading + "_" * (heading in names) for heading in ("step", "fold", "error_estimate")]
     parts = []
-    for index, (kind, own) in enumerate(solved, 1):
-        facts = (index, int(kind == "fold"), math.nan if own.error_estimate is None else own.error_estimate)
+    for index, (kind, member) in enumerate(solved, 1):
+        facts = (
+            index,
+            int(kind == "fold"),
+            math.nan if member.error_estimate is None else member.error_estimate,
+        )
         constants = {
             **dict(zip(labels, facts, strict=True)),
-            **{name: own.result.parameters[name] for name in names},
+            **{name: member.result.parameters[name] for name in names},
         }
-        parts.append((own, constants, points_on(own)))
+        parts.append((member, constants, points_on(member)))
     _write_parts(path, parts)
 
 
@@ -66,8 +74,8 @@ def _write_parts(
     headers += [f"{name}_band" for name in problem.unknowns if parts[0][0].smoothed and not derivative]
     headers = [*(name + "_" * (name in headers) for name in constants), *headers]
     blocks = (
-        [[*own.values(), *row] for row in rows] if own else rows
-        for solution, own, points in parts
+        [[*label.values(), *row] for row in rows] if label else rows
+        for solution, label, points in parts
         for rows in _blocks(solution, points, derivative, exact)
     )
     if path and names_a_workbook(path):

@@ -86,16 +86,16 @@ def true_errors(
     points = np.concatenate([training, test, uniform_points(extent, _DENSE_POINTS[len(extent)])])
     exact = exact_values(problem, lowered, points, deadline)[:, known]
     defined = np.isfinite(exact) & ~np.isin(
-        points[:, :1], [own.point for own in problem.powers if own.exponent < 0]
+        points[:, :1], [power.point for power in problem.powers if power.exponent < 0]
     )
     miss = np.where(defined, np.abs(approximation(points)[:, known] - exact), 0.0)
     if not defined.any(axis=0).all():
         return Errors(None, None, None), None
     exact = np.where(defined, exact, 0.0)
     if problem.is_complex:
-        miss, exact = (np.hypot(own[:, ::2], own[:, 1::2]) for own in (miss, exact))
+        miss, exact = (np.hypot(parts[:, ::2], parts[:, 1::2]) for parts in (miss, exact))
     names = np.array(problem.unknowns)[known][:: 1 + problem.is_complex]
-    unbounded = [any(own.exponent < 0 for own in powers_of(problem.powers, name)) for name in names]
+    unbounded = [any(power.exponent < 0 for power in powers_of(problem.powers, name)) for name in names]
     mean = np.abs(exact[len(training) + len(test) :]).mean(axis=0)
     size = np.where(unbounded, np.maximum(np.abs(exact), mean), np.abs(exact).max(axis=0))
     train_miss, test_miss = miss[: len(training)], miss[len(training) : len(training) + len(test)]

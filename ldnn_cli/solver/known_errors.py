@@ -32,7 +32,7 @@ def with_known_errors(solution: Solution, settings: Settings, context: Context) 
     warnings = list(solution.result.warnings)
     if members:  # `exact` is one of them at most
         relative = (
-            min((own.result.relative_error or 0.0 for own in members), default=None)
+            min((member.result.relative_error or 0.0 for member in members), default=None)
             if relative is not None
             else None
         )

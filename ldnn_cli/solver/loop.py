@@ -190,8 +190,8 @@ def run(
     shape = architecture(problem, lowered, settings, start)
 
     def attempt(tolerance: float) -> Solved:
-        own = settings.model_copy(update={"tolerance": tolerance})
-        candidate, stop = iterate(lowered, own, shape, context, supervision, start)
+        aimed = settings.model_copy(update={"tolerance": tolerance})
+        candidate, stop = iterate(lowered, aimed, shape, context, supervision, start)
         solved = Solved(
             lowered, candidate, stop, judge(lowered, settings, candidate, stop), supervision is not None
         )

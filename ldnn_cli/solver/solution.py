@@ -48,7 +48,7 @@ class Smoothed:
 
     def band_at(self, points: Array) -> Array:
         """Return the half-width of the band as (points, unknowns)."""
-        return np.stack([np.interp(points[:, 0], self.points, own) for own in self.band], axis=1)
+        return np.stack([np.interp(points[:, 0], self.points, widths) for widths in self.band], axis=1)
 
 
 _SAMPLES = np.linspace(-1, 1, 17)[:, None]  # on each piece
@@ -60,7 +60,7 @@ def visible_part(lowered: Lowered, mesh: Mesh, solution: Callable[[Array], Array
     longer changes visibly.
     """
     axis, middle = lowered.open_axis, centre(lowered)
-    lines = [cell_points([own], _SAMPLES)[0].total() for own in mesh]
+    lines = [cell_points([each_axis], _SAMPLES)[0].total() for each_axis in mesh]
     points, grid = lines[axis], np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
     values = solution(grid.reshape(-1, len(mesh)))
     values = np.moveaxis(values.reshape(*grid.shape[:-1], -1), axis, 0).reshape(
@@ -263,9 +263,9 @@ class Solution:
         return np.array(
             [
                 math.inf
-                if any(power.exponent < 0 for power in own)
-                else abs(weighted_peak(Field(self.series.mesh, series), self.problem.is_complex, own))
-                for series, own in zip(each, powers, strict=True)
+                if any(power.exponent < 0 for power in weights)
+                else abs(weighted_peak(Field(self.series.mesh, series), self.problem.is_complex, weights))
+                for series, weights in zip(each, powers, strict=True)
             ]
         )
 
@@ -307,12 +307,14 @@ class Solution:
         )
 
     def _entry(self, points: Array, derivative: int) -> dict[str, Any]:
-        own = self.report(points, derivative)
-        return {key: getattr(own, key) for key in _ENTRY_KEYS}
+        reported = self.report(points, derivative)
+        return {key: getattr(reported, key) for key in _ENTRY_KEYS}
 
     def _record(self) -> Record:
         losses = [[stage, loss] for stage, loss in self.losses if math.isfinite(loss)]
-        powers = [asdict(own) for own in self.problem.powers if math.isfinite(own.point)]  # others are 1
+        powers = [
+            asdict(power) for power in self.problem.powers if math.isfinite(power.point)
+        ]  # others are 1
         return {
             "problem": dict(self.problem.source),
             "result": self.result.to_json(),
@@ -325,7 +327,7 @@ class Solution:
         """Write the weights, the mesh, the problem and the result to the file `path`, which `load_solution`
         reads.
         """
-        members = [(own.function, {**own._record(), "losses": []}) for own in self.members]
+        members = [(member.function, {**member._record(), "losses": []}) for member in self.members]
         write_archive(Path(path), [(self.function, self._record()), *members], self.problem.attachments)
 
 
@@ -347,7 +349,7 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
 
     def restored(network: PiecewiseNetwork, record: Record) -> Solution:
         problem, shape = read(record["problem"], attachments, str(path)), network.weights.architecture
-        problem = replace(problem, powers=tuple(Power(**own) for own in record.get("powers", ())))
+        problem = replace(problem, powers=tuple(Power(**stored) for stored in record.get("powers", ())))
         if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
             raise ValueError("the network does not match the problem")
         smoothed = Smoothed(**record["smoothed"]) if record.get("smoothed") else None

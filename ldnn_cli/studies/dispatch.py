@@ -103,6 +103,6 @@ def _gathered(
         error_estimate=None if None in estimates else max(estimate or 0.0 for estimate in estimates),
         stages=context.log.summary,
         seconds=context.clock.elapsed,
-        warnings=list(dict.fromkeys([*(warning for own in results for warning in own.warnings), *notes])),
+        warnings=list(dict.fromkeys([*(warning for each in results for warning in each.warnings), *notes])),
     )
     return replace(solutions[0], result=result, members=tuple(solutions) if listed else ())

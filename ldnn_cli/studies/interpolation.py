@@ -46,10 +46,15 @@ def with_interpolation_effect(
         if second and second.result.is_an_answer:
             doubt = (result.error_estimate or 0.0) + (second.error_estimate or 0.0)
             effect = change if (change := _change(solution, second)) > doubt else change + doubt
-            methods = " and ".join(dict.fromkeys(own.description for own in other.functions.values()))
+            methods = " and ".join(
+                dict.fromkeys(function.description for function in other.functions.values())
+            )
             amount = f"about {effect:.0e}" if change > doubt else f"at most about {effect:.0e}"
             note = f"With {methods} instead, the answer changes by {amount} of its size."
-    facts = {"methods": {name: own.description for name, own in problem.functions.items()}, "effect": effect}
+    facts = {
+        "methods": {name: function.description for name, function in problem.functions.items()},
+        "effect": effect,
+    }
     result = replace(
         result, interpolation=facts, warnings=[*result.warnings, note], seconds=context.clock.elapsed
     )
@@ -62,7 +67,7 @@ def _with_other_interpolants(problem: Problem) -> Problem:
     for key, entry in entries.items():
         if function := problem.functions.get(function_name(key)):
             stated = {"file": entry} if isinstance(entry, str) else entry
-            entries[key] = {own: stated[own] for own in ("file", "sheet") if own in stated}
+            entries[key] = {key: stated[key] for key in ("file", "sheet") if key in stated}
             entries[key] |= function.alternative()
     return reread({**problem.source, "functions": entries}, problem.attachments, problem.name)
 
@@ -84,7 +89,7 @@ def _change(solution: Solution, second: Solution) -> float:
         # The domain itself may have changed, if it ends at a number that was solved for.
         points = solution.default_points(_COMPARED_POINTS[len(problem.variables)])
         values, others = solution.table(points), second.table(points)
-        difference, size = (np.fmax.reduce(np.abs(own), axis=0) for own in (values - others, values))
+        difference, size = (np.fmax.reduce(np.abs(part), axis=0) for part in (values - others, values))
         changes += relative(difference, solution.lowered.paired(size)).tolist()
     for name in (*(problem.written or problem).solve_for, *problem.fit):
         first, other = solution.parameters[name], second.parameters[name]

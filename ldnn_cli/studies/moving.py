@@ -70,11 +70,11 @@ def stretched(field: Field, old: Sequence[Interval], new: Sequence[Interval]) ->
     """Map a field affinely from one domain to another."""
     mesh = [
         Axis(
-            own.numbers(axis.anchors),
-            axis.offsets * own.ratio,
-            np.array([own.numbers(axis.singular_points[0]), axis.singular_points[1] * own.ratio]),
+            stretch.numbers(axis.anchors),
+            axis.offsets * stretch.ratio,
+            np.array([stretch.numbers(axis.singular_points[0]), axis.singular_points[1] * stretch.ratio]),
         )
-        for axis, own in zip(field.mesh, map(Stretch, old, new), strict=True)
+        for axis, stretch in zip(field.mesh, map(Stretch, old, new), strict=True)
     ]
     return field if tuple(old) == tuple(new) else Field(mesh, field.coefficients)
 

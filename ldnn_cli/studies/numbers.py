@@ -178,8 +178,8 @@ def _shifted_run(
     solved = run(task.problem, lowered, settings, context, start)
     numbers = slice(lowered.function_count, None)
     values, sizes = (
-        dict(zip(lowered.unknowns[numbers], own.tolist(), strict=True))
-        for own in (
+        dict(zip(lowered.unknowns[numbers], part.tolist(), strict=True))
+        for part in (
             (solved.field.coefficients[0, :, 0] - amounts)[numbers],
             lowered.moduli(solved.field.coefficients[0, :, 0])[numbers],
         )
@@ -220,7 +220,7 @@ def _with_zeros(task: Task, settings: Settings, context: Context, start: Start |
         index = again.solved.lowered.unknowns.index(name)
         both, size = [index, again.solved.lowered.partners[index]], abs(as_numbers(values)[name])
         if size <= (error := unit * float(again.solved.candidate.errors[index])):
-            values |= {again.solved.lowered.unknowns[own]: 0.0 for own in both}
+            values |= {again.solved.lowered.unknowns[part]: 0.0 for part in both}
             zeros[name], factors[both] = 2 * error, 2.0
         else:
             factors[both] = unit / size

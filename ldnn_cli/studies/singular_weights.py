@@ -87,12 +87,12 @@ def _probes(
 def _values_at_the_end(probe: Probe) -> list[bool]:
     """Return, for each condition on the value at this end, whether it sets that to zero."""
     reads = {Unknown(name, (Number(probe.point),)) for name in probe.names}
-    own = [
+    there = [
         tree
         for tree in probe.lowered.conditions
         if {node for node in walk(tree) if isinstance(node, Unknown)} <= reads
     ]
-    return [simplify(map_reads(tree, lambda _: ZERO)) == ZERO for tree in own]
+    return [simplify(map_reads(tree, lambda _: ZERO)) == ZERO for tree in there]
 
 
 def _has_singular_data(probe: Probe) -> bool:
@@ -163,7 +163,7 @@ def _counted(problem: Problem, lowered: Lowered, powers: list[Power]) -> tuple[l
         ends = closed or [Power(name, lowered.domain[0][0], 1, 0.0, 1.0) for name in sorted(lowered.cauchy)]
         powers = [
             *(power for power in powers if power not in closed),
-            *(replace(own, spare=True) for own in ends),
+            *(replace(end, spare=True) for end in ends),
         ]
     elif missing > 0:
         name, (low, high) = whole_name(min(lowered.cauchy)), lowered.domain[0]
@@ -244,8 +244,8 @@ def _mended(solution: Solution) -> list[Choice]:
         return []
     points = uniform_points(solution.extent, _POINTS)
     outputs, values = (
-        solution.lowered.moduli(own)
-        for own in (solution.series([Anchored(points[:, 0])]), solution.table(points))
+        solution.lowered.moduli(values)
+        for values in (solution.series([Anchored(points[:, 0])]), solution.table(points))
     )
 
     def levelled(power: Power, or_the_next: bool) -> Power:

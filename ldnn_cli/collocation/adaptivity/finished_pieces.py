@@ -60,18 +60,18 @@ class FinishedPieces:
 
     def append(self, piece: Piece, trained: Trained, check: Check, index: int) -> None:
         """Accept the piece at this `index` in the window that was solved."""
-        own = slice(index * cell_count(self._spatial_mesh), (index + 1) * cell_count(self._spatial_mesh))
+        cells = slice(index * cell_count(self._spatial_mesh), (index + 1) * cell_count(self._spatial_mesh))
         parts = check.size, check.error, check.rounding, check.local_rounding
-        record = _Record(*(part[own].max(axis=0) for part in parts))
+        record = _Record(*(part[cells].max(axis=0) for part in parts))
         self.pieces.append(piece)
         self._records.append(record)
-        self._accepted[trained.approximation], self.end = own.stop, sum(piece.right)
+        self._accepted[trained.approximation], self.end = cells.stop, sum(piece.right)
         self.size, self._unsettled = np.maximum(self.size, record.size), check.unsettled
         self._residual, variables = max(self._residual, check.residual), 1 + len(self._spatial_mesh)
         new = Past(
-            trained.corrected[own],
-            check.reference[own],
-            check.perturbations[:, own],
+            trained.corrected[cells],
+            check.reference[cells],
+            check.perturbations[:, cells],
             record.error.max(),
             *self._far,
         )

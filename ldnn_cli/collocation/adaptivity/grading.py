@@ -72,7 +72,9 @@ class Grader:
         self.longest_span = longest_span(max(orders))
         # A fractional derivative remembers a wrong slope, and so makes up for it.
         local = [
-            orders[own] for k, own in enumerate(lowered.governs) if axis or not leads_by_caputo(lowered, k)
+            orders[unknown]
+            for k, unknown in enumerate(lowered.governs)
+            if axis or not leads_by_caputo(lowered, k)
         ]
         self._slopes = max([1, *local]) - 1
         self.breakpoints: set[Edge] = {(float(point), 0.0) for point in points}

@@ -97,7 +97,7 @@ class Subdivider:
     def __init__(self, lowered: Lowered, edges: Sequence[Array]) -> None:
         self.lowered, self.edges, self._rounds = lowered, edges, 0
         self._extensions: tuple[list[tuple[float, float]], ...] = [], []
-        self._graders = [Grader(lowered, k, [*lowered.domain[k], *own]) for k, own in enumerate(edges)]
+        self._graders = [Grader(lowered, k, [*lowered.domain[k], *inner]) for k, inner in enumerate(edges)]
 
     def first_mesh(self) -> list[Axis]:
         """Return the pieces between the breakpoints, and on a half-line a few of geometrically growing
@@ -225,10 +225,12 @@ class Subdivider:
 
 def _affordable(space: Space, cells: int) -> int:
     """Return the largest width up to the present one that so many cells in two variables can afford."""
-    modest = (own for own in WIDTHS[2][::-1] if not too_large(replace(space, width=own), 2 * cells))
+    modest = (
+        standard for standard in WIDTHS[2][::-1] if not too_large(replace(space, width=standard), 2 * cells)
+    )
     widths = range(min(space.width, max(next(modest, 0), WIDTHS[2][3])), WIDTHS[2][1], -1)
     return next(
-        (own for own in widths if not too_large(replace(space, width=own), cells)),
+        (smaller for smaller in widths if not too_large(replace(space, width=smaller), cells)),
         min(space.width, WIDTHS[2][1]),
     )
 
@@ -245,7 +247,11 @@ def _width_that_will_do(rough: Rough, target: float, space: Space, cells: int) -
     ):
         return None
     if cells == 1 and too_large(wide, cells):  # many unknowns, for which pieces would soon be too many also
-        fitting = (own for own in WIDTHS[space.variables] if not too_large(replace(space, width=own), cells))
+        fitting = (
+            standard
+            for standard in WIDTHS[space.variables]
+            if not too_large(replace(space, width=standard), cells)
+        )
         wide = replace(space, width=max(fitting, default=space.width))
     promising = space.width < wide.width and needed <= _PROMISING[space.variables] * wide.width
     return wide.width if promising and not too_large(wide, cells) else None
@@ -285,7 +291,11 @@ def divided(mesh: Mesh, parts: int, cells: Array | slice = slice(None)) -> Mesh:
     chosen = zip(map(pieces_of, mesh), cell_pieces(mesh), strict=True)
     return _replaced(
         mesh,
-        {(k, i): pieces[i].divided(parts) for k, (pieces, own) in enumerate(chosen) for i in set(own[cells])},
+        {
+            (k, i): pieces[i].divided(parts)
+            for k, (pieces, of_cells) in enumerate(chosen)
+            for i in set(of_cells[cells])
+        },
     )
 
 

@@ -82,7 +82,7 @@ class SlabMarch(March):
         self.aim = AIM_ACROSS * policy.tolerance * policy.tightening
         way = self.norm.length if math.isfinite(self.norm.length) else stops.step_size.extent
         self._early = moved(stops.start, min(_EARLY * way, stops.room()))
-        self.jump = max((own.share for own in initial_jumps(lowered, policy.tolerance)), default=0.0)
+        self.jump = max((jump.share for jump in initial_jumps(lowered, policy.tolerance)), default=0.0)
         early = Piece(stops.start, self._early)
         if self.jump:
             stops.follow(early, graded_mesh(early, (True, False), _DEPTH_AT_A_JUMP, _SPAN_OF_A_LAYER))
@@ -165,7 +165,7 @@ class SlabMarch(March):
         space, cells = self.controller.space, len(self.spatial_mesh[0])
         telling = replace(space, width=WIDTHS_ACROSS[0])
         anyway = telling.width if space.width < telling.width and not too_large(telling, cells) else None
-        needed = max(own.width_for(self.aim) for own in across.values())
+        needed = max(spectrum.width_for(self.aim) for spectrum in across.values())
         wide = replace(space, width=wider(space.width, needed, 2))
         hope = _PROMISING_IF_DOUBLE if has_double_integrals(self.lowered.residuals) else _PROMISING
         promising = space.width < wide.width >= needed / hope and not too_large(wide, cells)

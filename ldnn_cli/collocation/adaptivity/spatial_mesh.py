@@ -66,15 +66,17 @@ class SpatialRefinement:
     @property
     def truncation(self) -> float:
         """The largest spatial truncation indicator of any slab."""
-        return max((own.truncation for own in self.rough.values()), default=0.0)
+        return max((spectrum.truncation for spectrum in self.rough.values()), default=0.0)
 
     def note(self, rough: Rough, check: Check, error_scale: Array, drift: float, width: int) -> None:
         """Record the pieces of a slab that missed the aim, its coefficients, and what truncating a half-line
         left out.
         """
         self._width = width
-        for (_, piece), own in rough.items():
-            self.rough[piece] = max(own, self.rough.get(piece, own), key=lambda each: each.truncation)
+        for (_, piece), spectrum in rough.items():
+            self.rough[piece] = max(
+                spectrum, self.rough.get(piece, spectrum), key=lambda each: each.truncation
+            )
         terms = term_count(check.reference, 2)
         shares = relative(np.abs(check.reference), error_scale[:, None])
         sizes = shares.reshape(len(shares), -1, terms).max(axis=1)
@@ -103,18 +105,20 @@ class SpatialRefinement:
         roomy = (
             few_nodes
             and self.truncation < GOOD_START
-            and not any(own.is_a_layer and any(own.troubled_ends()) for own in self.rough.values())
+            and not any(
+                spectrum.is_a_layer and any(spectrum.troubled_ends()) for spectrum in self.rough.values()
+            )
         )
         while True:
             choices = []
-            for own in (replace(space, width=width) for width in sorted({*WIDTHS_ACROSS, space.width})):
+            for wider in (replace(space, width=width) for width in sorted({*WIDTHS_ACROSS, space.width})):
                 pieces = [
                     part
                     for index in range(len(self.spatial_mesh))
-                    for part in self._parts(index, own.width, aim, breakpoints)
+                    for part in self._parts(index, wider.width, aim, breakpoints)
                 ]
-                if not too_large(own, len(pieces) + spare, roomy):
-                    choices.append((axis_of(pieces), own))
+                if not too_large(wider, len(pieces) + spare, roomy):
+                    choices.append((axis_of(pieces), wider))
             if choices:
                 return min(choices, key=lambda pair: work(pair[1], len(pair[0])) / pair[1].width)
             if (aim := aim * _LOOSER) > max(self.truncation / _WORTH_A_PASS, self.drift):
@@ -206,12 +210,12 @@ def for_the_initial_values(
         ]
         return np.asarray(np.abs(np.array(values) @ projection(_SAMPLES).T))
 
-    def cuts(own: Space) -> list[float] | None:
+    def cuts(trial: Space) -> list[float] | None:
         found = [edges[0]]
         for edge in edges[1:]:
-            while found[-1] < edge and not too_large(own, len(found)):
+            while found[-1] < edge and not too_large(trial, len(found)):
                 rights = edge - (edge - found[-1]) * (1 - _SHARES)
-                misses = series(np.full(len(rights), found[-1]), rights)[..., own.width :].sum(axis=-1)
+                misses = series(np.full(len(rights), found[-1]), rights)[..., trial.width :].sum(axis=-1)
                 if not (fine := (misses <= allowed).all(axis=0)).any():
                     return None
                 found.append(rights[fine.argmax()])
@@ -221,7 +225,7 @@ def for_the_initial_values(
         return spatial_mesh, space
     allowed = max(aim, _ROUNDING) * series(edges[:-1], edges[1:]).sum(axis=-1).max(axis=1, keepdims=True)
     spaces = (replace(space, width=width) for width in WIDTHS_ACROSS if width >= space.width)
-    choices = [(found, own) for own in spaces if (found := cuts(own))]
+    choices = [(found, trial) for trial in spaces if (found := cuts(trial))]
     if not choices or min(len(found) for found, _ in choices) == len(edges) == len(spatial_mesh) + 1:
         return spatial_mesh, space
     found, space = min(choices, key=lambda pair: work(pair[1], len(pair[0]) - 1) / pair[1].width)
@@ -231,9 +235,9 @@ def for_the_initial_values(
 def initial_jumps(lowered: Lowered, tolerance: float) -> list[Incompatibility]:
     """Return the places at which the initial values jump, or disagree with a boundary value."""
     return [
-        own
-        for own in incompatibilities(lowered, tolerance)
-        if own.in_values and own.point[0] == lowered.domain[0][0]
+        found
+        for found in incompatibilities(lowered, tolerance)
+        if found.in_values and found.point[0] == lowered.domain[0][0]
     ]
 
 
@@ -242,7 +246,7 @@ def toward_the_jumps(
 ) -> tuple[Axis, Space]:
     """Grade the mesh toward each jump, as deeply as the size of a slab allows."""
     places, wide = (
-        {(own.point[1], 0.0) for own in jumps},
+        {(jump.point[1], 0.0) for jump in jumps},
         replace(space, width=max(space.width, WIDTHS_ACROSS[0])),
     )
     for elements in range(_ELEMENTS_AT_A_JUMP if jumps else 0, 0, -1):

@@ -101,9 +101,11 @@ class Spectrum:
         """Find the singular ends from the correlation of each coefficient with the next two, which a slow
         change of sign does not spoil.
         """
-        own = self.series[self.width // 2 - 2 : self.width - _ALIASED_TERMS]
-        own = own / np.sqrt(np.convolve(own**2, np.ones(3), "same") + TINY)
-        first, second = (float(own[:-lag] @ own[lag:] / (own[lag:] @ own[lag:] + TINY)) for lag in (1, 2))
+        terms = self.series[self.width // 2 - 2 : self.width - _ALIASED_TERMS]
+        terms = terms / np.sqrt(np.convolve(terms**2, np.ones(3), "same") + TINY)
+        first, second = (
+            float(terms[:-lag] @ terms[lag:] / (terms[lag:] @ terms[lag:] + TINY)) for lag in (1, 2)
+        )
         return (first < _SHARED, first > -_SHARED) if second > _AGREEING else (False, False)
 
     def depth(self, target: float, slopes: int = 0) -> float:

@@ -549,11 +549,15 @@ class StepController:
         self._possible_lengths: list[float] = []  # of the affine pieces since then
 
     def _set_width(self, width: int) -> None:
-        for own in (
+        for trial in (
             width,
-            *(own for own in WIDTHS[2][::-1] if self.space.variables > 1 and self.space.width < own < width),
+            *(
+                standard
+                for standard in WIDTHS[2][::-1]
+                if self.space.variables > 1 and self.space.width < standard < width
+            ),
         ):
-            if not too_large(space := replace(self.space, width=own), self._cells):
+            if not too_large(space := replace(self.space, width=trial), self._cells):
                 self.space = space
                 return
 

@@ -190,8 +190,10 @@ def strength_on_a_line(lowered: Lowered, far: FarRows, scale: Array) -> Array:
     count, rates = lowered.function_count, 1 / np.abs(far.points.anchor - centre(lowered))
     weights = scale[:count, None] * rates[:, None, None, None] ** np.arange(far.local.shape[-1])
     local, mass = ((np.abs(part[:, :, :count]) * weights).sum(axis=3) for part in (far.local, far.mass))
-    own = local[:, np.arange(count), list(lowered.governs[:count])]
-    return np.where((far.usable & (rates > rates.max() / _FARTHEST))[:, None], mass.sum(axis=2) / own, np.nan)
+    leading = local[:, np.arange(count), list(lowered.governs[:count])]
+    return np.where(
+        (far.usable & (rates > rates.max() / _FARTHEST))[:, None], mass.sum(axis=2) / leading, np.nan
+    )
 
 
 def strength_in_a_plane(sampler: Sampler, points: list[Anchored], distances: Array, scale: Array) -> Array:
@@ -221,8 +223,8 @@ def felt_from_beyond(
     """
     moved, reaches = np.zeros(len(change)), [0.0, 0.0]
     for side in np.flatnonzero(np.isinf(at.sampler.lowered.domain[at.sampler.lowered.open_axis])):
-        own, reaches[side] = _felt_from(at, edges[side], change, allowed)
-        moved += own
+        from_this_side, reaches[side] = _felt_from(at, edges[side], change, allowed)
+        moved += from_this_side
     return moved, reaches
 
 
@@ -312,11 +314,14 @@ def gathered(at: Linearisation, sampler: Sampler, far: FarRows, limit: Array) ->
         for row in range(conditions.start, conditions.start + len(lowered.conditions))
     ]
     charges, parts = np.zeros(at.system.size), np.zeros(len(places))
-    for tree, (own, sites) in zip((*lowered.residuals, *lowered.conditions), rows, strict=True):
+    for tree, (block, sites) in zip((*lowered.residuals, *lowered.conditions), rows, strict=True):
         for integral in dict.fromkeys(gathering_integrals(lowered, float(np.sign(places[-1])))):
             if (slope := partial(tree, integral)) == ZERO:
                 continue
-            body, shape = _with_symbols(integral.body, integral.variable), (own.stop - own.start, len(places))
+            body, shape = (
+                _with_symbols(integral.body, integral.variable),
+                (block.stop - block.start, len(places)),
+            )
             values = []
             for change in (far.change, far.change + far.blur):
                 given = {
@@ -333,7 +338,7 @@ def gathered(at: Linearisation, sampler: Sampler, far: FarRows, limit: Array) ->
                 np.abs(values[0]) - np.abs(values[1] - values[0])
             )
             steps = _between(np.where(density > 0, density, 0.0) * distances, np.log(distances))
-            charges[own] += steps.sum(axis=1)
+            charges[block] += steps.sum(axis=1)
             parts[1:] = np.maximum(parts[1:], steps.max(axis=0))
     if not parts.any():
         return np.zeros(len(limit)), parts
@@ -403,8 +408,8 @@ def rows_with_features(lowered: Lowered, local: Array, usable: Array) -> Array:
     """Far points at which a coefficient has a bump. The pieces must reach past it, as it may trap a mode."""
     rows, found = np.flatnonzero(usable), np.zeros(0, int)
     for equation in range(len(lowered.residuals) * bool(len(rows))):
-        leading, own = _terms(lowered, equation, local[rows])
-        ratios = np.nan_to_num(own / leading[:, None])
+        leading, coefficients = _terms(lowered, equation, local[rows])
+        ratios = np.nan_to_num(coefficients / leading[:, None])
         # Beside the leading coefficient only those of its own order have a size that means anything.
         order = lowered.orders[lowered.governs[equation]]
         same = np.resize(np.arange(local.shape[-1]) == order, ratios.shape[1])
@@ -601,10 +606,10 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
             for coefficient in local_coefficients(residual) if kind else ():
                 if not can_hide(coefficient):
                     search.search(call("/", ONE, coefficient))
-            own = np.sort(np.abs(leaf_points(search.leaves()[0])[0][0].total() - centre(lowered)))
-            too_many = bool(search.exhausted.any()) or len(own) > _MOST_OFF_GRID_POINTS
+            features = np.sort(np.abs(leaf_points(search.leaves()[0])[0][0].total() - centre(lowered)))
+            too_many = bool(search.exhausted.any()) or len(features) > _MOST_OFF_GRID_POINTS
             exhausted[kind] |= too_many
-            found.append(own[:: 1 + len(own) // _SAMPLE] if too_many else own)
+            found.append(features[:: 1 + len(features) // _SAMPLE] if too_many else features)
     distances = np.unique(np.concatenate(found))
     return distances[(distances > abs(reach)) & (distances <= stretches.FARTHEST)], exhausted[0], exhausted[1]
 

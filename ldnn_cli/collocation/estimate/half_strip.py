@@ -102,9 +102,9 @@ def _integrates_along(lowered: Lowered, axis: int) -> bool:
     """Return whether the equation couples different values of this variable, other than through the past of a
     march.
     """
-    own = Symbol(lowered.variables[axis])
+    variable = Symbol(lowered.variables[axis])
     reads = (node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Unknown))
-    moved = any(read.args[axis] != own and free_symbols(read.args[axis]) for read in reads)
+    moved = any(read.args[axis] != variable and free_symbols(read.args[axis]) for read in reads)
     return moved and bool(axis or not lowered.causal)
 
 
@@ -134,14 +134,16 @@ def _outer_integrals(at: Linearisation, halfway: Array) -> Array:
         ends: dict[Expr, Expr] = {Number(-math.inf): Number(halfway[0]), Number(math.inf): Number(halfway[1])}
         return replace(tree, lower=ends.get(tree.lower, tree.lower), upper=ends.get(tree.upper, tree.upper))
 
-    lowered, own = at.sampler.lowered, at.sampler.field.coefficients[at.first :]
+    lowered, unfinished = at.sampler.lowered, at.sampler.field.coefficients[at.first :]
     residuals, conditions = (
         tuple(map(shortened, trees)) for trees in (lowered.residuals, lowered.conditions)
     )
     if (residuals, conditions) == (lowered.residuals, lowered.conditions):
         return np.zeros(len(lowered.unknowns))
     sampler = replace(at.sampler, lowered=replace(lowered, residuals=residuals, conditions=conditions))
-    missing = System(sampler, [*at.grids, *at.edge_grids], at.first).residual(own) - at.system.residual(own)
+    missing = System(sampler, [*at.grids, *at.edge_grids], at.first).residual(
+        unfinished
+    ) - at.system.residual(unfinished)
     return magnitudes(at.linear.solve(missing[at.system.imposed]))
 
 
@@ -158,16 +160,18 @@ def _along(at: Linearisation, sampler: Sampler, distances: Array) -> tuple[Array
     outermost = np.split(np.abs(field.coefficients[:, :count]), len(field.mesh[0]))[-int(distances[0] > 0)]
     summed = outermost.reshape(*held.shape, field.terms).sum(axis=-2).ravel()
     scale, shares, gains = at.linear.scale[:count], np.zeros(len(distances)), []
-    for index, own in enumerate(frozen_slices(sampler, places, 1 / np.abs(distances), field.terms)):
-        terms = np.where(own.equations & (not max(lowered.orders)), *np.abs(own.matrices[1::-1]) @ summed)
-        noise = random_signs(2, len(terms), seed=0) * terms * EPS
-        columns = np.column_stack([own.residual, *noise, terms * EPS, own.equations, ~own.equations])
-        moved, *blur, inner, outer = (magnitudes(own.solve(columns).T.reshape(-1, *held.shape)) / scale).max(
-            axis=1
+    for index, frozen in enumerate(frozen_slices(sampler, places, 1 / np.abs(distances), field.terms)):
+        terms = np.where(
+            frozen.equations & (not max(lowered.orders)), *np.abs(frozen.matrices[1::-1]) @ summed
         )
+        noise = random_signs(2, len(terms), seed=0) * terms * EPS
+        columns = np.column_stack([frozen.residual, *noise, terms * EPS, frozen.equations, ~frozen.equations])
+        moved, *blur, inner, outer = (
+            magnitudes(frozen.solve(columns).T.reshape(-1, *held.shape)) / scale
+        ).max(axis=1)
         shares[index] = np.nan_to_num(moved - _ROUNDINGS * max(blur), posinf=np.inf).clip(min=0)
         gains.append((inner, outer))
-        if lowered.evolves and held.any() and growth_of(own.rates()).max(initial=0.0) > 1:
+        if lowered.evolves and held.any() and growth_of(frozen.rates()).max(initial=0.0) > 1:
             shares[index] = np.inf
     sides = [tree for tree, axis in zip(lowered.conditions, lowered.held_axes, strict=True) if axis]
     return shares, dict.fromkeys(lowered.residuals, gains[0][0]) | dict.fromkeys(sides, gains[0][1])
@@ -228,6 +232,7 @@ def _features(
         return np.zeros(0), np.zeros(0)
     usual = Anchored(np.full(places.shape, centre(lowered) + 2 * reach))
     there, nearer = (
-        filled(sampler.value(tree, {far: own, near: beside}), places.shape) for own in (places, usual)
+        filled(sampler.value(tree, {far: far_points, near: beside}), places.shape)
+        for far_points in (places, usual)
     )
     return places.total()[:, 0] - centre(lowered), np.nan_to_num(np.abs(there - nearer))[:, 0]

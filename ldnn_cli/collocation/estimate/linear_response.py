@@ -219,6 +219,6 @@ def _kept_rows(matrix: Array, rows: Array) -> Array:
     memory in use.
     """
     for start in range(0, len(rows), ROWS_AT_ONCE):
-        own = rows[start : start + ROWS_AT_ONCE]
-        matrix[start : start + len(own)] = matrix[own]
+        block = rows[start : start + ROWS_AT_ONCE]
+        matrix[start : start + len(block)] = matrix[block]
     return matrix[: len(rows)]

@@ -39,11 +39,13 @@ class Linearisation:
 
         The terms are those for a mode exp(rate x), so that a derivative of order k is weighted with rate^k.
         """
-        lowered, own = self.sampler.lowered, self.couplings
+        lowered, couplings = self.sampler.lowered, self.couplings
         unknown, rows = lowered.governs[equation], self.system.rows_of(equation)
-        powers = rates[:, None, None] ** np.arange(own.local.shape[-1])
+        powers = rates[:, None, None] ** np.arange(couplings.local.shape[-1])
         weights = self.linear.scale[:, None] * powers
-        local, elsewhere, mass = (part[rows] * weights for part in (own.local, own.elsewhere, own.mass))
+        local, elsewhere, mass = (
+            part[rows] * weights for part in (couplings.local, couplings.elsewhere, couplings.mass)
+        )
         leading = local[:, unknown, lowered.orders[unknown]].copy()
         local[:, unknown, lowered.orders[unknown]] = 0.0
         others = np.hstack([local, elsewhere]).reshape(len(rates), -1)
@@ -55,22 +57,22 @@ class Linearisation:
 
         Where `faded` is true only growing modes count, for which the past fades from the integrals.
         """
-        lowered, own = self.sampler.lowered, self.couplings
+        lowered, couplings = self.sampler.lowered, self.couplings
         unknown, rows = lowered.governs[equation], self.system.rows_of(equation)
-        weights = self.linear.scale[:, None] * rates[:, None, None] ** np.arange(own.local.shape[-1])
-        local, mass = np.abs(own.local[rows]), own.mass[rows]
+        weights = self.linear.scale[:, None] * rates[:, None, None] ** np.arange(couplings.local.shape[-1])
+        local, mass = np.abs(couplings.local[rows]), couplings.mass[rows]
         # Fading is integrated by a rule that was not made for it.
         sizes = (
-            local + np.where(faded[:, None, None], np.minimum(_MARGIN * own.faded[rows], mass), mass)
+            local + np.where(faded[:, None, None], np.minimum(_MARGIN * couplings.faded[rows], mass), mass)
         ) * weights
         lead = np.s_[:, unknown, lowered.orders[unknown]]
         leading = (local * weights)[lead]
         if not leads_by_caputo(lowered, equation):
             return np.asarray(sizes.sum(axis=(1, 2)) - leading < leading)
         # A power kernel of one sign has no modes, and its symbol is about as large as its faded mass.
-        one_signed = np.abs(own.elsewhere[rows][lead]) > (1 - EPS**0.5) * mass[lead]
+        one_signed = np.abs(couplings.elsewhere[rows][lead]) > (1 - EPS**0.5) * mass[lead]
         others = sizes.sum(axis=(1, 2)) - sizes[lead]
-        return np.asarray(one_signed & (_MARGIN * others < (own.faded[rows] * weights)[lead]))
+        return np.asarray(one_signed & (_MARGIN * others < (couplings.faded[rows] * weights)[lead]))
 
     def piece_widths(self, equation: int) -> Array:
         """Return the local length of the piece at each of an equation's rows, along the first variable."""

@@ -126,17 +126,19 @@ def singular_ends(at: Linearisation) -> list[SingularEnd]:
         point = axis.points(np.array([side % len(axis)]), np.array([inward * (_INSIDE - 1)]))
         (reads,) = frozen_rows(at.sampler, point)
         found = [_powers(lowered, reads, k, point.beyond(edge).item()) for k in range(len(at.grids))]
-        if len(powers := [own for own in found if own is not None]) < len(found):
+        if len(powers := [roots for roots in found if roots is not None]) < len(found):
             continue
         rows, surpluses, contradicted = list[int](), [], False
-        for unknown, own in zip(lowered.governs, powers, strict=True):
+        for unknown, exponents in zip(lowered.governs, powers, strict=True):
             order, mine = lowered.orders[unknown], held.get(lowered.unknowns[unknown], {})
-            if mine and not np.allclose(np.sort(own), np.arange(order), atol=_SAME_POWER):
+            if mine and not np.allclose(np.sort(exponents), np.arange(order), atol=_SAME_POWER):
                 rows += mine
-                surpluses.append(_left_by(own, [*mine.values()]) - order + len(mine))
-                contradicted |= any(_leaps(at, row, side) for row, k in mine.items() if not _has(own, k))
+                surpluses.append(_left_by(exponents, [*mine.values()]) - order + len(mine))
+                contradicted |= any(
+                    _leaps(at, row, side) for row, k in mine.items() if not _has(exponents, k)
+                )
         if rows:
-            steepest = max(float(np.abs(own).max(initial=0.0)) for own in powers)
+            steepest = max(float(np.abs(exponents).max(initial=0.0)) for exponents in powers)
             ends.append(SingularEnd(edge, rows, steepest, max(surpluses) or min(surpluses), contradicted))
     return ends
 
@@ -191,10 +193,10 @@ def _powers(lowered: Lowered, reads: Reads, equation: int, distance: float) -> A
     """
     unknown = lowered.governs[equation]
     reads = reads.pick(reads.entry // reads.unknowns == equation)
-    own = (reads.entry % reads.unknowns == unknown) & (reads.lag == 0) & (reads.width == 0)
+    local = (reads.entry % reads.unknowns == unknown) & (reads.lag == 0) & (reads.width == 0)
     terms = reads.weight * np.where(reads.lag == 0, distance, 1.0) ** -reads.order.astype(float)
-    weights = np.bincount(reads.order[own], terms[own], lowered.orders[unknown] + 1)
-    if not np.abs(terms[~own]).sum() < _NEGLIGIBLE * abs(weights[-1]) < np.inf:
+    weights = np.bincount(reads.order[local], terms[local], lowered.orders[unknown] + 1)
+    if not np.abs(terms[~local]).sum() < _NEGLIGIBLE * abs(weights[-1]) < np.inf:
         return None if lowered.orders[unknown] else np.zeros(0)
     indicial = Polynomial([0.0])
     for order in reversed(range(len(weights))):
@@ -220,12 +222,12 @@ def is_a_trapped_wave(at: Linearisation) -> bool:
     for tree, unknown, grid in zip(lowered.residuals, lowered.governs, at.grids, strict=True):
         if lowered.orders[unknown] == lowered.orders_along(1)[unknown] == 2:
             sites = {
-                name: own.at(grid.imposed).at(np.s_[:, None])
-                for name, own in zip(lowered.variables, grid.points, strict=True)
+                name: point.at(grid.imposed).at(np.s_[:, None])
+                for name, point in zip(lowered.variables, grid.points, strict=True)
             }
-            own = tuple(map(Symbol, lowered.variables))
+            variables = tuple(map(Symbol, lowered.variables))
             first, mixed, second, *damping = (
-                at.sampler.value(partial(tree, Unknown(lowered.unknowns[unknown], own, orders)), sites)
+                at.sampler.value(partial(tree, Unknown(lowered.unknowns[unknown], variables, orders)), sites)
                 for orders in ((2, 0), (1, 1), (0, 2), (1, 0), (0, 1))
             )
             damped = any(_joins_its_ends(at, axis) and np.all(rate != 0) for axis, rate in enumerate(damping))
@@ -237,8 +239,12 @@ def is_a_trapped_wave(at: Linearisation) -> bool:
 def _joins_its_ends(at: Linearisation, axis: int) -> bool:
     """As periodic conditions do. Only then does damping keep a wave from fitting."""
     lowered = at.sampler.lowered
-    own = (tree for tree, held in zip(lowered.conditions, lowered.held_axes, strict=True) if held == axis)
-    return all(len({node.args[axis] for node in walk(tree) if isinstance(node, Unknown)}) > 1 for tree in own)
+    along_it = (
+        tree for tree, held in zip(lowered.conditions, lowered.held_axes, strict=True) if held == axis
+    )
+    return all(
+        len({node.args[axis] for node in walk(tree) if isinstance(node, Unknown)}) > 1 for tree in along_it
+    )
 
 
 # ------------------------------------------------------------------------------------------------------------

@@ -65,7 +65,11 @@ class OffGridPoints:
             # At the outermost off-grid point it is a layer at the edge, which the coefficients show as well.
             around = [point.total()[self.cell == cell] for cell in self.cell[worst]]
             inside = np.array(
-                [own.min() < at < own.max() for own, at in zip(around, place, strict=True)], bool
+                [
+                    neighbours.min() < at < neighbours.max()
+                    for neighbours, at in zip(around, place, strict=True)
+                ],
+                bool,
             )
             narrow = inside & (reach < _MARGIN * _NARROW * axis.widths_at(point.at(worst)))
             steps = reach[:, None] * _CUTS[len(mesh)]
@@ -83,7 +87,8 @@ def cell_scan(sampler: Sampler, first: int, points: int, outline: bool = False) 
         sampler.lowered.variables, sampler.mesh, cell_pieces(sampler.mesh), strict=True
     ):
         low, high = (
-            Anchored(axis.anchors[own], axis.offsets[own]) for own in (pieces[first:], pieces[first:] + 1)
+            Anchored(axis.anchors[edges], axis.offsets[edges])
+            for edges in (pieces[first:], pieces[first:] + 1)
         )
         sides[name] = piece_stretches(pieces[first:], low, high, axis, pieces[first:])
     gaps = {name: widest_gap(points) * np.sqrt(spans(side)) for name, side in sides.items()}
@@ -96,8 +101,8 @@ def leaf_points(sides: dict[str, Array]) -> tuple[list[Anchored], Array, Array]:
     t = tensor_grid(gauss(count)[0], len(sides))
     box = np.repeat(np.arange(len(next(iter(sides.values())))), len(t))
     points = []
-    for side, own in zip(sides.values(), t.T, strict=True):
-        nodes = place_nodes(side, own)[0].settled()
+    for side, nodes_on_side in zip(sides.values(), t.T, strict=True):
+        nodes = place_nodes(side, nodes_on_side)[0].settled()
         points.append(Anchored(*(np.broadcast_to(part, (len(side), len(t))).ravel() for part in nodes[:2])))
     return points, np.array([lengths(side)[box] / count for side in sides.values()]), box
 
@@ -126,8 +131,8 @@ def find_off_grid_points(sampler: Sampler, first: int, terms: int) -> OffGridPoi
         near = np.maximum(
             _AT_THE_EDGE, _FLOATS_FROM_THE_EDGE * np.spacing(np.abs(point.anchor)) / axis.widths_at(point)
         )
-        own = (1 - np.abs(axis.local(point, piece))) / 2
-        kept, clearance = kept & ~(abrupt[box] & (own < near)), np.minimum(clearance, own)
+        to_an_edge = (1 - np.abs(axis.local(point, piece))) / 2
+        kept, clearance = kept & ~(abrupt[box] & (to_an_edge < near)), np.minimum(clearance, to_an_edge)
     counts = np.bincount(cell[kept], minlength=len(scan.cut))
     unsearched, index = scan.exhausted, np.flatnonzero(kept)
     if len(index) > (most := _MOST[len(mesh)]):
@@ -298,7 +303,7 @@ def weigh_off_grid_residuals(
         findings[np.isnan(residual[rows]) & (off_grid.clearance > _CLEAR)] = np.nan
         if not len(deep := np.flatnonzero(off_grid.deep)):
             continue
-        inner, outer = (np.abs(left[rows[own]]) * shares[rows[own]] for own in (deep, deep - 1))
+        inner, outer = (np.abs(left[rows[index]]) * shares[rows[index]] for index in (deep, deep - 1))
         local = np.abs(at.couplings.local[rows[deep], lowered.governs[equation]])
         if order := lowered.orders[lowered.governs[equation]]:
             leads = local[:, order] > off_grid.lengths[0, deep] * local[:, order - 1] / _SLOPE_PERSISTS
@@ -306,7 +311,7 @@ def weigh_off_grid_residuals(
         else:
             bad = inner > _VALUE_WORSENS * outer
         # An exponent has its rounding too, which counts with the residual.
-        weighted = np.isin(off_grid.points[0].anchor[deep], [own.point for own in lowered.powers])
+        weighted = np.isin(off_grid.points[0].anchor[deep], [power.point for power in lowered.powers])
         if (bad := bad & (excess[rows[deep]] > 0) & ~weighted).any():
             singular_at = float(off_grid.points[0].anchor[deep[bad][0]])
             unbounded = not order and bool((inner > _UNBOUNDED * outer)[bad][0])

@@ -137,9 +137,9 @@ def _continuity_conditions(spatial_mesh: Axis, orders: tuple[int, ...], terms: i
     right = np.arange(1, len(spatial_mesh))
     rows = np.zeros((sum(orders), len(right), len(spatial_mesh), len(orders), terms))
     kinds = ((unknown, order) for unknown, highest in enumerate(orders) for order in range(highest))
-    for own, (unknown, order) in zip(rows, kinds, strict=True):
-        own[right - 1, right, unknown] = spatial_mesh.at_an_end(right, -1.0, terms, order)
-        own[right - 1, right - 1, unknown] = -spatial_mesh.at_an_end(right - 1, 1.0, terms, order)
+    for block, (unknown, order) in zip(rows, kinds, strict=True):
+        block[right - 1, right, unknown] = spatial_mesh.at_an_end(right, -1.0, terms, order)
+        block[right - 1, right - 1, unknown] = -spatial_mesh.at_an_end(right - 1, 1.0, terms, order)
     return rows.reshape(-1, len(spatial_mesh) * len(orders) * terms)
 
 
@@ -185,10 +185,10 @@ def slab_growth(at: Linearisation) -> Growth:
         return Growth(outgrown[slabs], coarse[across])
     followed, last = followed_rates(at.sampler.field, times), None
     sampler = forgetful(at.sampler, followed.min())
-    for index, own in enumerate(frozen_slices(sampler, times, followed, sampler.field.terms)):
+    for index, frozen in enumerate(frozen_slices(sampler, times, followed, sampler.field.terms)):
         rate, time = followed[index], times.at([index])
-        if is_new := last is None or not np.array_equal(own.matrices, last):
-            last, rates = own.matrices, own.rates()
+        if is_new := last is None or not np.array_equal(frozen.matrices, last):
+            last, rates = frozen.matrices, frozen.rates()
         growth, folds = growth_of(rates), rate * length
         fastest, slower = growth.max(initial=0.0), growth[np.abs(rates) <= 1].max(initial=0.0)
         if is_new and fastest * folds > 1 and _sharpens(sampler, time, rate, fastest):
@@ -222,7 +222,9 @@ def _is_harmless(at: Linearisation) -> bool:
         at.sampler.lowered,
         [followed_rates(at.sampler.field, grid.points[0]) for grid in at.grids],
     )
-    ruled = (at.ruled_by_leading_term(k, own, np.ones(len(own), bool)).all() for k, own in enumerate(rates))
+    ruled = (
+        at.ruled_by_leading_term(k, rate, np.ones(len(rate), bool)).all() for k, rate in enumerate(rates)
+    )
     return lowered.causal and not lowered.has_partials and all(ruled)
 
 
@@ -234,7 +236,7 @@ def _rough_across(at: Linearisation, times: Anchored, length: float) -> Array:
     (along, name), rough = sampler.lowered.variables, np.zeros(len(spatial_mesh), bool)
     time, pieces = (part.ravel() for part in np.indices((len(times.anchor), len(spatial_mesh))))
     low, high = (
-        Anchored(spatial_mesh.anchors[own], spatial_mesh.offsets[own]) for own in (pieces, pieces + 1)
+        Anchored(spatial_mesh.anchors[edges], spatial_mesh.offsets[edges]) for edges in (pieces, pieces + 1)
     )
     side, sites = piece_stretches(pieces, low, high, spatial_mesh, pieces), {along: times.at(time[:, None])}
     gap = widest_gap(sampler.field.terms // _POINTS_TO_RESOLVE) * np.sqrt(spans(side))
@@ -280,10 +282,10 @@ def _terms_for_short_waves(sampler: Sampler) -> int:
 def _fastest(sampler: Sampler, time: Anchored, rate: float, terms: int) -> float:
     """Return the fastest growth at one time, with so many terms in space."""
     nodes = max(sampler.fineness.nodes, terms)
-    (own,) = frozen_slices(
+    (frozen,) = frozen_slices(
         replace(sampler, fineness=replace(sampler.fineness, nodes=nodes)), time, np.array([rate]), terms
     )
-    return float(growth_of(own.rates()).max(initial=0.0))
+    return float(growth_of(frozen.rates()).max(initial=0.0))
 
 
 def _sharpens(sampler: Sampler, time: Anchored, rate: float, fastest: float) -> bool:

@@ -196,8 +196,8 @@ class Follower(Generic[T]):
         there.
         """
         weighted = (
-            replace(own, place=own.place * self._weights, tangent=own.tangent * self._weights)
-            for own in (before, after)
+            replace(point, place=point.place * self._weights, tangent=point.tangent * self._weights)
+            for point in (before, after)
         )
         rates = np.diff(parameter_between(*weighted)) * np.sign(before.rate)
         return bool(before.rate * after.rate > 0 and rates.min() < _STEADY_RATE * rates.max())

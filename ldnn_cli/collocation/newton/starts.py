@@ -109,7 +109,7 @@ def _guesses(lowered: Lowered) -> list[Expr]:
     """Return an expression for each unknown: the user's guess, the equation without its integrals, a value
     from a condition, or zero.
     """
-    own = tuple(map(Symbol, lowered.variables))
+    variables = tuple(map(Symbol, lowered.variables))
     trees, numbers = [], lowered.unknowns[lowered.function_count :]
 
     def started(tree: Expr) -> Expr:
@@ -120,7 +120,9 @@ def _guesses(lowered: Lowered) -> list[Expr]:
     # Initial values say more than those along a side.
     conditions = sorted(lowered.conditions, key=lambda tree: held_axis(tree, lowered.variables) == 1)
     for name in lowered.unknowns:
-        free_terms = (_solved(_without_integrals(started(tree)), name, own) for tree in lowered.residuals)
+        free_terms = (
+            _solved(_without_integrals(started(tree)), name, variables) for tree in lowered.residuals
+        )
         values = (_solved(started(tree), name, None) for tree in conditions)
         trees.append(lowered.initial_guess.get(name) or next(filter(None, (*free_terms, *values)), ZERO))
     return trees

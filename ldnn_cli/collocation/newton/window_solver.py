@@ -128,10 +128,10 @@ class WindowSolver:
         self, window: Window, trainer: Trainer, system: System, start: Array, step: NewtonStep
     ) -> Trained:
         """Fit the trainer to the start value, and run the three stages: Adam, L-BFGS and Gauss-Newton."""
-        settings, own = self.settings, np.abs(start).sum(axis=-1)
-        sizes = np.maximum(own, np.abs(start + step.correction).sum(axis=-1))
+        settings, start_sizes = self.settings, np.abs(start).sum(axis=-1)
+        sizes = np.maximum(start_sizes, np.abs(start + step.correction).sum(axis=-1))
         if not trainer.space.polynomial:  # a wild first step must not set the scale
-            sizes = np.where(own > 0, own, sizes)
+            sizes = np.where(start_sizes > 0, start_sizes, sizes)
         trainer.fit(start, sizes := self.lowered.paired(sizes), is_a_start=True)
         # The later networks of a run go straight to Gauss-Newton, if there is that stage.
         is_first = not (self.context.log.stages or window.past)

@@ -71,7 +71,7 @@ def _derivative(
         return _by_subscript(tokens, start, axes)
     for name in axes if len(axes) > 1 and not _is_a_differential(tokens, start, axes) else ():
         if point := _evaluated_at(tokens, start + 1, replace(first, text=name)):
-            place = [point[0] if own == name else [replace(first, text=own)] for own in axes]
+            place = [point[0] if axis == name else [replace(first, text=axis)] for axis in axes]
             return [first, *filled("(#, #)", first, *place)], point[1]
     word = re.fullmatch(r"d([2-4]?)([^\W\d]\w*)?", "d" if first.text == DIFFERENTIAL else first.text)
     if not word or (word[2] and first.text in taken):
@@ -172,11 +172,11 @@ def _denominator(tokens: Tokens, at: int, order: int, taken: Container[str]) -> 
         return None
     if order > 1 and variable.text.endswith(str(order)) and not tokens[at].is_sign("^", "**"):
         return [(replace(variable, text=variable.text[:-1]), order)], at
-    own, end = _order(tokens, at)
-    if own >= order:
-        return ([(variable, own)], end) if own == order else None
-    rest = _denominator(tokens, end, order - own, taken) if order <= limits.DERIVATIVE_ORDER else None
-    return rest and ([(variable, own), *rest[0]], rest[1])
+    order_here, end = _order(tokens, at)
+    if order_here >= order:
+        return ([(variable, order_here)], end) if order_here == order else None
+    rest = _denominator(tokens, end, order - order_here, taken) if order <= limits.DERIVATIVE_ORDER else None
+    return rest and ([(variable, order_here), *rest[0]], rest[1])
 
 
 def _is_point(tokens: Tokens, at: int) -> bool:

@@ -107,10 +107,12 @@ def _read(source: str, text: str, at: int, taken: Container[str]) -> tuple[Token
     if array := _BRACED_ARRAY.match(text, at):
         return [Token("sign", r"\begin{cases}", at)], array.end()
     if word := _WORD.match(text, at):
-        own = word[1].strip(" ,.")
-        if " " in own:
+        content = word[1].strip(" ,.")
+        if " " in content:
             raise ExpressionError("this is text, not mathematics", "remove it", at)
-        return [] if own in _FILLERS else [Token("name", DIFFERENTIAL if own == "d" else own, at)], word.end()
+        return [] if content in _FILLERS else [
+            Token("name", DIFFERENTIAL if content == "d" else content, at)
+        ], word.end()
     if command := _COMMAND.match(text, at):
         if command[0] in ("∂", r"\partial"):
             return [Token("name", DIFFERENTIAL, at)], command.end()

@@ -110,7 +110,7 @@ def _with_round_calls(tokens: Tokens, scope: Scope, taken: Container[str]) -> To
                 brackets.setdefault(token.text, []).append(end)
             else:
                 other.add(token.text)
-    ends = {at: group_end(tokens, at) or 0 for own in brackets.values() for at in own}
+    ends = {at: group_end(tokens, at) or 0 for places in brackets.values() for at in places}
     doubled = any(token.is_sign("==") for token in tokens)
 
     def holds_a_point(at: int) -> bool:
@@ -122,7 +122,9 @@ def _with_round_calls(tokens: Tokens, scope: Scope, taken: Container[str]) -> To
             or (doubled and all(n in scope.parameters or constant_named(n) for n in names))
         )
 
-    lone = {name for name, own in brackets.items() if any(map(holds_a_point, own))} - {*scope.parameters}
+    lone = {name for name, places in brackets.items() if any(map(holds_a_point, places))} - {
+        *scope.parameters
+    }
     capitals = any(len(name) > 2 and name.istitle() and function_named(name) for name in brackets)
     if not (lone or brackets.keys() & _MATHEMATICA or (doubled and any(map(function_named, brackets)))):
         return _with_spaced_products(tokens) if capitals else tokens
@@ -175,10 +177,14 @@ def _range(spec: Tokens) -> list[Tokens] | None:
 
 def _over_ranges(function: str) -> Rule:
     def rule(word: Token, args: list[Tokens], square: bool) -> Tokens | None:
-        while len(args) > 2 and _range(args[1]) and _OPTION.fullmatch(" ".join(own.text for own in args[-1])):
+        while (
+            len(args) > 2
+            and _range(args[1])
+            and _OPTION.fullmatch(" ".join(token.text for token in args[-1]))
+        ):
             args = args[:-1]
         body, *specs = args
-        if len(args) == 3 and function == "int" and "".join(own.text for own in args[2]) == _PRINCIPAL:
+        if len(args) == 3 and function == "int" and "".join(token.text for token in args[2]) == _PRINCIPAL:
             return _over_ranges("pv")(word, args[:2], square)
         if len(args) == 3 and is_name(specs[0]) and len(limits_ := listed(specs[1])) == 2:
             return filled(f"{function}(#, #, #, #)", word, body, specs[0], *limits_)

@@ -56,7 +56,7 @@ def numbers(axes: Axes, solution: Solution) -> None:
     """Of a problem with no unknown function."""
     places = range(1, len(solution.solutions) + 1)
     for index, name in enumerate(solution.problem.solve_for):
-        found = [own.result.parameters[name] for own in solution.solutions]
+        found = [member.result.parameters[name] for member in solution.solutions]
         axes.plot(places, found, "o", color=COLOURS[index % len(COLOURS)], label=" " + as_text(name))
     axes.set_xticks(places)
     finish(axes, "Solved for", "solution")
@@ -165,11 +165,11 @@ def errors(axes: Axes, solution: Solution, runs: Sequence[Run]) -> None:
     if data and (problem.fit or not problem.exact):
         miss = data.values - solution.table(data.points)[np.arange(len(data.values)), data.unknown]
         for unknown in np.unique(data.unknown):
-            own = np.flatnonzero(data.unknown == unknown)[:: 1 + len(miss) // _MOST_MARKS]
+            marked = np.flatnonzero(data.unknown == unknown)[:: 1 + len(miss) // _MOST_MARKS]
             label = as_text(problem.unknowns[unknown]) if len(problem.unknowns) > 1 else None
             axes.plot(
-                data.points[own, 0],
-                miss[own],
+                data.points[marked, 0],
+                miss[marked],
                 ".",
                 markersize=4,
                 color=COLOURS[unknown % len(COLOURS)],
@@ -229,10 +229,10 @@ def loss(axes: Axes, runs: Sequence[Run]) -> None:
             continue
         axes.plot(steps, losses, color="0.75", linewidth=0.6)
         for colour, stage in (pair for pair in zip(COLOURS, _STAGES, strict=False) if pair[1] in stages):
-            own = stages == stage
+            in_stage = stages == stage
             axes.plot(
-                steps[own],
-                losses[own],
+                steps[in_stage],
+                losses[in_stage],
                 ".",
                 markersize=4 if len(steps) < 300 else 1.5,
                 color=colour,

@@ -48,7 +48,7 @@ def fit_to_the_samples(fit: Axes, solution: Solution, smoothed: Smoothed) -> Non
 
 
 def l_curve(curve: Axes, solution: Solution, smoothed: Smoothed) -> None:
-    shown = [own for own in smoothed.curve if min(own) > 0 and own[1] <= _CORNER * smoothed.chosen[1]]
+    shown = [point for point in smoothed.curve if min(point) > 0 and point[1] <= _CORNER * smoothed.chosen[1]]
     if shown:
         curve.loglog(*np.array(shown).T, ".-", color=COLOURS[0], markersize=3)
         curve.plot(*smoothed.chosen, "o", color="black", fillstyle="none", label="the weight taken")

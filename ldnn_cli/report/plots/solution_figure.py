@@ -69,16 +69,16 @@ def _rows(solution: Solution, runs: Sequence[Run], derivative: int) -> list[Row]
         drawn = smoothing_panels.with_its_band, smoothing_panels.fit_to_the_samples, smoothing_panels.l_curve
         return [
             {
-                name: [partial(own, solution=solution, smoothed=solution.smoothed)]
-                for name, own in zip(PANELS, drawn, strict=True)
+                name: [partial(panel, solution=solution, smoothed=solution.smoothed)]
+                for name, panel in zip(PANELS, drawn, strict=True)
             }
         ]
     if not problem.unknowns:
         return [{"solution": [partial(line_panels.numbers, solution=solution)], **loss}]
     if len(problem.variables) > 1:
         first, *others = (
-            _plane_row(own, unknown, name + f", {line_panels.member_label(own, index)}" * several)
-            for index, own in enumerate(solution.solutions)
+            _plane_row(member, unknown, name + f", {line_panels.member_label(member, index)}" * several)
+            for index, member in enumerate(solution.solutions)
             for unknown, name in enumerate(problem.unknowns[:_MOST_MAPS])
         )
         return [first | loss, *others]

@@ -28,7 +28,7 @@ def trace_figure(trace: Trace, points: Array | None) -> Drawing:
 def _diagram(axes: Axes, trace: Trace, points: Array | None) -> None:
     solved = [(mark, measures(mark.solution, points)) for mark in trace.marks if mark.solution]
     names, along = list(solved[0][1]), np.array([mark.parameter for mark, _ in solved])
-    heights = np.array([list(own.values()) for _, own in solved])
+    heights = np.array([list(entries.values()) for _, entries in solved])
     for index, name in enumerate(names):
         label = " " + as_text(name) if len(names) > 1 else None
         axes.plot(

@@ -57,7 +57,7 @@ class Trace:
     @property
     def error_estimate(self) -> float | None:
         estimates = [solution.error_estimate for solution in (*self.branch, *self.folds)]
-        return None if None in estimates or not estimates else max(own or 0.0 for own in estimates)
+        return None if None in estimates or not estimates else max(estimate or 0.0 for estimate in estimates)
 
     def __repr__(self) -> str:
         counts = f"{len(self.branch)} points, {len(self.folds)} fold(s)"

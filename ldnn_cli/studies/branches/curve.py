@@ -53,7 +53,7 @@ class Point:
         return replace(self, field=stretched(self.field, self.domain, domain), domain=domain)
 
     def on_the_mesh_of(self, other: "Point") -> "Point":
-        own, slope = (
+        values, slope = (
             interpolate(
                 stretched(Field(self.field.mesh, series), self.domain, other.domain),
                 other.field.mesh,
@@ -61,7 +61,7 @@ class Point:
             )
             for series in (self.field.coefficients, self.slope)
         )
-        return Point(Field(other.field.mesh, own), other.domain, slope)
+        return Point(Field(other.field.mesh, values), other.domain, slope)
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Curve:
         works on these.
         """
         rows = Field(point.field.mesh, series)(
-            [Anchored(own) for own in self.sample_points(point.domain).T]
+            [Anchored(column) for column in self.sample_points(point.domain).T]
         ).T
         rows[-1] = series[0, -1, 0] * (np.arange(rows.shape[1]) == 0)
         return rows
@@ -175,8 +175,8 @@ def _halfway(curve: Curve, before: Point, after: Point, normal: Array) -> Point:
     """On the cubic through both: the chord could run onto a branch that crosses."""
     chord = after.field.coefficients - before.field.coefficients
     first, second = (
-        own.slope * curve.along(own, chord, normal) / curve.along(own, own.slope, normal)
-        for own in (before, after)
+        point.slope * curve.along(point, chord, normal) / curve.along(point, point.slope, normal)
+        for point in (before, after)
     )
     series = before.field.coefficients + chord / 2 + (first - second) / 8
     return replace(before, field=Field(before.field.mesh, series))
@@ -237,14 +237,16 @@ def located_fold(curve: Curve, near: Point, width: int) -> Found | None:
     lowered = task.lowered(curve.settings.tolerance)
     if not _has_a_variation(task, lowered):
         return None
-    count, own, slope = lowered.function_count, near.field.coefficients, near.slope[:, :-1]
-    sizes = magnitudes(own[:, :-1])
+    count, present, slope = lowered.function_count, near.field.coefficients, near.slope[:, :-1]
+    sizes = magnitudes(present[:, :-1])
     shares = relative(magnitudes(slope), np.where(sizes > 0, sizes, 1.0))
     null, unknown = near.slope * _NULL_SIZE / shares.max(), int(shares.argmax())
     values = curve.rows(near, null)[unknown]
     peak = int(np.abs(values).argmax())
-    shadow = (own + null)[:, :-1]
-    series = np.concatenate([own[:, :count], shadow[:, :count], own[:, count:], shadow[:, count:]], axis=1)
+    shadow = (present + null)[:, :-1]
+    series = np.concatenate(
+        [present[:, :count], shadow[:, :count], present[:, count:], shadow[:, count:]], axis=1
+    )
 
     def extend(lowered: Lowered) -> Lowered:
         return _with_null_vector(

@@ -176,7 +176,7 @@ class Search:
             size = np.where(self._system.scales(centre) > 0, self._system.scales(centre), 1.0)
             amplitudes = [
                 *(factor * size for factor in _AMPLITUDES),
-                *(np.full(count, own) for own in _IN_ANY_UNITS),
+                *(np.full(count, absolute) for absolute in _IN_ANY_UNITS),
             ]
             for (k, shape), amplitude, sign in itertools.product(enumerate(shapes), amplitudes, (1, -1)):
                 shares = (
@@ -190,12 +190,12 @@ class Search:
         """
         slope = 0.0
         for root in self._roots:
-            own = np.where((sizes := self._system.scales(root)) > 0, sizes, scale)[:, None] * np.sqrt(
+            unit = np.where((sizes := self._system.scales(root)) > 0, sizes, scale)[:, None] * np.sqrt(
                 len(root)
             )
-            away = (coefficients - root) / own
+            away = (coefficients - root) / unit
             square = np.sum(away * away)
-            slope -= 2 * np.sum(away * step / own) / (square * (1 + square))
+            slope -= 2 * np.sum(away * step / unit) / (square * (1 + square))
         return float(np.nan_to_num(1 / np.float64(1 - slope), nan=1.0))
 
     def _root_from(self, start: Array) -> Array | None:
@@ -276,7 +276,7 @@ def first_solution(problem: Problem, settings: Settings, context: Context) -> Fo
         found = stepwise if stepwise.converged else found
     if not found.usable and found.solved.verdict.cause in ("stuck", "singular", "undefined", "divergent"):
         tried = zip(range(_MOST_REJECTED), _candidates(task, found, settings, context), strict=False)
-        others = (solve_task(own, settings, context, start) for _, (own, start) in tried)
+        others = (solve_task(candidate, settings, context, start) for _, (candidate, start) in tried)
         return next((other for other in others if other.converged), found)
     return found
 
@@ -314,13 +314,13 @@ def _is_same(one: Found, other: Found) -> bool:
         one.problem.domain, other.problem.domain
     ):
         return False
-    own, theirs = (interpolate(each.field, one.field.mesh, one.field.terms) for each in (one, other))
+    mine, theirs = (interpolate(each.field, one.field.mesh, one.field.terms) for each in (one, other))
     doubt = _DISTINCT * sum(each.solved.verdict.estimate or 0.0 for each in (one, other))
     variables = len(one.field.mesh)
     # Beside a jump the two meshes may disagree, so pieces count by their length.
     lengths = one.field.mesh[0].widths[:, None] / one.field.mesh[0].widths.max() if variables == 1 else 1.0
-    distance = (largest(own - theirs, variables) * lengths).max(axis=0)
-    sizes = one.solved.lowered.paired(np.maximum(magnitudes(own), magnitudes(theirs)))
+    distance = (largest(mine - theirs, variables) * lengths).max(axis=0)
+    sizes = one.solved.lowered.paired(np.maximum(magnitudes(mine), magnitudes(theirs)))
     return bool((distance <= max(doubt, _LEAST_DISTANCE) * sizes).all())
 
 
@@ -348,13 +348,13 @@ def find_solutions(
         _candidates(task, first, settings, context),
         key=lambda each: _rank(each[1].field, lowered) if each[1] else (),
     )
-    for own, start in queue:
+    for candidate, start in queue:
         smaller = (
             sum(_rank(each.field, lowered) < _rank(start.field, lowered) for each in kept) if start else 0
         )
         if context.clock.expired or len(rejected) >= _MOST_REJECTED or (smaller >= count and not task.moving):
             break
-        found = solve_task(own, settings, context, start)
+        found = solve_task(candidate, settings, context, start)
         if not found.converged:
             rejected += [found] * (not task.moving)
         elif not any(_is_same(found, each) for each in kept):

@@ -99,15 +99,15 @@ class _Corrector:
 
     def solved(self, guess: Point, value: float, width: int) -> Found | None:
         """Solve at this value of the parameter, starting from `guess`."""
-        curve, own = self._curve, guess.moved(value - guess.parameter)
-        names, series = curve.problem.solve_for, own.field.coefficients[:, :-1]
+        curve, moved = self._curve, guess.moved(value - guess.parameter)
+        names, series = curve.problem.solve_for, moved.field.coefficients[:, :-1]
         values = dict(zip(names[::-1], series[0, ::-1, 0].tolist(), strict=False))
         try:
             problem = with_parameters(curve.problem, {**values, curve.name: value})
         except ProblemError as error:
             self.refusal = f"{error.faults[0].message}."
             return None
-        start = Start(Field(own.on_domain(problem.domain).field.mesh, series), width, persistent=False)
+        start = Start(Field(moved.on_domain(problem.domain).field.mesh, series), width, persistent=False)
         units = {name: Task(curve.problem, names).unit(name) for name in names}
         found = solve_task(Task(problem, names, units=units), curve.settings, curve.context, start)
         self.refusal = "" if found.usable else found.solved.verdict.message
@@ -181,7 +181,7 @@ def _between(
     turns, flips = before.rate * after.rate < 0, near.orientation != far.orientation
     if turns != flips:
         point = narrowed(
-            curve, near, far, normal, lambda own: heading(own) * own.orientation, _HALVINGS_TO_MARK
+            curve, near, far, normal, lambda point: heading(point) * point.orientation, _HALVINGS_TO_MARK
         )
         return [
             Mark(
@@ -255,7 +255,7 @@ def trace_branch(
         message += f" The last solve said: {corrector.refusal}" * bool(
             corrector.refusal and ending == "stalled"
         )
-    elif short := next((own for own in solutions if not own.converged), None):
+    elif short := next((each for each in solutions if not each.converged), None):
         cause = short.result.cause
         message += f" At {name} = {short.result.parameters[name]:.10g}: {short.message}"
     trace = Trace(

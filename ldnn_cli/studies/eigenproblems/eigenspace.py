@@ -101,7 +101,10 @@ class Anchors:
         reads = [
             [
                 Unknown(
-                    name, tuple(own.tree(Number(x)) for own, x in zip(stretches, point.tolist(), strict=True))
+                    name,
+                    tuple(
+                        stretch.tree(Number(x)) for stretch, x in zip(stretches, point.tolist(), strict=True)
+                    ),
                 )
                 for name in lowered.unknowns[parts * unknown : parts * (unknown + 1)]
             ]
@@ -140,8 +143,8 @@ def joint_system(lowered: Lowered, anchors: Anchors, scaled_by_user: bool, unit:
         values = (trees[start : start + len(number)] for start in range(0, len(trees), len(number)))
         return [
             part
-            for own in values
-            for part in _sum(copy(own, k, k), *(coupling(own, j, k) for j in range(count) if j != k))
+            for value in values
+            for part in _sum(copy(value, k, k), *(coupling(value, j, k) for j in range(count) if j != k))
         ]
 
     conditions: list[Expr] = []
@@ -155,12 +158,12 @@ def joint_system(lowered: Lowered, anchors: Anchors, scaled_by_user: bool, unit:
         residuals=tuple(tree for k in range(count) for tree in coupled(lowered.residuals, k)),
         conditions=tuple(conditions),
         orders=lowered.orders[: len(functions)] * count,
-        governs=tuple(k * len(functions) + own for k in range(count) for own in lowered.governs),
+        governs=tuple(k * len(functions) + unknown for k in range(count) for unknown in lowered.governs),
         first_kind=lowered.first_kind * count,
         numbers=0,
     )
     indices = [*((k,) for k in range(count)), *itertools.permutations(range(count), 2)]
-    return with_numbers(system, {copy_name(name, *own): unit for own in indices for name in number})
+    return with_numbers(system, {copy_name(name, *index): unit for index in indices for name in number})
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -271,7 +274,7 @@ class Eigenspaces:
         again, order = replace(self, problem=problem), np.argsort(along)
         gaps = np.abs(np.diff(values[order])) > _SAME * self.settings.tolerance * found.sizes[self._number]
         groups = np.split(order, np.flatnonzero(gaps) + 1) if gaps.any() else order[:, None]
-        clusters = [Cluster(values[own], modes[own]) for own in groups]
+        clusters = [Cluster(values[group], modes[group]) for group in groups]
         if not self.pencil.exact:
             again = replace(again, pencil=replace(self.pencil, tangent_at=values.mean().item()))
         return [mode for cluster in clusters for mode in again._of_a_cluster(cluster, found.field.mesh, unit)]
@@ -300,9 +303,9 @@ class Eigenspaces:
         numbers = self._parts([aim] * count + [coupling] * (count * count - count))
         field = with_values(self._field(mesh, np.concatenate(modes, axis=1)), numbers)
         width = max(
-            own
-            for own in WIDTHS[len(mesh)]
-            if own <= max(field.terms - _SPARE_TERMS // len(mesh), WIDTHS[len(mesh)][0])
+            standard
+            for standard in WIDTHS[len(mesh)]
+            if standard <= max(field.terms - _SPARE_TERMS // len(mesh), WIDTHS[len(mesh)][0])
         )
         self.context.log.tell(f"the mode near {self._number} = {self._eigenvalue(aim):.6g}")
         return solve_task(task, self._settings(scaled_by_user), self.context, Start(field, width))
@@ -340,7 +343,7 @@ class Eigenspaces:
             mode = mode if ((miss(mode) - at_zero) / at_zero).real < 0 else -mode
             once, twice = (miss(factor * mode) - at_zero for factor in (1, 2))
             signs = np.resize([1.0, 1.0, -1.0], mode.shape[-1])
-            reference = max(abs(miss(np.abs(mode) * own) - at_zero) for own in (1.0, signs))
+            reference = max(abs(miss(np.abs(mode) * pattern) - at_zero) for pattern in (1.0, signs))
             scaled.append(mode * own_kind(np.array(-at_zero / once)) ** (1 / np.log2(abs(twice / once))))
             if not (abs(once) > _VANISHES * reference and np.isfinite(scaled[-1]).all() and scaled[-1].any()):
                 return None
@@ -360,7 +363,7 @@ class Eigenspaces:
             np.eye(size, found.field.coefficients.shape[1], index * size),
             as_numbers(found.values),
         )
-        own, value = found, values[name]
+        judged, value = found, values[name]
         if not scaled_by_user:
             factor = 1 / (
                 weighted_peak(field, is_complex, powers_of(found.problem.powers, self.problem.unknowns[0]))
@@ -370,21 +373,21 @@ class Eigenspaces:
                 [[factor.real, -factor.imag], [factor.imag, factor.real]] if is_complex else [[factor.real]]
             )
             outputs = np.kron(np.eye(size // len(turn)), turn) @ outputs
-            own = found.with_errors(lambda errors: 2 * errors, self.settings)
+            judged = found.with_errors(lambda errors: 2 * errors, self.settings)
         eigenvalue = self._eigenvalue(value) if self.pencil.exact else values[self._number]
         label = self._number + f"^{self.pencil.power}" * (self.pencil.power > 1 and not is_complex)
-        own = replace(
-            own,
+        judged = replace(
+            judged,
             values=dict(zip(self.problem.solve_for, self._parts([eigenvalue]), strict=True)),
             zeros={label: found.zeros[name]} if name in found.zeros else {},
         )
-        solution = own.solution(self.settings, self.context, outputs)
+        solution = judged.solution(self.settings, self.context, outputs)
         at = f"{self._number} = {eigenvalue:.6g}"
         notes = [
             f"{at} is an eigenvalue of {count} modes, to within the tolerance; "
             "any combination of them is one too."
-        ] * (count > 1 and own.converged)
-        if scaling_conditions(self.problem) and not scaled_by_user and own.usable:
+        ] * (count > 1 and judged.converged)
+        if scaling_conditions(self.problem) and not scaled_by_user and judged.usable:
             notes.append(
                 f"No multiple of the mode at {at} meets the extra condition, so its largest value is 1."
             )

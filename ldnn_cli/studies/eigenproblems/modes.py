@@ -78,10 +78,10 @@ def find_modes(
             before, modes = modes, _answering(spectrum, modes, spaces, lowered) or modes
             finest = max(
                 (mode.field for mode in modes if mode.solution.converged),
-                key=lambda own: own.coefficients.size,
+                key=lambda field: field.coefficients.size,
                 default=None,
             )
-            all_present = call and all(any(mode is own for own in before) for mode in modes)
+            all_present = call and all(any(mode is earlier for earlier in before) for mode in modes)
             if finest is None or all_present or not pencil.exact:
                 break
             mesh, terms = finest.mesh, max(finest.terms, spectrum.terms if len(finest.mesh[0]) == 1 else 0)
@@ -172,21 +172,21 @@ def _answering(spectrum: Spectrum, trained: list[Mode], spaces: Eigenspaces, low
     """
 
     def belongs(mode: Mode, cluster: Cluster) -> bool:
-        own = mode.value if mode.solution.status != "failed" else mode.aim
-        nearest = spectrum.values[np.abs(spectrum.values - own).argmin()]
+        value = mode.value if mode.solution.status != "failed" else mode.aim
+        nearest = spectrum.values[np.abs(spectrum.values - value).argmin()]
         nearest = nearest if spaces.pencil.is_complex else nearest.real
-        strays = mode.solution.status == "failed" and abs(nearest - own) > _STRAY * abs(own)
+        strays = mode.solution.status == "failed" and abs(nearest - value) > _STRAY * abs(value)
         return nearest in cluster.values and not strays
 
     modes: list[Mode] = []
     for cluster in spectrum.clusters:
-        own = [mode for mode in _without_repeats(trained) if belongs(mode, cluster)]
-        if len(own) < len(cluster.values):
+        members = [mode for mode in _without_repeats(trained) if belongs(mode, cluster)]
+        if len(members) < len(cluster.values):
             if spaces.context.clock.expired and modes:
                 break
-            own = spaces.modes(*_trimmed(cluster, spectrum.mesh, lowered), spectrum.unit)
+            members = spaces.modes(*_trimmed(cluster, spectrum.mesh, lowered), spectrum.unit)
         descending = spaces.pencil.crowding != "infinity"
-        modes += sorted(own, key=lambda mode: abs(mode.value), reverse=descending)
+        modes += sorted(members, key=lambda mode: abs(mode.value), reverse=descending)
     return modes
 
 
@@ -224,7 +224,7 @@ def _without_repeats(modes: list[Mode]) -> list[Mode]:
     """Drop each mode that has the eigenvalue and the shape of an earlier one."""
 
     def repeats(mode: Mode, other: Mode) -> bool:
-        doubt = _DISTINCT * sum(own.solution.error_estimate or 0.0 for own in (mode, other))
+        doubt = _DISTINCT * sum(each.solution.error_estimate or 0.0 for each in (mode, other))
         return (
             mode.family is not other.family
             and abs(mode.value - other.value) <= doubt * abs(mode.value)
@@ -239,8 +239,8 @@ def _without_repeats(modes: list[Mode]) -> list[Mode]:
 def _parallel(one: Field, other: Field, is_complex: bool) -> bool:
     """Return whether one field is nearly a multiple of the other."""
     both = np.stack([one.coefficients, interpolate(other, one.mesh, one.terms)])
-    own, theirs = (as_complex(both) if is_complex else both).reshape(2, -1)
-    return bool(abs(np.vdot(own, theirs)) > (1 - _STRAY) * np.linalg.norm(own) * np.linalg.norm(theirs))
+    mine, theirs = (as_complex(both) if is_complex else both).reshape(2, -1)
+    return bool(abs(np.vdot(mine, theirs)) > (1 - _STRAY) * np.linalg.norm(mine) * np.linalg.norm(theirs))
 
 
 def _shortfalls(spectrum: Spectrum, found: int, count: int, lowered: Lowered, context: Context) -> list[str]:

@@ -140,10 +140,10 @@ class Pencil:
             )
         except ValueError:
             found = []
-        rows = [{k - min(own): part for k, part in own.items()} for own in found]
-        power = math.gcd(*(k for own in rows for k in own))
+        rows = [{k - min(powers): part for k, part in powers.items()} for powers in found]
+        power = math.gcd(*(k for row in rows for k in row))
         if power and (degree := max(map(max, rows)) // power) <= _HIGHEST_DEGREE:
-            return cls([term([own.get(k * power, ZERO) for own in rows]) for k in range(degree + 1)], power)
+            return cls([term([row.get(k * power, ZERO) for row in rows]) for k in range(degree + 1)], power)
         slopes = [variation(tree, lambda read: ONE if read.name == name else ZERO) for tree in trees]
         at_the_start = {name: start.real, IM + name: start.imag}
         return cls(

@@ -149,7 +149,7 @@ class Eigensolver:
         best, idle = self._on(mesh, terms, count), 0
         spectrum = best
         while spectrum.rough.any() and not self.context.clock.expired:
-            wider = [own for own in TERMS[len(mesh)] if own > terms]
+            wider = [more for more in TERMS[len(mesh)] if more > terms]
             mesh, terms = (mesh, wider[0]) if wider else (divided(mesh, 2, spectrum.rough), terms)
             size, enough = self.size(mesh, terms), best.count >= count
             may_give_up = enough or (size > _SMALL and best.count > 0)  # not while there is no mode at all

@@ -323,6 +323,6 @@ def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
         )
         message = f"The fit did not finish: {reason}. Try other start values, such as those reported here."
         cause = "time-limit" if context.clock.expired else "unfitted"
-        reached = {name: {**own, "standard_error": None} for name, own in fitted.items()}  # of no minimum
+        reached = {name: {**entry, "standard_error": None} for name, entry in fitted.items()}  # of no minimum
         result = overruled(replace(result, fitted=reached), cause, message)
     return replace(solution, result=result)

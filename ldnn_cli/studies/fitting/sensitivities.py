@@ -111,7 +111,7 @@ def slope(
     first = step = _FIRST_STEP * (abs(value) or 1.0)
     telling, flat = min(_TELLING * noise, _MOST_TELLING), None
     for _ in range(_MOST_TRIES):
-        sides = [(own, effect) for own in (step, -step) if (effect := moved(own))]
+        sides = [(signed, effect) for signed in (step, -step) if (effect := moved(signed))]
         share = max((effect.share for _, effect in sides), default=np.inf)
         if telling <= share <= _LARGEST_EFFECT:
             break
@@ -122,11 +122,11 @@ def slope(
     else:
         return flat
     changes = [observed(effect.values) for _, effect in sides]
-    seen = max(relative(np.abs(own), sizes).max() for own in changes) > _UNSEEN * noise
+    seen = max(relative(np.abs(change), sizes).max() for change in changes) > _UNSEEN * noise
     if step > first:  # an effect that only sets in far away is no slope here
-        own, effect = max(sides, key=lambda side: side[1].share)
-        half = moved(own / 2)
+        signed, effect = max(sides, key=lambda side: side[1].share)
+        half = moved(signed / 2)
         seen &= half is not None and abs(effect.share / 2 - half.share) <= _PROPORTIONAL * half.share
     return np.asarray(
-        np.mean([change / own for change, (own, _) in zip(changes, sides, strict=True)], axis=0) * seen
+        np.mean([change / signed for change, (signed, _) in zip(changes, sides, strict=True)], axis=0) * seen
     )

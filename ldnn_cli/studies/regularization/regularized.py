@@ -183,17 +183,17 @@ def _equations(lowered: Lowered, splines: Splines, points: Array, context: Conte
     sampler, blocks = Sampler(lowered, field, _QUADRATURE, context.clock.deadline), []
     for start in range(0, len(points), _ROWS_AT_ONCE):
         context.log.tell(f"integrating at sample {start + 1} of {len(points)}")
-        grid = grid_at([Anchored(own := points[start : start + _ROWS_AT_ONCE])], imposed=True)
+        grid = grid_at([Anchored(block_points := points[start : start + _ROWS_AT_ONCE])], imposed=True)
         system = System(sampler, [grid] * count, 0)
-        at_zero, rows = system.derivatives(0 * field.coefficients), count * len(own)
+        at_zero, rows = system.derivatives(0 * field.coefficients), count * len(block_points)
         matrix = np.einsum("rpuk,pks->rus", at_zero.jacobian[:rows], splines.series, optimize=True).reshape(
             rows, -1
         )
-        block = np.column_stack([matrix, -at_zero.residual[:rows]]).reshape(count, len(own), -1)
+        block = np.column_stack([matrix, -at_zero.residual[:rows]]).reshape(count, len(block_points), -1)
         if system.divergent:
             raise _UndefinedError(Stop("divergent"))
         if (bad := ~np.isfinite(block).all(axis=(0, 2))).any():
-            raise _UndefinedError(Stop("undefined", float(own[bad][0])))
+            raise _UndefinedError(Stop("undefined", float(block_points[bad][0])))
         blocks.append(block)
     whole = np.concatenate(blocks, axis=1).reshape(count * len(points), -1)
     if not whole[:, :-1].any():
@@ -279,7 +279,7 @@ def _shown(
         values @ scatter.reshape(-1, values.shape[1], scatter.shape[1]), axis=2
     )
     data, model = sides.reshape(2, -1, len(points))[..., every].tolist()
-    curve = [[own.misfit, own.size] for own in tikhonov.curve]
+    curve = [[each.misfit, each.size] for each in tikhonov.curve]
     return Smoothed(
         x.tolist(), band.tolist(), points[every].tolist(), data, model, curve, [fit.misfit, fit.size]
     )

@@ -80,7 +80,7 @@ class Tikhonov:
         response[free] = np.linalg.solve(r, q.T)
         z = response @ self.data
         misfit, size = (
-            float(np.hypot.reduce(own)) for own in (self.matrix @ z - self.data, self.penalty @ z)
+            float(np.hypot.reduce(vector)) for vector in (self.matrix @ z - self.data, self.penalty @ z)
         )
         return Fit(weight, z, misfit, size, response, float(np.square(q).sum()))
 
