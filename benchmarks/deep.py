@@ -11,8 +11,8 @@ from torch import Tensor
 
 import ldnn_cli
 from benchmarks.paper import POINTS, PUBLISHED, errors
-from ldnn_cli.network import ldnn, stacked
-from ldnn_cli.network.legendre_layer import LegendreLayer
+from ldnn_cli.network import ldnn
+from ldnn_cli.network.ldnn import LegendreLayer
 from ldnn_cli.problem.examples import PAPER_EXPERIMENTS
 from ldnn_cli.report.table import Table, as_markdown, number
 from ldnn_cli.solver.result import Result
@@ -40,7 +40,7 @@ def run(name: str, seed: int, gain: float, legendre: bool) -> Result:
     TanhLayer.seed = seed
     with ExitStack() as patches:
         if not legendre:
-            patches.enter_context(mock.patch.object(stacked, "LegendreLayer", TanhLayer))
+            patches.enter_context(mock.patch.object(ldnn, "LegendreLayer", TanhLayer))
             patches.enter_context(mock.patch.object(ldnn, "_DEGREE_DECAY", 1.0))
         solution = ldnn_cli.solve(name, strict=False, preset="deep", seed=seed, gain=gain, time_limit=SECONDS)
         return solution.report(POINTS)

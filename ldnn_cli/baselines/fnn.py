@@ -11,8 +11,8 @@ from torch import Tensor
 from ldnn_cli.baselines.run import Run, measured, not_applicable
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.network.functions import as_tensor
 from ldnn_cli.network.optimisers import Descent, run_adam, run_lbfgs
-from ldnn_cli.network.tensors import as_tensor
 from ldnn_cli.network.training import using_torch
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.error_measures import known_values

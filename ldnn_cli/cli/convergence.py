@@ -47,7 +47,7 @@ def convergence(
 
     from ldnn_cli.baselines.convergence import convergence as at_each_width
     from ldnn_cli.cli.progress import progress_line
-    from ldnn_cli.report.convergence_table import convergence_table
+    from ldnn_cli.report.study_tables import convergence_table
     from ldnn_cli.report.table import FORMATS
     from ldnn_cli.report.terminal import print_tables
 
@@ -56,7 +56,7 @@ def convergence(
     widest = study.rows[-1]
 
     def draw(path: Path) -> None:
-        from ldnn_cli.report.plots.convergence_figure import convergence_figure
+        from ldnn_cli.report.plots.study_figures import convergence_figure
 
         convergence_figure(study).write(path)
 

@@ -57,11 +57,11 @@ def trace(
         found = api.trace(problem, name, first, last, strict=False, progress=tell, **settings)
     from rich.console import Console
 
-    from ldnn_cli.report.trace_tables import print_trace
+    from ldnn_cli.report.study_tables import print_trace
     from ldnn_cli.report.values_csv import write_branch
 
     def draw(path: Path) -> None:
-        from ldnn_cli.report.plots.trace_figure import trace_figure
+        from ldnn_cli.report.plots.study_figures import trace_figure
 
         trace_figure(found, wanted.listed).write(path)
 

@@ -16,8 +16,7 @@ from ldnn_cli.expression.generated_names import is_temporary, temporary
 from ldnn_cli.expression.names import FORMULA
 from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.printing import show
-from ldnn_cli.expression.scope import Formula, Scope
-from ldnn_cli.expression.subscripts import split_subscript
+from ldnn_cli.expression.scope import Formula, Scope, split_subscript
 from ldnn_cli.expression.tree import (
     JUMPS,
     ZERO,

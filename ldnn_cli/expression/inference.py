@@ -17,8 +17,7 @@ from ldnn_cli.expression.functions import (
     yields,
 )
 from ldnn_cli.expression.lexer import Token
-from ldnn_cli.expression.scope import Scope
-from ldnn_cli.expression.subscripts import split_subscript
+from ldnn_cli.expression.scope import Scope, split_subscript
 from ldnn_cli.files.errors import did_you_mean
 
 _USUAL = ("x", "t")  # names of a variable

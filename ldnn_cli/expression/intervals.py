@@ -38,7 +38,9 @@ class Interval(NamedTuple):
         return np.asarray((self.low <= value) & (value <= self.high))
 
     def within(self, other: "Interval") -> "Interval":
-        """What two enclosures of one thing share. Where rounding parts them, `other` is believed."""
+        """Intersect two enclosures of the same quantity. Where rounding makes them disjoint, `other` is
+        believed.
+        """
         low, high = np.fmax(self.low, other.low), np.fmin(self.high, other.high)
         return choose(low > high, other, Interval(low, high))
 
@@ -131,7 +133,9 @@ def _tan(u: Interval) -> Interval:
 
 
 def _convex(function: Callable[[Any], Any], slope: Callable[[Any], Any], u: Interval) -> Interval:
-    """For a function of one sign whose magnitude has one valley: it is least there, or at an end."""
+    """Enclose a function of one sign whose magnitude has a single minimum, so that it is largest
+    at an end.
+    """
     ends = _at_ends(function, u)
     return choose(slope(u.low) * slope(u.high) < 0, hull(ends, Interval(0.0, 0.0)), ends)
 
@@ -160,7 +164,10 @@ def _polygamma(order: Interval, u: Interval) -> Interval:
 
 
 def _oscillating(name: str, u: Interval) -> Interval:
-    """A Bessel function J or Y from 2 on, or J anywhere: it and its curvature stay below this envelope."""
+    """Enclose a Bessel function J, or Y from 2 on, by linear interpolation and its error bound |f''| h²/8.
+
+    The function and its second derivative both stay below 1/sqrt(max(|u|, 1)).
+    """
     envelope = 1 / np.sqrt(np.maximum(u.smallest, 1.0))
     ends, bulge = _at_ends(numpy_function(name), u), envelope * (u.high - u.low) ** 2 / 8
     found = Interval(np.fmax(ends.low - bulge, -envelope), np.fmin(ends.high + bulge, envelope))
@@ -194,13 +201,15 @@ def _where(test: Interval, a: Interval, b: Interval) -> Interval:
 
 
 def _expi(u: Interval) -> Interval:
-    """It falls to a logarithmic pole at zero, and rises from there."""
+    """Enclose Ei, which falls to a logarithmic pole at zero and rises from there."""
     ends = _at_ends(numpy_function("expi"), u)
     return Interval(np.where(u.holds(0.0), -np.inf, ends.low), ends.high)
 
 
 def _wavy(name: str, shape: Wavy, orders: list[Any], u: Interval) -> Interval:
-    """Between its ends and its tangents there on a short stretch, and within its extremes on a long one."""
+    """Enclose an oscillating function: between its end values and its tangents there on a short interval, and
+    by its extremes on a long one.
+    """
     names = arguments_of(name)
 
     def formula(text: str, at: Any) -> Array:
@@ -250,7 +259,7 @@ _OTHERS: dict[str, Callable[..., Interval]] = {
 
 
 def enclose(name: str, *args: Interval) -> Interval:
-    """The range of an operator or a primitive function."""
+    """Return the range of an operator or a primitive function over these intervals."""
     if name in _OTHERS:
         return _OTHERS[name](*args)
     shape, orders, u = TABLE[name].shape, [order.low for order in args[:-1]], args[-1]

@@ -6,8 +6,7 @@ from functools import reduce
 
 from ldnn_cli.expression.functions import BUILT_IN, FUNCTIONS, arguments_of
 from ldnn_cli.expression.lexer import Token
-from ldnn_cli.expression.scope import Formula, Scope
-from ldnn_cli.expression.subscripts import split_subscript
+from ldnn_cli.expression.scope import Formula, Scope, split_subscript
 from ldnn_cli.expression.tree import (
     IMAGINARY,
     ONE,

@@ -24,8 +24,7 @@ from ldnn_cli.expression.names import (
     undefined_name,
     unexpected,
 )
-from ldnn_cli.expression.scope import Scope
-from ldnn_cli.expression.subscripts import split_subscript
+from ldnn_cli.expression.scope import Scope, split_subscript
 from ldnn_cli.expression.tree import (
     COMPARISONS,
     IMAGINARY,

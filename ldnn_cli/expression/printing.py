@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from ldnn_cli.expression.subscripts import spelt_out
+from ldnn_cli.expression.scope import spelt_out
 from ldnn_cli.expression.tree import (
     COMPARISONS,
     Call,

@@ -1,37 +1,243 @@
 """A table of numbers from a workbook, or from CSV text as spreadsheets and instruments write it."""
 
+import csv
 import itertools
 import math
 import re
 from collections import Counter, deque
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ldnn_cli.files.csv_blocks import blocks, plain_numbers
-from ldnn_cli.files.csv_lines import (
-    BLANK,
-    GROUPED,
-    MISSING,
-    NUMBER,
-    Row,
-    cells_of,
-    filled_width,
-    find_header,
-    fitness,
-    is_comment,
-    is_data,
-    is_labelled,
-    is_number,
-    named_columns,
-    resembles_a_row,
-    with_rows_on_one_line,
-)
-from ldnn_cli.files.decoding import as_text
+from ldnn_cli.files.decoding import as_text, plain
 from ldnn_cli.files.errors import Fault, Place, ProblemError, refuse
 from ldnn_cli.files.workbook import is_workbook, sheet_text
+
+# ------------------------------------------------------------------------------------------------------------
+# Single lines of a CSV file: their cells, and whether they are a comment, names or numbers.
+
+# What Excel and LibreOffice show for a formula that failed, in English and in German.
+_IN_GERMAN = ("#nv", "#wert!", "#bezug!", "#zahl!")
+_SHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", *_IN_GERMAN)
+MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "missing", "--", *"-—–?.", *_SHEET_ERRORS}
+MISSING |= {f"err:{code}" for code in range(501, 541)}  # LibreOffice's
+_EXPONENT = r"(?:[eEdD][-+]?[0-9]+)?"
+NUMBER = re.compile(rf"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+){_EXPONENT}")
+# With a mark between the thousands, and another one before any decimals.
+GROUPED = re.compile(
+    rf"[-+]?[1-9][0-9]{{0,2}}([., '’])[0-9]{{3}}(?:\1[0-9]{{3}})*(?:(?!\1)[.,][0-9]*)?{_EXPONENT}"
+)
+BLANK = ' \t;,|"'
+_COMMENTS = ("#", "%", "//", "!")
+_ODD_QUOTES = re.compile(r'^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+"', re.MULTILINE)
+_MOST_LINES_OF_A_ROW = 100  # which keeps the search for a closing quote short
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    text: str
+    cells: list[str]
+
+
+def is_comment(line: str) -> bool:
+    text = line.lstrip(' \t"')
+    return text.startswith(_COMMENTS) and not text.lower().startswith(_SHEET_ERRORS)
+
+
+def is_number(cell: str) -> bool:
+    return bool(NUMBER.fullmatch(cell) or GROUPED.fullmatch(cell))
+
+
+def uncommented(line: str) -> str:
+    return line.lstrip(" \t#%/!") if is_comment(line) else line
+
+
+def resembles_a_row(line: str, delimiter: str) -> bool:
+    """Whether a line that is passed over, such as a comment, may have been meant as a row of numbers."""
+    cells = cells_of(uncommented(line), delimiter)
+    leading = [bool(NUMBER.match(cell)) for cell in cells]
+    return is_data(cells) or (
+        delimiter != " " and len(cells) > 1 and (all(leading) or any(map(is_number, cells)))
+    )
+
+
+def is_labelled(row: Row) -> bool:
+    """Whether it begins like a comment, but may be a row of numbers whose label is one such as #2."""
+    return len(row.cells) > 2 and bool(re.fullmatch(r"#\w.*", row.cells[0])) and is_data(row.cells[1:])
+
+
+def cells_of(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        cells = line.split()
+    elif '"' in line and len(line) < csv.field_size_limit():
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
+    return [_unquoted(cell.strip(' \t"')) for cell in cells]
+
+
+def _unquoted(cell: str) -> str:
+    """An apostrophe only at the end is a prime, which belongs to a name such as y'."""
+    return cell.strip("' ") if cell.startswith("'") else cell
+
+
+def with_rows_on_one_line(text: str, delimiter: str) -> tuple[str, list[int]]:
+    """Join the lines of each row that has a line break within a quoted cell.
+
+    Blank lines take their place, so that every row keeps its number. Also returns the numbers of the
+    joined lines that look like rows of numbers themselves.
+    """
+    if '"' not in text or not _ODD_QUOTES.search(text := plain(text)):
+        return text, []
+    lines, absorbed = text.split("\n"), []
+    for first, line in enumerate(lines):
+        if line.count('"') % 2 and not is_comment(line):
+            following = (line + "\n" for line in lines[first : first + _MOST_LINES_OF_A_ROW])
+            reader = csv.reader(following, delimiter=delimiter, skipinitialspace=True, strict=True)
+            with suppress(csv.Error):  # the quote is never closed, so it is only a character
+                next(reader)
+                rest = range(first + 1, first + reader.line_num)
+                absorbed += [at + 1 for at in rest if is_data(cells_of(lines[at], delimiter))]
+                lines[first : rest.stop] = [" ".join(lines[first : rest.stop]), *[""] * len(rest)]
+    return "\n".join(lines), absorbed
+
+
+def fitness(lines: Sequence[str], delimiter: str) -> tuple[int, int]:
+    """How many lines the delimiter cuts into several numbers, and into nothing but numbers."""
+    split = [cells_of(line, delimiter) for line in lines]
+    if delimiter == ",":  # 0,5 100,5 is two numbers with decimal commas, and does not hold 5100
+        split = [[cell.replace(" ", "?") for cell in cells] for cells in split]
+    clean = sum(
+        all(is_number(cell) or cell.lower() in MISSING for cell in cells) and is_data(cells)
+        for cells in split
+    )
+    return clean, sum(map(is_data, split))
+
+
+def is_data(cells: Sequence[str]) -> bool:
+    numbers = sum(map(is_number, cells))
+    return numbers >= 2 and 2 * numbers >= sum(cell.lower() not in MISSING for cell in cells) + (
+        len(cells) > 3
+    )
+
+
+def filled_width(row: Row) -> int:
+    return max((index + 1 for index, cell in enumerate(row.cells) if cell), default=0)
+
+
+class Head(NamedTuple):
+    names: Row | None
+    units: list[str]  # from a row below the names
+    incomplete: list[Row]  # between those and the first full row
+
+
+def named_columns(row: Row, expected: Collection[str]) -> int:
+    """Count the cells that are one of the `expected` names, with or without units."""
+    return sum(re.split(r"[\s(\[/]", cell.lower())[0] in map(str.lower, expected) for cell in row.cells)
+
+
+def find_header(above: Sequence[Row], delimiter: str, width: int, expected: Collection[str]) -> Head:
+    """Of two rows of text, the lower holds units if the upper has more of the `expected` names."""
+    known = partial(named_columns, expected=expected)
+    incomplete: list[Row] = []
+    names, commented, units = None, None, list[str]()
+    for row in reversed(above):
+        text = uncommented(row.text)
+        if delimiter == " ":
+            text = re.sub(r"\s+([(\[].*?[)\]])", "", text)  # units after a name
+        cells = cells_of(text, delimiter)
+        numeric = any(map(is_number, cells))
+        named = Row(row.line, row.text, cells)
+        if names:
+            if filled_width(named) >= filled_width(names) and known(named) > known(names):
+                names, units = named, names.cells
+            break
+        if is_comment(row.text):
+            commented = commented or (named if filled_width(named) == width and not numeric else None)
+        elif (numeric and (is_number(cells[0]) or (len(cells) > 1 and delimiter != " "))) or all(
+            cell.lower() in MISSING - {"-", "--"}
+            for cell in cells  # dashes stand for no unit
+        ):
+            incomplete.insert(0, row)
+        elif all(re.fullmatch(r"[(\[].*[)\]]|-*", cell) for cell in cells):
+            units = [cell.strip("([-])") for cell in cells]
+        elif filled_width(named) >= 2 and not numeric:
+            names = named
+    if names:
+        return Head(names, units, incomplete)
+    # Without a header, such lines are as likely an instrument's preamble, unless they start with a number.
+    kept = [row for row in incomplete if is_number(row.cells[0]) or row.cells[0].lower() in MISSING]
+    return Head(commented, units, kept)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# Many lines of a CSV file at once, through NumPy's reader. What is not plain is left to be read by line.
+
+_FIRST, _LARGEST = 16_000, 200_000  # characters in a block; the first shows how the numbers are written
+_PLAIN_SIGNS = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
+_MAY_BE_SKIPPED = re.compile(rf"\n[{BLANK}]*[\n#%/!]")
+_FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
+
+
+def blocks(text: str) -> Iterator[tuple[int, list[str]]]:
+    """The lines of each block, and the number of its first."""
+    start, number, mark = 0, 1, "\n" if "\n" in text else "\r"
+    while start < len(text):
+        stop = text.find(mark, start + (_LARGEST if start else _FIRST)) + 1 or len(text)
+        block = plain(text[start:stop])
+        lines = (block if block.isascii() else block.translate(_PLAIN_SIGNS)).removesuffix("\n").split("\n")
+        yield number, lines
+        start, number = stop, number + len(lines)
+
+
+def plain_numbers(
+    lines: list[str], delimiter: str, width: int, columns: Sequence[int], decimal_commas: bool
+) -> NDArray[np.float64] | None:
+    """(rows, columns), if reading line by line would give the same."""
+    if _MAY_BE_SKIPPED.search("\n".join(["", *lines, ""])):
+        if any(resembles_a_row(line, delimiter) for line in filter(is_comment, lines)):
+            return None  # such a line must be read or counted
+        lines = [line for line in lines if line.strip(BLANK) and not is_comment(line)]
+    block = "\n".join(lines)
+    if not lines or (decimal_commas and delimiter == ",") or not _is_as_wide(lines, delimiter, width):
+        return None
+    if decimal_commas:  # and a point among them must not pass
+        block = block.replace(".", "¤").replace(",", ".")
+    for mended in (False, True):
+        block = _FORTRAN.sub("e", _with_nan(block, delimiter)) if mended else block
+        with suppress(ValueError):
+            values = np.loadtxt(
+                block.split("\n"),
+                delimiter=None if delimiter == " " else delimiter,
+                comments=None,
+                quotechar='"',
+                usecols=columns,
+                ndmin=2,
+            )
+            return values if len(values) == len(lines) and not np.isinf(values).any() else None
+    return None
+
+
+def _is_as_wide(lines: list[str], delimiter: str, width: int) -> bool:
+    if delimiter == " ":
+        return {len(line.split()) for line in lines} == {width}
+    return max(line.rstrip(delimiter).count(delimiter) for line in lines) < width
+
+
+def _with_nan(block: str, delimiter: str) -> str:
+    words, edge = "|".join(map(re.escape, MISSING - {"", "."})), re.escape(delimiter) + r"\n"
+    word = f"(?:{words})" if delimiter == " " else f" *(?:{words})? *"
+    return re.sub(rf"(?i)([{edge}]){word}(?=[{edge}])", r"\1nan", f"\n{block}\n")[1:-1]
+
+
+# ------------------------------------------------------------------------------------------------------------
+# The whole table.
 
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 _AMBIGUOUS = (

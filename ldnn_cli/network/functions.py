@@ -1,4 +1,4 @@
-"""The functions of the expression language on torch tensors, differentiable to any order."""
+"""From NumPy to torch: arrays, and the functions of the expression language, differentiable to any order."""
 
 import operator
 from collections.abc import Callable, Mapping
@@ -7,13 +7,26 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ldnn_cli.expression.calculus import template
 from ldnn_cli.expression.functions import TABLE, arguments_of
-from ldnn_cli.expression.numeric import numpy_function
+from ldnn_cli.expression.numeric import Array, numpy_function
 from ldnn_cli.expression.tree import Call, Expr, Number, Symbol
-from ldnn_cli.network.tensors import as_array
+
+
+def as_tensor(array: Array, device: torch.device | str = "cpu") -> Tensor:
+    ready = array.flags.c_contiguous and array.flags.writeable
+    return torch.from_numpy(array if ready else np.array(array, order="C")).to(device)
+
+
+def as_array(tensor: Tensor) -> Array:
+    return tensor.numpy(force=True)
+
+
+def keep(module: nn.Module, name: str, tensor: Tensor | None) -> None:
+    """Register a buffer that moves with its module, but is no part of the `state_dict`: it is not learnt."""
+    module.register_buffer(name, tensor, persistent=False)
 
 
 def _comparison(test: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:

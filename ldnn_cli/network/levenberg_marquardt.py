@@ -26,8 +26,8 @@ from ldnn_cli.collocation.newton.gauss_newton import (
 )
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.network.stacked import StackedLDNN
-from ldnn_cli.network.tensors import as_array, as_tensor
+from ldnn_cli.network.functions import as_array, as_tensor
+from ldnn_cli.network.ldnn import StackedLDNN
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e3  # beside singular values of about 1
 _DAMPING_A_MISS = 3.0  # at least, for each unit of what is left to change

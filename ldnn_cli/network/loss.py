@@ -9,9 +9,9 @@ from torch import Tensor
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.operators.linearised import Linearised
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.network.functions import as_tensor
 from ldnn_cli.network.models import Interpolant, LegendreBasis, Nodes
 from ldnn_cli.network.residual import Residual
-from ldnn_cli.network.tensors import as_tensor
 from ldnn_cli.problem.observations import Observations
 
 Norm = Callable[[Tensor], Tensor]  # from a residual to the square of its size

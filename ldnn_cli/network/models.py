@@ -17,7 +17,7 @@ from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.system import find_continuity_conditions
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import refuse
-from ldnn_cli.network.tensors import as_array, as_tensor, keep
+from ldnn_cli.network.functions import as_array, as_tensor, keep
 
 Orders = tuple[int, ...]  # of a derivative, for each variable
 

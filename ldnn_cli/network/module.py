@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ldnn_cli.collocation.basis.mesh import PAST_THE_EDGE
+from ldnn_cli.network.functions import keep
+from ldnn_cli.network.ldnn import StackedLDNN
 from ldnn_cli.network.piecewise import PiecewiseNetwork
-from ldnn_cli.network.stacked import StackedLDNN
-from ldnn_cli.network.tensors import keep
 from ldnn_cli.problem.powers import Power
 
 

@@ -33,9 +33,8 @@ from ldnn_cli.expression.calculus import unknown_factor
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import JUMPS, Call, Expr, Integral, Number, Unknown
 from ldnn_cli.files.errors import refuse
-from ldnn_cli.network.functions import torch_function
+from ldnn_cli.network.functions import as_array, as_tensor, keep, torch_function
 from ldnn_cli.network.models import CallableModel, Model, Nodes, Orders
-from ldnn_cli.network.tensors import as_array, as_tensor, keep
 from ldnn_cli.problem.loading import Source, load
 from ldnn_cli.problem.model import Problem
 

@@ -25,14 +25,13 @@ from ldnn_cli.collocation.operators.discretisation import on_grids
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import refuse
-from ldnn_cli.network.legendre_layer import LegendreLayer, legendre_values
+from ldnn_cli.network.functions import as_array, as_tensor
+from ldnn_cli.network.ldnn import LegendreLayer, StackedLDNN, legendre_values
 from ldnn_cli.network.levenberg_marquardt import Marquardt, run_levenberg_marquardt
 from ldnn_cli.network.loss import Loss, Norm, mean_square, newton_norm
 from ldnn_cli.network.models import LegendreBasis
 from ldnn_cli.network.optimisers import Descent, run_adam, run_lbfgs
 from ldnn_cli.network.residual import Residual
-from ldnn_cli.network.stacked import StackedLDNN
-from ldnn_cli.network.tensors import as_array, as_tensor
 from ldnn_cli.network.weights import Architecture, Weights
 from ldnn_cli.problem.observations import Observations
 from ldnn_cli.problem.settings import Settings

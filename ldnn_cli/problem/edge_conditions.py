@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ldnn_cli.expression.generated_names import whole_name
 from ldnn_cli.expression.printing import show, show_number
-from ldnn_cli.expression.subscripts import with_subscript
+from ldnn_cli.expression.scope import with_subscript
 from ldnn_cli.expression.tree import Expr, Number, Unknown, free_symbols, walk
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.structure import bound_residual, held_axis, unknown_orders

@@ -32,7 +32,9 @@ _GROWING = 1.05  # from one gap to the next; a logarithm grows by 1.3
 
 
 def _approaches(problem: Problem, integral: Integral) -> Iterator[tuple[bool, Array, Array]]:
-    """For each side of a limit or of the diagonal: whether it is that, the gaps, and the kernel there."""
+    """Yield, for each side of a limit or of the diagonal, whether it is the diagonal, three gaps from it, and
+    the kernel there.
+    """
 
     def kernel(node: Expr) -> Expr:
         if isinstance(node, Unknown | Sampled | Caputo):
@@ -60,7 +62,7 @@ def is_singular(problem: Problem, integral: Integral) -> bool:
 
 
 def has_moving_pole(problem: Problem, integral: Integral) -> bool:
-    """A simple one at s = x, inside the range."""
+    """Return whether the kernel has a simple pole at s = x, inside the range of integration."""
     residues = [(gaps * kernel)[:2] for diagonal, gaps, kernel in _approaches(problem, integral) if diagonal]
     return len(residues) == 2 and bool(np.ptp(residues) < _SIMPLE_POLE * np.abs(residues).min())
 
@@ -73,7 +75,9 @@ def integrals_across_poles(problem: Problem) -> list[Integral]:
 
 @lru_cache(maxsize=16)
 def cauchy_unknowns(problem: Problem) -> frozenset[str]:
-    """Those whose highest derivative has a principal value at s = x. Each may need one more condition."""
+    """Return the unknowns whose highest derivative has a principal value at s = x. Each may need one more
+    condition.
+    """
     if not any(
         isinstance(node, Integral) and node.principal
         for each in problem.equations

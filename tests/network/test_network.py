@@ -9,8 +9,7 @@ from scipy.special import eval_legendre
 import ldnn_cli
 from ldnn_cli.collocation.basis.legendre import gauss, projection
 from ldnn_cli.collocation.newton.context import Context
-from ldnn_cli.network.legendre_layer import LegendreLayer, legendre_each
-from ldnn_cli.network.stacked import StackedLDNN
+from ldnn_cli.network.ldnn import LegendreLayer, StackedLDNN, legendre_each
 from ldnn_cli.network.training import NetworkTrainer
 from ldnn_cli.network.weights import ACTIVATIONS, Architecture
 from ldnn_cli.problem.settings import Settings

@@ -15,7 +15,7 @@ from ldnn_cli.expression.dialects.splicing import (
 )
 from ldnn_cli.expression.functions import BUILT_IN, function_named
 from ldnn_cli.expression.lexer import Token
-from ldnn_cli.expression.subscripts import split_subscript
+from ldnn_cli.expression.scope import split_subscript
 from ldnn_cli.files import limits
 from ldnn_cli.files.errors import ExpressionError
 

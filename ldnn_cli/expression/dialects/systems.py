@@ -19,8 +19,7 @@ from ldnn_cli.expression.dialects.splicing import (
 )
 from ldnn_cli.expression.functions import constant_named, function_named
 from ldnn_cli.expression.lexer import Token
-from ldnn_cli.expression.scope import Scope
-from ldnn_cli.expression.subscripts import with_subscript
+from ldnn_cli.expression.scope import Scope, with_subscript
 from ldnn_cli.files import limits
 
 # From the word, its arguments, and whether they stand in square brackets.

@@ -23,6 +23,8 @@ _STEPS_A_ROW = 100  # of the bounded search; SciPy's own limit is too low for ne
 
 @dataclass(frozen=True)
 class Fit:
+    """The minimiser z for one weight. `freedom` is the trace of its influence matrix."""
+
     weight: float
     z: Array
     misfit: float  # root mean square
@@ -33,7 +35,9 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Tikhonov:
-    """`matrix` and `data` are rotated to a triangle, whose size does not grow with the samples."""
+    """The least-squares problem after a QR factorisation of (A, b), whose size then does not grow with the
+    samples.
+    """
 
     matrix: Array
     data: Array
@@ -50,10 +54,11 @@ class Tikhonov:
         return cls(triangle[:, :-1], triangle[:, -1], len(data), penalty, nonnegative, check_time)
 
     def stacked(self, weight: float) -> tuple[Array, Array]:
+        """Return the matrix and the right-hand side of the equivalent plain least-squares problem."""
         return np.vstack([self.matrix, weight * self.penalty]), np.pad(self.data, (0, len(self.penalty)))
 
     def step(self, weight: float, z: Array) -> Array:
-        """That of Gauss-Newton from these coefficients."""
+        """Return the Gauss-Newton step from these coefficients, which leads to the minimiser."""
         matrix, data = self.stacked(weight)
         if not self.nonnegative:
             return np.asarray(np.linalg.lstsq(matrix, data - matrix @ z, rcond=None)[0])
@@ -62,6 +67,7 @@ class Tikhonov:
 
     @staticmethod
     def _bounded(matrix: Array, data: Array) -> Array:
+        """Solve a least-squares problem under z >= 0, by SciPy's active-set method."""
         from scipy.optimize import nnls  # slow to import
 
         sizes = np.abs(matrix).max(), np.abs(data).max() or 1.0
@@ -72,6 +78,7 @@ class Tikhonov:
         )
 
     def fit(self, weight: float) -> Fit:
+        """Return the minimiser for this weight."""
         self.check_time()
         matrix, data = self.stacked(weight)
         free = self._bounded(matrix, data) > 0 if self.nonnegative else np.ones(matrix.shape[1], bool)
@@ -86,12 +93,14 @@ class Tikhonov:
 
     @cached_property
     def curve(self) -> list[Fit]:
-        """By falling weight."""
+        """The fits along the L-curve, by falling weight."""
         unit = np.linalg.norm(self.matrix, 2) / np.linalg.svd(self.penalty, compute_uv=False)[-3]
         return [self.fit(weight) for weight in unit * _WEIGHTS]
 
     def scatter(self, fit: Fit, noise: float) -> Array:
-        """Columns whose squares add up to the variance of z. With bounds, from fits to redrawn noise."""
+        """Return columns whose squares add up to the variance of z. With bounds they come from fits to
+        redrawn noise.
+        """
         if not self.nonnegative:
             return fit.response * noise / math.sqrt(self.count)
         (matrix, data), random, draws = self.stacked(fit.weight), np.random.default_rng(0), []
@@ -104,19 +113,25 @@ class Tikhonov:
         return np.asarray((draws - np.mean(draws, axis=0)).T / math.sqrt(_DRAWS - 1))
 
     def noise_left(self, fit: Fit) -> float:
-        """The noise that a fit's misfit points to."""
+        """Estimate the noise from a fit's misfit, allowing for its degrees of freedom."""
         return fit.misfit * math.sqrt(self.count / max(self.count - fit.freedom, 1.0))
 
     @cached_property
     def cross_validated(self) -> Fit:
-        """Bounds hide how freely a spiky fit follows the noise, so its freedom is counted without them."""
+        """The fit that generalised cross-validation chooses, by the score misfit/(1 - 1.4 freedom/samples).
+
+        The largest weight whose score is not significantly above the least is taken. Bounds hide how freely a
+        spiky fit follows the noise, so its freedom is counted without them.
+        """
         unbounded = replace(self, nonnegative=False).curve if self.nonnegative else self.curve
         left = 1 - _CAUTION * np.array([fit.freedom for fit in unbounded]) / self.count
         scores = np.where(left > 0, np.array([fit.misfit for fit in self.curve]) / left, np.inf)
         return self.curve[int((scores <= scores.min() * math.sqrt(1 + _SIGNIFICANT / self.count)).argmax())]
 
     def by_discrepancy(self, noise: float) -> Fit | None:
-        """The fit whose misfit is the noise. None if that would smooth less than cross-validation."""
+        """Return the fit whose misfit is the noise, by Morozov's discrepancy principle, or None if that would
+        smooth less than cross-validation.
+        """
         low = self.cross_validated
         if low.misfit > noise:
             return None
