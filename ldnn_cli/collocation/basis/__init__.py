@@ -1,1 +1,1 @@
-"""Legendre series on pieces: points, meshes and interpolation."""
+"""Piecewise Legendre series: the mesh, points on it, and the evaluation of a series at those points."""

@@ -22,18 +22,25 @@ from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.expression.numeric import Array, numpy_function
 from ldnn_cli.expression.tree import COMPARISONS
 
-_CANCELLED = 16 * EPS  # a sum this small beside its terms is rounding, and counts as zero
-_FAR_OUT = 1e3  # from here on, the rounding of an argument is worth making up for
-CLOSE = 1e-4  # an offset is kept apart from its anchor only below this share of it
+_CANCELLED = 16 * EPS  # a sum this small relative to its terms is rounding error, and counts as zero
+_FAR_OUT = 1e3  # beyond this magnitude, the rounding of a function's argument is compensated
+CLOSE = 1e-4  # an offset is stored separately only while it is below this fraction of its anchor
 
 
 class Anchored(NamedTuple):
+    """An array of numbers, each held as the unevaluated sum anchor + offset + distance.
+
+    The parts broadcast against each other. A part that is the Python float 0.0 is absent, and arithmetic
+    skips it.
+    """
+
     anchor: Any
     offset: Any = 0.0
     distance: Any = 0.0
 
     @property
     def plain(self) -> bool:
+        """Whether the offset and the distance are both absent, so that the anchor is the whole number."""
         return _absent(self.offset) and _absent(self.distance)
 
     @property
@@ -41,17 +48,22 @@ class Anchored(NamedTuple):
         return np.broadcast(*self).shape
 
     def total(self) -> Array:
+        """Return the sum of the three parts, rounded to floats."""
         return np.asarray(_plus(_plus(self.anchor, self.offset), self.distance))
 
     def each(self, change: Callable[[Array], Array]) -> "Anchored":
-        """Index or reshape every part that is an array."""
+        """Return the result of applying `change`, such as indexing or reshaping, to each array part."""
         return Anchored(*[change(part) if getattr(part, "ndim", 0) else part for part in self])
 
     def at(self, index: Any) -> "Anchored":
         return self.each(lambda part: part[index])
 
     def settled(self) -> "Anchored":
-        """The same point in two parts, or in one where a float is close enough."""
+        """Return the same numbers with the distance added to the offset.
+
+        An offset of at least `CLOSE` times its anchor is added to the anchor in turn, as one float is then
+        accurate enough.
+        """
         if self.plain:
             return self
         small = _plus(self.offset, self.distance)
@@ -60,13 +72,21 @@ class Anchored(NamedTuple):
         return Anchored(np.where(close, self.anchor, self.anchor + small), offset if offset.any() else 0.0)
 
     def reanchored(self, anchor: Array) -> "Anchored":
-        """Measured from `anchor` where its own is so near that their difference would count as rounding."""
+        """Return these settled points, measured from `anchor` where their anchors nearly equal it.
+
+        The difference of the two anchors moves into the offset, where `add` does not discard it as rounding
+        error.
+        """
         shift = self.anchor - anchor
         near = np.abs(shift) <= 4 * _CANCELLED * np.abs(anchor)
         return Anchored(np.where(near, anchor, self.anchor), self.offset + np.where(near, shift, 0.0))
 
     def sort_key(self) -> Array:
-        """Complex numbers, which NumPy orders by real part and then by imaginary part."""
+        """Return keys that order the points to more than the precision of a float.
+
+        A key is complex, with the rounded sum as its real part and the rounding error as its imaginary part.
+        NumPy orders complex numbers lexicographically.
+        """
         small = _plus(self.offset, self.distance)
         high = np.asarray(self.anchor + small)
         key = high.astype(complex)
@@ -74,7 +94,7 @@ class Anchored(NamedTuple):
         return key
 
     def beyond(self, other: "Anchored") -> Array:
-        """self - other as a float."""
+        """Return self - other as floats, subtracting part by part so that equal anchors cancel exactly."""
         near = _plus(self.anchor - other.anchor, self.offset - other.offset)
         return np.asarray(_plus(near, self.distance - other.distance))
 
@@ -99,6 +119,7 @@ def _times(a: Any, b: Any) -> Any:
 
 
 def _cancelling_sum(a: Any, b: Any) -> Any:
+    """Return a + b, or exactly zero where the sum is below `_CANCELLED` times |a|."""
     if _absent(a) or _absent(b):
         return _plus(a, b)
     total = a + b
@@ -106,6 +127,7 @@ def _cancelling_sum(a: Any, b: Any) -> Any:
 
 
 def add(a: Anchored, b: Anchored) -> Anchored:
+    """Return a + b part by part. Unless both are plain, parts that cancel to rounding level give zero."""
     if a.plain and b.plain:
         return Anchored(a.anchor + b.anchor)
     return Anchored(
@@ -116,7 +138,11 @@ def add(a: Anchored, b: Anchored) -> Anchored:
 
 
 def _sum(terms: Sequence[Anchored]) -> Anchored:
-    """In x - s - c the rounding of x - s would shift a narrow kernel, so it is kept unless all cancels."""
+    """Return the sum of the terms, with compensated summation (TwoSum) of three or more anchors.
+
+    In x - s - c the rounding error of x - s would shift a narrow kernel. So that error is added back, unless
+    the anchors have cancelled.
+    """
     total = reduce(add, terms)
     if len(terms) < 3:
         return total
@@ -134,6 +160,7 @@ def negate(a: Anchored) -> Anchored:
 
 
 def multiply(a: Anchored, b: Anchored) -> Anchored:
+    """Return a * b, with the changes that the offsets and the distances cause as its offset and distance."""
     a_near, b_near = _plus(a.anchor, a.offset), _plus(b.anchor, b.offset)
     offset = _cancelling_sum(_times(a.anchor, b.offset), _times(a.offset, b_near))
     distance = _plus(_times(a_near, b.distance), _times(a.distance, _plus(b_near, b.distance)))
@@ -141,12 +168,15 @@ def multiply(a: Anchored, b: Anchored) -> Anchored:
 
 
 def divide(a: Anchored, b: Anchored) -> Anchored:
+    """Return a / b. A divisor in parts is inverted by 1/(u + h) - 1/u = -h / (u (u + h))."""
     if b.plain:
         return Anchored(np.divide(a.anchor, b.anchor), *(0.0 if _absent(p) else p / b.anchor for p in a[1:]))
     return multiply(a, _smooth(b, np.reciprocal, lambda u, h: -h / u / (u + h)))
 
 
 def _zero_at_roots(wave: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Return a version of sin or cos that is exactly zero where its argument is a rounded root."""
+
     def value(u: Any) -> Any:
         result = wave(u)
         return np.where(np.abs(result) < 2 * EPS * np.abs(u), 0.0, result)
@@ -175,7 +205,11 @@ VANISHING = ("sin", "cos", "log", "tan")
 
 
 def _smooth(u: Anchored, function: Callable[[Any], Any], change: Callable[[Any, Any], Any]) -> Anchored:
-    """A function of `u`, in parts where each is small beside the value and in one piece elsewhere."""
+    """Return f(u) for a smooth `function` f, given change(v, h) = f(v + h) - f(v).
+
+    The increments that the offset and the distance cause stay separate parts while they are less than half
+    the value, or the value is zero. Elsewhere f is evaluated at the summed argument.
+    """
     point, parts = u.anchor, [function(u.anchor)]
     for step in u[1:]:
         if _absent(step):
@@ -205,7 +239,10 @@ def _choose(mask: Array, a: Anchored, b: Anchored) -> Anchored:
 
 
 def _defined(test: Array, chosen: Anchored, *sources: Anchored) -> Anchored:
-    """NaN where a choice was made on something undefined. Two infinities are no such thing."""
+    """Return `chosen`, with NaN wherever one of the `sources` of the test is NaN.
+
+    A test that is NaN only because it subtracts two infinities leaves the choice as it is.
+    """
     if not np.isnan(test).any():
         return chosen
     undefined = reduce(np.logical_or, (np.isnan(source.total()) for source in sources))
@@ -213,7 +250,11 @@ def _defined(test: Array, chosen: Anchored, *sources: Anchored) -> Anchored:
 
 
 def apply(name: str, *args: Anchored) -> Anchored:
-    """A function of the expression language."""
+    """Return the function `name` of the expression language, applied to anchored arguments.
+
+    Arithmetic, the piecewise functions and those in `_CHANGES` take account of the small parts. Any other
+    function is evaluated at the rounded sums.
+    """
     function = numpy_function(name)
     if all(arg.plain for arg in args):
         return Anchored(function(*(arg.anchor for arg in args)))

@@ -1,7 +1,7 @@
-"""What the core knows of the functions that it solves for: their degree, and their values on each cell.
+"""The interface between the numerical core and the functions that approximate the unknowns.
 
-A Legendre series and an LDNN are both approximations in this sense. The core works with the Legendre
-coefficients of their interpolants, and never sees a weight.
+An approximation states its degree and gives its values on each cell. A Legendre series and an LDNN both do
+so. The core works with the Legendre coefficients of their interpolants, and never sees a network's weights.
 """
 
 from abc import ABC, abstractmethod
@@ -15,8 +15,9 @@ from ldnn_cli.collocation.basis.field import resized
 from ldnn_cli.collocation.basis.legendre import along_axes, basis, gauss, projection
 from ldnn_cli.expression.numeric import Array
 
-_NONLINEAR_TERMS = {1: 44, 2: 14}  # by the number of variables; 44 follow a smooth network to rounding
-_FURTHER_TERMS = {1: 8, 2: 3}  # of the error estimate's finer grid, at least
+# By the number of variables; 44 terms resolve a smooth network to rounding level.
+_NONLINEAR_TERMS = {1: 44, 2: 14}
+_FURTHER_TERMS = {1: 8, 2: 3}  # the least number of terms that the error estimate's grid adds
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Space:
 
 
 class Approximation(ABC):
-    """The unknowns on a run of cells, each as a function of its cell's own coordinates in [-1, 1]."""
+    """The unknowns on consecutive cells, each as a function of its cell's local coordinates in [-1, 1]."""
 
     @property
     @abstractmethod

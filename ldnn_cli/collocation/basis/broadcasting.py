@@ -1,4 +1,4 @@
-"""Array helpers for the inner loops, where NumPy's own cost more to call than to run."""
+"""Broadcasting and grouped sums for the inner loops, where NumPy's routines have too much overhead."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from ldnn_cli.expression.numeric import Array
 
 
 def filled(array: Array | float, shape: tuple[int, ...]) -> Array:
-    """`array` broadcast to `shape`."""
+    """Return `array` broadcast to `shape`, as a new array unless it has that shape already."""
     if isinstance(array, np.ndarray) and array.shape == shape:
         return array
     result = np.empty(shape, getattr(array, "dtype", float))
@@ -15,7 +15,7 @@ def filled(array: Array | float, shape: tuple[int, ...]) -> Array:
 
 
 def summed_by(targets: Array, rows: Array) -> tuple[Array, Array]:
-    """The distinct targets, and for each the sum of its rows."""
+    """Return the distinct `targets` in increasing order, and for each the sum of the `rows` that have it."""
     if (targets[1:] > targets[:-1]).all():
         return targets, rows
     order = np.argsort(targets, kind="stable")
@@ -25,7 +25,10 @@ def summed_by(targets: Array, rows: Array) -> tuple[Array, Array]:
 
 
 def norms_by(targets: Array, rows: Array, count: int) -> Array:
-    """The root sum of squares of the rows of each of `count` targets, over the whole range of floats."""
+    """Return, for each of `count` targets, the 2-norm of all entries in the `rows` that have that target.
+
+    The entries are scaled by the largest one, so that squaring them does not overflow.
+    """
     unit = np.abs(rows).max(initial=0.0, where=np.isfinite(rows)) or 1.0
     scaled = rows / unit
     return np.asarray(unit * np.sqrt(np.bincount(targets, np.einsum("ij,ij->i", scaled, scaled), count)))

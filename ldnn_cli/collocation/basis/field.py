@@ -1,4 +1,8 @@
-"""The unknowns as piecewise Legendre series: the form in which the operators see a network."""
+"""The unknowns as piecewise Legendre series, which is the form in which the operators see a network.
+
+Coefficients have the shape (cells, unknowns, terms**variables). In two variables the last axis is a flattened
+square, in which the degree in the second variable runs fastest.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,15 +29,16 @@ from ldnn_cli.collocation.basis.legendre import (
 from ldnn_cli.collocation.basis.mesh import Mesh, cell_points
 from ldnn_cli.expression.numeric import Array
 
-_NOISE = 8 * EPS  # of a series' mean, which projecting its rounded values leaves in every term
+_NOISE = 8 * EPS  # projecting rounded values leaves this fraction of a series' mean in every term
 
 
 def term_count(coefficients: Array, dimensions: int) -> int:
+    """Return the number of terms in each variable of series that are flattened along the last axis."""
     return math.isqrt(coefficients.shape[-1]) if dimensions == 2 else int(coefficients.shape[-1])
 
 
 def resized(coefficients: Array, terms: int, dimensions: int) -> Array:
-    """Series cut off, or padded with zeros, to `terms` in each variable."""
+    """Return the series truncated, or padded with zeros, to `terms` in each variable."""
     old, lead = term_count(coefficients, dimensions), coefficients.shape[:-1]
     if old == terms:
         return coefficients
@@ -45,37 +50,51 @@ def resized(coefficients: Array, terms: int, dimensions: int) -> Array:
 
 @cache
 def ripple(length: int) -> Array:
-    """A series of size 1 in which no derivative up to the fourth vanishes."""
+    """Return the coefficients 0.3^k for k <= 4, cut or padded to `length`.
+
+    They give a generic smooth function of size about 1, with no derivative up to the fourth identically zero.
+    """
     return np.pad(0.3 ** np.arange(5), (0, length))[:length]
 
 
 def relative(amount: Array, scale: Array) -> Array:
-    """`amount` over `scale`, where nothing of nothing is nothing."""
+    """Return amount / scale, with 0 / 0 = 0 and the scale kept above `TINY`."""
     return np.where(amount == 0, 0.0, amount / np.maximum(scale, TINY))
 
 
 def magnitudes(coefficients: Array) -> Array:
-    """A bound on each unknown over all cells, from (..., cells, unknowns, terms)."""
+    """Return the largest sum of |c_k| over the cells, which bounds each unknown because |P_k| <= 1.
+
+    The shape (..., cells, unknowns, terms) becomes (..., unknowns).
+    """
     return np.asarray(np.abs(coefficients).sum(axis=-1).max(axis=-2))
 
 
 def as_complex(coefficients: Array) -> Array:
-    """From (..., unknowns, terms) in which each real part is followed by its imaginary one."""
+    """Return complex series from (..., unknowns, terms), in which real and imaginary parts alternate."""
     return np.asarray(coefficients[..., ::2, :] + 1j * coefficients[..., 1::2, :])
 
 
 def in_parts(coefficients: Array) -> Array:
+    """Return complex series as alternating real and imaginary parts. This inverts `as_complex`."""
     parts = np.stack([coefficients.real, coefficients.imag], axis=-2)
     return parts.reshape(*coefficients.shape[:-2], -1, coefficients.shape[-1])
 
 
 def denoised(series: Array) -> Array:
-    """Without the terms that are only the rounding of the values, and would swamp a slope on a tiny piece."""
+    """Return the series with zero for each coefficient below `_NOISE` times the constant term.
+
+    Such terms come from the rounding of the values, and would swamp the derivative on a very short piece.
+    """
     return np.where(np.abs(series) < _NOISE * np.abs(series[..., :1]), 0.0, series)
 
 
 def levelled(coefficients: Array, numbers: int) -> Array:
-    """With the last so many unknowns replaced by their means. This map is its own transpose."""
+    """Return the coefficients with each of the last `numbers` unknowns replaced by a constant.
+
+    Those are the unknown parameters, and the constant is the mean of their constant terms over the cells. The
+    map is an orthogonal projection, and so is its own transpose.
+    """
     if not numbers:
         return coefficients
     result = coefficients.copy()
@@ -85,20 +104,24 @@ def levelled(coefficients: Array, numbers: int) -> Array:
 
 
 def largest(coefficients: Array, dimensions: int) -> Array:
-    """The largest magnitude of each series."""
+    """Return the largest magnitude of each series on the grid of `inspection`."""
     values = along_axes(inspection(term_count(coefficients, dimensions))[1], coefficients, dimensions)
     return np.asarray(np.abs(values).max(axis=-1))
 
 
 def tail(series: Array, width: int, variables: int) -> Array:
-    """The summed size of the terms that a network of this width lacks."""
+    """Return the sum of |c_k| over the terms whose degree in some variable is at least `width`."""
     return np.asarray(
         np.abs(series[..., degrees(term_count(series, variables), variables) >= width]).sum(axis=-1)
     )
 
 
 def interpolate(function: Callable[[list[Anchored]], Array], mesh: Mesh, terms: int, first: int = 0) -> Array:
-    """Coefficients (cells, unknowns, terms) of a function from points to (points, unknowns)."""
+    """Return the Legendre coefficients of the interpolant of `function` at each cell's Gauss points.
+
+    The function maps points to values of shape (points, unknowns). The result has the shape (cells from
+    `first` on, unknowns, terms**variables).
+    """
     t = tensor_grid(gauss(terms)[0], len(mesh))
     values = function(cell_points(mesh, t, first))
     return along_axes(
@@ -108,6 +131,8 @@ def interpolate(function: Callable[[list[Anchored]], Array], mesh: Mesh, terms: 
 
 @dataclass(frozen=True, eq=False)
 class Field:
+    """A mesh, with a Legendre series for each unknown on each of its cells."""
+
     mesh: Mesh
     coefficients: Array  # (cells, unknowns, terms**variables)
 
@@ -118,28 +143,36 @@ class Field:
     def read(
         self, unknown: int, points: Sequence[Anchored], orders: Sequence[int], in_lines: bool = False
     ) -> Array:
+        """Return the derivative of these `orders` of one unknown at the points. `Reader` has the details."""
         reader = Reader(self.mesh, points, self.terms, orders, in_lines)
         return reader(self.coefficients[:, unknown])
 
     def __call__(self, points: Sequence[Anchored]) -> Array:
-        """Every unknown at a flat list of points, as (points, unknowns)."""
+        """Return every unknown at a flat list of points, as (points, unknowns)."""
         reader = Reader(self.mesh, [point.each(lambda part: part[:, None]) for point in points], self.terms)
         return np.hstack([reader(series) for series in self.coefficients.swapaxes(0, 1)])
 
 
 # ------------------------------------------------------------------------------------------------------------
-# The largest value of a field, to rounding.
+# The value of largest modulus of a field, to rounding level.
 
-Factor = Callable[[Array, Array], Array]  # on the values of a field, by piece and local coordinate
+# A weight on the values, as a function of the piece and the local coordinate.
+Factor = Callable[[Array, Array], Array]
 
 _SAMPLES_A_TERM = 3
-_PROMISING, _MOST = 0.85, 600  # of the largest sample; and how many such are followed
-_ZOOMS, _ZOOM = 26, 0.5  # the value is flat at a peak, so half the digits of its place will do
+# Samples above this fraction of the largest one are refined, but no more than this many of them.
+_PROMISING, _MOST = 0.85, 600
+# The steps of the pattern search, and the factor by which each shrinks the stencil. A function is flat at its
+# maximum, so half the digits of the position give all the digits of the value.
+_ZOOMS, _ZOOM = 26, 0.5
 _TIE = 1e-6
 
 
 def peak(field: Field, is_complex: bool, factor: Factor | None = None) -> complex:
-    """What to divide by for a largest value of 1. Of peaks that are equally tall, the first counts."""
+    """Return the value of largest modulus of the field times `factor`, by which to normalise it.
+
+    If several peaks are equally tall to within `_TIE`, the first one gives the sign or the phase.
+    """
     series = field.coefficients
     peaks = _peaks(as_complex(series) if is_complex else series, len(field.mesh), field.terms, factor)
     first = peaks[(np.abs(peaks) >= (1 - _TIE) * np.abs(peaks).max()).argmax()].item()
@@ -147,6 +180,11 @@ def peak(field: Field, is_complex: bool, factor: Factor | None = None) -> comple
 
 
 def _peaks(coefficients: Array, variables: int, terms: int, factor: Factor | None) -> Array:
+    """Return the values at the candidates for the largest modulus, in the order of cells and positions.
+
+    Each series is sampled at Chebyshev points, and the largest samples are refined by a pattern search whose
+    stencil is halved at each step.
+    """
     series, t = (
         coefficients.reshape(-1, terms**variables),
         -np.cos(np.linspace(0, np.pi, _SAMPLES_A_TERM * terms)),
@@ -154,7 +192,8 @@ def _peaks(coefficients: Array, variables: int, terms: int, factor: Factor | Non
     samples = np.abs(along_axes(basis(t, terms), series, variables))
     if factor:
         samples = samples * factor(np.arange(len(series))[:, None] * len(coefficients) // len(series), t)
-    elif samples.min() > (1 - _TIE) * samples.max():  # a level modulus has no place of its own
+    # A constant modulus has no peak, so take the first point.
+    elif samples.min() > (1 - _TIE) * samples.max():
         return np.asarray(along_axes(basis(t[:1], terms), series[:1], variables)[0])
     chosen = np.flatnonzero(samples >= _PROMISING * samples.max())
     chosen = np.sort(chosen[np.argsort(-samples.ravel()[chosen])[:_MOST]])
@@ -181,7 +220,10 @@ def _peaks(coefficients: Array, variables: int, terms: int, factor: Factor | Non
 
 
 def _polished(series: Array, points: Array, terms: int) -> Array:
-    """The phase is not flat at a peak, so one step of Newton's method gives the place all its digits."""
+    """Return the values of complex series after one Newton step on d|y|^2/dt = 0 from `points`.
+
+    Unlike the modulus, the phase is not stationary at a peak, so it needs the position to full accuracy.
+    """
     y, slope, bend = (
         _values(series @ differentiation(terms, order).T if order else series, points[:, None], terms)
         for order in range(3)
@@ -192,8 +234,11 @@ def _polished(series: Array, points: Array, terms: int) -> Array:
 
 
 def _values(series: Array, points: Array, terms: int) -> Array:
-    """Each series at its own points, (series, points, variables)."""
-    tables = [basis(own.ravel(), terms).reshape(*own.shape, terms) for own in np.moveaxis(points, -1, 0)]
+    """Return each series at its points, from `points` (series, points, variables) to (series, points)."""
+    tables = [
+        basis(coordinate.ravel(), terms).reshape(*coordinate.shape, terms)
+        for coordinate in np.moveaxis(points, -1, 0)
+    ]
     if len(tables) == 1:
         return np.asarray(np.einsum("spk,sk->sp", tables[0], series))
     return np.asarray(((tables[0] @ series.reshape(-1, terms, terms)) * tables[1]).sum(axis=-1))

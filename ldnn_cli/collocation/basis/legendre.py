@@ -1,4 +1,4 @@
-"""Gauss-Legendre rules and Legendre series on [-1, 1], good to the last bit."""
+"""Gauss-Legendre rules, collocation nodes and Legendre series on [-1, 1], accurate to rounding level."""
 
 from functools import cache
 
@@ -10,13 +10,18 @@ from ldnn_cli.expression.numeric import Array
 EPS = 2.0**-52
 _THETA = 0.999
 TINY = 1e-300  # keeps a divisor from vanishing, and its inverse finite
-_MOST_POLISHED = 600  # more serve only as training points, and NumPy would take seconds for them
+# Larger rules serve only as training points, and NumPy would take seconds to compute them.
+_MOST_POLISHED = 600
 _SKEW = -0.9, 1.5  # the exponents of Jacobi's weight at the right end and at the left
 
 
 @cache
 def gauss(count: int) -> tuple[Array, Array]:
-    """Nodes and weights. NumPy's weights are off by tens of ulps, so one Newton step polishes them."""
+    """Return the nodes and weights of the Gauss-Legendre rule with `count` points.
+
+    NumPy's weights are off by tens of ulps. So its nodes are refined by Newton's method in extended
+    precision, and the weights are recomputed as 2 / ((1 - t^2) P_n'(t)^2).
+    """
     if count > _MOST_POLISHED:
         from scipy.special import roots_legendre  # slow to import
 
@@ -32,16 +37,16 @@ def gauss(count: int) -> tuple[Array, Array]:
 
 @cache
 def widest_gap(count: int) -> float:
-    """Between two Gauss nodes, as a share of the interval."""
+    """Return the largest distance between neighbouring Gauss nodes, as a fraction of the interval."""
     return float(np.diff(gauss(count)[0]).max(initial=0.0)) / 2
 
 
 @cache
 def skewed_nodes(count: int) -> Array:
-    """Gauss-Jacobi nodes that lean right.
+    """Return the Gauss-Jacobi nodes for the weight (1 - t)^-0.9 (1 + t)^1.5, which lean to the right.
 
-    Collocation of a first-kind Volterra equation passes each piece's error on to the next with the
-    factor prod((1 - t)/(1 + t)). It is 1 for symmetric nodes and far below 1 for these.
+    Collocation of a first-kind Volterra equation passes each piece's error on to the next with the factor
+    prod((1 - t)/(1 + t)). It is 1 for symmetric nodes and far below 1 for these.
     """
     from scipy.special import roots_jacobi  # slow to import
 
@@ -50,9 +55,10 @@ def skewed_nodes(count: int) -> Array:
 
 @cache
 def damping_nodes(count: int) -> Array:
-    """Almost Radau's nodes, but with the last inside the piece: the zeros of P_n - theta P_{n-1}.
+    """Return the zeros of P_n - theta P_{n-1}, with n = `count` and theta just below 1.
 
-    Collocation there is A-stable, and hands on only (1 - theta)/(1 + theta) of a very stiff mode.
+    They are almost the right Radau nodes (theta = 1), but the last lies inside the piece. Collocation there
+    is A-stable, and damps a very stiff mode by the factor (1 - theta)/(1 + theta) across a piece.
     """
     series = _damping_polynomial(count)
     t = np.sort(legendre.legroots(series).real)
@@ -60,15 +66,17 @@ def damping_nodes(count: int) -> Array:
 
 
 def _damping_polynomial(count: int) -> Array:
+    """Return the Legendre coefficients of P_n - theta P_{n-1}, with n = `count`."""
     return np.append(np.zeros(count - 1), [-_THETA, 1.0])
 
 
 @cache
 def without_the_last_stage(terms: int) -> Array:
-    """The matrix that lowers a series by one degree, keeping its slope at the nodes and its value at -1.
+    """Return the matrix that lowers the degree of a series by one.
 
-    Collocating u'' = f(u) as it stands lets fast waves grow from piece to piece. With u lowered in this way
-    within f, it is collocation of the system u' = v, v' = f(u), which damps them.
+    It keeps the value at -1, and the derivative at the `terms` - 2 damping nodes. Collocating u'' = f(u) as
+    it stands lets fast waves grow from piece to piece. With u lowered in this way within f, it is collocation
+    of the system u' = v, v' = f(u), which damps them.
     """
     invisible = legendre.legint(_damping_polynomial(terms - 2), lbnd=-1)
     return np.asarray(np.eye(terms) - np.outer(invisible / invisible[-1], np.eye(terms)[-1]))
@@ -76,7 +84,10 @@ def without_the_last_stage(terms: int) -> Array:
 
 @cache
 def projection(count: int) -> Array:
-    """The matrix from values at the Gauss nodes to Legendre coefficients."""
+    """Return the matrix from values at the Gauss nodes to the Legendre coefficients of their interpolant.
+
+    This is the discrete Legendre transform c_k = (k + 1/2) sum_j w_j P_k(t_j) f(t_j).
+    """
     t, weights = gauss(count)
     values = legendre.legvander(t.astype(np.longdouble), count - 1)
     inverse = (np.arange(count)[:, None] + 0.5) * values.T * weights
@@ -86,7 +97,7 @@ def projection(count: int) -> Array:
 
 @cache
 def differentiation(terms: int, order: int) -> Array:
-    """The matrix from a series' coefficients to its derivative's."""
+    """Return the square matrix from Legendre coefficients to those of the `order`-th derivative."""
     matrix = np.zeros((terms, terms))
     if order < terms:
         matrix[: terms - order] = legendre.legder(np.eye(terms), order)
@@ -94,7 +105,10 @@ def differentiation(terms: int, order: int) -> Array:
 
 
 def polynomials(t: Array, terms: int) -> Array:
-    """P_0 ... P_{terms-1} along a new first axis. In place, as this is where much of the time goes."""
+    """Return P_0(t), ..., P_{terms-1}(t) along a new first axis, by the three-term recurrence.
+
+    The arithmetic is done in place, because much of the run time is spent here.
+    """
     values, older = np.empty((terms, *t.shape)), np.empty(t.shape)
     values[0], values[1:2] = 1.0, t
     for k in range(1, terms - 1):
@@ -107,21 +121,24 @@ def polynomials(t: Array, terms: int) -> Array:
 
 
 def basis(t: Array, terms: int, order: int = 0) -> Array:
-    """The `order`-th derivatives of the first `terms` polynomials, as (points, terms)."""
+    """Return the `order`-th derivatives of P_0, ..., P_{terms-1} at `t`, as (points, terms)."""
     values = np.ascontiguousarray(polynomials(t, terms).T)
     return np.asarray(values @ differentiation(terms, order) if order else values)
 
 
 @cache
 def inspection(terms: int) -> tuple[Array, Array]:
-    """Points, both ends among them, dense enough to find a series' maximum, and the basis there."""
+    """Return 2 terms + 1 Chebyshev-Lobatto points, and the Legendre basis at them.
+
+    They include both ends, and are dense enough to estimate the maximum of a series with so many terms.
+    """
     t = -np.cos(np.linspace(0, np.pi, 2 * terms + 1))
     return t, basis(t, terms)
 
 
 @cache
 def degrees(terms: int, dimensions: int) -> Array:
-    """The highest degree in any one variable, for each term of a flattened series."""
+    """Return the highest degree in any one variable, for each term of a flattened series."""
     return np.asarray(tensor_grid(np.arange(terms), dimensions).max(axis=1))
 
 
@@ -135,7 +152,7 @@ def along_axes(matrix: Array, flat: Array, dimensions: int) -> Array:
 
 
 def tensor_grid(t: Array, dimensions: int) -> Array:
-    """All combinations of the points `t`, as (points, dimensions), the last variable fastest."""
+    """Return all combinations of the points `t`, as (points, dimensions), the last variable fastest."""
     if dimensions == 1:
         return t[:, None]
     return np.stack([axis.ravel() for axis in np.meshgrid(*[t] * dimensions, indexing="ij")], axis=-1)
