@@ -1,1 +1,1 @@
-"""The paper's second network: a `Problem` on a mesh, giving a residual and its Jacobian."""
+"""The collocation equations of a `Problem` on a mesh: their residual, Jacobian and linear solves."""

@@ -1,4 +1,4 @@
-"""Where the solution may lose its smoothness, found from the equation before anything is solved."""
+"""The points at which the solution may lose smoothness, found from the equation's expression tree."""
 
 import math
 from collections.abc import Iterator
@@ -28,23 +28,34 @@ from ldnn_cli.expression.tree import (
 )
 from ldnn_cli.problem.pinned import ASIDE, SMALLEST_PLACE
 
-_SOURCE = temporary("p")  # a point whose kink travels on
-_GENERATIONS = 14  # an integration makes each echo of a kink one order smoother
+_SOURCE = temporary("p")  # the position of a breakpoint that is being propagated
+_GENERATIONS = 14  # each integration makes a propagated breakpoint one order smoother
 _MOST_TURNING_POINTS = 4
 _FORESIGHT = 1e2  # how far along a half-line zeros without a closed form are sought in advance
-_ROUGH, _MOST_ROUGH = 30.0, 2000  # tolerances from which on a spline's knot is an edge; and how many such
-_MOST_ECHOES_MARCHED, _MOST_ECHOES = 400, {1: 24, 2: 2}  # by the number of variables; each costs a piece
-_SAME, _BESIDE_ZERO = 1e-13, 1e-3  # of a point, which counts as at least this share of the others
+# A spline's knot becomes an edge if its roughness exceeds this many tolerances, unless there are more than
+# this many such knots.
+_ROUGH, _MOST_ROUGH = 30.0, 2000
+# The most propagated breakpoints in a march, and otherwise by the number of variables. Each costs a piece.
+_MOST_ECHOES_MARCHED, _MOST_ECHOES = 400, {1: 24, 2: 2}
+# Points closer than _SAME times their magnitude are merged. Near zero, the magnitude is taken to be at least
+# _BESIDE_ZERO times the scale of the other points.
+_SAME, _BESIDE_ZERO = 1e-13, 1e-3
 
 
 def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = math.inf) -> Array:
-    """The points along one variable that must be edges."""
+    """Return the sorted interior points along one variable at which the mesh must have an edge.
+
+    They are the user's breakpoints, the switches and singularities of the known functions, the turning points
+    of a boundary-value problem, and the rough knots of sampled functions. These and the ends of the domain
+    are then propagated through delays and kernels, as in the breakpoint tracking of delay equations.
+    """
     if lowered.edges_known:
         return np.array(lowered.breakpoints[axis])
     sampler, variable = bare_sampler(lowered, deadline), lowered.variables[axis]
     (low, high), marched = lowered.domain[axis], lowered.causal and not axis
 
     def zeros(function: Expr, name: str, sources: Array | None = None) -> Array:
+        """Return the zeros of a known function inside the domain, with `_SOURCE` at each of `sources`."""
         if holds_unknown(function) or not free_symbols(function) <= {name, _SOURCE}:
             return np.zeros(0)
         sites = {} if sources is None else {_SOURCE: Anchored(sources[:, None])}
@@ -56,7 +67,7 @@ def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = 
     edges = [np.array(lowered.breakpoints[axis])]
     for tree in (*lowered.residuals, *lowered.edge_conditions):
         marked = [(mark, variable) for mark in breakpoints_of(tree, variable)]
-        if len(lowered.variables) == 1:  # what happens at a fixed s leaves its trace at x = s
+        if len(lowered.variables) == 1:  # a breakpoint of the integrand at a fixed s may give one at x = s
             integrals = [node for node in walk(tree) if isinstance(node, Integral)]
             marked += [
                 (mark, node.variable)
@@ -93,7 +104,10 @@ def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = 
 
 
 def _distinct(points: Array, known: Array) -> Array:
-    """Sorted points inside the known ones' range, without any that differ from another only by rounding."""
+    """Return the sorted `points` strictly inside the range of `known`, without near duplicates.
+
+    A point is dropped if it differs only by rounding from a known one or from the one before it.
+    """
     kept: list[float] = []
     finite = known[np.isfinite(known)]
     size = min(np.ptp(known), np.abs(points).max(initial=0.0))
@@ -106,7 +120,10 @@ def _distinct(points: Array, known: Array) -> Array:
 
 
 def _echoes(tree: Expr, variable: str, axis: int) -> Iterator[Expr]:
-    """Functions of x and a source point that vanish where a kink at the source shows at x."""
+    """Yield functions of x and p that vanish where a breakpoint at p causes another at x.
+
+    For a delayed term y(g(x)) that is g(x) - p. For a kernel that is not smooth on h(x, s) = 0 it is h(x, p).
+    """
     source = Symbol(_SOURCE)
     for argument, owner in arguments_read(tree, variable):
         if owner == axis and argument != Symbol(variable):
@@ -121,11 +138,14 @@ def _echoes(tree: Expr, variable: str, axis: int) -> Iterator[Expr]:
 
 
 def _keeps_kinks(lowered: Lowered) -> bool:
-    """Whether a highest derivative is read at a moved argument, so that echoes get no smoother."""
-    own = tuple(map(Symbol, lowered.variables))
+    """Return whether the equation is of neutral type, so that propagated breakpoints get no smoother.
+
+    That is so if a highest derivative occurs at a shifted argument outside the integrals.
+    """
+    variables = tuple(map(Symbol, lowered.variables))
     return any(
         isinstance(node, Unknown)
-        and node.args != own
+        and node.args != variables
         and node.order == lowered.orders[lowered.unknowns.index(node.name)]
         for tree in lowered.residuals
         for node in walk(tree, into_integrals=False)
@@ -134,7 +154,10 @@ def _keeps_kinks(lowered: Lowered) -> bool:
 
 @lru_cache(maxsize=64)
 def is_singular_at(lowered: Lowered, axis: int, point: float, with_diagonal: bool) -> bool:
-    """Whether a function in the equation is singular where this variable and those of integrals all meet."""
+    """Return whether a known function is singular when x and the integration variable equal `point`.
+
+    A singularity that involves both, such as that of 1/sqrt(x - s), counts only `with_diagonal`.
+    """
     sampler, variable = bare_sampler(lowered), lowered.variables[axis]
     for tree in (*lowered.residuals, *lowered.edge_conditions):
         for part, name in _parts(tree, variable):
@@ -148,7 +171,7 @@ def is_singular_at(lowered: Lowered, axis: int, point: float, with_diagonal: boo
 
 
 def _parts(tree: Expr, variable: str) -> list[tuple[Expr, str]]:
-    """An equation and its integrands, each with its own variable."""
+    """Return the equation and each of its integrands, paired with the variable that it is a function of."""
     return [
         (tree, variable),
         *((node.body, node.variable) for node in walk(tree) if isinstance(node, Integral)),
@@ -171,7 +194,7 @@ def switches(lowered: Lowered, field: Field, piece: int) -> Array:
 
 
 def belongs_left(lowered: Lowered, axis: int, edges: Array) -> Array:
-    """For each edge, whether the equation there is that of the left side, as with where(x <= c, ...)."""
+    """Return, for each edge, whether a jump there takes its left-hand value, as where(x <= c, ...) does."""
     sampler, variable = bare_sampler(lowered), lowered.variables[axis]
     left = np.zeros(len(edges), bool)
     around = {

@@ -1,4 +1,4 @@
-"""The points at which an equation is imposed, and the further ones at which it is only checked."""
+"""The collocation points of each equation, and the further test points at which its residual is checked."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,19 +17,26 @@ from ldnn_cli.problem.pinned import ASIDE
 from ldnn_cli.problem.structure import orders_in
 
 _IMPOSED, _END, _OFF_GRID = range(3)
-_BESIDE_A_SEAM = 1e-3  # of a piece; nearer, a periodic pole feels that the period is rounded
+# Of a piece; any nearer, a periodic Cauchy kernel is affected by the rounding of the period.
+_BESIDE_A_SEAM = 1e-3
 _BESIDE_A_CORNER = 1e-12  # of a piece
-_SPARE = 0.2  # of the way from an end to its nearest Gauss point
+_SPARE = 0.2  # an extra point lies this fraction of the way from an end to the nearest node
 _INSET, _INSET_WITH_DERIVATIVES = 1e-12, 1e-7  # of a piece, at which its ends are checked
 _STILL_AT_THE_END = 1e-6  # of a piece
 
 
 @dataclass(frozen=True)
 class Grid:
+    """The points of one equation or edge condition.
+
+    The `role` of a point says whether the equation is imposed there, or only tested: just inside an edge of a
+    piece, or at an off-grid point.
+    """
+
     points: list[Anchored]  # for each variable, flat
     role: Array
     nearest: Array  # the index of the nearest imposed point
-    condition: int | None = None  # that it is for, if it runs along an edge
+    condition: int | None = None  # the index of the condition along an edge that the grid is for
 
     @property
     def imposed(self) -> Array:
@@ -45,7 +52,7 @@ class Grid:
 
 
 def grid_at(points: list[Anchored], imposed: bool = False, condition: int | None = None) -> Grid:
-    """By default, points that are only looked at."""
+    """Return a grid of the given points, which are test points unless `imposed`."""
     count = len(points[0].anchor)
     return Grid(points, np.full(count, _IMPOSED if imposed else _OFF_GRID), np.arange(count), condition)
 
@@ -53,9 +60,9 @@ def grid_at(points: list[Anchored], imposed: bool = False, condition: int | None
 def collocation_grids(
     lowered: Lowered, mesh: Mesh, first: int, terms: int, off_grid: Sequence[Anchored] | None = None
 ) -> list[Grid]:
-    """A grid for each equation and then for each condition along an edge, over the cells from `first` on.
+    """Return a grid for each equation and then for each edge condition, on the cells from `first` on.
 
-    With `off_grid`, it also has points just inside every edge, and then those.
+    If `off_grid` is given, each grid also has test points just inside every edge, followed by those points.
     """
     grids = []
     for unknown in lowered.governs:
@@ -68,19 +75,24 @@ def collocation_grids(
         grids.append(_grid(mesh, first, nodes, _BESIDE_A_SEAM if lowered.closed else inset, off_grid, spare))
     for condition, axis in enumerate(lowered.held_axes):
         if axis is not None and (axis or not first):
-            own = (
+            edge_nodes = (
                 nodes_along(lowered, _stands_for(lowered.part_of or lowered)[condition], terms)
                 if axis
                 else gauss(terms)[0]
             )
-            lines: list[Array | None] = [own, own]
+            lines: list[Array | None] = [edge_nodes, edge_nodes]
             lines[axis] = None
             grids.append(replace(_grid(mesh, first, lines, _BESIDE_A_CORNER, off_grid), condition=condition))
     return grids
 
 
 def nodes_along(lowered: Lowered, unknown: int, terms: int) -> Array:
-    """In the first variable. An equation of order n gives up n, to continuity or to the conditions."""
+    """Return the collocation nodes in [-1, 1] along the first variable, for one unknown's equation.
+
+    An equation of order n has n fewer nodes than `terms`, which leaves rows for continuity or for the
+    conditions. The nodes are nearly Radau's for a partial differential equation that evolves or is of first
+    order in this variable, Gauss-Jacobi for a first-kind Volterra equation, and otherwise Gauss-Legendre.
+    """
     count = terms - lowered.smoothness[unknown]
     # Where a condition holds at symmetric nodes alone, a periodic solution can lose or gain a degree.
     if lowered.has_partials and (lowered.evolves or lowered.orders[unknown] == 1):
@@ -91,7 +103,11 @@ def nodes_along(lowered: Lowered, unknown: int, terms: int) -> Array:
 
 
 def nodes_across(lowered: Lowered, unknown: int, terms: int) -> Array:
-    """In the second variable. Symmetric nodes would pass a change from inflow to outflow at once."""
+    """Return the collocation nodes in [-1, 1] along the second variable, for one unknown's equation.
+
+    An evolution equation of first order in this variable gets nearly Radau nodes that lean toward the
+    outflow. Symmetric nodes would pass a change from the inflow to the outflow at once.
+    """
     count = terms - lowered.orders_along(1)[unknown]
     side = _inflow(lowered) if lowered.evolves and lowered.orders_along(1)[unknown] == 1 else 0
     return side * damping_nodes(count)[::side] if side else gauss(count)[0]
@@ -99,7 +115,7 @@ def nodes_across(lowered: Lowered, unknown: int, terms: int) -> Array:
 
 @lru_cache(maxsize=16)
 def _inflow(lowered: Lowered) -> int:
-    """1 if all the conditions on the sides are given at the lower one, -1 if at the upper, and else 0."""
+    """Return 1 if all boundary conditions are on the lower side, -1 if all are on the upper, and else 0."""
     sides = (tree for tree, axis in zip(lowered.conditions, lowered.held_axes, strict=True) if axis)
     places = {
         node.args[1]
@@ -112,22 +128,33 @@ def _inflow(lowered: Lowered) -> int:
 
 
 def stable_reading(lowered: Lowered, unknown: int, order: int, terms: int) -> Array | None:
-    """The matrix that an unknown's series along the first variable passes through before it is read."""
+    """Return the matrix to apply to an unknown's series in the first variable before evaluation, if any.
+
+    In an evolution equation of order n, derivatives of an `order` below n - 1 are taken from the series that
+    `without_the_last_stage` gives, which keeps the time stepping stable.
+    """
     staged = lowered.evolves and order < lowered.orders[unknown] - 1
     return without_the_last_stage(terms) if staged else None
 
 
 @lru_cache(maxsize=16)
 def _stands_for(lowered: Lowered) -> dict[int, int]:
-    """For each condition that runs along the first variable, an unknown whose equation makes room for it."""
-    own = [index for index, axis in enumerate(lowered.held_axes) if axis]
+    """Map each condition that runs along the first variable to the unknown whose nodes it uses.
+
+    An unknown of order n in the second variable leaves rows for n conditions. If the unknowns differ in their
+    order in the first variable, a linear assignment pairs each condition with an unknown that it contains.
+    """
+    conditions = [index for index, axis in enumerate(lowered.held_axes) if axis]
     rooms = [unknown for unknown, order in enumerate(lowered.orders_along(1)) for _ in range(order)]
     if len({lowered.orders[unknown] for unknown in rooms}) > 1:
         from scipy.optimize import linear_sum_assignment  # slow to import
 
-        read = [[lowered.unknowns[k] in orders_in(lowered.conditions[index]) for k in rooms] for index in own]
+        read = [
+            [lowered.unknowns[k] in orders_in(lowered.conditions[index]) for k in rooms]
+            for index in conditions
+        ]
         rooms = [rooms[k] for k in linear_sum_assignment(np.array(read, float), maximize=True)[1]]
-    return dict(zip(own, rooms, strict=True))
+    return dict(zip(conditions, rooms, strict=True))
 
 
 def _grid(
@@ -138,7 +165,11 @@ def _grid(
     off_grid: Sequence[Anchored] | None,
     spare_ends: Sequence[int] = (),
 ) -> Grid:
-    """A variable without `nodes` stands still, and its value is not read."""
+    """Return the tensor grid of the local `nodes` of each variable, on the cells from `first` on.
+
+    A variable whose nodes are None is fixed by a condition, and gets one dummy point. Each of `spare_ends`,
+    -1 or 1, adds a collocation point near that end of the domain.
+    """
     along = list(zip(mesh, (first // cells_across(mesh), 0), nodes, strict=False))
     lines = [
         (axis.points(np.array([start]), np.zeros(1)), np.array([_IMPOSED]))
@@ -151,17 +182,17 @@ def _grid(
         lines[0] = anchored.join([lines[0][0], place]), np.append(lines[0][1], _IMPOSED)
     # The first variable runs fastest, so that neighbouring rows share a cell and the integrals over the past.
     index = [part.ravel("F") for part in np.indices([len(role) for _, role in lines])]
-    points = [line.at(own) for (line, _), own in zip(lines, index, strict=True)]
-    role = np.maximum.reduce([role[own] for (_, role), own in zip(lines, index, strict=True)])
+    points = [line.at(picked) for (line, _), picked in zip(lines, index, strict=True)]
+    role = np.maximum.reduce([role[picked] for (_, role), picked in zip(lines, index, strict=True)])
     if off_grid is None:
         return Grid([point.settled() for point in points], role, np.arange(len(role)))
     points = [anchored.join(pair).settled() for pair in zip(points, off_grid, strict=True)]
     nearest = np.zeros((len(mesh), len(points[0].anchor)), int)
-    for row, point, (axis, start, own) in zip(nearest, points, along, strict=True):
-        if own is not None:
+    for row, point, (axis, start, local_nodes) in zip(nearest, points, along, strict=True):
+        if local_nodes is not None:
             piece = np.maximum(axis.locate(point), start)
-            row += (piece - start) * len(own) + np.searchsorted(
-                (own[1:] + own[:-1]) / 2, axis.local(point, piece)
+            row += (piece - start) * len(local_nodes) + np.searchsorted(
+                (local_nodes[1:] + local_nodes[:-1]) / 2, axis.local(point, piece)
             )
     return Grid(
         points,
@@ -171,6 +202,7 @@ def _grid(
 
 
 def _line(axis: Axis, first: int, t: Array, inset: float | None) -> tuple[Anchored, Array]:
+    """Return the points and roles along one axis: the nodes `t` of each piece, then any `inset` ends."""
     pieces = np.arange(first, len(axis))
     groups = [(axis.points(np.repeat(pieces, len(t)), np.tile(t, len(pieces))), _IMPOSED)]
     if inset:

@@ -1,4 +1,4 @@
-"""An expression at fixed points, compiled to operator nodes."""
+"""Compilation of an expression at fixed points into the computational graph of `nodes`."""
 
 from dataclasses import replace
 
@@ -41,20 +41,25 @@ from ldnn_cli.expression.calculus import unknown_factor
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Call, Expr, Integral, Number, Symbol, Unknown, contains
 
-_MOST_BYTES = 1e9  # kept for the quadrature nodes of one system
+_MOST_BYTES = 1e9  # that one system may store for its quadrature nodes
 _MOST_BASIS_BYTES = 200e6
-_PROBED = 1e-8  # of the unknowns: a change that is still linear, and well above their rounding
+_PROBED = 1e-8  # a finite-difference step, relative to the unknowns: still linear, and well above rounding
 
 
 def _arrays_kept(tree: Expr) -> int:
-    """How many floats a compiled tree holds for each point, besides those of its integrals."""
+    """Return how many floats a compiled tree stores for each point, apart from those of its integrals."""
     if isinstance(tree, Call) and holds_unknown(tree):
         return sum(map(_arrays_kept, tree.args))
     return int(not isinstance(tree, Number))
 
 
 class Compiler:
-    """Unless `checking`, integrals over the cells before `first` are summed once and for all."""
+    """A builder of operator nodes, which fixes the quadrature rules and evaluates all known terms.
+
+    Unless `checking` is given, the integrals over the finished cells before `first` are summed once, to
+    constants. `far` compresses the distant ones among those cells. With `traced`, each `Read` records its
+    points.
+    """
 
     def __init__(
         self, sampler: Sampler, first: int, far: FarField | None, checking: Checking | None, traced: bool
@@ -65,6 +70,7 @@ class Compiler:
         self.nodes = self._bytes = self._basis_bytes = 0
 
     def compile(self, tree: Expr, sites: Sites, rows: Array) -> Node:
+        """Return the node that evaluates `tree` at `sites`, which belong to these `rows` of the system."""
         return self._node(tree, sites, rows, {}, outermost=True)
 
     def _node(
@@ -85,11 +91,12 @@ class Compiler:
     def _read(
         self, node: Unknown, sites: Sites, rows: Array, readers: dict[Expr, Reader], outermost: bool
     ) -> Read:
+        """Return the node for an unknown. Unknowns with equal arguments and orders share a `Reader`."""
         field, unknown = self.sampler.field, self.sampler.lowered.unknowns.index(node.name)
         through = stable_reading(self.sampler.lowered, unknown, node.order, field.terms)
         key = replace(node, name="") if through is None else node
         if key not in readers:
-            # Every row needs lines of its own, also where it reads a fixed point such as y(0).
+            # Every row needs a separate line of points, even where it evaluates a fixed point such as y(0).
             points = [self.sampler.exact(arg, sites) for arg in node.args]
             points = [p._replace(anchor=p.anchor + np.zeros((len(rows), 1))) for p in points]
             readers[key] = Reader(
@@ -122,12 +129,14 @@ class Compiler:
         )
 
     def _open_place(self, node: Unknown, sites: Sites) -> Array | None:
+        """Return the unknown's argument along an unbounded variable, if the error estimate needs it."""
         lowered = self.sampler.lowered
         if self.checking is None or lowered.bounded or (lowered.causal and not lowered.open_axis):
             return None
         return self.sampler.value(node.args[lowered.open_axis], sites)
 
     def _fading(self, place: Expr, sites: Sites, rows: Array) -> Array | None:
+        """Return exp(-rate * max(x - place, 0)) for each row at x, or None if no growth rates are given."""
         row = sites.get(self.sampler.lowered.variables[0])
         if row is None or self.checking is None or self.checking.rates is None:
             return None
@@ -135,6 +144,11 @@ class Compiler:
         return np.asarray(np.exp(-self.checking.rates[rows, None] * np.maximum(lag, 0.0)))
 
     def _integral(self, integral: Integral, sites: Sites, rows: Array, outermost: bool) -> Node:
+        """Return the node for an integral.
+
+        An inner integral becomes a running sum where that is possible. An outermost one leaves its distant
+        past to the far field.
+        """
         owners, shape = flattened(sites)
         count, rows = shape[0] * shape[1], np.repeat(rows, shape[1])
         if not (outermost or self.traced) and (gaps := find_gaps(integral, owners, count, self.sampler)):
@@ -166,6 +180,11 @@ class Compiler:
         outermost: bool,
         far: FarPart | None = None,
     ) -> Node:
+        """Return the node that applies `rule`, with the panels that no free coefficient affects summed now.
+
+        Raises:
+            TooLargeError: If the nodes compiled so far would store more than `_MOST_BYTES`.
+        """
         self.divergent += rows[rule.divergent].tolist()
         self.nodes += rule.weights.size
         free, count = np.full(len(rule.panels), holds_unknown(integral.body)), len(rows)
@@ -225,7 +244,10 @@ class Compiler:
         )
 
     def _handed_on(self, integral: Integral, past: Rule, owners: Sites, perturbations: Array) -> Array:
-        """(rows, perturbations): how the integrals over these panels change under each perturbation."""
+        """Return the change of the integrals over `past` under each perturbation, as (rows, perturbations).
+
+        It is computed by forward differences, with a step of `_PROBED` relative to the unknowns.
+        """
         factor, known = unknown_factor(integral.body), self.sampler.field.coefficients
         inside, shape = flattened({**take(owners, past.row), integral.variable: past.nodes})
         sites, again = distinct_rows(inside, factor)

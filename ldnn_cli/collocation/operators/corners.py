@@ -1,4 +1,7 @@
-"""Where the data along the edges disagree with each other at a corner, or jump."""
+"""Compatibility of the initial and boundary data of a problem in two variables.
+
+Data that disagree at a corner, or that jump along an edge, make the solution or a derivative discontinuous.
+"""
 
 import math
 from collections.abc import Iterator
@@ -34,43 +37,53 @@ _ROUNDING = 1e-13
 
 @dataclass(frozen=True)
 class Incompatibility:
+    """A point at which two conditions contradict each other, or at which the data of one jump."""
+
     point: tuple[float, float]
-    share: float  # of the data's size
-    in_values: bool  # so that the solution jumps there; otherwise a slope does
+    share: float  # the mismatch, relative to the size of the data
+    in_values: bool  # whether the solution itself jumps there, and not just a derivative
     at_a_corner: bool = True
 
 
 @lru_cache(maxsize=8)
 def incompatibilities(lowered: Lowered, tolerance: float) -> list[Incompatibility]:
-    """The worst at each point."""
+    """Return the worst incompatibility at each point, if it is large enough to affect the tolerance."""
     worst: dict[tuple[float, float], Incompatibility] = {}
     with np.errstate(all="ignore"):
         found = (
-            [own for axis in (0, 1) for own in _along(lowered, axis, tolerance)]
+            [each for axis in (0, 1) for each in _along(lowered, axis, tolerance)]
             if lowered.edge_conditions
             else []
         )
-    for own in sorted(found, key=lambda own: (own.in_values, own.share)):
-        if own.share > max(_MATTERS * tolerance, _ROUNDING):
-            worst[own.point] = own
-    return sorted(worst.values(), key=lambda own: own.point)
+    for each in sorted(found, key=lambda each: (each.in_values, each.share)):
+        if each.share > max(_MATTERS * tolerance, _ROUNDING):
+            worst[each.point] = each
+    return sorted(worst.values(), key=lambda each: each.point)
 
 
 def incompatibility_warnings(lowered: Lowered, tolerance: float) -> list[str]:
     return [
-        f"The data {'disagree at the corner' if own.at_a_corner else 'jump at'} "
-        + ", ".join(f"{name} = {place:g}" for name, place in zip(lowered.variables, own.point, strict=True))
-        + f", by {own.share:.1g} of their size. {'The solution' if own.in_values else 'A slope'} jumps "
+        f"The data {'disagree at the corner' if each.at_a_corner else 'jump at'} "
+        + ", ".join(f"{name} = {place:g}" for name, place in zip(lowered.variables, each.point, strict=True))
+        + f", by {each.share:.1g} of their size. {'The solution' if each.in_values else 'A slope'} jumps "
         "there, which limits the accuracy nearby."
-        for own in incompatibilities(lowered, tolerance)
+        for each in incompatibilities(lowered, tolerance)
     ]
 
 
 def _along(lowered: Lowered, axis: int, tolerance: float) -> Iterator[Incompatibility]:
-    """What is stated where this variable stands still, put into the conditions across them."""
+    """Yield the mismatches of the explicit data on the edges where the variable `axis` is constant.
+
+    The data are substituted into the conditions on the adjoining edges, whose residual at the corner is the
+    mismatch. They are also compared on the two sides of each of their breakpoints.
+    """
     held, running = lowered.variables[axis], lowered.variables[1 - axis]
     sides = [
-        [tree for tree, own in zip(lowered.conditions, lowered.held_axes, strict=True) if own == k]
+        [
+            tree
+            for tree, held_axis in zip(lowered.conditions, lowered.held_axes, strict=True)
+            if held_axis == k
+        ]
         for k in (axis, 1 - axis)
     ]
     line = np.linspace(*finite_part(*lowered.domain[1 - axis]), _SAMPLES)
@@ -110,6 +123,8 @@ def _along(lowered: Lowered, axis: int, tolerance: float) -> Iterator[Incompatib
 
 
 def _with_data(tree: Expr, data: dict[tuple[str, int], Expr], axis: int, end: float, running: str) -> Expr:
+    """Replace the unknowns on the edge at `end` by their data, differentiated along the edge as needed."""
+
     def known(read: Unknown) -> Expr:
         if read.args[axis] != Number(end) or (value := data.get((read.name, read.orders[axis]))) is None:
             return read

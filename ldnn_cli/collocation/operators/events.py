@@ -1,5 +1,4 @@
-"""Equations that are not smooth in their unknowns, and the smooth ones that Newton's method solves in their
-place.
+"""Equations that are not smooth in their unknowns, and the smooth ones that Newton's method solves instead.
 
 `adaptivity.events` finds the points at which such an equation switches.
 """
@@ -41,12 +40,13 @@ from ldnn_cli.expression.tree import (
 # An event is a point at which an unknown makes `where`, `abs`, `min` or the like switch. Up to the event, the
 # equation is solved with each of those held on one branch.
 #
-# Its solution is smooth across the point where a switch is due, so that point can be found as a root.
+# The solution of that equation is smooth across the event, which can therefore be found as a root.
 
 Held = tuple[tuple[Expr, float], ...]  # what changes sign at each switch, and the sign that it is given
 
 
 def _holdable(integral: Integral, lowered: Lowered) -> bool:
+    """Return whether the integral runs from the start of the domain to x and contains no other integral."""
     start = Number(lowered.domain[0][0])
     return (integral.lower, integral.upper) == (start, Symbol(lowered.variables[0])) and not contains(
         integral.body, Integral
@@ -55,7 +55,11 @@ def _holdable(integral: Integral, lowered: Lowered) -> bool:
 
 @lru_cache(maxsize=16)
 def event_functions(lowered: Lowered) -> list[tuple[Expr, str]]:
-    """What changes sign at each switch that can be held, with its one variable."""
+    """Return the event functions, each with its one variable.
+
+    An event function depends on the unknowns, and changes sign where a switch that can be held changes
+    branch.
+    """
     found = []
     for tree in lowered.residuals if len(lowered.variables) == 1 else ():
         outer = list(walk(tree, into_integrals=False))
@@ -76,7 +80,10 @@ def event_functions(lowered: Lowered) -> list[tuple[Expr, str]]:
 
 @lru_cache(maxsize=16)
 def with_switches_held(lowered: Lowered, held: Held, start: float) -> Lowered:
-    """From `start` on."""
+    """Return the problem with each switch in `held` fixed on the branch of the given sign.
+
+    An integral over the past is split at `start`, and its switches are held only from there on.
+    """
     signs = dict(held)
 
     def hold(node: Expr) -> Expr:
@@ -105,19 +112,21 @@ def with_switches_held(lowered: Lowered, held: Held, start: float) -> Lowered:
 
 
 # ------------------------------------------------------------------------------------------------------------
-# Roots whose arguments have come to rest at zero, where their slope is infinite.
+# Extinction: the argument u of a root has come to rest at zero, where the root's derivative is infinite.
 #
-# u**p is replaced by u*(u**2 + level**2)**((p - 1)/2), which differs from it as a change of u by `level`
-# would. It is smooth, so the rest becomes a stiff equilibrium, and one that is unstable shows as a growing
-# mode.
+# U**p is replaced by u*(u**2 + level**2)**((p - 1)/2), which differs from it as much as a change of u by
+# `level` would. It is smooth, so u = 0 becomes a stiff equilibrium. If that is unstable, it shows as a
+# growing mode.
 
-_OVERSHOOT = 3.0  # levels below zero, from which on the root is undefined as ever
-_HELD_DOWN = 1e-6  # levels below zero; what only decays toward it from there is not so steady
+_OVERSHOOT = 3.0  # an argument this many levels below zero makes the root undefined after all
+# An argument that stays this many levels below zero is being held there, since one that merely decays toward
+# zero is not so steady.
+_HELD_DOWN = 1e-6
 Extinctions = tuple[tuple[Expr, float], ...]  # arguments of roots, each with its level
 
 
 def _power(node: Expr) -> float | None:
-    """Of a root of the unknowns whose slope is infinite at zero."""
+    """Return p if the node is u**p with 0 < p < 1 and u contains an unknown, and otherwise None."""
     if not (isinstance(node, Call) and takes_root(node) and holds_unknown(node.args[0])):
         return None
     power = node.args[1].value if node.name == "**" and isinstance(node.args[1], Number) else 0.5
@@ -126,7 +135,10 @@ def _power(node: Expr) -> float | None:
 
 @lru_cache(maxsize=16)
 def roots_of_unknowns(lowered: Lowered) -> list[tuple[Expr, str]]:
-    """Their arguments, if functions of one variable, each with that variable."""
+    """Return the arguments u of the roots u**p, p < 1, that contain unknowns and have one variable.
+
+    Each is paired with that variable.
+    """
     roots = (
         node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Call) and _power(node)
     )
@@ -138,7 +150,10 @@ def roots_of_unknowns(lowered: Lowered) -> list[tuple[Expr, str]]:
 
 @lru_cache(maxsize=16)
 def softened(lowered: Lowered, extinctions: Extinctions, share: float = 1.0) -> Lowered:
-    """With these roots replaced, at this share of their levels."""
+    """Return the problem with each root in `extinctions` regularised.
+
+    u**p becomes u (u^2 + d^2)^((p - 1)/2), where d is `share` times the root's level.
+    """
     levels = dict(extinctions)
 
     signs = {
@@ -172,7 +187,10 @@ def softened(lowered: Lowered, extinctions: Extinctions, share: float = 1.0) -> 
 
 
 def is_pushed_below_zero(sampler: Sampler, extinctions: Extinctions, first: int) -> bool:
-    """Whether an argument goes well below zero, or stays below it, in the cells from `first` on."""
+    """Return whether the argument of a regularised root goes well below zero, or stays below it.
+
+    Only the cells from `first` on are examined.
+    """
     for argument, level in extinctions:
         (points,) = cell_points(sampler.mesh, inspection(sampler.field.terms)[0][:, None], first)
         values = sampler.value(argument, {min(free_symbols(argument)): points.at(np.s_[:, None])}) / level
@@ -189,12 +207,14 @@ def is_pushed_below_zero(sampler: Sampler, extinctions: Extinctions, first: int)
 
 _NODES = 5
 _BUMP = np.array([1.0, 0.3])  # a series that raises both the value and the slope
-_FURTHER = 10.0  # doubts, over which what is continuous changes manifestly
-_SLIVER = 1e-11  # of the longest piece: on so short a one, even what crosses a threshold lies on it
+_FURTHER = 10.0  # multiples of the error, over which a continuous function changes visibly
+_SLIVER = 1e-11  # of the longest piece; on one so short, even a crossing seems to lie on the threshold
 _LEAN = 1e-9  # of a start value: above the network's rounding, and of no consequence otherwise
 
 
 class _Lying(NamedTuple):
+    """A cell throughout which the argument of a jump lies on its threshold, to within the error."""
+
     jump: Call
     within: Expr  # the equation, or the integrand
     cell: int
@@ -204,6 +224,7 @@ class _Lying(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _jump_events(lowered: Lowered) -> list[tuple[Call, Expr]]:
+    """Return each jump in one variable that depends on the unknowns, with its equation or integrand."""
     if len(lowered.variables) > 1:
         return []
     integrals = [node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Integral)]
@@ -219,10 +240,12 @@ def _jump_events(lowered: Lowered) -> list[tuple[Call, Expr]]:
 
 
 def has_jump_events(lowered: Lowered) -> bool:
+    """Return whether an equation in one variable is discontinuous in its unknowns."""
     return bool(_jump_events(lowered))
 
 
 def _on_cell(sampler: Sampler, tree: Expr, cell: int, change: Array | float = 0.0) -> Array:
+    """Return `tree` at a few Gauss points of one cell, with `change` added to the coefficients."""
     mesh = sampler.mesh
     points = cell_points(mesh, gauss(_NODES)[0][:, None], cell)[0].at(np.s_[:_NODES, None])
     moved = replace(sampler, field=Field(mesh, sampler.field.coefficients + change))
@@ -230,7 +253,10 @@ def _on_cell(sampler: Sampler, tree: Expr, cell: int, change: Array | float = 0.
 
 
 def _lying(sampler: Sampler, first: int, doubt: Array) -> Iterator[_Lying]:
-    """`doubt` is (cells from `first` on, unknowns)."""
+    """Yield each jump and cell where moving an unknown by +-`doubt` switches the jump at all sample points.
+
+    `doubt` has the shape (cells from `first` on, unknowns).
+    """
     for jump, within in _jump_events(sampler.lowered):
         widths = sampler.mesh[0].widths
         telling = (doubt > 0) & np.isfinite(doubt) & (widths[first:, None] > _SLIVER * widths.max())
@@ -249,7 +275,11 @@ def _with_value(tree: Expr, jump: Call, value: float) -> Expr:
 
 
 def on_the_wrong_side(sampler: Sampler, first: int, doubt: Array) -> Array:
-    """The cells on which a side has been taken that the equation does not have, and it makes a difference."""
+    """Mark the cells where an unknown lies on a threshold, but the jump has not the threshold's value.
+
+    A cell is marked only if the equation is really discontinuous there. The difference between the two
+    branches must not be much smaller on the threshold than at `_FURTHER` times `doubt` from it.
+    """
     wrong = np.zeros(len(doubt), bool)
     for jump, within, cell, change, value in _lying(sampler, first, doubt):
         for taken in set(_on_cell(sampler, jump, cell).ravel().tolist()) - {value}:
@@ -263,7 +293,10 @@ def on_the_wrong_side(sampler: Sampler, first: int, doubt: Array) -> Array:
 
 
 def leaning(sampler: Sampler, first: int) -> Array:
-    """The coefficients from `first` on, moved a little to the side that a threshold itself belongs to."""
+    """Return the coefficients from `first` on, moved slightly off any threshold that they lie on.
+
+    They move to the side on which the jump has the value that it takes on the threshold itself.
+    """
     start = sampler.field.coefficients
     for jump, _, cell, change, value in _lying(sampler, first, _LEAN * np.abs(start[first:]).sum(axis=-1)):
         for sign in (1, -1):

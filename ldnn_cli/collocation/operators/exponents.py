@@ -1,7 +1,8 @@
-"""The power by which a solution behaves beside a singular point, read off the equation's response to powers.
+"""The exponent q with which a solution behaves like d^q at the distance d from a singular point.
 
-Points are anchored, so an equation can be evaluated 1e-100 from an end. There one power rules, and the slope
-of its logarithm is good to the last digit.
+Trial powers are substituted into the equation. Points are anchored, so it can be evaluated at d = 1e-100.
+There a single power dominates, and the slope of log|value| against log d gives its exponent to rounding
+level.
 """
 
 import math
@@ -39,19 +40,20 @@ from ldnn_cli.problem.numbers import reads
 from ldnn_cli.problem.poles import TYPICAL
 from ldnn_cli.problem.powers import Power, powers_of, weight
 
-# Of the domain. The second set is for equations whose terms underflow at the first.
+# Distances from the point, as fractions of the domain. The second set is for equations whose terms underflow
+# at the first.
 _DEPTHS = (np.array([1e-190, 1e-150, 1e-110]), np.array([1e-45, 1e-35, 1e-25]))
 _DEPTH, _FURTHER, _FINE = 1e-100, 1024.0, Fineness(40, 1e-11, wary=False)
-_CLEAN = 1e-6  # between the slopes over two stretches; a logarithm bends them by 1e-3
-_DOUBT, _DOUBT_UNDER_A_POLE = 1e-15, 3e-14  # of an exponent that is no fraction
-_ROUND, _LARGEST_DENOMINATOR = 1e-13, 1000  # an exponent so near a fraction is that
+_CLEAN = 1e-6  # the most that two log-log slopes of a pure power differ; a logarithmic factor gives 1e-3
+_DOUBT, _DOUBT_UNDER_A_POLE = 1e-15, 3e-14  # the uncertainty of an exponent that is not a fraction
+_ROUND, _LARGEST_DENOMINATOR = 1e-13, 1000  # an exponent this near a fraction is rounded to it
 _TRIALS, _STEEP_TRIALS = (-0.6, -0.4), (1.8, 2.2)
 _NOISE = 16 * EPS
 _MOST_STEPS, _ARRIVED = 10, 1e-13
-_WEAK = 0.2  # a smaller exponent does not rule to the last digit at that depth
-_LEAST = 1e-3  # exponent in magnitude, of one that is not simply bounded
+_WEAK = 0.2  # a power with a smaller exponent does not dominate a constant to rounding level at _DEPTH
+_LEAST = 1e-3  # an exponent of smaller magnitude is treated as zero
 _UNDERFLOWING = 1e-290  # below, a value has lost digits
-_AROUND = 0.1  # of an exponent, at which it is tried again
+_AROUND = 0.1  # the relative distance from an exponent of the two trials that confirm it
 
 
 def _nearest_fraction(exponent: float) -> float:
@@ -59,13 +61,17 @@ def _nearest_fraction(exponent: float) -> float:
 
 
 def _rounded(exponent: float) -> float:
+    """Return the nearest fraction with a small denominator if it is within `_ROUND`, or else the exponent."""
     is_round = math.isfinite(exponent) and abs(_nearest_fraction(exponent) - exponent) < _ROUND
     return _nearest_fraction(exponent) if is_round else exponent
 
 
 @dataclass(frozen=True)
 class Probe:
-    """One side of one point, for an unknown or the two parts of a complex one."""
+    """The local analysis on one side of one point, for an unknown or the two parts of a complex one.
+
+    `side` is 1 to the right of the point and -1 to its left.
+    """
 
     lowered: Lowered
     names: tuple[str, ...]
@@ -85,11 +91,16 @@ class Probe:
 
     @property
     def equations(self) -> list[Expr]:
+        """The residuals of the equations that are paired with these unknowns."""
         pairs = zip(self.lowered.residuals, self.lowered.governs, strict=True)
-        return [tree for tree, own in pairs if self.lowered.unknowns[own] in self.names]
+        return [tree for tree, unknown in pairs if self.lowered.unknowns[unknown] in self.names]
 
     def powers(self, exponent: float, spare: bool = False) -> list[Power]:
-        """On a half-line they level off, as the network must."""
+        """Return the singular weight with this exponent for each of the unknowns.
+
+        On a half-line the weights tend to 1 toward infinity, because the network must tend to a constant
+        there.
+        """
         place = self.point, self.side, exponent, self.length, self.inner
         is_round = abs(_nearest_fraction(exponent) - exponent) <= EPS
         doubt = 0.0 if is_round else _DOUBT_UNDER_A_POLE if self.names[0] in self.lowered.cauchy else _DOUBT
@@ -99,6 +110,7 @@ class Probe:
         return Power("", self.point, self.side, 1.0, self.length).tree(x)
 
     def _with(self, tree: Expr, trial: Mapping[str, Expr]) -> Expr:
+        """Substitute the `trial` functions for their unknowns, and a constant times its weight for any other."""
         x = Symbol(self.lowered.variables[0])
 
         def read(node: Unknown) -> Expr:
@@ -112,6 +124,7 @@ class Probe:
         return simplify(map_reads(tree, read))
 
     def _power(self, exponent: float) -> Expr:
+        """Return the trial function d^exponent, which is zero on the other side of an interior point."""
         distance = self._distance(Symbol(self.lowered.variables[0]))
         power = call("**", distance, Number(exponent))
         return call("where", call(">", distance, ZERO), power, ZERO) if self.inner else power
@@ -121,6 +134,7 @@ class Probe:
         return {self.lowered.variables[0]: Anchored(np.full(offsets.shape, self.point), offsets).settled()}
 
     def _values(self, trees: Sequence[Expr], depths: Array) -> Array:
+        """Return the trees at these relative distances from the point, as (trees, depths)."""
         sampler, sites = (
             replace(bare_sampler(self.lowered, self.deadline), fineness=_FINE),
             self._sites(depths),
@@ -128,7 +142,10 @@ class Probe:
         return np.array([sampler.value(tree, sites) + np.zeros((len(depths), 1)) for tree in trees])[..., 0]
 
     def _slope(self, sizes: Callable[[Array], Array]) -> float | None:
-        """Infinite for what vanishes, and None for what is no clean power."""
+        """Return the exponent q for which sizes(d) is proportional to d^q, from three tiny distances d.
+
+        The result is infinite if the sizes vanish, and None if they follow no pure power.
+        """
         for depths in _DEPTHS:
             found = sizes(depths)
             if np.isfinite(found).all() and found.min() > _UNDERFLOWING:
@@ -137,11 +154,15 @@ class Probe:
         return None if found.any() else math.inf
 
     def _slope_of(self, trees: Sequence[Expr], trial: Mapping[str, Expr]) -> float | None:
+        """Return the exponent of the 2-norm of `trees`, with the `trial` functions substituted."""
         tried = [self._with(tree, trial) for tree in trees]
         return self._slope(lambda depths: np.hypot.reduce(np.abs(self._values(tried, depths))))
 
     def _forcing(self, depths: Array) -> Array:
-        """The terms without this unknown, above their rounding. In a first-kind equation, their jump."""
+        """Return the size of the terms without this unknown, counting rounding noise as zero.
+
+        At an interior point of a first-kind equation, it is the size of their jump across the point.
+        """
         sampler, found = bare_sampler(self.lowered, self.deadline), []
         jumps = self.inner and all(self.lowered.first_kind)
         for tree in self.equations:
@@ -160,13 +181,18 @@ class Probe:
         return np.asarray(np.hypot.reduce(np.abs(found))[:, 0])
 
     def forced(self, may_vanish: bool) -> tuple[float, bool] | None:
-        """The exponent at which the strongest term balances what drives it, and whether that is known."""
+        """Return the exponent that dominant balance with the forcing gives, or None if there is none.
+
+        It lies in (-1, 0), or may be positive if the solution `may_vanish`. The flag that comes with it says
+        whether the balance is with the terms that are free of the unknown.
+        """
         if (free := self._slope(self._forcing)) is None:
             return None
         exponent, driven = self._balance(_TRIALS, free)
         if -1 + _LEAST < exponent < -_LEAST:
             return exponent, driven == free
-        # Between positive powers the strongest part of an integral changes, so this one is tried again.
+        # Which part of an integral dominates depends on a positive exponent, so the result is confirmed by
+        # trials close to it.
         exponent, driven = self._balance(_STEEP_TRIALS, free) if may_vanish else (math.inf, free)
         if (
             _LEAST < exponent < math.inf
@@ -176,7 +202,12 @@ class Probe:
         return None
 
     def _balance(self, trials: tuple[float, float], free: float) -> tuple[float, float]:
-        """Each term's power is linear in the unknown's. One that does not depend on it drives the others."""
+        """Return the exponent q at which the dominant term balances the forcing, and the forcing's exponent.
+
+        With y = d^q each term has an exponent that is affine in q, and the two `trials` determine it. The
+        forcing has the exponent `free`. At an end of the domain, a term whose exponent does not depend on q
+        counts as forcing too.
+        """
         terms = (term for tree in self.equations for _, term in signed_terms(tree) if reads(term, self.names))
         laws = []
         for term in terms:
@@ -190,7 +221,11 @@ class Probe:
         return _rounded(max(found, default=math.inf)), driven
 
     def _symbol(self, exponent: float, order: int) -> Array:
-        """The strongest part of each equation's response to this power in each part's highest derivative."""
+        """Return the matrix (equations, parts) of the coefficients of d^exponent in the equations.
+
+        Each column is for one part of the unknown, chosen so that its derivative of this `order` is
+        d^exponent.
+        """
         columns = []
         for name in self.names:
             trial = {**dict.fromkeys(self.names, ZERO), name: self._power(exponent + order)}
@@ -202,9 +237,11 @@ class Probe:
         return np.array(columns).T
 
     def free_under_a_pole(self, order: int) -> complex | None:
-        """The exponent between -1 and 0 that costs nothing.
+        """Return the exponent q in (-1, 0) of a homogeneous solution of a Cauchy singular equation.
 
-        The secants are in cot(pi q), in which the symbol of Cauchy's own kernel is linear.
+        The matrix `_symbol` is singular at q, which is found by the secant method in cot(pi q). The symbol of
+        the plain Cauchy kernel is linear in that variable. An iterate that turns complex is returned at once,
+        and None means that no exponent was found.
         """
         exponents: list[complex] = list(_TRIALS)
         symbols = [self._symbol(q, order) for q in _TRIALS]
@@ -225,10 +262,10 @@ class Probe:
         return None
 
     def free_under_a_weak_kernel(self) -> float | None:
-        """For a first-kind equation whose kernel is a power or a logarithm on each side of the diagonal.
+        """Return the exponent of a homogeneous solution of a weakly singular first-kind equation, or None.
 
-        With the kernel a|x - s|^-alpha toward the end and b|x - s|^-alpha away from it, the exponent -p
-        costs nothing if a sin(pi (alpha + p)) = b sin(pi p).
+        Let the kernel be a|x - s|^-alpha toward the end and b|x - s|^-alpha away from it. Then the exponent
+        is -p, where a sin(pi (alpha + p)) = b sin(pi p). A symmetric logarithmic kernel gives -1/2.
         """
         depths = _DEPTHS[0]
         toward, away = (self._kernel(depths, sign) for sign in (-1, 1))
@@ -237,7 +274,7 @@ class Probe:
         steps = np.diff(away) / np.diff(np.log(depths))
         if abs(steps[0] - steps[1]) < _CLEAN * abs(steps[0]):  # a logarithm
             return -0.5 if abs(toward[0] / away[0] - 1) < _CLEAN else None
-        alpha = self._slope(lambda own: np.abs(self._kernel(own, 1)[part]))
+        alpha = self._slope(lambda distances: np.abs(self._kernel(distances, 1)[part]))
         if alpha is None or not _LEAST < (alpha := _rounded(-alpha)) < 1 - _LEAST:
             return None
         ratio = toward[0] / away[0]
@@ -245,7 +282,10 @@ class Probe:
         return -_rounded(p) if _LEAST < p < 1 - _LEAST else None
 
     def _kernel(self, depths: Array, sign: int) -> Array:
-        """Of each equation in the first unknown, where s lies half as far from x as x does from the point."""
+        """Return each equation's kernel for the first unknown, as (equations, depths).
+
+        It is evaluated with x at the distance d from the point, and s at the distance d (1 + sign/2).
+        """
         sampler, sites, variable = (
             bare_sampler(self.lowered, self.deadline),
             self._sites(depths),
@@ -254,7 +294,7 @@ class Probe:
         s, found = self._sites(depths * (1 + sign / 2))[variable], []
         for tree in self.equations:
             total = np.zeros((len(depths), 1))
-            for node in {own for own in walk(tree, into_integrals=False) if isinstance(own, Integral)}:
+            for node in {part for part in walk(tree, into_integrals=False) if isinstance(part, Integral)}:
                 read = Unknown(self.names[0], (Symbol(node.variable),))
                 kernel = self._with(call("*", partial(tree, node), partial(node.body, read)), {})
                 low, high = (np.sign(s.beyond(sampler.exact(end, sites))) for end in (node.lower, node.upper))
@@ -265,7 +305,10 @@ class Probe:
         return np.array(found)
 
     def feels_the_other_end(self) -> bool:
-        """Whether a kernel is singular between this end and the other, as a periodic one is."""
+        """Return whether a principal-value kernel is singular for x at this end and s at the other.
+
+        A periodic kernel is.
+        """
         sampler, variable = bare_sampler(self.lowered, self.deadline), self.lowered.variables[0]
         other = Anchored(np.full((1, 1), self.lowered.domain[0][self.side > 0]), 0.0, np.zeros((1, 1)))
         integrals = (node for tree in self.equations for node in walk(tree) if isinstance(node, Integral))

@@ -1,10 +1,14 @@
-"""The distant past of a march, compressed.
+"""Hierarchical compression of the integrals over the distant past of a march.
 
-An integrand is taken apart into terms K(x, s) g(s), with the unknowns in g. Finished pieces are merged in
-pairs, and pairs of pairs, into blocks. On a block far from x the kernel is as good as a polynomial in s, so a
-few *sources* with the moments of g stand for all its nodes. Each block is summed once, and a row meets a
-number of them that grows with the logarithm of the past. That the kernel is so smooth is tested at every
-use, as it is on a quadrature panel; from the first block that fails, the past is integrated in full.
+An integrand is split into terms K(x, s) g(s), with the unknowns in g. Finished pieces are merged into a
+binary tree of blocks. On a block far from x the kernel is interpolated in s at Gauss points s_j, the
+*sources*. With the Lagrange polynomials l_j,
+
+    integral of K(x, s) g(s) ds = sum_j K(x, s_j) m_j,    m_j = integral of l_j(s) g(s) ds.
+
+The strengths m_j are computed once for each block, and the number of blocks that a row needs grows with the
+logarithm of the past. The kernel's smoothness is tested at every use, as it is on a quadrature panel. From
+the first block that fails, the past is integrated in full.
 """
 
 import math
@@ -31,7 +35,7 @@ from ldnn_cli.expression.tree import Expr, Integral, Number, Symbol, Unknown, wa
 
 FEWEST_PIECES = 8  # a shorter past is cheaper to integrate in full
 _LEAF = 2  # pieces in the smallest block
-_SOURCES = 24  # a kernel that is singular a block's length away is then followed to 1e-18
+_SOURCES = 24  # a kernel that is singular a block's length away is then interpolated to 1e-18
 _MOST_SPLITS = 3  # of a block on which the kernel is not smooth enough
 _ALLOWED = 16 * EPS  # of an integral's size: the kernel's last coefficients hold about this much rounding
 
@@ -40,8 +44,10 @@ Block = tuple[int, int]  # its first piece, and the one after its last
 
 @dataclass(frozen=True)
 class _Sources:
-    """Rows of `strengths` stand for g and |g|; then for g's change under each perturbation; then for its
-    slope in each of the unknowns' derivatives that it reads, and that slope's magnitude.
+    """The strengths of one block's sources, as (functions, sources).
+
+    The functions are g and |g|; then the change of g under each perturbation; then, for each unknown or
+    derivative in g, the partial derivative of g and its magnitude.
     """
 
     strengths: Array
@@ -50,8 +56,10 @@ class _Sources:
 
 @dataclass(frozen=True)
 class FarPart:
+    """An integral split into the compressed sum over the distant past and the `near` remainder."""
+
     near: Integral  # what is left to integrate
-    sites: Sites  # for that
+    sites: Sites  # the sites of `near`, including its lower limit
     values: Array  # for each row
     rounding: Array
     slopes: FarSlopes | None
@@ -63,13 +71,14 @@ def _reads(factor: Expr) -> list[Unknown]:
 
 
 def _halves(block: Block) -> list[Block]:
+    """Split a block so that its first part has the largest power of two of pieces that leaves a second."""
     first, stop = block
     middle = first + (1 << (stop - first - 1).bit_length() - 1)
     return [(first, middle), (middle, stop)]
 
 
 class FarField:
-    """The blocks of one march, as training or as the error estimate sees it."""
+    """The cached sources of one march. Training and the error estimate each have an instance."""
 
     def __init__(self) -> None:
         self._known: dict[tuple[Expr, Block], _Sources] = {}
@@ -81,7 +90,7 @@ class FarField:
         return any(self._compressed.values())
 
     def pieces_met(self, tree: Expr, pieces: int) -> int:
-        """About how many pieces' worth of nodes a row has, by what was left of its integrals last time."""
+        """Estimate over how many of the `pieces` a row integrates, from what compression last saved."""
         bodies = [node.body for node in walk(tree) if isinstance(node, Integral)]
         return pieces - min((self._compressed.get(body, 0) for body in bodies), default=0)
 
@@ -94,7 +103,11 @@ class FarField:
         first: int,
         perturbations: Array | None,
     ) -> FarPart | None:
-        """Of an integral from the domain's start, at these rows. None if nothing of it can be compressed."""
+        """Compress an integral from the start of the domain, for the `count` rows at `sites`.
+
+        Only the pieces before `first` are compressed. A block on which the kernel is not smooth is split, up
+        to `_MOST_SPLITS` times. The result is None if nothing can be compressed.
+        """
         axis, terms = sampler.mesh[0], separated(integral)
         if (
             not terms
@@ -132,7 +145,7 @@ class FarField:
         values, rounding, slopes = _sums(
             [g for _, g in terms],
             kernels[:, :, :kept],
-            [own[:kept] for own in sources],
+            [term_sources[:kept] for term_sources in sources],
             sampler,
             perturbations is not None,
         )
@@ -145,6 +158,10 @@ class FarField:
     def _sources(
         self, factor: Expr, variable: str, block: Block, sampler: Sampler, perturbations: Array | None
     ) -> _Sources:
+        """Return the cached sources of g = `factor` on a block.
+
+        A smallest block gets them by quadrature, and a larger one from the sources of its two halves.
+        """
         if (factor, block) not in self._known:
             if block[1] - block[0] == _LEAF:
                 nodes, strengths, rounding = _leaf(factor, variable, block, sampler, perturbations)
@@ -166,7 +183,11 @@ class FarField:
 
 
 def _cover(block: Block, room: Array) -> list[Block]:
-    """From its start, the largest blocks that are no longer than the `room` from their ends to the rows."""
+    """Return the largest admissible blocks that cover `block` from its start, as far as that is possible.
+
+    `room` holds the distance from each edge to the nearest upper limit of the rows. A block is admissible if
+    it has a power of two of pieces, and is no longer than the room at its right edge.
+    """
     first, stop = block
     if stop - first < _LEAF:
         return []
@@ -188,7 +209,11 @@ def _stretches(blocks: list[Block], sampler: Sampler) -> Array:
 def _leaf(
     factor: Expr, variable: str, block: Block, sampler: Sampler, perturbations: Array | None
 ) -> tuple[Anchored, Array, float]:
-    """Quadrature nodes for g on a block, their shares in the rows of `_Sources`, and their rounding."""
+    """Return quadrature nodes on a block, the weighted values of the functions of `_Sources`, and a rounding.
+
+    The values have the shape (functions, nodes). The rounding error is that of the integral of g, in units of
+    the round-off.
+    """
     ends = {
         name: Anchored(*np.reshape(sampler.mesh[0].edge(edge), (2, 1, 1))).settled()
         for name, edge in zip((temporary("from"), temporary("to")), block, strict=True)
@@ -222,7 +247,11 @@ def _kernels(
     count: int,
     sampler: Sampler,
 ) -> tuple[Array, Array]:
-    """The kernels as (terms, rows, blocks, sources), and the blocks on which all are smooth."""
+    """Return the kernels at the sources, as (terms, rows, blocks, sources), and which blocks are smooth.
+
+    A block is smooth if, in every row, the kernels' estimated interpolation errors times the integrals of |g|
+    are at most `_ALLOWED` times the size of the whole sum.
+    """
     t, tests = smoothness_tests(_SOURCES)
     panels = np.tile(_stretches(blocks, sampler), count)
     panels["row"] = np.repeat(np.arange(count), len(blocks))
@@ -235,13 +264,15 @@ def _kernels(
         [filled(sampler.value(kernel, inside), (len(panels), len(t))) for kernel in kernels], (*shape, -1)
     )
     miss = np.abs(values @ tests).max(axis=-1)
-    for own, kernel in zip(miss, kernels, strict=True):
+    for term_miss, kernel in zip(miss, kernels, strict=True):
         if can_hide(kernel):
             hidden = hidden_part(
                 replace(integral, body=kernel), panels, owners, sampler, widest_gap(_SOURCES), lengths(panels)
             )
-            own += (hidden / lengths(panels)).reshape(shape[1:])
-    masses = np.array([[each.strengths[1].sum() for each in own] for own in sources])[:, None]
+            term_miss += (hidden / lengths(panels)).reshape(shape[1:])
+    masses = np.array([[each.strengths[1].sum() for each in term_sources] for term_sources in sources])[
+        :, None
+    ]
     size = (np.abs(values).max(axis=-1) * masses).sum(axis=(0, 2))
     smooth = ((miss * masses).sum(axis=0) <= _ALLOWED * size[:, None]) & np.isfinite(size)[:, None]
     return values[..., 1:-1], smooth.all(axis=0)
@@ -250,11 +281,12 @@ def _kernels(
 def _sums(
     factors: list[Expr], kernels: Array, sources: list[list[_Sources]], sampler: Sampler, with_slopes: bool
 ) -> tuple[Array, Array, FarSlopes | None]:
+    """Return each row's sum of kernels times strengths, its rounding error and, if asked, its derivatives."""
     count = kernels.shape[1]
     values, rounding, handed_on, couplings = np.zeros(count), np.zeros(count), 0.0, []
-    for factor, kernel, own in zip(factors, kernels, sources, strict=True):
-        strengths, flat = np.hstack([each.strengths for each in own]), kernel.reshape(count, -1)
-        behind = np.abs(kernel).max(axis=-1) * [each.rounding for each in own]
+    for factor, kernel, term_sources in zip(factors, kernels, sources, strict=True):
+        strengths, flat = np.hstack([each.strengths for each in term_sources]), kernel.reshape(count, -1)
+        behind = np.abs(kernel).max(axis=-1) * [each.rounding for each in term_sources]
         values += flat @ strengths[0]
         rounding = np.hypot(
             rounding, norms_by(np.arange(count), np.hstack([behind, flat * strengths[0]]), count)

@@ -1,4 +1,4 @@
-"""The linearised equation, factorised: it turns residuals into corrections and rounding into error."""
+"""The LU factorisation of the Jacobian F', which gives Newton corrections and the effect of rounding."""
 
 import itertools
 from collections.abc import Callable
@@ -79,23 +79,26 @@ def _transpose(array: Array) -> None:
 # ------------------------------------------------------------------------------------------------------------
 # The linearised equation.
 
-_SINGULAR = 1e-3  # rounding alone moves the solution by this share of its size
-_FAR = 1e6  # between the widths of two pieces, from which on their rows need weighing
+_SINGULAR = 1e-3  # F' counts as singular if rounding alone moves the solution by this fraction of its size
+_FAR = 1e6  # the ratio of two pieces' widths or sizes beyond which the rows need other weights
 _LEAST_SHARE = 1e-250  # keeps the weights within range
 _SAMPLES = 3  # of random rounding errors
-_LEAST_PIVOT = EPS / 16  # stands for zero, so that a singular matrix shows as vast rounding
+_LEAST_PIVOT = EPS / 16  # replaces a zero pivot, so that a singular matrix shows as a huge rounding error
 _UNDETERMINED = 1e-11  # of the largest singular value
 
 
 @lru_cache(maxsize=64)
 def random_signs(count: int, rows: int, seed: int) -> Array:
+    """Return reproducible random entries +1 and -1, as (count, rows)."""
     return np.asarray(np.random.default_rng(seed).integers(2, size=(count, rows)) * 2.0 - 1)
 
 
 class Linearised:
-    """`jacobian` is (rows, cells, unknowns, terms). It was taken at `coefficients`, of all cells.
+    """The equilibrated and factorised Jacobian F' of a `System`.
 
-    It is square once each unknown number has been given a single column.
+    `jacobian` has the shape (rows, cells, unknowns, terms), and is overwritten. It was taken at
+    `coefficients`, which cover all cells. It is square once each unknown parameter has been given a single
+    column. Columns are scaled by the size of their unknown, and rows by `_pivoting_weights`.
     """
 
     def __init__(self, system: System, jacobian: Array, coefficients: Array) -> None:
@@ -121,7 +124,10 @@ class Linearised:
         self.pseudo_inverse: Array | None = None
 
     def _packed(self, slopes: Array) -> Array:
-        """From (rows, cells, unknowns, terms) to a column for each coefficient that is free."""
+        """Reshape (rows, cells, unknowns, terms) to a matrix with one column for each free coefficient.
+
+        An unknown parameter gets one column, the sum of those of its constant terms.
+        """
         if not (numbers := self._system.numbers):
             return slopes.reshape(len(slopes), -1)
         return np.hstack(
@@ -129,6 +135,7 @@ class Linearised:
         )
 
     def _unpacked(self, vectors: Array) -> Array:
+        """Reshape solutions to (vectors, cells, unknowns, terms), with each parameter set on every cell."""
         if not (numbers := self._system.numbers):
             return vectors.reshape(len(vectors), *self.shape)
         result = np.zeros((len(vectors), *self.shape))
@@ -144,22 +151,28 @@ class Linearised:
 
     @cached_property
     def _levels(self) -> Array:
-        """How large a function can be on each cell. Toward infinity its integrals must not outgrow it."""
+        """The relative size that a function can have on each cell.
+
+        It is 1 except on very wide cells toward infinity, where the function must be small for its integrals
+        to stay bounded.
+        """
         if not self._system.integrates_to_infinity:
             return np.ones(self.shape[0])
         return np.asarray(np.minimum(_FAR * self._system.unit / self._widths, 1.0))
 
     @cached_property
     def _widths(self) -> Array:
-        """Of each cell, along the first variable."""
+        """The width of each unfinished cell along the first variable."""
         mesh = self._system.field.mesh
         return np.asarray(mesh[0].widths[cell_pieces(mesh)[0][self._system.first :]])
 
     def _pivoting_weights(self, jacobian: Array, shares: Array) -> Array:
-        """Rows are weighed by the terms of such a function, if each unknown has this share of its scale.
+        """Return the row weights for partial pivoting, the inverse of each row's largest expected term.
 
-        Or else a slope on a tiny piece, a value far out, or an unknown that has decayed beside the others
-        would be found from a row that it hardly enters.
+        The terms are those of a smooth function of the size `_levels`, with each unknown at the fraction
+        `shares` of its scale. Without this, a derivative on a tiny piece, a value far out, or an unknown that
+        has decayed relative to the others would be found from a row that it hardly enters. If no such case
+        arises, the weights are `row_weights`.
         """
         levels = self._levels[:, None] * np.maximum(shares / shares.max(), _LEAST_SHARE)
         widths, line = self._widths, len(self._system.field.mesh) == 1
@@ -176,7 +189,7 @@ class Linearised:
         return np.where((sizes > TINY) & np.isfinite(sizes), 1 / sizes, 1.0)
 
     def _typical_rounding(self) -> Array:
-        """In each row, for any function that varies on the scale of the domain."""
+        """Return each row's rounding error for a generic function that varies on the scale of the domain."""
         mesh, terms, first = self._system.field.mesh, self._system.field.terms, self._system.first
         series = self._levels[:, None]
         for axis, pieces in zip(mesh, cell_pieces(mesh), strict=True):
@@ -193,7 +206,7 @@ class Linearised:
         return np.asarray(lapack.dgetrs(self.factors, self.pivots, columns)[0])
 
     def solve(self, residuals: Array) -> Array:
-        """F'^-1 r as coefficients, for one residual or a stack of them."""
+        """Return F'^-1 r as (..., cells, unknowns, terms), for one residual r or a stack of them."""
         solved = self._inverse_times((residuals * self._weights).reshape(-1, len(self._weights)).T)
         return np.asarray(
             self._unpacked(solved.T).reshape(*residuals.shape[:-1], *self.shape) * self.scale[:, None]
@@ -209,15 +222,20 @@ class Linearised:
         return self._weights, np.sqrt(self._packed(squares[None])[0] / self.shape[0])
 
     def examine(self, residual: Array, noise: Array) -> tuple[Array, Array, bool]:
-        """F'^-1 r, how far `noise` in the rows moves each unknown, and whether F' is singular."""
+        """Return F'^-1 r, the response of each unknown to `noise` in the rows, and whether F' is singular.
+
+        The response is the largest over a few random choices of signs. F' counts as singular if it has a zero
+        row, or if typical rounding errors move every unknown function, or any unknown parameter, by
+        `_SINGULAR` of its scale.
+        """
         typical = self._typical_rounding() if self._typical is None else self._typical
         signs = random_signs(_SAMPLES, len(noise), seed=0)
         solved = self.solve(np.concatenate([residual[None], signs * noise, signs * typical]))
-        own, usual = magnitudes(solved[1:]).reshape(2, _SAMPLES, -1).max(axis=1)
+        response, usual = magnitudes(solved[1:]).reshape(2, _SAMPLES, -1).max(axis=1)
         functions, numbers = np.split(usual < _SINGULAR * self.scale, [len(usual) - self._system.numbers])
-        return solved[0], own, self._has_empty_row or not (functions.any() and numbers.all())
+        return solved[0], response, self._has_empty_row or not (functions.any() and numbers.all())
 
     def regularise(self) -> None:
-        """From now on solve in the least-squares sense, leaving out what the equation does not fix."""
+        """Make later solves use the truncated-SVD pseudo-inverse, unless F' is large or not finite."""
         if self.finite and len(self._matrix) <= LARGEST_WHOLE_LU:
             self.pseudo_inverse = np.linalg.pinv(self._matrix, rcond=_UNDETERMINED)

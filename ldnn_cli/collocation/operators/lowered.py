@@ -1,4 +1,4 @@
-"""A problem as the operators evaluate it. It holds nothing of `exact`."""
+"""The form of a problem that the operators evaluate, and the coefficients of its leading terms."""
 
 import math
 from collections.abc import Mapping
@@ -34,12 +34,20 @@ CAPUTO_VARIABLE = temporary("s")
 
 
 class EvolutionDirection(NamedTuple):
+    """The time-like variable of a problem in two variables, and whether it rises (1) or falls (-1)."""
+
     axis: int = 0
     direction: int = 1
 
 
 @dataclass(frozen=True, eq=False)
 class Lowered:
+    """A problem reduced to residual expressions and the structure that the discretisation needs.
+
+    Parameters have been substituted, and histories and Caputo derivatives written out. It holds nothing of
+    the `exact` solution.
+    """
+
     variables: tuple[str, ...]
     unknowns: tuple[str, ...]
     domain: tuple[Interval, ...]
@@ -49,18 +57,18 @@ class Lowered:
     initial_guess: Mapping[str, Expr]
     breakpoints: tuple[tuple[float, ...], ...]
     orders: tuple[int, ...]  # the highest derivative of each unknown
-    governs: tuple[int, ...]  # for each equation, the unknown it stands for
+    governs: tuple[int, ...]  # for each equation, the unknown that it is paired with
     first_kind: tuple[bool, ...]  # for each equation
     causal: bool
     linear: bool
-    lone_points: tuple[float, ...] = ()  # that are read, and where a jump has neither of its limits
-    numbers: int = 0  # the last so many unknowns are constants, each with a condition and no equation
+    lone_points: tuple[float, ...] = ()  # evaluated points at which a jump equals neither one-sided limit
+    numbers: int = 0  # the last so many unknowns are parameters, each with a condition and no equation
     edges_known: bool = False  # the breakpoints are all that there is to find
     backward: bool = False  # a first-kind equation that is causal from the right
     cauchy: frozenset[str] = frozenset()  # the unknowns whose highest derivative has a principal value
-    powers: tuple[Power, ...] = ()  # each unknown here is the user's over these
+    powers: tuple[Power, ...] = ()  # singular weights: each unknown here is the user's divided by them
     evolution: EvolutionDirection | None = None  # along which a problem in two variables is causal
-    evolves: bool = False  # it has been turned so that this is the first variable, rising
+    evolves: bool = False  # whether the variables are arranged so that it evolves up the first
     part_of: "Lowered | None" = None  # the problem whose rows it shares, if it has only some of the terms
 
     @cached_property
@@ -79,11 +87,12 @@ class Lowered:
 
     @property
     def has_partials(self) -> bool:
+        """Whether the problem has two variables and contains a derivative."""
         return len(self.variables) > 1 and self.highest_order > 0
 
     @cached_property
     def held_axes(self) -> list[int | None]:
-        """For each condition along an edge, the variable that stands still."""
+        """For each condition, the variable that is constant along its edge, or None if it has no edge."""
         return [held_axis(tree, self.variables) for tree in (self.part_of or self).conditions]
 
     @property
@@ -97,20 +106,25 @@ class Lowered:
 
     @cached_property
     def smoothness(self) -> list[int]:
-        """How many of each unknown's derivatives, from order 0, are continuous. A pole cannot bear a jump."""
+        """For each unknown, how many derivatives in the first variable are continuous, counting order 0.
+
+        An unknown under a principal value has one more, since that integral is unbounded at a jump.
+        """
         pairs = zip(self.unknowns, self.orders, strict=True)
         return [order + (origin(name) in self.cauchy) for name, order in pairs]
 
     @property
     def closed(self) -> bool:
+        """Whether a periodic Cauchy kernel joins the two ends of the domain."""
         return any(power.is_a_seam for power in self.powers)
 
     def spare_ends(self, unknown: int) -> list[int]:
-        return [-own.side for own in powers_of(self.powers, self.unknowns[unknown]) if own.spare]
+        """Return the ends, -1 or 1, at which the unknown's equation gets an extra collocation point."""
+        return [-power.side for power in powers_of(self.powers, self.unknowns[unknown]) if power.spare]
 
     @property
     def held_count(self) -> int:
-        """The conditions that the unknown functions need."""
+        """The number of conditions that the unknown functions need."""
         spare = sum(len(self.spare_ends(index)) for index in range(len(self.unknowns)))
         return sum(self.smoothness) + sum(self.orders_along(1)) - spare
 
@@ -120,15 +134,19 @@ class Lowered:
 
     @cached_property
     def partners(self) -> Array:
-        """For each unknown the other part of its complex value, or else itself."""
+        """For each unknown, the index of the other part of its complex value, or its own if it is real."""
         imaginary = np.array([is_imaginary(name) for name in self.unknowns], int)
         return np.asarray(np.arange(len(imaginary)) - imaginary + np.roll(imaginary, -1))
 
     def paired(self, sizes: Array) -> Array:
-        """Along a last axis of unknowns. Either part of a complex one may vanish, so they share a size."""
+        """Give both parts of each complex unknown the larger of their `sizes`, as either may vanish.
+
+        The unknowns run along the last axis.
+        """
         return np.asarray(np.maximum(sizes, sizes[..., self.partners]))
 
     def moduli(self, parts: Array) -> Array:
+        """Return the modulus of each unknown along the last axis, for both parts of a complex one."""
         is_complex = self.partners != np.arange(len(self.partners))
         return np.asarray(np.hypot(parts, np.where(is_complex, parts[..., self.partners], 0.0)))
 
@@ -138,7 +156,7 @@ class Lowered:
 
 
 def centre(lowered: Lowered) -> float:
-    """The point from which distances toward infinity are measured."""
+    """Return the point from which distances toward infinity are measured: the finite end, or else 0."""
     return next((end for end in lowered.domain[lowered.open_axis] if math.isfinite(end)), 0.0)
 
 
@@ -148,7 +166,10 @@ def centre(lowered: Lowered) -> float:
 
 @lru_cache(maxsize=256)
 def skeleton(tree: Expr) -> Expr:
-    """With 1 for each unknown, and without free terms, signs and nonlinearities."""
+    """Return the known coefficients of the unknowns in `tree`, combined in one expression.
+
+    Each unknown is replaced by 1, and free terms, signs and nonlinear functions are dropped.
+    """
     if isinstance(tree, Integral):
         return replace(tree, body=skeleton(tree.body))
     if not isinstance(tree, Call):
@@ -163,25 +184,35 @@ def skeleton(tree: Expr) -> Expr:
 
 
 def leading_read(lowered: Lowered, equation: int) -> Unknown:
-    """The highest derivative of the unknown that an equation stands for, at the row's own point."""
+    """Return the highest derivative of the unknown paired with an equation, at the collocation point.
+
+    If the equation contains a mixed derivative of that order in the first variable, the highest such is
+    taken.
+    """
     unknown = lowered.governs[equation]
     read = Unknown(
         lowered.unknowns[unknown], tuple(map(Symbol, lowered.variables)), (lowered.orders[unknown], 0)
     )
     mixed = (read.differentiated(1, across) for across in range(lowered.orders_along(1)[unknown], 0, -1))
     return next(
-        (own for own in mixed if own in walk(lowered.residuals[equation], into_integrals=False)), read
+        (
+            candidate
+            for candidate in mixed
+            if candidate in walk(lowered.residuals[equation], into_integrals=False)
+        ),
+        read,
     )
 
 
 @lru_cache(maxsize=64)
 def leads_locally(lowered: Lowered, equation: int) -> bool:
+    """Return whether the equation's highest derivative occurs outside its integrals."""
     return leading_read(lowered, equation) in walk(lowered.residuals[equation], into_integrals=False)
 
 
 @lru_cache(maxsize=64)
 def leads_by_caputo(lowered: Lowered, equation: int) -> bool:
-    """Whether the highest derivative is read by fractional derivatives alone."""
+    """Return whether the equation's highest derivative occurs only within Caputo derivatives."""
     lead = leading_read(lowered, equation)
     reads = {node for node in walk(lowered.residuals[equation]) if isinstance(node, Unknown)}
     places = {node.args[0] for node in reads if (node.name, node.order) == (lead.name, lead.order)}
@@ -190,7 +221,10 @@ def leads_by_caputo(lowered: Lowered, equation: int) -> bool:
 
 @lru_cache(maxsize=64)
 def leading_coefficient(lowered: Lowered, equation: int) -> Expr:
-    """The known factor of the leading term. For an integral that includes its kernel at the moving limit."""
+    """Return the known factor of the equation's leading term, or 1 if none can be used.
+
+    If that term is an integral, the factor includes the kernel at the variable upper limit.
+    """
     tree, read = lowered.residuals[equation], leading_read(lowered, equation)
     if leads_locally(lowered, equation):
         return _factor_of(read, tree)
@@ -202,7 +236,7 @@ def leading_coefficient(lowered: Lowered, equation: int) -> Expr:
 
 
 def local_coefficients(tree: Expr) -> list[Expr]:
-    """The known factor of each unknown and derivative outside the integrals, where it is not constant."""
+    """Return the non-constant known factors of the unknowns and derivatives outside the integrals."""
     reads = dict.fromkeys(node for node in walk(tree, into_integrals=False) if isinstance(node, Unknown))
     return [factor for read in reads if (factor := _factor_of(read, tree)) != ONE]
 
@@ -212,5 +246,6 @@ def _factor_of(term: Expr, tree: Expr) -> Expr:
 
 
 def _usable(factor: Expr) -> Expr:
+    """Return `factor` if it is not constant and contains only finite numbers, and otherwise 1."""
     finite = all(math.isfinite(node.value) for node in walk(factor) if isinstance(node, Number))
     return factor if finite and free_symbols(factor) else ONE

@@ -1,4 +1,4 @@
-"""From a `Problem` to a `Lowered`: parameters put in, and `caputo` and `history` written out."""
+"""Translation of a `Problem` to a `Lowered`, with parameters substituted and special notation written out."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -52,7 +52,7 @@ _SMALLEST_STEPPED = 1e-280  # beside zero, so that a step of a few round-offs do
 
 @lru_cache(maxsize=4)
 def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
-    """The `free` parameters become unknown numbers."""
+    """Return the problem as the operators evaluate it. The `free` parameters become unknowns."""
     orders, plane = unknown_orders(problem), len(problem.variables) > 1
     bound, conditions = (
         [bound_residual(problem, each, free) for each in part]
@@ -87,7 +87,11 @@ def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
 
 
 def _evolution(problem: Problem) -> EvolutionDirection | None:
-    """Where there is a choice: one with a derivative, a time, one without end, a rising one, the last."""
+    """Return the variable and direction in which a problem in two variables is causal, or None.
+
+    Among several, the preferences are in this order: a variable with a derivative, one named like a time, an
+    unbounded one, the rising direction, and the last variable.
+    """
 
     def merit(evolution: EvolutionDirection) -> tuple[int, ...]:
         axis = evolution.axis
@@ -97,12 +101,17 @@ def _evolution(problem: Problem) -> EvolutionDirection | None:
 
     courses = (EvolutionDirection(axis, direction) for axis in (0, 1) for direction in (1, -1))
     return max(
-        (own for own in courses if is_causal(problem, own.direction, own.axis)), key=merit, default=None
+        (candidate for candidate in courses if is_causal(problem, candidate.direction, candidate.axis)),
+        key=merit,
+        default=None,
     )
 
 
 def _over_powers(lowered: Lowered, powers: tuple[Power, ...]) -> Lowered:
-    """Without the conditions that a power meets by itself."""
+    """Return the problem for v, where y = w v with the singular weights `powers`.
+
+    Conditions that the weights satisfy by themselves are dropped.
+    """
     x = Symbol(lowered.variables[0])
 
     def equation(tree: Expr, index: int) -> Expr:
@@ -113,7 +122,9 @@ def _over_powers(lowered: Lowered, powers: tuple[Power, ...]) -> Lowered:
     return replace(
         lowered,
         residuals=tuple(map(equation, lowered.residuals, lowered.governs)),
-        conditions=tuple(own for tree in lowered.conditions if (own := weighted(tree, powers)) != ZERO),
+        conditions=tuple(
+            condition for tree in lowered.conditions if (condition := weighted(tree, powers)) != ZERO
+        ),
         initial_guess={
             name: simplify(call("/", tree, weight(powers_of(powers, name), x)))
             for name, tree in lowered.initial_guess.items()
@@ -123,7 +134,10 @@ def _over_powers(lowered: Lowered, powers: tuple[Power, ...]) -> Lowered:
 
 
 def with_numbers(lowered: Lowered, starts: Mapping[str, float]) -> Lowered:
-    """With further unknown numbers. Where there is no unknown function, a trivial one carries the mesh."""
+    """Return the problem with further unknown parameters, which have these start values.
+
+    If there is no unknown function, the trivial equation y = 1 is added to carry the mesh.
+    """
     if not starts:
         return lowered
     if not lowered.residuals:
@@ -148,11 +162,16 @@ def with_numbers(lowered: Lowered, starts: Mapping[str, float]) -> Lowered:
 
 
 def bound_tree(problem: Problem, tree: Expr) -> Expr:
+    """Return `tree` with the values of the problem's parameters substituted."""
     return bind(tree, problem.parameters, problem.variables)
 
 
 def _primitive(problem: Problem, residual: Expr, from_the_left: set[Unknown]) -> Expr:
-    """The residual with history and Caputo derivatives written as `where` and integrals."""
+    """Return the residual with histories written as `where`, and Caputo derivatives as integrals.
+
+    The unknowns in `from_the_left` are evaluated a few floats to the left, which gives the left limit at a
+    jump.
+    """
     start = problem.domain[0][0]
     early = {
         use.node
@@ -183,7 +202,10 @@ def _primitive(problem: Problem, residual: Expr, from_the_left: set[Unknown]) ->
 
 
 def _clear_of_rounding(node: Expr) -> Expr:
-    """A threshold moved by a few floats, so that an unknown which lies on it has the threshold's own side."""
+    """Move the constant threshold of a comparison with an unknown by a few floats.
+
+    An unknown that equals the threshold up to rounding then gets the result that exact equality would give.
+    """
     if not (isinstance(node, Call) and node.name in _RAISED and contains(node, Unknown)):
         return node
     moved = (
@@ -196,6 +218,10 @@ def _clear_of_rounding(node: Expr) -> Expr:
 
 
 def _caputo(node: Caputo, start: float) -> Expr:
+    """Return the Caputo derivative of order a as an integral, or as a plain derivative if a is whole.
+
+    With n = ceil(a), it is the integral of (x - s)^(n - a - 1) y^(n)(s) / Gamma(n - a) from `start` to x.
+    """
     assert isinstance(node.order, Number)
     order, args, s = node.order.value, list(node.operand.args), Symbol(CAPUTO_VARIABLE)
     whole, x = math.ceil(order), args[node.axis]
@@ -209,7 +235,10 @@ def _caputo(node: Caputo, start: float) -> Expr:
 
 
 def matched(residuals: Sequence[Expr], unknowns: Sequence[str]) -> tuple[int, ...]:
-    """Pair each equation with an unknown, preferring the one whose highest derivative it holds."""
+    """Return the unknown that each equation is paired with, by solving a linear assignment problem.
+
+    An equation prefers an unknown whose highest derivative it contains.
+    """
     orders, across = (orders_in(call("+", *residuals), axis=axis) for axis in (0, 1))
 
     def merit(residual: Expr) -> list[int]:

@@ -1,7 +1,8 @@
-"""Double integrals arranged for a march along the first variable.
+"""Reordering of double integrals for a march along the first variable.
 
-With that variable's integral outside, and what the inner one does not depend on taken out of it, all rows of
-a slab ask for the same inner integrals over the past, which are then computed once.
+The integral over that variable is put outside, and factors that do not depend on the inner variable are taken
+out of the inner integral. All rows of a slab then need the same inner integrals over the past, which are
+computed once.
 """
 
 from collections.abc import Sequence
@@ -26,13 +27,14 @@ from ldnn_cli.expression.tree import (
 
 @lru_cache(maxsize=256)
 def reads_along(integral: Integral) -> bool:
-    """Whether its variable is the first argument of every unknown under it."""
+    """Return whether the integration variable is the first argument of every unknown in the integrand."""
     return all(
         node.args[0] == Symbol(integral.variable) for node in walk(integral.body) if isinstance(node, Unknown)
     )
 
 
 def with_time_outside(tree: Expr) -> Expr:
+    """Return `tree` with its double integrals reordered and factored, where their limits allow that."""
     if not (isinstance(tree, Integral) and isinstance(inner := unknown_factor(tree.body), Integral)):
         return map_children(tree, with_time_outside)
     outer, body = tree, call("*", known_factor(tree.body), inner.body)
@@ -46,7 +48,7 @@ def with_time_outside(tree: Expr) -> Expr:
         return tree
     factors = _factors(simplify(body))
     inside, outside = (
-        [own for own in factors if (inner.variable in free_symbols(own)) == wanted]
+        [factor for factor in factors if (inner.variable in free_symbols(factor)) == wanted]
         for wanted in (True, False)
     )
     return replace(outer, body=_product([*outside, replace(inner, body=_product(inside))]))
@@ -72,5 +74,5 @@ def has_double_integrals(trees: Sequence[Expr]) -> bool:
 
 
 def reads_across(tree: Expr, variable: str) -> bool:
-    """Whether an unknown is read at another value of this second variable."""
+    """Return whether any unknown has a second argument other than the plain `variable`."""
     return any(isinstance(node, Unknown) and node.args[1] != Symbol(variable) for node in walk(tree))

@@ -1,7 +1,9 @@
-"""Operator nodes: maps from Legendre coefficients to the values of one subexpression, and their slopes.
+"""The computational graph of the residual, and its reverse-mode differentiation.
 
-A call evaluates a node. `vjp` then hands the slope of each row with respect to the node's values on to
-its arguments. Each quadrature node feeds one row, so one such pass gives every entry of the Jacobian.
+A node maps the Legendre coefficients to the values of one subexpression, and a call evaluates it. `vjp` is
+the vector-Jacobian product. It takes the adjoint `slope`, the derivative of each row with respect to the
+node's values, and passes it on to the node's arguments. Each quadrature node feeds only one row, so a single
+reverse pass gives every entry of the Jacobian.
 """
 
 from collections.abc import Callable
@@ -27,30 +29,34 @@ OVERSHOOT = 0.05
 
 @dataclass
 class Evaluation:
-    """One pass through the nodes, and what pulling slopes back through them has found."""
+    """The inputs and the tape of one forward pass, and the adjoints that the reverse pass collects."""
 
     coefficients: Array  # (cells, unknowns, terms)
     integral_factor: float = 1.0  # the homotopy's parameter, by which the integrals are multiplied
     with_rounding: bool = False
-    tape: dict[Any, Any] = field(default_factory=dict)  # what each node needs for its slopes
-    reads: list[tuple["Read", Array]] = field(default_factory=list)  # each with the slope of its rows
-    far: list[tuple["FarSlopes", Array, Array]] = field(default_factory=list)  # each with its rows too
+    tape: dict[Any, Any] = field(default_factory=dict)  # what each node stores for the reverse pass
+    reads: list[tuple["Read", Array]] = field(default_factory=list)  # each with its adjoint
+    # Each with its rows and adjoint.
+    far: list[tuple["FarSlopes", Array, Array]] = field(default_factory=list)
     running: list[tuple["Running", Array]] = field(default_factory=list)
-    rounding: Array | float = 0.0  # of the rows, in round-offs, from what holds no unknown
+    rounding: Array | float = 0.0  # each row's error from known terms and sums, in units of the round-off
     overshoot: float = 0.0  # how far the argument of a root dips below zero, relative to its largest value
 
     def add_rounding(self, slope: Array, amount: Array) -> None:
+        """Add |slope * amount|, the effect of a node's rounding error `amount`, to each row's error."""
         self.rounding = self.rounding + defined(np.abs(slope * amount))
 
 
 def defined(slope: Array) -> Array:
-    """Zero for NaN, which is what a branch not taken leaves."""
+    """Return `slope` with zero in place of NaN, which a branch that was not taken may leave."""
     undefined = np.isnan(slope)
     return np.where(undefined, 0.0, slope) if undefined.any() else slope
 
 
 @dataclass(frozen=True, eq=False)
 class Constant:
+    """Values that do not depend on the free coefficients, with their error in units of the round-off."""
+
     value: Array
     rounding: Array | None = None
     varies = False
@@ -65,7 +71,7 @@ class Constant:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Where a read looks, and under an integral also the ends and the weights of its panels."""
+    """The points at which a `Read` evaluates its unknown, and under an integral the panels' ends and weights."""
 
     points: Anchored
     panel_ends: Anchored | None
@@ -75,18 +81,22 @@ class Trace:
 
 @dataclass(frozen=True, eq=False)
 class Read:
-    """An unknown or one of its derivatives."""
+    """The evaluation of an unknown, or of one of its derivatives, at fixed points.
+
+    It is `outermost` if it stands under no integral.
+    """
 
     reader: Reader
     unknown: int
     orders: MultiIndex
     rows: Array  # the equation's row that each line belongs to
     outermost: bool
-    local: bool  # it reads at the row's own point
+    local: bool  # whether it is evaluated at the row's collocation point
     trace: Trace | None = None
-    jitter: Array | None = None  # how far the rounding of its argument moves it, in round-offs
-    fading: Array | None = None  # the weight of what it reads in a mode that grows at the row's given rate
-    place: Array | None = None  # under an integral, where it reads along a variable that has no end
+    jitter: Array | None = None  # the error that its rounded argument causes, in units of the round-off
+    # Exp(-rate * lag), the relative size there of a mode growing at the row's rate.
+    fading: Array | None = None
+    place: Array | None = None  # under an integral, its argument along the unbounded variable
     varies = True
 
     @property
@@ -101,13 +111,19 @@ class Read:
         return state.tape[key]  # type: ignore[no-any-return]
 
     def vjp(self, state: Evaluation, slope: Array) -> None:
-        if slope.shape[1] > self.reader.shape[1]:  # it stands still along a panel
+        if slope.shape[1] > self.reader.shape[1]:  # the value is constant along each panel
             slope = defined(slope).sum(axis=1, keepdims=True)
         state.reads.append((self, filled(defined(slope), self.reader.shape)))
 
 
 @dataclass(frozen=True, eq=False)
 class Apply:
+    """A function of the expression language, applied elementwise to other nodes.
+
+    If it `takes_root`, a first argument that is negative by at most `OVERSHOOT` of its largest magnitude
+    counts as zero.
+    """
+
     name: str
     args: tuple["Node", ...]
     takes_root: bool = False
@@ -140,7 +156,7 @@ class Apply:
 
 
 def _passed_on(name: str, index: int, slope: Array, args: list[Array], value: Array) -> Any:
-    """`slope` times the derivative of a function's `value` by one of its arguments."""
+    """Return `slope` times the partial derivative of the function `name` in its argument `index`."""
     first, last = args[0], args[-1]
     match name:
         case "+":
@@ -166,16 +182,20 @@ def _passed_on(name: str, index: int, slope: Array, args: list[Array], value: Ar
 
 @dataclass(frozen=True, eq=False)
 class FarSlopes:
-    """How the compressed part of an integral depends on the past, for each row."""
+    """The derivatives, for each row, of the part of an integral that lies over finished cells."""
 
     handed_on: Array  # (rows, perturbations)
     couplings: list[tuple[int, int, Array, Array]]  # unknown, order, summed slopes and summed magnitudes
-    lags: Array  # the least distance from it
+    lags: Array  # each row's distance from the compressed part
 
 
 @dataclass(frozen=True, eq=False)
 class Sum:
-    """An integral: weighted sums over panels, added to the part that can no longer change."""
+    """An integral as a quadrature sum over panels, plus a `fixed` part that no free coefficient affects.
+
+    `owners` gives the entry of the result that each panel belongs to. If `continued`, the integral is
+    multiplied by the homotopy parameter.
+    """
 
     body: "Node"
     weights: Array  # (panels, nodes), times the integrand's known factor
@@ -187,14 +207,15 @@ class Sum:
     varies = True
 
     def by_owner(self, terms: Array) -> Array:
+        """Sum `terms` (panels, nodes) into the entries of the result that their panels belong to."""
         return np.bincount(self.owners, terms.sum(axis=1), self.fixed.size).reshape(self.fixed.shape)
 
     def __call__(self, state: Evaluation) -> Array:
         terms = self.body(state) * self.weights
         total = self.fixed + self.by_owner(terms)
         if state.with_rounding and self.fixed_rounding is not None:
-            own = norms_by(self.owners, terms, total.size).reshape(total.shape)
-            state.tape[self] = 2 * np.hypot(self.fixed_rounding, own) + np.abs(total)
+            term_norms = norms_by(self.owners, terms, total.size).reshape(total.shape)
+            state.tape[self] = 2 * np.hypot(self.fixed_rounding, term_norms) + np.abs(total)
         return np.asarray(
             total * state.integral_factor if self.continued and state.integral_factor != 1 else total
         )
@@ -216,7 +237,7 @@ class Running:
     gaps: Gaps
     rows: Array  # the equation's row for each upper limit
     shape: tuple[int, ...]
-    fading: Array | None  # as for a `Read` at those limits
+    fading: Array | None  # `Read.fading` at the upper limits
     varies = True
 
     def __call__(self, state: Evaluation) -> Array:
@@ -234,14 +255,14 @@ Node = Constant | Read | Apply | Sum | Running
 
 
 # ------------------------------------------------------------------------------------------------------------
-# Gathers what pulling slopes back through the nodes has found, by row.
+# Assembly of the Jacobian from the adjoints of the reverse pass.
 
 _LOCAL, _ELSEWHERE, _MASS, _FADED = range(4)
 
 
 @dataclass(frozen=True)
 class Checking:
-    """What the error estimate wants to know of the rows, besides their Jacobian."""
+    """The perturbations and growth rates for which the error estimate needs the rows' responses."""
 
     perturbations: Array | None = (
         None  # (perturbations, cells, unknowns, terms): changes of the finished pieces
@@ -251,15 +272,20 @@ class Checking:
 
 @dataclass(frozen=True)
 class Couplings:
-    """Each row's sensitivity to the derivatives by the first variable alone, as (rows, unknowns, orders)."""
+    """Each row's partial derivatives in the values of the unknowns, as (rows, unknowns, orders).
 
-    local: Array  # at the row's own point
+    The orders are those of derivatives in the first variable. Derivatives in the second are left out.
+    """
+
+    local: Array  # at the row's collocation point
     elsewhere: Array  # summed over all other points
     mass: Array  # and summed there in magnitude
-    faded: Array  # the same for a mode that grows at the given rates, and so was smaller in the past
+    faded: Array  # the magnitudes weighted by exp(-rate * lag), as a growing mode was smaller in the past
 
 
 class Slopes:
+    """An accumulator for the Jacobian, the `Couplings` and the responses to perturbations of the past."""
+
     def __init__(
         self,
         rows: int,
@@ -269,7 +295,7 @@ class Slopes:
         checking: Checking | None,
         check_time: Callable[[], None],
     ) -> None:
-        """`shape` is that of the coefficients of the cells from `first` on."""
+        """Start from zero. `shape` is that of the coefficients of the cells from `first` on."""
         self._first, self._checking, self._check_time = first, checking, check_time
         self._perturbations = checking.perturbations if checking else None
         self.jacobian = np.zeros((rows, *shape))
@@ -286,6 +312,7 @@ class Slopes:
         return self._couplings[:, :, unknown, min(order, self._couplings.shape[-1] - 1)]
 
     def add(self, state: Evaluation) -> None:
+        """Add the contributions of all adjoints that a reverse pass has left in `state`."""
         for read, slope in state.reads:
             self._check_time()
             self._add_read(read, slope)
@@ -310,15 +337,20 @@ class Slopes:
         )
         if read.orders[1]:
             return
-        own = self._own_couplings(read.unknown, read.order)
+        couplings = self._own_couplings(read.unknown, read.order)
         if read.local:
-            own[read.rows, _LOCAL] += slope[:, 0]
+            couplings[read.rows, _LOCAL] += slope[:, 0]
         elif self._checking:
-            own[:, _ELSEWHERE] += by_row(slope)
-            own[:, _MASS] += by_row(size := np.abs(slope))
-            own[:, _FADED] += by_row(size if read.fading is None else size * read.fading)
+            couplings[:, _ELSEWHERE] += by_row(slope)
+            couplings[:, _MASS] += by_row(size := np.abs(slope))
+            couplings[:, _FADED] += by_row(size if read.fading is None else size * read.fading)
 
     def _add_running(self, running: Running, slope: Array, state: Evaluation) -> None:
+        """Add the contribution of a running integral, whose adjoint at each upper limit is `slope`.
+
+        The Jacobian of the integrals over the gaps is summed cumulatively, and then multiplied by the sparse
+        matrix of the adjoints.
+        """
         from scipy.sparse import csr_array  # slow to import
 
         gaps, inner = running.gaps, Evaluation(state.coefficients, with_rounding=True, tape=state.tape)

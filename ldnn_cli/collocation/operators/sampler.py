@@ -1,4 +1,4 @@
-"""Values of any expression, in NumPy, given a present guess of the unknowns."""
+"""Evaluation of any expression in NumPy, at a given approximation of the unknowns."""
 
 import math
 import time
@@ -36,10 +36,10 @@ from ldnn_cli.expression.tree import (
 )
 
 ROUGH_KNOT = 1e-13  # a spline's knot is worth a cut above this roughness
-_WORTH_SHARING = 200  # integrals, of which some may be the same
+_WORTH_SHARING = 200  # with more integrals than this, duplicates are sought and computed once
 BLOCK_NODES = 250_000  # rows are integrated in blocks of about this many quadrature nodes
 _MOST_KNOTS = 2048  # at which panels are cut; halving finds the others
-_NUDGE = 1e-14  # some 50 round-offs, whose effect is linear and yet shows
+_NUDGE = 1e-14  # a finite-difference step of some 50 round-offs, whose effect is linear and yet measurable
 
 
 def holds_unknown(tree: Expr) -> bool:
@@ -47,22 +47,28 @@ def holds_unknown(tree: Expr) -> bool:
 
 
 def takes_root(node: Call) -> bool:
-    """Whether the call is real only for a first argument that is not negative."""
+    """Return whether the call is a square root or a positive fractional power."""
     power = node.args[-1]
     fractional = isinstance(power, Number) and power.value > 0 and not power.value.is_integer()
     return node.name == "sqrt" or (node.name == "**" and fractional)
 
 
 def reads_in_lines(node: Unknown, sites: Sites) -> bool:
-    """Panels end where an affine argument crosses an edge, so each of them reads one piece."""
+    """Return whether all arguments of the unknown are affine in the innermost variable.
+
+    Panels end where such an argument crosses an edge, so each panel then lies within one piece.
+    """
     innermost = next(reversed(sites.keys()), "")  # type: ignore[call-overload]
     return all(slope(arg, innermost) is not None for arg in node.args)
 
 
 @lru_cache(maxsize=1024)
 def _nodes_a_row(tree: Expr, along: float, may_run: bool, nested: bool = False) -> float:
-    """If each integral has so many, except for nested ones that are running sums."""
-    own = (
+    """Estimate the quadrature nodes that one row needs, if each integral has `along` of them.
+
+    With `may_run`, a nested integral that is a running sum has only `GAP_NODES`.
+    """
+    nodes = (
         1.0
         if not isinstance(tree, Integral)
         else GAP_NODES
@@ -72,7 +78,7 @@ def _nodes_a_row(tree: Expr, along: float, may_run: bool, nested: bool = False) 
     inner = (
         _nodes_a_row(child, along, may_run, nested or isinstance(tree, Integral)) for child in children(tree)
     )
-    return own * max(inner, default=1.0)
+    return nodes * max(inner, default=1.0)
 
 
 def _never_negative(node: Expr) -> bool:
@@ -86,6 +92,7 @@ def _never_negative(node: Expr) -> bool:
 
 @lru_cache(maxsize=4096)
 def _may_cancel(node: Call) -> bool:
+    """Return whether a call without unknowns may suffer cancellation, and so needs anchored arithmetic."""
     # sin(x - s) needs only its argument exact, but sin(pi*s) has a zero of its own to keep.
     own_zero = node.name in anchored.VANISHING and not (
         isinstance(node.args[0], Call) and node.args[0].name == "+"
@@ -95,7 +102,7 @@ def _may_cancel(node: Call) -> bool:
 
 
 def flattened(sites: Sites) -> tuple[dict[str, Anchored], tuple[int, ...]]:
-    """Sites as one row a point, ready to own an integral each, and the shape they had."""
+    """Return the sites broadcast and reshaped to columns (points, 1), and their common shape before."""
     shape = np.broadcast(np.empty((1, 1)), *(part for point in sites.values() for part in point)).shape
     rows = {
         name: point.settled().each(lambda part: filled(part, shape).reshape(-1, 1))
@@ -105,7 +112,7 @@ def flattened(sites: Sites) -> tuple[dict[str, Anchored], tuple[int, ...]]:
 
 
 def distinct_rows(sites: Sites, tree: Expr) -> tuple[dict[str, Anchored], Array]:
-    """Of flattened sites: once each that differs in what `tree` reads, and for every row its place there."""
+    """Return the flattened sites that differ in the variables of `tree`, and each row's index among them."""
     count = len(next(iter(sites.values())).anchor)
     rows, again = (
         {name: point for name, point in sites.items() if name in free_symbols(tree)},
@@ -120,6 +127,11 @@ def distinct_rows(sites: Sites, tree: Expr) -> tuple[dict[str, Anchored], Array]
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
+    """An evaluator of expressions, with `field` for the unknowns and adaptive quadrature for integrals.
+
+    It implements the protocol `Evaluator`.
+    """
+
     lowered: Lowered
     field: Field
     fineness: Fineness
@@ -130,7 +142,7 @@ class Sampler:
         return self.field.mesh
 
     def knots(self, owner: int | str) -> Anchored:
-        """The edges along an axis, or the knots that matter of a sampled function, as (1, k)."""
+        """Return the edges of the axis `owner`, or the rough knots of that sampled function, as (1, k)."""
         if isinstance(owner, int):
             return self.mesh[owner].positions.each(lambda part: part[None])
         function = self.lowered.functions[owner]
@@ -138,19 +150,19 @@ class Sampler:
         return Anchored(rough[None, :: 1 + len(rough) // _MOST_KNOTS])
 
     def singular_points(self, owner: int | str) -> Anchored | None:
-        """Those of the logarithmic pieces along an axis, as (1, k)."""
+        """Return the singular points of an axis's logarithmic pieces as (1, k), or None without any."""
         if isinstance(owner, str) or self.mesh[owner].affine:
             return None
         return Anchored(*self.mesh[owner].distinct_singular_points[:, None]).settled()
 
     def nudged(self, share: float) -> "Sampler":
-        """With the unknowns bent on each piece by this share of their size there."""
+        """Return a sampler whose unknowns are perturbed smoothly by `share` of their size on each cell."""
         coefficients = self.field.coefficients
         change = share * np.abs(coefficients).sum(axis=-1, keepdims=True) * ripple(coefficients.shape[-1])
         return replace(self, field=Field(self.mesh, coefficients + change))
 
     def smoothed(self) -> "Sampler":
-        """With unknowns of the same sizes that have no jump, nor any other property of their own."""
+        """Return a sampler whose unknowns are generic polynomials of the same sizes, on a single cell."""
         sizes = magnitudes(self.field.coefficients)
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         whole = [Axis.of([axis.edge(0), axis.edge(-1)]) for axis in self.mesh]
@@ -161,6 +173,7 @@ class Sampler:
         return {}
 
     def piecewise(self, node: Unknown | Sampled) -> Piecewise:
+        """Return bounds on an unknown or a sampled function over each of its smooth pieces."""
         if isinstance(node, Sampled):
             return of_samples(self.lowered.functions[node.name], node.order, self.fineness.detail)
         known, key = self._unknowns_in_pieces, (node.name, node.orders)
@@ -169,15 +182,17 @@ class Sampler:
         return known[key]
 
     def check_time(self) -> None:
+        """Raise TimeoutError if the deadline has passed."""
         if time.perf_counter() > self.deadline:
             raise TimeoutError
 
     def rows_at_once(self, tree: Expr, pieces: float | None = None) -> int:
-        """So many that their quadrature nodes over these pieces fill a block, if no panel needs halving."""
+        """Return how many rows of `tree` have about `BLOCK_NODES` nodes together, if no panel is halved."""
         along = ((pieces or cell_count(self.mesh) ** (1 / len(self.mesh))) + 1) * self.fineness.nodes
         return max(1, int(BLOCK_NODES / _nodes_a_row(tree, along, len(self.mesh) == 1)))
 
     def rule(self, integral: Integral, rows: Sites, count: int, over_gaps: bool = False) -> Rule:
+        """Return a quadrature rule for `count` rows. Over the gaps of a running sum it has fewer nodes."""
         return build_rule(
             integral,
             rows,
@@ -187,6 +202,7 @@ class Sampler:
         )
 
     def _integrals(self, integral: Integral, sites: Sites) -> Array:
+        """Return the integral at every site, as a running sum if possible, or else in blocks of rows."""
         rows, shape = flattened(sites)
         count = shape[0] * shape[1]
         if gaps := find_gaps(integral, rows, count, self):
@@ -204,6 +220,7 @@ class Sampler:
         return np.asarray(np.concatenate(parts)[again].reshape(shape))
 
     def value(self, tree: Expr, sites: Sites) -> Array:
+        """Return the values of `tree` at `sites`, using anchored arithmetic wherever terms may cancel."""
         match tree:
             case Number(number):
                 return np.asarray(number)
@@ -229,7 +246,7 @@ class Sampler:
         raise TypeError(f"{tree} was not lowered")
 
     def exact(self, tree: Expr, sites: Sites) -> Anchored:
-        """The value in anchored parts."""
+        """Return the values of `tree` as anchored numbers, in which small differences survive."""
         if isinstance(tree, Symbol):
             return sites[tree.name]
         if isinstance(tree, Call) and not holds_unknown(tree):
@@ -242,7 +259,7 @@ class Sampler:
         return Anchored(self.value(tree, sites))
 
     def with_rounding(self, tree: Expr, sites: Sites) -> tuple[Array, Array]:
-        """The value, and its rounding error in units of the round-off, by running error analysis."""
+        """Return the value, and its rounding error in units of the round-off, by running error analysis."""
         if not isinstance(tree, Call) or tree.name in JUMPS:
             value = self.value(tree, sites)
             return value, np.abs(value) * isinstance(tree, Integral | Sampled)
@@ -273,7 +290,7 @@ _LEAST_PART = 1e-3  # of its distance from zero, so that a finite part keeps its
 
 
 def bare_sampler(lowered: Lowered, deadline: float = math.inf) -> Sampler:
-    """A sampler for expressions that hold no unknown."""
+    """Return a sampler on a single cell, for expressions that contain no unknown."""
     mesh = [
         Axis.of([(low, 0.0), (high, 0.0)]) for low, high in (finite_part(*ends) for ends in lowered.domain)
     ]
@@ -281,6 +298,10 @@ def bare_sampler(lowered: Lowered, deadline: float = math.inf) -> Sampler:
 
 
 def finite_part(low: float, high: float, length: float = 1.0) -> tuple[float, float]:
+    """Return the interval with each infinite end replaced by one at `length` from the finite end, or 0.
+
+    The length is increased if the finite end is far from zero.
+    """
     centre = low if math.isfinite(low) else high if math.isfinite(high) else 0.0
     length *= max(1.0, _LEAST_PART * abs(centre))
     return low if math.isfinite(low) else centre - length, high if math.isfinite(high) else centre + length

@@ -31,16 +31,18 @@ from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.powers import Power, powers_of, weight
 
 # ------------------------------------------------------------------------------------------------------------
-# Equations for the network's own output v, where an unknown is a known weight times v.
+# The equations for the smooth factor v.
 
 _PLACE = Symbol(temporary("place"))
 
 
 def weighted(tree: Expr, powers: Sequence[Power]) -> Expr:
+    """Return `tree` with w v substituted for each unknown y, and derivatives expanded by the product rule."""
+
     def rewritten(node: Expr) -> Expr:
         match node:
             case Call("**", (Unknown(name, (place,), (0, _)) as read, Number(power))) if power.is_integer():
-                raised = [replace(own, exponent=power * own.exponent) for own in powers_of(powers, name)]
+                raised = [replace(each, exponent=power * each.exponent) for each in powers_of(powers, name)]
                 return call("*", weight(raised, place), call("**", read, Number(power)))
             case Unknown(name, (place,), (order, _)) if (
                 factor := weight(powers_of(powers, name), _PLACE)
@@ -55,17 +57,23 @@ def weighted(tree: Expr, powers: Sequence[Power]) -> Expr:
 
 
 def weighted_equation(tree: Expr, x: Expr, powers: Sequence[Power], unknown: str, order: int) -> Expr:
-    """Divided by the growth of this derivative of its unknown, so that a residual measures v anywhere."""
+    """Return the equation for v, divided by the growth of the `order`-th derivative of the weight.
+
+    With that scaling the residual measures the error of v equally well at any distance from a singular point.
+    """
     damping = damping_of(powers_of(powers, unknown), order, x)
 
     def damped(node: Expr) -> Expr:
-        """Where the powers cancel they are left out, since intervals would not see that."""
+        """Return the weighted `node` times the damping factor.
+
+        Powers that cancel are left out, because interval arithmetic would not see the cancellation.
+        """
         match node:
             case Unknown(name, args, (0, _)) if args == (x,) and damping == damping_of(
                 powers_of(powers, name), 0, x
             ):
                 return call(
-                    "*", weight([own for own in powers_of(powers, name) if own.exponent > 0], x), node
+                    "*", weight([power for power in powers_of(powers, name) if power.exponent > 0], x), node
                 )
             case Integral(body) if contains(body, Unknown):  # quadrature weighs its rows against each other
                 return replace(node, body=call("*", damping, weighted(body, powers)))
@@ -81,13 +89,15 @@ def weighted_equation(tree: Expr, x: Expr, powers: Sequence[Power], unknown: str
 
 
 def damping_of(powers: Sequence[Power], order: int, x: Expr) -> Expr:
+    """Return the product of d^(order - q) over the weights d^q whose exponent is nonzero and below `order`."""
     return weight(
-        [replace(own, exponent=order - own.exponent) for own in powers if order > own.exponent != 0], x
+        [replace(power, exponent=order - power.exponent) for power in powers if order > power.exponent != 0],
+        x,
     )
 
 
 # ------------------------------------------------------------------------------------------------------------
-# What the powers on a network's output mean for its values and its errors.
+# The effect of the weights on the values and the errors of y = w v.
 
 _NODES = 96  # on each piece
 _SHOWN = 10.0  # lengths of a half-line, over which the mean is taken
@@ -98,26 +108,30 @@ def _weight(powers: Sequence[Power], x: Array) -> Array:
 
 
 def weights_at(lowered: Lowered, x: Array) -> Array:
-    """(points, unknowns)"""
+    """Return each unknown's weight at the points `x`, as (points, unknowns)."""
     return np.stack([_weight(powers_of(lowered.powers, name), x) for name in lowered.unknowns], axis=1)
 
 
 def weighted_peak(field: Field, is_complex: bool, powers: Sequence[Power]) -> complex:
-    """An unbounded unknown has none, and gets that of the network's output."""
+    """Return the `peak` of w v, or that of v alone if the weight is unbounded."""
     if not powers or min(power.exponent for power in powers) < 0:
         return peak(field, is_complex)
     return peak(field, is_complex, lambda pieces, t: _weight(powers, field.mesh[0].points(pieces, t).total()))
 
 
 def magnifications(lowered: Lowered, field: Field) -> Array:
-    """For each unknown, its relative error over that of the network's output."""
+    """Return, for each unknown, the factor that turns a relative error of v into one of y = w v.
+
+    It is the largest value of w max|v| / size. The size is max|y| for a bounded unknown, and otherwise the
+    larger of |y(x)| and the mean of |y|.
+    """
     axis, (nodes, shares) = field.mesh[0], gauss(_NODES)
     inside = np.nextafter(1.0, 0.0)
     t, shares = np.concatenate([[-inside], nodes, [inside]]), np.pad(shares, 1)
     pieces, t = np.repeat(np.arange(len(axis)), len(t)), np.tile(t, len(axis))
     points = axis.points(pieces, t)
     outputs, x = lowered.moduli(field([points])), points.total()
-    for power in lowered.powers:  # a point that has been rounded onto a power's own keeps its side
+    for power in lowered.powers:  # a point that was rounded onto a singular point is moved back to its side
         side = np.sign(points.beyond(points._replace(anchor=power.point, offset=0.0)))
         x = np.where(x == power.point, np.nextafter(power.point, side * np.inf), x)
     weights = weights_at(lowered, x)
@@ -134,7 +148,11 @@ def magnifications(lowered: Lowered, field: Field) -> Array:
 
 
 def exponent_errors(lowered: Lowered) -> Array:
-    """For each unknown, the relative error that an exponent's doubt makes one float from its point."""
+    """Return each unknown's relative error from the uncertainty of its weights' exponents.
+
+    An error e in a negative exponent changes d^q by the fraction e |log d|, which is taken one float away
+    from the singular point.
+    """
 
     def error(power: Power) -> float:
         e_folds = np.log(power.length) - np.log(np.spacing(abs(power.point)))

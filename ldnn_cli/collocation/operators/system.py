@@ -27,7 +27,10 @@ from ldnn_cli.expression.tree import Integral, call, contains
 
 
 class ContinuityCondition(NamedTuple):
-    """Rows that each take a weighted sum of one cell's coefficients from that of its neighbour's."""
+    """Rows of the form after . c[right] - before . c[left], for one unknown's coefficients c.
+
+    `left` and `right` hold the two neighbouring cells of each row.
+    """
 
     unknown: int
     left: Array
@@ -36,16 +39,21 @@ class ContinuityCondition(NamedTuple):
     after: Array
 
     def jumps(self, coefficients: Array) -> Array:
-        own = coefficients[:, self.unknown]
+        """Return the residuals of these rows, for the coefficients of all cells."""
+        series = coefficients[:, self.unknown]
         return np.asarray(
-            (self.after * own[self.right]).sum(axis=1) - (self.before * own[self.left]).sum(axis=1)
+            (self.after * series[self.right]).sum(axis=1) - (self.before * series[self.left]).sum(axis=1)
         )
 
 
 def find_continuity_conditions(
     lowered: Lowered, mesh: Mesh, first: int, terms: int
 ) -> list[ContinuityCondition]:
-    """Those of the cells from `first` on. Along an edge they hold where a condition there would."""
+    """Return the conditions that join each cell from `first` on to its predecessor in each variable.
+
+    In two variables, a jump across an edge of the first variable must vanish coefficient by coefficient. One
+    across an edge of the second must vanish at the collocation nodes, as a boundary condition there would.
+    """
     continuity_conditions = []
     for index, (axis, pieces) in enumerate(zip(mesh, cell_pieces(mesh), strict=True)):
         right = first + np.flatnonzero(pieces[first:])
@@ -60,12 +68,12 @@ def find_continuity_conditions(
                     values = basis(nodes_along(lowered, unknown, terms), terms)
                     through = stable_reading(lowered, unknown, 0, terms)
                     values = values if through is None else values @ through
-                    sides = [np.einsum("ni,cj->cnij", values, own).reshape(-1, terms**2) for own in sides]
+                    sides = [np.einsum("ni,cj->cnij", values, side).reshape(-1, terms**2) for side in sides]
                 elif len(mesh) > 1:
                     sides = [
-                        np.einsum("ci,nj->cnij", own, np.eye(terms)).reshape(-1, terms**2) for own in sides
+                        np.einsum("ci,nj->cnij", side, np.eye(terms)).reshape(-1, terms**2) for side in sides
                     ]
-                cells = (np.repeat(own, len(sides[0]) // len(right)) for own in (left, right))
+                cells = (np.repeat(side, len(sides[0]) // len(right)) for side in (left, right))
                 continuity_conditions.append(ContinuityCondition(unknown, *cells, *sides))
     return continuity_conditions
 
@@ -73,12 +81,17 @@ def find_continuity_conditions(
 # ------------------------------------------------------------------------------------------------------------
 # The whole system.
 
-_LARGEST_BLOCK = 4  # times the first, which allows for a kernel that is nowhere zero
+_LARGEST_BLOCK = 4  # times the rows of the first block, which is sized for a kernel that is nowhere zero
 ROWS_AT_ONCE = 256  # of a Jacobian, where a copy of the whole would double the memory
 
 
 @dataclass(frozen=True)
 class Derivatives:
+    """The residual F(c) and the Jacobian F'(c), with the by-products that the error estimate needs.
+
+    `handed_on` is the change of each row under each perturbation of the finished cells.
+    """
+
     residual: Array
     jacobian: Array  # (rows, cells, unknowns, terms)
     handed_on: Array  # (rows, perturbations)
@@ -119,7 +132,7 @@ class System:
         self.integrates_to_infinity = not (
             lowered.bounded or lowered.causal or lowered.open_axis
         ) and contains(call("+", *lowered.residuals, *lowered.conditions), Integral)
-        # The length that slopes are expected on, at most.
+        # The longest length scale on which the solution is expected to vary.
         self.unit = math.inf if lowered.bounded or lowered.open_axis else 1.0
         self.numbers, self._paired = lowered.numbers, lowered.paired
         self._history = field.coefficients[:first]
@@ -147,7 +160,7 @@ class System:
         self.condition_rows = slice(count, count if first else count + len(at_points))
         for row, tree in zip(range(count, self.condition_rows.stop), at_points, strict=False):
             self.blocks.append((compiler.compile(tree, {}, np.array([row])), slice(row, row + 1)))
-        self.nodes = compiler.nodes  # of quadrature
+        self.nodes = compiler.nodes  # the number of quadrature nodes
         self._continuity_conditions = find_continuity_conditions(lowered, field.mesh, first, field.terms)
         self.size = self.condition_rows.stop + sum(
             len(continuity.right) for continuity in self._continuity_conditions
@@ -169,10 +182,11 @@ class System:
         return scaled
 
     def scales(self, coefficients: Array) -> Array:
-        """What each unknown is measured against."""
+        """Return a bound on each unknown's magnitude, against which its errors are measured."""
         return self._paired(magnitudes(coefficients))
 
     def rows_of(self, equation: int) -> slice:
+        """Return the rows of the grid with this index."""
         return slice(self._starts[equation], self._starts[equation + 1])
 
     def _with_history(self, coefficients: Array) -> Array:
@@ -183,7 +197,10 @@ class System:
         )
 
     def tidied(self, coefficients: Array) -> Array:
-        """Without what a network adds to constants, and to the slopes on tiny pieces."""
+        """Return the coefficients with unknown parameters made constant, and without rounding noise.
+
+        The noise is removed only from order 2 on, where it would spoil the derivatives on tiny pieces.
+        """
         return levelled(denoised(coefficients) if self.carries_slopes else coefficients, self.numbers)
 
     def _jumps(self, full: Array) -> list[Array]:
@@ -192,14 +209,14 @@ class System:
     def _evaluated(
         self, full: Array, with_rounding: bool = False
     ) -> Iterator[tuple[Node, slice, Array, Evaluation]]:
-        """Each block with its rows, its values and its tape."""
+        """Evaluate the blocks in turn, and yield each one's node, rows, values and tape."""
         for node, rows in self.blocks:
             self.check_time()
             state = Evaluation(full, self._integral_factor, with_rounding)
             yield node, rows, filled(node(state), (rows.stop - rows.start, 1))[:, 0], state
 
     def residual(self, coefficients: Array) -> Array:
-        """The residual for the coefficients of the unfinished cells."""
+        """Return F(c) for the coefficients c of the unfinished cells."""
         full = self._with_history(coefficients)
         return np.concatenate([*(values for _, _, values, _ in self._evaluated(full)), *self._jumps(full)])
 
@@ -210,15 +227,17 @@ class System:
             start += len(continuity.right)
 
     def last_continuity_rows(self, unknown: int) -> Array:
-        """Those that join an unknown's derivative just below the highest."""
+        """Return the rows that join the highest continuous derivative of an unknown."""
         return [rows for rows, continuity in self._continuity_blocks() if continuity.unknown == unknown][-1]
 
     def sensitivities(self, coefficients: Array) -> Iterator[tuple[Read, Array]]:
+        """Yield each evaluation of an unknown, with the derivatives of the rows with respect to its values."""
         for node, _, values, state in self._evaluated(self._with_history(coefficients)):
             node.vjp(state, np.ones((len(values), 1)))
             yield from state.reads
 
     def derivatives(self, coefficients: Array) -> Derivatives:
+        """Return F(c), F'(c) and each row's rounding error, by a forward and a reverse pass over each block."""
         full = self._with_history(coefficients)
         slopes = Slopes(
             self.size, coefficients.shape, self.first, self._orders, self._checking, self.check_time
@@ -247,7 +266,7 @@ class System:
 
 
 def term_sizes(jacobian: Array, coefficients: Array) -> Array:
-    """The root sum of squares of the terms that make up each row, safe from overflow."""
+    """Return sqrt(sum_j (J_ij c_j)^2) for each row i, with c scaled to guard against overflow."""
     unit = max(np.abs(coefficients).max(), TINY)
     parts = []
     for start in range(0, len(jacobian), ROWS_AT_ONCE):
