@@ -1,1 +1,1 @@
-"""Quadrature rules that follow an integrand."""
+"""Adaptive composite Gauss-Legendre quadrature, with graded panels toward singular points."""

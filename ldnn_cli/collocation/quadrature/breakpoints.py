@@ -1,4 +1,4 @@
-"""Where an expression stops being smooth, read off its tree."""
+"""The points at which an expression is not smooth: their equations, from its tree, and their positions."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ Kind = Literal["switch", "singular"]
 
 @dataclass(frozen=True)
 class Breakpoint:
-    """Something happens where `function` is zero."""
+    """A loss of smoothness at the zeros of `function`: a switch between formulas, or a singularity."""
 
     function: Expr
     kind: Kind
@@ -44,13 +44,13 @@ class Breakpoint:
 
 @lru_cache(maxsize=1024)
 def breakpoints_of(tree: Expr, variable: str) -> tuple[Breakpoint, ...]:
-    """The breakpoints of `tree` as a function of `variable`."""
+    """Return the distinct breakpoints of `tree` as a function of `variable`."""
     found = [
         Breakpoint(factor, mark.kind)
         for mark in _marks(tree)
         for factor in _factors(mark.function)
         if variable in free_symbols(factor) and not contains(factor, Integral)
-        # Where an unknown makes something singular, that shows, and refining the panels finds it.
+        # A singularity that an unknown causes shows in the samples, and halving the panels finds it.
         if mark.kind == "switch" or not contains(factor, Unknown, Sampled)
     ]
     return tuple(dict.fromkeys(found))
@@ -58,7 +58,11 @@ def breakpoints_of(tree: Expr, variable: str) -> tuple[Breakpoint, ...]:
 
 @lru_cache(maxsize=1024)
 def arguments_read(tree: Expr, variable: str) -> tuple[tuple[Expr, int | str], ...]:
-    """Arguments that move with `variable`, each with its axis of the mesh or its sampled function."""
+    """Return the arguments of unknowns and sampled functions that depend on `variable`.
+
+    Each is paired with its axis of the mesh, or with the name of its sampled function. Within an integral,
+    the integration variable is replaced by the limits.
+    """
 
     def visit(node: Expr) -> Iterator[tuple[Expr, int | str]]:
         if isinstance(node, Integral):
@@ -75,6 +79,7 @@ def arguments_read(tree: Expr, variable: str) -> tuple[tuple[Expr, int | str], .
 
 
 def _marks(tree: Expr) -> Iterator[Breakpoint]:
+    """Yield a breakpoint for each switch and singularity in `tree`, taking integrands at their limits."""
     for node in walk(tree, into_integrals=False):
         if isinstance(node, Integral):
             yield from _marks(call("+", node.lower, node.upper))
@@ -87,6 +92,7 @@ def _marks(tree: Expr) -> Iterator[Breakpoint]:
 
 
 def _singular_at_zeros(node: Call) -> list[Expr]:
+    """Return the expressions at whose zeros this call is singular, such as a denominator."""
     first, last = node.args[0], node.args[-1]
     if node.name == "/":
         return [last]
@@ -97,7 +103,7 @@ def _singular_at_zeros(node: Call) -> list[Expr]:
 
 
 def _factors(tree: Expr) -> list[Expr]:
-    """Simpler expressions with the same zeros."""
+    """Return simpler expressions whose zeros include those of `tree`."""
     match tree:
         case Call("*", (a, b)):
             return _factors(a) + _factors(b)
@@ -114,9 +120,10 @@ def _factors(tree: Expr) -> list[Expr]:
 # The positions of breakpoints, for many rows at once.
 
 _ORIGIN = Anchored(np.float64(0.0))
-_PARTS = 16  # of a stretch that may hold several zeros
+_PARTS = 16  # into which an interval that may hold several zeros is divided
 _MOST_LEVELS = 14  # of such division, which by then has used up a float's digits
-_MOST_STRETCHES = 4096  # for each row; the zeros that this leaves out still show as possibly unresolved terms
+# The budget of intervals for each row. Zeros that it leaves out still show as possibly unresolved terms.
+_MOST_STRETCHES = 4096
 _MOST_IN_ALL = 200_000
 _MOST_ITERATIONS = 80  # of Chandrupatla's method, by when bisection alone has used up a float
 _SAME_ANCHOR, _SAME_OFFSET = 8 * EPS, 1e-9  # relative, between a root in closed form and a known point
@@ -126,7 +133,7 @@ _SAME_SHARE, _SAME_PLACE = 1e-9, 1e-14  # of the range and of the point, for a r
 def preimages(
     tree: Expr, variable: str, targets: Anchored, sites: Sites, evaluator: Evaluator
 ) -> Anchored | None:
-    """Where `tree` takes the values `targets`, if it is affine in the variable."""
+    """Solve tree = targets for the variable in anchored arithmetic, or return None unless it is affine."""
     if tree == Symbol(variable):
         return targets
     if (rate := slope(tree, variable)) is None:
@@ -138,7 +145,11 @@ def preimages(
 def find_roots(
     function: Expr, variable: str, sites: Sites, low: Anchored, high: Anchored, evaluator: Evaluator
 ) -> Anchored:
-    """The zeros of a function as (rows, k), padded with NaN. They may lie outside [low, high]."""
+    """Return the zeros of `function` for each row, as (rows, k) padded with NaN.
+
+    An affine function is solved in closed form. Otherwise the sites and the limits are tested for exact
+    zeros, and the sign changes in [low, high] are searched for. The results may lie outside that interval.
+    """
     rows = len(low.anchor)
     if (root := preimages(function, variable, _ORIGIN, sites, evaluator)) is not None:
         root = spread(root, rows)
@@ -157,7 +168,7 @@ def find_roots(
     else:
         found = _sign_changes(function, variable, sites, start, stop, evaluator)
     roots = []
-    # A zero on the diagonal or at a limit must be had exactly, and need not change sign.
+    # A zero on the diagonal or at a limit is needed exactly, and the function need not change sign there.
     for candidate in (*sites.values(), low, high):
         candidate = spread(candidate, rows)
         vanishes = evaluator.exact(
@@ -177,7 +188,11 @@ def find_roots(
 def _isolated(
     function: Expr, variable: str, sites: Sites, low: Array, high: Array, evaluator: Evaluator
 ) -> tuple[Array, Array, Array]:
-    """Rows and ends of stretches outside which there is no zero, each monotone if the budget allows."""
+    """Isolate the zeros by interval arithmetic and subdivision, and return the intervals' rows and ends.
+
+    No isolated zero lies outside the intervals. The function is monotone on each, unless the budget or the
+    precision ran out.
+    """
     rows, done = np.arange(len(low)), []
     allowance = min(_MOST_STRETCHES * len(low), _MOST_IN_ALL)
     grid = np.linspace(low, high, _PARTS + 1, axis=1)
@@ -209,6 +224,10 @@ def _isolated(
 def _sign_changes(
     function: Expr, variable: str, sites: Sites, low: Array, high: Array, evaluator: Evaluator
 ) -> Array:
+    """Return the points at which `function` changes sign, as (rows, k) padded with NaN.
+
+    Each bracket from `_isolated` is refined by Chandrupatla's method.
+    """
     count = len(low)
     rows, low, high = _isolated(function, variable, sites, low, high, evaluator)
     if not len(rows):

@@ -1,4 +1,4 @@
-"""The first panels of an integral: cut at pieces and switches, and graded toward singular points."""
+"""The initial panels of an integral: cut at edges and switches, and graded toward singular points."""
 
 import itertools
 from collections.abc import Callable
@@ -23,19 +23,25 @@ from ldnn_cli.expression.calculus import slope
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr, Integral
 
-# The ends of a graded mesh's panels, over the farthest distance. With many nodes each, fewer panels will do.
+# The edges of the graded panels, as fractions of the largest distance from the singular point. Panels with
+# many nodes can be longer, so fewer will do.
 _ELEMENTS, _LONG_ELEMENTS = np.exp([0.0, -2.5, -12.0, -55.0, -np.inf]), np.exp([0.0, -4.0, -33.0, -np.inf])
 _MANY_NODES = 34
 _NEARLY_SINGULAR = 1 / 64  # of an interval's length
 _NEAR_A_SINGULAR_POINT = 1 / 2  # further off, a logarithmic piece's coordinate is as good as affine
 _WORTH_SIFTING = 16  # edges
 _CLEAR = 1e-12  # of a position: well above its rounding
-_REMOTE = 1e3  # lengths of the pieces; a breakpoint further off gets a margin of its own, by the inverse
+# If the cut-off must cover more than this many lengths of the mesh, the margin beyond it grows by the inverse
+# of this number times the covered length.
+_REMOTE = 1e3
 
 
 @dataclass(frozen=True)
 class Range:
-    """The limits of each row in increasing order, an infinite one replaced by a finite cut-off."""
+    """The limits of each row in increasing order, with an infinite one replaced by a finite cut-off.
+
+    `sign` is -1 where the limits were swapped, and `open_low` and `open_high` mark the infinite ones.
+    """
 
     low: Anchored
     high: Anchored
@@ -47,6 +53,10 @@ class Range:
 def integration_range(
     integral: Integral, sites: Sites, rows: int, evaluator: Evaluator, reach: float
 ) -> Range:
+    """Return the limits of the integral for each row.
+
+    An infinite one is cut off at least `reach` lengths of the mesh beyond the last known feature.
+    """
     lower, upper = (spread(evaluator.exact(end, sites), rows) for end in (integral.lower, integral.upper))
     backward = upper.beyond(lower) < 0
     low, high = (
@@ -91,9 +101,12 @@ def first_panels(
     nodes: int,
     at_sites: bool,
 ) -> tuple[Array, list[tuple[Expr, Array]]]:
-    """The panels, and for each switch whose zeros were rounded to floats, its function and those, (rows, k).
+    """Return the initial panels of all rows, and the switches whose positions are only known as floats.
 
-    `at_sites` also cuts at each row's own point, from which x - s is exact however large x is.
+    Panels end at the integrand's breakpoints, and where an affine argument crosses an edge of the mesh or a
+    knot. They are graded toward singular points, down to exp(-depth). `at_sites` also cuts at each row's
+    point x, from which x - s is exact however large x is. Each switch comes as its function and its zeros,
+    (rows, k).
     """
     rows, variable = len(span.sign), integral.variable
     cuts, singular, singular_points, rounded = [span.low, span.high], [], [], []
@@ -111,9 +124,9 @@ def first_panels(
     for argument, owner in arguments_read(integral.body, variable):
         if (points := preimages(argument, variable, evaluator.knots(owner), sites, evaluator)) is not None:
             cuts.append(spread(_within(points, span), rows))
-            if (own := evaluator.singular_points(owner)) is not None:
+            if (centres := evaluator.singular_points(owner)) is not None:
                 singular_points.append(
-                    spread(preimages(argument, variable, own, sites, evaluator) or own, rows)
+                    spread(preimages(argument, variable, centres, sites, evaluator) or centres, rows)
                 )
     inner = anchored.join(cuts[2:] or cuts)
     for column in anchored.join(singular).anchor.T if singular else ():
@@ -121,7 +134,10 @@ def first_panels(
     panels = _intervals(anchored.join([span.low, span.high, inner]), span)
     if (singular or singular_points) and len(panels):
         is_singular_point = np.concatenate(
-            [np.full(own.shape[1], k >= len(singular)) for k, own in enumerate(singular + singular_points)]
+            [
+                np.full(group.shape[1], k >= len(singular))
+                for k, group in enumerate(singular + singular_points)
+            ]
         )
         panels = _graded(
             panels,
@@ -134,7 +150,7 @@ def first_panels(
 
 
 def _within(points: Anchored, span: Range) -> Anchored:
-    """Without those columns that are clear of every row's range, as most are in a long march."""
+    """Drop the columns of `points` that lie outside every row's range, as most do in a long march."""
     if points.shape[1] < _WORTH_SIFTING:
         return points
     places, low, high = points.total(), span.low.total().min(), span.high.total().max()
@@ -144,6 +160,7 @@ def _within(points: Anchored, span: Range) -> Anchored:
 
 
 def _intervals(cuts: Anchored, span: Range) -> Array:
+    """Return a panel between each two consecutive `cuts` (rows, k) that lie within their row's range."""
     keys = cuts.sort_key()
     inside = np.isfinite(cuts.anchor) & (cuts.beyond(span.low) >= 0) & (span.high.beyond(cuts) >= 0)
     order = np.argsort(np.where(inside, keys, np.inf), axis=1, kind="stable")
@@ -159,9 +176,12 @@ def _intervals(cuts: Anchored, span: Range) -> Array:
 def _graded(
     panels: Array, singular: Anchored, is_singular_point: Array, depth: float, elements: Array
 ) -> Array:
-    """Replace each half of an interval that ends at or near a singular point by a graded mesh of panels.
+    """Replace each half of an interval that ends at or near a singular point by logarithmic panels.
 
-    The singular point of a logarithmic piece counts as one, except for the affine piece that touches it.
+    Their edges lie at the fractions `elements` of the largest distance from that point. If the interval
+    touches the point, the innermost panel is marked as a tip. `is_singular_point` marks the points that come
+    from logarithmic pieces of the mesh and not from the integrand. These cause no grading in an interval that
+    touches them, which lies in an affine piece.
     """
     points = singular.each(lambda part: part[panels["row"]])
     left = Anchored(panels["anchor"][:, None], panels["offset"][:, None])
@@ -185,17 +205,17 @@ def _graded(
         deepest = np.where(following < top * np.exp(-depth / 2), following, top) * np.exp(-depth)
         bottom = np.where(inner > 0, inner, np.maximum(deepest, NEAREST))
         ends = top[:, None] * elements
-        own, element = np.nonzero(ends[:, :-1] > bottom[:, None])
+        interval, element = np.nonzero(ends[:, :-1] > bottom[:, None])
         parts.append(
             make_stretches(
-                len(own),
-                row=panels["row"][index[own]],
-                anchor=points.anchor[index, nearest][own],
-                offset=points.offset[index, nearest][own],
-                start=direction * np.maximum(bottom[own], ends[own, element + 1]),
-                stop=direction * ends[own, element],
+                len(interval),
+                row=panels["row"][index[interval]],
+                anchor=points.anchor[index, nearest][interval],
+                offset=points.offset[index, nearest][interval],
+                start=direction * np.maximum(bottom[interval], ends[interval, element + 1]),
+                stop=direction * ends[interval, element],
                 logarithmic=True,
-                tip=(inner[own] == 0) & (ends[own, element + 1] == 0),
+                tip=(inner[interval] == 0) & (ends[interval, element + 1] == 0),
             )
         )
     return np.concatenate(parts)
@@ -206,15 +226,17 @@ def _graded(
 
 _FAR_ELEMENTS = (0.0, 1.0, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0, 55.0, 120.0)  # log(distance / first distance)
 _NEGLIGIBLE = 1e-17
-_TIGHT_SPAN = 2.0  # a panel this many times e long has an enclosure worth believing
+_TIGHT_SPAN = 2.0  # on a panel of at most this many e-folds, an enclosure is tight enough to use
 
 
 def far_panels(
     span: Range, density: Callable[[Array], Array], bound: Callable[[Array], Array], size: Array
 ) -> tuple[Array, Array]:
-    """Panels until the integrand has died away for good, and the rows where it never does.
+    """Return logarithmic panels beyond the cut-offs, and the rows whose integrand never becomes negligible.
 
-    `density` samples the integrand on panels, and `bound` encloses its magnitude there.
+    Panels are added outward until the integrand is negligible relative to the integral of its magnitude so
+    far, which starts at `size`. Enclosures then search the rest of the range. `density` samples the integrand
+    times ds/dt on panels, and `bound` gives an upper bound on the integrand's magnitude there.
     """
     parts, unending = [], np.zeros(len(size), bool)
     length = span.high.beyond(span.low)[:, 0]
@@ -257,8 +279,12 @@ def far_panels(
 
 
 def _late_panels(panels: Array, bound: Callable[[Array], Array], negligible: Array) -> Array:
-    """The parts of these panels on which the integrand may come back to life."""
-    # What has not died by the very end is a held value's remainder, which no cut-off would settle.
+    """Return the parts of these panels on which enclosures cannot show the integral to be negligible.
+
+    They are found by bisection, down to `_TIGHT_SPAN` e-folds.
+    """
+    # An integrand that is not negligible even at the very end comes from the constant value at which an
+    # unknown is held beyond the mesh. No cut-off would settle that, so such panels are left out.
     last = panels.copy()
     last["start"] = last["stop"] / 2
     found, panels = (

@@ -1,4 +1,4 @@
-"""Gauss-Legendre quadrature that follows the integrand, for every row of an equation at once."""
+"""Adaptive Gauss-Legendre quadrature of one integral, for all rows of an equation at once."""
 
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
@@ -18,12 +18,12 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Call, Expr, Integral, Sampled, Unknown, contains, signed_terms, walk
 
 # ------------------------------------------------------------------------------------------------------------
-# What lies nearer a singular point than any node.
+# The part of an integral between a singular point and the innermost panel, which is called a tip.
 
-_NEAREST_TWO = [0, 3]  # nodes that show the power
-_FLAT = 1e-4  # a power of the distance so near -1 is a simple pole
+_NEAREST_TWO = [0, 3]  # the two nodes of a tip from which the exponent is estimated
+_FLAT = 1e-4  # an exponent this close to -1 is taken as a simple pole
 _TELLING = 1e-9  # of the integral's size
-_JUMP = 10.0  # times a residue that is not matched: what it may do to the integral on the scale of a piece
+_JUMP = 10.0  # times an unmatched residue, estimates its effect on the integral over a piece
 
 
 def finish_tips(
@@ -35,10 +35,16 @@ def finish_tips(
     evaluator: Evaluator,
     size: Array,
 ) -> tuple[Array, Array, Array]:
-    """More weight for each tip's first node; and for each row, whether it diverges, and a doubt.
+    """Account for the part of the integral between each tip and its singular point.
 
-    An integrable tip is added as a power law. A simple pole gets its finite part, so that its two sides add
-    up to the principal value. A pole that only the small jumps between pieces leave over counts as a doubt.
+    The integrand is fitted by C d^(p - 1) at two nodes, where d is the distance from the point. For p > 0 the
+    missing part is C a^p / p, where the tip starts at d = a. A simple pole, p = 0, gets its finite part C log
+    a, so that its two sides add up to the principal value. Residues that fail to cancel only because the
+    unknown jumps slightly between pieces count as an error, and not as divergence.
+
+    Returns:
+        The weight to add to each tip's first node; and for each row, whether the integral diverges, and
+        the error that unmatched residues may cause.
     """
     rows, distance, start = tips["row"], np.abs(nodes.distance[:, _NEAREST_TWO]), np.abs(tips["start"])
     mass, inside = values[:, _NEAREST_TWO] * distance, take(sites, rows)
@@ -55,8 +61,8 @@ def finish_tips(
     rest = distance[:, 0] * np.where(is_pole, np.log(start), (start / distance[:, 0]) ** power / power)
 
     def unmatched(residues: Array) -> Array:
-        own = np.where(is_pole, residues if integral.principal else np.abs(residues), 0.0)
-        return np.abs(np.bincount(rows, own, len(size)))
+        counted = np.where(is_pole, residues if integral.principal else np.abs(residues), 0.0)
+        return np.abs(np.bincount(rows, counted, len(size)))
 
     left_over = unmatched(mass[:, 0])
     divergent = left_over > _TELLING * size
@@ -67,6 +73,7 @@ def finish_tips(
 
 
 def _power(mass: Array, distance: Array) -> Array:
+    """Return the exponent p in mass = C distance^p, from the two columns of each."""
     return np.asarray(np.log(np.abs(mass[:, 1] / mass[:, 0])) / np.log(distance[:, 1] / distance[:, 0]))
 
 
@@ -74,13 +81,18 @@ def _power(mass: Array, distance: Array) -> Array:
 # What a rule may miss: between its nodes, and beside a jump whose place is rounded.
 
 _FINEST_SWITCH = 1e-15  # of the range: a switch or a singular point is not sought more closely
-_BESIDE = 64  # such doubts from a switch, at which the integrand is surely on one side
+_BESIDE = 64  # at this many times the uncertainty of a switch's position, its side is certain
 
 
 def hidden_part(
     integral: Integral, panels: Array, sites: Sites, evaluator: Evaluator, gap: float, extent: Array
 ) -> Array:
-    """How much of the integral may lie unseen between the nodes of each panel."""
+    """Bound the part of the integral that features between the nodes of each panel may contribute.
+
+    The bound comes from interval arithmetic, and is infinite where an inner integral needs more samples.
+    `gap` is the widest gap between nodes as a fraction of a panel, and `extent` the length of the range of
+    integration.
+    """
     hidden = np.zeros(len(panels))
     if not len(panels):
         return hidden
@@ -93,7 +105,7 @@ def hidden_part(
         exact = located
         if (
             contains(unresolved_term.argument, Unknown) and len(evaluator.mesh) == 1
-        ):  # it is rounded as its piece is
+        ):  # an unknown's rounding is relative to its piece
             widths = evaluator.mesh[0].widths_at(
                 Anchored(panels["anchor"], panels["offset"], panels["stop"] / 2)
             )
@@ -109,7 +121,11 @@ def hidden_part(
 def misplaced_part(
     integral: Integral, sites: Sites, span: Range, function: Expr, positions: Array, evaluator: Evaluator
 ) -> Array:
-    """The effect of cutting as far from where the integrand jumps as rounding leaves that place in doubt."""
+    """Return each row's error from cutting the panels at the rounded `positions` of a switch.
+
+    It is half the integrand's jump times the uncertainty of the position. That is one float, or, if the
+    switch's `function` contains an unknown, its rounding error over its derivative where this is larger.
+    """
     rows, columns = np.nonzero((positions > span.low.anchor) & (positions < span.high.anchor))
     if not len(rows):
         return np.zeros(len(positions))
@@ -148,7 +164,10 @@ class TooLargeError(Exception):
 
 @dataclass(frozen=True)
 class Fineness:
-    """Training and the error estimate differ in all of these, so that their errors differ too."""
+    """The parameters of a quadrature rule.
+
+    Training and the error estimate use different values, so that their quadrature errors differ too.
+    """
 
     nodes: int
     resolution: float = 1e-8  # size of a panel's last Legendre coefficients; the rule's error is its square
@@ -156,21 +175,26 @@ class Fineness:
     reach: float = 1.0  # an infinite range is cut off this many domain lengths out
     open_ended: bool = False  # the unknowns are only held constant beyond their last piece
     detail: float = 1e-12  # of a sampled function's size: smaller wiggles are not looked for
-    wary: bool = True  # of what may hide between the nodes; a mere guess need not be
+    wary: bool = True  # whether to search between the nodes, which a mere initial guess does not need
 
 
 @dataclass(frozen=True)
 class Rule:
+    """A composite quadrature rule for many rows, with the integrand's values at its nodes.
+
+    `panels` is an array of `STRETCH` records, each of which names its row.
+    """
+
     panels: Array
     nodes: Anchored  # (panels, nodes)
     weights: Array
     kernel: Array  # the integrand's known factor at the nodes
-    values: Array  # and the whole of it
+    values: Array  # the whole integrand there
     doubt: Array  # for each row, the part of the integral that could not be resolved
     divergent: Array  # for each row
 
     def of(self, kept: Array) -> "Rule":
-        """With only some of the panels."""
+        """Return the rule restricted to the `kept` panels."""
         parts = (
             self.panels[kept],
             self.nodes.at(kept),
@@ -185,15 +209,17 @@ class Rule:
         return np.ascontiguousarray(self.panels["row"])
 
     def integrals(self) -> Array:
+        """Return the quadrature sum of each row."""
         return np.bincount(self.row, (self.weights * self.values).sum(axis=1), len(self.doubt)).astype(float)
 
 
 @cache
 def smoothness_tests(count: int) -> tuple[Array, Array]:
-    """The Gauss nodes between two points just inside the ends, and the tests of smoothness on them.
+    """Return sample points in [-1, 1], and a matrix (count + 2, 5) from values there to error indicators.
 
-    The tests are the last Legendre coefficients and the miss of the interpolant at the two outer
-    points, which shows a layer too thin to touch any node.
+    The points are the Gauss nodes and one just inside each end. The indicators are the last three Legendre
+    coefficients, and a quarter of the interpolant's error at each outer point. The latter reveal a layer too
+    thin to reach any node.
     """
     ends = np.array([-1.0, 1.0]) * _JUST_INSIDE
     tests = np.zeros((count + 2, 5))
@@ -204,6 +230,16 @@ def smoothness_tests(count: int) -> tuple[Array, Array]:
 
 
 def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator, fineness: Fineness) -> Rule:
+    """Return an adaptive composite Gauss-Legendre rule for the integral, for each of the `rows` at `sites`.
+
+    It starts from `first_panels`, and `far_panels` on an infinite range. A panel is halved while it fails
+    `smoothness_tests`, or while `hidden_part` shows that its nodes may miss a feature. What remains
+    unresolved when the budget runs out is reported in the rule's `doubt`. `finish_tips` then adds the parts
+    next to singular points.
+
+    Raises:
+        TooLargeError: If more than `_MOST_NODES` nodes would be evaluated at once.
+    """
     local_nodes, tests = smoothness_tests(fineness.nodes)
     weights, kernel, rest = (
         gauss(fineness.nodes)[1],
@@ -212,7 +248,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
     )
 
     def sample(panels: Array, evaluator: Evaluator = evaluator) -> tuple[Array, Array]:
-        """The kernel and the integrand as (panels, 2, nodes), and the density in the local coordinate."""
+        """Return the kernel and the integrand as (panels, 2, nodes), and the integrand times ds/dt."""
         if not len(panels):
             return np.zeros((0, 2, len(local_nodes))), np.zeros((0, len(local_nodes)))
         if len(panels) * len(local_nodes) > _MOST_NODES:
@@ -228,6 +264,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         return values, values[:, 1] * stretch
 
     def sizes(panels: Array, density: Array) -> Array:
+        """Return the integral of the integrand's magnitude over these panels, for each row."""
         each = np.abs(density[:, 1:-1]) @ weights
         return np.bincount(panels["row"], np.where(np.isfinite(each), each, 0.0), rows)
 
@@ -245,7 +282,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
     values, density = sample(panels)
     divergent = np.zeros(rows, bool)
     if span.open_low.any() or span.open_high.any():
-        far, unending = far_panels(span, lambda own: sample(own)[1], bound, sizes(panels, density))
+        far, unending = far_panels(span, lambda outer: sample(outer)[1], bound, sizes(panels, density))
         panels, values, density = map(
             np.concatenate, zip((panels, values, density), (far, *sample(far)), strict=True)
         )
@@ -262,7 +299,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         if not halvings:
             initial, initial_density = panels, density
         elif halvings == 2 and contains(integral.body, Unknown):
-            # So may one in which the unknown cancels, as y - 1 does where y is 1.
+            # A row in which the unknown cancels, as y - 1 does where y is 1, may also hold only rounding.
             sensitivity = (
                 sizes(initial, sample(initial, evaluator.nudged(_NUDGE))[1] - initial_density) / _NUDGE
             )
@@ -309,7 +346,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
 
 @lru_cache(maxsize=256)
 def _may_vanish(kernel: Expr) -> bool:
-    """On a whole stretch, as powers and roots do not."""
+    """Return whether the kernel may be zero on a whole panel, which powers and roots cannot be."""
     return any(isinstance(node, Call) and node.name not in _ALGEBRAIC for node in walk(kernel)) or contains(
         kernel, Sampled
     )

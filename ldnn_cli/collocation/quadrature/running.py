@@ -1,7 +1,7 @@
-"""An inner integral that depends on nothing but its upper limit is a running sum.
+"""Cumulative evaluation of an inner integral that depends only on its upper limit.
 
-Its limits are put in order, the gaps between them are integrated once each, and those are added up. So each
-level of nesting multiplies the work by a few nodes, and not by a whole rule.
+The upper limits are sorted, the gaps between them are integrated once each, and a running sum adds those up.
+So each level of nesting multiplies the work by a few nodes, and not by a whole rule.
 """
 
 from dataclasses import dataclass, replace
@@ -21,6 +21,8 @@ _FEWEST_LIMITS = 200  # with fewer, the gaps are too long for that
 
 @dataclass(frozen=True)
 class Gaps:
+    """The intervals between the sorted, distinct upper limits of an integral, starting at its lower limit."""
+
     integral: Integral  # over one gap
     sites: Sites  # the ends of each
     last: Array  # for each of the upper limits, the gap that ends there
@@ -33,11 +35,16 @@ class Gaps:
         return self.sites[temporary("to")].total()[:, 0]
 
     def summed(self, parts: Array) -> Array:
+        """Return the integral up to each limit from those over the gaps, summing in extended precision."""
         return np.cumsum(parts, dtype=np.longdouble).astype(float)[self.last]
 
 
 @lru_cache(maxsize=256)
 def is_running(integral: Integral) -> bool:
+    """Return whether the integral depends on outer variables only through its upper limit.
+
+    Its lower limit must be a finite number, and it must not be a principal value.
+    """
     fixed_start = isinstance(integral.lower, Number) and np.isfinite(integral.lower.value)
     return (
         fixed_start
@@ -48,7 +55,11 @@ def is_running(integral: Integral) -> bool:
 
 
 def find_gaps(integral: Integral, sites: Sites, count: int, evaluator: Evaluator) -> Gaps | None:
-    """None unless the integral is a running one, with many limits that all lie above its start."""
+    """Return the gaps between the `count` upper limits, or None if a running sum does not apply.
+
+    It applies in one variable, to an integral that `is_running` and has many upper limits, none below the
+    lower.
+    """
     if count < _FEWEST_LIMITS or len(evaluator.mesh) > 1 or not is_running(integral):
         return None
     start, limits = (
