@@ -1,1 +1,1 @@
-"""What an expression can do between its samples, by interval arithmetic over boxes."""
+"""Interval enclosures of expressions over boxes, used to find features that lie between sample points."""

@@ -1,4 +1,4 @@
-"""What enclosures and quadrature need to know of a problem and the present guess of its unknowns."""
+"""The interface through which enclosures and quadrature evaluate a problem at its current approximation."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,10 +21,12 @@ class Piecewise:
     mesh: Mesh
     low: Array  # an axis for each variable
     high: Array
-    waves: Array  # how many times its own range it changes by across the piece, at its steepest
+    waves: Array  # on each piece, an estimate of its steepest slope times the piece's length, over its range
 
 
 class Evaluator(Protocol):
+    """The evaluation of expressions at given sites, as `operators.sampler.Sampler` implements it."""
+
     @property
     def mesh(self) -> Mesh: ...
     def value(self, tree: Expr, sites: Sites) -> Array: ...
@@ -38,11 +40,12 @@ class Evaluator(Protocol):
 
 
 def take(sites: Sites, rows: Array | slice) -> dict[str, Anchored]:
+    """Return the given rows of each variable's values."""
     return {name: point.each(lambda part: part[rows]) for name, point in sites.items()}
 
 
 def spread(point: Anchored, rows: int) -> Anchored:
-    """A settled point with a full (rows, k) anchor."""
+    """Return the point settled, with its anchor and any array offset broadcast to (rows, k)."""
     point = point.settled()
     shape = (rows, (point.shape or (1,))[-1])
     return Anchored(filled(point.anchor, shape), point.offset).each(lambda part: filled(part, shape))

@@ -1,8 +1,9 @@
-"""The range of an expression over each of many boxes.
+"""Enclosures of the range of an expression over each of many boxes.
 
-Plain interval arithmetic treats two uses of a variable as independent, and so makes x*x - 2*x look far
-wider than it is. The arguments of functions are therefore narrowed by the mean-value form: values at a
-few points, plus an enclosure of the slope times the distance from there.
+Plain interval arithmetic treats two uses of a variable as independent, and so overestimates the range of x*x
+- 2*x. The arguments of functions are therefore narrowed by the mean-value form f(X) in f(c) + f'(X) (X - c),
+with a few centres c. The ranges of integrals, and of unknowns within one piece, are estimated from samples,
+so those are not rigorous.
 """
 
 from collections.abc import Mapping, Sequence
@@ -46,7 +47,11 @@ _SMOOTH_TERMS = 6  # a stretch of samples is smooth if a polynomial of this many
 
 
 def _from_series(mesh: list[Axis], series: Array, waves_of: Array, slack: Array | float = 0.0) -> Piecewise:
-    """No Legendre polynomial exceeds 1, and that of degree k has about k waves."""
+    """Enclose a Legendre series on each cell by c_0 +- (sum of |c_k| for k > 0, plus `slack`).
+
+    This holds because |P_k| <= 1. The number of waves is the mean of the degrees `waves_of`, weighted by
+    |c_k|.
+    """
     sizes, shape = np.abs(series[:, 1:]), [len(axis) for axis in mesh]
     spread = sizes.sum(axis=1)
     waves = np.where(spread > 0, sizes @ waves_of[1:] / spread, 1.0)
@@ -55,6 +60,7 @@ def _from_series(mesh: list[Axis], series: Array, waves_of: Array, slack: Array 
 
 
 def of_unknown(field: Field, unknown: int, orders: Sequence[int]) -> Piecewise:
+    """Return bounds on each cell for the derivative of these `orders` of one unknown."""
     mesh, terms, series = field.mesh, field.terms, field.coefficients[:, unknown]
     along = [each for each in zip(range(2), mesh, cell_pieces(mesh), orders, strict=False) if each[-1]]
     for index, axis, pieces, order in along:
@@ -73,7 +79,11 @@ def of_unknown(field: Field, unknown: int, orders: Sequence[int]) -> Piecewise:
 
 @lru_cache(maxsize=16)
 def of_samples(function: SampledFunction, order: int, detail: float) -> Piecewise:
-    """Stretches between samples, halved until each is smooth to `detail` of the function's size."""
+    """Return piecewise bounds for the `order`-th derivative of a sampled function.
+
+    Runs of samples are halved until a polynomial of `_SMOOTH_TERMS` terms fits each to `detail` of the
+    function's size, at the samples and their midpoints. Twice the misfit is added to the bounds.
+    """
     points = function.points
     checked = np.append(np.column_stack([points[:-1], points[:-1] + np.diff(points) / 2]), points[-1])
     wanted, t = function(checked, order), gauss(_SMOOTH_TERMS)[0]
@@ -81,8 +91,8 @@ def of_samples(function: SampledFunction, order: int, detail: float) -> Piecewis
     while True:
         left, width = points[cuts[:-1]], np.diff(points[cuts])
         series = function(left[:, None] + width[:, None] * (t + 1) / 2, order) @ projection(len(t)).T
-        own = np.minimum(np.searchsorted(2 * cuts, np.arange(len(checked)), side="right"), len(left)) - 1
-        fitted = (basis(2 * (checked - left[own]) / width[own] - 1, len(t)) * series[own]).sum(axis=1)
+        piece = np.minimum(np.searchsorted(2 * cuts, np.arange(len(checked)), side="right"), len(left)) - 1
+        fitted = (basis(2 * (checked - left[piece]) / width[piece] - 1, len(t)) * series[piece]).sum(axis=1)
         misses = np.maximum.reduceat(np.abs(fitted - wanted), 2 * cuts[:-1])
         rough = (misses > allowed) & (np.diff(cuts) > 1)
         if not rough.any():
@@ -92,12 +102,16 @@ def of_samples(function: SampledFunction, order: int, detail: float) -> Piecewis
 
 
 # ------------------------------------------------------------------------------------------------------------
-# Which pieces of an unknown or a sampled function a box reaches, and what they hold.
+# The pieces of an unknown or a sampled function that a box reaches, and their bounds.
 
 
 @dataclass(frozen=True)
 class Overlap:
-    """The pieces of a function that its arguments reach on each box."""
+    """A summary of the pieces of a function that its arguments reach on each box.
+
+    `values` encloses the function on all those pieces, `count` is their number, and `waves` is the largest of
+    their `Piecewise.waves`.
+    """
 
     values: Interval
     count: Array
@@ -107,6 +121,7 @@ class Overlap:
 
 
 def overlap_of(function: Piecewise, reached: list[tuple[Anchored, Anchored, Array]]) -> Overlap:
+    """Return the overlap for arguments whose ranges are given as (first end, last end, width)."""
     located = [
         (axis.locate(first), axis.locate(last))
         for axis, (first, last, _) in zip(function.mesh, reached, strict=True)
@@ -134,7 +149,10 @@ def overlap_of(function: Piecewise, reached: list[tuple[Anchored, Anchored, Arra
 
 
 def _reduced(combine: np.ufunc, table: Array, runs: list[tuple[Array, Array]]) -> Array:
-    """The least or largest entry of `table` in each block, given by its first and last index on each axis."""
+    """Return the least or the largest entry of `table` in each block.
+
+    `runs` gives the blocks by their first and last index along each axis.
+    """
     found = table[tuple(first for first, _ in runs)]
     (several,) = reduce(np.logical_or, [last > first for first, last in runs]).nonzero()
     if len(several):
@@ -161,7 +179,7 @@ def _lattice(count: int, sides: int) -> Array:
 
 @lru_cache(maxsize=4096)
 def switch_function(node: Expr) -> Expr | None:
-    """For a call that switches between two formulas, what changes sign there."""
+    """Return the expression that changes sign where a call switches formulas, or None if it never does."""
     if isinstance(node, Call) and node.name in (*COMPARISONS, "min", "max"):
         return difference(*node.args)
     if isinstance(node, Call) and node.name == "floor":
@@ -171,9 +189,10 @@ def switch_function(node: Expr) -> Expr | None:
 
 @dataclass
 class Ranges:
-    """Boxes have a stretch for each name in `sides`; the variables in `sites` stand still.
+    """Cached enclosures of expressions over a set of boxes.
 
-    Unless `sharp`, unknowns and sampled functions count with their range over whole pieces.
+    Each box has a stretch for each variable in `sides`, and the variables in `sites` are fixed. Unless
+    `sharp`, unknowns and sampled functions are enclosed by their ranges over whole pieces, which is cheaper.
     """
 
     evaluator: Evaluator
@@ -190,10 +209,11 @@ class Ranges:
         return len(next(iter(self.sides.values())))
 
     def moving(self, node: Expr) -> tuple[str, ...]:
+        """Return the names of the sides that `node` depends on."""
         return _among(node, *self.sides)
 
     def points(self, names: tuple[str, ...], count: int) -> Sites:
-        """A lattice with `count` points along each of these sides, the ends among them."""
+        """Return a tensor grid in each box, with `count` points along each named side, including its ends."""
         if (count, names) not in self._points:
             t = _lattice(count, len(names)) if names else np.zeros((1, 0))
             placed = {name: place_nodes(self.sides[name], t[:, k])[0] for k, name in enumerate(names)}
@@ -204,7 +224,7 @@ class Ranges:
         return {name: place_nodes(side, np.zeros(1))[0] for name, side in self.sides.items()}
 
     def values(self, node: Expr, count: int = 3) -> Array:
-        """On the lattice of the sides that `node` depends on, as (boxes, points)."""
+        """Return `node` on the grid of the sides that it depends on, as (boxes, points)."""
         if (count, node) not in self._values:
             names = self.moving(node)
             found = self.evaluator.value(node, self.points(names, count))
@@ -212,6 +232,7 @@ class Ranges:
         return self._values[count, node]
 
     def plain(self, node: Expr) -> Interval:
+        """Return the natural interval extension of `node`, with the arguments of its functions narrowed."""
         if isinstance(node, Number):
             return Interval(node.value, node.value)
         if node not in self._plain:
@@ -219,6 +240,7 @@ class Ranges:
         return self._plain[node]
 
     def _enclose(self, node: Expr) -> Interval:
+        """Compute `plain` without its cache."""
         names = self.moving(node)
         if isinstance(node, Symbol) or not names or _is_affine(node, names):
             values = self.values(node)
@@ -241,7 +263,11 @@ class Ranges:
         return enclose(node.name, *map(inner, node.args))
 
     def _sampled(self, node: Expr) -> Interval:
-        """For a function known to be smooth: its samples, and what their curvature allows between them."""
+        """Estimate the range of a function that is known to be smooth, from its values on a grid.
+
+        Where three consecutive samples show a turning point, the range is widened by a quarter of their
+        second difference.
+        """
         sides = len(self.moving(node))
         count = _SAMPLES[min(sides, 2)]
         values = self.values(node, count)
@@ -258,13 +284,14 @@ class Ranges:
         return Interval(np.fmin.reduce(values, axis=1) - fall, np.fmax.reduce(values, axis=1) + rise)
 
     def overlap(self, node: Unknown | Sampled) -> Overlap:
+        """Return the pieces of an unknown or a sampled function that each box reaches."""
         if node not in self._overlaps:
             reached = [self._reached(arg) for arg in children(node)]
             self._overlaps[node] = overlap_of(self.evaluator.piecewise(node), reached)
         return self._overlaps[node]
 
     def _reached(self, argument: Expr) -> tuple[Anchored, Anchored, Array]:
-        """Just inside the two ends of an argument's range, and the range's width."""
+        """Return points just inside the two ends of an argument's range, and the width of that range."""
         names = self.moving(argument)
         if len(names) <= 1 and _is_affine(argument, names):  # then its ends are known beyond a float's digits
             ends = self.evaluator.exact(argument, self.points(names, 2)).each(
@@ -282,7 +309,7 @@ class Ranges:
         )
 
     def slope(self, node: Expr, name: str) -> Interval:
-        """An enclosure of the derivative along one side, unbounded where the expression may jump."""
+        """Enclose the derivative of `node` along one side. The result is unbounded where `node` may jump."""
         rate = derivative(node, name)
         if _is_undefined(rate):
             return WHOLE_LINE
@@ -295,12 +322,19 @@ class Ranges:
         return choose(broken | np.isnan(found.low), WHOLE_LINE, found)
 
     def _built_from(self, parts: frozenset[Expr], tree: Expr) -> Interval:
-        """Only the `parts` are narrowed: a derivative's own would need the next one, without end."""
+        """Enclose a derivative `tree`, narrowing only the `parts` of the original expression in it.
+
+        To narrow the derivative's other sums would need the next derivative, and so on without end.
+        """
         if tree in parts or not isinstance(tree, Call):
             return self.narrowed(tree)
         return enclose(tree.name, *(self._built_from(parts, arg) for arg in tree.args))
 
     def narrowed(self, node: Expr) -> Interval:
+        """Return the intersection of `plain` with the mean-value forms centred at three points on each side.
+
+        The result is widened to contain the values at those points. Where terms cannot cancel, it is `plain`.
+        """
         names = self.moving(node)
         if (
             not _repeats(node, names)
@@ -324,7 +358,7 @@ class Ranges:
         return self._narrowed[node]
 
     def side_taken(self, node: Call) -> Interval:
-        """The range of a switch's function, clear of zero where it only touches zero at the box's end."""
+        """Enclose a call's `switch_function`, excluding zero where it only touches zero at the box's end."""
         function = switch_function(node)
         assert function is not None
         found, values = self.narrowed(function), self.values(function)
@@ -347,13 +381,17 @@ def _among(node: Expr, *names: str) -> tuple[str, ...]:
 
 @lru_cache(maxsize=4096)
 def _is_affine(node: Expr, names: tuple[str, ...]) -> bool:
-    """In each of the names by itself, so that its extremes are at corners."""
+    """Return whether `node` is affine in each name separately, so that its extremes are at corners."""
     return all(slope(node, name) is not None for name in names)
 
 
 @lru_cache(maxsize=4096)
 def _repeats(node: Expr, names: tuple[str, ...]) -> bool:
-    """Whether this is a sum, which may cancel, or a product of factors that share a variable."""
+    """Return whether plain intervals may overestimate the range of `node`.
+
+    That is so for a sum, whose terms may cancel, for factors that share a variable, and for multiples of
+    those.
+    """
     if not (isinstance(node, Call) and names):
         return False
     if node.name in ("*", "/") and free_symbols(node.args[0]) & free_symbols(node.args[1]) & {*names}:
@@ -373,6 +411,7 @@ def _is_undefined(tree: Expr) -> bool:
 
 @lru_cache(maxsize=4096)
 def _may_jump(tree: Expr) -> tuple[Expr, ...]:
+    """Return the unknowns and the discontinuous calls in `tree`, outside its integrals."""
     return tuple(
         node
         for node in walk(tree, into_integrals=False)

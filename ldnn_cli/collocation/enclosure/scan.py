@@ -1,6 +1,6 @@
 """The search for narrow features, by interval arithmetic and bisection.
 
-Boxes are halved until a few samples in each would see all that an expression does there.
+Boxes are halved until a few samples in each would resolve the expression there.
 """
 
 import math
@@ -45,12 +45,17 @@ from ldnn_cli.expression.tree import (
 # ------------------------------------------------------------------------------------------------------------
 # Boxes in the variables of an equation, and in those of the integrals around a part of it.
 
-_FAR_REACH = 1e3  # of the pieces and the box: how much of an infinite range of integration is searched
+# An infinite range of integration is searched out to this many times the size of the mesh, or the box's
+# distance from its start if that is larger.
+_FAR_REACH = 1e3
 
 
 @dataclass(frozen=True)
 class Boxes:
-    """`row` of each stretch is the first box that it came from."""
+    """A set of boxes, with an array of stretches for each variable.
+
+    The `row` of each stretch is the index of the initial box that it descends from.
+    """
 
     sides: dict[str, Array]
     blocks: dict[str, Array]  # for each integration variable, the length of its first stretch
@@ -62,15 +67,17 @@ class Boxes:
 
     @property
     def root(self) -> Array:
+        """The index of the initial box that each box descends from."""
         return np.asarray(next(iter(self.sides.values()))["row"])
 
     def pick(self, index: Array) -> "Boxes":
         sides, blocks = (
-            {name: part[index] for name, part in own.items()} for own in (self.sides, self.blocks)
+            {name: part[index] for name, part in columns.items()} for columns in (self.sides, self.blocks)
         )
         return Boxes(sides, blocks, self.scale[index], self.abrupt[index])
 
     def halved(self, cuts: Array) -> "Boxes":
+        """Return the boxes after halving each along the sides that `cuts` (sides, boxes) marks."""
         boxes = self
         for axis, name in enumerate(self.sides):
             kept, cut = np.flatnonzero(~cuts[axis]), np.flatnonzero(cuts[axis])
@@ -81,7 +88,10 @@ class Boxes:
         return boxes
 
     def under(self, integral: Integral, ranges: Ranges) -> "Boxes":
-        """Each box times each piece that the integration variable passes through."""
+        """Return the product of each box with each piece that the integration variable passes through.
+
+        A long range beyond the mesh becomes one logarithmic stretch.
+        """
         low, high = (
             np.broadcast_to(end, len(self))
             for end in hull(*map(ranges.narrowed, (integral.lower, integral.upper)))
@@ -109,9 +119,13 @@ class Boxes:
         left, right = cuts[index, block], cuts[index, block + 1]
         side = whole_stretches(self.root[index], Anchored(left), Anchored(right))
         if read and not axis.affine:
-            own = np.flatnonzero((block > 0) & (block <= len(axis)))
-            side[own] = piece_stretches(
-                side["row"][own], Anchored(left[own]), Anchored(right[own]), axis, block[own] - 1
+            in_mesh = np.flatnonzero((block > 0) & (block <= len(axis)))
+            side[in_mesh] = piece_stretches(
+                side["row"][in_mesh],
+                Anchored(left[in_mesh]),
+                Anchored(right[in_mesh]),
+                axis,
+                block[in_mesh] - 1,
             )
         for direction, beyond, near, far in (
             (1, left >= edges[-1], left, right),
@@ -138,17 +152,24 @@ class Boxes:
 # A kernel such as exp(-1e8*(x - s)**2) is steep in x, and yet its integral is not: the ridge only slides
 # along s. It shows in x where it crosses something else: a piece of the unknown, another ridge, or a limit.
 
-_VISITS = 2.0  # rows from which a ridge should be seen in each piece that it passes
+_VISITS = 2.0  # the number of rows that should see a ridge in each piece that it passes
 
 
 @dataclass(frozen=True)
 class Ridges:
+    """The choice of cuts for an integrand, whose steep features are ridges in the (x, s) plane."""
+
     ranges: Ranges
     gaps: Mapping[str, Array]
     blocks: Mapping[str, Array]  # for each integration variable, the length of the piece that a box is in
 
     def cuts(self, unresolved_terms: list[UnresolvedTerm], follow: bool) -> Array:
-        """(sides, boxes): the directions in which to halve each box, also to `follow` ridges over pieces."""
+        """Return the sides along which to halve each box, as (sides, boxes).
+
+        A box is cut where a term is steep in an outer variable and does not merely slide along an integration
+        variable, and where two ridges may cross. With `follow`, it is also cut where a ridge moves more than
+        half a piece from one row to the next.
+        """
         inner = np.array([name in self.blocks for name in self.ranges.sides])
         cuts = np.zeros((len(inner), len(self.ranges)), bool)
         if not any(unresolved_term.steep[~inner].any() for unresolved_term in unresolved_terms):
@@ -177,7 +198,11 @@ class Ridges:
         return cuts
 
     def _travel(self, node: Expr) -> Array:
-        """(2, integration variables, boxes): bounds on how far its level sets slide from row to row."""
+        """Bound how far the level sets of `node` move along the integration variables from row to row.
+
+        The lower and upper bounds have the shape (2, integration variables, boxes). They are infinite where
+        the change is no such shift.
+        """
         moving = self.ranges.moving(node)
         inner = [name for name in moving if name in self.blocks]
         travel = np.zeros((2, len(self.blocks), len(self.ranges)))
@@ -198,6 +223,7 @@ class Ridges:
         return np.asarray(np.take_along_axis(np.array(options), best[None, None, None], axis=0)[0])
 
     def _slide(self, node: Expr, along: str) -> Array:
+        """Return `_travel` for a shift along one variable s, as (du/dx) dx / (du/ds) for the `node` u."""
         ranges, change = self.ranges, Interval(0.0, 0.0)
         for name in ranges.moving(node):
             if name not in self.blocks:
@@ -211,7 +237,11 @@ class Ridges:
         return travel
 
     def _on_the_diagonal(self, unresolved_term: UnresolvedTerm) -> Array:
-        """A switch or singularity at s = x shows each piece at its own place, where the mesh is as fine."""
+        """Mark the boxes in which the term is a switch or a singularity at s = x.
+
+        It needs no cuts, as it maps each piece of the unknown to the same place in x, where the mesh is
+        equally fine.
+        """
         ranges, found = self.ranges, np.zeros(len(self.ranges), bool)
         moving = ranges.moving(unresolved_term.argument)
         outer, inner = ([name for name in moving if (name in self.blocks) == side] for side in (False, True))
@@ -232,18 +262,20 @@ _QUADRATURE_GAP = 0.06
 _MOST_BOXES = 150_000  # that one scan may add
 _FINEST_SWITCH = 1e-12  # of the first box: a switch is placed no better than this, so it is not sought closer
 _OUTLINE = 1e-3  # of the largest size in any box
-_NOISE, _NUDGE = 16 * EPS, 1e-8  # of an unknown, and a change that is large enough to show its effect
-_FAINT = 1e-24  # of that size: a box that holds less is not searched as if it stood alone
-_SHORTEST = 1e10 * NEAREST  # box, whose samples are still normal floats
+_NOISE, _NUDGE = 16 * EPS, 1e-8  # an unknown's relative rounding, and a step large enough to show its effect
+_FAINT = 1e-24  # of the largest size; a box that holds less is judged against this and not against itself
+_SHORTEST = 1e10 * NEAREST  # the shortest box, whose samples are still normal floats
 
 
 @dataclass
 class Scan:
-    """A search of the boxes `sides`, whose samples leave `gaps` of each side, at the points `sites`.
+    """A search of the boxes `sides` for features that their samples may miss, with the `sites` fixed.
 
-    An effect matters if it is above the rounding of the expression's own size. On a half-line it must
-    instead be above `floor`, when multiplied by the distance from the anchor to the power `order`.
-    With `outline` only a kernel's larger, smooth features count, and no ridge that merely slides.
+    `gaps` holds the widest gap between samples as a fraction of each side. A feature matters if its effect
+    exceeds the rounding error of the expression. On a half-line the effect, times the distance from the
+    anchor to the power `order`, must instead exceed `floor`. With `outline`, only a kernel's larger, smooth
+    features count, and no ridge that merely slides. With `first_cut_only`, the search of a box stops once it
+    is known to need a cut. The results are `cut`, `exhausted` and `leaves`.
     """
 
     evaluator: Evaluator
@@ -267,11 +299,13 @@ class Scan:
         self.exhausted = np.zeros(count, bool)  # and those for which the budget ran out
 
     def search(self, tree: Expr) -> None:
+        """Search the expression itself, and then its integrals."""
         if can_hide(tree):
             self._refine(tree, self._first, ())
         self.search_integrals(tree)
 
     def search_integrals(self, tree: Expr) -> None:
+        """Search each integrand over the boxes times its range of integration, and along its limits."""
         for part, around in _integrands(tree, ()):
             if can_hide(part) and free_symbols(part) & {*self.sides, *(each.variable for each in around)}:
                 boxes = self._first
@@ -280,7 +314,7 @@ class Scan:
                 self._refine(part, boxes, around)
 
     def leaves(self) -> tuple[dict[str, Array], Array]:
-        """The smaller boxes that need samples, and which of them were made only for an abrupt change."""
+        """Return the smaller boxes that need samples, and which were made only for an abrupt change."""
         if not self._leaves:
             return {name: side[:0] for name, side in self.sides.items()}, np.zeros(0, bool)
         sides = {name: np.concatenate([boxes.sides[name] for boxes in self._leaves]) for name in self.sides}
@@ -295,6 +329,10 @@ class Scan:
         return Ranges(self.evaluator, boxes.sides, take(self.sites, boxes.root))
 
     def _refine(self, tree: Expr, boxes: Boxes, around: tuple[Integral, ...]) -> None:
+        """Halve the boxes until `tree`, which stands under the integrals `around`, is resolved on each.
+
+        Boxes that remain unresolved when the budget runs out are marked in `exhausted`.
+        """
         mass = np.zeros(len(self.cut))  # for each first box, the most that one of its parts has held
         while len(boxes):
             self.evaluator.check_time()
@@ -314,25 +352,33 @@ class Scan:
             boxes = boxes.pick(open_).halved(cuts[:, open_])
 
     def _was_cut(self, boxes: Boxes) -> Array:
-        """(sides, boxes)"""
+        """Return whether each outer side differs from that of its initial box, as (sides, boxes)."""
         pairs = [(boxes.sides[name], side[boxes.root]) for name, side in self.sides.items()]
         return np.array(
-            [(own["start"] != first["start"]) | (own["stop"] != first["stop"]) for own, first in pairs]
+            [
+                (current["start"] != first["start"]) | (current["stop"] != first["stop"])
+                for current, first in pairs
+            ]
         )
 
     def _inside_the_limits(self, boxes: Boxes, around: tuple[Integral, ...]) -> Boxes:
+        """Drop the boxes that lie wholly outside the variable limits of an enclosing integral."""
         for integral in around:
             if free_symbols(integral.lower) or free_symbols(integral.upper):
                 ranges = self._ranges(boxes)
                 limits = hull(ranges.narrowed(integral.lower), ranges.narrowed(integral.upper))
-                own = ranges.plain(Symbol(integral.variable))
-                boxes = boxes.pick((own.low <= limits.high) & (own.high >= limits.low))
+                variable_range = ranges.plain(Symbol(integral.variable))
+                boxes = boxes.pick((variable_range.low <= limits.high) & (variable_range.high >= limits.low))
         return boxes
 
     def _cuts(
         self, tree: Expr, boxes: Boxes, around: tuple[Integral, ...], mass: Array
     ) -> tuple[Array, Boxes]:
-        """(sides, boxes): the directions in which to halve each box. And the boxes, with what was learnt."""
+        """Return the sides to halve, as (sides, boxes), and the boxes with `scale` and `abrupt` updated.
+
+        Terms whose effect is negligible, or is within the rounding of the unknowns, cause no cut. `mass` is
+        updated in place.
+        """
         cuts = np.zeros((len(boxes.sides), len(boxes)), bool)
         if not len(boxes):
             return cuts, boxes
@@ -388,8 +434,12 @@ class Scan:
         )
 
     def _divisible(self, boxes: Boxes) -> tuple[Array, Array]:
-        """(sides, boxes): whether halves would differ as floats, and by more than a switch is known to."""
-        own = np.array([lengths(side) for side in boxes.sides.values()])
+        """Return two masks (sides, boxes) of the sides that are long enough to halve.
+
+        The first says that the halves would differ as floats. The second says that the side is longer than
+        the accuracy to which a switch is located.
+        """
+        widths = np.array([lengths(side) for side in boxes.sides.values()])
         place = np.array(
             [np.abs(side["anchor"] + side["offset"] + side["start"]) for side in boxes.sides.values()]
         )
@@ -402,11 +452,14 @@ class Scan:
             place,
             first,
         )
-        return own > np.maximum(4 * EPS * place, _SHORTEST), own > _FINEST_SWITCH * first
+        return widths > np.maximum(4 * EPS * place, _SHORTEST), widths > _FINEST_SWITCH * first
 
 
 def _size_at_the_centre(ranges: Ranges, tree: Expr, around: tuple[Integral, ...]) -> Array:
-    """The summed size of the terms, leaving out integrals, which are costly, unless there is nothing else."""
+    """Return the sum of the terms' magnitudes at each box's centre, or 0 if that is outside the limits.
+
+    Integrals are costly, and are left out unless there is no other term.
+    """
     sites, value = {**ranges.sites, **ranges.centres()}, ranges.evaluator.value
     terms = [term for _, term in signed_terms(tree)]
     terms = [term for term in terms if not contains(term, Integral)] or terms
@@ -420,7 +473,11 @@ def _size_at_the_centre(ranges: Ranges, tree: Expr, around: tuple[Integral, ...]
 
 
 def _noise_at_the_centre(ranges: Ranges, tree: Expr) -> Array:
-    """What the rounding of the unknowns does to the local terms. It follows their size on the whole piece."""
+    """Return the effect of the unknowns' rounding on the terms without integrals, at each box's centre.
+
+    That rounding is relative to the unknown's size on the whole piece. Its effect is found by a finite
+    difference.
+    """
     sites = {**ranges.sites, **ranges.centres()}
     terms = [
         term for _, term in signed_terms(tree) if contains(term, Unknown) and not contains(term, Integral)
@@ -432,7 +489,7 @@ def _noise_at_the_centre(ranges: Ranges, tree: Expr) -> Array:
 
 
 def _integrands(tree: Expr, around: tuple[Integral, ...]) -> Iterator[tuple[Expr, tuple[Integral, ...]]]:
-    """Every integrand, and its values along its limits, each with the integrals that it stands under."""
+    """Yield each integrand, its restrictions to the limits, and the limits, with the enclosing integrals."""
     for node in walk(tree, into_integrals=False):
         if isinstance(node, Integral):
             yield node.body, (*around, node)

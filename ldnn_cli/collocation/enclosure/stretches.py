@@ -1,7 +1,7 @@
-"""Stretches of one variable: the panels of a quadrature rule, and the sides of boxes.
+"""Intervals of one variable, called stretches: the panels of a quadrature rule, and the sides of boxes.
 
-A stretch runs from `start` to `stop`, measured from an anchored point. A logarithmic one spaces its
-points evenly in the logarithm of that distance, which makes d**-alpha and log(d) smooth.
+A stretch runs from `start` to `stop`, both measured from an anchored point. A logarithmic one spaces its
+points evenly in the logarithm of the distance d from that point, which makes d**-alpha and log(d) smooth.
 """
 
 import numpy as np
@@ -14,21 +14,22 @@ STRETCH = np.dtype(
     [
         ("row", np.int64),
         *((name, float) for name in ("anchor", "offset", "start", "stop", "end_anchor", "end_offset")),
-        ("dives", np.int8),  # how often in a row a cut has left it touching its anchor
+        ("dives", np.int8),  # the number of consecutive halvings that have left it touching its anchor
         ("whole", bool),  # spans a full interval, whose right end is end_anchor + end_offset
         ("logarithmic", bool),
         ("tip", bool),  # its start is as near to a singular point as the rule goes
     ],
     align=True,
 )
-NEAREST, FARTHEST = 1e-300, 1e300  # that a stretch ends from its anchor
+NEAREST, FARTHEST = 1e-300, 1e300  # the least and the greatest distance of a stretch's end from its anchor
 _PLAIN_DIVES = 3  # after these halvings toward an anchor, each cut squares the share that is left
 _DEEPEST_DIVE = 7  # which stops at 2**-128
-_REMOTE = 1e3  # lengths between a stretch and its anchor, from which on its points lose too many digits
-_MOST_DIVES = 100  # that are counted, in one byte
+_REMOTE = 1e3  # a stretch more than this many lengths from its anchor loses too many digits
+_MOST_DIVES = 100  # the count saturates here, so that it fits in one byte
 
 
 def make_stretches(count: int, **columns: Array | float | bool) -> Array:
+    """Return `count` records of the type `STRETCH`, with the given fields set and all others zero."""
     stretches = np.zeros(count, STRETCH)
     for name, column in columns.items():
         stretches[name] = column
@@ -36,7 +37,7 @@ def make_stretches(count: int, **columns: Array | float | bool) -> Array:
 
 
 def whole_stretches(row: Array, low: Anchored, high: Anchored) -> Array:
-    """From each settled point in `low` to the one in `high`."""
+    """Return an affine stretch from each settled point in `low` to the corresponding one in `high`."""
     return make_stretches(
         len(row),
         row=row,
@@ -50,7 +51,7 @@ def whole_stretches(row: Array, low: Anchored, high: Anchored) -> Array:
 
 
 def piece_stretches(row: Array, low: Anchored, high: Anchored, axis: Axis, pieces: Array) -> Array:
-    """The same within these pieces of an axis, each spaced as its piece is."""
+    """Return stretches from `low` to `high` within these pieces, logarithmic where the piece is."""
     stretches = whole_stretches(row, low, high)
     if not axis.affine:
         singular_point = Anchored(*axis.singular_points[:, pieces])
@@ -74,13 +75,18 @@ def lengths(stretches: Array) -> Array:
 
 
 def spans(stretches: Array) -> Array:
-    """How many times e each logarithmic stretch spans, and at least 1."""
+    """Return the e-folds that each logarithmic stretch spans, but at least 1, and 1 for an affine one."""
     ratio = np.log(np.abs(stretches["stop"])) - np.log(np.abs(stretches["start"]))
     return np.where(stretches["logarithmic"], np.maximum(ratio, 1.0), 1.0)
 
 
 def halve(stretches: Array) -> tuple[Array, Array]:
-    """Each stretch in two. One that keeps being cut toward its anchor closes in ever faster."""
+    """Split each stretch at the midpoint of its coordinate, and return the first and the second parts.
+
+    A stretch that has been halved toward its anchor `_PLAIN_DIVES` times is instead cut at 1/4, 1/16, 1/256,
+    ... of its length, and its outer part becomes logarithmic. So a few cuts reach a singular point at the
+    anchor.
+    """
     start, stop, whole = stretches["start"], stretches["stop"], stretches["whole"]
     dives, logarithmic = stretches["dives"], stretches["logarithmic"]
     deep = dives >= _PLAIN_DIVES
@@ -101,24 +107,32 @@ def halve(stretches: Array) -> tuple[Array, Array]:
 
 
 def _reanchored(stretches: Array) -> Array:
-    """Those far from their anchors are measured from their own start instead, without rounding."""
+    """Move the anchor of each stretch that is far from it to the stretch's start, in place.
+
+    The rounding error of the move is found by TwoSum and kept in `start`. Such a stretch becomes affine.
+    """
     remote = np.flatnonzero(np.abs(stretches["start"]) > _REMOTE * lengths(stretches))
     if len(remote):
-        own = stretches[remote]
-        moves_anchor = (own["offset"] == 0) & (np.abs(own["start"]) >= CLOSE * np.abs(own["anchor"]))
-        base = np.where(moves_anchor, own["anchor"], own["offset"])
-        moved = base + own["start"]
+        rebased = stretches[remote]
+        moves_anchor = (rebased["offset"] == 0) & (
+            np.abs(rebased["start"]) >= CLOSE * np.abs(rebased["anchor"])
+        )
+        base = np.where(moves_anchor, rebased["anchor"], rebased["offset"])
+        moved = base + rebased["start"]
         taken = moved - base
-        left_over = (base - (moved - taken)) + (own["start"] - taken)
-        own["anchor"], own["offset"] = np.where(moves_anchor, moved, own["anchor"]), moved * ~moves_anchor
-        own["start"], own["stop"] = left_over, (own["stop"] - own["start"]) + left_over
-        own["logarithmic"] = False
-        stretches[remote] = own
+        left_over = (base - (moved - taken)) + (rebased["start"] - taken)
+        rebased["anchor"], rebased["offset"] = (
+            np.where(moves_anchor, moved, rebased["anchor"]),
+            moved * ~moves_anchor,
+        )
+        rebased["start"], rebased["stop"] = left_over, (rebased["stop"] - rebased["start"]) + left_over
+        rebased["logarithmic"] = False
+        stretches[remote] = rebased
     return stretches
 
 
 def place_nodes(stretches: Array, t: Array) -> tuple[Anchored, Array]:
-    """The points at local coordinates `t` on each stretch, and ds/dt there."""
+    """Return the points at local coordinates `t` on each stretch, as (stretches, nodes), and |ds/dt|."""
     start, stop, share = stretches["start"][:, None], stretches["stop"][:, None], (t + 1) / 2
     distance = start + (stop - start) * share
     density = np.abs(stop - start) / 2

@@ -1,10 +1,10 @@
-"""The parts of an expression that may hide something between the samples of a box.
+"""The calls in an expression that the samples of a box may fail to resolve.
 
-Sums and products of functions that samples follow are followed too, so only a function call can hide
-anything. With f applied to u, the enclosures of u, f(u) and f'(u) give how many times its own range f(u) may
-change by between two neighbouring samples. Where that is more than twice, the nearest sample says nothing,
-and the call is a possibly unresolved term. Its effect on the whole expression is bounded on the way up the
-tree, so that a tail that has died away is let be.
+Sums and products of resolved functions are resolved too, so only a function call can hide a feature. For a
+call f(u), the enclosures of u, f(u) and f'(u) bound the change of f(u) between two neighbouring samples. If
+that may exceed twice the range of f(u), the nearest sample says nothing, and the call is possibly unresolved.
+Its effect on the whole expression is bounded on the way up the tree, so that a tail that has decayed can be
+ignored.
 """
 
 from collections.abc import Mapping
@@ -36,13 +36,16 @@ from ldnn_cli.expression.tree import (
 )
 
 # ------------------------------------------------------------------------------------------------------------
-# Powers, roots and logarithms on logarithmic sides, where a steep one may still be seen in full.
+# Powers, roots and logarithms on logarithmic sides, where the samples may resolve even a steep one.
 #
 # 1/(1 + x**2) falls by many decades on such a side, but only by a bounded factor from one sample to the next.
 
 
 def exponent(outer: Expr) -> float | None:
-    """The power that a call takes of its argument, a logarithm counting as the first."""
+    """Return the magnitude of the exponent if the call is a constant power, and None for most other calls.
+
+    A quotient, a square root and a logarithm count as first powers.
+    """
     match outer:
         case Call("**", (_, Number(power))):
             return abs(power)
@@ -52,7 +55,10 @@ def exponent(outer: Expr) -> float | None:
 
 
 def folds(ranges: Ranges, node: Expr, name: str, gaps: Mapping[str, Array]) -> Array:
-    """The most e-folds by which `node` changes between samples along one side; infinite if it may vanish."""
+    """Bound the change of log|node| between neighbouring samples along the side `name`, for each box.
+
+    The bound is infinite where `node` may vanish, or where no rule applies.
+    """
     names, unbounded = ranges.moving(node), np.full(len(ranges), np.inf)
     if name not in names:
         return np.zeros(len(ranges))
@@ -65,8 +71,8 @@ def folds(ranges: Ranges, node: Expr, name: str, gaps: Mapping[str, Array]) -> A
         found = gaps[name] * ranges.slope(node, name).largest * (step / np.abs(values)).max(axis=1)
         return np.where(ranges.plain(node).smallest > 0, found, np.inf)
     if not isinstance(node, Call):  # an unknown changes by no more than across the whole box
-        own = ranges.plain(node)
-        return np.where(own.smallest > 0, np.log(own.largest / own.smallest), unbounded)
+        bounds = ranges.plain(node)
+        return np.where(bounds.smallest > 0, np.log(bounds.largest / bounds.smallest), unbounded)
     parts = [folds(ranges, arg, name, gaps) for arg in node.args]
     if node.name in ("*", "/", "neg", "abs", "sqrt"):
         return np.asarray(sum(parts))
@@ -83,7 +89,9 @@ def folds(ranges: Ranges, node: Expr, name: str, gaps: Mapping[str, Array]) -> A
 # ------------------------------------------------------------------------------------------------------------
 # All other functions.
 
-_STEEP = 2.0  # ranges from one sample to the next, which is one range to the nearer of them
+# A call is too steep if it may change by this many times its range from one sample to the next, which is once
+# its range on the way to the nearer sample.
+_STEEP = 2.0
 _SAMPLES_A_PIECE = 4.0  # gaps that should fit in each piece of an unknown or a sampled function
 _MILD_POWER = 4  # whole powers up to this are taken as products
 _SLOT = Symbol(temporary("u"))
@@ -91,16 +99,21 @@ _SLOT = Symbol(temporary("u"))
 
 @dataclass(frozen=True)
 class UnresolvedTerm:
+    """A call or an unknown that may vary too fast for the samples, with a bound on its effect."""
+
     argument: Expr
     steep: Array  # (sides, boxes): the directions in which it is too steep
-    controller: Array  # (sides, boxes): that of its argument
+    controller: Array  # (sides, boxes): its argument's change between samples, over that one's range
     effect: Array  # (boxes,): by how much the whole expression may depart from what its samples show
     abrupt: Array  # (boxes,): it switches or is singular in the box
 
 
 @dataclass
 class Search:
-    """`gaps` holds, for each side, the widest gap between samples as a share of the box."""
+    """A cached search of an expression tree for possibly unresolved terms, on the boxes of `ranges`.
+
+    `gaps` holds, for each side, the widest gap between samples as a fraction of the box.
+    """
 
     ranges: Ranges
     gaps: Mapping[str, Array]
@@ -109,6 +122,7 @@ class Search:
     _found: dict[Expr, list[UnresolvedTerm]] = field(default_factory=dict)
 
     def unresolved_terms(self, node: Expr) -> list[UnresolvedTerm]:
+        """Return the possibly unresolved terms within `node`, each with its effect on `node`."""
         if not can_hide(node) or not self.ranges.moving(node):
             return []
         if node not in self._found:
@@ -121,6 +135,11 @@ class Search:
         return self._found[node]
 
     def _own(self, node: Expr) -> list[UnresolvedTerm]:
+        """Return `node` itself as a possibly unresolved term, or an empty list.
+
+        An unknown or a sampled function is one if a box reaches several of its pieces with too few samples in
+        each. A switch is one if its branch is undecided in the box, and a smooth function if it is too steep.
+        """
         ranges, calm = self.ranges, np.zeros(len(self.ranges), bool)
         if isinstance(node, Unknown | Sampled):
             if ranges.evaluator.piecewise(node).low.size == 1:
@@ -129,7 +148,8 @@ class Search:
             if (overlap.count == 1).all():
                 return []
             paces = [
-                self.controller(arg) * own for arg, own in zip(children(node), overlap.crowding, strict=True)
+                self.controller(arg) * crowding
+                for arg, crowding in zip(children(node), overlap.crowding, strict=True)
             ]
             steep = (_SAMPLES_A_PIECE * np.max(paces, axis=0) > 1) & (overlap.count > 1)
             return self._unresolved_term(children(node)[0], steep, overlap.values.width, calm)
@@ -171,7 +191,10 @@ class Search:
         ]
 
     def _steepness(self, outer: Expr, argument: Expr) -> tuple[Array, Interval, Array]:
-        """The most that a function changes by across its argument's range, over its own range."""
+        """Return the steepness max|f'(U)| width(U) / width(f(U)), the enclosure f(U), and max|f'(U)|.
+
+        Here f is `outer` and U encloses the `argument`. The steepness is at least 1.
+        """
         if (outer, argument) not in self._steepnesses:
             u = self.ranges.narrowed(argument)
             values, rate = _enclosed(outer, u), _enclosed(_rate(outer), u).largest
@@ -185,16 +208,24 @@ class Search:
         return self._steepnesses[outer, argument]
 
     def _folds(self, outer: Expr, argument: Expr) -> Array:
-        """(sides, boxes): the e-folds by which a power may change between samples of a logarithmic side."""
+        """Bound the e-folds by which a power changes between samples, as (sides, boxes).
+
+        The bound is infinite on a side that is not logarithmic, and for any other function.
+        """
         power, sides = exponent(outer), self.ranges.sides
         found = np.full((len(sides), len(self.ranges)), np.inf)
         for k, (name, side) in enumerate(sides.items() if power else ()):
-            if (own := side["logarithmic"]).any():
-                found[k, own] = max(power or 1.0, 1.0) * folds(self.ranges, argument, name, self.gaps)[own]
+            if (logarithmic := side["logarithmic"]).any():
+                found[k, logarithmic] = (
+                    max(power or 1.0, 1.0) * folds(self.ranges, argument, name, self.gaps)[logarithmic]
+                )
         return found
 
     def _is_singular_at_the_anchor(self, outer: Expr, argument: Expr) -> Array:
-        """Such a power or logarithm looks the same on every scale, and its extreme is at the box's end."""
+        """Mark the boxes in which `outer` is singular at the anchor and has its extreme at the box's end.
+
+        Such a power or logarithm looks the same on every scale, so it hides nothing between the samples.
+        """
         ranges = self.ranges
         anchors = {}
         for name, side in ranges.sides.items():
@@ -213,12 +244,17 @@ class Search:
         return np.asarray((singular & (np.maximum(low - there, there - high) >= nearest / 2)).any(axis=1))
 
     def controller(self, node: Expr) -> Array:
-        """(sides, boxes): the share of its range by which `node` may change from one sample to the next."""
+        """Return the fraction of its range by which `node` may change between samples, as (sides, boxes)."""
         if node not in self._paces:
             self._paces[node] = self._pace(node)
         return self._paces[node]
 
     def _pace(self, node: Expr) -> Array:
+        """Compute `controller` without its cache, by the chain rule.
+
+        A variable changes by its gap. A function multiplies its argument's change by its steepness, and an
+        unknown multiplies it by the number of its waves in the box.
+        """
         ranges, names = self.ranges, self.ranges.moving(node)
         nothing = np.zeros(len(ranges))
         if not isinstance(node, Call | Unknown | Sampled) or not names:
@@ -227,22 +263,22 @@ class Search:
             )
         if not isinstance(node, Call):
             overlap = ranges.overlap(node)
-            own = np.clip(overlap.waves * np.minimum(overlap.crowding, 1.0), 1.0, None)
+            waves = np.clip(overlap.waves * np.minimum(overlap.crowding, 1.0), 1.0, None)
             return np.asarray(
-                np.max([self.controller(a) * w for a, w in zip(children(node), own, strict=True)], axis=0)
+                np.max([self.controller(a) * w for a, w in zip(children(node), waves, strict=True)], axis=0)
             )
         paces = [self.controller(arg) for arg in node.args]
         if (part := _function_of(node)) is not None:
             inner = self.controller(part[1])
             steepness = self._steepness(*part)[0]
-            # A possibly unresolved term answers for itself, and must not make possibly unresolved terms of
-            # all above it.
+            # A call that is too steep is reported itself. Its steepness is not passed on, or else every call
+            # that contains it would be reported too.
             steep = inner.max(axis=0) * steepness > _STEEP
-            own = inner * np.where(steep, 1.0, steepness)
+            pace = inner * np.where(steep, 1.0, steepness)
             if steep.any():
                 changes = self._folds(*part)
-                own = np.where(steep & (changes < _STEEP), np.maximum(own, np.minimum(changes, 1.0)), own)
-            paces = [own, paces[0]] if node.name == "/" else [own]
+                pace = np.where(steep & (changes < _STEEP), np.maximum(pace, np.minimum(changes, 1.0)), pace)
+            paces = [pace, paces[0]] if node.name == "/" else [pace]
         elif node.name in ("+", "*") and len(names) > 1:
             moves = [
                 self._passed_on(node, i, ranges.plain(arg).width + nothing) for i, arg in enumerate(node.args)
@@ -252,7 +288,7 @@ class Search:
         return np.asarray(np.max(paces, axis=0))
 
     def _passed_on(self, node: Expr, index: int, change: Array) -> Array:
-        """How far `node` moves if one of its arguments moves by `change`."""
+        """Bound the change of `node` if its argument `index` changes by at most `change`."""
         ranges = self.ranges
         if not isinstance(node, Call):
             return np.where(change > 0, ranges.plain(node).width, 0.0)
@@ -276,14 +312,18 @@ class Search:
 
 
 def _times(change: Array, factor: Array) -> Array:
-    """Nothing stays nothing beside infinity, and so does a change in what is undefined anyway."""
+    """Return change * factor, with zero where that is NaN, as for 0 * inf or an undefined factor."""
     product = change * factor
     return np.where(np.isnan(product), 0.0, product)
 
 
 @lru_cache(maxsize=4096)
 def _function_of(node: Call) -> tuple[Expr, Expr] | None:
-    """A smooth nonlinear call as a function of `_SLOT`, and its argument."""
+    """Split a smooth nonlinear call into an outer function of `_SLOT` and its argument, or return None.
+
+    A quotient gives the reciprocal of its denominator, and a power a**b with a variable b gives exp(b
+    log|a|).
+    """
     first, last = node.args[0], node.args[-1]
     if node.name in ("+", "neg", "*", "where") or switch_function(node) is not None:
         return None
@@ -298,6 +338,7 @@ def _function_of(node: Call) -> tuple[Expr, Expr] | None:
 
 @lru_cache(maxsize=1024)
 def _rate(outer: Call) -> Expr:
+    """Return an expression in `_SLOT` whose magnitude bounds that of the derivative of `outer`."""
     if outer.name in ("/", "**"):
         power = -1.0 if outer.name == "/" else outer.args[1].value  # type: ignore[union-attr]
         return call("*", Number(power), call("**", _SLOT, Number(power - 1)))
@@ -318,6 +359,7 @@ _RATES: dict[str, Expr] = {
 
 
 def _enclosed(tree: Expr, u: Interval) -> Interval:
+    """Return the natural interval extension of an expression in `_SLOT`, over the interval `u`."""
     if isinstance(tree, Call):
         return enclose(tree.name, *(_enclosed(arg, u) for arg in tree.args))
     return Interval(tree.value, tree.value) if isinstance(tree, Number) else u
@@ -325,9 +367,11 @@ def _enclosed(tree: Expr, u: Interval) -> Interval:
 
 @lru_cache(maxsize=4096)
 def can_hide(tree: Expr) -> bool:
-    """False for low polynomials of the variables, and of integrals, which are searched by themselves.
+    """Return whether `tree` may have a feature between samples.
 
-    An unknown of one bare variable counts as such, because boxes and panels end where its pieces do.
+    Polynomials of low degree in the variables and in integrals cannot, since integrals are searched
+    separately. An unknown of one plain variable counts as a polynomial, because boxes and panels end where
+    its pieces do.
     """
     if isinstance(tree, Unknown | Sampled):
         return isinstance(tree, Sampled) or len(tree.args) > 1 or not isinstance(tree.args[0], Symbol)
@@ -341,7 +385,11 @@ def can_hide(tree: Expr) -> bool:
 
 
 def find_unresolved_terms(ranges: Ranges, tree: Expr, gaps: Mapping[str, Array]) -> list[UnresolvedTerm]:
-    """Most boxes are cleared by a first look that takes the unknowns' ranges from whole pieces."""
+    """Return the terms of `tree` that samples with these `gaps` may not resolve on the boxes of `ranges`.
+
+    A cheap first pass encloses the unknowns by their ranges over whole pieces, and clears most boxes. Sharper
+    enclosures are used only if it reports a term that involves an unknown or a sampled function.
+    """
     if contains(tree, Unknown, Sampled):
         blunt = Ranges(ranges.evaluator, ranges.sides, ranges.sites, sharp=False)
         found = Search(blunt, gaps).unresolved_terms(tree)
