@@ -15,7 +15,8 @@ from ldnn_cli.collocation.basis.field import resized
 from ldnn_cli.collocation.basis.legendre import along_axes, basis, gauss, projection
 from ldnn_cli.expression.numeric import Array
 
-# By the number of variables; 44 terms resolve a smooth network to rounding level.
+# The least terms for a nonlinear network, by the number of variables. With 44, a smooth network is resolved
+# to rounding level.
 _NONLINEAR_TERMS = {1: 44, 2: 14}
 _FURTHER_TERMS = {1: 8, 2: 3}  # the least number of terms that the error estimate's grid adds
 

@@ -111,7 +111,7 @@ class Axis:
 
     @cached_property
     def bends(self) -> Array:
-        """The derivative of log(dx/dt) in t on each piece: half its signed span in e-folds, or 0 if affine."""
+        """The derivative of log(dx/dt) in t: half a piece's signed span in e-folds, or 0 if affine."""
         return np.where(self.logarithmic, np.log(self.reaches[1] / self.reaches[0]) / 2, 0.0)
 
     @cached_property

@@ -17,7 +17,8 @@ from ldnn_cli.problem.pinned import ASIDE
 from ldnn_cli.problem.structure import orders_in
 
 _IMPOSED, _END, _OFF_GRID = range(3)
-# Of a piece; any nearer, a periodic Cauchy kernel is affected by the rounding of the period.
+# The inset of the test points under a periodic Cauchy kernel, as a fraction of a piece. Any nearer to the
+# end, the rounding of the period affects the kernel.
 _BESIDE_A_SEAM = 1e-3
 _BESIDE_A_CORNER = 1e-12  # of a piece
 _SPARE = 0.2  # an extra point lies this fraction of the way from an end to the nearest node

@@ -114,8 +114,8 @@ def with_switches_held(lowered: Lowered, held: Held, start: float) -> Lowered:
 # ------------------------------------------------------------------------------------------------------------
 # Extinction: the argument u of a root has come to rest at zero, where the root's derivative is infinite.
 #
-# U**p is replaced by u*(u**2 + level**2)**((p - 1)/2), which differs from it as much as a change of u by
-# `level` would. It is smooth, so u = 0 becomes a stiff equilibrium. If that is unstable, it shows as a
+# The root u**p is replaced by u*(u**2 + level**2)**((p - 1)/2), which differs from it as much as a change of
+# u by `level` would. It is smooth, so u = 0 becomes a stiff equilibrium. If that is unstable, it shows as a
 # growing mode.
 
 _OVERSHOOT = 3.0  # an argument this many levels below zero makes the root undefined after all

@@ -110,7 +110,7 @@ class Probe:
         return Power("", self.point, self.side, 1.0, self.length).tree(x)
 
     def _with(self, tree: Expr, trial: Mapping[str, Expr]) -> Expr:
-        """Substitute the `trial` functions for their unknowns, and a constant times its weight for any other."""
+        """Substitute the `trial` functions, and for any other unknown a constant times its weight."""
         x = Symbol(self.lowered.variables[0])
 
         def read(node: Unknown) -> Expr:

@@ -71,7 +71,7 @@ class Constant:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """The points at which a `Read` evaluates its unknown, and under an integral the panels' ends and weights."""
+    """The points at which a `Read` evaluates, and under an integral the panels' ends and weights."""
 
     points: Anchored
     panel_ends: Anchored | None
@@ -94,7 +94,7 @@ class Read:
     local: bool  # whether it is evaluated at the row's collocation point
     trace: Trace | None = None
     jitter: Array | None = None  # the error that its rounded argument causes, in units of the round-off
-    # Exp(-rate * lag), the relative size there of a mode growing at the row's rate.
+    # The factor exp(-rate * lag), the relative size at its points of a mode that grows at the row's rate.
     fading: Array | None = None
     place: Array | None = None  # under an integral, its argument along the unbounded variable
     varies = True

@@ -93,7 +93,7 @@ def _never_negative(node: Expr) -> bool:
 @lru_cache(maxsize=4096)
 def _may_cancel(node: Call) -> bool:
     """Return whether a call without unknowns may suffer cancellation, and so needs anchored arithmetic."""
-    # sin(x - s) needs only its argument exact, but sin(pi*s) has a zero of its own to keep.
+    # In sin(x - s) only the argument cancels, but sin(pi*s) loses digits at the zeros of the sine itself.
     own_zero = node.name in anchored.VANISHING and not (
         isinstance(node.args[0], Call) and node.args[0].name == "+"
     )

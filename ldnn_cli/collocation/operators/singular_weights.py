@@ -89,7 +89,7 @@ def weighted_equation(tree: Expr, x: Expr, powers: Sequence[Power], unknown: str
 
 
 def damping_of(powers: Sequence[Power], order: int, x: Expr) -> Expr:
-    """Return the product of d^(order - q) over the weights d^q whose exponent is nonzero and below `order`."""
+    """Return the product of d^(order - q) over the weights d^q with q nonzero and below `order`."""
     return weight(
         [replace(power, exponent=order - power.exponent) for power in powers if order > power.exponent != 0],
         x,
@@ -139,7 +139,7 @@ def magnifications(lowered: Lowered, field: Field) -> Array:
     lengths = lengths if lowered.bounded else lengths * (np.abs(x - centre(lowered)) < _SHOWN)
     values = outputs * weights
     unbounded = [
-        any(own.exponent < 0 for own in powers_of(lowered.powers, name)) for name in lowered.unknowns
+        any(each.exponent < 0 for each in powers_of(lowered.powers, name)) for name in lowered.unknowns
     ]
     sizes = np.where(unbounded, np.maximum(values, lengths @ values / lengths.sum()), values.max(axis=0))
     return np.asarray(

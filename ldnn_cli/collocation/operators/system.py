@@ -231,13 +231,13 @@ class System:
         return [rows for rows, continuity in self._continuity_blocks() if continuity.unknown == unknown][-1]
 
     def sensitivities(self, coefficients: Array) -> Iterator[tuple[Read, Array]]:
-        """Yield each evaluation of an unknown, with the derivatives of the rows with respect to its values."""
+        """Yield each evaluation of an unknown, with the rows' derivatives with respect to its values."""
         for node, _, values, state in self._evaluated(self._with_history(coefficients)):
             node.vjp(state, np.ones((len(values), 1)))
             yield from state.reads
 
     def derivatives(self, coefficients: Array) -> Derivatives:
-        """Return F(c), F'(c) and each row's rounding error, by a forward and a reverse pass over each block."""
+        """Return F(c), F'(c) and each row's rounding error, by a forward and a reverse pass."""
         full = self._with_history(coefficients)
         slopes = Slopes(
             self.size, coefficients.shape, self.first, self._orders, self._checking, self.check_time
