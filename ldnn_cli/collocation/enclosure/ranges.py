@@ -315,7 +315,7 @@ class Ranges:
             return WHOLE_LINE
         found, broken = self._built_from(_parts(node), rate), np.zeros(len(self), bool)
         for part in _may_jump(node):
-            if isinstance(part, Unknown | Sampled):
+            if isinstance(part, Unknown):
                 broken |= self.overlap(part).count > 1
             else:  # rounding aside, a jump at the very end spoils the value there too
                 broken |= self.narrowed(switch_function(part) or part).holds(0.0)

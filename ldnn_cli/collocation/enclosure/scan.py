@@ -184,7 +184,7 @@ class Ridges:
                 unresolved_term.steep
                 & steep
                 & ~slides
-                & (unresolved_term.controller >= unresolved_term.controller.max(axis=0) / 2)
+                & (unresolved_term.change_per_gap >= unresolved_term.change_per_gap.max(axis=0) / 2)
             )
             skips = steep & slides & (_VISITS * np.abs(travel).max(axis=0) > blocks).any(axis=0)
             cuts[~inner] |= unresolved_term.steep[~inner] & skips & follow

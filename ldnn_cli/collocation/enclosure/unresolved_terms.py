@@ -103,7 +103,7 @@ class UnresolvedTerm:
 
     argument: Expr
     steep: Array  # (sides, boxes): the directions in which it is too steep
-    controller: Array  # (sides, boxes): its argument's change between samples, over that one's range
+    change_per_gap: Array  # (sides, boxes): its argument's change between samples, over that one's range
     effect: Array  # (boxes,): by how much the whole expression may depart from what its samples show
     abrupt: Array  # (boxes,): it switches or is singular in the box
 
@@ -148,7 +148,7 @@ class Search:
             if (overlap.count == 1).all():
                 return []
             paces = [
-                self.controller(arg) * crowding
+                self.change_per_gap(arg) * crowding
                 for arg, crowding in zip(children(node), overlap.crowding, strict=True)
             ]
             steep = (_SAMPLES_A_PIECE * np.max(paces, axis=0) > 1) & (overlap.count > 1)
@@ -158,8 +158,8 @@ class Search:
         if (function := switch_function(node)) is not None:
             side = ranges.side_taken(node)
             undecided = side.holds(0.0) & (side.width > 0)
-            controller = self.controller(function)
-            steep = undecided & (controller >= controller.max(axis=0) / 4) & (controller > 0)
+            change_per_gap = self.change_per_gap(function)
+            steep = undecided & (change_per_gap >= change_per_gap.max(axis=0) / 4) & (change_per_gap > 0)
             jumps = node.name in JUMPS
             size = 1.0 if jumps else 2 * np.minimum(-side.low, side.high)
             return self._unresolved_term(function, steep, size, undecided)
@@ -167,7 +167,7 @@ class Search:
             return []
         outer, argument = part
         steepness, values, rate = self._steepness(outer, argument)
-        steep = self.controller(argument) * steepness > _STEEP
+        steep = self.change_per_gap(argument) * steepness > _STEEP
         if steep.any() and not contains(argument, Unknown, Integral):
             steep &= ~self._is_singular_at_the_anchor(outer, argument)
         if steep.any() and not contains(argument, Integral):
@@ -186,7 +186,7 @@ class Search:
     ) -> list[UnresolvedTerm]:
         return [
             UnresolvedTerm(
-                argument, steep, self.controller(argument), np.where(steep.any(axis=0), size, 0.0), abrupt
+                argument, steep, self.change_per_gap(argument), np.where(steep.any(axis=0), size, 0.0), abrupt
             )
         ]
 
@@ -243,14 +243,14 @@ class Search:
         nearest = np.abs(ranges.values(argument)[:, None] - there[..., None]).min(axis=2)
         return np.asarray((singular & (np.maximum(low - there, there - high) >= nearest / 2)).any(axis=1))
 
-    def controller(self, node: Expr) -> Array:
+    def change_per_gap(self, node: Expr) -> Array:
         """Return the fraction of its range by which `node` may change between samples, as (sides, boxes)."""
         if node not in self._paces:
             self._paces[node] = self._pace(node)
         return self._paces[node]
 
     def _pace(self, node: Expr) -> Array:
-        """Compute `controller` without its cache, by the chain rule.
+        """Compute `change_per_gap` without its cache, by the chain rule.
 
         A variable changes by its gap. A function multiplies its argument's change by its steepness, and an
         unknown multiplies it by the number of its waves in the box.
@@ -265,11 +265,13 @@ class Search:
             overlap = ranges.overlap(node)
             waves = np.clip(overlap.waves * np.minimum(overlap.crowding, 1.0), 1.0, None)
             return np.asarray(
-                np.max([self.controller(a) * w for a, w in zip(children(node), waves, strict=True)], axis=0)
+                np.max(
+                    [self.change_per_gap(a) * w for a, w in zip(children(node), waves, strict=True)], axis=0
+                )
             )
-        paces = [self.controller(arg) for arg in node.args]
+        paces = [self.change_per_gap(arg) for arg in node.args]
         if (part := _function_of(node)) is not None:
-            inner = self.controller(part[1])
+            inner = self.change_per_gap(part[1])
             steepness = self._steepness(*part)[0]
             # A call that is too steep is reported itself. Its steepness is not passed on, or else every call
             # that contains it would be reported too.

@@ -133,7 +133,7 @@ def first_panels(
         inner = inner.reanchored(column[:, None])
     panels = _intervals(anchored.join([span.low, span.high, inner]), span)
     if (singular or singular_points) and len(panels):
-        is_singular_point = np.concatenate(
+        is_log_origin = np.concatenate(
             [
                 np.full(group.shape[1], k >= len(singular))
                 for k, group in enumerate(singular + singular_points)
@@ -142,7 +142,7 @@ def first_panels(
         panels = _graded(
             panels,
             anchored.join(singular + singular_points),
-            is_singular_point,
+            is_log_origin,
             depth,
             _LONG_ELEMENTS if nodes >= _MANY_NODES else _ELEMENTS,
         )
@@ -173,22 +173,20 @@ def _intervals(cuts: Anchored, span: Range) -> Array:
     return whole_stretches(row, low, high)
 
 
-def _graded(
-    panels: Array, singular: Anchored, is_singular_point: Array, depth: float, elements: Array
-) -> Array:
+def _graded(panels: Array, singular: Anchored, is_log_origin: Array, depth: float, elements: Array) -> Array:
     """Replace each half of an interval that ends at or near a singular point by logarithmic panels.
 
     Their edges lie at the fractions `elements` of the largest distance from that point. If the interval
-    touches the point, the innermost panel is marked as a tip. `is_singular_point` marks the points that come
+    touches the point, the innermost panel is marked as a tip. `is_log_origin` marks the points that come
     from logarithmic pieces of the mesh and not from the integrand. These cause no grading in an interval that
     touches them, which lies in an affine piece.
     """
     points = singular.each(lambda part: part[panels["row"]])
     left = Anchored(panels["anchor"][:, None], panels["offset"][:, None])
     right = Anchored(panels["end_anchor"][:, None], panels["end_offset"][:, None])
-    reach = panels["stop"][:, None] * np.where(is_singular_point, _NEAR_A_SINGULAR_POINT, _NEARLY_SINGULAR)
+    reach = panels["stop"][:, None] * np.where(is_log_origin, _NEAR_A_SINGULAR_POINT, _NEARLY_SINGULAR)
     gaps = [
-        np.where(np.where(is_singular_point, gap > 0, gap >= 0) & (gap < reach), gap, np.inf)
+        np.where(np.where(is_log_origin, gap > 0, gap >= 0) & (gap < reach), gap, np.inf)
         for gap in (left.beyond(points), points.beyond(right))
     ]
     near = [gap.min(axis=1) < np.inf for gap in gaps]
@@ -241,7 +239,7 @@ def far_panels(
     parts, unending = [], np.zeros(len(size), bool)
     length = span.high.beyond(span.low)[:, 0]
     for direction, cut_off, is_open in ((-1, span.low, span.open_low), (1, span.high, span.open_high)):
-        rows, graded_mesh, beyond = np.flatnonzero(is_open), [make_stretches(0)], [make_stretches(0)]
+        rows, outward, beyond = np.flatnonzero(is_open), [make_stretches(0)], [make_stretches(0)]
         lost, seen = np.zeros(len(size), bool), size.astype(float)
         for element, following in itertools.pairwise(_FAR_ELEMENTS):
             step = direction * length[rows]
@@ -260,7 +258,7 @@ def far_panels(
                 values, np.maximum(np.isfinite(values).cumprod(axis=1).sum(axis=1) - 1, 0)[:, None], 1
             )[:, 0]
             lost[rows[~finite & ~(np.fmax(values[:, 0], last) <= _NEGLIGIBLE * seen[rows])]] = True
-            graded_mesh.append(panels[finite])
+            outward.append(panels[finite])
             seen[rows[finite]] += values[finite].mean(axis=1)
             alive = finite & (values[:, -4:].max(axis=1) > _NEGLIGIBLE * seen[rows])
             rest = panels[~alive]
@@ -271,7 +269,7 @@ def far_panels(
             beyond.append(rest[np.abs(rest["start"]) < FARTHEST])
             rows = rows[alive]
         lost[rows] = True
-        panels, rest = (part[~lost[part["row"]]] for part in map(np.concatenate, (graded_mesh, beyond)))
+        panels, rest = (part[~lost[part["row"]]] for part in map(np.concatenate, (outward, beyond)))
         late = _late_panels(rest, bound, _NEGLIGIBLE * seen)
         parts += [panels, late[np.isfinite(density(late)).all(axis=1)]]
         unending |= lost
