@@ -20,7 +20,7 @@ from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import worst_of
 from ldnn_cli.studies.branches.branch import Trace
 from ldnn_cli.studies.interpolation import with_interpolation_effect
-from ldnn_cli.studies.singular_weights import power_choices, with_powers
+from ldnn_cli.studies.singular_weights.choice import power_choices, with_powers
 
 
 def solve(problem: Problem, progress: Callable[[str], None] | None = None, **settings: Any) -> Solution:

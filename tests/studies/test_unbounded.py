@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import ldnn_cli
-from ldnn_cli.collocation.operators.exponents import Probe
 from ldnn_cli.collocation.operators.lowering import lower
+from ldnn_cli.studies.singular_weights.exponents import Probe
 from tests.catalogue import case
 
 ARC, CAUCHY = (-1, 1), "pv(y(s)/(s - x), s, -1, 1)"

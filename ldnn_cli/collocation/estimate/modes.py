@@ -326,13 +326,11 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
     """
     lowered, system, field = at.sampler.lowered, at.system, at.sampler.field
     scale, variables = at.linear.scale, len(field.mesh)
-    weights, sizes = at.linear.row_weights, [int(grid.imposed.sum()) for grid in at.grids]
-    starts = np.cumsum([0, *sizes])
-    # The conditions, or in a march the continuity conditions with the past, are the rows that follow the
-    # equations.
-    rows = starts[-1] + np.arange(lowered.held_count + lowered.numbers)
-    if lowered.has_partials:  # a change in one row along an edge would be a spike
-        rows = sum(grid.imposed.sum() for grid in at.edge_grids) + rows[: lowered.numbers]
+    weights = at.linear.row_weights
+    # After the first step of a march there are no conditions, and continuity with the past takes their place.
+    # Conditions along edges are left out, as a change in one of their rows would be a spike.
+    count = lowered.numbers + (0 if lowered.has_partials else lowered.held_count)
+    rows = system.among_imposed(system.condition_rows).start + np.arange(count)
     if lowered.cauchy and not (max(lowered.orders) or any(power.exponent for power in lowered.powers)):
         rows = rows[:0]  # the answer to any change would be unbounded
     rows = np.delete(rows, [condition for end in ends for condition in end.conditions])
@@ -354,7 +352,7 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
         )
         if lowered.first_kind[equation] or may_be_unbounded:
             continue
-        equation_rows, change = slice(starts[equation], starts[equation + 1]), np.zeros(len(weights))
+        equation_rows, change = system.among_imposed(system.rows_of(equation)), np.zeros(len(weights))
         local = at.couplings.local[system.rows_of(equation)][grid.imposed, unknown, 0] * scale[unknown]
         faint = False
         if powers and lowered.orders[unknown]:  # fading toward the ends, as the pole's coefficient may

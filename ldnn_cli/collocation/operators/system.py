@@ -189,6 +189,10 @@ class System:
         """Return the rows of the grid with this index."""
         return slice(self._starts[equation], self._starts[equation + 1])
 
+    def among_imposed(self, rows: slice) -> slice:
+        """Return the place of these rows in the square system, which lacks those that are only checked."""
+        return slice(*(int(self.imposed[:end].sum()) for end in (rows.start, rows.stop)))
+
     def _with_history(self, coefficients: Array) -> Array:
         return (
             np.concatenate([self._history, coefficients])

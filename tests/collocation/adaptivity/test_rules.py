@@ -64,7 +64,7 @@ def test_depth_follows_the_power():
 
 
 @pytest.mark.parametrize("ends", [(True, False), (False, True), (True, True)])
-def test_a_ladder_covers_its_piece_with_few_rungs(ends):
+def test_a_graded_mesh_covers_its_piece_with_few_elements(ends):
     elements = graded_mesh(UNIT, ends, 75.0, longest_span(1))
     assert [element.left for element in elements] == [ZERO, *(element.right for element in elements[:-1])]
     assert (elements[-1].right, len(elements)) == (ONE, 4 * sum(ends))
@@ -72,7 +72,7 @@ def test_a_ladder_covers_its_piece_with_few_rungs(ends):
     assert [math.log(tip.length * sum(ends)) for tip in tips] == pytest.approx([-75.0] * sum(ends))
 
 
-def test_rungs_that_carry_slopes_are_short():
+def test_elements_that_carry_slopes_are_short():
     assert max(element.span for element in graded_mesh(UNIT, (True, False), 40.0, longest_span(2))) < 6
 
 
@@ -97,13 +97,13 @@ def test_only_a_steady_trend_counts(lengths, factor):
     assert trend(lengths) == factor
 
 
-def test_a_stride_that_dwarfs_its_distance_from_the_origin_is_logarithmic():
+def test_a_step_that_dwarfs_its_distance_from_the_origin_is_logarithmic():
     assert next_step_size(UNIT, 1.5, ZERO, 150.0) == StepSize(1.5)
     assert next_step_size(UNIT, 8.0, ZERO, 150.0) == StepSize(math.log(9), ZERO)
     assert next_step_size(Piece(ONE, (1e9, 0.0), ZERO), 8.0, ZERO, 50.0) == StepSize(50.0, ZERO)
 
 
-def test_a_stride_stops_short_of_a_singular_point():
+def test_a_step_stops_short_of_a_singular_point():
     assert short_of(math.inf, ONE, StepSize(3.0)) == StepSize(3.0)
     assert short_of(2.0, ONE, StepSize(3.0, ZERO)).extent < 2
 
@@ -128,7 +128,7 @@ def test_a_route_meets_its_edges_with_even_pieces():
     assert ends == pytest.approx([0.4, 0.7, 1.0, 1.25, 1.5])
 
 
-def test_an_event_ends_one_piece_and_leaves_the_stride():
+def test_an_event_ends_one_piece_and_leaves_the_step_size():
     stops = StopPoints(0.0, [9.0], 2.0)
     stops.end_at(stops.next_pieces()[0], (1e-3, 0.0))
     stops.advance(stops.next_pieces()[0], StepSize(8e-3))
@@ -154,7 +154,7 @@ def test_rulings(tried, retries, wanted):
     assert ruling(tried, retries, 1.0, is_graded=False) == wanted
 
 
-def test_further_passes_take_more_care_until_that_cannot_help():
+def test_further_passes_tighten_the_tolerance_until_that_cannot_help():
     policy = TolerancePolicy(1e-10)
     first = Pass(policy, estimate=1e-7, rounding=1e-14, dips=False)
     second = after_passes([first])

@@ -80,7 +80,7 @@ def test_the_mean_value_form_sees_a_square_multiplied_out():
         "int(abs(x - s), s, 0, 1)",
     ],
 )
-def test_what_hides_nothing_needs_no_witness(text):
+def test_what_hides_nothing_needs_no_off_grid_point(text):
     assert not len(scanned(text, 1)[1])
 
 
@@ -99,7 +99,7 @@ def test_what_hides_nothing_needs_no_witness(text):
         ("int((s - 0.6)*exp(-1e8*(s - 0.6)**2), s, 0, x)", 1, 0.6, 1e-4),
     ],
 )
-def test_a_witness_lands_on_the_feature(text, end, centre, width):
+def test_an_off_grid_point_lands_on_the_feature(text, end, centre, width):
     scan, points = scanned(text, end)
     assert np.abs(points - centre).min() < width
     assert len(points) < 1500

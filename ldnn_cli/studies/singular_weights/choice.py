@@ -12,7 +12,6 @@ import numpy as np
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.operators.breakpoints import find_edges, is_singular_at
-from ldnn_cli.collocation.operators.exponents import Probe
 from ldnn_cli.collocation.operators.lowered import Lowered, leads_locally
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.collocation.operators.sampler import holds_unknown
@@ -27,6 +26,7 @@ from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.problem.powers import Power
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.solution import Solution
+from ldnn_cli.studies.singular_weights.exponents import Probe
 
 # ------------------------------------------------------------------------------------------------------------
 # Which powers a solution may have at its singular points. The error estimate tells whether they are right.

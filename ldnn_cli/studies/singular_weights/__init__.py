@@ -1,0 +1,1 @@
+"""Unbounded solutions: the exponents at singular points, and the choice of weights that follows from them."""
