@@ -1,5 +1,6 @@
 """Progress on standard error: a live line on a terminal, and a plain line now and then in a pipe."""
 
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -16,6 +17,10 @@ _SECONDS_BETWEEN_LINES = 2.0
 @contextmanager
 def progress_line(quiet: bool) -> Iterator[Callable[[str], None]]:
     console = Console(stderr=True)
+    if logging.getLogger("ldnn_cli").isEnabledFor(logging.DEBUG) and not quiet:
+        # Every line is kept, as it tells which solve the lines of the error estimate belong to.
+        yield lambda text: print(printable(text), file=sys.stderr, flush=True)
+        return
     if console.is_terminal and not quiet:
         with console.status("starting", spinner="line") as status:
             yield lambda text: status.update(Text(printable(text)))

@@ -44,7 +44,8 @@ def newton_norm(linear: Linearised, scale: Array, device: torch.device) -> Norm:
 
 
 class Loss:
-    """The paper's cost function: the size of the residual, plus the misfit to known values if there are any.
+    """A norm of the residual, plus the misfit to known values if there are any. With `mean_square` it is the
+    paper's cost function.
 
     `series` gives the network's Legendre coefficients as a function of its weights.
     """

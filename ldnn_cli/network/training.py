@@ -1,9 +1,10 @@
 """The training of an LDNN: Adam, then L-BFGS, then Gauss-Newton.
 
-Adam and L-BFGS minimise the residual r that the second network computes. The paper's loss is the mean square
-of r. A small r can hide a large error: in its first experiment the inverse Jacobian F′⁻¹ amplifies by 1e4.
-So unless `train_points` asks for the paper's loss, we minimise |F′⁻¹r|², which estimates the square of the
-error and is well conditioned near the solution.
+The second network computes the residual r, and the paper's loss is the mean square of r. A small r can hide a
+large error: in the paper's first experiment the inverse Jacobian F′⁻¹ amplifies by 1e4. So unless
+`train_points` asks for the paper's loss, Adam and L-BFGS minimise |F′⁻¹r|², with F′ frozen at the start
+value. That estimates the square of the error, and is well conditioned near the solution. If there is a
+Gauss-Newton stage, they train only the first network of a run.
 """
 
 from collections.abc import Callable, Iterator

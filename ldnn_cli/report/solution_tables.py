@@ -155,6 +155,8 @@ def _training_table(result: Result) -> Table:
         if result.supervised
         else "Trained on the residual alone."
     )
+    if len(result.solutions or ()) > 1:
+        shape = f"The steps are those of all solutions. The first has {shape}"
     return Table("Training", ["stage", "steps", "loss", "seconds"], rows, notes=[shape, seen])
 
 

@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 
-from ldnn_cli.collocation.adaptivity.spectrum import WIDTHS
+from ldnn_cli.collocation.adaptivity.decay import WIDTHS
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import SeriesTrainer, Trainers
 from ldnn_cli.collocation.newton.window import Start, too_large

@@ -17,7 +17,10 @@ _LEAST_REPORT_SECONDS = 0.3  # for the errors, and again for each column of inte
 
 
 def with_known_errors(solution: Solution, settings: Settings, context: Context) -> Solution:
-    """The solution with its errors against `exact` and the data. Nothing before this point reads them."""
+    """Return the solution with its errors against `exact` and the data.
+
+    Nothing before this point reads `exact`, unless the user asked for supervised training.
+    """
     problem, points = solution.problem, training_points(solution, settings)
     spare = max((settings.time_limit - context.clock.elapsed) / 3, _LEAST_REPORT_SECONDS)
     members = tuple(with_known_errors(member, settings, context) for member in solution.members)

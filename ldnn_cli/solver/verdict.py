@@ -161,7 +161,7 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
     """Return the status of a candidate.
 
     It has converged if its estimate is within the tolerance, whatever stopped the planner. It is inaccurate
-    if it has a larger estimate that can still be trusted. Otherwise it has failed.
+    if it has a larger estimate that can still be trusted, unless the time ran out. Otherwise it has failed.
     """
     estimate = candidate.estimate if math.isfinite(candidate.estimate) else None
     if estimate is not None and estimate <= settings.tolerance:

@@ -160,6 +160,15 @@ def test_a_ground_state_that_oscillates_fast():
     assert found.parameters["k"] == pytest.approx(1, abs=1e-8)
 
 
+def test_modes_that_no_finer_spectrum_has_confirmed_are_no_success(monkeypatch):
+    monkeypatch.setattr("ldnn_cli.studies.eigenproblems.modes._MOST_SPECTRA", 1)
+    source = case("-y'' = k*y", conditions=["y(0) = y(1) = 0"], solve_for=["k"])
+    solution = ldnn_cli.solve(source, solutions=3, strict=False)
+    assert (solution.status, solution.result.cause) == ("inaccurate", "unresolved")
+    assert "may have been skipped" in solution.message
+    assert solution.parameters["k"] == pytest.approx(np.pi**2, rel=1e-10)
+
+
 def test_a_place_in_the_order_that_is_not_confirmed_is_no_success(monkeypatch):
     monkeypatch.setattr("ldnn_cli.studies.eigenproblems.modes.LARGEST", 12)
     monkeypatch.setattr("ldnn_cli.studies.eigenproblems.modes._FEWEST_TERMS", {1: 20})

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ldnn_cli.collocation.adaptivity.spectrum import Spectrum
+from ldnn_cli.collocation.adaptivity.decay import Decay
 from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.basis.mesh import (
     Edge,
@@ -81,9 +81,9 @@ class Grader:
         self._dives: Counter[tuple[Edge, bool]] = Counter()  # on each side of a breakpoint
         self._tops: dict[tuple[Edge, bool], float] = {}  # the length of its first graded mesh
 
-    def ends(self, piece: Piece, spectrum: Spectrum) -> tuple[bool, bool]:
+    def ends(self, piece: Piece, decay: Decay) -> tuple[bool, bool]:
         """Return whether to grade toward the left end of the piece and toward the right one."""
-        at_left, at_right = spectrum.troubled_ends()
+        at_left, at_right = decay.troubled_ends()
         return at_left and piece.left in self.breakpoints, at_right and piece.right in self.breakpoints
 
     def is_singular(self, edge: Edge, rightward: bool) -> bool:
@@ -102,9 +102,7 @@ class Grader:
     def has_dived(self, edge: Edge) -> bool:
         return (edge, True) in self._dives
 
-    def graded_mesh(
-        self, piece: Piece, ends: tuple[bool, bool], spectrum: Spectrum, target: float
-    ) -> list[Piece]:
+    def graded_mesh(self, piece: Piece, ends: tuple[bool, bool], decay: Decay, target: float) -> list[Piece]:
         """Return the elements into which the piece is graded to meet the target, or the piece alone if no end
         is chosen.
         """
@@ -116,7 +114,7 @@ class Grader:
         if not sides:
             return [piece]
         order, descended = max(self.lowered.orders_along(self.axis)), 0.0
-        depth = spectrum.depth(target, self._slopes)
+        depth = decay.depth(target, self._slopes)
         if order > 1 and not self._slopes:  # such elements are short, and the power is above 1
             depth = min(depth, math.log(1 / target))
         # A march cannot come back for more depth. Any other graded mesh that carries slopes goes down in

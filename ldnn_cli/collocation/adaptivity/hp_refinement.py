@@ -13,6 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ldnn_cli.collocation.adaptivity.decay import (
+    GOOD_START,
+    MIDDLING_WIDTH,
+    TELLING_TRUNCATION,
+    WIDTHS,
+    Decay,
+    plain_misses,
+    wider,
+)
 from ldnn_cli.collocation.adaptivity.finished_pieces import at_a_point, is_hopeless
 from ldnn_cli.collocation.adaptivity.grading import Grader, known_cuts
 from ldnn_cli.collocation.adaptivity.planner import (
@@ -21,15 +30,6 @@ from ldnn_cli.collocation.adaptivity.planner import (
     Stop,
     failure,
     without_estimate,
-)
-from ldnn_cli.collocation.adaptivity.spectrum import (
-    GOOD_START,
-    MIDDLING_WIDTH,
-    TELLING_TRUNCATION,
-    WIDTHS,
-    Spectrum,
-    plain_misses,
-    wider,
 )
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field, relative
@@ -76,7 +76,7 @@ _ECHO, _ECHO_FALL = (
 _SPOILT = 0.3  # a truncation indicator with which one layer spoils all pieces
 _MOST_CURES = 3  # rounds spent on such a layer alone
 
-Rough = Mapping[tuple[int, int], Spectrum]  # by axis and piece
+Rough = Mapping[tuple[int, int], Decay]  # by axis and piece
 
 
 def span_to_settle(history: Sequence[tuple[float, float]]) -> float:
@@ -189,31 +189,27 @@ class Subdivider:
         if space.variables == 1 and _is_a_wave(rough, cells):
             return divided(field.mesh, 2 if too_large(middling, 4 * cells) else 4), width
         worst, differential = (
-            max(spectrum.truncation for spectrum in rough.values()),
+            max(decay.truncation for decay in rough.values()),
             space.variables == 1 and max(self.lowered.orders) > 0,
         )
         pieces = list(map(pieces_of, field.mesh))
         aimed: dict[tuple[int, int], list[Piece]] = {}
         even: dict[tuple[int, int], list[Piece]] = {}
-        for (axis, index), spectrum in rough.items():
-            cured = width > space.width and spectrum.width_for(target) <= width
-            # A layer of a differential equation spoils other pieces too, and their spectra are flat.
-            echo = (
-                differential and spectrum.fall < _ECHO_FALL and spectrum.truncation / _ECHO < worst < _SPOILT
-            )
+        for (axis, index), decay in rough.items():
+            cured = width > space.width and decay.width_for(target) <= width
+            # A layer of a differential equation spoils other pieces too, whose coefficients then hardly fall.
+            echo = differential and decay.fall < _ECHO_FALL and decay.truncation / _ECHO < worst < _SPOILT
             if (cured or echo) and not len(found[axis]):
                 continue
             piece, grader = pieces[axis][index], self._graders[axis]
             if cuts := known_cuts(self.lowered, field, axis, index, found[axis], worst):
                 aimed[axis, index] = piece.cut(cuts)
                 grader.breakpoints.update(cuts)
-            elif (
-                len(elements := grader.graded_mesh(piece, grader.ends(piece, spectrum), spectrum, target)) > 1
-            ):
+            elif len(elements := grader.graded_mesh(piece, grader.ends(piece, decay), decay, target)) > 1:
                 aimed[axis, index] = elements
             else:
                 even[axis, index] = piece.divided(
-                    4 if spectrum.fall < _FLAT_FALL and space.variables == 1 else 2
+                    4 if decay.fall < _FLAT_FALL and space.variables == 1 else 2
                 )
         # An unresolved layer of a differential equation spoils every piece, so it is cured first.
         spoilt = aimed and differential and worst > _SPOILT and self._rounds <= _MOST_CURES
@@ -237,7 +233,7 @@ def _affordable(space: Space, cells: int) -> int:
 
 def _width_that_will_do(rough: Rough, target: float, space: Space, cells: int) -> int | None:
     """Return a width that promises to meet the target with no more pieces, or None."""
-    needed = max(spectrum.width_for(target) for spectrum in rough.values())
+    needed = max(decay.width_for(target) for decay in rough.values())
     wide = replace(space, width=wider(space.width, needed, space.variables))
     if (
         space.variables == 1
@@ -259,21 +255,21 @@ def _width_that_will_do(rough: Rough, target: float, space: Space, cells: int) -
 
 def _is_a_wave(rough: Rough, cells: int) -> bool:
     """Whether all the pieces miss alike, so that what they show of features and ends is chance."""
-    lost = sum(TELLING_TRUNCATION < spectrum.truncation < _LARGEST_WAVE for spectrum in rough.values())
+    lost = sum(TELLING_TRUNCATION < decay.truncation < _LARGEST_WAVE for decay in rough.values())
     return cells > _FEW_CELLS and lost >= _MOST * cells
 
 
 def rough_pieces(mesh: Mesh, symptoms: Array, truncations: Array, target: float, space: Space) -> Rough:
-    """Return the worst spectrum of each piece that misses the target, by its variable and its index."""
-    rough: dict[tuple[int, int], Spectrum] = {}
+    """Return the worst decay of each piece that misses the target, by its variable and its index."""
+    rough: dict[tuple[int, int], Decay] = {}
     for axis, pieces in enumerate(cell_pieces(mesh)):
         for cell, unknown in enumerate(truncations.argmax(axis=1)):
-            spectrum = Spectrum.along(
+            decay = Decay.along(
                 symptoms[cell, unknown], axis, space.variables, space.width, truncations[cell, unknown]
             )
             key = axis, int(pieces[cell])
-            if spectrum.truncation > (rough[key].truncation if key in rough else target):
-                rough[key] = spectrum
+            if decay.truncation > (rough[key].truncation if key in rough else target):
+                rough[key] = decay
     return rough
 
 
@@ -402,11 +398,11 @@ class GlobalRefinement:
             return trained
         scale = trained.sizes(self.lowered).max(axis=0)
         misses = plain_misses(trained, scale, np.array(_AIM * tolerance))
-        worst = max((spectrum.truncation for spectrum in misses.values()), default=0.0)
+        worst = max((decay.truncation for decay in misses.values()), default=0.0)
         if not tolerance < worst < TELLING_TRUNCATION:
             return trained
         field, space = Field(window.mesh, trained.corrected), window.space
-        rough = {(0, cell): spectrum for cell, spectrum in misses.items()}
+        rough = {(0, cell): decay for cell, decay in misses.items()}
         mesh, width = self._subdivider.refined(field, rough, _AIM * tolerance, space, [np.zeros(0)])
         same = cell_count(mesh) == cell_count(window.mesh) and width == space.width
         if same or not self._fits(mesh, space := replace(space, width=width)):

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ldnn_cli.collocation.adaptivity.decay import GOOD_START, TELLING_TRUNCATION, plain_misses
 from ldnn_cli.collocation.adaptivity.events import Extinctions, Switches, distance_to_blow_up
 from ldnn_cli.collocation.adaptivity.finished_pieces import (
     FinishedPieces,
@@ -29,7 +30,6 @@ from ldnn_cli.collocation.adaptivity.planner import (
     failure,
     without_estimate,
 )
-from ldnn_cli.collocation.adaptivity.spectrum import GOOD_START, TELLING_TRUNCATION, plain_misses
 from ldnn_cli.collocation.adaptivity.step_control import (
     ELEMENTS_AT_ONCE,
     MOSTLY,
@@ -156,19 +156,19 @@ class March:
                 > targets[0]
             )
             return None if self._looks_for_a_switch(field, rough) else trained
-        cell, spectrum = next(iter(misses.items()))
-        attempt = Attempt(self._pieces[cell], spectrum, targets[cell], sizes[cell])
+        cell, decay = next(iter(misses.items()))
+        attempt = Attempt(self._pieces[cell], decay, targets[cell], sizes[cell])
         if not cell:
             if self._ruling(attempt) != "missed" or not self._improve(attempt, field, np.zeros(0)):
                 return trained
         elif self.controller.widen(max(each.width_for(targets[k]) for k, each in misses.items())):
-            self._plan(field if spectrum.truncation < GOOD_START else None)
+            self._plan(field if decay.truncation < GOOD_START else None)
         else:
             self.controller.stops.split(attempt.piece)
             self._plan(count=cell)
             return trained.leading(cell)
         self.norm = (
-            self.norm.expecting(sizes.max(axis=0)) if spectrum.truncation < TELLING_TRUNCATION else self.norm
+            self.norm.expecting(sizes.max(axis=0)) if decay.truncation < TELLING_TRUNCATION else self.norm
         )
         return None
 
@@ -236,7 +236,7 @@ class March:
                 self._retries = replace(self._retries, rounding=attempt.rounding)
                 self._plan(field)
             case "noise":
-                self.norm = replace(self.norm, noise=_FLOOR_MARGIN * attempt.spectrum.truncation)
+                self.norm = replace(self.norm, noise=_FLOOR_MARGIN * attempt.decay.truncation)
                 return True
             case "rounded anyway":
                 self.norm = replace(self.norm, tolerated_rounding=_FLOOR_MARGIN * attempt.rounding)
@@ -247,7 +247,7 @@ class March:
 
     def _improve(self, attempt: Attempt, field: Field, found: Array) -> bool:
         """Arrange a better attempt after a step that missed its target, and return False if there is none."""
-        self._retries, truncation = self._retries.after_miss(attempt), attempt.spectrum.truncation
+        self._retries, truncation = self._retries.after_miss(attempt), attempt.decay.truncation
         # With switches held, they are located once the piece is resolved.
         cuts = known_cuts(
             self._equations, field, 0, len(self.finished), found, math.inf if self.window.held else truncation

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ldnn_cli.collocation.adaptivity.decay import GOOD_START, WIDTHS, Decay, wider
 from ldnn_cli.collocation.adaptivity.hp_refinement import Rough, Subdivider, rough_pieces
 from ldnn_cli.collocation.adaptivity.march import March, Marching
 from ldnn_cli.collocation.adaptivity.planner import Candidate, Stop, failure
@@ -21,7 +22,6 @@ from ldnn_cli.collocation.adaptivity.spatial_mesh import (
     initial_jumps,
     toward_the_jumps,
 )
-from ldnn_cli.collocation.adaptivity.spectrum import GOOD_START, WIDTHS, Spectrum, wider
 from ldnn_cli.collocation.adaptivity.step_control import Attempt, StepSize, TolerancePolicy
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field, relative, term_count
@@ -121,16 +121,14 @@ class SlabMarch(March):
         rough = dict(rough_pieces(slab, check.symptom, truncations, 0.0, space))
         along = rough.pop((0, 0), None)
         across = {
-            key: spectrum
-            for key, spectrum in rough.items()
-            if spectrum.truncation > max(self.aim, self._excused)
+            key: decay for key, decay in rough.items() if decay.truncation > max(self.aim, self._excused)
         }
         if check.modes.coarse is not None and check.modes.coarse.any():
             self.needs.coarse = np.flatnonzero(check.modes.coarse).tolist()
             self.needs.note({}, check, error_scale, 0.0, space.width)
             self._finish(Stop("unresolved"))
             return True
-        worst = max((spectrum.truncation for spectrum in across.values()), default=0.0)
+        worst = max((decay.truncation for decay in across.values()), default=0.0)
         leads = worst > (along.truncation if along else 0.0) / 2 and (
             len(check.cuts[1]) or not len(check.cuts[0])
         )
@@ -144,9 +142,7 @@ class SlabMarch(March):
             self._finish(Stop("unsettled") if drift > worst else self.needs.stop("unresolved"))
             return True
         sideways = (
-            0.0
-            if len(check.cuts[0])
-            else max((spectrum.truncation for spectrum in rough.values()), default=0.0)
+            0.0 if len(check.cuts[0]) else max((decay.truncation for decay in rough.values()), default=0.0)
         )
         self.norm = replace(
             self.norm, floor=max(2 * min(sideways, _WORTH_FINISHING), self.aim / 2, self._excused)
@@ -165,7 +161,7 @@ class SlabMarch(March):
         space, cells = self.controller.space, len(self.spatial_mesh[0])
         telling = replace(space, width=WIDTHS_ACROSS[0])
         anyway = telling.width if space.width < telling.width and not too_large(telling, cells) else None
-        needed = max(spectrum.width_for(self.aim) for spectrum in across.values())
+        needed = max(decay.width_for(self.aim) for decay in across.values())
         wide = replace(space, width=wider(space.width, needed, 2))
         hope = _PROMISING_IF_DOUBLE if has_double_integrals(self.lowered.residuals) else _PROMISING
         promising = space.width < wide.width >= needed / hope and not too_large(wide, cells)
@@ -175,8 +171,8 @@ class SlabMarch(March):
         """Treat a slow decay as a layer at the start of the step, since stiff modes spoil the signs that
         would tell the end.
         """
-        spectrum = replace(attempt.spectrum, starts_roughly=attempt.spectrum.is_a_layer)
-        return super()._improve(replace(attempt, spectrum=spectrum), field, found)
+        decay = replace(attempt.decay, starts_roughly=attempt.decay.is_a_layer)
+        return super()._improve(replace(attempt, decay=decay), field, found)
 
     def _accept(self, attempt: Attempt, trained: Trained, check: Check, cell: int) -> None:
         whole = self._check
@@ -210,7 +206,7 @@ class SlabMarch(March):
         return replace(found, later=(sum(pieces[firsts[0]].left), estimate)) if better else found
 
 
-def _as_one_piece(check: Check, along: Spectrum | None, truncations: Array) -> Check:
+def _as_one_piece(check: Check, along: Decay | None, truncations: Array) -> Check:
     """Reduce the estimate on a slab to that on one step: its series in time, and the largest of everything
     else over space.
     """

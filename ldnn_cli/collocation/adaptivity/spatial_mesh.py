@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ldnn_cli.collocation.adaptivity.decay import GOOD_START, WIDTHS, Decay
 from ldnn_cli.collocation.adaptivity.hp_refinement import Rough
 from ldnn_cli.collocation.adaptivity.planner import Cause, Stop
-from ldnn_cli.collocation.adaptivity.spectrum import GOOD_START, WIDTHS, Spectrum
 from ldnn_cli.collocation.adaptivity.step_control import pieces_needed
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.approximation import Space
@@ -52,7 +52,7 @@ class SpatialRefinement:
     def __init__(self, spatial_mesh: Axis) -> None:
         self.spatial_mesh, self.rough = (
             spatial_mesh,
-            dict[int, Spectrum](),
+            dict[int, Decay](),
         )  # the worst of each piece that missed
         self._sizes = np.zeros(
             (len(spatial_mesh), 0)
@@ -66,17 +66,15 @@ class SpatialRefinement:
     @property
     def truncation(self) -> float:
         """The largest spatial truncation indicator of any slab."""
-        return max((spectrum.truncation for spectrum in self.rough.values()), default=0.0)
+        return max((decay.truncation for decay in self.rough.values()), default=0.0)
 
     def note(self, rough: Rough, check: Check, error_scale: Array, drift: float, width: int) -> None:
         """Record the pieces of a slab that missed the aim, its coefficients, and what truncating a half-line
         left out.
         """
         self._width = width
-        for (_, piece), spectrum in rough.items():
-            self.rough[piece] = max(
-                spectrum, self.rough.get(piece, spectrum), key=lambda each: each.truncation
-            )
+        for (_, piece), decay in rough.items():
+            self.rough[piece] = max(decay, self.rough.get(piece, decay), key=lambda each: each.truncation)
         terms = term_count(check.reference, 2)
         shares = relative(np.abs(check.reference), error_scale[:, None])
         sizes = shares.reshape(len(shares), -1, terms).max(axis=1)
@@ -89,9 +87,9 @@ class SpatialRefinement:
         """Return a stop at the singular end of the worst piece, or else at its middle."""
         if not self.rough:
             return Stop(cause)
-        piece, spectrum = max(self.rough.items(), key=lambda item: item[1].truncation)
+        piece, decay = max(self.rough.items(), key=lambda item: item[1].truncation)
         ends = [sum(self.spatial_mesh.edge(piece + side)) for side in (0, 1)]
-        troubled = [end for end, trouble in zip(ends, spectrum.troubled_ends(), strict=True) if trouble]
+        troubled = [end for end, trouble in zip(ends, decay.troubled_ends(), strict=True) if trouble]
         return Stop(cause, troubled[0] if troubled else sum(ends) / 2, axis=1)
 
     def supplied(
@@ -105,9 +103,7 @@ class SpatialRefinement:
         roomy = (
             few_nodes
             and self.truncation < GOOD_START
-            and not any(
-                spectrum.is_a_layer and any(spectrum.troubled_ends()) for spectrum in self.rough.values()
-            )
+            and not any(decay.is_a_layer and any(decay.troubled_ends()) for decay in self.rough.values())
         )
         while True:
             choices = []
@@ -126,25 +122,25 @@ class SpatialRefinement:
 
     def _parts(self, index: int, width: int, aim: float, breakpoints: Container[Edge]) -> list[Piece]:
         """Return the pieces of this width that should replace one piece to meet the aim."""
-        piece, spectrum = pieces_of(self.spatial_mesh)[index], self.rough.get(index)
-        if index not in self.coarse and (spectrum is None or spectrum.truncation <= aim):
+        piece, decay = pieces_of(self.spatial_mesh)[index], self.rough.get(index)
+        if index not in self.coarse and (decay is None or decay.truncation <= aim):
             used = int(np.flatnonzero(self._sizes[index] > aim).max(initial=0)) + 1
             return piece.divided(pieces_needed(min(used, self._width), width))
         if len(cuts := self._cuts[(self._cuts > sum(piece.left)) & (self._cuts < sum(piece.right))]):
             return piece.cut((float(cut), 0.0) for cut in cuts)
-        if spectrum is None or index in self.coarse:
+        if decay is None or index in self.coarse:
             return piece.divided(_MOST_PARTS)
-        left, right = spectrum.troubled_ends()
+        left, right = decay.troubled_ends()
         ends = left and piece.left in breakpoints, right and piece.right in breakpoints
-        if any(ends) and spectrum.is_a_layer:
+        if any(ends) and decay.is_a_layer:
             inner = (ends[0] and index > 0) or (ends[1] and index < len(self.spatial_mesh) - 1)
-            depth = math.log(spectrum.truncation / aim) / (_POWER_AT_A_KINK if inner else _POWER_AT_A_CORNER)
+            depth = math.log(decay.truncation / aim) / (_POWER_AT_A_KINK if inner else _POWER_AT_A_CORNER)
             # In the logarithm of the distance, a spreading layer is analytic within pi/4 of the real line.
             element = (
                 math.pi / 2 / math.sinh(_DIGITS_ON_AN_ELEMENT * math.log(1 / min(aim, _LOOSEST_AIM)) / width)
             )
             return list(graded(piece, ends, depth, element))
-        count = min(pieces_needed(spectrum.width_for(aim), width), _MOST_PARTS)
+        count = min(pieces_needed(decay.width_for(aim), width), _MOST_PARTS)
         shares = np.arange(1, count) / count
         shares = (
             shares if left == right or piece.singular_point else shares**2 if left else 1 - (1 - shares) ** 2

@@ -15,16 +15,16 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ldnn_cli.collocation.adaptivity.finished_pieces import LARGEST_VALUE, is_hopeless
-from ldnn_cli.collocation.adaptivity.grading import Grader
-from ldnn_cli.collocation.adaptivity.planner import Cause
-from ldnn_cli.collocation.adaptivity.spectrum import (
+from ldnn_cli.collocation.adaptivity.decay import (
     TELLING_TRUNCATION,
     WIDTHS,
-    Spectrum,
+    Decay,
     wider,
     width_for_grading,
 )
+from ldnn_cli.collocation.adaptivity.finished_pieces import LARGEST_VALUE, is_hopeless
+from ldnn_cli.collocation.adaptivity.grading import Grader
+from ldnn_cli.collocation.adaptivity.planner import Cause
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import relative
 from ldnn_cli.collocation.basis.legendre import EPS, inspection
@@ -258,7 +258,7 @@ class Attempt:
     """The measures of one attempted step. Its truncation indicator and its rounding error are relative."""
 
     piece: Piece
-    spectrum: Spectrum  # of the worst unknown
+    decay: Decay  # of the worst unknown
     target: float
     size: Array
     truncation_so_far: float = (
@@ -333,7 +333,7 @@ class ErrorNorm:
         rounding = float(relative(check.local_rounding[cell], np.maximum(beside, 1 / LARGEST_VALUE)).max())
         return Attempt(
             piece,
-            Spectrum(check.symptom[cell, truncations.argmax()], width, truncations.max()),
+            Decay(check.symptom[cell, truncations.argmax()], width, truncations.max()),
             target,
             size,
             truncation_so_far=float(relative(check.truncation[cell], met).max()),
@@ -399,7 +399,7 @@ def ruling(attempt: Attempt, retries: Retries, unit: float, is_graded: bool) -> 
         - "hopeless": it has shrunk to nothing without improving.
     """
     truncation, length, first = (
-        attempt.spectrum.truncation,
+        attempt.decay.truncation,
         attempt.piece.length,
         retries.first_miss or attempt,
     )
@@ -407,11 +407,11 @@ def ruling(attempt: Attempt, retries: Retries, unit: float, is_graded: bool) -> 
         return "hiding"
     if not attempt.trusted and attempt.truncation_so_far < _USABLE_TRUNCATION:
         return "untrusted"
-    if is_hopeless(length / unit, truncation, first.spectrum.truncation):
+    if is_hopeless(length / unit, truncation, first.decay.truncation):
         return "hopeless"
     if truncation > attempt.target:
         shrunk = length < _NOISE_SHRINKAGE * first.piece.length and not is_graded
-        return "noise" if shrunk and first.spectrum.truncation / 2 < truncation < _LOUDEST_NOISE else "missed"
+        return "noise" if shrunk and first.decay.truncation / 2 < truncation < _LOUDEST_NOISE else "missed"
     # Within a piece rounding follows the largest value, and swamps small ones that may yet grow.
     if attempt.rounding > attempt.allowed_rounding:
         helps = attempt.rounding < retries.rounding / 2 or attempt.hands_on_noise
@@ -421,7 +421,7 @@ def ruling(attempt: Attempt, retries: Retries, unit: float, is_graded: bool) -> 
 
 def is_usable(attempt: Attempt) -> bool:
     """Return whether a step that missed its target, and cannot be improved, is accepted all the same."""
-    return attempt.spectrum.truncation <= _USABLE_TRUNCATION
+    return attempt.decay.truncation <= _USABLE_TRUNCATION
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -579,12 +579,12 @@ class StepController:
         In order of preference it gets more terms, is cut at `cuts`, is graded toward a singular end, or is
         shortened.
         """
-        piece, spectrum, grader = attempt.piece, attempt.spectrum, self._grader
-        at_left, at_right = grader.ends(piece, spectrum)
+        piece, decay, grader = attempt.piece, attempt.decay, self._grader
+        at_left, at_right = grader.ends(piece, decay)
         # What only looks singular ahead is mostly growth, which shorter steps cure.
         at_right = at_right and grader.is_singular(piece.right, rightward=False)
         singular = at_right or (at_left and grader.is_singular(piece.left, rightward=True))
-        needed = spectrum.width_for(attempt.target)
+        needed = decay.width_for(attempt.target)
         if not singular and self.widen(needed):
             return True
         if cuts:
@@ -592,14 +592,14 @@ class StepController:
             return True
         share = share_after_miss(needed, self.space.width)
         if at_left and not singular and grader.has_dived(piece.left):
-            depth = min(grader.dive(piece.left, rightward=True), spectrum.depth(attempt.target))
+            depth = min(grader.dive(piece.left, rightward=True), decay.depth(attempt.target))
             if self.stops.shorten(piece, min(math.exp(-depth), share)):
                 return True
         elements = grader.graded_mesh(
-            piece, (at_left, at_right), spectrum, min(graded_target, spectrum.truncation / 2)
+            piece, (at_left, at_right), decay, min(graded_target, decay.truncation / 2)
         )
         if len(elements) == 1:
-            return self.stops.shorten(piece, share, keep_end=spectrum.fall < _ROUGH_FALL)
+            return self.stops.shorten(piece, share, keep_end=decay.fall < _ROUGH_FALL)
         self.stops.follow(piece, elements)
         # No piece may be narrower than a finished one.
         least = self._first_width if piece.left == self.stops.start else self.space.width

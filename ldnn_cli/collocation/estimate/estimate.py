@@ -8,7 +8,8 @@ steps of the simplified Newton method are taken from the approximation y:
 
 To first order d1 + d2 is the error of y. The estimate is the sum of `TERMS`: that correction, and a term for
 each part of the error that the finer discretisation cannot see either. It rests on assumptions, such as that
-Newton's method contracts. Each of `GUARDS` tests one, and withdraws the estimate where it fails.
+Newton's method contracts. Each of `GUARDS` tests one, and where that fails it withdraws the estimate or
+rejects the solution.
 """
 
 import logging
@@ -256,7 +257,7 @@ def _is_beside_a_pole(at: DefectCorrection, _: Array) -> bool:
     """
     if at.window.extinctions:  # A root that has been smoothed at zero is meant to be steep there.
         return False
-    out, back = at.response.overshot, at.response.way_back
+    out, back = at.response.displacement, at.response.way_back
     displaced, returned, missed = (at.largest(step).max(axis=0) for step in (out, back, out + back))
     least = 0.02  # of the displacement must be undone. Even at the zero of a square root, 0.03 is.
     measurable = EPS * at.size.max(axis=0) < least * displaced
@@ -283,7 +284,9 @@ def _takes_the_root_of_a_negative(at: DefectCorrection, error: Array) -> bool:
     A slightly negative argument is treated as zero, so that a solution may touch zero.
     """
     explicable = _EXPLICABLE * max(error.max(), at.window.past.error if at.window.past else 0.0)
-    return bool(at.response.overshoot * at.largest(at.sampler.field.coefficients).max() > explicable)
+    return bool(
+        at.response.negative_root_depth * at.largest(at.sampler.field.coefficients).max() > explicable
+    )
 
 
 def _passes_through_extinction(at: DefectCorrection, _: Array) -> bool:
@@ -394,7 +397,7 @@ def _report(at: DefectCorrection, failed: list[str]) -> None:
         shares = [f"{name} {share[worst] / total if total else 0:.0%}" for name, share in at.shares.items()]
     axis = at.window.mesh[0]
     _LOGGER.debug(
-        "estimate %.1e on [%.6g, %.6g], %d cell(s) of %d terms: %s; guards that failed: %s",
+        "estimate %.1e on [%.6g, %.6g], %d cell(s) of width %d: %s; guards that failed: %s",
         relative[worst],
         sum(axis.edge(at.window.first_piece)),
         sum(axis.edge(-1)),

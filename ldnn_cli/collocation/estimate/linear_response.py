@@ -1,4 +1,4 @@
-"""The linear algebra of the error estimate. F' is factorised once, and then applied to several right-hand
+"""The linear algebra of the error estimate. F' is factorised once, and then solved with several right-hand
 sides.
 
 These are the residual before and after the first Newton step, random and systematic rounding errors, the
@@ -108,7 +108,7 @@ _RANDOM_PERTURBATIONS = 4
 _PERTURBATIONS = (
     _RANDOM_PERTURBATIONS + 3
 )  # then two for systematic rounding, and one for the off-grid test points
-_OVERSHOT = 1e3
+_DISPLACEMENT = 1e3
 _STILL_LINEAR = 1e-7  # of the solution
 _UNDERFLOW = 1e-295  # values below this are lost, and that is an error too if they grow again
 _ABOVE_NOISE = 8.0  # times its rounding, from which on a residual is one
@@ -120,14 +120,14 @@ class LinearResponse:
 
     first_step: Array
     second_step: Array
-    overshot: Array  # a change far beyond the first step and rounding
+    displacement: Array  # a change far beyond the first step and rounding
     way_back: Array  # Newton's step from there
     perturbations: Array  # including what the finished pieces hand on
     local_perturbations: Array  # from this window's rounding alone
     off_grid_response: Array
     off_grid_residuals: OffGridResiduals
     residual: float
-    overshoot: float
+    negative_root_depth: float
     linearisation: Linearisation
 
 
@@ -147,10 +147,10 @@ def linear_response(
     system = System(sampler, grids, first, past.far_reference if past else None, checking)
     unfinished, imposed, sizes = field.coefficients[first:], system.imposed, magnitudes(field.coefficients)
     checked, derivatives = ~imposed, system.derivatives(unfinished)
-    residual, local, overshoot, couplings = (
+    residual, local, negative_root_depth, couplings = (
         derivatives.residual,
         derivatives.local[imposed],
-        derivatives.overshoot,
+        derivatives.negative_root_depth,
         derivatives.couplings,
     )
     noise = derivatives.noise + _UNDERFLOW * (
@@ -171,10 +171,14 @@ def linear_response(
     local_perturbations = linear.solve(np.concatenate([signs, systematic]) * noise[imposed])
     perturbations = -linear.solve(handed_on[:, imposed])
     perturbations[:-1] += local_perturbations
-    overshot = _OVERSHOT * (first_step + local_perturbations[0])
+    displacement = _DISPLACEMENT * (first_step + local_perturbations[0])
     # The square of a large change would swamp a small one in another unknown.
-    overshot[:, system.scales(overshot) > _STILL_LINEAR * system.scales(unfinished)] = 0.0
-    way_back = -overshot if lowered.linear else -linear.solve(system.residual(unfinished + overshot)[imposed])
+    displacement[:, system.scales(displacement) > _STILL_LINEAR * system.scales(unfinished)] = 0.0
+    way_back = (
+        -displacement
+        if lowered.linear
+        else -linear.solve(system.residual(unfinished + displacement)[imposed])
+    )
 
     # What is left at a checked point, beyond rounding, is charged to the nearest imposed one.
     explained = np.abs(
@@ -202,14 +206,14 @@ def linear_response(
     return LinearResponse(
         first_step,
         second_step,
-        overshot,
+        displacement,
         way_back,
         perturbations,
         local_perturbations,
         off_grid_response,
         off_grid_residuals,
         largest,
-        overshoot,
+        negative_root_depth,
         linearisation,
     )
 

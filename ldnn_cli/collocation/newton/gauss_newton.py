@@ -1,8 +1,11 @@
 """The damped Gauss-Newton method, for a Legendre series or for a network that is close to one.
 
-With r the residual, F′ its Jacobian in the Legendre coefficients and G theirs in the weights, each step is
-the least-norm solution of G dw = -F′⁻¹r. For a series G is the identity, and this is Newton's method. The
-step is halved until |F′⁻¹r| falls, which is Deuflhard's natural monotonicity test. F′⁻¹r estimates the
+With r the residual and F′ its Jacobian in the Legendre coefficients, the correction is d = -F′⁻¹r. A series
+adds d to its coefficients, and this is Newton's method. A network takes the least change of its first dense
+layer that adds d to them. There are a few more collocation points than the approximation has terms. So only
+the leading coefficients of d are driven to zero, and the others indicate the truncation error.
+
+The step is halved until |F′⁻¹r| falls, which is Deuflhard's natural monotonicity test. F′⁻¹r estimates the
 error, so the step is not misled by an equation whose small residuals hide large errors.
 """
 

@@ -127,7 +127,9 @@ class WindowSolver:
     def _stages(
         self, window: Window, trainer: Trainer, system: System, start: Array, step: NewtonStep
     ) -> Trained:
-        """Fit the trainer to the start value, and run the three stages: Adam, L-BFGS and Gauss-Newton."""
+        """Fit the trainer to the start value, run Adam and L-BFGS if it is the first of the run, and then
+        Gauss-Newton.
+        """
         settings, start_sizes = self.settings, np.abs(start).sum(axis=-1)
         sizes = np.maximum(start_sizes, np.abs(start + step.correction).sum(axis=-1))
         if not trainer.space.polynomial:  # a wild first step must not set the scale

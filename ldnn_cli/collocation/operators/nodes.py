@@ -40,7 +40,9 @@ class Evaluation:
     far: list[tuple["FarSlopes", Array, Array]] = field(default_factory=list)
     running: list[tuple["Running", Array]] = field(default_factory=list)
     rounding: Array | float = 0.0  # each row's error from known terms and sums, in units of the round-off
-    overshoot: float = 0.0  # how far the argument of a root dips below zero, relative to its largest value
+    negative_root_depth: float = (
+        0.0  # how far the argument of a root dips below zero, relative to its largest value
+    )
 
     def add_rounding(self, slope: Array, amount: Array) -> None:
         """Add |slope * amount|, the effect of a node's rounding error `amount`, to each row's error."""
@@ -146,7 +148,7 @@ class Apply:
         if self.name in JUMPS:
             return
         if dip is not None:
-            state.overshoot = max(state.overshoot, float((dip * (slope != 0)).max()))
+            state.negative_root_depth = max(state.negative_root_depth, float((dip * (slope != 0)).max()))
         for index, arg in enumerate(self.args):
             if arg.varies or (
                 state.with_rounding and not (isinstance(arg, Constant) and arg.rounding is None)
@@ -355,7 +357,7 @@ class Slopes:
 
         gaps, inner = running.gaps, Evaluation(state.coefficients, with_rounding=True, tape=state.tape)
         running.parts.vjp(inner, np.ones((len(gaps), 1)))
-        state.overshoot = max(state.overshoot, inner.overshoot)
+        state.negative_root_depth = max(state.negative_root_depth, inner.negative_root_depth)
         parts = Slopes(
             len(gaps),
             self.jacobian.shape[1:],

@@ -97,7 +97,9 @@ class Derivatives:
     handed_on: Array  # (rows, perturbations)
     noise: Array  # the rounding error to expect in each row
     local: Array  # each row's terms outside the integrals, whose sign a systematic error would follow
-    overshoot: float  # how far the argument of a root dips below zero, relative to its largest value
+    negative_root_depth: (
+        float  # how far the argument of a root dips below zero, relative to its largest value
+    )
     couplings: Couplings
 
 
@@ -246,12 +248,16 @@ class System:
         slopes = Slopes(
             self.size, coefficients.shape, self.first, self._orders, self._checking, self.check_time
         )
-        jacobian, (residual, rounding, local), overshoot = slopes.jacobian, np.zeros((3, self.size)), 0.0
+        jacobian, (residual, rounding, local), negative_root_depth = (
+            slopes.jacobian,
+            np.zeros((3, self.size)),
+            0.0,
+        )
         for node, rows, values, state in self._evaluated(full, with_rounding=True):
             node.vjp(state, np.ones((len(values), 1)))
             slopes.add(state)
             residual[rows], rounding[rows] = values, np.ravel(state.rounding)
-            overshoot = max(overshoot, state.overshoot)
+            negative_root_depth = max(negative_root_depth, state.negative_root_depth)
             for read, slope in ((read, slope) for read, slope in state.reads if read.outermost):
                 term = (slope * read(state))[:, 0]
                 local[rows] += term
@@ -266,7 +272,9 @@ class System:
                 moved = self._checking.perturbations[:, left[~free], unknown]
                 slopes.handed_on[joined[~free]] -= np.einsum("prt,rt->rp", moved, before[~free])
         noise = (rounding + term_sizes(jacobian, coefficients)) * EPS / 2
-        return Derivatives(residual, jacobian, slopes.handed_on, noise, local, overshoot, slopes.couplings)
+        return Derivatives(
+            residual, jacobian, slopes.handed_on, noise, local, negative_root_depth, slopes.couplings
+        )
 
 
 def term_sizes(jacobian: Array, coefficients: Array) -> Array:

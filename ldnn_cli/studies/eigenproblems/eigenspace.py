@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ldnn_cli.collocation.adaptivity.spectrum import WIDTHS
+from ldnn_cli.collocation.adaptivity.decay import WIDTHS
 from ldnn_cli.collocation.basis.field import Field, as_complex, in_parts, peak
 from ldnn_cli.collocation.basis.legendre import gauss, tensor_grid
 from ldnn_cli.collocation.basis.mesh import Mesh, cell_points
@@ -68,7 +68,7 @@ def _constant(value: complex) -> Value:
 
 
 @dataclass(frozen=True)
-class Anchors:
+class Normalisation:
     """The points at which the modes of a cluster are normalised, and the values that each mode has there."""
 
     unknowns: Array
@@ -77,7 +77,7 @@ class Anchors:
     domain: Sequence[Interval]
 
     @classmethod
-    def of(cls, modes: Array, mesh: Mesh, domain: Sequence[Interval]) -> "Anchors":
+    def of(cls, modes: Array, mesh: Mesh, domain: Sequence[Interval]) -> "Normalisation":
         """Choose one point for each mode by QR factorisation with column pivoting, so that the modes' values
         there are well conditioned.
         """
@@ -120,13 +120,15 @@ class Anchors:
         return _sum(_product(_constant(1 / values[top]), reads[top]), _constant(-1.0)), ratios
 
 
-def joint_system(lowered: Lowered, anchors: Anchors, scaled_by_user: bool, unit: float) -> Lowered:
+def joint_system(
+    lowered: Lowered, normalisation: Normalisation, scaled_by_user: bool, unit: float
+) -> Lowered:
     """Return the equations for all modes of a cluster together, with their normalising conditions.
 
     The unknown for each c_jk is c_jk + `unit`, as c_jk should be zero and would have no relative error.
     """
     functions, number = lowered.unknowns[: lowered.function_count], lowered.unknowns[lowered.function_count :]
-    count, (held, scaling) = len(anchors.values), held_and_scaling(lowered)
+    count, (held, scaling) = len(normalisation.values), held_and_scaling(lowered)
 
     def copy(trees: Value, mode: int, eigenvalue: int) -> list[Expr]:
         def renamed(read: Unknown) -> Unknown:
@@ -149,7 +151,7 @@ def joint_system(lowered: Lowered, anchors: Anchors, scaled_by_user: bool, unit:
 
     conditions: list[Expr] = []
     for k in range(count):
-        size, ratios = anchors.conditions(k, lowered)
+        size, ratios = normalisation.conditions(k, lowered)
         size = [*scaling, *size[len(scaling) :]] if scaled_by_user else size
         conditions += [*coupled(held, k), *copy([*size, *ratios], k, k)]
     system = replace(
@@ -292,12 +294,12 @@ class Eigenspaces:
 
     def _trained(self, modes: Array, mesh: Mesh, aim: complex, unit: float, scaled_by_user: bool) -> Found:
         """Solve the joint system, starting from these modes and the eigenvalue `aim`."""
-        anchors, count = Anchors.of(modes, mesh, self.problem.domain), len(modes)
+        normalisation, count = Normalisation.of(modes, mesh, self.problem.domain), len(modes)
         coupling = _coupling_unit(aim, unit)
         task = Task(
             self.problem,
             self.problem.solve_for,
-            lambda lowered: joint_system(self._in_m(lowered), anchors, scaled_by_user, coupling),
+            lambda lowered: joint_system(self._in_m(lowered), normalisation, scaled_by_user, coupling),
             {copy_name(self._number, k): unit for k in range(count)} if self.pencil.exact else {},
         )
         numbers = self._parts([aim] * count + [coupling] * (count * count - count))
@@ -373,6 +375,7 @@ class Eigenspaces:
                 [[factor.real, -factor.imag], [factor.imag, factor.real]] if is_complex else [[factor.real]]
             )
             outputs = np.kron(np.eye(size // len(turn)), turn) @ outputs
+            # The largest value has the mode's error too, so dividing by it may double that.
             judged = found.with_errors(lambda errors: 2 * errors, self.settings)
         eigenvalue = self._eigenvalue(value) if self.pencil.exact else values[self._number]
         label = self._number + f"^{self.pencil.power}" * (self.pencil.power > 1 and not is_complex)

@@ -1,9 +1,9 @@
-"""The leading modes of an eigenproblem, with none skipped or repeated.
+"""The leading modes of an eigenproblem, checked for any that is skipped or repeated.
 
 `pencil` writes the problem as a polynomial in its eigenvalue. `spectrum` solves that as a matrix
 eigenproblem, for start values. `eigenspace` refines each mode to the tolerance with the solver's own loop.
-That may find a feature which the matrices had missed. So the spectrum is computed again on the finest mesh,
-and any mode that has appeared there is refined too.
+That may find a feature which the matrices had missed. So if a mode needed a finer discretisation, the
+spectrum is computed again on that, and any mode that has appeared there is refined too.
 """
 
 from collections.abc import Callable
@@ -32,8 +32,8 @@ from ldnn_cli.studies.discrete import first_mesh
 from ldnn_cli.studies.eigenproblems.eigenspace import Eigenspaces, Mode
 from ldnn_cli.studies.eigenproblems.pencil import Pencil
 from ldnn_cli.studies.eigenproblems.spectrum import (
+    BASIS_SIZES,
     LARGEST,
-    TERMS,
     Cluster,
     Eigensolver,
     Spectrum,
@@ -41,8 +41,9 @@ from ldnn_cli.studies.eigenproblems.spectrum import (
 )
 from ldnn_cli.studies.numbers import Task
 
-_ROLL_CALLS, _FURTHER_REACHES = 3, 2
-_FEWEST_TERMS = {1: 12, 2: 10}  # by the number of variables, with which a roll call still means something
+_MOST_SPECTRA = 3  # A second one seldom shows a new mode, and a third confirms that.
+_FURTHER_REACHES = 2  # times that the mesh of a half-line is lengthened in search of a first mode
+_FEWEST_TERMS = {1: 12, 2: 10}  # by the number of variables, for a spectrum that can show a skipped mode
 _DISTINCT = 10.0  # times the two estimates
 _STRAY = 1e-2  # from its eigenvalue: a mode that failed so far off was aimed at an artefact
 _NEGLIGIBLE = 1e-7  # of a mode, on the pieces that training starts without
@@ -58,32 +59,35 @@ def find_modes(
     solver = _eigensolver(pencil, None if name in problem.unstarted else start, settings, context)
     spaces, modes, spectrum = Eigenspaces(problem, pencil, settings, context), list[Mode](), None
     stop, notes = Stop("no-eigenvalue"), []
-    if _starts_from_nothing(problem):
+    if _is_initial_value_problem(problem):
         return [unsolved(problem, lowered, stop, settings, context)], []
     try:
         mesh, terms = (
             solver.reaching_out(first_mesh(lowered, settings, context)),
-            TERMS[len(lowered.domain)][0],
+            BASIS_SIZES[len(lowered.domain)][0],
         )
         mesh = with_features(pencil, mesh, terms, settings, context)
         if solver.size(mesh, terms) > 2 * LARGEST:
             raise TooLargeError
-        for call in range(_ROLL_CALLS):
+        for repeat in range(_MOST_SPECTRA):
             spectrum = solver.leading(mesh, terms, count)
-            for _ in range(0 if lowered.bounded or call else _FURTHER_REACHES):  # a weakly bound mode is wide
+            for _ in range(
+                0 if lowered.bounded or repeat else _FURTHER_REACHES
+            ):  # a weakly bound mode is wide
                 if not spectrum.clusters:
                     spectrum = solver.leading(mesh := solver.reaching_out(mesh), terms, count)
             if spectrum.complex_ones and is_eigenproblem(promoted := as_complex_problem(problem)):
                 return find_modes(promoted, count, settings, context)
-            before, modes = modes, _answering(spectrum, modes, spaces, lowered) or modes
+            before, modes = modes, _modes_of_the_spectrum(spectrum, modes, spaces, lowered) or modes
             finest = max(
                 (mode.field for mode in modes if mode.solution.converged),
                 key=lambda field: field.coefficients.size,
                 default=None,
             )
-            all_present = call and all(any(mode is earlier for earlier in before) for mode in modes)
-            if finest is None or all_present or not pencil.exact:
-                break
+            if finest is None or not pencil.exact:
+                break  # There is no ranking to check.
+            if repeat and all(any(mode is earlier for earlier in before) for mode in modes):
+                break  # The finer spectrum has shown no new mode.
             mesh, terms = finest.mesh, max(finest.terms, spectrum.terms if len(finest.mesh[0]) == 1 else 0)
             if not lowered.bounded:  # a mode shows only well inside the pieces
                 further = mesh[0].widths.sum() > spectrum.mesh[0].widths.sum()
@@ -95,7 +99,11 @@ def find_modes(
                 all(len(new) == len(old) for new, old in zip(mesh, spectrum.mesh, strict=True))
                 and terms <= spectrum.terms
             ):
-                break
+                break  # The modes needed no more than this spectrum had, so another would be the same.
+        else:
+            modes = [
+                replace(mode, solution=_unconfirmed(mode.solution, Stop("unresolved"))) for mode in modes
+            ]
     except (TimeoutError, TooLargeError) as error:
         stop = Stop("time-limit" if isinstance(error, TimeoutError) else "size")
         modes = [replace(mode, solution=_unconfirmed(mode.solution, stop)) for mode in modes]
@@ -120,18 +128,20 @@ def find_modes(
 
 
 def _unconfirmed(solution: Solution, stop: Stop) -> Solution:
-    """Mark a mode whose error is known, but for which the check that no other was skipped could
-    not be made.
-    """
+    """Mark a mode whose error is known, but before which another may have been skipped."""
     if not solution.converged:
         return solution
-    reason = "the time limit is used up" if stop.cause == "time-limit" else "the mesh is too large"
-    message = f"This is a mode, but another may have been skipped before it: {reason} for that check."
+    reason = {
+        "time-limit": "the time limit is used up for that check",
+        "size": "the mesh is too large for that check",
+        "unresolved": "each finer mesh has shown further modes",
+    }[stop.cause]
+    message = f"This is a mode, but another may have been skipped before it: {reason}."
     result = overruled(solution.result, stop.cause, message, values_hold=True)
     return replace(solution, result=result)
 
 
-def _starts_from_nothing(problem: Problem) -> bool:
+def _is_initial_value_problem(problem: Problem) -> bool:
     """Return whether the equation is causal. It then has no isolated eigenvalue, although its matrices have
     many.
     """
@@ -166,7 +176,9 @@ def _eigensolver(pencil: Pencil, start: complex | None, settings: Settings, cont
     return Eigensolver(pencil, distance, ((start or 0.0) ** pencil.power).real, settings, context)
 
 
-def _answering(spectrum: Spectrum, trained: list[Mode], spaces: Eigenspaces, lowered: Lowered) -> list[Mode]:
+def _modes_of_the_spectrum(
+    spectrum: Spectrum, trained: list[Mode], spaces: Eigenspaces, lowered: Lowered
+) -> list[Mode]:
     """Return a mode for each eigenvalue of the spectrum, in its order. Those not among the `trained` ones are
     refined now.
     """
@@ -185,7 +197,7 @@ def _answering(spectrum: Spectrum, trained: list[Mode], spaces: Eigenspaces, low
             if spaces.context.clock.expired and modes:
                 break
             members = spaces.modes(*_trimmed(cluster, spectrum.mesh, lowered), spectrum.unit)
-        descending = spaces.pencil.crowding != "infinity"
+        descending = spaces.pencil.accumulation != "infinity"
         modes += sorted(members, key=lambda mode: abs(mode.value), reverse=descending)
     return modes
 

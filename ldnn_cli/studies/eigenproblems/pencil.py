@@ -103,7 +103,7 @@ def held_and_scaling(lowered: Lowered) -> tuple[list[Expr], list[Expr]]:
 class Pencil:
     """The operators A_0, ..., A_d, each as a set of equations with its homogeneous conditions."""
 
-    terms: list[Lowered]  # for each power of m, without the number and the scaling condition
+    operators: list[Lowered]  # for each power of m, without the number and the scaling condition
     power: int = 1  # m is the eigenvalue to this power
     tangent_at: complex | None = None  # if so, m is the distance from here
 
@@ -158,7 +158,7 @@ class Pencil:
 
     @property
     def is_complex(self) -> bool:
-        return is_imaginary(self.terms[0].unknowns[-1])
+        return is_imaginary(self.operators[0].unknowns[-1])
 
     def roots(self, m: Array) -> Array:
         """Return all the complex eigenvalues that have the power m, along a new last axis."""
@@ -184,7 +184,7 @@ class Pencil:
             simplify(
                 call("+", *(call("*", call("**", m, Number(float(k))), part) for k, part in enumerate(parts)))
             )
-            for parts in zip(*((*term.residuals, *term.conditions) for term in self.terms), strict=True)
+            for parts in zip(*((*term.residuals, *term.conditions) for term in self.operators), strict=True)
         )
         scaling = (
             map_reads(tree, lambda read: eigenvalue if read == m else read)
@@ -195,13 +195,13 @@ class Pencil:
         )
 
     @property
-    def crowding(self) -> Literal["infinity", "zero"] | None:
+    def accumulation(self) -> Literal["infinity", "zero"] | None:
         """The accumulation point of the eigenvalues, if the orders of the operators tell it.
 
         It is infinity if A_0 has the higher order, as in -y'' = m y, and zero if A_d has, as in K y = m y
         with an integral operator K.
         """
-        pairs = zip(self.terms[0].residuals, self.terms[-1].residuals, strict=True)
+        pairs = zip(self.operators[0].residuals, self.operators[-1].residuals, strict=True)
         leads = {
             math.copysign(1, gap)
             for low, high in pairs

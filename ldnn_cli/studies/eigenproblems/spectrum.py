@@ -39,7 +39,7 @@ def with_features(pencil: Pencil, mesh: Mesh, terms: int, settings: Settings, co
     """Cut the mesh at the boundary layers that the conditions imply, and until no well or peak of a
     coefficient can hide on a piece.
     """
-    lowered = pencil.terms[0]
+    lowered = pencil.operators[0]
     mesh = _cut_at_layers(lowered, mesh) if len(mesh) == 1 else mesh
     # The solver refines a finite domain wherever its first mode shows a feature, so less is asked here.
     points = _LENIENCE * terms if lowered.bounded else terms // 2
@@ -47,7 +47,7 @@ def with_features(pencil: Pencil, mesh: Mesh, terms: int, settings: Settings, co
         field = Field(mesh, np.ones((cell_count(mesh), len(lowered.unknowns), 1)))
         sampler = Sampler(lowered, field, fineness(lowered, settings, terms, False), context.clock.deadline)
         scan = cell_scan(sampler, 0, points, outline=True)
-        for tree in (tree for term in pencil.terms for tree in term.residuals):
+        for tree in (tree for term in pencil.operators for tree in term.residuals):
             scan.search(skeleton(tree))
         if not scan.cut.any():
             break
@@ -86,7 +86,7 @@ def _layers(lowered: Lowered) -> Iterator[tuple[float, float]]:
 # The matrix eigenproblem.
 
 LARGEST = 1500  # matrix, whose eigenvalues take some seconds
-TERMS = {1: (24, 36), 2: (12, 18, 24, 32)}  # by the number of variables
+BASIS_SIZES = {1: (24, 36), 2: (12, 18, 24, 32)}  # by the number of variables
 _SMALL = 350  # a matrix that costs next to nothing
 _SHARP, _RESOLVED = 1e-4, 2e-2  # a mode's last terms: what is aimed at while that is cheap, and what will do
 _PATIENCE = 3  # refinements that resolve no further mode
@@ -149,7 +149,7 @@ class Eigensolver:
         best, idle = self._on(mesh, terms, count), 0
         spectrum = best
         while spectrum.rough.any() and not self.context.clock.expired:
-            wider = [more for more in TERMS[len(mesh)] if more > terms]
+            wider = [more for more in BASIS_SIZES[len(mesh)] if more > terms]
             mesh, terms = (mesh, wider[0]) if wider else (divided(mesh, 2, spectrum.rough), terms)
             size, enough = self.size(mesh, terms), best.count >= count
             may_give_up = enough or (size > _SMALL and best.count > 0)  # not while there is no mode at all
@@ -163,14 +163,14 @@ class Eigensolver:
 
     def size(self, mesh: Mesh, terms: int) -> int:
         """Return the order of the companion matrix on this mesh."""
-        unknowns, degree = len(self.pencil.terms[0].unknowns), len(self.pencil.terms) - 1
+        unknowns, degree = len(self.pencil.operators[0].unknowns), len(self.pencil.operators) - 1
         return int(cell_count(mesh) * terms ** len(mesh) * unknowns * degree)
 
     def reaching_out(self, mesh: Mesh) -> Mesh:
         """Lengthen the mesh toward infinity, far enough to tell the modes that decay from those of a
         continuous spectrum.
         """
-        lowered = self.pencil.terms[0]
+        lowered = self.pencil.operators[0]
         if lowered.bounded:
             return mesh
         edges, middle = mesh[0].anchors.tolist(), centre(lowered)
@@ -189,18 +189,20 @@ class Eigensolver:
         """
         from scipy.linalg import eig  # slow to import
 
-        unknowns = len(self.pencil.terms[0].unknowns)
+        unknowns = len(self.pencil.operators[0].unknowns)
         whole = [Axis.of([axis.edge(0), axis.edge(-1)]) for axis in mesh]
         smooth = Field(whole, np.tile(ripple(terms ** len(mesh)), (1, unknowns, 1)))
         field = Field(mesh, interpolate(smooth, mesh, terms))
-        systems = [system_at(term, field, self.settings, self.context) for term in self.pencil.terms]
+        systems = [system_at(term, field, self.settings, self.context) for term in self.pencil.operators]
         matrices = [system.derivatives(field.coefficients).jacobian for system in systems]
         for matrix in matrices[1:]:
             matrix[systems[0].continuity_rows] = 0.0  # continuity is stated once
         low, high = (
             np.abs(np.tensordot(matrix, field.coefficients, 3)) for matrix in (matrices[0], matrices[-1])
         )
-        smoother = low if self.pencil.crowding == "zero" else high  # a narrow kernel leaves most rows empty
+        smoother = (
+            low if self.pencil.accumulation == "zero" else high
+        )  # a narrow kernel leaves most rows empty
         present = (low > 0) & (high > 0) & (smoother > _EMPTY * smoother.max())
         ratios, degree = (low / high)[present], len(matrices) - 1
         unit = float(np.median(ratios) ** (1 / degree)) if len(ratios) else 1.0
@@ -234,27 +236,33 @@ class Eigensolver:
         The dominant ones are those nearest the start value if there is one, and else those farthest from the
         accumulation point.
         """
-        middle, crowding = np.median(np.abs(values)), self.pencil.crowding
-        crowding = crowding or (
+        middle, accumulation = np.median(np.abs(values)), self.pencil.accumulation
+        accumulation = accumulation or (
             "infinity" if middle > _FAR * unit else "zero" if middle < unit / _FAR else None
         )
-        away = np.abs(values - (0.0 if crowding else np.median(values.real) + 1j * np.median(values.imag)))
-        real = np.ones(len(values), bool) if crowding == "infinity" else away > _LOST * max(away.max(), unit)
-        if crowding == "infinity" and away[~settled].min(initial=np.inf) < away[settled].min(initial=np.inf):
+        away = np.abs(
+            values - (0.0 if accumulation else np.median(values.real) + 1j * np.median(values.imag))
+        )
+        above_rounding = (
+            np.ones(len(values), bool) if accumulation == "infinity" else away > _LOST * max(away.max(), unit)
+        )
+        if accumulation == "infinity" and away[~settled].min(initial=np.inf) < away[settled].min(
+            initial=np.inf
+        ):
             away = values.real * np.sign(np.median(values.real))  # below a continuum the ground state leads
-        ranks = self.distance(values) if self.distance else away if crowding == "infinity" else 1 / away
+        ranks = self.distance(values) if self.distance else away if accumulation == "infinity" else 1 / away
         below = values.imag < -np.abs(values) * _NEAR, values.real < -np.abs(values) * _NEAR
-        return ranks * (1 + _TIE * (below[0] / 2 + below[1])), real
+        return ranks * (1 + _TIE * (below[0] / 2 + below[1])), above_rounding
 
-    def _with_doubts(self, values: Array, ranks: Array, tails: Array) -> Array:
+    def _with_margins(self, values: Array, ranks: Array, tails: Array) -> Array:
         """A mode that is not resolved ranks as well as it might once it is.
 
         Between the dominant mode and a start value it ranks first, as the faster ones behind it are absent.
         """
-        crowding = self.pencil.crowding
-        if not (crowding and self.pencil.terms[0].bounded):
+        accumulation = self.pencil.accumulation
+        if not (accumulation and self.pencil.operators[0].bounded):
             return ranks
-        sign, lost = 1 if crowding == "infinity" else -1, tails > _RESOLVED
+        sign, lost = 1 if accumulation == "infinity" else -1, tails > _RESOLVED
         best = values * (1 - _SHIFTED) ** sign
         if self.distance:
             before = np.abs(best) ** sign < (abs(self.start) or np.finfo(float).tiny) ** sign
@@ -267,7 +275,7 @@ class Eigensolver:
         A mode counts as resolved if its last Legendre coefficients are small. On a finite domain, no cluster
         is taken after an unresolved mode, as that might be skipped.
         """
-        lowered, variables = self.pencil.terms[0], len(mesh)
+        lowered, variables = self.pencil.operators[0], len(mesh)
         values, modes, unit = self._eigenpairs(mesh, terms)
         rough, clusters, complex_ones = np.zeros(cell_count(mesh), bool), list[Cluster](), 0
         if not len(values):
@@ -277,36 +285,39 @@ class Eigensolver:
         tails = tail(modes, terms * 5 // 6, variables).max(axis=2) / sizes
         for side in (side for side in (0, -1) if np.isinf(lowered.domain[0][side])):
             settled &= np.abs(modes[:, side, :, 1:]).sum(axis=-1).max(axis=1) < _SETTLED * sizes[:, 0]
-        ranks, open_ = self._ranks(values, settled, unit)
-        open_, passed, blocked = open_ & settled, 0, False
-        ranks = self._with_doubts(values, ranks, tails.max(axis=1))
+        ranks, waiting = self._ranks(values, settled, unit)
+        # `waiting` marks the eigenvalues that are in no cluster yet. `blocked` is set by an unresolved mode.
+        waiting, counted, blocked = waiting & settled, 0, False
+        ranks = self._with_margins(values, ranks, tails.max(axis=1))
         for index in np.argsort(ranks):
-            if not open_[index] or passed >= count:
+            if not waiting[index] or counted >= count:
                 continue
-            least = _LEAST_SIZE * unit * (self.pencil.crowding != "zero")
-            blur = max(_NEAR, _BLUR * min(tails[index].max(), _RESOLVED) ** 2) * max(
+            # The error of an eigenvalue is about the square of its mode's, and those within it form a
+            # cluster.
+            least = _LEAST_SIZE * unit * (self.pencil.accumulation != "zero")
+            uncertainty = max(_NEAR, _BLUR * min(tails[index].max(), _RESOLVED) ** 2) * max(
                 abs(values[index]), least
             )
-            members = np.flatnonzero(open_ & (np.abs(values - values[index]) <= 2 * blur))
-            open_[members], rough = False, rough | (tails[members] > _SHARP).any(axis=0)
+            members = np.flatnonzero(waiting & (np.abs(values - values[index]) <= 2 * uncertainty))
+            waiting[members], rough = False, rough | (tails[members] > _SHARP).any(axis=0)
             if tails[members].max() > _RESOLVED:
-                passed, blocked = passed + len(members), lowered.bounded
+                counted, blocked = counted + len(members), lowered.bounded
             elif self.pencil.is_complex:
-                passed += len(members)
+                counted += len(members)
                 clusters += (
                     [] if blocked else [Cluster(values[members], _basis(modes[members], len(members), mesh))]
                 )
-            elif abs(values[index].imag) > blur or (
-                self.pencil.power % 2 == 0 and values[index].real < -blur
+            elif abs(values[index].imag) > uncertainty or (
+                self.pencil.power % 2 == 0 and values[index].real < -uncertainty
             ):
                 complex_ones += len(members) * (not blocked)
             else:
-                passed += len(members)
+                counted += len(members)
                 parts = np.concatenate([modes[members].real, modes[members].imag])
                 clusters += (
                     [] if blocked else [Cluster(values[members].real, _basis(parts, len(members), mesh))]
                 )
-        return Spectrum(mesh, terms, clusters, values, unit, complex_ones, passed < count, rough)
+        return Spectrum(mesh, terms, clusters, values, unit, complex_ones, counted < count, rough)
 
 
 def _basis(parts: Array, count: int, mesh: Mesh) -> Array:

@@ -4,9 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ldnn_cli.collocation.adaptivity.decay import Decay
 from ldnn_cli.collocation.adaptivity.events import distance_ahead
 from ldnn_cli.collocation.adaptivity.hp_refinement import span_to_settle
-from ldnn_cli.collocation.adaptivity.spectrum import Spectrum
 from ldnn_cli.collocation.adaptivity.step_control import (
     Attempt,
     Pass,
@@ -34,12 +34,12 @@ UNIT = Piece(ZERO, ONE)
 
 
 def spectrum_of(function, truncation=1e-4):
-    return Spectrum(projection(400)[:30] @ function((gauss(400)[0] + 1) / 2), 16, truncation)
+    return Decay(projection(400)[:30] @ function((gauss(400)[0] + 1) / 2), 16, truncation)
 
 
 def attempt(truncation, length=1.0, **measures):
     return Attempt(
-        Piece(ZERO, (length, 0.0)), Spectrum(np.ones(20), 16, truncation), 1e-12, np.ones(1), **measures
+        Piece(ZERO, (length, 0.0)), Decay(np.ones(20), 16, truncation), 1e-12, np.ones(1), **measures
     )
 
 

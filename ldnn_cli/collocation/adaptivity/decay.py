@@ -35,7 +35,7 @@ _DEPTH_MARGIN = 1.5  # the power is only estimated, and on a graded mesh depth i
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class Decay:
     """The Legendre coefficients of one unknown along one variable of one piece.
 
     The approximation has the first `width` of them. `truncation` is the relative size of the others.
@@ -48,8 +48,8 @@ class Spectrum:
     starts_roughly: bool = False  # whatever they say
 
     @classmethod
-    def along(cls, series: Array, axis: int, variables: int, width: int, truncation: float) -> "Spectrum":
-        """Take the spectrum along one variable. In two, the line with the largest tail is taken, with this
+    def along(cls, series: Array, axis: int, variables: int, width: int, truncation: float) -> "Decay":
+        """Take the decay along one variable. In two, the line with the largest tail is taken, with this
         variable's share of the truncation indicator.
         """
         if variables == 2:
@@ -118,7 +118,7 @@ class Spectrum:
         return _DEPTH_MARGIN * math.log(min(self.truncation, 1.0) / target) / power
 
 
-def plain_misses(trained: Trained, sizes: Array, targets: Array) -> dict[int, Spectrum]:
+def plain_misses(trained: Trained, sizes: Array, targets: Array) -> dict[int, Decay]:
     """Return the cells that miss their targets so plainly that they need no error estimate.
 
     The collocation grid has a few more points than the approximation has terms. The last Newton correction
@@ -131,13 +131,11 @@ def plain_misses(trained: Trained, sizes: Array, targets: Array) -> dict[int, Sp
     truncations = relative(np.where(tails > _ABOVE_NOISE * trained.noise, tails, 0.0), sizes)
     found = {}
     for cell in np.flatnonzero(truncations.max(axis=1) > np.maximum(targets, _PLAINEST_TRUNCATION)).tolist():
-        spectrum = Spectrum(
+        decay = Decay(
             trained.corrected[cell, truncations[cell].argmax()], space.width, truncations[cell].max()
         )
-        if spectrum.fall > _SMOOTH_FALL or any(
-            spectrum.troubled_ends()
-        ):  # or else it may have a feature to find
-            found[cell] = spectrum
+        if decay.fall > _SMOOTH_FALL or any(decay.troubled_ends()):  # or else it may have a feature to find
+            found[cell] = decay
     return found
 
 
