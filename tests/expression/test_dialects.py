@@ -183,8 +183,11 @@ def grown(leaves):
 
 
 KNOWN = grown(st.sampled_from([Number(2.0), Number(0.25), Number(13.0), Symbol("x"), Symbol("k")]))
-BODIES = grown(KNOWN | st.builds(Unknown, st.just("y"), st.just((Symbol("s"),)), st.integers(0, 2)))
-READS = st.builds(Unknown, st.just("y"), st.tuples(KNOWN), st.integers(0, 2))
+BODIES = grown(
+    KNOWN
+    | st.builds(Unknown, st.just("y"), st.just((Symbol("s"),)), st.tuples(st.integers(0, 2), st.just(0)))
+)
+READS = st.builds(Unknown, st.just("y"), st.tuples(KNOWN), st.tuples(st.integers(0, 2), st.just(0)))
 TREES = grown(READS | st.builds(Integral, BODIES, st.just("s"), KNOWN, KNOWN))
 
 

@@ -155,7 +155,7 @@ def _larger(smaller):
 
 NUMBERS = st.floats(min_value=0, allow_infinity=False).map(lambda value: Number(abs(value)))
 KNOWN = st.recursive(NUMBERS | st.sampled_from(["x", "s", "k", "pi", "e"]).map(Symbol), _larger, max_leaves=8)
-READS = st.builds(Unknown, st.just("y"), st.tuples(KNOWN), st.integers(0, 4))
+READS = st.builds(Unknown, st.just("y"), st.tuples(KNOWN), st.tuples(st.integers(0, 4), st.just(0)))
 OPERATORS = st.builds(Integral, READS, st.just("r"), KNOWN, KNOWN) | st.builds(
     Caputo, st.just(Unknown("y", (Symbol("x"),))), KNOWN
 )
