@@ -167,12 +167,18 @@ def dask_cluster(folder):
 
 
 def test_ctrl_c_stops_a_cluster_s_jobs_and_a_dead_scheduler_is_named(dask_cluster):
+    def is_a_solver(child):
+        try:
+            return "spawn_main" in " ".join(child.cmdline())
+        except psutil.NoSuchProcess:  # A worker also runs short programs, which may have ended by now.
+            return False
+
     def solvers():
         children = (child for worker in workers for child in psutil.Process(worker.pid).children())
-        return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+        return list(filter(is_a_solver, children))
 
     address, scheduler, workers, start = dask_cluster
-    write("slow.yaml", GROWTH + "solver: {preset: paper, adam_steps: 1000000}")
+    write("slow.yaml", GROWTH + "solver: {preset: paper, adam_steps: 1000000, time_limit: 100}")
     with interruptible("batch", "slow.yaml", "--scheduler", address, "-q") as batch:
         wait_for(solvers)
         (child,) = solvers()
