@@ -81,11 +81,7 @@ def run_adm(reference: Solution, settings: Settings, context: Context) -> Run:
         seconds = context.clock.elapsed
         series = LegendreSeries(Space(len(mesh), terms, len(lowered.unknowns)), best.coefficients)
         check = estimate_error(lowered, settings, Window(mesh, series.space), series)
-        estimate = (
-            float(relative(check.error.max(axis=0) + check.unsettled, check.size.max(axis=0)).max())
-            if check
-            else np.inf
-        )
+        estimate = float(check.relative_errors.max()) if check else np.inf
         told = [f"{each.variant.capitalize()} ADM {each.trend or 'converges'}." for each in sums]
         converged = estimate <= settings.tolerance
         result = Result(

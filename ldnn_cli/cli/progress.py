@@ -17,11 +17,9 @@ _SECONDS_BETWEEN_LINES = 2.0
 @contextmanager
 def progress_line(quiet: bool) -> Iterator[Callable[[str], None]]:
     console = Console(stderr=True)
-    if logging.getLogger("ldnn_cli").isEnabledFor(logging.DEBUG) and not quiet:
-        # Every line is kept, as it tells which solve the lines of the error estimate belong to.
-        yield lambda text: print(printable(text), file=sys.stderr, flush=True)
-        return
-    if console.is_terminal and not quiet:
+    # Under --debug every line is kept, as it tells which solve the lines of the error estimate belong to.
+    debugging = logging.getLogger("ldnn_cli").isEnabledFor(logging.DEBUG)
+    if console.is_terminal and not (quiet or debugging):
         with console.status("starting", spinner="line") as status:
             yield lambda text: status.update(Text(printable(text)))
         return
@@ -29,7 +27,7 @@ def progress_line(quiet: bool) -> Iterator[Callable[[str], None]]:
 
     def tell(text: str) -> None:
         nonlocal due
-        if not quiet and time.monotonic() >= due:
+        if not quiet and (debugging or time.monotonic() >= due):
             due = time.monotonic() + _SECONDS_BETWEEN_LINES
             print(printable(text), file=sys.stderr, flush=True)
 

@@ -424,9 +424,12 @@ class GlobalRefinement:
             return self._after_failure(window, failed or Stop("undefined"))
         scale = check.size.max(axis=0)
         self._first_size = scale if self._first_size is None else self._first_size
-        errors = relative(check.error.max(axis=0) + check.unsettled, scale)
         candidate = Candidate(
-            trained.approximation, window.mesh, errors, check.residual, seen_beyond=check.beyond.seen
+            trained.approximation,
+            window.mesh,
+            check.relative_errors,
+            check.residual,
+            seen_beyond=check.beyond.seen,
         )
         # A feature that has just been found is progress, though it raises the estimate.
         better = self._best is None or candidate.estimate < self._best.estimate / 2

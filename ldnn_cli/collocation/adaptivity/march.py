@@ -355,8 +355,7 @@ class Marching:
         march, attempt = self._march, self._as_candidate(trained)
         trusted = march.review(trained, check)
         if check and trusted:
-            errors = relative(check.error.max(axis=0) + check.unsettled, check.size.max(axis=0))
-            attempt = replace(attempt, errors=errors, residual=check.residual)
+            attempt = replace(attempt, errors=check.relative_errors, residual=check.residual)
         self._remember(attempt)
         verdict = self._verdict() if march.ended else None
         if isinstance(verdict, TolerancePolicy):

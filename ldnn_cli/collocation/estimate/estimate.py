@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ldnn_cli.collocation.basis.approximation import Approximation
-from ldnn_cli.collocation.basis.field import denoised, largest, levelled, tail, term_count
+from ldnn_cli.collocation.basis.field import denoised, largest, levelled, relative, tail, term_count
 from ldnn_cli.collocation.basis.legendre import EPS, along_axes, degrees, inspection
 from ldnn_cli.collocation.basis.mesh import cell_pieces
 from ldnn_cli.collocation.estimate.half_line import Beyond, check_beyond
@@ -78,6 +78,13 @@ class Check:
     def unsettled(self) -> Array:
         """Return, for each unknown, the error of truncating a half-line at the end of this window."""
         return self.beyond.change
+
+    @property
+    def relative_errors(self) -> Array:
+        """The largest error of each unknown, with that of a truncated half-line, over its largest
+        magnitude.
+        """
+        return relative(self.error.max(axis=0) + self.unsettled, self.size.max(axis=0))
 
 
 @dataclass(frozen=True)
@@ -179,8 +186,23 @@ class DefectCorrection:
         return self.lowered.moduli(np.asarray(sum(self.shares.values())))
 
     @cached_property
+    def not_contracting(self) -> Array:
+        """The unknowns that fail |d2| <= |d1| / 2, without which d1 says nothing of the distance to a
+        solution.
+
+        This is Deuflhard's natural monotonicity test.
+        """
+        first, second = (
+            self.lowered.paired(self.largest(step).max(axis=0))
+            for step in (self.response.first_step, self.response.second_step)
+        )
+        # Steps that consist of rounding errors do not shrink, and need not.
+        noise = 30 * self.rounding.max(axis=0) + 1e-13 * self.size.max(axis=0)
+        return np.asarray(second > np.maximum(first / 2, noise))
+
+    @cached_property
     def modes(self) -> Modes:
-        doubt = _EXPLICABLE * np.where(_newton_does_not_contract(self, self.total), np.inf, self.total)
+        doubt = _EXPLICABLE * np.where(self.not_contracting, np.inf, self.total)
         undecided = on_the_wrong_side(self.sampler, self.window.first, doubt)
         return check_modes(self.response.linearisation, self.off_grid.unsearched | undecided)
 
@@ -233,20 +255,6 @@ TERMS: dict[str, Callable[[DefectCorrection], Array]] = {
     "algebraic tail": _algebraic_tail,
     "parametric resonance": _parametric_resonance,
 }
-
-
-def _newton_does_not_contract(at: DefectCorrection, _: Array) -> Array:
-    """Require |d2| <= |d1| / 2 of each unknown, without which d1 says nothing of the distance to a solution.
-
-    This is Deuflhard's natural monotonicity test.
-    """
-    first, second = (
-        at.lowered.paired(at.largest(step).max(axis=0))
-        for step in (at.response.first_step, at.response.second_step)
-    )
-    # Steps that consist of rounding errors do not shrink, and need not.
-    noise = 30 * at.rounding.max(axis=0) + 1e-13 * at.size.max(axis=0)
-    return np.asarray(second > np.maximum(first / 2, noise))
 
 
 def _is_beside_a_pole(at: DefectCorrection, _: Array) -> bool:
@@ -307,7 +315,7 @@ class Guard(NamedTuple):
 
 
 GUARDS: dict[str, Guard] = {
-    "no contraction": Guard(_newton_does_not_contract),
+    "no contraction": Guard(lambda at, _: at.not_contracting),
     "pole": Guard(_is_beside_a_pole, rejects=True),
     "unresolved modes": Guard(_has_unresolved_modes),
     "singular edge": Guard(_grows_toward_an_edge),

@@ -54,8 +54,7 @@ def on_grids(sampler: Sampler, grids: Sequence[Grid]) -> Discretisation:
         tree = lowered.residuals[index] if grid.condition is None else lowered.conditions[grid.condition]
         columns = (point.each(lambda part: part[:, None]) for point in grid.points)
         rows.append((tree, dict(zip(lowered.variables, columns, strict=True))))
-    conditions = zip(lowered.conditions, lowered.held_axes, strict=True)
-    return Discretisation(sampler, [*rows, *((tree, {}) for tree, axis in conditions if axis is None)])
+    return Discretisation(sampler, [*rows, *((tree, {}) for tree in lowered.point_conditions)])
 
 
 def for_any_model(problem: Problem, points: int | ArrayLike | None, quadrature: int | None) -> Discretisation:

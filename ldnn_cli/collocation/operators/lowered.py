@@ -100,6 +100,11 @@ class Lowered:
         return [tree for tree, axis in zip(self.conditions, self.held_axes, strict=True) if axis is not None]
 
     @property
+    def point_conditions(self) -> list[Expr]:
+        """The conditions that are one row each, as they do not hold along an edge."""
+        return [tree for tree, axis in zip(self.conditions, self.held_axes, strict=True) if axis is None]
+
+    @property
     def open_axis(self) -> int:
         """The variable that has an infinite end, if any has."""
         return int(np.isinf(self.domain).any(axis=1).argmax())

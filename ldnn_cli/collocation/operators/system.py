@@ -156,11 +156,9 @@ class System:
                 fitting = BLOCK_NODES * len(rows) // max(compiler.nodes - before, 1)
                 start, size = start + len(rows), min(max(fitting, size), most)
             count += len(grid.role)
-        at_points = [
-            tree for tree, held in zip(lowered.conditions, lowered.held_axes, strict=True) if held is None
-        ]
-        self.condition_rows = slice(count, count if first else count + len(at_points))
-        for row, tree in zip(range(count, self.condition_rows.stop), at_points, strict=False):
+        at_points = [] if first else lowered.point_conditions
+        self.condition_rows = slice(count, count + len(at_points))
+        for row, tree in enumerate(at_points, count):
             self.blocks.append((compiler.compile(tree, {}, np.array([row])), slice(row, row + 1)))
         self.nodes = compiler.nodes  # the number of quadrature nodes
         self._continuity_conditions = find_continuity_conditions(lowered, field.mesh, first, field.terms)
