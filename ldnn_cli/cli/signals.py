@@ -24,9 +24,8 @@ def ending_once() -> Iterator[None]:
             signal.signal(ending, signal.SIG_IGN)
         raise Ended(number)
 
-    heeded = [
-        ending for ending in _ENDINGS if signal.getsignal(ending) != signal.SIG_IGN
-    ]  # nohup still holds
+    # A signal that is ignored, as under nohup, stays ignored.
+    heeded = [ending for ending in _ENDINGS if signal.getsignal(ending) != signal.SIG_IGN]
     in_charge = threading.current_thread() is threading.main_thread()
     before = {ending: signal.signal(ending, end) for ending in heeded if in_charge}
     try:

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 from ldnn_cli.expression.generated_names import temporary
 
-BUILT_IN = temporary(
-    ""
-)  # before a function's name, where a notation stands for it; no user's name can hide that
+# Before a function's name, where a notation stands for it; no user's name can hide that.
+BUILT_IN = temporary("")
 
 BINDERS = ("int", "pv", "sum")  # their second argument is a variable of their own
 

@@ -17,6 +17,9 @@ from ldnn_cli.problem.model import Interval, Problem, Regularization
 from ldnn_cli.problem.parameters import behind, fitted_names, read_bounds, read_parameters
 from ldnn_cli.problem.schema import ProblemFile, Samples, Smoothing, TableFile, validated
 
+if TYPE_CHECKING:
+    from ldnn_cli.problem.samples import SampledFunction
+
 _ON, _OFF = ("auto", "true", "yes", "on"), ("false", "no", "off")
 _ORDERS = ("0", "1", "2")
 
@@ -44,9 +47,6 @@ def read_regularization(written: str | Smoothing | None, fields: Fields) -> Regu
         positive("noise", written.noise), written.nonnegative, order, positive("weight", written.weight)
     )
 
-
-if TYPE_CHECKING:
-    from ldnn_cli.problem.samples import SampledFunction
 
 # Without these keys the equations cannot be read, and further faults would only be echoes.
 _BASIC_KEYS = {"parameters", "functions", "unknowns", "domain", "equation", "equations", "solve_for"}

@@ -94,7 +94,7 @@ def _takes_parts(problem: Problem) -> bool:
     trees = [each.residual for each in (*problem.equations, *problem.conditions)]
     nodes = (
         node
-        for tree in (*trees, *(tree for trees in known for tree in trees.values()))
+        for tree in (*trees, *(tree for by_name in known for tree in by_name.values()))
         for node in walk(tree)
     )
     return any(node == IMAGINARY or (isinstance(node, Call) and node.name in ON_PARTS) for node in nodes)

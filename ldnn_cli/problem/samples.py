@@ -19,9 +19,8 @@ _BUMP = {1: 1, 2: 8, 3: 24, 5: 2000}
 # A smooth peak rises above its four nearest samples by at most a third of their range, even with only three
 # samples to a period. The interpolant has left its data if it goes further than this share.
 _EXCURSION = 0.5
-_NOTICEABLE = (
-    0.01  # of the samples' range or integral; less is the ringing that any spline has in a flat tail
-)
+# Of the samples' range or integral; less is the ringing that any spline has in a flat tail.
+_NOTICEABLE = 0.01
 _AGREEMENT = 0.25  # of an excursion; beside a step or across decades the two splines differ by far more
 _DECADES = 2.0  # over fewer, a logarithmic axis changes little
 

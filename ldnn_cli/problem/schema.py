@@ -175,7 +175,11 @@ def _known_keys(value: Any, model: type[BaseModel], path: KeyPath, document: Doc
         here = (*path, written)
         if key in known:
             document.complain(here, f"duplicate key '{written}'", "keep one of the two", key=True)
-        elif key not in model.model_fields and not path and any(path[:1] == here for path in document.shared):
+        elif (
+            key not in model.model_fields
+            and not path
+            and any(shared[:1] == here for shared in document.shared)
+        ):
             continue  # it only holds an anchor
         elif key not in model.model_fields:
             document.complain(here, f"unknown key '{written}'", _key_fix(key, model), key=True)

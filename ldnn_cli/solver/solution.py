@@ -33,6 +33,9 @@ from ldnn_cli.solver.error_measures import exact_values, residuals_at
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Errors, Result
 
+if TYPE_CHECKING:
+    from ldnn_cli.network.module import PiecewiseLDNN
+
 
 @dataclass(frozen=True)
 class Smoothed:
@@ -76,9 +79,6 @@ def visible_part(lowered: Lowered, mesh: Mesh, solution: Callable[[Array], Array
 
     return [(end(low, -1), end(high, 1)) for low, high in lowered.domain]
 
-
-if TYPE_CHECKING:
-    from ldnn_cli.network.module import PiecewiseLDNN
 
 Orders = int | tuple[int, int]
 
@@ -312,9 +312,8 @@ class Solution:
 
     def _record(self) -> Record:
         losses = [[stage, loss] for stage, loss in self.losses if math.isfinite(loss)]
-        powers = [
-            asdict(power) for power in self.problem.powers if math.isfinite(power.point)
-        ]  # others are 1
+        # Others are 1.
+        powers = [asdict(power) for power in self.problem.powers if math.isfinite(power.point)]
         return {
             "problem": dict(self.problem.source),
             "result": self.result.to_json(),

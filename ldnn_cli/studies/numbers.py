@@ -91,9 +91,8 @@ class Found:
     field: Field  # of all unknowns, without shifts
     values: Mapping[str, float]
     sizes: Mapping[str, float]  # that their errors are relative to
-    zeros: Mapping[str, float] = dataclasses.field(
-        default_factory=dict
-    )  # the absolute error of those that are zero
+    # The absolute error of those that are zero.
+    zeros: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def converged(self) -> bool:

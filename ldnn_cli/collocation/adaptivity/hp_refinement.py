@@ -69,10 +69,8 @@ _PROMISING = {1: 1.15, 2: 1.8}
 _FLAT_FALL = 3.0  # a piece whose coefficients fall by less is cut in four
 _FEW_CELLS, _MOST = 2, 0.75  # on more, the widest layer costs more than cutting does, unless most need it
 _LARGEST_WAVE = 30.0  # truncation indicator
-_ECHO, _ECHO_FALL = (
-    0.3,
-    100.0,
-)  # of the worst truncation indicator, and the most that its coefficients fall by
+# Of the worst truncation indicator, and the most that its coefficients fall by.
+_ECHO, _ECHO_FALL = 0.3, 100.0
 _SPOILT = 0.3  # a truncation indicator with which one layer spoils all pieces
 _MOST_CURES = 3  # rounds spent on such a layer alone
 

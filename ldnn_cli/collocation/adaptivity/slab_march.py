@@ -45,9 +45,8 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.settings import Settings
 
 AIM_ACROSS = 0.3  # of the tolerance: what a network leaves out across is not handed on
-_WORTH_FINISHING = (
-    1e-3  # a pass with a larger truncation indicator across would say little about the later slabs
-)
+# A pass with a larger truncation indicator across would say little about the later slabs.
+_WORTH_FINISHING = 1e-3
 _EARLY, _STILL_EARLY = 0.01, 0.2  # of the way
 _DEPTH_AT_A_JUMP = 12.0  # e-folds, after which heat has spread over less than the finest polynomial shows
 _SPAN_OF_A_LAYER = 4.5  # e-folds of time on one slab, while a layer spreads from an edge
@@ -240,10 +239,8 @@ def _as_one_piece(check: Check, along: Decay | None, truncations: Array) -> Chec
 # ------------------------------------------------------------------------------------------------------------
 # The planner, which refines the spatial mesh from pass to pass.
 
-_PROGRESS, _FURTHER = (
-    5.0,
-    1.5,
-)  # by which a pass should lower the truncation indicator across, or else get further
+# By which a pass should lower the truncation indicator across, or else get further.
+_PROGRESS, _FURTHER = 5.0, 1.5
 _CHEAP = 6.0  # largest windows' worth of work, up to which passes go on that do neither
 
 

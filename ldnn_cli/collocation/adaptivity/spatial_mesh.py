@@ -50,13 +50,10 @@ class SpatialRefinement:
     """
 
     def __init__(self, spatial_mesh: Axis) -> None:
-        self.spatial_mesh, self.rough = (
-            spatial_mesh,
-            dict[int, Decay](),
-        )  # the worst of each piece that missed
-        self._sizes = np.zeros(
-            (len(spatial_mesh), 0)
-        )  # the largest relative coefficient of each piece and degree
+        # The worst of each piece that missed.
+        self.spatial_mesh, self.rough = spatial_mesh, dict[int, Decay]()
+        # The largest relative coefficient of each piece and degree.
+        self._sizes = np.zeros((len(spatial_mesh), 0))
         self._cuts: Array = np.zeros(0)  # beside the features of the first slab that had any
         self.coarse: list[int] = []  # the pieces that may lack a growing mode
         self._width = 0  # of the last slab

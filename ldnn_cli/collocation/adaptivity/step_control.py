@@ -261,9 +261,8 @@ class Attempt:
     decay: Decay  # of the worst unknown
     target: float
     size: Array
-    truncation_so_far: float = (
-        0.0  # beside the sizes that have been met, and not those that are only expected
-    )
+    # Beside the sizes that have been met, and not those that are only expected.
+    truncation_so_far: float = 0.0
     trusted: bool = True
     hiding: bool = False
     rounding: float = 0.0
@@ -351,10 +350,8 @@ class ErrorNorm:
 # Whether a step is accepted.
 
 _USABLE_TRUNCATION = 1e-3  # a piece that cannot be improved is accepted up to this
-_NOISE_SHRINKAGE, _LOUDEST_NOISE = (
-    1e-3,
-    1e-5,
-)  # a truncation indicator below that which outlasts this shrinking is noise
+# A truncation indicator below that which outlasts this shrinking is noise.
+_NOISE_SHRINKAGE, _LOUDEST_NOISE = 1e-3, 1e-5
 _THOROUGH_AFTER = (3, 6)  # failures in a row, after which other starts and continuation are tried
 _MOST_FAILURES = 9  # by then the piece has shrunk by 1e-77
 _MOST_DIVERGENT = 2  # an integral diverges on a short piece as on a long one

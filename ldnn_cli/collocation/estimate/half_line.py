@@ -477,9 +477,8 @@ class Beyond:
     reaches: tuple[float, float] = (0.0, 0.0)  # toward each end, how far from the centre it first matters
     drifts: tuple[float, float] = (0.0, 0.0)  # the change on the pieces' outer half, over what is allowed
     free_mode: bool = False  # a mode decays out there that no condition holds
-    seen: bool = (
-        False  # in two variables: all that lies beyond was looked at, even if the tolerance is missed
-    )
+    # In two variables: all that lies beyond was looked at, even if the tolerance is missed.
+    seen: bool = False
 
 
 class OpenAxis(NamedTuple):

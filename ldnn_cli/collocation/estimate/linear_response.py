@@ -105,9 +105,8 @@ def _delays(sampler: Sampler, function: Expr, right: Array, perturbations: Array
 # The Newton steps and the responses.
 
 _RANDOM_PERTURBATIONS = 4
-_PERTURBATIONS = (
-    _RANDOM_PERTURBATIONS + 3
-)  # then two for systematic rounding, and one for the off-grid test points
+# Then two for systematic rounding, and one for the off-grid test points.
+_PERTURBATIONS = _RANDOM_PERTURBATIONS + 3
 _DISPLACEMENT = 1e3
 _STILL_LINEAR = 1e-7  # of the solution
 _UNDERFLOW = 1e-295  # values below this are lost, and that is an error too if they grow again

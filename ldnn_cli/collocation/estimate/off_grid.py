@@ -238,9 +238,8 @@ def _with_depths(
 # Weighing their residuals.
 
 _CLEAR = 1e-9  # of a piece: nearer its edge, an undefined value may be 0/0 from underflow
-_STANDS_OUT = (
-    0.25  # an off-grid point's residual over that of the nearest imposed point, if it has found a feature
-)
+# An off-grid point's residual over that of the nearest imposed point, if it has found a feature.
+_STANDS_OUT = 0.25
 _LARGEST_SHARE = 1e200
 # From the shallow to the deep off-grid point at a singular point, an error that changes by more than these
 # factors goes like a logarithm or worse: first in a value, then in a slope times its distance.

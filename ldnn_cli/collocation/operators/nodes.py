@@ -40,9 +40,8 @@ class Evaluation:
     far: list[tuple["FarSlopes", Array, Array]] = field(default_factory=list)
     running: list[tuple["Running", Array]] = field(default_factory=list)
     rounding: Array | float = 0.0  # each row's error from known terms and sums, in units of the round-off
-    negative_root_depth: float = (
-        0.0  # how far the argument of a root dips below zero, relative to its largest value
-    )
+    # How far the argument of a root dips below zero, relative to its largest value.
+    negative_root_depth: float = 0.0
 
     def add_rounding(self, slope: Array, amount: Array) -> None:
         """Add |slope * amount|, the effect of a node's rounding error `amount`, to each row's error."""
@@ -266,9 +265,8 @@ _LOCAL, _ELSEWHERE, _MASS, _FADED = range(4)
 class Checking:
     """The perturbations and growth rates for which the error estimate needs the rows' responses."""
 
-    perturbations: Array | None = (
-        None  # (perturbations, cells, unknowns, terms): changes of the finished pieces
-    )
+    # (perturbations, cells, unknowns, terms): changes of the finished pieces.
+    perturbations: Array | None = None
     rates: Array | None = None  # for each row of the equations, that of a growing mode
 
 
@@ -301,9 +299,8 @@ class Slopes:
         self._first, self._checking, self._check_time = first, checking, check_time
         self._perturbations = checking.perturbations if checking else None
         self.jacobian = np.zeros((rows, *shape))
-        self.handed_on = np.zeros(
-            (rows, 0 if self._perturbations is None else len(self._perturbations))
-        )  # each row's change under each perturbation
+        # Each row's change under each perturbation.
+        self.handed_on = np.zeros((rows, 0 if self._perturbations is None else len(self._perturbations)))
         self._couplings = np.zeros((rows, 4, shape[1], orders))
 
     @property

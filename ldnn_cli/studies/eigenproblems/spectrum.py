@@ -200,9 +200,8 @@ class Eigensolver:
         low, high = (
             np.abs(np.tensordot(matrix, field.coefficients, 3)) for matrix in (matrices[0], matrices[-1])
         )
-        smoother = (
-            low if self.pencil.accumulation == "zero" else high
-        )  # a narrow kernel leaves most rows empty
+        # A narrow kernel leaves most rows empty.
+        smoother = low if self.pencil.accumulation == "zero" else high
         present = (low > 0) & (high > 0) & (smoother > _EMPTY * smoother.max())
         ratios, degree = (low / high)[present], len(matrices) - 1
         unit = float(np.median(ratios) ** (1 / degree)) if len(ratios) else 1.0

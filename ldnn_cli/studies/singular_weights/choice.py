@@ -207,9 +207,8 @@ def with_powers(problem: Problem, settings: Settings, context: Context, study: S
                 found.append(study(replace(problem, powers=mended), settings, context))
         best = min(filter(None, (best, *found)), key=_rank)
         if best.status == "failed" and found[-1].result.cause == "time-limit":
-            best = found[
-                -1
-            ]  # The choice that was cut short might have succeeded, so no other cause is known.
+            # The choice that was cut short might have succeeded, so no other cause is known.
+            best = found[-1]
         if best.status != "failed" or context.clock.expired:
             break
     assert best is not None
