@@ -46,7 +46,7 @@ from ldnn_cli.collocation.basis.mesh import (
     separated,
 )
 from ldnn_cli.collocation.estimate.estimate import Check
-from ldnn_cli.collocation.estimate.half_line import Beyond
+from ldnn_cli.collocation.estimate.infinite_domain import Beyond
 from ldnn_cli.collocation.newton.gauss_newton import Trained
 from ldnn_cli.collocation.newton.window import Start, Window, too_large
 from ldnn_cli.collocation.operators.lowered import Lowered, centre

@@ -2,8 +2,8 @@
 
 The solution at a point depends only on its past, so the pieces are solved one after another from the left,
 each with the finished ones as known data. `step_control` accepts or rejects each piece and chooses the next,
-and `events` looks ahead for switches and singular points. Local errors may grow along the way. So if the
-estimate at the end misses the tolerance, the march is repeated with a tighter local tolerance.
+and `collocation.events` looks ahead for switches and singular points. Local errors may grow along the way. So
+if the estimate at the end misses the tolerance, the march is repeated with a tighter local tolerance.
 """
 
 import math
@@ -13,7 +13,6 @@ from dataclasses import replace
 import numpy as np
 
 from ldnn_cli.collocation.adaptivity.decay import GOOD_START, TELLING_TRUNCATION, plain_misses
-from ldnn_cli.collocation.adaptivity.events import Extinctions, Switches, distance_to_blow_up
 from ldnn_cli.collocation.adaptivity.finished_pieces import (
     FinishedPieces,
     at_a_point,
@@ -41,6 +40,7 @@ from ldnn_cli.collocation.adaptivity.step_control import (
     Retries,
     Ruling,
     StepController,
+    StepErrors,
     TolerancePolicy,
     after_passes,
     after_swamping,
@@ -52,9 +52,10 @@ from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field, relative, tail, term_count
 from ldnn_cli.collocation.basis.mesh import Mesh, Piece, axis_of, cell_count
 from ldnn_cli.collocation.estimate.estimate import Check
+from ldnn_cli.collocation.events.extinction import ExtinctionWatch, distance_to_blow_up, softened
+from ldnn_cli.collocation.events.switches import Switches
 from ldnn_cli.collocation.newton.gauss_newton import Trained
 from ldnn_cli.collocation.newton.window import Window
-from ldnn_cli.collocation.operators.events import softened
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.settings import Settings
@@ -97,7 +98,7 @@ class March:
         self.norm = ErrorNorm(
             policy, self._end - start, self.finished.size, expected, tolerated_rounding=tolerated
         )
-        self._retries, self._extinctions, self._switches = Retries(), Extinctions(), Switches(lowered)
+        self._retries, self._extinctions, self._switches = Retries(), ExtinctionWatch(), Switches(lowered)
         self._ahead = math.inf  # how far beyond the finished pieces they foresee a singular point
         self.ended = False
         self.stop: Stop | None = None
@@ -187,15 +188,21 @@ class March:
         return bool(found)
 
     def review(self, trained: Trained, check: Check | None) -> bool:
-        """Accept the pieces of the window in turn until one is rejected, and return whether the estimate may
-        be believed.
-        """
+        """Accept or reject the window, and return whether the estimate may be believed."""
         if (failed := failure(trained, check)) or check is None:
             if self._switches.start_watching(self._field(trained.corrected)):
                 self._plan()
             else:
                 self._after_failure(self._pieces[0], failed or Stop("undefined"))
             return False
+        return self._judge(trained, check)
+
+    def _judge(self, trained: Trained, check: Check) -> bool:
+        """Judge a window that has an estimate. In one variable all its error lies along the march."""
+        return self._take_steps(trained, check, StepErrors.of(check))
+
+    def _take_steps(self, trained: Trained, check: Check, errors: Sequence[StepErrors]) -> bool:
+        """Accept the steps of the window in turn until one is rejected. Each is judged by its `errors`."""
         field, width = self._field(check.series), self.window.space.width
         for cell, piece in enumerate(self._pieces):
             if not self.lowered.linear and (
@@ -204,8 +211,8 @@ class March:
                 self.controller.cut(piece, cuts)
                 self._plan()
                 return False
-            self.norm = self.norm.informed_by(check, cell)
-            attempt = self.norm.measure(piece, check, cell, width, self._target(piece))
+            self.norm = self.norm.informed_by(errors[cell], errors, bool(len(check.cuts[0])))
+            attempt = self.norm.measure(piece, errors[cell], width, self._target(piece))
             if not self._will_do(attempt, field, check.cuts[0]):
                 return True
             self._accept(attempt, trained, check, cell)

@@ -14,7 +14,7 @@ import numpy as np
 from ldnn_cli.collocation.adaptivity.decay import GOOD_START, WIDTHS, Decay, wider
 from ldnn_cli.collocation.adaptivity.hp_refinement import Rough, Subdivider, rough_pieces
 from ldnn_cli.collocation.adaptivity.march import March, Marching
-from ldnn_cli.collocation.adaptivity.planner import Candidate, Stop, failure
+from ldnn_cli.collocation.adaptivity.planner import Candidate, Stop
 from ldnn_cli.collocation.adaptivity.spatial_mesh import (
     WIDTHS_ACROSS,
     SpatialRefinement,
@@ -22,7 +22,7 @@ from ldnn_cli.collocation.adaptivity.spatial_mesh import (
     initial_jumps,
     toward_the_jumps,
 )
-from ldnn_cli.collocation.adaptivity.step_control import Attempt, StepSize, TolerancePolicy
+from ldnn_cli.collocation.adaptivity.step_control import Attempt, StepErrors, StepSize, TolerancePolicy
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field, relative, term_count
 from ldnn_cli.collocation.basis.mesh import (
@@ -106,14 +106,12 @@ class SlabMarch(March):
     def preview(self, trained: Trained) -> Trained | None:
         return trained
 
-    def review(self, trained: Trained, check: Check | None) -> bool:
+    def _judge(self, trained: Trained, check: Check) -> bool:
         """Split the truncation indicator into its parts in time and in space, and act on the larger.
 
         A large spatial part raises the width, or else ends the pass. Otherwise the slab is judged as one
         step.
         """
-        if check is None or failure(trained, check):
-            return super().review(trained, check)
         window, space, size = self.window, self.window.space, check.size.max(axis=0)
         truncations = relative(check.truncation, error_scale := self.norm.error_scale(size))
         slab = [window.mesh[0].part(window.first_piece, len(window.mesh[0])), *self.spatial_mesh]
@@ -146,8 +144,10 @@ class SlabMarch(March):
         self.norm = replace(
             self.norm, floor=max(2 * min(sideways, _WORTH_FINISHING), self.aim / 2, self._excused)
         )
-        self._check, before = check, len(self.finished)
-        trusted = super().review(trained, _as_one_piece(check, along, truncations))
+        before, step = len(self.finished), _in_time(check, along, truncations)
+        trusted = self._take_steps(
+            trained, _with_open_edge(check) if self.lowered.open_axis else check, [step]
+        )
         if len(self.finished) > before:
             self.needs.note(across, check, error_scale, drift * (drift > truncations.max()), space.width)
             self._seen_beyond = check.beyond.seen and (self._seen_beyond or not self.lowered.open_axis)
@@ -173,16 +173,6 @@ class SlabMarch(March):
         decay = replace(attempt.decay, starts_roughly=attempt.decay.is_a_layer)
         return super()._improve(replace(attempt, decay=decay), field, found)
 
-    def _accept(self, attempt: Attempt, trained: Trained, check: Check, cell: int) -> None:
-        whole = self._check
-        if self.lowered.open_axis:  # then each slab leaves something out, and not only the last
-            whole = replace(
-                whole,
-                error=whole.error + whole.unsettled,
-                beyond=replace(whole.beyond, change=0 * attempt.size),
-            )
-        super()._accept(attempt, trained, whole, cell)
-
     def _reason_to_stop(self) -> Stop | None:
         return None if self._excused else super()._reason_to_stop()
 
@@ -205,34 +195,32 @@ class SlabMarch(March):
         return replace(found, later=(sum(pieces[firsts[0]].left), estimate)) if better else found
 
 
-def _as_one_piece(check: Check, along: Decay | None, truncations: Array) -> Check:
-    """Reduce the estimate on a slab to that on one step: its series in time, and the largest of everything
-    else over space.
+def _in_time(check: Check, along: Decay | None, truncations: Array) -> StepErrors:
+    """Return the errors of a slab as those of one step in time, by taking the largest of each over space.
+
+    `along` is the decay of the coefficients in time, whose share of the truncation indicator is the step's.
     """
-    terms = term_count(check.reference, 2)
-
-    def line(series: Array) -> Array:
-        lines = np.moveaxis(series.reshape(*series.shape[:-1], terms, terms), -4, -2).reshape(
-            *series.shape[:-3], -1, terms, len(truncations) * terms
-        )
-        return np.take_along_axis(lines, np.abs(lines).argmax(axis=-1, keepdims=True), axis=-1)[
-            ..., None, :, :, 0
-        ]
-
-    def largest(part: Array) -> Array:
-        return np.asarray(part.max(axis=0, keepdims=True))
-
+    terms, unknowns = term_count(check.reference, 2), truncations.shape[1]
+    lines = (
+        check.reference.reshape(-1, unknowns, terms, terms).transpose(1, 2, 0, 3).reshape(unknowns, terms, -1)
+    )
     share = along.truncation / truncations.max() if along else 0.0
+    return StepErrors(
+        size=check.size.max(axis=0),
+        error=check.error.max(axis=0),
+        local_rounding=check.local_rounding.max(axis=0),
+        truncation=share * check.truncation.max(axis=0),
+        series=np.take_along_axis(lines, np.abs(lines).argmax(axis=-1, keepdims=True), axis=-1)[..., 0],
+        symptom=np.tile(along.series if along else np.zeros(terms), (unknowns, 1)),
+        off_grid_response=np.abs(check.perturbations[-1]).max(axis=(0, 2)),
+        hiding=bool(check.modes.hiding.any()),
+    )
+
+
+def _with_open_edge(check: Check) -> Check:
+    """Add the error of truncating an infinite spatial variable to the slab's own, as every slab has it."""
     return replace(
-        check,
-        reference=line(check.reference),
-        perturbations=line(check.perturbations),
-        size=largest(check.size),
-        error=largest(check.error),
-        local_rounding=largest(check.local_rounding),
-        truncation=share * largest(check.truncation),
-        symptom=np.tile(along.series if along else np.zeros(terms), (1, truncations.shape[1], 1)),
-        modes=replace(check.modes, hiding=largest(check.modes.hiding)),
+        check, error=check.error + check.unsettled, beyond=replace(check.beyond, change=0 * check.unsettled)
     )
 
 

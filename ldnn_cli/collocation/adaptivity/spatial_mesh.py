@@ -21,7 +21,7 @@ from ldnn_cli.collocation.basis.field import relative, term_count
 from ldnn_cli.collocation.basis.legendre import gauss, projection
 from ldnn_cli.collocation.basis.mesh import Axis, Edge, Piece, axis_of, moved, pieces_of
 from ldnn_cli.collocation.estimate.estimate import Check
-from ldnn_cli.collocation.estimate.half_line import Beyond
+from ldnn_cli.collocation.estimate.infinite_domain import Beyond
 from ldnn_cli.collocation.newton.window import too_large, work
 from ldnn_cli.collocation.operators.corners import Incompatibility, incompatibilities
 from ldnn_cli.collocation.operators.lowered import Lowered

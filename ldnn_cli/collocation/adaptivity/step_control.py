@@ -253,6 +253,36 @@ _NOISE = 0.01  # of a value
 _HANDED_ON = 1 / 3  # the last part of a piece, whose size is what it hands on
 
 
+class StepErrors(NamedTuple):
+    """What the error estimate has found on one step, along the variable of the march.
+
+    The sizes are absolute, with one entry for each unknown. The series have the shape (unknowns, terms).
+    """
+
+    size: Array
+    error: Array
+    local_rounding: Array
+    truncation: Array
+    series: Array  # of the corrected solution
+    symptom: Array  # a series whose high degrees show where in the step the truncation error sits
+    off_grid_response: Array  # its largest coefficient
+    hiding: bool
+
+    @classmethod
+    def of(cls, check: Check) -> list["StepErrors"]:
+        """Return the errors of each cell of a window in one variable."""
+        parts = (
+            check.size,
+            check.error,
+            check.local_rounding,
+            check.truncation,
+            check.reference,
+            check.symptom,
+        )
+        off_grid = np.abs(check.perturbations[-1]).max(axis=-1)
+        return [cls(*cell) for cell in zip(*parts, off_grid, check.modes.hiding.tolist(), strict=True)]
+
+
 @dataclass(frozen=True)
 class Attempt:
     """The measures of one attempted step. Its truncation indicator and its rounding error are relative."""
@@ -301,25 +331,30 @@ class ErrorNorm:
         """Return the norm for unknowns that are now expected to reach at least this size."""
         return replace(self, expected=np.maximum(self.expected, size))
 
-    def informed_by(self, check: Check, cell: int) -> "ErrorNorm":
+    def informed_by(
+        self, step: StepErrors, window: Sequence[StepErrors], found_a_feature: bool
+    ) -> "ErrorNorm":
         """Return the norm with what an estimate shows of the solution's size, even if that step
         is rejected.
         """
-        sizes = check.size.max(axis=0)
+        sizes, truncations = (
+            np.max([each.size for each in window], axis=0),
+            [each.truncation for each in window],
+        )
         if (
-            np.isfinite(check.error[cell]).all()
-            and relative(check.truncation, sizes).max() < TELLING_TRUNCATION
+            np.isfinite(step.error).all()
+            and relative(np.array(truncations), sizes).max() < TELLING_TRUNCATION
         ):
             return self.expecting(sizes)
-        if len(check.cuts[0]) and not check.modes.hiding[cell]:
-            return self.expecting(_FEATURE_SHARE * np.abs(check.perturbations[-1, cell]).max(axis=-1))
+        if found_a_feature and not step.hiding:
+            return self.expecting(_FEATURE_SHARE * step.off_grid_response)
         return self
 
-    def measure(self, piece: Piece, check: Check, cell: int, width: int, target: float) -> Attempt:
-        """Turn the absolute errors that the estimate found on a cell into the relative measures of a step."""
-        size, series = check.size[cell], check.reference[cell]
+    def measure(self, piece: Piece, step: StepErrors, width: int, target: float) -> Attempt:
+        """Turn the absolute errors that the estimate found on a step into relative measures."""
+        size, series = step.size, step.series
         error_scale, met = self.error_scale(size), np.maximum(size, self.reached)
-        truncations = relative(check.truncation[cell], error_scale)
+        truncations = relative(step.truncation, error_scale)
         rise = float(size.max() / self.reached.max()) if self.reached.any() else 1.0
         growing = rise > _STEADY_RISE
         beside = met if growing else error_scale  # rounding grows along with the solution
@@ -327,17 +362,17 @@ class ErrorNorm:
         if self.policy.keeps_small_values:
             values = series @ inspection(series.shape[-1])[1].T
             beside = np.abs(values[:, -math.ceil(_HANDED_ON * values.shape[1]) :]).max(axis=1)
-            if (beside < size / 2).all() and relative(check.local_rounding[cell], size).min() > allowed:
+            if (beside < size / 2).all() and relative(step.local_rounding, size).min() > allowed:
                 allowed = math.inf  # it comes from the larger values of the past, and no piece escapes those
-        rounding = float(relative(check.local_rounding[cell], np.maximum(beside, 1 / LARGEST_VALUE)).max())
+        rounding = float(relative(step.local_rounding, np.maximum(beside, 1 / LARGEST_VALUE)).max())
         return Attempt(
             piece,
-            Decay(check.symptom[cell, truncations.argmax()], width, truncations.max()),
+            Decay(step.symptom[truncations.argmax()], width, truncations.max()),
             target,
             size,
-            truncation_so_far=float(relative(check.truncation[cell], met).max()),
-            trusted=bool(np.isfinite(check.error[cell]).all()),
-            hiding=bool(check.modes.hiding[cell]),
+            truncation_so_far=float(relative(step.truncation, met).max()),
+            trusted=bool(np.isfinite(step.error).all()),
+            hiding=step.hiding,
             rounding=rounding,
             allowed_rounding=max(allowed, self.tolerated_rounding),
             hands_on_noise=rounding > _NOISE and bool((beside < size / 2).any()),

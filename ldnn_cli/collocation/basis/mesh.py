@@ -21,6 +21,7 @@ from ldnn_cli.expression.numeric import Array
 
 Edge = tuple[float, float]  # anchor and offset
 _NO_SINGULAR_POINT = (math.nan, math.nan)
+JUST_INSIDE = 1 - 1e-12  # a local coordinate at the end of a piece that cannot be taken for its neighbour
 PAST_THE_EDGE = 1 + 1e-9  # a local coordinate that exceeds 1 by more than rounding explains
 
 

@@ -24,19 +24,16 @@ from ldnn_cli.collocation.basis.approximation import Approximation
 from ldnn_cli.collocation.basis.field import denoised, largest, levelled, relative, tail, term_count
 from ldnn_cli.collocation.basis.legendre import EPS, along_axes, degrees, inspection
 from ldnn_cli.collocation.basis.mesh import cell_pieces
-from ldnn_cli.collocation.estimate.half_line import Beyond, check_beyond
-from ldnn_cli.collocation.estimate.half_strip import check_open_edge
+from ldnn_cli.collocation.estimate.half_line import HalfLine
+from ldnn_cli.collocation.estimate.half_strip import HalfStrip
+from ldnn_cli.collocation.estimate.infinite_domain import Beyond, truncation_error
 from ldnn_cli.collocation.estimate.linear_response import LinearResponse, linear_response
 from ldnn_cli.collocation.estimate.modes import Modes, check_modes
 from ldnn_cli.collocation.estimate.off_grid import OffGridPoints, OffGridResiduals, find_off_grid_points
 from ldnn_cli.collocation.estimate.slab_growth import resonant_growth
+from ldnn_cli.collocation.events.extinction import is_pushed_below_zero, softened
+from ldnn_cli.collocation.events.thresholds import has_jump_events, on_the_wrong_side
 from ldnn_cli.collocation.newton.window import Window, fineness
-from ldnn_cli.collocation.operators.events import (
-    has_jump_events,
-    is_pushed_below_zero,
-    on_the_wrong_side,
-    softened,
-)
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.sampler import Sampler
 from ldnn_cli.expression.numeric import Array
@@ -369,9 +366,9 @@ def estimate_error(
     response, (missing, off_grid_tail) = at.response, at.tails
     beyond = Beyond(np.zeros(window.space.unknowns))
     if not lowered.bounded:
-        check = check_beyond if window.space.variables == 1 else check_open_edge
+        continued = HalfLine if window.space.variables == 1 else HalfStrip
         doubt = np.minimum(_SAFETY * at.truncation, error)
-        beyond = check(response.linearisation, at.corrected, doubt, settings.tolerance)
+        beyond = truncation_error(continued(response.linearisation, at.corrected, doubt, settings.tolerance))
     return Check(
         series=at.series,
         reference=at.reference,

@@ -1,5 +1,4 @@
-"""The error of truncating a half-line. The mesh ends where the solution has settled, and that is constant
-beyond.
+"""The equation beyond the mesh of a half-line in one variable, for the check in `infinite_domain`.
 
 Four things are checked, out to the largest floats:
 
@@ -10,22 +9,29 @@ Four things are checked, out to the largest floats:
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.field import Field, largest, magnitudes, relative
-from ldnn_cli.collocation.basis.legendre import EPS, gauss
-from ldnn_cli.collocation.basis.mesh import Axis, cell_points
+from ldnn_cli.collocation.basis.legendre import EPS
+from ldnn_cli.collocation.basis.mesh import Axis
 from ldnn_cli.collocation.enclosure import stretches
 from ldnn_cli.collocation.enclosure.ranges import Ranges
 from ldnn_cli.collocation.enclosure.scan import Scan
 from ldnn_cli.collocation.enclosure.unresolved_terms import can_hide
+from ldnn_cli.collocation.estimate.infinite_domain import (
+    NEGLIGIBLE,
+    WORTH_REACHING,
+    Beyond,
+    Continuation,
+    far_images,
+    felt_from_beyond,
+    last_fading,
+)
 from ldnn_cli.collocation.estimate.linearisation import Linearisation
 from ldnn_cli.collocation.estimate.off_grid import leaf_points
 from ldnn_cli.collocation.estimate.symbol import decaying_modes, extreme_rows, frozen_rows, grows
@@ -34,8 +40,7 @@ from ldnn_cli.collocation.operators.lowered import Lowered, centre, local_coeffi
 from ldnn_cli.collocation.operators.nodes import Checking
 from ldnn_cli.collocation.operators.sampler import Sampler, bare_sampler, finite_part
 from ldnn_cli.collocation.operators.system import System
-from ldnn_cli.collocation.quadrature.breakpoints import arguments_read, find_roots
-from ldnn_cli.expression.calculus import difference, known_factor, partial
+from ldnn_cli.expression.calculus import known_factor, partial
 from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
@@ -48,7 +53,6 @@ from ldnn_cli.expression.tree import (
     Unknown,
     call,
     contains,
-    free_symbols,
     map_children,
     signed_terms,
     walk,
@@ -57,8 +61,6 @@ from ldnn_cli.expression.tree import (
 # ------------------------------------------------------------------------------------------------------------
 # The equation beyond the pieces of a half-line, and how far its solution moves from the held value.
 
-_SOURCE = temporary("p")  # a point that is read
-_FARTHEST_IMAGE = 1e15  # reaches; beyond, the floats cannot hold an image of the pieces
 _NOISE_MARGIN = 8.0
 _SINGULAR = 30 * EPS  # what a step leaves so undetermined does not move
 
@@ -76,29 +78,6 @@ class FarRows:
     usable: Array  # (points,) where nothing overflows
     change: Array  # (usable points, unknowns)
     blur: Array  # what rounding may have added to that
-
-
-def far_images(sampler: Sampler, reach: float, count: int) -> Array:
-    """Return the distances beyond `reach` at which a delayed or shifted argument falls on `count` points of
-    each piece.
-    """
-    lowered, middle = sampler.lowered, centre(sampler.lowered)
-    variable, axis = lowered.variables[lowered.open_axis], sampler.mesh[lowered.open_axis]
-    sources = cell_points([axis], gauss(count)[0][:, None])[0].total()
-    sites, found = {_SOURCE: Anchored(sources[:, None])}, [np.zeros(0)]
-    ends = sorted((middle + reach, middle + _FARTHEST_IMAGE * reach))
-    low, high = (Anchored(np.full((len(sources), 1), end)) for end in ends)
-    for tree in (*lowered.residuals, *lowered.edge_conditions):
-        for argument, owner in arguments_read(tree, variable):
-            if (
-                owner == lowered.open_axis
-                and argument != Symbol(variable)
-                and free_symbols(argument) == {variable}
-            ):
-                roots = find_roots(difference(argument, Symbol(_SOURCE)), variable, sites, low, high, sampler)
-                found.append(roots.total().ravel())
-    places = np.unique(np.concatenate(found))
-    return np.asarray(np.abs(places[(places > ends[0]) & (places < ends[1])] - middle))
 
 
 def far_rows(sampler: Sampler, reach: float, distances: Array) -> FarRows:
@@ -167,20 +146,7 @@ def _marched(
 # Out there the solution is below the tolerance, or within it of its held value. Such a kernel may amplify
 # that little without bound, or trap a mode, so the pieces must reach past it.
 
-WORTH_REACHING = 0.1  # of what is allowed
 _FARTHEST = 1e18  # reaches; further out a power in a kernel may overflow, which would look like fading
-_FADING = 1e-2  # of the local terms, or of the integrals themselves if they are the stronger
-
-
-def last_fading(strength: Array) -> Array:
-    """Return the index of the last of some rising distances at which the integrals act more strongly than
-    further out, if any.
-
-    `strength`, of shape (distances, equations), is their weight over that of the terms at the row's own
-    point.
-    """
-    later = np.fmin.accumulate(strength[::-1])[::-1]
-    return np.flatnonzero((strength - later > _FADING * np.maximum(strength, 1.0)).any(axis=1))[-1:]
 
 
 def strength_on_a_line(lowered: Lowered, far: FarRows, scale: Array) -> Array:
@@ -194,57 +160,6 @@ def strength_on_a_line(lowered: Lowered, far: FarRows, scale: Array) -> Array:
     return np.where(
         (far.usable & (rates > rates.max() / _FARTHEST))[:, None], mass.sum(axis=2) / leading, np.nan
     )
-
-
-def strength_in_a_plane(sampler: Sampler, points: list[Anchored], distances: Array, scale: Array) -> Array:
-    """Return the weight of the integrals over that of the local terms, in two variables. `points` has equally
-    many for each of the distances in turn.
-    """
-    lowered, finished, count = sampler.lowered, sampler.field.coefficients, sampler.lowered.function_count
-    system = System(sampler, [grid_at(points)] * count, len(finished), checking=Checking())
-    rates = [np.full(len(points[0].anchor) * count, 1 / axis.widths.sum()) for axis in sampler.mesh]
-    rates[lowered.open_axis] = np.tile(1 / np.abs(points[lowered.open_axis].total() - centre(lowered)), count)
-    local, mass = np.zeros((2, len(rates[0])))
-    for read, slope in system.sensitivities(finished[:0]):
-        if read.unknown < count:
-            weights = rates[0][read.rows] ** read.order * rates[1][read.rows] ** read.orders[1]
-            size = np.abs(slope).sum(axis=1) * scale[read.unknown] * weights
-            (local if read.local else mass)[:] += np.bincount(read.rows, size, len(mass))
-    return np.asarray((mass / local).reshape(count, len(distances), -1).max(axis=2).T)
-
-
-def felt_from_beyond(
-    at: Linearisation, edges: Array, change: Array, allowed: Array
-) -> tuple[Array, list[float]]:
-    """Return how far the unknowns move if their constant values beyond the mesh are off by `change`.
-
-    The second value is, toward each end, the distance out to which that matters, or zero. `edges` are the
-    outermost ones, measured from the centre.
-    """
-    moved, reaches = np.zeros(len(change)), [0.0, 0.0]
-    for side in np.flatnonzero(np.isinf(at.sampler.lowered.domain[at.sampler.lowered.open_axis])):
-        from_this_side, reaches[side] = _felt_from(at, edges[side], change, allowed)
-        moved += from_this_side
-    return moved, reaches
-
-
-def _felt_from(at: Linearisation, edge: float, change: Array, allowed: Array) -> tuple[Array, float]:
-    lowered, charges = at.sampler.lowered, np.zeros(at.system.size)
-    distances, parts = [np.zeros(0)], [np.zeros(0)]
-    for read, slope in at.system.sensitivities(at.sampler.field.coefficients[at.first :]):
-        if read.place is not None and not read.orders[lowered.open_axis]:
-            reach = np.broadcast_to((read.place - centre(lowered)) / edge, slope.shape)
-            size = np.where(reach > 1, np.abs(slope) * change[read.unknown], 0.0)
-            charges += np.bincount(read.rows, size.sum(axis=1), len(charges))
-            distances.append(abs(edge) * reach[size > 0])
-            parts.append(size[size > 0])
-    if not charges.any():
-        return 0 * change, 0.0
-    moved = magnitudes(at.linear.solve(charges[at.system.imposed]))
-    order = np.argsort(-(distance := np.concatenate(distances)))
-    shares = np.concatenate(parts)[order].cumsum() / charges.sum()
-    matters = shares * relative(moved, allowed).max() > WORTH_REACHING
-    return moved, float(distance[order[matters.argmax()]]) if matters.any() else 0.0
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -459,97 +374,66 @@ def _has_free_mode_at(sampler: Sampler, distances: Array) -> bool:
 
 
 # ------------------------------------------------------------------------------------------------------------
-# The check itself.
+# The continuation that puts these together.
 
 _DOUBLINGS = np.append(np.arange(1.0, 8), np.geomspace(8, 1000, 16))  # of the reach, at the usual far rows
 _IMAGES = 6  # points of each piece that are followed out through a delay or a shift
 _MOST_OFF_GRID_POINTS = 3000
 _SAMPLE = 200  # of more off-grid points than that
-NEGLIGIBLE = 1e-3  # of the tolerance
 _STILL_MOVING = 0.02  # of the whole change, in the last step: then it has no end in sight
 
 
-@dataclass(frozen=True)
-class Beyond:
-    """The error of truncating a half-line, and how much further the mesh should reach."""
+class HalfLine(Continuation):
+    """The continuation in one variable. `truncation` is the truncation indicator on the mesh."""
 
-    change: Array  # (unknowns,) what holding them constant leaves out
-    reaches: tuple[float, float] = (0.0, 0.0)  # toward each end, how far from the centre it first matters
-    drifts: tuple[float, float] = (0.0, 0.0)  # the change on the pieces' outer half, over what is allowed
-    free_mode: bool = False  # a mode decays out there that no condition holds
-    # In two variables: all that lies beyond was looked at, even if the tolerance is missed.
-    seen: bool = False
+    def __init__(self, at: Linearisation, sampler: Sampler, truncation: Array, tolerance: float) -> None:
+        super().__init__(at, sampler, tolerance)
+        self._truncation = truncation
+        self._distances: dict[int, Array] = {}
+        self._limits: dict[int, Array] = {}  # of the unknowns at each infinite end
 
+    def values(self, places: Array) -> Array:
+        return self.sampler.field([Anchored(places)])
 
-class OpenAxis(NamedTuple):
-    """The infinite variable of a problem in one or two variables, with the ends of its truncated mesh."""
+    def settled(self, drift: Array) -> tuple[Array, bool]:
+        return drift, not np.any(drift + self._truncation > self.allowed)
 
-    variable: int
-    centre: float
-    edges: Array  # the two outermost ones, measured from the centre
-    open_ends: list[int]  # those of the two beyond which the domain goes on
-
-    @classmethod
-    def of(cls, sampler: Sampler) -> "OpenAxis":
-        lowered, index = sampler.lowered, sampler.lowered.open_axis
-        edges = sampler.mesh[index].positions.total()[[0, -1]] - centre(lowered)
-        ends = [side for side, end in enumerate(lowered.domain[index]) if math.isinf(end)]
-        return cls(index, centre(lowered), edges, ends)
-
-    def drift(self, values: Callable[[Array], Array], allowed: Array) -> Beyond:
-        """Estimate what is left out from how much the solution still changes on the outer half of the mesh.
-
-        `values` gives the unknowns, in its last axis, at places along this variable. Their change there is
-        tripled to allow for all that is still to come.
-        """
-        change, drifts = np.zeros(len(allowed)), [0.0, 0.0]
-        for side in self.open_ends:
-            outer = values(self.centre + self.edges[side] * np.linspace(0.5, 1, 65))
-            moved = 3 * np.abs(outer - outer[-1]).reshape(-1, len(allowed)).max(axis=0)
-            change, drifts[side] = np.maximum(change, moved), float(relative(moved, allowed).max())
-        return Beyond(change, drifts=(drifts[0], drifts[1]))
-
-
-def check_beyond(at: Linearisation, sampler: Sampler, truncation: Array, tolerance: float) -> Beyond:
-    """Estimate the error of truncating a half-line in one variable.
-
-    The costly look outward waits until the solution has settled on the outer half of the mesh, and until its
-    truncation indicator is within the tolerance.
-    """
-    lowered, field, axis = sampler.lowered, sampler.field, OpenAxis.of(sampler)
-    edges, open_ends, allowed = axis.edges, axis.open_ends, tolerance * at.system.scales(field.coefficients)
-    drift = axis.drift(lambda places: field([Anchored(places)]), allowed)
-    if np.any(drift.change + truncation > allowed):
-        return drift
-    change, reaches, distances = drift.change, [0.0, 0.0], {}
-    limits = {side: field([Anchored(axis.centre + edges[[side]])])[0] for side in open_ends}
-    for side in open_ends:
-        distances[side], unsearched, restless = _far_distances(sampler, edges[side], tolerance)
-        far = far_rows(sampler, edges[side], distances[side])
-        changes = _far_changes(sampler, edges[side], distances[side], far, restless)
+    def changes(self, side: int) -> tuple[Array, Array]:
+        edge, last = self.edges[side], self.values(self.centre + self.edges[[side]])[0]
+        distances, unsearched, restless = _far_distances(self.sampler, edge, self.tolerance)
+        far = far_rows(self.sampler, edge, distances)
+        changes = _far_changes(self.sampler, edge, distances, far, restless)
         changes[0] += np.inf if unsearched else 0.0
-        if (matters := (changes > WORTH_REACHING * allowed).any(axis=1)).any():
-            reaches[side] = distances[side][matters.argmax()]
-        change = np.maximum(change, 2 * changes.max(axis=0))
-        limits[side] = np.where(
-            np.abs(limits[side]) < allowed, 0.0, limits[side] + far.change[-1:].sum(axis=0)
-        )
-    held_off = change
-    if not (lowered.causal or any(reaches)):
-        at_limits = replace(sampler, field=holding(field, centre(lowered), limits))
-        for side in (side for side in open_ends if gathering_integrals(lowered, np.sign(edges[side]))):
-            far = far_rows(at_limits, edges[side], distances[side])
-            moved, shares = (
-                gathered(at, sampler, far, limits[side]) if far.usable.any() else (0 * change, np.zeros(1))
-            )
-            if (matters := shares * relative(moved, allowed).max() > WORTH_REACHING).any():
-                reaches[side] = distances[side][far.usable][min(matters.sum(), len(matters) - 1)]
-            change = change + 2 * moved
-    if not (lowered.causal or any(reaches)):
-        moved, reaches = felt_from_beyond(at, edges, held_off, allowed)
-        change = change + moved
-    free_mode = not lowered.causal and has_free_mode(sampler, edges[open_ends])
-    return Beyond(change, (reaches[0], reaches[1]), free_mode=free_mode)
+        self._distances[side] = distances
+        self._limits[side] = np.where(np.abs(last) < self.allowed, 0.0, last + far.change[-1:].sum(axis=0))
+        return distances, changes
+
+    def with_feedback(self, change: Array, reaches: list[float]) -> Beyond:
+        if self.lowered.causal:  # Nothing acts backward.
+            return Beyond(change, (reaches[0], reaches[1]))
+        total = change
+        for side in () if any(reaches) else self.open_ends:
+            moved, reaches[side] = self._slow_tail(side)
+            total = total + 2 * moved
+        if not any(reaches):
+            moved, reaches = felt_from_beyond(self.at, self.edges, change, self.allowed)
+            total = total + moved
+        free_mode = has_free_mode(self.sampler, self.edges[self.open_ends])
+        return Beyond(total, (reaches[0], reaches[1]), free_mode=free_mode)
+
+    def _slow_tail(self, side: int) -> tuple[Array, float]:
+        """Return how far a slowly decaying tail moves the unknowns, and the distance out to which
+        it matters.
+        """
+        edge, distances, nothing = self.edges[side], self._distances[side], (0 * self.scale, 0.0)
+        if not gathering_integrals(self.lowered, np.sign(edge)):
+            return nothing
+        at_limits = replace(self.sampler, field=holding(self.sampler.field, self.centre, self._limits))
+        if not (far := far_rows(at_limits, edge, distances)).usable.any():
+            return nothing
+        moved, shares = gathered(self.at, self.sampler, far, self._limits[side])
+        matters = shares * relative(moved, self.allowed).max() > WORTH_REACHING
+        return moved, distances[far.usable][min(matters.sum(), len(matters) - 1)] if matters.any() else 0.0
 
 
 def _far_changes(sampler: Sampler, reach: float, distances: Array, far: FarRows, restless: bool) -> Array:

@@ -1,7 +1,7 @@
-"""A half-line in one of two variables: what holding the solution constant beyond the last piece leaves out.
+"""The equation beyond the mesh of a half-line in one of two variables, for the check in `infinite_domain`.
 
-As in one variable, the solution must have settled on the outer half. Further out, the residual of the held
-values is turned into a change, at ever larger distances and wherever enclosures suspect a feature.
+The residual of the constant continuation is turned into a change of the solution on one line after another:
+at ever larger distances, and wherever interval arithmetic shows that a feature may lie between those.
 """
 
 import math
@@ -16,15 +16,13 @@ from ldnn_cli.collocation.basis.legendre import EPS, TINY, gauss
 from ldnn_cli.collocation.basis.mesh import Axis, cells_across
 from ldnn_cli.collocation.enclosure import stretches
 from ldnn_cli.collocation.enclosure.scan import Scan
-from ldnn_cli.collocation.estimate.half_line import (
+from ldnn_cli.collocation.estimate.infinite_domain import (
     NEGLIGIBLE,
-    WORTH_REACHING,
     Beyond,
-    OpenAxis,
+    Continuation,
     far_images,
     felt_from_beyond,
     last_fading,
-    strength_in_a_plane,
 )
 from ldnn_cli.collocation.estimate.linearisation import Linearisation
 from ldnn_cli.collocation.estimate.off_grid import leaf_points
@@ -57,45 +55,63 @@ _ROUNDINGS = 30.0  # of a far row's terms
 _SLOW_TAIL = 5.0  # times what the outer half adds to an integral, which covers a tail like x**-1.3
 
 
-def check_open_edge(at: Linearisation, sampler: Sampler, truncation: Array, tolerance: float) -> Beyond:
-    """Estimate the error of truncating the infinite one of two variables."""
-    lowered, field = sampler.lowered, sampler.field
-    axis, _, edges, open_ends = infinite = OpenAxis.of(sampler)
-    scale, other = at.system.scales(field.coefficients), _other_axis(at)
-    tolerance = max(tolerance, float(relative(truncation, scale).max()))  # the held values are no better
-    reaches, allowed = [0.0, 0.0], tolerance * scale
-    line = other.points(
-        np.repeat(np.arange(len(other)), field.terms), np.tile(gauss(field.terms)[0], len(other))
-    )
-    drift = infinite.drift(
-        lambda places: field(_crossed(axis, places, line)).reshape(len(places), -1, len(scale)), allowed
-    )
-    change = drift.change
-    if np.all(change <= allowed):
-        change = change + _SLOW_TAIL * _outer_integrals(at, edges / 2 + centre(lowered))
-    if np.any(change > allowed):
-        return replace(drift, change=change)
-    for side in open_ends:
-        images = np.sign(edges[side]) * far_images(sampler, edges[side], _IMAGES)
-        distances = np.append(edges[side] * 2**_DOUBLINGS, images)
-        shares, gains = _across(at, sampler, distances, line) if axis else _along(at, sampler, distances)
+class HalfStrip(Continuation):
+    """The continuation in two variables. `truncation` is the truncation indicator on the mesh."""
+
+    def __init__(self, at: Linearisation, sampler: Sampler, truncation: Array, tolerance: float) -> None:
+        super().__init__(at, sampler, tolerance)
+        # The continued values are no more accurate than those on the mesh.
+        self.tolerance = max(tolerance, float(relative(truncation, self.scale).max()))
+        other, terms = _other_axis(at), sampler.field.terms
+        self._line = other.points(
+            np.repeat(np.arange(len(other)), terms), np.tile(gauss(terms)[0], len(other))
+        )
+
+    def values(self, places: Array) -> Array:
+        values = self.sampler.field(_crossed(self.axis, places, self._line))
+        return values.reshape(len(places), -1, len(self.scale))
+
+    def settled(self, drift: Array) -> tuple[Array, bool]:
+        if np.all(drift <= self.allowed):
+            drift = drift + _SLOW_TAIL * _outer_integrals(self.at, self.edges / 2 + self.centre)
+        return drift, not np.any(drift > self.allowed)
+
+    def changes(self, side: int) -> tuple[Array, Array]:
+        at, sampler, edge, line = self.at, self.sampler, self.edges[side], self._line
+        distances = np.append(edge * 2**_DOUBLINGS, np.sign(edge) * far_images(sampler, edge, _IMAGES))
+        shares, gains = _across(at, sampler, distances, line) if self.axis else _along(at, sampler, distances)
         for tree, gain in gains.items():
-            places, seen = _features(at, sampler, tree, edges[side], NEGLIGIBLE * tolerance / gain)
+            places, seen = _features(at, sampler, tree, edge, NEGLIGIBLE * self.tolerance / gain)
             distances, shares = np.append(distances, places), np.append(shares, seen * gain)
-        if _integrates_along(lowered, axis):
-            further = np.sign(edges[side]) * np.union1d(
-                np.abs(distances), abs(edges[side]) * 2**_EVEN_DOUBLINGS
-            )
-            points = _crossed(axis, centre(lowered) + further, line.at(np.s_[:: len(line.anchor) // _LINES]))
+        if _integrates_along(self.lowered, self.axis):
+            further = np.sign(edge) * np.union1d(np.abs(distances), abs(edge) * 2**_EVEN_DOUBLINGS)
+            points = _crossed(self.axis, self.centre + further, line.at(np.s_[:: len(line.anchor) // _LINES]))
             strong = further[last_fading(strength_in_a_plane(sampler, points, further, at.linear.scale))]
             distances, shares = np.append(distances, strong), np.append(shares, np.full(len(strong), np.inf))
-        if (matters := shares > WORTH_REACHING * tolerance).any():
-            reaches[side] = np.abs(distances[matters]).min()
-        change = np.maximum(change, 2 * shares.max() * scale)
-    if not any(reaches):
-        moved, reaches = felt_from_beyond(at, edges, change, allowed)
-        change = change + moved
-    return Beyond(change, (reaches[0], reaches[1]), seen=True)
+        return distances, np.where(np.isinf(shares)[:, None], np.inf, shares[:, None] * self.scale)
+
+    def with_feedback(self, change: Array, reaches: list[float]) -> Beyond:
+        if not any(reaches):
+            moved, reaches = felt_from_beyond(self.at, self.edges, change, self.allowed)
+            change = change + moved
+        return Beyond(change, (reaches[0], reaches[1]), seen=True)
+
+
+def strength_in_a_plane(sampler: Sampler, points: list[Anchored], distances: Array, scale: Array) -> Array:
+    """Return the weight of the integrals over that of the local terms, in two variables. `points` has equally
+    many for each of the distances in turn.
+    """
+    lowered, finished, count = sampler.lowered, sampler.field.coefficients, sampler.lowered.function_count
+    system = System(sampler, [grid_at(points)] * count, len(finished), checking=Checking())
+    rates = [np.full(len(points[0].anchor) * count, 1 / axis.widths.sum()) for axis in sampler.mesh]
+    rates[lowered.open_axis] = np.tile(1 / np.abs(points[lowered.open_axis].total() - centre(lowered)), count)
+    local, mass = np.zeros((2, len(rates[0])))
+    for read, slope in system.sensitivities(finished[:0]):
+        if read.unknown < count:
+            weights = rates[0][read.rows] ** read.order * rates[1][read.rows] ** read.orders[1]
+            size = np.abs(slope).sum(axis=1) * scale[read.unknown] * weights
+            (local if read.local else mass)[:] += np.bincount(read.rows, size, len(mass))
+    return np.asarray((mass / local).reshape(count, len(distances), -1).max(axis=2).T)
 
 
 def _integrates_along(lowered: Lowered, axis: int) -> bool:

@@ -5,104 +5,22 @@ These are the residual before and after the first Newton step, random and system
 errors that earlier steps of a march hand on, and the residuals at the off-grid test points.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ldnn_cli.collocation.basis.broadcasting import filled
-from ldnn_cli.collocation.basis.field import Field, denoised, magnitudes, resized
-from ldnn_cli.collocation.basis.legendre import EPS
+from ldnn_cli.collocation.basis.field import magnitudes, resized
 from ldnn_cli.collocation.estimate.linearisation import Linearisation
 from ldnn_cli.collocation.estimate.off_grid import OffGridPoints, OffGridResiduals, weigh_off_grid_residuals
 from ldnn_cli.collocation.estimate.symbol import followed_rates
+from ldnn_cli.collocation.events.switches import find_slivers
 from ldnn_cli.collocation.newton.window import Past
 from ldnn_cli.collocation.operators.collocation import collocation_grids
-from ldnn_cli.collocation.operators.events import event_functions
 from ldnn_cli.collocation.operators.linearised import Linearised, random_signs
-from ldnn_cli.collocation.operators.lowered import leads_locally
 from ldnn_cli.collocation.operators.nodes import Checking
 from ldnn_cli.collocation.operators.sampler import Sampler
 from ldnn_cli.collocation.operators.system import ROWS_AT_ONCE, System
-from ldnn_cli.expression.calculus import derivative
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Expr, signed_terms
-
-# ------------------------------------------------------------------------------------------------------------
-# The sliver between an edge and the point at which the event that it stands for really happens.
-#
-# A derivative has the wrong side's value there. No sample falls into it, but its length follows from how far
-# the switch's function is from zero at the edge, and the flatter that crosses, the longer it is.
-
-_INSIDE = 1 - 1e-9  # in a piece's own coordinate
-_LONGEST = 1e-6  # of a piece: a switch further from an edge is for the samples to find
-_IN_DOUBT = 10.0  # times its error: so near to zero, the function may have crossed it
-_ROUNDINGS = 3.0  # of the function's terms; two of them for the clearance that lowering gives a threshold
-_MAGNIFIED = 1e4  # so that a perturbation shows above the rounding of what it changes
-
-
-@dataclass(frozen=True)
-class Slivers:
-    """The jumps that the true solution makes at the edges, as residuals of the continuity conditions."""
-
-    misplaced: Array
-    rounding: Array  # of unknown sign
-    handed_on: Array  # (perturbations, rows): as the errors of the finished pieces move the switch
-
-
-def find_slivers(sampler: Sampler, system: System, perturbations: Array | None) -> Slivers | None:
-    """Return the jumps that misplaced events cause, or None if there is no event at an edge.
-
-    If an event lies a distance d beyond its edge, the highest derivative has the wrong branch over d. The
-    next lower one then jumps by d times the jump of the highest.
-    """
-    lowered, field, axis = sampler.lowered, sampler.field, sampler.mesh[0]
-    functions = [function for function, name in event_functions(lowered) if name in lowered.variables]
-    right = np.arange(max(system.first, 1), len(axis))
-    if not (functions and len(right) and max(lowered.orders)):
-        return None
-    each = np.array([_delays(sampler, function, right, perturbations) for function in functions])
-    delays = np.take_along_axis(each, np.abs(each).argmax(axis=0)[None], axis=0)[0]
-    jumps = np.zeros((len(delays), system.size))
-    for equation, unknown in enumerate(lowered.governs):
-        if (order := lowered.orders[unknown]) and leads_locally(lowered, equation):
-            series = denoised(field.coefficients[:, unknown])
-            before, after = (
-                (axis.at_an_end(pieces, t, field.terms, order) * series[pieces]).sum(axis=1)
-                for pieces, t in ((right - 1, 1.0), (right, -1.0))
-            )
-            jumps[:, system.last_continuity_rows(unknown)] = (before - after) * delays
-    return Slivers(jumps[0], jumps[1], jumps[2:]) if jumps.any() else None
-
-
-def _delays(sampler: Sampler, function: Expr, right: Array, perturbations: Array | None) -> Array:
-    """How far a switch lies beyond the left edge of each of these pieces, or zero if it is elsewhere.
-
-    Further rows hold the rounding of that, and its change under each perturbation.
-    """
-    (variable,), field, widths = sampler.lowered.variables, sampler.field, sampler.mesh[0].widths[right - 1]
-    points = field.mesh[0].points(right - 1, np.full(len(right), _INSIDE))
-
-    def at(tree: Expr, sampler: Sampler = sampler) -> Array:
-        return filled(sampler.value(tree, {variable: points.at(np.s_[:, None])}), (len(right), 1))[:, 0]
-
-    value, rate = at(function), at(derivative(function, variable))
-    misses = [
-        value + rate * field.mesh[0].positions.at(right).beyond(points),
-        _ROUNDINGS * EPS * np.abs([at(term) for _, term in signed_terms(function)]).sum(axis=0),
-    ]
-    for perturbation in () if perturbations is None else perturbations:
-        moved = field.coefficients.copy()
-        moved[: len(perturbation)] += _MAGNIFIED * perturbation
-        misses.append((at(function, replace(sampler, field=Field(field.mesh, moved))) - value) / _MAGNIFIED)
-    there = np.abs(misses[0]) < np.maximum(
-        _LONGEST * np.abs(rate) * widths, _IN_DOUBT * np.abs(misses[1:]).max(axis=0)
-    )
-    extent = field.mesh[0].widths.sum()
-    return np.where(there, np.nan_to_num(-np.array(misses) / rate).clip(-extent, extent), 0.0)
-
-
-# ------------------------------------------------------------------------------------------------------------
-# The Newton steps and the responses.
 
 _RANDOM_PERTURBATIONS = 4
 # Then two for systematic rounding, and one for the off-grid test points.

@@ -7,8 +7,8 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field, interpolate, ripple
+from ldnn_cli.collocation.events.thresholds import has_jump_events, leaning
 from ldnn_cli.collocation.newton.window import Start, Window
-from ldnn_cli.collocation.operators.events import has_jump_events, leaning
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.collocation.operators.sampler import bare_sampler, holds_unknown
 from ldnn_cli.expression.calculus import explicit, simplify

@@ -9,7 +9,8 @@ import numpy as np
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field, resized
 from ldnn_cli.collocation.basis.mesh import Mesh, cells_across
-from ldnn_cli.collocation.operators.events import Extinctions, Held
+from ldnn_cli.collocation.events.extinction import Extinctions
+from ldnn_cli.collocation.events.switches import Held
 from ldnn_cli.collocation.operators.far_field import FarField
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.quadrature.rule import Fineness

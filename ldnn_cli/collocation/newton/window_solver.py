@@ -8,6 +8,8 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.field import magnitudes
 from ldnn_cli.collocation.basis.mesh import cell_count
+from ldnn_cli.collocation.events.extinction import softened
+from ldnn_cli.collocation.events.switches import with_switches_held
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.continuation import run_continuation
 from ldnn_cli.collocation.newton.gauss_newton import (
@@ -20,7 +22,6 @@ from ldnn_cli.collocation.newton.gauss_newton import (
 from ldnn_cli.collocation.newton.starts import nudged, starts
 from ldnn_cli.collocation.newton.window import Start, Window, fineness
 from ldnn_cli.collocation.operators.collocation import collocation_grids
-from ldnn_cli.collocation.operators.events import softened, with_switches_held
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.sampler import Sampler
 from ldnn_cli.collocation.operators.system import System

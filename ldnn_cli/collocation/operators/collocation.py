@@ -12,7 +12,7 @@ from ldnn_cli.collocation.basis.legendre import damping_nodes, gauss, skewed_nod
 from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cells_across
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Number, Unknown, walk
+from ldnn_cli.expression.tree import Expr, Number, Unknown, walk
 from ldnn_cli.problem.pinned import ASIDE
 from ldnn_cli.problem.structure import orders_in
 
@@ -38,6 +38,12 @@ class Grid:
     role: Array
     nearest: Array  # the index of the nearest imposed point
     condition: int | None = None  # the index of the condition along an edge that the grid is for
+
+    def tree(self, lowered: Lowered, index: int) -> Expr:
+        """Return the residual that is imposed on this grid, which is the one with this `index` in
+        a system.
+        """
+        return lowered.residuals[index] if self.condition is None else lowered.conditions[self.condition]
 
     @property
     def imposed(self) -> Array:

@@ -51,7 +51,7 @@ def on_grids(sampler: Sampler, grids: Sequence[Grid]) -> Discretisation:
     lowered = sampler.lowered
     rows: list[tuple[Expr, Sites]] = []
     for index, grid in enumerate(grids):
-        tree = lowered.residuals[index] if grid.condition is None else lowered.conditions[grid.condition]
+        tree = grid.tree(lowered, index)
         columns = (point.each(lambda part: part[:, None]) for point in grid.points)
         rows.append((tree, dict(zip(lowered.variables, columns, strict=True))))
     return Discretisation(sampler, [*rows, *((tree, {}) for tree in lowered.point_conditions)])

@@ -142,7 +142,7 @@ class System:
         self.blocks: list[tuple[Node, slice]] = []  # each compiled expression with the rows that it gives
         count = 0
         for index, grid in enumerate(grids):
-            tree = lowered.residuals[index] if grid.condition is None else lowered.conditions[grid.condition]
+            tree = grid.tree(lowered, index)
             size = sampler.rows_at_once(tree, far.pieces_met(tree, len(field.mesh[0])) if far else None)
             start, most = 0, _LARGEST_BLOCK * size
             while start < len(grid.role):

@@ -37,7 +37,6 @@ from ldnn_cli.studies.numbers import Found, Task, rough, solve_task, with_values
 # ------------------------------------------------------------------------------------------------------------
 # A start for an equation with unknown numbers: its solution where they are given.
 
-_Shot = tuple[Task, Start | None, float]  # the parameters, the solution for them, and the step that led there
 _MOST_SHOTS = 12
 _ON_TARGET = 1e-5  # of each number's unit, which is about what the rough solves can tell
 _LONGEST = 0.5  # of its size or unit, for one step
@@ -78,30 +77,26 @@ def aimed(task: Task, settings: Settings, context: Context) -> tuple[Task, Start
     """
     units = np.array([task.unit(name) for name in task.names])
 
-    def shoot(state: _Shot) -> tuple[_Shot, float] | None:
-        task, start, last = state
-        if start is None or context.clock.expired:
-            return None
-        try:
+    start, last = at_the_start_values(task.problem, settings, context), np.inf
+    with suppress(ProblemError, TimeoutError, TooLargeError):
+        for _ in range(_MOST_SHOTS if task.moving else 0):
+            if start is None or context.clock.expired:
+                break
             system = system_at(task.lowered(settings.tolerance), start.field, settings, context)
             step = newton_step(system, start.field.coefficients, regularised=False)
             if step is None or step.singular:
-                return None
+                break
             here, change = (
                 series[0, -len(units) :, 0] for series in (start.field.coefficients, step.correction)
             )
             length = np.abs(change / np.maximum(np.abs(here), units)).max()
             if not _ON_TARGET < length < max(last, _LONGEST) * 2:  # The step is not worth its solve.
-                return None
+                break
             values = here + change * min(1.0, _LONGEST / length)
             problem = with_parameters(task.problem, dict(zip(task.names, values.tolist(), strict=True)))
-        except (ProblemError, TimeoutError, TooLargeError):
-            return None
-        following = at_the_start_values(problem, settings, context)
-        return ((replace(task, problem=problem), following, length), length) if following else None
-
-    first: _Shot = task, at_the_start_values(task.problem, settings, context), np.inf
-    (task, start, _), _ = undamped_newton(first, shoot, _ON_TARGET, _MOST_SHOTS if task.moving else 0)
+            if (following := at_the_start_values(problem, settings, context)) is None:
+                break
+            task, start, last = replace(task, problem=problem), following, length
     return task, start
 
 

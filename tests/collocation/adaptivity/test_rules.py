@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from ldnn_cli.collocation.adaptivity.decay import Decay
-from ldnn_cli.collocation.adaptivity.events import distance_ahead
 from ldnn_cli.collocation.adaptivity.hp_refinement import span_to_settle
 from ldnn_cli.collocation.adaptivity.step_control import (
     Attempt,
@@ -28,6 +27,7 @@ from ldnn_cli.collocation.adaptivity.step_control import (
 )
 from ldnn_cli.collocation.basis.legendre import gauss, projection
 from ldnn_cli.collocation.basis.mesh import Piece, graded_mesh, longest_span
+from ldnn_cli.collocation.events.extinction import distance_ahead
 
 ZERO, ONE = (0.0, 0.0), (1.0, 0.0)
 UNIT = Piece(ZERO, ONE)
