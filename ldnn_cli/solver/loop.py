@@ -1,6 +1,8 @@
 """The solver's one loop: solve on a window of pieces, estimate the error, and refine."""
 
+import dataclasses
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +13,7 @@ from ldnn_cli.collocation.adaptivity.march import Marching
 from ldnn_cli.collocation.adaptivity.planner import Candidate, Planner, Stop
 from ldnn_cli.collocation.adaptivity.slab_march import SlabMarching
 from ldnn_cli.collocation.basis.approximation import Space
-from ldnn_cli.collocation.basis.field import Field, levelled
+from ldnn_cli.collocation.basis.field import Field, levelled, shifted
 from ldnn_cli.collocation.basis.mesh import cell_count
 from ldnn_cli.collocation.estimate.estimate import estimate_error
 from ldnn_cli.collocation.newton.context import Context
@@ -29,9 +31,10 @@ from ldnn_cli.collocation.operators.singular_weights import (
 )
 from ldnn_cli.collocation.quadrature.rule import TooLargeError
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.files.errors import refuse
+from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.network.piecewise import PiecewiseNetwork
 from ldnn_cli.network.weights import Architecture, Weights
+from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.observations import Observations
 from ldnn_cli.problem.settings import Settings
@@ -151,16 +154,27 @@ _SUPERVISED_LENGTH = 10.0  # of a half-line
 class Solved:
     """The outcome of the loop with its verdict, from which a `Solution` is made or a study goes on."""
 
+    problem: Problem
     lowered: Lowered
     candidate: Candidate
     stop: Stop | None
     verdict: Verdict
-    supervised: bool
-    magnification: float = 1.0  # of the errors, by the powers
+    supervised: bool = False
+    magnification: float = 1.0  # of the errors, by the singular weights
+    # The unknown parameters: their values, the sizes that their errors are relative to, and the absolute
+    # errors of those that are zero.
+    values: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    sizes: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    zeros: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    shifts: Array | None = None  # constants that were added to the unknowns of the candidate
 
     @property
     def converged(self) -> bool:
         return self.verdict.status == "converged"
+
+    @property
+    def usable(self) -> bool:
+        return self.verdict.status != "failed"
 
     @property
     def width(self) -> int:
@@ -168,10 +182,24 @@ class Solved:
 
     @cached_property
     def field(self) -> Field:
-        """The approximation as Legendre series."""
+        """All unknowns as Legendre series."""
         approximation = self.candidate.approximation
         series = approximation.series(approximation.space.training_terms)
-        return Field(self.candidate.mesh, levelled(series, self.lowered.numbers))
+        field = Field(self.candidate.mesh, levelled(series, self.lowered.numbers))
+        return field if self.shifts is None else shifted(field, -self.shifts)
+
+    def start(self) -> Start:
+        return Start(self.field, self.width)
+
+    def with_errors(
+        self, change: Callable[[Array], Array], settings: Settings, stop: Stop | None = None
+    ) -> "Solved":
+        """Return the outcome judged again, with other relative errors for its unknowns."""
+        if self.candidate.errors is None:
+            return self
+        candidate, stop = replace(self.candidate, errors=change(self.candidate.errors)), self.stop or stop
+        verdict = judge(self.lowered, settings, candidate, stop or Stop("conditioning"))
+        return replace(self, candidate=candidate, verdict=verdict, stop=stop)
 
 
 def run(
@@ -193,7 +221,12 @@ def run(
         aimed = settings.model_copy(update={"tolerance": tolerance})
         candidate, stop = iterate(lowered, aimed, shape, context, supervision, start)
         solved = Solved(
-            lowered, candidate, stop, judge(lowered, settings, candidate, stop), supervision is not None
+            problem,
+            lowered,
+            candidate,
+            stop,
+            judge(lowered, settings, candidate, stop),
+            supervision is not None,
         )
         return _for_the_user(solved, settings) if lowered.powers else solved
 
@@ -228,16 +261,13 @@ def _for_the_user(solved: Solved, settings: Settings) -> Solved:
     if solved.candidate.errors is None:
         return solved
     factors = magnifications(solved.lowered, solved.field)
-    candidate = replace(
-        solved.candidate, errors=solved.candidate.errors * factors + exponent_errors(solved.lowered)
-    )
-    verdict = judge(solved.lowered, settings, candidate, solved.stop or Stop("conditioning"))
-    return replace(solved, candidate=candidate, verdict=verdict, magnification=float(factors.max()))
+    judged = solved.with_errors(lambda errors: errors * factors + exponent_errors(solved.lowered), settings)
+    return replace(judged, magnification=float(factors.max()))
 
 
 def solve_once(problem: Problem, settings: Settings, context: Context) -> Solution:
     """Solve a problem whose parameters are all given."""
-    return as_solution(problem, run(problem, lower(problem), settings, context), settings, context)
+    return as_solution(run(problem, lower(problem), settings, context), settings, context)
 
 
 def unsolved(
@@ -245,12 +275,12 @@ def unsolved(
 ) -> Solution:
     """Return the failed solution of a study that has ended before it came to train anything."""
     candidate = untrained(lowered, architecture(problem, lowered, settings, None))
-    solved = Solved(lowered, candidate, stop, judge(lowered, settings, candidate, stop), supervised=False)
-    return as_solution(problem, solved, settings, context)
+    solved = Solved(problem, lowered, candidate, stop, judge(lowered, settings, candidate, stop))
+    return as_solution(solved, settings, context)
 
 
 def as_solution(
-    problem: Problem, solved: Solved, settings: Settings, context: Context, outputs: Array | None = None
+    solved: Solved, settings: Settings, context: Context, outputs: Array | None = None
 ) -> Solution:
     """Put the network, its mesh and the verdict together as a `Solution`.
 
@@ -258,6 +288,8 @@ def as_solution(
     the first.
     """
     lowered, candidate, verdict = solved.lowered, solved.candidate, solved.verdict
+    found = {name: value for name, value in solved.values.items() if name in solved.problem.parameters}
+    problem = _at(solved.problem, found)
     network, count = Weights.of(candidate.approximation), len(problem.unknowns)
     if outputs is not None or count < len(lowered.unknowns):
         shares = np.eye(count, len(lowered.unknowns)) if outputs is None else outputs
@@ -292,11 +324,25 @@ def as_solution(
             *incompatibility_warnings(lowered, settings.tolerance),
             *(unbounded_warnings(problem) if verdict.status != "failed" else ()),
             *(zero_warning(lowered, solved.field, settings) if solved.converged else ()),
+            *(
+                f"{name} is zero to within {error:.0e}, so its error is not measured against its own size."
+                for name, error in solved.zeros.items()
+            ),
         ],
     )
     return Solution(
         problem, PiecewiseNetwork.on(network, candidate.mesh, reach, sides), result, context.log.losses
     )
+
+
+def _at(problem: Problem, values: Mapping[str, float]) -> Problem:
+    """Return the problem with these parameter values. Values that the reader would refuse, as a failed run's
+    may be, are set without it.
+    """
+    try:
+        return with_parameters(problem, values) if values else problem
+    except ProblemError:
+        return replace(problem, parameters={**problem.parameters, **values})
 
 
 def _supervision(problem: Problem, lowered: Lowered, settings: Settings) -> Observations | None:

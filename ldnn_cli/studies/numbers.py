@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ldnn_cli.collocation.adaptivity.planner import Stop
-from ldnn_cli.collocation.basis.field import Field
+from ldnn_cli.collocation.basis.field import Field, shifted
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
 from ldnn_cli.collocation.operators.lowered import Lowered
@@ -25,9 +25,7 @@ from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import moves_something
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.solver.loop import Solved, as_solution, run
-from ldnn_cli.solver.solution import Solution
-from ldnn_cli.solver.verdict import judge
+from ldnn_cli.solver.loop import Solved, run
 from ldnn_cli.studies.moving import SECANT, stretched, with_secants
 
 _ROUGH = 1e-6  # the tolerance of a solve that only leads to another
@@ -82,64 +80,6 @@ class Task:
         )
 
 
-@dataclass(frozen=True)
-class Found:
-    """The outcome of a `Task`: the solve, and the values of its parameters."""
-
-    problem: Problem  # with the values of the numbers that move something
-    solved: Solved
-    field: Field  # of all unknowns, without shifts
-    values: Mapping[str, float]
-    sizes: Mapping[str, float]  # that their errors are relative to
-    # The absolute error of those that are zero.
-    zeros: Mapping[str, float] = dataclasses.field(default_factory=dict)
-
-    @property
-    def converged(self) -> bool:
-        return self.solved.converged
-
-    @property
-    def usable(self) -> bool:
-        return self.solved.verdict.status != "failed"
-
-    def start(self) -> Start:
-        return Start(self.field, self.solved.width)
-
-    def with_errors(
-        self, change: Callable[[Array], Array], settings: Settings, stop: Stop | None = None
-    ) -> "Found":
-        """Return the outcome judged again, with other relative errors for its unknowns."""
-        solved = self.solved
-        if solved.candidate.errors is None:
-            return self
-        candidate = replace(solved.candidate, errors=change(solved.candidate.errors))
-        stop = solved.stop or stop or Stop("conditioning")
-        verdict = judge(solved.lowered, settings, candidate, stop)
-        return replace(self, solved=replace(solved, candidate=candidate, verdict=verdict, stop=stop))
-
-    def solution(self, settings: Settings, context: Context, outputs: Array | None = None) -> Solution:
-        problem = self.problem
-        values = {name: value for name, value in self.values.items() if name in problem.parameters}
-        solution = as_solution(_at(problem, values), self.solved, settings, context, outputs)
-        zeros = [
-            f"{name} is zero to within {error:.0e}, so its error is not measured against its own size."
-            for name, error in self.zeros.items()
-        ]
-        return replace(
-            solution, result=replace(solution.result, warnings=[*solution.result.warnings, *zeros])
-        )
-
-
-def _at(problem: Problem, values: Mapping[str, float]) -> Problem:
-    """Return the problem with these parameter values. Values that the reader would refuse, as a failed run's
-    may be, are set without it.
-    """
-    try:
-        return with_parameters(problem, values) if values else problem
-    except ProblemError:
-        return replace(problem, parameters={**problem.parameters, **values})
-
-
 def with_values(field: Field, values: Array | list[float]) -> Field:
     """Return the field with these constants appended as further unknowns."""
     numbers = np.zeros((len(field.coefficients), len(values), field.coefficients.shape[-1]))
@@ -147,28 +87,24 @@ def with_values(field: Field, values: Array | list[float]) -> Field:
     return Field(field.mesh, np.concatenate([field.coefficients, numbers], axis=1))
 
 
-def solve_task(task: Task, settings: Settings, context: Context, start: Start | None = None) -> Found:
+def solve_task(task: Task, settings: Settings, context: Context, start: Start | None = None) -> Solved:
     """Solve for the functions and the parameters together, from `start` if one is given."""
     return (_in_rounds if task.moving else _with_zeros)(task, settings, context, start)
 
 
 def _shifted_run(
     task: Task, shifts: Mapping[str, float], settings: Settings, context: Context, start: Start | None
-) -> Found:
+) -> Solved:
     """Solve for each parameter plus its shift, and take the shifts off again."""
     lowered = task.lowered(settings.tolerance)
     amounts = np.array([shifts.get(name, 0.0) for name in lowered.unknowns])
-
-    def moved(field: Field, sign: int) -> Field:
-        constant = np.arange(field.coefficients.shape[-1]) == 0
-        return Field(field.mesh, field.coefficients + sign * amounts[:, None] * constant)
 
     def unshifted(read: Unknown) -> Expr:
         return call("+", read, Number(-shifts[read.name])) if read.name in shifts else read
 
     if shifts:
         assert start is not None
-        start = replace(start, field=moved(start.field, 1))
+        start = replace(start, field=shifted(start.field, amounts))
         lowered = replace(
             lowered,
             residuals=tuple(map_reads(tree, unshifted) for tree in lowered.residuals),
@@ -183,10 +119,10 @@ def _shifted_run(
             lowered.moduli(solved.field.coefficients[0, :, 0])[numbers],
         )
     )
-    return Found(task.problem, solved, moved(solved.field, -1), values, sizes)
+    return replace(solved, shifts=amounts, values=values, sizes=sizes)
 
 
-def _with_zeros(task: Task, settings: Settings, context: Context, start: Start | None) -> Found:
+def _with_zeros(task: Task, settings: Settings, context: Context, start: Start | None) -> Solved:
     """Solve, and again with a shift if a parameter is zero but for rounding, as zero has no
     relative error.
     """
@@ -206,31 +142,29 @@ def _with_zeros(task: Task, settings: Settings, context: Context, start: Start |
         units = tiny({name: value for name, value in given if name not in task.moving})
     if not units:
         found = _shifted_run(task, task.shifts, settings, context, start)
-        if found.solved.verdict.cause not in ("singular", "conditioning") or not (
-            units := tiny(found.values)
-        ):
+        if found.verdict.cause not in ("singular", "conditioning") or not (units := tiny(found.values)):
             return found
         start = replace(start or found.start(), field=found.field)
     again = _shifted_run(task, {**task.shifts, **units}, settings, context, start)
-    if again.solved.candidate.errors is None:
+    if again.candidate.errors is None:
         return again
-    values, zeros, factors = dict(again.values), {}, np.ones(len(again.solved.lowered.unknowns))
+    values, zeros, factors = dict(again.values), {}, np.ones(len(again.lowered.unknowns))
     for name, unit in units.items():
-        index = again.solved.lowered.unknowns.index(name)
-        both, size = [index, again.solved.lowered.partners[index]], abs(as_numbers(values)[name])
-        if size <= (error := unit * float(again.solved.candidate.errors[index])):
-            values |= {again.solved.lowered.unknowns[part]: 0.0 for part in both}
+        index = again.lowered.unknowns.index(name)
+        both, size = [index, again.lowered.partners[index]], abs(as_numbers(values)[name])
+        if size <= (error := unit * float(again.candidate.errors[index])):
+            values |= {again.lowered.unknowns[part]: 0.0 for part in both}
             zeros[name], factors[both] = 2 * error, 2.0
         else:
             factors[both] = unit / size
     return replace(again, values=values, zeros=zeros).with_errors(lambda errors: errors * factors, settings)
 
 
-def _in_rounds(task: Task, settings: Settings, context: Context, start: Start | None) -> Found:
+def _in_rounds(task: Task, settings: Settings, context: Context, start: Start | None) -> Solved:
     """Find the moving parameters by a damped Newton iteration, in which each step is a whole solve."""
     names = task.moving
     task = replace(task, units={**{name: task.unit(name) for name in names}, **task.units})
-    last: Found | None = None
+    last: Solved | None = None
     distance, retreats = np.inf, 0
     for _ in range(_MOST_ROUNDS):
         close = distance < _CLOSE
@@ -256,7 +190,7 @@ def _in_rounds(task: Task, settings: Settings, context: Context, start: Start | 
         start = replace(
             start or last.start(),
             field=stretched(last.field, last.problem.domain, problem.domain),
-            width=last.solved.width,
+            width=last.width,
         )
     assert last is not None
     here = {name: last.problem.parameters[name] for name in names}
@@ -266,7 +200,7 @@ def _in_rounds(task: Task, settings: Settings, context: Context, start: Start | 
     )
 
 
-def _stepped(last: Found, names: list[str], share: float) -> tuple[Problem, float]:
+def _stepped(last: Solved, names: list[str], share: float) -> tuple[Problem, float]:
     """Return the problem after this share of the step, or after the largest part of it that gives a valid
     problem.
     """
@@ -280,11 +214,11 @@ def _stepped(last: Found, names: list[str], share: float) -> tuple[Problem, floa
     return last.problem, share
 
 
-def _arrived(found: Found, distance: float, settings: Settings) -> Found:
+def _arrived(found: Solved, distance: float, settings: Settings) -> Solved:
     """Add the effect of the last step, which was not taken, to the errors. Across a jump that moves, the
     secant is as tall as it is narrow.
     """
-    lowered = found.solved.lowered
+    lowered = found.lowered
     jumps = any(
         isinstance(node, Call) and node.name in JUMPS
         for tree, unknown in zip(lowered.residuals, lowered.governs, strict=True)

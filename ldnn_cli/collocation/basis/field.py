@@ -153,6 +153,12 @@ class Field:
         return np.hstack([reader(series) for series in self.coefficients.swapaxes(0, 1)])
 
 
+def shifted(field: Field, amounts: Array) -> Field:
+    """Return the field with a constant added to each unknown."""
+    constant = np.arange(field.coefficients.shape[-1]) == 0
+    return Field(field.mesh, field.coefficients + amounts[:, None] * constant)
+
+
 # ------------------------------------------------------------------------------------------------------------
 # The value of largest modulus of a field, to rounding level.
 

@@ -26,9 +26,10 @@ from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.numbers import moves_something
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import number_read
+from ldnn_cli.solver.loop import Solved
 from ldnn_cli.studies.discrete import system_at
 from ldnn_cli.studies.moving import stretched
-from ldnn_cli.studies.numbers import Found, Task, solve_task
+from ldnn_cli.studies.numbers import Task, solve_task
 
 _SAMPLE_POINTS = {1: 32, 2: 7}  # along each variable
 
@@ -231,7 +232,7 @@ def _has_a_variation(task: Task, lowered: Lowered) -> bool:
     return not (jumps or {*task.moving} & {*task.problem.solve_for})
 
 
-def located_fold(curve: Curve, near: Point, width: int) -> Found | None:
+def located_fold(curve: Curve, near: Point, width: int) -> Solved | None:
     """Solve the extended system F = 0, F' v = 0 for a fold near this point. Return None if that fails."""
     task = curve.task(curve.problem_at(near.parameter))
     lowered = task.lowered(curve.settings.tolerance)
@@ -257,5 +258,5 @@ def located_fold(curve: Curve, near: Point, width: int) -> Found | None:
     found = solve_task(replace(task, extend=extend), curve.settings, curve.context, start)
     if not found.usable:
         return None
-    wanted = np.array([name != auxiliary(origin(name), _NULL) for name in found.solved.lowered.unknowns])
+    wanted = np.array([name != auxiliary(origin(name), _NULL) for name in found.lowered.unknowns])
     return found.with_errors(lambda errors: errors * wanted, curve.settings)

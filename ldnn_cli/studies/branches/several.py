@@ -29,10 +29,10 @@ from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.poles import cauchy_unknowns
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import bound_residual, held_axis
-from ldnn_cli.solver.loop import run
+from ldnn_cli.solver.loop import Solved, as_solution, run
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.discrete import first_mesh, system_at
-from ldnn_cli.studies.numbers import Found, Task, rough, solve_task, with_values
+from ldnn_cli.studies.numbers import Task, rough, solve_task, with_values
 
 # ------------------------------------------------------------------------------------------------------------
 # A start for an equation with unknown numbers: its solution where they are given.
@@ -255,7 +255,7 @@ _TIE = 9  # digits in which two sizes agree
 _CUT_SHORT = "The time limit cut the search for solutions short. Raise --time-limit to let it finish."
 
 
-def first_solution(problem: Problem, settings: Settings, context: Context) -> Found:
+def first_solution(problem: Problem, settings: Settings, context: Context) -> Solved:
     """Solve once. With unknown parameters, start from the solution for their start values if there is one,
     and try other starts if that fails.
     """
@@ -266,10 +266,10 @@ def first_solution(problem: Problem, settings: Settings, context: Context) -> Fo
     found = solve_task(near, settings, context, start)
     if start and not (found.usable or context.clock.expired):
         found = solve_task(task, settings, context)
-    if found.solved.verdict.cause == "training" and not task.moving:  # a narrow peak may follow a number
+    if found.verdict.cause == "training" and not task.moving:  # a narrow peak may follow a number
         stepwise = solve_task(replace(task, stepwise=True), settings, context)
         found = stepwise if stepwise.converged else found
-    if not found.usable and found.solved.verdict.cause in ("stuck", "singular", "undefined", "divergent"):
+    if not found.usable and found.verdict.cause in ("stuck", "singular", "undefined", "divergent"):
         tried = zip(range(_MOST_REJECTED), _candidates(task, found, settings, context), strict=False)
         others = (solve_task(candidate, settings, context, start) for _, (candidate, start) in tried)
         return next((other for other in others if other.converged), found)
@@ -277,7 +277,7 @@ def first_solution(problem: Problem, settings: Settings, context: Context) -> Fo
 
 
 def _candidates(
-    task: Task, first: Found, settings: Settings, context: Context
+    task: Task, first: Solved, settings: Settings, context: Context
 ) -> Iterator[tuple[Task, Start | None]]:
     """Yield starts for further solutions: by deflation, or from other values of the moving parameters."""
     if task.moving:
@@ -303,19 +303,19 @@ def _candidates(
             yield task, Start(field, terms * 3 // 5)
 
 
-def _is_same(one: Found, other: Found) -> bool:
+def _is_same(one: Solved, other: Solved) -> bool:
     """Return whether two solutions agree within their error estimates."""
     if one.problem.domain != other.problem.domain and not np.allclose(
         one.problem.domain, other.problem.domain
     ):
         return False
     mine, theirs = (interpolate(each.field, one.field.mesh, one.field.terms) for each in (one, other))
-    doubt = _DISTINCT * sum(each.solved.verdict.estimate or 0.0 for each in (one, other))
+    doubt = _DISTINCT * sum(each.verdict.estimate or 0.0 for each in (one, other))
     variables = len(one.field.mesh)
     # Beside a jump the two meshes may disagree, so pieces count by their length.
     lengths = one.field.mesh[0].widths[:, None] / one.field.mesh[0].widths.max() if variables == 1 else 1.0
     distance = (largest(mine - theirs, variables) * lengths).max(axis=0)
-    sizes = one.solved.lowered.paired(np.maximum(magnitudes(mine), magnitudes(theirs)))
+    sizes = one.lowered.paired(np.maximum(magnitudes(mine), magnitudes(theirs)))
     return bool((distance <= max(doubt, _LEAST_DISTANCE) * sizes).all())
 
 
@@ -334,11 +334,11 @@ def find_solutions(
 ) -> tuple[list[Solution], list[str]]:
     """Return up to `count` distinct solutions, smallest first, and the warnings that go with them."""
     task, first = Task(problem, problem.solve_for), first_solution(problem, settings, context)
-    if count == 1 or first.solved.lowered.linear:
-        return [first.solution(settings, context)], []
+    if count == 1 or first.lowered.linear:
+        return [as_solution(first, settings, context)], []
     if context.clock.expired:
-        return [first.solution(settings, context)], [_CUT_SHORT]
-    lowered, kept, rejected = first.solved.lowered, [first] * first.usable, list[Found]()
+        return [as_solution(first, settings, context)], [_CUT_SHORT]
+    lowered, kept, rejected = first.lowered, [first] * first.usable, list[Solved]()
     queue = sorted(
         _candidates(task, first, settings, context),
         key=lambda each: _rank(each[1].field, lowered) if each[1] else (),
@@ -355,19 +355,19 @@ def find_solutions(
         elif not any(_is_same(found, each) for each in kept):
             kept.append(found)
     solutions = [
-        each.solution(settings, context)
+        as_solution(each, settings, context)
         for each in sorted(kept, key=lambda each: _rank(each.field, lowered))[:count]
     ]
     notes = [f"The search found {len(solutions)} solution(s). It cannot tell whether there are others."]
     notes += [_CUT_SHORT] * context.clock.expired
     notes += [
         f"A further candidate of size {_rank(each.field, lowered)[0 if problem.unknowns else 1]:.3g} "
-        f"is left out. {each.solved.verdict.message}"
+        f"is left out. {each.verdict.message}"
         for each in rejected
         if not math.isnan(_rank(each.field, lowered)[0])
     ]
     return (
         (solutions, notes)
         if solutions
-        else ([first.solution(settings, context)], [_CUT_SHORT] * context.clock.expired)
+        else ([as_solution(first, settings, context)], [_CUT_SHORT] * context.clock.expired)
     )

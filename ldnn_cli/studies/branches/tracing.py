@@ -21,13 +21,14 @@ from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.numbers import is_eigenproblem
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import is_causal
+from ldnn_cli.solver.loop import Solved, as_solution
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import branch_status, overruled
 from ldnn_cli.studies.branches.branch import Mark, Trace
 from ldnn_cli.studies.branches.curve import Curve, Point, located_fold, narrowed
 from ldnn_cli.studies.branches.several import first_solution
 from ldnn_cli.studies.eigenproblems.modes import find_modes
-from ldnn_cli.studies.numbers import Found, Task, solve_task, with_values
+from ldnn_cli.studies.numbers import Task, solve_task, with_values
 
 _STEP_CONTROL = StepControl(longest=0.2, longest_in_parameter=0.08, turn=0.25)
 _MOST_POINTS = 400
@@ -52,12 +53,12 @@ _ENDINGS = {
 class _Visit:
     """A point of the branch, as it was solved for and as continuation sees it."""
 
-    found: Found
+    found: Solved
     point: Point
     normal: Array | None = None  # of the plane that it was found in
 
 
-def _first(problem: Problem, settings: Settings, context: Context) -> Found:
+def _first(problem: Problem, settings: Settings, context: Context) -> Solved:
     """Solve at the first value of the parameter. For an eigenproblem that gives the leading mode."""
     if not is_eigenproblem(problem):
         return first_solution(problem, settings, context)
@@ -81,7 +82,7 @@ def _marches(curve: Curve, value: float) -> bool:
         return False
 
 
-def _point(found: Found, parameter: float) -> Point:
+def _point(found: Solved, parameter: float) -> Point:
     field = with_values(found.field, [parameter])
     return Point(field, found.problem.domain, np.zeros_like(field.coefficients))
 
@@ -97,7 +98,7 @@ class _Corrector:
         self._curve, self._marches = curve, marches
         self.refusal = ""  # why the last solve that failed did so
 
-    def solved(self, guess: Point, value: float, width: int) -> Found | None:
+    def solved(self, guess: Point, value: float, width: int) -> Solved | None:
         """Solve at this value of the parameter, starting from `guess`."""
         curve, moved = self._curve, guess.moved(value - guess.parameter)
         names, series = curve.problem.solve_for, moved.field.coefficients[:, :-1]
@@ -110,11 +111,11 @@ class _Corrector:
         start = Start(Field(moved.on_domain(problem.domain).field.mesh, series), width, persistent=False)
         units = {name: Task(curve.problem, names).unit(name) for name in names}
         found = solve_task(Task(problem, names, units=units), curve.settings, curve.context, start)
-        self.refusal = "" if found.usable else found.solved.verdict.message
+        self.refusal = "" if found.usable else found.verdict.message
         return found if found.usable else None
 
     def curve_point(
-        self, found: Found, value: float, origin: Point | None, normal: Array
+        self, found: Solved, value: float, origin: Point | None, normal: Array
     ) -> ContinuationPoint[_Visit] | None:
         """Return a solution as a point of the curve, with its tangent."""
         curve, point = self._curve, _point(found, value)
@@ -129,13 +130,13 @@ class _Corrector:
         place, tangent = (curve.rows(point, each) for each in (point.field.coefficients, point.slope))
         return ContinuationPoint(place, tangent / np.sum(tangent * normal), _Visit(found, point, normal))
 
-    def first(self, found: Found, value: float, direction: float) -> ContinuationPoint[_Visit] | None:
+    def first(self, found: Solved, value: float, direction: float) -> ContinuationPoint[_Visit] | None:
         point, aside = _point(found, value), None
         normal = direction * np.sign(self._curve.rows(point, np.ones_like(point.slope)))
         normal[:-1] = 0.0
         if self._marches:
             nearby = value + direction * _DIFFERENCE * self._curve.span
-            if not (other := self.solved(point, nearby, found.solved.width)):
+            if not (other := self.solved(point, nearby, found.width)):
                 return None
             aside = _point(other, nearby)
         return self.curve_point(found, value, aside, normal)
@@ -152,7 +153,7 @@ class _Corrector:
             across = self._curve.along(guess, guess.slope, step.normal)
             change = min(abs(change), step.length * abs(np.sum(step.origin.tangent * step.normal) / across))
         value = _shortened(guess.parameter, abs(change)) if step.end is None else step.end
-        found = self.solved(guess, value, origin.found.solved.width)
+        found = self.solved(guess, value, origin.found.width)
         return self.curve_point(found, value, origin.point, step.normal) if found else None
 
 
@@ -193,17 +194,17 @@ def _between(
         return []
     point, width = (
         narrowed(curve, near, far, normal, heading, _HALVINGS_TO_START),
-        after.content.found.solved.width,
+        after.content.found.width,
     )
     if fold := located_fold(curve, point, width):
-        return [Mark("fold", fold.values[curve.name], fold.solution(curve.settings, curve.context))]
+        return [Mark("fold", fold.values[curve.name], as_solution(fold, curve.settings, curve.context))]
     point = narrowed(curve, point, far, normal, heading, _HALVINGS_TO_START)
     nearest = corrector.solved(point, point.parameter, width) or before.content.found
     return [
         Mark(
             "fold",
             nearest.problem.parameters[curve.name],
-            _unlocated(nearest.solution(curve.settings, curve.context), curve.name),
+            _unlocated(as_solution(nearest, curve.settings, curve.context), curve.name),
         )
     ]
 
@@ -224,7 +225,7 @@ def trace_branch(
     solution that was tried.
     """
     first, found = problem.parameters[name], _first(problem, settings, context)
-    solution = found.solution(settings, context)
+    solution = as_solution(found, settings, context)
     if not found.usable:
         message = f"There is no first point, at {name} = {first:.10g}. {solution.message}"
         status, cause, warnings = solution.status, solution.result.cause, problem.warnings
@@ -282,15 +283,15 @@ def _follow(
     """Add the points of the branch to `marks`, and return how it ended."""
     if curve_point is None:
         return "stalled"
-    follower = Follower(
-        corrector, curve_point, last, _STEP_CONTROL, curve_point.content.found.solved.lowered.paired
-    )
+    follower = Follower(corrector, curve_point, last, _STEP_CONTROL, curve_point.content.found.lowered.paired)
     for following in islice(follower, _MOST_POINTS - 1):
         curve.context.log.tell(f"point {len(marks)}, {curve.name} = {following.parameter:.6g}")
         marks += _between(corrector, curve, curve_point, following)
         marks.append(
             Mark(
-                "point", following.parameter, following.content.found.solution(curve.settings, curve.context)
+                "point",
+                following.parameter,
+                as_solution(following.content.found, curve.settings, curve.context),
             )
         )
         curve_point = following

@@ -31,11 +31,12 @@ from ldnn_cli.problem.numbers import scaling_conditions
 from ldnn_cli.problem.powers import powers_of
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import number_read
+from ldnn_cli.solver.loop import Solved, as_solution
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.eigenproblems.pencil import Pencil, held_and_scaling
 from ldnn_cli.studies.eigenproblems.spectrum import Cluster
 from ldnn_cli.studies.moving import Stretch
-from ldnn_cli.studies.numbers import Found, Task, solve_task, with_values
+from ldnn_cli.studies.numbers import Task, solve_task, with_values
 
 # ------------------------------------------------------------------------------------------------------------
 # The modes of one eigenvalue, or of several close ones, as one system.
@@ -260,7 +261,7 @@ class Eigenspaces:
         parts = zip(cluster.values[:, None], cluster.modes[:, None], strict=True)
         return [mode for part in parts for mode in self._of_a_cluster(Cluster(*part), mesh, unit)]
 
-    def _told_apart(self, found: Found, matrix: Array, unit: float) -> list[Mode]:
+    def _told_apart(self, found: Solved, matrix: Array, unit: float) -> list[Mode]:
         """Diagonalise the operator's matrix on a cluster, and refine each group of equal
         eigenvalues again.
         """
@@ -292,7 +293,7 @@ class Eigenspaces:
     def _parts(self, values: Sequence[complex]) -> list[float]:
         return [part for value in values for part in (value.real, value.imag)[: 1 + self.pencil.is_complex]]
 
-    def _trained(self, modes: Array, mesh: Mesh, aim: complex, unit: float, scaled_by_user: bool) -> Found:
+    def _trained(self, modes: Array, mesh: Mesh, aim: complex, unit: float, scaled_by_user: bool) -> Solved:
         """Solve the joint system, starting from these modes and the eigenvalue `aim`."""
         normalisation, count = Normalisation.of(modes, mesh, self.problem.domain), len(modes)
         coupling = _coupling_unit(aim, unit)
@@ -351,7 +352,7 @@ class Eigenspaces:
                 return None
         return np.array(scaled)
 
-    def _mode(self, found: Found, index: int, count: int, aim: complex, scaled_by_user: bool) -> Mode:
+    def _mode(self, found: Solved, index: int, count: int, aim: complex, scaled_by_user: bool) -> Mode:
         """Take one mode out of the joint solution as a `Solution`. Unless the user normalises it, its largest
         value becomes 1.
         """
@@ -384,7 +385,7 @@ class Eigenspaces:
             values=dict(zip(self.problem.solve_for, self._parts([eigenvalue]), strict=True)),
             zeros={label: found.zeros[name]} if name in found.zeros else {},
         )
-        solution = judged.solution(self.settings, self.context, outputs)
+        solution = as_solution(judged, self.settings, self.context, outputs)
         at = f"{self._number} = {eigenvalue:.6g}"
         notes = [
             f"{at} is an eigenvalue of {count} modes, to within the tolerance; "

@@ -157,8 +157,7 @@ def regularized(problem: Problem, settings: Settings, context: Context) -> Solut
     candidate = Candidate(trainer.result(), [splines.axis], None, float(np.abs(model - equations.data).max()))
     message = f"The weight {fit.weight:.3g}, {_RULES[rule]}, leaves a misfit of {misfit:.3g}. {_BAND}"
     solution = as_solution(
-        problem,
-        Solved(lowered, candidate, None, regularized_verdict(message), False),
+        Solved(problem, lowered, candidate, None, regularized_verdict(message)),
         settings,
         context,
     )
