@@ -1,1 +1,3 @@
-"""A document to a `Problem`: schema, checks, settings and tables. Nothing here imports torch."""
+"""Reading a problem file into a `Problem`: its schema, checks, settings and tables. Nothing here imports
+torch.
+"""

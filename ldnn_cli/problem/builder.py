@@ -1,4 +1,4 @@
-"""A validated document to a `Problem`."""
+"""Build a `Problem` from a document, key by key, collecting as many faults as possible before raising them."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -14,21 +14,21 @@ from ldnn_cli.problem.equations import infer_scope, read_equations
 from ldnn_cli.problem.fields import Fields, entries
 from ldnn_cli.problem.formulas import check_formulas, sort_functions
 from ldnn_cli.problem.model import Interval, Problem, Regularization
-from ldnn_cli.problem.parameters import behind, fitted_names, read_bounds, read_parameters
+from ldnn_cli.problem.parameters import fitted_names, parameters_used_by, read_bounds, read_parameters
 from ldnn_cli.problem.schema import ProblemFile, Samples, Smoothing, TableFile, validated
 
 if TYPE_CHECKING:
     from ldnn_cli.problem.samples import SampledFunction
 
-_ON, _OFF = ("auto", "true", "yes", "on"), ("false", "no", "off")
 _ORDERS = ("0", "1", "2")
 
 
 def read_regularization(written: str | Smoothing | None, fields: Fields) -> Regularization | None:
-    if written is None or (isinstance(written, str) and written.lower() in _OFF):
+    """Return the options under `regularize:`, or None if regularisation is off."""
+    if written is None or (isinstance(written, str) and written.lower() in ("false", "no", "off")):
         return None
     if isinstance(written, str):
-        if written.lower() not in _ON:
+        if written.lower() not in ("auto", "true", "yes", "on"):
             fix = "write auto, or a mapping such as {noise: 1e-3, nonnegative: true}"
             fields.complain(("regularize",), f"cannot read '{written}'", fix)
         return Regularization()
@@ -48,8 +48,6 @@ def read_regularization(written: str | Smoothing | None, fields: Fields) -> Regu
     )
 
 
-# Without these keys the equations cannot be read, and further faults would only be echoes.
-_BASIC_KEYS = {"parameters", "functions", "unknowns", "domain", "equation", "equations", "solve_for"}
 _INTERPOLATION_KEYS = {
     "degree": ("1", "3", "5"),
     "interpolation": ("auto", "spline", "pchip"),
@@ -59,8 +57,13 @@ _PERIODIC = re.compile(r"periodic(?:\s+in\s+(\S+))?", re.IGNORECASE)
 
 
 def build(document: Document, default_name: str, read_file: Callable[[str], bytes]) -> Problem:
+    """Return the problem that a document states, or raise a `ProblemError` with the faults found.
+
+    `read_file` returns the bytes of a table that the document names.
+    """
     file, broken = validated(document)
-    if broken & _BASIC_KEYS:
+    # Without these keys the equations cannot be read, and further faults would only follow from theirs.
+    if broken & {"parameters", "functions", "unknowns", "domain", "equation", "equations", "solve_for"}:
         document.raise_faults()
     if not (file.g or file.volterra or file.fredholm or file.equation or file.equations):
         fix = "add a line such as equation: y(x) = 1 + int(y(s), s, 0, x)"
@@ -112,9 +115,9 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
         for condition in fields.conditions(path, text, scope)
     ]
     conditions += on_numbers
-    in_domain = behind(_texts(file.domain), file, fields)
+    in_domain = parameters_used_by(_texts(file.domain), file, fields)
     functions = {
-        name: _function(name, key, file.functions[key], variables, attach, fields)
+        name: _sampled_function(name, key, file.functions[key], variables, attach, fields)
         for name, key in sampled.items()
     }
     problem = Problem(
@@ -141,7 +144,7 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
         regularization=read_regularization(file.regularize, fields),
         unstarted=frozenset(unstarted),
         definitions=fields.definitions,
-        shaping=in_domain | behind(_texts(file.history), file, fields),
+        shaping=in_domain | parameters_used_by(_texts(file.history), file, fields),
     )
     table = TableFile(file=file.data) if isinstance(file.data, str) else file.data
     content = attach(("data",), table.file) if table and table.file else None
@@ -160,6 +163,7 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
 
 
 def _texts(field: str | list[str] | Mapping[str, str | list[str]] | None) -> list[str]:
+    """Return all the strings in a field as one flat list."""
     if isinstance(field, Mapping):
         return [text for value in field.values() for text in _texts(value)]
     return [field] if isinstance(field, str) else field or []
@@ -168,6 +172,8 @@ def _texts(field: str | list[str] | Mapping[str, str | list[str]] | None) -> lis
 def _domain(
     written: list[str] | dict[str, list[str]], fields: Fields
 ) -> tuple[tuple[str, ...], tuple[Interval, ...]]:
+    """Return the variables that `domain:` names, if any, and the interval of each variable."""
+
     def interval(path: KeyPath, ends: list[str]) -> Interval:
         if len(ends) != 2:
             fix = "write [a, b], with a decimal point: each comma starts a new value, so 1,5 is two"
@@ -201,6 +207,7 @@ def _breakpoints(
     domain: tuple[Interval, ...],
     fields: Fields,
 ) -> tuple[tuple[float, ...], ...]:
+    """Return the breakpoints that the file gives for each variable."""
     points: list[list[float]] = [[] for _ in domain]
     if isinstance(file.breakpoints, dict):
         groups = [
@@ -224,7 +231,7 @@ def _breakpoints(
     return tuple(map(tuple, points))
 
 
-def _function(
+def _sampled_function(
     name: str,
     key: str,
     entry: str | Samples,
@@ -232,6 +239,7 @@ def _function(
     attach: Callable[[KeyPath, str], bytes | None],
     fields: Fields,
 ) -> "SampledFunction | None":
+    """Read the table of a sampled function and interpolate it. Return None if a fault was recorded."""
     from ldnn_cli.problem.samples import read_function
 
     samples = Samples(file=entry) if isinstance(entry, str) else entry

@@ -1,4 +1,4 @@
-"""Spellings that are read in one way and may well have been meant in another."""
+"""Warnings about notation that is read in one way but may have been meant in another."""
 
 import re
 from collections.abc import Iterator
@@ -19,12 +19,13 @@ _VARIABLE_FIRST = {
 
 
 def cautions(problem: Problem, fields: Fields) -> tuple[str, ...]:
+    """Return the warnings on how the problem was read, each once."""
     found, has_derivatives = list(fields.cautions), highest_order(problem) > 0
     for reading in fields.readings:
         found += [*_short_names(reading), *_inverses(reading), *_swapped_arguments(reading)]
         found += _powers(reading) if has_derivatives else ()
     found += _dashes(fields)
-    found += _units(problem, fields) if problem.is_complex else ()
+    found += _imaginary_units(problem, fields) if problem.is_complex else ()
     found += [
         f"Line {place.line} is in single quotes, where YAML reads two primes as one. Use double quotes."
         for place, typed in fields.document.quoted.items()
@@ -39,7 +40,8 @@ def cautions(problem: Problem, fields: Fields) -> tuple[str, ...]:
     return tuple(dict.fromkeys(found))
 
 
-def _units(problem: Problem, fields: Fields) -> Iterator[str]:
+def _imaginary_units(problem: Problem, fields: Fields) -> Iterator[str]:
+    """Warn where i or I is read as the imaginary unit but may have been meant as a parameter or variable."""
     readings = [(token.text, reading.scope) for reading in fields.readings for token in reading.tokens]
     free = {word for word, scope in readings if word not in scope.names}
     if "I" in free:
@@ -49,6 +51,7 @@ def _units(problem: Problem, fields: Fields) -> Iterator[str]:
 
 
 def _short_names(reading: Reading) -> Iterator[str]:
+    """Warn where an undefined short name is read as Heaviside's step or as a Bessel function."""
     for token in reading.tokens:
         word, function = token.text, function_named(token.text) or ""
         if word == STEP and word not in reading.scope.names:
@@ -61,7 +64,9 @@ def _short_names(reading: Reading) -> Iterator[str]:
 
 
 def _swapped_arguments(reading: Reading) -> Iterator[str]:
-    """Julia has the base of a logarithm, and the mean and the deviation of a distribution, first."""
+    """Warn of arguments that seem to be in Julia's order, which has the base of a logarithm, and the mean and
+    the deviation of a distribution, first.
+    """
     tokens = reading.tokens
     for at, token in enumerate(tokens):
         function = None if token.text in reading.scope.names else function_named(token.text)
@@ -75,6 +80,7 @@ def _swapped_arguments(reading: Reading) -> Iterator[str]:
 
 
 def _inverses(reading: Reading) -> Iterator[str]:
+    """Warn that y^(-1)(...) is not read as an inverse function."""
     for at, token in enumerate(reading.tokens):
         if token.text in reading.scope.unknowns and looks_inverted(reading.tokens[at + 1 : at + 8]):
             yield (
@@ -84,6 +90,7 @@ def _inverses(reading: Reading) -> Iterator[str]:
 
 
 def _powers(reading: Reading) -> Iterator[str]:
+    """Warn that y^(n) without an argument is read as a power and not as a derivative."""
     tokens = reading.tokens
     for at, token in enumerate(tokens[:-5]):
         sign, *bracket, following = tokens[at + 1 : at + 6]
@@ -103,7 +110,7 @@ def _powers(reading: Reading) -> Iterator[str]:
 
 
 def _dashes(fields: Fields) -> Iterator[str]:
-    """A value that starts a line of its own with a dash was meant as a list's item, as likely as not."""
+    """Warn where a value starts its line with a minus sign, which may have been meant as a YAML list item."""
     for key in ("conditions", "equation", "equations"):
         text, place = fields.document.data.get(key), fields.document.place((key,))
         if (

@@ -50,6 +50,7 @@ Complaint = tuple[str, str]
 
 
 def count_complaints(problem: Problem) -> Iterator[Complaint]:
+    """Yield a message and a fix for each unknown that appears nowhere, and for a wrong number of conditions."""
     sought = problem.solve_for
     present, in_conditions = (
         {name for each in group for name in orders_in(bound_residual(problem, each, sought))}
@@ -65,16 +66,24 @@ def count_complaints(problem: Problem) -> Iterator[Complaint]:
     if len(problem.variables) > 1 and (on_edges := list(edge_complaints(problem))):
         yield from on_edges
     elif not is_eigenproblem(problem):
-        yield from _conditions(problem)
+        yield from _point_condition_count(problem)
 
 
-def _conditions(problem: Problem) -> Iterator[Complaint]:
-    """In a complex problem they are counted as complex ones, of which a real one is half."""
+def _point_condition_count(problem: Problem) -> Iterator[Complaint]:
+    """Compare the number of point conditions with the number needed.
+
+    One is needed for each order of derivative (in one variable) and for each unknown parameter, and one may
+    be needed for each principal value. A complex problem counts complex conditions, so a real one counts as
+    half.
+    """
     parts, plane = 1 + problem.is_complex, len(problem.variables) > 1  # whose edges have been counted
     given = (len(problem.conditions) - plane * conditions_needed(problem)) / parts
     orders = {whole_name(name): order * (not plane) for name, order in unknown_orders(problem).items()}
     sought = [name for name in problem.solve_for if not is_imaginary(name)]
-    needed, eigen = sum(orders.values()) + len(problem.solve_for) / parts, _only_zero_is_left(problem)
+    needed, eigen = (
+        sum(orders.values()) + len(problem.solve_for) / parts,
+        _is_homogeneous_with_one_parameter(problem),
+    )
     # Whether a principal value needs its condition depends on the ends, which the solver looks at.
     cauchy = len(cauchy_unknowns(problem)) / parts
     if needed < given <= needed + cauchy and not eigen:
@@ -116,7 +125,10 @@ def _conditions(problem: Problem) -> Iterator[Complaint]:
     yield f"{needed:g} condition(s){' at single points' * plane} needed{reason}, but {given:g} given", fix
 
 
-def _only_zero_is_left(problem: Problem) -> bool:
+def _is_homogeneous_with_one_parameter(problem: Problem) -> bool:
+    """Return whether one parameter is sought and all equations and conditions are homogeneous, with no
+    history.
+    """
     trees = (
         bound_residual(problem, each, problem.solve_for) for each in (*problem.equations, *problem.conditions)
     )
@@ -128,31 +140,36 @@ def _only_zero_is_left(problem: Problem) -> bool:
 # All other checks.
 
 _SMOOTHED_ORDER = 2  # a regularised solution is a cubic spline
-_ROUNDED = 1e-12  # of the samples' range, by which a file may have rounded its ends
 
 
 def check_problem(
     problem: Problem, equations: Sequence[KeyPath], conditions: Sequence[KeyPath], document: Document
 ) -> None:
+    """Record in the document every reason why the problem cannot be solved as stated.
+
+    `equations` and `conditions` say where each of them stands in the file.
+    """
     located = [
         *zip(equations, problem.equations, strict=True),
         *zip(conditions, problem.conditions, strict=True),
     ]
     for path, equation in located:
         tree = bound_residual(problem, equation)
-        complaints = list(_constructs(problem, tree)) or list(_reach(problem, tree))
+        complaints = list(_unsupported_constructs(problem, tree)) or list(_outside_domain(problem, tree))
         if not contains(bound_residual(problem, equation, problem.solve_for), Unknown):
             complaints = [
                 ("no unknown is left in this equation", "check it, and any parameter that is zero"),
                 *complaints,
             ]
         if path[0] == "conditions":
-            complaints += _condition(problem, tree)
+            complaints += _condition_complaints(problem, tree)
         for complaint in complaints:
             document.complain(path, *complaint)
     for key in ("exact", "initial_guess", "history"):
         for tree in getattr(problem, key).values():
-            for complaint in _known_function(problem, key, bind(tree, problem.parameters, problem.variables)):
+            for complaint in _known_function_complaints(
+                problem, key, bind(tree, problem.parameters, problem.variables)
+            ):
                 document.complain((key,), *complaint)
     if np.isinf(problem.domain).any(axis=1).sum() > 1:
         document.complain(
@@ -165,7 +182,7 @@ def check_problem(
             ("history",), "a history needs one variable and a finite left end", "remove it", key=True
         )
     if problem.regularization:
-        for complaint in _beside_regularization(problem):
+        for complaint in _regularization_complaints(problem):
             document.complain(("regularize",), *complaint, key=True)
     elif not document.faults:
         for complaint in count_complaints(problem):
@@ -174,7 +191,8 @@ def check_problem(
             )
 
 
-def _beside_regularization(problem: Problem) -> Iterator[Complaint]:
+def _regularization_complaints(problem: Problem) -> Iterator[Complaint]:
+    """Yield a complaint for each feature of the problem that cannot be combined with `regularize`."""
     if len(problem.variables) > 1 or not np.isfinite(problem.domain).all():
         yield (
             "'regularize' needs one variable and a finite domain",
@@ -201,7 +219,8 @@ def _beside_regularization(problem: Problem) -> Iterator[Complaint]:
         yield "a complex unknown cannot be nonnegative", "fit the real or the imaginary part of the equation"
 
 
-def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
+def _unsupported_constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
+    """Yield a complaint for each constant that is not finite and each operator that is not supported."""
     for node in walk(tree):
         if _computes_with_infinity(node):
             yield (
@@ -214,7 +233,7 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
                 "look for a root or logarithm of a negative number, 0/0, or a function outside its range; "
                 "if complex values are meant, add complex: true",
             )
-        yield from _orders(node)
+        yield from _invalid_orders(node)
         if isinstance(node, Integral):
             if node.principal and len(problem.variables) > 1:
                 yield "a principal value in two variables is not supported", "use one variable"
@@ -231,7 +250,7 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
                     "use functions of the variable",
                 )
         if isinstance(node, Unknown) and len(problem.variables) > 1:
-            yield from _partial(node, problem.variables)
+            yield from _unsupported_partial(node, problem.variables)
         elif isinstance(node, Caputo):
             if not (isinstance(node.order, Number) and 0 < node.order.value <= 2):
                 yield f"caputo of order {show(node.order)} is not supported", "use a constant between 0 and 2"
@@ -239,7 +258,8 @@ def _constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
                 yield "caputo needs a finite left end to start from", "use a domain such as [0, inf]"
 
 
-def _partial(read: Unknown, variables: Sequence[str]) -> Iterator[Complaint]:
+def _unsupported_partial(read: Unknown, variables: Sequence[str]) -> Iterator[Complaint]:
+    """Complain of a partial derivative whose order is too high or whose arguments are swapped."""
     if max(read.orders) > PARTIAL_ORDER:
         yield (
             f"{show(read, variables)} is above order {PARTIAL_ORDER} in one variable",
@@ -252,7 +272,8 @@ def _partial(read: Unknown, variables: Sequence[str]) -> Iterator[Complaint]:
         )
 
 
-def _orders(node: Expr) -> Iterator[Complaint]:
+def _invalid_orders(node: Expr) -> Iterator[Complaint]:
+    """Complain of a special function whose orders or parameters are not valid constants."""
     if isinstance(node, Call) and not has_valid_orders(node):
         whole = f", and for the first a whole number up to {POLYNOMIAL_DEGREE}" * TABLE[node.name].whole
         if node.name in ("_ellipf", "_ellipe"):
@@ -261,13 +282,17 @@ def _orders(node: Expr) -> Iterator[Complaint]:
 
 
 def _computes_with_infinity(node: Expr) -> bool:
-    """Infinity may be a limit, the point of a condition, or a bound that something is compared with."""
+    """Return whether an infinite constant is an operand of arithmetic, or an integrand.
+
+    Infinity is allowed as a limit, as the point of a condition, and in a comparison, min, max or where.
+    """
     computing = isinstance(node, Call) and node.name not in (*COMPARISONS, "min", "max", "where")
     operands = children(node) if computing else (node.body,) if isinstance(node, Integral) else ()
     return any(isinstance(operand, Number) and math.isinf(operand.value) for operand in operands)
 
 
-def _reach(problem: Problem, tree: Expr) -> Iterator[Complaint]:
+def _outside_domain(problem: Problem, tree: Expr) -> Iterator[Complaint]:
+    """Complain where an unknown is evaluated outside its domain, or a sampled function outside its samples."""
     for use in uses(problem, tree):
         if isinstance(use.node, Sampled):
             yield from _outside_samples(problem, use)
@@ -290,9 +315,11 @@ def _reach(problem: Problem, tree: Expr) -> Iterator[Complaint]:
 
 
 def _outside_samples(problem: Problem, use: Use) -> Iterator[Complaint]:
+    """Complain where a sampled function is extrapolated, or differentiated more often than it is smooth."""
     function = problem.functions[use.node.name]
     low, high = function.points[0], function.points[-1]
-    positions, margin = use.positions[0], _ROUNDED * (high - low) + slack((low, high))
+    # A file may have rounded the ends of its samples.
+    positions, margin = use.positions[0], 1e-12 * (high - low) + slack((low, high))
     if np.any(positions < low - margin) or np.any(positions > high + margin):
         needed = f"[{np.nanmin(positions):g}, {np.nanmax(positions):g}]"
         yield (
@@ -306,7 +333,8 @@ def _outside_samples(problem: Problem, use: Use) -> Iterator[Complaint]:
         )
 
 
-def _condition(problem: Problem, tree: Expr) -> Iterator[Complaint]:
+def _condition_complaints(problem: Problem, tree: Expr) -> Iterator[Complaint]:
+    """Yield the complaints that apply to a condition but not to an equation."""
     if len(problem.variables) > 1:
         yield from shape_complaints(tree, problem)
     elif free_symbols(tree):
@@ -320,8 +348,9 @@ def _condition(problem: Problem, tree: Expr) -> Iterator[Complaint]:
                 yield f"this derivative of {name} is higher than any in the equation", "use lower derivatives"
 
 
-def _known_function(problem: Problem, key: str, tree: Expr) -> Iterator[Complaint]:
-    if complaints := [complaint for node in walk(tree) for complaint in _orders(node)]:
+def _known_function_complaints(problem: Problem, key: str, tree: Expr) -> Iterator[Complaint]:
+    """Yield the complaints about a formula under `exact`, `initial_guess` or `history`."""
+    if complaints := [complaint for node in walk(tree) for complaint in _invalid_orders(node)]:
         yield from complaints
     elif key == "history" and contains(tree, Integral):
         yield "an integral in the history is not supported", "write it in closed form"

@@ -1,4 +1,4 @@
-"""What the header of a table says of its columns."""
+"""Finding columns and their units by the header of a table, for sampled functions and for observations."""
 
 import re
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ _LABEL = re.compile(r"([^(\[/]*?)\s*(?:(?:\(.*?\)|\[.*?\])\s*)*+(?:/\s*(.*)|(?<=
 
 
 def skipped(file: str, count: int) -> tuple[str, ...]:
+    """Return the warning that so many missing values were skipped, or nothing if there were none."""
     return (f"{file}: skipped {count} missing value(s)",) if count else ()
 
 
@@ -36,7 +37,10 @@ def column_labels(table: Table, variables: Sequence[str], functions: Sequence[st
 def column_named(
     table: Table, labels: Sequence[str], names: Sequence[str], others: Sequence[str] = ()
 ) -> int | None:
-    """The column with one of `names`; letter case counts only where it tells columns apart."""
+    """Return the index of the column with one of `names`, or None.
+
+    If none matches exactly, letter case is ignored, except for labels that are among `others`.
+    """
     found = [i for i, label in enumerate(labels) if label in names] or [
         i for i, label in enumerate(labels) if label.lower() in map(str.lower, names) and label not in others
     ]
@@ -46,7 +50,7 @@ def column_named(
 
 
 def reported_columns(labels: Sequence[str]) -> list[int]:
-    """The columns that --output writes beside an unknown, which are no measurements."""
+    """Return the columns that --output writes beside an unknown, such as y_exact. They are not measurements."""
     found = [(index, *label.rpartition("_")[::2]) for index, label in enumerate(labels)]
     return [
         index
@@ -56,7 +60,7 @@ def reported_columns(labels: Sequence[str]) -> list[int]:
 
 
 def stated_unit(table: Table, column: int, names: Sequence[str]) -> str:
-    """As the header states it: 'y [mV]', 'y (mV)', 'y / mV', or in a row below. The x of y(x) is none."""
+    """Return a column's unit, as in 'y [mV]', 'y (mV)', 'y / mV' or a row of units. The x of y(x) is not one."""
     assert table.header is not None
     cell = table.header.cells[column]
     found = re.search(r"\[(.*)\]$|\(([^()]*)\)$|/(.*)", cell)

@@ -1,4 +1,4 @@
-"""From a problem as it was read to one that can be solved: real, with all its conditions, and checked."""
+"""Complete a parsed problem: put it in real form, add the conditions that it implies, and check it."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,7 +20,9 @@ from ldnn_cli.problem.structure import held_axis, unknown_orders
 
 
 def conditions_from_history(problem: Problem) -> tuple[Equation, ...]:
-    """That each unknown with a history starts where that ends, for a file that states no conditions."""
+    """Return the initial conditions under which each unknown, and each derivative below its highest,
+    continues its history.
+    """
     variable, start = problem.variables[0], Number(problem.domain[0][0])
     conditions = []
     for name, tree in problem.history.items() if len(problem.variables) == 1 else ():
@@ -34,7 +36,9 @@ def conditions_from_history(problem: Problem) -> tuple[Equation, ...]:
 
 
 def periodic_conditions(problem: Problem, axis: int) -> tuple[Equation, ...]:
-    """That each unknown, and each derivative below its highest, is the same at both ends of a variable."""
+    """Return the conditions that each unknown, and each derivative below its highest, is the same at both
+    ends of a variable.
+    """
 
     def read(name: str, end: float) -> Unknown:
         args = (
@@ -60,7 +64,10 @@ def completed(
     is_complex: bool,
     fields: Fields,
 ) -> Problem:
-    """The paths say where each equation and condition stands in the file."""
+    """Return the problem in real form and with its implied conditions, or raise the faults that it has.
+
+    `equations` and `conditions` say where each of them stands in the file.
+    """
     started = [name for name in problem.solve_for if name in fields.written_complex]
     if is_complex or started or len(fields.imaginary) > len(fields.unreal) or mentions_the_unit(problem):
         # The numbers are all complex if the conditions suffice, and else only those with a complex start.
@@ -90,6 +97,7 @@ def completed(
 
 
 def _takes_parts(problem: Problem) -> bool:
+    """Return whether any formula holds the imaginary unit, or a function such as re or conj."""
     known = (problem.history, problem.initial_guess, problem.exact, problem.definitions)
     trees = [each.residual for each in (*problem.equations, *problem.conditions)]
     nodes = (
@@ -103,13 +111,14 @@ def _takes_parts(problem: Problem) -> bool:
 def _with_implied_conditions(
     problem: Problem, paths: Paths, periodic: Periodic, fields: Fields
 ) -> tuple[Problem, Paths]:
+    """Return the problem with the conditions that 'periodic' or a history implies, and all conditions' paths."""
     implied: dict[Equation, KeyPath] = {}
     stated = problem.written or problem
     for path, name in periodic.items():
         if not (
             found := [
                 condition
-                for axis in _joined(problem, name)
+                for axis in _periodic_axes(problem, name)
                 for condition in periodic_conditions(problem, axis)
             ]
         ):
@@ -123,8 +132,10 @@ def _with_implied_conditions(
     return replace(problem, conditions=(*implied, *problem.conditions)), [*implied.values(), *paths]
 
 
-def _joined(problem: Problem, name: str) -> list[int]:
-    """The variable of this name. Without one, those that have no conditions and are no time."""
+def _periodic_axes(problem: Problem, name: str) -> list[int]:
+    """Return the axes that 'periodic' applies to: the named one, or the only one, or else those that have no
+    conditions and are not named like time.
+    """
     variables = problem.variables
     if name or len(variables) == 1:
         return [axis for axis, variable in enumerate(variables) if not name or variable == spelled_name(name)]

@@ -1,4 +1,4 @@
-"""A problem in the real and imaginary parts of its unknowns, which is the form that is solved."""
+"""Rewrite a complex problem as a real system for the real and imaginary parts of its unknowns."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -31,17 +31,21 @@ from ldnn_cli.problem.structure import bound_residual, sample_interval
 
 Paths = list[KeyPath]
 
-_SAMPLES = (41, 13, 7, 5, 3)  # along each variable, by how many there are
+_SAMPLES = (41, 13, 7, 5, 3)  # points in each variable, when there are 1, 2, ... variables
 
 
 def mentions_the_unit(problem: Problem) -> bool:
-    """Anywhere but in `exact`, which must not change what is solved."""
+    """Return whether the imaginary unit occurs in an equation, a condition, the history or the initial guess.
+
+    `exact` is left out, because it must not change what is solved.
+    """
     trees = [each.residual for each in (*problem.equations, *problem.conditions)]
     trees += [*problem.history.values(), *problem.initial_guess.values()]
     return any(IMAGINARY in walk(tree) for tree in trees)
 
 
 def _never_negative(node: Expr) -> bool:
+    """Return whether the form of a real expression shows that it is nonnegative."""
     match node:
         case Number(value):
             return value >= 0
@@ -53,7 +57,10 @@ def _never_negative(node: Expr) -> bool:
 
 
 def _sign_test(problem: Problem, values: Mapping[str, float]) -> Callable[[Expr, Around], bool]:
-    """By samples. Should they miss a negative value, the root is undefined there, and the solver says so."""
+    """Return a test of whether a real expression may be negative, which samples it if it is a known function.
+
+    If the samples miss a negative value, a root of the expression is undefined there, and the solver says so.
+    """
 
     def may_be_negative(tree: Expr, around: Around) -> bool:
         tree = bind(tree, values, (*problem.variables, *(each.variable for each in around)))
@@ -72,6 +79,7 @@ def _sign_test(problem: Problem, values: Mapping[str, float]) -> Callable[[Expr,
 
 
 def _pair(splitter: Splitter, tree: Expr, path: KeyPath, fields: Fields) -> Pair:
+    """Return the real and imaginary parts of a tree, or record a fault and return zeros."""
     try:
         return splitter.pair(tree)
     except ExpressionError as error:
@@ -80,7 +88,9 @@ def _pair(splitter: Splitter, tree: Expr, path: KeyPath, fields: Fields) -> Pair
 
 
 def real_form(problem: Problem, equations: Paths, conditions: Paths, fields: Fields) -> Problem:
-    """Of a real problem: without re, im, conj and arg, and with the real part of a complex `exact`."""
+    """Return a real problem with re, im, conj and arg eliminated, and with the real part of a complex
+    `exact`.
+    """
     splitter = Splitter(problem.parameters, lambda *_: False)
 
     def real(path: KeyPath, equation: Equation) -> Equation:
@@ -105,7 +115,11 @@ def real_form(problem: Problem, equations: Paths, conditions: Paths, fields: Fie
 def complex_form(
     problem: Problem, numbers: Sequence[str], equations: Paths, conditions: Paths, fields: Fields
 ) -> tuple[Problem, Paths, Paths]:
-    """With these of the `numbers` to solve for complex. The paths come back, one for each real equation."""
+    """Split a complex problem into real and imaginary parts, taking the unknown parameters `numbers` as
+    complex.
+
+    Return the real problem, and the paths in the file of its equations and of its conditions.
+    """
     imaginary = {**dict.fromkeys(numbers, 0.0), **fields.imaginary}
     for name, tree in problem.definitions.items():  # each follows those that it uses
         values = put_together(problem.parameters, imaginary, "")

@@ -17,8 +17,6 @@ from ldnn_cli.files.workbook import is_workbook, sheet_text
 from ldnn_cli.problem.loading import reread
 from ldnn_cli.problem.model import Problem
 
-_FORMULAS = ("equation", "equations", "conditions", "g", "volterra", "fredholm")
-_UNITS = ("i", "I", "j", "J")  # with no other candidate, one of these was taken for the variable
 _RAISED_ORDER = re.compile("⁽([⁰¹²³⁴⁵⁶⁷⁸⁹]+)⁾")
 _BEFORE_A_SQUARE_BRACKET = re.compile(r"([^\W\d]\w*)['′″‴]*(?=\[)")
 
@@ -36,7 +34,9 @@ def reread_stored(
 
 
 def _function_of_format_2(key: str, entry: Any, attachments: Mapping[str, bytes]) -> tuple[str, Any]:
-    """Samples were always joined by a spline, and an argument t_ was a name of its own."""
+    """Restate an entry of `functions:` as format 2 read it: samples were always joined by a spline, and an
+    argument t_ was a name of its own.
+    """
     if isinstance(entry, Mapping) or entry in attachments:
         return key, {"degree": "5", **(entry if isinstance(entry, Mapping) else {"file": entry})}
     arguments = [word.strip() for word in split_head(key)[1]]
@@ -46,7 +46,9 @@ def _function_of_format_2(key: str, entry: Any, attachments: Mapping[str, bytes]
 
 
 def _table_of_format_2(content: bytes, name: str) -> bytes:
-    """Each line was a row, a leading # made a comment, and a header was cut at a prime or a slash."""
+    """Restate a table as format 2 read it: each line was a row, a leading # made a comment, and a header was
+    cut at a prime or a slash.
+    """
     text = sheet_text(content, name, looked_at=200)[0] if is_workbook(content) else decode(content, name)
     lines = re.sub(r'(?im)^([ \t"]*#)(?!n/a|nv|\s)', r"\1 ", text).split("\n")
     for index, line in enumerate(lines):
@@ -57,9 +59,16 @@ def _table_of_format_2(content: bytes, name: str) -> bytes:
 
 
 def _reread_format_1(source: Mapping[str, Any], attachments: Mapping[str, bytes], label: str) -> Problem:
-    source = {key: _respelt(value) if key in _FORMULAS else value for key, value in source.items()}
+    """Read a problem as format 1 did, which had no complex numbers and could take i or j for the variable."""
+    source = {
+        key: _respelt(value)
+        if key in ("equation", "equations", "conditions", "g", "volterra", "fredholm")
+        else value
+        for key, value in source.items()
+    }
     problem, ends = reread(source, attachments, label), source.get("domain", ["0", "1"])
-    for variable in _UNITS if problem.is_complex else ():
+    # With no other candidate, one of these letters was taken for the variable.
+    for variable in ("i", "I", "j", "J") if problem.is_complex else ():
         with suppress(ProblemError):
             if not (found := reread({**source, "domain": {variable: ends}}, attachments, label)).is_complex:
                 return found
@@ -67,7 +76,7 @@ def _reread_format_1(source: Mapping[str, Any], attachments: Mapping[str, bytes]
 
 
 def _respelt(value: Any) -> Any:
-    """y⁽²⁾ was a square, and y[x] a product."""
+    """Restate formulas as format 1 read them: y⁽²⁾ was a square, and y[x] a product."""
     if isinstance(value, Mapping):
         return {key: _respelt(entry) for key, entry in value.items()}
     if isinstance(value, list):

@@ -11,11 +11,12 @@ from ldnn_cli.problem.structure import bound_residual, held_axis, unknown_orders
 
 
 def is_a_time(variable: str) -> bool:
-    """Only for what is left unsaid: the edge that a message names, and what 'periodic' joins."""
+    """Return whether a variable is named like time. This only decides what the file leaves unsaid."""
     return variable.lower() in ("t", "tau", "time")
 
 
 def shape_complaints(tree: Expr, problem: Problem) -> Iterator[tuple[str, str]]:
+    """Complain of a condition in two variables that holds neither along an edge nor at a point."""
     (first, second), name = problem.variables, whole_name(problem.unknowns[0]) if problem.unknowns else "u"
     (left, _), (bottom, _) = (map(show_number, ends) for ends in problem.domain)
     fix = f"hold one argument at a number, as in {name}({first}, {bottom}) or {name}({left}, {second})"
@@ -29,7 +30,7 @@ def shape_complaints(tree: Expr, problem: Problem) -> Iterator[tuple[str, str]]:
 
 
 def edge_complaints(problem: Problem) -> Iterator[tuple[str, str]]:
-    """Each variable needs as many conditions as the orders of the derivatives by it add up to."""
+    """Complain of each variable whose number of edge conditions is not the sum of the unknowns' orders in it."""
     trees = [bound_residual(problem, each, problem.solve_for) for each in problem.conditions]
     parts = 1 + problem.is_complex
     for axis, variable in enumerate(problem.variables):
@@ -60,7 +61,7 @@ def _reads_at(tree: Expr, axis: int, end: float) -> list[Unknown]:
 
 
 def _example(problem: Problem, axis: int, side: int, orders: dict[str, int], held: list[Unknown]) -> str:
-    """The lowest derivative that no condition on this edge reads yet."""
+    """Return, as text, the lowest derivative that no condition on this edge prescribes yet."""
     taken = {(whole_name(read.name), read.orders[axis]) for read in held}
     choices = sorted((order, name) for name, highest in orders.items() for order in range(highest))
     order, name = min(choices, key=lambda choice: choice[::-1] in taken)

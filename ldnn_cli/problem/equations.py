@@ -1,4 +1,4 @@
-"""Both forms of problem file, read into one list of equations."""
+"""Read the equations, from `equation:` or from the short form with the keys g, volterra and fredholm."""
 
 import math
 import re
@@ -41,7 +41,7 @@ def _texts(file: ProblemFile) -> list[tuple[KeyPath, str]]:
 
 
 def infer_scope(file: ProblemFile, given: Scope, fields: Fields) -> Scope:
-    """`given`, completed with the equations' variables and unknowns."""
+    """Return the scope `given`, completed with the variables and unknowns that the equations use."""
     if not (texts := _texts(file)):
         variables = given.variables or ("x",)
         return replace(
@@ -82,7 +82,10 @@ def infer_scope(file: ProblemFile, given: Scope, fields: Fields) -> Scope:
 def read_equations(
     file: ProblemFile, scope: Scope, first: Interval, fields: Fields
 ) -> tuple[Located, Located]:
-    """Those that hold all over the domain, and those between numbers, which are conditions."""
+    """Return the equations that hold on the whole domain, and those that have no free variable.
+
+    The latter are conditions for the unknown parameters, and are set apart only if there is a `solve_for`.
+    """
     texts = _texts(file)
     short = [key for key in ("g", "volterra", "fredholm") if getattr(file, key)]
     if short and texts:
@@ -112,6 +115,11 @@ def read_equations(
 
 
 def _short_form(file: ProblemFile, scope: Scope, first: Interval, fields: Fields) -> Located:
+    """Return the equation y(x) = g(x) + Σ xi ∫ kernel(x, s) nonlinearity(s, y(s)) ds.
+
+    Each integral starts at the left end. It runs to x in a Volterra term and to the right end in a Fredholm
+    term.
+    """
     variables, unknowns = scope.variables, scope.unknowns
     if len(variables) > 1 or len(unknowns) > 1 or "s" in (*variables, *unknowns, *scope.parameters):
         message = "the short form has one variable and one unknown, and keeps the name s for integration"
@@ -139,6 +147,8 @@ def _limit(value: float) -> Expr:
 def _term(
     path: KeyPath, term: Term, lower: Expr, upper: Expr, outside: Scope, inside: Scope, fields: Fields
 ) -> Expr:
+    """Return the tree of one term of the short form, leaving out factors that are 1."""
+
     def product(*factors: Expr | None) -> Expr:
         return reduce(lambda a, b: call("*", a, b), [f for f in factors if f and f != ONE] or [ONE])
 

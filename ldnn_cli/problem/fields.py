@@ -1,4 +1,4 @@
-"""Reading one field of a document, so that a fault is recorded and the reading goes on."""
+"""Parse single fields of a document. A fault is recorded and not raised, so that the reading goes on."""
 
 import math
 import re
@@ -22,18 +22,22 @@ T = TypeVar("T")
 
 
 def entries(value: T | list[T], path: KeyPath) -> list[tuple[KeyPath, T]]:
-    """A field that holds one item or a list of them, as (path, item) pairs."""
+    """Return (path, item) pairs for a field that holds one item or a list of them."""
     if isinstance(value, list):
         return [((*path, index), item) for index, item in enumerate(value)]
     return [(path, value)]
 
 
 class Reading(NamedTuple):
+    """The tokens of a parsed formula and the scope that it was parsed in, kept for `cautions.py`."""
+
     tokens: list[Token]
     scope: Scope
 
 
 class Fields:
+    """The parser of a document's fields, with the parameters and formulas that have been read so far."""
+
     def __init__(self, document: Document) -> None:
         self.document = document
         self.complain = document.complain
@@ -48,6 +52,7 @@ class Fields:
         self.cautions: list[str] = []
 
     def attempt(self, path: KeyPath, text: str, read: Callable[[str], T]) -> T | None:
+        """Return `read(text)`. If that raises an `ExpressionError`, record it at its place and return None."""
         lost = next(filter(is_command, self.document.escaped_words(path)), None)
         escape = f"in double quotes YAML takes the start of \\{lost} for an escape"
         try:
@@ -61,6 +66,7 @@ class Fields:
         return found
 
     def note(self, text: str, scope: Scope) -> None:
+        """Keep the tokens of a formula, to be searched later for ambiguous notation."""
         self.readings.append(Reading(translate(text, scope), scope))
 
     def expression(self, path: KeyPath, text: str, scope: Scope) -> Expr | None:
@@ -91,7 +97,11 @@ class Fields:
         return Equation(*(expand(side, scope, self.parameters) for side in (parsed.left, parsed.right)))
 
     def number(self, path: KeyPath, text: str, finite: bool = True, defines: str = "") -> float:
-        """A constant expression's value; NaN once a fault is recorded."""
+        """Return the value of a constant expression, or NaN if it cannot be read.
+
+        If it is the value of the parameter `defines`, its imaginary part and its dependence on other
+        parameters are recorded too.
+        """
         spelt = re.sub(r"^([-+]?)\.(inf)$", r"\1\2", text, flags=re.IGNORECASE)  # YAML's own infinity
         tree = self.expression(path, spelt, Scope(parameters=tuple(self.parameters), formulas=self.formulas))
         if tree is None:
@@ -117,19 +127,22 @@ class Fields:
         return value
 
     def _parts(self, tree: Expr) -> tuple[float, float | None]:
-        """With no imaginary part if it is real whatever the values of the parameters."""
+        """Return the real and imaginary parts of a constant. The latter is None if it is zero for all real
+        values of the parameters' parts.
+        """
         values = put_together(self.parameters, self.imaginary, "")
         real, imaginary = Splitter(values, lambda part, _: constant_value(part, values) < 0).pair(tree)
         return constant_value(real, values), None if imaginary == ZERO else constant_value(imaginary, values)
 
     def name(self, path: KeyPath, text: str, key: bool = False) -> str:
+        """Return a name in its standard spelling, and record a fault if the text is not a name."""
         name = spelled_name(text)
         if name is None:
             self.complain(path, f"'{text}' is not a name", "use letters, digits and _, a letter first", key)
         return name or text
 
     def names(self, key: str, value: str | list[str]) -> list[tuple[KeyPath, str]]:
-        """A list of names, also when typed as `a, b` without brackets."""
+        """Return the names in a list with their paths. The list may be typed as `a, b` without brackets."""
         found = [
             (path, self.name(path, word)) for path, text in entries(value, (key,)) for word in text.split(",")
         ]
@@ -139,7 +152,7 @@ class Fields:
         return found
 
     def by_unknown(self, key: str, value: str | dict[str, str] | None, scope: Scope) -> dict[str, Expr]:
-        """Expressions in the variables alone: one for every unknown, or a mapping by unknown."""
+        """Return a known function for each unknown, from one expression for all or from a mapping by unknown."""
         known = Scope(scope.variables, scope.parameters, sampled=scope.sampled, formulas=scope.formulas)
         if not isinstance(value, dict):
             tree = None if value is None else self.expression((key,), value, known)

@@ -1,4 +1,4 @@
-"""The entries under `functions:` that are formulas, as against files of samples."""
+"""Read the formulas under `functions:`, and tell them from the names of files of samples."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -20,6 +20,7 @@ _FILE_NAME = re.compile(r".*\.(?!(?:pi|e|inf)$)[A-Za-z]\w*")  # unlike np.pi
 
 
 def function_name(key: str) -> str:
+    """Return the name in a key such as K(x, s)."""
     word = plain_name(split_head(key)[0])
     return spelled_name(word) or word
 
@@ -30,7 +31,7 @@ def sort_functions(
     is_file: Callable[[str], bool],
     fields: Fields,
 ) -> tuple[dict[str, str], dict[Formula, str]]:
-    """The key of each sampled function, and of each formula."""
+    """Return the key of each sampled function by its name, and the key of each formula by its `Formula`."""
     sampled, formulas = dict[str, str](), dict[Formula, str]()
     for key, entry in written.items():
         path = ("functions", key)
@@ -56,7 +57,7 @@ def sort_functions(
 
 
 def _with_arguments(formula: Formula, key: str, scope: Scope, fields: Fields) -> Formula:
-    """Where the key lists none, the one free name is the argument."""
+    """Return the formula with its arguments. If none are listed, its one free name is the argument."""
     path, inside = ("functions", key), replace(scope, variables=formula.arguments)
     tokens = fields.attempt(path, formula.text, lambda text: translate(text, inside))
     if tokens is None:
@@ -79,7 +80,7 @@ def _with_arguments(formula: Formula, key: str, scope: Scope, fields: Fields) ->
 
 
 def check_formulas(formulas: Mapping[Formula, str], scope: Scope, fields: Fields) -> None:
-    """Each where it is defined, so that a fault in one is not reported at every use."""
+    """Parse each formula where it is defined, so that a fault in it is not reported again at every use."""
     before = len(fields.document.faults)
     for formula, key in formulas.items():
         body = fields.attempt(("functions", key), formula.text, partial(_parsed, formula, scope))

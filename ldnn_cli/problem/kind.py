@@ -22,7 +22,10 @@ from ldnn_cli.problem.structure import bound_residual, degree, highest_order, is
 
 
 def kind_of(problem: Problem, varying: str = "") -> str:
-    """Such as "nonlinear Volterra, second kind, weakly singular". The `varying` parameter is not only 0."""
+    """Return a classification such as "nonlinear Volterra, second kind, weakly singular".
+
+    The parameter `varying` runs through a range, so the terms that it multiplies count even if it is now 0.
+    """
     stated = problem.written or problem
     if not problem.unknowns:
         return f"equation{'s' * (len(stated.solve_for) > 1)} for {', '.join(stated.solve_for)}"

@@ -1,4 +1,4 @@
-"""The ways in: a file, a bundled example's name, or a mapping."""
+"""Load a problem from a file, a bundled example or a mapping, and read it again with other parameters."""
 
 import os
 from collections.abc import Mapping
@@ -52,6 +52,7 @@ def load_on(
 
 
 def _replace_domain(document: Document, ends: list[str]) -> None:
+    """Put the ends given by --domain in the document, so that a fault in them is reported at that flag."""
     if not isinstance(document.data, dict):
         return
     key = next((key for key in document.data if key.lower() == "domain"), "domain")
@@ -64,6 +65,7 @@ def _replace_domain(document: Document, ends: list[str]) -> None:
 
 
 def locate(source: str | os.PathLike[str]) -> Path:
+    """Return the path of a problem file or of a bundled example. An existing file takes precedence."""
     path, bundled = Path(source), examples()
     if os.path.isfile(path) or str(source).removesuffix(".yaml") not in bundled:
         if not os.path.exists(path):
@@ -121,6 +123,7 @@ def with_parameters(problem: Problem, values: Mapping[str, complex | str]) -> Pr
 
 
 def as_complex_problem(problem: Problem) -> Problem:
+    """Return the problem read again with complex unknowns. Both parts keep an unknown's singular weights."""
     powers = (
         replace(power, unknown=prefix + power.unknown) for power in problem.powers for prefix in (RE, IM)
     )

@@ -1,4 +1,4 @@
-"""A problem as everything after the reader knows it."""
+"""The `Problem`, which is all that the rest of the package knows of a problem file."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -17,6 +17,8 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True)
 class Regularization:
+    """The options of Tikhonov regularisation. A noise or a weight of None is left to the solver."""
+
     noise: float | None = None  # its standard deviation in the known side
     nonnegative: bool = False
     order: int = 0  # of the derivative that is penalised
@@ -25,34 +27,66 @@ class Regularization:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Problem:
+    """A parsed and checked problem. It is immutable, and is made by `load` and not by its constructor.
+
+    A complex problem is held as a real system for the real and imaginary parts of its unknowns.
+
+    Args:
+        name: The file's `name`, or else the stem of its path.
+        description: The file's `description`.
+        variables: The names of the independent variables.
+        domain: The interval of each variable. An end may be infinite.
+        unknowns: The names of the unknown functions.
+        parameters: The value of each parameter; a start value, if it is fitted or solved for.
+        equations: The equations, as pairs of expression trees.
+        conditions: The conditions, with those that 'periodic' or a history implies.
+        history: For each unknown that has one, the formula of its values before the domain.
+        breakpoints: For each variable, the points at which the file asks to split the domain.
+        initial_guess: For each unknown that has one, the formula from which the iteration starts.
+        exact: For each unknown that has one, the formula of the exact solution.
+        functions: The functions that are given by samples, by name.
+        data: The observations of the unknowns, if there are any.
+        fit: The parameters to fit to `data`.
+        settings: The settings under `solver:`.
+        source: The keys of the file. With `attachments`, they suffice to read the problem again anywhere.
+        attachments: The bytes of the tables that the file names.
+        cautions: Warnings on notation that may have been meant otherwise.
+        solve_for: The unknown parameters, which are found with the solution.
+        unstarted: Those of `solve_for` to which the file gives no start value.
+        definitions: The formulas of the parameters that are defined by others.
+        shaping: The parameters whose values are built into the problem, as in the domain or the history.
+        bounds: The intervals to which fitted parameters are confined.
+        regularization: The options under `regularize:`, if it is on.
+        powers: The singular weights that the solver has chosen.
+        written: For a complex problem, the problem as it was stated; otherwise None.
+    """
+
     name: str
     description: str
     variables: tuple[str, ...]
-    domain: tuple[Interval, ...]  # one interval for each variable
+    domain: tuple[Interval, ...]
     unknowns: tuple[str, ...]
     parameters: Mapping[str, float]
     equations: tuple[Equation, ...]
     conditions: tuple[Equation, ...]
     history: Mapping[str, Expr]
-    breakpoints: tuple[tuple[float, ...], ...]  # for each variable
+    breakpoints: tuple[tuple[float, ...], ...]
     initial_guess: Mapping[str, Expr]
     exact: Mapping[str, Expr]
     functions: Mapping[str, "SampledFunction"]
     data: "Observations | None"
     fit: tuple[str, ...]
     settings: Settings
-    # Enough to read the problem again anywhere: its keys, and the bytes of the files they name.
     source: Mapping[str, Any]
     attachments: Mapping[str, bytes]
-    cautions: tuple[str, ...] = ()  # on spellings that may have been meant otherwise
-    solve_for: tuple[str, ...] = ()  # their values under `parameters` are start values
-    unstarted: frozenset[str] = frozenset()  # those of them that the file gives no value
-    definitions: Mapping[str, Expr] = field(default_factory=dict)  # of the parameters that use others
-    shaping: frozenset[str] = frozenset()  # the parameters that the domain or the history depends on
-    bounds: Mapping[str, Interval] = field(default_factory=dict)  # of fitted parameters
+    cautions: tuple[str, ...] = ()
+    solve_for: tuple[str, ...] = ()
+    unstarted: frozenset[str] = frozenset()
+    definitions: Mapping[str, Expr] = field(default_factory=dict)
+    shaping: frozenset[str] = frozenset()
+    bounds: Mapping[str, Interval] = field(default_factory=dict)
     regularization: Regularization | None = None
-    powers: tuple[Power, ...] = ()  # that the solver has chosen
-    # A complex problem is held in real and imaginary parts, and this is how it was stated.
+    powers: tuple[Power, ...] = ()
     written: "Problem | None" = None
 
     def __repr__(self) -> str:
@@ -60,7 +94,7 @@ class Problem:
 
     @property
     def outline(self) -> str:
-        """Such as 'exp1', y(x) on [0, 1]."""
+        """The name, unknowns and domain in one line, such as 'exp1', y(x) on [0, 1]."""
         unknowns = ", ".join(
             f"{name}({', '.join(self.variables)})" for name in (self.written or self).unknowns
         )

@@ -1,4 +1,4 @@
-"""How a problem depends on the numbers that it is solved for."""
+"""How a problem depends on its unknown parameters, and whether it is an eigenproblem."""
 
 from collections.abc import Sequence
 
@@ -21,15 +21,14 @@ from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.poles import cauchy_unknowns
 from ldnn_cli.problem.structure import bound_residual, conditions_needed
 
-_KINKS = ("abs", "min", "max")
-
 
 def reads(tree: Expr, names: Sequence[str]) -> bool:
+    """Return whether a tree evaluates any of the unknowns with these names."""
     return any(isinstance(node, Unknown) and node.name in names for node in walk(tree))
 
 
 def is_homogeneous(tree: Expr, unknowns: Sequence[str]) -> bool:
-    """Whether it is linear in these unknowns, with no free term."""
+    """Return whether a tree is linear in these unknowns, with no free term."""
 
     def linear(node: Expr) -> bool:
         match node:
@@ -51,18 +50,24 @@ def is_homogeneous(tree: Expr, unknowns: Sequence[str]) -> bool:
 
 
 def seeks_one_number(problem: Problem) -> bool:
-    """In a complex problem, a complex one."""
+    """Return whether there is exactly one unknown parameter. In a complex problem it must be complex."""
     return len((problem.written or problem).solve_for) == 1 == len(problem.solve_for) - problem.is_complex
 
 
-def _is_analytic(written: Problem) -> bool:
-    """Whether a complex multiple of a solution is one too."""
+def _is_complex_linear(written: Problem) -> bool:
+    """Return whether the equations are linear over the complex numbers and homogeneous, so that a complex
+    multiple of a solution is a solution.
+    """
     equations = [bound_residual(written, each, written.solve_for) for each in written.equations]
     return all(is_homogeneous(tree, written.unknowns) for tree in equations)
 
 
 def scaling_conditions(problem: Problem) -> list[Equation] | None:
-    """For an eigenproblem, the condition that is not homogeneous, or its two parts. None for any other."""
+    """Return the conditions that normalise an eigenfunction, or None if the problem is not an eigenproblem.
+
+    The list holds the one inhomogeneous condition or its real and imaginary parts, and is empty if there is
+    none.
+    """
 
     def homogeneous(equation: Equation) -> bool:
         return is_homogeneous(bound_residual(problem, equation, problem.solve_for), problem.unknowns)
@@ -75,7 +80,7 @@ def scaling_conditions(problem: Problem) -> list[Equation] | None:
     )
     held, others = ([each for each in conditions if homogeneous(each) == wanted] for wanted in (True, False))
     if problem.written:
-        if not _is_analytic(problem.written) or bool(others) != (len(conditions) > needed):
+        if not _is_complex_linear(problem.written) or bool(others) != (len(conditions) > needed):
             return None
         held, others = [each for each in conditions[:needed] if each in held], list(conditions[needed:])
     # Whether a principal value needs its condition depends on the ends, which the solver looks at.
@@ -89,13 +94,22 @@ def is_eigenproblem(problem: Problem) -> bool:
 
 
 def moves_something(problem: Problem, name: str) -> bool:
-    """Whether a parameter sets a place or an order, which the operators must know before they are built."""
+    """Return whether a parameter sets a position or an order, such as a limit, a delay or an exponent.
+
+    The operators need such a value before they are built.
+    """
     trees = (bound_residual(problem, each, (name,)) for each in (*problem.equations, *problem.conditions))
-    fixtures = (part for tree in trees for node in walk(tree) for part in _fixtures(node, problem.unknowns))
-    return name in problem.shaping or any(reads(part, (name,)) for part in fixtures)
+    operands = (
+        part
+        for tree in trees
+        for node in walk(tree)
+        for part in _positions_and_orders(node, problem.unknowns)
+    )
+    return name in problem.shaping or any(reads(part, (name,)) for part in operands)
 
 
-def _fixtures(node: Expr, unknowns: Sequence[str]) -> Sequence[Expr]:
+def _positions_and_orders(node: Expr, unknowns: Sequence[str]) -> Sequence[Expr]:
+    """Return the operands of a node that set a position or an order."""
     match node:
         case Integral(_, _, lower, upper):
             return lower, upper
@@ -103,7 +117,7 @@ def _fixtures(node: Expr, unknowns: Sequence[str]) -> Sequence[Expr]:
             return children(node)
         case Call("**", (base, exponent)) if free_symbols(base) and not reads(base, unknowns):
             return (exponent,)
-        case Call(name, args) if name in JUMPS or (name in _KINKS and free_symbols(node)):
+        case Call(name, args) if name in JUMPS or (name in ("abs", "min", "max") and free_symbols(node)):
             return () if reads(node, unknowns) else args
         case Call(name, args) if name in TABLE and (TABLE[name].slope or TABLE[name].roots):
             return args[:-1]

@@ -17,7 +17,7 @@ _ROUNDED = 1e-12  # of an end of the domain, by which a point may lie beyond it
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """One entry for each observed value, sorted by unknown and then by point."""
+    """The observed values, one entry for each, sorted by unknown and then by point."""
 
     points: Array  # (n, variables)
     unknown: Array  # (n,) indices into the problem's unknowns
@@ -29,7 +29,7 @@ class Observations:
 def _layout(
     table: Table, variables: Sequence[str], unknowns: Sequence[str]
 ) -> tuple[list[int], dict[int, tuple[int, int | None]]]:
-    """The variables' columns, and for each observed unknown its column and its sigma's."""
+    """Return the columns of the variables, and for each observed unknown those of its values and its sigma."""
     names = [*variables, *unknowns]
     expected = f"name the columns in a first row: {', '.join(names)} and, if known, sigma"
     if table.header is None or not table.named:
@@ -73,6 +73,7 @@ def read_observations(
     domain: Sequence[tuple[float, float]],
     sheet: str | None = None,
 ) -> Observations:
+    """Read the table under `data:`, skipping missing values. Raise a `ProblemError` if it cannot be used."""
     # In two steps, so that a long table's text is gone before its numbers are copied.
     columns, warnings = _observed(
         read_table(content, file, [*variables, *unknowns], sheet), variables, unknowns, domain
@@ -93,7 +94,9 @@ def read_observations(
 def _observed(
     table: Table, variables: Sequence[str], unknowns: Sequence[str], domain: Sequence[tuple[float, float]]
 ) -> tuple[dict[int, list[Array]], tuple[str, ...]]:
-    """For each observed unknown the columns of the variables, its values and any sigma. Then warnings."""
+    """Return, for each observed unknown, the columns of the variables, its values and any sigma; and
+    warnings.
+    """
     where, observed = _layout(table, variables, unknowns)
     used = sorted({*where, *(column for pair in observed.values() for column in pair if column is not None)})
     cells = dict(zip(used, table.numbers(used).T, strict=True))
@@ -114,12 +117,12 @@ def _observed(
         index: [cells[column] for column in (*where, *pair) if column is not None]
         for index, pair in observed.items()
     }
-    on_units = _on_the_units(table, observed.values(), [*variables, *unknowns])
-    return columns, (*table.warnings, *_on_the_columns(table, used, sigmas), *on_units)
+    on_units = _unit_warnings(table, observed.values(), [*variables, *unknowns])
+    return columns, (*table.warnings, *_column_warnings(table, used, sigmas), *on_units)
 
 
 def _sorted(columns: list[Array]) -> Array:
-    """The complete rows, by the first column and then by the others."""
+    """Return the rows that have no missing value, in lexicographic order."""
     rising = (columns[0][1:] > columns[0][:-1]).all()
     order = np.arange(len(columns[0])) if rising else np.lexsort(columns[::-1])
     order = order[~np.logical_or.reduce([np.isnan(column) for column in columns])[order]]
@@ -129,7 +132,8 @@ def _sorted(columns: list[Array]) -> Array:
     return rows
 
 
-def _on_the_columns(table: Table, used: Sequence[int], sigmas: Sequence[int]) -> Iterator[str]:
+def _column_warnings(table: Table, used: Sequence[int], sigmas: Sequence[int]) -> Iterator[str]:
+    """Warn of columns that are taken for sigma by another name, and of columns that are ignored."""
     names = table.header.cells if table.header and table.named else []
     if guessed := [names[column] for column in sigmas if not re.search("(?i)sigma|σ", names[column])]:
         yield (
@@ -140,9 +144,10 @@ def _on_the_columns(table: Table, used: Sequence[int], sigmas: Sequence[int]) ->
         yield f"{table.file}: ignored the column(s) {', '.join(ignored)}"
 
 
-def _on_the_units(
+def _unit_warnings(
     table: Table, pairs: Iterable[tuple[int, int | None]], names: Sequence[str]
 ) -> Iterator[str]:
+    """Warn where sigma is headed with another unit than its values."""
     for values, sigma in pairs:
         if sigma is not None:
             unit, stated = stated_unit(table, values, names), stated_unit(table, sigma, names)

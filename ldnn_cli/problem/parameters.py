@@ -1,4 +1,4 @@
-"""The values under `parameters:`, and the lists of those to fit or to solve for."""
+"""Read the keys `parameters`, `fit` and `bounds`."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -16,7 +16,10 @@ DEFAULT_START = 1.0
 
 
 def read_parameters(written: Mapping[str, str], unstarted: Iterable[str], fields: Fields) -> dict[str, float]:
-    """Values in the file's order. One may use others, wherever they stand, but not in a circle."""
+    """Return the parameters' values in the file's order, followed by the `unstarted` ones at `DEFAULT_START`.
+
+    A value may use other parameters, wherever they stand, but definitions may not be circular.
+    """
     keys: dict[str, str] = {}
     for key in written:
         name = fields.name(("parameters", key), key, key=True)
@@ -38,8 +41,8 @@ def read_parameters(written: Mapping[str, str], unstarted: Iterable[str], fields
     return {name: values[name] for name in scope.parameters}
 
 
-def behind(texts: list[str], file: ProblemFile, fields: Fields) -> frozenset[str]:
-    """The parameters that some expressions use, and those that these are defined by."""
+def parameters_used_by(texts: list[str], file: ProblemFile, fields: Fields) -> frozenset[str]:
+    """Return the parameters on which some expressions depend, directly or through other parameters."""
     scope = Scope(parameters=tuple(fields.parameters), formulas=fields.formulas)
     names, followed = _names_in(texts, scope), set[str]()
     while new := [key for key in file.parameters if spelled_name(key) in names and key not in followed]:
@@ -49,6 +52,7 @@ def behind(texts: list[str], file: ProblemFile, fields: Fields) -> frozenset[str
 
 
 def fitted_names(file: ProblemFile, in_domain: frozenset[str], fields: Fields) -> tuple[str, ...]:
+    """Return the names under `fit:`, and record a fault for each that cannot be fitted."""
     listed = fields.names("fit", file.fit)
     for path, name in listed:
         if name not in fields.parameters:
@@ -66,6 +70,7 @@ def fitted_names(file: ProblemFile, in_domain: frozenset[str], fields: Fields) -
 
 
 def read_bounds(file: ProblemFile, fields: Fields) -> dict[str, Interval]:
+    """Return the interval to which `bounds:` confines each fitted parameter that it names."""
     fitted, found = [name for _, name in fields.names("fit", file.fit)], {}
     for key, ends in file.bounds.items():
         path, name = ("bounds", key), spelled_name(key) or key
@@ -89,7 +94,7 @@ def read_bounds(file: ProblemFile, fields: Fields) -> dict[str, Interval]:
 
 
 def _names_in(texts: list[str], scope: Scope) -> set[str]:
-    """The names in some expressions and in the formulas that they use. Faults are for the parser to find."""
+    """Return the names in some expressions and in the formulas that they use. Faults are left to the parser."""
     names, unread = set[str](), [(text, tuple[str, ...]()) for text in texts]
     while unread:
         text, arguments = unread.pop()

@@ -16,7 +16,7 @@ from ldnn_cli.problem.structure import slack
 
 
 def uniform_points(extent: Sequence[Interval], count: int) -> Array:
-    """`count` points along each variable, ends included, as (points, variables)."""
+    """Return a grid of `count` equally spaced points in each variable, ends included, as (points, variables)."""
     share = np.arange(count)
     lines = [
         np.clip((low * (count - 1 - share) + high * share) / max(count - 1, 1), low, high)
@@ -28,6 +28,7 @@ def uniform_points(extent: Sequence[Interval], count: int) -> Array:
 
 
 def parse_number(text: str, flag: str) -> float:
+    """Return the finite value of a constant expression given to a command-line flag."""
     try:
         value = constant_value(parse_expression(text, Scope()), {})
     except ExpressionError as error:
@@ -40,7 +41,7 @@ def parse_number(text: str, flag: str) -> float:
 
 
 def parse_points(text: str, problem: Problem) -> Array:
-    """The points of --at: 0,0.5,1 in one variable and 0.1:0.2,0.3:0.4 in two."""
+    """Return the points of --at, written 0,0.5,1 in one variable and 0.1:0.2,0.3:0.4 in two."""
     rows = [
         [parse_number(part, "--at") for part in point.split(":")]
         for point in text.strip().strip("[],").split(",")
@@ -54,7 +55,9 @@ def parse_points(text: str, problem: Problem) -> Array:
 
 
 def checked_points(points: ArrayLike, problem: Problem) -> Array:
-    """Points as (points, variables), refused if any lies outside the domain."""
+    """Return the points as (points, variables). Refuse any that lies outside the domain by more than
+    rounding.
+    """
     array = np.asarray(points, dtype=float)
     if len(problem.variables) > 1 and array.shape[-1:] != (len(problem.variables),):
         raise refuse(

@@ -1,4 +1,4 @@
-"""How a kernel behaves beside the diagonal and the limits, and what a pole there asks of the conditions."""
+"""Detect singularities of a kernel by sampling it near the diagonal s = x and near the limits."""
 
 import math
 from collections.abc import Iterator
@@ -23,12 +23,8 @@ from ldnn_cli.expression.tree import (
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.structure import bound_residual, unknown_orders
 
-_GAPS = np.array([1e-7, 1e-10, 1e-13])  # of the point's distance from the origin
-_SIMPLE_POLE = 0.01  # within which the residues at those gaps agree
 TYPICAL = 0.37  # a value for an unknown at which no nonlinearity is special
-_INSIDE = 0.618  # of the domain, where no breakpoint is likely
-_BESIDE_ZERO = 1e-3  # stands for that distance at the origin itself
-_GROWING = 1.05  # from one gap to the next; a logarithm grows by 1.3
+_GROWING = 1.05  # the least growth from one gap to the next that is singular; a logarithm grows by 1.3
 
 
 def _approaches(problem: Problem, integral: Integral) -> Iterator[tuple[bool, Array, Array]]:
@@ -44,19 +40,24 @@ def _approaches(problem: Problem, integral: Integral) -> Iterator[tuple[bool, Ar
     inner = {}
     for name, (low, high) in zip(problem.variables, problem.domain, strict=True):
         low = low if math.isfinite(low) else min(high, 1.0) - 1
-        inner[name] = low + _INSIDE * (min(high, low + 1) - low)
+        # No breakpoint is likely to lie at this fraction of the interval.
+        inner[name] = low + 0.618 * (min(high, low + 1) - low)
     values = {**dict.fromkeys(free_symbols(integral), inner[problem.variables[0]]), **inner}
     ends = [float(evaluate(end, values)) for end in (integral.lower, integral.upper)]
     for point in filter(math.isfinite, {*ends, *inner.values()}):
         for side in (-1, 1):
-            near = point + side * max(abs(point), min(_BESIDE_ZERO, abs(ends[1] - ends[0]))) * _GAPS
+            # The gaps are relative to the point's distance from the origin, with a floor for the origin
+            # itself.
+            near = point + side * max(abs(point), min(1e-3, abs(ends[1] - ends[0]))) * np.array(
+                [1e-7, 1e-10, 1e-13]
+            )
             if min(ends) < near[0] < max(ends):
                 found = evaluate(kernel(integral.body), {**values, integral.variable: near}) * np.ones(3)
                 yield point not in ends, near - point, found
 
 
 def is_singular(problem: Problem, integral: Integral) -> bool:
-    """Whether the kernel keeps growing as s nears the diagonal or a limit."""
+    """Return whether the kernel keeps growing as s nears the diagonal or a limit."""
     sizes = (np.abs(kernel) for *_, kernel in _approaches(problem, integral))
     return any(size[2] > _GROWING * size[1] > _GROWING**2 * size[0] > 0 for size in sizes)
 
@@ -64,10 +65,12 @@ def is_singular(problem: Problem, integral: Integral) -> bool:
 def has_moving_pole(problem: Problem, integral: Integral) -> bool:
     """Return whether the kernel has a simple pole at s = x, inside the range of integration."""
     residues = [(gaps * kernel)[:2] for diagonal, gaps, kernel in _approaches(problem, integral) if diagonal]
-    return len(residues) == 2 and bool(np.ptp(residues) < _SIMPLE_POLE * np.abs(residues).min())
+    # At a simple pole, (s - x) times the kernel tends to the same residue from both sides.
+    return len(residues) == 2 and bool(np.ptp(residues) < 0.01 * np.abs(residues).min())
 
 
 def integrals_across_poles(problem: Problem) -> list[Integral]:
+    """Return the outermost integrals of the equations whose kernel has a simple pole at s = x."""
     trees = (bound_residual(problem, each) for each in problem.equations)
     nodes = (node for tree in trees for node in walk(tree, into_integrals=False))
     return [node for node in nodes if isinstance(node, Integral) and has_moving_pole(problem, node)]

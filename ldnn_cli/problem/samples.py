@@ -16,13 +16,6 @@ from ldnn_cli.problem.schema import Samples
 
 # By the order of a derivative that jumps at a knot: the jump, over what a polynomial misses of it.
 _BUMP = {1: 1, 2: 8, 3: 24, 5: 2000}
-# A smooth peak rises above its four nearest samples by at most a third of their range, even with only three
-# samples to a period. The interpolant has left its data if it goes further than this share.
-_EXCURSION = 0.5
-# Of the samples' range or integral; less is the ringing that any spline has in a flat tail.
-_NOTICEABLE = 0.01
-_AGREEMENT = 0.25  # of an excursion; beside a step or across decades the two splines differ by far more
-_DECADES = 2.0  # over fewer, a logarithmic axis changes little
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +71,9 @@ class SampledFunction:
 
     @cached_property
     def roughness(self) -> Array:
-        """At each sample, how far the interpolant departs from one polynomial, relative to its size."""
+        """For each sample, how far the interpolant departs there from a single polynomial, relative to the
+        largest sample. It is computed from the jumps of the derivatives.
+        """
         knots = self._coordinate(self.points)
         widths, inner = np.diff(knots), knots[1:-1]
         bumps = np.zeros(len(inner))
@@ -89,7 +84,9 @@ class SampledFunction:
 
     @cached_property
     def excursion(self) -> tuple[float, float] | None:
-        """The point and the value at which the interpolant strays furthest from its data, if it does."""
+        """The point and the value at which the interpolant overshoots its samples most, or None if it does
+        not.
+        """
         widths = np.diff(self.points)
         x = self.points[:-1, None] + widths[:, None] * np.array([0.25, 0.5, 0.75])
         near = np.lib.stride_tricks.sliding_window_view(np.pad(self.values, 1, mode="reflect"), 4)
@@ -97,11 +94,15 @@ class SampledFunction:
         beyond = np.maximum(low - found, found - high)
         least = np.minimum(np.ptp(self.values), np.trapezoid(np.abs(self.values), self.points) / widths)
         rounding = 1e-12 * np.abs(self.values).max()
-        beyond[beyond <= np.maximum(_EXCURSION * (high - low), _NOTICEABLE * least[:, None]) + rounding] = 0
+        # A smooth peak rises above its four nearest samples by at most a third of their range, even with only
+        # three samples to a period, so half of it is an overshoot. Less than 1% of the samples' range or
+        # integral is the ringing that any spline has in a flat tail.
+        beyond[beyond <= np.maximum(0.5 * (high - low), 0.01 * least[:, None]) + rounding] = 0
         if beyond.any() and self.degree == 5:
             # Smooth samples with a gap may rightly call for a peak in it, and then the cubic spline has it
-            # too.
-            beyond[np.abs(found - replace(self, degree=3)(x)) < _AGREEMENT * beyond] = 0
+            # too. Beside a step or across decades, the two differ by far more than a quarter of the
+            # overshoot.
+            beyond[np.abs(found - replace(self, degree=3)(x)) < 0.25 * beyond] = 0
         return (float(x.flat[beyond.argmax()]), float(found.flat[beyond.argmax()])) if beyond.any() else None
 
     def alternative(self) -> dict[str, str]:
@@ -116,16 +117,19 @@ class SampledFunction:
 
 
 def _is_spaced_by_decades(points: Array) -> bool:
-    """Whether the points are spaced more evenly in their logarithm than in themselves."""
+    """Return whether the points span two decades or more, and are spaced more evenly in their logarithm."""
     positive = points[points > 0]
-    if points[0] < 0 or len(positive) < 3 or np.log10(positive[-1] / positive[0]) < _DECADES:
+    # Over fewer than two decades, a logarithmic axis changes little.
+    if points[0] < 0 or len(positive) < 3 or np.log10(positive[-1] / positive[0]) < 2.0:
         return False
     gaps, ratios = np.diff(positive), np.diff(np.log(positive))
     return bool(ratios.max() / ratios.mean() < gaps.max() / gaps.mean())
 
 
 def _interpolant(points: Array, values: Array, asked: Samples, name: str) -> SampledFunction:
-    """Take the spline, unless PCHIP is asked for, or nothing is and the spline leaves its data."""
+    """Return the spline, or PCHIP if that is asked for, or if nothing is and the spline overshoots its
+    samples.
+    """
     if asked.axis == "log" and points[0] < 0:
         raise refuse("a logarithmic axis cannot hold negative points", "use axis: linear", asked.file)
     degree = max(odd for odd in (1, 3, 5) if odd <= int(asked.degree) and odd < len(points))
@@ -147,12 +151,14 @@ def _interpolant(points: Array, values: Array, asked: Samples, name: str) -> Sam
 
 
 def _only_values(labels: Sequence[str]) -> int | None:
-    """The second column, in what --output wrote of one unknown."""
+    """Return 1, the column of the values, if the table is what --output wrote for one unknown; otherwise
+    None.
+    """
     return 1 if len(labels) > 2 and reported_columns(labels) == list(range(2, len(labels))) else None
 
 
 def _sample_columns(table: Table, name: str, variables: Sequence[str]) -> list[int]:
-    """Of the variable and of the function's values."""
+    """Return the column of the variable and the column of the function's values."""
     labels, columns = column_labels(table, variables, [name]), table.unnamed_columns
     named = column_named(table, labels, [name])
     if len(columns) > 2 and labels[:1] == [""]:  # a row index
@@ -172,6 +178,7 @@ def _sample_columns(table: Table, name: str, variables: Sequence[str]) -> list[i
 def read_function(
     content: bytes, asked: Samples, name: str, variables: Sequence[str] = ()
 ) -> SampledFunction:
+    """Read a table of samples and return their interpolant. Missing values and repeated rows are skipped."""
     file = asked.file
     table = read_table(content, file, [name, *variables], asked.sheet)
     columns = _sample_columns(table, name, variables)

@@ -114,11 +114,10 @@ _NESTED: dict[str, type[BaseModel]] = {
 }
 _LIMITS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
 _SPELLINGS = {"regularise": "regularize", "non_negative": "nonnegative"}
-_NEVER_EMPTY = ("domain", "g", "volterra", "fredholm")  # left blank, each would quietly change the equation
 
 
 def validated(document: Document) -> tuple[ProblemFile, set[str]]:
-    """The file's sound keys, and the names of those that are not; faults go to the document."""
+    """Return the file with its valid keys only, and the names of the invalid ones. Faults go to the document."""
     if not isinstance(document.data, dict):
         fix = "write lines of 'key: value', such as equation: y(x) = 1 + int(y(s), s, 0, x)"
         document.complain((), "the file holds no problem", fix)
@@ -153,6 +152,7 @@ def _key_definitions(data: dict[str, Any], document: Document) -> None:
 
 
 def _report(problem: Mapping[str, Any], document: Document) -> None:
+    """Record one of pydantic's validation errors as a fault with a fix."""
     key, *rest = problem["loc"]
     if key == "solver" and rest:
         document.complain((key, rest[0]), *explain({**problem, "loc": rest}))
@@ -183,7 +183,12 @@ def _known_keys(value: Any, model: type[BaseModel], path: KeyPath, document: Doc
             continue  # it only holds an anchor
         elif key not in model.model_fields:
             document.complain(here, f"unknown key '{written}'", _key_fix(key, model), key=True)
-        elif item is None and document.lines and (model is Term or key in _NEVER_EMPTY):
+        elif (
+            item is None
+            and document.lines
+            and (model is Term or key in ("domain", "g", "volterra", "fredholm"))
+        ):
+            # Left blank, each of these would quietly change the equation.
             document.complain(here, f"'{written}' has no value", "give it one, or remove the line", key=True)
         elif item is not None:
             document.rename(here, key)
@@ -192,6 +197,7 @@ def _known_keys(value: Any, model: type[BaseModel], path: KeyPath, document: Doc
 
 
 def _key_fix(key: str, model: type[BaseModel]) -> str:
+    """Return the advice for an unknown key."""
     if ":" in key or "=" in key:
         return "write 'key: value', with a colon and a space after it"
     if model is not ProblemFile and key in ProblemFile.model_fields:
@@ -203,8 +209,9 @@ def _key_fix(key: str, model: type[BaseModel]) -> str:
 
 
 def json_schema() -> dict[str, Any]:
-    """pydantic keeps its own words for a limit that stands after a validator."""
+    """Return the JSON Schema of a problem file."""
 
+    # pydantic keeps its own word for a limit that stands after a validator.
     def standard(part: Any) -> Any:
         if isinstance(part, dict):
             return {_LIMITS.get(key, key): standard(value) for key, value in part.items()}

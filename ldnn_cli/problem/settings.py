@@ -15,6 +15,7 @@ from ldnn_cli.files.errors import ExpressionError, Fault, Place, ProblemError, d
 
 
 def _number(value: Any) -> Any:
+    """Evaluate a setting that is written as text, such as 1e-10 or 2^8. Other values pass unchanged."""
     if not isinstance(value, str) or value.strip().isdecimal():
         return int(value) if isinstance(value, str) else value
     try:
@@ -89,15 +90,15 @@ class Settings(BaseModel):
 
     @property
     def trains_to_the_end(self) -> bool:
-        """Whether Gauss-Newton has steps enough that its stopping short means the equation resists."""
+        """Whether Gauss-Newton has enough steps that a failure to converge can be blamed on the equation."""
         return self.gauss_newton_steps >= 8
 
     def given(self) -> dict[str, Any]:
-        """The settings that were stated, without the defaults."""
+        """Return the settings that were stated, without the defaults."""
         return self.model_dump(exclude_unset=True, mode="json")
 
     def overridden(self, overrides: Mapping[str, Any]) -> "Settings":
-        """These settings under `overrides`, where None means not given."""
+        """Return these settings with `overrides` applied. An override of None is ignored."""
         stated = {**self.given(), **{key: value for key, value in overrides.items() if value is not None}}
         try:
             return Settings(**stated)
@@ -106,9 +107,12 @@ class Settings(BaseModel):
             raise ProblemError(*faults) from None
 
     def with_preset(self) -> "Settings":
-        """The preset's values for whatever is not stated. Presets are recipes for the LDNN alone."""
+        """Return these settings with the preset's values for all that is not stated. Only the LDNN has
+        presets.
+        """
         preset = PRESETS[self.preset] if self.method == "ldnn" else {}
-        alone = {"lbfgs_steps": _LBFGS_STEPS_ALONE} if self.gauss_newton_steps == 0 else {}
+        # Without Gauss-Newton, L-BFGS must finish alone. The paper's experiments take up to 230 steps.
+        alone = {"lbfgs_steps": 1000} if self.gauss_newton_steps == 0 else {}
         return self.model_copy(update={**alone, **preset, **self.model_dump(exclude_unset=True)})
 
 
@@ -135,12 +139,11 @@ PRESETS: dict[str, dict[str, Any]] = {
         "adapt": False,
     },
 }
-_LBFGS_STEPS_ALONE = 1000  # without Gauss-Newton; the paper's experiments take up to 230
 PAPER_LAYERS = (10, 30, 20, 10)
 
 
 def explain(problem: Mapping[str, Any]) -> tuple[str, str]:
-    """A message and a fix for one of pydantic's complaints about the settings."""
+    """Return a message and a fix for one of pydantic's validation errors in the settings."""
     name = str(problem["loc"][0])
     if problem["type"] == "extra_forbidden":
         known = Settings.model_fields

@@ -1,4 +1,4 @@
-"""What kind of equation a problem is: its orders, and where it reads its unknowns."""
+"""The structure of a problem: its orders, its linearity, its causality, and where it evaluates its unknowns."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,15 +28,14 @@ from ldnn_cli.expression.tree import (
 from ldnn_cli.problem.model import Interval, Problem
 
 _FAR = 1e12  # stands for infinity when an interval is sampled
-_SAMPLES = {1: 201, 2: 15}  # along each variable, by their number
-_INNER_SAMPLES, _FEW_INNER_SAMPLES, _MANY = 33, 5, 500  # under an integral; fewer for so many points
-_CROWDING = 8  # the power that spreads samples over a half-line's decades
-_ROUNDING = 1e-14  # of an argument
+_ROUNDING = 1e-14  # the relative rounding error allowed in an argument
 
 
 @dataclass(frozen=True)
 class Use:
-    """One use of an unknown or a sampled function, seen at sample points of its equation."""
+    """One occurrence of an unknown or a sampled function, with its arguments at sample points of its
+    equation.
+    """
 
     node: Unknown | Sampled
     positions: tuple[Array, ...]  # its arguments
@@ -44,7 +43,9 @@ class Use:
 
 
 def bound_residual(problem: Problem, equation: Equation, free: tuple[str, ...] = ()) -> Expr:
-    """With the values of the parameters. The `free` ones are unknowns instead."""
+    """Return an equation's residual with the parameters' values put in. The `free` parameters become
+    unknowns.
+    """
     return _bound_residual(problem, equation, free)  # the cache would tell an omitted `free` from ()
 
 
@@ -58,12 +59,12 @@ def _bound_residual(problem: Problem, equation: Equation, free: tuple[str, ...])
 
 
 def number_read(name: str, domain: Sequence[Interval]) -> Unknown:
-    """An unknown number is a constant function, read at one fixed point."""
+    """Return the node for an unknown parameter, which is a constant function evaluated at one fixed point."""
     return Unknown(name, tuple(Number(next(filter(math.isfinite, ends), 0.0)) for ends in domain))
 
 
 def orders_in(tree: Expr, into_integrals: bool = True, axis: int = 0) -> dict[str, int]:
-    """The highest derivative of each unknown in a bound tree; a fractional one is rounded up."""
+    """Return the order of each unknown's highest derivative along an axis. A fractional order is rounded up."""
     orders: dict[str, int] = {}
     for node in walk(tree, into_integrals):
         if isinstance(node, Caputo) and isinstance(node.order, Number) and math.isfinite(node.order.value):
@@ -74,6 +75,7 @@ def orders_in(tree: Expr, into_integrals: bool = True, axis: int = 0) -> dict[st
 
 
 def unknown_orders(problem: Problem, axis: int = 0) -> dict[str, int]:
+    """Return the order of each unknown's highest derivative along an axis, over all the equations."""
     found = [
         orders_in(bound_residual(problem, each, free), axis=axis)
         for each in problem.equations
@@ -87,25 +89,30 @@ def highest_order(problem: Problem) -> int:
 
 
 def conditions_needed(problem: Problem) -> int:
-    """For the derivatives."""
+    """Return the number of conditions that the derivatives need, which is the sum of the unknowns' orders."""
     return sum(order for axis in (0, 1) for order in unknown_orders(problem, axis).values())
 
 
 def held_axis(condition: Expr, variables: Sequence[str]) -> int | None:
-    """For a condition along an edge, the variable that stands still. None for one between numbers."""
+    """Return the axis of the variable that is fixed in a condition along an edge; None for any other
+    condition.
+    """
     running = [axis for axis, name in enumerate(variables) if name in free_symbols(condition)]
     return 1 - running[0] if len(variables) > 1 and len(running) == 1 else None
 
 
 def sampled_reads(problem: Problem) -> list[Sampled]:
-    """Those outside the integrals that move with the variable."""
+    """Return the evaluations of sampled functions that are outside all integrals and depend on the variable."""
     trees = (bound_residual(problem, each) for each in problem.equations)
     nodes = (node for tree in trees for node in walk(tree, into_integrals=False))
     return [node for node in nodes if isinstance(node, Sampled) and free_symbols(node)]
 
 
 def sampled_side(problem: Problem) -> tuple[Sampled, Array] | None:
-    """Of a regularised equation: the read at whose samples it is imposed, and the variable's values there."""
+    """Return the sampled function that gives a regularised equation its data, and the x of each sample.
+
+    That is the first one outside the integrals whose argument is affine in x. Return None if there is none.
+    """
     for read in sampled_reads(problem) if problem.regularization and len(problem.variables) == 1 else ():
         if isinstance(rate := slope(read.arg, problem.variables[0]), Number) and rate.value:
             shift = evaluate(read.arg, {problem.variables[0]: np.zeros(1)})
@@ -114,8 +121,11 @@ def sampled_side(problem: Problem) -> tuple[Sampled, Array] | None:
 
 
 def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]:
-    """Every read that a bound tree makes, by default leaving out what a `where` switches off."""
-    count = _SAMPLES[len(problem.variables)]
+    """Yield every evaluation of an unknown or a sampled function in a tree whose parameters are bound.
+
+    With `taken_only`, sample points at which a `where` switches the evaluation off are left out.
+    """
+    count = {1: 201, 2: 15}[len(problem.variables)]
     grids = np.meshgrid(*(sample_interval(*interval, count) for interval in problem.domain))
     if contains(tree, Unknown) and (samples := sampled_side(problem)):
         grids = (samples[1][np.linspace(0, len(samples[1]) - 1, count).astype(int)],)
@@ -134,7 +144,7 @@ def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]
 
         match node:
             case Integral(body, variable, lower, upper):
-                samples = _INNER_SAMPLES if size < _MANY else _FEW_INNER_SAMPLES
+                samples = 33 if size < 500 else 5  # each nested integral multiplies the number of points
                 inside = {name: np.repeat(value, samples) for name, value in values.items()}
                 inside[variable] = sample_interval(at(lower), at(upper), samples).ravel()
                 yield from visit(body, inside)
@@ -155,25 +165,29 @@ def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]
 
 
 def sample_interval(low: float | Array, high: float | Array, count: int) -> Array:
-    """`count` points from `low` to `high` along a new last axis, crowded at the finite end of a half-line."""
+    """Return `count` points from `low` to `high` along a new last axis, crowded at `low` if `high` is
+    infinite.
+    """
     start, stop = (
         np.nan_to_num(np.asarray(end, dtype=float), nan=0, posinf=_FAR, neginf=-_FAR)[..., None]
         for end in (low, high)
     )
-    share = np.linspace(0, 1, count) ** np.where(np.isinf(high), _CROWDING, 1)[..., None]
+    # The eighth power spreads the samples over the decades of a half-line.
+    share = np.linspace(0, 1, count) ** np.where(np.isinf(high), 8, 1)[..., None]
     points = start * (1 - share) + stop * share
     return np.asarray(np.clip(points, np.minimum(start, stop), np.maximum(start, stop)))
 
 
 def slack(interval: Interval) -> float:
-    """How far rounding may carry an argument beyond an interval."""
+    """Return how far rounding may carry an argument beyond an interval."""
     return _ROUNDING * max([abs(end) for end in interval if math.isfinite(end)] or [0.0])
 
 
 def is_causal(problem: Problem, direction: int = 1, axis: int = 0) -> bool:
-    """Whether the solution up to x never depends on what lies beyond x, so it can be built from the left.
+    """Return whether the solution up to x never depends on values beyond x, so that it can be found by
+    marching.
 
-    With the direction -1, from the right.
+    The direction is 1 for a march from the left and -1 for one from the right. The test is by sampling.
     """
     start = problem.domain[axis][direction < 0]
     if start == -math.inf or (math.isinf(start) and len(problem.variables) > 1):
@@ -197,7 +211,9 @@ def is_causal(problem: Problem, direction: int = 1, axis: int = 0) -> bool:
 
 
 def degree(tree: Expr) -> float:
-    """The degree of a tree as a polynomial in the unknowns; infinite if it is none."""
+    """Return the degree of a tree in the unknowns, by its sums and products. Any other function of an
+    unknown, a power included, gives infinity.
+    """
     if not contains(tree, Unknown):
         return 0
     match tree:
@@ -217,11 +233,13 @@ def degree(tree: Expr) -> float:
 
 
 def is_first_kind(residual: Expr, unknowns: Sequence[str]) -> bool:
-    """Whether they appear only under integrals."""
+    """Return whether the unknowns appear only under integrals."""
     return not orders_in(residual, into_integrals=False).keys() & {*unknowns}
 
 
 def reads_its_own_point(residual: Expr, problem: Problem) -> bool:
-    """Also under an integral, where y(x) is as good as a term outside it."""
+    """Return whether an unknown is evaluated at x itself. That counts under an integral too, as it factors
+    out.
+    """
     variables = tuple(map(Symbol, problem.variables))
     return any(isinstance(node, Unknown) and node.args == variables for node in walk(residual))

@@ -1,4 +1,4 @@
-"""Whether a problem can be followed through a range of one parameter."""
+"""Check that a problem allows continuation in one parameter, before the solver is imported."""
 
 import math
 
@@ -10,7 +10,9 @@ from ldnn_cli.problem.numbers import scaling_conditions
 
 
 def ready_to_trace(problem: Problem, parameter: str, first: float, last: float) -> tuple[Problem, str]:
-    """The problem at the start of the range, and the parameter's name in it."""
+    """Return the problem at the start of the range, and the parameter's name in it; or raise a
+    `ProblemError`.
+    """
     name = spelled_name(parameter) or parameter
     if not (math.isfinite(first) and math.isfinite(last)) or first == last:
         raise refuse(
