@@ -5,8 +5,8 @@ from pathlib import Path
 import ldnn_cli
 from ldnn_cli.expression.printing import show
 from ldnn_cli.problem.examples import PAPER_EXPERIMENTS, examples
-from ldnn_cli.problem.kind import kind_of
 from ldnn_cli.problem.model import Problem
+from ldnn_cli.report.problem_text import kind_of
 
 DOCS = Path(__file__).parents[1] / "docs"
 DOTS_AN_INCH = 80

@@ -8,7 +8,7 @@ from collections.abc import Generator, Iterator
 from itertools import islice
 from typing import Any
 
-from ldnn_cli.batch.job import Job
+from ldnn_cli.batch.jobs import Job
 from ldnn_cli.batch.remote import run_for
 from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.solver.result import Result

@@ -11,7 +11,7 @@ import time
 from collections.abc import Generator, Iterator
 from multiprocessing.connection import Connection, wait
 
-from ldnn_cli.batch.job import Job, run_job
+from ldnn_cli.batch.jobs import Job, run_job
 from ldnn_cli.solver.result import Result
 
 _GRACE = 10.0  # seconds past its time limit before a job that has not stopped by itself is killed

@@ -4,7 +4,7 @@ import multiprocessing
 import pickle
 from collections.abc import Callable
 
-from ldnn_cli.batch.job import Job
+from ldnn_cli.batch.jobs import Job
 from ldnn_cli.batch.pool import Worker
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION

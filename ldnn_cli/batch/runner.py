@@ -10,8 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ldnn_cli.batch.job import Job
-from ldnn_cli.batch.plan import Planned
+from ldnn_cli.batch.jobs import Job, Planned
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.files.writing import check_writable, make_folder, write_text
 from ldnn_cli.problem.loading import load

@@ -1,19 +1,58 @@
 """ldnn batch"""
 
 import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
+from types import FrameType
 from typing import Annotated, Any
 
 import typer
 
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import Files, print_json, warn
-from ldnn_cli.cli.signals import ending_once
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.files.workbook import check_rows
 from ldnn_cli.files.writing import write_text
+
+# ------------------------------------------------------------------------------------------------------------
+# A request to end, as when a CI server cancels a job, is treated as an interruption like Ctrl-C.
+
+_ENDINGS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+class Ended(KeyboardInterrupt):
+    def __init__(self, number: int) -> None:
+        super().__init__()
+        self.status = 128 + number
+
+
+@contextmanager
+def ending_once() -> Iterator[None]:
+    """The first signal raises `Ended`. Later ones are ignored, so that what is done can still be written."""
+
+    def end(number: int, _: FrameType | None) -> None:
+        for ending in before:
+            signal.signal(ending, signal.SIG_IGN)
+        raise Ended(number)
+
+    # A signal that is ignored, as under nohup, stays ignored.
+    heeded = [ending for ending in _ENDINGS if signal.getsignal(ending) != signal.SIG_IGN]
+    in_charge = threading.current_thread() is threading.main_thread()
+    before = {ending: signal.signal(ending, end) for ending in heeded if in_charge}
+    try:
+        yield
+    finally:
+        for ending, handler in before.items():
+            signal.signal(ending, handler)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# The command.
 
 
 class Format(StrEnum):
@@ -66,14 +105,13 @@ def batch(
     from rich.console import Console
 
     from ldnn_cli.batch.cluster import run_on_cluster
-    from ldnn_cli.batch.plan import note_inputs, plan
+    from ldnn_cli.batch.jobs import note_inputs, plan
     from ldnn_cli.batch.pool import run_locally
     from ldnn_cli.batch.runner import Batch, Store
     from ldnn_cli.cli.progress import progress_bar
     from ldnn_cli.problem.settings import Settings
     from ldnn_cli.report import batch_tables as tables
-    from ldnn_cli.report.table import as_csv, as_markdown
-    from ldnn_cli.report.table_files import write_table
+    from ldnn_cli.report.table import as_csv, as_markdown, write_table
     from ldnn_cli.report.terminal import print_tables
 
     if resume and not out:

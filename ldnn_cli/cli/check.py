@@ -25,19 +25,14 @@ def check(
     """Show each equation as it was read and its kind, and test `exact` in it."""
     from rich.console import Console
 
-    from ldnn_cli.batch.plan import problem_files
-    from ldnn_cli.cli.sources import check_one_source, from_file, typed
+    from ldnn_cli.batch.jobs import problem_files
     from ldnn_cli.report.problem_text import print_problem, print_tables_read
 
-    check_one_source(bool(paths), equation, condition or solve_for, "ldnn check exp1")
+    options.check_one_source(bool(paths), equation, condition or solve_for, "ldnn check exp1")
     status, values = 0, options.assignments(parameters)
     for file in problem_files(paths) if paths else [None]:
         try:
-            problem = (
-                from_file(file, domain, values)
-                if file
-                else typed(equation, condition, domain, values, solve_for)
-            )
+            problem = options.load_problem(file, equation, condition, solve_for, domain, values)
         except ProblemError as error:
             print(error_text(error), file=sys.stderr)
             status = 2

@@ -43,7 +43,7 @@ def compare(
     settings: dict[str, Any],
 ) -> int:
     """Set the LDNN beside other methods."""
-    from ldnn_cli.batch.plan import expanded
+    from ldnn_cli.batch.jobs import expanded
     from ldnn_cli.problem.loading import load
 
     options.check_form(as_json, form != Format.table)
@@ -65,8 +65,7 @@ def compare(
     from ldnn_cli.baselines import comparison
     from ldnn_cli.cli.progress import progress_line
     from ldnn_cli.report import comparison_tables as tables
-    from ldnn_cli.report.table import FORMATS, as_csv
-    from ldnn_cli.report.table_files import write_table
+    from ldnn_cli.report.table import FORMATS, as_csv, write_table
     from ldnn_cli.report.terminal import print_tables
 
     with progress_line(quiet) as tell:

@@ -32,14 +32,13 @@ def convergence(
     settings: dict[str, Any],
 ) -> int:
     """Print the error against the width of the Legendre layer, with the observed rate."""
-    from ldnn_cli.cli.sources import check_one_source, from_file, typed
 
-    check_one_source(bool(file), equation, condition or solve_for, "ldnn convergence exp1 --widths 4,8,12")
+    options.check_one_source(
+        bool(file), equation, condition or solve_for, "ldnn convergence exp1 --widths 4,8,12"
+    )
     options.check_form(as_json, form != Format.table)
     chosen, values = _widths(widths), options.assignments(parameters)
-    problem = (
-        from_file(file, domain, values) if file else typed(equation, condition, domain, values, solve_for)
-    )
+    problem = options.load_problem(file, equation, condition, solve_for, domain, values)
     problem.settings.overridden(settings)
     options.check_outputs(plot=plot)
 

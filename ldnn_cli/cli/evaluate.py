@@ -7,7 +7,7 @@ import typer
 
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import Delivery, WantedPoints, warn
-from ldnn_cli.files.inputs import note_input
+from ldnn_cli.files.reading import note_input
 from ldnn_cli.files.workbook import check_rows
 
 

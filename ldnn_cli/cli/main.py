@@ -14,10 +14,10 @@ from typing import Annotated, Any
 import typer
 
 from ldnn_cli.cli import batch, check, compare, convergence, evaluate, solve, starters, trace
+from ldnn_cli.cli.batch import Ended
 from ldnn_cli.cli.delivery import error_text, print_json
-from ldnn_cli.cli.signals import Ended
 from ldnn_cli.files.errors import Fault, ProblemError
-from ldnn_cli.files.inputs import recording_inputs
+from ldnn_cli.files.reading import recording_inputs
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
 

@@ -6,13 +6,16 @@ import sys
 from collections.abc import Callable, Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ldnn_cli.files.errors import printable, refuse
 from ldnn_cli.files.writing import check_writable
 from ldnn_cli.report.figure_choices import check_ending, chosen_panels
+
+if TYPE_CHECKING:
+    from ldnn_cli.problem.model import Problem
 
 _NOT_WRITTEN = (".xls", ".xlsm", ".xlsb", ".ods", ".parquet", ".mat", ".npy", ".h5", ".json")
 
@@ -128,6 +131,34 @@ def assignments(texts: Sequence[str] | None) -> dict[str, str]:
         if len(pair) != 2 or not all(pair):
             raise refuse(f"cannot read '{'='.join(pair)}'", "write --set k=2", "--set")
     return dict(pairs)
+
+
+def check_one_source(
+    has_file: bool, equations: list[str] | None, belonging_to_them: list[str] | None, example: str
+) -> None:
+    """Refuse arguments that give neither a file nor -e, or a file beside -e, --condition or --solve-for."""
+    if has_file == bool(equations) or (has_file and belonging_to_them):
+        raise refuse(
+            "give either a problem file, or -e with its --condition and --solve-for", f"try {example}"
+        )
+
+
+def load_problem(
+    file: str | Path | None,
+    equations: list[str] | None,
+    conditions: list[str] | None,
+    solve_for: list[str] | None,
+    domain: str | None,
+    values: dict[str, str],
+) -> "Problem":
+    """Return the problem in `file`, or else the one typed with -e, with --domain and --set applied."""
+    from ldnn_cli.problem.loading import load, load_on  # --help should not wait for the reader
+
+    ends = [end.strip() for end in (domain or "0,1").strip("[] ").replace(":", ",").split(",")]
+    if file:
+        return load_on(file, ends if domain else None, values)
+    keys = {"equations": equations, "conditions": conditions, "domain": ends, "solve_for": solve_for}
+    return load({"name": "equation", **keys, "parameters": values})
 
 
 def check_form(as_json: bool, formatted: bool) -> None:

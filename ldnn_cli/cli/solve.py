@@ -11,7 +11,7 @@ import typer
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import Delivery, WantedPoints, error_text
 from ldnn_cli.files.errors import ProblemError, printable, refuse
-from ldnn_cli.files.inputs import FileState, file_state, note_input, recording_inputs
+from ldnn_cli.files.reading import FileState, file_state, note_input, recording_inputs
 from ldnn_cli.files.workbook import check_rows
 
 # ------------------------------------------------------------------------------------------------------------
@@ -103,17 +103,14 @@ def solve(
     settings: dict[str, Any],
 ) -> int:
     """Solve one problem."""
-    from ldnn_cli.cli.sources import check_one_source, from_file, typed
     from ldnn_cli.problem.loading import locate
 
-    check_one_source(bool(file), equation, condition or solve_for, "ldnn solve exp1")
+    options.check_one_source(bool(file), equation, condition or solve_for, "ldnn solve exp1")
     values = options.assignments(parameters)
     delivery = Delivery(as_json, form, output, plot, options.panels(panels, plot), save)
 
     def once(watcher: Watcher | None = None) -> int:
-        problem = (
-            from_file(file, domain, values) if file else typed(equation, condition, domain, values, solve_for)
-        )
+        problem = options.load_problem(file, equation, condition, solve_for, domain, values)
         problem.settings.overridden(settings)
         wanted = WantedPoints.of(problem, at, points)
         options.check_outputs(output, save, plot=plot)

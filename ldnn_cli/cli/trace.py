@@ -34,15 +34,12 @@ def trace(
     settings: dict[str, Any],
 ) -> int:
     """Follow a branch of solutions through a range of one parameter, round its folds."""
-    from ldnn_cli.cli.sources import check_one_source, from_file, typed
     from ldnn_cli.problem.traceable import ready_to_trace
 
-    check_one_source(bool(file), equation, condition or solve_for, f"ldnn trace bratu {_EXAMPLE}")
+    options.check_one_source(bool(file), equation, condition or solve_for, f"ldnn trace bratu {_EXAMPLE}")
     name, first, last = _range(parameter)
     values = {**options.assignments(parameters), name: repr(first)}
-    problem = (
-        from_file(file, domain, values) if file else typed(equation, condition, domain, values, solve_for)
-    )
+    problem = options.load_problem(file, equation, condition, solve_for, domain, values)
     ready_to_trace(problem, name, first, last)
     problem.settings.overridden(settings)
     wanted = WantedPoints.of(problem, at, points)

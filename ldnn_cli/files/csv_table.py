@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ldnn_cli.files.decoding import as_text, plain
 from ldnn_cli.files.errors import Fault, Place, ProblemError, refuse
+from ldnn_cli.files.reading import as_text, plain
 from ldnn_cli.files.workbook import is_workbook, sheet_text
 
 # ------------------------------------------------------------------------------------------------------------

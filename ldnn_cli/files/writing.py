@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ldnn_cli.files.errors import ProblemError, refuse
-from ldnn_cli.files.inputs import check_not_an_input
+from ldnn_cli.files.reading import check_not_an_input
 
 _MOST_LINKS = 16  # symbolic ones in a row
 

@@ -13,10 +13,9 @@ from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.files.yaml_document import KeyPath
 from ldnn_cli.problem.checks import check_problem, count_complaints
 from ldnn_cli.problem.complex_form import Paths, complex_form, mentions_the_unit, real_form
-from ldnn_cli.problem.edge_conditions import is_a_time
 from ldnn_cli.problem.fields import Fields
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.structure import held_axis, unknown_orders
+from ldnn_cli.problem.structure import held_axis, is_a_time, unknown_orders
 
 
 def conditions_from_history(problem: Problem) -> tuple[Equation, ...]:

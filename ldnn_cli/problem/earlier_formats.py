@@ -11,8 +11,8 @@ from typing import Any
 
 from ldnn_cli.expression.dialects.definitions import split_head, without_patterns
 from ldnn_cli.expression.functions import function_named, yields
-from ldnn_cli.files.decoding import decode
 from ldnn_cli.files.errors import ProblemError
+from ldnn_cli.files.reading import decode
 from ldnn_cli.files.workbook import is_workbook, sheet_text
 from ldnn_cli.problem.loading import reread
 from ldnn_cli.problem.model import Problem

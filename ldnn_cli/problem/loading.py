@@ -9,8 +9,8 @@ from typing import Any
 from ldnn_cli.expression.generated_names import IM, RE, taken_apart, whole_name
 from ldnn_cli.expression.lexer import spelled_name
 from ldnn_cli.files import limits
-from ldnn_cli.files.decoding import decode, read_bytes
 from ldnn_cli.files.errors import Place, did_you_mean, refuse
+from ldnn_cli.files.reading import decode, read_bytes
 from ldnn_cli.files.yaml_document import Document, as_written, from_python, from_yaml
 from ldnn_cli.problem.builder import build
 from ldnn_cli.problem.examples import examples

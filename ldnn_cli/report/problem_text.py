@@ -1,13 +1,70 @@
-"""A problem as it was read."""
+"""Describe a problem as it was read: its classification, its equations and its tables."""
 
+from dataclasses import replace
+
+import numpy as np
 from rich.console import Console
 
 from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.printing import show, show_number
-from ldnn_cli.problem.kind import kind_of
+from ldnn_cli.expression.tree import Caputo, Integral, Number, Symbol, Unknown, contains, free_symbols, walk
 from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.numbers import is_eigenproblem
+from ldnn_cli.problem.parameters import DEFAULT_START
+from ldnn_cli.problem.poles import is_singular
+from ldnn_cli.problem.structure import bound_residual, degree, highest_order, is_first_kind
 from ldnn_cli.report.terminal import say
+
+
+def kind_of(problem: Problem, varying: str = "") -> str:
+    """Return a classification such as "nonlinear Volterra, second kind, weakly singular".
+
+    The parameter `varying` runs through a range, so the terms that it multiplies count even if it is now 0.
+    """
+    stated = problem.written or problem
+    if not problem.unknowns:
+        return f"equation{'s' * (len(stated.solve_for) > 1)} for {', '.join(stated.solve_for)}"
+    # A start value of 0 would simplify terms away.
+    typical = {name: problem.parameters[name] or DEFAULT_START for name in problem.solve_for}
+    traced = {varying: problem.parameters[varying] or DEFAULT_START} if varying else {}
+    problem = replace(problem, parameters={**problem.parameters, **typical, **traced})
+    trees = [bound_residual(problem, equation) for equation in problem.equations]
+    nodes = [node for tree in trees for node in walk(tree)]
+    integrals = [node for node in nodes if isinstance(node, Integral) and contains(node, Unknown)]
+    moving = {bool(free_symbols(node.lower) | free_symbols(node.upper)) for node in integrals}
+    order = highest_order(problem)
+    fractions = [n.order.value for n in nodes if isinstance(n, Caputo) and isinstance(n.order, Number)]
+    family = "-".join(name for name, moves in (("Volterra", True), ("Fredholm", False)) if moves in moving)
+    words = ["linear" if max(map(degree, trees)) <= 1 else "nonlinear", family]
+    if order:
+        words += ["partial"] * (len(problem.variables) > 1)
+        words.append("integro-differential" if integrals else "differential")
+    parts = [" ".join(filter(None, words)) + ("" if order or integrals else " functional")]
+    if fractions:
+        parts.append(f"fractional of order {max(fractions):g}")
+    elif order:
+        parts.append(f"order {order}")
+    elif integrals:
+        parts.append(
+            "first kind" if all(is_first_kind(tree, problem.unknowns) for tree in trees) else "second kind"
+        )
+    moved = any(
+        free_symbols(a) and not isinstance(a, Symbol) for n in nodes if isinstance(n, Unknown) for a in n.args
+    )
+    extras = {
+        "weakly singular": any(is_singular(problem, node) for node in integrals if not node.principal),
+        "with a principal value": any(node.principal for node in integrals),
+        "with a delay or moved argument": moved or bool(problem.history),
+        "complex": problem.is_complex,
+        f"system of {len(stated.equations)}": len(stated.equations) > 1,
+        "two variables": len(problem.variables) > 1 and not order,
+        "infinite domain": not np.isfinite(problem.domain).all(),
+        "eigenproblem" if is_eigenproblem(problem) else f"solved for {', '.join(stated.solve_for)}": bool(
+            typical
+        ),
+    }
+    return ", ".join(parts + [text for text, holds in extras.items() if holds])
 
 
 def print_problem(console: Console, problem: Problem, solved: bool = True, traced: str = "") -> None:

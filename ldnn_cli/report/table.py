@@ -1,4 +1,4 @@
-"""A table of plain text, and its forms for pasting: Markdown, LaTeX and CSV."""
+"""A table of plain text, and its forms as Markdown, LaTeX, CSV and a workbook."""
 
 import csv
 import io
@@ -6,8 +6,11 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from ldnn_cli.files.errors import printable
+from ldnn_cli.files.workbook import names_a_workbook, write_workbook
+from ldnn_cli.files.writing import write_text
 
 MISSING = "-"
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|-")
@@ -101,3 +104,18 @@ def as_csv(table: Table) -> str:
 
 
 FORMATS = {"markdown": as_markdown, "latex": as_latex, "csv": as_csv}
+
+
+def write_table(path: Path, table: Table) -> None:
+    """Its key columns are names, however much they look like numbers."""
+    if not names_a_workbook(path):
+        return write_text(path, as_csv(table))
+    numeric = [column >= table.keys and table.is_numeric(column) for column in range(len(table.headers))]
+    rows = (
+        [
+            None if cell in ("", MISSING) else float(cell) if is_number else cell
+            for cell, is_number in zip(row, numeric, strict=True)
+        ]
+        for row in table.rows
+    )
+    return write_workbook(path, [table.headers, *rows])

@@ -18,8 +18,7 @@ import pytest
 
 import ldnn_cli
 from ldnn_cli.batch import cluster, pool, remote
-from ldnn_cli.batch.job import Job
-from ldnn_cli.batch.plan import Planned
+from ldnn_cli.batch.jobs import Job, Planned
 from ldnn_cli.batch.runner import Store
 from ldnn_cli.report.batch_tables import Entry
 from ldnn_cli.solver.result import Result

@@ -4,7 +4,7 @@ import ldnn_cli
 from ldnn_cli.collocation.operators.corners import incompatibility_warnings
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.expression.printing import show
-from ldnn_cli.problem.kind import kind_of
+from ldnn_cli.report.problem_text import kind_of
 from tests.catalogue import PLANE, case
 
 HEAT = ["u(x, 0) = sin(pi*x)", "u(0, t) = 0", "u(1, t) = 0"]

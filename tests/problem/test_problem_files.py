@@ -9,7 +9,7 @@ from ldnn_cli import ProblemError, load
 from ldnn_cli.expression.printing import show
 from ldnn_cli.files.yaml_document import from_yaml
 from ldnn_cli.problem.builder import build
-from ldnn_cli.problem.kind import kind_of
+from ldnn_cli.report.problem_text import kind_of
 from tests.conftest import write
 
 pytestmark = pytest.mark.usefixtures("folder")

@@ -26,7 +26,7 @@ from ldnn_cli.expression.tree import (
     substitute,
     walk,
 )
-from ldnn_cli.problem.pinned import ASIDE, SMALLEST_PLACE
+from ldnn_cli.problem.structure import ASIDE, SMALLEST_PLACE
 
 _SOURCE = temporary("p")  # the position of a breakpoint that is being propagated
 _GENERATIONS = 14  # each integration makes a propagated breakpoint one order smoother

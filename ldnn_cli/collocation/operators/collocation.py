@@ -13,8 +13,7 @@ from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cells_across
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Number, Unknown, walk
-from ldnn_cli.problem.pinned import ASIDE
-from ldnn_cli.problem.structure import orders_in
+from ldnn_cli.problem.structure import ASIDE, orders_in
 
 _IMPOSED, _END, _OFF_GRID = range(3)
 # The inset of the test points under a periodic Cauchy kernel, as a fraction of a piece. Any nearer to the

@@ -27,7 +27,7 @@ from ldnn_cli.expression.tree import (
     substitute,
     walk,
 )
-from ldnn_cli.problem.pinned import ASIDE
+from ldnn_cli.problem.structure import ASIDE
 
 _SAMPLES = 65  # along an edge, for the size of its data
 _NEAREST = 1e-30  # of the domain: a limit from one side is taken this far from the point

@@ -27,17 +27,18 @@ from ldnn_cli.expression.tree import (
     substitute,
     walk,
 )
-from ldnn_cli.problem.edge_conditions import is_a_time
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.pinned import ASIDE, pinned_reads
 from ldnn_cli.problem.poles import cauchy_unknowns
 from ldnn_cli.problem.powers import Power, powers_of, weight
 from ldnn_cli.problem.structure import (
+    ASIDE,
     bound_residual,
     degree,
+    is_a_time,
     is_causal,
     is_first_kind,
     orders_in,
+    pinned_reads,
     reads_its_own_point,
     slack,
     unknown_orders,

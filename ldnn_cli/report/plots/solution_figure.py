@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from ldnn_cli.baselines.run import Run
 from ldnn_cli.report.figure_choices import PANELS, check_ending, chosen_panels
-from ldnn_cli.report.plots import line_panels, plane_panels, smoothing_panels
+from ldnn_cli.report.plots import solution_panels
 from ldnn_cli.report.plots.style import Drawing, as_text, drawing, heading
 from ldnn_cli.solver.solution import Solution
 
@@ -55,7 +55,7 @@ def _numbers(solution: Solution) -> Iterator[str]:
         )
         yield as_text(f"{name} = {value:.{min(max(digits, 1), 8)}g}") + (f" ± {error:.2g}" if error else "")
     if len(solution.members) < 2 and solution.problem.solve_for and solution.status != "failed":
-        yield as_text(line_panels.member_label(solution, 0).partition(" (")[0])
+        yield as_text(solution_panels.member_label(solution, 0).partition(" (")[0])
 
 
 def _rows(solution: Solution, runs: Sequence[Run], derivative: int) -> list[Row]:
@@ -64,9 +64,9 @@ def _rows(solution: Solution, runs: Sequence[Run], derivative: int) -> list[Row]
         solution.problem,
         len(solution.members) > 1,
     )
-    loss: Row = {"loss": [partial(line_panels.loss, runs=ran)]}
+    loss: Row = {"loss": [partial(solution_panels.loss, runs=ran)]}
     if solution.smoothed and not derivative:
-        drawn = smoothing_panels.with_its_band, smoothing_panels.fit_to_the_samples, smoothing_panels.l_curve
+        drawn = solution_panels.with_its_band, solution_panels.fit_to_the_samples, solution_panels.l_curve
         return [
             {
                 name: [partial(panel, solution=solution, smoothed=solution.smoothed)]
@@ -74,29 +74,29 @@ def _rows(solution: Solution, runs: Sequence[Run], derivative: int) -> list[Row]
             }
         ]
     if not problem.unknowns:
-        return [{"solution": [partial(line_panels.numbers, solution=solution)], **loss}]
+        return [{"solution": [partial(solution_panels.numbers, solution=solution)], **loss}]
     if len(problem.variables) > 1:
         first, *others = (
-            _plane_row(member, unknown, name + f", {line_panels.member_label(member, index)}" * several)
+            _plane_row(member, unknown, name + f", {solution_panels.member_label(member, index)}" * several)
             for index, member in enumerate(solution.solutions)
             for unknown, name in enumerate(problem.unknowns[:_MOST_MAPS])
         )
         return [first | loss, *others]
-    values: Panel = partial(line_panels.values, solution=solution, runs=ran, derivative=derivative)
-    errors: Panel = partial(line_panels.errors, solution=solution, runs=ran)
+    values: Panel = partial(solution_panels.values, solution=solution, runs=ran, derivative=derivative)
+    errors: Panel = partial(solution_panels.errors, solution=solution, runs=ran)
     if several:
-        values = partial(line_panels.several_values, solution=solution, derivative=derivative)
-        errors = partial(line_panels.several_residuals, solution=solution)
+        values = partial(solution_panels.several_values, solution=solution, derivative=derivative)
+        errors = partial(solution_panels.several_residuals, solution=solution)
     return [{"solution": [values], "error": [errors], **loss}]
 
 
 def _plane_row(solution: Solution, unknown: int, label: str) -> Row:
     return {
         "solution": [
-            partial(plane_panels.value_map, solution=solution, unknown=unknown, label=label),
-            partial(plane_panels.profiles, solution=solution, unknown=unknown),
+            partial(solution_panels.value_map, solution=solution, unknown=unknown, label=label),
+            partial(solution_panels.profiles, solution=solution, unknown=unknown),
         ],
-        "error": [partial(plane_panels.error_map, solution=solution, unknown=unknown)],
+        "error": [partial(solution_panels.error_map, solution=solution, unknown=unknown)],
     }
 
 

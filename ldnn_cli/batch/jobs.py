@@ -1,23 +1,32 @@
-"""From paths and sweeps to the list of runs."""
+"""The runs of a batch: which there are, and the job that a worker gets for each."""
 
 import glob
+import hashlib
 import itertools
+import json
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files import limits
-from ldnn_cli.files.decoding import decode, read_bytes
 from ldnn_cli.files.errors import ProblemError, refuse
-from ldnn_cli.files.inputs import note_input
+from ldnn_cli.files.reading import decode, note_input, read_bytes
 from ldnn_cli.problem.loading import load
+from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.points import parse_number
+from ldnn_cli.solver.result import Result
+from ldnn_cli.version import VERSION
+
+# ------------------------------------------------------------------------------------------------------------
+# From paths and sweeps to the list of runs.
 
 
 @dataclass(frozen=True)
@@ -97,3 +106,55 @@ def _grid(sweeps: Sequence[str]) -> list[dict[str, float]]:
     if math.prod(map(len, lines.values())) > limits.SWEEP_RUNS:
         raise refuse(f"the grid has more than {limits.SWEEP_RUNS:,} points", "use fewer values", "--sweep")
     return [dict(zip(lines, values, strict=True)) for values in itertools.product(*lines.values())]
+
+
+# ------------------------------------------------------------------------------------------------------------
+# One run, complete in itself, so that a worker needs no disk to carry it out.
+
+
+@dataclass(frozen=True)
+class Job:
+    index: int
+    problem: Problem
+    overrides: Mapping[str, Any]
+    points: Array | None
+
+    @property
+    def time_limit(self) -> float:
+        return self.problem.settings.overridden(self.overrides).time_limit
+
+    def fingerprint(self) -> str:
+        """Changes with anything that could change the result, and not with comments or layout."""
+        settings = self.problem.settings.overridden(self.overrides).with_preset().model_dump(mode="json")
+        source = {key: value for key, value in self.problem.source.items() if key != "solver"}
+        files = {
+            name: hashlib.sha256(content).hexdigest() for name, content in self.problem.attachments.items()
+        }
+        points = None if self.points is None else self.points.tolist()
+        return hashlib.sha256(
+            json.dumps([VERSION, sorted(source.items()), settings, files, points]).encode()
+        ).hexdigest()
+
+    def unsolved(self, status: str, message: str, cause: str | None, seconds: float = 0.0) -> Result:
+        settings = self.problem.settings.overridden(self.overrides).with_preset()
+        return Result(
+            self.problem.name,
+            settings.method,
+            status,
+            message,
+            cause,
+            settings.tolerance,
+            seconds=seconds,
+            seed=settings.seed,
+        )
+
+
+def run_job(job: Job) -> Result:
+    from ldnn_cli.studies.dispatch import solve  # only a worker pays for torch
+
+    try:
+        return solve(job.problem, **job.overrides).report(job.points, residuals=True)
+    except ProblemError as error:
+        return job.unsolved("invalid", str(error), None)
+    except Exception as error:
+        return job.unsolved("failed", f"The solver crashed: {type(error).__name__}: {error}", "crash")

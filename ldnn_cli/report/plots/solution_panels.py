@@ -1,16 +1,21 @@
-"""The panels for one variable: values, errors or residuals, and the loss."""
+"""The panels of a solution's figure. Each function draws on the axes that it is given."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 
 from ldnn_cli.baselines.run import Run
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.report.plots.style import COLOURS, DASHES, as_text, finish, line_points
-from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.solution import Smoothed, Solution
+
+# ------------------------------------------------------------------------------------------------------------
+# One variable: values, errors or residuals, and the loss.
 
 _STAGES = {"adam": "Adam", "lbfgs": "L-BFGS", "gauss-newton": "Gauss-Newton", "newton": "Newton"}
 _METHODS = {
@@ -243,3 +248,99 @@ def loss(axes: Axes, runs: Sequence[Run]) -> None:
     if len(runs) > 1 and trained:
         axes.set_xscale("log")
     finish(axes, "Loss", "step")
+
+
+# ------------------------------------------------------------------------------------------------------------
+# Two variables: a heat map, profiles across it, and a map of the error or the residual.
+
+_SHARES = np.array([0.0, 0.1, 0.25, 0.5, 1.0])  # of the way, since most changes early
+_POINTS, _RESIDUALS = 121, 25  # along each side of a map
+
+
+def value_map(axes: Axes, solution: Solution, unknown: int, label: str) -> None:
+    values = solution.table(uniform_points(solution.extent, _POINTS))[:, unknown]
+    _heat_map(axes, solution, as_text(label), values, "viridis", None)
+
+
+def error_map(axes: Axes, solution: Solution, unknown: int) -> None:
+    problem, points = solution.problem, uniform_points(solution.extent, _POINTS)
+    if problem.unknowns[unknown] in problem.exact:
+        title, miss = "Absolute error", np.abs(solution.table(points) - solution.exact(points))[:, unknown]
+    else:
+        title, miss = "Absolute residual", solution.residuals(uniform_points(solution.extent, _RESIDUALS))
+    positive = miss[(miss > 0) & np.isfinite(miss)]
+    scale = LogNorm(positive.min(), 1.01 * positive.max()) if len(positive) else None
+    _heat_map(axes, solution, title, np.maximum(miss, positive.min()) if scale else miss, "magma", scale)
+
+
+def _heat_map(
+    axes: Axes, solution: Solution, title: str, shown: Array, colours: str, scale: LogNorm | None
+) -> None:
+    count, (first, second) = round(len(shown) ** 0.5), map(as_text, solution.problem.variables)
+    lines = [np.linspace(*ends, count) for ends in solution.extent]
+    image = axes.pcolormesh(*lines, shown.reshape(count, count).T, cmap=colours, norm=scale, rasterized=True)
+    axes.figure.colorbar(image, ax=axes)
+    axes.set(title=title, xlabel=first, ylabel=second, xlim=solution.extent[0], ylim=solution.extent[1])
+
+
+def profiles(axes: Axes, solution: Solution, unknown: int) -> None:
+    """At several times, or if there is no time at several values of the second variable."""
+    evolution, variables = solution.lowered.evolution, solution.problem.variables
+    along, direction = evolution or (1, 1)
+    (start, end), line = solution.extent[along][::direction], line_points(solution, 1 - along)
+    shares = _SHARES if evolution else np.linspace(0, 1, len(_SHARES))
+    for share, colour in zip(shares, colormaps["viridis"](np.linspace(0, 0.9, len(shares))), strict=True):
+        place = start * (1 - share) + end * share
+        values = solution.table(np.insert(line, along, place, axis=1))[:, unknown]
+        axes.plot(line[:, 0], values, color=colour, label=f" {as_text(variables[along])} = {place:.3g}")
+    finish(axes, "Profiles", variables[1 - along], solution.problem.unknowns[unknown])
+
+
+# ------------------------------------------------------------------------------------------------------------
+# A regularised solution: its values with their band, the fit to the data, and the L-curve.
+
+_DECADES = 1e3  # samples that span this ratio get a logarithmic axis
+_CORNER = 1e3  # times the chosen size, beyond which the curve only rises
+
+
+def with_its_band(axes: Axes, solution: Solution, smoothed: Smoothed) -> None:
+    problem, points = solution.problem, line_points(solution)
+    floor = 0.0 if problem.regularization and problem.regularization.nonnegative else -np.inf
+    for index, (y, band) in enumerate(zip(solution.table(points).T, smoothed.band_at(points).T, strict=True)):
+        colour, name = COLOURS[index % len(COLOURS)], " " + as_text(problem.unknowns[index])
+        axes.plot(points[:, 0], y, color=colour, label=name)
+        label = None if index else "95% of the noise's effect"
+        axes.fill_between(
+            points[:, 0],
+            np.maximum(y - band, floor),
+            y + band,
+            color=colour,
+            alpha=0.25,
+            linewidth=0,
+            label=label,
+        )
+    for index, column in enumerate(solution.exact(points).T if problem.exact else ()):
+        axes.plot(points[:, 0], column, "--", color="black", linewidth=0.8, label=None if index else "exact")
+    finish(axes, "Solution", problem.variables[0])
+
+
+def fit_to_the_samples(fit: Axes, solution: Solution, smoothed: Smoothed) -> None:
+    for index, (data, model) in enumerate(zip(smoothed.data, smoothed.fit, strict=True)):
+        fit.plot(smoothed.samples, data, ".", color="0.4", markersize=3, label=None if index else "data")
+        fit.plot(smoothed.samples, model, color=COLOURS[index % len(COLOURS)], label=None if index else "fit")
+    if (
+        0
+        < _DECADES * smoothed.samples[0]
+        < smoothed.samples[-1]
+        > _DECADES**0.5 * np.median(smoothed.samples)
+    ):
+        fit.set_xscale("log")
+    finish(fit, "Fit", solution.problem.variables[0])
+
+
+def l_curve(curve: Axes, solution: Solution, smoothed: Smoothed) -> None:
+    shown = [point for point in smoothed.curve if min(point) > 0 and point[1] <= _CORNER * smoothed.chosen[1]]
+    if shown:
+        curve.loglog(*np.array(shown).T, ".-", color=COLOURS[0], markersize=3)
+        curve.plot(*smoothed.chosen, "o", color="black", fillstyle="none", label="the weight taken")
+    finish(curve, "L-curve", "misfit", "penalised size")
