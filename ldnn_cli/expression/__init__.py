@@ -1,1 +1,1 @@
-"""The language: text to trees and back, their calculus, and their values in NumPy."""
+"""The expression language: parsing and printing of trees, calculus on them, and their values in NumPy."""

@@ -1,4 +1,4 @@
-"""Spellings that readers would take in different ways. Each is refused with both of its readings."""
+"""Notation that readers would take in different ways. Each case is refused with both of its readings."""
 
 import itertools
 import re
@@ -19,33 +19,33 @@ def two_groupings(token: Token, first: Expr, second: Expr) -> ExpressionError:
 
 
 def factor_after_quotient(token: Token, top: Expr, bottom: Expr, factor: Expr) -> ExpressionError:
-    """1/2x"""
+    """Return the error for a factor after a quotient, as in 1/2x."""
     return two_groupings(
         token, call("*", call("/", top, bottom), factor), call("/", top, call("*", bottom, factor))
     )
 
 
 def longer_exponent(token: Token, base: Expr, exponent: Expr, operator: str, rest: Expr) -> ExpressionError:
-    """x^1/2 and e^2x"""
+    """Return the error for an exponent whose end is unclear, as in x^1/2 and e^2x."""
     inside = call("**", base, call(operator, exponent, rest))
     return two_groupings(token, inside, call(operator, call("**", base, exponent), rest))
 
 
 def longer_argument(token: Token, name: str, argument: Expr, operator: str, rest: Expr) -> ExpressionError:
-    """sin x^2 and cos 2x"""
+    """Return the error for an argument whose end is unclear, as in sin x^2 and cos 2x."""
     inside = call(name, call(operator, argument, rest))
     return two_groupings(token, inside, call(operator, call(name, argument), rest))
 
 
 def check_tower(base: Expr, sign: Token, exponent: Expr, written: Sequence[Token]) -> None:
-    """a^b^c. Python's a**b**c has one meaning, and so has a superscript."""
+    """Refuse a^b^c. Python's a**b**c has only one meaning, and so has a superscript."""
     if sign.text == "^" and isinstance(exponent, Call) and exponent.name == "**" and _has_bare_power(written):
         from_left = call("**", call("**", base, exponent.args[0]), exponent.args[1])
         raise two_groupings(sign, call("**", base, exponent), from_left)
 
 
 def _has_bare_power(written: Sequence[Token]) -> bool:
-    """Whether a typed power sign stands outside all brackets."""
+    """Return whether a typed power sign stands outside all brackets."""
     depth = 0
     for token, following in itertools.pairwise(written):
         depth += token.is_sign("(", "[") - token.is_sign(")", "]")
@@ -55,13 +55,13 @@ def _has_bare_power(written: Sequence[Token]) -> bool:
 
 
 def may_be_a_root(sign: Token, exponent: Expr, following: Sequence[Token]) -> bool:
-    """Whether x^1 goes on as x^1/2 does."""
+    """Return whether an exponent of ±1 is followed by a division by a number, as in x^1/2."""
     unit = sign.text == "^" and exponent in (ONE, call("neg", ONE))
     return unit and following[0].is_sign("/") and following[1].kind == "number"
 
 
 def may_join_exponent(base: Expr, exponent: Token, factor: Token, factor_is_value: bool) -> bool:
-    """Whether the factor after an exponent of one token could be meant as part of it, as in e^2x."""
+    """Return whether the factor after a one-token exponent could be meant as part of it, as in e^2x."""
     exponential, numeric = isinstance(base, Number) or base == Symbol("e"), exponent.kind == "number"
     if factor.spaced:
         return exponential and (factor_is_value or (numeric and factor.kind == "sign"))
@@ -71,7 +71,7 @@ def may_join_exponent(base: Expr, exponent: Token, factor: Token, factor_is_valu
 def check_parameter_call(
     name: Token, function: str | None, inside: Sequence[Token], variables: Sequence[str]
 ) -> None:
-    """A parameter before a bracket is a product, unless it looks like a call: gamma(...) or k(x)."""
+    """Refuse a parameter before a bracket if it looks like a call, as gamma(...) and k(x) do."""
     word = name.text
     if function:
         other = function.capitalize() if function == word else function
@@ -83,7 +83,7 @@ def check_parameter_call(
 
 
 def raised_order(tokens: Sequence[Token]) -> tuple[int, int] | None:
-    """The order in y⁽²⁾ or y^(2)(x), and how many tokens spell it. `tokens` start after the name."""
+    """Return the order in y⁽²⁾ or y^(2)(x) and its number of tokens, or None. `tokens` follow the name."""
     words = ["#" if _order_in(token) is not None else token.text for token in tokens]
     if not tokens[0].is_sign("^", "**"):
         return None
@@ -99,27 +99,27 @@ def _order_in(token: Token) -> int | None:
 
 
 def order_or_power(name: Token, order: int) -> ExpressionError:
-    """y^(2)(1 - y)"""
+    """Return the error for y^(2)(1 - y), which may be a derivative or a power."""
     derivative = name.text + "'" * order
     fix = f"write {derivative}*(...) for a derivative or {name.text}^{order}*(...) for a power"
     return ExpressionError(f"{name.text}^({order}) is ambiguous here", fix, name.offset)
 
 
 def argument_or_factor(bracket: Token) -> ExpressionError:
-    """y^2(x - 1)"""
+    """Return the error for y^2(x - 1), whose bracket may be an argument or a factor."""
     return ExpressionError(
         "this bracket may be an argument or a factor", "write y(...)^2 or y^2*(...)", bracket.offset
     )
 
 
 def power_or_inverse(name: str, token: Token) -> ExpressionError:
-    """sin^-1(x)"""
+    """Return the error for sin^-1(x), which may be a power or the inverse function."""
     fix = f"write {name}(x)^p for a power" + f", or a{name}(x) for the inverse" * (f"a{name}" in TABLE)
     return ExpressionError(f"a power of '{token.text}' is ambiguous here", fix, token.offset)
 
 
 def looks_inverted(tokens: Sequence[Token]) -> bool:
-    """Whether they go on as those after the name in f^(-1)(x) do."""
+    """Return whether the tokens after a name begin with ^(-1)( or ^-1(."""
     return bool(re.match(r"(\^|\*\*)(-1|\(-1\))\(", "".join(token.text for token in tokens)))
 
 

@@ -1,4 +1,4 @@
-"""The little algebra the solver needs on trees: derivatives, and folding of constants."""
+"""Symbolic calculus on trees: constant folding, derivatives, and first variations."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -32,11 +32,11 @@ from ldnn_cli.expression.tree import (
 )
 from ldnn_cli.files.limits import POLYNOMIAL_DEGREE
 
-_LIFT, _LARGEST_LIFTED = 2.0**-50, 1e9  # four round-offs, which far beyond that would be a real fraction
+_NUDGE = 2.0**-50  # four round-offs, relative
 
 
 def bind(node: Expr, parameters: Mapping[str, float], variables: tuple[str, ...] = ()) -> Expr:
-    """Put in the numbers for parameters and constants, and spell out shorthand functions."""
+    """Return the simplified tree with numbers in place of the parameters and named constants."""
     numbers = {
         name: Number(value) for name, value in {**CONSTANTS, **parameters}.items() if name not in variables
     }
@@ -44,31 +44,34 @@ def bind(node: Expr, parameters: Mapping[str, float], variables: tuple[str, ...]
 
 
 def constant_value(node: Expr, parameters: Mapping[str, float]) -> float:
-    """The number an expression stands for, or NaN if it is not one."""
+    """Return the value of a constant expression, or NaN if the expression is not constant."""
     bound = bind(node, parameters)
     return bound.value if isinstance(bound, Number) else math.nan
 
 
 @cache
 def template(text: str, function: str) -> Expr:
-    """A formula from a function's row, in that function's arguments."""
+    """Parse a formula from the function table, with that function's arguments as its variables."""
     names = tuple(arguments_of(function))
     return bind(parse_expression(text, Scope(variables=names)), {}, names)
 
 
 def row_formula(text: str, node: Call) -> Expr:
-    """The same for the arguments of one call."""
+    """Return a formula from the function table with the arguments of one call put in."""
     return substitute(template(text, node.name), dict(zip(arguments_of(node.name), node.args, strict=True)))
 
 
 def outer_derivative(node: Call) -> Expr:
-    """f'(u) for a call f(u) of a primitive function, u being its last argument."""
+    """Return f′(u) for a call f(u) of a primitive function, where u is its last argument."""
     found = row_formula(TABLE[node.name].slope, node)
     return simplify(found) if len(node.args) > 1 else found
 
 
 def has_valid_orders(node: Call) -> bool:
-    """Whether all but the last argument of a primitive function or a polynomial are numbers that it takes."""
+    """Return whether the orders and parameters of a special function are constants that it accepts.
+
+    These are all its arguments but the last. Any other call is valid.
+    """
     row, orders = TABLE.get(node.name), [arg.value for arg in node.args[:-1] if isinstance(arg, Number)]
     if not (row and (row.slope or row.roots)):
         return True
@@ -79,7 +82,7 @@ def has_valid_orders(node: Call) -> bool:
 
 
 def _factored(node: Call) -> Expr:
-    """A polynomial as the product over its roots, which is stable and needs no enclosure of its own."""
+    """Return an orthogonal polynomial as c ∏(u - root), which is stable and needs no enclosure of its own."""
     from ldnn_cli.expression.special import factored  # SciPy is slow to import
 
     row, (degree, *others) = (
@@ -93,20 +96,27 @@ def _factored(node: Call) -> Expr:
     return factors[0]
 
 
-def _takes_steps(node: Expr) -> bool:
-    """Whether it is constant but for jumps, and has not been lifted yet."""
+def _is_piecewise_constant(node: Expr) -> bool:
+    """Return whether a tree is piecewise constant, and has not been through `_nudged_up` yet."""
     if not isinstance(node, Call):
         return isinstance(node, Number)
-    return node.name in JUMPS or (Number(_LIFT) not in node.args and all(map(_takes_steps, node.args)))
+    return node.name in JUMPS or (
+        Number(_NUDGE) not in node.args and all(map(_is_piecewise_constant, node.args))
+    )
 
 
-def _lifted(steps: Expr) -> Expr:
-    """Above the whole number that it may have been rounded short of, as log(1000)/log(10) is."""
-    lift = call("*", Number(_LIFT), call("min", call("abs", steps), Number(_LARGEST_LIFTED)))
-    return simplify(call("+", steps, lift))
+def _nudged_up(steps: Expr) -> Expr:
+    """Add four round-offs, so that floor does not lose 1 where rounding falls short of a whole number.
+
+    An example is log(1000)/log(10).
+    """
+    # The size is capped, since four round-offs of a far larger number would be a real fraction.
+    nudge = call("*", Number(_NUDGE), call("min", call("abs", steps), Number(1e9)))
+    return simplify(call("+", steps, nudge))
 
 
 def simplify(node: Expr) -> Expr:
+    """Fold constants, expand shorthand functions and polynomials, and apply the identities of 0 and 1."""
     node = map_children(node, simplify)
     if not isinstance(node, Call):
         return node
@@ -114,8 +124,8 @@ def simplify(node: Expr) -> Expr:
         return simplify(row_formula(row.means, node))
     if row and row.roots and has_valid_orders(node):
         return simplify(_factored(node))
-    if node.name == "floor" and _takes_steps(node.args[0]):
-        node = call("floor", _lifted(node.args[0]))
+    if node.name == "floor" and _is_piecewise_constant(node.args[0]):
+        node = call("floor", _nudged_up(node.args[0]))
     if all(isinstance(arg, Number) for arg in node.args) and has_valid_orders(node):
         from ldnn_cli.expression.numeric import evaluate  # NumPy is too slow to import for a syntax error
 
@@ -139,7 +149,7 @@ def simplify(node: Expr) -> Expr:
 
 @lru_cache(maxsize=1024)
 def at_limits(tree: Expr, integral: Integral) -> list[Expr]:
-    """A part of an integrand as it looks from outside: itself, or its values at the finite limits."""
+    """Return a part of an integrand at each finite limit, or just itself if the variable is not in it."""
     if integral.variable not in free_symbols(tree):
         return [tree]
     limits = [
@@ -151,7 +161,7 @@ def at_limits(tree: Expr, integral: Integral) -> list[Expr]:
 
 
 def _cancelled(tree: Expr) -> Expr:
-    """With a - a and a/a worked out, which intervals would take for two independent things."""
+    """Cancel a - a and a/a, whose two sides interval arithmetic would treat as independent."""
     tree = map_children(tree, _cancelled)
     if isinstance(tree, Call) and tree.name == "/" and tree.args[0] == tree.args[1]:
         return ONE
@@ -166,7 +176,7 @@ def _cancelled(tree: Expr) -> Expr:
 
 @lru_cache(maxsize=1024)
 def known_factor(tree: Expr) -> Expr:
-    """The product of those factors of `tree` that hold no unknown and no integral."""
+    """Return the product of those factors of `tree` that hold no unknown and no integral."""
     if not contains(tree, Unknown, Integral):
         return tree
     if isinstance(tree, Call) and tree.name in ("*", "/", "neg"):
@@ -176,7 +186,7 @@ def known_factor(tree: Expr) -> Expr:
 
 @lru_cache(maxsize=1024)
 def unknown_factor(tree: Expr) -> Expr:
-    """What `known_factor` leaves."""
+    """Return the product of the factors that `known_factor` leaves out."""
     if not contains(tree, Unknown, Integral):
         return ONE
     if isinstance(tree, Call) and tree.name == "neg":
@@ -188,7 +198,7 @@ def unknown_factor(tree: Expr) -> Expr:
 
 @lru_cache(maxsize=256)
 def partial(tree: Expr, part: Expr) -> Expr:
-    """The derivative of `tree` by one of its parts, outside any other integral."""
+    """Return the derivative of `tree` by a subtree, where that stands outside other integrals."""
     mark = Symbol(temporary("part"))
 
     def marked(node: Expr) -> Expr:
@@ -206,13 +216,16 @@ def difference(a: Expr, b: Expr) -> Expr:
 
 @lru_cache(maxsize=4096)
 def derivative(node: Expr, variable: str) -> Expr:
-    """The derivative of a bound tree away from its switches. An integral's is NaN."""
+    """Return the derivative of a tree whose parameters are bound, valid away from its jumps and kinks.
+
+    The derivative of an integral that depends on the variable is NaN.
+    """
     return simplify(_derivative(node, variable))
 
 
 @lru_cache(maxsize=4096)
 def slope(node: Expr, variable: str) -> Expr | None:
-    """The coefficient of `variable`, if the tree is affine in it."""
+    """Return the coefficient of `variable` if the tree is affine in it, and otherwise None."""
     if not _is_affine(node, variable):
         return None
     return derivative(node, variable)
@@ -266,7 +279,10 @@ def _derivative(node: Expr, variable: str) -> Expr:
 
 
 def explicit(tree: Expr) -> tuple[Unknown, Expr] | None:
-    """The one read of a residual and its value, if that is a constant times the read plus known terms."""
+    """Solve c·y + f = 0 for y, if the residual has that form with a constant c ≠ 0 and a known f.
+
+    Here y is a single evaluation of an unknown. Return y and -f/c, or else None.
+    """
     reads = {node for node in walk(tree) if isinstance(node, Unknown)}
     if len(reads) != 1 or reads.isdisjoint(walk(tree, into_integrals=False)):
         return None
@@ -277,7 +293,11 @@ def explicit(tree: Expr) -> tuple[Unknown, Expr] | None:
 
 
 def variation(tree: Expr, direction: Callable[[Unknown], Expr]) -> Expr:
-    """Of a lowered tree, if each read changes by its `direction`. A moving jump's share is left out."""
+    """Return the first variation (Gateaux derivative) of a lowered tree.
+
+    Each evaluation of an unknown is perturbed by `direction` of it. The contribution of a jump that moves
+    with the unknown is left out.
+    """
     if isinstance(tree, Unknown):
         return direction(tree)
     if not contains(tree, Unknown):

@@ -1,4 +1,4 @@
-"""A complex expression as two real ones, so that nothing after the reader meets a complex number."""
+"""Split a complex expression into its real and imaginary parts, so that the solver meets only real ones."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -33,7 +33,6 @@ Pair = tuple[Expr, Expr]
 Around = tuple[Integral, ...]  # the integrals that a part stands in
 
 ON_PARTS = ("re", "im", "conj", "arg")
-_HIGHEST_PRODUCT = 16  # power that is multiplied out; a higher one goes by its modulus and angle
 _ORDERED = (*COMPARISONS, "min", "max", "sign", "floor")
 # The principal branches, by way of exp and log.
 _BY_OTHERS = {
@@ -69,6 +68,7 @@ def negated(a: Expr) -> Expr:
 
 
 def pair_product(a: Sequence[Expr], b: Sequence[Expr]) -> Pair:
+    """Return the real and imaginary parts of the product of two (real, imaginary) pairs."""
     return plus(times(a[0], b[0]), negated(times(a[1], b[1]))), plus(times(a[0], b[1]), times(a[1], b[0]))
 
 
@@ -77,7 +77,10 @@ def _raised(a: Expr, power: Expr) -> Expr:
 
 
 class _Value(NamedTuple):
-    """scale*(re + i*im). A real kernel stays one factor, in which quadrature finds its singular points."""
+    """The complex expression scale·(re + i·im), where all three are real trees.
+
+    The scale keeps a real kernel as one factor, in which the quadrature can find its singular points.
+    """
 
     scale: Expr
     re: Expr = ONE
@@ -93,7 +96,7 @@ class _Value(NamedTuple):
 
     @property
     def square(self) -> Expr:
-        """Of the modulus, without the scale."""
+        """The squared modulus without the scale, re² + im²."""
         return plus(*(_raised(part, Number(2.0)) for part in self[1:]))
 
     def product(self, other: "_Value") -> "_Value":
@@ -106,6 +109,7 @@ class _Value(NamedTuple):
         return _Value(scale, *pair_product(self[1:], (other.re, negated(other.im))))
 
     def power(self, count: int) -> "_Value":
+        """Return an integer power, by repeated squaring."""
         if count <= 1:
             return _Value(ONE).over(self.power(-count)) if count < 0 else self if count else _Value(ONE)
         scale, re, im = self.power(count // 2)
@@ -115,20 +119,25 @@ class _Value(NamedTuple):
         return squared.product(self) if count % 2 else squared
 
     def modulus(self, power: Expr = ONE) -> Expr:
+        """Return |z|^power."""
         size = ONE if self.scale == ONE else _raised(call("abs", self.scale), power)
         half = Number(power.value / 2) if isinstance(power, Number) else call("/", power, Number(2.0))
         return times(size, _raised(self.square, half))
 
 
 def _angle(re: Expr, im: Expr) -> Expr:
-    """From the angle to the nearer half of the real axis, whose quotient is singular only at zero."""
+    """Return the argument of re + i·im, in (-π, π].
+
+    The angle to the nearer half of the real axis is 2·atan(im/(|z| + |re|)), which is singular only at z = 0.
+    """
     size = call("sqrt", _Value(ONE, re, im).square)
     acute = times(Number(2.0), call("atan", call("/", im, plus(size, call("abs", re)))))
     half_turn = call("where", call("<", im, ZERO), Number(-math.pi), Number(math.pi))
     return call("where", call(">", re, ZERO), acute, plus(half_turn, negated(acute)))
 
 
-def _turned(size: Expr, angle: Expr) -> _Value:
+def _polar(size: Expr, angle: Expr) -> _Value:
+    """Return size·exp(i·angle)."""
     return _Value(size) if angle == ZERO else _Value(size, call("cos", angle), call("sin", angle))
 
 
@@ -139,9 +148,10 @@ def _size(tree: Expr) -> int:
 
 @dataclass(frozen=True)
 class Splitter:
-    """A parameter is complex if `values` holds its imaginary part too.
+    """Splits trees into real and imaginary parts, on the principal branch of each function.
 
-    Where `may_be_negative` says no, a root or logarithm stays the real one, which is undefined below zero.
+    A parameter is complex if `values` holds its imaginary part too. Where `may_be_negative` says no, a root
+    or logarithm stays the real one, which is undefined below zero.
     """
 
     values: Mapping[str, float]
@@ -150,6 +160,7 @@ class Splitter:
     folded: set[str] = field(default_factory=set)  # the parameters that have gone into a number
 
     def pair(self, tree: Expr) -> Pair:
+        """Return the real and the imaginary part of a tree."""
         return self._value(tree, ()).pair
 
     def _value(self, node: Expr, around: Around) -> _Value:
@@ -230,6 +241,7 @@ class Splitter:
         return self._of_complex(node, values, around)
 
     def _of_complex(self, node: Call, values: Sequence[_Value], around: Around) -> _Value:
+        """Split a call that has a complex argument or may have a complex value."""
         first, (re, im) = values[0], values[0].pair
         match node.name:
             case "+":
@@ -245,7 +257,7 @@ class Splitter:
             case "abs":
                 return _Value(first.modulus())
             case "exp":
-                return _turned(ONE if re == ZERO else call("exp", re), im)
+                return _polar(ONE if re == ZERO else call("exp", re), im)
             case "sin" | "cos":
                 sine, cosine = (ZERO, ONE) if re == ZERO else (call("sin", re), call("cos", re))
                 same, other = (sine, cosine) if node.name == "sin" else (cosine, negated(sine))
@@ -255,6 +267,7 @@ class Splitter:
         return self._constant(node, values)
 
     def _constant(self, node: Call, values: Sequence[_Value]) -> _Value:
+        """Evaluate a special function of complex constants, and refuse one of a varying complex argument."""
         from ldnn_cli.expression.numeric import numpy_function
 
         args = [complex(*(constant_value(part, self.values) for part in value.pair)) for value in values]
@@ -269,7 +282,7 @@ class Splitter:
         return _Value(ONE, Number(found.real), Number(found.imag))
 
     def _angle_of(self, value: _Value, signed: bool) -> Expr:
-        """Its scale may be negative if `signed`."""
+        """Return the argument of a value. Its scale is taken to be positive unless `signed` is true."""
         if value.is_real:
             ahead, behind = ZERO, Number(math.pi)
             return call("where", call("<", value.scale, ZERO), behind, ahead) if signed else ahead
@@ -286,15 +299,16 @@ class Splitter:
     def _power(self, base: _Value, exponent: _Value, around: Around) -> _Value:
         if not exponent.is_real:
             re, im = exponent.product(self._logarithm(base, around)).pair
-            return _turned(ONE if re == ZERO else call("exp", re), im)
+            return _polar(ONE if re == ZERO else call("exp", re), im)
         power, number = exponent.scale, constant_value(exponent.scale, self.values)
         if base.is_real and (number.is_integer() or not self.may_be_negative(base.scale, around)):
             return _Value(call("**", base.scale, power))
-        if number.is_integer() and abs(number) <= _HIGHEST_PRODUCT:
+        # A small whole power is multiplied out. Any other goes by its modulus and argument.
+        if number.is_integer() and abs(number) <= 16:
             self.folded.update(free_symbols(power) & self.values.keys())
             return base.power(int(number))
         angle = self._angle_of(base, self.may_be_negative(base.scale, around))
-        return _turned(base.modulus(power), times(power, angle))
+        return _polar(base.modulus(power), times(power, angle))
 
 
 def _renamed(node: Unknown | Caputo, prefix: str) -> Expr:

@@ -1,4 +1,4 @@
-"""Formulas, sums and derivatives written out, so that the solver meets none of them."""
+"""Write out the user's formulas, sums and `diff`, so that the solver meets none of them."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -47,7 +47,10 @@ from ldnn_cli.files.errors import ExpressionError
 
 
 def _is_called(tokens: Tokens, at: int, values: Sequence[str]) -> bool:
-    """In u(1 - u) it is not: a bracket with one of these values in it is a factor."""
+    """Return whether the name at `at` is followed by its argument, and not by a factor as in u(1 - u).
+
+    A bracket is a factor if one of the `values` stands in it without an argument.
+    """
     if not tokens[at + 1].is_sign("(") or tokens[at + 1].spaced:
         return False
     inside = range(at + 1, group_end(tokens, at + 1) or 0)
@@ -55,8 +58,8 @@ def _is_called(tokens: Tokens, at: int, values: Sequence[str]) -> bool:
 
 
 @lru_cache(maxsize=256)  # a sum may call a formula thousands of times
-def _operands(formula: Formula, scope: Scope) -> frozenset[str]:
-    """The arguments that stand for unknowns."""
+def _function_arguments(formula: Formula, scope: Scope) -> frozenset[str]:
+    """Return those arguments of a formula that stand for unknown functions and not for values."""
     named, found = {*formula.arguments} & {*scope.unknowns}, set()
     tokens = translate(formula.text, scope, formula.arguments) if named else []
     for at, token in enumerate(tokens):
@@ -70,7 +73,8 @@ def _operands(formula: Formula, scope: Scope) -> frozenset[str]:
 
 
 def parse_formula(formula: Formula, scope: Scope) -> Expr:
-    functions = _operands(formula, scope)
+    """Return the tree of a formula's body, in which its arguments hide other uses of their names."""
+    functions = _function_arguments(formula, scope)
     values = tuple(name for name in formula.arguments if name not in functions)
 
     def visible(names: Sequence[str]) -> tuple[str, ...]:
@@ -88,7 +92,10 @@ def parse_formula(formula: Formula, scope: Scope) -> Expr:
 
 
 def _bare_at(text: str, values: tuple[str, ...], scope: Scope) -> tuple[str, ...]:
-    """Where an unknown without arguments is read. Nowhere in f(k): k*y, which may mean y(k) or y(x)."""
+    """Return the variables at which a formula evaluates an unknown that is written without arguments.
+
+    There are none in f(k): k*y, because that may mean y(k) or y(x).
+    """
     if {*values} <= {*scope.bare_at}:
         return scope.bare_at
     unused = not any(token.text in values for token in translate(text, scope))
@@ -98,8 +105,11 @@ def _bare_at(text: str, values: tuple[str, ...], scope: Scope) -> tuple[str, ...
 def given_unknowns(
     formula: Formula, args: Sequence[Expr], here: Sequence[Expr], scope: Scope
 ) -> dict[str, str]:
-    """For each operand, the unknown that this call gives for it. The variables have the values `here`."""
-    functions, names = _operands(formula, scope), {}
+    """Return the unknown that a call passes for each of the formula's function arguments.
+
+    `here` holds the values of the variables at the call.
+    """
+    functions, names = _function_arguments(formula, scope), {}
     given = dict(zip(formula.arguments, args, strict=True))
     for name in sorted(functions):
         if not (isinstance(arg := given[name], Unknown) and arg == Unknown(arg.name, tuple(here))):
@@ -115,7 +125,7 @@ def given_unknowns(
 
 @lru_cache(maxsize=256)
 def _check_none_is_called(formula: Formula, reads: tuple[str, ...], scope: Scope) -> None:
-    """With L(w): w(x/2), L(y) would be a product."""
+    """Refuse a call such as L(y) with L(w): w(x/2), which would be read as a product."""
     tokens = translate(formula.text, scope, formula.arguments) if reads else []
     for at, token in enumerate(tokens):
         if token.text in reads and _is_called(tokens, at, [*reads, *scope.unknowns]):
@@ -128,16 +138,21 @@ def _check_none_is_called(formula: Formula, reads: tuple[str, ...], scope: Scope
 
 
 class _Context(NamedTuple):
-    meant: Mapping[str, Expr]  # by each bound name
+    """The place in a tree that the expansion has reached."""
+
+    meant: Mapping[str, Expr]  # the tree that each bound name stands for
     around: tuple[str, ...] = ()  # the variables of the integrals around a part
-    calls: tuple[str, ...] = ()  # the formulas that it is in
+    calls: tuple[str, ...] = ()  # the formulas that are being written out, outermost first
 
     def binding(self, name: str, value: Expr) -> "_Context":
         return self._replace(meant={**self.meant, name: value})
 
 
 def expand(tree: Expr, scope: Scope, parameters: Mapping[str, float]) -> Expr:
-    """Each integral gets a variable that nothing around it uses."""
+    """Return the tree with formulas, sums and `diff` written out, and check it against the size limits.
+
+    Each integral gets a variable whose name nothing around it uses.
+    """
     written_out = _Expander(scope, parameters).expanded(tree, _Context({}))
     _check(written_out)
     return written_out
@@ -149,7 +164,10 @@ def _too_large() -> ExpressionError:
 
 
 def _check_size(tree: Expr) -> None:
-    """Level by level, since parts that are shared may make a small thing stand for a vast one."""
+    """Refuse a tree that is too large or too deep.
+
+    It is counted level by level, since with shared subtrees a small object may stand for a vast tree.
+    """
     level, count = [tree], 0
     for _ in range(limits.TREE_DEPTH):
         level = [child for node in level for child in children(node)]
@@ -229,7 +247,7 @@ class _Expander:
         return map_children(node, inner)
 
     def _at_a_point(self, operand: Expr, variable: str) -> Expr:
-        """Taken literally ∂u(0, t)/∂x is zero, but whoever writes it means the slope at x = 0."""
+        """Read ∂u(0, t)/∂x as the derivative at x = 0, although taken literally it is zero."""
         axes = self.scope.axes
         if isinstance(operand, Unknown) and variable in axes:
             axis = axes.index(variable)
@@ -241,6 +259,7 @@ class _Expander:
         raise ExpressionError(f"what is differentiated here does not depend on {variable}", fix)
 
     def _unused(self, name: str, context: _Context) -> str:
+        """Return `name`, or name_1, name_2 and so on if that is taken."""
         used = {*context.around, *self.scope.variables, *self.scope.parameters, *self.scope.unknowns}
         for tree in context.meant.values():
             used |= {node.variable for node in walk(tree) if isinstance(node, Integral)}
@@ -248,6 +267,7 @@ class _Expander:
         return next(each for each in names if each not in used)
 
     def _whole(self, limit: Expr) -> int:
+        """Return the limit of a sum, which must be a whole number."""
         _check_size(limit)
         value = constant_value(limit, self.parameters)
         if not value.is_integer():
@@ -256,6 +276,7 @@ class _Expander:
         return int(value)
 
     def _applied(self, formula: Formula, order: int, args: list[Expr], outer: _Context) -> Expr:
+        """Return a formula's body, or its derivative of this order, with the arguments put in."""
         name, calls = formula.name, outer.calls
         if name in calls:
             circle = " uses ".join([*calls[calls.index(name) :], name])
@@ -273,7 +294,7 @@ class _Expander:
         if names:
             body = map_reads(body, lambda read: replace(read, name=names.get(read.name, read.name)))
         # An operator acts where it is called. Any other formula's variables only follow a derivative.
-        meant = {key: tree for key, tree in here.items() if names or _is_slot(tree)}
+        meant = {key: tree for key, tree in here.items() if names or _is_placeholder(tree)}
         meant |= dict(zip(formula.arguments, args, strict=True))
         context = _Context(meant, outer.around, (*calls, name))
         if order:
@@ -281,27 +302,35 @@ class _Expander:
         return self.expanded(body, context)
 
     def _derivative(self, operand: Expr, variable: str, order: int, point: Expr, context: _Context) -> Expr:
-        slot = Symbol(temporary(self._steps))
+        """Differentiate `operand` by `variable` so many times, and then put `point` for the variable."""
+        placeholder = Symbol(temporary(self._steps))
         formula = self.scope.formula(context.calls[-1]) if context.calls else None
         if formula and variable not in formula.arguments and isinstance(point, Symbol):
             # In L(w): diff(w, x), what was given for w varies with x too.
-            meant = {name: substitute(meaning, {point.name: slot}) for name, meaning in context.meant.items()}
+            meant = {
+                name: substitute(meaning, {point.name: placeholder})
+                for name, meaning in context.meant.items()
+            }
             context = context._replace(meant=meant)
-        tree = self.expanded(operand, context.binding(variable, slot))
-        if isinstance(operand, Symbol) and contains(tree, Unknown) and slot.name not in free_symbols(tree):
+        tree = self.expanded(operand, context.binding(variable, placeholder))
+        if (
+            isinstance(operand, Symbol)
+            and contains(tree, Unknown)
+            and placeholder.name not in free_symbols(tree)
+        ):
             fix = f"take {variable} out of the formula's arguments, or write the unknown itself in it"
             raise ExpressionError(f"{operand.name} does not depend on {variable} here", fix)
         for _ in range(order):
             _check_size(tree)
             tree = simplify(tree)
-            _check_differentiable(tree, slot.name)
-            tree = derivative(tree, slot.name)
+            _check_differentiable(tree, placeholder.name)
+            tree = derivative(tree, placeholder.name)
         _check_size(tree)
-        return substitute(tree, {slot.name: point})
+        return substitute(tree, {placeholder.name: point})
 
 
-def _is_slot(tree: Expr) -> bool:
-    """Which stands for a variable while a derivative by it is taken."""
+def _is_placeholder(tree: Expr) -> bool:
+    """Return whether a tree is the temporary symbol that stands for a variable during differentiation."""
     return isinstance(tree, Symbol) and is_temporary(tree.name)
 
 

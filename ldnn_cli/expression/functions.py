@@ -20,15 +20,19 @@ CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
 
 
 class Monotone(NamedTuple):
+    """The shape of a function that is monotone on its domain [low, high], for interval enclosures."""
+
     low: float = -math.inf
     high: float = math.inf
     even: bool = False  # and monotone in the magnitude
 
 
 class Wavy(NamedTuple):
-    """Where its extremes lie, how large they are, and a length within which it is as plain as a parabola.
+    """The shape of an oscillating function, for interval enclosures.
 
-    In these formulas, u is the largest magnitude on the stretch.
+    Its extrema lie between `first` and `last`, and are at most `height` in magnitude. On an interval shorter
+    than `span` it is taken to be as simple as a parabola. Each is a formula, in which u is the largest
+    magnitude on the interval.
     """
 
     first: str
@@ -39,13 +43,15 @@ class Wavy(NamedTuple):
 
 
 class Function(NamedTuple):
+    """One row of the function table."""
+
     arguments: str = "u"
-    slope: str = ""  # of a primitive function
+    slope: str = ""  # the derivative, for a primitive function
     shape: Monotone | Wavy | None = None  # none where `intervals.py` has an enclosure of the same name
-    singular: str = ""  # where any of these is zero
+    singular: str = ""  # formulas, separated by ;, at whose zeros the function is singular
     routine: str = ""  # in `special.py`, NumPy or scipy.special; by default its own name
-    means: str = ""  # instead of all those, for a shorthand
-    roots: str = ""  # or for a polynomial, the routine that gives them
+    means: str = ""  # the definition of a shorthand, which needs none of the above
+    roots: str = ""  # for a polynomial, the routine in scipy.special that gives its roots
     whole: bool = False  # its first argument is a whole number
     spellings: str = ""
 
@@ -67,7 +73,7 @@ def _polynomial(name: str, arguments: str = "n, u", spellings: str = "") -> Func
     return Function(arguments, routine=f"eval_{name}", roots=f"roots_{name}", whole=True, spellings=spellings)
 
 
-# What format 1 knew.
+# The functions that format 1 already had.
 _FIRST = {
     "int": Function("integrand, s, lower, upper", spellings="integral integrate"),
     "caputo": Function("y, order"),
@@ -234,12 +240,12 @@ _SPELLINGS = {
 
 
 def function_named(word: str) -> str | None:
-    """The function a word spells: in any letter case, unless the table has a capital in that spelling."""
+    """Return the function that a word spells, or None. Case counts only for spellings such as Ei and Si."""
     return _SPELLINGS.get(word) or _SPELLINGS.get(word.lower().removeprefix(BUILT_IN))
 
 
 def yields(word: str) -> bool:
-    """Whether this function gives way to a name of the user's."""
+    """Return whether this function gives way to a user's name that is spelt the same."""
     return function_named(word) in _LATER and not word.startswith(BUILT_IN)
 
 
@@ -248,7 +254,7 @@ def arguments_of(name: str) -> list[str]:
 
 
 def is_imaginary_unit(word: str) -> bool:
-    """Unless the file has another use for it."""
+    """Return whether a word is the imaginary unit in a file that has no other use for it."""
     return word in ("i", "I")
 
 

@@ -41,11 +41,12 @@ def is_imaginary(name: str) -> bool:
 
 
 def whole_name(name: str) -> str:
+    """Return the name of the complex quantity of which this is the real or the imaginary part."""
     return name.removeprefix(RE).removeprefix(IM)
 
 
 def taken_apart(by_part: Mapping[str, T]) -> tuple[dict[str, T], dict[str, T]]:
-    """The real and the imaginary parts, each by the name of the whole."""
+    """Return the real parts and the imaginary parts, each keyed by the name of the complex quantity."""
     real, imaginary = (
         {whole_name(name): value for name, value in by_part.items() if is_imaginary(name) == wanted}
         for wanted in (False, True)
@@ -54,7 +55,7 @@ def taken_apart(by_part: Mapping[str, T]) -> tuple[dict[str, T], dict[str, T]]:
 
 
 def put_together(real: Mapping[str, T], imaginary: Mapping[str, T], prefix: str) -> dict[str, T]:
-    """The reverse, with this `prefix` before a real part."""
+    """Undo `taken_apart`, with `prefix` before the real part of each complex quantity."""
     parts: dict[str, T] = {}
     for name, value in real.items():
         parts |= {prefix + name: value, IM + name: imaginary[name]} if name in imaginary else {name: value}
@@ -62,6 +63,7 @@ def put_together(real: Mapping[str, T], imaginary: Mapping[str, T], prefix: str)
 
 
 def as_numbers(by_part: Mapping[str, float]) -> dict[str, float | complex]:
+    """Return the values by name, with real and imaginary parts joined into complex numbers."""
     real, imaginary = taken_apart(by_part)
     return {
         name: complex(value, imaginary[name]) if name in imaginary else value for name, value in real.items()

@@ -1,4 +1,4 @@
-"""Which names in the equations are the variable and the unknowns."""
+"""Infer which names in the equations are the variable and the unknowns."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -20,12 +20,11 @@ from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.scope import Scope, split_subscript
 from ldnn_cli.files.errors import did_you_mean
 
-_USUAL = ("x", "t")  # names of a variable
-_AS_AN_ARGUMENT, _AS_USUAL = 1000, 100  # votes for a variable; any other use gives one
+_USUAL = ("x", "t")  # the usual names of a variable
 
 
 def bound_variable(tokens: Sequence[Token], opening: int) -> int | None:
-    """Where the name stands that follows the first comma of the call whose bracket opens at `opening`."""
+    """Return the index of the name after the first comma in the bracket at `opening`, or None."""
     depth = 0
     for at in range(opening, len(tokens) - 1):
         depth += tokens[at].is_sign("(", "[") - tokens[at].is_sign(")", "]")
@@ -37,13 +36,14 @@ def bound_variable(tokens: Sequence[Token], opening: int) -> int | None:
 
 
 def spells_the_unit(tokens: Sequence[Token], at: int) -> bool:
+    """Return whether the token at `at` may be the imaginary unit: i, I, or the j of 2j."""
     token = tokens[at]
     suffix = token.text in ("j", "J") and at > 0 and tokens[at - 1].kind == "number" and not token.spaced
     return suffix or is_imaginary_unit(token.text)
 
 
 def free_names(tokens: Sequence[Token]) -> list[int]:
-    """Where the names stand that no integral or sum binds."""
+    """Return the indices of the names that no integral or sum binds."""
     bound_until: dict[str, int] = {}
     free = []
     for at, token in enumerate(tokens):
@@ -57,9 +57,11 @@ def free_names(tokens: Sequence[Token]) -> list[int]:
 
 @dataclass(frozen=True)
 class _Use:
+    """One occurrence of a free name, with the evidence that it gives about the name's role."""
+
     name: str
     called: bool  # followed by a bracket or a prime
-    telling: bool  # used as only an unknown is: y(x), y', caputo(y, ...)
+    like_unknown: bool  # used as only an unknown is: y(x), y', caputo(y, ...)
     leading: bool  # the first word of its equation
     argument: bool  # a whole argument of a call that is not a known function
     arguments: int
@@ -111,7 +113,7 @@ def infer(
         declared = (*given.names, *formula.arguments)
         uses += [use for use in _uses(translate(formula.text, given), False) if use.name not in declared]
     handed = _handed_to_formulas(equations, given, started)
-    uses = [replace(use, called=True, telling=True) if use.name in handed else use for use in uses]
+    uses = [replace(use, called=True, like_unknown=True) if use.name in handed else use for use in uses]
     variables = given.variables or (_variable(uses),)
     others = [use for use in uses if use.name not in variables]
     count = sum(not some_on_numbers or _varies(tokens, variables, given) for tokens in equations)
@@ -122,7 +124,7 @@ def infer(
 
 
 def _handed_to_formulas(equations: Sequence[Tokens], given: Scope, started: Sequence[str]) -> set[str]:
-    """The unknowns that look like a variable in L(y), and give themselves away by y = ... or y(0) = ..."""
+    """Return the unknowns that look like a variable in L(y), but are shown up by y = ... or y(0) = ..."""
     arguments: dict[bool, set[str]] = {True: set(), False: set()}  # by whether a formula is called
     for tokens in equations:
         for caller, bracket, token in zip(tokens, tokens[1:], tokens[2:], strict=False):
@@ -139,7 +141,11 @@ def _handed_to_formulas(equations: Sequence[Tokens], given: Scope, started: Sequ
 def _has_partials(
     uses: Sequence[_Use], literal: Sequence[str], variables: Sequence[str], conditioned: bool
 ) -> bool:
-    """A name like u_t is an unknown of its own wherever that makes a whole problem."""
+    """Return whether names like u_t are partial derivatives, and not unknowns of their own.
+
+    They are unknowns if the `literal` reading leaves none of them, nor their base, undefined; but in two
+    variables with conditions they are always derivatives.
+    """
     bases = {use.name: found[0] for use in uses if (found := split_subscript(use.name, variables))}
     left_out = {use.name for use in uses if not (use.name in literal or constant_named(use.name))}
     strays = {name for name in left_out if not function_named(name)} & {*bases, *bases.values()}
@@ -147,12 +153,13 @@ def _has_partials(
 
 
 def _of_its_function(use: _Use, variables: Sequence[str]) -> _Use:
+    """Count a use of u_t as a use of the function u."""
     found = split_subscript(use.name, variables)
-    return replace(use, name=found[0], called=True, telling=True) if found else use
+    return replace(use, name=found[0], called=True, like_unknown=True) if found else use
 
 
 def _varies(equation: Tokens, variables: tuple[str, ...], given: Scope) -> bool:
-    """Whether it has a free variable, or a function that is left to be read at one."""
+    """Return whether an equation has a free variable, or a function written without its argument."""
     return any(
         use.name in variables
         or not (
@@ -167,17 +174,22 @@ def _varies(equation: Tokens, variables: tuple[str, ...], given: Scope) -> bool:
 
 
 def _variable(uses: Sequence[_Use]) -> str:
-    telling = {use.name for use in uses if use.telling}
+    """Return the name that is most likely the variable, or x if there is no candidate."""
+    like_unknown = {use.name for use in uses if use.like_unknown}
     named = {use.name for use in uses if not use.imaginary}
     votes: Counter[str] = Counter()
     for use in (use for use in uses if use.name in named):
-        if not (_is_built_in(use.name) or constant_named(use.name) or use.name in telling or use.leading):
-            votes[use.name] += _AS_AN_ARGUMENT * use.argument + _AS_USUAL * (use.name in _USUAL)
+        if not (
+            _is_built_in(use.name) or constant_named(use.name) or use.name in like_unknown or use.leading
+        ):
+            # Being an argument outweighs being called x or t, which outweighs any other use.
+            votes[use.name] += 1000 * use.argument + 100 * (use.name in _USUAL)
             votes[use.name] += not use.called
     return next((name for name, count in votes.most_common(1) if count), "x")
 
 
 def _unknowns(uses: Sequence[_Use], count: int, variables: int) -> tuple[str, ...]:
+    """Return up to `count` names that are most likely the unknowns, first those that begin an equation."""
     by_name: dict[str, list[_Use]] = {}
     for use in uses:
         by_name.setdefault(use.name, []).append(use)
@@ -187,22 +199,22 @@ def _unknowns(uses: Sequence[_Use], count: int, variables: int) -> tuple[str, ..
         fits = all(use.arguments in (0, variables) for use in uses)
         misspelt = len(name) > 2 and name != STEP and bool(did_you_mean(name, FUNCTIONS))
         misspelt |= name == "D" and not any(use.called for use in uses)  # as in D^(1/2) y
-        leads, telling = any(use.leading for use in uses), sum(use.telling for use in uses)
+        leads, like_unknown = any(use.leading for use in uses), sum(use.like_unknown for use in uses)
         plain = not (yields(name) or all(use.imaginary for use in uses))
         # An unknown is read more often than a step, which is hardly ever differentiated.
         is_a_step = name == STEP and not any(use.differentiated for use in uses)
         plain &= not (is_a_step and any(outweighs(other, uses) for other in names))
-        return not _is_built_in(name), plain, fits, not misspelt, leads, telling
+        return not _is_built_in(name), plain, fits, not misspelt, leads, like_unknown
 
     def outweighs(name: str, step: Sequence[_Use]) -> bool:
         return len(by_name[name]) > len(step) or any(use.differentiated for use in by_name[name])
 
     def possible(use: _Use) -> bool:
         if _is_built_in(use.name):  # y1 is a Bessel function unless an unknown is still missing
-            return use.telling and (len(use.name) == 2 or use.name.lower() == "gamma")
+            return use.like_unknown and (len(use.name) == 2 or use.name.lower() == "gamma")
         if yields(use.name) and use.arguments > variables:
             return False
-        return (use.called or use.leading) and (use.telling or not constant_named(use.name))
+        return (use.called or use.leading) and (use.like_unknown or not constant_named(use.name))
 
     names = list(dict.fromkeys(use.name for use in uses if possible(use)))
     chosen = sorted(names, key=evidence, reverse=True)[:count]

@@ -14,10 +14,10 @@ from ldnn_cli.expression.calculus import template
 from ldnn_cli.expression.functions import TABLE, Monotone, Wavy, arguments_of
 from ldnn_cli.expression.numeric import Array, evaluate, numpy_function
 
-_BELOW_THE_CREST = 1.8  # J1 has its first at 1.84
-
 
 class Interval(NamedTuple):
+    """The intervals [low, high], where both ends may be arrays."""
+
     low: Any
     high: Any
 
@@ -112,11 +112,13 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 
 
 def _meets(u: Interval, first: float, period: float) -> Array:
-    """Whether `u` holds one of the points first + k*period."""
+    """Return whether `u` holds one of the points first + k·period, for a whole k."""
     return np.asarray(np.ceil((u.low - first) / period) <= np.floor((u.high - first) / period))
 
 
 def _wave(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], Interval]:
+    """Return the enclosure of sine or cosine, given a point `crest` at which the function is 1."""
+
     def enclosure(u: Interval) -> Interval:
         ends, long = _at_ends(function, u), u.high - u.low >= 2 * np.pi
         return Interval(
@@ -141,17 +143,17 @@ def _convex(function: Callable[[Any], Any], slope: Callable[[Any], Any], u: Inte
 
 
 def _holds_a_pole(u: Interval) -> Array:
-    """Of the gamma function."""
+    """Return whether `u` holds a pole of the gamma function, that is, one of 0, -1, -2, ..."""
     return np.asarray(np.ceil(u.low) <= np.minimum(u.high, 0.0))
 
 
-_GAMMA_VALLEY = 1.4616321449683623
+_GAMMA_MINIMUM = 1.4616321449683623  # where Γ is least on the positive axis
 
 
 def _gamma(u: Interval) -> Interval:
     gamma, polygamma = numpy_function("gamma"), numpy_function("polygamma")
     positive = Interval(
-        gamma(np.clip(_GAMMA_VALLEY, u.low, u.high)), np.maximum(gamma(np.abs(u.low)), gamma(u.high))
+        gamma(np.clip(_GAMMA_MINIMUM, u.low, u.high)), np.maximum(gamma(np.abs(u.low)), gamma(u.high))
     )
     negative = _convex(gamma, lambda z: polygamma(0, z), u)
     return choose(u.low >= 0, positive, choose(_holds_a_pole(u), WHOLE_LINE, negative))
@@ -176,8 +178,9 @@ def _oscillating(name: str, u: Interval) -> Interval:
 
 def _bessel_j(name: str, u: Interval) -> Interval:
     # Near the origin J1 rises and J0 is a cap, which keeps their values there tight.
+    # The first maximum of J1 is at 1.84.
     near = _at_ends(numpy_function(name), u if name == "besselj1" else Interval(u.smallest, u.largest))
-    return choose(u.largest < _BELOW_THE_CREST, near, _oscillating(name, u))
+    return choose(u.largest < 1.8, near, _oscillating(name, u))
 
 
 def _bessel_y(name: str, u: Interval) -> Interval:
@@ -187,6 +190,7 @@ def _bessel_y(name: str, u: Interval) -> Interval:
 
 
 def _truth(certain: Any, possible: Any, a: Interval, b: Interval) -> Interval:
+    """Enclose a comparison: [1, 1] where it is certain, [0, 1] where it is only possible, and else [0, 0]."""
     undefined = np.where(np.isnan(a.low) | np.isnan(b.low), np.nan, 0.0)
     return Interval(certain + undefined, possible + undefined)
 

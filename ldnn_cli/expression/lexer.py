@@ -1,4 +1,4 @@
-"""Text to tokens, taking the spellings of PDFs, MATLAB and NumPy to one vocabulary."""
+"""Split text into tokens, mapping the spellings of PDFs, MATLAB and NumPy to one vocabulary."""
 
 import math
 import re
@@ -44,7 +44,6 @@ _HINTS = {
     ":": "an equation has a plain =, and a definition goes under 'functions:', as in f(x): x^2",
 }
 _LONGEST_MIXED = 20  # letters of a name such as αB
-_LIGATURES = "ﬀﬁﬂ"
 _NUMBER = re.compile(r"(?:[0-9]+(?:\.(?![*/^.])[0-9]*)?|\.[0-9]+)(?:[eE][-+−–]?[0-9]+)?")
 _NORMAL = re.compile(r"(?:(?:scipy|sp|stats|st)\.)*norm\.(pdf|cdf)(?=\()")
 _NAME = re.compile(r"(?:(?:numpy|np|math|torch|scipy|special|stats|sympy|sp)\.)*([^\W\d]\w*)")
@@ -73,6 +72,7 @@ def is_blank(char: str) -> bool:
 
 
 def tokenize(source: str, declared: Container[str] = ()) -> list[Token]:
+    """Return the tokens of a text, and then an end token. `declared` names are not split at Greek letters."""
     check_length(source)
     text = plain_letters(source)
     tokens: list[Token] = []
@@ -88,7 +88,7 @@ def tokenize(source: str, declared: Container[str] = ()) -> list[Token]:
 
 
 def spelled_name(word: str) -> str | None:
-    """A declared name as expressions know it (λ is lambda), or None if it is not one name."""
+    """Return a declared name as expressions spell it (λ is lambda), or None if it is not one name."""
     try:
         tokens = tokenize(word)
     except ExpressionError:
@@ -115,7 +115,7 @@ def plain_letters(source: str) -> str:
 
 
 def _plain_letter(char: str) -> str:
-    """Italic, full-width and subscript characters as plain ones, one for one so offsets hold."""
+    """Return an italic, full-width or subscript character as one plain character, so that offsets hold."""
     if char.isascii() or char in _SIGNS or char in _SUPERSCRIPTS:
         return char
     plain = unicodedata.normalize("NFKC", char)
@@ -124,7 +124,7 @@ def _plain_letter(char: str) -> str:
 
 
 def read_at(text: str, at: int, declared: Container[str]) -> tuple[list[tuple[Kind, str]], int]:
-    """The tokens that start here, and where they end."""
+    """Return the tokens that start at offset `at`, and the offset at which they end."""
     char = text[at]
     if number := _NUMBER.match(text, at):
         digits = re.sub("[−–]", "-", number[0])
@@ -171,7 +171,10 @@ def _greek(char: str) -> str | None:
 
 
 def _first_word(run: str) -> str:
-    """A Greek letter is a name by itself, so that 2πx is a product; it may carry an index."""
+    """Return the first name in a run of letters.
+
+    A Greek letter, with any index, is a name by itself, so that 2πx is a product.
+    """
     if _greek(run[0]):
         index = re.match(r"_[A-Za-z0-9_]*|[0-9]*", run[1:])
         return run[0] + (index[0] if index else "")
@@ -182,13 +185,13 @@ def _first_word(run: str) -> str:
 
 
 def _spelled(word: str) -> str:
-    if any(char in _LIGATURES for char in word):
+    if any(char in "ﬀﬁﬂ" for char in word):
         word = unicodedata.normalize("NFKC", word)
     return (_greek(word[0]) or word[0]) + word[1:]
 
 
 def with_decimal_point(text: str) -> str:
-    """A lone number with a decimal comma, such as 0,5, respelt; other text as it is."""
+    """Respell a lone number that has a decimal comma, such as 0,5. Other text is returned as it is."""
     found = re.fullmatch(r"\s*([-+−]?)([0-9]+),([0-9]+)([eE][-+]?[0-9]+)?\s*", text)
     if not found:
         return text

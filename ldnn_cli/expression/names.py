@@ -1,4 +1,4 @@
-"""What a parsed name stands for: a checked call of a function, or a helpful refusal."""
+"""Turn a parsed name and its arguments into a checked call, or into an error that suggests a fix."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -60,7 +60,6 @@ _WITH_ONE_MORE = {
 }
 _NORMAL = ("x", "mean", "sd"), {"mean": ZERO, "sd": ONE}
 NAMED_ARGUMENTS = {"normpdf": _NORMAL, "normcdf": _NORMAL}  # each with its defaults
-_MOST_COMPARED = 10  # arguments of min and max, each of which nests the tree deeper
 
 
 def unexpected(token: Token) -> ExpressionError:
@@ -81,7 +80,7 @@ def in_order(
     defaults: Mapping[str, Expr],
     at: Token,
 ) -> list[Expr]:
-    """Give the arguments without a name to the `names` that are left, and then use the defaults."""
+    """Return positional and named arguments as one list in the order of `names`, filling in defaults."""
     left = [name for name in names if name not in named]
     given = {**defaults, **dict(zip(left, args, strict=False)), **named}
     if len(args) > len(left) or not {*names} <= given.keys():
@@ -92,7 +91,11 @@ def in_order(
 
 
 def bare_arguments(formula: Formula | None, scope: Scope) -> list[Expr]:
-    """For a function written without any. A formula gets the variables and unknowns that its own name."""
+    """Return the arguments of a function that is written without any.
+
+    They are the variables. But if a formula's arguments are all named after variables and unknowns, it gets
+    those.
+    """
     here = tuple(map(Symbol, scope.bare_at))
     named: dict[str, Expr] = {name: Unknown(name, here) for name in scope.unknowns}
     named |= {symbol.name: symbol for symbol in here}
@@ -112,7 +115,7 @@ def formula_call(formula: Formula, args: Sequence[Expr], order: int, token: Toke
 
 
 def caputo_call(args: Sequence[Expr], axes: Sequence[str], token: Token) -> Expr:
-    """In two variables a third argument names one of them."""
+    """Return the node for caputo(y, order). In two variables a third argument names the variable."""
     usage = f"write caputo(u, order, {axes[-1]})" if len(axes) > 1 else "write caputo(y, order)"
     if len(args) not in (3, 2 + (len(axes) > 1)):
         message = (
@@ -127,7 +130,7 @@ def caputo_call(args: Sequence[Expr], axes: Sequence[str], token: Token) -> Expr
 
 
 def primed_in_a_plane(token: Token, order: int, following: Sequence[Token], axes: Sequence[str]) -> list[int]:
-    """The orders of u'(t), which is how the notations for a derivative by t arrive here."""
+    """Return the order in each of two variables for u'(t), the form that the dialects give to ∂u/∂t."""
     words = [part.text for part in following]
     if words not in (["(", name, ")"] for name in axes):
         fix = "write " + " or ".join(f"{token.text}_{name * order}({', '.join(axes)})" for name in axes)
@@ -136,9 +139,11 @@ def primed_in_a_plane(token: Token, order: int, following: Sequence[Token], axes
 
 
 def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
+    """Return the tree for a call of a built-in function, after checking its arguments."""
     signature = arguments_of(name)
     usage = f"write {name}({', '.join(signature)})"
-    if name in ("min", "max") and 2 < len(args) <= _MOST_COMPARED:
+    # Each further argument nests the tree deeper, so their number is limited.
+    if name in ("min", "max") and 2 < len(args) <= 10:
         return reduce(lambda a, b: call(name, a, b), args)
     if name == "expint" and len(args) == 1:
         return call(name, Number(1.0), *args)
@@ -176,6 +181,7 @@ def apply_function(name: str, args: Sequence[Expr], token: Token) -> Expr:
 
 
 def undefined_name(token: Token, called: bool, scope: Scope, dummies: Sequence[str]) -> ExpressionError:
+    """Return the error for an undefined name, with the fix that is most likely to apply."""
     name, known = token.text, [*dummies, *scope.names]
     if name.lower() in _NOTATIONS:
         fix = _NOTATIONS[name.lower()]
@@ -193,7 +199,7 @@ def undefined_name(token: Token, called: bool, scope: Scope, dummies: Sequence[s
         fix = "for a partial derivative, give the domain as {x: [0, 1], t: [0, 1]}; or else define this name"
     elif len(scope.axes) > 1 and (name in ("Delta", "Δ", "Laplacian") or name.startswith("_")):
         fix = f"write each derivative of the unknown itself, as in u_{scope.axes[0] * 2}; or define this name"
-    elif found := _mended_run(name, called, scope, known):
+    elif found := _run_together_fix(name, called, scope, known):
         fix = found
     elif called:
         fix = _near(name, [*FUNCTIONS, *known]) or (
@@ -208,12 +214,12 @@ def undefined_name(token: Token, called: bool, scope: Scope, dummies: Sequence[s
 
 
 def _near(name: str, known: Sequence[str]) -> str:
-    """Among words of one or two letters, only another letter case is a likely slip."""
+    """Suggest a known name. For a name of one or two letters, only another letter case is a likely slip."""
     return did_you_mean(name, [word for word in known if len(name) > 2 or word.lower() == name.lower()])
 
 
-def _mended_run(name: str, called: bool, scope: Scope, known: Sequence[str]) -> str | None:
-    """How to write a word that is known names run together, if that gives something that can be read."""
+def _run_together_fix(name: str, called: bool, scope: Scope, known: Sequence[str]) -> str | None:
+    """Suggest how to write a word such as sinx or xs that is known names run together, or return None."""
     *first, last = _as_product(name, [*known, "pi", "e", "i", *FUNCTIONS]) or [""]
     if not first or any(factor in FUNCTIONS for factor in first[1:]):
         return None
@@ -228,7 +234,7 @@ def _mended_run(name: str, called: bool, scope: Scope, known: Sequence[str]) -> 
 
 
 def _as_product(word: str, names: Sequence[str]) -> list[str]:
-    """`xs` as [x, s], if the word is nothing but known names run together."""
+    """Split a word into known names and digits, as xs into [x, s]. Return [] if that is not possible."""
     pattern = "|".join([*map(re.escape, sorted(names, key=len, reverse=True)), "[0-9]+"])
     factors: list[str] = re.findall(pattern, word)
     return factors if len(factors) > 1 and "".join(factors) == word else []

@@ -38,6 +38,7 @@ _ELEMENTARY: dict[str, Callable[..., Any]] = {
 
 @cache
 def numpy_function(name: str) -> Callable[..., Any]:
+    """Return the routine that computes an operator or a primitive function on arrays."""
     routine = TABLE[name].routine if name in TABLE else ""
     found: Callable[..., Any] | None = _ELEMENTARY.get(name) or (None if routine else getattr(np, name, None))
     if found is None:
@@ -50,7 +51,7 @@ def numpy_function(name: str) -> Callable[..., Any]:
 
 
 def evaluate(node: Expr, values: Mapping[str, Any]) -> Array:
-    """An expression of numbers, symbols and primitive functions; anything else is NaN."""
+    """Evaluate a tree of numbers, symbols and primitive functions on arrays. Any other node gives NaN."""
     match node:
         case Number(value):
             return np.asarray(value)

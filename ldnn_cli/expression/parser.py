@@ -1,4 +1,4 @@
-"""Tokens to a tree, by recursive descent."""
+"""Parse tokens into a tree, by recursive descent."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -58,7 +58,7 @@ def parse_equation(text: str, scope: Scope) -> Equation:
 
 
 def parse_conditions(text: str, scope: Scope) -> list[Equation]:
-    """Several may be joined by commas, or share their value, as in y(0) = y(1) = 0."""
+    """Parse conditions, which may be joined by commas or share a value, as in y(0) = y(1) = 0."""
     parser, found = _Parser(translate(text, scope), scope), list[Equation]()
     while not found or (parser.has_another_equation() and parser.take(",", ";", "&")):
         sides = parser.sides()
@@ -80,6 +80,10 @@ def _is_condition(tree: Expr) -> bool:
 
 
 class _Parser:
+    """A recursive-descent parser. From the loosest binding to the tightest, its rules are `condition`,
+    `comparison`, `sum`, `term`, `power` and `atom`.
+    """
+
     def __init__(self, tokens: list[Token], scope: Scope) -> None:
         self.tokens, self.scope = tokens, scope
         self.at = 0
@@ -115,6 +119,7 @@ class _Parser:
         self.depth, self.in_bars = self.depth - 1, outer
 
     def finish(self, tree: Expr, complete: bool = True) -> Expr:
+        """Return the tree after checking its depth and, if `complete`, that no token is left."""
         if complete and self.next.kind != "end":
             raise unexpected(self.next)
         level = [tree]
@@ -133,13 +138,13 @@ class _Parser:
         return [self.finish(side, complete=False) for side in (left, self.sum())]
 
     def has_another_equation(self) -> bool:
-        """A number straight after a comma is rather the decimals of the one before."""
+        """Return whether an equation follows the next token. A number straight after a comma is decimals."""
         ahead = self.tokens[self.at + 1 :]
         decimals = ahead and ahead[0].kind == "number" and not ahead[0].spaced
         return not decimals and any(token.is_sign("=", "==") for token in ahead)
 
     def condition(self) -> Expr:
-        """Conditions joined by and and or. A comparison is 1 or 0, so those are its product and maximum."""
+        """Parse comparisons joined by 'and' and 'or'. Each is 1 or 0, so these are product and maximum."""
         options = [[self.comparison()]]
         while sign := self.take("&", "∨"):
             options += [[]] if sign.text == "∨" else []
@@ -188,6 +193,7 @@ class _Parser:
         raise too_deep(self.next)
 
     def juxtaposed(self) -> bool:
+        """Return whether the next token starts a factor that has no multiplication sign."""
         token = self.next
         return (
             token.kind == "name" or token.is_sign("(", "[", "√") or (token.is_sign("|") and not self.in_bars)
@@ -223,7 +229,7 @@ class _Parser:
         return call("**", base, exponent)
 
     def with_plain_factors(self, first: Expr) -> Expr:
-        """The πx of cos 2πx."""
+        """Multiply `first` by the names of values that follow it, such as the πx of cos 2πx."""
         for _ in range(limits.EXPRESSION_DEPTH):
             if self.next.kind == "name" and self.is_value(self.next.text):
                 first = call("*", first, self.atom())
@@ -252,7 +258,7 @@ class _Parser:
         return call("abs", inside) if token.text == "|" else inside
 
     def number(self, value: float) -> Expr:
-        """Python's 2j is one number, unless the file has its own j."""
+        """Return a number, which is imaginary if it is written 2j and the file has no j of its own."""
         token = self.next
         if token.text not in ("j", "J") or token.spaced or token.text in (*self.dummies, *self.scope.names):
             return Number(value)
@@ -268,7 +274,7 @@ class _Parser:
         raise unexpected(self.next)
 
     def arguments(self, names: Sequence[str] = (), defaults: Mapping[str, Expr] | None = None) -> list[Expr]:
-        """Arguments may be given by their `names`, as in y(t = 0). Others then take their `defaults`."""
+        """Parse a list of arguments. If some are given by their `names`, as in y(t = 0), `defaults` apply."""
         opening, args, named = self.next, list[Expr](), dict[str, Expr]()
         self.at += 1
         with self.nested(in_bars=False):
@@ -309,7 +315,7 @@ class _Parser:
         return Symbol(name if declared else constant_named(name) or IMAGINARY.name)
 
     def applied(self, token: Token) -> Expr:
-        """A function of the user's, with its primes and arguments."""
+        """Parse the primes and arguments of an unknown, a sampled function or a formula."""
         if self.scope.formula(token.text) and ambiguity.looks_inverted(self.tokens[self.at : self.at + 8]):
             raise ambiguity.inverse_or_reciprocal(token)
         order = 0
@@ -324,7 +330,7 @@ class _Parser:
         return self.partial(token, token.text, [order])
 
     def primed(self, token: Token, name: str, orders: list[int], primes: int) -> Expr:
-        """In two variables, where a pair of arguments may follow."""
+        """Parse a derivative such as u'(t) in two variables, which a pair of arguments may follow."""
         more = primed_in_a_plane(token, primes, self.ahead(3), self.scope.axes)
         self.at += 3
         pair = (
@@ -334,6 +340,7 @@ class _Parser:
         return self.read_of(token, name, orders[0] + more[0], orders[1] + more[1], bare=not pair)
 
     def partial(self, token: Token, name: str, orders: list[int]) -> Expr:
+        """Parse what follows a user's function once its orders are known: any power, and its arguments."""
         if len(orders) > 1 and (primes := after_primes(self.tokens, self.at) - self.at):
             self.at += primes
             return self.primed(token, name, orders, primes)
@@ -344,6 +351,7 @@ class _Parser:
         return call("**", node, power) if power else node
 
     def read_of(self, token: Token, name: str, order: int, across: int = 0, *, bare: bool = False) -> Expr:
+        """Parse the arguments of a user's function, and return its node with these orders of derivative."""
         formula = self.scope.formula(name)
         arity = 1 if name in self.scope.sampled else len(self.scope.axes or self.scope.bare_at)
         in_an_integral = self.dummies not in ([], [self.reused])
@@ -377,7 +385,7 @@ class _Parser:
         return Unknown(name, tuple(args), (order, across))
 
     def bracket_is_factor(self) -> bool:
-        """In `y(1 - y)` the bracket is no argument: its writer leaves the unknown's arguments out."""
+        """Return whether the next bracket is a factor, because it holds a bare unknown as in y(1 - y)."""
         depth = 0
         for token, following in itertools.pairwise(self.tokens[self.at :]):
             depth += token.is_sign("(") - token.is_sign(")")
@@ -390,7 +398,7 @@ class _Parser:
         return depth > 0
 
     def power_before_argument(self) -> Expr | None:
-        """The exponent of sin^2(x) or y²(s), if a plain argument follows a whole power."""
+        """Parse the exponent of sin^2(x) or y²(s). Return None and consume nothing if it is not that form."""
         start = self.at
         self.at += 1
         with self.nested():
@@ -439,7 +447,7 @@ class _Parser:
         return call("**", node, power) if power else node
 
     def bare_argument(self, name: str) -> Expr:
-        """The x of `sin x`, accepted only where nothing could extend it."""
+        """Parse the x of `sin x`, which is accepted only where what follows could not be part of it."""
         with self.nested():
             closed, argument = self.next.is_sign("|"), self.atom()
             token = self.next
@@ -461,7 +469,7 @@ class _Parser:
         raise ambiguity.longer_argument(token, name, argument, operator, rest)
 
     def bound_arguments(self, function: str) -> list[Expr]:
-        """Those of an integral or a sum, whose second is a variable that the first may use."""
+        """Parse the arguments of an integral or a sum. The second is a variable that the first may use."""
         opening, scope = self.next, self.scope
         if (at := bound_variable(self.tokens, self.at)) is None:
             usage = f"write {function}({TABLE[function].arguments})"

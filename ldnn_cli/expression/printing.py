@@ -1,4 +1,4 @@
-"""Trees back to text. Parsing the text gives the same tree."""
+"""Print trees as text. Parsing the text gives the same tree."""
 
 import math
 from collections.abc import Sequence
@@ -18,11 +18,10 @@ from ldnn_cli.expression.tree import (
 )
 
 _COMPARISON, _SUM, _NEGATION, _PRODUCT, _POWER, _ATOM = range(6)
-_LARGEST_WHOLE = 1e9  # beyond, an exponent is easier to read than the digits
 
 
 def show(node: Expr | Equation, variables: Sequence[str] = ()) -> str:
-    """Partial derivatives need the names of the two `variables`."""
+    """Return a tree or an equation as text. Partial derivatives need the names of the two `variables`."""
     if isinstance(node, Equation):
         return f"{show(node.left, variables)} = {show(node.right, variables)}"
     return _show(spelt_out(node, variables) if len(variables) > 1 else node, _COMPARISON)
@@ -31,11 +30,12 @@ def show(node: Expr | Equation, variables: Sequence[str] = ()) -> str:
 def show_number(value: float | complex) -> str:
     if isinstance(value, complex):
         return f"{show_number(value.real)} {'-' if value.imag < 0 else '+'} {show_number(abs(value.imag))}j"
-    whole = math.isfinite(value) and value == int(value) and abs(value) < _LARGEST_WHOLE
+    whole = math.isfinite(value) and value == int(value) and abs(value) < 1e9
     return str(int(value)) if whole else repr(float(value))
 
 
 def _show(node: Expr, at_least: int) -> str:
+    """Return a tree as text, in brackets if its precedence is lower than `at_least`."""
     text, binding = _text(node)
     return text if binding >= at_least else f"({text})"
 
@@ -45,6 +45,7 @@ def _applied(name: str, *args: Expr) -> tuple[str, int]:
 
 
 def _text(node: Expr) -> tuple[str, int]:
+    """Return a tree as text, and the precedence of its outermost operator."""
     match node:
         case Number(value):
             return show_number(value), _NEGATION if value < 0 else _ATOM

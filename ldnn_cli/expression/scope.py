@@ -10,7 +10,7 @@ from ldnn_cli.expression.tree import Caputo, Expr, Symbol, Unknown, call, map_ch
 
 
 def split_subscript(name: str, variables: Sequence[str]) -> tuple[str, list[int]] | None:
-    """The function's name and the order in each variable, if the subscript is made of these."""
+    """Return the function's name and its order in each variable for a name such as u_xt, or else None."""
     base, _, letters = name.rpartition("_")
     found = re.findall("|".join(map(re.escape, sorted(variables, key=len, reverse=True))), letters)
     spelt = base and letters and "".join(found) == letters
@@ -23,7 +23,7 @@ def with_subscript(name: str, orders: Sequence[int], variables: Sequence[str]) -
 
 
 def spelt_out(tree: Expr, variables: Sequence[str]) -> Expr:
-    """For printing: with the variables' names where a derivative only knows their places."""
+    """Return the tree with its derivatives named after the variables, as in u_xt, for printing."""
     if isinstance(tree, Caputo):
         parts = (spelt_out(part, variables) for part in (tree.operand, tree.order))
         return call("caputo", *parts, Symbol(variables[tree.axis]))
@@ -33,6 +33,8 @@ def spelt_out(tree: Expr, variables: Sequence[str]) -> Expr:
 
 
 class Formula(NamedTuple):
+    """A function that the user defines under `functions:`, with its body still as text."""
+
     name: str
     arguments: tuple[str, ...]
     text: str
@@ -40,6 +42,8 @@ class Formula(NamedTuple):
 
 @dataclass(frozen=True)
 class Scope:
+    """The names that an expression may use, by their role."""
+
     variables: tuple[str, ...] = ()
     parameters: tuple[str, ...] = ()
     unknowns: tuple[str, ...] = ()
@@ -51,7 +55,7 @@ class Scope:
 
     @property
     def functions(self) -> tuple[str, ...]:
-        """The user's own, known or unknown."""
+        """The user's functions: unknowns, sampled functions and formulas."""
         return (*self.unknowns, *self.sampled, *(formula.name for formula in self.formulas))
 
     @property
@@ -62,5 +66,5 @@ class Scope:
         return next((formula for formula in self.formulas if formula.name == name), None)
 
     def built_in(self, word: str) -> str | None:
-        """The function that a word spells, unless that gives way to a name of the user's."""
+        """Return the built-in function that a word spells, unless that gives way to a name of the user's."""
         return None if yields(word) and word in self.names else function_named(word)

@@ -1,4 +1,4 @@
-"""An integrand as a sum of known kernels, each times a function of the integration variable alone."""
+"""Write an integrand as Σ kⱼ(x, s) gⱼ(s), where the kernels kⱼ are known and the gⱼ do not depend on x."""
 
 from functools import lru_cache
 
@@ -18,14 +18,16 @@ from ldnn_cli.expression.tree import (
     walk,
 )
 
-_MOST_TERMS = 16  # that a product of sums is multiplied out to
-
 Terms = list[tuple[Expr, Expr]]  # kernel and factor
 
 
 @lru_cache(maxsize=256)
 def separated(integral: Integral) -> Terms | None:
-    """The unknowns go to the factors. So does what oscillates, by the addition theorems."""
+    """Return the pairs (kⱼ, gⱼ), or None if the integrand cannot be written so.
+
+    The unknowns go into the factors gⱼ. So does the oscillation of a sine or cosine whose phase is affine in
+    s, by the addition theorems.
+    """
     at_the_variable = (Symbol(integral.variable),)
     if contains(integral.body, Integral) or any(
         isinstance(node, Unknown) and node.args != at_the_variable for node in walk(integral.body)
@@ -35,6 +37,7 @@ def separated(integral: Integral) -> Terms | None:
 
 
 def _is_wave(node: Expr, variable: str) -> bool:
+    """Return whether a node is a sine or cosine whose phase has a constant slope in `variable`."""
     if not (isinstance(node, Call) and node.name in ("sin", "cos") and variable in free_symbols(node)):
         return False
     return isinstance(slope(node.args[0], variable), Number)
@@ -61,11 +64,13 @@ def _terms(tree: Expr, variable: str, origin: Expr) -> Terms | None:
 
 
 def _combined(name: str, parts: list[Terms]) -> Terms | None:
+    """Return the terms of a sum, negation, product or quotient, from those of its operands."""
     if name == "+":
         return [term for terms in parts for term in terms]
     if name == "neg":
         return [(simplify(call("neg", kernel)), factor) for kernel, factor in parts[0]]
-    if len(parts[0]) * len(parts[1]) > _MOST_TERMS or (name == "/" and len(parts[1]) > 1):
+    # A product of sums is multiplied out only up to 16 terms, and a quotient by a sum not at all.
+    if len(parts[0]) * len(parts[1]) > 16 or (name == "/" and len(parts[1]) > 1):
         return None
     return [
         (simplify(call(name, a, b)), simplify(call(name, f, g))) for a, f in parts[0] for b, g in parts[1]

@@ -27,7 +27,7 @@ class Call:
     args: tuple["Expr", ...]
 
     def __hash__(self) -> int:
-        """Kept, because trees are the keys of many caches and a hash visits every node."""
+        """Cache the hash, because trees are the keys of many caches and a hash visits every node."""
         if "_hash" not in self.__dict__:
             self.__dict__["_hash"] = hash((self.name, self.args))
         return int(self.__dict__["_hash"])
@@ -66,6 +66,8 @@ class Sampled:
 
 @dataclass(frozen=True)
 class Integral:
+    """The integral of `body` over `variable` from `lower` to `upper`."""
+
     body: "Expr"
     variable: str
     lower: "Expr"
@@ -75,6 +77,8 @@ class Integral:
 
 @dataclass(frozen=True)
 class Caputo:
+    """The Caputo fractional derivative of an unknown, taken from the left end of the domain."""
+
     operand: Unknown
     order: "Expr"
     axis: int = 0  # the argument that it acts on
@@ -116,6 +120,7 @@ def children(node: Expr) -> tuple[Expr, ...]:
 
 
 def map_children(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
+    """Return the node with `change` applied to each child; for `Caputo`, to its operand's arguments."""
     match node:
         case Call():
             return Call(node.name, tuple(map(change, node.args)))
@@ -132,13 +137,14 @@ def map_children(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
 
 
 def map_reads(node: Expr, change: Callable[[Unknown], Expr]) -> Expr:
+    """Return the tree with `change` applied to each evaluation of an unknown."""
     if isinstance(node, Unknown):
         return change(node)
     return map_children(node, lambda child: map_reads(child, change)) if contains(node, Unknown) else node
 
 
 def walk(node: Expr, into_integrals: bool = True) -> Iterator[Expr]:
-    """Every node, parents first."""
+    """Yield every node, parents first."""
     stack = [node]
     while stack:
         node = stack.pop()
@@ -154,6 +160,7 @@ def contains(node: Expr, *kinds: type) -> bool:
 
 @lru_cache(maxsize=16384)
 def free_symbols(node: Expr) -> frozenset[str]:
+    """Return the names of the symbols that no integral in the tree binds."""
     if isinstance(node, Symbol):
         return frozenset([node.name])
     if isinstance(node, Integral):
@@ -174,7 +181,7 @@ def substitute(node: Expr, values: Mapping[str, Expr]) -> Expr:
 
 
 def signed_terms(node: Expr, sign: int = 1) -> list[tuple[int, Expr]]:
-    """A sum taken apart into (sign, term) pairs."""
+    """Return the terms of nested sums and negations as (sign, term) pairs."""
     match node:
         case Call("+", terms):
             return [pair for term in terms for pair in signed_terms(term, sign)]

@@ -24,7 +24,10 @@ Steps = list[tuple[Token, int]]  # each variable with its order
 
 
 def differentiated(operand: Tokens, variable: Token, order: int, at: Token) -> Tokens:
-    """With primes where it is y or y(x), so that these show what is an unknown."""
+    """Return the tokens of a derivative, as nested `diff` or, for y and y(x), with primes.
+
+    Primes are preferred because they mark the name as an unknown.
+    """
     if order > limits.DERIVATIVE_ORDER:
         raise too_high(at.offset)
     end = after_primes(operand, 1)
@@ -44,7 +47,7 @@ def too_high(offset: int | None) -> ExpressionError:
 
 
 def with_arabic_order(tokens: Tokens, taken: Container[str]) -> Tokens:
-    """y^(iv) as four primes. In LaTeX that is two names, and in two brackets."""
+    """Rewrite y^(iv) with four primes. From LaTeX, the iv arrives as two names in two brackets."""
     tokens = list(tokens)
     for at in reversed(range(1, len(tokens))):
         if tokens[at].is_sign("^") and tokens[at - 1].kind == "name" and (end := group_end(tokens, at + 1)):
@@ -55,6 +58,7 @@ def with_arabic_order(tokens: Tokens, taken: Container[str]) -> Tokens:
 
 
 def without_leibniz(tokens: Tokens, taken: Container[str], axes: Sequence[str]) -> Tokens:
+    """Rewrite every derivative in Leibniz's notation with primes, subscripts or `diff`."""
     tokens = list(tokens)
     for at in reversed(range(len(tokens))):
         if tokens[at].kind == "name" and (found := _derivative(tokens, at, taken, axes)):
@@ -65,7 +69,7 @@ def without_leibniz(tokens: Tokens, taken: Container[str], axes: Sequence[str]) 
 def _derivative(
     tokens: Tokens, start: int, taken: Container[str], axes: Sequence[str]
 ) -> tuple[Tokens, int] | None:
-    """What stands for the derivative that starts here, and where that ends."""
+    """Return the tokens that replace the derivative at `start` and the index of its end, or None."""
     first = tokens[start]
     if first.text.startswith(f"{DIFFERENTIAL}_"):
         return _by_subscript(tokens, start, axes)
@@ -103,14 +107,14 @@ def _derivative(
 
 
 def _is_a_differential(tokens: Tokens, at: int, axes: Sequence[str]) -> bool:
-    """Or its operand, so that a point after it belongs to the derivative."""
+    """Return whether a token is dx, a variable or follows ∂, so that a later |_{x = 0} is a derivative's."""
     return tokens[at].text.removeprefix("d") in axes or (
         at > 0 and tokens[at - 1].text.startswith(DIFFERENTIAL)
     )
 
 
 def _marked(name: Token, steps: Steps, axes: Sequence[str], at: Token) -> Tokens:
-    """With primes, or in two variables with a subscript."""
+    """Return a name marked as a derivative: with primes, or in two variables with a subscript."""
     if len(axes) < 2:
         return filled("#" + "'" * sum(order for _, order in steps), at, [name])
     letters = "".join(variable.text * order for variable, order in steps)
@@ -126,7 +130,7 @@ def _in_steps(operand: Tokens, steps: Steps, at: Token) -> Tokens:
 
 
 def _by_subscript(tokens: Tokens, start: int, axes: Sequence[str]) -> tuple[Tokens, int]:
-    """∂_t u, ∂_xx u and ∂_x^2 u, where u may be read at a point."""
+    """Rewrite ∂_t u, ∂_xx u or ∂_x^2 u, where u may have arguments. Return the tokens and their end."""
     first, (power, at) = tokens[start], _order(tokens, start + 1)
     letters = first.text.partition("_")[2]
     names, orders = (axes, found[1]) if (found := split_subscript(first.text, axes)) else ([letters], [1])
@@ -148,7 +152,7 @@ def _by_subscript(tokens: Tokens, start: int, axes: Sequence[str]) -> tuple[Toke
 
 
 def _order(tokens: Tokens, at: int) -> tuple[int, int]:
-    """That of a power sign at `at`, or else 1; and where it ends."""
+    """Return the whole exponent at `at`, or 1 if there is none, and the index after it."""
     if tokens[at].is_sign("^", "**"):
         end = group_end(tokens, at + 1) or at + 2
         if order := whole_number(tokens[at + 1 : end]):
@@ -157,7 +161,7 @@ def _order(tokens: Tokens, at: int) -> tuple[int, int]:
 
 
 def _denominator(tokens: Tokens, at: int, order: int, taken: Container[str]) -> tuple[Steps, int] | None:
-    """Differentials whose orders add up to `order`, and where they end."""
+    """Parse differentials such as dx dt whose orders sum to `order`. Return them and their end, or None."""
     first = tokens[at]
     if first.is_sign("(") and order > 1 and (end := group_end(tokens, at)):
         inside = _denominator(tokens, at + 1, order, taken)
@@ -180,13 +184,13 @@ def _denominator(tokens: Tokens, at: int, order: int, taken: Container[str]) -> 
 
 
 def _is_point(tokens: Tokens, at: int) -> bool:
-    """Whether a bracket opens here that holds no sum, and so is an argument and not a factor."""
+    """Return whether a bracket opens here that holds no sum, and so is an argument and not a factor."""
     end = group_end(tokens, at) if tokens[at].is_sign("(") else None
     return bool(end) and not any(token.is_sign("+", "-") for token in tokens[at + 2 : end])
 
 
 def _evaluated_at(tokens: Sequence[Token], at: int, variable: Token) -> tuple[Tokens, int] | None:
-    """The point in |_{x = 0}."""
+    """Return the point in |_{x = 0} and the index after it, if that stands at `at`."""
     if [token.text for token in tokens[at : at + 5]] != ["|", "_", "[", variable.text, "="]:
         return None
     end = group_end(tokens, at + 2)
@@ -194,7 +198,7 @@ def _evaluated_at(tokens: Sequence[Token], at: int, variable: Token) -> tuple[To
 
 
 def _following_operand(tokens: Tokens, start: int, first: Token) -> tuple[Tokens, int]:
-    """What d/dx acts on: a bracket, or one function with its argument."""
+    """Return what d/dx acts on, which is a bracket or one function with its argument, and its end."""
     start += tokens[start].is_sign("*")
     end = after_primes(tokens, start + 1) if tokens[start].kind == "name" else start
     end = group_end(tokens, end) or end

@@ -1,4 +1,7 @@
-"""LaTeX's commands, braces and scripts, as plain tokens. Integrals and sums keep a mark and their limits."""
+"""Turn LaTeX's commands, braces and scripts into plain tokens.
+
+An integral or a sum keeps its sign and its limits, and `translation.py` finds how far it reaches.
+"""
 
 from collections.abc import Container
 from dataclasses import replace
@@ -39,7 +42,7 @@ def without_commands(tokens: Tokens, taken: Container[str]) -> Tokens:
 
 
 def with_bracketed_arguments(tokens: Tokens, scope: Scope) -> Tokens:
-    """In \\cos 2\\pi x and \\sin s\\,y(s) the argument is some constants and then one other name."""
+    """Bracket the argument in \\cos 2\\pi x or \\sin s\\,y(s): any constants, and then one other name."""
     tokens, constants = list(tokens), (*scope.parameters, "pi")
 
     def is_function(token: Token) -> bool:
@@ -61,6 +64,8 @@ def with_bracketed_arguments(tokens: Tokens, scope: Scope) -> Tokens:
 
 
 class _Reader:
+    """Translates one run of LaTeX tokens. Each group in braces gets a reader of its own."""
+
     def __init__(self, tokens: Tokens, end: Token, taken: Container[str], depth: int) -> None:
         if depth > limits.EXPRESSION_DEPTH:
             raise too_deep(end)
@@ -143,7 +148,7 @@ class _Reader:
         return found
 
     def argument(self, command: Token, digit: bool = False) -> Tokens:
-        """A group or one token. With `digit`, TeX's way of taking one digit from a number is followed."""
+        """Read a group or one token. With `digit`, take only the first digit of a number, as TeX does."""
         token = self.next
         if token.is_sign("{", "("):
             return self.group()
@@ -224,7 +229,7 @@ def _unpunctuated(cell: Tokens) -> Tokens:
 
 
 def _without_membership(cell: Tokens) -> Tokens:
-    """x \\in [a, b) as a <= x < b."""
+    """Rewrite x \\in [a, b) as a <= x < b."""
     name, *interval = split(cell, r"\in")
     if len(interval) != 1 or len(ends := listed(interval[0])) != 2:
         return cell

@@ -1,4 +1,4 @@
-"""LaTeX to tokens of its own: commands and braces are signs, and each letter is a name."""
+"""Split LaTeX into tokens. Commands and braces are signs, and each letter of an unknown word is a name."""
 
 import re
 import unicodedata
@@ -34,7 +34,6 @@ _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 _NAMES = {"infty": "inf", "ell": "l", "hbar": "hbar", "Re": "re", "Im": "im"}
 _OPENERS = {r"\lfloor": "floor(", r"\lceil": "ceil("}
 _WITH_EXPONENT = re.compile(r"([0-9][0-9.]{0,30})e([-+][0-9]+)")
-_FILLERS = ("", "if", "for", "when")  # in a case's condition
 _SIGNS = {
     **dict.fromkeys((r"\cdot", r"\times", r"\ast"), "*"),
     **dict.fromkeys((r"\le", r"\leq", r"\leqslant"), "<="),
@@ -61,7 +60,7 @@ def is_latex(text: str) -> bool:
 
 
 def is_command(word: str) -> bool:
-    """Whether a backslash before this word makes a common command."""
+    """Return whether a backslash before this word makes a common LaTeX command."""
     common = ("frac", "begin", "right", "bigg", "big", "text", "tag", "nonumber")
     return word in common or f"\\{word}" in _SIGNS or bool(_name_of(word))
 
@@ -110,7 +109,8 @@ def _read(source: str, text: str, at: int, taken: Container[str]) -> tuple[Token
         content = word[1].strip(" ,.")
         if " " in content:
             raise ExpressionError("this is text, not mathematics", "remove it", at)
-        return [] if content in _FILLERS else [
+        # In the condition of a case, these words mean nothing.
+        return [] if content in ("", "if", "for", "when") else [
             Token("name", DIFFERENTIAL if content == "d" else content, at)
         ], word.end()
     if command := _COMMAND.match(text, at):

@@ -20,7 +20,7 @@ def depth_change(token: Token) -> int:
 
 
 def check_depth(tokens: Sequence[Token]) -> None:
-    """This keeps every search for a closing bracket, or for the last of some primes, cheap."""
+    """Refuse deep nesting and long runs of primes, which keeps every search for their end cheap."""
     depth = primes = 0
     for token in tokens:
         depth, primes = max(depth + depth_change(token), 0), (primes + 1) * token.is_sign("'")
@@ -34,7 +34,7 @@ def too_deep(token: Token) -> ExpressionError:
 
 
 def group_end(tokens: Sequence[Token], opening: int) -> int | None:
-    """Just beyond the bracket that closes the one at `opening`, if one opens there and is closed."""
+    """Return the index after the bracket that closes the one at `opening`, or None if there is none."""
     if opening >= len(tokens) or not tokens[opening].is_sign(*OPENING):
         return None
     depth = 0
@@ -46,7 +46,7 @@ def group_end(tokens: Sequence[Token], opening: int) -> int | None:
 
 
 def split(tokens: Sequence[Token], *signs: str) -> list[Tokens]:
-    """At these signs, where they stand outside all brackets."""
+    """Split the tokens at these signs, where they stand outside all brackets."""
     parts: list[Tokens] = [[]]
     depth = 0
     for token in tokens:
@@ -59,7 +59,7 @@ def split(tokens: Sequence[Token], *signs: str) -> list[Tokens]:
 
 
 def listed(tokens: Sequence[Token]) -> list[Tokens]:
-    """The entries of what is one bracketed list, or none if it is something else."""
+    """Return the comma-separated entries if the tokens are one bracketed list, and otherwise []."""
     return split(tokens[1:-1], ",") if group_end(tokens, 0) == len(tokens) else []
 
 
@@ -68,7 +68,7 @@ def is_name(tokens: Sequence[Token]) -> bool:
 
 
 def whole_number(tokens: Sequence[Token]) -> int | None:
-    """Of one or two digits, in any number of brackets."""
+    """Return the value of a number of one or two digits in any number of brackets, or else None."""
     inside = [token for token in tokens if not depth_change(token)]
     return int(inside[0].text) if len(inside) == 1 and re.fullmatch("[0-9]{1,2}", inside[0].text) else None
 
@@ -85,7 +85,11 @@ def _pieces(template: str) -> list[Tokens]:
 
 
 def filled(template: str, at: Token, *parts: Sequence[Token]) -> Tokens:
-    """With the parts in place of the signs #. The template's own names are those that no user can hide."""
+    """Return the tokens of a template with the `parts` in place of its # signs.
+
+    The template's own tokens get the offset of `at`, and its names are marked as built in, so no user's name
+    hides them.
+    """
     tokens: Tokens = []
     for piece, part in zip(_pieces(template), (*parts, ()), strict=True):
         tokens += [

@@ -25,7 +25,6 @@ from ldnn_cli.files import limits
 # From the word, its arguments, and whether they stand in square brackets.
 Rule = Callable[[Token, list[Tokens], bool], Tokens | None]
 
-_PRINCIPAL = "PrincipalValue->True"
 # Maple's and Mathematica's options that only say how to compute an integral.
 _OPTION = re.compile(
     r"numeric( = true)?|(method|epsilon|digits) = (?!.*\.\.).*"
@@ -35,6 +34,7 @@ _MATHEMATICA = {"Integrate", "NIntegrate", "Derivative", "Piecewise", "Sum", "Id
 
 
 def without_systems(tokens: Tokens, scope: Scope, taken: Container[str]) -> Tokens:
+    """Rewrite the notation of Mathematica, Maple, SymPy and MATLAB. Names in `taken` are the user's."""
     tokens = _with_round_calls(tokens, scope, taken)
     for at in reversed(range(len(tokens))):
         if tokens[at].kind == "name" and tokens[at].text not in taken:
@@ -43,13 +43,13 @@ def without_systems(tokens: Tokens, scope: Scope, taken: Container[str]) -> Toke
 
 
 def without_quadrature_options(text: str) -> str:
-    """MATLAB's 'ArrayValued', true and the like, as blanks."""
+    """Replace MATLAB's options such as 'ArrayValued', true by blanks, so that offsets hold."""
     option = r""",\s*(['"])(?:ArrayValued|AbsTol|RelTol)\1\s*,\s*[-\w.]+"""
     return re.sub(option, lambda found: " " * len(found[0]), text)
 
 
 def with_plain_greek(text: str) -> str:
-    """Mathematica's \\[Lambda] as lambda, in as many characters."""
+    """Respell Mathematica's \\[Lambda] as lambda, padded with blanks so that offsets hold."""
 
     def spelt(found: re.Match[str]) -> str:
         return (found[2] if found[1] else found[2].lower()).rjust(len(found[0]))
@@ -80,7 +80,7 @@ def _rewrite(tokens: Tokens, at: int, scope: Scope) -> None:
 
 
 def _is_exact_fraction(tokens: Tokens, at: int) -> bool:
-    """SymPy's S(1)/3, in a text that has no other S."""
+    """Return whether this S is that of SymPy's S(1)/3, in a text that has no other use for S."""
 
     def fits(start: int) -> bool:
         return bool(
@@ -91,7 +91,7 @@ def _is_exact_fraction(tokens: Tokens, at: int) -> bool:
 
 
 def _indexed_logarithm(tokens: Tokens, at: int) -> bool:
-    """Rewrites Maple's log[10](x), if it is here."""
+    """Rewrite Maple's log[10](x) in place if it stands at `at`, and return whether it did."""
     middle = tokens[at].text == "log" and tokens[at + 1].is_sign("[") and group_end(tokens, at + 1)
     end = middle and tokens[middle].is_sign("(") and not tokens[middle].spaced and group_end(tokens, middle)
     if middle and end:
@@ -100,7 +100,7 @@ def _indexed_logarithm(tokens: Tokens, at: int) -> bool:
 
 
 def _with_round_calls(tokens: Tokens, scope: Scope, taken: Container[str]) -> Tokens:
-    """y[x] as y(x). Since y[1 - x] may be a product, that takes a sign that the text is Mathematica's."""
+    """Rewrite y[x] as y(x), given evidence that the text is Mathematica's: y[1 - x] may be a product."""
     tokens, brackets, other = list(tokens), dict[str, list[int]](), set(scope.parameters)
     for at, token in enumerate(tokens):
         if token.kind == "name":
@@ -143,7 +143,7 @@ def _with_round_calls(tokens: Tokens, scope: Scope, taken: Container[str]) -> To
 
 
 def _with_spaced_products(tokens: Tokens) -> Tokens:
-    """To Mathematica, 1/a b is b/a."""
+    """Insert the * that Mathematica implies after a quotient, where 1/a b is b/a."""
     for at in reversed([at for at, token in enumerate(tokens) if token.is_sign("/")]):
         end = _factor_end(tokens, at + 1)
         is_bare_function = end == at + 2 and function_named(tokens[at + 1].text)  # as in 1/sin x
@@ -167,7 +167,7 @@ def _factor_end(tokens: Tokens, start: int) -> int:
 
 
 def _range(spec: Tokens) -> list[Tokens] | None:
-    """The variable and the limits in {s, a, b}, (s, a, b) or s = a..b."""
+    """Return the variable and the limits in {s, a, b}, (s, a, b) or s = a..b, or else None."""
     if len(entries := listed(spec)) != 3:
         name, *rest = split(spec, "=")
         entries = [name, *split(rest[0], "..")] if len(rest) == 1 else []
@@ -175,6 +175,8 @@ def _range(spec: Tokens) -> list[Tokens] | None:
 
 
 def _over_ranges(function: str) -> Rule:
+    """Return the rule that rewrites other systems' integrals or sums as calls of `function`."""
+
     def rule(word: Token, args: list[Tokens], square: bool) -> Tokens | None:
         while (
             len(args) > 2
@@ -183,7 +185,11 @@ def _over_ranges(function: str) -> Rule:
         ):
             args = args[:-1]
         body, *specs = args
-        if len(args) == 3 and function == "int" and "".join(token.text for token in args[2]) == _PRINCIPAL:
+        if (
+            len(args) == 3
+            and function == "int"
+            and "".join(token.text for token in args[2]) == "PrincipalValue->True"
+        ):
             return _over_ranges("pv")(word, args[:2], square)
         if len(args) == 3 and is_name(specs[0]) and len(limits_ := listed(specs[1])) == 2:
             return filled(f"{function}(#, #, #, #)", word, body, specs[0], *limits_)
@@ -200,7 +206,10 @@ def _over_ranges(function: str) -> Rule:
 
 
 def _derivative(word: Token, args: list[Tokens], square: bool) -> Tokens | None:
-    """diff(y, x), with x, x or x, 2 or x$2 or {x, 2} for a second one; and MATLAB's diff(y), diff(y, 2)."""
+    """Rewrite diff(y, x) and its relatives, or return None if the arguments fit none of them.
+
+    A second derivative may have x, x or x, 2 or x$2 or {x, 2}. MATLAB has diff(y) and diff(y, 2).
+    """
     operand, *specs = args
     if len(specs) == 1 and (order := whole_number(specs[0])) and is_name(operand):
         return filled("#" + "'" * order, word, operand)
@@ -225,7 +234,7 @@ def _derivative(word: Token, args: list[Tokens], square: bool) -> Tokens | None:
 
 
 def _derivative_operator(tokens: Tokens, at: int, scope: Scope) -> bool:
-    """Rewrites Derivative[2][y][x], D(y)(x) or (D@@2)(y)(x), if one is here."""
+    """Rewrite Derivative[2][y][x], D(y)(x) or (D@@2)(y)(x) in place, and return whether one was here."""
     word, start, order = tokens[at], at, None
     following = [token.text for token in tokens[at + 1 : at + 5]]
     if word.text == "Derivative" and following[:1] == ["["] and following[2:] == ["]", "["]:
@@ -246,7 +255,7 @@ def _derivative_operator(tokens: Tokens, at: int, scope: Scope) -> bool:
 
 
 def _partial_operator(tokens: Tokens, at: int, scope: Scope) -> bool:
-    """Rewrites Derivative[1, 0][u][0, t], or Maple's D[1](u)(0, t), if one is here."""
+    """Rewrite Derivative[1, 0][u][0, t] or D[1](u)(0, t) in place, and return whether one was here."""
     word = tokens[at]
     if not (len(scope.axes) > 1 and word.text in ("Derivative", "D") and tokens[at + 1].is_sign("[", "(")):
         return False
@@ -267,7 +276,7 @@ def _partial_operator(tokens: Tokens, at: int, scope: Scope) -> bool:
 
 
 def _without_methods(tokens: Tokens) -> Tokens:
-    """SymPy's y(x).diff(x)."""
+    """Rewrite SymPy's y(x).diff(x)."""
     at = 1
     while at < len(tokens) - 2:
         if tokens[at].is_sign(".") and tokens[at + 1].text == "diff" and (end := group_end(tokens, at + 2)):
@@ -286,7 +295,7 @@ def _without_methods(tokens: Tokens) -> Tokens:
 
 
 def branches(cases: list[tuple[Tokens, Tokens]], otherwise: Tokens, at: Token) -> Tokens:
-    """The value of the first of the (value, condition) pairs that holds."""
+    """Return nested `where` calls that give the value of the first (value, condition) pair that holds."""
     for value, condition in cases[::-1]:
         always = is_name(condition) and condition[0].text in ("True", "true", "otherwise", "else")
         otherwise = (
@@ -296,6 +305,7 @@ def branches(cases: list[tuple[Tokens, Tokens]], otherwise: Tokens, at: Token) -
 
 
 def _piecewise(word: Token, args: list[Tokens], square: bool) -> Tokens | None:
+    """Rewrite a piecewise function in Mathematica's, SymPy's or Maple's order of arguments."""
     zero = filled("0", word)
     if square:
         pairs, otherwise = list(map(listed, listed(args[0]))), args[1] if len(args) == 2 else zero

@@ -1,4 +1,4 @@
-"""Text in any notation to the tokens of the one grammar."""
+"""Translate text in any supported notation into the tokens that the parser reads."""
 
 from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
@@ -28,7 +28,7 @@ from ldnn_cli.files.errors import ExpressionError
 
 
 def with_primed_names(tokens: Tokens, taken: Container[str], functions: Container[str]) -> Tokens:
-    """Where x' is integrated over, it is the name x_prime throughout."""
+    """Rename x' to x_prime throughout, if it is a variable of integration."""
     dummies = {(name, primes) for name, primes in _dummies(tokens, taken) if name not in functions}
     merged, at = Tokens(), 0
     while at < len(tokens):
@@ -41,6 +41,7 @@ def with_primed_names(tokens: Tokens, taken: Container[str], functions: Containe
 
 
 def _dummies(tokens: Tokens, taken: Container[str]) -> Iterator[tuple[str, int]]:
+    """Yield the name and the number of primes of each primed variable of integration."""
     is_within_integral = False
     for at, token in enumerate(tokens[:-2]):
         is_within_integral |= token.is_sign(r"\int", r"\pv")
@@ -64,7 +65,10 @@ _RELATIONS = ("=", "==", ",")
 
 
 def without_big_operators(tokens: Tokens, taken: Container[str]) -> Tokens:
-    """From the right, so that the innermost integral takes the first differential."""
+    """Rewrite the signs of integrals and sums as calls of int, pv and sum.
+
+    They are taken from the right, so that the innermost integral gets the first differential.
+    """
     tokens = list(tokens)
     for at in reversed(range(len(tokens))):
         if (sign := tokens[at]).is_sign(r"\int", r"\pv", r"\sum"):
@@ -86,6 +90,7 @@ def without_big_operators(tokens: Tokens, taken: Container[str]) -> Tokens:
 
 
 def _term_end(tokens: Tokens, start: int) -> int:
+    """Return the index at which the term that begins at `start` ends."""
     depth, in_bars = 0, False
     for at in range(start, len(tokens) - 1):
         token = tokens[at]
@@ -107,7 +112,9 @@ def _may_be_differential(tokens: Tokens, at: int) -> bool:
 
 
 def _integrand(tokens: Tokens, start: int, sign: Token, taken: Container[str]) -> tuple[Tokens, Tokens, int]:
-    """Its variable too, and where it ends. The differential may also come first, or in a numerator."""
+    """Return an integral's integrand, its variable and its end. The ds may also come first, or in a
+    numerator.
+    """
     depth = 0
     for at in range(start, len(tokens) - 2):
         token = tokens[at]
@@ -133,7 +140,7 @@ def _integrand(tokens: Tokens, start: int, sign: Token, taken: Container[str]) -
 
 
 def _without_unit(body: Tokens, at: int) -> Tokens:
-    """The [1] that stands for a differential is kept only where nothing else is beside it."""
+    """Remove the [1] that stands in for a differential, unless no other factor is beside it."""
     before, after = body[:at], body[at + 3 :]
     follows_a_factor = before and (before[-1].kind != "sign" or depth_change(before[-1]) < 0)
     leads_a_factor = after and (after[0].kind != "sign" or depth_change(after[0]) > 0)
@@ -147,7 +154,7 @@ _CONNECTIVES = {"and": "&", "or": "∨"}
 
 
 def translate(text: str, scope: Scope, hidden: Sequence[str] = ()) -> Tokens:
-    """The names in `scope`, and those `hidden`, are the user's own and never notation."""
+    """Return the plain tokens of a text. Names in `scope` or `hidden` are the user's, and never notation."""
     check_length(text)
     text = without_quadrature_options(with_plain_greek(text))
     taken = frozenset((*scope.names, *hidden))
@@ -190,7 +197,7 @@ def indexed_names(texts: Sequence[str], taken: Container[str]) -> list[str]:
 
 
 def _with_indexed_names(tokens: Tokens, taken: Container[str]) -> Tokens:
-    """u[1] is the name u1 wherever that is known and u itself is not."""
+    """Rewrite u[1] as the name u1, wherever that is known and u itself is not."""
     merged, at = Tokens(), 0
     while at < len(tokens):
         name = indexed_name(tokens, at)
