@@ -1,1 +1,1 @@
-"""Bytes and text in and out: errors, limits, decoding, YAML, CSV and safe writing."""
+"""Reading and writing files: errors, limits, decoding, YAML, CSV, workbooks and atomic writes."""

@@ -33,9 +33,7 @@ GROUPED = re.compile(
     rf"[-+]?[1-9][0-9]{{0,2}}([., '’])[0-9]{{3}}(?:\1[0-9]{{3}})*(?:(?!\1)[.,][0-9]*)?{_EXPONENT}"
 )
 BLANK = ' \t;,|"'
-_COMMENTS = ("#", "%", "//", "!")
 _ODD_QUOTES = re.compile(r'^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+"', re.MULTILINE)
-_MOST_LINES_OF_A_ROW = 100  # which keeps the search for a closing quote short
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class Row:
 
 def is_comment(line: str) -> bool:
     text = line.lstrip(' \t"')
-    return text.startswith(_COMMENTS) and not text.lower().startswith(_SHEET_ERRORS)
+    return text.startswith(("#", "%", "//", "!")) and not text.lower().startswith(_SHEET_ERRORS)
 
 
 def is_number(cell: str) -> bool:
@@ -59,7 +57,7 @@ def uncommented(line: str) -> str:
 
 
 def resembles_a_row(line: str, delimiter: str) -> bool:
-    """Whether a line that is passed over, such as a comment, may have been meant as a row of numbers."""
+    """Return whether a skipped line, such as a comment, may have been meant as a row of numbers."""
     cells = cells_of(uncommented(line), delimiter)
     leading = [bool(NUMBER.match(cell)) for cell in cells]
     return is_data(cells) or (
@@ -68,7 +66,7 @@ def resembles_a_row(line: str, delimiter: str) -> bool:
 
 
 def is_labelled(row: Row) -> bool:
-    """Whether it begins like a comment, but may be a row of numbers whose label is one such as #2."""
+    """Return whether a line that begins like a comment may be a row of numbers with a label such as #2."""
     return len(row.cells) > 2 and bool(re.fullmatch(r"#\w.*", row.cells[0])) and is_data(row.cells[1:])
 
 
@@ -83,7 +81,7 @@ def cells_of(line: str, delimiter: str) -> list[str]:
 
 
 def _unquoted(cell: str) -> str:
-    """An apostrophe only at the end is a prime, which belongs to a name such as y'."""
+    """Strip single quotes. An apostrophe only at the end stays, as it is the prime of a name such as y'."""
     return cell.strip("' ") if cell.startswith("'") else cell
 
 
@@ -98,7 +96,8 @@ def with_rows_on_one_line(text: str, delimiter: str) -> tuple[str, list[int]]:
     lines, absorbed = text.split("\n"), []
     for first, line in enumerate(lines):
         if line.count('"') % 2 and not is_comment(line):
-            following = (line + "\n" for line in lines[first : first + _MOST_LINES_OF_A_ROW])
+            # A limit of 100 lines keeps the search for a closing quote short.
+            following = (line + "\n" for line in lines[first : first + 100])
             reader = csv.reader(following, delimiter=delimiter, skipinitialspace=True, strict=True)
             with suppress(csv.Error):  # the quote is never closed, so it is only a character
                 next(reader)
@@ -109,7 +108,9 @@ def with_rows_on_one_line(text: str, delimiter: str) -> tuple[str, list[int]]:
 
 
 def fitness(lines: Sequence[str], delimiter: str) -> tuple[int, int]:
-    """How many lines the delimiter cuts into several numbers, and into nothing but numbers."""
+    """Score a delimiter: the lines that it cuts into numbers only, and those that it cuts into mostly
+    numbers.
+    """
     split = [cells_of(line, delimiter) for line in lines]
     if delimiter == ",":  # 0,5 100,5 is two numbers with decimal commas, and does not hold 5100
         split = [[cell.replace(" ", "?") for cell in cells] for cells in split]
@@ -121,6 +122,7 @@ def fitness(lines: Sequence[str], delimiter: str) -> tuple[int, int]:
 
 
 def is_data(cells: Sequence[str]) -> bool:
+    """Return whether two or more cells are numbers, and they are about half or more of those with a value."""
     numbers = sum(map(is_number, cells))
     return numbers >= 2 and 2 * numbers >= sum(cell.lower() not in MISSING for cell in cells) + (
         len(cells) > 3
@@ -128,6 +130,7 @@ def is_data(cells: Sequence[str]) -> bool:
 
 
 def filled_width(row: Row) -> int:
+    """Return the number of cells up to the last one that is not empty."""
     return max((index + 1 for index, cell in enumerate(row.cells) if cell), default=0)
 
 
@@ -143,7 +146,10 @@ def named_columns(row: Row, expected: Collection[str]) -> int:
 
 
 def find_header(above: Sequence[Row], delimiter: str, width: int, expected: Collection[str]) -> Head:
-    """Of two rows of text, the lower holds units if the upper has more of the `expected` names."""
+    """Find the column names, their units and any incomplete rows in the lines above the first full row.
+
+    Of two rows of text, the lower holds units if the upper has more of the `expected` names.
+    """
     known = partial(named_columns, expected=expected)
     incomplete: list[Row] = []
     names, commented, units = None, None, list[str]()
@@ -179,17 +185,17 @@ def find_header(above: Sequence[Row], delimiter: str, width: int, expected: Coll
 # ------------------------------------------------------------------------------------------------------------
 # Many lines of a CSV file at once, through NumPy's reader. What is not plain is left to be read by line.
 
-_FIRST, _LARGEST = 16_000, 200_000  # characters in a block; the first shows how the numbers are written
 _PLAIN_SIGNS = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _MAY_BE_SKIPPED = re.compile(rf"\n[{BLANK}]*[\n#%/!]")
 _FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
 
 
 def blocks(text: str) -> Iterator[tuple[int, list[str]]]:
-    """The lines of each block, and the number of its first."""
+    """Cut the text into blocks, and yield the number of each block's first line and its lines."""
     start, number, mark = 0, 1, "\n" if "\n" in text else "\r"
     while start < len(text):
-        stop = text.find(mark, start + (_LARGEST if start else _FIRST)) + 1 or len(text)
+        # The first block is short, as it is read by line to show how the numbers are written.
+        stop = text.find(mark, start + (200_000 if start else 16_000)) + 1 or len(text)
         block = plain(text[start:stop])
         lines = (block if block.isascii() else block.translate(_PLAIN_SIGNS)).removesuffix("\n").split("\n")
         yield number, lines
@@ -199,7 +205,7 @@ def blocks(text: str) -> Iterator[tuple[int, list[str]]]:
 def plain_numbers(
     lines: list[str], delimiter: str, width: int, columns: Sequence[int], decimal_commas: bool
 ) -> NDArray[np.float64] | None:
-    """(rows, columns), if reading line by line would give the same."""
+    """Read lines with `np.loadtxt` as (rows, columns). Return None if reading by line might differ."""
     if _MAY_BE_SKIPPED.search("\n".join(["", *lines, ""])):
         if any(resembles_a_row(line, delimiter) for line in filter(is_comment, lines)):
             return None  # such a line must be read or counted
@@ -225,12 +231,14 @@ def plain_numbers(
 
 
 def _is_as_wide(lines: list[str], delimiter: str, width: int) -> bool:
+    """Return whether no line has more than `width` cells, nor fewer if spaces separate them."""
     if delimiter == " ":
         return {len(line.split()) for line in lines} == {width}
     return max(line.rstrip(delimiter).count(delimiter) for line in lines) < width
 
 
 def _with_nan(block: str, delimiter: str) -> str:
+    """Replace the marks of missing values by nan."""
     words, edge = "|".join(map(re.escape, MISSING - {"", "."})), re.escape(delimiter) + r"\n"
     word = f"(?:{words})" if delimiter == " " else f" *(?:{words})? *"
     return re.sub(rf"(?i)([{edge}]){word}(?=[{edge}])", r"\1nan", f"\n{block}\n")[1:-1]
@@ -244,11 +252,7 @@ _AMBIGUOUS = (
     "it is ambiguous whether this mark stands for decimals or for thousands",
     "use a decimal point throughout, and no thousands marks",
 )
-_DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE = 100  # lines from the start, and as many from the middle, which show the delimiter
-_LONGEST_HEAD = 100_000  # lines above the first full row that are kept
-_MOST_COUNTED = 2000  # rows whose widths vote for the table's
-_LONG_LINE = 1000  # characters
 
 
 @dataclass
@@ -267,7 +271,7 @@ class _Marks:
 
 @dataclass
 class Table:
-    """Its rows are read when they are asked for, so that a long one takes little more room than its text."""
+    """A table whose rows are parsed on demand, so that a long one takes little more memory than its text."""
 
     file: str
     text: str = field(repr=False)
@@ -285,10 +289,11 @@ class Table:
 
     @property
     def unnamed_columns(self) -> list[int]:
-        """Those that hold values, which pandas' row index does not."""
+        """The columns that hold values: all but pandas' row index, in a table that has no column names."""
         return list(range(bool(self.header and not self.named and not self.header.cells[0]), self.width))
 
     def fault(self, row: Row, column: int, message: str, fix: str) -> ProblemError:
+        """Return the error for one cell, with its row and column."""
         cell = row.cells[column] if column < len(row.cells) else ""
         caret = row.text.find(cell) if cell and row.cells.count(cell) == 1 else -1
         place = Place(self.file, row.line, caret if caret >= 0 else None, row.text)
@@ -312,7 +317,7 @@ class Table:
         return rows, commented
 
     def row(self, index: int) -> Row:
-        """The first, or any that `numbers` has given."""
+        """Return a row by its index in the result of `numbers`. Until that is called, only row 0 exists."""
         for block, count in zip(self._blocks(), self._counts or [1], strict=False):
             if index < count:
                 return self._rows(*block)[0][index]
@@ -320,7 +325,7 @@ class Table:
         raise IndexError(index)
 
     def numbers(self, columns: Sequence[int]) -> NDArray[np.float64]:
-        """The chosen columns as (rows, columns), NaN where a value is missing."""
+        """Return the chosen columns as an array (rows, columns), with NaN where a value is missing."""
         self._has_labels, marks = 0 not in columns, _Marks()
         parts, notes = self._read(columns, marks)
         if marks.grouping:  # that decides how 1,234 or 1.234 in an earlier row is to be read
@@ -412,25 +417,34 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def read_table(content: bytes, file: str, names: Collection[str] = (), sheet: str | None = None) -> Table:
-    """`names` are those that its header is likely to have. `sheet` picks one of a workbook."""
+    """Find the delimiter, the header and the first row of a CSV file or of a workbook's `sheet`.
+
+    `names` are those that the header is likely to have.
+    """
     if sheet is not None and not is_workbook(content):
         raise refuse("this is no workbook, so it has no sheets", "remove the key 'sheet'", file)
     text, sheets = (
         sheet_text(content, file, sheet) if is_workbook(content) else (as_text(content, file), [""])
     )
     middle = text.rfind("\n", 0, len(text) // 2) + 1
+    # The sample from the middle allows for lines of 1000 characters.
     bodies = (
         (line for _, line in _lines(part) if not is_comment(line) or re.match(r"#\w", line))
-        for part in (text, text[middle : middle + _LONG_LINE * _SAMPLE])
+        for part in (text, text[middle : middle + 1000 * _SAMPLE])
     )
     sample = [line for body in bodies for line in itertools.islice(body, _SAMPLE)]
-    delimiter = "\t" if is_workbook(content) else max(_DELIMITERS, key=lambda mark: fitness(sample, mark))
+    delimiter = (
+        "\t"
+        if is_workbook(content)
+        else max(("\t", ";", "|", ",", " "), key=lambda mark: fitness(sample, mark))
+    )
     text, absorbed = (text, []) if is_workbook(content) else with_rows_on_one_line(text, delimiter)
     lines = (Row(number, line, cells_of(line, delimiter)) for number, line in _lines(text))
     before, rows = _head(lines, names)
     if (first := next(rows, None)) is None:
         raise refuse("there are no rows with two or more numbers", "write one row for each sample", file)
-    data = [first, *itertools.islice((row for row in rows if not is_comment(row.text)), _MOST_COUNTED)]
+    # The table's width is the most common one among its first rows.
+    data = [first, *itertools.islice((row for row in rows if not is_comment(row.text)), 2000)]
     width = Counter(map(filled_width, data)).most_common(1)[0][0]
     header, units, above = find_header(before, delimiter, width, names)
     width = filled_width(header) if header else width
@@ -462,7 +476,8 @@ def _head(rows: Iterator[Row], names: Collection[str]) -> tuple[list[Row], Itera
     A line such as Gain,1,2 may be a labelled row, or a part of an instrument's preamble. It is the latter
     if a better header follows before any row that begins with a number.
     """
-    before, doubtful, merit = deque[Row](maxlen=_LONGEST_HEAD), list[Row](), -1
+    # Only the last 100,000 lines above the first full row are kept.
+    before, doubtful, merit = deque[Row](maxlen=100_000), list[Row](), -1
     for row in rows:
         comment = is_comment(row.text)
         if (is_labelled(row) and merit >= 0) if comment else is_data(row.cells):
@@ -479,7 +494,7 @@ def _head(rows: Iterator[Row], names: Collection[str]) -> tuple[list[Row], Itera
 
 
 def _with_counted_columns(table: Table, data: Sequence[Row]) -> Table:
-    """pandas heads columns that have no names with 0, 1 and so on, which may also be a first point."""
+    """Decide whether a first row 0, 1, ... is data, or pandas' header for columns that have no names."""
     first, *others = data
     indexed = not first.cells[0]
     if not others or first.cells[indexed : table.width] != list(map(str, range(table.width - indexed))):

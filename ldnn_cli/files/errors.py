@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 _EXCERPT = 100  # characters of a long line shown around the caret
 _INDENT = "    "  # of an excerpt
-_ALIKE = 0.6  # difflib's ratio, from which on a word is a likely slip
 
 
 @dataclass(frozen=True)
@@ -22,6 +21,8 @@ class Place:
 
 @dataclass(frozen=True)
 class Fault:
+    """One thing that is wrong with the input, with its place and a suggested fix."""
+
     message: str
     fix: str = ""
     place: Place = Place()
@@ -41,7 +42,12 @@ class Fault:
 
 
 class ProblemError(ValueError):
-    """The input cannot be read or used. `faults` lists everything found wrong with it."""
+    """The input cannot be read or used.
+
+    Args:
+        *faults: Everything that was found wrong, each with a `message`, a `fix` and a `place`. They are kept
+            in the attribute `faults`.
+    """
 
     def __init__(self, *faults: Fault) -> None:
         super().__init__(*faults)
@@ -60,23 +66,25 @@ class ExpressionError(ValueError):
 
 
 def refuse(message: str, fix: str = "", file: str = "") -> ProblemError:
+    """Return a `ProblemError` with one fault, for the caller to raise."""
     return ProblemError(Fault(message, fix, Place(file)))
 
 
 def without_excerpts(faults: str) -> str:
-    """Their text on one line."""
+    """Return the text of some faults on one line, without the quoted input and its carets."""
     lines = (line.strip() for line in faults.split("\n") if not line.startswith(_INDENT))
     return "; ".join(filter(None, lines)).replace("; Fix:", ". Fix:")
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:
-    """A question naming the nearest known word, or nothing."""
+    """Return a question that suggests the nearest known word, or "" if none is near."""
     by_lower = {name.lower(): name for name in known}
-    near = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=_ALIKE)
+    # From this similarity on, a word is a likely slip.
+    near = difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0.6)
     return f"did you mean '{by_lower[near[0]]}'?" if near else ""
 
 
 def printable(text: str) -> str:
-    """One line without the control characters that would steer a terminal or break XML."""
+    """Replace line breaks, and characters that would control a terminal or break XML, by spaces."""
     unsafe = ("Cc", "Cs", "Cn", "Zl", "Zp")
     return "".join(" " if unicodedata.category(char) in unsafe else char for char in text)

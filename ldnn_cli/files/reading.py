@@ -39,12 +39,13 @@ def recording_inputs() -> Iterator[dict[Path, FileState]]:
 
 
 def note_input(path: Path) -> None:
+    """Record a path as an input, if inputs are being recorded."""
     if (paths := _inputs.get()) is not None:
         paths.setdefault(path, file_state(path))
 
 
 def check_not_an_input(output: Path) -> None:
-    """Compare the files themselves, which sees through links and through the spelling of a path."""
+    """Refuse an output that is a recorded input. Files are compared, not paths, so links are seen through."""
     try:
         target = output.stat()
     except (OSError, ValueError):
@@ -71,6 +72,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """Return a file's content and record it as an input. Refuse a file of more than `limit` bytes."""
     note_input(path)
     try:
         with path.open("rb") as file:
@@ -88,7 +90,7 @@ def decode(content: bytes, file: str) -> str:
 
 
 def plain(text: str) -> str:
-    """With plain line ends and spaces."""
+    """Normalise line ends and spaces, and remove byte-order marks and Markdown's code fences."""
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if "```" in text:  # the fences of a block copied from Markdown
         text = re.sub(r"(?m)^```\w* *$", "", text)
@@ -98,7 +100,9 @@ def plain(text: str) -> str:
 
 
 def as_text(content: bytes, file: str) -> str:
-    """Without a mark: UTF-16 by its zeros, UTF-8, Windows-1252."""
+    """Decode by the byte-order mark. Without one, take UTF-16 if many bytes are zero, and otherwise the first
+    of UTF-8, Windows-1252 and Latin-1 that fits.
+    """
     encodings = [name for mark, name in _MARKS if content.startswith(mark)][:1]
     if not encodings and content.count(0) > len(content) // 4:
         encodings = ["utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"]

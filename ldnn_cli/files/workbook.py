@@ -14,11 +14,10 @@ from ldnn_cli.files.errors import ProblemError, printable, refuse
 from ldnn_cli.files.writing import replacing
 
 MOST_ROWS = 1_048_576  # of a sheet
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 def is_workbook(content: bytes) -> bool:
-    return content.startswith((_ZIP, _OLD_EXCEL))
+    return content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))  # a ZIP archive, or an old .xls file
 
 
 def sheet_text(
@@ -86,7 +85,7 @@ def check_rows(path: Path | None, count: int) -> None:
 
 
 def write_workbook(path: Path, rows: Iterable[Sequence[str | float | None]]) -> None:
-    """Text stays text, even if it looks like a formula, and a number keeps every digit."""
+    """Write rows to one sheet. Text never becomes a formula, and numbers keep every digit."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
 

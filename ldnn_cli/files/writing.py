@@ -1,4 +1,4 @@
-"""Writing files so that a crash never leaves half of one, and a bad path shows before the work."""
+"""Write files atomically, so that a crash never leaves half of one, and check paths before the work."""
 
 import os
 import shutil
@@ -13,8 +13,6 @@ from typing import BinaryIO
 from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.files.reading import check_not_an_input
 
-_MOST_LINKS = 16  # symbolic ones in a row
-
 
 def _unwritable(path: Path, reason: object) -> ProblemError:
     return refuse(
@@ -27,9 +25,13 @@ def _scratch(path: Path) -> Path:
 
 
 def _descriptor(path: Path) -> int | None:
-    """The open stream of this process that a path stands for, as /dev/stdout does, or the file behind it."""
+    """Return this process's file descriptor that a path stands for, as /dev/stdout does, or None.
+
+    The file to which standard output or standard error is redirected counts too.
+    """
     link = path
-    for _ in range(_MOST_LINKS):
+    # Follow a chain of symbolic links, but not for ever.
+    for _ in range(16):
         if link.name.isdecimal() and os.path.realpath(link.parent) == os.path.realpath("/dev/fd"):
             return int(link.name)
         if not os.path.islink(link):
@@ -42,8 +44,8 @@ def _descriptor(path: Path) -> int | None:
     return None
 
 
-def _must_stay(path: Path) -> bool:
-    """A stream, a device, a pipe or a file with a second name is written into, and never replaced."""
+def _needs_writing_in_place(path: Path) -> bool:
+    """Return whether a path must be written in place: a stream, a device, a pipe or a hard-linked file."""
     special = os.path.exists(path) and not (os.path.isfile(path) and path.stat().st_nlink == 1)
     return special or _descriptor(path) is not None
 
@@ -56,13 +58,14 @@ def make_folder(path: Path) -> None:
 
 
 def check_writable(path: Path) -> None:
+    """Refuse a path that is an input, or at which no file could be written."""
     check_not_an_input(path)
     if os.path.isdir(path):
         raise _unwritable(path, "it is a folder")
     if os.path.exists(path) and not os.access(path, os.W_OK):
         raise _unwritable(path, "it is read-only")
     try:
-        if not _must_stay(path):
+        if not _needs_writing_in_place(path):
             with suppress(FileNotFoundError):
                 path.stat()  # a name that is too long fails here
             scratch = _scratch(path.resolve())
@@ -74,10 +77,10 @@ def check_writable(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete."""
+    """Yield a file to write, whose content reaches `path` only once it is complete."""
     check_not_an_input(path)
     try:
-        with (_poured if _must_stay(path) else _renamed)(path) as file:
+        with (_copied_in_place if _needs_writing_in_place(path) else _renamed)(path) as file:
             yield file
     except BrokenPipeError:
         raise
@@ -87,6 +90,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def _renamed(path: Path) -> Iterator[BinaryIO]:
+    """Yield a temporary file beside `path`, and rename it to `path` when it is complete."""
     scratch = _scratch(path := path.resolve())
     try:
         with scratch.open("wb") as file:
@@ -105,8 +109,12 @@ def _renamed(path: Path) -> Iterator[BinaryIO]:
 
 
 @contextmanager
-def _poured(path: Path) -> Iterator[BinaryIO]:
-    """Through the stream's own descriptor, since opening it anew would empty the file behind it."""
+def _copied_in_place(path: Path) -> Iterator[BinaryIO]:
+    """Yield a temporary file, and copy it into `path` when it is complete.
+
+    An open stream is written through its own descriptor, since opening it anew would empty the file behind
+    it.
+    """
     with tempfile.TemporaryFile() as file:
         yield file
         file.seek(0)

@@ -18,11 +18,12 @@ KeyPath = tuple[str | int, ...]
 
 ESCAPE = "in double quotes YAML takes a backslash for an escape"
 UNQUOTE = "remove the double quotes, or double each backslash"
-_NULLS = ("", "~", "null", "Null", "NULL")
 
 
 @dataclass
 class Document:
+    """The data of a problem file, the place of each key and value, and the faults found so far."""
+
     file: str
     data: Any = None
     lines: list[str] = field(default_factory=list)
@@ -35,12 +36,12 @@ class Document:
     _first_paths: dict[int, KeyPath] = field(default_factory=dict)  # of each node, by its identity
 
     def escaped_words(self, path: KeyPath) -> list[str]:
-        """Those that follow a backslash in a value in double quotes."""
+        """Return the words that follow a backslash in the value at `path`, if that is in double quotes."""
         typed = self.quoted.get(self.place(path), "")
         return [word for word in re.findall(r"\\\\|\\([A-Za-z]+)", typed) if word and typed[0] == '"']
 
     def place(self, path: KeyPath, key: bool = False) -> Place:
-        """Where the value (or the key) at `path` stands, or else its nearest parent."""
+        """Return the place of the value (or the key) at `path`, or else of its nearest parent."""
         if not self.lines:
             return Place(": ".join(filter(None, [self.file, ".".join(map(str, path))])))
         for end in range(len(path), 0, -1):
@@ -49,7 +50,7 @@ class Document:
         return Place(self.file)
 
     def place_within(self, path: KeyPath, text: str, offset: int | None) -> Place:
-        """Where character `offset` of the string at `path` stands, also in a value of several lines."""
+        """Return the place of character `offset` of the string at `path`, which may span several lines."""
         start = self.place(path)
         if offset is None or start.line is None:
             return start if start.line else replace(start, text=text, column=offset)
@@ -73,17 +74,21 @@ class Document:
         return Place(self.file, line + 1, column, self.lines[line] if line < len(self.lines) else "")
 
     def complain(self, path: KeyPath, message: str, fix: str, key: bool = False) -> None:
+        """Record a fault at the value at `path`, or at its key."""
         self.faults.append(Fault(message, fix, self.place(path, key)))
 
     def raise_faults(self) -> None:
+        """Raise the recorded faults, if there are any, each once and in the order of their lines."""
         if self.faults:
             raise ProblemError(*sorted(dict.fromkeys(self.faults), key=lambda fault: fault.place.line or 0))
 
     def meet(self, node: yaml.Node, path: KeyPath) -> None:
+        """Note where a node occurs, so that one which an alias uses again is listed in `shared`."""
         if (first := self._first_paths.setdefault(id(node), path)) != path:
             self.shared.add(first)
 
     def count(self, path: KeyPath) -> None:
+        """Count one more value, and refuse a document that is too large or too deep with aliases expanded."""
         self._count += 1
         if self._count > limits.YAML_VALUES or len(path) > limits.YAML_DEPTH:
             message = (
@@ -95,13 +100,14 @@ class Document:
 
 
 def as_written(value: object) -> str:
-    """Python's own 1+2j would be a product in a file that has a j."""
+    """Return a Python value as text. A complex one is complex(a, b), as 2j is a product if a file has a j."""
     return (
         f"complex({float(value.real)!r}, {float(value.imag)!r})" if isinstance(value, complex) else str(value)
     )
 
 
 def from_python(mapping: Mapping[str, Any], file: str = "") -> Document:
+    """Return the document for a mapping, with its scalars turned into text as a file would have them."""
     document = Document(file)
 
     def convert(value: Any, path: KeyPath) -> Any:
@@ -117,6 +123,7 @@ def from_python(mapping: Mapping[str, Any], file: str = "") -> Document:
 
 
 def from_yaml(text: str, file: str) -> Document:
+    """Return the document for YAML text, or raise a `ProblemError` if it is not valid YAML."""
     text = text.expandtabs()  # YAML forbids tabs; this reads them as an editor shows them
     document = Document(file, lines=text.split("\n"))
     try:
@@ -143,7 +150,7 @@ def from_yaml(text: str, file: str) -> Document:
 
 
 class _BoundedLoader(yaml.BaseLoader):
-    """Composing recurses, so depth and size are bounded on the flat stream of events that feeds it."""
+    """A loader that limits depth and size on the stream of events, before PyYAML's composer recurses."""
 
     def __init__(self, text: str, document: Document) -> None:
         super().__init__(text)
@@ -194,7 +201,7 @@ def _convert(node: yaml.Node, path: KeyPath, document: Document) -> Any:
     document.count(path)
     document.meet(node, path)
     if isinstance(node, yaml.ScalarNode):
-        if node.style is None and node.value in _NULLS:
+        if node.style is None and node.value in ("", "~", "null", "Null", "NULL"):
             return None
         if node.style in ("'", '"'):
             document.quoted[document.values[path]] = (mark.buffer or "")[mark.pointer : node.end_mark.pointer]
@@ -220,7 +227,7 @@ def _convert(node: yaml.Node, path: KeyPath, document: Document) -> Any:
 
 
 def _entries(node: yaml.Node, path: KeyPath, document: Document) -> list[tuple[yaml.Node, yaml.Node]]:
-    """A mapping's own entries, then those that `<<` merges in and that nothing before them overrides."""
+    """Return a mapping's own entries, then those that `<<` merges in and that no earlier one overrides."""
     entries = [(key, value) for key, value in node.value if key.value != "<<"]
     for key, value in (entry for entry in node.value if entry[0].value == "<<"):
         for source in value.value if isinstance(value, yaml.SequenceNode) else [value]:
@@ -237,7 +244,7 @@ def _entries(node: yaml.Node, path: KeyPath, document: Document) -> list[tuple[y
 
 
 def _cut_at_commas(node: yaml.Node, path: KeyPath, document: Document) -> bool:
-    """Inside [...] and {...} every comma ends a value, even one within round brackets or a number."""
+    """Record a fault if a comma in [...] or {...} has cut an expression or a number; return whether so."""
     pairs = isinstance(node, yaml.MappingNode)
     parts = [part for entry in node.value for part in (entry if pairs else [entry])]
     texts = [part.value if isinstance(part, yaml.ScalarNode) else "?" for part in parts]
