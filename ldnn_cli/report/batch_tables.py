@@ -26,7 +26,7 @@ class Entry:
 
     @property
     def complaint(self) -> str:
-        """Why it does not pass; empty if it does."""
+        """The reason why the run does not pass, or "" if it does."""
         result = self.result
         if result.status != "converged":
             return "" if result.succeeded else result.message or result.status
@@ -55,6 +55,7 @@ class Entry:
 
 
 def exit_status(entries: Sequence[Entry]) -> int:
+    """Return 2 if any input was invalid, otherwise 1 if any run does not pass, and otherwise 0."""
     if any(entry.result.status == "invalid" for entry in entries):
         return 2
     return int(any(entry.complaint for entry in entries))
@@ -86,7 +87,7 @@ def summary_table(entries: Sequence[Entry]) -> Table:
 
 
 def _columns(entry: Entry) -> Iterator[dict[str, Sequence[float | None]]]:
-    """Those of each solution."""
+    """Yield the columns of the tidy table for each solution of a run."""
     result = entry.result
     count = max([1, *map(len, result.points.values())])
     for index, member in enumerate(result.solutions or [vars(result)], 1):
@@ -104,7 +105,7 @@ def _columns(entry: Entry) -> Iterator[dict[str, Sequence[float | None]]]:
 
 
 def tidy_table(entries: Sequence[Entry]) -> Table:
-    """A row for each run, solution and point, with a column for each number, variable and unknown."""
+    """Return a row for each run, solution and point, with columns for parameters, variables and unknowns."""
     fixed = ["file", "name", "status", "passed", "error_estimate", "seconds", "message"]
     parts = [(entry, columns) for entry in entries for columns in _columns(entry)]
     names = list(dict.fromkeys(name for _, columns in parts for name in columns))
@@ -132,7 +133,7 @@ def tidy_table(entries: Sequence[Entry]) -> Table:
 
 
 def junit_xml(entries: Sequence[Entry]) -> str:
-    """A run that could not be made is an error, one that missed its tolerance a failure."""
+    """Return JUnit XML. An invalid or crashed run is an error, and any other that does not pass a failure."""
     suites = ElementTree.Element("testsuites", name="ldnn")
     suite = ElementTree.SubElement(suites, "testsuite", name="ldnn")
     for entry in entries:

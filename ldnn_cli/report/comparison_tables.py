@@ -14,7 +14,10 @@ def _label(result: Result) -> str:
 
 
 def value_tables(results: Sequence[Result], digits: str) -> Iterator[Table]:
-    """For one problem. Without `exact`, each method's estimate for the whole domain stands for its error."""
+    """Yield the tables of one problem's values by each method.
+
+    Without `exact`, each method's error estimate for the whole domain stands in for its pointwise error.
+    """
     first = results[0]
     ran = [result for result in results if result.cause != "not-applicable"]
     if first.solve_for:
@@ -53,7 +56,7 @@ def value_tables(results: Sequence[Result], digits: str) -> Iterator[Table]:
 
 
 def summary_table(results: Sequence[Result]) -> Table:
-    """For any number of problems."""
+    """Return a row of errors and costs for each method and problem."""
     several = sum(result.method == "ldnn" for result in results) > 1
     with_exact = any(result.errors for result in results)
     headers = (
@@ -81,10 +84,10 @@ def summary_table(results: Sequence[Result]) -> Table:
                 "yes" if result.supervised else "no",
             ]
         )
-    speakers: dict[str, list[str]] = {}
+    by_message: dict[str, list[str]] = {}
     for result in (result for result in results if result.message):
-        speakers.setdefault(result.message, []).append(f"{result.name}, " * several + result.method)
-    notes = [f"{'; '.join(names)}: {message}" for message, names in speakers.items()]
+        by_message.setdefault(result.message, []).append(f"{result.name}, " * several + result.method)
+    notes = [f"{'; '.join(names)}: {message}" for message, names in by_message.items()]
     return Table(
         "Summary" if several else f"{results[0].name}: summary",
         headers,
@@ -95,7 +98,7 @@ def summary_table(results: Sequence[Result]) -> Table:
 
 
 def _fastest(results: Sequence[Result]) -> list[str]:
-    """Say so where classical collocation beats the network, as on one variable it should."""
+    """Return a note if classical collocation was faster than the LDNN, as in one variable it should be."""
     ldnn, spectral = (
         [result for result in results if result.method == method] for method in ("ldnn", "spectral")
     )
@@ -110,7 +113,7 @@ def _fastest(results: Sequence[Result]) -> list[str]:
 
 
 def long_table(results: Sequence[Result]) -> Table:
-    """Everything in one tidy table, a row for each problem, method, unknown and point."""
+    """Return one tidy table, with a row for each problem, method, unknown and point."""
     variables = list(dict.fromkeys(name for result in results for name in result.points))
     headers = ["problem", "method", "status", "unknown", *variables, "exact", "value", "error"]
     headers += [
@@ -150,7 +153,7 @@ def long_table(results: Sequence[Result]) -> Table:
 
 
 def _long_cells(result: Result, variables: Sequence[str]) -> Iterator[tuple[str, list[float | None]]]:
-    """Each value's name, and its point, exact value, value and error. A number solved for has no point."""
+    """Yield each value's name with its point, exact value, value and error. A parameter has no point."""
     for name in result.solve_for:
         yield name, [*[None] * len(variables), None, result.parameters[name], None]
     for name, values in result.values.items():

@@ -1,4 +1,4 @@
-"""What may be asked of a figure. It is checked before the work, and before matplotlib is imported."""
+"""Check the panels and the file type of a figure, before the work and without importing matplotlib."""
 
 import re
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ PANELS = ("solution", "error", "loss")
 
 
 def chosen_panels(texts: str | Sequence[str]) -> Sequence[str]:
-    """In the order given; all if none is."""
+    """Return the named panels in the order given, or all panels if none is named."""
     names = re.findall(r"[^\s,]+", (texts if isinstance(texts, str) else ",".join(texts)).lower())
     for name in (name for name in names if name not in PANELS):
         raise refuse(f"there is no panel '{name}'", did_you_mean(name, PANELS) or f"use {', '.join(PANELS)}")

@@ -68,7 +68,10 @@ def kind_of(problem: Problem, varying: str = "") -> str:
 
 
 def print_problem(console: Console, problem: Problem, solved: bool = True, traced: str = "") -> None:
-    """Numbers that were solved for are left to their own table."""
+    """Print a problem's kind, equations, domain and parameters.
+
+    If it is `solved`, its unknown parameters are left to their own table. The `traced` parameter is left out.
+    """
     say(console, f"{problem.name}: {kind_of(problem, traced)}", "bold")
     if problem.description:
         say(console, problem.description)
@@ -97,7 +100,7 @@ def print_problem(console: Console, problem: Problem, solved: bool = True, trace
 
 
 def print_tables_read(console: Console, problem: Problem) -> None:
-    """How many values each CSV file gave and over what ranges, which shows a column mistaken for another."""
+    """Print how many values each table gave and over what ranges, which exposes a mistaken column."""
 
     def span(name: str, values: Array) -> str:
         return f"{name} in [{values.min():.6g}, {values.max():.6g}]"

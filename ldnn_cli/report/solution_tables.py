@@ -36,7 +36,7 @@ def from_columns(
 
 
 def has_values(result: Result) -> bool:
-    """A failed run has none to show if it has no error estimate, or all that it holds is zeros."""
+    """Return whether there are values to show. A failed run needs a residual and a finite, nonzero value."""
     if result.status != "failed":
         return True
     shown = [value for values in result.values.values() for value in values if value and math.isfinite(value)]
@@ -44,6 +44,7 @@ def has_values(result: Result) -> bool:
 
 
 def value_tables(result: Result) -> Iterator[Table]:
+    """Yield a table for each unknown that has an exact solution, and one for all the others."""
     points, exact = list(point_columns(result).items()), result.exact or {}
     plain = [
         (name, [number(v, VALUE) for v in values])
@@ -72,8 +73,8 @@ def value_tables(result: Result) -> Iterator[Table]:
         yield from_columns("Values", points + plain + residuals, len(points))
 
 
-def _found_table(result: Result) -> Table:
-    """The numbers that were solved for, with a row for each solution if several were asked for."""
+def _solved_for_table(result: Result) -> Table:
+    """Return the table of the parameters solved for, with a row for each solution if several are listed."""
     if not result.solutions:
         rows = [[name, number(result.parameters[name], VALUE)] for name in result.solve_for]
         return Table("Solved for", ["parameter", "value"], rows)
@@ -90,6 +91,7 @@ def _found_table(result: Result) -> Table:
 
 
 def _side_by_side(result: Result) -> Iterator[Table]:
+    """Yield a table for each unknown, with a column for each of several solutions."""
     points = list(point_columns(result).items())
     for name in result.values:
         columns = [
@@ -104,11 +106,12 @@ def _answer_tables(result: Result) -> Iterator[Table]:
     if not (several or has_values(result)):
         return
     if several or result.solve_for:
-        yield _found_table(result)
+        yield _solved_for_table(result)
     yield from _side_by_side(result) if several else value_tables(result)
 
 
-def _figure_tables(result: Result) -> Iterator[Table]:
+def _diagnostic_tables(result: Result) -> Iterator[Table]:
+    """Yield the tables of errors, regularisation, fitted parameters and misfit, where they apply."""
     if result.errors:
         errors = result.errors
         yield Table(
@@ -186,16 +189,19 @@ def print_solution(console: Console, problem: Problem, result: Result, with_run:
     print_problem(console, problem)
     print_tables(
         console,
-        [*_answer_tables(result), *([*_figure_tables(result), _training_table(result)] if with_run else ())],
+        [
+            *_answer_tables(result),
+            *([*_diagnostic_tables(result), _training_table(result)] if with_run else ()),
+        ],
     )
     print_verdict(console, result)
 
 
 def tables_to_paste(result: Result) -> list[Table]:
-    """The answer with its verdict, which must not get lost on the way into a document."""
+    """Return the tables for Markdown or LaTeX. They include the status, lest it be lost in pasting."""
     row = [result.status, number(result.error_estimate, SMALL), number(result.tolerance, SMALL)]
     verdict = Table("accuracy", ["status", "rel. error estimate", "rel. tolerance"], [row])
     return [
         replace(table, title=f"{result.name}: {table.title[0].lower()}{table.title[1:]}")
-        for table in (*_answer_tables(result), *_figure_tables(result), verdict)
+        for table in (*_answer_tables(result), *_diagnostic_tables(result), verdict)
     ]

@@ -56,11 +56,11 @@ def _notes(study: Convergence) -> list[str]:
     return notes + [f"Width {', '.join(widths)}: {message}" for message, widths in failures.items()]
 
 
-_SHORT = "#.12g"  # so that a row with a few values fits a terminal
-
-
 def measures(solution: Solution, points: Array | None) -> dict[str, float]:
-    """What stands for a solution on its branch: the numbers found, and its size or its values at `points`."""
+    """Return the numbers that represent a solution on its branch, by label.
+
+    They are the parameters solved for, and each unknown's largest magnitude or else its values at `points`.
+    """
     problem = solution.problem
     found = {name: solution.result.parameters[name] for name in problem.solve_for}
     if points is None:
@@ -80,7 +80,8 @@ def _table(title: str, trace: Trace, marks: Sequence[Mark], points: Array | None
         solution, notes = mark.solution, list[str]([mark.kind] * (mark.kind != "point"))
         cells = [MISSING] * (len(names) + 1)
         if solution:
-            cells = [number(value, _SHORT) for value in measures(solution, points).values()]
+            # With twelve digits, a row of a few values fits a terminal.
+            cells = [number(value, "#.12g") for value in measures(solution, points).values()]
             cells.append(number(solution.error_estimate, SMALL))
             notes += [solution.status] * (not solution.converged)
         rows.append([number(mark.parameter, form), *cells, ", ".join(notes)])

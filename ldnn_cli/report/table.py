@@ -41,7 +41,7 @@ class Table:
 
 
 def number(value: float | None, form: str) -> str:
-    """Formatted, or the mark of a missing value. The form "r" gives every digit."""
+    """Format a number, or return `MISSING` if it is None or not finite. The form "r" gives every digit."""
     if value is None or not math.isfinite(value):
         return MISSING
     return repr(value) if form == "r" else format(value, form)
@@ -88,7 +88,7 @@ def as_latex(table: Table) -> str:
 
 
 def csv_line(cells: Iterable[str]) -> str:
-    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    """Return one line of CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def inert(cell: str) -> str:
         risky = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
@@ -107,7 +107,7 @@ FORMATS = {"markdown": as_markdown, "latex": as_latex, "csv": as_csv}
 
 
 def write_table(path: Path, table: Table) -> None:
-    """Its key columns are names, however much they look like numbers."""
+    """Write a workbook if the name ends in .xlsx, and otherwise CSV. Key columns always stay text."""
     if not names_a_workbook(path):
         return write_text(path, as_csv(table))
     numeric = [column >= table.keys and table.is_numeric(column) for column in range(len(table.headers))]

@@ -20,8 +20,6 @@ STYLES = {
     "invalid": "red",
     "FAIL": "red",
 }
-_TEXT_WIDTH = 24  # a column of text may be folded to this
-_LONG = 400  # rows beyond which rich's layout is too slow
 
 
 def say(console: Console, text: str, style: str = "") -> None:
@@ -29,13 +27,15 @@ def say(console: Console, text: str, style: str = "") -> None:
 
 
 def print_tables(console: Console, tables: Iterable[Table]) -> None:
+    """Print tables with their titles and notes. One that is too wide is split into groups of columns."""
     for table in tables:
         console.print()
         say(console, table.title, "bold")
         widths = [
             max(cell_len(row[i]) for row in (table.headers, *table.rows)) for i in range(len(table.headers))
         ]
-        if len(table.rows) > _LONG:
+        # For a long table, rich's layout is too slow.
+        if len(table.rows) > 400:
             lines = (
                 "  ".join(printable(cell).rjust(width) for cell, width in zip(row, widths, strict=True))
                 for row in (table.headers, *table.rows)
@@ -43,8 +43,9 @@ def print_tables(console: Console, tables: Iterable[Table]) -> None:
             console.file.writelines(line + "\n" for line in lines)
         else:
             numeric = [table.is_numeric(i) for i in range(len(widths))]
+            # A column of text may be folded, but a number never is.
             needed = [
-                width if is_number else min(width, _TEXT_WIDTH)
+                width if is_number else min(width, 24)
                 for width, is_number in zip(widths, numeric, strict=True)
             ]
             for columns in _fitting(needed, table.keys, console.width):
@@ -73,7 +74,7 @@ def print_tables(console: Console, tables: Iterable[Table]) -> None:
 
 
 def _fitting(widths: list[int], keys: int, room: int) -> Iterator[list[int]]:
-    """Groups of columns that fit side by side, each led by the key columns."""
+    """Yield groups of columns that fit side by side, each led by the key columns."""
     group = list(range(keys))
     for column in range(keys, len(widths)):
         if len(group) > keys and sum(widths[i] + 2 for i in (*group, column)) - 2 > room:

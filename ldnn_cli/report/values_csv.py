@@ -19,9 +19,9 @@ _ROWS_AT_ONCE = 65_536
 
 
 def write_values(path: Path | None, solution: Solution, points: Array, derivative: int = 0) -> None:
-    """Several solutions follow each other, numbered. A number that was solved for fills its column.
+    """Write a solution's values at `points`, or print them as CSV if there is no path.
 
-    Without a path they are printed.
+    Several solutions follow each other, numbered. A parameter that was solved for gets a constant column.
     """
     numbered = [
         {"solution": index} if solution.members else {} for index in range(1, len(solution.solutions) + 1)
@@ -38,7 +38,7 @@ def write_values(path: Path | None, solution: Solution, points: Array, derivativ
 
 
 def write_branch(path: Path, trace: Trace, points_on: Callable[[Solution], Array]) -> None:
-    """Its points and folds in the order they were passed, numbered, with 1 under `fold` for a fold."""
+    """Write a branch's solutions in the order they were passed, numbered, with 1 under `fold` for a fold."""
     solved = [(mark.kind, mark.solution) for mark in trace.marks if mark.solution]
     names = (trace.parameter, *trace.problem.solve_for)
     labels = [heading + "_" * (heading in names) for heading in ("step", "fold", "error_estimate")]
@@ -63,7 +63,7 @@ def _write_parts(
     derivative: int = 0,
     with_exact: bool = False,
 ) -> None:
-    """Solutions of one problem, each with constant columns and its points."""
+    """Write several solutions of one problem, each given with its constant columns and its points."""
     problem, constants = parts[0][0].problem, parts[0][1]
     known = problem.exact if with_exact and not derivative else {}
     exact = [i for i, name in enumerate(problem.unknowns) if name in known]

@@ -16,14 +16,11 @@ from ldnn_cli.solver.solution import Solution
 Panel = Callable[[Axes], None]
 Row = dict[str, list[Panel]]  # by the name under which they are chosen
 
-_MOST_MAPS = 4  # unknowns in two variables
-_WIDTH, _HEIGHT = 3.7, 3.6  # inches, of a panel with its legend
-
 
 def solution_figure(
     problems: Sequence[tuple[Solution, Sequence[Run]]], panels: Sequence[str], derivative: int = 0
 ) -> Drawing:
-    """Each problem has a curve for each of its runs, or for each of several solutions."""
+    """Return a figure with rows of panels for each problem, and a curve for each run or solution."""
     grids = [
         [
             [panel for name in panels for panel in row.get(name, ())]
@@ -33,7 +30,7 @@ def solution_figure(
     ]
     grids = [[row for row in grid if row] or [[]] for grid in grids]
     heights, columns = list(map(len, grids)), max(1, *(len(row) for grid in grids for row in grid))
-    with drawing(_WIDTH * columns, _HEIGHT * sum(heights)) as figure:
+    with drawing(3.7 * columns, 3.6 * sum(heights)) as figure:  # inches for a panel with its legend
         parts = figure.subfigures(len(grids), squeeze=False, height_ratios=heights)[:, 0]
         for part, grid, (solution, _) in zip(parts, grids, problems, strict=True):
             found = ", ".join(_numbers(solution))
@@ -47,7 +44,7 @@ def solution_figure(
 
 
 def _numbers(solution: Solution) -> Iterator[str]:
-    """Those that were fitted, to the digits that their errors allow, and those that were solved for."""
+    """Yield the fitted parameters, to the digits that their errors allow, and those solved for, as text."""
     for name, fit in solution.fitted.items():
         value, error = fit["value"] or 0.0, fit["standard_error"]
         digits = (
@@ -59,6 +56,7 @@ def _numbers(solution: Solution) -> Iterator[str]:
 
 
 def _rows(solution: Solution, runs: Sequence[Run], derivative: int) -> list[Row]:
+    """Return the rows of panels that suit this kind of solution."""
     ran, problem, several = (
         [run for run in runs if run.approximation],
         solution.problem,
@@ -76,10 +74,11 @@ def _rows(solution: Solution, runs: Sequence[Run], derivative: int) -> list[Row]
     if not problem.unknowns:
         return [{"solution": [partial(solution_panels.numbers, solution=solution)], **loss}]
     if len(problem.variables) > 1:
+        # Each unknown takes a row of panels, so only the first four are shown.
         first, *others = (
             _plane_row(member, unknown, name + f", {solution_panels.member_label(member, index)}" * several)
             for index, member in enumerate(solution.solutions)
-            for unknown, name in enumerate(problem.unknowns[:_MOST_MAPS])
+            for unknown, name in enumerate(problem.unknowns[:4])
         )
         return [first | loss, *others]
     values: Panel = partial(solution_panels.values, solution=solution, runs=ran, derivative=derivative)
@@ -101,6 +100,7 @@ def _plane_row(solution: Solution, unknown: int, label: str) -> Row:
 
 
 def figure_of(solution: Solution, path: Path | None, panels: str | Sequence[str], derivative: int) -> Drawing:
+    """Return the figure of one solution, and write it to `path` if there is one."""
     chosen = chosen_panels(panels)
     if path:
         check_ending(path)

@@ -24,10 +24,8 @@ _METHODS = {
     "adm": "ADM",
     "spectral": "spectral",
 }  # in the order of their colours
-_MOST_MARKS = 2000
-_LEAST_RANGE = 100.0  # of a logarithmic axis, so that rounding looks like the little that it is
-_BODY, _TOWERING = 0.9, 4.0  # a spike is cut off at so many times what this share of the way spans
-_BODY_POINTS, _MARGIN = 101, 0.1  # that show that span, and the share of it that is left free
+_MOST_MARKS = 2000  # markers in a panel; more are thinned out or rasterised
+_BODY = 0.9  # the share of the domain, away from a singularity, whose values set the vertical range
 
 
 def member_label(member: Solution, index: int) -> str:
@@ -58,7 +56,7 @@ def several_residuals(axes: Axes, solution: Solution) -> None:
 
 
 def numbers(axes: Axes, solution: Solution) -> None:
-    """Of a problem with no unknown function."""
+    """Plot the parameters solved for, in a problem that has no unknown function."""
     places = range(1, len(solution.solutions) + 1)
     for index, name in enumerate(solution.problem.solve_for):
         found = [member.result.parameters[name] for member in solution.solutions]
@@ -95,15 +93,17 @@ def _style(runs: Sequence[Run], index: int, unknown: int) -> dict[str, Any]:
 
 
 def _cut_off(axes: Axes, solution: Solution, body: tuple[float, float], derivative: int) -> None:
-    """Values that tower over those on this interval, and would flatten them."""
-    usual = solution.table(uniform_points([body], _BODY_POINTS), derivative)
+    """Limit the vertical axis, so that a spike does not flatten the values on the interval `body`."""
+    usual = solution.table(uniform_points([body], 101), derivative)
     low, high, every = np.nanmin(usual), np.nanmax(usual), solution.table(line_points(solution), derivative)
-    if 0 < (room := _TOWERING * (high - low)) < np.inf:
-        margin = _MARGIN * (high - low)
+    # A spike may go beyond the usual values by four times their range.
+    if 0 < (room := 4.0 * (high - low)) < np.inf:
+        margin = 0.1 * (high - low)
         axes.set_ylim(max(np.nanmin(every) - margin, low - room), min(np.nanmax(every) + margin, high + room))
 
 
 def values(axes: Axes, solution: Solution, runs: Sequence[Run], derivative: int) -> None:
+    """Plot each run's solution or its derivative, with any data and exact solution."""
     problem, data, points = solution.problem, solution.problem.data, line_points(solution)
     if data and not derivative:
         shown = slice(None, None, 1 + len(data.values) // _MOST_MARKS)
@@ -161,11 +161,14 @@ def values(axes: Axes, solution: Solution, runs: Sequence[Run], derivative: int)
 
 
 def _positive(values: Array) -> Array:
-    """Without the zeros, which a logarithmic scale cannot show."""
+    """Replace what is not positive by NaN, because a logarithmic scale cannot show it."""
     return np.where(values > 0, values, np.nan)
 
 
 def errors(axes: Axes, solution: Solution, runs: Sequence[Run]) -> None:
+    """Plot the first that applies: the data's residuals, the error, the difference from the LDNN, the
+    residual.
+    """
     problem, data, points = solution.problem, solution.problem.data, line_points(solution)
     if data and (problem.fit or not problem.exact):
         miss = data.values - solution.table(data.points)[np.arange(len(data.values)), data.unknown]
@@ -212,10 +215,12 @@ def _logarithmic(axes: Axes) -> None:
     if any(np.any(np.asarray(line.get_ydata(), dtype=float) > 0) for line in axes.lines):
         axes.set_yscale("log")
         low, high = axes.get_ylim()
-        axes.set_ylim(low, max(high, _LEAST_RANGE * low))
+        # Show two decades at least, so that rounding errors look as small as they are.
+        axes.set_ylim(low, max(high, 100.0 * low))
 
 
 def loss(axes: Axes, runs: Sequence[Run]) -> None:
+    """Plot the loss against the step: by stage for one run, and by method for several."""
     trained = [run for run in runs if run.losses]
     for run in trained:
         stages, losses = (
@@ -253,7 +258,7 @@ def loss(axes: Axes, runs: Sequence[Run]) -> None:
 # ------------------------------------------------------------------------------------------------------------
 # Two variables: a heat map, profiles across it, and a map of the error or the residual.
 
-_SHARES = np.array([0.0, 0.1, 0.25, 0.5, 1.0])  # of the way, since most changes early
+_SHARES = np.array([0.0, 0.1, 0.25, 0.5, 1.0])  # of the time span; most of the change comes early
 _POINTS, _RESIDUALS = 121, 25  # along each side of a map
 
 
@@ -284,7 +289,7 @@ def _heat_map(
 
 
 def profiles(axes: Axes, solution: Solution, unknown: int) -> None:
-    """At several times, or if there is no time at several values of the second variable."""
+    """Plot sections at several times, or if there is no time at several values of the second variable."""
     evolution, variables = solution.lowered.evolution, solution.problem.variables
     along, direction = evolution or (1, 1)
     (start, end), line = solution.extent[along][::direction], line_points(solution, 1 - along)
@@ -300,7 +305,6 @@ def profiles(axes: Axes, solution: Solution, unknown: int) -> None:
 # A regularised solution: its values with their band, the fit to the data, and the L-curve.
 
 _DECADES = 1e3  # samples that span this ratio get a logarithmic axis
-_CORNER = 1e3  # times the chosen size, beyond which the curve only rises
 
 
 def with_its_band(axes: Axes, solution: Solution, smoothed: Smoothed) -> None:
@@ -339,7 +343,9 @@ def fit_to_the_samples(fit: Axes, solution: Solution, smoothed: Smoothed) -> Non
 
 
 def l_curve(curve: Axes, solution: Solution, smoothed: Smoothed) -> None:
-    shown = [point for point in smoothed.curve if min(point) > 0 and point[1] <= _CORNER * smoothed.chosen[1]]
+    """Plot the size of the penalised term against the misfit, and mark the weight that was chosen."""
+    # Far above the chosen size the curve only rises, so that part is left out.
+    shown = [point for point in smoothed.curve if min(point) > 0 and point[1] <= 1e3 * smoothed.chosen[1]]
     if shown:
         curve.loglog(*np.array(shown).T, ".-", color=COLOURS[0], markersize=3)
         curve.plot(*smoothed.chosen, "o", color="black", fillstyle="none", label="the weight taken")

@@ -15,6 +15,7 @@ _PANELS = {"linear": "Semilogarithmic", "log": "Double logarithmic"}
 
 
 def convergence_figure(study: Convergence) -> Drawing:
+    """Return the error against the width, on semilogarithmic and on double logarithmic axes."""
     shown = [row for row in study.rows if row.error and row.error > 0]
     widths = [row.width for row in study.rows]
     with drawing(9, 3.8) as figure:
@@ -28,11 +29,8 @@ def convergence_figure(study: Convergence) -> Drawing:
     return figure
 
 
-_PROFILES = 8
-
-
 def trace_figure(trace: Trace, points: Array | None) -> Drawing:
-    """The diagram shows what the table does: the numbers found, and the size or the values at `points`."""
+    """Return the bifurcation diagram of the `measures`, and in one variable some solutions along it."""
     problem = trace.problem
     with_profiles = bool(problem.unknowns) and len(problem.variables) == 1
     with drawing(5 + 5 * with_profiles, 4.2) as figure:
@@ -63,7 +61,7 @@ def _diagram(axes: Axes, trace: Trace, points: Array | None) -> None:
 
 def _profiles(axes: Axes, trace: Trace) -> None:
     branch, problem = trace.branch, trace.problem
-    for share in np.linspace(0, 1, min(_PROFILES, len(branch))):
+    for share in np.linspace(0, 1, min(8, len(branch))):
         solution = branch[round(share * (len(branch) - 1))]
         points = line_points(solution)
         label = " " + as_text(f"{trace.parameter} = {solution.result.parameters[trace.parameter]:.4g}")

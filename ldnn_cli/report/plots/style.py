@@ -28,14 +28,11 @@ _STYLE = {
     "lines.linewidth": 1.3,
     "pdf.fonttype": 42,
 }
-_LONGEST_LEGEND = 12
-_BELOW_THE_AXIS = 0.4  # inches, for the ticks and the label
-_LEGEND_CHARACTERS, _KEY_CHARACTERS = 60, 6  # that fit under a panel, and that a key takes
 
 
 @contextmanager
 def own_style() -> Iterator[None]:
-    """Whatever the user's matplotlibrc says, such as that LaTeX should set the text."""
+    """Apply ldnn's style, whatever the user's matplotlibrc says, such as that LaTeX should set the text."""
     with style.context(["default", _STYLE]), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         yield
@@ -64,6 +61,7 @@ def drawing(width: float, height: float) -> Iterator[Drawing]:
 
 
 def as_text(text: str) -> str:
+    """Escape text so that matplotlib does not read it as mathematics."""
     return printable(text).replace("$", r"\$")
 
 
@@ -72,11 +70,14 @@ def heading(name: str, status: str) -> str:
 
 
 def finish(axes: Axes, title: str, x_label: str, y_label: str = "") -> None:
+    """Give a panel its title, labels and grid, and a legend below it if that is not too long."""
     axes.set(title=title, xlabel=as_text(x_label), ylabel=as_text(y_label))
     axes.grid(alpha=0.25, linewidth=0.5)
-    if 0 < len(labels := axes.get_legend_handles_labels()[1]) <= _LONGEST_LEGEND:
-        below = axes.transAxes + ScaledTranslation(0, -_BELOW_THE_AXIS, axes.figure.dpi_scale_trans)
-        columns = max(_LEGEND_CHARACTERS // (max(map(len, labels)) + _KEY_CHARACTERS), 1)
+    if 0 < len(labels := axes.get_legend_handles_labels()[1]) <= 12:
+        # Leave 0.4 inches for the ticks and the label.
+        below = axes.transAxes + ScaledTranslation(0, -0.4, axes.figure.dpi_scale_trans)
+        # About 60 characters fit under a panel, and a key takes the room of 6.
+        columns = max(60 // (max(map(len, labels)) + 6), 1)
         axes.legend(
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
@@ -88,7 +89,7 @@ def finish(axes: Axes, title: str, x_label: str, y_label: str = "") -> None:
 
 
 def line_points(solution: Solution, axis: int = 0) -> Array:
-    """Uniform points, and more on narrow pieces so that layers and peaks show."""
+    """Return points for a curve: uniform ones, and more on each piece so that layers and peaks show."""
     (low, high), edges = solution.extent[axis], solution.mesh[axis].positions.total()
     reach = solution.function.reach(axis)  # a march may have stopped short
     low, high = (max(low, reach[0]), min(high, reach[1])) if reach[0] < reach[1] else (low, high)
