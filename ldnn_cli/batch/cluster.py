@@ -1,4 +1,4 @@
-"""The same jobs on an existing Dask cluster, which itself reruns those of a worker that dies."""
+"""Run jobs on an existing Dask cluster, which itself reruns those of a worker that dies."""
 
 import contextlib
 import logging
@@ -14,12 +14,11 @@ from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
 
-_CONNECT_SECONDS = 4
-_WORKERLESS_SECONDS = 60
-_QUEUED_PER_THREAD = 4
+_WORKERLESS_SECONDS = 60  # how long a batch waits on a cluster that has no workers
 
 
 def run_on_cluster(jobs: Iterator[Job], address: str) -> Generator[tuple[Job, Result], None, None]:
+    """Run the jobs through the scheduler at `address`, and yield each with its result as it finishes."""
     try:
         import distributed
     except ImportError:
@@ -29,7 +28,7 @@ def run_on_cluster(jobs: Iterator[Job], address: str) -> Generator[tuple[Job, Re
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     fix = "start it with `dask scheduler`, and give the address it prints, such as tcp://127.0.0.1:8786"
     try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = distributed.Client(address, timeout=4, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise refuse(f"cannot reach a Dask scheduler at {address}: {error}", fix, "--scheduler") from None
     with client, client.as_current():
@@ -53,7 +52,8 @@ def _results(jobs: Iterator[Job], client: Any, address: str) -> Iterator[tuple[J
         staffed = time.monotonic() if threads else staffed
         if time.monotonic() > staffed + _WORKERLESS_SECONDS:
             raise gone(f"has had no workers for {_WORKERLESS_SECONDS} s", "worker ADDRESS")
-        for job in islice(jobs, max(_QUEUED_PER_THREAD * max(threads, 1) - len(running), 0)):
+        # Keep four jobs submitted for each thread of the cluster.
+        for job in islice(jobs, max(4 * max(threads, 1) - len(running), 0)):
             running[client.submit(run_for, VERSION, pickle.dumps(job), pure=False)] = job
         if not running:
             return
@@ -84,7 +84,7 @@ def _threads(client: Any) -> int | None:
 
 
 def _check_releases(client: Any) -> None:
-    """Of the workers that are there now. One that joins later is caught by its first job."""
+    """Refuse a worker that has another release of ldnn. One that joins later fails at its first job."""
 
     def release() -> str:
         try:

@@ -31,11 +31,14 @@ from ldnn_cli.version import VERSION
 
 @dataclass(frozen=True)
 class Planned:
+    """One run before its file is read: the file, and the values of the swept parameters."""
+
     file: Path
     sweep: dict[str, float]
 
 
 def plan(paths: Sequence[Path], sweeps: Sequence[str]) -> list[Planned]:
+    """Return a run for each problem file and each point of the sweeps' grid."""
     files, grid = problem_files(paths), _grid(sweeps)
     return [Planned(file, values) for file in files for values in grid]
 
@@ -58,7 +61,7 @@ def note_inputs(runs: Sequence[Planned], outputs: Sequence[Path]) -> None:
 
 
 def expanded(paths: Sequence[str | Path]) -> list[str]:
-    """With what a pattern matches in its place, since Windows' shells leave that to the program."""
+    """Replace each glob pattern by its matches, since Windows' shells leave that to the program."""
     return [
         found
         for path in map(str, paths)
@@ -67,7 +70,7 @@ def expanded(paths: Sequence[str | Path]) -> list[str]:
 
 
 def problem_files(paths: Sequence[Path]) -> list[Path]:
-    """Each file once. Folders are searched in depth for YAML files, leaving out hidden ones."""
+    """Return each problem file once. Folders are searched recursively, leaving out hidden files."""
     found: dict[str, Path] = {}
     for path in map(Path, expanded(paths)):
         files = [path]
@@ -86,6 +89,7 @@ def problem_files(paths: Sequence[Path]) -> list[Path]:
 
 
 def _grid(sweeps: Sequence[str]) -> list[dict[str, float]]:
+    """Return every combination of the values that the --sweep flags give."""
     usage, lines = "write --sweep k=0.1,0.2,0.5, or k=0:1:50 for 50 values from 0 to 1", {}
     for sweep in sweeps:
         name, _, text = (part.strip() for part in sweep.partition("="))
@@ -114,6 +118,8 @@ def _grid(sweeps: Sequence[str]) -> list[dict[str, float]]:
 
 @dataclass(frozen=True)
 class Job:
+    """A problem with its settings and report points. `index` is its place among the planned runs."""
+
     index: int
     problem: Problem
     overrides: Mapping[str, Any]
@@ -124,7 +130,7 @@ class Job:
         return self.problem.settings.overridden(self.overrides).time_limit
 
     def fingerprint(self) -> str:
-        """Changes with anything that could change the result, and not with comments or layout."""
+        """Return a hash that changes with the problem, settings, points or release, but not with comments."""
         settings = self.problem.settings.overridden(self.overrides).with_preset().model_dump(mode="json")
         source = {key: value for key, value in self.problem.source.items() if key != "solver"}
         files = {
@@ -136,6 +142,7 @@ class Job:
         ).hexdigest()
 
     def unsolved(self, status: str, message: str, cause: str | None, seconds: float = 0.0) -> Result:
+        """Return the result of this job for when it has no solution to report."""
         settings = self.problem.settings.overridden(self.overrides).with_preset()
         return Result(
             self.problem.name,
@@ -150,6 +157,7 @@ class Job:
 
 
 def run_job(job: Job) -> Result:
+    """Solve a job. An error in its input or a crash of the solver is returned as its result."""
     from ldnn_cli.studies.dispatch import solve  # only a worker pays for torch
 
     try:

@@ -1,4 +1,4 @@
-"""Local worker processes. The standard pools lose every job when one worker dies; this loses one."""
+"""A pool of local worker processes. If one dies, only its job is lost; the standard pools lose them all."""
 
 import contextlib
 import gc
@@ -15,11 +15,10 @@ from ldnn_cli.batch.jobs import Job, run_job
 from ldnn_cli.solver.result import Result
 
 _GRACE = 10.0  # seconds past its time limit before a job that has not stopped by itself is killed
-_LONGEST_WAIT = 60.0  # seconds; the system takes no infinite one
-_OVERRUN = 1.2  # times the time limit, as a busy machine is slow to stop too
 
 
 def _serve(connection: Connection) -> None:
+    """Run in a worker: import the solver, send None to say so, and then answer each job with its result."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     threading.Thread(target=_die_with_parent, daemon=True).start()
     gc.disable()
@@ -40,37 +39,43 @@ def _die_with_parent() -> None:
 
 
 @contextlib.contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """A child inherits this, so Ctrl-C during its start-up prints no traceback."""
-    in_charge = threading.current_thread() is threading.main_thread()
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if in_charge else None
+def _ignoring_ctrl_c() -> Iterator[None]:
+    """Ignore Ctrl-C. A child inherits that, and so prints no traceback if it comes during start-up."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if in_main_thread else None
     try:
         yield
     finally:
-        if in_charge:
+        if in_main_thread:
             signal.signal(signal.SIGINT, handler)
 
 
 class Worker:
+    """A child process and its current job. The job's time limit runs from when it is sent."""
+
     def __init__(self, job: Job) -> None:
         context = multiprocessing.get_context("spawn")
         self.connection, theirs = context.Pipe()
         self.process = context.Process(target=_serve, args=(theirs,), daemon=True)
-        with _deaf_to_ctrl_c():
+        with _ignoring_ctrl_c():
             self.process.start()
         theirs.close()
         self.job, self.started, self.deadline = job, time.monotonic(), float("inf")
 
     def begin(self, job: Job) -> None:
         self.job, self.started = job, time.monotonic()
-        self.deadline = self.started + _OVERRUN * job.time_limit + _GRACE
+        # The factor allows for a busy machine, which is slow to stop too.
+        self.deadline = self.started + 1.2 * job.time_limit + _GRACE
         with contextlib.suppress(OSError):  # a dead worker shows at the next read
             self.connection.send(job)
 
-    def hear(self, spoke: bool) -> Result | None:
-        """Once it has something to say or is overdue: the job's result, or None if it has only started up."""
+    def receive(self, has_message: bool) -> Result | None:
+        """Return the job's result, once the worker has sent a message or is overdue.
+
+        If the message only says that the worker has started up, send it its job and return None.
+        """
         try:
-            result: Result | None = self.connection.recv() if spoke else self.lost("time-limit")
+            result: Result | None = self.connection.recv() if has_message else self.lost("time-limit")
         except (EOFError, OSError):
             return self.lost("crash")
         if result is None:
@@ -78,8 +83,10 @@ class Worker:
         return result
 
     @property
-    def patience(self) -> float:
-        return min(max(self.deadline - time.monotonic(), 0.0), _LONGEST_WAIT)
+    def timeout(self) -> float:
+        """The seconds to wait for a message before looking again; 0 if the worker is overdue."""
+        # The wait is capped, because the system call takes no infinite timeout.
+        return min(max(self.deadline - time.monotonic(), 0.0), 60.0)
 
     def stop(self) -> None:
         self.process.kill()
@@ -87,6 +94,7 @@ class Worker:
         self.connection.close()
 
     def lost(self, cause: str) -> Result:
+        """Stop the worker, and return its job's failure with this cause."""
         self.stop()
         message = {
             "crash": f"The worker was killed or crashed, with exit code {self.process.exitcode}.",
@@ -96,6 +104,7 @@ class Worker:
 
 
 def run_locally(jobs: Iterator[Job], count: int) -> Generator[tuple[Job, Result], None, None]:
+    """Run the jobs in up to `count` processes, and yield each with its result as it finishes."""
     workers: list[Worker] = []
     try:
         while True:
@@ -103,11 +112,9 @@ def run_locally(jobs: Iterator[Job], count: int) -> Generator[tuple[Job, Result]
                 workers.append(Worker(job))
             if not workers:
                 return
-            ready = wait(
-                [worker.connection for worker in workers], min(worker.patience for worker in workers)
-            )
-            for worker in [worker for worker in workers if worker.connection in ready or not worker.patience]:
-                if (result := worker.hear(worker.connection in ready)) is None:
+            ready = wait([worker.connection for worker in workers], min(worker.timeout for worker in workers))
+            for worker in [worker for worker in workers if worker.connection in ready or not worker.timeout]:
+                if (result := worker.receive(worker.connection in ready)) is None:
                     continue
                 yield worker.job, result
                 if not worker.connection.closed and (job := next(jobs, None)):

@@ -9,12 +9,14 @@ from ldnn_cli.batch.pool import Worker
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
 
-_POLL = 0.2  # seconds between two looks at whether the job is still wanted
 _idle: list[Worker] = []  # children that have imported torch already
 
 
 def run_for(release: str, packed: bytes) -> Result:
-    """The job stays packed until the release is known, since another might misread it."""
+    """Run a pickled job in a child process, if this worker has the client's `release` of ldnn.
+
+    The job is unpickled only after that check, since another release might misread it.
+    """
     if release != VERSION:
         raise RuntimeError(f"a worker has ldnn {VERSION}, and not {release}")
     job: Job = pickle.loads(packed)
@@ -23,8 +25,9 @@ def run_for(release: str, packed: bytes) -> Result:
         if is_cancelled():
             worker.stop()
             return job.unsolved("skipped", "The batch ended before this had finished.", None)
-        if (spoke := worker.connection.poll(min(worker.patience, _POLL))) or not worker.patience:
-            result = worker.hear(spoke)
+        # Wake five times a second to see whether the job is still wanted.
+        if (has_message := worker.connection.poll(min(worker.timeout, 0.2))) or not worker.timeout:
+            result = worker.receive(has_message)
     if not worker.connection.closed:
         _idle.append(worker)
     return result
@@ -45,7 +48,10 @@ def _child_for(job: Job) -> Worker:
 
 
 def _cancellation_test() -> Callable[[], bool]:
-    """Dask cannot stop a running task. It marks it as cancelled once no client wants its result."""
+    """Return a function that tells whether the current Dask task has been cancelled.
+
+    Dask cannot stop a running task. It only marks it as cancelled once no client wants its result.
+    """
     from distributed import get_worker
 
     try:

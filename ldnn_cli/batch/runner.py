@@ -31,7 +31,7 @@ class Store:
         check_writable(folder / "result.json")
 
     def _path(self, run: Planned) -> Path:
-        """Named after the file, never after the problem's `name`, with a hash that tells namesakes apart."""
+        """Return a run's file, named by the problem file's stem and a hash of its path and sweep values."""
         place = os.path.realpath(run.file)
         with suppress(ValueError):  # no relative path leads to another drive
             place = os.path.relpath(place, os.path.realpath(self.folder))
@@ -40,7 +40,7 @@ class Store:
         return self.folder / f"{re.sub(r'[^A-Za-z0-9_-]', '_', run.file.stem)[:60]}-{digest[:12]}.json"
 
     def save(self, run: Planned, entry: Entry, fingerprint: str | None) -> None:
-        """A result that is not an answer never replaces one that is. It is written beside it."""
+        """Store a result. One that is not an answer never replaces one that is, but is written beside it."""
         path = self._path(run)
         earlier, aside = _read(path), path.with_suffix(_UNSOLVED)
         spared = earlier and earlier[0].is_an_answer and not entry.result.is_an_answer
@@ -78,6 +78,8 @@ Executor = Callable[[Iterator[Job]], Generator[tuple[Job, Result], None, None]]
 
 @dataclass(frozen=True)
 class Batch:
+    """The planned runs with the options that apply to all of them, and their results so far."""
+
     runs: Sequence[Planned]
     overrides: Mapping[str, Any]
     parameters: Mapping[str, str]
@@ -87,7 +89,7 @@ class Batch:
     _entries: dict[int, Entry] = field(default_factory=dict)
 
     def entries(self) -> list[Entry]:
-        """In the order planned, where what has not finished is skipped."""
+        """Return an entry for each run in the order planned. One that has not finished is 'skipped'."""
         method, message = self.overrides.get("method", "ldnn"), "The batch ended before this had finished."
         return [
             self._entries.get(index)
@@ -96,7 +98,7 @@ class Batch:
         ]
 
     def run(self, execute: Executor, finished: Callable[[Entry, bool], None]) -> None:
-        """`finished` hears of each entry as it comes, and whether it was taken from the store."""
+        """Carry out the runs. `finished` is called with each entry, and whether it came from the store."""
         entries = self._entries
 
         def record(index: int, result: Result, fingerprint: str | None, resumed: bool = False) -> None:

@@ -1,1 +1,1 @@
-"""The commands, one thin file each. They import the rest only when run, so --help is instant."""
+"""The commands, one file each. They import the rest only when they run, so that --help is instant."""

@@ -1,4 +1,4 @@
-"""ldnn batch"""
+"""ldnn batch: solve many problems in parallel, and report what has finished even if interrupted."""
 
 import os
 import signal
@@ -26,14 +26,16 @@ _ENDINGS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if
 
 
 class Ended(KeyboardInterrupt):
+    """A signal has asked the process to end. `status` is the exit status that a shell would give."""
+
     def __init__(self, number: int) -> None:
         super().__init__()
         self.status = 128 + number
 
 
 @contextmanager
-def ending_once() -> Iterator[None]:
-    """The first signal raises `Ended`. Later ones are ignored, so that what is done can still be written."""
+def _interruptible_once() -> Iterator[None]:
+    """Raise `Ended` at the first signal, and ignore later ones so that the results can still be written."""
 
     def end(number: int, _: FrameType | None) -> None:
         for ending in before:
@@ -42,8 +44,8 @@ def ending_once() -> Iterator[None]:
 
     # A signal that is ignored, as under nohup, stays ignored.
     heeded = [ending for ending in _ENDINGS if signal.getsignal(ending) != signal.SIG_IGN]
-    in_charge = threading.current_thread() is threading.main_thread()
-    before = {ending: signal.signal(ending, end) for ending in heeded if in_charge}
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    before = {ending: signal.signal(ending, end) for ending in heeded if in_main_thread}
     try:
         yield
     finally:
@@ -147,7 +149,7 @@ def batch(
             else:
                 print(as_csv(tidy()) if form == Format.csv else as_markdown(summary), end="")
 
-    with ending_once():
+    with _interruptible_once():
         try:
             with progress_bar(len(runs), quiet) as advance:
                 work.run(

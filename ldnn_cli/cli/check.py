@@ -1,4 +1,4 @@
-"""ldnn check"""
+"""ldnn check: show how problems were read, without solving them."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""ldnn compare"""
+"""ldnn compare: solve problems with the LDNN and with the baselines."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -11,8 +11,6 @@ from ldnn_cli.cli.delivery import Files, WantedPoints, print_json, warn
 from ldnn_cli.cli.options import Format
 from ldnn_cli.files.workbook import check_rows
 from ldnn_cli.problem.examples import PAPER_EXPERIMENTS, examples
-
-_PAPER_POINTS = 6
 
 
 class Baseline(StrEnum):
@@ -50,10 +48,8 @@ def compare(
     drawn = options.panels(panels, plot)
     files = expanded(files or [examples()[name] for name in PAPER_EXPERIMENTS])
     problems = [load(file, options.assignments(parameters)) for file in files]
-    wanted = [
-        WantedPoints.of(problem, at, points or (_PAPER_POINTS if at is None else None))
-        for problem in problems
-    ]
+    # The paper's tables have six points.
+    wanted = [WantedPoints.of(problem, at, points or (6 if at is None else None)) for problem in problems]
     problems[0].settings.overridden(settings)
     options.check_outputs(output, plot=plot)
     chosen = list(dict.fromkeys(baselines or Baseline))

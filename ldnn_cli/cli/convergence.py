@@ -1,4 +1,4 @@
-"""ldnn convergence"""
+"""ldnn convergence: solve one problem at several widths of the Legendre layer."""
 
 import re
 from pathlib import Path

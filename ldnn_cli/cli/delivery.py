@@ -1,4 +1,4 @@
-"""What `solve` and `eval` do with a solution: the report, and files that cannot cost it."""
+"""How the commands hand over results: the printed report, warnings and output files."""
 
 import json
 import os
@@ -19,8 +19,6 @@ if TYPE_CHECKING:
     from ldnn_cli.expression.numeric import Array
     from ldnn_cli.problem.model import Problem
     from ldnn_cli.solver.solution import Solution as AnySolution
-
-_LONG_TABLE = 101  # with --output, more points than this go to the file alone
 
 
 def print_json(record: dict[str, Any]) -> None:
@@ -46,6 +44,7 @@ class WantedPoints:
 
     @classmethod
     def of(cls, problem: "Problem", at: str | None, count: int | None) -> "WantedPoints":
+        """Check --at and --points against a problem, and return what they ask for."""
         from ldnn_cli.problem.points import parse_points
 
         if at is not None and count:
@@ -56,11 +55,12 @@ class WantedPoints:
         return cls(listed, count, (count or 0) ** len(problem.variables) if listed is None else len(listed))
 
     def on(self, solution: "AnySolution") -> "Array":
+        """Return the points at which to report this solution."""
         return solution.default_points(self.count) if self.listed is None else self.listed
 
 
 class Files(AbstractContextManager["Files"]):
-    """Writes files around a report. One that fails costs neither the report nor the others."""
+    """Writes output files. A failure is raised only on exit, after the report and the other files."""
 
     def __init__(self) -> None:
         self._faults: list[Fault] = []
@@ -80,7 +80,7 @@ class Files(AbstractContextManager["Files"]):
             )
 
     def write_last(self, path: Path | None, writer: Callable[[Path], object]) -> None:
-        """For a figure, which takes a while."""
+        """Put off a slow file, such as a figure, until the report has been printed."""
         self._later.append((path, writer))
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
@@ -94,7 +94,10 @@ class Files(AbstractContextManager["Files"]):
 
 
 def tell_failure(name: str, status: str, message: str, reported: bool) -> None:
-    """On standard error, unless the message is `reported` already where the same reader will see it."""
+    """Report a failure on standard error, without repeating what the same reader has seen.
+
+    `reported` says that the message is on standard output already.
+    """
     if reported:
         with suppress(OSError, ValueError):
             out, err = (os.fstat(stream.fileno()) for stream in (sys.stdout, sys.stderr))
@@ -106,6 +109,8 @@ def tell_failure(name: str, status: str, message: str, reported: bool) -> None:
 
 @dataclass(frozen=True)
 class Delivery:
+    """The flags of `solve` and `eval` that say what to print and which files to write."""
+
     as_json: bool
     form: Format
     output: Path | None
@@ -119,6 +124,7 @@ class Delivery:
         check_form(self.as_json, self.form != Format.table)
 
     def of(self, solution: "Solution", points: "Array") -> int:
+        """Write the files and print the report of a solution at these points. Return the exit status."""
         from ldnn_cli.report.values_csv import write_values
 
         with Files() as files:
@@ -131,7 +137,8 @@ class Delivery:
             if self.form == Format.csv:
                 write_values(None, solution, points, self.derivative)
             else:
-                brief = self.output and len(points) > _LONG_TABLE and not self.as_json
+                # With --output, a long table goes to the file alone.
+                brief = self.output and len(points) > 101 and not self.as_json
                 self._print(solution, solution.default_points() if brief else points)
             if not (result := solution.result).succeeded:
                 tell_failure(

@@ -1,4 +1,4 @@
-"""ldnn eval"""
+"""ldnn eval: evaluate a saved solution."""
 
 from pathlib import Path
 from typing import Annotated

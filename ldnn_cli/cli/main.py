@@ -1,4 +1,4 @@
-"""The `ldnn` command: its subcommands, and what becomes of errors."""
+"""The `ldnn` command: its subcommands, and the messages and exit statuses of errors."""
 
 import errno
 import functools
@@ -28,7 +28,6 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_INTERRUPTED, _PIPE_CLOSED = 130, 141  # 128 plus the signal, as a shell has them
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # the writers of files report these themselves
 
 
@@ -64,6 +63,8 @@ def _discard_output() -> None:
 
 
 def _guarded(command: Callable[..., int]) -> Callable[..., None]:
+    """Wrap a command so that its inputs are recorded, and an error becomes a message and an exit status."""
+
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         try:
@@ -72,12 +73,13 @@ def _guarded(command: Callable[..., int]) -> Callable[..., None]:
             sys.stdout.flush()
         except BrokenPipeError:  # the reader has seen enough, as with `| head`
             _discard_output()
-            status = _PIPE_CLOSED
+            status = 141  # 128 + SIGPIPE, as a shell has it
         except (Exception, KeyboardInterrupt) as error:
             if "--debug" in sys.argv:
                 raise
             if isinstance(error, KeyboardInterrupt):
-                status, message = error.status if isinstance(error, Ended) else _INTERRUPTED, "Interrupted."
+                # 130 is 128 + SIGINT.
+                status, message = error.status if isinstance(error, Ended) else 130, "Interrupted."
             elif isinstance(error, ProblemError):
                 status, message = 2, error_text(error)
             elif isinstance(error, OSError) and error.errno in _NO_ROOM and not error.filename:

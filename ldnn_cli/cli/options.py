@@ -1,4 +1,4 @@
-"""Flags that several commands share."""
+"""The flags that several commands share, with their parsing and their checks."""
 
 import functools
 import inspect
@@ -126,6 +126,7 @@ def with_settings(*left_out: str) -> Callable[[Callable[..., int]], Callable[...
 
 
 def assignments(texts: Sequence[str] | None) -> dict[str, str]:
+    """Return the values that --set gives, by name."""
     pairs = [[part.strip() for part in text.split("=", 1)] for text in texts or ()]
     for pair in pairs:
         if len(pair) != 2 or not all(pair):

@@ -11,11 +11,10 @@ from rich.text import Text
 
 from ldnn_cli.files.errors import printable
 
-_SECONDS_BETWEEN_LINES = 2.0
-
 
 @contextmanager
 def progress_line(quiet: bool) -> Iterator[Callable[[str], None]]:
+    """Yield a function that shows a few words on the current state of the work."""
     console = Console(stderr=True)
     # Under --debug every line is kept, as it tells which solve the lines of the error estimate belong to.
     debugging = logging.getLogger("ldnn_cli").isEnabledFor(logging.DEBUG)
@@ -28,7 +27,7 @@ def progress_line(quiet: bool) -> Iterator[Callable[[str], None]]:
     def tell(text: str) -> None:
         nonlocal due
         if not quiet and (debugging or time.monotonic() >= due):
-            due = time.monotonic() + _SECONDS_BETWEEN_LINES
+            due = time.monotonic() + 2.0
             print(printable(text), file=sys.stderr, flush=True)
 
     yield tell
@@ -36,7 +35,7 @@ def progress_line(quiet: bool) -> Iterator[Callable[[str], None]]:
 
 @contextmanager
 def progress_bar(total: int, quiet: bool) -> Iterator[Callable[[str], None]]:
-    """Yields a function to call with a few words on each finished item."""
+    """Yield a function to call with a few words on each finished item."""
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
     console = Console(stderr=True)

@@ -1,4 +1,4 @@
-"""ldnn solve"""
+"""ldnn solve: solve one problem, once or whenever its file is saved."""
 
 import sys
 import time
@@ -25,7 +25,7 @@ class _OutdatedError(Exception):
 
 
 class Watcher:
-    """It watches every file that the last round tried to read, also one that was missing or faulty."""
+    """Watches every file that the last solve tried to read, even one that was missing or faulty."""
 
     def __init__(self, file: Path) -> None:
         self._file = file
@@ -69,7 +69,7 @@ class Watcher:
         return {path: file_state(path) for path in self._states}
 
     def _let_it_settle(self) -> None:
-        """An editor may empty or remove a file before it writes it."""
+        """Wait until the files stop changing, as an editor may empty or remove one before it writes it."""
         while (now := self._now()) != self._states:
             self._states = now
             time.sleep(_POLL)

@@ -1,4 +1,4 @@
-"""ldnn trace"""
+"""ldnn trace: follow a branch of solutions by continuation in one parameter."""
 
 from pathlib import Path
 from typing import Annotated, Any

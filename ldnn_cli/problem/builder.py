@@ -1,4 +1,4 @@
-"""Build a `Problem` from a document, key by key, collecting as many faults as possible before raising them."""
+"""Build a `Problem` from a document, key by key, collecting its faults before raising them."""
 
 import re
 from collections.abc import Callable, Mapping

@@ -66,7 +66,7 @@ def _edge_shape_complaints(tree: Expr, problem: Problem) -> Iterator[Complaint]:
 
 
 def _edge_condition_count(problem: Problem) -> Iterator[Complaint]:
-    """Complain of each variable whose number of edge conditions is not the sum of the unknowns' orders in it."""
+    """Complain unless each variable has as many edge conditions as the unknowns' orders in it sum to."""
     trees = [bound_residual(problem, each, problem.solve_for) for each in problem.conditions]
     parts = 1 + problem.is_complex
     for axis, variable in enumerate(problem.variables):
@@ -113,7 +113,7 @@ def _missing_condition(
 
 
 def count_complaints(problem: Problem) -> Iterator[Complaint]:
-    """Yield a message and a fix for each unknown that appears nowhere, and for a wrong number of conditions."""
+    """Complain of each unknown that appears nowhere, and of a wrong number of conditions."""
     sought = problem.solve_for
     present, in_conditions = (
         {name for each in group for name in orders_in(bound_residual(problem, each, sought))}
@@ -355,7 +355,7 @@ def _computes_with_infinity(node: Expr) -> bool:
 
 
 def _outside_domain(problem: Problem, tree: Expr) -> Iterator[Complaint]:
-    """Complain where an unknown is evaluated outside its domain, or a sampled function outside its samples."""
+    """Complain where an unknown or a sampled function is evaluated outside its domain or samples."""
     for use in uses(problem, tree):
         if isinstance(use.node, Sampled):
             yield from _outside_samples(problem, use)
@@ -378,7 +378,7 @@ def _outside_domain(problem: Problem, tree: Expr) -> Iterator[Complaint]:
 
 
 def _outside_samples(problem: Problem, use: Use) -> Iterator[Complaint]:
-    """Complain where a sampled function is extrapolated, or differentiated more often than it is smooth."""
+    """Complain where a sampled function is extrapolated, or its interpolant is not smooth enough."""
     function = problem.functions[use.node.name]
     low, high = function.points[0], function.points[-1]
     # A file may have rounded the ends of its samples.

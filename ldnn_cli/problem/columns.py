@@ -50,7 +50,7 @@ def column_named(
 
 
 def reported_columns(labels: Sequence[str]) -> list[int]:
-    """Return the columns that --output writes beside an unknown, such as y_exact. They are not measurements."""
+    """Return the columns that --output adds to an unknown, such as y_exact, which are not data."""
     found = [(index, *label.rpartition("_")[::2]) for index, label in enumerate(labels)]
     return [
         index
@@ -60,7 +60,7 @@ def reported_columns(labels: Sequence[str]) -> list[int]:
 
 
 def stated_unit(table: Table, column: int, names: Sequence[str]) -> str:
-    """Return a column's unit, as in 'y [mV]', 'y (mV)', 'y / mV' or a row of units. The x of y(x) is not one."""
+    """Return a column's unit, from 'y [mV]', 'y (mV)', 'y / mV' or a row of units, but not from 'y(x)'."""
     assert table.header is not None
     cell = table.header.cells[column]
     found = re.search(r"\[(.*)\]$|\(([^()]*)\)$|/(.*)", cell)

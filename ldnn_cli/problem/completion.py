@@ -110,7 +110,7 @@ def _takes_parts(problem: Problem) -> bool:
 def _with_implied_conditions(
     problem: Problem, paths: Paths, periodic: Periodic, fields: Fields
 ) -> tuple[Problem, Paths]:
-    """Return the problem with the conditions that 'periodic' or a history implies, and all conditions' paths."""
+    """Return the problem with the conditions that 'periodic' or a history implies, and their paths."""
     implied: dict[Equation, KeyPath] = {}
     stated = problem.written or problem
     for path, name in periodic.items():

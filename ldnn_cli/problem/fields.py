@@ -52,7 +52,7 @@ class Fields:
         self.cautions: list[str] = []
 
     def attempt(self, path: KeyPath, text: str, read: Callable[[str], T]) -> T | None:
-        """Return `read(text)`. If that raises an `ExpressionError`, record it at its place and return None."""
+        """Return `read(text)`, or record its `ExpressionError` at its place and return None."""
         lost = next(filter(is_command, self.document.escaped_words(path)), None)
         escape = f"in double quotes YAML takes the start of \\{lost} for an escape"
         try:
@@ -152,7 +152,7 @@ class Fields:
         return found
 
     def by_unknown(self, key: str, value: str | dict[str, str] | None, scope: Scope) -> dict[str, Expr]:
-        """Return a known function for each unknown, from one expression for all or from a mapping by unknown."""
+        """Return known functions by unknown, from one expression for all or from a mapping."""
         known = Scope(scope.variables, scope.parameters, sampled=scope.sampled, formulas=scope.formulas)
         if not isinstance(value, dict):
             tree = None if value is None else self.expression((key,), value, known)

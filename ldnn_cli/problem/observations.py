@@ -29,7 +29,7 @@ class Observations:
 def _layout(
     table: Table, variables: Sequence[str], unknowns: Sequence[str]
 ) -> tuple[list[int], dict[int, tuple[int, int | None]]]:
-    """Return the columns of the variables, and for each observed unknown those of its values and its sigma."""
+    """Return the variables' columns, and for each observed unknown those of its values and sigma."""
     names = [*variables, *unknowns]
     expected = f"name the columns in a first row: {', '.join(names)} and, if known, sigma"
     if table.header is None or not table.named:

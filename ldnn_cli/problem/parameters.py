@@ -94,7 +94,7 @@ def read_bounds(file: ProblemFile, fields: Fields) -> dict[str, Interval]:
 
 
 def _names_in(texts: list[str], scope: Scope) -> set[str]:
-    """Return the names in some expressions and in the formulas that they use. Faults are left to the parser."""
+    """Return the names in some expressions and in the formulas that they use, ignoring faults."""
     names, unread = set[str](), [(text, tuple[str, ...]()) for text in texts]
     while unread:
         text, arguments = unread.pop()

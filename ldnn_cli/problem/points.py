@@ -16,7 +16,7 @@ from ldnn_cli.problem.structure import slack
 
 
 def uniform_points(extent: Sequence[Interval], count: int) -> Array:
-    """Return a grid of `count` equally spaced points in each variable, ends included, as (points, variables)."""
+    """Return a uniform grid with `count` points in each variable, ends included, as (points, variables)."""
     share = np.arange(count)
     lines = [
         np.clip((low * (count - 1 - share) + high * share) / max(count - 1, 1), low, high)

@@ -117,7 +117,7 @@ _SPELLINGS = {"regularise": "regularize", "non_negative": "nonnegative"}
 
 
 def validated(document: Document) -> tuple[ProblemFile, set[str]]:
-    """Return the file with its valid keys only, and the names of the invalid ones. Faults go to the document."""
+    """Return the file's valid keys and the names of its invalid ones. Faults go to the document."""
     if not isinstance(document.data, dict):
         fix = "write lines of 'key: value', such as equation: y(x) = 1 + int(y(s), s, 0, x)"
         document.complain((), "the file holds no problem", fix)

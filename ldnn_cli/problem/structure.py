@@ -66,7 +66,7 @@ def number_read(name: str, domain: Sequence[Interval]) -> Unknown:
 
 
 def orders_in(tree: Expr, into_integrals: bool = True, axis: int = 0) -> dict[str, int]:
-    """Return the order of each unknown's highest derivative along an axis. A fractional order is rounded up."""
+    """Return each unknown's highest order of derivative along an axis, rounding fractional ones up."""
     orders: dict[str, int] = {}
     for node in walk(tree, into_integrals):
         if isinstance(node, Caputo) and isinstance(node.order, Number) and math.isfinite(node.order.value):
@@ -109,7 +109,7 @@ def held_axis(condition: Expr, variables: Sequence[str]) -> int | None:
 
 
 def sampled_reads(problem: Problem) -> list[Sampled]:
-    """Return the evaluations of sampled functions that are outside all integrals and depend on the variable."""
+    """Return the evaluations of sampled functions outside all integrals that depend on the variable."""
     trees = (bound_residual(problem, each) for each in problem.equations)
     nodes = (node for tree in trees for node in walk(tree, into_integrals=False))
     return [node for node in nodes if isinstance(node, Sampled) and free_symbols(node)]
@@ -292,7 +292,7 @@ def _is_piecewise_constant(argument: Expr) -> bool:
 
 
 def _one_sided_continuity(jumps: list[Expr], variable: str, points: Array) -> tuple[Array, Array]:
-    """Return, for each point, whether all the jumps are continuous from the left, and whether from the right."""
+    """Return, for each point, whether all the jumps are left-continuous, and whether right-continuous."""
     around = points + ASIDE * np.spacing(np.maximum(np.abs(points), SMALLEST_PLACE)) * np.array(
         [[-1], [0], [1]]
     )
