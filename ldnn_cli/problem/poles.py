@@ -46,11 +46,9 @@ def _approaches(problem: Problem, integral: Integral) -> Iterator[tuple[bool, Ar
     ends = [float(evaluate(end, values)) for end in (integral.lower, integral.upper)]
     for point in filter(math.isfinite, {*ends, *inner.values()}):
         for side in (-1, 1):
-            # The gaps are relative to the point's distance from the origin, with a floor for the origin
-            # itself.
-            near = point + side * max(abs(point), min(1e-3, abs(ends[1] - ends[0]))) * np.array(
-                [1e-7, 1e-10, 1e-13]
-            )
+            # The gaps are relative to the point's distance from the origin, which needs a floor near zero.
+            scale = max(abs(point), min(1e-3, abs(ends[1] - ends[0])))
+            near = point + side * scale * np.array([1e-7, 1e-10, 1e-13])
             if min(ends) < near[0] < max(ends):
                 found = evaluate(kernel(integral.body), {**values, integral.variable: near}) * np.ones(3)
                 yield point not in ends, near - point, found

@@ -218,7 +218,7 @@ def json_schema() -> dict[str, Any]:
         return list(map(standard, part)) if isinstance(part, list) else part
 
     schema = standard(ProblemFile.model_json_schema())
-    for name, setting in Settings.model_fields.items():  # and it drops one that stands before
+    for name, setting in Settings.model_fields.items():  # pydantic drops a limit before a validator
         limits = {
             word: getattr(constraint, key)
             for constraint in setting.metadata
