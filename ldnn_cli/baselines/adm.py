@@ -25,7 +25,7 @@ from ldnn_cli.collocation.newton.gauss_newton import newton_step
 from ldnn_cli.collocation.newton.window import Window, fineness
 from ldnn_cli.collocation.operators.collocation import collocation_grids
 from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE, Lowered
-from ldnn_cli.collocation.operators.nodes import Apply, Constant, Node, Read, Running
+from ldnn_cli.collocation.operators.nodes import Apply, Constant, Evaluation, Node, Running
 from ldnn_cli.collocation.operators.sampler import Sampler, holds_unknown
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
@@ -209,8 +209,8 @@ def _series(node: Node, components: list[Array]) -> Series:
     """An operator node applied to the series of components."""
     if isinstance(node, Constant):
         return Series.of(node.value)
-    if isinstance(node, Read):
-        return Series(lambda k: node.reader(components[k][:, node.unknown]))
+    if isinstance(node, Evaluation):
+        return Series(lambda k: node.evaluator(components[k][:, node.unknown]))
     if isinstance(node, Apply):
         return taylor.apply(node.name, *(_series(arg, components) for arg in node.args))
     if isinstance(node, Running):

@@ -41,7 +41,7 @@ def _beyond_the_plain_baselines(problem: Problem) -> str | None:
     reasons = {
         "It cannot find the numbers under 'solve_for'.": problem.solve_for,
         "It does not regularise.": problem.regularization,
-        "It cannot follow the solution's singular points.": problem.powers,
+        "It cannot follow the solution's singular points.": problem.singular_weights,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 

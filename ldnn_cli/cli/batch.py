@@ -1,19 +1,60 @@
-"""ldnn batch"""
+"""ldnn batch: solve many problems in parallel, and report what has finished even if interrupted."""
 
 import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
+from types import FrameType
 from typing import Annotated, Any
 
 import typer
 
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import Files, print_json, warn
-from ldnn_cli.cli.signals import ending_once
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.files.workbook import check_rows
 from ldnn_cli.files.writing import write_text
+
+# ------------------------------------------------------------------------------------------------------------
+# A request to end, as when a CI server cancels a job, is treated as an interruption like Ctrl-C.
+
+_ENDINGS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+class Ended(KeyboardInterrupt):
+    """A signal has asked the process to end. `status` is the exit status that a shell would give."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__()
+        self.status = 128 + number
+
+
+@contextmanager
+def _interruptible_once() -> Iterator[None]:
+    """Raise `Ended` at the first signal, and ignore later ones so that the results can still be written."""
+
+    def end(number: int, _: FrameType | None) -> None:
+        for ending in before:
+            signal.signal(ending, signal.SIG_IGN)
+        raise Ended(number)
+
+    # A signal that is ignored, as under nohup, stays ignored.
+    heeded = [ending for ending in _ENDINGS if signal.getsignal(ending) != signal.SIG_IGN]
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    before = {ending: signal.signal(ending, end) for ending in heeded if in_main_thread}
+    try:
+        yield
+    finally:
+        for ending, handler in before.items():
+            signal.signal(ending, handler)
+
+
+# ------------------------------------------------------------------------------------------------------------
+# The command.
 
 
 class Format(StrEnum):
@@ -66,14 +107,13 @@ def batch(
     from rich.console import Console
 
     from ldnn_cli.batch.cluster import run_on_cluster
-    from ldnn_cli.batch.plan import note_inputs, plan
+    from ldnn_cli.batch.jobs import note_inputs, plan
     from ldnn_cli.batch.pool import run_locally
     from ldnn_cli.batch.runner import Batch, Store
     from ldnn_cli.cli.progress import progress_bar
     from ldnn_cli.problem.settings import Settings
     from ldnn_cli.report import batch_tables as tables
-    from ldnn_cli.report.table import as_csv, as_markdown
-    from ldnn_cli.report.table_files import write_table
+    from ldnn_cli.report.table import as_csv, as_markdown, write_table
     from ldnn_cli.report.terminal import print_tables
 
     if resume and not out:
@@ -109,7 +149,7 @@ def batch(
             else:
                 print(as_csv(tidy()) if form == Format.csv else as_markdown(summary), end="")
 
-    with ending_once():
+    with _interruptible_once():
         try:
             with progress_bar(len(runs), quiet) as advance:
                 work.run(

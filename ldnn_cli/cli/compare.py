@@ -1,4 +1,4 @@
-"""ldnn compare"""
+"""ldnn compare: solve problems with the LDNN and with the baselines."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -11,8 +11,6 @@ from ldnn_cli.cli.delivery import Files, WantedPoints, print_json, warn
 from ldnn_cli.cli.options import Format
 from ldnn_cli.files.workbook import check_rows
 from ldnn_cli.problem.examples import PAPER_EXPERIMENTS, examples
-
-_PAPER_POINTS = 6
 
 
 class Baseline(StrEnum):
@@ -43,17 +41,15 @@ def compare(
     settings: dict[str, Any],
 ) -> int:
     """Set the LDNN beside other methods."""
-    from ldnn_cli.batch.plan import expanded
+    from ldnn_cli.batch.jobs import expanded
     from ldnn_cli.problem.loading import load
 
     options.check_form(as_json, form != Format.table)
     drawn = options.panels(panels, plot)
     files = expanded(files or [examples()[name] for name in PAPER_EXPERIMENTS])
     problems = [load(file, options.assignments(parameters)) for file in files]
-    wanted = [
-        WantedPoints.of(problem, at, points or (_PAPER_POINTS if at is None else None))
-        for problem in problems
-    ]
+    # The paper's tables have six points.
+    wanted = [WantedPoints.of(problem, at, points or (6 if at is None else None)) for problem in problems]
     problems[0].settings.overridden(settings)
     options.check_outputs(output, plot=plot)
     chosen = list(dict.fromkeys(baselines or Baseline))
@@ -65,8 +61,7 @@ def compare(
     from ldnn_cli.baselines import comparison
     from ldnn_cli.cli.progress import progress_line
     from ldnn_cli.report import comparison_tables as tables
-    from ldnn_cli.report.table import FORMATS, as_csv
-    from ldnn_cli.report.table_files import write_table
+    from ldnn_cli.report.table import FORMATS, as_csv, write_table
     from ldnn_cli.report.terminal import print_tables
 
     with progress_line(quiet) as tell:

@@ -1,4 +1,4 @@
-"""ldnn solve"""
+"""ldnn solve: solve one problem, once or whenever its file is saved."""
 
 import sys
 import time
@@ -11,7 +11,7 @@ import typer
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import Delivery, WantedPoints, error_text
 from ldnn_cli.files.errors import ProblemError, printable, refuse
-from ldnn_cli.files.inputs import FileState, file_state, note_input, recording_inputs
+from ldnn_cli.files.reading import FileState, file_state, note_input, recording_inputs
 from ldnn_cli.files.workbook import check_rows
 
 # ------------------------------------------------------------------------------------------------------------
@@ -25,7 +25,7 @@ class _OutdatedError(Exception):
 
 
 class Watcher:
-    """It watches every file that the last round tried to read, also one that was missing or faulty."""
+    """Watches every file that the last solve tried to read, even one that was missing or faulty."""
 
     def __init__(self, file: Path) -> None:
         self._file = file
@@ -69,7 +69,7 @@ class Watcher:
         return {path: file_state(path) for path in self._states}
 
     def _let_it_settle(self) -> None:
-        """An editor may empty or remove a file before it writes it."""
+        """Wait until the files stop changing, as an editor may empty or remove one before it writes it."""
         while (now := self._now()) != self._states:
             self._states = now
             time.sleep(_POLL)
@@ -103,17 +103,14 @@ def solve(
     settings: dict[str, Any],
 ) -> int:
     """Solve one problem."""
-    from ldnn_cli.cli.sources import check_one_source, from_file, typed
     from ldnn_cli.problem.loading import locate
 
-    check_one_source(bool(file), equation, condition or solve_for, "ldnn solve exp1")
+    options.check_one_source(bool(file), equation, condition or solve_for, "ldnn solve exp1")
     values = options.assignments(parameters)
     delivery = Delivery(as_json, form, output, plot, options.panels(panels, plot), save)
 
     def once(watcher: Watcher | None = None) -> int:
-        problem = (
-            from_file(file, domain, values) if file else typed(equation, condition, domain, values, solve_for)
-        )
+        problem = options.load_problem(file, equation, condition, solve_for, domain, values)
         problem.settings.overridden(settings)
         wanted = WantedPoints.of(problem, at, points)
         options.check_outputs(output, save, plot=plot)

@@ -12,7 +12,7 @@ from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.legendre import basis
 from ldnn_cli.collocation.basis.mesh import PAST_THE_EDGE, Axis, Mesh
-from ldnn_cli.collocation.operators.collocation import stable_reading
+from ldnn_cli.collocation.operators.collocation import stable_projection
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.system import find_continuity_conditions
 from ldnn_cli.expression.numeric import Array
@@ -171,7 +171,7 @@ class LegendreBasis:
 
     def at(self, nodes: Nodes, unknown: int, orders: Orders) -> tuple[Tensor, list[Tensor]]:
         """Return each panel's cell, and for each variable the derivatives as (panels, nodes or 1, terms)."""
-        through = stable_reading(self.lowered, unknown, orders[0], self.terms)
+        through = stable_projection(self.lowered, unknown, orders[0], self.terms)
         if (key := (nodes, through is None, orders)) not in self._values:
             local, pieces = as_array(nodes.local), as_array(nodes.pieces)
             factors = [

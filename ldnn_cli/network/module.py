@@ -11,7 +11,7 @@ from ldnn_cli.collocation.basis.mesh import PAST_THE_EDGE
 from ldnn_cli.network.functions import keep
 from ldnn_cli.network.ldnn import StackedLDNN
 from ldnn_cli.network.piecewise import PiecewiseNetwork
-from ldnn_cli.problem.powers import Power
+from ldnn_cli.problem.model import SingularWeight
 
 
 class PiecewiseLDNN(nn.Module):
@@ -23,7 +23,7 @@ class PiecewiseLDNN(nn.Module):
 
     powers: Tensor
 
-    def __init__(self, function: PiecewiseNetwork, powers: Sequence[Sequence[Power]]) -> None:
+    def __init__(self, function: PiecewiseNetwork, powers: Sequence[Sequence[SingularWeight]]) -> None:
         super().__init__()
         rows = [
             [output, power.point, power.side, power.exponent, power.length, power.levels_off]

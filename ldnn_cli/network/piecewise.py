@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from ldnn_cli.collocation.basis.mesh import PAST_THE_EDGE, Axis, Mesh
+from ldnn_cli.collocation.operators.singular_weights import weight
 from ldnn_cli.expression.calculus import derivative
 from ldnn_cli.expression.numeric import Array, evaluate
 from ldnn_cli.expression.tree import Symbol
 from ldnn_cli.network.weights import Taylor, Weights
-from ldnn_cli.problem.powers import Power, weight
+from ldnn_cli.problem.model import SingularWeight
 
 # Points pass through the layers in full blocks, so that a value does not depend on which others come with it.
 _BLOCK = 64
@@ -58,10 +59,13 @@ class PiecewiseNetwork:
     def reach(self, axis: int) -> tuple[float, float]:
         return float(self.layouts[axis][3, 0]), float(self.layouts[axis][3, -1])
 
-    def __call__(self, points: Array, orders: Sequence[int], powers: Sequence[Sequence[Power]]) -> Array:
+    def __call__(
+        self, points: Array, orders: Sequence[int], singular_weights: Sequence[Sequence[SingularWeight]]
+    ) -> Array:
         """Return a derivative of every unknown at (points, variables), as (points, unknowns).
 
-        Each output of the networks is multiplied by its `powers`. Where one is infinite the value is NaN.
+        Each output of the networks is multiplied by its `singular_weights`. Where one is infinite the value
+        is NaN.
         """
         taylor, cells = Taylor(orders), np.zeros(len(points), int)
         reached, coordinates = np.ones(len(points), bool), []
@@ -80,9 +84,9 @@ class PiecewiseNetwork:
             series[:, here] = outputs.reshape(len(series), blocks[0][0].size, series.shape[-1])[
                 :, : len(here)
             ]
-        for unknown, factors in enumerate(powers):
+        for unknown, factors in enumerate(singular_weights):
             if any(power.exponent for power in factors):
-                factor = taylor.of_one_variable(0, _power_derivatives(factors, points[:, 0], orders[0]))
+                factor = taylor.of_one_variable(0, _weight_derivatives(factors, points[:, 0], orders[0]))
                 series[..., unknown] = taylor.product(series[..., unknown], factor)
         return np.where(reached[:, None], taylor.highest_derivative(series), np.nan)
 
@@ -103,8 +107,8 @@ def _coordinate(axis: Axis, x: Array, pieces: Array, order: int) -> list[Array]:
     return [np.where(inside, t, np.sign(t)), *(np.where(inside, rate, 0.0) for rate in derivatives)]
 
 
-def _power_derivatives(powers: Sequence[Power], x: Array, order: int) -> list[Array]:
-    tree, derivatives = weight(powers, Symbol("x")), []
+def _weight_derivatives(singular_weights: Sequence[SingularWeight], x: Array, order: int) -> list[Array]:
+    tree, derivatives = weight(singular_weights, Symbol("x")), []
     for _ in range(order + 1):
         values = evaluate(tree, {"x": x}) + np.zeros(len(x))
         derivatives.append(np.where(np.isfinite(values), values, np.nan))

@@ -23,8 +23,8 @@ from ldnn_cli.collocation.operators.nodes import OVERSHOOT
 from ldnn_cli.collocation.operators.sampler import (
     Sampler,
     flattened,
+    has_affine_arguments,
     holds_unknown,
-    reads_in_lines,
     takes_root,
 )
 from ldnn_cli.collocation.quadrature.rule import Rule, TooLargeError
@@ -141,7 +141,7 @@ class _Translator:
         if isinstance(tree, Unknown):
             if (place := Unknown("", tree.args)) not in shared:
                 coordinates = [sampler.exact(arg, sites) for arg in tree.args]
-                shared[place] = Nodes(sampler.mesh, coordinates, reads_in_lines(tree, sites))
+                shared[place] = Nodes(sampler.mesh, coordinates, has_affine_arguments(tree, sites))
             unknown = sampler.lowered.unknowns.index(tree.name)
             return Evaluation(shared[place], unknown, tree.orders[: len(tree.args)], conditional)
         assert isinstance(tree, Call)
@@ -201,7 +201,7 @@ class Residual(nn.Module):
         if isinstance(problem, Discretisation):  # the solver brings its own mesh, points and rules
             self._build(problem)
             return
-        problem = replace(problem, powers=()) if isinstance(problem, Problem) else load(problem)
+        problem = replace(problem, singular_weights=()) if isinstance(problem, Problem) else load(problem)
         points = as_array(points) if isinstance(points, Tensor) else points
         try:
             with np.errstate(all="ignore"), torch.inference_mode(False):

@@ -1,4 +1,4 @@
-"""The ways in: a file, a bundled example's name, or a mapping."""
+"""Load a problem from a file, a bundled example or a mapping, and read it again with other parameters."""
 
 import os
 from collections.abc import Mapping
@@ -9,13 +9,12 @@ from typing import Any
 from ldnn_cli.expression.generated_names import IM, RE, taken_apart, whole_name
 from ldnn_cli.expression.lexer import spelled_name
 from ldnn_cli.files import limits
-from ldnn_cli.files.decoding import decode, read_bytes
 from ldnn_cli.files.errors import Place, did_you_mean, refuse
+from ldnn_cli.files.reading import decode, read_bytes
 from ldnn_cli.files.yaml_document import Document, as_written, from_python, from_yaml
 from ldnn_cli.problem.builder import build
 from ldnn_cli.problem.examples import examples
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.powers import moved_along
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -52,6 +51,7 @@ def load_on(
 
 
 def _replace_domain(document: Document, ends: list[str]) -> None:
+    """Put the ends given by --domain in the document, so that a fault in them is reported at that flag."""
     if not isinstance(document.data, dict):
         return
     key = next((key for key in document.data if key.lower() == "domain"), "domain")
@@ -64,6 +64,7 @@ def _replace_domain(document: Document, ends: list[str]) -> None:
 
 
 def locate(source: str | os.PathLike[str]) -> Path:
+    """Return the path of a problem file or of a bundled example. An existing file takes precedence."""
     path, bundled = Path(source), examples()
     if os.path.isfile(path) or str(source).removesuffix(".yaml") not in bundled:
         if not os.path.exists(path):
@@ -117,13 +118,22 @@ def with_parameters(problem: Problem, values: Mapping[str, complex | str]) -> Pr
             source=source,
             attachments=problem.attachments,
         )
-    return replace(found, powers=moved_along(problem.powers, problem.domain[0], found.domain[0]))
+    return replace(
+        found,
+        singular_weights=tuple(
+            each.moved(problem.domain[0], found.domain[0]) for each in problem.singular_weights
+        ),
+    )
 
 
 def as_complex_problem(problem: Problem) -> Problem:
+    """Return the problem read again with complex unknowns. Both parts keep an unknown's singular weights."""
     powers = (
-        replace(power, unknown=prefix + power.unknown) for power in problem.powers for prefix in (RE, IM)
+        replace(power, unknown=prefix + power.unknown)
+        for power in problem.singular_weights
+        for prefix in (RE, IM)
     )
     return replace(
-        reread({**problem.source, "complex": True}, problem.attachments, problem.name), powers=(*powers,)
+        reread({**problem.source, "complex": True}, problem.attachments, problem.name),
+        singular_weights=(*powers,),
     )

@@ -1,4 +1,4 @@
-"""What kind of equation a problem is: its orders, and where it reads its unknowns."""
+"""The structure of a problem: its orders, linearity and causality, and where it evaluates its unknowns."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,9 +7,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from ldnn_cli.expression.calculus import bind, slope
+from ldnn_cli.expression.calculus import bind, derivative, slope
 from ldnn_cli.expression.numeric import Array, evaluate
 from ldnn_cli.expression.tree import (
+    JUMPS,
+    ZERO,
     Call,
     Caputo,
     Equation,
@@ -28,15 +30,14 @@ from ldnn_cli.expression.tree import (
 from ldnn_cli.problem.model import Interval, Problem
 
 _FAR = 1e12  # stands for infinity when an interval is sampled
-_SAMPLES = {1: 201, 2: 15}  # along each variable, by their number
-_INNER_SAMPLES, _FEW_INNER_SAMPLES, _MANY = 33, 5, 500  # under an integral; fewer for so many points
-_CROWDING = 8  # the power that spreads samples over a half-line's decades
-_ROUNDING = 1e-14  # of an argument
+_ROUNDING = 1e-14  # the relative rounding error allowed in an argument
 
 
 @dataclass(frozen=True)
 class Use:
-    """One use of an unknown or a sampled function, seen at sample points of its equation."""
+    """One occurrence of an unknown or a sampled function, with its arguments at sample points of its
+    equation.
+    """
 
     node: Unknown | Sampled
     positions: tuple[Array, ...]  # its arguments
@@ -44,7 +45,9 @@ class Use:
 
 
 def bound_residual(problem: Problem, equation: Equation, free: tuple[str, ...] = ()) -> Expr:
-    """With the values of the parameters. The `free` ones are unknowns instead."""
+    """Return an equation's residual with the parameters' values put in. The `free` parameters become
+    unknowns.
+    """
     return _bound_residual(problem, equation, free)  # the cache would tell an omitted `free` from ()
 
 
@@ -53,17 +56,21 @@ def _bound_residual(problem: Problem, equation: Equation, free: tuple[str, ...])
     tree = equation.residual
     while free and (defined := free_symbols(tree) & problem.definitions.keys() - {*free, *problem.solve_for}):
         tree = substitute(tree, {name: problem.definitions[name] for name in defined})
-    tree = substitute(tree, {name: number_read(name, problem.domain) for name in free}) if free else tree
+    tree = (
+        substitute(tree, {name: parameter_as_unknown(name, problem.domain) for name in free})
+        if free
+        else tree
+    )
     return bind(tree, problem.parameters, problem.variables)
 
 
-def number_read(name: str, domain: Sequence[Interval]) -> Unknown:
-    """An unknown number is a constant function, read at one fixed point."""
+def parameter_as_unknown(name: str, domain: Sequence[Interval]) -> Unknown:
+    """Return the node for an unknown parameter, which is a constant function evaluated at one fixed point."""
     return Unknown(name, tuple(Number(next(filter(math.isfinite, ends), 0.0)) for ends in domain))
 
 
 def orders_in(tree: Expr, into_integrals: bool = True, axis: int = 0) -> dict[str, int]:
-    """The highest derivative of each unknown in a bound tree; a fractional one is rounded up."""
+    """Return each unknown's highest order of derivative along an axis, rounding fractional ones up."""
     orders: dict[str, int] = {}
     for node in walk(tree, into_integrals):
         if isinstance(node, Caputo) and isinstance(node.order, Number) and math.isfinite(node.order.value):
@@ -74,6 +81,7 @@ def orders_in(tree: Expr, into_integrals: bool = True, axis: int = 0) -> dict[st
 
 
 def unknown_orders(problem: Problem, axis: int = 0) -> dict[str, int]:
+    """Return the order of each unknown's highest derivative along an axis, over all the equations."""
     found = [
         orders_in(bound_residual(problem, each, free), axis=axis)
         for each in problem.equations
@@ -87,35 +95,50 @@ def highest_order(problem: Problem) -> int:
 
 
 def conditions_needed(problem: Problem) -> int:
-    """For the derivatives."""
+    """Return the number of conditions that the derivatives need, which is the sum of the unknowns' orders."""
     return sum(order for axis in (0, 1) for order in unknown_orders(problem, axis).values())
 
 
-def held_axis(condition: Expr, variables: Sequence[str]) -> int | None:
-    """For a condition along an edge, the variable that stands still. None for one between numbers."""
+def is_a_time(variable: str) -> bool:
+    """Return whether a variable is named like time. This only decides what the file leaves unsaid."""
+    return variable.lower() in ("t", "tau", "time")
+
+
+def fixed_axis(condition: Expr, variables: Sequence[str]) -> int | None:
+    """Return the axis of the variable that is fixed in a condition along an edge; None for any other
+    condition.
+    """
     running = [axis for axis, name in enumerate(variables) if name in free_symbols(condition)]
     return 1 - running[0] if len(variables) > 1 and len(running) == 1 else None
 
 
-def sampled_reads(problem: Problem) -> list[Sampled]:
-    """Those outside the integrals that move with the variable."""
+def sampled_evaluations(problem: Problem) -> list[Sampled]:
+    """Return the evaluations of sampled functions outside all integrals that depend on the variable."""
     trees = (bound_residual(problem, each) for each in problem.equations)
     nodes = (node for tree in trees for node in walk(tree, into_integrals=False))
     return [node for node in nodes if isinstance(node, Sampled) and free_symbols(node)]
 
 
 def sampled_side(problem: Problem) -> tuple[Sampled, Array] | None:
-    """Of a regularised equation: the read at whose samples it is imposed, and the variable's values there."""
-    for read in sampled_reads(problem) if problem.regularization and len(problem.variables) == 1 else ():
-        if isinstance(rate := slope(read.arg, problem.variables[0]), Number) and rate.value:
-            shift = evaluate(read.arg, {problem.variables[0]: np.zeros(1)})
-            return read, np.sort((problem.functions[read.name].points - shift) / rate.value)
+    """Return the sampled function that gives a regularised equation its data, and the x of each sample.
+
+    That is the first one outside the integrals whose argument is affine in x. Return None if there is none.
+    """
+    for evaluation in (
+        sampled_evaluations(problem) if problem.regularization and len(problem.variables) == 1 else ()
+    ):
+        if isinstance(rate := slope(evaluation.arg, problem.variables[0]), Number) and rate.value:
+            shift = evaluate(evaluation.arg, {problem.variables[0]: np.zeros(1)})
+            return evaluation, np.sort((problem.functions[evaluation.name].points - shift) / rate.value)
     return None
 
 
 def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]:
-    """Every read that a bound tree makes, by default leaving out what a `where` switches off."""
-    count = _SAMPLES[len(problem.variables)]
+    """Yield every evaluation of an unknown or a sampled function in a tree whose parameters are bound.
+
+    With `taken_only`, sample points at which a `where` switches the evaluation off are left out.
+    """
+    count = {1: 201, 2: 15}[len(problem.variables)]
     grids = np.meshgrid(*(sample_interval(*interval, count) for interval in problem.domain))
     if contains(tree, Unknown) and (samples := sampled_side(problem)):
         grids = (samples[1][np.linspace(0, len(samples[1]) - 1, count).astype(int)],)
@@ -134,7 +157,7 @@ def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]
 
         match node:
             case Integral(body, variable, lower, upper):
-                samples = _INNER_SAMPLES if size < _MANY else _FEW_INNER_SAMPLES
+                samples = 33 if size < 500 else 5  # each nested integral multiplies the number of points
                 inside = {name: np.repeat(value, samples) for name, value in values.items()}
                 inside[variable] = sample_interval(at(lower), at(upper), samples).ravel()
                 yield from visit(body, inside)
@@ -155,41 +178,45 @@ def uses(problem: Problem, tree: Expr, taken_only: bool = True) -> Iterator[Use]
 
 
 def sample_interval(low: float | Array, high: float | Array, count: int) -> Array:
-    """`count` points from `low` to `high` along a new last axis, crowded at the finite end of a half-line."""
+    """Return `count` points from `low` to `high` along a new last axis, crowded at `low` if `high` is
+    infinite.
+    """
     start, stop = (
         np.nan_to_num(np.asarray(end, dtype=float), nan=0, posinf=_FAR, neginf=-_FAR)[..., None]
         for end in (low, high)
     )
-    share = np.linspace(0, 1, count) ** np.where(np.isinf(high), _CROWDING, 1)[..., None]
+    # The eighth power spreads the samples over the decades of a half-line.
+    share = np.linspace(0, 1, count) ** np.where(np.isinf(high), 8, 1)[..., None]
     points = start * (1 - share) + stop * share
     return np.asarray(np.clip(points, np.minimum(start, stop), np.maximum(start, stop)))
 
 
 def slack(interval: Interval) -> float:
-    """How far rounding may carry an argument beyond an interval."""
+    """Return how far rounding may carry an argument beyond an interval."""
     return _ROUNDING * max([abs(end) for end in interval if math.isfinite(end)] or [0.0])
 
 
 def is_causal(problem: Problem, direction: int = 1, axis: int = 0) -> bool:
-    """Whether the solution up to x never depends on what lies beyond x, so it can be built from the left.
+    """Return whether the solution up to x never depends on values beyond x, so that it can be found by
+    marching.
 
-    With the direction -1, from the right.
+    The direction is 1 for a march from the left and -1 for one from the right. The test is by sampling.
     """
     start = problem.domain[axis][direction < 0]
     if start == -math.inf or (math.isinf(start) and len(problem.variables) > 1):
         return False
     for index, equation in enumerate((*problem.equations, *problem.conditions)):
         tree = bound_residual(problem, equation)
-        held = held_axis(tree, problem.variables)
+        held = fixed_axis(tree, problem.variables)
         runs = index < len(problem.equations) or held == 1 - axis
         if not runs and held is None and len(problem.variables) > 1:  # it is for an unknown number
             continue
         for use in (use for use in uses(problem, tree, taken_only=False) if isinstance(use.node, Unknown)):
-            read, here = use.positions[axis], use.variables[axis]
+            evaluation, here = use.positions[axis], use.variables[axis]
             behind = (
-                direction * (read - here) <= _ROUNDING * np.abs(here)
+                direction * (evaluation - here) <= _ROUNDING * np.abs(here)
                 if runs
-                else direction * read <= direction * start
+                else direction * evaluation <= direction * start
             )
             if not np.all(behind):
                 return False
@@ -197,7 +224,9 @@ def is_causal(problem: Problem, direction: int = 1, axis: int = 0) -> bool:
 
 
 def degree(tree: Expr) -> float:
-    """The degree of a tree as a polynomial in the unknowns; infinite if it is none."""
+    """Return the degree of a tree in the unknowns, by its sums and products. Any other function of an
+    unknown, a power included, gives infinity.
+    """
     if not contains(tree, Unknown):
         return 0
     match tree:
@@ -217,11 +246,61 @@ def degree(tree: Expr) -> float:
 
 
 def is_first_kind(residual: Expr, unknowns: Sequence[str]) -> bool:
-    """Whether they appear only under integrals."""
+    """Return whether the unknowns appear only under integrals."""
     return not orders_in(residual, into_integrals=False).keys() & {*unknowns}
 
 
-def reads_its_own_point(residual: Expr, problem: Problem) -> bool:
-    """Also under an integral, where y(x) is as good as a term outside it."""
+def evaluates_its_own_point(residual: Expr, problem: Problem) -> bool:
+    """Return whether an unknown is evaluated at x itself. That counts under an integral too, as it factors
+    out.
+    """
     variables = tuple(map(Symbol, problem.variables))
     return any(isinstance(node, Unknown) and node.args == variables for node in walk(residual))
+
+
+# ------------------------------------------------------------------------------------------------------------
+# Unknowns that are evaluated exactly at a jump of their equation.
+
+ASIDE = 8  # floats from a jump, which its rounding does not reach
+SMALLEST_PLACE = 1e-290  # beside zero, so that the floats aside are normal ones
+
+
+def evaluations_at_jumps(problem: Problem) -> tuple[set[Unknown], tuple[float, ...]]:
+    """Find where an unknown is evaluated exactly at a jump of its equation, as y(1) is beside ceil(x).
+
+    Return the evaluations that need the limit from the left, and the points at which the equation differs
+    from its limit on the side that is taken.
+    """
+    trees = [bound_residual(problem, each) for each in (*problem.equations, *problem.conditions)]
+    jumps = [node for tree in trees for node in walk(tree) if _is_known_jump(node, problem.variables)]
+    from_the_left, lone = set[Unknown](), set[float]()
+    for use in (use for tree in trees for use in uses(problem, tree)) if jumps else ():
+        if isinstance(use.node, Unknown) and _is_piecewise_constant(use.node.args[0]):
+            points, (low, high) = np.unique(use.positions[0]), problem.domain[0]
+            points = points[(points >= low) & (points <= high)]
+            left, right = _one_sided_continuity(jumps, problem.variables[0], points)
+            left, right = np.where(points == low, right, left), np.where(points == high, left, right)
+            if (left & ~right).any() and not (right & ~left).any():
+                from_the_left.add(use.node)
+            lone.update(points[~(left if use.node in from_the_left else right)].tolist())
+    return from_the_left, tuple(sorted(lone))
+
+
+def _is_known_jump(node: Expr, variables: tuple[str, ...]) -> bool:
+    """Return whether a node is a discontinuous function of the only variable and of nothing else."""
+    is_jump = isinstance(node, Call) and node.name in JUMPS and len(variables) == 1
+    return is_jump and free_symbols(node) == {*variables} and not contains(node, Unknown, Sampled, Integral)
+
+
+def _is_piecewise_constant(argument: Expr) -> bool:
+    """Return whether an argument is piecewise constant."""
+    return all(derivative(argument, name) == ZERO for name in free_symbols(argument))
+
+
+def _one_sided_continuity(jumps: list[Expr], variable: str, points: Array) -> tuple[Array, Array]:
+    """Return, for each point, whether all the jumps are left-continuous, and whether right-continuous."""
+    around = points + ASIDE * np.spacing(np.maximum(np.abs(points), SMALLEST_PLACE)) * np.array(
+        [[-1], [0], [1]]
+    )
+    before, at, after = np.stack([evaluate(jump, {variable: around}) for jump in jumps], axis=1)
+    return (before == at).all(axis=0), (after == at).all(axis=0)

@@ -11,13 +11,13 @@ from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import bound_tree
 from ldnn_cli.collocation.operators.sampler import Sampler, bare_sampler
+from ldnn_cli.collocation.operators.singular_weights import weights_on
 from ldnn_cli.collocation.quadrature.rule import Fineness, TooLargeError
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.observations import Observations
 from ldnn_cli.problem.points import uniform_points
-from ldnn_cli.problem.powers import powers_of
 from ldnn_cli.solver.result import Errors
 
 Approximation = Callable[[Array], Array]  # (points, variables) to (points, unknowns)
@@ -86,7 +86,7 @@ def true_errors(
     points = np.concatenate([training, test, uniform_points(extent, _DENSE_POINTS[len(extent)])])
     exact = exact_values(problem, lowered, points, deadline)[:, known]
     defined = np.isfinite(exact) & ~np.isin(
-        points[:, :1], [power.point for power in problem.powers if power.exponent < 0]
+        points[:, :1], [power.point for power in problem.singular_weights if power.exponent < 0]
     )
     miss = np.where(defined, np.abs(approximation(points)[:, known] - exact), 0.0)
     if not defined.any(axis=0).all():
@@ -95,7 +95,9 @@ def true_errors(
     if problem.is_complex:
         miss, exact = (np.hypot(parts[:, ::2], parts[:, 1::2]) for parts in (miss, exact))
     names = np.array(problem.unknowns)[known][:: 1 + problem.is_complex]
-    unbounded = [any(power.exponent < 0 for power in powers_of(problem.powers, name)) for name in names]
+    unbounded = [
+        any(power.exponent < 0 for power in weights_on(problem.singular_weights, name)) for name in names
+    ]
     mean = np.abs(exact[len(training) + len(test) :]).mean(axis=0)
     size = np.where(unbounded, np.maximum(np.abs(exact), mean), np.abs(exact).max(axis=0))
     train_miss, test_miss = miss[: len(training)], miss[len(training) : len(training) + len(test)]

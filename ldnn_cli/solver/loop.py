@@ -185,7 +185,7 @@ class Solved:
         """All unknowns as Legendre series."""
         approximation = self.candidate.approximation
         series = approximation.series(approximation.space.training_terms)
-        field = Field(self.candidate.mesh, levelled(series, self.lowered.numbers))
+        field = Field(self.candidate.mesh, levelled(series, self.lowered.parameter_count))
         return field if self.shifts is None else shifted(field, -self.shifts)
 
     def start(self) -> Start:
@@ -228,7 +228,7 @@ def run(
             judge(lowered, settings, candidate, stop),
             supervision is not None,
         )
-        return _for_the_user(solved, settings) if lowered.powers else solved
+        return _for_the_user(solved, settings) if lowered.singular_weights else solved
 
     best, tried = attempt(settings.tolerance), [settings.tolerance]
     while not context.clock.expired and (tolerance := _next_tolerance(best, tried, settings)):
@@ -246,7 +246,7 @@ def _next_tolerance(best: Solved, tried: list[float], settings: Settings) -> flo
     # Pieces that are too fine magnify rounding in a first-kind equation, so a looser aim may hit better.
     too_fine = best.verdict.cause in ("conditioning", "unresolved", "size", "unsettled", "dead-end")
     first_kind = any(is_first_kind(tree, lowered.unknowns) for tree in lowered.residuals)
-    if too_fine and first_kind and settings.adapt and not lowered.numbers:
+    if too_fine and first_kind and settings.adapt and not lowered.parameter_count:
         looser = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
         return next((tolerance for tolerance in looser if max(tried) < tolerance < _estimate(best)), None)
     return None

@@ -18,7 +18,7 @@ from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.basis.mesh import Mesh, cell_points
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.collocation.operators.lowering import lower
-from ldnn_cli.collocation.operators.singular_weights import weighted_peak
+from ldnn_cli.collocation.operators.singular_weights import weighted_peak, weights_on
 from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError, refuse
@@ -26,9 +26,8 @@ from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.network.archive import Record, damaged, read_archive, write_archive
 from ldnn_cli.network.piecewise import PiecewiseNetwork
 from ldnn_cli.problem.earlier_formats import reread_stored
-from ldnn_cli.problem.model import Interval, Problem
+from ldnn_cli.problem.model import Interval, Problem, SingularWeight
 from ldnn_cli.problem.points import checked_points, uniform_points
-from ldnn_cli.problem.powers import Power, powers_of
 from ldnn_cli.solver.error_measures import exact_values, residuals_at
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Errors, Result
@@ -109,11 +108,11 @@ class Solution:
         """The same networks as a torch module from (n, variables) to (n, unknowns)."""
         from ldnn_cli.network.module import PiecewiseLDNN  # this imports torch
 
-        return PiecewiseLDNN(self.function, self._powers)
+        return PiecewiseLDNN(self.function, self._singular_weights)
 
     @property
-    def _powers(self) -> list[list[Power]]:
-        return [powers_of(self.problem.powers, name) for name in self.problem.unknowns]
+    def _singular_weights(self) -> list[list[SingularWeight]]:
+        return [weights_on(self.problem.singular_weights, name) for name in self.problem.unknowns]
 
     @property
     def mesh(self) -> Mesh:
@@ -201,7 +200,7 @@ class Solution:
         size = _DEAR_POINTS_AT_ONCE if derivative or len(self.problem.variables) > 1 else _POINTS_AT_ONCE
         with isolated():
             for start in range(0, len(points), size):
-                found = self.function(points[start : start + size], orders, self._powers)
+                found = self.function(points[start : start + size], orders, self._singular_weights)
                 values[start : start + size] = found + 0.0  # no negative zero
         return values
 
@@ -233,8 +232,10 @@ class Solution:
         if np.isfinite(self.problem.domain).all() or not self.problem.unknowns:
             return list(self.problem.domain)
 
-        def values(points: Array) -> Array:  # without the powers, which may be infinite
-            return self.series([Anchored(points[:, 0])]) if self.problem.powers else self.table(points)
+        def values(points: Array) -> Array:  # without the singular weights, which may be infinite
+            return (
+                self.series([Anchored(points[:, 0])]) if self.problem.singular_weights else self.table(points)
+            )
 
         return visible_part(self.lowered, self.mesh, values)
 
@@ -257,7 +258,7 @@ class Solution:
         count = len((self.problem.written or self.problem).unknowns)
         each = np.split(self.series.coefficients, count, axis=1) if count else []
         powers = [
-            powers_of(self.problem.powers, name)
+            weights_on(self.problem.singular_weights, name)
             for name in self.problem.unknowns[:: 1 + self.problem.is_complex]
         ]
         return np.array(
@@ -313,7 +314,7 @@ class Solution:
     def _record(self) -> Record:
         losses = [[stage, loss] for stage, loss in self.losses if math.isfinite(loss)]
         # Others are 1.
-        powers = [asdict(power) for power in self.problem.powers if math.isfinite(power.point)]
+        powers = [asdict(power) for power in self.problem.singular_weights if math.isfinite(power.point)]
         return {
             "problem": dict(self.problem.source),
             "result": self.result.to_json(),
@@ -348,7 +349,9 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
 
     def restored(network: PiecewiseNetwork, record: Record) -> Solution:
         problem, shape = read(record["problem"], attachments, str(path)), network.weights.architecture
-        problem = replace(problem, powers=tuple(Power(**stored) for stored in record.get("powers", ())))
+        problem = replace(
+            problem, singular_weights=tuple(SingularWeight(**stored) for stored in record.get("powers", ()))
+        )
         if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
             raise ValueError("the network does not match the problem")
         smoothed = Smoothed(**record["smoothed"]) if record.get("smoothed") else None

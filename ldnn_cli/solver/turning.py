@@ -25,7 +25,7 @@ from ldnn_cli.expression.tree import (
     call,
     free_symbols,
     map_children,
-    map_reads,
+    map_unknowns,
     walk,
 )
 from ldnn_cli.network.weights import Weights
@@ -61,7 +61,7 @@ class Turn:
             points = (tuple(-point for point in points[0]), points[1])
 
         def turned(tree: Expr) -> Expr:
-            tree = map_reads(tree, _swapped) if self.swaps else tree
+            tree = map_unknowns(tree, _swapped) if self.swaps else tree
             tree = simplify(_mirrored(tree, frozenset(variables[:1]))) if self.mirrors else tree
             return with_time_outside(tree) if lowered.evolution else tree
 
@@ -77,7 +77,9 @@ class Turn:
             orders=lowered.orders_along(self.swaps),
             governs=matched(residuals, lowered.unknowns[: lowered.function_count]),
             evolves=lowered.evolution is not None,
-            causal=lowered.evolution is not None and None not in lowered.held_axes and not lowered.numbers,
+            causal=lowered.evolution is not None
+            and None not in lowered.fixed_axes
+            and not lowered.parameter_count,
         )
 
     def field(self, field: Field) -> Field:
@@ -133,8 +135,8 @@ def _with_mirrored_axis(mesh: Mesh) -> list[Axis]:
     ]
 
 
-def _swapped(read: Unknown) -> Unknown:
-    return Unknown(read.name, read.args[::-1], read.orders[::-1])
+def _swapped(evaluation: Unknown) -> Unknown:
+    return Unknown(evaluation.name, evaluation.args[::-1], evaluation.orders[::-1])
 
 
 def _mirrored(tree: Expr, names: frozenset[str]) -> Expr:
@@ -143,12 +145,13 @@ def _mirrored(tree: Expr, names: frozenset[str]) -> Expr:
         case Symbol(name) if name in names:
             return call("neg", tree)
         case Unknown(_, (first, second), (order, _)):
-            read = replace(tree, args=(_opposite(_mirrored(first, names)), _mirrored(second, names)))
-            return call("neg", read) if order % 2 else read
+            evaluation = replace(tree, args=(_opposite(_mirrored(first, names)), _mirrored(second, names)))
+            return call("neg", evaluation) if order % 2 else evaluation
         case Integral(body, variable, lower, upper):
             lower, upper = _mirrored(lower, names), _mirrored(upper, names)
             if any(
-                isinstance(read, Unknown) and variable in free_symbols(read.args[0]) for read in walk(body)
+                isinstance(evaluation, Unknown) and variable in free_symbols(evaluation.args[0])
+                for evaluation in walk(body)
             ):
                 return Integral(
                     _mirrored(body, names | {variable}), variable, _opposite(upper), _opposite(lower)

@@ -120,7 +120,7 @@ def _borne_out(lowered: Lowered, cause: Cause) -> Cause:
     """Return a cause that the equation itself supports. What failed may have been only its discretisation."""
     integrals = [node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Integral)]
     if cause == "singular" and all(lowered.first_kind):
-        if lowered.cauchy or lowered.powers:
+        if lowered.cauchy or lowered.singular_weights:
             return cause
         fixed_limits = not any(free_symbols(node.lower) | free_symbols(node.upper) for node in integrals)
         return "ill-posed" if fixed_limits else cause if lowered.causal or lowered.evolution else "stuck"

@@ -10,9 +10,9 @@ from typing import Any
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.numbers import is_eigenproblem
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.traceable import ready_to_trace
+from ldnn_cli.problem.unknown_parameters import is_eigenproblem
 from ldnn_cli.solver.architecture import ready_to_train
 from ldnn_cli.solver.known_errors import with_known_errors
 from ldnn_cli.solver.loop import solve_once
@@ -20,7 +20,7 @@ from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import worst_of
 from ldnn_cli.studies.branches.branch import Trace
 from ldnn_cli.studies.interpolation import with_interpolation_effect
-from ldnn_cli.studies.singular_weights.choice import power_choices, with_powers
+from ldnn_cli.studies.singular_weights.choice import weight_choices, with_singular_weights
 
 
 def solve(problem: Problem, progress: Callable[[str], None] | None = None, **settings: Any) -> Solution:
@@ -34,7 +34,7 @@ def solve(problem: Problem, progress: Callable[[str], None] | None = None, **set
 
 def _solved(problem: Problem, settings: Settings, context: Context) -> Solution:
     """Run the study with each choice of singular weights in turn. Most problems need none, and run once."""
-    return with_powers(problem, settings, context, _study)
+    return with_singular_weights(problem, settings, context, _study)
 
 
 def _study(problem: Problem, settings: Settings, context: Context) -> Solution:
@@ -81,7 +81,7 @@ def trace(
     chosen = problem.settings.overridden(settings).with_preset()
     with ready_to_train(chosen):
         context = Context.start(chosen.time_limit, progress)
-        problem = replace(problem, powers=power_choices(problem, chosen, context)[0])
+        problem = replace(problem, singular_weights=weight_choices(problem, chosen, context)[0])
         return trace_branch(problem, name, float(last), chosen, context)
 
 

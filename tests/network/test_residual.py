@@ -22,7 +22,7 @@ from ldnn_cli.expression.tree import Integral, Number, Symbol, Unknown, call
 from ldnn_cli.network.functions import torch_function
 from ldnn_cli.network.models import Interpolant, LegendreBasis
 from ldnn_cli.problem.examples import examples
-from ldnn_cli.problem.numbers import moves_something
+from ldnn_cli.problem.unknown_parameters import changes_discretisation
 from ldnn_cli.solver.turning import Turn
 from tests.catalogue import SOLVABLE, case
 from tests.expression.test_functions import PRIMITIVES
@@ -56,7 +56,9 @@ def assert_same(found, wanted, tolerance):
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_the_solver_s_residual_and_gradient_are_those_of_the_numpy_system(name):
     problem = ldnn_cli.load(CATALOGUE[name])
-    lowered = lower(problem, tuple(own for own in problem.solve_for if not moves_something(problem, own)))
+    lowered = lower(
+        problem, tuple(own for own in problem.solve_for if not changes_discretisation(problem, own))
+    )
     plane = len(lowered.variables) > 1
     lowered = Turn.of(lowered).problem(lowered) if plane else lowered
     mesh = []
@@ -75,7 +77,7 @@ def test_the_solver_s_residual_and_gradient_are_those_of_the_numpy_system(name):
     assert_same(found, wanted.residual, 1e-10)
     weights = np.random.default_rng(0).normal(size=len(found))
     (gradient,) = torch.autograd.grad(found, coefficients, torch.tensor(weights))
-    assert_same(gradient, levelled(np.tensordot(weights, wanted.jacobian, 1), lowered.numbers), 1e-10)
+    assert_same(gradient, levelled(np.tensordot(weights, wanted.jacobian, 1), lowered.parameter_count), 1e-10)
 
 
 @pytest.mark.parametrize("name", sorted(CATALOGUE.keys() - {"superconducting-gap"}))  # it has no function

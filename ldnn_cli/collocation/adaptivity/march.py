@@ -114,12 +114,12 @@ class March:
 
     def _plan(self, warm: Field | None = None, count: int | None = None) -> None:
         """Set the next window, with at most `count` pieces and with `warm` as its start value."""
-        held, retries = self._switches.held(self._equations), self._retries
-        alone = retries.troubled or held or self.spatial_mesh or self.norm.policy.keeps_small_values
+        frozen, retries = self._switches.frozen(self._equations), self._retries
+        alone = retries.troubled or frozen or self.spatial_mesh or self.norm.policy.keeps_small_values
         self._pieces = self.controller.stops.next_pieces()[: 1 if alone else count]
         mesh, past = [axis_of(self.finished.pieces + self._pieces), *self.spatial_mesh], self.finished.past
         self.window = Window(
-            mesh, self.controller.space, past, warm, retries.thorough, self._extinctions.levels(), held
+            mesh, self.controller.space, past, warm, retries.thorough, self._extinctions.levels(), frozen
         )
 
     def _finish(self, stop: Stop | None) -> None:
@@ -174,10 +174,10 @@ class March:
         return None
 
     def _looks_for_a_switch(self, field: Field, rough: bool) -> bool:
-        """Return whether another attempt has been arranged, with the switches held or up to an event."""
+        """Return whether another attempt has been arranged, with the switches frozen or up to an event."""
         found = (
             self._switches.review(field, self.controller.stops.room() - self._pieces[0].length)
-            if self.window.held
+            if self.window.frozen
             else rough and self._switches.start_watching(field)
         )
         if isinstance(found, tuple):
@@ -255,9 +255,14 @@ class March:
     def _improve(self, attempt: Attempt, field: Field, found: Array) -> bool:
         """Arrange a better attempt after a step that missed its target, and return False if there is none."""
         self._retries, truncation = self._retries.after_miss(attempt), attempt.decay.truncation
-        # With switches held, they are located once the piece is resolved.
+        # With switches frozen, they are located once the piece is resolved.
         cuts = known_cuts(
-            self._equations, field, 0, len(self.finished), found, math.inf if self.window.held else truncation
+            self._equations,
+            field,
+            0,
+            len(self.finished),
+            found,
+            math.inf if self.window.frozen else truncation,
         )
         if not self.controller.improve(
             attempt, cuts, max(self.norm.policy.target(is_graded=True), self.norm.floor)

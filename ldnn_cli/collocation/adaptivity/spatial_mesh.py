@@ -186,7 +186,7 @@ def for_the_initial_values(
     Pieces are chosen greedily from the left, each as long as its Legendre tail allows.
     """
     stated = (
-        explicit(tree) for tree, held in zip(lowered.conditions, lowered.held_axes, strict=True) if held == 0
+        explicit(tree) for tree, held in zip(lowered.conditions, lowered.fixed_axes, strict=True) if held == 0
     )
     trees, sampler = (
         [value for _, value in filter(None, stated) if not contains(value, Integral)],

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
-from ldnn_cli.collocation.basis.interpolation import Reader
+from ldnn_cli.collocation.basis.interpolation import PointEvaluator
 from ldnn_cli.collocation.basis.legendre import (
     EPS,
     TINY,
@@ -143,14 +143,18 @@ class Field:
     def read(
         self, unknown: int, points: Sequence[Anchored], orders: Sequence[int], in_lines: bool = False
     ) -> Array:
-        """Return the derivative of these `orders` of one unknown at the points. `Reader` has the details."""
-        reader = Reader(self.mesh, points, self.terms, orders, in_lines)
-        return reader(self.coefficients[:, unknown])
+        """Return the derivative of these `orders` of one unknown at the points. `PointEvaluator` has the
+        details.
+        """
+        evaluator = PointEvaluator(self.mesh, points, self.terms, orders, in_lines)
+        return evaluator(self.coefficients[:, unknown])
 
     def __call__(self, points: Sequence[Anchored]) -> Array:
         """Return every unknown at a flat list of points, as (points, unknowns)."""
-        reader = Reader(self.mesh, [point.each(lambda part: part[:, None]) for point in points], self.terms)
-        return np.hstack([reader(series) for series in self.coefficients.swapaxes(0, 1)])
+        evaluator = PointEvaluator(
+            self.mesh, [point.each(lambda part: part[:, None]) for point in points], self.terms
+        )
+        return np.hstack([evaluator(series) for series in self.coefficients.swapaxes(0, 1)])
 
 
 def shifted(field: Field, amounts: Array) -> Field:

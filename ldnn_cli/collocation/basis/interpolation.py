@@ -3,7 +3,7 @@
 Points have the shape (lines, nodes). In one variable a line is a quadrature panel. In two, one variable runs
 along the line and the other is constant on it. The rows of an equation share most of their panels, so the
 basis is stored once for each distinct line. That basis is Chebyshev's, which is cheaper to tabulate, and
-`Reader` converts the coefficients to it.
+`PointEvaluator` converts the coefficients to it.
 """
 
 from collections.abc import Callable, Sequence
@@ -79,7 +79,7 @@ class Lines:
         if count >= _WORTH_SHARING and nodes > 1 and count * nodes > _TOO_FEW_TO_SHARE:
             columns = [0, nodes // 2, -1]
             ends = points.each(lambda part: part[:, columns] if part.shape[1] > 1 else part)
-            # All lines past the last edge read the same held value.
+            # All lines past the last edge read the same continued value.
             local = np.clip(axis.local(ends, pieces[:, None]), -PAST_THE_EDGE, PAST_THE_EDGE)
             marks = np.ascontiguousarray(np.column_stack([pieces, local]))
             _, first, again = np.unique(marks.view("V32").ravel(), return_index=True, return_inverse=True)
@@ -182,7 +182,7 @@ def _combined(series: Array, basis: Array) -> Array:
 # The map from coefficients to values.
 
 
-class Reader:
+class PointEvaluator:
     """The linear map from one unknown's coefficients to its derivative of given `orders` at fixed points.
 
     A call applies the map, and `accumulate` applies its transpose to build rows of a Jacobian.

@@ -96,14 +96,14 @@ class Boxes:
             np.broadcast_to(end, len(self))
             for end in hull(*map(ranges.narrowed, (integral.lower, integral.upper)))
         )
-        read = [
+        evaluation = [
             index
             for node in walk(integral.body)
             if isinstance(node, Unknown)
             for index, argument in enumerate(node.args)
             if argument == Symbol(integral.variable)
         ]
-        axis = ranges.evaluator.mesh[read[0] if read else 0]
+        axis = ranges.evaluator.mesh[evaluation[0] if evaluation else 0]
         edges = axis.positions.total()
         width, outer = edges[-1] - edges[0], ranges.plain(Symbol(next(iter(self.sides))))
         reach = np.minimum(
@@ -113,12 +113,12 @@ class Boxes:
             np.where(np.isinf(low), edges[0] - reach, low),
             np.where(np.isinf(high), edges[-1] + reach, high),
         )
-        cuts = np.concatenate([[-np.inf], edges if read else edges[[0, -1]], [np.inf]])
+        cuts = np.concatenate([[-np.inf], edges if evaluation else edges[[0, -1]], [np.inf]])
         cuts = np.clip(cuts, low[:, None], high[:, None])
         index, block = np.nonzero(np.diff(cuts) > 0)
         left, right = cuts[index, block], cuts[index, block + 1]
         side = whole_stretches(self.root[index], Anchored(left), Anchored(right))
-        if read and not axis.affine:
+        if evaluation and not axis.affine:
             in_mesh = np.flatnonzero((block > 0) & (block <= len(axis)))
             side[in_mesh] = piece_stretches(
                 side["row"][in_mesh],

@@ -117,7 +117,7 @@ class Search:
 
     ranges: Ranges
     gaps: Mapping[str, Array]
-    _paces: dict[Expr, Array] = field(default_factory=dict)
+    _changes: dict[Expr, Array] = field(default_factory=dict)
     _steepnesses: dict[tuple[Expr, Expr], tuple[Array, Interval, Array]] = field(default_factory=dict)
     _found: dict[Expr, list[UnresolvedTerm]] = field(default_factory=dict)
 
@@ -245,11 +245,11 @@ class Search:
 
     def change_per_gap(self, node: Expr) -> Array:
         """Return the fraction of its range by which `node` may change between samples, as (sides, boxes)."""
-        if node not in self._paces:
-            self._paces[node] = self._pace(node)
-        return self._paces[node]
+        if node not in self._changes:
+            self._changes[node] = self._change_per_gap(node)
+        return self._changes[node]
 
-    def _pace(self, node: Expr) -> Array:
+    def _change_per_gap(self, node: Expr) -> Array:
         """Compute `change_per_gap` without its cache, by the chain rule.
 
         A variable changes by its gap. A function multiplies its argument's change by its steepness, and an

@@ -329,7 +329,7 @@ def defect_correction(
     # Roots are smoothed less than in training, so that the effect of smoothing them shows as an error.
     lowered = softened(lowered, window.extinctions, share=0.25)
     series = approximation.series(terms)
-    series = levelled(denoised(series) if max(lowered.orders) > 1 else series, lowered.numbers)
+    series = levelled(denoised(series) if max(lowered.orders) > 1 else series, lowered.parameter_count)
     field = window.field(window.past.reference if window.past else None, series, terms)
     sampler = Sampler(lowered, field, fineness(lowered, settings, terms, estimating=True), deadline)
     off_grid = find_off_grid_points(sampler, window.first, terms)

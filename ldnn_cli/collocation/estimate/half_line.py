@@ -29,7 +29,7 @@ from ldnn_cli.collocation.estimate.infinite_domain import (
     Beyond,
     Continuation,
     far_images,
-    felt_from_beyond,
+    feedback_from_beyond,
     last_fading,
 )
 from ldnn_cli.collocation.estimate.linearisation import Linearisation
@@ -59,7 +59,7 @@ from ldnn_cli.expression.tree import (
 )
 
 # ------------------------------------------------------------------------------------------------------------
-# The equation beyond the pieces of a half-line, and how far its solution moves from the held value.
+# The equation beyond the pieces of a half-line, and how far its solution moves from the continued value.
 
 _NOISE_MARGIN = 8.0
 _SINGULAR = 30 * EPS  # what a step leaves so undetermined does not move
@@ -92,12 +92,12 @@ def far_rows(sampler: Sampler, reach: float, distances: Array) -> FarRows:
         return rows[: count * len(distances)].reshape(count, len(distances), *rows.shape[1:]).swapaxes(0, 1)
 
     local, mass = by_point(at.couplings.local), by_point(at.couplings.mass)
-    # A held value is a sum over the outermost piece, and each read of it rounds as that does.
+    # A continued value is a sum over the outermost piece, and each evaluation of it rounds as that does.
     summed = np.abs(field.coefficients[-1 if reach > 0 else 0]).sum(axis=1)
     residual, noise = by_point(at.residual), by_point(at.noise) + EPS / 2 * np.abs(local[..., 0]) @ summed
     terms = by_point(at.couplings.local + at.couplings.elsewhere)
     usable = np.isfinite(residual + noise).all(axis=1) & np.isfinite(terms).all(axis=(1, 2, 3))
-    moving = terms.copy()  # the held value alone changes, and not the pieces before it
+    moving = terms.copy()  # the continued value alone changes, and not the pieces before it
     moving[..., 0] = by_point(at.jacobian[:, -1 if reach > 0 else 0, :, 0])
     moving[:, :, count:] = 0.0
     changes = _marched(sampler, reach, distances[usable], residual[usable], noise[usable], moving[usable])
@@ -143,8 +143,8 @@ def _marched(
 # ------------------------------------------------------------------------------------------------------------
 # Kernels that are still strong beyond the pieces of a half-line.
 #
-# Out there the solution is below the tolerance, or within it of its held value. Such a kernel may amplify
-# that little without bound, or trap a mode, so the pieces must reach past it.
+# Out there the solution is below the tolerance, or within it of its continued value. Such a kernel may
+# amplify that little without bound, or trap a mode, so the pieces must reach past it.
 
 _FARTHEST = 1e18  # reaches; further out a power in a kernel may overflow, which would look like fading
 
@@ -174,7 +174,7 @@ _OFF_CENTRE = 0.1  # so that the row is no symmetric kernel's zero
 
 
 @lru_cache(maxsize=16)
-def gathering_integrals(lowered: Lowered, direction: float) -> list[Integral]:
+def slowly_decaying_integrals(lowered: Lowered, direction: float) -> list[Integral]:
     """Return the integrals whose kernels decay too slowly in this direction to hide a faint tail of the
     solution.
     """
@@ -197,7 +197,7 @@ def gathering_integrals(lowered: Lowered, direction: float) -> list[Integral]:
     return found
 
 
-def holding(field: Field, middle: float, limits: dict[int, Array]) -> Field:
+def with_constant_ends(field: Field, middle: float, limits: dict[int, Array]) -> Field:
     """Return the field with one more piece at each of these sides, on which the unknowns have these constant
     values.
     """
@@ -211,7 +211,7 @@ def holding(field: Field, middle: float, limits: dict[int, Array]) -> Field:
     return Field([Axis.of(edges, singular_points)], np.array(series))
 
 
-def gathered(at: Linearisation, sampler: Sampler, far: FarRows, limit: Array) -> tuple[Array, Array]:
+def tail_contribution(at: Linearisation, sampler: Sampler, far: FarRows, limit: Array) -> tuple[Array, Array]:
     """Return how far the tail beyond the mesh moves each unknown, and the share of that from beyond each
     usable far point.
 
@@ -228,9 +228,9 @@ def gathered(at: Linearisation, sampler: Sampler, far: FarRows, limit: Array) ->
         (slice(row, row + 1), {})
         for row in range(conditions.start, conditions.start + len(lowered.conditions))
     ]
-    charges, parts = np.zeros(at.system.size), np.zeros(len(places))
+    forcing, parts = np.zeros(at.system.size), np.zeros(len(places))
     for tree, (block, sites) in zip((*lowered.residuals, *lowered.conditions), rows, strict=True):
-        for integral in dict.fromkeys(gathering_integrals(lowered, float(np.sign(places[-1])))):
+        for integral in dict.fromkeys(slowly_decaying_integrals(lowered, float(np.sign(places[-1])))):
             if (slope := partial(tree, integral)) == ZERO:
                 continue
             body, shape = (
@@ -253,14 +253,14 @@ def gathered(at: Linearisation, sampler: Sampler, far: FarRows, limit: Array) ->
                 np.abs(values[0]) - np.abs(values[1] - values[0])
             )
             steps = _between(np.where(density > 0, density, 0.0) * distances, np.log(distances))
-            charges[block] += steps.sum(axis=1)
+            forcing[block] += steps.sum(axis=1)
             parts[1:] = np.maximum(parts[1:], steps.max(axis=0))
     if not parts.any():
         return np.zeros(len(limit)), parts
     late = np.log(distances) > _LATE * np.log(distances[-1]) + (1 - _LATE) * np.log(distances[0])
     if not parts[late].sum() < _STILL_GROWING * parts.sum() < np.inf:
         return np.full(len(limit), np.inf), np.ones(len(parts))
-    response = largest(at.linear.solve(charges[at.system.imposed]), 1).max(axis=0)
+    response = largest(at.linear.solve(forcing[at.system.imposed]), 1).max(axis=0)
     return response, (parts[::-1].cumsum()[::-1] - parts) / parts.sum()
 
 
@@ -309,12 +309,12 @@ def unstable_rows(sampler: Sampler, reach: float, points: Anchored, couplings: A
         leading = leading if lowered.orders[lowered.governs[equation]] else np.ones(len(leading))
         chosen = np.union1d(chosen, extreme_rows(leading, others, usable))
     shortest = EPS * sampler.mesh[0].widths.min()
-    for row, reads in zip(
+    for row, evaluations in zip(
         chosen, frozen_rows(sampler, points.at(chosen)) if len(chosen) else (), strict=True
     ):
-        power = _SLOWEST_POWER_WITH_MEMORY if reads.width.any() else _SLOWEST_POWER
+        power = _SLOWEST_POWER_WITH_MEMORY if evaluations.width.any() else _SLOWEST_POWER
         slowest = power / min(distances[row], _LONGEST * reach)
-        if np.isfinite(reads.weight).all() and grows(reads, slowest, shortest, lowered):
+        if np.isfinite(evaluations.weight).all() and grows(evaluations, slowest, shortest, lowered):
             return np.array([row])
     return chosen[:0]
 
@@ -353,14 +353,14 @@ def _has_free_mode_at(sampler: Sampler, distances: Array) -> bool:
     if any(lowered.first_kind):
         return False
     decaying = 0
-    for reads, distance in zip(
+    for evaluations, distance in zip(
         frozen_rows(sampler, Anchored(centre(lowered) + distances)), distances, strict=True
     ):
-        near, mass = np.abs(reads.lag) < abs(distance) / 4, np.abs(reads.weight)
+        near, mass = np.abs(evaluations.lag) < abs(distance) / 4, np.abs(evaluations.weight)
         if not mass[~near].sum() <= _SCATTERED * mass.sum() < np.inf:
             return False
         decaying += decaying_modes(
-            reads.pick(near), np.sign(distance), _SLOWEST_POWER / abs(distance), shortest, order
+            evaluations.pick(near), np.sign(distance), _SLOWEST_POWER / abs(distance), shortest, order
         )
     at_infinity = sum(
         all(
@@ -416,7 +416,7 @@ class HalfLine(Continuation):
             moved, reaches[side] = self._slow_tail(side)
             total = total + 2 * moved
         if not any(reaches):
-            moved, reaches = felt_from_beyond(self.at, self.edges, change, self.allowed)
+            moved, reaches = feedback_from_beyond(self.at, self.edges, change, self.allowed)
             total = total + moved
         free_mode = has_free_mode(self.sampler, self.edges[self.open_ends])
         return Beyond(total, (reaches[0], reaches[1]), free_mode=free_mode)
@@ -426,12 +426,14 @@ class HalfLine(Continuation):
         it matters.
         """
         edge, distances, nothing = self.edges[side], self._distances[side], (0 * self.scale, 0.0)
-        if not gathering_integrals(self.lowered, np.sign(edge)):
+        if not slowly_decaying_integrals(self.lowered, np.sign(edge)):
             return nothing
-        at_limits = replace(self.sampler, field=holding(self.sampler.field, self.centre, self._limits))
+        at_limits = replace(
+            self.sampler, field=with_constant_ends(self.sampler.field, self.centre, self._limits)
+        )
         if not (far := far_rows(at_limits, edge, distances)).usable.any():
             return nothing
-        moved, shares = gathered(self.at, self.sampler, far, self._limits[side])
+        moved, shares = tail_contribution(self.at, self.sampler, far, self._limits[side])
         matters = shares * relative(moved, self.allowed).max() > WORTH_REACHING
         return moved, distances[far.usable][min(matters.sum(), len(matters) - 1)] if matters.any() else 0.0
 
@@ -477,7 +479,7 @@ def _far_distances(sampler: Sampler, reach: float, tolerance: float) -> tuple[Ar
     for equation, residual in enumerate(lowered.residuals):
         for kind, tree in enumerate((residual, skeleton(residual))):
             # A derivative gathers a residual over the length that it acts on, and so may an integral.
-            gathers = bool(gathering_integrals(lowered, np.sign(reach)))
+            gathers = bool(slowly_decaying_integrals(lowered, np.sign(reach)))
             own_order = 0 if kind else lowered.orders[lowered.governs[equation]]
             order = max(own_order, gathers and not kind)
             terms = [term for _, term in signed_terms(tree) if not contains(term, Integral)]

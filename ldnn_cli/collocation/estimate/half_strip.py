@@ -21,7 +21,7 @@ from ldnn_cli.collocation.estimate.infinite_domain import (
     Beyond,
     Continuation,
     far_images,
-    felt_from_beyond,
+    feedback_from_beyond,
     last_fading,
 )
 from ldnn_cli.collocation.estimate.linearisation import Linearisation
@@ -92,7 +92,7 @@ class HalfStrip(Continuation):
 
     def with_feedback(self, change: Array, reaches: list[float]) -> Beyond:
         if not any(reaches):
-            moved, reaches = felt_from_beyond(self.at, self.edges, change, self.allowed)
+            moved, reaches = feedback_from_beyond(self.at, self.edges, change, self.allowed)
             change = change + moved
         return Beyond(change, (reaches[0], reaches[1]), seen=True)
 
@@ -106,11 +106,14 @@ def strength_in_a_plane(sampler: Sampler, points: list[Anchored], distances: Arr
     rates = [np.full(len(points[0].anchor) * count, 1 / axis.widths.sum()) for axis in sampler.mesh]
     rates[lowered.open_axis] = np.tile(1 / np.abs(points[lowered.open_axis].total() - centre(lowered)), count)
     local, mass = np.zeros((2, len(rates[0])))
-    for read, slope in system.sensitivities(finished[:0]):
-        if read.unknown < count:
-            weights = rates[0][read.rows] ** read.order * rates[1][read.rows] ** read.orders[1]
-            size = np.abs(slope).sum(axis=1) * scale[read.unknown] * weights
-            (local if read.local else mass)[:] += np.bincount(read.rows, size, len(mass))
+    for evaluation, adjoint in system.sensitivities(finished[:0]):
+        if evaluation.unknown < count:
+            weights = (
+                rates[0][evaluation.rows] ** evaluation.order
+                * rates[1][evaluation.rows] ** evaluation.orders[1]
+            )
+            size = np.abs(adjoint).sum(axis=1) * scale[evaluation.unknown] * weights
+            (local if evaluation.local else mass)[:] += np.bincount(evaluation.rows, size, len(mass))
     return np.asarray((mass / local).reshape(count, len(distances), -1).max(axis=2).T)
 
 
@@ -119,8 +122,11 @@ def _integrates_along(lowered: Lowered, axis: int) -> bool:
     march.
     """
     variable = Symbol(lowered.variables[axis])
-    reads = (node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Unknown))
-    moved = any(read.args[axis] != variable and free_symbols(read.args[axis]) for read in reads)
+    evaluations = (node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Unknown))
+    moved = any(
+        evaluation.args[axis] != variable and free_symbols(evaluation.args[axis])
+        for evaluation in evaluations
+    )
     return moved and bool(axis or not lowered.causal)
 
 
@@ -172,7 +178,7 @@ def _along(at: Linearisation, sampler: Sampler, distances: Array) -> tuple[Array
     held = interpolate(
         lambda line: field(_crossed(0, places.anchor[:1], line[0])), spatial_mesh, field.terms
     )[:, :count]
-    # The held values are sums over the outermost cells, and round as those do.
+    # The continued values are sums over the outermost cells, and round as those do.
     outermost = np.split(np.abs(field.coefficients[:, :count]), len(field.mesh[0]))[-int(distances[0] > 0)]
     summed = outermost.reshape(*held.shape, field.terms).sum(axis=-2).ravel()
     scale, shares, gains = at.linear.scale[:count], np.zeros(len(distances)), []
@@ -189,7 +195,7 @@ def _along(at: Linearisation, sampler: Sampler, distances: Array) -> tuple[Array
         gains.append((inner, outer))
         if lowered.evolves and held.any() and growth_of(frozen.rates()).max(initial=0.0) > 1:
             shares[index] = np.inf
-    sides = [tree for tree, axis in zip(lowered.conditions, lowered.held_axes, strict=True) if axis]
+    sides = [tree for tree, axis in zip(lowered.conditions, lowered.fixed_axes, strict=True) if axis]
     return shares, dict.fromkeys(lowered.residuals, gains[0][0]) | dict.fromkeys(sides, gains[0][1])
 
 
@@ -201,20 +207,24 @@ def _across(
     """
     lowered, finished = sampler.lowered, sampler.field.coefficients
     points, rate = _crossed(1, centre(lowered) + distances, times), 1 / sampler.mesh[0].widths.sum()
-    initial = [k for k, axis in enumerate(lowered.held_axes) if axis == 0 and not at.first]
+    initial = [k for k, axis in enumerate(lowered.fixed_axes) if axis == 0 and not at.first]
     grids = [grid_at(points, condition=k) for k in (*[None] * lowered.function_count, *initial)]
     places = np.tile(points[1].total(), len(grids))
     system = System(
         sampler, grids, len(finished), checking=Checking(rates=np.full(len(places), rate)), traced=True
     )
     holds = np.zeros(len(places))
-    for read, slope in system.sensitivities(finished[:0]):
-        if read.trace and not read.orders[1]:
-            here = (read.trace.last_argument.total() == places[read.rows, None]) * (
-                1.0 if read.fading is None else read.fading
+    for evaluation, adjoint in system.sensitivities(finished[:0]):
+        if evaluation.trace and not evaluation.orders[1]:
+            here = (evaluation.trace.last_argument.total() == places[evaluation.rows, None]) * (
+                1.0 if evaluation.fading is None else evaluation.fading
             )
-            weights = np.abs(slope * here).sum(axis=1) * rate**read.order * at.linear.scale[read.unknown]
-            holds += np.bincount(read.rows, weights, len(holds))
+            weights = (
+                np.abs(adjoint * here).sum(axis=1)
+                * rate**evaluation.order
+                * at.linear.scale[evaluation.unknown]
+            )
+            holds += np.bincount(evaluation.rows, weights, len(holds))
     shape = len(grids), len(distances), -1
     shares = np.nan_to_num(relative(np.abs(system.residual(finished[:0])), holds), posinf=np.inf).reshape(
         shape

@@ -24,7 +24,7 @@ from ldnn_cli.collocation.basis.mesh import cell_points
 from ldnn_cli.collocation.estimate.linearisation import Linearisation
 from ldnn_cli.collocation.operators.lowered import centre
 from ldnn_cli.collocation.operators.sampler import Sampler
-from ldnn_cli.collocation.quadrature.breakpoints import arguments_read, find_roots
+from ldnn_cli.collocation.quadrature.breakpoints import arguments_of_functions, find_roots
 from ldnn_cli.expression.calculus import difference
 from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array
@@ -114,7 +114,7 @@ def far_images(sampler: Sampler, reach: float, count: int) -> Array:
     ends = sorted((middle + reach, middle + _FARTHEST_IMAGE * reach))
     low, high = (Anchored(np.full((len(sources), 1), end)) for end in ends)
     for tree in (*lowered.residuals, *lowered.edge_conditions):
-        for argument, owner in arguments_read(tree, variable):
+        for argument, owner in arguments_of_functions(tree, variable):
             if (
                 owner == lowered.open_axis
                 and argument != Symbol(variable)
@@ -137,7 +137,7 @@ def last_fading(strength: Array) -> Array:
     return np.flatnonzero((strength - later > _FADING * np.maximum(strength, 1.0)).any(axis=1))[-1:]
 
 
-def felt_from_beyond(
+def feedback_from_beyond(
     at: Linearisation, edges: Array, change: Array, allowed: Array
 ) -> tuple[Array, list[float]]:
     """Return how far the unknowns move if their constant values beyond the mesh are off by `change`.
@@ -147,19 +147,19 @@ def felt_from_beyond(
     """
     moved, reaches = np.zeros(len(change)), [0.0, 0.0]
     for side in np.flatnonzero(np.isinf(at.sampler.lowered.domain[at.sampler.lowered.open_axis])):
-        from_this_side, reaches[side] = _felt_from(at, edges[side], change, allowed)
+        from_this_side, reaches[side] = _feedback_from(at, edges[side], change, allowed)
         moved += from_this_side
     return moved, reaches
 
 
-def _felt_from(at: Linearisation, edge: float, change: Array, allowed: Array) -> tuple[Array, float]:
+def _feedback_from(at: Linearisation, edge: float, change: Array, allowed: Array) -> tuple[Array, float]:
     lowered, charges = at.sampler.lowered, np.zeros(at.system.size)
     distances, parts = [np.zeros(0)], [np.zeros(0)]
-    for read, slope in at.system.sensitivities(at.sampler.field.coefficients[at.first :]):
-        if read.place is not None and not read.orders[lowered.open_axis]:
-            reach = np.broadcast_to((read.place - centre(lowered)) / edge, slope.shape)
-            size = np.where(reach > 1, np.abs(slope) * change[read.unknown], 0.0)
-            charges += np.bincount(read.rows, size.sum(axis=1), len(charges))
+    for evaluation, adjoint in at.system.sensitivities(at.sampler.field.coefficients[at.first :]):
+        if evaluation.place is not None and not evaluation.orders[lowered.open_axis]:
+            reach = np.broadcast_to((evaluation.place - centre(lowered)) / edge, adjoint.shape)
+            size = np.where(reach > 1, np.abs(adjoint) * change[evaluation.unknown], 0.0)
+            charges += np.bincount(evaluation.rows, size.sum(axis=1), len(charges))
             distances.append(abs(edge) * reach[size > 0])
             parts.append(size[size > 0])
     if not charges.any():

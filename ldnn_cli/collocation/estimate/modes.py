@@ -17,15 +17,14 @@ from ldnn_cli.collocation.basis.legendre import along_axes, basis, gauss
 from ldnn_cli.collocation.estimate.linearisation import Linearisation
 from ldnn_cli.collocation.estimate.off_grid import cell_scan
 from ldnn_cli.collocation.estimate.slab_growth import slab_growth
-from ldnn_cli.collocation.estimate.symbol import Reads, frozen_rows, outgrown, turning
+from ldnn_cli.collocation.estimate.symbol import Evaluations, frozen_rows, outgrown, turning
 from ldnn_cli.collocation.operators.collocation import Grid
 from ldnn_cli.collocation.operators.lowered import Lowered, leads_locally, skeleton
 from ldnn_cli.collocation.operators.sampler import Sampler, finite_part
-from ldnn_cli.collocation.operators.singular_weights import damping_of
+from ldnn_cli.collocation.operators.singular_weights import damping_of, weight, weights_on
 from ldnn_cli.expression.calculus import partial
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Number, Symbol, Unknown, map_reads, walk
-from ldnn_cli.problem.powers import powers_of, weight
+from ldnn_cli.expression.tree import Number, Symbol, Unknown, map_unknowns, walk
 from ldnn_cli.problem.structure import is_first_kind
 
 # ------------------------------------------------------------------------------------------------------------
@@ -53,21 +52,25 @@ def has_free_start(at: Linearisation) -> bool:
     frozen = zip(frozen_rows(at.sampler, points), points.beyond(start), strict=True)
     # The quadrature follows complex powers only roughly, which will not do where an integral leads.
     local = all(leads_locally(lowered, equation) for equation in range(len(at.grids)))
-    return all(_has_free_power(reads, distance, max(lowered.orders), local) for reads, distance in frozen)
+    return all(
+        _has_free_power(evaluations, distance, max(lowered.orders), local) for evaluations, distance in frozen
+    )
 
 
-def _has_free_power(reads: Reads, distance: float, order: int, complex_too: bool) -> bool:
+def _has_free_power(evaluations: Evaluations, distance: float, order: int, complex_too: bool) -> bool:
     """Whether some (x - start)**p solves the equation frozen at this distance from the start.
 
     Powers up to order - 1 are held by the conditions. Any with a larger real part is free.
     """
-    held, place = max(order - 1, 0), 1 - (reads.lag + reads.width / 2) / distance
-    reads, place = reads.pick(near := (place > 0) & (place < _NOT_AHEAD)), place[near]
+    held, place = max(order - 1, 0), 1 - (evaluations.lag + evaluations.width / 2) / distance
+    evaluations, place = evaluations.pick(near := (place > 0) & (place < _NOT_AHEAD)), place[near]
 
     def phases(p: Array) -> Array:
         p = held + p[:, None]
-        factors = [np.where(reads.order > k, (p - k) / distance, 1.0) for k in range(max(order, 1))]
-        return reads.determinants(reads.weight * np.prod(factors, axis=0) * place ** (p - reads.order))
+        factors = [np.where(evaluations.order > k, (p - k) / distance, 1.0) for k in range(max(order, 1))]
+        return evaluations.determinants(
+            evaluations.weight * np.prod(factors, axis=0) * place ** (p - evaluations.order)
+        )
 
     def half_circle(along: Array) -> Array:
         radius = _LARGEST_COMPLEX_POWER * np.minimum(along / _UP, 1.0) ** 2
@@ -124,8 +127,8 @@ def singular_ends(at: Linearisation) -> list[SingularEnd]:
         if not (np.isfinite(end) and _is_degenerate(at, edge) and (held := _conditions_at(lowered, end))):
             continue
         point = axis.points(np.array([side % len(axis)]), np.array([inward * (_INSIDE - 1)]))
-        (reads,) = frozen_rows(at.sampler, point)
-        found = [_powers(lowered, reads, k, point.beyond(edge).item()) for k in range(len(at.grids))]
+        (evaluations,) = frozen_rows(at.sampler, point)
+        found = [_powers(lowered, evaluations, k, point.beyond(edge).item()) for k in range(len(at.grids))]
         if len(powers := [roots for roots in found if roots is not None]) < len(found):
             continue
         rows, surpluses, contradicted = list[int](), [], False
@@ -163,7 +166,9 @@ def _leaps(at: Linearisation, condition: int, side: int) -> bool:
     pairs = np.append(tip * np.array(_BESIDE_THE_TIP), np.geomspace(tip, longest, 4)[1:3])
     points = Anchored(np.full((len(pairs), 1), anchor), offset + pairs[:, None] * (-1 if side else 1))
     variable = lowered.variables[0]
-    tree = map_reads(lowered.conditions[condition], lambda read: replace(read, args=(Symbol(variable),)))
+    tree = map_unknowns(
+        lowered.conditions[condition], lambda evaluation: replace(evaluation, args=(Symbol(variable),))
+    )
     misses, rounding = at.sampler.with_rounding(tree, {variable: points})
     near, far = misses.reshape(2, 2).T
     steady = np.abs(far) > _STEADY * np.abs(far - near)
@@ -181,21 +186,31 @@ def _conditions_at(lowered: Lowered, end: float) -> dict[str, dict[int, int]]:
     found: dict[str, dict[int, int]] = {}
     functions = lowered.unknowns[: lowered.function_count]
     for index, tree in enumerate(lowered.conditions):
-        reads = [node for node in walk(tree) if isinstance(node, Unknown) and node.name in functions]
-        if len({read.name for read in reads}) == 1 and all(read.args == (Number(end),) for read in reads):
-            found.setdefault(reads[0].name, {})[index] = max(read.order for read in reads)
+        evaluations = [node for node in walk(tree) if isinstance(node, Unknown) and node.name in functions]
+        if len({evaluation.name for evaluation in evaluations}) == 1 and all(
+            evaluation.args == (Number(end),) for evaluation in evaluations
+        ):
+            found.setdefault(evaluations[0].name, {})[index] = max(
+                evaluation.order for evaluation in evaluations
+            )
     return found
 
 
-def _powers(lowered: Lowered, reads: Reads, equation: int, distance: float) -> Array | None:
+def _powers(lowered: Lowered, evaluations: Evaluations, equation: int, distance: float) -> Array | None:
     """Return the roots of an equation's indicial polynomial, or None unless its own unknown at the point
     outweighs all else in it.
     """
     unknown = lowered.governs[equation]
-    reads = reads.pick(reads.entry // reads.unknowns == equation)
-    local = (reads.entry % reads.unknowns == unknown) & (reads.lag == 0) & (reads.width == 0)
-    terms = reads.weight * np.where(reads.lag == 0, distance, 1.0) ** -reads.order.astype(float)
-    weights = np.bincount(reads.order[local], terms[local], lowered.orders[unknown] + 1)
+    evaluations = evaluations.pick(evaluations.entry // evaluations.unknowns == equation)
+    local = (
+        (evaluations.entry % evaluations.unknowns == unknown)
+        & (evaluations.lag == 0)
+        & (evaluations.width == 0)
+    )
+    terms = evaluations.weight * np.where(evaluations.lag == 0, distance, 1.0) ** -evaluations.order.astype(
+        float
+    )
+    weights = np.bincount(evaluations.order[local], terms[local], lowered.orders[unknown] + 1)
     if not np.abs(terms[~local]).sum() < _NEGLIGIBLE * abs(weights[-1]) < np.inf:
         return None if lowered.orders[unknown] else np.zeros(0)
     indicial = Polynomial([0.0])
@@ -240,7 +255,7 @@ def _joins_its_ends(at: Linearisation, axis: int) -> bool:
     """As periodic conditions do. Only then does damping keep a wave from fitting."""
     lowered = at.sampler.lowered
     along_it = (
-        tree for tree, held in zip(lowered.conditions, lowered.held_axes, strict=True) if held == axis
+        tree for tree, held in zip(lowered.conditions, lowered.fixed_axes, strict=True) if held == axis
     )
     return all(
         len({node.args[axis] for node in walk(tree) if isinstance(node, Unknown)}) > 1 for tree in along_it
@@ -329,9 +344,11 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
     weights = at.linear.row_weights
     # After the first step of a march there are no conditions, and continuity with the past takes their place.
     # Conditions along edges are left out, as a change in one of their rows would be a spike.
-    count = lowered.numbers + (0 if lowered.has_partials else lowered.held_count)
+    count = lowered.parameter_count + (0 if lowered.has_partials else lowered.needed_conditions)
     rows = system.among_imposed(system.condition_rows).start + np.arange(count)
-    if lowered.cauchy and not (max(lowered.orders) or any(power.exponent for power in lowered.powers)):
+    if lowered.cauchy and not (
+        max(lowered.orders) or any(power.exponent for power in lowered.singular_weights)
+    ):
         rows = rows[:0]  # the answer to any change would be unbounded
     rows = np.delete(rows, [condition for end in ends for condition in end.conditions])
     changes, allowed = (
@@ -345,7 +362,9 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
     for equation, (grid, unknown) in enumerate(zip(at.grids, lowered.governs, strict=True)):
         name = lowered.unknowns[unknown]
         powers = (
-            powers_of(lowered.powers, name) if lowered.smoothness[unknown] > lowered.orders[unknown] else []
+            weights_on(lowered.singular_weights, name)
+            if lowered.smoothness[unknown] > lowered.orders[unknown]
+            else []
         )
         may_be_unbounded = (
             lowered.smoothness[unknown] == 1 > lowered.orders[unknown] and lowered.bounded and not powers

@@ -119,7 +119,7 @@ def find_off_grid_points(sampler: Sampler, first: int, terms: int) -> OffGridPoi
     for equation, tree in enumerate(lowered.residuals):
         for target in (tree, skeleton(tree), call("/", ONE, leading_coefficient(lowered, equation))):
             scan.search(target)
-    for tree, held in zip(lowered.conditions, lowered.held_axes, strict=True):
+    for tree, held in zip(lowered.conditions, lowered.fixed_axes, strict=True):
         if held or (held == 0 and not first):
             scan.search(tree)
     sides, abrupt = scan.leaves()
@@ -310,7 +310,9 @@ def weigh_off_grid_residuals(
         else:
             bad = inner > _VALUE_WORSENS * outer
         # An exponent has its rounding too, which counts with the residual.
-        weighted = np.isin(off_grid.points[0].anchor[deep], [power.point for power in lowered.powers])
+        weighted = np.isin(
+            off_grid.points[0].anchor[deep], [power.point for power in lowered.singular_weights]
+        )
         if (bad := bad & (excess[rows[deep]] > 0) & ~weighted).any():
             singular_at = float(off_grid.points[0].anchor[deep[bad][0]])
             unbounded = not order and bool((inner > _UNBOUNDED * outer)[bad][0])
@@ -371,7 +373,9 @@ def _shares(at: Linearisation, equation: int, off_grid: OffGridPoints, rows: Arr
         mass = at.couplings.mass.sum(axis=2) @ at.linear.scale
         shorter = np.clip(np.nan_to_num(mass[nearest] / mass[rows], nan=1.0), 1.0, _LARGEST_SHARE)
         narrower = weaker * np.maximum(width / field.terms / length, 1.0)
-        for power in lowered.powers:  # toward its point the integral is larger than its length suggests
+        for (
+            power
+        ) in lowered.singular_weights:  # toward its point the integral is larger than its length suggests
             distance = np.abs(off_grid.points[0].beyond(Anchored(np.array(power.point))))
             narrower = np.minimum(narrower, weaker * shorter * np.maximum(distance / length, 1.0))
         return np.asarray(np.where(off_grid.at_an_edge, shorter, narrower))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored, join
 from ldnn_cli.collocation.basis.broadcasting import filled
-from ldnn_cli.collocation.basis.interpolation import Reader
+from ldnn_cli.collocation.basis.interpolation import PointEvaluator
 from ldnn_cli.collocation.basis.legendre import TINY, gauss, widest_gap
 from ldnn_cli.collocation.basis.mesh import Axis, cell_pieces
 from ldnn_cli.collocation.enclosure.scan import Scan
@@ -16,7 +16,7 @@ from ldnn_cli.collocation.estimate.linearisation import Linearisation
 from ldnn_cli.collocation.estimate.symbol import extreme_rows, followed_rates
 from ldnn_cli.collocation.operators.collocation import Grid, grid_at, nodes_across
 from ldnn_cli.collocation.operators.lowered import Lowered, local_coefficients, skeleton
-from ldnn_cli.collocation.operators.nesting import has_double_integrals, reads_across, reads_along
+from ldnn_cli.collocation.operators.nesting import evaluates_across, evaluates_along, has_double_integrals
 from ldnn_cli.collocation.operators.nodes import Checking
 from ldnn_cli.collocation.operators.sampler import Sampler, bare_sampler, finite_part
 from ldnn_cli.collocation.operators.system import System
@@ -70,7 +70,7 @@ def frozen_slices(sampler: Sampler, times: Anchored, rates: Array, terms: int) -
     lowered, spatial_mesh, count = sampler.lowered, sampler.mesh[1], len(rates)
     grids = [_grid(times, spatial_mesh, nodes_across(lowered, unknown, terms)) for unknown in lowered.governs]
     middle = spatial_mesh.part(0, 1)
-    grids += [_grid(times, middle, np.zeros(1), k) for k, axis in enumerate(lowered.held_axes) if axis]
+    grids += [_grid(times, middle, np.zeros(1), k) for k, axis in enumerate(lowered.fixed_axes) if axis]
     time = np.concatenate([np.repeat(np.arange(count), len(grid.role) // count) for grid in grids])
     owner = np.concatenate([np.full(len(grid.role), index) for index, grid in enumerate(grids)])
     # An equation without a derivative by t is multiplied by z/z0, and what it remembers falls like z0/z.
@@ -78,22 +78,25 @@ def frozen_slices(sampler: Sampler, times: Anchored, rates: Array, terms: int) -
     finished = sampler.field.coefficients
     system = System(sampler, grids, len(finished), checking=Checking(rates=rates[time]), traced=True)
     matrices = np.zeros((PARTIAL_ORDER + 1, len(time), len(spatial_mesh), lowered.function_count, terms))
-    for read, slope in system.sensitivities(finished[:0]):
-        if read.trace and read.unknown < lowered.function_count:
-            fading = filled(1.0 if read.fading is None else read.fading, slope.shape)
-            weight = slope * fading * rates[time[read.rows], None] ** read.order
-            places = read.trace.last_argument._replace(
-                anchor=filled(read.trace.last_argument.anchor, slope.shape)
+    for evaluation, slope in system.sensitivities(finished[:0]):
+        if evaluation.trace and evaluation.unknown < lowered.function_count:
+            fading = filled(1.0 if evaluation.fading is None else evaluation.fading, slope.shape)
+            weight = slope * fading * rates[time[evaluation.rows], None] ** evaluation.order
+            places = evaluation.trace.last_argument._replace(
+                anchor=filled(evaluation.trace.last_argument.anchor, slope.shape)
             )
             # A value that is only held beyond a half-line's last piece would feed back as no solution does.
             weight *= (places.total() >= sum(spatial_mesh.edge(0))) & (
                 places.total() <= sum(spatial_mesh.edge(-1))
             ) | np.isinf(places.anchor)
-            reader = Reader([spatial_mesh], [places], terms, [read.orders[1]])
-            higher = raised[read.rows, None] & (fading == 1) & (read.order < PARTIAL_ORDER)
-            for power, part in ((read.order, weight * ~higher), (read.order + 1, weight * higher)):
+            evaluator = PointEvaluator([spatial_mesh], [places], terms, [evaluation.orders[1]])
+            higher = raised[evaluation.rows, None] & (fading == 1) & (evaluation.order < PARTIAL_ORDER)
+            for power, part in (
+                (evaluation.order, weight * ~higher),
+                (evaluation.order + 1, weight * higher),
+            ):
                 if part.any():
-                    reader.accumulate(matrices[power], read.rows, part, read.unknown, 0)
+                    evaluator.accumulate(matrices[power], evaluation.rows, part, evaluation.unknown, 0)
     flat, residual = matrices.reshape(len(matrices), len(time), -1), system.residual(finished[:0])
     continuity_conditions = _continuity_conditions(
         spatial_mesh, lowered.orders_along(1)[: lowered.function_count], terms
@@ -119,7 +122,7 @@ def forgetful(sampler: Sampler, rate: float) -> Sampler:
     now, start = Symbol(lowered.variables[0]), Number(lowered.domain[0][0])
 
     def shortened(tree: Expr) -> Expr:
-        if isinstance(tree, Integral) and (tree.lower, tree.upper) == (start, now) and reads_along(tree):
+        if isinstance(tree, Integral) and (tree.lower, tree.upper) == (start, now) and evaluates_along(tree):
             return replace(tree, lower=call("max", start, call("+", now, Number(-_FADED / rate))))
         return map_children(tree, shortened)
 
@@ -267,7 +270,7 @@ def _may_prefer_a_wavelength(sampler: Sampler) -> bool:
     """
     lowered = sampler.lowered
     return lowered.function_count > 1 or any(
-        reads_across(tree, lowered.variables[1]) for tree in lowered.residuals
+        evaluates_across(tree, lowered.variables[1]) for tree in lowered.residuals
     )
 
 

@@ -38,7 +38,7 @@ _PARTS = 8  # that a sudden turn is cut into
 
 
 @dataclass(frozen=True)
-class Reads:
+class Evaluations:
     """The terms of the symbol at one point. A quadrature node counts as a linear kernel over the lags from
     `lag` to `lag + width`.
     """
@@ -59,14 +59,14 @@ class Reads:
     def _columns(self) -> tuple[Array, ...]:
         return self.entry, self.order, self.weight, self.lag, self.width, self.tilt
 
-    def _with(self, columns: Iterable[Array]) -> "Reads":
+    def _with(self, columns: Iterable[Array]) -> "Evaluations":
         entry, order, weight, lag, width, tilt = columns
-        return Reads(entry, order, weight, lag, width, tilt, self.unknowns, self.check_time)
+        return Evaluations(entry, order, weight, lag, width, tilt, self.unknowns, self.check_time)
 
-    def pick(self, kept: Array) -> "Reads":
+    def pick(self, kept: Array) -> "Evaluations":
         return self._with(column[kept] for column in self._columns())
 
-    def merged(self, below: float) -> "Reads":
+    def merged(self, below: float) -> "Evaluations":
         """Return the symbol in which all lags below this one are taken as zero."""
         near = np.abs(self.lag) + self.width < below
         kinds, kind = np.unique(np.stack([self.entry[near], self.order[near]]), axis=1, return_inverse=True)
@@ -105,34 +105,34 @@ class Reads:
         return self.determinants(terms * z[:, None] ** self.order if self.order.any() else terms)
 
 
-def frozen_rows(sampler: Sampler, points: Anchored) -> list[Reads]:
+def frozen_rows(sampler: Sampler, points: Anchored) -> list[Evaluations]:
     """Return the symbol at each of these points, from the derivatives of the residual there."""
     lowered, count = sampler.lowered, len(points.anchor)
     grids = [grid_at([points])] * len(lowered.residuals)
     system = System(sampler, grids, 0, traced=True)
     parts, places = [], []
-    for read, slope in system.sensitivities(sampler.field.coefficients):
-        equation, place = np.divmod(read.rows, count)
-        if read.trace is None or equation[0] >= len(grids) or read.unknown >= len(grids):
+    for evaluation, slope in system.sensitivities(sampler.field.coefficients):
+        equation, place = np.divmod(evaluation.rows, count)
+        if evaluation.trace is None or equation[0] >= len(grids) or evaluation.unknown >= len(grids):
             continue
         here = points.at(place[:, None])
         weight = slope
-        lag, width, tilt = here.beyond(read.trace.points) + 0 * weight, *np.zeros((2, *weight.shape))
-        if read.trace.panel_ends is not None and weight.shape[1] > 1:
+        lag, width, tilt = here.beyond(evaluation.trace.points) + 0 * weight, *np.zeros((2, *weight.shape))
+        if evaluation.trace.panel_ends is not None and weight.shape[1] > 1:
             weight, lag, width, tilt = _spread(
-                weight, lag, here.beyond(read.trace.panel_ends), read.trace.weights
+                weight, lag, here.beyond(evaluation.trace.panel_ends), evaluation.trace.weights
             )
-        entry = equation[:, None] * len(grids) + read.unknown
+        entry = equation[:, None] * len(grids) + evaluation.unknown
         lag = np.maximum(lag, 0.0) if lowered.causal else lag  # rounding must not look ahead
-        columns = np.broadcast_arrays(entry, read.order, weight, lag, width, tilt, place[:, None])
+        columns = np.broadcast_arrays(entry, evaluation.order, weight, lag, width, tilt, place[:, None])
         parts.append([column.ravel() for column in columns[:-1]])
         places.append(columns[-1].ravel())
     entry, order, weight, lag, width, tilt = map(np.concatenate, zip(*parts, strict=True))
-    reads, owner = (
-        Reads(entry, order, weight, lag, width, tilt, len(grids), sampler.check_time),
+    evaluations, owner = (
+        Evaluations(entry, order, weight, lag, width, tilt, len(grids), sampler.check_time),
         np.concatenate(places),
     )
-    return [reads.pick((owner == row) & (reads.weight != 0)) for row in range(count)]
+    return [evaluations.pick((owner == row) & (evaluations.weight != 0)) for row in range(count)]
 
 
 def _spread(weight: Array, lag: Array, ends: Array, shares: Array) -> tuple[Array, ...]:
@@ -189,13 +189,17 @@ _UNSEEN_GROWTH = 0.7  # e-folds over the whole domain, where a memory keeps damp
 _TILT = 1e-7  # of the boundary, away from undamped oscillations
 # Without a term outside the integral, the small kinks of the kernel's model rule at high frequencies.
 _FIRST_KIND_TILT, _FIRST_KIND_RANGE = 0.5, 1e3
-_FADED = 45.0  # a read weighted by less than exp(-this) is left out
+_FADED = 45.0  # an evaluation weighted by less than exp(-this) is left out
 _INSTANT = 1e-3  # of the shortest time scale: so short a lag is none
 _HORIZON = 10.0  # times the way gone, which stands for the length of a half-line
 
 
 def grows(
-    reads: Reads, slowest: float, shortest: float, lowered: Lowered, unresolved: float | None = None
+    evaluations: Evaluations,
+    slowest: float,
+    shortest: float,
+    lowered: Lowered,
+    unresolved: float | None = None,
 ) -> bool:
     """Whether some mode grows at a rate above `slowest`, on a scale longer than `shortest`.
 
@@ -204,16 +208,16 @@ def grows(
     tilt, fastest, low = _TILT, 1 / shortest, slowest if unresolved is None else min(unresolved, slowest)
     if any(lowered.first_kind):
         tilt, fastest, low = _FIRST_KIND_TILT, min(fastest, _FIRST_KIND_RANGE * slowest), slowest
-    reads = reads.pick(low * (reads.lag - reads.lag.min(initial=np.inf)) < _FADED)
-    fastest = min(fastest, reads.fastest_mode(slowest))
-    reads = reads.merged(below=_INSTANT / fastest)
+    evaluations = evaluations.pick(low * (evaluations.lag - evaluations.lag.min(initial=np.inf)) < _FADED)
+    fastest = min(fastest, evaluations.fastest_mode(slowest))
+    evaluations = evaluations.merged(below=_INSTANT / fastest)
     decades = np.log10(fastest / slowest)
 
     def phases(along: Array) -> Array:
         """Up from the real axis, and from `decades` on back down to it along a circle."""
         frequency = slowest * (10 ** np.minimum(along, decades) - 1)
         corner = low + (slowest - low) * np.clip(2 - frequency / slowest, 0, 1) + frequency * (tilt + 1j)
-        return reads.phases(corner * np.exp(-1j * np.angle(corner) * np.maximum(along - decades, 0.0)))
+        return evaluations.phases(corner * np.exp(-1j * np.angle(corner) * np.maximum(along - decades, 0.0)))
 
     turned = turning(phases, decades + 1)
     return turned is None or abs(turned) > np.pi / 2
@@ -271,25 +275,29 @@ def outgrown(at: Linearisation, strained: Array) -> Array:
         points.beyond(start),
         strict=True,
     )
-    for reads, piece, width, distance in places:
+    for evaluations, piece, width, distance in places:
         cell = piece - at.first
         # A power of the distance from the start grows on every scale, and is for `has_free_start` to judge.
         span = width if axis.logarithmic[piece] else min(width, distance)
         fast = (
             _UNSEEN_GROWTH / (length if np.isfinite(length) else _HORIZON * distance)
-            if reads.has_memory
+            if evaluations.has_memory
             else -_DAMPING / width
         )
         found[cell] = found[cell] or grows(
-            reads, growth / span, span / _FASTEST, lowered, fast if strained[cell] else None
+            evaluations, growth / span, span / _FASTEST, lowered, fast if strained[cell] else None
         )
     return np.asarray(found)
 
 
-def decaying_modes(reads: Reads, outward: float, slowest: float, shortest: float, order: int) -> int:
+def decaying_modes(
+    evaluations: Evaluations, outward: float, slowest: float, shortest: float, order: int
+) -> int:
     """Count the modes that decay in the direction `outward`. This is the index of a Wiener-Hopf operator, a
     winding number of its symbol.
     """
     decades = np.log10(1 / (shortest * slowest))
-    turned = turning(lambda along: reads.phases(outward * slowest * (1j * (10**along - 1) - 1)), decades)
+    turned = turning(
+        lambda along: evaluations.phases(outward * slowest * (1j * (10**along - 1) - 1)), decades
+    )
     return 0 if turned is None else round(order / 2 + turned / np.pi)

@@ -40,10 +40,12 @@ from ldnn_cli.expression.tree import (
     walk,
 )
 
-Held = tuple[tuple[Expr, float], ...]  # what changes sign at each switch, and the sign that it is given
+FrozenSwitches = tuple[
+    tuple[Expr, float], ...
+]  # what changes sign at each switch, and the sign that it is given
 
 
-def _holdable(integral: Integral, lowered: Lowered) -> bool:
+def _can_freeze(integral: Integral, lowered: Lowered) -> bool:
     """Return whether the integral runs from the start of the domain to x and contains no other integral."""
     start = Number(lowered.domain[0][0])
     return (integral.lower, integral.upper) == (start, Symbol(lowered.variables[0])) and not contains(
@@ -55,13 +57,13 @@ def _holdable(integral: Integral, lowered: Lowered) -> bool:
 def event_functions(lowered: Lowered) -> list[tuple[Expr, str]]:
     """Return the event functions, each with its one variable.
 
-    An event function depends on the unknowns, and changes sign where a switch that can be held changes
+    An event function depends on the unknowns, and changes sign where a switch that can be frozen changes
     branch.
     """
     found = []
     for tree in lowered.residuals if len(lowered.variables) == 1 else ():
         outer = list(walk(tree, into_integrals=False))
-        integrals = [node for node in outer if isinstance(node, Integral) and _holdable(node, lowered)]
+        integrals = [node for node in outer if isinstance(node, Integral) and _can_freeze(node, lowered)]
         for nodes, variable in (
             (outer, lowered.variables[0]),
             *((walk(node.body), node.variable) for node in integrals),
@@ -77,22 +79,22 @@ def event_functions(lowered: Lowered) -> list[tuple[Expr, str]]:
 
 
 @lru_cache(maxsize=16)
-def with_switches_held(lowered: Lowered, held: Held, start: float) -> Lowered:
-    """Return the problem with each switch in `held` fixed on the branch of the given sign.
+def with_switches_frozen(lowered: Lowered, frozen: FrozenSwitches, start: float) -> Lowered:
+    """Return the problem with each switch in `frozen` fixed on the branch of the given sign.
 
-    An integral over the past is split at `start`, and its switches are held only from there on.
+    An integral over the past is split at `start`, and its switches are frozen only from there on.
     """
-    signs = dict(held)
+    signs = dict(frozen)
 
-    def hold(node: Expr) -> Expr:
+    def freeze(node: Expr) -> Expr:
         if isinstance(node, Integral):
-            if not _holdable(node, lowered) or (body := hold(node.body)) == node.body:
+            if not _can_freeze(node, lowered) or (body := freeze(node.body)) == node.body:
                 return node
             ahead = replace(node, body=simplify(body), lower=Number(start))
             return (
                 ahead if node.lower == Number(start) else call("+", replace(node, upper=Number(start)), ahead)
             )
-        function, node = switch_function(node), map_children(node, hold)
+        function, node = switch_function(node), map_children(node, freeze)
         if function not in signs or not isinstance(node, Call) or node.name == "floor":
             return node
         sign = Number(signs[function])
@@ -103,8 +105,8 @@ def with_switches_held(lowered: Lowered, held: Held, start: float) -> Lowered:
         return call("*", sign, node.args[0]) if node.name == "abs" else sign
 
     return (
-        replace(lowered, residuals=tuple(simplify(hold(tree)) for tree in lowered.residuals))
-        if held
+        replace(lowered, residuals=tuple(simplify(freeze(tree)) for tree in lowered.residuals))
+        if frozen
         else lowered
     )
 
@@ -112,7 +114,7 @@ def with_switches_held(lowered: Lowered, held: Held, start: float) -> Lowered:
 # ------------------------------------------------------------------------------------------------------------
 # Locating the events during a march.
 
-_MOST_TRIES = 6  # with switches held, on one piece; more mean that it slides along a switch
+_MOST_TRIES = 6  # with switches frozen, on one piece; more mean that it slides along a switch
 _AT_AN_EDGE, _JUST_BEYOND = 1e-15, 1e-7  # of a piece; so far, one step of Newton's method is exact
 # A root so many roundings from the start, within these shares of a piece, is the last switch again.
 _ROUNDINGS, _AT_THE_START = 100.0, (1e-11, 1e-5)
@@ -144,7 +146,7 @@ def _is_drowned(sampler: Sampler, function: Expr, variable: str, low: float, eve
 
 
 class Switches:
-    """Locates the first event on a piece that was trained with all switches held."""
+    """Locates the first event on a piece that was trained with all switches frozen."""
 
     def __init__(self, lowered: Lowered) -> None:
         self.lowered, self.watching = lowered, False  # it starts to watch once an attempt has missed
@@ -152,7 +154,7 @@ class Switches:
         self._due: list[Expr] = []  # those that switch at the end of the present piece
         self._tries = 0  # on this piece
 
-    def held(self, lowered: Lowered) -> Held:
+    def frozen(self, lowered: Lowered) -> FrozenSwitches:
         """Of the switches that are left in `lowered`, once roots have been softened."""
         self.lowered = lowered
         left = (
@@ -176,7 +178,7 @@ class Switches:
             self._signs[function] = -1.0 if sampler.value(function, {variable: point}).item() < 0 else 1.0
 
     def let_go(self) -> None:
-        """For this piece, on which a side held may be one that has no solution."""
+        """For this piece, on which a side frozen may be one that has no solution."""
         self._tries = _MOST_TRIES
 
     def review(self, field: Field, room: float) -> Edge | bool:

@@ -35,7 +35,7 @@ class _Homotopy:
 
     def __init__(self, system: System, start: Array) -> None:
         self._system, self._shape = system, start.shape
-        self._offset = system.residual(start) if system.numbers else None
+        self._offset = system.residual(start) if system.parameter_count else None
 
     def _rows(self, coefficients: Array, share: float) -> Array:
         rows = coefficients.swapaxes(0, 1).reshape(self._shape[1], -1)

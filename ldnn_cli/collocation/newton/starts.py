@@ -20,9 +20,9 @@ from ldnn_cli.expression.tree import (
     Symbol,
     Unknown,
     map_children,
-    map_reads,
+    map_unknowns,
 )
-from ldnn_cli.problem.structure import held_axis
+from ldnn_cli.problem.structure import fixed_axis
 
 _LIFT = 0.1  # of its size, which takes a start off a zero or out of a function's edge
 _CONSTANTS = (1.0, 0.0, 0.5, -1.0, 4.0)  # the last resorts
@@ -113,12 +113,15 @@ def _guesses(lowered: Lowered) -> list[Expr]:
     trees, numbers = [], lowered.unknowns[lowered.function_count :]
 
     def started(tree: Expr) -> Expr:
-        return map_reads(
-            tree, lambda read: lowered.initial_guess[read.name] if read.name in numbers else read
+        return map_unknowns(
+            tree,
+            lambda evaluation: (
+                lowered.initial_guess[evaluation.name] if evaluation.name in numbers else evaluation
+            ),
         )
 
     # Initial values say more than those along a side.
-    conditions = sorted(lowered.conditions, key=lambda tree: held_axis(tree, lowered.variables) == 1)
+    conditions = sorted(lowered.conditions, key=lambda tree: fixed_axis(tree, lowered.variables) == 1)
     for name in lowered.unknowns:
         free_terms = (
             _solved(_without_integrals(started(tree)), name, variables) for tree in lowered.residuals
@@ -139,5 +142,5 @@ def _solved(tree: Expr, name: str, args: tuple[Expr, ...] | None) -> Expr | None
     """Solve `tree` = 0 for the unknown, if it is a constant times one value of that unknown plus
     known terms.
     """
-    read, value = explicit(tree) or (None, None)
-    return value if read and read == Unknown(name, args or read.args) else None
+    evaluation, value = explicit(tree) or (None, None)
+    return value if evaluation and evaluation == Unknown(name, args or evaluation.args) else None

@@ -10,7 +10,7 @@ from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field, resized
 from ldnn_cli.collocation.basis.mesh import Mesh, cells_across
 from ldnn_cli.collocation.events.extinction import Extinctions
-from ldnn_cli.collocation.events.switches import Held
+from ldnn_cli.collocation.events.switches import FrozenSwitches
 from ldnn_cli.collocation.operators.far_field import FarField
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.quadrature.rule import Fineness
@@ -62,7 +62,7 @@ class Window:
     warm: Field | None = None  # an earlier network of this run to go on from
     thorough: bool = True  # failing is costly, so try continuation and other starts
     extinctions: Extinctions = ()
-    held: Held = ()  # for training only
+    frozen: FrozenSwitches = ()  # for training only
 
     @property
     def first(self) -> int:

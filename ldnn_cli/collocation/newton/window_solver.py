@@ -9,7 +9,7 @@ import numpy as np
 from ldnn_cli.collocation.basis.field import magnitudes
 from ldnn_cli.collocation.basis.mesh import cell_count
 from ldnn_cli.collocation.events.extinction import softened
-from ldnn_cli.collocation.events.switches import with_switches_held
+from ldnn_cli.collocation.events.switches import with_switches_frozen
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.continuation import run_continuation
 from ldnn_cli.collocation.newton.gauss_newton import (
@@ -99,7 +99,7 @@ class WindowSolver:
         a study chose.
         """
         lowered = self.lowered
-        suits = lowered.numbers or not (self._start or lowered.linear or all(lowered.first_kind))
+        suits = lowered.parameter_count or not (self._start or lowered.linear or all(lowered.first_kind))
         return bool(window.thorough and suits)
 
     def _continued(self, trainer: Trainer, system: System, start: Array, failed: Trained) -> Trained:
@@ -107,7 +107,7 @@ class WindowSolver:
         near, reached = run_continuation(system, start, self.context)
         if near is None:
             outcome = replace(failed, state="stalled", noise=None) if reached else failed
-            return replace(outcome, continued_to=None if system.numbers else reached)
+            return replace(outcome, continued_to=None if system.parameter_count else reached)
         trainer.fit(near, is_a_start=True)
         return trainer.gauss_newton(system, self.settings.gauss_newton_steps, _SHORTEST_STEP)
 
@@ -117,9 +117,9 @@ class WindowSolver:
         field = window.field(window.past.trained if window.past else None, start, terms)
         rule = fineness(self.lowered, self.settings, terms, estimating=False)
         grids = collocation_grids(self.lowered, window.mesh, window.first, terms)
-        lowered = with_switches_held(
+        lowered = with_switches_frozen(
             softened(self.lowered, window.extinctions),
-            window.held,
+            window.frozen,
             sum(window.mesh[0].edge(window.first_piece)),
         )
         far = window.past.far_trained if window.past else None

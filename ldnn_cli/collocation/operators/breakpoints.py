@@ -10,7 +10,7 @@ from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.operators.lowered import Lowered, local_coefficients
 from ldnn_cli.collocation.operators.sampler import BARE, Sampler, bare_sampler, finite_part, holds_unknown
-from ldnn_cli.collocation.quadrature.breakpoints import arguments_read, breakpoints_of, find_roots
+from ldnn_cli.collocation.quadrature.breakpoints import arguments_of_functions, breakpoints_of, find_roots
 from ldnn_cli.expression.calculus import difference, simplify
 from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array
@@ -26,7 +26,7 @@ from ldnn_cli.expression.tree import (
     substitute,
     walk,
 )
-from ldnn_cli.problem.pinned import ASIDE, SMALLEST_PLACE
+from ldnn_cli.problem.structure import ASIDE, SMALLEST_PLACE
 
 _SOURCE = temporary("p")  # the position of a breakpoint that is being propagated
 _GENERATIONS = 14  # each integration makes a propagated breakpoint one order smoother
@@ -82,7 +82,7 @@ def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = 
                 [np.zeros(0), *(zeros(factor, variable) for factor in local_coefficients(tree))]
             )
             edges += [turning] * (len(turning) <= _MOST_TURNING_POINTS)
-        for argument, owner in arguments_read(tree, variable):
+        for argument, owner in arguments_of_functions(tree, variable):
             if isinstance(owner, str):
                 function = lowered.functions[owner]
                 rough = function.points[function.roughness > _ROUGH * tolerance]
@@ -125,11 +125,11 @@ def _echoes(tree: Expr, variable: str, axis: int) -> Iterator[Expr]:
     For a delayed term y(g(x)) that is g(x) - p. For a kernel that is not smooth on h(x, s) = 0 it is h(x, p).
     """
     source = Symbol(_SOURCE)
-    for argument, owner in arguments_read(tree, variable):
+    for argument, owner in arguments_of_functions(tree, variable):
         if owner == axis and argument != Symbol(variable):
             yield difference(argument, source)
     for node in walk(tree):
-        if isinstance(node, Integral) and (Symbol(node.variable), axis) in arguments_read(
+        if isinstance(node, Integral) and (Symbol(node.variable), axis) in arguments_of_functions(
             node.body, node.variable
         ):
             for mark in breakpoints_of(node.body, node.variable):

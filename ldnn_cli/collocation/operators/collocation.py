@@ -13,8 +13,7 @@ from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cells_across
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr, Number, Unknown, walk
-from ldnn_cli.problem.pinned import ASIDE
-from ldnn_cli.problem.structure import orders_in
+from ldnn_cli.problem.structure import ASIDE, orders_in
 
 _IMPOSED, _END, _OFF_GRID = range(3)
 # The inset of the test points under a periodic Cauchy kernel, as a fraction of a piece. Any nearer to the
@@ -80,7 +79,7 @@ def collocation_grids(
         )
         spare = lowered.spare_ends(unknown)
         grids.append(_grid(mesh, first, nodes, _BESIDE_A_SEAM if lowered.closed else inset, off_grid, spare))
-    for condition, axis in enumerate(lowered.held_axes):
+    for condition, axis in enumerate(lowered.fixed_axes):
         if axis is not None and (axis or not first):
             edge_nodes = (
                 nodes_along(lowered, _stands_for(lowered.part_of or lowered)[condition], terms)
@@ -123,7 +122,7 @@ def nodes_across(lowered: Lowered, unknown: int, terms: int) -> Array:
 @lru_cache(maxsize=16)
 def _inflow(lowered: Lowered) -> int:
     """Return 1 if all boundary conditions are on the lower side, -1 if all are on the upper, and else 0."""
-    sides = (tree for tree, axis in zip(lowered.conditions, lowered.held_axes, strict=True) if axis)
+    sides = (tree for tree, axis in zip(lowered.conditions, lowered.fixed_axes, strict=True) if axis)
     places = {
         node.args[1]
         for tree in sides
@@ -134,7 +133,7 @@ def _inflow(lowered: Lowered) -> int:
     return (places == low) - (places == high)
 
 
-def stable_reading(lowered: Lowered, unknown: int, order: int, terms: int) -> Array | None:
+def stable_projection(lowered: Lowered, unknown: int, order: int, terms: int) -> Array | None:
     """Return the matrix to apply to an unknown's series in the first variable before evaluation, if any.
 
     In an evolution equation of order n, derivatives of an `order` below n - 1 are taken from the series that
@@ -151,16 +150,16 @@ def _stands_for(lowered: Lowered) -> dict[int, int]:
     An unknown of order n in the second variable leaves rows for n conditions. If the unknowns differ in their
     order in the first variable, a linear assignment pairs each condition with an unknown that it contains.
     """
-    conditions = [index for index, axis in enumerate(lowered.held_axes) if axis]
+    conditions = [index for index, axis in enumerate(lowered.fixed_axes) if axis]
     rooms = [unknown for unknown, order in enumerate(lowered.orders_along(1)) for _ in range(order)]
     if len({lowered.orders[unknown] for unknown in rooms}) > 1:
         from scipy.optimize import linear_sum_assignment  # slow to import
 
-        read = [
+        evaluation = [
             [lowered.unknowns[k] in orders_in(lowered.conditions[index]) for k in rooms]
             for index in conditions
         ]
-        rooms = [rooms[k] for k in linear_sum_assignment(np.array(read, float), maximize=True)[1]]
+        rooms = [rooms[k] for k in linear_sum_assignment(np.array(evaluation, float), maximize=True)[1]]
     return dict(zip(conditions, rooms, strict=True))
 
 

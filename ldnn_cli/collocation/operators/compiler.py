@@ -6,23 +6,23 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.broadcasting import norms_by
 from ldnn_cli.collocation.basis.field import magnitudes, relative
-from ldnn_cli.collocation.basis.interpolation import Reader
+from ldnn_cli.collocation.basis.interpolation import PointEvaluator
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.basis.mesh import cells_across
 from ldnn_cli.collocation.enclosure.evaluator import Sites, take
 from ldnn_cli.collocation.enclosure.stretches import place_nodes
-from ldnn_cli.collocation.operators.collocation import stable_reading
+from ldnn_cli.collocation.operators.collocation import stable_projection
 from ldnn_cli.collocation.operators.far_field import FarField, FarPart
 from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE
-from ldnn_cli.collocation.operators.nesting import reads_along
+from ldnn_cli.collocation.operators.nesting import evaluates_along
 from ldnn_cli.collocation.operators.nodes import (
     Apply,
     Checking,
     Constant,
     Evaluation,
-    FarSlopes,
+    FarDerivatives,
+    ForwardPass,
     Node,
-    Read,
     Running,
     Sum,
     Trace,
@@ -31,8 +31,8 @@ from ldnn_cli.collocation.operators.sampler import (
     Sampler,
     distinct_rows,
     flattened,
+    has_affine_arguments,
     holds_unknown,
-    reads_in_lines,
     takes_root,
 )
 from ldnn_cli.collocation.quadrature.rule import Rule, TooLargeError
@@ -57,8 +57,8 @@ class Compiler:
     """A builder of operator nodes, which fixes the quadrature rules and evaluates all known terms.
 
     Unless `checking` is given, the integrals over the finished cells before `first` are summed once, to
-    constants. `far` compresses the distant ones among those cells. With `traced`, each `Read` records its
-    points.
+    constants. `far` compresses the distant ones among those cells. With `traced`, each `Evaluation` records
+    its points.
     """
 
     def __init__(
@@ -74,35 +74,43 @@ class Compiler:
         return self._node(tree, sites, rows, {}, outermost=True)
 
     def _node(
-        self, tree: Expr, sites: Sites, rows: Array, readers: dict[Expr, Reader], outermost: bool
+        self, tree: Expr, sites: Sites, rows: Array, evaluators: dict[Expr, PointEvaluator], outermost: bool
     ) -> Node:
         if isinstance(tree, Integral):
             return self._integral(tree, sites, rows, outermost)
         if isinstance(tree, Unknown):
-            return self._read(tree, sites, rows, readers, outermost)
+            return self._evaluation(tree, sites, rows, evaluators, outermost)
         if isinstance(tree, Call) and (holds_unknown(tree) or (outermost and contains(tree, Integral))):
-            args = tuple(self._node(arg, sites, rows, readers, outermost) for arg in tree.args)
+            args = tuple(self._node(arg, sites, rows, evaluators, outermost) for arg in tree.args)
             return Apply(tree.name, args, takes_root(tree))
         if not outermost:
             return Constant(self.sampler.value(tree, sites))
         value, rounding = self.sampler.with_rounding(tree, sites)
         return Constant(value, rounding if value.ndim else None)
 
-    def _read(
-        self, node: Unknown, sites: Sites, rows: Array, readers: dict[Expr, Reader], outermost: bool
-    ) -> Read:
-        """Return the node for an unknown. Unknowns with equal arguments and orders share a `Reader`."""
+    def _evaluation(
+        self,
+        node: Unknown,
+        sites: Sites,
+        rows: Array,
+        evaluators: dict[Expr, PointEvaluator],
+        outermost: bool,
+    ) -> Evaluation:
+        """Return the node for an unknown.
+
+        Unknowns with equal arguments and orders share a `PointEvaluator`.
+        """
         field, unknown = self.sampler.field, self.sampler.lowered.unknowns.index(node.name)
-        through = stable_reading(self.sampler.lowered, unknown, node.order, field.terms)
+        through = stable_projection(self.sampler.lowered, unknown, node.order, field.terms)
         key = replace(node, name="") if through is None else node
-        if key not in readers:
+        if key not in evaluators:
             # Every row needs a separate line of points, even where it evaluates a fixed point such as y(0).
             points = [self.sampler.exact(arg, sites) for arg in node.args]
             points = [p._replace(anchor=p.anchor + np.zeros((len(rows), 1))) for p in points]
-            readers[key] = Reader(
-                field.mesh, points, field.terms, node.orders, reads_in_lines(node, sites), through
+            evaluators[key] = PointEvaluator(
+                field.mesh, points, field.terms, node.orders, has_affine_arguments(node, sites), through
             )
-            self._basis_bytes += readers[key].keep_within(_MOST_BASIS_BYTES - self._basis_bytes)
+            self._basis_bytes += evaluators[key].keep_within(_MOST_BASIS_BYTES - self._basis_bytes)
         local = outermost and node.args == tuple(map(Symbol, self.sampler.lowered.variables))
         trace = jitter = None
         if outermost and len(field.mesh) == 1 and isinstance(node.args[0], Call):
@@ -115,8 +123,8 @@ class Compiler:
             trace = Trace(points[0], panel_ends or None, weights, points[-1])
         fading = None if local else self._fading(node.args[0], sites, rows)
         place = None if outermost else self._open_place(node, sites)
-        return Read(
-            readers[key],
+        return Evaluation(
+            evaluators[key],
             unknown,
             node.orders,
             rows,
@@ -198,7 +206,7 @@ class Compiler:
         if (
             self.first
             and (not self.checking or (probed and perturbations is not None))
-            and reads_along(integral)
+            and evaluates_along(integral)
         ):
             middles = rule.nodes.each(lambda part: part[:, part.shape[1] // 2])
             free &= self.sampler.mesh[0].locate(middles) >= self.first // cells_across(self.sampler.mesh)
@@ -212,7 +220,7 @@ class Compiler:
             fixed = fixed + np.bincount(rule.row[~free], terms.sum(axis=1), count)
             rounding = np.hypot(rounding, norms_by(rule.row[~free], terms, count))
             if perturbations is not None and holds_unknown(integral.body):
-                slopes = FarSlopes(
+                slopes = FarDerivatives(
                     self._handed_on(integral, rule.of(~free), owners, perturbations), [], np.zeros(count)
                 )
             rule = rule.of(free)
@@ -254,11 +262,11 @@ class Compiler:
         node = Compiler(self.sampler, 0, None, None, False)._node(
             factor, sites, np.arange(again.max() + 1), {}, False
         )
-        changes, before = np.zeros((len(past.doubt), len(perturbations))), node(Evaluation(known))
+        changes, before = np.zeros((len(past.doubt), len(perturbations))), node(ForwardPass(known))
         for change, perturbation in zip(changes.T, perturbations, strict=True):
             if share := relative(magnitudes(perturbation), magnitudes(known)).max():
                 moved = known.copy()
                 moved[: len(perturbation)] += _PROBED / share * perturbation
-                terms = past.weights * past.kernel * (node(Evaluation(moved)) - before)[again].reshape(shape)
+                terms = past.weights * past.kernel * (node(ForwardPass(moved)) - before)[again].reshape(shape)
                 change += np.bincount(past.row, terms.sum(axis=1), len(change)) * share / _PROBED
         return changes

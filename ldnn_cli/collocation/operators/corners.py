@@ -22,12 +22,12 @@ from ldnn_cli.expression.tree import (
     Number,
     Unknown,
     contains,
-    map_reads,
+    map_unknowns,
     signed_terms,
     substitute,
     walk,
 )
-from ldnn_cli.problem.pinned import ASIDE
+from ldnn_cli.problem.structure import ASIDE
 
 _SAMPLES = 65  # along an edge, for the size of its data
 _NEAREST = 1e-30  # of the domain: a limit from one side is taken this far from the point
@@ -81,17 +81,17 @@ def _along(lowered: Lowered, axis: int, tolerance: float) -> Iterator[Incompatib
     sides = [
         [
             tree
-            for tree, held_axis in zip(lowered.conditions, lowered.held_axes, strict=True)
-            if held_axis == k
+            for tree, fixed_axis in zip(lowered.conditions, lowered.fixed_axes, strict=True)
+            if fixed_axis == k
         ]
         for k in (axis, 1 - axis)
     ]
     line = np.linspace(*finite_part(*lowered.domain[1 - axis]), _SAMPLES)
     for end in filter(math.isfinite, lowered.domain[axis]):
         data = {
-            (read.name, read.orders[axis]): value
-            for read, value in filter(None, map(explicit, sides[0]))
-            if read.args[axis] == Number(end) and not read.orders[1 - axis]
+            (evaluation.name, evaluation.orders[axis]): value
+            for evaluation, value in filter(None, map(explicit, sides[0]))
+            if evaluation.args[axis] == Number(end) and not evaluation.orders[1 - axis]
         }
         size = max((_largest(lowered, value, running, line) for value in data.values()), default=0.0)
 
@@ -99,21 +99,27 @@ def _along(lowered: Lowered, axis: int, tolerance: float) -> Iterator[Incompatib
             return (place, end) if axis else (end, place)
 
         for tree in sides[1]:
-            reads = [node for node in walk(tree) if isinstance(node, Unknown)]
+            evaluations = [node for node in walk(tree) if isinstance(node, Unknown)]
             known = _with_data(simplify(substitute(tree, {held: Number(end)})), data, axis, end, running)
-            places = [arg.value for read in reads if isinstance(arg := read.args[1 - axis], Number)]
+            places = [
+                arg.value
+                for evaluation in evaluations
+                if isinstance(arg := evaluation.args[1 - axis], Number)
+            ]
             if not contains(known, Unknown):
                 terms = [
                     sign * float(_values(lowered, term, held, np.zeros(1))[0])
                     for sign, term in signed_terms(known)
                 ]
-                stated = map_reads(tree, lambda _: Number(0.0))
+                stated = map_unknowns(tree, lambda _: Number(0.0))
                 beside = _largest(
                     lowered, stated, held, np.linspace(*finite_part(*lowered.domain[axis]), _SAMPLES)
                 )
                 share = abs(sum(terms)) / max(size, beside, *map(abs, terms), TINY)
                 place = [*places, lowered.domain[1 - axis][0]][0]
-                yield Incompatibility(point(place), share, not any(any(read.orders) for read in reads))
+                yield Incompatibility(
+                    point(place), share, not any(any(evaluation.orders) for evaluation in evaluations)
+                )
         edges = find_edges(lowered, 1 - axis, tolerance) if data else np.zeros(0)
         steps = np.maximum(2 * ASIDE * np.spacing(np.abs(edges)), _NEAREST * np.ptp(line))
         for (_, order), value in data.items():
@@ -125,14 +131,17 @@ def _along(lowered: Lowered, axis: int, tolerance: float) -> Iterator[Incompatib
 def _with_data(tree: Expr, data: dict[tuple[str, int], Expr], axis: int, end: float, running: str) -> Expr:
     """Replace the unknowns on the edge at `end` by their data, differentiated along the edge as needed."""
 
-    def known(read: Unknown) -> Expr:
-        if read.args[axis] != Number(end) or (value := data.get((read.name, read.orders[axis]))) is None:
-            return read
-        for _ in range(read.orders[1 - axis]):
+    def known(evaluation: Unknown) -> Expr:
+        if (
+            evaluation.args[axis] != Number(end)
+            or (value := data.get((evaluation.name, evaluation.orders[axis]))) is None
+        ):
+            return evaluation
+        for _ in range(evaluation.orders[1 - axis]):
             value = derivative(value, running)
-        return substitute(value, {running: read.args[1 - axis]})
+        return substitute(value, {running: evaluation.args[1 - axis]})
 
-    return map_reads(tree, known)
+    return map_unknowns(tree, known)
 
 
 def _values(lowered: Lowered, tree: Expr, variable: str, points: Array) -> Array:

@@ -23,8 +23,8 @@ from ldnn_cli.expression.tree import Expr, free_symbols
 from ldnn_cli.files import limits
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.numbers import moves_something
 from ldnn_cli.problem.points import checked_points
+from ldnn_cli.problem.unknown_parameters import changes_discretisation
 
 # The defaults, by the number of variables. A double integral takes the square of both.
 _POINTS, _NODES = {1: 50, 2: 12}, {1: 32, 2: 16}
@@ -81,7 +81,7 @@ def for_any_model(problem: Problem, points: int | ArrayLike | None, quadrature: 
         table = np.column_stack([point.total() for point in gauss_points])
     rows = [
         *((tree, _columns(lowered.variables, table)) for tree in lowered.residuals[: len(problem.equations)]),
-        *((tree, _columns_read(tree, lowered.variables, table)) for tree in lowered.conditions),
+        *((tree, _columns_on_edge(tree, lowered.variables, table)) for tree in lowered.conditions),
     ]
     sampler = Sampler(lowered, _stand_in(lowered, _graded(lowered, mesh)), Fineness(nodes))
     return Discretisation(sampler, rows, {name: problem.parameters[name] for name in free})
@@ -94,7 +94,7 @@ def _check_supported(problem: Problem, free: Sequence[str]) -> None:
             "cut the domain and its integrals off where the solution has settled, or use solve",
             problem.name,
         )
-    for name in (name for name in free if moves_something(problem, name)):
+    for name in (name for name in free if changes_discretisation(problem, name)):
         raise refuse(
             f"'{name}' stands in a limit, an argument, an order, an exponent, the history or the domain, "
             "and Residual must know those in advance",
@@ -114,7 +114,7 @@ def _columns(variables: Sequence[str], table: Array) -> Sites:
     return {name: Anchored(table[:, [axis]]) for axis, name in enumerate(variables)}
 
 
-def _columns_read(condition: Expr, variables: Sequence[str], table: Array) -> Sites:
+def _columns_on_edge(condition: Expr, variables: Sequence[str], table: Array) -> Sites:
     """Project the points onto the edge along which a condition holds."""
     axes = [axis for axis, name in enumerate(variables) if name in free_symbols(condition)]
     return _columns([variables[axis] for axis in axes], np.unique(table[:, axes], axis=0)) if axes else {}

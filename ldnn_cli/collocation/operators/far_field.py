@@ -19,12 +19,12 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled, norms_by
-from ldnn_cli.collocation.basis.interpolation import Reader
+from ldnn_cli.collocation.basis.interpolation import PointEvaluator
 from ldnn_cli.collocation.basis.legendre import EPS, basis, gauss, projection, widest_gap
 from ldnn_cli.collocation.enclosure.evaluator import Sites, spread, take
 from ldnn_cli.collocation.enclosure.stretches import lengths, place_nodes, whole_stretches
 from ldnn_cli.collocation.enclosure.unresolved_terms import can_hide
-from ldnn_cli.collocation.operators.nodes import FarSlopes, defined
+from ldnn_cli.collocation.operators.nodes import FarDerivatives, defined
 from ldnn_cli.collocation.operators.sampler import Sampler
 from ldnn_cli.collocation.quadrature.rule import hidden_part, smoothness_tests
 from ldnn_cli.expression.calculus import partial
@@ -62,11 +62,11 @@ class FarPart:
     sites: Sites  # the sites of `near`, including its lower limit
     values: Array  # for each row
     rounding: Array
-    slopes: FarSlopes | None
+    slopes: FarDerivatives | None
 
 
 @lru_cache(maxsize=256)
-def _reads(factor: Expr) -> list[Unknown]:
+def _evaluations(factor: Expr) -> list[Unknown]:
     return list(dict.fromkeys(node for node in walk(factor) if isinstance(node, Unknown)))
 
 
@@ -224,11 +224,13 @@ def _leaf(
     terms, changes, slopes = rule.weights * rule.values, [], []
     if perturbations is not None:
         changes = list(np.zeros((len(perturbations), *terms.shape)))
-        for read in _reads(factor):
-            slope = defined(rule.weights * sampler.value(partial(factor, read), {variable: rule.nodes}))
-            reader = Reader(sampler.mesh, [rule.nodes], sampler.field.terms, read.orders, in_lines=True)
+        for evaluation in _evaluations(factor):
+            slope = defined(rule.weights * sampler.value(partial(factor, evaluation), {variable: rule.nodes}))
+            evaluator = PointEvaluator(
+                sampler.mesh, [rule.nodes], sampler.field.terms, evaluation.orders, in_lines=True
+            )
             for change, perturbation in zip(changes, perturbations, strict=True):
-                change += slope * reader(perturbation[:, sampler.lowered.unknowns.index(read.name)])
+                change += slope * evaluator(perturbation[:, sampler.lowered.unknowns.index(evaluation.name)])
             slopes += [slope, np.abs(slope)]
     rounding = np.hypot(norms_by(rule.row, terms, 1)[0], rule.doubt[0] / EPS)
     return (
@@ -280,7 +282,7 @@ def _kernels(
 
 def _sums(
     factors: list[Expr], kernels: Array, sources: list[list[_Sources]], sampler: Sampler, with_slopes: bool
-) -> tuple[Array, Array, FarSlopes | None]:
+) -> tuple[Array, Array, FarDerivatives | None]:
     """Return each row's sum of kernels times strengths, its rounding error and, if asked, its derivatives."""
     count = kernels.shape[1]
     values, rounding, handed_on, couplings = np.zeros(count), np.zeros(count), 0.0, []
@@ -292,15 +294,15 @@ def _sums(
             rounding, norms_by(np.arange(count), np.hstack([behind, flat * strengths[0]]), count)
         )
         if with_slopes:
-            reads, slopes = _reads(factor), len(strengths) - 2 * len(_reads(factor))
+            evaluations, slopes = _evaluations(factor), len(strengths) - 2 * len(_evaluations(factor))
             handed_on = handed_on + flat @ strengths[2:slopes].T
-            for read, (signed, size) in zip(
-                reads, strengths[slopes:].reshape(-1, 2, flat.shape[1]), strict=True
+            for evaluation, (signed, size) in zip(
+                evaluations, strengths[slopes:].reshape(-1, 2, flat.shape[1]), strict=True
             ):
-                unknown = sampler.lowered.unknowns.index(read.name)
-                couplings.append((unknown, read.order, flat @ signed, np.abs(flat) @ np.abs(size)))
+                unknown = sampler.lowered.unknowns.index(evaluation.name)
+                couplings.append((unknown, evaluation.order, flat @ signed, np.abs(flat) @ np.abs(size)))
     return (
         values,
         rounding,
-        FarSlopes(np.asarray(handed_on), couplings, np.zeros(count)) if with_slopes else None,
+        FarDerivatives(np.asarray(handed_on), couplings, np.zeros(count)) if with_slopes else None,
     )

@@ -128,7 +128,7 @@ class Linearised:
 
         An unknown parameter gets one column, the sum of those of its constant terms.
         """
-        if not (numbers := self._system.numbers):
+        if not (numbers := self._system.parameter_count):
             return slopes.reshape(len(slopes), -1)
         return np.hstack(
             [slopes[:, :, :-numbers].reshape(len(slopes), -1), slopes[:, :, -numbers:, 0].sum(axis=1)]
@@ -136,7 +136,7 @@ class Linearised:
 
     def _unpacked(self, vectors: Array) -> Array:
         """Reshape solutions to (vectors, cells, unknowns, terms), with each parameter set on every cell."""
-        if not (numbers := self._system.numbers):
+        if not (numbers := self._system.parameter_count):
             return vectors.reshape(len(vectors), *self.shape)
         result = np.zeros((len(vectors), *self.shape))
         result[:, :, :-numbers] = vectors[:, :-numbers].reshape(result[:, :, :-numbers].shape)
@@ -178,7 +178,7 @@ class Linearised:
         widths, line = self._widths, len(self._system.field.mesh) == 1
         tiny = (
             line
-            and self._system.carries_slopes
+            and self._system.carries_derivatives
             and widths.min() < min(widths.max(), self._system.unit) / _FAR
         )
         if not (tiny or self._levels.min() < 1 or levels.min() < 1 / _FAR):
@@ -196,8 +196,8 @@ class Linearised:
             share = axis.widths[pieces[first:], None] / axis.widths[pieces[first] :].sum()
             decay = np.cumprod(np.hstack([np.ones_like(share), share / np.arange(2, 2 * terms, 2)]), axis=1)
             series = (series[:, :, None] * decay[:, None, :]).reshape(len(series), -1)
-        smooth = np.repeat(series, self.shape[1] - self._system.numbers, axis=0)
-        smooth = np.append(smooth, np.ones(self._system.numbers))
+        smooth = np.repeat(series, self.shape[1] - self._system.parameter_count, axis=0)
+        smooth = np.append(smooth, np.ones(self._system.parameter_count))
         return np.asarray(term_sizes(self._matrix, smooth) * EPS / self._weights)
 
     def _inverse_times(self, columns: Array) -> Array:
@@ -232,7 +232,9 @@ class Linearised:
         signs = random_signs(_SAMPLES, len(noise), seed=0)
         solved = self.solve(np.concatenate([residual[None], signs * noise, signs * typical]))
         response, usual = magnitudes(solved[1:]).reshape(2, _SAMPLES, -1).max(axis=1)
-        functions, numbers = np.split(usual < _SINGULAR * self.scale, [len(usual) - self._system.numbers])
+        functions, numbers = np.split(
+            usual < _SINGULAR * self.scale, [len(usual) - self._system.parameter_count]
+        )
         return solved[0], response, self._has_empty_row or not (functions.any() and numbers.all())
 
     def regularise(self) -> None:

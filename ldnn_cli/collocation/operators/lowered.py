@@ -25,10 +25,9 @@ from ldnn_cli.expression.tree import (
     free_symbols,
     walk,
 )
-from ldnn_cli.problem.model import Interval
-from ldnn_cli.problem.powers import Power, powers_of
+from ldnn_cli.problem.model import Interval, SingularWeight
 from ldnn_cli.problem.samples import SampledFunction
-from ldnn_cli.problem.structure import held_axis, orders_in
+from ldnn_cli.problem.structure import fixed_axis, orders_in
 
 CAPUTO_VARIABLE = temporary("s")
 
@@ -62,11 +61,15 @@ class Lowered:
     causal: bool
     linear: bool
     lone_points: tuple[float, ...] = ()  # evaluated points at which a jump equals neither one-sided limit
-    numbers: int = 0  # the last so many unknowns are parameters, each with a condition and no equation
+    parameter_count: int = (
+        0  # the last so many unknowns are parameters, each with a condition and no equation
+    )
     edges_known: bool = False  # the breakpoints are all that there is to find
     backward: bool = False  # a first-kind equation that is causal from the right
     cauchy: frozenset[str] = frozenset()  # the unknowns whose highest derivative has a principal value
-    powers: tuple[Power, ...] = ()  # singular weights: each unknown here is the user's divided by them
+    singular_weights: tuple[
+        SingularWeight, ...
+    ] = ()  # singular weights: each unknown here is the user's divided by them
     evolution: EvolutionDirection | None = None  # along which a problem in two variables is causal
     evolves: bool = False  # whether the variables are arranged so that it evolves up the first
     part_of: "Lowered | None" = None  # the problem whose rows it shares, if it has only some of the terms
@@ -91,18 +94,18 @@ class Lowered:
         return len(self.variables) > 1 and self.highest_order > 0
 
     @cached_property
-    def held_axes(self) -> list[int | None]:
+    def fixed_axes(self) -> list[int | None]:
         """For each condition, the variable that is constant along its edge, or None if it has no edge."""
-        return [held_axis(tree, self.variables) for tree in (self.part_of or self).conditions]
+        return [fixed_axis(tree, self.variables) for tree in (self.part_of or self).conditions]
 
     @property
     def edge_conditions(self) -> list[Expr]:
-        return [tree for tree, axis in zip(self.conditions, self.held_axes, strict=True) if axis is not None]
+        return [tree for tree, axis in zip(self.conditions, self.fixed_axes, strict=True) if axis is not None]
 
     @property
     def point_conditions(self) -> list[Expr]:
         """The conditions that are one row each, as they do not hold along an edge."""
-        return [tree for tree, axis in zip(self.conditions, self.held_axes, strict=True) if axis is None]
+        return [tree for tree, axis in zip(self.conditions, self.fixed_axes, strict=True) if axis is None]
 
     @property
     def open_axis(self) -> int:
@@ -121,14 +124,15 @@ class Lowered:
     @property
     def closed(self) -> bool:
         """Whether a periodic Cauchy kernel joins the two ends of the domain."""
-        return any(power.is_a_seam for power in self.powers)
+        return any(power.is_a_seam for power in self.singular_weights)
 
     def spare_ends(self, unknown: int) -> list[int]:
         """Return the ends, -1 or 1, at which the unknown's equation gets an extra collocation point."""
-        return [-power.side for power in powers_of(self.powers, self.unknowns[unknown]) if power.spare]
+        name = origin(self.unknowns[unknown])
+        return [-power.side for power in self.singular_weights if power.spare and power.unknown == name]
 
     @property
-    def held_count(self) -> int:
+    def needed_conditions(self) -> int:
         """The number of conditions that the unknown functions need."""
         spare = sum(len(self.spare_ends(index)) for index in range(len(self.unknowns)))
         return sum(self.smoothness) + sum(self.orders_along(1)) - spare
@@ -188,39 +192,41 @@ def skeleton(tree: Expr) -> Expr:
     return simplify(call("+", ZERO, *filter(None, parts)))
 
 
-def leading_read(lowered: Lowered, equation: int) -> Unknown:
+def leading_derivative(lowered: Lowered, equation: int) -> Unknown:
     """Return the highest derivative of the unknown paired with an equation, at the collocation point.
 
     If the equation contains a mixed derivative of that order in the first variable, the highest such is
     taken.
     """
     unknown = lowered.governs[equation]
-    read = Unknown(
+    evaluation = Unknown(
         lowered.unknowns[unknown], tuple(map(Symbol, lowered.variables)), (lowered.orders[unknown], 0)
     )
-    mixed = (read.differentiated(1, across) for across in range(lowered.orders_along(1)[unknown], 0, -1))
+    mixed = (
+        evaluation.differentiated(1, across) for across in range(lowered.orders_along(1)[unknown], 0, -1)
+    )
     return next(
         (
             candidate
             for candidate in mixed
             if candidate in walk(lowered.residuals[equation], into_integrals=False)
         ),
-        read,
+        evaluation,
     )
 
 
 @lru_cache(maxsize=64)
 def leads_locally(lowered: Lowered, equation: int) -> bool:
     """Return whether the equation's highest derivative occurs outside its integrals."""
-    return leading_read(lowered, equation) in walk(lowered.residuals[equation], into_integrals=False)
+    return leading_derivative(lowered, equation) in walk(lowered.residuals[equation], into_integrals=False)
 
 
 @lru_cache(maxsize=64)
 def leads_by_caputo(lowered: Lowered, equation: int) -> bool:
     """Return whether the equation's highest derivative occurs only within Caputo derivatives."""
-    lead = leading_read(lowered, equation)
-    reads = {node for node in walk(lowered.residuals[equation]) if isinstance(node, Unknown)}
-    places = {node.args[0] for node in reads if (node.name, node.order) == (lead.name, lead.order)}
+    lead = leading_derivative(lowered, equation)
+    evaluations = {node for node in walk(lowered.residuals[equation]) if isinstance(node, Unknown)}
+    places = {node.args[0] for node in evaluations if (node.name, node.order) == (lead.name, lead.order)}
     return places == {Symbol(CAPUTO_VARIABLE)}
 
 
@@ -230,9 +236,9 @@ def leading_coefficient(lowered: Lowered, equation: int) -> Expr:
 
     If that term is an integral, the factor includes the kernel at the variable upper limit.
     """
-    tree, read = lowered.residuals[equation], leading_read(lowered, equation)
+    tree, evaluation = lowered.residuals[equation], leading_derivative(lowered, equation)
     if leads_locally(lowered, equation):
-        return _factor_of(read, tree)
+        return _factor_of(evaluation, tree)
     for node in walk(tree, into_integrals=False):
         if isinstance(node, Integral) and free_symbols(node.upper) and contains(node, Unknown):
             diagonal = at_limits(known_factor(node.body), node)[-1]
@@ -242,8 +248,10 @@ def leading_coefficient(lowered: Lowered, equation: int) -> Expr:
 
 def local_coefficients(tree: Expr) -> list[Expr]:
     """Return the non-constant known factors of the unknowns and derivatives outside the integrals."""
-    reads = dict.fromkeys(node for node in walk(tree, into_integrals=False) if isinstance(node, Unknown))
-    return [factor for read in reads if (factor := _factor_of(read, tree)) != ONE]
+    evaluations = dict.fromkeys(
+        node for node in walk(tree, into_integrals=False) if isinstance(node, Unknown)
+    )
+    return [factor for evaluation in evaluations if (factor := _factor_of(evaluation, tree)) != ONE]
 
 
 def _factor_of(term: Expr, tree: Expr) -> Expr:

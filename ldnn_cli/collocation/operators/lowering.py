@@ -9,7 +9,7 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE, EvolutionDirection, Lowered
-from ldnn_cli.collocation.operators.singular_weights import weighted, weighted_equation
+from ldnn_cli.collocation.operators.singular_weights import weight, weighted, weighted_equation, weights_on
 from ldnn_cli.expression.calculus import bind, derivative, simplify
 from ldnn_cli.expression.generated_names import auxiliary
 from ldnn_cli.expression.tree import (
@@ -27,18 +27,18 @@ from ldnn_cli.expression.tree import (
     substitute,
     walk,
 )
-from ldnn_cli.problem.edge_conditions import is_a_time
-from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.pinned import ASIDE, pinned_reads
+from ldnn_cli.problem.model import Problem, SingularWeight
 from ldnn_cli.problem.poles import cauchy_unknowns
-from ldnn_cli.problem.powers import Power, powers_of, weight
 from ldnn_cli.problem.structure import (
+    ASIDE,
     bound_residual,
     degree,
+    evaluates_its_own_point,
+    evaluations_at_jumps,
+    is_a_time,
     is_causal,
     is_first_kind,
     orders_in,
-    reads_its_own_point,
     slack,
     unknown_orders,
     uses,
@@ -58,10 +58,10 @@ def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
         [bound_residual(problem, each, free) for each in part]
         for part in (problem.equations, problem.conditions)
     )
-    from_the_left, lone_points = pinned_reads(problem)
+    from_the_left, lone_points = evaluations_at_jumps(problem)
     guesses = {name: bound_tree(problem, tree) for name, tree in problem.initial_guess.items()}
     first_kind = tuple(
-        is_first_kind(tree, problem.unknowns) and not reads_its_own_point(tree, problem) for tree in bound
+        is_first_kind(tree, problem.unknowns) and not evaluates_its_own_point(tree, problem) for tree in bound
     )
     lowered = Lowered(
         variables=problem.variables,
@@ -82,8 +82,8 @@ def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
         linear=max(map(degree, bound), default=1) <= 1,
         lone_points=lone_points,
     )
-    lowered = _over_powers(lowered, problem.powers) if problem.powers else lowered
-    return with_numbers(lowered, {name: problem.parameters[name] for name in free})
+    lowered = _for_smooth_factors(lowered, problem.singular_weights) if problem.singular_weights else lowered
+    return with_unknown_parameters(lowered, {name: problem.parameters[name] for name in free})
 
 
 def _evolution(problem: Problem) -> EvolutionDirection | None:
@@ -107,8 +107,8 @@ def _evolution(problem: Problem) -> EvolutionDirection | None:
     )
 
 
-def _over_powers(lowered: Lowered, powers: tuple[Power, ...]) -> Lowered:
-    """Return the problem for v, where y = w v with the singular weights `powers`.
+def _for_smooth_factors(lowered: Lowered, singular_weights: tuple[SingularWeight, ...]) -> Lowered:
+    """Return the problem for v, where y = w v with the singular weights `singular_weights`.
 
     Conditions that the weights satisfy by themselves are dropped.
     """
@@ -117,23 +117,29 @@ def _over_powers(lowered: Lowered, powers: tuple[Power, ...]) -> Lowered:
     def equation(tree: Expr, index: int) -> Expr:
         name, order = lowered.unknowns[index], lowered.orders[index]
         grows = name in lowered.cauchy or Unknown(name, (x,)) in walk(tree, into_integrals=False)
-        return weighted_equation(tree, x, powers, name, order) if grows else weighted(tree, powers)
+        return (
+            weighted_equation(tree, x, singular_weights, name, order)
+            if grows
+            else weighted(tree, singular_weights)
+        )
 
     return replace(
         lowered,
         residuals=tuple(map(equation, lowered.residuals, lowered.governs)),
         conditions=tuple(
-            condition for tree in lowered.conditions if (condition := weighted(tree, powers)) != ZERO
+            condition
+            for tree in lowered.conditions
+            if (condition := weighted(tree, singular_weights)) != ZERO
         ),
         initial_guess={
-            name: simplify(call("/", tree, weight(powers_of(powers, name), x)))
+            name: simplify(call("/", tree, weight(weights_on(singular_weights, name), x)))
             for name, tree in lowered.initial_guess.items()
         },
-        powers=powers,
+        singular_weights=singular_weights,
     )
 
 
-def with_numbers(lowered: Lowered, starts: Mapping[str, float]) -> Lowered:
+def with_unknown_parameters(lowered: Lowered, starts: Mapping[str, float]) -> Lowered:
     """Return the problem with further unknown parameters, which have these start values.
 
     If there is no unknown function, the trivial equation y = 1 is added to carry the mesh.
@@ -155,7 +161,7 @@ def with_numbers(lowered: Lowered, starts: Mapping[str, float]) -> Lowered:
         unknowns=(*lowered.unknowns, *starts),
         orders=lowered.orders + (0,) * len(starts),
         initial_guess={**lowered.initial_guess, **{name: Number(value) for name, value in starts.items()}},
-        numbers=lowered.numbers + len(starts),
+        parameter_count=lowered.parameter_count + len(starts),
         causal=False,
         linear=False,
     )
@@ -179,7 +185,7 @@ def _primitive(problem: Problem, residual: Expr, from_the_left: set[Unknown]) ->
         if use.node.name in problem.history and np.any(use.positions[0] < start - slack(problem.domain[0]))
     }
 
-    def read(node: Unknown) -> Unknown:
+    def evaluation(node: Unknown) -> Unknown:
         if node not in from_the_left:
             return node
         step = call(
@@ -195,8 +201,10 @@ def _primitive(problem: Problem, residual: Expr, from_the_left: set[Unknown]) ->
             for _ in range(node.order):
                 past = derivative(past, variable)
             before = call("<", node.args[0], Number(start))
-            return call("where", before, substitute(past, {variable: node.args[0]}), read(node))
-        return read(node) if isinstance(node, Unknown) else _clear_of_rounding(map_children(node, rewrite))
+            return call("where", before, substitute(past, {variable: node.args[0]}), evaluation(node))
+        return (
+            evaluation(node) if isinstance(node, Unknown) else _clear_of_rounding(map_children(node, rewrite))
+        )
 
     return simplify(rewrite(residual))
 
@@ -225,12 +233,12 @@ def _caputo(node: Caputo, start: float) -> Expr:
     assert isinstance(node.order, Number)
     order, args, s = node.order.value, list(node.operand.args), Symbol(CAPUTO_VARIABLE)
     whole, x = math.ceil(order), args[node.axis]
-    read = node.operand.differentiated(node.axis, whole)
+    evaluation = node.operand.differentiated(node.axis, whole)
     if whole == order:
-        return read
+        return evaluation
     args[node.axis] = s
     kernel = call("**", call("+", x, call("neg", s)), Number(whole - order - 1))
-    integral = Integral(call("*", kernel, replace(read, args=tuple(args))), s.name, Number(start), x)
+    integral = Integral(call("*", kernel, replace(evaluation, args=tuple(args))), s.name, Number(start), x)
     return call("/", integral, Number(math.gamma(whole - order)))
 
 

@@ -26,7 +26,7 @@ from ldnn_cli.expression.tree import (
 
 
 @lru_cache(maxsize=256)
-def reads_along(integral: Integral) -> bool:
+def evaluates_along(integral: Integral) -> bool:
     """Return whether the integration variable is the first argument of every unknown in the integrand."""
     return all(
         node.args[0] == Symbol(integral.variable) for node in walk(integral.body) if isinstance(node, Unknown)
@@ -42,9 +42,9 @@ def with_time_outside(tree: Expr) -> Expr:
     captured = inner.variable in free_symbols(call("+", outer.lower, outer.upper, known_factor(tree.body)))
     if captured or inner.variable == outer.variable:
         return tree
-    if independent and reads_along(inner):
+    if independent and evaluates_along(inner):
         outer, inner = inner, outer
-    if not reads_along(replace(outer, body=body)):
+    if not evaluates_along(replace(outer, body=body)):
         return tree
     factors = _factors(simplify(body))
     inside, outside = (
@@ -73,6 +73,6 @@ def has_double_integrals(trees: Sequence[Expr]) -> bool:
     )
 
 
-def reads_across(tree: Expr, variable: str) -> bool:
+def evaluates_across(tree: Expr, variable: str) -> bool:
     """Return whether any unknown has a second argument other than the plain `variable`."""
     return any(isinstance(node, Unknown) and node.args[1] != Symbol(variable) for node in walk(tree))

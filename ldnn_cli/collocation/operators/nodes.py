@@ -1,7 +1,7 @@
 """The computational graph of the residual, and its reverse-mode differentiation.
 
 A node maps the Legendre coefficients to the values of one subexpression, and a call evaluates it. `vjp` is
-the vector-Jacobian product. It takes the adjoint `slope`, the derivative of each row with respect to the
+the vector-Jacobian product. It takes the `adjoint`, the derivative of each row with respect to the
 node's values, and passes it on to the node's arguments. Each quadrature node feeds only one row, so a single
 reverse pass gives every entry of the Jacobian.
 """
@@ -15,7 +15,7 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled, norms_by
-from ldnn_cli.collocation.basis.interpolation import Reader
+from ldnn_cli.collocation.basis.interpolation import PointEvaluator
 from ldnn_cli.collocation.quadrature.running import Gaps
 from ldnn_cli.expression.calculus import template
 from ldnn_cli.expression.functions import TABLE, arguments_of
@@ -28,30 +28,30 @@ OVERSHOOT = 0.05
 
 
 @dataclass
-class Evaluation:
+class ForwardPass:
     """The inputs and the tape of one forward pass, and the adjoints that the reverse pass collects."""
 
     coefficients: Array  # (cells, unknowns, terms)
     integral_factor: float = 1.0  # the homotopy's parameter, by which the integrals are multiplied
     with_rounding: bool = False
     tape: dict[Any, Any] = field(default_factory=dict)  # what each node stores for the reverse pass
-    reads: list[tuple["Read", Array]] = field(default_factory=list)  # each with its adjoint
+    evaluations: list[tuple["Evaluation", Array]] = field(default_factory=list)  # each with its adjoint
     # Each with its rows and adjoint.
-    far: list[tuple["FarSlopes", Array, Array]] = field(default_factory=list)
+    far: list[tuple["FarDerivatives", Array, Array]] = field(default_factory=list)
     running: list[tuple["Running", Array]] = field(default_factory=list)
     rounding: Array | float = 0.0  # each row's error from known terms and sums, in units of the round-off
     # How far the argument of a root dips below zero, relative to its largest value.
     negative_root_depth: float = 0.0
 
-    def add_rounding(self, slope: Array, amount: Array) -> None:
+    def add_rounding(self, adjoint: Array, amount: Array) -> None:
         """Add |slope * amount|, the effect of a node's rounding error `amount`, to each row's error."""
-        self.rounding = self.rounding + defined(np.abs(slope * amount))
+        self.rounding = self.rounding + defined(np.abs(adjoint * amount))
 
 
-def defined(slope: Array) -> Array:
-    """Return `slope` with zero in place of NaN, which a branch that was not taken may leave."""
-    undefined = np.isnan(slope)
-    return np.where(undefined, 0.0, slope) if undefined.any() else slope
+def defined(adjoint: Array) -> Array:
+    """Return `adjoint` with zero in place of NaN, which a branch that was not taken may leave."""
+    undefined = np.isnan(adjoint)
+    return np.where(undefined, 0.0, adjoint) if undefined.any() else adjoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,17 +62,17 @@ class Constant:
     rounding: Array | None = None
     varies = False
 
-    def __call__(self, state: Evaluation) -> Array:
+    def __call__(self, state: ForwardPass) -> Array:
         return self.value
 
-    def vjp(self, state: Evaluation, slope: Array) -> None:
+    def vjp(self, state: ForwardPass, adjoint: Array) -> None:
         if self.rounding is not None:
-            state.add_rounding(slope, self.rounding)
+            state.add_rounding(adjoint, self.rounding)
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """The points at which a `Read` evaluates, and under an integral the panels' ends and weights."""
+    """The points at which a `Evaluation` evaluates, and under an integral the panels' ends and weights."""
 
     points: Anchored
     panel_ends: Anchored | None
@@ -81,13 +81,13 @@ class Trace:
 
 
 @dataclass(frozen=True, eq=False)
-class Read:
+class Evaluation:
     """The evaluation of an unknown, or of one of its derivatives, at fixed points.
 
     It is `outermost` if it stands under no integral.
     """
 
-    reader: Reader
+    evaluator: PointEvaluator
     unknown: int
     orders: MultiIndex
     rows: Array  # the equation's row that each line belongs to
@@ -105,16 +105,16 @@ class Read:
         """The order of the derivative in the first variable."""
         return self.orders[0]
 
-    def __call__(self, state: Evaluation) -> Array:
-        key = self.reader, self.unknown
+    def __call__(self, state: ForwardPass) -> Array:
+        key = self.evaluator, self.unknown
         if key not in state.tape:
-            state.tape[key] = self.reader(state.coefficients[:, self.unknown])
+            state.tape[key] = self.evaluator(state.coefficients[:, self.unknown])
         return state.tape[key]  # type: ignore[no-any-return]
 
-    def vjp(self, state: Evaluation, slope: Array) -> None:
-        if slope.shape[1] > self.reader.shape[1]:  # the value is constant along each panel
-            slope = defined(slope).sum(axis=1, keepdims=True)
-        state.reads.append((self, filled(defined(slope), self.reader.shape)))
+    def vjp(self, state: ForwardPass, adjoint: Array) -> None:
+        if adjoint.shape[1] > self.evaluator.shape[1]:  # the value is constant along each panel
+            adjoint = defined(adjoint).sum(axis=1, keepdims=True)
+        state.evaluations.append((self, filled(defined(adjoint), self.evaluator.shape)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ class Apply:
     def varies(self) -> bool:
         return any(arg.varies for arg in self.args)
 
-    def __call__(self, state: Evaluation) -> Array:
+    def __call__(self, state: ForwardPass) -> Array:
         args, dip = [arg(state) for arg in self.args], None
         if self.takes_root and (args[0] < 0).any():
             dip = -args[0] / np.abs(args[0]).max()
@@ -142,51 +142,53 @@ class Apply:
         state.tape[self] = args, value, dip
         return value
 
-    def vjp(self, state: Evaluation, slope: Array) -> None:
+    def vjp(self, state: ForwardPass, adjoint: Array) -> None:
         args, value, dip = state.tape[self]
         if self.name in JUMPS:
             return
         if dip is not None:
-            state.negative_root_depth = max(state.negative_root_depth, float((dip * (slope != 0)).max()))
+            state.negative_root_depth = max(state.negative_root_depth, float((dip * (adjoint != 0)).max()))
         for index, arg in enumerate(self.args):
             if arg.varies or (
                 state.with_rounding and not (isinstance(arg, Constant) and arg.rounding is None)
             ):
-                passed = _passed_on(self.name, index, slope, args, value)
+                passed = _passed_on(self.name, index, adjoint, args, value)
                 arg.vjp(state, passed if dip is None else np.where(dip > 0, 0.0, passed))
 
 
-def _passed_on(name: str, index: int, slope: Array, args: list[Array], value: Array) -> Any:
-    """Return `slope` times the partial derivative of the function `name` in its argument `index`."""
+def _passed_on(name: str, index: int, adjoint: Array, args: list[Array], value: Array) -> Any:
+    """Return `adjoint` times the partial derivative of the function `name` in its argument `index`."""
     first, last = args[0], args[-1]
     match name:
         case "+":
-            return slope
+            return adjoint
         case "neg":
-            return -slope
+            return -adjoint
         case "*":
-            return slope * args[1 - index]
+            return adjoint * args[1 - index]
         case "/":
-            return -slope * (value / last) if index else slope / last
+            return -adjoint * (value / last) if index else adjoint / last
         case "**":
-            return slope * (value * np.log(first) if index else last * numpy_function(name)(first, last - 1))
+            return adjoint * (
+                value * np.log(first) if index else last * numpy_function(name)(first, last - 1)
+            )
         case "exp":
-            return slope * value
+            return adjoint * value
         case "where":
-            return np.where((first != 0) == (index == 1), slope, 0.0) * bool(index)
+            return np.where((first != 0) == (index == 1), adjoint, 0.0) * bool(index)
         case "min" | "max":
-            return np.where(((first < last) == (name == "min")) != bool(index), slope, 0.0)
-    return slope * evaluate(
+            return np.where(((first < last) == (name == "min")) != bool(index), adjoint, 0.0)
+    return adjoint * evaluate(
         template(TABLE[name].slope, name), dict(zip(arguments_of(name), args, strict=True))
     )
 
 
 @dataclass(frozen=True, eq=False)
-class FarSlopes:
+class FarDerivatives:
     """The derivatives, for each row, of the part of an integral that lies over finished cells."""
 
     handed_on: Array  # (rows, perturbations)
-    couplings: list[tuple[int, int, Array, Array]]  # unknown, order, summed slopes and summed magnitudes
+    couplings: list[tuple[int, int, Array, Array]]  # unknown, order, summed derivatives and summed magnitudes
     lags: Array  # each row's distance from the compressed part
 
 
@@ -204,14 +206,14 @@ class Sum:
     fixed: Array  # shaped as the result
     fixed_rounding: Array | None  # the rounding of the fixed part; None within another integral
     continued: bool
-    far: tuple[FarSlopes, Array] | None = None  # with the equation's rows
+    far: tuple[FarDerivatives, Array] | None = None  # with the equation's rows
     varies = True
 
     def by_owner(self, terms: Array) -> Array:
         """Sum `terms` (panels, nodes) into the entries of the result that their panels belong to."""
         return np.bincount(self.owners, terms.sum(axis=1), self.fixed.size).reshape(self.fixed.shape)
 
-    def __call__(self, state: Evaluation) -> Array:
+    def __call__(self, state: ForwardPass) -> Array:
         terms = self.body(state) * self.weights
         total = self.fixed + self.by_owner(terms)
         if state.with_rounding and self.fixed_rounding is not None:
@@ -221,13 +223,15 @@ class Sum:
             total * state.integral_factor if self.continued and state.integral_factor != 1 else total
         )
 
-    def vjp(self, state: Evaluation, slope: Array) -> None:
-        slope = slope * state.integral_factor if self.continued and state.integral_factor != 1 else slope
+    def vjp(self, state: ForwardPass, adjoint: Array) -> None:
+        adjoint = (
+            adjoint * state.integral_factor if self.continued and state.integral_factor != 1 else adjoint
+        )
         if self in state.tape:
-            state.add_rounding(slope, state.tape[self])
+            state.add_rounding(adjoint, state.tape[self])
         if self.far:
-            state.far.append((*self.far, filled(defined(slope), self.fixed.shape)[:, 0]))
-        self.body.vjp(state, filled(slope, self.fixed.shape).reshape(-1, 1)[self.owners] * self.weights)
+            state.far.append((*self.far, filled(defined(adjoint), self.fixed.shape)[:, 0]))
+        self.body.vjp(state, filled(adjoint, self.fixed.shape).reshape(-1, 1)[self.owners] * self.weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,21 +242,21 @@ class Running:
     gaps: Gaps
     rows: Array  # the equation's row for each upper limit
     shape: tuple[int, ...]
-    fading: Array | None  # `Read.fading` at the upper limits
+    fading: Array | None  # `Evaluation.fading` at the upper limits
     varies = True
 
-    def __call__(self, state: Evaluation) -> Array:
+    def __call__(self, state: ForwardPass) -> Array:
         return self.gaps.summed(self.parts(state)).reshape(self.shape)
 
-    def vjp(self, state: Evaluation, slope: Array) -> None:
-        slope = filled(defined(slope), self.shape).ravel()
+    def vjp(self, state: ForwardPass, adjoint: Array) -> None:
+        adjoint = filled(defined(adjoint), self.shape).ravel()
         if state.with_rounding:  # each gap feeds many rows, so the Jacobian takes a second step
-            state.running.append((self, slope))
+            state.running.append((self, adjoint))
         else:
-            self.parts.vjp(state, np.bincount(self.gaps.last, slope)[::-1].cumsum()[::-1, None])
+            self.parts.vjp(state, np.bincount(self.gaps.last, adjoint)[::-1].cumsum()[::-1, None])
 
 
-Node = Constant | Read | Apply | Sum | Running
+Node = Constant | Evaluation | Apply | Sum | Running
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -283,7 +287,7 @@ class Couplings:
     faded: Array  # the magnitudes weighted by exp(-rate * lag), as a growing mode was smaller in the past
 
 
-class Slopes:
+class JacobianAssembly:
     """An accumulator for the Jacobian, the `Couplings` and the responses to perturbations of the past."""
 
     def __init__(
@@ -307,55 +311,55 @@ class Slopes:
     def couplings(self) -> Couplings:
         return Couplings(*self._couplings.swapaxes(0, 1))
 
-    def _own_couplings(self, unknown: int, order: int) -> Array:
+    def _couplings_of(self, unknown: int, order: int) -> Array:
         return self._couplings[:, :, unknown, min(order, self._couplings.shape[-1] - 1)]
 
-    def add(self, state: Evaluation) -> None:
+    def add(self, state: ForwardPass) -> None:
         """Add the contributions of all adjoints that a reverse pass has left in `state`."""
-        for read, slope in state.reads:
+        for evaluation, adjoint in state.evaluations:
             self._check_time()
-            self._add_read(read, slope)
-        for far, rows, slope in state.far:
-            self.handed_on[rows] += slope[:, None] * far.handed_on
+            self._add_evaluation(evaluation, adjoint)
+        for far, rows, adjoint in state.far:
+            self.handed_on[rows] += adjoint[:, None] * far.handed_on
             for unknown, order, signed, size in far.couplings:
                 assert self._checking and self._checking.rates is not None
-                mass = np.abs(slope) * size
+                mass = np.abs(adjoint) * size
                 faded = mass * np.exp(-self._checking.rates[rows] * far.lags)
-                self._own_couplings(unknown, order)[rows, _ELSEWHERE:] += np.column_stack(
-                    [slope * signed, mass, faded]
+                self._couplings_of(unknown, order)[rows, _ELSEWHERE:] += np.column_stack(
+                    [adjoint * signed, mass, faded]
                 )
-        for running, slope in state.running:
-            self._add_running(running, slope, state)
+        for running, adjoint in state.running:
+            self._add_running(running, adjoint, state)
 
-    def _add_read(self, read: Read, slope: Array) -> None:
+    def _add_evaluation(self, evaluation: Evaluation, adjoint: Array) -> None:
         def by_row(terms: Array) -> Array:
-            return np.bincount(read.rows, terms.sum(axis=1), len(self.jacobian))
+            return np.bincount(evaluation.rows, terms.sum(axis=1), len(self.jacobian))
 
-        self.handed_on += read.reader.accumulate(
-            self.jacobian, read.rows, slope, read.unknown, self._first, self._perturbations
+        self.handed_on += evaluation.evaluator.accumulate(
+            self.jacobian, evaluation.rows, adjoint, evaluation.unknown, self._first, self._perturbations
         )
-        if read.orders[1]:
+        if evaluation.orders[1]:
             return
-        couplings = self._own_couplings(read.unknown, read.order)
-        if read.local:
-            couplings[read.rows, _LOCAL] += slope[:, 0]
+        couplings = self._couplings_of(evaluation.unknown, evaluation.order)
+        if evaluation.local:
+            couplings[evaluation.rows, _LOCAL] += adjoint[:, 0]
         elif self._checking:
-            couplings[:, _ELSEWHERE] += by_row(slope)
-            couplings[:, _MASS] += by_row(size := np.abs(slope))
-            couplings[:, _FADED] += by_row(size if read.fading is None else size * read.fading)
+            couplings[:, _ELSEWHERE] += by_row(adjoint)
+            couplings[:, _MASS] += by_row(size := np.abs(adjoint))
+            couplings[:, _FADED] += by_row(size if evaluation.fading is None else size * evaluation.fading)
 
-    def _add_running(self, running: Running, slope: Array, state: Evaluation) -> None:
-        """Add the contribution of a running integral, whose adjoint at each upper limit is `slope`.
+    def _add_running(self, running: Running, adjoint: Array, state: ForwardPass) -> None:
+        """Add the contribution of a running integral, whose adjoint at each upper limit is `adjoint`.
 
         The Jacobian of the integrals over the gaps is summed cumulatively, and then multiplied by the sparse
         matrix of the adjoints.
         """
         from scipy.sparse import csr_array  # slow to import
 
-        gaps, inner = running.gaps, Evaluation(state.coefficients, with_rounding=True, tape=state.tape)
+        gaps, inner = running.gaps, ForwardPass(state.coefficients, with_rounding=True, tape=state.tape)
         running.parts.vjp(inner, np.ones((len(gaps), 1)))
         state.negative_root_depth = max(state.negative_root_depth, inner.negative_root_depth)
-        parts = Slopes(
+        parts = JacobianAssembly(
             len(gaps),
             self.jacobian.shape[1:],
             self._first,
@@ -369,16 +373,16 @@ class Slopes:
             matrix = csr_array((weights, (running.rows, gaps.last)), shape=(len(target), len(gaps)))
             target += (matrix @ sums.reshape(len(gaps), target[0].size)).reshape(target.shape)
 
-        add_sums(self.jacobian, slope, parts.jacobian.cumsum(axis=0))
+        add_sums(self.jacobian, adjoint, parts.jacobian.cumsum(axis=0))
         if self._checking:
-            add_sums(self.handed_on, slope, parts.handed_on.cumsum(axis=0))
-            add_sums(self._couplings[:, _ELSEWHERE], slope, parts._couplings[:, _ELSEWHERE].cumsum(axis=0))
-            add_sums(self._couplings[:, _MASS], np.abs(slope), parts._couplings[:, _MASS].cumsum(axis=0))
+            add_sums(self.handed_on, adjoint, parts.handed_on.cumsum(axis=0))
+            add_sums(self._couplings[:, _ELSEWHERE], adjoint, parts._couplings[:, _ELSEWHERE].cumsum(axis=0))
+            add_sums(self._couplings[:, _MASS], np.abs(adjoint), parts._couplings[:, _MASS].cumsum(axis=0))
             rates = self._checking.rates
             folds = (0.0 if rates is None else rates.min()) * (gaps.ends - gaps.ends[-1])[:, None, None]
             faded = np.exp(np.logaddexp.accumulate(np.log(parts._couplings[:, _FADED]) + folds) - folds)
             add_sums(
                 self._couplings[:, _FADED],
-                np.abs(slope) * (1.0 if running.fading is None else running.fading),
+                np.abs(adjoint) * (1.0 if running.fading is None else running.fading),
                 faded,
             )

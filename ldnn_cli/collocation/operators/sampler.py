@@ -53,7 +53,7 @@ def takes_root(node: Call) -> bool:
     return node.name == "sqrt" or (node.name == "**" and fractional)
 
 
-def reads_in_lines(node: Unknown, sites: Sites) -> bool:
+def has_affine_arguments(node: Unknown, sites: Sites) -> bool:
     """Return whether all arguments of the unknown are affine in the innermost variable.
 
     Panels end where such an argument crosses an edge, so each panel then lies within one piece.
@@ -232,7 +232,7 @@ class Sampler:
                 self.check_time()
                 points = [self.exact(arg, sites) for arg in args]
                 return self.field.read(
-                    self.lowered.unknowns.index(name), points, tree.orders, reads_in_lines(tree, sites)
+                    self.lowered.unknowns.index(name), points, tree.orders, has_affine_arguments(tree, sites)
                 )
             case Integral():
                 return self._integrals(tree, sites)

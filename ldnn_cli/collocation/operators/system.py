@@ -13,11 +13,19 @@ from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.field import denoised, levelled, magnitudes
 from ldnn_cli.collocation.basis.legendre import EPS, TINY, basis
 from ldnn_cli.collocation.basis.mesh import Mesh, cell_pieces, cells_across
-from ldnn_cli.collocation.operators.collocation import Grid, nodes_along, stable_reading
+from ldnn_cli.collocation.operators.collocation import Grid, nodes_along, stable_projection
 from ldnn_cli.collocation.operators.compiler import Compiler
 from ldnn_cli.collocation.operators.far_field import FarField
 from ldnn_cli.collocation.operators.lowered import Lowered
-from ldnn_cli.collocation.operators.nodes import Checking, Couplings, Evaluation, Node, Read, Slopes, defined
+from ldnn_cli.collocation.operators.nodes import (
+    Checking,
+    Couplings,
+    Evaluation,
+    ForwardPass,
+    JacobianAssembly,
+    Node,
+    defined,
+)
 from ldnn_cli.collocation.operators.sampler import BLOCK_NODES, Sampler
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Integral, call, contains
@@ -66,7 +74,7 @@ def find_continuity_conditions(
                 ]
                 if index:
                     values = basis(nodes_along(lowered, unknown, terms), terms)
-                    through = stable_reading(lowered, unknown, 0, terms)
+                    through = stable_projection(lowered, unknown, 0, terms)
                     values = values if through is None else values @ through
                     sides = [np.einsum("ni,cj->cnij", values, side).reshape(-1, terms**2) for side in sides]
                 elif len(mesh) > 1:
@@ -130,13 +138,13 @@ class System:
         self.field, self.first, self._checking = field, first, checking
         self.check_time, self._orders = sampler.check_time, max(lowered.orders) + 1
         self._integral_factor = 1.0
-        self.causal, self.carries_slopes = lowered.causal, max(lowered.orders) > 1
+        self.causal, self.carries_derivatives = lowered.causal, max(lowered.orders) > 1
         self.integrates_to_infinity = not (
             lowered.bounded or lowered.causal or lowered.open_axis
         ) and contains(call("+", *lowered.residuals, *lowered.conditions), Integral)
         # The longest length scale on which the solution is expected to vary.
         self.unit = math.inf if lowered.bounded or lowered.open_axis else 1.0
-        self.numbers, self._paired = lowered.numbers, lowered.paired
+        self.parameter_count, self._paired = lowered.parameter_count, lowered.paired
         self._history = field.coefficients[:first]
         compiler = Compiler(sampler, first, far, checking, traced)
         self.blocks: list[tuple[Node, slice]] = []  # each compiled expression with the rows that it gives
@@ -197,7 +205,7 @@ class System:
         return (
             np.concatenate([self._history, coefficients])
             if self.first
-            else levelled(coefficients, self.numbers)
+            else levelled(coefficients, self.parameter_count)
         )
 
     def tidied(self, coefficients: Array) -> Array:
@@ -205,18 +213,20 @@ class System:
 
         The noise is removed only from order 2 on, where it would spoil the derivatives on tiny pieces.
         """
-        return levelled(denoised(coefficients) if self.carries_slopes else coefficients, self.numbers)
+        return levelled(
+            denoised(coefficients) if self.carries_derivatives else coefficients, self.parameter_count
+        )
 
     def _jumps(self, full: Array) -> list[Array]:
         return [continuity.jumps(full) for continuity in self._continuity_conditions]
 
     def _evaluated(
         self, full: Array, with_rounding: bool = False
-    ) -> Iterator[tuple[Node, slice, Array, Evaluation]]:
+    ) -> Iterator[tuple[Node, slice, Array, ForwardPass]]:
         """Evaluate the blocks in turn, and yield each one's node, rows, values and tape."""
         for node, rows in self.blocks:
             self.check_time()
-            state = Evaluation(full, self._integral_factor, with_rounding)
+            state = ForwardPass(full, self._integral_factor, with_rounding)
             yield node, rows, filled(node(state), (rows.stop - rows.start, 1))[:, 0], state
 
     def residual(self, coefficients: Array) -> Array:
@@ -234,44 +244,46 @@ class System:
         """Return the rows that join the highest continuous derivative of an unknown."""
         return [rows for rows, continuity in self._continuity_blocks() if continuity.unknown == unknown][-1]
 
-    def sensitivities(self, coefficients: Array) -> Iterator[tuple[Read, Array]]:
+    def sensitivities(self, coefficients: Array) -> Iterator[tuple[Evaluation, Array]]:
         """Yield each evaluation of an unknown, with the rows' derivatives with respect to its values."""
         for node, _, values, state in self._evaluated(self._with_history(coefficients)):
             node.vjp(state, np.ones((len(values), 1)))
-            yield from state.reads
+            yield from state.evaluations
 
     def derivatives(self, coefficients: Array) -> Derivatives:
         """Return F(c), F'(c) and each row's rounding error, by a forward and a reverse pass."""
         full = self._with_history(coefficients)
-        slopes = Slopes(
+        assembly = JacobianAssembly(
             self.size, coefficients.shape, self.first, self._orders, self._checking, self.check_time
         )
         jacobian, (residual, rounding, local), negative_root_depth = (
-            slopes.jacobian,
+            assembly.jacobian,
             np.zeros((3, self.size)),
             0.0,
         )
         for node, rows, values, state in self._evaluated(full, with_rounding=True):
             node.vjp(state, np.ones((len(values), 1)))
-            slopes.add(state)
+            assembly.add(state)
             residual[rows], rounding[rows] = values, np.ravel(state.rounding)
             negative_root_depth = max(negative_root_depth, state.negative_root_depth)
-            for read, slope in ((read, slope) for read, slope in state.reads if read.outermost):
-                term = (slope * read(state))[:, 0]
+            for evaluation, adjoint in (
+                (evaluation, adjoint) for evaluation, adjoint in state.evaluations if evaluation.outermost
+            ):
+                term = (adjoint * evaluation(state))[:, 0]
                 local[rows] += term
                 rounding[rows] += np.abs(term) / 2
-                if read.jitter is not None:
-                    rounding[rows] += defined(np.abs(slope * read.jitter))[:, 0]
+                if evaluation.jitter is not None:
+                    rounding[rows] += defined(np.abs(adjoint * evaluation.jitter))[:, 0]
         for joined, continuity in self._continuity_blocks():
             (unknown, left, right, before, after), free = continuity, continuity.left >= self.first
             residual[joined], jacobian[joined, right - self.first, unknown] = continuity.jumps(full), after
             jacobian[joined[free], left[free] - self.first, unknown] = -before[free]
             if self._checking and self._checking.perturbations is not None:
                 moved = self._checking.perturbations[:, left[~free], unknown]
-                slopes.handed_on[joined[~free]] -= np.einsum("prt,rt->rp", moved, before[~free])
+                assembly.handed_on[joined[~free]] -= np.einsum("prt,rt->rp", moved, before[~free])
         noise = (rounding + term_sizes(jacobian, coefficients)) * EPS / 2
         return Derivatives(
-            residual, jacobian, slopes.handed_on, noise, local, negative_root_depth, slopes.couplings
+            residual, jacobian, assembly.handed_on, noise, local, negative_root_depth, assembly.couplings
         )
 
 

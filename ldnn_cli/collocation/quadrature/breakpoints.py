@@ -57,7 +57,7 @@ def breakpoints_of(tree: Expr, variable: str) -> tuple[Breakpoint, ...]:
 
 
 @lru_cache(maxsize=1024)
-def arguments_read(tree: Expr, variable: str) -> tuple[tuple[Expr, int | str], ...]:
+def arguments_of_functions(tree: Expr, variable: str) -> tuple[tuple[Expr, int | str], ...]:
     """Return the arguments of unknowns and sampled functions that depend on `variable`.
 
     Each is paired with its axis of the mesh, or with the name of its sampled function. Within an integral,

@@ -18,7 +18,12 @@ from ldnn_cli.collocation.enclosure.stretches import (
     spans,
     whole_stretches,
 )
-from ldnn_cli.collocation.quadrature.breakpoints import arguments_read, breakpoints_of, find_roots, preimages
+from ldnn_cli.collocation.quadrature.breakpoints import (
+    arguments_of_functions,
+    breakpoints_of,
+    find_roots,
+    preimages,
+)
 from ldnn_cli.expression.calculus import slope
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import Expr, Integral
@@ -66,7 +71,9 @@ def integration_range(
     if open_low.any() or open_high.any():
         # The cut-off lies beyond the pieces, the row's own point and every breakpoint in closed form.
         axes = [
-            owner for _, owner in arguments_read(integral.body, integral.variable) if isinstance(owner, int)
+            owner
+            for _, owner in arguments_of_functions(integral.body, integral.variable)
+            if isinstance(owner, int)
         ]
         edges = evaluator.mesh[max(axes, default=0)].anchors
         origin = Anchored(np.float64(0.0))
@@ -121,7 +128,7 @@ def first_panels(
                 if mark.kind == "switch" and slope(mark.function, variable) is None
                 else []
             )
-    for argument, owner in arguments_read(integral.body, variable):
+    for argument, owner in arguments_of_functions(integral.body, variable):
         if (points := preimages(argument, variable, evaluator.knots(owner), sites, evaluator)) is not None:
             cuts.append(spread(_within(points, span), rows))
             if (centres := evaluator.singular_points(owner)) is not None:

@@ -9,21 +9,18 @@ from matplotlib.axes import Axes
 
 from ldnn_cli.baselines.run import Run
 from ldnn_cli.report.figure_choices import PANELS, check_ending, chosen_panels
-from ldnn_cli.report.plots import line_panels, plane_panels, smoothing_panels
+from ldnn_cli.report.plots import solution_panels
 from ldnn_cli.report.plots.style import Drawing, as_text, drawing, heading
 from ldnn_cli.solver.solution import Solution
 
 Panel = Callable[[Axes], None]
 Row = dict[str, list[Panel]]  # by the name under which they are chosen
 
-_MOST_MAPS = 4  # unknowns in two variables
-_WIDTH, _HEIGHT = 3.7, 3.6  # inches, of a panel with its legend
-
 
 def solution_figure(
     problems: Sequence[tuple[Solution, Sequence[Run]]], panels: Sequence[str], derivative: int = 0
 ) -> Drawing:
-    """Each problem has a curve for each of its runs, or for each of several solutions."""
+    """Return a figure with rows of panels for each problem, and a curve for each run or solution."""
     grids = [
         [
             [panel for name in panels for panel in row.get(name, ())]
@@ -33,7 +30,7 @@ def solution_figure(
     ]
     grids = [[row for row in grid if row] or [[]] for grid in grids]
     heights, columns = list(map(len, grids)), max(1, *(len(row) for grid in grids for row in grid))
-    with drawing(_WIDTH * columns, _HEIGHT * sum(heights)) as figure:
+    with drawing(3.7 * columns, 3.6 * sum(heights)) as figure:  # inches for a panel with its legend
         parts = figure.subfigures(len(grids), squeeze=False, height_ratios=heights)[:, 0]
         for part, grid, (solution, _) in zip(parts, grids, problems, strict=True):
             found = ", ".join(_numbers(solution))
@@ -47,7 +44,7 @@ def solution_figure(
 
 
 def _numbers(solution: Solution) -> Iterator[str]:
-    """Those that were fitted, to the digits that their errors allow, and those that were solved for."""
+    """Yield the fitted parameters, to the digits that their errors allow, and those solved for, as text."""
     for name, fit in solution.fitted.items():
         value, error = fit["value"] or 0.0, fit["standard_error"]
         digits = (
@@ -55,18 +52,19 @@ def _numbers(solution: Solution) -> Iterator[str]:
         )
         yield as_text(f"{name} = {value:.{min(max(digits, 1), 8)}g}") + (f" ± {error:.2g}" if error else "")
     if len(solution.members) < 2 and solution.problem.solve_for and solution.status != "failed":
-        yield as_text(line_panels.member_label(solution, 0).partition(" (")[0])
+        yield as_text(solution_panels.member_label(solution, 0).partition(" (")[0])
 
 
 def _rows(solution: Solution, runs: Sequence[Run], derivative: int) -> list[Row]:
+    """Return the rows of panels that suit this kind of solution."""
     ran, problem, several = (
         [run for run in runs if run.approximation],
         solution.problem,
         len(solution.members) > 1,
     )
-    loss: Row = {"loss": [partial(line_panels.loss, runs=ran)]}
+    loss: Row = {"loss": [partial(solution_panels.loss, runs=ran)]}
     if solution.smoothed and not derivative:
-        drawn = smoothing_panels.with_its_band, smoothing_panels.fit_to_the_samples, smoothing_panels.l_curve
+        drawn = solution_panels.with_its_band, solution_panels.fit_to_the_samples, solution_panels.l_curve
         return [
             {
                 name: [partial(panel, solution=solution, smoothed=solution.smoothed)]
@@ -74,33 +72,35 @@ def _rows(solution: Solution, runs: Sequence[Run], derivative: int) -> list[Row]
             }
         ]
     if not problem.unknowns:
-        return [{"solution": [partial(line_panels.numbers, solution=solution)], **loss}]
+        return [{"solution": [partial(solution_panels.numbers, solution=solution)], **loss}]
     if len(problem.variables) > 1:
+        # Each unknown takes a row of panels, so only the first four are shown.
         first, *others = (
-            _plane_row(member, unknown, name + f", {line_panels.member_label(member, index)}" * several)
+            _plane_row(member, unknown, name + f", {solution_panels.member_label(member, index)}" * several)
             for index, member in enumerate(solution.solutions)
-            for unknown, name in enumerate(problem.unknowns[:_MOST_MAPS])
+            for unknown, name in enumerate(problem.unknowns[:4])
         )
         return [first | loss, *others]
-    values: Panel = partial(line_panels.values, solution=solution, runs=ran, derivative=derivative)
-    errors: Panel = partial(line_panels.errors, solution=solution, runs=ran)
+    values: Panel = partial(solution_panels.values, solution=solution, runs=ran, derivative=derivative)
+    errors: Panel = partial(solution_panels.errors, solution=solution, runs=ran)
     if several:
-        values = partial(line_panels.several_values, solution=solution, derivative=derivative)
-        errors = partial(line_panels.several_residuals, solution=solution)
+        values = partial(solution_panels.several_values, solution=solution, derivative=derivative)
+        errors = partial(solution_panels.several_residuals, solution=solution)
     return [{"solution": [values], "error": [errors], **loss}]
 
 
 def _plane_row(solution: Solution, unknown: int, label: str) -> Row:
     return {
         "solution": [
-            partial(plane_panels.value_map, solution=solution, unknown=unknown, label=label),
-            partial(plane_panels.profiles, solution=solution, unknown=unknown),
+            partial(solution_panels.value_map, solution=solution, unknown=unknown, label=label),
+            partial(solution_panels.profiles, solution=solution, unknown=unknown),
         ],
-        "error": [partial(plane_panels.error_map, solution=solution, unknown=unknown)],
+        "error": [partial(solution_panels.error_map, solution=solution, unknown=unknown)],
     }
 
 
 def figure_of(solution: Solution, path: Path | None, panels: str | Sequence[str], derivative: int) -> Drawing:
+    """Return the figure of one solution, and write it to `path` if there is one."""
     chosen = chosen_panels(panels)
     if path:
         check_ending(path)

@@ -23,13 +23,13 @@ from ldnn_cli.expression.tree import JUMPS, Call, Expr, Number, Unknown, call, c
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Interval, Problem
-from ldnn_cli.problem.numbers import moves_something
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.problem.structure import number_read
+from ldnn_cli.problem.structure import parameter_as_unknown
+from ldnn_cli.problem.unknown_parameters import changes_discretisation
 from ldnn_cli.solver.loop import Solved
 from ldnn_cli.studies.discrete import system_at
-from ldnn_cli.studies.moving import stretched
-from ldnn_cli.studies.numbers import Task, solve_task
+from ldnn_cli.studies.secants import stretched
+from ldnn_cli.studies.unknown_parameters import Task, solve_task
 
 _SAMPLE_POINTS = {1: 32, 2: 7}  # along each variable
 
@@ -85,7 +85,9 @@ class Curve:
 
     @cached_property
     def _moving(self) -> bool:
-        return any(moves_something(self.problem, name) for name in (*self.problem.solve_for, self.name))
+        return any(
+            changes_discretisation(self.problem, name) for name in (*self.problem.solve_for, self.name)
+        )
 
     def sample_points(self, domain: tuple[Interval, ...]) -> Array:
         """Return the points, as (points, variables), at which distances along the curve are measured."""
@@ -114,7 +116,9 @@ class Curve:
         values = dict(zip(names, point.field.coefficients[0, -len(names) :, 0].tolist(), strict=True))
         problem = with_parameters(self.problem, values) if self._moving else self.problem
         lowered = self.task(problem).lowered(self.settings.tolerance)
-        lowered = replace(lowered, conditions=(*lowered.conditions, number_read(self.name, lowered.domain)))
+        lowered = replace(
+            lowered, conditions=(*lowered.conditions, parameter_as_unknown(self.name, lowered.domain))
+        )
         point = point.on_domain(problem.domain)
         return system_at(lowered, point.field, self.settings, self.context), point
 
@@ -199,10 +203,10 @@ def _with_null_vector(lowered: Lowered, unknown: int, place: Array, amount: floa
     count, varied = lowered.function_count, lowered.unknowns[:-1]
     shadows = tuple(auxiliary(name, _NULL) for name in varied)
 
-    def null(read: Unknown) -> Expr:
+    def null(evaluation: Unknown) -> Expr:
         return (
-            difference(replace(read, name=auxiliary(read.name, _NULL)), read)
-            if read.name in varied
+            difference(replace(evaluation, name=auxiliary(evaluation.name, _NULL)), evaluation)
+            if evaluation.name in varied
             else Number(0.0)
         )
 
@@ -216,10 +220,10 @@ def _with_null_vector(lowered: Lowered, unknown: int, place: Array, amount: floa
             *(variation(tree, null) for tree in lowered.conditions),
             call("+", scaling, Number(-amount)),
         ),
-        orders=lowered.orders[:count] * 2 + (0,) * (2 * lowered.numbers - 1),
+        orders=lowered.orders[:count] * 2 + (0,) * (2 * lowered.parameter_count - 1),
         governs=(*lowered.governs, *(count + index for index in lowered.governs)),
         first_kind=lowered.first_kind * 2,
-        numbers=2 * lowered.numbers - 1,
+        parameter_count=2 * lowered.parameter_count - 1,
     )
 
 

@@ -1,4 +1,4 @@
-"""Several solutions of a nonlinear equation, and the first one of an equation with unknown numbers."""
+"""Several solutions of a nonlinear equation, and the first one of an equation with unknown parameters."""
 
 import itertools
 import math
@@ -28,14 +28,14 @@ from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.poles import cauchy_unknowns
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.problem.structure import bound_residual, held_axis
+from ldnn_cli.problem.structure import bound_residual, fixed_axis
 from ldnn_cli.solver.loop import Solved, as_solution, run
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.discrete import first_mesh, system_at
-from ldnn_cli.studies.numbers import Task, rough, solve_task, with_values
+from ldnn_cli.studies.unknown_parameters import Task, rough, solve_task, with_values
 
 # ------------------------------------------------------------------------------------------------------------
-# A start for an equation with unknown numbers: its solution where they are given.
+# A start for an equation with unknown parameters: its solution where they are given.
 
 _MOST_SHOTS = 12
 _ON_TARGET = 1e-5  # of each number's unit, which is about what the rough solves can tell
@@ -55,7 +55,7 @@ def at_the_start_values(problem: Problem, settings: Settings, context: Context) 
         tree = bound_residual(problem, condition)
         places = {node.args[0] for node in walk(tree) if isinstance(node, Unknown)}
         low, high = map(Number, problem.domain[0])
-        at_a_point = held_axis(tree, problem.variables) is None
+        at_a_point = fixed_axis(tree, problem.variables) is None
         return at_a_point, contains(tree, Integral) or not places, not places <= {low, high}, places != {low}
 
     if not problem.unknowns or cauchy_unknowns(problem):

@@ -18,9 +18,9 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.numbers import is_eigenproblem
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import is_causal
+from ldnn_cli.problem.unknown_parameters import is_eigenproblem
 from ldnn_cli.solver.loop import Solved, as_solution
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import branch_status, overruled
@@ -28,7 +28,7 @@ from ldnn_cli.studies.branches.branch import Mark, Trace
 from ldnn_cli.studies.branches.curve import Curve, Point, located_fold, narrowed
 from ldnn_cli.studies.branches.several import first_solution
 from ldnn_cli.studies.eigenproblems.modes import find_modes
-from ldnn_cli.studies.numbers import Task, solve_task, with_values
+from ldnn_cli.studies.unknown_parameters import Task, solve_task, with_values
 
 _STEP_CONTROL = StepControl(longest=0.2, longest_in_parameter=0.08, turn=0.25)
 _MOST_POINTS = 400

@@ -17,26 +17,25 @@ from ldnn_cli.collocation.basis.mesh import Mesh, cell_points
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
 from ldnn_cli.collocation.operators.lowered import Lowered
-from ldnn_cli.collocation.operators.lowering import with_numbers
+from ldnn_cli.collocation.operators.lowering import with_unknown_parameters
 from ldnn_cli.collocation.operators.sampler import Sampler
-from ldnn_cli.collocation.operators.singular_weights import weighted_peak
+from ldnn_cli.collocation.operators.singular_weights import weighted_peak, weights_on
 from ldnn_cli.collocation.quadrature.rule import Fineness
 from ldnn_cli.expression.calculus import simplify, variation
 from ldnn_cli.expression.complex_parts import pair_product, plus, times
 from ldnn_cli.expression.generated_names import as_numbers, auxiliary
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import ONE, ZERO, Expr, Number, Unknown, map_reads
+from ldnn_cli.expression.tree import ONE, ZERO, Expr, Number, Unknown, map_unknowns
 from ldnn_cli.problem.model import Interval, Problem
-from ldnn_cli.problem.numbers import scaling_conditions
-from ldnn_cli.problem.powers import powers_of
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.problem.structure import number_read
+from ldnn_cli.problem.structure import parameter_as_unknown
+from ldnn_cli.problem.unknown_parameters import scaling_conditions
 from ldnn_cli.solver.loop import Solved, as_solution
 from ldnn_cli.solver.solution import Solution
-from ldnn_cli.studies.eigenproblems.pencil import Pencil, held_and_scaling
+from ldnn_cli.studies.eigenproblems.pencil import Pencil, homogeneous_and_scaling
 from ldnn_cli.studies.eigenproblems.spectrum import Cluster
-from ldnn_cli.studies.moving import Stretch
-from ldnn_cli.studies.numbers import Task, solve_task, with_values
+from ldnn_cli.studies.secants import Stretch
+from ldnn_cli.studies.unknown_parameters import Task, solve_task, with_values
 
 # ------------------------------------------------------------------------------------------------------------
 # The modes of one eigenvalue, or of several close ones, as one system.
@@ -98,8 +97,8 @@ class Normalisation:
         """Return the condition that fixes a mode's size, with its phase as the last part, and those that fix
         the ratios of its values.
         """
-        stretches, parts = list(map(Stretch, self.domain, lowered.domain)), lowered.numbers
-        reads = [
+        stretches, parts = list(map(Stretch, self.domain, lowered.domain)), lowered.parameter_count
+        evaluations = [
             [
                 Unknown(
                     name,
@@ -114,11 +113,11 @@ class Normalisation:
         values, top = self.values[mode].tolist(), int(np.abs(self.values[mode]).argmax())
         ratios = [
             part
-            for read, value in zip(reads, values, strict=True)
-            if read != reads[top]
-            for part in _sum(read, _product(_constant(-value / values[top]), reads[top]))
+            for evaluation, value in zip(evaluations, values, strict=True)
+            if evaluation != evaluations[top]
+            for part in _sum(evaluation, _product(_constant(-value / values[top]), evaluations[top]))
         ]
-        return _sum(_product(_constant(1 / values[top]), reads[top]), _constant(-1.0)), ratios
+        return _sum(_product(_constant(1 / values[top]), evaluations[top]), _constant(-1.0)), ratios
 
 
 def joint_system(
@@ -129,17 +128,22 @@ def joint_system(
     The unknown for each c_jk is c_jk + `unit`, as c_jk should be zero and would have no relative error.
     """
     functions, number = lowered.unknowns[: lowered.function_count], lowered.unknowns[lowered.function_count :]
-    count, (held, scaling) = len(normalisation.values), held_and_scaling(lowered)
+    count, (held, scaling) = len(normalisation.values), homogeneous_and_scaling(lowered)
 
     def copy(trees: Value, mode: int, eigenvalue: int) -> list[Expr]:
-        def renamed(read: Unknown) -> Unknown:
-            return replace(read, name=copy_name(read.name, eigenvalue if read.name in number else mode))
+        def renamed(evaluation: Unknown) -> Unknown:
+            return replace(
+                evaluation, name=copy_name(evaluation.name, eigenvalue if evaluation.name in number else mode)
+            )
 
-        return [map_reads(tree, renamed) for tree in trees]
+        return [map_unknowns(tree, renamed) for tree in trees]
 
     def coupling(trees: Value, j: int, k: int) -> Value:
-        slope = [variation(tree, lambda read: ONE if read.name == number[0] else ZERO) for tree in trees]
-        share = [number_read(copy_name(name, j, k), lowered.domain) for name in number]
+        slope = [
+            variation(tree, lambda evaluation: ONE if evaluation.name == number[0] else ZERO)
+            for tree in trees
+        ]
+        share = [parameter_as_unknown(copy_name(name, j, k), lowered.domain) for name in number]
         return _product(_sum(share, _constant(-unit)), copy(slope, j, k))
 
     def coupled(trees: Sequence[Expr], k: int) -> list[Expr]:
@@ -163,10 +167,12 @@ def joint_system(
         orders=lowered.orders[: len(functions)] * count,
         governs=tuple(k * len(functions) + unknown for k in range(count) for unknown in lowered.governs),
         first_kind=lowered.first_kind * count,
-        numbers=0,
+        parameter_count=0,
     )
     indices = [*((k,) for k in range(count)), *itertools.permutations(range(count), 2)]
-    return with_numbers(system, {copy_name(name, *index): unit for index in indices for name in number})
+    return with_unknown_parameters(
+        system, {copy_name(name, *index): unit for index in indices for name in number}
+    )
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -327,7 +333,9 @@ class Eigenspaces:
         def miss(mode: Array) -> np.complex128:
             field = with_values(self._field(mesh, mode), self._parts([aim]))
             sampler = Sampler(lowered, field, Fineness(field.terms + _SPARE_TERMS))
-            return np.complex128(*(sampler.value(tree, {}).item() for tree in held_and_scaling(lowered)[1]))
+            return np.complex128(
+                *(sampler.value(tree, {}).item() for tree in homogeneous_and_scaling(lowered)[1])
+            )
 
         def own_kind(values: Array) -> Array:
             return values if self.pencil.is_complex else values.real
@@ -369,7 +377,9 @@ class Eigenspaces:
         judged, value = found, values[name]
         if not scaled_by_user:
             factor = 1 / (
-                weighted_peak(field, is_complex, powers_of(found.problem.powers, self.problem.unknowns[0]))
+                weighted_peak(
+                    field, is_complex, weights_on(found.problem.singular_weights, self.problem.unknowns[0])
+                )
                 or 1.0
             )
             turn = (

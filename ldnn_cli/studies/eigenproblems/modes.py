@@ -22,9 +22,9 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import free_symbols
 from ldnn_cli.problem.loading import as_complex_problem
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.numbers import is_eigenproblem, moves_something, scaling_conditions
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.structure import is_causal
+from ldnn_cli.problem.unknown_parameters import changes_discretisation, is_eigenproblem, scaling_conditions
 from ldnn_cli.solver.loop import unsolved
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import overruled
@@ -39,7 +39,7 @@ from ldnn_cli.studies.eigenproblems.spectrum import (
     Spectrum,
     with_features,
 )
-from ldnn_cli.studies.numbers import Task
+from ldnn_cli.studies.unknown_parameters import Task
 
 _MOST_SPECTRA = 3  # A second one seldom shows a new mode, and a third confirms that.
 _FURTHER_REACHES = 2  # times that the mesh of a half-line is lengthened in search of a first mode
@@ -149,7 +149,7 @@ def _is_initial_value_problem(problem: Problem) -> bool:
     held = tuple(condition for condition in problem.conditions if condition not in scaling)
     on_the_number = any(problem.solve_for[0] in free_symbols(condition.residual) for condition in held)
     others = replace(problem, conditions=held, parameters={**problem.parameters, problem.solve_for[0]: 1.0})
-    return not (on_the_number or moves_something(problem, problem.solve_for[0])) and is_causal(others)
+    return not (on_the_number or changes_discretisation(problem, problem.solve_for[0])) and is_causal(others)
 
 
 def _eigensolver(pencil: Pencil, start: complex | None, settings: Settings, context: Context) -> Eigensolver:

@@ -26,10 +26,10 @@ from ldnn_cli.expression.tree import (
     call,
     children,
     free_symbols,
-    map_reads,
+    map_unknowns,
 )
-from ldnn_cli.problem.numbers import is_homogeneous, reads
-from ldnn_cli.problem.structure import number_read
+from ldnn_cli.problem.structure import parameter_as_unknown
+from ldnn_cli.problem.unknown_parameters import evaluations, is_homogeneous
 
 Powers = dict[int, Expr]
 
@@ -49,7 +49,7 @@ def _powers(node: Expr, name: str) -> Powers:
     """Return the coefficient of each power of the parameter `name`. Raises ValueError if it enters in another
     way.
     """
-    if not reads(node, (name,)):
+    if not evaluations(node, (name,)):
         return {} if node == ZERO else {0: node}
     match node:
         case Unknown():
@@ -65,7 +65,7 @@ def _powers(node: Expr, name: str) -> Powers:
         case Call("/", (top, bottom)):
             ((power, divisor),) = _powers(bottom, name).items()
             return {k - power: call("/", part, divisor) for k, part in _powers(top, name).items()}
-        case Call("where", (test, *branches)) if not reads(test, (name,)):
+        case Call("where", (test, *branches)) if not evaluations(test, (name,)):
             chosen, other = (_powers(branch, name) for branch in branches)
             return {
                 k: call("where", test, chosen.get(k, ZERO), other.get(k, ZERO)) for k in {*chosen, *other}
@@ -89,14 +89,14 @@ def _order(tree: Expr) -> float:
     return max(map(_order, children(tree)), default=-math.inf) - _SMOOTHING * isinstance(tree, Integral)
 
 
-def held_and_scaling(lowered: Lowered) -> tuple[list[Expr], list[Expr]]:
+def homogeneous_and_scaling(lowered: Lowered) -> tuple[list[Expr], list[Expr]]:
     """Split the conditions into the homogeneous ones, which any multiple of a mode meets, and those that
     normalise it.
     """
     functions, conditions = lowered.unknowns[: lowered.function_count], list(lowered.conditions)
     if not is_imaginary(functions[-1]):
         conditions.sort(key=lambda tree: not is_homogeneous(tree, functions))
-    return conditions[: lowered.held_count], conditions[lowered.held_count :]
+    return conditions[: lowered.needed_conditions], conditions[lowered.needed_conditions :]
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class Pencil:
         A complex problem is analytic in its eigenvalue, so its dependence on the real part tells all.
         """
         functions, name = lowered.unknowns[: lowered.function_count], lowered.unknowns[lowered.function_count]
-        trees = [*lowered.residuals, *held_and_scaling(lowered)[0]]
+        trees = [*lowered.residuals, *homogeneous_and_scaling(lowered)[0]]
 
         def term(parts: Sequence[Expr]) -> Lowered:
             simple, count = tuple(map(simplify, parts)), len(functions)
@@ -123,14 +123,19 @@ class Pencil:
                 lowered,
                 unknowns=functions,
                 orders=lowered.orders[:count],
-                numbers=0,
+                parameter_count=0,
                 residuals=simple[:count],
                 conditions=simple[count:],
                 part_of=replace(lowered, conditions=tuple(trees[count:])),
             )
 
         def with_values(tree: Expr, values: Mapping[str, float]) -> Expr:
-            return map_reads(tree, lambda read: Number(values[read.name]) if read.name in values else read)
+            return map_unknowns(
+                tree,
+                lambda evaluation: (
+                    Number(values[evaluation.name]) if evaluation.name in values else evaluation
+                ),
+            )
 
         try:
             found = (
@@ -144,7 +149,9 @@ class Pencil:
         power = math.gcd(*(k for row in rows for k in row))
         if power and (degree := max(map(max, rows)) // power) <= _HIGHEST_DEGREE:
             return cls([term([row.get(k * power, ZERO) for row in rows]) for k in range(degree + 1)], power)
-        slopes = [variation(tree, lambda read: ONE if read.name == name else ZERO) for tree in trees]
+        slopes = [
+            variation(tree, lambda evaluation: ONE if evaluation.name == name else ZERO) for tree in trees
+        ]
         at_the_start = {name: start.real, IM + name: start.imag}
         return cls(
             [term([with_values(tree, at_the_start) for tree in part]) for part in (trees, slopes)],
@@ -175,7 +182,7 @@ class Pencil:
         """
         if self.is_complex or not self.exact:
             return lowered
-        functions, m = lowered.unknowns[:-1], number_read(lowered.unknowns[-1], lowered.domain)
+        functions, m = lowered.unknowns[:-1], parameter_as_unknown(lowered.unknowns[-1], lowered.domain)
         root = call("**", call("abs", m), Number(1 / self.power))
         eigenvalue = (
             m if self.power == 1 else call("*", call("sign", m) if self.power % 2 else Number(sign), root)
@@ -187,8 +194,8 @@ class Pencil:
             for parts in zip(*((*term.residuals, *term.conditions) for term in self.operators), strict=True)
         )
         scaling = (
-            map_reads(tree, lambda read: eigenvalue if read == m else read)
-            for tree in held_and_scaling(lowered)[1]
+            map_unknowns(tree, lambda evaluation: eigenvalue if evaluation == m else evaluation)
+            for tree in homogeneous_and_scaling(lowered)[1]
         )
         return replace(
             lowered, residuals=trees[: len(functions)], conditions=(*trees[len(functions) :], *scaling)

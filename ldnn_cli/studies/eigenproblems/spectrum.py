@@ -71,10 +71,11 @@ def _layers(lowered: Lowered) -> Iterator[tuple[float, float]]:
     coefficients set.
     """
     for tree in lowered.conditions:
-        reads = sorted(
-            {node for node in walk(tree) if isinstance(node, Unknown)}, key=lambda read: read.order
+        evaluations = sorted(
+            {node for node in walk(tree) if isinstance(node, Unknown)},
+            key=lambda evaluation: evaluation.order,
         )
-        for low, high in itertools.combinations(reads, 2):
+        for low, high in itertools.combinations(evaluations, 2):
             match low.args[0], partial(tree, low), partial(tree, high):
                 case Number(point), Number(a), Number(b) if (
                     low.args == high.args and low.order < high.order and a * b

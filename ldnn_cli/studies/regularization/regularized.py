@@ -120,12 +120,12 @@ def regularized(problem: Problem, settings: Settings, context: Context) -> Solut
     assert asked is not None
     samples, count = sampled_side(problem), len(problem.unknowns)
     middles = low + (high - low) * (np.arange(_POINTS_OF_A_FORMULA) + 0.5) / _POINTS_OF_A_FORMULA
-    read, points = samples or (None, middles)
+    evaluation, points = samples or (None, middles)
     pieces = max(min(int(np.clip(len(points) // 2, *_PIECES)), _MOST_SPLINES // count), TERMS)
     splines = Splines(np.union1d(np.linspace(low, high, pieces + 1), problem.breakpoints[0]))
     try:
         equations = _equations(lowered, splines, points, context)
-        equations = _in_units_of(read, equations, lowered) if read else equations
+        equations = _in_units_of(evaluation, equations, lowered) if evaluation else equations
         penalty = np.kron(np.eye(count), splines.mean_square(asked.order))
         tikhonov = Tikhonov.of(
             equations.matrix,
@@ -170,7 +170,11 @@ def regularized(problem: Problem, settings: Settings, context: Context) -> Solut
         "freedom": fit.freedom,
     }
     result = replace(solution.result, regularization=facts, warnings=[*solution.result.warnings, *notes])
-    sign = -1.0 if read and _values(read, lowered, points) @ equations.data[: len(points)] < 0 else 1.0
+    sign = (
+        -1.0
+        if evaluation and _values(evaluation, lowered, points) @ equations.data[: len(points)] < 0
+        else 1.0
+    )
     smoothed = _shown(splines, tikhonov, fit, scatter, points, sign * np.array([equations.data, model]))
     return replace(solution, result=result, smoothed=smoothed)
 
@@ -207,9 +211,9 @@ def _values(tree: Expr, lowered: Lowered, points: Array) -> Array:
     return filled(bare_sampler(lowered).value(tree, sites), (len(points), 1))[:, 0]
 
 
-def _in_units_of(read: Sampled, equations: _Equations, lowered: Lowered) -> _Equations:
+def _in_units_of(evaluation: Sampled, equations: _Equations, lowered: Lowered) -> _Equations:
     """Divide each row by its derivative in the samples, so that their noise is that of every row."""
-    rates = [partial(tree, read) for tree in lowered.residuals]
+    rates = [partial(tree, evaluation) for tree in lowered.residuals]
     if any(map(holds_unknown, rates)):
         return equations
     sizes = np.abs([_values(rate, lowered, equations.points) for rate in rates])

@@ -17,6 +17,7 @@ from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.sampler import bare_sampler
+from ldnn_cli.collocation.operators.singular_weights import factor_of, weight, weights_on
 from ldnn_cli.collocation.quadrature.breakpoints import breakpoints_of
 from ldnn_cli.collocation.quadrature.rule import Fineness
 from ldnn_cli.expression.calculus import derivative, partial, simplify
@@ -31,14 +32,14 @@ from ldnn_cli.expression.tree import (
     Unknown,
     call,
     free_symbols,
-    map_reads,
+    map_unknowns,
     signed_terms,
     substitute,
     walk,
 )
-from ldnn_cli.problem.numbers import reads
+from ldnn_cli.problem.model import SingularWeight
 from ldnn_cli.problem.poles import TYPICAL
-from ldnn_cli.problem.powers import Power, powers_of, weight
+from ldnn_cli.problem.unknown_parameters import evaluations
 
 # Distances from the point, as fractions of the domain. The second set is for equations whose terms underflow
 # at the first.
@@ -77,7 +78,7 @@ class Probe:
     names: tuple[str, ...]
     point: float
     side: int
-    known: Sequence[Power] = ()  # of the other unknowns
+    known: Sequence[SingularWeight] = ()  # of the other unknowns
     deadline: float = math.inf
 
     @property
@@ -95,7 +96,7 @@ class Probe:
         pairs = zip(self.lowered.residuals, self.lowered.governs, strict=True)
         return [tree for tree, unknown in pairs if self.lowered.unknowns[unknown] in self.names]
 
-    def powers(self, exponent: float, spare: bool = False) -> list[Power]:
+    def singular_weights(self, exponent: float, spare: bool = False) -> list[SingularWeight]:
         """Return the singular weight with this exponent for each of the unknowns.
 
         On a half-line the weights tend to 1 toward infinity, because the network must tend to a constant
@@ -104,24 +105,24 @@ class Probe:
         place = self.point, self.side, exponent, self.length, self.inner
         is_round = abs(_nearest_fraction(exponent) - exponent) <= EPS
         doubt = 0.0 if is_round else _DOUBT_UNDER_A_POLE if self.names[0] in self.lowered.cauchy else _DOUBT
-        return [Power(name, *place, not self.lowered.bounded, spare, doubt) for name in self.names]
+        return [SingularWeight(name, *place, not self.lowered.bounded, spare, doubt) for name in self.names]
 
     def _distance(self, x: Expr) -> Expr:
-        return Power("", self.point, self.side, 1.0, self.length).tree(x)
+        return factor_of(SingularWeight("", self.point, self.side, 1.0, self.length), x)
 
     def _with(self, tree: Expr, trial: Mapping[str, Expr]) -> Expr:
         """Substitute the `trial` functions, and for any other unknown a constant times its weight."""
         x = Symbol(self.lowered.variables[0])
 
-        def read(node: Unknown) -> Expr:
+        def evaluation(node: Unknown) -> Expr:
             found = trial.get(node.name) or call(
-                "*", Number(TYPICAL), weight(powers_of(self.known, node.name), x)
+                "*", Number(TYPICAL), weight(weights_on(self.known, node.name), x)
             )
             for _ in range(node.order):
                 found = derivative(simplify(found), x.name)
             return substitute(found, {x.name: node.args[0]})
 
-        return simplify(map_reads(tree, read))
+        return simplify(map_unknowns(tree, evaluation))
 
     def _power(self, exponent: float) -> Expr:
         """Return the trial function d^exponent, which is zero on the other side of an interior point."""
@@ -170,7 +171,7 @@ class Probe:
                 *(
                     term if sign > 0 else negated(term)
                     for sign, term in signed_terms(tree)
-                    if not reads(term, self.names)
+                    if not evaluations(term, self.names)
                 )
             )
             value, rounding = sampler.with_rounding(free := self._with(free, {}), self._sites(depths))
@@ -208,7 +209,9 @@ class Probe:
         forcing has the exponent `free`. At an end of the domain, a term whose exponent does not depend on q
         counts as forcing too.
         """
-        terms = (term for tree in self.equations for _, term in signed_terms(tree) if reads(term, self.names))
+        terms = (
+            term for tree in self.equations for _, term in signed_terms(tree) if evaluations(term, self.names)
+        )
         laws = []
         for term in terms:
             first, second = (
@@ -295,8 +298,8 @@ class Probe:
         for tree in self.equations:
             total = np.zeros((len(depths), 1))
             for node in {part for part in walk(tree, into_integrals=False) if isinstance(part, Integral)}:
-                read = Unknown(self.names[0], (Symbol(node.variable),))
-                kernel = self._with(call("*", partial(tree, node), partial(node.body, read)), {})
+                evaluation = Unknown(self.names[0], (Symbol(node.variable),))
+                kernel = self._with(call("*", partial(tree, node), partial(node.body, evaluation)), {})
                 low, high = (np.sign(s.beyond(sampler.exact(end, sites))) for end in (node.lower, node.upper))
                 total = total + np.where(
                     low != high, sampler.value(kernel, {**sites, node.variable: s}) * low, 0.0

@@ -19,14 +19,14 @@ from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import JUMPS, Call, Expr, Number, Unknown, call, map_reads, walk
+from ldnn_cli.expression.tree import JUMPS, Call, Expr, Number, Unknown, call, map_unknowns, walk
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.numbers import moves_something
 from ldnn_cli.problem.settings import Settings
+from ldnn_cli.problem.unknown_parameters import changes_discretisation
 from ldnn_cli.solver.loop import Solved, run
-from ldnn_cli.studies.moving import SECANT, stretched, with_secants
+from ldnn_cli.studies.secants import SECANT, stretched, with_secants
 
 _ROUGH = 1e-6  # the tolerance of a solve that only leads to another
 _ALL_BUT_ZERO = 1e-9  # of a number's unit
@@ -62,7 +62,7 @@ class Task:
     @property
     def moving(self) -> list[str]:
         """The names of the parameters that change the discretisation, and so need the outer iteration."""
-        return [name for name in self.names if self.stepwise or moves_something(self.problem, name)]
+        return [name for name in self.names if self.stepwise or changes_discretisation(self.problem, name)]
 
     def unit(self, name: str) -> float:
         return self.units.get(name) or abs(self.problem.parameters.get(name, 0.0)) or 1.0
@@ -99,16 +99,20 @@ def _shifted_run(
     lowered = task.lowered(settings.tolerance)
     amounts = np.array([shifts.get(name, 0.0) for name in lowered.unknowns])
 
-    def unshifted(read: Unknown) -> Expr:
-        return call("+", read, Number(-shifts[read.name])) if read.name in shifts else read
+    def unshifted(evaluation: Unknown) -> Expr:
+        return (
+            call("+", evaluation, Number(-shifts[evaluation.name]))
+            if evaluation.name in shifts
+            else evaluation
+        )
 
     if shifts:
         assert start is not None
         start = replace(start, field=shifted(start.field, amounts))
         lowered = replace(
             lowered,
-            residuals=tuple(map_reads(tree, unshifted) for tree in lowered.residuals),
-            conditions=tuple(map_reads(tree, unshifted) for tree in lowered.conditions),
+            residuals=tuple(map_unknowns(tree, unshifted) for tree in lowered.residuals),
+            conditions=tuple(map_unknowns(tree, unshifted) for tree in lowered.conditions),
         )
     solved = run(task.problem, lowered, settings, context, start)
     numbers = slice(lowered.function_count, None)

@@ -1,4 +1,4 @@
-"""Unknown numbers that move something: a limit, a delay, an order, an end of the domain.
+"""Unknown parameters that move something: a limit, a delay, an order, an end of the domain.
 
 The operators are built for fixed places, so such a number p enters through a secant,
 F(p0) + (p - p0)/h * (F(p0 + h) - F(p0)). That is the equation itself once p0 has come to equal p.
@@ -15,7 +15,7 @@ from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.basis.mesh import Axis
 from ldnn_cli.collocation.operators.breakpoints import find_edges
 from ldnn_cli.collocation.operators.lowered import Lowered
-from ldnn_cli.collocation.operators.lowering import lower, with_numbers
+from ldnn_cli.collocation.operators.lowering import lower, with_unknown_parameters
 from ldnn_cli.expression.calculus import simplify
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
@@ -33,7 +33,7 @@ from ldnn_cli.expression.tree import (
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Interval, Problem
-from ldnn_cli.problem.structure import number_read
+from ldnn_cli.problem.structure import parameter_as_unknown
 
 SECANT = 1e-4  # h over p: each round gains at least four digits, and the secant's rounding stays small
 
@@ -96,13 +96,17 @@ def _on_the_domain_of(base: Lowered, other: Lowered, tree: Expr) -> Expr:
             case Symbol(name) if name in axes:
                 return outward[axes[name]].tree(node)
             case Unknown(name) if name not in functions:
-                return number_read(name, base.domain)
+                return parameter_as_unknown(name, base.domain)
             case Unknown(name, args, (first, second)):
-                read = replace(node, args=tuple(place(arg, axis, axes) for axis, arg in enumerate(args)))
-                return call("*", Number(inward[0].ratio ** first * inward[-1].ratio ** second), read)
+                evaluation = replace(
+                    node, args=tuple(place(arg, axis, axes) for axis, arg in enumerate(args))
+                )
+                return call("*", Number(inward[0].ratio ** first * inward[-1].ratio ** second), evaluation)
             case Integral(body, variable, lower, upper):
-                reads = (part.args for part in walk(body) if isinstance(part, Unknown))
-                if along := [args.index(Symbol(variable)) for args in reads if Symbol(variable) in args]:
+                evaluations = (part.args for part in walk(body) if isinstance(part, Unknown))
+                if along := [
+                    args.index(Symbol(variable)) for args in evaluations if Symbol(variable) in args
+                ]:
                     low, high = (place(end, along[0], axes) for end in (lower, upper))
                     inner = Integral(
                         rewritten(body, {**axes, variable: along[0]}), variable, low, high, node.principal
@@ -145,14 +149,16 @@ def _nearby(
 def with_secants(
     problem: Problem, names: tuple[str, ...], sizes: Mapping[str, float], tolerance: float
 ) -> Lowered:
-    """With all these `names` for unknown numbers. Those that move something have `sizes`."""
+    """With all these `names` for unknown parameters. Those that move something have `sizes`."""
     plain = tuple(name for name in names if name not in sizes)
     base = lower(problem, plain)
     trees = [[tree] for tree in (*base.residuals, *base.conditions)]
     for name, size in sizes.items():
         step, other = _nearby(problem, name, SECANT * size, base, plain)
         share = call(
-            "/", call("+", number_read(name, base.domain), Number(-problem.parameters[name])), Number(step)
+            "/",
+            call("+", parameter_as_unknown(name, base.domain), Number(-problem.parameters[name])),
+            Number(step),
         )
         for terms, tree in zip(trees, (*other.residuals, *other.conditions), strict=True):
             terms.append(call("*", share, _change(terms[0], _on_the_domain_of(base, other, tree))))
@@ -166,5 +172,5 @@ def with_secants(
         ),
         edges_known=True,
     )
-    lowered = with_numbers(secants, {name: problem.parameters[name] for name in sizes})
+    lowered = with_unknown_parameters(secants, {name: problem.parameters[name] for name in sizes})
     return replace(lowered, unknowns=(*lowered.unknowns[: lowered.function_count], *names))

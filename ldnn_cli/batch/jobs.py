@@ -1,32 +1,44 @@
-"""From paths and sweeps to the list of runs."""
+"""The runs of a batch: which there are, and the job that a worker gets for each."""
 
 import glob
+import hashlib
 import itertools
+import json
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files import limits
-from ldnn_cli.files.decoding import decode, read_bytes
 from ldnn_cli.files.errors import ProblemError, refuse
-from ldnn_cli.files.inputs import note_input
+from ldnn_cli.files.reading import decode, note_input, read_bytes
 from ldnn_cli.problem.loading import load
+from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.points import parse_number
+from ldnn_cli.solver.result import Result
+from ldnn_cli.version import VERSION
+
+# ------------------------------------------------------------------------------------------------------------
+# From paths and sweeps to the list of runs.
 
 
 @dataclass(frozen=True)
 class Planned:
+    """One run before its file is read: the file, and the values of the swept parameters."""
+
     file: Path
     sweep: dict[str, float]
 
 
 def plan(paths: Sequence[Path], sweeps: Sequence[str]) -> list[Planned]:
+    """Return a run for each problem file and each point of the sweeps' grid."""
     files, grid = problem_files(paths), _grid(sweeps)
     return [Planned(file, values) for file in files for values in grid]
 
@@ -49,7 +61,7 @@ def note_inputs(runs: Sequence[Planned], outputs: Sequence[Path]) -> None:
 
 
 def expanded(paths: Sequence[str | Path]) -> list[str]:
-    """With what a pattern matches in its place, since Windows' shells leave that to the program."""
+    """Replace each glob pattern by its matches, since Windows' shells leave that to the program."""
     return [
         found
         for path in map(str, paths)
@@ -58,7 +70,7 @@ def expanded(paths: Sequence[str | Path]) -> list[str]:
 
 
 def problem_files(paths: Sequence[Path]) -> list[Path]:
-    """Each file once. Folders are searched in depth for YAML files, leaving out hidden ones."""
+    """Return each problem file once. Folders are searched recursively, leaving out hidden files."""
     found: dict[str, Path] = {}
     for path in map(Path, expanded(paths)):
         files = [path]
@@ -77,6 +89,7 @@ def problem_files(paths: Sequence[Path]) -> list[Path]:
 
 
 def _grid(sweeps: Sequence[str]) -> list[dict[str, float]]:
+    """Return every combination of the values that the --sweep flags give."""
     usage, lines = "write --sweep k=0.1,0.2,0.5, or k=0:1:50 for 50 values from 0 to 1", {}
     for sweep in sweeps:
         name, _, text = (part.strip() for part in sweep.partition("="))
@@ -97,3 +110,59 @@ def _grid(sweeps: Sequence[str]) -> list[dict[str, float]]:
     if math.prod(map(len, lines.values())) > limits.SWEEP_RUNS:
         raise refuse(f"the grid has more than {limits.SWEEP_RUNS:,} points", "use fewer values", "--sweep")
     return [dict(zip(lines, values, strict=True)) for values in itertools.product(*lines.values())]
+
+
+# ------------------------------------------------------------------------------------------------------------
+# One run, complete in itself, so that a worker needs no disk to carry it out.
+
+
+@dataclass(frozen=True)
+class Job:
+    """A problem with its settings and report points. `index` is its place among the planned runs."""
+
+    index: int
+    problem: Problem
+    overrides: Mapping[str, Any]
+    points: Array | None
+
+    @property
+    def time_limit(self) -> float:
+        return self.problem.settings.overridden(self.overrides).time_limit
+
+    def fingerprint(self) -> str:
+        """Return a hash that changes with the problem, settings, points or release, but not with comments."""
+        settings = self.problem.settings.overridden(self.overrides).with_preset().model_dump(mode="json")
+        source = {key: value for key, value in self.problem.source.items() if key != "solver"}
+        files = {
+            name: hashlib.sha256(content).hexdigest() for name, content in self.problem.attachments.items()
+        }
+        points = None if self.points is None else self.points.tolist()
+        return hashlib.sha256(
+            json.dumps([VERSION, sorted(source.items()), settings, files, points]).encode()
+        ).hexdigest()
+
+    def unsolved(self, status: str, message: str, cause: str | None, seconds: float = 0.0) -> Result:
+        """Return the result of this job for when it has no solution to report."""
+        settings = self.problem.settings.overridden(self.overrides).with_preset()
+        return Result(
+            self.problem.name,
+            settings.method,
+            status,
+            message,
+            cause,
+            settings.tolerance,
+            seconds=seconds,
+            seed=settings.seed,
+        )
+
+
+def run_job(job: Job) -> Result:
+    """Solve a job. An error in its input or a crash of the solver is returned as its result."""
+    from ldnn_cli.studies.dispatch import solve  # only a worker pays for torch
+
+    try:
+        return solve(job.problem, **job.overrides).report(job.points, residuals=True)
+    except ProblemError as error:
+        return job.unsolved("invalid", str(error), None)
+    except Exception as error:
+        return job.unsolved("failed", f"The solver crashed: {type(error).__name__}: {error}", "crash")

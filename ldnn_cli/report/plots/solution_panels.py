@@ -1,16 +1,21 @@
-"""The panels for one variable: values, errors or residuals, and the loss."""
+"""The panels of a solution's figure. Each function draws on the axes that it is given."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 
 from ldnn_cli.baselines.run import Run
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.report.plots.style import COLOURS, DASHES, as_text, finish, line_points
-from ldnn_cli.solver.solution import Solution
+from ldnn_cli.solver.solution import Smoothed, Solution
+
+# ------------------------------------------------------------------------------------------------------------
+# One variable: values, errors or residuals, and the loss.
 
 _STAGES = {"adam": "Adam", "lbfgs": "L-BFGS", "gauss-newton": "Gauss-Newton", "newton": "Newton"}
 _METHODS = {
@@ -19,10 +24,8 @@ _METHODS = {
     "adm": "ADM",
     "spectral": "spectral",
 }  # in the order of their colours
-_MOST_MARKS = 2000
-_LEAST_RANGE = 100.0  # of a logarithmic axis, so that rounding looks like the little that it is
-_BODY, _TOWERING = 0.9, 4.0  # a spike is cut off at so many times what this share of the way spans
-_BODY_POINTS, _MARGIN = 101, 0.1  # that show that span, and the share of it that is left free
+_MOST_MARKS = 2000  # markers in a panel; more are thinned out or rasterised
+_BODY = 0.9  # the share of the domain, away from a singularity, whose values set the vertical range
 
 
 def member_label(member: Solution, index: int) -> str:
@@ -53,7 +56,7 @@ def several_residuals(axes: Axes, solution: Solution) -> None:
 
 
 def numbers(axes: Axes, solution: Solution) -> None:
-    """Of a problem with no unknown function."""
+    """Plot the parameters solved for, in a problem that has no unknown function."""
     places = range(1, len(solution.solutions) + 1)
     for index, name in enumerate(solution.problem.solve_for):
         found = [member.result.parameters[name] for member in solution.solutions]
@@ -90,15 +93,17 @@ def _style(runs: Sequence[Run], index: int, unknown: int) -> dict[str, Any]:
 
 
 def _cut_off(axes: Axes, solution: Solution, body: tuple[float, float], derivative: int) -> None:
-    """Values that tower over those on this interval, and would flatten them."""
-    usual = solution.table(uniform_points([body], _BODY_POINTS), derivative)
+    """Limit the vertical axis, so that a spike does not flatten the values on the interval `body`."""
+    usual = solution.table(uniform_points([body], 101), derivative)
     low, high, every = np.nanmin(usual), np.nanmax(usual), solution.table(line_points(solution), derivative)
-    if 0 < (room := _TOWERING * (high - low)) < np.inf:
-        margin = _MARGIN * (high - low)
+    # A spike may go beyond the usual values by four times their range.
+    if 0 < (room := 4.0 * (high - low)) < np.inf:
+        margin = 0.1 * (high - low)
         axes.set_ylim(max(np.nanmin(every) - margin, low - room), min(np.nanmax(every) + margin, high + room))
 
 
 def values(axes: Axes, solution: Solution, runs: Sequence[Run], derivative: int) -> None:
+    """Plot each run's solution or its derivative, with any data and exact solution."""
     problem, data, points = solution.problem, solution.problem.data, line_points(solution)
     if data and not derivative:
         shown = slice(None, None, 1 + len(data.values) // _MOST_MARKS)
@@ -132,7 +137,7 @@ def values(axes: Axes, solution: Solution, runs: Sequence[Run], derivative: int)
     if solution.result.cause == "blow-up":
         _cut_off(axes, solution, (start, start + _BODY * (end - start)), derivative)
         axes.axvline(end, color="0.4", linestyle=":", linewidth=0.9, label=f"blow-up near {end:.6g}")
-    elif solution.result.succeeded and any(power.exponent < 0 for power in problem.powers):
+    elif solution.result.succeeded and any(power.exponent < 0 for power in problem.singular_weights):
         inset = (1 - _BODY) / 2 * (end - start)
         _cut_off(axes, solution, (start + inset, end - inset), derivative)
     if problem.exact and not derivative:
@@ -156,11 +161,14 @@ def values(axes: Axes, solution: Solution, runs: Sequence[Run], derivative: int)
 
 
 def _positive(values: Array) -> Array:
-    """Without the zeros, which a logarithmic scale cannot show."""
+    """Replace what is not positive by NaN, because a logarithmic scale cannot show it."""
     return np.where(values > 0, values, np.nan)
 
 
 def errors(axes: Axes, solution: Solution, runs: Sequence[Run]) -> None:
+    """Plot the first that applies: the data's residuals, the error, the difference from the LDNN, the
+    residual.
+    """
     problem, data, points = solution.problem, solution.problem.data, line_points(solution)
     if data and (problem.fit or not problem.exact):
         miss = data.values - solution.table(data.points)[np.arange(len(data.values)), data.unknown]
@@ -207,10 +215,12 @@ def _logarithmic(axes: Axes) -> None:
     if any(np.any(np.asarray(line.get_ydata(), dtype=float) > 0) for line in axes.lines):
         axes.set_yscale("log")
         low, high = axes.get_ylim()
-        axes.set_ylim(low, max(high, _LEAST_RANGE * low))
+        # Show two decades at least, so that rounding errors look as small as they are.
+        axes.set_ylim(low, max(high, 100.0 * low))
 
 
 def loss(axes: Axes, runs: Sequence[Run]) -> None:
+    """Plot the loss against the step: by stage for one run, and by method for several."""
     trained = [run for run in runs if run.losses]
     for run in trained:
         stages, losses = (
@@ -243,3 +253,100 @@ def loss(axes: Axes, runs: Sequence[Run]) -> None:
     if len(runs) > 1 and trained:
         axes.set_xscale("log")
     finish(axes, "Loss", "step")
+
+
+# ------------------------------------------------------------------------------------------------------------
+# Two variables: a heat map, profiles across it, and a map of the error or the residual.
+
+_SHARES = np.array([0.0, 0.1, 0.25, 0.5, 1.0])  # of the time span; most of the change comes early
+_POINTS, _RESIDUALS = 121, 25  # along each side of a map
+
+
+def value_map(axes: Axes, solution: Solution, unknown: int, label: str) -> None:
+    values = solution.table(uniform_points(solution.extent, _POINTS))[:, unknown]
+    _heat_map(axes, solution, as_text(label), values, "viridis", None)
+
+
+def error_map(axes: Axes, solution: Solution, unknown: int) -> None:
+    problem, points = solution.problem, uniform_points(solution.extent, _POINTS)
+    if problem.unknowns[unknown] in problem.exact:
+        title, miss = "Absolute error", np.abs(solution.table(points) - solution.exact(points))[:, unknown]
+    else:
+        title, miss = "Absolute residual", solution.residuals(uniform_points(solution.extent, _RESIDUALS))
+    positive = miss[(miss > 0) & np.isfinite(miss)]
+    scale = LogNorm(positive.min(), 1.01 * positive.max()) if len(positive) else None
+    _heat_map(axes, solution, title, np.maximum(miss, positive.min()) if scale else miss, "magma", scale)
+
+
+def _heat_map(
+    axes: Axes, solution: Solution, title: str, shown: Array, colours: str, scale: LogNorm | None
+) -> None:
+    count, (first, second) = round(len(shown) ** 0.5), map(as_text, solution.problem.variables)
+    lines = [np.linspace(*ends, count) for ends in solution.extent]
+    image = axes.pcolormesh(*lines, shown.reshape(count, count).T, cmap=colours, norm=scale, rasterized=True)
+    axes.figure.colorbar(image, ax=axes)
+    axes.set(title=title, xlabel=first, ylabel=second, xlim=solution.extent[0], ylim=solution.extent[1])
+
+
+def profiles(axes: Axes, solution: Solution, unknown: int) -> None:
+    """Plot sections at several times, or if there is no time at several values of the second variable."""
+    evolution, variables = solution.lowered.evolution, solution.problem.variables
+    along, direction = evolution or (1, 1)
+    (start, end), line = solution.extent[along][::direction], line_points(solution, 1 - along)
+    shares = _SHARES if evolution else np.linspace(0, 1, len(_SHARES))
+    for share, colour in zip(shares, colormaps["viridis"](np.linspace(0, 0.9, len(shares))), strict=True):
+        place = start * (1 - share) + end * share
+        values = solution.table(np.insert(line, along, place, axis=1))[:, unknown]
+        axes.plot(line[:, 0], values, color=colour, label=f" {as_text(variables[along])} = {place:.3g}")
+    finish(axes, "Profiles", variables[1 - along], solution.problem.unknowns[unknown])
+
+
+# ------------------------------------------------------------------------------------------------------------
+# A regularised solution: its values with their band, the fit to the data, and the L-curve.
+
+_DECADES = 1e3  # samples that span this ratio get a logarithmic axis
+
+
+def with_its_band(axes: Axes, solution: Solution, smoothed: Smoothed) -> None:
+    problem, points = solution.problem, line_points(solution)
+    floor = 0.0 if problem.regularization and problem.regularization.nonnegative else -np.inf
+    for index, (y, band) in enumerate(zip(solution.table(points).T, smoothed.band_at(points).T, strict=True)):
+        colour, name = COLOURS[index % len(COLOURS)], " " + as_text(problem.unknowns[index])
+        axes.plot(points[:, 0], y, color=colour, label=name)
+        label = None if index else "95% of the noise's effect"
+        axes.fill_between(
+            points[:, 0],
+            np.maximum(y - band, floor),
+            y + band,
+            color=colour,
+            alpha=0.25,
+            linewidth=0,
+            label=label,
+        )
+    for index, column in enumerate(solution.exact(points).T if problem.exact else ()):
+        axes.plot(points[:, 0], column, "--", color="black", linewidth=0.8, label=None if index else "exact")
+    finish(axes, "Solution", problem.variables[0])
+
+
+def fit_to_the_samples(fit: Axes, solution: Solution, smoothed: Smoothed) -> None:
+    for index, (data, model) in enumerate(zip(smoothed.data, smoothed.fit, strict=True)):
+        fit.plot(smoothed.samples, data, ".", color="0.4", markersize=3, label=None if index else "data")
+        fit.plot(smoothed.samples, model, color=COLOURS[index % len(COLOURS)], label=None if index else "fit")
+    if (
+        0
+        < _DECADES * smoothed.samples[0]
+        < smoothed.samples[-1]
+        > _DECADES**0.5 * np.median(smoothed.samples)
+    ):
+        fit.set_xscale("log")
+    finish(fit, "Fit", solution.problem.variables[0])
+
+
+def l_curve(curve: Axes, solution: Solution, smoothed: Smoothed) -> None:
+    """Plot the size of the penalised term against the misfit, and mark the weight that was chosen."""
+    # Far above the chosen size the curve only rises, so that part is left out.
+    shown = [point for point in smoothed.curve if min(point) > 0 and point[1] <= 1e3 * smoothed.chosen[1]]
+    if shown:
+        curve.loglog(*np.array(shown).T, ".-", color=COLOURS[0], markersize=3)
+        curve.plot(*smoothed.chosen, "o", color="black", fillstyle="none", label="the weight taken")
+    finish(curve, "L-curve", "misfit", "penalised size")
