@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 from ldnn_cli.version import VERSION
 
 if TYPE_CHECKING:
-    from ldnn_cli.api import Solution, load_solution, solve, trace
+    from ldnn_cli.api import load_solution, solve, trace
+    from ldnn_cli.api.solution import Solution
     from ldnn_cli.files.errors import ProblemError
     from ldnn_cli.network.ldnn import LDNN
     from ldnn_cli.network.residual import Residual

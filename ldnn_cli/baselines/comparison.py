@@ -53,6 +53,7 @@ def compare(
     overrides = {**overrides, "method": "ldnn"}
     problem = replace(problem, settings=problem.settings.model_copy(update={"solutions": None}))
     settings = problem.settings.overridden(overrides).with_preset()
+    problem = replace(problem, expectations=())  # Methods are compared with each other here.
     reference = solve(problem, progress=lambda text: progress(f"{problem.name}, ldnn: {text}"), **overrides)
     runs = [Run.of(reference)]
     for name in baselines:

@@ -66,7 +66,11 @@ def convergence(
 
     def solved(width: int) -> Solution:
         chosen = {**overrides, "layers": layers[width], "adapt": False}
-        return solve(problem, progress=lambda text: progress(f"width {width}: {text}"), **chosen)
+        return solve(
+            replace(problem, expectations=()),
+            progress=lambda text: progress(f"width {width}: {text}"),
+            **chosen,
+        )
 
     solutions = list(map(solved, widths))
     measure, errors = _errors(solutions)

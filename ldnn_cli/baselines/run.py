@@ -25,17 +25,15 @@ class Run:
 
     def at(self, reference: Solution, points: Array) -> Result:
         """The result with its values at the points; null where the method has none."""
-        report = reference.report(points)
+        report, names = reference.report(points), reference.problem.unknowns
         values = (
-            self.approximation(points)
-            if self.approximation
-            else np.full((len(points), len(report.values)), np.nan)
+            self.approximation(points) if self.approximation else np.full((len(points), len(names)), np.nan)
         )
         return replace(
             self.result,
             points=report.points,
             exact=report.exact,
-            values=dict(zip(report.values, values.T.tolist(), strict=True)),
+            values=dict(zip(names, values.T.tolist(), strict=True)),
         )
 
 
@@ -57,5 +55,10 @@ def measured(result: Result, reference: Solution, approximation: Approximation, 
         residual = float(
             residuals_at(reference.lowered, Field(mesh, series), reference.default_points()).max()
         )
-    misfit = data_misfit(problem.data, approximation) if problem.data else None
+    data = problem.data and problem.data.of_the_first(len(problem.unknowns))
+    misfit = (
+        data_misfit(data, approximation(data.points)[np.arange(len(data.values)), data.unknown])
+        if data
+        else None
+    )
     return replace(result, errors=errors, relative_error=relative, residual=residual, misfit=misfit)

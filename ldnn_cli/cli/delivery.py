@@ -4,7 +4,7 @@ import json
 import os
 import stat
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +15,7 @@ from ldnn_cli.files import limits
 from ldnn_cli.files.errors import Fault, Place, ProblemError, printable, refuse
 
 if TYPE_CHECKING:
-    from ldnn_cli.api import Solution
+    from ldnn_cli.api.solution import Solution
     from ldnn_cli.expression.numeric import Array
     from ldnn_cli.problem.model import Problem
     from ldnn_cli.solver.solution import Solution as AnySolution
@@ -123,15 +123,19 @@ class Delivery:
     def __post_init__(self) -> None:
         check_form(self.as_json, self.form != Format.table)
 
-    def of(self, solution: "Solution", points: "Array") -> int:
-        """Write the files and print the report of a solution at these points. Return the exit status."""
+    def of(self, solution: "Solution", points: "Array", view: Mapping[str, Any]) -> int:
+        """Write the files and print the report of a solution at these points, and return the exit status.
+
+        `view` has the keywords that choose the axes of its figure.
+        """
         from ldnn_cli.report.values_csv import write_values
 
         with Files() as files:
             files.write(self.save, solution.save)
             files.write(self.output, lambda path: write_values(path, solution, points, self.derivative))
             files.write_last(
-                self.plot, lambda path: solution.plot(path, panels=self.panels, derivative=self.derivative)
+                self.plot,
+                lambda path: solution.plot(path, panels=self.panels, derivative=self.derivative, **view),
             )
             warn(solution.result.warnings)
             if self.form == Format.csv:

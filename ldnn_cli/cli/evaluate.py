@@ -21,6 +21,10 @@ def evaluate(
     output: options.Output = None,
     plot: options.Plot = None,
     panels: options.Panels = None,
+    xscale: options.XScale = "auto",
+    yscale: options.YScale = "auto",
+    phase: options.Phase = "",
+    formulas: options.Evaluate = None,
 ) -> int:
     """Give the values of a saved solution."""
     note_input(model)
@@ -32,8 +36,10 @@ def evaluate(
     from ldnn_cli.api import load_solution
 
     solution = load_solution(model)
+    solution = solution.with_outputs(formulas) if formulas else solution
+    view = options.view(solution.problem, plot, xscale, yscale, phase)
     solution.check_derivative(derivative)
     wanted = WantedPoints.of(solution.problem, at, points)
     check_rows(output, wanted.rows * len(solution.solutions))
     warn(["The error estimate is for the values; each derivative loses digits."] if derivative else [])
-    return delivery.of(solution, wanted.on(solution))
+    return delivery.of(solution, wanted.on(solution), view)

@@ -12,7 +12,7 @@ import typer
 
 from ldnn_cli.files.errors import printable, refuse
 from ldnn_cli.files.writing import check_writable
-from ldnn_cli.report.figure_choices import check_ending, chosen_panels
+from ldnn_cli.report.figure_choices import View, check_ending, chosen_panels
 
 if TYPE_CHECKING:
     from ldnn_cli.problem.model import Problem
@@ -51,6 +51,15 @@ Output = Annotated[
     ),
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a figure: .png, .svg or .pdf.")]
+Evaluate = Annotated[
+    list[str] | None,
+    typer.Option("--evaluate", metavar="EXPR", help="Also report this formula of the solution; repeatable."),
+]
+XScale = Annotated[str, typer.Option("--xscale", metavar="SCALE", help="With --plot: linear, log or auto.")]
+YScale = Annotated[str, typer.Option("--yscale", metavar="SCALE", help="The same for the values.")]
+Phase = Annotated[
+    str, typer.Option(metavar="U,V", help="With --plot: also draw V against U.", show_default=False)
+]
 Set = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Override a parameter; repeatable.")
 ]
@@ -171,6 +180,14 @@ def panels(texts: Sequence[str] | None, plot: Path | None) -> Sequence[str]:
     if texts and not plot:
         raise refuse("there is no figure to choose panels for", "add --plot FILE", "--panels")
     return chosen_panels(texts or ())
+
+
+def view(problem: "Problem", plot: Path | None, xscale: str, yscale: str, phase: str) -> dict[str, Any]:
+    """Check the choice of axes before any work, and return it as keywords of `Solution.plot`."""
+    if not plot and (phase or {xscale, yscale} != {"auto"}):
+        raise refuse("there is no figure to choose axes for", "add --plot FILE")
+    View.of(problem, 0, xscale, yscale, phase)
+    return {"xscale": xscale, "yscale": yscale, "phase": phase}
 
 
 def check_outputs(*paths: Path | None, plot: Path | None = None) -> None:

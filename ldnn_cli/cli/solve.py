@@ -94,6 +94,10 @@ def solve(
     output: options.Output = None,
     plot: options.Plot = None,
     panels: options.Panels = None,
+    xscale: options.XScale = "auto",
+    yscale: options.YScale = "auto",
+    phase: options.Phase = "",
+    formulas: options.Evaluate = None,
     save: Annotated[
         Path | None, typer.Option(metavar="MODEL", help="Save the solution, for ldnn eval.")
     ] = None,
@@ -111,7 +115,12 @@ def solve(
 
     def once(watcher: Watcher | None = None) -> int:
         problem = options.load_problem(file, equation, condition, solve_for, domain, values)
+        if formulas:
+            from ldnn_cli.problem.outputs import with_further_outputs
+
+            problem = with_further_outputs(problem, formulas)
         problem.settings.overridden(settings)
+        view = options.view(problem, plot, xscale, yscale, phase)
         wanted = WantedPoints.of(problem, at, points)
         options.check_outputs(output, save, plot=plot)
         check_rows(output, wanted.rows)
@@ -123,7 +132,7 @@ def solve(
 
             progress = watcher.interrupting(tell) if watcher else tell
             solution = api.solve(problem, strict=False, progress=progress, **settings)
-        return delivery.of(solution, wanted.on(solution))
+        return delivery.of(solution, wanted.on(solution), view)
 
     if not watch:
         return once()

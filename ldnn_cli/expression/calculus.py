@@ -8,6 +8,7 @@ from functools import cache, lru_cache
 from ldnn_cli.expression.functions import CONSTANTS, TABLE, arguments_of
 from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.parser import parse_expression
+from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.expression.tree import (
     COMPARISONS,
@@ -258,6 +259,10 @@ def _derivative(node: Expr, variable: str) -> Expr:
             return Call("+", terms) if len(terms) > 1 else terms[0]
         case Sampled(name, arg, order):
             return call("*", Sampled(name, arg, order + 1), d(arg))
+        case Call(Routine() as routine, args):
+            return call(
+                "+", ZERO, *(call("*", Call(routine.partial(k), args), d(arg)) for k, arg in enumerate(args))
+            )
         case Call("+" | "neg" | "re" | "im" | "conj" as name, args):
             return Call(name, tuple(map(d, args)))
         case Call("arg", (u,)):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ldnn_cli.expression.calculus import constant_value, row_formula
 from ldnn_cli.expression.functions import TABLE
 from ldnn_cli.expression.generated_names import IM, RE
+from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.tree import (
     COMPARISONS,
     IMAGINARY,
@@ -19,6 +20,7 @@ from ldnn_cli.expression.tree import (
     Expr,
     Integral,
     Number,
+    Search,
     Symbol,
     Unknown,
     call,
@@ -185,6 +187,10 @@ class Splitter:
             case Integral(body, _, lower, upper):
                 lower, upper = (self._real(end, around, "a limit") for end in (lower, upper))
                 plain = replace(node, lower=lower, upper=upper)
+                if isinstance(plain, Search):
+                    return _Value(
+                        replace(plain, body=self._real(body, (*around, plain), f"what '{plain.goal}' takes"))
+                    )
                 parts = self._value(body, (*around, plain)).pair
                 return _Value(ONE, *(ZERO if part == ZERO else replace(plain, body=part) for part in parts))
             case Call():
@@ -214,7 +220,7 @@ class Splitter:
                         for branches in parts
                     ),
                 )
-            case Call(name, args) if name in _ORDERED:
+            case Call(name, args) if name in _ORDERED or isinstance(name, Routine):
                 return _Value(call(name, *(self._real(arg, around, f"what '{name}' takes") for arg in args)))
         values = [self._value(arg, around) for arg in node.args]
         first, last = values[0], values[-1]

@@ -13,11 +13,13 @@ from ldnn_cli.expression.dialects.splicing import Tokens, group_end
 from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.functions import function_named
 from ldnn_cli.expression.generated_names import is_temporary, temporary
-from ldnn_cli.expression.names import FORMULA
+from ldnn_cli.expression.names import no_derivative
 from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.printing import show
+from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.scope import Formula, Scope, split_subscript
 from ldnn_cli.expression.tree import (
+    FORMULA,
     JUMPS,
     ZERO,
     Call,
@@ -86,6 +88,7 @@ def parse_formula(formula: Formula, scope: Scope) -> Expr:
         parameters=visible(scope.parameters),
         unknowns=visible(scope.unknowns),
         sampled=visible(scope.sampled),
+        externals=tuple(each for each in scope.externals if each.name not in values),
         formulas=tuple(formula for formula in scope.formulas if formula.name not in values),
     )
     return parse_expression(formula.text, replace(inside, bare_at=_bare_at(formula.text, values, inside)))
@@ -154,7 +157,7 @@ def expand(tree: Expr, scope: Scope, parameters: Mapping[str, float]) -> Expr:
     Each integral gets a variable whose name nothing around it uses.
     """
     written_out = _Expander(scope, parameters).expanded(tree, _Context({}))
-    _check(written_out)
+    _check(written_out, scope)
     return written_out
 
 
@@ -178,7 +181,7 @@ def _check_size(tree: Expr) -> None:
     raise _too_large()
 
 
-def _check(tree: Expr) -> None:
+def _check(tree: Expr, scope: Scope) -> None:
     _check_size(tree)
     if _integral_depth(tree) > limits.INTEGRAL_DEPTH:
         raise ExpressionError(
@@ -190,7 +193,9 @@ def _check(tree: Expr) -> None:
         )
         if max(orders) > limits.DERIVATIVE_ORDER:
             raise too_high(None)
-        if isinstance(node, Unknown | Sampled) and any(contains(arg, Unknown) for arg in children(node)):
+        if scope.after_solving or not isinstance(node, Unknown | Sampled):
+            continue
+        if any(contains(arg, Unknown) for arg in children(node)):
             message = f"the argument of {node.name} depends on an unknown, which is not supported"
             raise ExpressionError(message, "give it a function of the variable")
 
@@ -224,9 +229,8 @@ class _Expander:
             case Integral(body, variable, lower, upper):
                 fresh = self._unused(variable, context)
                 inside = context.binding(variable, Symbol(fresh))._replace(around=(*context.around, fresh))
-                return Integral(
-                    self.expanded(body, inside), fresh, inner(lower), inner(upper), node.principal
-                )
+                body = self.expanded(body, inside)
+                return replace(node, body=body, variable=fresh, lower=inner(lower), upper=inner(upper))
             case Call("sum", (term, Symbol(index), first, last)):
                 indices = range(self._whole(inner(first)), self._whole(inner(last)) + 1)
                 if indices.stop < indices.start:
@@ -339,6 +343,8 @@ def _check_differentiable(tree: Expr, variable: str) -> None:
         if isinstance(node, Integral | Caputo):
             fix = "apply Leibniz's rule by hand, or give the integral a name and an equation of its own"
             raise ExpressionError("the derivative of an integral is not supported", fix)
+        if isinstance(node, Call) and isinstance(node.name, Routine) and not node.name.function.is_tabulated:
+            raise no_derivative(None)
         if isinstance(node, Call) and node.name in JUMPS:
             fix = "give what is differentiated a name and an equation of its own, or write the derivative out"
             raise ExpressionError("this differentiates what may jump, and the jump would be lost", fix)

@@ -6,8 +6,10 @@ from functools import reduce
 
 from ldnn_cli.expression.functions import BUILT_IN, FUNCTIONS, arguments_of
 from ldnn_cli.expression.lexer import Token
+from ldnn_cli.expression.routines import External
 from ldnn_cli.expression.scope import Formula, Scope, split_subscript
 from ldnn_cli.expression.tree import (
+    FORMULA,
     IMAGINARY,
     ONE,
     ZERO,
@@ -19,10 +21,9 @@ from ldnn_cli.expression.tree import (
     Symbol,
     Unknown,
     call,
+    contains,
 )
 from ldnn_cli.files.errors import ExpressionError, did_you_mean
-
-FORMULA = "@"  # before the name of a formula in a tree; the first argument is its order of derivative
 
 _SIGN_FIXES = {
     ",": "write 0.5 for 0,5, one equation to a line of a list, and the interval under 'domain:'",
@@ -112,6 +113,36 @@ def formula_call(formula: Formula, args: Sequence[Expr], order: int, token: Toke
         fix = f"write diff({usage}, {formula.arguments[0]})"
         raise ExpressionError("a prime does not say which variable it is for", fix, token.offset)
     return call(FORMULA + formula.name, Number(order), *args)
+
+
+def external_call(external: External, args: Sequence[Expr], order: int, token: Token) -> Expr:
+    """Return the call of a Python callable or of a table in two arguments."""
+    name, is_tabulated = external.name, external.parts[0].function.is_tabulated
+    if not args or len(args) != (external.arity or len(args)):
+        message = f"'{name}' takes {external.arity or 'its'} argument(s), not {len(args)}"
+        raise ExpressionError(
+            message,
+            f"write them in brackets, as in {name}({'x, s' if external.arity == 2 else 'x'})",
+            token.offset,
+        )
+    if order and is_tabulated:
+        raise ExpressionError(
+            "a prime does not say which variable it is for", f"write diff({name}(x, s), x)", token.offset
+        )
+    if order:
+        raise no_derivative(token.offset)
+    if is_tabulated and any(contains(arg, Unknown) for arg in args):
+        raise ExpressionError(
+            f"the table {name} cannot take an unknown", "use a formula or a Python callable", token.offset
+        )
+    real, *imaginary = (Call(routine, tuple(args)) for routine in external.parts)
+    return call("+", real, call("*", IMAGINARY, *imaginary)) if imaginary else real
+
+
+def no_derivative(offset: int | None) -> ExpressionError:
+    return ExpressionError(
+        "a Python callable has no derivative", "pass its derivative as a callable of its own", offset
+    )
 
 
 def caputo_call(args: Sequence[Expr], axes: Sequence[str], token: Token) -> Expr:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ldnn_cli.expression.functions import CONSTANTS, TABLE
+from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.tree import Call, Expr, Number, Symbol
 
 Array = NDArray[Any]
@@ -36,8 +37,13 @@ _ELEMENTARY: dict[str, Callable[..., Any]] = {
 }
 
 
-@cache
 def numpy_function(name: str) -> Callable[..., Any]:
+    """Return the function of arrays that computes an operator, a primitive function or a routine."""
+    return name.function if isinstance(name, Routine) else _built_in(name)
+
+
+@cache
+def _built_in(name: str) -> Callable[..., Any]:
     """Return the routine that computes an operator or a primitive function on arrays."""
     routine = TABLE[name].routine if name in TABLE else ""
     found: Callable[..., Any] | None = _ELEMENTARY.get(name) or (None if routine else getattr(np, name, None))

@@ -7,17 +7,17 @@ from functools import reduce
 
 from ldnn_cli.expression import ambiguity
 from ldnn_cli.expression.dialects.derivatives import too_high
-from ldnn_cli.expression.dialects.splicing import after_primes, group_end, listed, too_deep
+from ldnn_cli.expression.dialects.splicing import after_primes, group_end, is_name, listed, too_deep
 from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.functions import BINDERS, STEP, TABLE, constant_named, is_imaginary_unit, yields
 from ldnn_cli.expression.inference import bound_variable
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.names import (
-    FORMULA,
     NAMED_ARGUMENTS,
     apply_function,
     bare_arguments,
     caputo_call,
+    external_call,
     formula_call,
     in_order,
     primed_in_a_plane,
@@ -27,22 +27,26 @@ from ldnn_cli.expression.names import (
 from ldnn_cli.expression.scope import Scope, split_subscript
 from ldnn_cli.expression.tree import (
     COMPARISONS,
+    FORMULA,
     IMAGINARY,
+    SEARCHES,
     Call,
     Equation,
     Expr,
     Number,
     Sampled,
+    Search,
     Symbol,
     Unknown,
     call,
     children,
-    walk,
+    contains,
 )
 from ldnn_cli.files import limits
 from ldnn_cli.files.errors import ExpressionError
 
 _CLOSING = {"(": ")", "[": "]"}
+_SEARCH_USAGE = "formula, s, lower, upper"
 _KEYWORDS = {"loc": "mean", "scale": "sd"}  # SciPy's names for R's
 
 
@@ -300,6 +304,8 @@ class _Parser:
             return self.applied(token)
         function = scope.built_in(name)
         if not self.is_value(name):
+            if scope.after_solving and (goal := self.search_goal(name)):
+                return self.search(goal, token)
             if function:
                 return self.function(function, token)
             if (partial := split_subscript(name, scope.axes)) and partial[0] in scope.unknowns:
@@ -313,6 +319,29 @@ class _Parser:
             )
         declared = name in (*self.dummies, *scope.variables, *scope.parameters)
         return Symbol(name if declared else constant_named(name) or IMAGINARY.name)
+
+    def search_goal(self, name: str) -> str | None:
+        """Return the search that a name and its bracket spell, or None.
+
+        `max` and `maximum` also compare values, so they search only if their arguments are laid out as those
+        of an integral.
+        """
+        goal = {"max": "maximum", "min": "minimum"}.get(name.lower(), name.lower())
+        if goal not in ("maximum", "minimum"):
+            return goal if goal in SEARCHES else None
+        args = listed(self.tokens[self.at : group_end(self.tokens, self.at) or 0])
+        binds = len(args) == 4 and is_name(args[1]) and args[1][0].text not in self.scope.parameters
+        return goal if binds and not constant_named(args[1][0].text) else None
+
+    def search(self, goal: str, token: Token) -> Expr:
+        match self.bound_arguments(goal):
+            case Call("==", sides), Symbol(variable), lower, upper if goal == "root":
+                return Search(Equation(*sides).residual, variable, lower, upper, goal=goal)
+            case body, Symbol(variable), lower, upper:
+                return Search(body, variable, lower, upper, goal=goal)
+        raise ExpressionError(
+            f"'{token.text}' cannot take these arguments", f"write {goal}({_SEARCH_USAGE})", token.offset
+        )
 
     def applied(self, token: Token) -> Expr:
         """Parse the primes and arguments of an unknown, a sampled function or a formula."""
@@ -352,6 +381,9 @@ class _Parser:
 
     def read_of(self, token: Token, name: str, order: int, across: int = 0, *, bare: bool = False) -> Expr:
         """Parse the arguments of a user's function, and return its node with these orders of derivative."""
+        if external := next((each for each in self.scope.externals if each.name == name), None):
+            bare = bare or not self.next.is_sign("(")
+            return external_call(external, [] if bare else self.arguments(), order, token)
         formula = self.scope.formula(name)
         arity = 1 if name in self.scope.sampled else len(self.scope.axes or self.scope.bare_at)
         in_an_integral = self.dummies not in ([], [self.reused])
@@ -374,7 +406,7 @@ class _Parser:
         if len(args) != arity:
             fix = "in two variables, give the domain as {x: [0, 1], t: [0, 1]}; write decimals with a point"
             raise ExpressionError(f"'{name}' takes {arity} argument(s), not {len(args)}", fix, token.offset)
-        if any(isinstance(node, Unknown) for arg in args for node in walk(arg)):
+        if not self.scope.after_solving and any(contains(arg, Unknown) for arg in args):
             fix = f"write {name}*(...) if a product is meant"
             fix += "; only a formula may take an unknown, and samples may not" * (name in self.scope.sampled)
             raise ExpressionError(
@@ -469,10 +501,14 @@ class _Parser:
         raise ambiguity.longer_argument(token, name, argument, operator, rest)
 
     def bound_arguments(self, function: str) -> list[Expr]:
-        """Parse the arguments of an integral or a sum. The second is a variable that the first may use."""
+        """Parse the arguments of an integral, a sum or a search. The second is a variable that the first may
+        use.
+        """
         opening, scope = self.next, self.scope
         if (at := bound_variable(self.tokens, self.at)) is None:
-            usage = f"write {function}({TABLE[function].arguments})"
+            usage = (
+                f"write {function}({_SEARCH_USAGE if function in SEARCHES else TABLE[function].arguments})"
+            )
             raise self.error(f"'{function}' needs its variable and both limits", usage)
         variable, outer = self.tokens[at].text, self.reused
         if variable in (*scope.parameters, *scope.unknowns):
@@ -484,6 +520,8 @@ class _Parser:
             self.dummies.append(variable)
             self.reused = variable if variable in scope.variables else outer
             args = [self.comparison()]
+            if function == "root" and self.take("="):
+                args = [call("==", args[0], self.sum())]
             if self.take(","):
                 args.append(self.comparison())
             self.dummies.pop()

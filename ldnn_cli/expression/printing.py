@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ldnn_cli.expression.scope import spelt_out
 from ldnn_cli.expression.tree import (
     COMPARISONS,
+    FORMULA,
     Call,
     Caputo,
     Equation,
@@ -13,6 +14,7 @@ from ldnn_cli.expression.tree import (
     Integral,
     Number,
     Sampled,
+    Search,
     Symbol,
     Unknown,
 )
@@ -55,10 +57,14 @@ def _text(node: Expr) -> tuple[str, int]:
             return _applied(name + "'" * order, *args)
         case Sampled(name, arg, order):
             return _applied(name + "'" * order, arg)
+        case Search(body, variable, lower, upper):
+            return _applied(node.goal, body, Symbol(variable), lower, upper)
         case Integral(body, variable, lower, upper):
             return _applied("pv" if node.principal else "int", body, Symbol(variable), lower, upper)
         case Caputo(operand, order):
             return _applied("caputo", operand, order)
+        case Call(name, (Number(order), *args)) if name.startswith(FORMULA):
+            return _applied(name.removeprefix(FORMULA) + "'" * int(order), *args)
         case Call("+", (first, *rest)):
             return _show(first, _NEGATION) + "".join(map(_next_term, rest)), _SUM
         case Call("neg", (term,)):

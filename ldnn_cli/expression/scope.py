@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ldnn_cli.expression.functions import function_named, yields
+from ldnn_cli.expression.routines import External
 from ldnn_cli.expression.tree import Caputo, Expr, Symbol, Unknown, call, map_children
 
 
@@ -52,11 +53,18 @@ class Scope:
     bare_at: tuple[str, ...] = ()
     formulas: tuple[Formula, ...] = ()
     axes: tuple[str, ...] = ()  # the variables of the domain, by which an unknown's arguments are called
+    externals: tuple[External, ...] = ()
+    after_solving: bool = False  # then a formula may search the solution, and evaluate it at the place found
 
     @property
     def functions(self) -> tuple[str, ...]:
         """The user's functions: unknowns, sampled functions and formulas."""
-        return (*self.unknowns, *self.sampled, *(formula.name for formula in self.formulas))
+        return (
+            *self.unknowns,
+            *self.sampled,
+            *(formula.name for formula in self.formulas),
+            *(each.name for each in self.externals),
+        )
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+from ldnn_cli.expression.routines import Routine
+
 MultiIndex = tuple[int, int]  # the order of a derivative in each of the two possible variables
 
 
@@ -76,6 +78,19 @@ class Integral:
 
 
 @dataclass(frozen=True)
+class Search(Integral):
+    """An extremum of `body`, its place, or its leftmost root, for `variable` between `lower` and `upper`.
+
+    It binds its variable as an integral does, and occurs only in the formulas of a finished solution.
+    """
+
+    goal: str = "maximum"  # one of SEARCHES
+
+
+SEARCHES = ("maximum", "minimum", "argmax", "argmin", "root")
+
+
+@dataclass(frozen=True)
 class Caputo:
     """The Caputo fractional derivative of an unknown, taken from the left end of the domain."""
 
@@ -88,6 +103,7 @@ Expr = Number | Symbol | Call | Unknown | Sampled | Integral | Caputo
 
 ZERO, ONE = Number(0.0), Number(1.0)
 IMAGINARY = Symbol("1j")
+FORMULA = "@"  # before the name of a formula in a tree; the first argument is its order of derivative
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 JUMPS = (*COMPARISONS, "sign", "floor")  # the calls that are constant between their jumps
 
@@ -188,3 +204,9 @@ def signed_terms(node: Expr, sign: int = 1) -> list[tuple[int, Expr]]:
         case Call("neg", (term,)):
             return signed_terms(term, -sign)
     return [(sign, node)]
+
+
+def calls_python(node: Expr) -> bool:
+    """Return whether the tree calls a Python callable, which has no exact derivative."""
+    names = (part.name for part in walk(node) if isinstance(part, Call))
+    return any(isinstance(name, Routine) and not name.function.is_tabulated for name in names)

@@ -5,7 +5,6 @@ and no tag is ever constructed.
 """
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -33,6 +32,7 @@ class Document:
     _count: int = 0
     quoted: dict[Place, str] = field(default_factory=dict)  # values in quotes, as they were typed
     shared: set[KeyPath] = field(default_factory=set)  # the values that an alias uses again
+    is_one_value: bool = False  # such as that of a flag, so that paths within it mean nothing to the user
     _first_paths: dict[int, KeyPath] = field(default_factory=dict)  # of each node, by its identity
 
     def escaped_words(self, path: KeyPath) -> list[str]:
@@ -42,6 +42,8 @@ class Document:
 
     def place(self, path: KeyPath, key: bool = False) -> Place:
         """Return the place of the value (or the key) at `path`, or else of its nearest parent."""
+        if self.is_one_value:
+            return Place(self.file)
         if not self.lines:
             return Place(": ".join(filter(None, [self.file, ".".join(map(str, path))])))
         for end in range(len(path), 0, -1):
@@ -97,29 +99,6 @@ class Document:
             raise ProblemError(
                 Fault(message, "write the problem without nested aliases", self.place(path[:1], True))
             )
-
-
-def as_written(value: object) -> str:
-    """Return a Python value as text. A complex one is complex(a, b), as 2j is a product if a file has a j."""
-    return (
-        f"complex({float(value.real)!r}, {float(value.imag)!r})" if isinstance(value, complex) else str(value)
-    )
-
-
-def from_python(mapping: Mapping[str, Any], file: str = "") -> Document:
-    """Return the document for a mapping, with its scalars turned into text as a file would have them."""
-    document = Document(file)
-
-    def convert(value: Any, path: KeyPath) -> Any:
-        document.count(path)
-        if isinstance(value, Mapping):
-            return {str(key): convert(item, (*path, str(key))) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [convert(item, (*path, index)) for index, item in enumerate(value)]
-        return None if value is None else as_written(value)
-
-    document.data = convert(mapping, ())
-    return document
 
 
 def from_yaml(text: str, file: str) -> Document:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ldnn_cli.expression.calculus import template
 from ldnn_cli.expression.functions import TABLE, arguments_of
 from ldnn_cli.expression.numeric import Array, numpy_function
+from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.tree import Call, Expr, Number, Symbol
 
 
@@ -78,6 +79,12 @@ class _SpecialFunction(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         name, args = ctx.function, ctx.saved_tensors
+        if isinstance(name, Routine):
+            partials = (
+                torch_function(name.partial(k))(*args) if needed else None
+                for k, needed in enumerate(ctx.needs_input_grad[1:])
+            )
+            return None, *(None if rate is None else gradients[0] * rate for rate in partials)
         formula = template(TABLE[name].slope, name)
         derivative = evaluate(formula, dict(zip(arguments_of(name), args, strict=True)))
         return *[None] * len(args), gradients[0] * derivative

@@ -59,6 +59,11 @@ class PiecewiseNetwork:
     def reach(self, axis: int) -> tuple[float, float]:
         return float(self.layouts[axis][3, 0]), float(self.layouts[axis][3, -1])
 
+    def reaches(self, points: Array) -> Array:
+        """Mark the points, of shape (n, variables), at which there is a value."""
+        low, high = np.array([self.reach(axis) for axis in range(len(self.layouts))]).T
+        return np.asarray(((points >= low) & (points <= high)).all(axis=1))
+
     def __call__(
         self, points: Array, orders: Sequence[int], singular_weights: Sequence[Sequence[SingularWeight]]
     ) -> Array:
@@ -68,12 +73,11 @@ class PiecewiseNetwork:
         is NaN.
         """
         taylor, cells = Taylor(orders), np.zeros(len(points), int)
-        reached, coordinates = np.ones(len(points), bool), []
+        reached, coordinates = self.reaches(points), []
         for index, (x, axis, layout) in enumerate(zip(points.T, self.mesh, self.layouts, strict=True)):
             pieces = np.searchsorted(layout[2, 1:-1], x, side="right")
             coordinates.append(taylor.of_one_variable(index, _coordinate(axis, x, pieces, orders[index])))
             cells = cells * len(axis) + pieces
-            reached &= (x >= layout[3, 0]) & (x <= layout[3, -1])
         series = np.empty((len(taylor.monomials), len(points), self.weights.architecture.unknowns))
         order = np.argsort(cells, kind="stable")
         present, starts = np.unique(cells[order], return_index=True)

@@ -1,12 +1,14 @@
 """Build a `Problem` from a document, key by key, collecting its faults before raising them."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from ldnn_cli.expression.dialects.definitions import plain_name, split_head
 from ldnn_cli.expression.lexer import spelled_name
+from ldnn_cli.expression.routines import External, Routine
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.files.errors import ProblemError, printable
 from ldnn_cli.files.yaml_document import ESCAPE, Document, KeyPath
@@ -15,7 +17,16 @@ from ldnn_cli.problem.fields import Fields, entries
 from ldnn_cli.problem.formulas import check_formulas, sort_functions
 from ldnn_cli.problem.model import Interval, Problem, Regularization
 from ldnn_cli.problem.parameters import fitted_names, parameters_used_by, read_bounds, read_parameters
-from ldnn_cli.problem.schema import ProblemFile, Samples, Smoothing, TableFile, validated
+from ldnn_cli.problem.python_objects import external_for
+from ldnn_cli.problem.schema import (
+    LATER_KEYS,
+    InPython,
+    ProblemFile,
+    Samples,
+    Smoothing,
+    TableFile,
+    validated,
+)
 
 if TYPE_CHECKING:
     from ldnn_cli.problem.samples import SampledFunction
@@ -56,11 +67,18 @@ _INTERPOLATION_KEYS = {
 _PERIODIC = re.compile(r"periodic(?:\s+in\s+(\S+))?", re.IGNORECASE)
 
 
-def build(document: Document, default_name: str, read_file: Callable[[str], bytes]) -> Problem:
+def build(
+    document: Document,
+    default_name: str,
+    read_file: Callable[[str], bytes],
+    callables: Iterable[External] = (),
+) -> Problem:
     """Return the problem that a document states, or raise a `ProblemError` with the faults found.
 
-    `read_file` returns the bytes of a table that the document names.
+    `read_file` returns the bytes of a table that the document names, and `callables` are its Python
+    functions.
     """
+    keys = [str(key).lower() for key in document.data] if isinstance(document.data, dict) else []
     file, broken = validated(document)
     # Without these keys the equations cannot be read, and further faults would only follow from theirs.
     if broken & {"parameters", "functions", "unknowns", "domain", "equation", "equations", "solve_for"}:
@@ -71,6 +89,14 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
             document.complain((), "there is no equation", fix)
         document.raise_faults()
     fields = Fields(document)
+    fields.cautions += [
+        f"'{key}' holds an anchor that is used elsewhere, so it is not read itself. "
+        "Move the anchor to another key."
+        for key in LATER_KEYS
+        if key in keys
+        and key not in document.data
+        and any(str(path[0]).lower() == key for path in document.shared)
+    ]
     attachments: dict[str, bytes] = {}
 
     def attach(path: KeyPath, name: str) -> bytes | None:
@@ -93,12 +119,27 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     sought = tuple(name for _, name in fields.names("solve_for", file.solve_for))
     unstarted = tuple(name for name in sought if name not in declared)
     sampled, formulas = sort_functions(file.functions, (*declared, *unstarted), is_file, fields)
-    fields.formulas = tuple(formulas)
+    fields.formulas, externals = tuple(formulas), []
+    for name, key in list(sampled.items()):
+        if isinstance(entry := file.functions[key], InPython):
+            lost = external_for(
+                name, None, int(entry.python) if entry.python.isdigit() else None, entry.complex
+            )
+            externals.append(next((each for each in callables if each.name == name), lost))
+        elif len(split_head(key)[1]) == 2:
+            externals.append(_tabulated(name, key, entry, attach, fields))
+    sampled = {name: key for name, key in sampled.items() if name not in (each.name for each in externals)}
     parameters = fields.parameters = read_parameters(file.parameters, unstarted, fields)
     variables, domain = _domain(file.domain, fields)
     unknowns = tuple(name for _, name in fields.names("unknowns", file.unknowns))
     given = Scope(
-        variables, tuple(parameters), unknowns, tuple(sampled), formulas=fields.formulas, axes=variables
+        variables,
+        tuple(parameters),
+        unknowns,
+        tuple(sampled),
+        formulas=fields.formulas,
+        axes=variables,
+        externals=tuple(externals),
     )
     scope = infer_scope(file, given, fields)
     check_formulas(formulas, scope, fields)
@@ -144,8 +185,16 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
         regularization=read_regularization(file.regularize, fields),
         unstarted=frozenset(unstarted),
         definitions=fields.definitions,
+        scope=scope,
+        as_written={each: fields.with_named_formulas(each) for _, each in (*equations, *conditions)}
+        if formulas
+        else {},
         shaping=in_domain | parameters_used_by(_texts(file.history), file, fields),
     )
+    if (likelihood := file.likelihood.lower()) not in ("normal", "gaussian", "poisson"):
+        fields.complain(
+            ("likelihood",), f"there is no likelihood '{file.likelihood}'", "use normal or poisson"
+        )
     table = TableFile(file=file.data) if isinstance(file.data, str) else file.data
     content = attach(("data",), table.file) if table and table.file else None
     document.raise_faults()
@@ -153,11 +202,15 @@ def build(document: Document, default_name: str, read_file: Callable[[str], byte
     from ldnn_cli.problem.cautions import cautions
     from ldnn_cli.problem.completion import completed
     from ldnn_cli.problem.observations import read_observations
+    from ldnn_cli.problem.outputs import read_expectations, with_outputs
 
     paths = [[path for path, _ in located] for located in (equations, conditions)]
     problem = completed(problem, paths[0], paths[1], periodic, file.complex, fields)
+    problem = with_outputs(problem, file.outputs, fields)
+    problem = replace(problem, expectations=read_expectations(problem, file.expect, fields))
+    document.raise_faults()
     if table and content is not None:
-        data = read_observations(content, table.file, scope.variables, problem.unknowns, domain, table.sheet)
+        data = read_observations(content, table, problem, likelihood == "poisson")
         problem = replace(problem, data=data)
     return replace(problem, cautions=cautions(problem, fields))
 
@@ -234,7 +287,7 @@ def _breakpoints(
 def _sampled_function(
     name: str,
     key: str,
-    entry: str | Samples,
+    entry: str | Samples | InPython,
     variables: tuple[str, ...],
     attach: Callable[[KeyPath, str], bytes | None],
     fields: Fields,
@@ -242,6 +295,7 @@ def _sampled_function(
     """Read the table of a sampled function and interpolate it. Return None if a fault was recorded."""
     from ldnn_cli.problem.samples import read_function
 
+    assert not isinstance(entry, InPython)
     samples = Samples(file=entry) if isinstance(entry, str) else entry
     content, faults = attach(("functions", key), samples.file), len(fields.document.faults)
     for option, allowed in _INTERPOLATION_KEYS.items():
@@ -257,3 +311,28 @@ def _sampled_function(
         except ProblemError as error:
             fields.document.faults.extend(error.faults)
     return None
+
+
+def _tabulated(
+    name: str, key: str, entry: str | Samples, attach: Callable[[KeyPath, str], bytes | None], fields: Fields
+) -> External:
+    """Read the table of a function of two arguments, or raise the faults found so far."""
+    from ldnn_cli.problem.surfaces import read_surface
+
+    samples, path = Samples(file=entry) if isinstance(entry, str) else entry, ("functions", key)
+    if samples.degree not in _INTERPOLATION_KEYS["degree"] or {samples.interpolation, samples.axis} - {
+        "auto",
+        "spline",
+        "linear",
+    }:
+        fields.complain(
+            path,
+            "a table in two arguments is interpolated by a spline",
+            "give it at most a degree of 1, 3 or 5",
+        )
+    content = attach(path, samples.file)
+    fields.document.raise_faults()
+    assert content is not None
+    arguments = tuple(plain_name(word.strip()) for word in split_head(key)[1])
+    surface = read_surface(content, samples.file, samples.sheet, arguments, int(samples.degree))
+    return External(name, (Routine(name, surface),), 2)

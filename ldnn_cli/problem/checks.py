@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ldnn_cli.expression.calculus import bind, has_valid_orders
 from ldnn_cli.expression.functions import TABLE
 from ldnn_cli.expression.generated_names import is_imaginary, whole_name
 from ldnn_cli.expression.printing import show, show_number
+from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.scope import with_subscript
 from ldnn_cli.expression.tree import (
     COMPARISONS,
@@ -20,9 +22,12 @@ from ldnn_cli.expression.tree import (
     Sampled,
     Symbol,
     Unknown,
+    call,
+    calls_python,
     children,
     contains,
     free_symbols,
+    map_children,
     walk,
 )
 from ldnn_cli.files.limits import PARTIAL_ORDER, POLYNOMIAL_DEGREE
@@ -43,6 +48,7 @@ from ldnn_cli.problem.structure import (
     unknown_orders,
     uses,
 )
+from ldnn_cli.problem.surfaces import SampledSurface
 from ldnn_cli.problem.unknown_parameters import is_eigenproblem, is_homogeneous, seeks_one_parameter
 
 Complaint = tuple[str, str]  # a message and its fix
@@ -290,7 +296,18 @@ def _regularization_complaints(problem: Problem) -> Iterator[Complaint]:
         yield "a complex unknown cannot be nonnegative", "fit the real or the imaginary part of the equation"
 
 
-def _unsupported_constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]:
+def output_complaints(problem: Problem, tree: Expr) -> Iterator[Complaint]:
+    """Yield the reasons why a formula of the solution cannot be evaluated.
+
+    A column may leave the domain at some of its points, as a daily total does before the first day is over.
+    """
+    complaints = list(_unsupported_constructs(problem, tree, after_solving=True))
+    yield from complaints
+    if not (complaints or free_symbols(tree) or problem.solve_for or problem.fit):
+        yield from _outside_domain(problem, tree)
+
+
+def _unsupported_constructs(problem: Problem, tree: Expr, after_solving: bool = False) -> Iterator[Complaint]:
     """Yield a complaint for each constant that is not finite and each operator that is not supported."""
     for node in walk(tree):
         if _computes_with_infinity(node):
@@ -308,14 +325,16 @@ def _unsupported_constructs(problem: Problem, tree: Expr) -> Iterator[Complaint]
         if isinstance(node, Integral):
             if node.principal and len(problem.variables) > 1:
                 yield "a principal value in two variables is not supported", "use one variable"
-            if any(contains(limit, Unknown, Integral) for limit in (node.lower, node.upper)):
+            if any(
+                contains(limit, Unknown, Integral) and not after_solving for limit in (node.lower, node.upper)
+            ):
                 yield (
                     "a limit that holds an unknown or an integral is not supported",
                     "use functions of the variable",
                 )
         elif isinstance(node, Unknown | Sampled):
             arguments = node.args if isinstance(node, Unknown) else (node.arg,)
-            if any(contains(argument, Integral) for argument in arguments):
+            if any(contains(argument, Integral) and not after_solving for argument in arguments):
                 yield (
                     f"an integral in the argument of {node.name} is not supported",
                     "use functions of the variable",
@@ -364,7 +383,7 @@ def _computes_with_infinity(node: Expr) -> bool:
 
 def _outside_domain(problem: Problem, tree: Expr) -> Iterator[Complaint]:
     """Complain where an unknown or a sampled function is evaluated outside its domain or samples."""
-    for use in uses(problem, tree):
+    for use in uses(problem, _tables_by_argument(tree) if problem.surfaces else tree):
         if isinstance(use.node, Sampled):
             yield from _outside_samples(problem, use)
             continue
@@ -385,9 +404,20 @@ def _outside_domain(problem: Problem, tree: Expr) -> Iterator[Complaint]:
                 yield f"{where} before the start of {domain}", fix
 
 
+def _tables_by_argument(tree: Expr) -> Expr:
+    """Replace each table in two arguments by its samples along both, whose ranges can be checked."""
+    tree = map_children(tree, _tables_by_argument)
+    if isinstance(tree, Call) and isinstance(routine := tree.name, Routine) and routine.function.is_tabulated:
+        orders = cast("SampledSurface", routine.function).orders
+        return call(
+            "+", *(Sampled(routine.argument_name(k), arg, orders[k]) for k, arg in enumerate(tree.args))
+        )
+    return tree
+
+
 def _outside_samples(problem: Problem, use: Use) -> Iterator[Complaint]:
     """Complain where a sampled function is extrapolated, or its interpolant is not smooth enough."""
-    function = problem.functions[use.node.name]
+    function = problem.sampled_axes[use.node.name]
     low, high = function.points[0], function.points[-1]
     # A file may have rounded the ends of its samples.
     positions, margin = use.positions[0], 1e-12 * (high - low) + slack((low, high))
@@ -425,6 +455,17 @@ def _known_function_complaints(problem: Problem, key: str, tree: Expr) -> Iterat
         yield from complaints
     elif key == "history" and contains(tree, Integral):
         yield "an integral in the history is not supported", "write it in closed form"
+    elif key == "history" and calls_python(tree) and _differentiates_its_history(problem):
+        yield (
+            "this equation needs a derivative of the history, which a callable does not have",
+            "give the history as a formula or as samples",
+        )
     elif key != "history":
-        for use in uses(problem, tree):
+        for use in uses(problem, _tables_by_argument(tree)):
             yield from _outside_samples(problem, use)
+
+
+def _differentiates_its_history(problem: Problem) -> bool:
+    """Return whether a derivative is evaluated at a moved argument, or continued from the history."""
+    nodes = (node for each in problem.equations for node in walk(each.residual) if isinstance(node, Unknown))
+    return any(node.order > (node.args == (Symbol(problem.variables[0]),)) for node in nodes)

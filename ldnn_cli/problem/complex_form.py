@@ -7,6 +7,7 @@ import numpy as np
 
 from ldnn_cli.expression.calculus import bind
 from ldnn_cli.expression.complex_parts import Around, Pair, Splitter
+from ldnn_cli.expression.functions import CONSTANTS
 from ldnn_cli.expression.generated_names import IM, RE, put_together
 from ldnn_cli.expression.numeric import evaluate
 from ldnn_cli.expression.tree import (
@@ -20,6 +21,7 @@ from ldnn_cli.expression.tree import (
     Sampled,
     Unknown,
     contains,
+    free_symbols,
     walk,
 )
 from ldnn_cli.files.errors import ExpressionError
@@ -173,3 +175,21 @@ def complex_form(
         [path for path, parts in split for _ in parts],
         [path for path, parts in held for _ in parts],
     )
+
+
+def parts_of_output(problem: Problem, tree: Expr) -> Pair:
+    """Return the real and imaginary parts of a formula of the solution.
+
+    A root or a logarithm of a real value of the solution stays real, as the root in a norm should.
+    """
+    sampled_test = _sign_test(problem, problem.parameters)
+
+    def may_be_negative(part: Expr, around: Around) -> bool:
+        bounds = [end for each in around for end in (each.lower, each.upper)]
+        names = {*problem.variables, *problem.parameters, *CONSTANTS, *(each.variable for each in around)}
+        is_known = all(
+            free_symbols(each) <= names and not contains(each, Unknown, Integral) for each in (part, *bounds)
+        )
+        return problem.is_complex and is_known and sampled_test(part, around)
+
+    return Splitter(problem.parameters, may_be_negative, complex_unknowns=problem.is_complex).pair(tree)

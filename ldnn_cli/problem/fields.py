@@ -14,7 +14,17 @@ from ldnn_cli.expression.generated_names import put_together
 from ldnn_cli.expression.lexer import Token, spelled_name, with_decimal_point
 from ldnn_cli.expression.parser import parse_conditions, parse_equation, parse_expression
 from ldnn_cli.expression.scope import Formula, Scope
-from ldnn_cli.expression.tree import IMAGINARY, ZERO, Equation, Expr, free_symbols
+from ldnn_cli.expression.tree import (
+    FORMULA,
+    IMAGINARY,
+    ZERO,
+    Call,
+    Equation,
+    Expr,
+    free_symbols,
+    map_children,
+    walk,
+)
 from ldnn_cli.files.errors import ExpressionError, Fault, did_you_mean
 from ldnn_cli.files.yaml_document import UNQUOTE, Document, KeyPath
 
@@ -50,6 +60,9 @@ class Fields:
         self.readings: list[Reading] = []  # of all that has been parsed
         self.inferred: set[str] = set()  # the keys of the formulas that do not list their arguments
         self.cautions: list[str] = []
+        self.as_written: dict[
+            Expr, Expr
+        ] = {}  # each tree before its formulas, sums and derivatives were written out
 
     def attempt(self, path: KeyPath, text: str, read: Callable[[str], T]) -> T | None:
         """Return `read(text)`, or record its `ExpressionError` at its place and return None."""
@@ -73,7 +86,7 @@ class Fields:
         def read(text: str) -> Expr:
             tree = parse_expression(text := with_decimal_point(text), scope)
             self.note(text, scope)
-            return expand(tree, scope, self.parameters)
+            return self._written_out(tree, scope)
 
         return self.attempt(path, text, read)
 
@@ -94,7 +107,21 @@ class Fields:
         return self.attempt(path, text, read) or []
 
     def _expanded(self, parsed: Equation, scope: Scope) -> Equation:
-        return Equation(*(expand(side, scope, self.parameters) for side in (parsed.left, parsed.right)))
+        return Equation(*(self._written_out(side, scope) for side in (parsed.left, parsed.right)))
+
+    def _written_out(self, tree: Expr, scope: Scope) -> Expr:
+        self.as_written[expanded := expand(tree, scope, self.parameters)] = tree
+        return expanded
+
+    def with_named_formulas(self, equation: Equation) -> Equation:
+        """Return an equation with each part that calls a named formula as it was written."""
+
+        def restored(tree: Expr) -> Expr:
+            written = self.as_written.get(tree, tree)
+            named = any(isinstance(node, Call) and node.name.startswith(FORMULA) for node in walk(written))
+            return written if named else map_children(tree, restored)
+
+        return Equation(restored(equation.left), restored(equation.right))
 
     def number(self, path: KeyPath, text: str, finite: bool = True, defines: str = "") -> float:
         """Return the value of a constant expression, or NaN if it cannot be read.
@@ -153,7 +180,13 @@ class Fields:
 
     def by_unknown(self, key: str, value: str | dict[str, str] | None, scope: Scope) -> dict[str, Expr]:
         """Return known functions by unknown, from one expression for all or from a mapping."""
-        known = Scope(scope.variables, scope.parameters, sampled=scope.sampled, formulas=scope.formulas)
+        known = Scope(
+            scope.variables,
+            scope.parameters,
+            sampled=scope.sampled,
+            formulas=scope.formulas,
+            externals=scope.externals,
+        )
         if not isinstance(value, dict):
             tree = None if value is None else self.expression((key,), value, known)
             if tree and key == "exact" and len(scope.unknowns) > 1:

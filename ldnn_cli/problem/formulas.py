@@ -14,7 +14,7 @@ from ldnn_cli.expression.lexer import spelled_name, with_decimal_point
 from ldnn_cli.expression.scope import Formula, Scope
 from ldnn_cli.expression.tree import Expr, Unknown, free_symbols, walk
 from ldnn_cli.problem.fields import Fields
-from ldnn_cli.problem.schema import Samples
+from ldnn_cli.problem.schema import InPython, Samples
 
 _FILE_NAME = re.compile(r".*\.(?!(?:pi|e|inf)$)[A-Za-z]\w*")  # unlike np.pi
 
@@ -26,17 +26,17 @@ def function_name(key: str) -> str:
 
 
 def sort_functions(
-    written: Mapping[str, str | Samples],
+    written: Mapping[str, str | Samples | InPython],
     parameters: tuple[str, ...],
     is_file: Callable[[str], bool],
     fields: Fields,
 ) -> tuple[dict[str, str], dict[Formula, str]]:
-    """Return the key of each sampled function by its name, and the key of each formula by its `Formula`."""
+    """Return the key of each table or callable by its name, and the key of each formula by its `Formula`."""
     sampled, formulas = dict[str, str](), dict[Formula, str]()
     for key, entry in written.items():
         path = ("functions", key)
         name = fields.name(path, function_name(key), key=True)
-        if isinstance(entry, Samples) or _FILE_NAME.fullmatch(entry) or is_file(entry):
+        if not isinstance(entry, str) or _FILE_NAME.fullmatch(entry) or is_file(entry):
             sampled[name] = key
             continue
         listed, (anonymous, text) = split_head(key)[1], split_anonymous(entry)

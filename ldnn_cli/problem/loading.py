@@ -1,20 +1,22 @@
 """Load a problem from a file, a bundled example or a mapping, and read it again with other parameters."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ldnn_cli.expression.generated_names import IM, RE, taken_apart, whole_name
 from ldnn_cli.expression.lexer import spelled_name
+from ldnn_cli.expression.routines import External
 from ldnn_cli.files import limits
-from ldnn_cli.files.errors import Place, did_you_mean, refuse
+from ldnn_cli.files.errors import Place, ProblemError, did_you_mean, refuse
 from ldnn_cli.files.reading import decode, read_bytes
-from ldnn_cli.files.yaml_document import Document, as_written, from_python, from_yaml
+from ldnn_cli.files.yaml_document import Document, from_yaml
 from ldnn_cli.problem.builder import build
 from ldnn_cli.problem.examples import examples
 from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.python_objects import Converted, as_text, from_python
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -36,18 +38,50 @@ def load_on(
     source: Source, ends: list[str] | None, parameters: Mapping[str, complex | str] | None
 ) -> Problem:
     """Read a problem as `load` does, with these ends in place of its own domain if there are any."""
+    if not isinstance(source, Mapping | str | os.PathLike):
+        raise refuse(
+            f"an object of type {type(source).__name__} is not a problem",
+            "give a file, an example's name or a dict",
+        )
     if isinstance(source, Mapping):
-        document, folder, name = from_python(source), Path(), "problem"
+        given, folder, name = from_python(source), Path(), "problem"
     else:
         path = locate(source)
         text = decode(read_bytes(path, limits.FILE_BYTES), str(source))
-        document, folder, name = from_yaml(text, str(source)), path.parent, path.stem
+        given, folder, name = Converted(from_yaml(text, str(source)), {}, {}), path.parent, path.stem
     if ends:
-        _replace_domain(document, ends)
-    problem = build(
-        document, name, lambda file: read_bytes(folder / file.replace("\\", "/"), limits.TABLE_BYTES)
+        _replace_domain(given.document, ends)
+
+    def read_file(file: str) -> bytes:
+        return given.tables.get(file) or read_bytes(folder / file.replace("\\", "/"), limits.TABLE_BYTES)
+
+    problem = build(given.document, name, read_file, given.callables.values())
+    problem = overridden(problem, parameters or {})
+    return _without_fixed_expectations(problem) if ends else problem
+
+
+def overridden(problem: Problem, values: Mapping[str, complex | str]) -> Problem:
+    """Return the problem with the parameter values that a user gives in place of the file's."""
+    found, sought = (
+        with_parameters(problem, values) if values else problem,
+        (*problem.solve_for, *problem.fit),
     )
-    return with_parameters(problem, parameters) if parameters else problem
+    changed = any(
+        value != problem.parameters.get(name)
+        for name, value in found.parameters.items()
+        if name not in sought
+    )
+    if changed or len(found.expectations) > len(problem.expectations):
+        return _without_fixed_expectations(found)
+    return found
+
+
+def _without_fixed_expectations(problem: Problem) -> Problem:
+    """Drop the expected values that hold only for the problem as its file states it, with a warning."""
+    kept = tuple(each for each in problem.expectations if each.follows_parameters)
+    names = ", ".join(dict.fromkeys(each.name for each in problem.expectations if each not in kept))
+    note = f"'expect' is not checked for {names}, as the parameters or the domain are not the file's own."
+    return replace(problem, expectations=kept, cautions=(*problem.cautions, *[note] * bool(names)))
 
 
 def _replace_domain(document: Document, ends: list[str]) -> None:
@@ -75,7 +109,12 @@ def locate(source: str | os.PathLike[str]) -> Path:
     return bundled[str(source).removesuffix(".yaml")]
 
 
-def reread(source: Mapping[str, Any], attachments: Mapping[str, bytes], label: str = "") -> Problem:
+def reread(
+    source: Mapping[str, Any],
+    attachments: Mapping[str, bytes],
+    label: str = "",
+    callables: Iterable[External] = (),
+) -> Problem:
     """Rebuild a problem from its own `source` and `attachments`, without touching the disk."""
 
     def attached(name: str) -> bytes:
@@ -83,7 +122,12 @@ def reread(source: Mapping[str, Any], attachments: Mapping[str, bytes], label: s
             raise refuse("this file is missing")
         return attachments[name]
 
-    return build(from_python(source, label), "problem", attached)
+    return build(from_python(source, label).document, "problem", attached, callables)
+
+
+def restated(problem: Problem, source: Mapping[str, Any]) -> Problem:
+    """Return the problem that a changed `source` states, with the tables and the callables of this one."""
+    return reread(source, problem.attachments, problem.name, problem.scope.externals)
 
 
 def with_parameters(problem: Problem, values: Mapping[str, complex | str]) -> Problem:
@@ -99,16 +143,14 @@ def with_parameters(problem: Problem, values: Mapping[str, complex | str]) -> Pr
             raise refuse(
                 f"there is no parameter '{name}'", did_you_mean(name, written) or listed, problem.name
             )
-        written[keys[spelled_name(name)]] = as_written(value)
+        written[keys[spelled_name(name)]] = as_text(value, f"parameters.{name}")
     # The observations do not depend on parameters, and may be long to read.
     source = {**problem.source, "parameters": written}
-    found = reread(
-        {k: v for k, v in source.items() if k not in ("data", "fit", "bounds")},
-        problem.attachments,
-        problem.name,
+    found = restated(
+        problem, {k: v for k, v in source.items() if k not in ("data", "fit", "bounds", "likelihood")}
     )
     if problem.data and found.domain != problem.domain:
-        found = reread(source, problem.attachments, problem.name)
+        found = restated(problem, source)
     elif problem.data:
         found = replace(
             found,
@@ -134,6 +176,16 @@ def as_complex_problem(problem: Problem) -> Problem:
         for prefix in (RE, IM)
     )
     return replace(
-        reread({**problem.source, "complex": True}, problem.attachments, problem.name),
+        restated(problem, {**problem.source, "complex": True}),
         singular_weights=(*powers,),
     )
+
+
+def at_values(problem: Problem, values: Mapping[str, float]) -> Problem:
+    """Return the problem with these parameter values. Values that the reader would refuse, as a failed run's
+    may be, are set without it.
+    """
+    try:
+        return with_parameters(problem, values) if values else problem
+    except ProblemError:
+        return replace(problem, parameters={**problem.parameters, **values})

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
-from ldnn_cli.expression.tree import Equation, Expr, Integral, Sampled, walk
+from ldnn_cli.expression.generated_names import IM, RE
+from ldnn_cli.expression.scope import Scope
+from ldnn_cli.expression.tree import Equation, Expr, Integral, Sampled, Symbol, Unknown, walk
 from ldnn_cli.problem.settings import Settings
 
 if TYPE_CHECKING:
     from ldnn_cli.problem.observations import Observations
     from ldnn_cli.problem.samples import SampledFunction
+    from ldnn_cli.problem.surfaces import SampledSurface
 
 Interval = tuple[float, float]
 
@@ -23,6 +26,30 @@ class Regularization:
     nonnegative: bool = False
     order: int = 0  # of the derivative that is penalised
     weight: float | None = None
+
+
+@dataclass(frozen=True)
+class Output:
+    """A formula of the solution. It is a number, or else a column if it has free `variables`."""
+
+    text: str
+    as_written: Expr
+    tree: Expr  # with named formulas and earlier outputs written out
+    parts: tuple[Expr, ...]  # its real part, and its imaginary part if it has one
+    variables: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """A value that a number must have, as `expect:` states it."""
+
+    name: str
+    quantity: Output | None  # None for the misfit to the data
+    solution: int  # the index of the solution or mode
+    text: str
+    value: complex
+    tolerance: complex  # of the real and of the imaginary part
+    follows_parameters: bool  # its value is a formula of them, and so holds whatever they are
 
 
 @dataclass(frozen=True)
@@ -84,6 +111,10 @@ class Problem:
         bounds: The intervals to which fitted parameters are confined.
         regularization: The options under `regularize:`, if it is on.
         singular_weights: The singular weights that the solver has chosen.
+        scope: The names that the problem's formulas may use.
+        as_written: For each equation that calls named formulas, its form before they were written out.
+        outputs: The formulas of the solution to report, by name.
+        expectations: The values that the solution must have.
         written: For a complex problem, the problem as it was stated; otherwise None.
     """
 
@@ -113,6 +144,10 @@ class Problem:
     bounds: Mapping[str, Interval] = field(default_factory=dict)
     regularization: Regularization | None = None
     singular_weights: tuple[SingularWeight, ...] = ()
+    scope: Scope = field(default_factory=Scope)
+    as_written: Mapping[Equation, Equation] = field(default_factory=dict)
+    outputs: Mapping[str, Output] = field(default_factory=dict)
+    expectations: tuple[Expectation, ...] = ()
     written: "Problem | None" = None
 
     def __repr__(self) -> str:
@@ -132,6 +167,49 @@ class Problem:
         return self.written is not None
 
     @property
+    def columns(self) -> dict[str, Expr]:
+        """The real functions that a table shows, by name: the unknowns, and then the outputs that vary."""
+        found: dict[str, Expr] = {
+            name: Unknown(name, tuple(map(Symbol, self.variables))) for name in self.unknowns
+        }
+        for name, output in self.outputs.items():
+            names = [RE + name, IM + name] if len(output.parts) > 1 else [name]
+            found |= zip(names, output.parts, strict=True) if output.variables else ()
+        return found
+
+    @property
+    def surfaces(self) -> dict[str, "SampledSurface"]:
+        """The functions that are given by tables in two arguments, by name."""
+        functions = ((each.name, each.parts[0].function) for each in self.scope.externals)
+        return {
+            name: cast("SampledSurface", function) for name, function in functions if function.is_tabulated
+        }
+
+    @property
+    def callables(self) -> list[str]:
+        """The names of the functions that are Python callables."""
+        return [each.name for each in self.scope.externals if each.name not in self.surfaces]
+
+    @property
+    def sampled_axes(self) -> dict[str, "SampledFunction"]:
+        """All samples along one argument: the `functions`, and each of the `surfaces` along each
+        of its two.
+        """
+        tables = (
+            (each.parts[0], self.surfaces[each.name])
+            for each in self.scope.externals
+            if each.name in self.surfaces
+        )
+        return {
+            **self.functions,
+            **{
+                routine.argument_name(k): along
+                for routine, table in tables
+                for k, along in enumerate(table.along)
+            },
+        }
+
+    @property
     def warnings(self) -> list[str]:
         """What the user should know about how the problem and its tables were read."""
         # A regularised equation reads its known side only at the samples, however that is interpolated.
@@ -148,4 +226,15 @@ class Problem:
                 f"The error estimate holds for {name} as interpolated by {function.description} "
                 f"through its {len(function.points)} samples, not for what they were sampled from."
             ] * (not self.regularization)
+        for name, surface in self.surfaces.items():
+            found += surface.warnings
+            found.append(
+                f"The error estimate holds for {name} as interpolated by {surface.description} "
+                f"through its {surface.sample_count} samples, not for what they were sampled from."
+            )
+        found += [
+            f"{name} is a Python callable, so it was only sampled. The error estimate would not show "
+            "a feature of it that lies between the samples."
+            for name in self.callables
+        ]
         return [*found, *(self.data.warnings if self.data else ())]

@@ -1,8 +1,8 @@
-"""Observations of the unknowns, read from a table."""
+"""Observations of the unknowns or of output columns, read from a table."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.csv_table import Table, read_table
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.problem.columns import column_labels, column_named, reported_columns, skipped, stated_unit
+from ldnn_cli.problem.model import Problem
+from ldnn_cli.problem.schema import TableFile
 
 _SIGMAS = ("sigma", "std", "sd", "stderr", "error", "err", "uncertainty")
 _ROUNDED = 1e-12  # of an end of the domain, by which a point may lie beyond it
@@ -20,10 +22,47 @@ class Observations:
     """The observed values, one entry for each, sorted by unknown and then by point."""
 
     points: Array  # (n, variables)
-    unknown: Array  # (n,) indices into the problem's unknowns
+    unknown: Array  # (n,) indices into the problem's columns, which begin with its unknowns
     values: Array
     sigma: Array | None
     warnings: tuple[str, ...]
+    are_counts: bool = False  # with Poisson's distribution
+
+    def modelled(self, table: Callable[[Array, Sequence[str]], Array], names: Iterable[str]) -> Array:
+        """Return the model's value for each observation. `table` evaluates the columns, which have these
+        `names`.
+        """
+        found = np.empty(len(self.values))
+        for index, name in enumerate(names):
+            if (rows := self.unknown == index).any():
+                found[rows] = table(self.points[rows], [name])[:, 0]
+        return found
+
+    def deviations(self, model: Array) -> Array | None:
+        """Return the standard deviation of each observation beside these values of the model, if
+        it is known.
+        """
+        # A mean that is all but zero must not blow up the rounding of a zero count.
+        return np.sqrt(np.maximum(model, 1e-6)) if self.are_counts else self.sigma
+
+    def quantile(self, fitted: int) -> float:
+        """Return the multiple of a standard error that covers 95%, after so many parameters were fitted.
+
+        It is that of Student's t if the noise is estimated from the residuals, and else the normal one.
+        """
+        from scipy.special import ndtri, stdtrit  # slow to import
+
+        known = self.are_counts or self.sigma is not None
+        return float(ndtri(0.975) if known else stdtrit(len(self.values) - fitted, 0.975))
+
+    def of_the_first(self, count: int) -> "Observations | None":
+        """Return the observations of the first so many columns, or None if there are none."""
+        if not (kept := self.unknown < count).any():
+            return None
+        sigma = None if self.sigma is None else self.sigma[kept]
+        return replace(
+            self, points=self.points[kept], unknown=self.unknown[kept], values=self.values[kept], sigma=sigma
+        )
 
 
 def _layout(
@@ -66,17 +105,13 @@ def _layout(
 
 
 def read_observations(
-    content: bytes,
-    file: str,
-    variables: Sequence[str],
-    unknowns: Sequence[str],
-    domain: Sequence[tuple[float, float]],
-    sheet: str | None = None,
+    content: bytes, asked: TableFile, problem: Problem, are_counts: bool = False
 ) -> Observations:
     """Read the table under `data:`, skipping missing values. Raise a `ProblemError` if it cannot be used."""
+    file, variables, names = asked.file, problem.variables, list(problem.columns)
     # In two steps, so that a long table's text is gone before its numbers are copied.
     columns, warnings = _observed(
-        read_table(content, file, [*variables, *unknowns], sheet), variables, unknowns, domain
+        read_table(content, file, [*variables, *names], asked.sheet), variables, names, problem, are_counts
     )
     missing, observed = sum(len(column[0]) for column in columns.values()), list(columns)
     rows = [_sorted(columns.pop(unknown)) for unknown in observed]
@@ -88,16 +123,19 @@ def read_observations(
         entries[:, len(variables)],
         entries[:, -1] if entries.shape[1] > len(variables) + 1 else None,
         (*skipped(file, missing - len(entries)), *warnings),
+        are_counts,
     )
 
 
 def _observed(
-    table: Table, variables: Sequence[str], unknowns: Sequence[str], domain: Sequence[tuple[float, float]]
+    table: Table, variables: Sequence[str], unknowns: Sequence[str], problem: Problem, are_counts: bool
 ) -> tuple[dict[int, list[Array]], tuple[str, ...]]:
     """Return, for each observed unknown, the columns of the variables, its values and any sigma; and
     warnings.
     """
-    where, observed = _layout(table, variables, unknowns)
+    where, observed = _layout(
+        table, variables, unknowns if table.header and table.named else problem.unknowns
+    )
     used = sorted({*where, *(column for pair in observed.values() for column in pair if column is not None)})
     cells = dict(zip(used, table.numbers(used).T, strict=True))
 
@@ -105,11 +143,19 @@ def _observed(
         if bad.any():
             raise table.fault(table.row(int(bad.argmax())), column, message, fix)
 
-    for column, (low, high) in zip(where, domain, strict=True):
+    for column, (low, high) in zip(where, problem.domain, strict=True):
         outside = (cells[column] < low - _ROUNDED * abs(low)) | (cells[column] > high + _ROUNDED * abs(high))
         reject(outside, column, f"this point lies outside the domain [{low:g}, {high:g}]", "widen the domain")
         np.clip(cells[column], low, high, out=cells[column])
     sigmas = list(dict.fromkeys(sigma for _, sigma in observed.values() if sigma is not None))
+    for column, sigma in observed.values() if are_counts else ():
+        fix = "give the counts themselves, or remove 'likelihood: poisson'"
+        reject(
+            (cells[column] < 0) | (cells[column] % 1 > 0), column, "a count is a whole number from 0 up", fix
+        )
+        if sigma is not None:
+            fix = "remove this column, or remove 'likelihood: poisson'"
+            raise table.fault(table.header or table.row(0), sigma, "counts have no sigma of their own", fix)
     for sigma in sigmas:
         fix = "correct it, or remove the row; rename the column if it is no standard deviation"
         reject(cells[sigma] <= 0, sigma, "sigma must be positive", fix)

@@ -79,7 +79,8 @@ class SampledFunction:
         bumps = np.zeros(len(inner))
         for order in range(self.smoothness + 1, self.degree + 1):
             jumps = self._polynomials(inner, order) - self._polynomials(np.nextafter(inner, -np.inf), order)
-            bumps += np.abs(jumps) * np.maximum(widths[1:], widths[:-1]) ** order / _BUMP[order]
+            largest = np.abs(jumps).max(axis=tuple(range(1, jumps.ndim)))  # over the lines of a table
+            bumps += largest * np.maximum(widths[1:], widths[:-1]) ** order / _BUMP[order]
         return np.pad(bumps / (np.abs(self.values).max() or 1.0), 1)
 
     @cached_property
@@ -104,6 +105,13 @@ class SampledFunction:
             # overshoot.
             beyond[np.abs(found - replace(self, degree=3)(x)) < 0.25 * beyond] = 0
         return (float(x.flat[beyond.argmax()]), float(found.flat[beyond.argmax()])) if beyond.any() else None
+
+    def distance(self, other: "SampledFunction") -> float:
+        """Return the largest difference from another interpolant midway between the samples, over
+        their size.
+        """
+        x = self.points[:-1] + np.diff(self.points) / 2
+        return float(np.abs(self(x) - other(x)).max() / (np.abs(self.values).max() or 1.0))
 
     def alternative(self) -> dict[str, str]:
         """Return the keys that ask for another reasonable interpolant, with which to compare this one."""

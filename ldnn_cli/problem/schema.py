@@ -48,6 +48,13 @@ class Samples(TableFile):
     )
 
 
+class InPython(_Keys):
+    """A Python callable, of which a saved model keeps only this."""
+
+    python: str = Field(description="The number of its arguments")
+    complex: bool = False
+
+
 class Smoothing(_Keys):
     """Tikhonov's regularisation."""
 
@@ -90,7 +97,7 @@ class ProblemFile(_Keys):
     initial_guess: ByUnknown | None = Field(None, description="An expression, or a mapping by unknown")
     exact: ByUnknown | None = Field(None, description="An expression, or a mapping by unknown")
     functions: Annotated[
-        dict[str, Formula | Samples],
+        dict[str, Formula | Samples | InPython],
         BeforeValidator(
             lambda value: value, json_schema_input_type=dict[str, Formula | Samples] | str | list[str]
         ),
@@ -99,10 +106,15 @@ class ProblemFile(_Keys):
         None, description="A CSV file of observations, or a mapping such as {file: runs.xlsx, sheet: March}"
     )
     fit: Formulas = Field([], description="A list of the parameters to fit to the data")
+    likelihood: Annotated[str, WithJsonSchema({"enum": ["normal", "poisson"]})] = Field(
+        "normal", description="Normal, or poisson if the data are counts"
+    )
     bounds: dict[str, list[Formula]] = Field({}, description="A mapping such as {k: [0, inf]}, for the fit")
     regularize: Annotated[str, WithJsonSchema({"enum": ["auto", True, False]})] | Smoothing | None = Field(
         None, description="Auto, or a mapping such as {noise: 1e-3, nonnegative: true}"
     )
+    outputs: dict[str, Formula] = Field({}, description="A mapping such as {area: 'int(y(s), s, 0, 1)'}")
+    expect: dict[str, Formulas] = Field({}, description="A mapping such as {y(0): 2.05 +- 1e-2}")
     solver: Settings = Field(default_factory=Settings, description="A mapping of settings")
 
 
@@ -113,6 +125,8 @@ _NESTED: dict[str, type[BaseModel]] = {
     "regularize": Smoothing,
 }
 _LIMITS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
+# Releases 1.0 and 1.1 let a key of any other name hold an anchor, and so these still do.
+LATER_KEYS = ("outputs", "expect", "likelihood")
 _SPELLINGS = {"regularise": "regularize", "non_negative": "nonnegative"}
 
 
@@ -176,7 +190,7 @@ def _known_keys(value: Any, model: type[BaseModel], path: KeyPath, document: Doc
         if key in known:
             document.complain(here, f"duplicate key '{written}'", "keep one of the two", key=True)
         elif (
-            key not in model.model_fields
+            (key not in model.model_fields or key in LATER_KEYS)
             and not path
             and any(shared[:1] == here for shared in document.shared)
         ):

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 from ldnn_cli.files.errors import printable, without_excerpts
 from ldnn_cli.report.solution_tables import SMALL
 from ldnn_cli.report.table import Table, number
-from ldnn_cli.solver.result import Result
+from ldnn_cli.solver.result import Result, output_columns
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,11 @@ def _columns(entry: Entry) -> Iterator[dict[str, Sequence[float | None]]]:
             },
         }
         points = result.points if member["values"] else {}
-        yield {**{name: [value] * count for name, value in constants.items()}, **points, **member["values"]}
+        before, after = (
+            {name: [value] * count for name, value in each.items()}
+            for each in (constants, output_columns(member.get("outputs")))
+        )
+        yield {**before, **points, **member["values"], **after}
 
 
 def tidy_table(entries: Sequence[Entry]) -> Table:

@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 from rich.console import Console
 
+from ldnn_cli.expression.expansion import parse_formula
 from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.printing import show, show_number
+from ldnn_cli.expression.scope import Formula
 from ldnn_cli.expression.tree import Caputo, Integral, Number, Symbol, Unknown, contains, free_symbols, walk
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.parameters import DEFAULT_START
@@ -81,7 +83,11 @@ def print_problem(console: Console, problem: Problem, solved: bool = True, trace
     )
     stated = problem.written or problem
     lines = [
-        *(show(each, problem.variables) for each in (*stated.equations, *stated.conditions)),
+        *(
+            show(problem.as_written.get(each, each), problem.variables)
+            for each in (*stated.equations, *stated.conditions)
+        ),
+        *(_definition(formula, problem) for formula in problem.scope.formulas),
         *[", ".join(ranges)] * bool(problem.unknowns),
     ]
     lines += [f"{name} = {show(tree)} before the domain" for name, tree in stated.history.items()]
@@ -99,8 +105,15 @@ def print_problem(console: Console, problem: Problem, solved: bool = True, trace
         say(console, "  " + line, "cyan")
 
 
+def _definition(formula: Formula, problem: Problem) -> str:
+    body = show(parse_formula(formula, problem.scope), problem.variables)
+    return f"{formula.name}({', '.join(formula.arguments)}) = {body}"
+
+
 def print_tables_read(console: Console, problem: Problem) -> None:
-    """Print how many values each table gave and over what ranges, which exposes a mistaken column."""
+    """Print the size and the ranges of each table, which expose a mistaken column, and the
+    outputs as read.
+    """
 
     def span(name: str, values: Array) -> str:
         return f"{name} in [{values.min():.6g}, {values.max():.6g}]"
@@ -110,7 +123,18 @@ def print_tables_read(console: Console, problem: Problem) -> None:
         f"{span(name, function.values)}, joined by {function.description}"
         for name, function in problem.functions.items()
     ]
-    for index, name in enumerate(problem.unknowns):
+    lines += [
+        f"{name}: {' by '.join(str(len(each.points)) for each in table.along)} samples, "
+        f"{span('first argument', table.along[0].points)}, {span('second', table.along[1].points)}, "
+        f"{span(name, table.along[0].values)}, joined by {table.description}"
+        for name, table in problem.surfaces.items()
+    ]
+    lines += [
+        f"output {name} = {show(each.as_written, problem.variables)}"
+        for name, each in problem.outputs.items()
+    ]
+    lines += [f"expect {each.name} = {each.text}" for each in problem.expectations]
+    for index, name in enumerate(problem.columns):
         if (data := problem.data) and (observed := data.unknown == index).any():
             spans = [
                 *map(span, problem.variables, data.points[observed].T),

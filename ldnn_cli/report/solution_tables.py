@@ -1,8 +1,9 @@
 """One result, as the `solve` and `eval` commands print it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from rich.console import Console
 
@@ -52,7 +53,12 @@ def value_tables(result: Result) -> Iterator[Table]:
         if name not in exact
     ]
     bands = {
-        name: [(f"band of {name}", [number(v, SMALL) for v in band])]
+        name: [
+            (
+                f"95% band of {name}" if result.fitted else f"band of {name}",
+                [number(v, ".2e" if result.fitted else SMALL) for v in band],
+            )
+        ]
         for name, band in (result.band or {}).items()
     }
     plain = [column for main in plain for column in (main, *bands.get(main[0], ()))]
@@ -90,6 +96,46 @@ def _solved_for_table(result: Result) -> Table:
     return Table("Solutions", ["solution", *result.solve_for, "status", "rel. estimate"], rows)
 
 
+def _outputs_table(result: Result) -> Table:
+    """Return the table of the outputs that are numbers, for each solution if several are listed."""
+    members = result.solutions if result.solutions and len(result.solutions) > 1 else [vars(result)]
+    entries = [
+        (str(index), name, entry)
+        for index, member in enumerate(members, 1)
+        for name, entry in (member.get("outputs") or {}).items()
+    ]
+    kinds = {
+        "value": ("value", VALUE),
+        "imaginary": ("imaginary part", VALUE),
+        "error_estimate": ("abs. estimate", SMALL),
+        "standard_error": ("standard error", ".2e"),
+    }
+    keys = [("solution", [index for index, _, _ in entries])] * (len(members) > 1) + [
+        ("output", [name for _, name, _ in entries])
+    ]
+    columns = [
+        (heading, [number(entry.get(key), form) for _, _, entry in entries])
+        for key, (heading, form) in kinds.items()
+        if any(key in entry for _, _, entry in entries)
+    ]
+    return from_columns("Outputs", keys + columns, len(keys))
+
+
+def _expectations_table(checked: Sequence[Mapping[str, Any]]) -> Table:
+    rows = [
+        [
+            entry["name"],
+            entry["expected"],
+            number(entry["value"], ".13g")
+            + (f" {entry['imaginary']:+.13g}i" if entry.get("imaginary") else ""),
+            number(entry["error_estimate"], SMALL),
+            "holds" if entry["passed"] else "MISSED",
+        ]
+        for entry in checked
+    ]
+    return Table("Expected values", ["quantity", "expected", "got", "abs. estimate", "result"], rows)
+
+
 def _side_by_side(result: Result) -> Iterator[Table]:
     """Yield a table for each unknown, with a column for each of several solutions."""
     points = list(point_columns(result).items())
@@ -108,6 +154,10 @@ def _answer_tables(result: Result) -> Iterator[Table]:
     if several or result.solve_for:
         yield _solved_for_table(result)
     yield from _side_by_side(result) if several else value_tables(result)
+    if result.outputs:
+        yield _outputs_table(result)
+    if result.expect:
+        yield _expectations_table(result.expect)
 
 
 def _diagnostic_tables(result: Result) -> Iterator[Table]:
@@ -137,6 +187,12 @@ def _diagnostic_tables(result: Result) -> Iterator[Table]:
             for name, fit in result.fitted.items()
         ]
         yield Table("Fitted parameters", ["parameter", "value", "standard error"], rows)
+    if result.fitted and result.correlation and len(result.fitted) > 1:
+        rows = [
+            [name, *(number(entry, ".4f") for entry in row)]
+            for name, row in zip(result.fitted, result.correlation, strict=True)
+        ]
+        yield Table("Correlations", ["parameter", *result.fitted], rows)
     if misfit := result.misfit:
         row = [
             number(misfit["count"], ".0f"),
@@ -181,7 +237,7 @@ def print_verdict(console: Console, result: Result) -> None:
     print_status(console, result.status, result.error_estimate, result.tolerance)
     if result.status != "converged":
         say(console, result.message)
-        if has_values(result):
+        if has_values(result) and result.cause != "unexpected":
             say(console, "The values above are the best found, and are not to the tolerance.")
 
 

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from rich.console import Console
 
 from ldnn_cli.baselines.convergence import Convergence, Measure
+from ldnn_cli.expression.generated_names import whole_name
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.report.problem_text import print_problem
 from ldnn_cli.report.solution_tables import POINT, SMALL, VALUE, print_status
 from ldnn_cli.report.table import MISSING, Table, number
 from ldnn_cli.report.terminal import print_tables, say
+from ldnn_cli.solver.result import output_columns
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.branches.branch import Mark, Trace
 
@@ -59,17 +61,20 @@ def _notes(study: Convergence) -> list[str]:
 def measures(solution: Solution, points: Array | None) -> dict[str, float]:
     """Return the numbers that represent a solution on its branch, by label.
 
-    They are the parameters solved for, and each unknown's largest magnitude or else its values at `points`.
+    They are the parameters solved for and the outputs that are numbers. Without outputs there is also each
+    unknown's largest magnitude, and with `points` the values there.
     """
     problem = solution.problem
     found = {name: solution.result.parameters[name] for name in problem.solve_for}
+    outputs = output_columns(solution.result.outputs)
+    found |= {name: value for name, value in outputs.items() if whole_name(name) in problem.outputs}
     if points is None:
         sizes = zip((problem.written or problem).unknowns, solution.largest.tolist(), strict=True)
-        return {**found, **{f"max|{name}|": size for name, size in sizes}}
+        return found if outputs else {**found, **{f"max|{name}|": size for name, size in sizes}}
     places = [", ".join(format(coordinate, POINT) for coordinate in point) for point in points]
     return found | {
         f"{name}({place})": value
-        for name, column in zip(problem.unknowns, solution.table(points).T.tolist(), strict=True)
+        for name, column in zip(problem.columns, solution.columns(points).T.tolist(), strict=True)
         for place, value in zip(places, column, strict=True)
     }
 

@@ -12,6 +12,7 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.workbook import names_a_workbook, write_workbook
 from ldnn_cli.files.writing import replacing
 from ldnn_cli.report.table import csv_line
+from ldnn_cli.solver.result import output_columns
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.branches.branch import Trace
 
@@ -21,7 +22,8 @@ _ROWS_AT_ONCE = 65_536
 def write_values(path: Path | None, solution: Solution, points: Array, derivative: int = 0) -> None:
     """Write a solution's values at `points`, or print them as CSV if there is no path.
 
-    Several solutions follow each other, numbered. A parameter that was solved for gets a constant column.
+    Several solutions follow each other, numbered. A parameter that was solved for gets a constant column, and
+    so does an output that is a number.
     """
     numbered = [
         {"solution": index} if solution.members else {} for index in range(1, len(solution.solutions) + 1)
@@ -67,11 +69,11 @@ def _write_parts(
     problem, constants = parts[0][0].problem, parts[0][1]
     known = problem.exact if with_exact and not derivative else {}
     exact = [i for i, name in enumerate(problem.unknowns) if name in known]
-    headers = [*problem.variables, *(name + "'" * derivative for name in problem.unknowns)] * bool(
-        problem.unknowns
-    )
+    names, first = problem.unknowns if derivative else problem.columns, parts[0][0]
+    headers = [*problem.variables, *(name + "'" * derivative for name in names)] * bool(problem.unknowns)
     headers += [f"{problem.unknowns[i]}_{what}" for what in ("exact", "error") for i in exact]
-    headers += [f"{name}_band" for name in problem.unknowns if parts[0][0].smoothed and not derivative]
+    banded = () if derivative else problem.unknowns if first.smoothed else names if first.tangents else ()
+    headers += [*(f"{name}_band" for name in banded), *output_columns(first.result.outputs)]
     headers = [*(name + "_" * (name in headers) for name in constants), *headers]
     blocks = (
         [[*label.values(), *row] for row in rows] if label else rows
@@ -92,14 +94,16 @@ def _write_parts(
 def _blocks(
     solution: Solution, points: Array, derivative: int, exact: list[int]
 ) -> Iterator[list[list[float]]]:
+    outputs = list(output_columns(solution.result.outputs).values())
     if not solution.problem.unknowns:
-        yield [[]]
+        yield [outputs]
         return
     for start in range(0, len(points), _ROWS_AT_ONCE):
         block = points[start : start + _ROWS_AT_ONCE]
-        columns = [block, solution.table(block, derivative)]
+        columns = [block, solution.table(block, derivative) if derivative else solution.columns(block)]
         if exact:
             wanted = solution.exact(block)[:, exact]
             columns += [wanted, np.abs(columns[1][:, exact] - wanted)]
-        columns += [solution.smoothed.band_at(block)] if solution.smoothed and not derivative else []
+        band = None if derivative else solution.band_table(block)
+        columns += [*([] if band is None else [band]), np.tile(outputs, (len(block), 1))]
         yield np.hstack(columns).tolist()

@@ -120,19 +120,19 @@ def residuals_at(lowered: Lowered, field: Field, points: Array, deadline: float 
     )
 
 
-def data_misfit(data: Observations, approximation: Approximation, fitted: int = 0) -> dict[str, float | None]:
-    """Return the statistics of the difference from the data. `fitted` parameters are taken off the degrees of
-    freedom.
+def data_misfit(data: Observations, model: Array, fitted: int = 0) -> dict[str, float | None]:
+    """Return the statistics of the difference between the `model` and the data. `fitted` parameters are taken
+    off the degrees of freedom.
     """
-    miss = approximation(data.points)[np.arange(len(data.values)), data.unknown] - data.values
+    miss, sigma = model - data.values, data.deviations(model)
     freedom = len(miss) - fitted
     return {
         "count": len(miss),
         "rms": float(np.sqrt(np.mean(miss**2))),
         "max": float(np.abs(miss).max()),
         "reduced_chi_squared": None
-        if data.sigma is None or freedom < 1
-        else float(np.sum((miss / data.sigma) ** 2) / freedom),
+        if sigma is None or freedom < 1
+        else float(np.sum((miss / sigma) ** 2) / freedom),
     }
 
 
@@ -141,7 +141,7 @@ def known_values(
 ) -> Observations | None:
     """Return what supervised training may see: `exact` on a uniform grid, or else the data."""
     if not problem.exact:
-        return problem.data
+        return problem.data and problem.data.of_the_first(len(problem.unknowns))
     points = uniform_points(extent, round(count ** (1 / len(extent))))
     values = exact_values(problem, lowered, points)
     rows, unknown = np.nonzero(np.isfinite(values))

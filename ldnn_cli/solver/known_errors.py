@@ -31,7 +31,11 @@ def with_known_errors(solution: Solution, settings: Settings, context: Context) 
         if problem.exact
         else (None, None)
     )
-    misfit = data_misfit(problem.data, solution.table, len(problem.fit)) if problem.data else None
+    misfit = (
+        data_misfit(problem.data, problem.data.modelled(solution.columns, problem.columns), len(problem.fit))
+        if problem.data
+        else None
+    )
     warnings = list(solution.result.warnings)
     if members:  # `exact` is one of them at most
         relative = (

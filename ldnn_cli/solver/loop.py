@@ -31,10 +31,10 @@ from ldnn_cli.collocation.operators.singular_weights import (
 )
 from ldnn_cli.collocation.quadrature.rule import TooLargeError
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.files.errors import ProblemError, refuse
+from ldnn_cli.files.errors import refuse
 from ldnn_cli.network.piecewise import PiecewiseNetwork
 from ldnn_cli.network.weights import Architecture, Weights
-from ldnn_cli.problem.loading import with_parameters
+from ldnn_cli.problem.loading import at_values
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.observations import Observations
 from ldnn_cli.problem.settings import Settings
@@ -265,9 +265,11 @@ def _for_the_user(solved: Solved, settings: Settings) -> Solved:
     return replace(judged, magnification=float(factors.max()))
 
 
-def solve_once(problem: Problem, settings: Settings, context: Context) -> Solution:
+def solve_once(
+    problem: Problem, settings: Settings, context: Context, start: Start | None = None
+) -> Solution:
     """Solve a problem whose parameters are all given."""
-    return as_solution(run(problem, lower(problem), settings, context), settings, context)
+    return as_solution(run(problem, lower(problem), settings, context, start), settings, context)
 
 
 def unsolved(
@@ -289,7 +291,7 @@ def as_solution(
     """
     lowered, candidate, verdict = solved.lowered, solved.candidate, solved.verdict
     found = {name: value for name, value in solved.values.items() if name in solved.problem.parameters}
-    problem = _at(solved.problem, found)
+    problem = at_values(solved.problem, found)
     network, count = Weights.of(candidate.approximation), len(problem.unknowns)
     if outputs is not None or count < len(lowered.unknowns):
         shares = np.eye(count, len(lowered.unknowns)) if outputs is None else outputs
@@ -333,16 +335,6 @@ def as_solution(
     return Solution(
         problem, PiecewiseNetwork.on(network, candidate.mesh, reach, sides), result, context.log.losses
     )
-
-
-def _at(problem: Problem, values: Mapping[str, float]) -> Problem:
-    """Return the problem with these parameter values. Values that the reader would refuse, as a failed run's
-    may be, are set without it.
-    """
-    try:
-        return with_parameters(problem, values) if values else problem
-    except ProblemError:
-        return replace(problem, parameters={**problem.parameters, **values})
 
 
 def _supervision(problem: Problem, lowered: Lowered, settings: Settings) -> Observations | None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from ldnn_cli.expression.generated_names import RE, is_imaginary, put_together, taken_apart
+from ldnn_cli.expression.generated_names import IM, RE, is_imaginary, put_together, taken_apart
 
 FORMAT = 1
 _IMAGINARY_KEYS = {
@@ -52,10 +52,14 @@ class Result:
     solve_for: list[str] = field(default_factory=list)
     solutions: list[dict[str, Any]] | None = None
     fitted: dict[str, dict[str, float | None]] | None = None
+    covariance: list[list[float | None]] | None = None  # of the fitted parameters, in their order
+    correlation: list[list[float | None]] | None = None
     misfit: dict[str, float | None] | None = None
     regularization: dict[str, Any] | None = None
-    band: dict[str, list[float]] | None = None  # at the points, for a regularised solution
+    band: dict[str, list[float]] | None = None  # at the points, for a regularised or a fitted solution
     interpolation: dict[str, Any] | None = None  # of the sampled functions, and its effect
+    outputs: dict[str, dict[str, Any]] | None = None  # those that are numbers; columns are among the values
+    expect: list[dict[str, Any]] | None = None
     variant: str | None = None
     warnings: list[str] = field(default_factory=list)
 
@@ -83,6 +87,21 @@ class Result:
             record["solutions"] = record["solutions"] and list(map(_in_parts, record["solutions"]))
         known = {key: value for key, value in record.items() if key in cls.__dataclass_fields__}
         return cls(**{**known, "errors": known.get("errors") and Errors(**known["errors"])})
+
+
+def output_columns(outputs: Mapping[str, Mapping[str, Any]] | None) -> dict[str, float]:
+    """Return the outputs that are numbers as the constant columns of a table, with NaN for what
+    is missing.
+    """
+    columns: dict[str, float | None] = {}
+    for name, entry in (outputs or {}).items():
+        headings = {"value": RE * ("imaginary" in entry) + name, "imaginary": IM + name}
+        columns |= {
+            headings.get(key, f"{name}_{key}"): entry[key]
+            for key in ("value", "imaginary", "error_estimate", "standard_error")
+            if key in entry
+        }
+    return {heading: math.nan if value is None else value for heading, value in columns.items()}
 
 
 def with_imaginary_keys(record: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field
+from ldnn_cli.collocation.basis.legendre import TINY
 from ldnn_cli.collocation.basis.mesh import Mesh, cell_points
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.collocation.operators.lowering import lower
@@ -26,8 +27,9 @@ from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.network.archive import Record, damaged, read_archive, write_archive
 from ldnn_cli.network.piecewise import PiecewiseNetwork
 from ldnn_cli.problem.earlier_formats import reread_stored
-from ldnn_cli.problem.model import Interval, Problem, SingularWeight
+from ldnn_cli.problem.model import Interval, Output, Problem, SingularWeight
 from ldnn_cli.problem.points import checked_points, uniform_points
+from ldnn_cli.solver.derived import Estimated, State, Tangent, disturbed, estimated
 from ldnn_cli.solver.error_measures import exact_values, residuals_at
 from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Errors, Result
@@ -84,7 +86,7 @@ Orders = int | tuple[int, int]
 _POINTS_AT_ONCE = 16_384
 _TABLE_POINTS = {1: 11, 2: 5}
 _MOST_RESIDUALS = 200
-_ENTRY_KEYS = ("status", "message", "error_estimate", "relative_error", "parameters", "values")
+_ENTRY_KEYS = ("status", "message", "error_estimate", "relative_error", "parameters", "values", "outputs")
 _DEAR_POINTS_AT_ONCE = 2048  # for derivatives, and in two variables
 
 
@@ -102,6 +104,7 @@ class Solution:
     report_seconds: float = field(default=math.inf, repr=False)  # for the integrals of one column of a report
     members: tuple["Solution", ...] = field(default=(), repr=False)  # if several solutions were asked for
     smoothed: Smoothed | None = field(default=None, repr=False)  # if it is regularised
+    tangents: tuple[Tangent, ...] = field(default=(), repr=False)  # for each fitted parameter
 
     @cached_property
     def network(self) -> "PiecewiseLDNN":
@@ -168,7 +171,7 @@ class Solution:
         facts = [
             self.status + (f" ({self.result.cause})" if self.result.cause else ""),
             *([] if self.error_estimate is None else [f"relative error estimate {self.error_estimate:.1e}"]),
-            *(f"{name} = {self.parameters[name]:.10g}" for name in sought),
+            *(f"{name} = {as_numbers(self.result.parameters)[name]:.10g}" for name in sought),
             *[f"first of {len(self.members)} solutions"] * (len(self.members) > 1),
         ]
         return f"<Solution {self.problem.outline}: {', '.join(facts)}>"
@@ -183,8 +186,11 @@ class Solution:
         Returns:
             An array shaped as the points, with a last axis for the unknowns if there are several.
         """
-        values = self.table(checked_points(points, self.problem), derivative)
-        values = values.view(complex) if self.problem.is_complex else values
+        return self._shaped(self.table(checked_points(points, self.problem), derivative), points)
+
+    def _shaped(self, values: Array, points: ArrayLike) -> Array:
+        """Return a table of the unknowns in the shape of the points that it is for."""
+        values = np.ascontiguousarray(values).view(complex) if self.problem.is_complex else values
         shape = np.shape(points) if len(self.problem.variables) == 1 else np.shape(points)[:-1]
         if values.shape[1] == 1:
             return values.reshape(shape)
@@ -220,6 +226,75 @@ class Solution:
         """The network as Legendre series, which is how the operators see it."""
         with isolated():
             return Field(self.mesh, self.function.weights.series(self.space.estimate_terms))
+
+    @cached_property
+    def state(self) -> State:
+        """The solution as its formulas see it."""
+        mesh = []
+        for axis, layout in zip(self.mesh, self.function.layouts, strict=True):
+            # A negligible offset leaves a jump's own point on the side that the network gives it to.
+            belongs_left = (layout[2] > axis.anchors) & (axis.offsets == 0)
+            mesh.append(replace(axis, offsets=np.where(belongs_left, TINY, axis.offsets)))
+        return State(self.problem, Field(mesh, self.series.coefficients))
+
+    @cached_property
+    def _disturbed(self) -> list[State]:
+        estimate = self.solutions[0].error_estimate
+        with isolated():
+            return [] if estimate is None else disturbed(self.state, estimate, self.space.width)
+
+    @property
+    def has_answer(self) -> bool:
+        """Whether formulas of the solution have values. Of several solutions, the first counts."""
+        return self.solutions[0].result.is_an_answer
+
+    def estimated(
+        self, output: Output, arguments: Mapping[str, Array], deadline: float = math.inf
+    ) -> Estimated:
+        """Return the values of a formula of the solution, with their absolute error estimates."""
+        if not self.has_answer:
+            return Estimated(*np.full((2, max([1, *map(len, arguments.values())])), np.nan))
+        with isolated():
+            return estimated(output, arguments, self.state, self._disturbed, deadline)
+
+    def columns(self, points: Array, names: Sequence[str] | None = None) -> Array:
+        """Return the named unknowns and output columns at (points, variables), by default all of them."""
+        unknowns, names = self.problem.unknowns, list(self.problem.columns if names is None else names)
+        table, others = self.table(points), [name for name in names if name not in unknowns]
+        found = dict(zip(unknowns, table.T, strict=True))
+        if others:
+            values, reached = (
+                np.full((len(points), len(others)), np.nan),
+                self.function.reaches(points) & self.has_answer,
+            )
+            values[reached] = self.state.table(
+                points[reached], others, time.perf_counter() + self.report_seconds
+            )
+            found |= zip(others, values.T, strict=True)
+        return np.column_stack([np.empty((len(points), 0)), *(found[name] for name in names)])
+
+    def standard_errors(self, quantity: Callable[[State], Array]) -> Array:
+        """Return the standard errors sqrt(gᵀCg) of a quantity of a fitted solution, by the delta method.
+
+        Here g is its gradient in the fitted parameters, and C is their covariance. One that rests on a bound
+        counts as known.
+        """
+        gradient = np.stack([tangent.derivative(quantity) for tangent in self.tangents], axis=-1)
+        covariance = np.nan_to_num(np.array(self.result.covariance, float))
+        return np.asarray(np.sqrt(np.einsum("...i,ij,...j", gradient, covariance, gradient).clip(min=0)))
+
+    def band_table(self, points: Array) -> Array | None:
+        """Return the half-width of the 95% band of each column at (points, variables), or None without a
+        band.
+        """
+        if self.smoothed:
+            return self.smoothed.band_at(points)
+        if not self.tangents:
+            return None
+        spread = self.standard_errors(lambda state: state.table(points, list(self.problem.columns)))
+        assert self.problem.data is not None
+        free = sum(fit["standard_error"] is not None for fit in self.fitted.values())
+        return np.asarray(self.problem.data.quantile(free) * spread)
 
     @cached_property
     def extent(self) -> list[Interval]:
@@ -296,13 +371,15 @@ class Solution:
             and not (exact or derivative or problem.regularization)
             and 0 < len(points) <= _MOST_RESIDUALS
         )
-        band = self.smoothed.band_at(points).T.tolist() if self.smoothed and not derivative else None
+        band = None if derivative else self.band_table(points)
+        values = self.table(points, derivative) if derivative else self.columns(points)
+        names = names if derivative else list(problem.columns)
         return replace(
             self.result,
-            band=dict(zip(names, band, strict=True)) if band else None,
+            band=None if band is None else dict(zip(names, band.T.tolist(), strict=False)),
             solutions=[member._entry(points, derivative) for member in self.members] or None,
             points=dict(zip(problem.variables, points.T.tolist(), strict=True)),
-            values=dict(zip(names, self.table(points, derivative).T.tolist(), strict=True)),
+            values=dict(zip(names, values.T.tolist(), strict=True)),
             exact=exact and {name: exact[name] for name in problem.exact},
             residuals=self.residuals(points).tolist() if wanted else None,
         )
@@ -321,6 +398,7 @@ class Solution:
             "losses": losses,
             "powers": powers,
             "smoothed": self.smoothed and asdict(self.smoothed),
+            "tangents": [tangent.record() for tangent in self.tangents],
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -356,7 +434,10 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
             raise ValueError("the network does not match the problem")
         smoothed = Smoothed(**record["smoothed"]) if record.get("smoothed") else None
         losses = [(stage, loss) for stage, loss in record["losses"]]
-        return Solution(problem, network, Result.from_json(record["result"]), losses, smoothed=smoothed)
+        tangents = tuple(Tangent.from_record(each, problem) for each in record.get("tangents", ()))
+        return Solution(
+            problem, network, Result.from_json(record["result"]), losses, smoothed=smoothed, tangents=tangents
+        )
 
     try:
         whole, *members = (restored(*part) for part in parts)

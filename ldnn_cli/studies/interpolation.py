@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ldnn_cli.collocation.basis.field import relative
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.formulas import function_name
-from ldnn_cli.problem.loading import reread
+from ldnn_cli.problem.loading import restated
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.solution import Solution
@@ -31,7 +32,7 @@ def with_interpolation_effect(
 ) -> Solution:
     """Solve again with another interpolant through the same samples, and report the relative difference."""
     problem, result = solution.problem, solution.result
-    if not (problem.functions and result.is_an_answer) or problem.regularization:
+    if not (_tables(problem) and result.is_an_answer) or problem.regularization:
         return solution
     effect, note = None, "How much the answer depends on the interpolation could not be measured."
     seconds = min(
@@ -39,7 +40,8 @@ def with_interpolation_effect(
     )
     with suppress(ProblemError):  # the other interpolant may lack a derivative that the equation needs
         other = _with_other_interpolants(problem)
-        tolerance = max(settings.tolerance, min(_RESOLUTION * _distance(problem, other), _LOOSEST_TOLERANCE))
+        distance = max(table.distance(_tables(other)[name]) for name, table in _tables(problem).items())
+        tolerance = max(settings.tolerance, min(_RESOLUTION * distance, _LOOSEST_TOLERANCE))
         rough = Settings(method="spectral", tolerance=tolerance, solutions=settings.solutions)
         context.log.tell("solving again with another interpolation")
         second = solve(other, rough, Context.start(seconds, context.log.progress)) if seconds > 0 else None
@@ -47,12 +49,12 @@ def with_interpolation_effect(
             doubt = (result.error_estimate or 0.0) + (second.error_estimate or 0.0)
             effect = change if (change := _change(solution, second)) > doubt else change + doubt
             methods = " and ".join(
-                dict.fromkeys(function.description for function in other.functions.values())
+                dict.fromkeys(function.description for function in _tables(other).values())
             )
             amount = f"about {effect:.0e}" if change > doubt else f"at most about {effect:.0e}"
             note = f"With {methods} instead, the answer changes by {amount} of its size."
     facts = {
-        "methods": {name: function.description for name, function in problem.functions.items()},
+        "methods": {name: function.description for name, function in _tables(problem).items()},
         "effect": effect,
     }
     result = replace(
@@ -65,21 +67,16 @@ def _with_other_interpolants(problem: Problem) -> Problem:
     """The choice is made in the problem's source, from which a fit or a search reads it again."""
     entries = dict(problem.source["functions"])
     for key, entry in entries.items():
-        if function := problem.functions.get(function_name(key)):
+        if function := _tables(problem).get(function_name(key)):
             stated = {"file": entry} if isinstance(entry, str) else entry
             entries[key] = {key: stated[key] for key in ("file", "sheet") if key in stated}
             entries[key] |= function.alternative()
-    return reread({**problem.source, "functions": entries}, problem.attachments, problem.name)
+    return restated(problem, {**problem.source, "functions": entries})
 
 
-def _distance(problem: Problem, other: Problem) -> float:
-    """Return the largest difference between two interpolants, relative to the largest sample."""
-    largest = 0.0
-    for name, function in problem.functions.items():
-        x = function.points[:-1] + np.diff(function.points) / 2
-        difference = np.abs(function(x) - other.functions[name](x)).max()
-        largest = max(largest, float(relative(difference, np.abs(function.values).max())))
-    return largest
+def _tables(problem: Problem) -> dict[str, Any]:
+    """Return the interpolants of the tables in one argument and in two, by name."""
+    return {**problem.functions, **problem.surfaces}
 
 
 def _change(solution: Solution, second: Solution) -> float:

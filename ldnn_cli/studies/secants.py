@@ -4,20 +4,14 @@ The operators are built for fixed places, so such a number p enters through a se
 F(p0) + (p - p0)/h * (F(p0 + h) - F(p0)). That is the equation itself once p0 has come to equal p.
 """
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
-import numpy as np
-
-from ldnn_cli.collocation.basis.field import Field
-from ldnn_cli.collocation.basis.mesh import Axis
+from ldnn_cli.collocation.basis.stretch import Stretch
 from ldnn_cli.collocation.operators.breakpoints import find_edges
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import lower, with_unknown_parameters
 from ldnn_cli.expression.calculus import simplify
-from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
     ZERO,
     Expr,
@@ -32,51 +26,10 @@ from ldnn_cli.expression.tree import (
 )
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.loading import with_parameters
-from ldnn_cli.problem.model import Interval, Problem
+from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.structure import parameter_as_unknown
 
 SECANT = 1e-4  # h over p: each round gains at least four digits, and the secant's rounding stays small
-
-
-class Stretch(NamedTuple):
-    """The affine map between two intervals, exact at their ends."""
-
-    old: Interval
-    new: Interval
-
-    @property
-    def ratio(self) -> float:
-        length = self.old[1] - self.old[0]
-        return (self.new[1] - self.new[0]) / length if math.isfinite(length) else 1.0
-
-    @property
-    def _origins(self) -> tuple[float, float]:
-        return next(
-            (pair for pair in zip(self.old, self.new, strict=True) if math.isfinite(pair[0])), (0.0, 0.0)
-        )
-
-    def numbers(self, x: Array) -> Array:
-        old, new = self._origins
-        return np.where(x == self.old[1], self.new[1], new + (x - old) * self.ratio)
-
-    def tree(self, x: Expr) -> Expr:
-        if isinstance(x, Number):
-            return Number(float(self.numbers(np.array(x.value))))
-        old, new = self._origins
-        return simplify(call("+", Number(new), call("*", Number(self.ratio), call("+", x, Number(-old)))))
-
-
-def stretched(field: Field, old: Sequence[Interval], new: Sequence[Interval]) -> Field:
-    """Map a field affinely from one domain to another."""
-    mesh = [
-        Axis(
-            stretch.numbers(axis.anchors),
-            axis.offsets * stretch.ratio,
-            np.array([stretch.numbers(axis.singular_points[0]), axis.singular_points[1] * stretch.ratio]),
-        )
-        for axis, stretch in zip(field.mesh, map(Stretch, old, new), strict=True)
-    ]
-    return field if tuple(old) == tuple(new) else Field(mesh, field.coefficients)
 
 
 def _on_the_domain_of(base: Lowered, other: Lowered, tree: Expr) -> Expr:

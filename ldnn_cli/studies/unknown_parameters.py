@@ -13,6 +13,7 @@ import numpy as np
 
 from ldnn_cli.collocation.adaptivity.planner import Stop
 from ldnn_cli.collocation.basis.field import Field, shifted
+from ldnn_cli.collocation.basis.stretch import stretched
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
 from ldnn_cli.collocation.operators.lowered import Lowered
@@ -26,7 +27,7 @@ from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.unknown_parameters import changes_discretisation
 from ldnn_cli.solver.loop import Solved, run
-from ldnn_cli.studies.secants import SECANT, stretched, with_secants
+from ldnn_cli.studies.secants import SECANT, with_secants
 
 _ROUGH = 1e-6  # the tolerance of a solve that only leads to another
 _ALL_BUT_ZERO = 1e-9  # of a number's unit

@@ -34,6 +34,7 @@ Cause = Literal[
     "unbounded",
     "undefined",
     "unidentifiable",
+    "unexpected",
     "unfitted",
     "unresolved",
     "unsettled",

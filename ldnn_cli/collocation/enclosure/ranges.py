@@ -2,7 +2,8 @@
 
 Plain interval arithmetic treats two uses of a variable as independent, and so overestimates the range of x*x
 - 2*x. The arguments of functions are therefore narrowed by the mean-value form f(X) in f(c) + f'(X) (X - c),
-with a few centres c. The ranges of integrals, and of unknowns within one piece, are estimated from samples,
+with a few centres c. The ranges of integrals, of routines,
+and of unknowns within one piece, are estimated from samples,
 so those are not rigorous.
 """
 
@@ -22,6 +23,7 @@ from ldnn_cli.collocation.enclosure.stretches import place_nodes, spans
 from ldnn_cli.expression.calculus import derivative, difference, slope
 from ldnn_cli.expression.intervals import WHOLE_LINE, Interval, choose, enclose
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.tree import (
     COMPARISONS,
     JUMPS,
@@ -255,6 +257,8 @@ class Ranges:
         if isinstance(node, Integral):  # what hides inside is searched for separately
             return self._sampled(node)
         assert isinstance(node, Call)
+        if isinstance(node.name, Routine):
+            return self._sampled(node)
         if node.name in COMPARISONS:
             return enclose(node.name, self.side_taken(node), Interval(0.0, 0.0))
         if node.name == "sign":
@@ -326,7 +330,7 @@ class Ranges:
 
         To narrow the derivative's other sums would need the next derivative, and so on without end.
         """
-        if tree in parts or not isinstance(tree, Call):
+        if tree in parts or not isinstance(tree, Call) or isinstance(tree.name, Routine):
             return self.narrowed(tree)
         return enclose(tree.name, *(self._built_from(parts, arg) for arg in tree.args))
 

@@ -20,6 +20,7 @@ from ldnn_cli.expression.calculus import outer_derivative, slope
 from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.intervals import Interval, enclose
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.tree import (
     JUMPS,
     ONE,
@@ -327,7 +328,11 @@ def _function_of(node: Call) -> tuple[Expr, Expr] | None:
     log|a|).
     """
     first, last = node.args[0], node.args[-1]
-    if node.name in ("+", "neg", "*", "where") or switch_function(node) is not None:
+    if (
+        node.name in ("+", "neg", "*", "where")
+        or switch_function(node) is not None
+        or isinstance(node.name, Routine)
+    ):
         return None
     if node.name == "/":
         return None if isinstance(last, Number) else (call("/", ONE, _SLOT), last)
@@ -373,7 +378,7 @@ def can_hide(tree: Expr) -> bool:
 
     Polynomials of low degree in the variables and in integrals cannot, since integrals are searched
     separately. An unknown of one plain variable counts as a polynomial, because boxes and panels end where
-    its pieces do.
+    its pieces do. A routine has no enclosure by which a feature could be found.
     """
     if isinstance(tree, Unknown | Sampled):
         return isinstance(tree, Sampled) or len(tree.args) > 1 or not isinstance(tree.args[0], Symbol)
@@ -383,7 +388,9 @@ def can_hide(tree: Expr) -> bool:
     mild = isinstance(last, Number) and (
         tree.name == "/" or (tree.name == "**" and last.value in range(_MILD_POWER + 1))
     )
-    return any(map(can_hide, tree.args)) or not (mild or tree.name in ("+", "neg", "*"))
+    return any(map(can_hide, tree.args)) or not (
+        mild or tree.name in ("+", "neg", "*") or isinstance(tree.name, Routine)
+    )
 
 
 def find_unresolved_terms(ranges: Ranges, tree: Expr, gaps: Mapping[str, Array]) -> list[UnresolvedTerm]:

@@ -1,7 +1,7 @@
 """Translation of a `Problem` to a `Lowered`, with parameters substituted and special notation written out."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -69,7 +69,7 @@ def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
         domain=problem.domain,
         residuals=tuple(_primitive(problem, tree, from_the_left) for tree in bound),
         conditions=tuple(_primitive(problem, tree, from_the_left) for tree in conditions),
-        functions=problem.functions,
+        functions=problem.sampled_axes,
         initial_guess=guesses,
         breakpoints=problem.breakpoints,
         orders=tuple(orders.values()),
@@ -172,18 +172,32 @@ def bound_tree(problem: Problem, tree: Expr) -> Expr:
     return bind(tree, problem.parameters, problem.variables)
 
 
-def _primitive(problem: Problem, residual: Expr, from_the_left: set[Unknown]) -> Expr:
+def lowered_formula(problem: Problem, tree: Expr, variables: tuple[str, ...]) -> Expr:
+    """Return a formula of the solution as the operators evaluate it. Its free symbols are the `variables`."""
+    tree = bind(tree, problem.parameters, variables)
+    early = {node for node in walk(tree) if isinstance(node, Unknown) and node.name in problem.history}
+    return weighted(_primitive(problem, tree, set(), early), problem.singular_weights)
+
+
+def _primitive(
+    problem: Problem, residual: Expr, from_the_left: set[Unknown], early: Container[Expr] | None = None
+) -> Expr:
     """Return the residual with histories written as `where`, and Caputo derivatives as integrals.
 
     The unknowns in `from_the_left` are evaluated a few floats to the left, which gives the left limit at a
-    jump.
+    jump. `early` holds those that may reach into their history, and by default is found by sampling.
     """
     start = problem.domain[0][0]
-    early = {
-        use.node
-        for use in (uses(problem, residual, taken_only=False) if problem.history else ())
-        if use.node.name in problem.history and np.any(use.positions[0] < start - slack(problem.domain[0]))
-    }
+    early = (
+        early
+        if early is not None
+        else {
+            use.node
+            for use in (uses(problem, residual, taken_only=False) if problem.history else ())
+            if use.node.name in problem.history
+            and np.any(use.positions[0] < start - slack(problem.domain[0]))
+        }
+    )
 
     def evaluation(node: Unknown) -> Unknown:
         if node not in from_the_left:

@@ -20,6 +20,7 @@ from ldnn_cli.collocation.quadrature.running import Gaps
 from ldnn_cli.expression.calculus import template
 from ldnn_cli.expression.functions import TABLE, arguments_of
 from ldnn_cli.expression.numeric import Array, evaluate, numpy_function
+from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.tree import JUMPS, MultiIndex
 
 # Where an unknown touches zero its approximation overshoots. So the argument of a root counts as zero
@@ -160,6 +161,8 @@ def _passed_on(name: str, index: int, adjoint: Array, args: list[Array], value: 
     """Return `adjoint` times the partial derivative of the function `name` in its argument `index`."""
     first, last = args[0], args[-1]
     match name:
+        case Routine():
+            return adjoint * name.partial(index).function(*args)
         case "+":
             return adjoint
         case "neg":

@@ -201,13 +201,16 @@ class Sampler:
             replace(self.fineness, nodes=GAP_NODES) if over_gaps else self.fineness,
         )
 
+    def _sums(self, rule: Rule) -> Array:
+        return rule.integrals()
+
     def _integrals(self, integral: Integral, sites: Sites) -> Array:
         """Return the integral at every site, as a running sum if possible, or else in blocks of rows."""
         rows, shape = flattened(sites)
         count = shape[0] * shape[1]
         if gaps := find_gaps(integral, rows, count, self):
             return gaps.summed(
-                self.rule(gaps.integral, gaps.sites, len(gaps), over_gaps=True).integrals()
+                self._sums(self.rule(gaps.integral, gaps.sites, len(gaps), over_gaps=True))
             ).reshape(shape)
         size, again = self.rows_at_once(integral), np.arange(count)
         if len(self.mesh) > 1 and count > _WORTH_SHARING and not rows.keys() <= free_symbols(integral):
@@ -215,7 +218,7 @@ class Sampler:
             count = int(again.max()) + 1
         blocks = (slice(start, min(start + size, count)) for start in range(0, max(count, 1), size))
         parts = [
-            self.rule(integral, take(rows, block), block.stop - block.start).integrals() for block in blocks
+            self._sums(self.rule(integral, take(rows, block), block.stop - block.start)) for block in blocks
         ]
         return np.asarray(np.concatenate(parts)[again].reshape(shape))
 

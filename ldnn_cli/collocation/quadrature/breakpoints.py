@@ -13,9 +13,10 @@ from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, spread, take
 from ldnn_cli.collocation.enclosure.ranges import Ranges, switch_function
 from ldnn_cli.collocation.enclosure.stretches import whole_stretches
-from ldnn_cli.expression.calculus import at_limits, row_formula, simplify, slope
+from ldnn_cli.expression.calculus import at_limits, difference, row_formula, simplify, slope
 from ldnn_cli.expression.functions import TABLE
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.tree import (
     Call,
     Expr,
@@ -72,6 +73,8 @@ def arguments_of_functions(tree: Expr, variable: str) -> tuple[tuple[Expr, int |
             yield from ((arg, axis) for axis, arg in enumerate(node.args))
         elif isinstance(node, Sampled):
             yield node.arg, node.name
+        elif isinstance(node, Call) and isinstance(node.name, Routine) and node.name.function.is_tabulated:
+            yield from ((arg, node.name.argument_name(k)) for k, arg in enumerate(node.args))
         for child in children(node):
             yield from visit(child)
 
@@ -87,6 +90,12 @@ def _marks(tree: Expr) -> Iterator[Breakpoint]:
                 yield from (Breakpoint(function, mark.kind) for function in at_limits(mark.function, node))
         elif (function := switch_function(node)) is not None:
             yield Breakpoint(function, "switch")
+        elif isinstance(node, Call) and isinstance(node.name, Routine):
+            # Nothing is known of a callable, but a kernel is most often rough at s = x, and k(u) at u = 0.
+            routine = node.name.function
+            if not (routine.is_tabulated or len(node.args) > 2 or contains(node, Unknown)):
+                place = difference(*node.args) if len(node.args) == 2 else node.args[0]
+                yield Breakpoint(place, "singular" if routine.is_singular else "switch")
         elif isinstance(node, Call):
             yield from (Breakpoint(function, "singular") for function in _singular_at_zeros(node))
 

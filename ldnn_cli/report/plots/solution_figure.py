@@ -8,7 +8,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 
 from ldnn_cli.baselines.run import Run
-from ldnn_cli.report.figure_choices import PANELS, check_ending, chosen_panels
+from ldnn_cli.report.figure_choices import PANELS, View, check_ending, chosen_panels
 from ldnn_cli.report.plots import solution_panels
 from ldnn_cli.report.plots.style import Drawing, as_text, drawing, heading
 from ldnn_cli.solver.solution import Solution
@@ -18,13 +18,13 @@ Row = dict[str, list[Panel]]  # by the name under which they are chosen
 
 
 def solution_figure(
-    problems: Sequence[tuple[Solution, Sequence[Run]]], panels: Sequence[str], derivative: int = 0
+    problems: Sequence[tuple[Solution, Sequence[Run]]], panels: Sequence[str], view: View | None = None
 ) -> Drawing:
     """Return a figure with rows of panels for each problem, and a curve for each run or solution."""
     grids = [
         [
             [panel for name in panels for panel in row.get(name, ())]
-            for row in _rows(solution, runs, derivative)
+            for row in _rows(solution, runs, view or View())
         ]
         for solution, runs in problems
     ]
@@ -55,7 +55,7 @@ def _numbers(solution: Solution) -> Iterator[str]:
         yield as_text(solution_panels.member_label(solution, 0).partition(" (")[0])
 
 
-def _rows(solution: Solution, runs: Sequence[Run], derivative: int) -> list[Row]:
+def _rows(solution: Solution, runs: Sequence[Run], view: View) -> list[Row]:
     """Return the rows of panels that suit this kind of solution."""
     ran, problem, several = (
         [run for run in runs if run.approximation],
@@ -63,7 +63,7 @@ def _rows(solution: Solution, runs: Sequence[Run], derivative: int) -> list[Row]
         len(solution.members) > 1,
     )
     loss: Row = {"loss": [partial(solution_panels.loss, runs=ran)]}
-    if solution.smoothed and not derivative:
+    if solution.smoothed and not view.derivative:
         drawn = solution_panels.with_its_band, solution_panels.fit_to_the_samples, solution_panels.l_curve
         return [
             {
@@ -76,35 +76,46 @@ def _rows(solution: Solution, runs: Sequence[Run], derivative: int) -> list[Row]
     if len(problem.variables) > 1:
         # Each unknown takes a row of panels, so only the first four are shown.
         first, *others = (
-            _plane_row(member, unknown, name + f", {solution_panels.member_label(member, index)}" * several)
+            _plane_row(
+                member, unknown, view, name + f", {solution_panels.member_label(member, index)}" * several
+            )
             for index, member in enumerate(solution.solutions)
             for unknown, name in enumerate(problem.unknowns[:4])
         )
         return [first | loss, *others]
-    values: Panel = partial(solution_panels.values, solution=solution, runs=ran, derivative=derivative)
-    errors: Panel = partial(solution_panels.errors, solution=solution, runs=ran)
+    values: Panel = partial(solution_panels.values, solution=solution, runs=ran, view=view)
+    errors: Panel = partial(solution_panels.errors, solution=solution, runs=ran, view=view)
     if several:
-        values = partial(solution_panels.several_values, solution=solution, derivative=derivative)
-        errors = partial(solution_panels.several_residuals, solution=solution)
-    return [{"solution": [values], "error": [errors], **loss}]
+        values = partial(solution_panels.several_values, solution=solution, view=view)
+        errors = partial(solution_panels.several_residuals, solution=solution, view=view)
+    # Output columns have other units than the unknowns, and so panels of their own. Four are enough for a
+    # row.
+    outputs = [name for name in problem.columns if name not in problem.unknowns and not view.derivative][:4]
+    further: list[Panel] = [
+        partial(solution_panels.output_column, solution=solution, name=name, view=view) for name in outputs
+    ]
+    phase: list[Panel] = [partial(solution_panels.phase_portrait, solution=solution, view=view)] * bool(
+        view.phase
+    )
+    return [{"solution": [values, *phase], "error": [errors], **loss}, {"solution": further}]
 
 
-def _plane_row(solution: Solution, unknown: int, label: str) -> Row:
+def _plane_row(solution: Solution, unknown: int, view: View, label: str) -> Row:
     return {
         "solution": [
             partial(solution_panels.value_map, solution=solution, unknown=unknown, label=label),
-            partial(solution_panels.profiles, solution=solution, unknown=unknown),
+            partial(solution_panels.profiles, solution=solution, unknown=unknown, view=view),
         ],
         "error": [partial(solution_panels.error_map, solution=solution, unknown=unknown)],
     }
 
 
-def figure_of(solution: Solution, path: Path | None, panels: str | Sequence[str], derivative: int) -> Drawing:
+def figure_of(solution: Solution, path: Path | None, panels: str | Sequence[str], view: View) -> Drawing:
     """Return the figure of one solution, and write it to `path` if there is one."""
     chosen = chosen_panels(panels)
     if path:
         check_ending(path)
-    figure = solution_figure([(solution, [Run.of(solution)])], chosen, derivative)
+    figure = solution_figure([(solution, [Run.of(solution)])], chosen, view)
     if path:
         figure.write(path)
     return figure

@@ -1,16 +1,19 @@
 """The panels of a solution's figure. Each function draws on the axes that it is given."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
 
 from ldnn_cli.baselines.run import Run
+from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.points import uniform_points
+from ldnn_cli.report.figure_choices import View
 from ldnn_cli.report.plots.style import COLOURS, DASHES, as_text, finish, line_points
 from ldnn_cli.solver.solution import Smoothed, Solution
 
@@ -24,20 +27,70 @@ _METHODS = {
     "adm": "ADM",
     "spectral": "spectral",
 }  # in the order of their colours
+_DECADES = 1e3  # what spans this ratio may get a logarithmic axis
 _MOST_MARKS = 2000  # markers in a panel; more are thinned out or rasterised
 _BODY = 0.9  # the share of the domain, away from a singularity, whose values set the vertical range
 
 
 def member_label(member: Solution, index: int) -> str:
     sought = (member.problem.written or member.problem).solve_for
-    found = ", ".join(f"{name} = {member.parameters[name]:.6g}" for name in sought)
+    found = ", ".join(f"{name} = {as_numbers(member.result.parameters)[name]:.6g}" for name in sought)
     return (found or f"solution {index + 1}") + f" ({member.status})" * (not member.converged)
 
 
-def several_values(axes: Axes, solution: Solution, derivative: int) -> None:
-    problem = solution.problem
+def _spans_decades(values: Array, noise: float) -> bool:
+    """Return whether a linear axis would flatten much of these curves, which a logarithmic one can show.
+
+    That is so if they are positive, and one of them stays below a thousandth of the largest value over a
+    fifth of the way, where it is still well above its error.
+    """
+    peak = np.fmax.reduce(values, axis=None, initial=0.0)
+    telling = values > 100 * noise * np.fmax.reduce(np.abs(values), axis=0, initial=0.0)
+    low = (telling & (values < peak / _DECADES)).mean(axis=0).max() > 0.2
+    return bool(low and telling.mean(axis=0).min() > 0.9 and not (values < -100 * noise * peak).any())
+
+
+def _x_scale(solution: Solution, view: View) -> str:
+    """Return the scale of the variable. By default it is logarithmic if the domain is positive and spans
+    decades, and most of the solution's change falls into its first hundredth.
+    """
+    (low, high), estimate = solution.extent[0], solution.error_estimate
+    if view.xscale != "auto" or not 0 < _DECADES * low <= high or estimate is None:
+        return "log" if view.xscale == "log" and high > 0 else "linear"
+    values = solution.table(x := np.geomspace(low, high, 201)[:, None])
+    changes = np.nan_to_num(np.abs(np.diff(np.log(values) if (values > 0).all() else values, axis=0)))
+    return "log" if (changes[x[1:, 0] < high / 100].sum(axis=0) > changes.sum(axis=0) / 3).any() else "linear"
+
+
+def _curve_points(solution: Solution, view: View) -> Array:
+    """Return the points for a curve in one variable, spread evenly on the scale that it is drawn on."""
+    points = line_points(solution)
+    if _x_scale(solution, view) != "log" or not len(points := points[points > 0]):
+        return line_points(solution)
+    return np.union1d(points, np.geomspace(points[0], points[-1], 301))[:, None]
+
+
+def _set_scales(
+    axes: Axes, solution: Solution, view: View, curves: Callable[[Array], Array] | None = None
+) -> None:
+    """Choose the scale of the variable, and that of the values if these `curves` are what the panel shows."""
+    axes.set_xscale(_x_scale(solution, view))
+    if curves is None or view.yscale == "linear":
+        return
+    low, high = _curve_points(solution, view)[[0, -1], 0]
+    values = curves((np.geomspace if axes.get_xscale() == "log" else np.linspace)(low, high, 201)[:, None])
+    spans = solution.result.succeeded and _spans_decades(values, solution.error_estimate or 1.0)
+    if (values > 0).any() and (view.yscale == "log" or spans):
+        axes.set_yscale("log", nonpositive="mask")
+
+
+def several_values(axes: Axes, solution: Solution, view: View) -> None:
+    problem, derivative = solution.problem, view.derivative
+    _set_scales(
+        axes, solution, view, lambda x: np.hstack([each.table(x, derivative) for each in solution.members])
+    )
     for index, member in enumerate(solution.members):
-        points, colour = line_points(member), COLOURS[index % len(COLOURS)]
+        points, colour = _curve_points(member, view), COLOURS[index % len(COLOURS)]
         for unknown, column in enumerate(member.table(points, derivative).T):
             label = member_label(member, index) + f", {problem.unknowns[unknown]}" * (
                 len(problem.unknowns) > 1
@@ -48,9 +101,10 @@ def several_values(axes: Axes, solution: Solution, derivative: int) -> None:
     finish(axes, "Solutions", problem.variables[0], name)
 
 
-def several_residuals(axes: Axes, solution: Solution) -> None:
+def several_residuals(axes: Axes, solution: Solution, view: View) -> None:
+    _set_scales(axes, solution, view)
     for index, member in enumerate(solution.members):
-        _residual_curve(axes, member, line_points(member), COLOURS[index % len(COLOURS)])
+        _residual_curve(axes, member, _curve_points(member, view), COLOURS[index % len(COLOURS)])
     _logarithmic(axes)
     finish(axes, "Absolute residual", solution.problem.variables[0])
 
@@ -97,27 +151,55 @@ def _cut_off(axes: Axes, solution: Solution, body: tuple[float, float], derivati
     usual = solution.table(uniform_points([body], 101), derivative)
     low, high, every = np.nanmin(usual), np.nanmax(usual), solution.table(line_points(solution), derivative)
     # A spike may go beyond the usual values by four times their range.
-    if 0 < (room := 4.0 * (high - low)) < np.inf:
+    if 0 < (room := 4.0 * (high - low)) < np.inf and axes.get_yscale() == "linear":
         margin = 0.1 * (high - low)
         axes.set_ylim(max(np.nanmin(every) - margin, low - room), min(np.nanmax(every) + margin, high + room))
 
 
-def values(axes: Axes, solution: Solution, runs: Sequence[Run], derivative: int) -> None:
-    """Plot each run's solution or its derivative, with any data and exact solution."""
-    problem, data, points = solution.problem, solution.problem.data, line_points(solution)
-    if data and not derivative:
-        shown = slice(None, None, 1 + len(data.values) // _MOST_MARKS)
+def _data_and_band(axes: Axes, solution: Solution, points: Array, columns: Sequence[int]) -> None:
+    """Plot the observations of these columns, and the band of a fitted curve."""
+    if (data := solution.problem.data) and len(shown := np.flatnonzero(np.isin(data.unknown, columns))):
+        shown = shown[:: 1 + len(shown) // _MOST_MARKS]
         spread = None if data.sigma is None else data.sigma[shown]
-        axes.errorbar(
-            data.points[shown, 0],
-            data.values[shown],
-            spread,
-            fmt=".",
-            color="0.4",
-            markersize=4,
-            linewidth=0.6,
-            label="data",
-        )
+        style = {"fmt": ".", "color": "0.4", "markersize": 4, "linewidth": 0.6, "label": "data"}
+        axes.errorbar(data.points[shown, 0], data.values[shown], spread, **style)  # type: ignore[arg-type]
+    if solution.tangents and (band := solution.band_table(points)) is not None:
+        values = solution.columns(points)
+        for k in columns:
+            label, (low, high) = (
+                None if k != columns[0] else "95% band",
+                (values[:, k] + sign * band[:, k] for sign in (-1, 1)),
+            )
+            axes.fill_between(
+                points[:, 0], low, high, color=COLOURS[k % len(COLOURS)], alpha=0.25, linewidth=0, label=label
+            )
+
+
+def output_column(axes: Axes, solution: Solution, name: str, view: View) -> None:
+    """Plot an output that depends on the variable, for each solution, with any data and band."""
+    index, points = list(solution.problem.columns).index(name), _curve_points(solution, view)
+    _set_scales(axes, solution, view, lambda x: solution.columns(x, [name]))
+    _data_and_band(axes, solution, points, [index])
+    for k, member in enumerate(solution.solutions):
+        colour = COLOURS[(k if len(solution.members) > 1 else index) % len(COLOURS)]
+        axes.plot(points[:, 0], member.columns(points, [name])[:, 0], color=colour)
+    finish(axes, as_text(name[:40]), solution.problem.variables[0])
+
+
+def phase_portrait(axes: Axes, solution: Solution, view: View) -> None:
+    """Plot one column against another, with a dot where the variable starts."""
+    for index, member in enumerate(solution.solutions):
+        first, second = member.columns(line_points(member), view.phase).T
+        axes.plot(first, second, "o-", markevery=[0], markersize=4, color=COLOURS[index % len(COLOURS)])
+    finish(axes, "Phase portrait", *view.phase)
+
+
+def values(axes: Axes, solution: Solution, runs: Sequence[Run], view: View) -> None:
+    """Plot each run's solution or its derivative, with any data, band and exact solution."""
+    problem, derivative, points = solution.problem, view.derivative, _curve_points(solution, view)
+    _set_scales(axes, solution, view, lambda x: solution.table(x, derivative))
+    if not derivative:
+        _data_and_band(axes, solution, points, range(len(problem.unknowns)))
     for index, run in enumerate(runs):
         assert run.approximation
         found = solution.table(points, derivative) if derivative else run.approximation(points)
@@ -137,11 +219,15 @@ def values(axes: Axes, solution: Solution, runs: Sequence[Run], derivative: int)
     if solution.result.cause == "blow-up":
         _cut_off(axes, solution, (start, start + _BODY * (end - start)), derivative)
         axes.axvline(end, color="0.4", linestyle=":", linewidth=0.9, label=f"blow-up near {end:.6g}")
-    elif solution.result.succeeded and any(power.exponent < 0 for power in problem.singular_weights):
+    elif (
+        solution.result.succeeded
+        and axes.get_xscale() == "linear"
+        and any(power.exponent < 0 for power in problem.singular_weights)
+    ):
         inset = (1 - _BODY) / 2 * (end - start)
         _cut_off(axes, solution, (start + inset, end - inset), derivative)
     if problem.exact and not derivative:
-        marks = uniform_points([(points[0, 0], points[-1, 0])], 21)
+        marks = (np.geomspace if axes.get_xscale() == "log" else np.linspace)(points[0], points[-1], 21)
         for unknown, column in enumerate(solution.exact(marks).T):
             axes.plot(
                 marks[:, 0],
@@ -165,16 +251,18 @@ def _positive(values: Array) -> Array:
     return np.where(values > 0, values, np.nan)
 
 
-def errors(axes: Axes, solution: Solution, runs: Sequence[Run]) -> None:
+def errors(axes: Axes, solution: Solution, runs: Sequence[Run], view: View) -> None:
     """Plot the first that applies: the data's residuals, the error, the difference from the LDNN, the
     residual.
     """
-    problem, data, points = solution.problem, solution.problem.data, line_points(solution)
+    problem, data, points = solution.problem, solution.problem.data, _curve_points(solution, view)
+    _set_scales(axes, solution, view)
     if data and (problem.fit or not problem.exact):
-        miss = data.values - solution.table(data.points)[np.arange(len(data.values)), data.unknown]
+        sigma = data.deviations(model := data.modelled(solution.columns, names := list(problem.columns)))
+        miss = (data.values - model) / (1.0 if sigma is None else sigma)
         for unknown in np.unique(data.unknown):
             marked = np.flatnonzero(data.unknown == unknown)[:: 1 + len(miss) // _MOST_MARKS]
-            label = as_text(problem.unknowns[unknown]) if len(problem.unknowns) > 1 else None
+            label = " " + as_text(names[unknown]) if len(names) > 1 else None
             axes.plot(
                 data.points[marked, 0],
                 miss[marked],
@@ -184,7 +272,12 @@ def errors(axes: Axes, solution: Solution, runs: Sequence[Run]) -> None:
                 label=label,
             )
         axes.axhline(0, color="black", linewidth=0.7)
-        return finish(axes, "Residuals of the data", problem.variables[0], "data minus solution")
+        return finish(
+            axes,
+            "Residuals of the data",
+            problem.variables[0],
+            "data minus solution" + ", over sigma" * (sigma is not None),
+        )
     title, curves = "Absolute error", []
     if problem.exact:
         curves = [(index, run, solution.exact(points)) for index, run in enumerate(runs)]
@@ -220,8 +313,15 @@ def _logarithmic(axes: Axes) -> None:
 
 
 def loss(axes: Axes, runs: Sequence[Run]) -> None:
-    """Plot the loss against the step: by stage for one run, and by method for several."""
+    """Plot the loss against the step: by stage for one run, and by method for several. A fit shows its misfit
+    in each trial instead.
+    """
     trained = [run for run in runs if run.losses]
+    if trials := [misfit for run in trained[:1] for stage, misfit in run.losses if stage == "fit"]:
+        axes.plot(range(1, len(trials) + 1), _positive(np.array(trials)), ".-", color=COLOURS[0])
+        axes.set_yscale("log" if max(trials) > 10 * min(trials) > 0 else "linear")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        return finish(axes, "Misfit", "trial", "root mean square of the residuals")
     for run in trained:
         stages, losses = (
             np.array([stage for stage, _ in run.losses]),
@@ -252,7 +352,7 @@ def loss(axes: Axes, runs: Sequence[Run]) -> None:
     _logarithmic(axes)
     if len(runs) > 1 and trained:
         axes.set_xscale("log")
-    finish(axes, "Loss", "step")
+    return finish(axes, "Loss", "step")
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -288,7 +388,7 @@ def _heat_map(
     axes.set(title=title, xlabel=first, ylabel=second, xlim=solution.extent[0], ylim=solution.extent[1])
 
 
-def profiles(axes: Axes, solution: Solution, unknown: int) -> None:
+def profiles(axes: Axes, solution: Solution, unknown: int, view: View) -> None:
     """Plot sections at several times, or if there is no time at several values of the second variable."""
     evolution, variables = solution.lowered.evolution, solution.problem.variables
     along, direction = evolution or (1, 1)
@@ -298,13 +398,12 @@ def profiles(axes: Axes, solution: Solution, unknown: int) -> None:
         place = start * (1 - share) + end * share
         values = solution.table(np.insert(line, along, place, axis=1))[:, unknown]
         axes.plot(line[:, 0], values, color=colour, label=f" {as_text(variables[along])} = {place:.3g}")
+    axes.set(xscale=view.xscale.replace("auto", "linear"), yscale=view.yscale.replace("auto", "linear"))
     finish(axes, "Profiles", variables[1 - along], solution.problem.unknowns[unknown])
 
 
 # ------------------------------------------------------------------------------------------------------------
 # A regularised solution: its values with their band, the fit to the data, and the L-curve.
-
-_DECADES = 1e3  # samples that span this ratio get a logarithmic axis
 
 
 def with_its_band(axes: Axes, solution: Solution, smoothed: Smoothed) -> None:

@@ -99,6 +99,7 @@ class Trace:
                 zip((problem.written or problem).unknowns, solution.largest.tolist(), strict=True)
             ),
             "points": dict(zip(problem.variables, at.T.tolist(), strict=True)),
-            "values": dict(zip(problem.unknowns, solution.table(at).T.tolist(), strict=True)),
+            "values": dict(zip(problem.columns, solution.columns(at).T.tolist(), strict=True)),
+            "outputs": solution.result.outputs,
         }
         return with_imaginary_keys(entry)

@@ -9,6 +9,7 @@ import numpy as np
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.field import Field, interpolate, magnitudes, relative
 from ldnn_cli.collocation.basis.legendre import gauss, tensor_grid
+from ldnn_cli.collocation.basis.stretch import stretched
 from ldnn_cli.collocation.newton.arclength import Linear, newton_corrector
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
@@ -28,7 +29,6 @@ from ldnn_cli.problem.structure import parameter_as_unknown
 from ldnn_cli.problem.unknown_parameters import changes_discretisation
 from ldnn_cli.solver.loop import Solved
 from ldnn_cli.studies.discrete import system_at
-from ldnn_cli.studies.secants import stretched
 from ldnn_cli.studies.unknown_parameters import Task, solve_task
 
 _SAMPLE_POINTS = {1: 32, 2: 7}  # along each variable

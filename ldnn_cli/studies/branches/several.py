@@ -255,13 +255,18 @@ _TIE = 9  # digits in which two sizes agree
 _CUT_SHORT = "The time limit cut the search for solutions short. Raise --time-limit to let it finish."
 
 
-def first_solution(problem: Problem, settings: Settings, context: Context) -> Solved:
+def first_solution(
+    problem: Problem, settings: Settings, context: Context, given: Start | None = None
+) -> Solved:
     """Solve once. With unknown parameters, start from the solution for their start values if there is one,
     and try other starts if that fails.
     """
     task = Task(problem, problem.solve_for)
-    if not task.names:
-        return solve_task(task, settings, context)
+    if given or not task.names:
+        values = [problem.parameters[name] for name in task.names]
+        return solve_task(
+            task, settings, context, given and replace(given, field=with_values(given.field, values))
+        )
     near, start = aimed(task, settings, context)
     found = solve_task(near, settings, context, start)
     if start and not (found.usable or context.clock.expired):
@@ -330,10 +335,10 @@ def _rank(field: Field, lowered: Lowered) -> tuple[float, ...]:
 
 
 def find_solutions(
-    problem: Problem, count: int, settings: Settings, context: Context
+    problem: Problem, count: int, settings: Settings, context: Context, given: Start | None = None
 ) -> tuple[list[Solution], list[str]]:
     """Return up to `count` distinct solutions, smallest first, and the warnings that go with them."""
-    task, first = Task(problem, problem.solve_for), first_solution(problem, settings, context)
+    task, first = Task(problem, problem.solve_for), first_solution(problem, settings, context, given)
     if count == 1 or first.lowered.linear:
         return [as_solution(first, settings, context)], []
     if context.clock.expired:

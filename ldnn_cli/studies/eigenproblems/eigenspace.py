@@ -14,6 +14,7 @@ from ldnn_cli.collocation.adaptivity.decay import WIDTHS
 from ldnn_cli.collocation.basis.field import Field, as_complex, in_parts, peak
 from ldnn_cli.collocation.basis.legendre import gauss, tensor_grid
 from ldnn_cli.collocation.basis.mesh import Mesh, cell_points
+from ldnn_cli.collocation.basis.stretch import Stretch
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
 from ldnn_cli.collocation.operators.lowered import Lowered
@@ -34,7 +35,6 @@ from ldnn_cli.solver.loop import Solved, as_solution
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.eigenproblems.pencil import Pencil, homogeneous_and_scaling
 from ldnn_cli.studies.eigenproblems.spectrum import Cluster
-from ldnn_cli.studies.secants import Stretch
 from ldnn_cli.studies.unknown_parameters import Task, solve_task, with_values
 
 # ------------------------------------------------------------------------------------------------------------

@@ -7,67 +7,24 @@ parameter in the unit by which it would change the model entirely, so the user's
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from ldnn_cli.collocation.newton.context import Context
+from ldnn_cli.collocation.newton.window import Start
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
+from ldnn_cli.solver.derived import State, Tangent
 from ldnn_cli.solver.loop import solve_once
+from ldnn_cli.solver.result import strict
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import overruled
-from ldnn_cli.studies.fitting.sensitivities import Effect, Response, linear_response, slope, solved_response
-
-# ------------------------------------------------------------------------------------------------------------
-# What a least-squares fit can say about its parameters, from the linearised model at its end.
-
-INDISTINCT = 1e-6  # smallest singular value of the sensitivities, each scaled to length 1
-_INVOLVED = 1e-3  # a parameter's share in a direction that the data does not see
-_IMMATERIAL = 1e-2  # of a standard error
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    standard_errors: Array  # NaN where there is none
-    confounded: Array  # the parameters that the data cannot fix
-    # At a minimum the misfit is orthogonal to every sensitivity. This is the part that is not, beyond
-    # a hundredth of a standard error, relative to the model. A search that hit a wall leaves some.
-    unexplained: float
-
-
-def uncertainty(
-    sensitivities: Array, model: Array, misfit: Array, free: Array, known_sigma: bool
-) -> Uncertainty:
-    """Return the standard errors, the square roots of the diagonal of s² (JᵀJ)⁻¹, by a singular value
-    decomposition of J.
-
-    J holds the sensitivities, with its rows weighted by 1/sigma. With a known sigma s is 1, and otherwise s²
-    is the sum of squares of the misfit over the degrees of freedom. The parameters that are not `free` rest
-    on their bounds.
-    """
-    count, size = int(free.sum()), float(np.hypot.reduce(np.append(model, misfit), initial=0.0)) or 1.0
-    sensitivities, misfit = sensitivities[:, free] / size, misfit / size
-    lengths = np.hypot.reduce(sensitivities, axis=0, initial=0.0)
-    lengths[lengths == 0] = np.inf
-    padded = np.vstack([sensitivities / lengths, np.zeros((count, count))])
-    left, singular, right = np.linalg.svd(padded, full_matrices=False)
-    weak, freedom = singular < INDISTINCT, len(misfit) - count
-    confounded = np.abs(right[weak]).max(axis=0, initial=0.0) > _INVOLVED
-    variance = size**-2 if known_sigma else misfit @ misfit / freedom if freedom > 0 else np.nan
-    errors = np.sqrt(variance * ((right[~weak] / singular[~weak, None]) ** 2).sum(axis=0)) / lengths
-    removable = np.linalg.norm(misfit @ left[: len(misfit), ~weak]) - _IMMATERIAL * np.sqrt(
-        np.mean(misfit**2)
-    )
-    found = Uncertainty(np.full(len(free), np.nan), np.zeros(len(free), bool), float(removable))
-    found.standard_errors[free], found.confounded[free] = np.where(confounded, np.nan, errors), confounded
-    return found
-
-
-# ------------------------------------------------------------------------------------------------------------
-# The search.
+from ldnn_cli.studies.fitting.uncertainty import INDISTINCT, Uncertainty, likelihood_of, uncertainty
+from ldnn_cli.studies.sensitivities import Sensitivities
 
 _MOST_SOLVES = 80
 _MOST_SEARCHES = 3  # each from where the last has stalled, in the units that hold there
@@ -93,18 +50,21 @@ class _Search:
     problem: Problem
     settings: Settings
     context: Context
+    start: Start | None = None
     latest: tuple[Array, Solution] | None = None
     best: tuple[float, Solution] | None = None
 
     def __post_init__(self) -> None:
         assert self.problem.data is not None
         self.data = self.problem.data
-        self.sigma = np.ones(len(self.data.values)) if self.data.sigma is None else self.data.sigma
+        self.likelihood = likelihood_of(self.problem)
+        self.sigma = self.likelihood.sigma(np.maximum(self.data.values, 1.0))  # It only sets the scales.
+        self.trials: list[float] = []  # the root mean square of the residuals in each
         self.low, self.high = np.array(
             [self.problem.bounds.get(name, (-np.inf, np.inf)) for name in self.problem.fit]
         ).T
         self.size = float(np.hypot.reduce(self.data.values / self.sigma, initial=0.0)) or 1.0
-        self._slopes: tuple[Solution, Array] | None = None
+        self._linearised: tuple[Solution, list[Tangent], Array] | None = None
 
     def spread(self) -> float:
         """Return what is left to explain: the data without its baseline, or the misfit so far if that is
@@ -128,14 +88,15 @@ class _Search:
                 "fitting: "
                 + ", ".join(f"{n} = {v:.9g}" for n, v in zip(self.problem.fit, values, strict=True))
             )
-            self.latest = values.copy(), solve_once(self.at(values), self.settings, self.context)
+            self.latest = values.copy(), solve_once(self.at(values), self.settings, self.context, self.start)
         return self.latest[1]
 
-    def observed(self, values: Array) -> Array:
-        return values[np.arange(len(self.sigma)), self.data.unknown]
+    def model(self, solution: Solution) -> Array:
+        """Return the solution's value for each observation."""
+        return self.data.modelled(solution.columns, self.problem.columns)
 
     def misfit(self, values: Array) -> Array:
-        """Return (model - data)/sigma. It is infinite where the equation cannot be solved, which makes the
+        """Return the residuals. They are infinite where the equation cannot be solved, which makes the
         search step back.
         """
         if self.best and self.context.clock.expired:
@@ -146,48 +107,40 @@ class _Search:
             return np.full(len(self.sigma), np.inf)
         if not _is_usable(solution):
             return np.full(len(self.sigma), np.inf)
-        misfit = (self.observed(solution.table(self.data.points)) - self.data.values) / self.sigma
+        if np.isnan(misfit := self.likelihood.residuals(self.model(solution))[0]).any():
+            return np.full(len(self.sigma), np.inf)
+        self.trials.append(float(np.hypot.reduce(misfit, initial=0.0)) / len(misfit) ** 0.5)
         if self.best is None or np.linalg.norm(misfit / self.size) < self.best[0]:
             self.best = float(np.linalg.norm(misfit / self.size)), solution
         return np.asarray(misfit)
 
-    def sensitivities(self, solution: Solution) -> Array:
-        """Return the Jacobian of the misfit in the parameters, at this solution."""
-        if not (self._slopes and self._slopes[0] is solution):
-            response = self._response(solution)
-            columns = [self._slope(solution, response, index) for index in range(len(self.low))]
-            self._slopes = solution, np.stack(columns, axis=1) / self.sigma[:, None]
-        return self._slopes[1]
+    def linearised(self, solution: Solution) -> tuple[list[Tangent], Array]:
+        """Return the solution's tangent in each parameter, and the Jacobian of the model's values."""
 
-    def _response(self, solution: Solution) -> Response:
         def solve(problem: Problem) -> Solution | None:
-            return found if _is_usable(found := solve_once(problem, self.settings, self.context)) else None
+            found = solve_once(problem, self.settings, self.context, self.start)
+            return found if _is_usable(found) else None
 
-        if solution.lowered.evolution and (
-            solution.lowered.has_partials or solution.function.weights.cells > 1
-        ):
-            return solved_response(solution, self.data.points, solve)
-        if (response := linear_response(solution, self.data.points, self.settings)) is None:
-            raise _StopSearchError
-        return response
+        @cache
+        def observed(state: State) -> Array:
+            return self.data.modelled(state.table, self.problem.columns)
 
-    def _slope(self, solution: Solution, response: Response, index: int) -> Array:
-        values = self.values_of(solution.problem)
+        if not (self._linearised and self._linearised[0] is solution):
+            sensitivities = Sensitivities(solution, self.settings, solve)
+            tangents = [
+                found for name in self.problem.fit if (found := sensitivities.tangent(name, observed))
+            ]
+            columns = [tangent.derivative(observed) for tangent in tangents]
+            if len(columns) < len(self.low) or not np.isfinite(columns).all():
+                raise _StopSearchError
+            self._linearised = solution, tangents, np.stack(columns, axis=1)
+        return self._linearised[1:]
 
-        def moved(step: float) -> Effect | None:
-            nearby = values + step * (np.arange(len(values)) == index)
-            with suppress(ProblemError):  # at the edge of what is allowed, the difference is one-sided
-                if self.low[index] <= nearby[index] <= self.high[index]:
-                    return response.to(self.at(nearby))
-            return None
-
-        sizes = np.abs(solution.table(solution.default_points()))
-        found = slope(
-            values[index], moved, response.noise, self.observed, np.nanmax(sizes, axis=0)[self.data.unknown]
+    def sensitivities(self, solution: Solution) -> Array:
+        """Return the Jacobian of the residuals in the parameters, at this solution."""
+        return np.asarray(
+            self.linearised(solution)[1] * self.likelihood.residuals(self.model(solution))[1][:, None]
         )
-        if found is None or not np.isfinite(found).all():
-            raise _StopSearchError
-        return found
 
 
 def _is_usable(solution: Solution) -> bool:
@@ -196,11 +149,13 @@ def _is_usable(solution: Solution) -> bool:
     )
 
 
-def fit_parameters(problem: Problem, settings: Settings, context: Context) -> Solution:
-    """Minimise the sum of squares of (model - data)/sigma by a trust-region method, and return the solution
+def fit_parameters(
+    problem: Problem, settings: Settings, context: Context, near: Start | None = None
+) -> Solution:
+    """Minimise the sum of squares of the residuals by a trust-region method, and return the solution
     at the minimum.
     """
-    search = _Search(problem, settings, context)
+    search = _Search(problem, settings, context, near)
     start = search.values_of(problem)
     for name in np.array(problem.fit)[(start < search.low) | (start > search.high)]:
         raise refuse(
@@ -208,6 +163,13 @@ def fit_parameters(problem: Problem, settings: Settings, context: Context) -> So
         )
     if not np.isfinite(search.misfit(start)).all():
         solution = search.solved(start)
+        for row in np.flatnonzero(np.isnan(search.model(solution)) & _is_usable(solution))[:1]:
+            name, point = (
+                list(problem.columns)[search.data.unknown[row]],
+                ", ".join(f"{x:g}" for x in search.data.points[row]),
+            )
+            fix = "remove that observation, or widen the domain so that the formula has a value there"
+            raise refuse(f"{name} is observed at {point}, where it has no value", fix, problem.name)
         message = (
             f"The fit cannot start: with the start values of {', '.join(problem.fit)}: {solution.message}"
         )
@@ -231,11 +193,11 @@ def _scale_to_the_data(search: _Search, solution: Solution) -> None:
     From a model a million times too small, a linearised step throws every other parameter as far.
     """
     start = search.values_of(solution.problem)
-    model = search.observed(solution.table(search.data.points)) / search.sigma
+    model = search.model(solution) / search.sigma
     size = float(np.hypot.reduce(model, initial=0.0))
     if not size or 1 / _FAR < search.size / size < _FAR:
         return
-    elasticities = search.sensitivities(solution) * (start / size)
+    elasticities = search.linearised(solution)[1] / search.sigma[:, None] * (start / size)
     powers = np.linalg.lstsq(elasticities, model / size, rcond=INDISTINCT)[0]
     if np.linalg.norm(elasticities @ powers - model / size) < _SCALED_WHOLE:
         factor = abs(model / size @ (search.data.values / search.sigma)) / size
@@ -280,18 +242,16 @@ def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
     the data determine.
     """
     names, context, data = search.problem.fit, search.context, search.data
-    values, model = (
-        search.values_of(solution.problem),
-        search.observed(solution.table(data.points)) / search.sigma,
-    )
-    misfit, held = model - data.values / search.sigma, np.zeros(len(names), bool)
+    values, model = search.values_of(solution.problem), search.model(solution)
+    sigma, held, tangents = search.likelihood.sigma(model), np.zeros(len(names), bool), list[Tangent]()
+    misfit = (model - data.values) / sigma
     try:
-        slopes = search.sensitivities(solution)
-        push = (misfit / search.size) @ slopes
+        tangents, jacobian = search.linearised(solution)
+        push = (misfit / search.size) @ (weighted := jacobian / sigma[:, None])
         held = ((values <= search.low) & (push > 0)) | ((values >= search.high) & (push < 0))
-        found = uncertainty(slopes, model, misfit, ~held, data.sigma is not None)
+        found = uncertainty(weighted, model / sigma, misfit, ~held, search.likelihood.has_known_size)
     except _StopSearchError:
-        found = Uncertainty(np.full(len(names), np.nan), np.zeros(len(names), bool), np.inf)
+        found = Uncertainty(np.full((len(names),) * 2, np.nan), np.zeros(len(names), bool), np.inf)
     fitted: dict[str, dict[str, float | None]] = {
         name: {"value": float(value), "standard_error": None if np.isnan(error) else float(error)}
         for name, value, error in zip(names, values, found.standard_errors, strict=True)
@@ -325,4 +285,11 @@ def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
         cause = "time-limit" if context.clock.expired else "unfitted"
         reached = {name: {**entry, "standard_error": None} for name, entry in fitted.items()}  # of no minimum
         result = overruled(replace(result, fitted=reached), cause, message)
-    return replace(solution, result=result)
+    elif not held.all() and np.isfinite(found.standard_errors[~held]).all():
+        result = replace(
+            result,
+            covariance=strict(found.covariance.tolist()),
+            correlation=strict(found.correlation.tolist()),
+        )
+        solution = replace(solution, tangents=tuple(tangents))
+    return replace(solution, result=result, losses=[("fit", rms) for rms in search.trials])
