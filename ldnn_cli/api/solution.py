@@ -135,7 +135,9 @@ class Solution(plain.Solution):
         def on_state(state: State) -> Array:
             return whole(state.values(output.parts, columns)).reshape(shape)
 
-        return self._differentiable(on_state(self.state)[()], on_state)
+        return self._differentiable(
+            self.estimated(output, columns, with_errors=False).values.reshape(shape)[()], on_state
+        )
 
     def error_of(self, formula: str, /, **arguments: ArrayLike) -> Array:
         """Return the absolute error estimate of what `evaluate` gives for the same arguments, or NaN for

@@ -210,7 +210,17 @@ def build(
     problem = replace(problem, expectations=read_expectations(problem, file.expect, fields))
     document.raise_faults()
     if table and content is not None:
-        data = read_observations(content, table, problem, likelihood == "poisson")
+        unknowns, outputs = problem.unknowns, list(problem.columns)[len(problem.unknowns) :]
+        data = read_observations(
+            content,
+            table.file,
+            scope.variables,
+            unknowns,
+            domain,
+            table.sheet,
+            outputs,
+            likelihood == "poisson",
+        )
         problem = replace(problem, data=data)
     return replace(problem, cautions=cautions(problem, fields))
 

@@ -234,7 +234,7 @@ class Problem:
             )
         found += [
             f"{name} is a Python callable, so it was only sampled. The error estimate would not show "
-            "a feature of it that lies between the samples."
+            "a feature of it that lies between the samples. Give any jumps under 'breakpoints'."
             for name in self.callables
         ]
         return [*found, *(self.data.warnings if self.data else ())]

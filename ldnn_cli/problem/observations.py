@@ -10,8 +10,6 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.csv_table import Table, read_table
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.problem.columns import column_labels, column_named, reported_columns, skipped, stated_unit
-from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.schema import TableFile
 
 _SIGMAS = ("sigma", "std", "sd", "stderr", "error", "err", "uncertainty")
 _ROUNDED = 1e-12  # of an end of the domain, by which a point may lie beyond it
@@ -105,14 +103,23 @@ def _layout(
 
 
 def read_observations(
-    content: bytes, asked: TableFile, problem: Problem, are_counts: bool = False
+    content: bytes,
+    file: str,
+    variables: Sequence[str],
+    unknowns: Sequence[str],
+    domain: Sequence[tuple[float, float]],
+    sheet: str | None = None,
+    outputs: Sequence[str] = (),
+    are_counts: bool = False,
 ) -> Observations:
-    """Read the table under `data:`, skipping missing values. Raise a `ProblemError` if it cannot be used."""
-    file, variables, names = asked.file, problem.variables, list(problem.columns)
-    # In two steps, so that a long table's text is gone before its numbers are copied.
-    columns, warnings = _observed(
-        read_table(content, file, [*variables, *names], asked.sheet), variables, names, problem, are_counts
-    )
+    """Read the table under `data:`, skipping missing values. Raise a `ProblemError` if it cannot be used.
+
+    A table with a header may observe the columns among the `outputs` too.
+    """
+    table = read_table(content, file, [*variables, *unknowns, *outputs], sheet)
+    names = [*unknowns, *(outputs if table.header and table.named else ())]
+    columns, warnings = _observed(table, variables, names, domain, are_counts)
+    del table  # A long table's text is gone before its numbers are copied.
     missing, observed = sum(len(column[0]) for column in columns.values()), list(columns)
     rows = [_sorted(columns.pop(unknown)) for unknown in observed]
     if not len(entries := rows[0] if len(rows) == 1 else np.concatenate(rows)):
@@ -128,14 +135,16 @@ def read_observations(
 
 
 def _observed(
-    table: Table, variables: Sequence[str], unknowns: Sequence[str], problem: Problem, are_counts: bool
+    table: Table,
+    variables: Sequence[str],
+    unknowns: Sequence[str],
+    domain: Sequence[tuple[float, float]],
+    are_counts: bool,
 ) -> tuple[dict[int, list[Array]], tuple[str, ...]]:
     """Return, for each observed unknown, the columns of the variables, its values and any sigma; and
     warnings.
     """
-    where, observed = _layout(
-        table, variables, unknowns if table.header and table.named else problem.unknowns
-    )
+    where, observed = _layout(table, variables, unknowns)
     used = sorted({*where, *(column for pair in observed.values() for column in pair if column is not None)})
     cells = dict(zip(used, table.numbers(used).T, strict=True))
 
@@ -143,7 +152,7 @@ def _observed(
         if bad.any():
             raise table.fault(table.row(int(bad.argmax())), column, message, fix)
 
-    for column, (low, high) in zip(where, problem.domain, strict=True):
+    for column, (low, high) in zip(where, domain, strict=True):
         outside = (cells[column] < low - _ROUNDED * abs(low)) | (cells[column] > high + _ROUNDED * abs(high))
         reject(outside, column, f"this point lies outside the domain [{low:g}, {high:g}]", "widen the domain")
         np.clip(cells[column], low, high, out=cells[column])

@@ -203,7 +203,7 @@ class PythonFunction:
         if (
             self.is_singular and len(flat) > 1
         ):  # Points nearer to each other than a float can tell stay apart.
-            flat[1] = np.where(flat[0] == flat[1], np.nextafter(flat[1], np.inf), flat[1])
+            flat[1] = np.where(flat[0] == flat[1], np.nextafter(flat[1], -np.inf), flat[1])
         return (self._quotient(flat) if self.differences else self._values(flat)).reshape(arrays[0].shape)
 
     def _quotient(self, args: list["Array"]) -> "Array":
@@ -289,6 +289,12 @@ def _external(name: str, function: Callable[..., Any], place: str) -> External:
         )
     at_zero = tried(*[np.zeros(2)] if count == 1 else [points[0]] * count) if count < 3 else None
     is_singular = at_zero is not None and at_zero.dtype.kind in "fc" and not np.isfinite(at_zero).all()
+    # Floats near s = x are 1e-16 apart, and that gap would lose 1e-8 of the integral of 1/sqrt(x - s). Over
+    # six decades a logarithm doubles, and a power that loses more than 1e-13 grows tenfold.
+    near = tried(np.full(2, 0.3), 0.3 - np.array([1e-6, 1e-12])) if is_singular and count == 2 else None
+    if near is not None and abs(near[1]) > 10 * abs(near[0]):
+        fix = f"write the singular factor in the equation, as in {name}(x, s)/sqrt(x - s)"
+        raise refuse(f"{name} is unbounded like a power at s = x, where floats cannot follow it", fix, place)
     return external_for(name, function, arity, values is not None and np.iscomplexobj(values), is_singular)
 
 

@@ -28,9 +28,20 @@ from ldnn_cli.collocation.operators.lowering import lower, lowered_formula
 from ldnn_cli.collocation.operators.searches import OutputSampler
 from ldnn_cli.collocation.quadrature.rule import TooLargeError
 from ldnn_cli.expression.calculus import simplify
+from ldnn_cli.expression.functions import CONSTANTS
 from ldnn_cli.expression.generated_names import as_numbers, whole_name
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Expr, Integral, Number, Unknown, contains, free_symbols, map_children
+from ldnn_cli.expression.tree import (
+    Expr,
+    Integral,
+    Number,
+    Unknown,
+    call,
+    contains,
+    free_symbols,
+    map_children,
+    walk,
+)
 from ldnn_cli.problem.loading import at_values
 from ldnn_cli.problem.model import Output, Problem
 from ldnn_cli.problem.settings import Settings
@@ -55,6 +66,9 @@ class State:
     def sampler(self, deadline: float = math.inf, other_rule: bool = False) -> OutputSampler:
         """Return an evaluator of formulas. The `other_rule` differs in its nodes, its depth and its reach."""
         rule = fineness(self.lowered, Settings(), self.field.terms + other_rule, estimating=other_rule)
+        rule = replace(
+            rule, reach=rule.reach / 10
+        )  # Settled tails have nothing to show just beyond the mesh.
         return OutputSampler(self.lowered, self.field, rule, deadline, adds_doubt=other_rule)
 
     def values(
@@ -121,14 +135,14 @@ def disturbed(state: State, estimate: float, width: int) -> list[State]:
         constant, multiple = random.standard_normal((2, series.shape[1], 1))
         # Halved, their sum is about as large as the estimate.
         local = random.standard_normal(series.shape) * (degree <= width) / 2
-        moved = series + share * (sizes * (local + constant * (degree == 0)) + multiple * series)
+        changed = series + share * (sizes * (local + constant * (degree == 0)) + multiple * series)
         values = {
             name: problem.parameters[name]
             + share * (abs(numbers[whole_name(name)]) or 1.0) * random.standard_normal()
             for name in problem.solve_for
         }
         nearby = at_values(problem, values)
-        copies.append(State(nearby, stretched(Field(field.mesh, moved), problem.domain, nearby.domain)))
+        copies.append(State(nearby, stretched(Field(field.mesh, changed), problem.domain, nearby.domain)))
     return copies
 
 
@@ -149,18 +163,34 @@ def estimated(
     output: Output,
     arguments: Mapping[str, Array],
     state: State,
+    rougher: State,
     copies: Sequence[State],
     deadline: float = math.inf,
 ) -> Estimated:
-    """Return the values of a formula, and their errors as the `disturbed` copies of the solution
-    show them.
+    """Return the values of a formula, and their errors as the `disturbed` copies of the solution show them.
+
+    `rougher` is the same solution with its tails settled sooner. Without copies there is no estimate.
     """
     samplers = [
         state.sampler(deadline),
-        state.sampler(deadline, other_rule=True),
+        rougher.sampler(deadline, other_rule=True),
         *(each.sampler(deadline) for each in copies),
     ]
     values = whole(state.values(output.parts, arguments, samplers[0]))
+    for tree in (
+        integral
+        for part in output.parts
+        for integral in _magnitudes_to_infinity(part, {*arguments, *state.problem.parameters, *CONSTANTS})
+    ):
+        # If an integrand has died away, it does not matter where the tail begins and how far the rule
+        # reaches.
+        first, second = (
+            each.values([tree], arguments, sampler)[:, 0]
+            for each, sampler in zip((state, rougher), samplers, strict=False)
+        )
+        if (endless := np.abs(first - second) > 0.01 * first).any():
+            samplers[0].faults.append("an integral does not settle toward infinity")
+            values = np.where(endless, np.nan, values)
     if np.isnan(values).all() or not copies:
         fault = (
             next(iter(samplers[0].faults), "it is infinite or undefined") if np.isnan(values).any() else ""
@@ -168,23 +198,25 @@ def estimated(
         return Estimated(values, np.full(len(values), np.nan), fault)
     quadrature, *changes = (
         np.abs(whole(each.values(output.parts, arguments, sampler)) - values)
-        for each, sampler in zip([state, *copies], samplers[1:], strict=True)
+        for each, sampler in zip([rougher, *copies], samplers[1:], strict=True)
     )
-    spread = np.hypot.reduce(changes) / math.sqrt(len(changes)) + EPS * np.abs(values)
-    # On an infinite range the other rule reaches further. If that changes much, and far more than the
-    # solution's error could, the integrand has not died away.
-    if (
-        not state.lowered.bounded
-        and (endless := quadrature > np.maximum(100 * spread, 0.01 * np.abs(values))).any()
-    ):
-        return Estimated(
-            np.where(endless, np.nan, values),
-            np.where(endless, np.nan, quadrature + spread),
-            "it does not settle toward infinity",
-        )
+    errors = quadrature + np.hypot.reduce(changes) / math.sqrt(len(changes)) + EPS * np.abs(values)
     faults = (fault for sampler in samplers for fault in sampler.faults)
     fault = f"within the error of the solution, {next(faults, 'it is undefined')}"
-    return Estimated(values, quadrature + spread, fault if np.isnan(quadrature + spread).any() else "")
+    return Estimated(values, errors, fault if np.isnan(errors).any() else "")
+
+
+def _magnitudes_to_infinity(tree: Expr, known: set[str]) -> list[Expr]:
+    """Return the integral of |f| for each integral of an f with unknowns over an infinite range."""
+    return [
+        replace(node, body=call("abs", node.body))
+        for node in dict.fromkeys(walk(tree))
+        if type(node) is Integral
+        and not node.principal
+        and contains(node.body, Unknown)
+        and free_symbols(node) <= known
+        if "inf" in free_symbols(call("+", node.lower, node.upper))
+    ]
 
 
 class Tangent(NamedTuple):

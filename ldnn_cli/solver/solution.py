@@ -15,11 +15,12 @@ from numpy.typing import ArrayLike
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field
-from ldnn_cli.collocation.basis.legendre import TINY
+from ldnn_cli.collocation.basis.legendre import EPS, TINY
 from ldnn_cli.collocation.basis.mesh import Mesh, cell_points
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.collocation.operators.singular_weights import weighted_peak, weights_on
+from ldnn_cli.collocation.operators.tails import with_settled_tails
 from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError, refuse
@@ -228,14 +229,29 @@ class Solution:
             return Field(self.mesh, self.function.weights.series(self.space.estimate_terms))
 
     @cached_property
-    def state(self) -> State:
-        """The solution as its formulas see it."""
+    def whole_state(self) -> State:
+        """The solution as Legendre series on its own mesh."""
         mesh = []
         for axis, layout in zip(self.mesh, self.function.layouts, strict=True):
             # A negligible offset leaves a jump's own point on the side that the network gives it to.
             belongs_left = (layout[2] > axis.anchors) & (axis.offsets == 0)
             mesh.append(replace(axis, offsets=np.where(belongs_left, TINY, axis.offsets)))
         return State(self.problem, Field(mesh, self.series.coefficients))
+
+    @cached_property
+    def state(self) -> State:
+        """The solution as its formulas see it."""
+        return self.settled(self.whole_state)
+
+    def settled(self, state: State, factor: float = 1.0) -> State:
+        """Return a state without the tails that lie within this multiple of the solution's error."""
+        with isolated():
+            level = factor * max(self.solutions[0].error_estimate or 0.0, EPS)
+            return State(state.problem, with_settled_tails(state.lowered, state.field, level))
+
+    @cached_property
+    def _rougher(self) -> State:
+        return self.settled(self.whole_state, 10.0)
 
     @cached_property
     def _disturbed(self) -> list[State]:
@@ -249,13 +265,19 @@ class Solution:
         return self.solutions[0].result.is_an_answer
 
     def estimated(
-        self, output: Output, arguments: Mapping[str, Array], deadline: float = math.inf
+        self,
+        output: Output,
+        arguments: Mapping[str, Array],
+        deadline: float = math.inf,
+        with_errors: bool = True,
     ) -> Estimated:
         """Return the values of a formula of the solution, with their absolute error estimates."""
         if not self.has_answer:
             return Estimated(*np.full((2, max([1, *map(len, arguments.values())])), np.nan))
         with isolated():
-            return estimated(output, arguments, self.state, self._disturbed, deadline)
+            return estimated(
+                output, arguments, self.state, self._rougher, self._disturbed if with_errors else (), deadline
+            )
 
     def columns(self, points: Array, names: Sequence[str] | None = None) -> Array:
         """Return the named unknowns and output columns at (points, variables), by default all of them."""

@@ -160,7 +160,7 @@ class Sensitivities:
     def _field(self) -> Field:
         """The solution in the basis of training, followed by the parameters that were solved for."""
         mesh, found = (
-            self._solution.state.field.mesh,
+            self._solution.whole_state.field.mesh,
             [self._problem.parameters[name] for name in self._problem.solve_for],
         )
         series = resized(self._solution.series.coefficients, self._terms, len(mesh))
@@ -195,7 +195,7 @@ class Sensitivities:
     def _linearised(self, nearby: Problem) -> tuple[State, float] | None:
         """Return the state y - F'^-1 (F(y; p + h) - F(y; p)), and the relative size of that change."""
         assert self._linearisation is not None
-        (linear, corrected, residual), centre = self._linearisation, self._solution.state.field
+        (linear, corrected, residual), centre = self._linearisation, self._solution.whole_state.field
         if lower(nearby).orders != self._solution.lowered.orders:
             return None
         change = -linear.solve(self._system(nearby).residual(corrected) - residual)
@@ -208,7 +208,7 @@ class Sensitivities:
         )
         if self._is_a_mode and not scaling_conditions(nearby):
             series = series / abs(peak(Field(centre.mesh, series), is_complex=False))
-        return State(nearby, Field(centre.mesh, series)), share
+        return self._solution.settled(State(nearby, Field(centre.mesh, series))), share
 
     def _solved(self, nearby: Problem) -> tuple[State, float] | None:
         """Return the solution of the nearby problem, and the relative size of its difference from

@@ -63,7 +63,7 @@ def test_panels_legends_and_fitted_values():
     with rc_context({"text.usetex": True}):
         figure = solution.plot(panels="loss, solution")
         assert figure._repr_png_().startswith(b"\x89PNG")
-    assert [axes.get_title() for axes in figure.axes] == ["Loss", "Solution"]
+    assert [axes.get_title() for axes in figure.axes] == ["Misfit", "Solution"]
     assert all(axes.get_legend().get_window_extent().y1 < axes.bbox.y0 for axes in figure.axes)
     assert "±" in figure.subfigs[0].get_suptitle()
     assert "k = " in repr(solution)

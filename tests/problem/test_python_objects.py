@@ -219,6 +219,7 @@ def test_numbers_of_every_kind(folder):
         ({"functions": {"f": (X, X[1:])}}, "not a table"),
         ({"functions": {"f": (X, X * 1j)}}, "complex"),
         ({"functions": {"f": (X, ["a"] * 7)}}, "not an array of numbers"),
+        ({"functions": {"f": lambda x, s: (x - s) ** -0.5}}, "singular factor in the equation"),
         ({"functions": {"f": math.sin}}, "numpy.vectorize"),
         ({"functions": {"f": lambda x, s: x}}, "takes 2 argument"),
         ({"functions": {"f": lambda x: x[:1] * [1, 2, 3]}}, "f failed for arguments"),

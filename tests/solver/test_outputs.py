@@ -74,7 +74,34 @@ CASES = {
             "root(y(x) - 0.5, x, 0, inf)": log(2),
             "int((1 - y(s))/(1 + s)^2, s, 0, inf)": 0.5963473623231941,
             "1 + y(inf)": 1,
+            "int(s^2*y(s), s, 0, inf)": 2,
+            "int(y(s)*cos(3*s), s, 0, inf)": 0.1,
         },
+    ),
+    "the whole line": (
+        {
+            "domain": ["-inf", "inf"],
+            "solve_for": ["E"],
+            "equation": "-y'' + x^2*y = E*y",
+            "conditions": "y(-inf) = y(inf) = 0",
+        },
+        {
+            "int(s^2*y(s)^2, s, -inf, inf)/int(y(s)^2, s, -inf, inf)": 0.5,
+            "int(s*y(s), s, -inf, inf)": 0,
+            "argmin(y'(x), x, -inf, inf)": 1,
+        },
+    ),
+    "a limit that is not zero": (
+        {"domain": [0, "inf"], "equation": "y' = pi - y", "conditions": "y(0) = 0"},
+        {
+            "int(s*(pi - y(s)), s, 0, inf)": pi,
+            "int(s^2*(pi - y(s))^2, s, 0, inf)": pi**2 / 4,
+            "int(y'(s), s, 0, inf)": pi,
+        },
+    ),
+    "a half-strip": (
+        {**HEAT, "domain": {"x": [0, 1], "t": [0, "inf"]}},
+        {"int(t*u(0.5, t), t, 0, inf)": pi**-4, "u(0.5, 0.1)": exp(-(pi**2) / 10)},
     ),
     "an unbounded solution": (
         ABEL,
@@ -191,6 +218,11 @@ def test_outputs_use_earlier_ones():
         (PEAK, "sqrt(-y(1))", "undefined"),
         (DECAY, "int(1 - y(s), s, 0, inf)", "toward infinity"),
         (DECAY, "int((1 - y(s))/(1 + s), s, 0, inf)", "toward infinity"),
+        (
+            {"domain": [0, "inf"], "equation": "y' = -y^2", "conditions": "y(0) = 1"},
+            "int(y(s), s, 0, inf)",
+            "toward infinity",
+        ),
         (ABEL, "y(0)", "infinite"),
         (ABEL, "maximum(y(x), x, 0, 1)", "infinite"),
         (ABEL, "int(y(s)^2, s, 0, 1)", "diverges"),

@@ -292,10 +292,15 @@ def _late_panels(panels: Array, bound: Callable[[Array], Array], negligible: Arr
     # unknown is held beyond the mesh. No cut-off would settle that, so such panels are left out.
     last = panels.copy()
     last["start"] = last["stop"] / 2
-    found, panels = (
-        [panels[:0]],
-        panels[~(bound(last) * lengths(last) > negligible[last["row"]]) | np.isinf(bound(last))],
-    )
+    if (overflows := np.isinf(size := bound(last))).any():
+        # Out there a mere square overflows, so the test is made where a fifth power does not.
+        sooner = np.sign(last["stop"]) * np.maximum(
+            np.abs(last["stop"]) ** (1 / 6), 2 * np.abs(panels["start"])
+        )
+        last["stop"] = np.where(overflows, sooner, last["stop"])
+        last["start"] = last["stop"] / 2
+        size = bound(last)
+    found, panels = [panels[:0]], panels[~(size * lengths(last) > negligible[last["row"]]) | np.isinf(size)]
     while len(panels):
         panels = panels[bound(panels) * lengths(panels) > negligible[panels["row"]]]
         tight = spans(panels) <= _TIGHT_SPAN

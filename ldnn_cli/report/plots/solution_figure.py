@@ -97,7 +97,8 @@ def _rows(solution: Solution, runs: Sequence[Run], view: View) -> list[Row]:
     phase: list[Panel] = [partial(solution_panels.phase_portrait, solution=solution, view=view)] * bool(
         view.phase
     )
-    return [{"solution": [values, *phase], "error": [errors], **loss}, {"solution": further}]
+    beside, below = (further, []) if len(further + phase) == 1 else ([], further)
+    return [{"solution": [values, *phase, *beside], "error": [errors], **loss}, {"solution": below}]
 
 
 def _plane_row(solution: Solution, unknown: int, view: View, label: str) -> Row:

@@ -59,7 +59,7 @@ class _Search:
         self.data = self.problem.data
         self.likelihood = likelihood_of(self.problem)
         self.sigma = self.likelihood.sigma(np.maximum(self.data.values, 1.0))  # It only sets the scales.
-        self.trials: list[float] = []  # the root mean square of the residuals in each
+        self.trials: dict[bytes, float] = {}  # the root mean square of the residuals in each
         self.low, self.high = np.array(
             [self.problem.bounds.get(name, (-np.inf, np.inf)) for name in self.problem.fit]
         ).T
@@ -109,7 +109,7 @@ class _Search:
             return np.full(len(self.sigma), np.inf)
         if np.isnan(misfit := self.likelihood.residuals(self.model(solution))[0]).any():
             return np.full(len(self.sigma), np.inf)
-        self.trials.append(float(np.hypot.reduce(misfit, initial=0.0)) / len(misfit) ** 0.5)
+        self.trials[values.tobytes()] = float(np.hypot.reduce(misfit, initial=0.0)) / len(misfit) ** 0.5
         if self.best is None or np.linalg.norm(misfit / self.size) < self.best[0]:
             self.best = float(np.linalg.norm(misfit / self.size)), solution
         return np.asarray(misfit)
@@ -292,4 +292,4 @@ def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
             correlation=strict(found.correlation.tolist()),
         )
         solution = replace(solution, tangents=tuple(tangents))
-    return replace(solution, result=result, losses=[("fit", rms) for rms in search.trials])
+    return replace(solution, result=result, losses=[("fit", rms) for rms in search.trials.values()])
