@@ -142,6 +142,7 @@ def batch(
                     warn([f"{path} is left as it was, because no run gave an answer."])
                 else:
                     files.write(path, lambda path: write_table(path, tidy()))
+            warn(f"{entry.file}: {text}" for entry in entries for text in entry.result.warnings)
             if as_json:
                 print_json({"format": 1, "results": [entry.to_json() for entry in entries]})
             elif form == Format.table:

@@ -46,7 +46,6 @@ from ldnn_cli.files import limits
 from ldnn_cli.files.errors import ExpressionError
 
 _CLOSING = {"(": ")", "[": "]"}
-_SEARCH_USAGE = "formula, s, lower, upper"
 _KEYWORDS = {"loc": "mean", "scale": "sd"}  # SciPy's names for R's
 
 
@@ -81,6 +80,11 @@ def _is_a_function_value(tree: Expr) -> bool:
 def _is_condition(tree: Expr) -> bool:
     joined = isinstance(tree, Call) and tree.name in ("*", "max") and all(map(_is_condition, tree.args))
     return joined or (isinstance(tree, Call) and tree.name in COMPARISONS)
+
+
+def _usage(binder: str) -> str:
+    arguments = "formula, x, place" if binder == "limit" else "formula, s, lower, upper"
+    return f"write {binder}({arguments if binder in SEARCHES else TABLE[binder].arguments})"
 
 
 class _Parser:
@@ -331,17 +335,17 @@ class _Parser:
             return goal if goal in SEARCHES else None
         args = listed(self.tokens[self.at : group_end(self.tokens, self.at) or 0])
         binds = len(args) == 4 and is_name(args[1]) and args[1][0].text not in self.scope.parameters
-        return goal if binds and not constant_named(args[1][0].text) else None
+        return goal if len(args) == 1 or (binds and not constant_named(args[1][0].text)) else None
 
     def search(self, goal: str, token: Token) -> Expr:
         match self.bound_arguments(goal):
             case Call("==", sides), Symbol(variable), lower, upper if goal == "root":
                 return Search(Equation(*sides).residual, variable, lower, upper, goal=goal)
-            case body, Symbol(variable), lower, upper:
+            case body, Symbol(variable), place if goal == "limit":
+                return Search(body, variable, place, place, goal=goal)
+            case body, Symbol(variable), lower, upper if goal != "limit":
                 return Search(body, variable, lower, upper, goal=goal)
-        raise ExpressionError(
-            f"'{token.text}' cannot take these arguments", f"write {goal}({_SEARCH_USAGE})", token.offset
-        )
+        raise ExpressionError(f"'{token.text}' cannot take these arguments", _usage(goal), token.offset)
 
     def applied(self, token: Token) -> Expr:
         """Parse the primes and arguments of an unknown, a sampled function or a formula."""
@@ -405,6 +409,11 @@ class _Parser:
             return formula_call(formula, args, order, token)
         if len(args) != arity:
             fix = "in two variables, give the domain as {x: [0, 1], t: [0, 1]}; write decimals with a point"
+            fix = (
+                f"for a table in two arguments, write its key as {name}(x, s)"
+                if name in self.scope.sampled
+                else fix
+            )
             raise ExpressionError(f"'{name}' takes {arity} argument(s), not {len(args)}", fix, token.offset)
         if not self.scope.after_solving and any(contains(arg, Unknown) for arg in args):
             fix = f"write {name}*(...) if a product is meant"
@@ -506,9 +515,7 @@ class _Parser:
         """
         opening, scope = self.next, self.scope
         if (at := bound_variable(self.tokens, self.at)) is None:
-            usage = (
-                f"write {function}({_SEARCH_USAGE if function in SEARCHES else TABLE[function].arguments})"
-            )
+            usage = _usage(function)
             raise self.error(f"'{function}' needs its variable and both limits", usage)
         variable, outer = self.tokens[at].text, self.reused
         if variable in (*scope.parameters, *scope.unknowns):

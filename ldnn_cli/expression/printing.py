@@ -58,7 +58,7 @@ def _text(node: Expr) -> tuple[str, int]:
         case Sampled(name, arg, order):
             return _applied(name + "'" * order, arg)
         case Search(body, variable, lower, upper):
-            return _applied(node.goal, body, Symbol(variable), lower, upper)
+            return _applied(node.goal, body, Symbol(variable), lower, *[upper] * (node.goal != "limit"))
         case Integral(body, variable, lower, upper):
             return _applied("pv" if node.principal else "int", body, Symbol(variable), lower, upper)
         case Caputo(operand, order):

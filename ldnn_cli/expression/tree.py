@@ -80,6 +80,7 @@ class Integral:
 @dataclass(frozen=True)
 class Search(Integral):
     """An extremum of `body`, its place, or its leftmost root, for `variable` between `lower` and `upper`.
+    A limit is taken at `lower`.
 
     It binds its variable as an integral does, and occurs only in the formulas of a finished solution.
     """
@@ -87,7 +88,7 @@ class Search(Integral):
     goal: str = "maximum"  # one of SEARCHES
 
 
-SEARCHES = ("maximum", "minimum", "argmax", "argmin", "root")
+SEARCHES = ("maximum", "minimum", "argmax", "argmin", "root", "limit")
 
 
 @dataclass(frozen=True)

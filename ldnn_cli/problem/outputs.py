@@ -175,6 +175,13 @@ def _expected_value(
                 f"The expected value {formula} holds to half a unit of its last digit, which is 0.5. "
                 f"If it is exact, write {formula} +- 1e-9."
             )
+    elif formula[:1] in "<>≤≥":
+        fields.complain(
+            path,
+            f"cannot read '{text}'",
+            "write 2.05 or 2.05 +- 0.01; for a bound, make y(1) < 3 the key and 1.0 its value",
+        )
+        return 0j, 0j, False
     else:
         tree = (
             fields.expression(path, formula, Scope(parameters=scope.parameters, formulas=scope.formulas))

@@ -75,7 +75,7 @@ def from_python(mapping: Mapping[str, Any], file: str = "") -> Converted:
         return found.document.place(path).file
 
     def attach(path: KeyPath, columns: Mapping[str, Any]) -> str:
-        name = f"the arrays of {path[-1]}.csv"
+        name = f"the arrays of {path[-1]}, as a table below a header"
         found.tables[name] = _as_csv(columns, place(path))
         return name
 
@@ -100,6 +100,10 @@ def from_python(mapping: Mapping[str, Any], file: str = "") -> Converted:
             return dict(function(str(key), entry, (*path, str(key))) for key, entry in value.items())
         if top == "data" and hasattr(value, "keys") and not any(str(key).lower() == "file" for key in value):
             return attach(path, {str(key): value[key] for key in value})
+        if top == "data" and (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0):
+            raise refuse(
+                "these arrays have no names", 'pass a dict, such as {"x": xs, "y": seen}', place(path)
+            )
         if isinstance(value, Mapping):
             return {str(key): convert(item, (*path, str(key))) for key, item in value.items()}
         if isinstance(value, list | tuple) or (getattr(value, "ndim", 0) > 0 and path[0] != "parameters"):
@@ -169,7 +173,7 @@ def _as_csv(columns: Mapping[str, Any], place: str) -> bytes:
         )
     rows = np.column_stack(np.broadcast_arrays(*arrays)).tolist()
     header = ",".join('"' + name.replace('"', '""') + '"' for name in columns)
-    return "\n".join([header, *(",".join(f"{value:.16e}" for value in row) for row in rows), ""]).encode()
+    return "\n".join([header, *(",".join(map(repr, row)) for row in rows), ""]).encode()
 
 
 # ------------------------------------------------------------------------------------------------------------

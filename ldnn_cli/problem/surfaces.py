@@ -72,13 +72,17 @@ def read_surface(
 ) -> SampledSurface:
     """Read a table with a row for each pair of arguments, or a matrix with the arguments in its margins."""
     table = read_table(content, file, arguments, sheet)
-    axes, values = _from_rows(table, arguments) if table.width == 3 else _from_matrix(table)
+    axes, values = (
+        _from_rows(table, arguments)
+        if table.width == 3 or _has_named_columns(table, arguments)
+        else _from_matrix(table)
+    )
     if min(map(len, axes)) < 2 or any(np.isnan(axis).any() or len(set(axis)) < len(axis) for axis in axes):
         raise refuse("each argument needs at least two values, all different", "correct the table", file)
     for i, j in np.argwhere(np.isnan(values))[:1]:
         raise refuse(
             f"there is no value at ({axes[0][i]:g}, {axes[1][j]:g})",
-            "give one at every point of a grid",
+            "give one at every point of a grid; continue a Volterra kernel smoothly above the diagonal",
             file,
         )
     values, axes = values[np.ix_(*map(np.argsort, axes))], [np.sort(axis) for axis in axes]
@@ -86,7 +90,13 @@ def read_surface(
         SampledFunction(axis, lines, max(odd for odd in (1, 3, 5) if odd <= degree and odd < len(axis)))
         for axis, lines in zip(axes, (values, values.T), strict=True)
     )
-    return SampledSurface((first, second), table.warnings)
+    unused = table.width > 3 and _has_named_columns(table, arguments)
+    note = f"{file}: the values are in the first column that is no argument, and later ones are ignored"
+    return SampledSurface((first, second), (*table.warnings, *[note] * unused))
+
+
+def _has_named_columns(table: Table, arguments: tuple[str, ...]) -> bool:
+    return {*arguments} <= {*column_labels(table, arguments, [])}
 
 
 def _from_rows(table: Table, arguments: tuple[str, ...]) -> tuple[list[Array], Array]:
@@ -97,8 +107,10 @@ def _from_rows(table: Table, arguments: tuple[str, ...]) -> tuple[list[Array], A
     named = [
         column for name in arguments if (column := column_named(table, labels, [name], arguments)) is not None
     ]
-    columns = [*named, *({0, 1, 2} - {*named})] if len(named) == 2 else [0, 1, 2]
+    columns = [*named, min({0, 1, 2} - {*named})] if len(named) == 2 else [0, 1, 2]
     cells = table.numbers(columns)
+    for row, column in np.argwhere(np.isnan(cells[:, :2]))[:1].tolist():
+        raise table.fault(table.row(row), columns[column], "this argument is missing", "fill it in")
     (first, i), (second, j) = (np.unique(column, return_inverse=True) for column in cells.T[:2])
     if len(first) * len(second) > 2 * len(cells):
         raise refuse(

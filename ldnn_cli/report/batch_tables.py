@@ -161,7 +161,9 @@ def junit_xml(entries: Sequence[Entry]) -> str:
             ).text = "\n".join(lines)
         estimate, tolerance = (number(figure, SMALL) for figure in (result.error_estimate, result.tolerance))
         figures = f"error estimate {estimate}, tolerance {tolerance}"
-        ElementTree.SubElement(case, "system-out").text = f"{result.status}: {figures}"
+        ElementTree.SubElement(case, "system-out").text = "\n".join(
+            [f"{result.status}: {figures}", *(f"Warning: {printable(text)}" for text in result.warnings)]
+        )
     totals = {
         "tests": len(entries),
         "failures": len(suite.findall("*/failure")),

@@ -101,6 +101,8 @@ def print_trace(console: Console, trace: Trace, points: Array | None) -> None:
     print_tables(
         console, [_table(title, trace, marks, points, form) for title, marks, form in tables if marks]
     )
+    if trace.branch and trace.branch[0].result.outputs:
+        say(console, "The estimates are those of the solutions. --json and --output give each output's own.")
     if trace.branch_points:
         say(console, "At a possible branch point another branch may cross. Its place has no error estimate.")
     print_status(console, trace.status, trace.error_estimate, trace.tolerance)

@@ -27,7 +27,7 @@ from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import lower, lowered_formula
 from ldnn_cli.collocation.operators.searches import OutputSampler
 from ldnn_cli.collocation.quadrature.rule import TooLargeError
-from ldnn_cli.expression.calculus import simplify
+from ldnn_cli.expression.calculus import bind, simplify
 from ldnn_cli.expression.functions import CONSTANTS
 from ldnn_cli.expression.generated_names import as_numbers, whole_name
 from ldnn_cli.expression.numeric import Array
@@ -58,6 +58,7 @@ class State:
 
     problem: Problem
     field: Field
+    error: float = EPS  # relative to the size of each unknown
 
     @cached_property
     def lowered(self) -> Lowered:
@@ -69,7 +70,7 @@ class State:
         rule = replace(
             rule, reach=rule.reach / 10
         )  # Settled tails have nothing to show just beyond the mesh.
-        return OutputSampler(self.lowered, self.field, rule, deadline, adds_doubt=other_rule)
+        return OutputSampler(self.lowered, self.field, rule, deadline, self.error, adds_doubt=other_rule)
 
     def values(
         self, trees: Sequence[Expr], arguments: Mapping[str, Array], sampler: OutputSampler | None = None
@@ -83,6 +84,8 @@ class State:
         with isolated():
             for column, tree in zip(found.T, trees if len(found) else (), strict=False):
                 try:
+                    if self._is_infinite_somewhere(tree, sampler):
+                        continue
                     tree = _with_constants_evaluated(
                         lowered_formula(self.problem, tree, tuple(sites)), sampler, known
                     )
@@ -94,6 +97,20 @@ class State:
                         else "it needs too many quadrature nodes"
                     )
         return np.where(np.isfinite(found), found + 0.0, np.nan)
+
+    def _is_infinite_somewhere(self, tree: Expr, sampler: OutputSampler) -> bool:
+        """Return whether a formula evaluates an unknown at a pole, which a factor of zero would otherwise
+        hide.
+        """
+        poles = {
+            (each.unknown, Number(each.point)) for each in self.problem.singular_weights if each.exponent < 0
+        }
+        evaluations = (node for node in walk(tree) if poles and isinstance(node, Unknown))
+        if found := any(
+            (node.name, bind(node.args[0], self.problem.parameters)) in poles for node in evaluations
+        ):
+            sampler.faults.append("the solution is infinite at that point, so take a limit there")
+        return found
 
     def table(self, points: Array, names: Sequence[str], deadline: float = math.inf) -> Array:
         """Return the named unknowns and output columns at (points, variables), as (points, names)."""
@@ -142,7 +159,9 @@ def disturbed(state: State, estimate: float, width: int) -> list[State]:
             for name in problem.solve_for
         }
         nearby = at_values(problem, values)
-        copies.append(State(nearby, stretched(Field(field.mesh, changed), problem.domain, nearby.domain)))
+        copies.append(
+            State(nearby, stretched(Field(field.mesh, changed), problem.domain, nearby.domain), state.error)
+        )
     return copies
 
 
@@ -177,18 +196,15 @@ def estimated(
         *(each.sampler(deadline) for each in copies),
     ]
     values = whole(state.values(output.parts, arguments, samplers[0]))
-    for tree in (
-        integral
-        for part in output.parts
-        for integral in _magnitudes_to_infinity(part, {*arguments, *state.problem.parameters, *CONSTANTS})
-    ):
+    for integral in _integrals_to_infinity(output, {*arguments, *state.problem.parameters, *CONSTANTS}):
         # If an integrand has died away, it does not matter where the tail begins and how far the rule
         # reaches.
-        first, second = (
-            each.values([tree], arguments, sampler)[:, 0]
-            for each, sampler in zip((state, rougher), samplers, strict=False)
-        )
-        if (endless := np.abs(first - second) > 0.01 * first).any():
+        first, size = state.values(
+            [integral, replace(integral, body=call("abs", integral.body))], arguments, samplers[0]
+        ).T
+        if (
+            endless := np.abs(first - rougher.values([integral], arguments, samplers[1])[:, 0]) > 0.01 * size
+        ).any():
             samplers[0].faults.append("an integral does not settle toward infinity")
             values = np.where(endless, np.nan, values)
     if np.isnan(values).all() or not copies:
@@ -206,11 +222,13 @@ def estimated(
     return Estimated(values, errors, fault if np.isnan(errors).any() else "")
 
 
-def _magnitudes_to_infinity(tree: Expr, known: set[str]) -> list[Expr]:
-    """Return the integral of |f| for each integral of an f with unknowns over an infinite range."""
+def _integrals_to_infinity(output: Output, known: set[str]) -> list[Integral]:
+    """Return a formula's integrals of the unknowns over an infinite range that depend only on the `known`
+    names.
+    """
     return [
-        replace(node, body=call("abs", node.body))
-        for node in dict.fromkeys(walk(tree))
+        node
+        for node in dict.fromkeys(walk(call("+", *output.parts)))
         if type(node) is Integral
         and not node.principal
         and contains(node.body, Unknown)

@@ -77,8 +77,10 @@ def _checked(solution: Solution, expectation: Expectation, deadline: float) -> d
         else:
             found = member.estimated(expectation.quantity, {}, deadline)
             got, error = complex(found.values[0]), float(found.errors[0])
+    # An estimate beyond 1% of the value would let almost anything pass, and so is not allowed for.
+    usable = error if error <= 0.01 * (abs(expectation.value) or 1.0) else 0.0
     # A formula for the expected value has a few roundings of its own.
-    miss, allowance = got - expectation.value, np.nan_to_num(error) + 4 * EPS * abs(expectation.value)
+    miss, allowance = got - expectation.value, usable + 4 * EPS * abs(expectation.value)
     passed = (
         abs(miss.real) <= expectation.tolerance.real + allowance
         and abs(miss.imag) <= expectation.tolerance.imag + allowance

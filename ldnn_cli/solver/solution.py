@@ -247,7 +247,7 @@ class Solution:
         """Return a state without the tails that lie within this multiple of the solution's error."""
         with isolated():
             level = factor * max(self.solutions[0].error_estimate or 0.0, EPS)
-            return State(state.problem, with_settled_tails(state.lowered, state.field, level))
+            return State(state.problem, with_settled_tails(state.lowered, state.field, level), level)
 
     @cached_property
     def _rougher(self) -> State:

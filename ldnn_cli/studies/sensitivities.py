@@ -93,7 +93,8 @@ class Sensitivities:
 
         first = step = _FIRST_STEP * (abs(self._problem.parameters[name]) or 1.0)
         # The cap leaves room between the two limits for noisy solves.
-        telling, flat = min(_TELLING * noise, _LARGEST_EFFECT / 100), None
+        digits = _TELLING * (1e3 if linear and not watched else 1.0)  # A gradient should have eight.
+        telling, flat = min(digits * noise, _LARGEST_EFFECT / 100), None
         for _ in range(12):  # Steps of up to 1e8 then cover the floats' useful range.
             sides = [effect for signed in (-step, step) if (effect := moved(signed))]
             share = max((effect.share for effect in sides), default=np.inf)

@@ -61,3 +61,31 @@ def test_the_echo_keeps_named_formulas(ldnn):
     out = ldnn("check", "a.yaml").out
     for line in ("y(x) = f'(x) + int(K(x, s)*y(s), s, 0, x)", "K(x, s) = exp(s - x)", "f(x) = 3*x**2"):
         assert line in out
+
+
+def test_a_band_that_reaches_zero_still_holds_its_curve():
+    source = {
+        "domain": [0, 100],
+        "parameters": {"a": 100, "k": 0.1},
+        "equation": "N(t) = a - k*int(N(s), s, 0, t)",
+    }
+    data = {"t": range(1, 9), "N": [81, 68, 54, 45, 38, 29, 25, 21]}
+    fit = ldnn_cli.solve({**source, "fit": ["a", "k"], "likelihood": "poisson", "data": data})
+    axes = fit.plot().axes[0]
+    (band,) = axes.collections[0].get_paths()
+    assert (
+        axes.get_yscale() == "log"
+        and band.vertices[:, 1].min() > 0
+        and band.contains_point((60, float(fit(60))))
+    )
+
+
+def test_output_columns_in_two_variables():
+    source = {
+        "domain": {"x": [0, 1], "t": [0, 1]},
+        "equation": "u(x, t) = x*t",
+        "outputs": {"mass": "int(u(x, t), x, 0, 1)", "flux": "-u_x"},
+    }
+    panels = {axes.get_title(): axes for axes in ldnn_cli.solve(source).plot(panels="solution").axes}
+    t, mass = panels["mass"].lines[0].get_data()
+    assert mass == pytest.approx(t / 2) and panels["flux"].collections

@@ -8,7 +8,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from scipy.special import lambertw
+from scipy.optimize import brentq
+from scipy.special import erfcx, lambertw
 
 import ldnn_cli
 from ldnn_cli import ProblemError
@@ -23,6 +24,7 @@ HEAT = {
     "equation": "u_t = u_xx",
     "conditions": ["u(x, 0) = sin(pi*x)", "u(0, t) = 0", "u(1, t) = 0"],
 }
+RELAXATION = {"equation": "caputo(y, 0.5) = -y", "conditions": "y(0) = 1"}  # erfcx(sqrt(x))
 STRING = {"solve_for": ["lambda"], "equation": "-y'' = lambda*y", "conditions": "y(0) = y(1) = 0"}
 
 CASES = {
@@ -75,6 +77,9 @@ CASES = {
             "int((1 - y(s))/(1 + s)^2, s, 0, inf)": 0.5963473623231941,
             "1 + y(inf)": 1,
             "int(s^2*y(s), s, 0, inf)": 2,
+            "int(y(s)*cos(s/5), s, 0, inf)": 1 / 1.04,
+            "int(y(s)*cos(300*s), s, 0, inf)": 1 / 90001,
+            "int(y(s)*log(y(s)), s, 0, inf)": -1,
             "int(y(s)*cos(3*s), s, 0, inf)": 0.1,
         },
     ),
@@ -95,6 +100,7 @@ CASES = {
         {"domain": [0, "inf"], "equation": "y' = pi - y", "conditions": "y(0) = 0"},
         {
             "int(s*(pi - y(s)), s, 0, inf)": pi,
+            "int(cos(s)*(pi - y(s)), s, 0, inf)": pi / 2,
             "int(s^2*(pi - y(s))^2, s, 0, inf)": pi**2 / 4,
             "int(y'(s), s, 0, inf)": pi,
         },
@@ -108,6 +114,7 @@ CASES = {
         {
             "int(y(s), s, 0, 1)": 2 / pi,
             "y'(0.25)": -4 / pi,
+            "limit(y(x)*sqrt(x), x, 0)": 1 / pi,
             "minimum(y(x), x, 0, 1)": 1 / pi,
             "root(y(x) - 1, x, 0, 1)": pi**-2,
         },
@@ -115,6 +122,22 @@ CASES = {
     "a fractional equation": (
         {"equation": "caputo(y, 0.5) = 1", "conditions": "y(0) = 0"},
         {"int(y(s), s, 0, 1)": 2 / 3 / gamma(1.5), "caputo(y(0.5), 0.5)": 1},
+    ),
+    "a singular start": (
+        {"domain": [0, 5], "equation": "y(t) = sqrt(t)*exp(-t) + 0*int(y(s), s, 0, t)"},
+        {
+            "root(y'(t), t, 0, 5)": 0.5,
+            "root(y(t) - t/e, t, 0, 5)": 1,
+            "int(y(s)*log(y(s))*exp(s)/sqrt(s), s, 0, 1)": -1,
+        },
+    ),
+    "a crack": (
+        {
+            "domain": [-1, 1],
+            "equation": "pv(y(s)/(s - x), s, -1, 1) = pi",
+            "conditions": "int(y(s), s, -1, 1) = 0",
+        },
+        {"limit(y(x)*sqrt(1 - x^2), x, 1)": 1, "limit(y(x)*sqrt(1 - x^2), x, -1)": -1},
     ),
     "a jump": (
         {"equation": "y(x) = where(x <= 0.5, x, 0) + 0*int(y(s), s, 0, 1)"},
@@ -223,6 +246,12 @@ def test_outputs_use_earlier_ones():
             "int(y(s), s, 0, inf)",
             "toward infinity",
         ),
+        (ABEL, "y(0)*sqrt(0)", "take a limit"),
+        (ABEL, "limit(y(x), x, 0)", "no limit"),
+        (PEAK, "int(sqrt(y(s) - 0.2), s, 0, 1)", "undefined"),
+        (DECAY, "root(y(x), x, 0, inf)", "no change of sign"),
+        (RELAXATION, "y'(0)", "infinite there"),
+        (RELAXATION, "caputo(y(0), 0.5)", "undefined"),
         (ABEL, "y(0)", "infinite"),
         (ABEL, "maximum(y(x), x, 0, 1)", "infinite"),
         (ABEL, "int(y(s)^2, s, 0, 1)", "diverges"),
@@ -427,6 +456,29 @@ def test_expected_values(expect, holds):
 def test_the_error_estimate_is_allowed_for():
     solution = ldnn_cli.solve({**WAVE, "expect": {"y(10)": "sin(10)"}}, tolerance=1e-3)
     assert 1e-12 < abs(solution(10) - sin(10)) < solution.result.expect[0]["error_estimate"]
+
+
+def test_a_useless_estimate_confirms_nothing():
+    assert (
+        ldnn_cli.solve({**WAVE, "expect": {"argmax(y(x), x, 0, 10)": "4.0"}}, strict=False).result.cause
+        == "unexpected"
+    )
+
+
+def test_roots_of_derivatives_beside_a_singular_start():
+    solution = ldnn_cli.solve(RELAXATION)
+    wanted = (
+        brentq(lambda x: erfcx(sqrt(x)) - 0.5, 0.1, 1),
+        brentq(lambda x: erfcx(sqrt(x)) - 1 / sqrt(pi * x) + 1, 0.01, 1),
+    )
+    found = [solution.evaluate(f"root({text}, x, 0, 1)") for text in ("caputo(y(x), 0.5) + 0.5", "y'(x) + 1")]
+    assert found == pytest.approx(wanted, abs=1e-8)
+
+
+def test_a_batch_shows_warnings(ldnn, folder):
+    write("a.yaml", FILE + "expect: {y(0): 1}\n")
+    assert "which is 0.5" in ldnn("batch", "a.yaml", "--junit", "r.xml", "--jobs", "1").err
+    assert "which is 0.5" in (folder / "r.xml").read_text()
 
 
 def test_eigenvalues_can_be_pinned():

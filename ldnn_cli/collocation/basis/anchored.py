@@ -179,7 +179,8 @@ def _zero_at_roots(wave: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
     def value(u: Any) -> Any:
         result = wave(u)
-        return np.where(np.abs(result) < 2 * EPS * np.abs(u), 0.0, result)
+        # From 1e8 on, too many floats would count as roots, and far out all of them.
+        return np.where((np.abs(result) < 2 * EPS * np.abs(u)) & (np.abs(u) < 1e8), 0.0, result)
 
     return value
 

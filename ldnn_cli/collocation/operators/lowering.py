@@ -174,7 +174,15 @@ def bound_tree(problem: Problem, tree: Expr) -> Expr:
 
 def lowered_formula(problem: Problem, tree: Expr, variables: tuple[str, ...]) -> Expr:
     """Return a formula of the solution as the operators evaluate it. Its free symbols are the `variables`."""
-    tree = bind(tree, problem.parameters, variables)
+
+    def guarded(node: Expr) -> Expr:
+        """At its start the integral for a fractional derivative is empty, but its limit need not be zero."""
+        if isinstance(node, Caputo) and isinstance(node.order, Number) and not node.order.value.is_integer():
+            started = call(">", node.operand.args[node.axis], Number(problem.domain[node.axis][0]))
+            return call("where", started, node, Number(math.nan))
+        return map_children(node, guarded)
+
+    tree = guarded(bind(tree, problem.parameters, variables))
     early = {node for node in walk(tree) if isinstance(node, Unknown) and node.name in problem.history}
     return weighted(_primitive(problem, tree, set(), early), problem.singular_weights)
 

@@ -1,4 +1,4 @@
-"""Evaluate formulas of a finished solution, which may also ask for its extrema and roots.
+"""Evaluate formulas of a finished solution, which may also ask for its extrema, roots and limits.
 
 A search starts from the adaptive quadrature rule for the function that is searched. The panels of that rule
 end at every kink and jump, and a Legendre series follows the function on each. So the zeros of the series'
@@ -10,21 +10,34 @@ a change of sign, where Chandrupatla's method finds it.
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled
-from ldnn_cli.collocation.basis.legendre import EPS, projection
+from ldnn_cli.collocation.basis.field import Field, magnitudes
+from ldnn_cli.collocation.basis.legendre import EPS, TINY, projection
 from ldnn_cli.collocation.enclosure.evaluator import Sites, take
 from ldnn_cli.collocation.enclosure.stretches import place_nodes
-from ldnn_cli.collocation.operators.sampler import Sampler, flattened
+from ldnn_cli.collocation.operators.sampler import Sampler, finite_part, flattened, holds_unknown, takes_root
 from ldnn_cli.collocation.quadrature.panels import integration_range
 from ldnn_cli.collocation.quadrature.rule import Rule, build_rule
 from ldnn_cli.expression.generated_names import temporary, whole_name
-from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Expr, Integral, Sampled, Search, Unknown, children, contains
+from ldnn_cli.expression.numeric import Array, numpy_function
+from ldnn_cli.expression.tree import (
+    Call,
+    Expr,
+    Integral,
+    Sampled,
+    Search,
+    Symbol,
+    Unknown,
+    children,
+    contains,
+    walk,
+)
 from ldnn_cli.problem.structure import slack
 
 # The last coefficients on a panel, relative to the function. A quadrature rule needs only the root of this,
@@ -41,10 +54,24 @@ class OutputSampler(Sampler):
     part that its rule could not resolve.
     """
 
+    error: float = EPS  # of the unknowns, relative to their sizes
     adds_doubt: bool = False
     faults: list[str] = dataclasses.field(default_factory=list)
 
+    @cached_property
+    def _sizes(self) -> Array:
+        return self.lowered.paired(magnitudes(self.field.coefficients))
+
     def value(self, tree: Expr, sites: Sites) -> Array:
+        if (
+            isinstance(tree, Call)
+            and (tree.name == "log" or takes_root(tree))
+            and holds_unknown(tree.args[0])
+        ):
+            # Where an unknown is zero its error may have either sign, and y log y must still be zero there.
+            u, *others = (self.value(arg, sites) for arg in tree.args)
+            u = np.where(np.abs(u) <= 100 * self.error * self._sizes.max(), np.maximum(np.abs(u), TINY), u)
+            return np.asarray(numpy_function(tree.name)(u, *others))
         if not isinstance(tree, Unknown | Sampled):
             return super().value(tree, sites)
         if isinstance(tree, Unknown):
@@ -57,7 +84,27 @@ class OutputSampler(Sampler):
             x, margin = self.value(argument, sites), slack((low, high))
             outside = outside | ~((x >= low - margin) & (x <= high + margin))
         found = super().value(tree, sites or {temporary("row"): Anchored(np.zeros((1, 1)))})
+        if isinstance(tree, Unknown) and any(tree.orders) and all(point.plain for point in sites.values()):
+            reason = f"this derivative of {whole_name(tree.name)} is infinite there, or lost in its error"
+            found = self._undefined_where(self._is_all_error(tree, sites, found), found, reason)
         return self._undefined_where(outside, found, f"{whole_name(tree.name)} is needed outside {what}")
+
+    def _is_all_error(self, derivative: Unknown, sites: Sites, values: Array) -> Array:
+        """Mark the points in pieces so short that the error of the values swamps a derivative.
+
+        Such pieces lie beside a singular point. Under an integral they do no harm, and are not looked for.
+        """
+        size = self._sizes[self.lowered.unknowns.index(derivative.name)]
+        noise, usual = np.asarray(self.error * size), size
+        for axis, (argument, order) in enumerate(zip(derivative.args, derivative.orders, strict=False)):
+            widths = self.mesh[axis].widths_at(Anchored(self.value(argument, sites)))
+            noise, usual = noise * (self.field.terms / widths) ** order, usual / self._length(axis) ** order
+        return np.asarray(noise > np.maximum(np.abs(values), usual))
+
+    def _length(self, axis: int) -> float:
+        """Return the length of the domain along one variable, for which 1 stands in if it is infinite."""
+        low, high = finite_part(*self.lowered.domain[axis])
+        return high - low
 
     def _undefined_where(self, marked: Array, values: Array, reason: str) -> Array:
         if not marked.any():
@@ -81,16 +128,28 @@ class OutputSampler(Sampler):
     def _searched(self, search: Search, sites: Sites, count: int) -> Array:
         """Return the extremum, its place or the root for each of `count` rows."""
 
-        def function(x: Array, rows: Array) -> Array:
+        def function(x: Array, rows: Array, sampler: Sampler = self) -> Array:
             at = {**take(sites, rows.astype(int)), search.variable: Anchored(x[:, None])}
-            return filled(self.value(search.body, at), (len(x), 1))[:, 0]
+            return filled(sampler.value(search.body, at), (len(x), 1))[:, 0]
 
+        if search.goal == "limit":
+            return self._limits(search, sites, count)
         rows, x, defined = self._turning_points(search, sites, count)
         values = function(x, rows)
         rows, x, values = (part[defined[rows] & ~np.isnan(values)] for part in (rows, x, values))
         found = np.full(count, np.nan)
         if search.goal == "root":
-            found = _leftmost_roots(function, rows, x, values, count)
+            # A value within its own error has no sign to go by.
+            noise = np.max(
+                [np.abs(function(x, rows, self._disturbed(seed)) - values) for seed in range(3)], axis=0
+            )
+            telling = np.abs(values) > 10 * noise
+            if len(self.mesh) == 1 and any(
+                isinstance(node, Unknown) and node.order for node in walk(search.body)
+            ):
+                # Nor has a derivative in the tiny pieces at a singular point, even under an integral.
+                telling &= self.mesh[0].widths_at(Anchored(x)) > self.error * self._length(0)
+            found = _leftmost_roots(function, rows[telling], x[telling], values[telling], count)
             return self._undefined_where(
                 np.isnan(found) & defined, found, "there is no change of sign in the range"
             )
@@ -98,6 +157,34 @@ class OutputSampler(Sampler):
         present, best = np.unique(rows[order], return_index=True)
         found[present] = (x if search.goal.startswith("arg") else values)[order[best]]
         return found
+
+    def _disturbed(self, seed: int) -> "OutputSampler":
+        series = self.field.coefficients
+        noise = (
+            self.error * self._sizes[:, None] * np.random.default_rng(seed).standard_normal(series.shape) / 2
+        )
+        return replace(self, field=Field(self.mesh, series + noise), faults=[])
+
+    def _limits(self, search: Search, sites: Sites, count: int) -> Array:
+        """Return the limit from the right, or from the left where there is nothing to the right.
+
+        The function is evaluated at two distances that only anchored points can have. It must be the same at
+        both to six digits, or else be heading for zero.
+        """
+        place, found = filled(self.value(search.lower, sites), (count, 1)), np.full(count, np.nan)
+        for side in (1.0, -1.0):
+            points = Anchored(place, 0.0, side * np.maximum(np.abs(place), 1.0) * np.array([[1e-40, 1e-80]]))
+            evaluations = [node for node in walk(search.body) if isinstance(node, Unknown)]
+            ends = (
+                self.lowered.domain[axis][side > 0]
+                for node in evaluations
+                for axis, arg in enumerate(node.args)
+                if arg == Symbol(search.variable)
+            )
+            far, near = filled(self.value(search.body, {**sites, search.variable: points}), (count, 2)).T
+            settled = (np.abs(near - far) <= 1e-6 * np.abs(near)) | (np.abs(near) < 1e-3 * np.abs(far))
+            found = np.where(np.isnan(found) & settled & ~np.isin(place[:, 0], list(ends)), near, found)
+        return self._undefined_where(np.isnan(found), found, "it has no limit that can be found")
 
     def _turning_points(self, search: Search, sites: Sites, count: int) -> tuple[Array, Array, Array]:
         """Return rows and points, in rising order, between which the function is monotone.
@@ -131,11 +218,10 @@ class OutputSampler(Sampler):
 def _leftmost_roots(
     function: Callable[[Array, Array], Array], rows: Array, x: Array, values: Array, count: int
 ) -> Array:
-    """Return each row's first zero or change of sign, given points between which the function is monotone."""
+    """Return each row's first change of sign, given points between which the function is monotone."""
     from scipy.optimize.elementwise import find_root  # slow to import
 
     found = np.full(count, np.inf)
-    np.minimum.at(found, rows[values == 0], x[values == 0])
     (before,) = ((rows[1:] == rows[:-1]) & (np.sign(values[1:]) * np.sign(values[:-1]) < 0)).nonzero()
     if len(before):
         roots = find_root(function, (x[before], x[before + 1]), args=(rows[before].astype(float),))

@@ -73,6 +73,9 @@ def _rows(solution: Solution, runs: Sequence[Run], view: View) -> list[Row]:
         ]
     if not problem.unknowns:
         return [{"solution": [partial(solution_panels.numbers, solution=solution)], **loss}]
+    # Output columns have other units than the unknowns, and so panels of their own. Four are enough for a
+    # row.
+    outputs = [name for name in problem.columns if name not in problem.unknowns and not view.derivative][:4]
     if len(problem.variables) > 1:
         # Each unknown takes a row of panels, so only the first four are shown.
         first, *others = (
@@ -82,15 +85,15 @@ def _rows(solution: Solution, runs: Sequence[Run], view: View) -> list[Row]:
             for index, member in enumerate(solution.solutions)
             for unknown, name in enumerate(problem.unknowns[:4])
         )
-        return [first | loss, *others]
+        maps: list[Panel] = [
+            partial(solution_panels.output_in_a_plane, solution=solution, name=name) for name in outputs
+        ]
+        return [first | loss, *others, {"solution": maps}]
     values: Panel = partial(solution_panels.values, solution=solution, runs=ran, view=view)
     errors: Panel = partial(solution_panels.errors, solution=solution, runs=ran, view=view)
     if several:
         values = partial(solution_panels.several_values, solution=solution, view=view)
         errors = partial(solution_panels.several_residuals, solution=solution, view=view)
-    # Output columns have other units than the unknowns, and so panels of their own. Four are enough for a
-    # row.
-    outputs = [name for name in problem.columns if name not in problem.unknowns and not view.derivative][:4]
     further: list[Panel] = [
         partial(solution_panels.output_column, solution=solution, name=name, view=view) for name in outputs
     ]

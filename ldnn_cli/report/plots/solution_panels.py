@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
 from ldnn_cli.baselines.run import Run
-from ldnn_cli.expression.generated_names import as_numbers
+from ldnn_cli.expression.generated_names import as_numbers, whole_name
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.points import uniform_points
 from ldnn_cli.report.figure_choices import View
@@ -80,6 +80,9 @@ def _set_scales(
     low, high = _curve_points(solution, view)[[0, -1], 0]
     values = curves((np.geomspace if axes.get_xscale() == "log" else np.linspace)(low, high, 201)[:, None])
     spans = solution.result.succeeded and _spans_decades(values, solution.error_estimate or 1.0)
+    spans &= not (
+        solution.problem.data and (solution.problem.data.values <= 0).any()
+    )  # It could not show those.
     if (values > 0).any() and (view.yscale == "log" or spans):
         axes.set_yscale("log", nonpositive="mask")
 
@@ -170,6 +173,8 @@ def _data_and_band(axes: Axes, solution: Solution, points: Array, columns: Seque
                 None if k != columns[0] else "95% band",
                 (values[:, k] + sign * band[:, k] for sign in (-1, 1)),
             )
+            if axes.get_yscale() == "log":  # A band that reaches zero ends well below the curve.
+                low = np.maximum(low, values[:, k][values[:, k] > 0].min(initial=np.inf) / 10)
             axes.fill_between(
                 points[:, 0], low, high, color=COLOURS[k % len(COLOURS)], alpha=0.25, linewidth=0, label=label
             )
@@ -189,7 +194,10 @@ def output_column(axes: Axes, solution: Solution, name: str, view: View) -> None
 def phase_portrait(axes: Axes, solution: Solution, view: View) -> None:
     """Plot one column against another, with a dot where the variable starts."""
     for index, member in enumerate(solution.solutions):
-        first, second = member.columns(line_points(member), view.phase).T
+        points = line_points(member)[:, 0]
+        first, second = member.columns(
+            np.union1d(points, np.linspace(points[0], points[-1], 3000))[:, None], view.phase
+        ).T
         axes.plot(first, second, "o-", markevery=[0], markersize=4, color=COLOURS[index % len(COLOURS)])
     finish(axes, "Phase portrait", *view.phase)
 
@@ -365,6 +373,19 @@ _POINTS, _RESIDUALS = 121, 25  # along each side of a map
 def value_map(axes: Axes, solution: Solution, unknown: int, label: str) -> None:
     values = solution.table(uniform_points(solution.extent, _POINTS))[:, unknown]
     _heat_map(axes, solution, as_text(label), values, "viridis", None)
+
+
+def output_in_a_plane(axes: Axes, solution: Solution, name: str) -> None:
+    """Plot an output column as a map, or as a curve if it depends on only one of the two variables."""
+    problem = solution.problem
+    variable, *others = problem.outputs[whole_name(name)].variables
+    if others:  # It may cost an integral at each point.
+        values = solution.columns(uniform_points(solution.extent, 2 * _RESIDUALS), [name])[:, 0]
+        return _heat_map(axes, solution, as_text(name[:40]), values, "viridis", None)
+    line = line_points(solution, axis := problem.variables.index(variable))
+    points = np.insert(line, 1 - axis, solution.extent[1 - axis][0], axis=1)
+    axes.plot(line[:, 0], solution.columns(points, [name])[:, 0], color=COLOURS[0])
+    return finish(axes, as_text(name[:40]), variable)
 
 
 def error_map(axes: Axes, solution: Solution, unknown: int) -> None:
