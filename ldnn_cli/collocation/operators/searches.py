@@ -92,14 +92,15 @@ class OutputSampler(Sampler):
     def _is_all_error(self, derivative: Unknown, sites: Sites, values: Array) -> Array:
         """Mark the points in pieces so short that the error of the values swamps a derivative.
 
-        Such pieces lie beside a singular point. Under an integral they do no harm, and are not looked for.
+        That is where its error exceeds both its value and a million times its usual size. Such pieces lie
+        beside a singular point. Under an integral they do no harm, and are not looked for.
         """
         size = self._sizes[self.lowered.unknowns.index(derivative.name)]
         noise, usual = np.asarray(self.error * size), size
         for axis, (argument, order) in enumerate(zip(derivative.args, derivative.orders, strict=False)):
             widths = self.mesh[axis].widths_at(Anchored(self.value(argument, sites)))
             noise, usual = noise * (self.field.terms / widths) ** order, usual / self._length(axis) ** order
-        return np.asarray(noise > np.maximum(np.abs(values), usual))
+        return np.asarray(noise > np.maximum(np.abs(values), 1e6 * usual))
 
     def _length(self, axis: int) -> float:
         """Return the length of the domain along one variable, for which 1 stands in if it is infinite."""
@@ -151,7 +152,9 @@ class OutputSampler(Sampler):
                 telling &= self.mesh[0].widths_at(Anchored(x)) > self.error * self._length(0)
             found = _leftmost_roots(function, rows[telling], x[telling], values[telling], count)
             return self._undefined_where(
-                np.isnan(found) & defined, found, "there is no change of sign in the range"
+                np.isnan(found) & defined,
+                found,
+                "there is no change of sign in the range that exceeds the error",
             )
         order = np.lexsort((-values if "max" in search.goal else values, rows))
         present, best = np.unique(rows[order], return_index=True)
