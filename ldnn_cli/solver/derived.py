@@ -146,6 +146,7 @@ def disturbed(state: State, estimate: float, width: int) -> list[State]:
         else 0.0
     )
     degree, numbers = degrees(field.terms, len(field.mesh)), as_numbers(problem.parameters)
+    error = 0.6 * state.error  # A change of sign that barely counts in the solution must count in the copies.
     # The last copy is the mirror image of the first, so that a tie between two peaks shows for certain.
     for seed, sign in (*((seed, 1) for seed in range(_SAMPLES)), (0, -1)):
         random, share = np.random.default_rng(seed), sign * max(estimate, EPS)
@@ -160,7 +161,7 @@ def disturbed(state: State, estimate: float, width: int) -> list[State]:
         }
         nearby = at_values(problem, values)
         copies.append(
-            State(nearby, stretched(Field(field.mesh, changed), problem.domain, nearby.domain), state.error)
+            State(nearby, stretched(Field(field.mesh, changed), problem.domain, nearby.domain), error)
         )
     return copies
 
