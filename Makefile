@@ -36,6 +36,7 @@ bench: .venv/installed-bench
 reliability: .venv/installed
 	$(BIN)/python -m benchmarks.reliability
 	$(BIN)/python -m benchmarks.noisy
+	$(BIN)/python -m benchmarks.derived 1000 200
 
 pinned: .venv/installed
 	$(BIN)/python -m benchmarks.pinned
