@@ -39,7 +39,9 @@ _NUDGE = 2.0**-50  # four round-offs, relative
 def bind(node: Expr, parameters: Mapping[str, float], variables: tuple[str, ...] = ()) -> Expr:
     """Return the simplified tree with numbers in place of the parameters and named constants."""
     numbers = {
-        name: Number(value) for name, value in {**CONSTANTS, **parameters}.items() if name not in variables
+        name: Number(value, Symbol(name) if name in ("pi", "e") and name not in parameters else None)
+        for name, value in {**CONSTANTS, **parameters}.items()
+        if name not in variables
     }
     return simplify(substitute(node, numbers))
 
@@ -116,6 +118,61 @@ def _nudged_up(steps: Expr) -> Expr:
     return simplify(call("+", steps, nudge))
 
 
+def _folded(node: Call) -> Number:
+    """Return the number that a call of numbers stands for, in higher precision if floats lose
+    digits of it.
+    """
+    import numpy as np  # too slow to import for a syntax error
+
+    from ldnn_cli.expression.numeric import evaluate
+    from ldnn_cli.expression.rounding import ROUND_OFF, with_error
+
+    numbers = [arg for arg in node.args if isinstance(arg, Number)]
+    if (
+        isinstance(node.name, Routine)
+        or node.name in JUMPS
+        or any(math.isinf(arg.value) and not arg.error for arg in numbers)
+    ):
+        return Number(float(evaluate(node, {})))
+    errors = [arg.error or (0.0 if arg.is_exact else ROUND_OFF * abs(arg.value)) for arg in numbers]
+    with np.errstate(all="ignore"):
+        value, error = map(float, with_error(node.name, [np.float64(arg.value) for arg in numbers], errors))  # type: ignore[misc]
+    # A constant's error is the same at every point and does not average out, so little of it is allowed.
+    if error > 200 * ROUND_OFF * abs(value) or math.isinf(error):
+        from ldnn_cli.expression.balls import accurate_constant
+
+        if (accurate := accurate_constant(node)) is not None and math.isfinite(accurate):
+            value, error = accurate, ROUND_OFF * abs(accurate)
+    is_plain = not any(errors) and Number(value).is_exact and node.name in ("+", "neg", "*")
+    return Number(value) if is_plain and abs(value) < 2**40 else Number(value, node, error)
+
+
+def vanishing_factors(tree: Expr) -> list[Expr]:
+    """Return simpler expressions whose zeros include those of `tree`."""
+    match tree:
+        case Call("*", (a, b)):
+            return vanishing_factors(a) + vanishing_factors(b)
+        case Call(
+            "neg" | "abs" | "sign" | "sqrt" | "/" | "**" | "sinh" | "tanh" | "atan" | "erf" | "expm1", (a, *_)
+        ):
+            return vanishing_factors(a)
+        case Call("exp" | "cosh", _) | Number():
+            return []
+    return [tree]
+
+
+def never_negative(node: Expr) -> bool:
+    """Return whether the form of a real expression shows that it is nonnegative."""
+    match node:
+        case Number(value):
+            return value >= 0
+        case Call("**", (base, Number(power))):
+            return power % 2 == 0 or never_negative(base)
+        case Call("+" | "*" | "/", args):
+            return all(map(never_negative, args))
+    return isinstance(node, Call) and node.name in ("abs", "exp", "cosh", "sqrt")
+
+
 def simplify(node: Expr) -> Expr:
     """Fold constants, expand shorthand functions and polynomials, and apply the identities of 0 and 1."""
     node = map_children(node, simplify)
@@ -128,9 +185,7 @@ def simplify(node: Expr) -> Expr:
     if node.name == "floor" and _is_piecewise_constant(node.args[0]):
         node = call("floor", _nudged_up(node.args[0]))
     if all(isinstance(arg, Number) for arg in node.args) and has_valid_orders(node):
-        from ldnn_cli.expression.numeric import evaluate  # NumPy is too slow to import for a syntax error
-
-        return Number(float(evaluate(node, {})))
+        return _folded(node)
     match node:
         case Call("+", args) if ZERO in args:
             terms = tuple(arg for arg in args if arg != ZERO)

@@ -1,7 +1,8 @@
 """The expression tree that every field of a problem is parsed into."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 from ldnn_cli.expression.routines import Routine
@@ -12,6 +13,15 @@ MultiIndex = tuple[int, int]  # the order of a derivative in each of the two pos
 @dataclass(frozen=True)
 class Number:
     value: float
+    # A constant that was folded remembers its formula, from which more digits can be had, and its rounding
+    # error.
+    folded_from: "Expr | None" = field(default=None, compare=False, repr=False)
+    error: float = field(default=0.0, compare=False, repr=False)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is a short binary fraction such as 2 or 0.75, which a float holds as it was meant."""
+        return self.folded_from is None and (math.isinf(self.value) or (self.value * 1024).is_integer())
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ldnn_cli.expression.calculus import bind
+from ldnn_cli.expression.calculus import bind, never_negative
 from ldnn_cli.expression.complex_parts import Around, Pair, Splitter
 from ldnn_cli.expression.functions import CONSTANTS
 from ldnn_cli.expression.generated_names import IM, RE, put_together
@@ -13,7 +13,6 @@ from ldnn_cli.expression.numeric import evaluate
 from ldnn_cli.expression.tree import (
     IMAGINARY,
     ZERO,
-    Call,
     Equation,
     Expr,
     Integral,
@@ -46,18 +45,6 @@ def mentions_the_unit(problem: Problem) -> bool:
     return any(IMAGINARY in walk(tree) for tree in trees)
 
 
-def _never_negative(node: Expr) -> bool:
-    """Return whether the form of a real expression shows that it is nonnegative."""
-    match node:
-        case Number(value):
-            return value >= 0
-        case Call("**", (base, Number(power))):
-            return power % 2 == 0 or _never_negative(base)
-        case Call("+" | "*" | "/", args):
-            return all(map(_never_negative, args))
-    return isinstance(node, Call) and node.name in ("abs", "exp", "cosh", "sqrt")
-
-
 def _sign_test(problem: Problem, values: Mapping[str, float]) -> Callable[[Expr, Around], bool]:
     """Return a test of whether a real expression may be negative, which samples it if it is a known function.
 
@@ -67,7 +54,7 @@ def _sign_test(problem: Problem, values: Mapping[str, float]) -> Callable[[Expr,
     def may_be_negative(tree: Expr, around: Around) -> bool:
         tree = bind(tree, values, (*problem.variables, *(each.variable for each in around)))
         if contains(tree, Unknown, Sampled, Integral):
-            return not _never_negative(tree)
+            return not never_negative(tree)
         count, points = _SAMPLES[len(problem.variables) + len(around) - 1], dict[str, np.ndarray]()
         domain = zip(problem.variables, problem.domain, strict=True)
         ranges: dict[str, tuple[Expr, Expr]] = {name: (Number(a), Number(b)) for name, (a, b) in domain}

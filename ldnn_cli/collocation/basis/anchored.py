@@ -7,11 +7,11 @@ closer in than that. So a number is held as three parts, each small beside the o
 
 The anchor is a float such as an end of the domain, the offset places an edge or a collocation point
 beside it, and the distance places a quadrature node beside that. Arithmetic carries the change that
-each part causes, so in x - s, 1 - s/x or sin(x) - sin(s) the large parts cancel exactly and the
-small one survives.
+each part causes, so in x - s or 1 - s/x the large parts cancel exactly and the
+small one survives. Any other function of such numbers is the business of `formulas`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -23,7 +23,6 @@ from ldnn_cli.expression.numeric import Array, numpy_function
 from ldnn_cli.expression.tree import COMPARISONS
 
 _CANCELLED = 16 * EPS  # a sum this small relative to its terms is rounding error, and counts as zero
-_FAR_OUT = 1e3  # beyond this magnitude, the rounding of a function's argument is compensated
 CLOSE = 1e-4  # an offset is stored separately only while it is below this fraction of its anchor
 
 
@@ -106,6 +105,13 @@ def join(points: Sequence[Anchored], axis: int = -1) -> Anchored:
     return Anchored(np.concatenate(anchors, axis), np.concatenate(offsets, axis))
 
 
+def some_rows(sites: Mapping[str, Anchored], rows: Array | slice) -> dict[str, Anchored]:
+    """Return these rows of the sites, in whose arrays a single row stands for all."""
+    return {
+        name: point.each(lambda part: part[rows] if len(part) > 1 else part) for name, point in sites.items()
+    }
+
+
 def _absent(part: Any) -> bool:
     return type(part) is float and part == 0.0
 
@@ -174,37 +180,6 @@ def divide(a: Anchored, b: Anchored) -> Anchored:
     return multiply(a, _smooth(b, np.reciprocal, lambda u, h: -h / u / (u + h)))
 
 
-def _zero_at_roots(wave: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Return a version of sin or cos that is exactly zero where its argument is a rounded root."""
-
-    def value(u: Any) -> Any:
-        result = wave(u)
-        # From 1e8 on, too many floats would count as roots, and far out all of them.
-        return np.where((np.abs(result) < 2 * EPS * np.abs(u)) & (np.abs(u) < 1e8), 0.0, result)
-
-    return value
-
-
-_WAVES = {"sin": _zero_at_roots(np.sin), "cos": _zero_at_roots(np.cos)}
-# f(u + h) - f(u), in forms that lose nothing for small h.
-_CHANGES: dict[str, Callable[[Any, Any], Any]] = {
-    "exp": lambda u, h: np.exp(u) * np.expm1(h),
-    "expm1": lambda u, h: np.exp(u) * np.expm1(h),
-    "log": lambda u, h: np.log1p(h / u),
-    "log1p": lambda u, h: np.log1p(h / (1 + u)),
-    "sqrt": lambda u, h: h / (np.sqrt(u + h) + np.sqrt(u)),
-    "sin": lambda u, h: _WAVES["cos"](u) * np.sin(h) - 2 * _WAVES["sin"](u) * np.sin(h / 2) ** 2,
-    "cos": lambda u, h: -_WAVES["sin"](u) * np.sin(h) - 2 * _WAVES["cos"](u) * np.sin(h / 2) ** 2,
-    "tan": lambda u, h: np.sin(h) / (np.cos(u) * np.cos(u + h)),
-    "sinh": lambda u, h: 2 * np.cosh(u + h / 2) * np.sinh(h / 2),
-    "cosh": lambda u, h: 2 * np.sinh(u + h / 2) * np.sinh(h / 2),
-    "tanh": lambda u, h: np.sinh(h) / (np.cosh(u) * np.cosh(u + h)),
-    "atan": lambda u, h: np.arctan2(h, 1 + u * (u + h)),
-}
-# Functions whose zeros, away from the origin, a singular factor may sit on.
-VANISHING = ("sin", "cos", "log", "tan")
-
-
 def _smooth(u: Anchored, function: Callable[[Any], Any], change: Callable[[Any, Any], Any]) -> Anchored:
     """Return f(u) for a smooth `function` f, given change(v, h) = f(v + h) - f(v).
 
@@ -220,11 +195,8 @@ def _smooth(u: Anchored, function: Callable[[Any], Any], change: Callable[[Any, 
         small = (np.abs(increment) < 0.5 * np.abs(value)) | (
             (value == 0) & (np.abs(step) < 0.5 * np.abs(point)) & np.isfinite(increment)
         )
-        before, point = point, point + step
+        point = point + step
         whole = function(point)
-        if np.abs(point).max(initial=0.0) > _FAR_OUT:
-            lost = change(point, (before - point) + step)
-            whole = whole + np.where(np.isfinite(lost) & (np.abs(step) < np.abs(before)), lost, 0.0)
         parts = [np.where(small, parts[0], whole), *(_only(small, part) for part in parts[1:])]
         parts.append(_only(small, increment))
     return Anchored(*parts)
@@ -253,7 +225,7 @@ def _defined(test: Array, chosen: Anchored, *sources: Anchored) -> Anchored:
 def apply(name: str, *args: Anchored) -> Anchored:
     """Return the function `name` of the expression language, applied to anchored arguments.
 
-    Arithmetic, the piecewise functions and those in `_CHANGES` take account of the small parts. Any other
+    Arithmetic and the piecewise functions take account of the small parts. Any other
     function is evaluated at the rounded sums.
     """
     function = numpy_function(name)
@@ -286,6 +258,4 @@ def apply(name: str, *args: Anchored) -> Anchored:
             return _defined(first.total(), _choose(first.total() != 0, args[1], last), first)
         case _ if name in COMPARISONS:
             return Anchored(function(add(first, negate(last)).total(), 0.0))
-        case _ if name in _CHANGES:
-            return _smooth(first, _WAVES.get(name, function), _CHANGES[name])
     return Anchored(function(*(arg.total() for arg in args)))

@@ -14,6 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.formulas import cancels_on_the_diagonal
 from ldnn_cli.collocation.enclosure.ranges import Ranges, switch_function
 from ldnn_cli.collocation.enclosure.stretches import lengths, spans
 from ldnn_cli.expression.calculus import outer_derivative, slope
@@ -34,6 +35,7 @@ from ldnn_cli.expression.tree import (
     call,
     children,
     contains,
+    walk,
 )
 
 # ------------------------------------------------------------------------------------------------------------
@@ -164,7 +166,7 @@ class Search:
             jumps = node.name in JUMPS
             size = 1.0 if jumps else 2 * np.minimum(-side.low, side.high)
             return self._unresolved_term(function, steep, size, undecided)
-        if (part := _function_of(node)) is None:
+        if (part := _function_of(node)) is None or _is_singular_on_the_diagonal(node):
             return []
         outer, argument = part
         steepness, values, rate = self._steepness(outer, argument)
@@ -341,6 +343,24 @@ def _function_of(node: Call) -> tuple[Expr, Expr] | None:
             return call("**", _SLOT, last), first
         return call("exp", _SLOT), call("*", last, call("log", call("abs", first)))
     return Call(node.name, (*node.args[:-1], _SLOT)), last
+
+
+@lru_cache(maxsize=4096)
+def _is_singular_on_the_diagonal(node: Call) -> bool:
+    """Return whether the call or its argument is singular at s = x, where a formula cancels to zero.
+
+    Enclosures of such a 0/0 are unbounded however small the box is. It is left to the samples, for the
+    quadrature knows where the diagonal is, and a power of a distance shows from afar.
+    """
+    if (part := _function_of(node)) is None or not cancels_on_the_diagonal(part[1], node):
+        return False
+    at_zero = _enclosed(_rate(part[0]), Interval(np.float64(0), np.float64(0)))
+    inner = (each for each in walk(part[1]) if isinstance(each, Call))
+    return (
+        bool(exponent(part[0]))
+        or not np.isfinite(at_zero.largest)
+        or any(map(_is_singular_on_the_diagonal, inner))
+    )
 
 
 @lru_cache(maxsize=1024)

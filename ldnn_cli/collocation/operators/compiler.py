@@ -1,11 +1,14 @@
 """Compilation of an expression at fixed points into the computational graph of `nodes`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from ldnn_cli.collocation.basis.broadcasting import norms_by
 from ldnn_cli.collocation.basis.field import magnitudes, relative
+from ldnn_cli.collocation.basis.formulas import is_formula
 from ldnn_cli.collocation.basis.interpolation import PointEvaluator
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.basis.mesh import cells_across
@@ -39,7 +42,17 @@ from ldnn_cli.collocation.quadrature.rule import Rule, TooLargeError
 from ldnn_cli.collocation.quadrature.running import find_gaps
 from ldnn_cli.expression.calculus import unknown_factor
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Call, Expr, Integral, Number, Symbol, Unknown, contains
+from ldnn_cli.expression.tree import (
+    Call,
+    Expr,
+    Integral,
+    Number,
+    Symbol,
+    Unknown,
+    call,
+    contains,
+    signed_terms,
+)
 
 _MOST_BYTES = 1e9  # that one system may store for its quadrature nodes
 _MOST_BASIS_BYTES = 200e6
@@ -51,6 +64,18 @@ def _arrays_kept(tree: Expr) -> int:
     if isinstance(tree, Call) and holds_unknown(tree):
         return sum(map(_arrays_kept, tree.args))
     return int(not isinstance(tree, Number))
+
+
+@lru_cache(maxsize=256)
+def _with_known_terms_together(tree: Call) -> Call:
+    """Gather the formulas among a sum's terms into one, so that they may cancel each other without loss."""
+    terms = [term if sign > 0 else call("neg", term) for sign, term in signed_terms(tree)]
+    known, others = ([term for term in terms if is_formula(term) == wanted] for wanted in (True, False))
+    return (
+        call("+", *others, call("+", *known))
+        if len(known) > 1 and tree.name == "+" and tree.args[-1] != call("+", *known)
+        else tree
+    )
 
 
 class Compiler:
@@ -74,14 +99,23 @@ class Compiler:
         return self._node(tree, sites, rows, {}, outermost=True)
 
     def _node(
-        self, tree: Expr, sites: Sites, rows: Array, evaluators: dict[Expr, PointEvaluator], outermost: bool
+        self,
+        tree: Expr,
+        sites: Sites,
+        rows: Array,
+        evaluators: dict[Expr, PointEvaluator],
+        outermost: bool,
+        known: Mapping[Expr, Array] | None = None,
     ) -> Node:
+        if known and tree in known:
+            return Constant(np.ascontiguousarray(known[tree]))
         if isinstance(tree, Integral):
             return self._integral(tree, sites, rows, outermost)
         if isinstance(tree, Unknown):
             return self._evaluation(tree, sites, rows, evaluators, outermost)
         if isinstance(tree, Call) and (holds_unknown(tree) or (outermost and contains(tree, Integral))):
-            args = tuple(self._node(arg, sites, rows, evaluators, outermost) for arg in tree.args)
+            tree = _with_known_terms_together(tree) if outermost else tree
+            args = tuple(self._node(arg, sites, rows, evaluators, outermost, known) for arg in tree.args)
             return Apply(tree.name, args, takes_root(tree))
         if not outermost:
             return Constant(self.sampler.value(tree, sites))
@@ -238,7 +272,7 @@ class Compiler:
         inside = {**take(owners, rule.row), integral.variable: rule.nodes}
         ends = place_nodes(rule.panels, np.array([-1.0, 1.0]))[0] if self.traced else rule.nodes
         self._panels.append(({**inside, integral.variable: ends}, rule.weights))
-        body = self._node(factor, inside, rows[rule.row], {}, outermost=False)
+        body = self._node(factor, inside, rows[rule.row], {}, outermost=False, known=rule.parts)
         self._panels.pop()
         continued = outermost and integral.variable != CAPUTO_VARIABLE
         return Sum(

@@ -7,10 +7,10 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ldnn_cli.collocation.basis import anchored
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.field import Field, magnitudes, ripple
+from ldnn_cli.collocation.basis.formulas import anchored_values, is_formula, values_and_errors, values_of
 from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cell_count
 from ldnn_cli.collocation.enclosure.evaluator import Piecewise, Sites, take
 from ldnn_cli.collocation.enclosure.ranges import of_samples, of_unknown
@@ -19,8 +19,8 @@ from ldnn_cli.collocation.quadrature.rule import Fineness, Rule, build_rule
 from ldnn_cli.collocation.quadrature.running import GAP_NODES, find_gaps, is_running
 from ldnn_cli.expression.calculus import slope
 from ldnn_cli.expression.numeric import Array, numpy_function
+from ldnn_cli.expression.rounding import ROUND_OFF, with_error
 from ldnn_cli.expression.tree import (
-    COMPARISONS,
     JUMPS,
     Call,
     Expr,
@@ -32,14 +32,12 @@ from ldnn_cli.expression.tree import (
     children,
     contains,
     free_symbols,
-    signed_terms,
 )
 
 ROUGH_KNOT = 1e-13  # a spline's knot is worth a cut above this roughness
 _WORTH_SHARING = 200  # with more integrals than this, duplicates are sought and computed once
 BLOCK_NODES = 250_000  # rows are integrated in blocks of about this many quadrature nodes
 _MOST_KNOTS = 2048  # at which panels are cut; halving finds the others
-_NUDGE = 1e-14  # a finite-difference step of some 50 round-offs, whose effect is linear and yet measurable
 
 
 def holds_unknown(tree: Expr) -> bool:
@@ -79,26 +77,6 @@ def _nodes_a_row(tree: Expr, along: float, may_run: bool, nested: bool = False) 
         _nodes_a_row(child, along, may_run, nested or isinstance(tree, Integral)) for child in children(tree)
     )
     return nodes * max(inner, default=1.0)
-
-
-def _never_negative(node: Expr) -> bool:
-    match node:
-        case Number(value):
-            return value >= 0
-        case Call("**", (_, Number(power))):
-            return power % 2 == 0
-    return isinstance(node, Call) and node.name in ("abs", "exp", "cosh", "sqrt")
-
-
-@lru_cache(maxsize=4096)
-def _may_cancel(node: Call) -> bool:
-    """Return whether a call without unknowns may suffer cancellation, and so needs anchored arithmetic."""
-    # In sin(x - s) only the argument cancels, but sin(pi*s) loses digits at the zeros of the sine itself.
-    own_zero = node.name in anchored.VANISHING and not (
-        isinstance(node.args[0], Call) and node.args[0].name == "+"
-    )
-    mixed_sum = node.name == "+" and not all(map(_never_negative, node.args))
-    return (mixed_sum or node.name in (*COMPARISONS, "floor") or own_zero) and not holds_unknown(node)
 
 
 def flattened(sites: Sites) -> tuple[dict[str, Anchored], tuple[int, ...]]:
@@ -223,7 +201,7 @@ class Sampler:
         return np.asarray(np.concatenate(parts)[again].reshape(shape))
 
     def value(self, tree: Expr, sites: Sites) -> Array:
-        """Return the values of `tree` at `sites`, using anchored arithmetic wherever terms may cancel."""
+        """Return the values of `tree` at `sites`, with each known formula in it to full accuracy."""
         match tree:
             case Number(number):
                 return np.asarray(number)
@@ -240,8 +218,8 @@ class Sampler:
             case Integral():
                 return self._integrals(tree, sites)
             case Call(name, args):
-                if _may_cancel(tree):
-                    return self.exact(tree, sites).total()
+                if is_formula(tree):
+                    return values_of(tree, sites)
                 first, *others = (self.value(arg, sites) for arg in args)
                 if takes_root(tree) and holds_unknown(args[0]):
                     first = np.maximum(first, 0)  # the operator nodes judge how far it may overshoot
@@ -250,39 +228,22 @@ class Sampler:
 
     def exact(self, tree: Expr, sites: Sites) -> Anchored:
         """Return the values of `tree` as anchored numbers, in which small differences survive."""
-        if isinstance(tree, Symbol):
-            return sites[tree.name]
-        if isinstance(tree, Call) and not holds_unknown(tree):
-            if tree.name == "+":  # as one sum, however it is bracketed
-                terms = ((sign, self.exact(term, sites)) for sign, term in signed_terms(tree))
-                return anchored.apply(
-                    "+", *(term if sign > 0 else anchored.negate(term) for sign, term in terms)
-                )
-            return anchored.apply(tree.name, *(self.exact(arg, sites) for arg in tree.args))
-        return Anchored(self.value(tree, sites))
+        return anchored_values(tree, sites) if is_formula(tree) else Anchored(self.value(tree, sites))
 
     def with_rounding(self, tree: Expr, sites: Sites) -> tuple[Array, Array]:
         """Return the value, and its rounding error in units of the round-off, by running error analysis."""
-        if not isinstance(tree, Call) or tree.name in JUMPS:
-            value = self.value(tree, sites)
-            return value, np.abs(value) * isinstance(tree, Integral | Sampled)
-        values, errors = zip(*(self.with_rounding(arg, sites) for arg in tree.args), strict=True)
-        function = numpy_function(tree.name)
-        value = plain = np.asarray(function(*values))
-        if tree.name == "+":
-            error = sum(errors)
+        if is_formula(tree):
+            value, error = values_and_errors(tree, sites)
+        elif isinstance(tree, Call) and tree.name not in JUMPS:
+            values, errors = zip(*(self.with_rounding(arg, sites) for arg in tree.args), strict=True)
+            if takes_root(tree) and holds_unknown(tree.args[0]):
+                values = (np.maximum(values[0], 0), *values[1:])
+            value, error = with_error(tree.name, values, [ROUND_OFF * each for each in errors])
+            error = np.where(np.isfinite(error), error, ROUND_OFF * np.abs(value))
         else:
-            nudged = (
-                [*values[:i], values[i] + _NUDGE * errors[i], *values[i + 1 :]]
-                for i in range(len(values))
-                if errors[i].any()
-            )
-            error = sum(np.abs(function(*arguments) - plain) / _NUDGE for arguments in nudged)
-        if _may_cancel(tree) and not all(point.plain for point in sites.values()):
-            parts = self.exact(tree, sites)
-            value = parts.total()
-            error = np.where((parts.anchor == 0) & (parts.offset != 0), 4 * np.abs(value), error)
-        return value, np.asarray(error + np.abs(value) * (tree.name != "neg"))
+            value = self.value(tree, sites)
+            error = ROUND_OFF * np.abs(value) * isinstance(tree, Integral | Sampled)
+        return np.asarray(value), np.asarray(error / ROUND_OFF)
 
 
 # ------------------------------------------------------------------------------------------------------------

@@ -9,11 +9,20 @@ import numpy as np
 
 from ldnn_cli.collocation.basis import anchored
 from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.formulas import may_cancel
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, spread, take
 from ldnn_cli.collocation.enclosure.ranges import Ranges, switch_function
 from ldnn_cli.collocation.enclosure.stretches import whole_stretches
-from ldnn_cli.expression.calculus import at_limits, difference, row_formula, simplify, slope
+from ldnn_cli.expression.calculus import (
+    at_limits,
+    difference,
+    never_negative,
+    row_formula,
+    simplify,
+    slope,
+    vanishing_factors,
+)
 from ldnn_cli.expression.functions import TABLE
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.routines import Routine
@@ -49,7 +58,7 @@ def breakpoints_of(tree: Expr, variable: str) -> tuple[Breakpoint, ...]:
     found = [
         Breakpoint(factor, mark.kind)
         for mark in _marks(tree)
-        for factor in _factors(mark.function)
+        for factor in vanishing_factors(mark.function)
         if variable in free_symbols(factor) and not contains(factor, Integral)
         # A singularity that an unknown causes shows in the samples, and halving the panels finds it.
         if mark.kind == "switch" or not contains(factor, Unknown, Sampled)
@@ -111,20 +120,6 @@ def _singular_at_zeros(node: Call) -> list[Expr]:
     return [first] if node.name == "**" and not whole else []
 
 
-def _factors(tree: Expr) -> list[Expr]:
-    """Return simpler expressions whose zeros include those of `tree`."""
-    match tree:
-        case Call("*", (a, b)):
-            return _factors(a) + _factors(b)
-        case Call(
-            "neg" | "abs" | "sign" | "sqrt" | "/" | "**" | "sinh" | "tanh" | "atan" | "erf" | "expm1", (a, *_)
-        ):
-            return _factors(a)
-        case Call("exp" | "cosh", _) | Number():
-            return []
-    return [tree]
-
-
 # ------------------------------------------------------------------------------------------------------------
 # The positions of breakpoints, for many rows at once.
 
@@ -170,7 +165,9 @@ def find_roots(
             root = spread(anchored.apply("where", Anchored(same), candidate, root), rows)
         return root._replace(anchor=np.where(np.isfinite(root.anchor), root.anchor, np.nan))
     start, stop = low.total()[:, 0], high.total()[:, 0]
-    if free_symbols(function) == {variable}:  # the same for every row
+    if never_negative(function):  # such as the square of a distance
+        found = np.zeros((rows, 0))
+    elif free_symbols(function) == {variable}:  # the same for every row
         found = _sign_changes(
             function, variable, {}, start.min(keepdims=True), stop.max(keepdims=True), evaluator
         )
@@ -178,12 +175,17 @@ def find_roots(
         found = _sign_changes(function, variable, sites, start, stop, evaluator)
     roots = []
     # A zero on the diagonal or at a limit is needed exactly, and the function need not change sign there.
-    for candidate in (*sites.values(), low, high):
+    # On a closed curve the diagonal comes back a period away, just beyond the limits.
+    images = [
+        Anchored(end.anchor, end.offset + point.beyond(other))
+        for point in sites.values()
+        for end, other in ((low, high), (high, low))
+        if may_cancel(function)
+    ]
+    for candidate in (*sites.values(), low, high, *images):
         candidate = spread(candidate, rows)
-        vanishes = evaluator.exact(
-            function, {**sites, variable: candidate._replace(distance=np.zeros((1, 1)))}
-        )
-        exact = np.where(vanishes.total() == 0, candidate.anchor, np.nan)
+        value = evaluator.value(function, {**sites, variable: candidate._replace(distance=np.zeros((1, 1)))})
+        exact = np.where(value == 0, candidate.anchor, np.nan)
         found = np.where(
             np.abs(found - exact - candidate.offset)
             <= _SAME_SHARE * high.beyond(low) + _SAME_PLACE * np.abs(exact),

@@ -8,7 +8,10 @@ import numpy as np
 
 from ldnn_cli.collocation.basis import anchored
 from ldnn_cli.collocation.basis.anchored import Anchored
-from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, spread
+from ldnn_cli.collocation.basis.broadcasting import filled
+from ldnn_cli.collocation.basis.formulas import may_cancel
+from ldnn_cli.collocation.basis.legendre import basis, gauss, projection
+from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, spread, take
 from ldnn_cli.collocation.enclosure.stretches import (
     FARTHEST,
     NEAREST,
@@ -26,7 +29,7 @@ from ldnn_cli.collocation.quadrature.breakpoints import (
 )
 from ldnn_cli.expression.calculus import slope
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Expr, Integral
+from ldnn_cli.expression.tree import Expr, Integral, contains
 
 # The edges of the graded panels, as fractions of the largest distance from the singular point. Panels with
 # many nodes can be longer, so fewer will do.
@@ -34,6 +37,7 @@ _ELEMENTS, _LONG_ELEMENTS = np.exp([0.0, -2.5, -12.0, -55.0, -np.inf]), np.exp([
 _MANY_NODES = 34
 _NEARLY_SINGULAR = 1 / 64  # of an interval's length
 _NEAR_A_SINGULAR_POINT = 1 / 2  # further off, a logarithmic piece's coordinate is as good as affine
+_SHALLOW = 33.0  # e-folds, within which a logarithm has 1e-13 of its integral; the tip accounts for that
 _WORTH_SIFTING = 16  # edges
 _CLEAR = 1e-12  # of a position: well above its rounding
 # If the cut-off must cover more than this many lengths of the mesh, the margin beyond it grows by the inverse
@@ -118,11 +122,15 @@ def first_panels(
     rows, variable = len(span.sign), integral.variable
     cuts, singular, singular_points, rounded = [span.low, span.high], [], [], []
     cuts += [spread(point, rows) for point in sites.values() if at_sites]
+    deepest = 0.0
     for mark in breakpoints_of(integral.body, variable):
         roots = find_roots(mark.function, variable, sites, span.low, span.high, evaluator)
         if not np.isnan(roots.anchor).all():
             cuts.append(roots)
-            singular += [roots] if mark.kind == "singular" else []
+            if mark.kind == "singular":
+                needed = _needed_depths(integral, sites, span, roots, evaluator, depth)
+                singular += [roots.at(np.s_[:, needed > 0])] * bool(needed.any())
+                deepest = max(deepest, needed.max())
             rounded += (
                 [(mark.function, roots.anchor)]
                 if mark.kind == "switch" and slope(mark.function, variable) is None
@@ -150,10 +158,40 @@ def first_panels(
             panels,
             anchored.join(singular + singular_points),
             is_log_origin,
-            depth,
+            depth if singular_points else deepest,
             _LONG_ELEMENTS if nodes >= _MANY_NODES else _ELEMENTS,
         )
     return panels, rounded
+
+
+def _needed_depths(
+    integral: Integral, sites: Sites, span: Range, roots: Anchored, evaluator: Evaluator, depth: float
+) -> Array:
+    """Return the e-folds of grading that each column of singular points needs, which is at most `depth`.
+
+    Only an integrand that may cancel is examined, as its nodes near such a point are dear. It is sampled on
+    both sides of the point in one typical row. If it is smooth there, the singularity is removable and needs
+    no grading. If it is as mild as a logarithm, `_SHALLOW` is enough. Should another row differ, its panels
+    fail their tests and are halved.
+    """
+    needed, found = np.full(roots.shape[1], depth), np.isfinite(roots.anchor)
+    if not may_cancel(integral.body) or contains(integral.body, Integral):
+        return needed
+    needed[~found.any(axis=0)] = 0.0
+    columns = np.repeat(np.flatnonzero(found.any(axis=0)), 2)
+    rows = np.array([np.flatnonzero(each)[each.sum() // 2] for each in found.T[columns]])
+    shares = np.append((gauss(16)[0] + 1) / 128, np.exp([-_SHALLOW, -2 * _SHALLOW]))
+    distance = span.high.beyond(span.low)[rows] * np.resize([1.0, -1.0], len(rows))[:, None] * shares
+    beside = roots.at(np.s_[rows, columns, None])._replace(distance=distance)
+    values = evaluator.smoothed().value(integral.body, {**take(sites, rows), integral.variable: beside})
+    values = np.nan_to_num(filled(values, distance.shape), nan=0.0)  # It may be undefined on one side.
+    size, series = np.abs(values[:, :16]).max(axis=1), values[:, :16] @ projection(16).T
+    misses = np.append(series[:, -2:], values[:, 16:] - series @ basis(np.full(2, -1.0), 16).T, axis=1)
+    is_smooth = np.abs(misses).max(axis=1) <= 1e-10 * size  # well above the samples' rounding
+    is_mild = np.abs(values[:, 16:]).max(axis=1) <= 1e3 * size  # A logarithm grows by far less.
+    each_side = np.where(is_smooth, 0.0, np.where(is_mild, min(_SHALLOW, depth), depth))
+    needed[columns[::2]] = each_side.reshape(-1, 2).max(axis=1)
+    return needed
 
 
 def _within(points: Anchored, span: Range) -> Anchored:
@@ -220,7 +258,7 @@ def _graded(panels: Array, singular: Anchored, is_log_origin: Array, depth: floa
                 start=direction * np.maximum(bottom[interval], ends[interval, element + 1]),
                 stop=direction * ends[interval, element],
                 logarithmic=True,
-                tip=(inner[interval] == 0) & (ends[interval, element + 1] == 0),
+                tip=(inner[interval] == 0) & (ends[interval, element + 1] <= bottom[interval]),
             )
         )
     return np.concatenate(parts)

@@ -1,11 +1,14 @@
 """Adaptive Gauss-Legendre quadrature of one integral, for all rows of an equation at once."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.broadcasting import norms_by
+from ldnn_cli.collocation.basis.formulas import is_formula, is_long, may_cancel
 from ldnn_cli.collocation.basis.legendre import EPS, basis, gauss, projection, widest_gap
 from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, take
 from ldnn_cli.collocation.enclosure.ranges import Ranges
@@ -155,6 +158,7 @@ _SHALLOWER = 0.3  # at a pole, each e-fold of depth cancels between the two side
 _LONG_RANGE = 1e6  # beyond this the floats near s = x may be too coarse for the kernel
 _JUST_INSIDE = 1 - 2e-11  # a panel's ends, clear of a switch that was rounded onto them
 _LEAST_ROW = 1e-6  # of the largest row's integral
+_USUAL_ROUNDING = 100.0  # round-offs of a running bound, which the estimate's model of rounding covers
 _NUDGE = 1e-6  # of the unknowns, whose effect is linear and well above rounding
 
 
@@ -192,6 +196,9 @@ class Rule:
     values: Array  # the whole integrand there
     doubt: Array  # for each row, the part of the integral that could not be resolved
     divergent: Array  # for each row
+    parts: Mapping[Expr, Array] = field(
+        default_factory=dict
+    )  # the integrand's other costly formulas at the nodes
 
     def of(self, kept: Array) -> "Rule":
         """Return the rule restricted to the `kept` panels."""
@@ -202,7 +209,9 @@ class Rule:
             self.kernel[kept],
             self.values[kept],
         )
-        return Rule(*parts, self.doubt, self.divergent)
+        return Rule(
+            *parts, self.doubt, self.divergent, {tree: each[kept] for tree, each in self.parts.items()}
+        )
 
     @cached_property
     def row(self) -> Array:
@@ -246,21 +255,35 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         known_factor(integral.body),
         unknown_factor(integral.body),
     )
+    cancels, costly = may_cancel(integral.body), _costly_parts(rest)
+    kinds = 2 + cancels + len(costly)
 
     def sample(panels: Array, evaluator: Evaluator = evaluator) -> tuple[Array, Array]:
-        """Return the kernel and the integrand as (panels, 2, nodes), and the integrand times ds/dt."""
+        """Return the samples as (panels, kinds, nodes), and the integrand times ds/dt.
+
+        The kinds are the kernel and the integrand. If that may cancel, its rounding error in round-offs and
+        the `costly` formulas follow.
+        """
         if not len(panels):
-            return np.zeros((0, 2, len(local_nodes))), np.zeros((0, len(local_nodes)))
+            return np.zeros((0, kinds, len(local_nodes))), np.zeros((0, len(local_nodes)))
         if len(panels) * len(local_nodes) > _MOST_NODES:
             raise TooLargeError
         evaluator.check_time()
         nodes, stretch = place_nodes(panels, local_nodes)
         inside, values = (
             {**take(sites, panels["row"]), integral.variable: nodes},
-            np.empty((len(panels), 2, len(local_nodes))),
+            np.empty((len(panels), kinds, len(local_nodes))),
         )
-        values[:, 0] = evaluator.value(kernel, inside)
-        values[:, 1] = values[:, 0] * evaluator.value(rest, inside)
+        if cancels:
+            (known, known_error), (other, error) = (
+                evaluator.with_rounding(part, inside) for part in (kernel, rest)
+            )
+            values[:, 2] = np.abs(known) * error + np.abs(other) * known_error
+            for k, part in enumerate(costly, 3):
+                values[:, k] = evaluator.value(part, inside)
+        else:
+            known, other = evaluator.value(kernel, inside), evaluator.value(rest, inside)
+        values[:, 0], values[:, 1] = known, known * other
         return values, values[:, 1] * stretch
 
     def sizes(panels: Array, density: Array) -> Array:
@@ -332,6 +355,9 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         doubt += misplaced_part(integral, sites, span, function, positions, evaluator)
     nodes, stretch = place_nodes(panels, local_nodes[1:-1])
     weighted = stretch * weights
+    if cancels:  # The errors at the nodes are independent, and each is well within its bound.
+        lost = np.where(values[:, 2] > _USUAL_ROUNDING * np.abs(values[:, 1]), values[:, 2], 0.0)
+        doubt += EPS / 8 * norms_by(panels["row"], lost * weighted, rows)
     tips = np.flatnonzero(panels["tip"])
     if len(tips):
         extra, steep, unmatched = finish_tips(
@@ -340,7 +366,14 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         weighted[tips, 0] += extra
         divergent, doubt = divergent | steep, doubt + unmatched
     return Rule(
-        panels, nodes, weighted * span.sign[panels["row"], None], values[:, 0], values[:, 1], doubt, divergent
+        panels,
+        nodes,
+        weighted * span.sign[panels["row"], None],
+        values[:, 0],
+        values[:, 1],
+        doubt,
+        divergent,
+        {part: values[:, k] for k, part in enumerate(costly, 3)},
     )
 
 
@@ -350,3 +383,11 @@ def _may_vanish(kernel: Expr) -> bool:
     return any(isinstance(node, Call) and node.name not in _ALGEBRAIC for node in walk(kernel)) or contains(
         kernel, Sampled
     )
+
+
+def _costly_parts(tree: Expr) -> tuple[Expr, ...]:
+    """Return the formulas among the terms and factors of a tree that are too costly to evaluate again."""
+    if is_formula(tree):
+        return (tree,) * (is_long(tree) and may_cancel(tree))
+    args = tree.args if isinstance(tree, Call) else ()
+    return tuple(dict.fromkeys(part for arg in args for part in _costly_parts(arg)))

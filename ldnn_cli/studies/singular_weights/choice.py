@@ -111,7 +111,7 @@ def _at(probe: Probe) -> tuple[list[SingularWeight], bool]:
     if probe.names[0] in lowered.cauchy and not probe.inner:
         singular_weights = _under_a_pole(probe, order)
         return singular_weights, _has_singular_data(probe) or bool(order and not singular_weights)
-    if order:
+    if order or (probe.feels_the_other_end() and not _has_singular_data(probe)):  # A closed curve has no end.
         return [], False
     one_sided = lowered.causal or lowered.backward
     if first_kind and not (one_sided or probe.inner):
@@ -129,7 +129,7 @@ def _under_a_pole(probe: Probe, order: int) -> list[SingularWeight]:
     """Return the weights at an end of a Cauchy equation. A condition that the solution vanish there picks the
     bounded power, and any other value rules a power out.
     """
-    if probe.lowered.bounded and probe.feels_the_other_end():
+    if probe.feels_the_other_end(principal=True):
         return [replace(power, inner=True) for power in probe.singular_weights(0.0)] * (probe.side > 0)
     exponent, zeros = probe.free_under_a_pole(order), _values_at_the_end(probe)
     if isinstance(exponent, complex):

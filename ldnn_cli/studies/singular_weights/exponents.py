@@ -14,6 +14,7 @@ from fractions import Fraction
 import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.formulas import cancels_on_the_diagonal
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.sampler import bare_sampler
@@ -307,11 +308,13 @@ class Probe:
             found.append(total[:, 0])
         return np.array(found)
 
-    def feels_the_other_end(self) -> bool:
-        """Return whether a principal-value kernel is singular for x at this end and s at the other.
+    def feels_the_other_end(self, principal: bool = False) -> bool:
+        """Return whether a kernel is singular for x at this end and s at the other, as a periodic one is.
 
-        A periodic kernel is.
+        With `principal`, only principal values count.
         """
+        if self.inner or not self.lowered.bounded:
+            return False
         sampler, variable = bare_sampler(self.lowered, self.deadline), self.lowered.variables[0]
         other = Anchored(np.full((1, 1), self.lowered.domain[0][self.side > 0]), 0.0, np.zeros((1, 1)))
         integrals = (node for tree in self.equations for node in walk(tree) if isinstance(node, Integral))
@@ -321,6 +324,7 @@ class Probe:
             )
             == 0
             for node in integrals
-            for mark in (breakpoints_of(node.body, node.variable) if node.principal else ())
+            for mark in (breakpoints_of(node.body, node.variable) if node.principal or not principal else ())
             if mark.kind == "singular" and free_symbols(mark.function) == {variable, node.variable}
+            if principal or cancels_on_the_diagonal(mark.function, mark.function)
         )

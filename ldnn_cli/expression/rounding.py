@@ -1,0 +1,122 @@
+"""Running error analysis: a bound on the rounding error of each operation, from those of its arguments.
+
+The bounds are absolute and of first order. One is infinite where the value says nothing, as after an
+overflow, and NaN where the value is certainly undefined.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ldnn_cli.expression.numeric import Array, numpy_function
+from ldnn_cli.expression.tree import COMPARISONS, Expr, children
+
+Bounded = tuple[Array, Array]  # values, and bounds on their errors
+
+ROUND_OFF = 2.0**-53
+# Stands for the error of a result that has underflowed. The true bound, 5e-324, would itself underflow in
+# use.
+UNDERFLOW = 1e-305
+# These have zeros or branch points away from the origin, where their argument's rounding is all that counts.
+DELICATE = ("log", "log1p", "sin", "cos", "tan", "asin", "acos", "acosh", "atanh")
+_EXACT = ("neg", "abs", "sign", "floor", "min", "max", "where", *COMPARISONS)
+
+
+class Step(NamedTuple):
+    node: Expr
+    operands: tuple[int, ...]  # the earlier steps that it takes; none for a leaf
+
+
+@lru_cache(maxsize=4096)
+def program(
+    tree: Expr, is_leaf: Callable[[Expr], bool] | None = None, leaves: tuple[Expr, ...] = ()
+) -> list[Step]:
+    """Return the steps that evaluate a tree down to the given leaves, with each repeated part only once."""
+    steps, places = list[Step](), dict[Expr, int]()
+
+    def place(node: Expr) -> int:
+        if node not in places:
+            ends = node in leaves or (is_leaf is not None and is_leaf(node))
+            steps.append(Step(node, () if ends else tuple(map(place, children(node)))))
+            places[node] = len(steps) - 1
+        return places[node]
+
+    place(tree)
+    return steps
+
+
+def with_error(name: str, args: Sequence[Array], errors: Sequence[Any]) -> tuple[Array, Array]:
+    """Return the value of an operator or a primitive function, and a bound on its error."""
+    value = numpy_function(name)(*args)
+    error = _inherited(name, args, errors, value)
+    if name not in _EXACT:
+        error = error + ROUND_OFF * np.abs(value)
+    if not np.isfinite(np.add.reduce(error, axis=None)):
+        error = _beyond_the_floats(name, args, errors, value, error)
+    return value, error
+
+
+def _inherited(name: str, args: Sequence[Array], errors: Sequence[Any], value: Array) -> Any:
+    """Return the part of the error that the arguments' errors cause."""
+    a, b, error_a, error_b = args[0], args[-1], errors[0], errors[-1]
+    match name:
+        case "+":  # Partial sums round too.
+            return sum(errors) + (ROUND_OFF * sum(map(np.abs, args)) if len(args) > 2 else 0.0)
+        case "neg" | "abs" | "sin" | "cos":
+            return error_a
+        case "*" if np.ndim(a) == 0 and not error_a:
+            return abs(a) * error_b
+        case "*":
+            return np.abs(a) * error_b + (np.abs(b) + error_b) * error_a
+        case "/":
+            return (error_a + np.abs(value) * error_b) / np.maximum(np.abs(b) - error_b, 0.0)
+        case "exp":
+            return value * np.expm1(error_a) + UNDERFLOW * ((value < UNDERFLOW) & (a > -np.inf))
+        case "log":
+            return error_a / np.maximum(np.abs(a) - error_a, 0.0)
+        case "**" if np.ndim(b) == 0 and b == 2:
+            return (2 * np.abs(a) + error_a) * error_a
+        case "min" | "max":
+            return np.where(
+                np.abs(a - b) < error_a + error_b,
+                np.maximum(error_a, error_b),
+                np.where(value == a, error_a, error_b),
+            )
+        case "where":
+            return np.where(
+                np.abs(a) <= error_a, np.where(error_a > 0, np.inf, error_b), errors[1] + 0 * error_a
+            )
+        case "sign":
+            return 1.0 * (np.abs(a) < error_a) + 0 * error_a
+        case "floor":
+            return np.floor(a + error_a) - np.floor(a - error_a)
+        case _ if name in COMPARISONS:
+            return 1.0 * (np.abs(a - b) < error_a + error_b) + 0 * value
+    # A step of many errors keeps the rounding of the function itself out of the difference.
+    function, total = numpy_function(name), 0.0
+    for index in range(len(args)) if name == "**" else (len(args) - 1,):
+        if np.any(errors[index]):
+            moved = [*args[:index], args[index] + 64 * errors[index], *args[index + 1 :]]
+            total = total + np.abs(function(*moved) - value) / 64
+    return total
+
+
+def _beyond_the_floats(
+    name: str, args: Sequence[Array], errors: Sequence[Any], value: Array, error: Array
+) -> Array:
+    """Mend the bound where it is not finite, by telling an undefined value from one that floats
+    cannot have.
+    """
+    if name == "where":  # The branch that is not taken does not matter.
+        return np.where(np.isnan(error) & ~np.isnan(value), np.inf, error)
+    undefined = reduce(np.logical_or, map(np.isnan, errors))
+    sure = reduce(
+        np.logical_and,
+        (np.isfinite(arg) & (bound <= 1e-3 * np.abs(arg)) for arg, bound in zip(args, errors, strict=True)),
+    )
+    at_a_pole = sure & np.isinf(value) & reduce(np.logical_or, (arg == 0 for arg in args))
+    return np.where(
+        undefined | (sure & np.isnan(value)) | at_a_pole, np.nan, np.where(np.isfinite(error), error, np.inf)
+    )
