@@ -7,7 +7,7 @@ tell.
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, reduce
 from typing import Any
@@ -145,27 +145,29 @@ def as_balls(values: Any) -> Array:
     return np.asarray(np.frompyfunc(arb, 1, 1)(np.asarray(values, float).astype(object)), object)
 
 
-_UNITS = {1e-6: lambda: arb(1) / 10**6, math.pi / 360: lambda: arb.pi() / 360}
+def _is_short_decimal(value: Any) -> Any:
+    return ((value * 1e6 + 0.5) // 1 / 1e6 == value) & (abs(value) < 1e9)
 
 
-def is_round(value: Any, units: Iterable[float] = tuple(_UNITS)) -> Any:
-    """Return whether a float, or each of an array, is a rounded short decimal or fraction of pi."""
-    found = False
-    for unit in units:
-        count = (value / unit + 0.5) // 1
-        found = found | ((abs(count * unit - value) <= 4e-16 * abs(value)) & (abs(count) < 1e9))
-    return found
+def _is_whole_degrees(value: Any) -> Any:
+    """Return whether a float is a multiple of pi/180, to within the rounding of a product such as 2*pi/3."""
+    degrees = (value * (180 / math.pi) + 0.5) // 1
+    return (abs(degrees * (math.pi / 180) - value) < 3e-16 * abs(value)) & (abs(degrees) < 1e6)
+
+
+def is_round(value: Any) -> Any:
+    """Return whether a float, or each of an array, stands for a short decimal or a simple fraction of pi."""
+    return _is_short_decimal(value) | _is_whole_degrees(value)
 
 
 def as_meant(value: float) -> arb:
-    """Return a float as a ball, which holds the exact number if the float `is_round`.
+    """Return a float as a ball, which holds the number that it stands for if it `is_round`.
 
     A domain that ends at the float nearest to 2 pi is meant to end where a closed curve closes.
     """
-    for unit, exact in _UNITS.items():
-        if is_round(value, [unit]):
-            return round(value / unit) * exact()
-    return arb(value)
+    if _is_whole_degrees(value):
+        return round(math.degrees(value)) * arb.pi() / 180
+    return arb(round(value * 1e6)) / 10**6 if _is_short_decimal(value) else arb(value)
 
 
 def as_floats(balls: Any) -> tuple[Array, Array]:
@@ -185,7 +187,7 @@ def constant_ball(tree: Expr) -> Any:
         case Number(value):
             if tree.folded_from is not None:
                 return constant_ball(tree.folded_from)
-            is_decimal = math.isfinite(value) and not is_round(value, [math.pi / 360])
+            is_decimal = math.isfinite(value) and not _is_whole_degrees(value)
             return arb(repr(float(value))) if is_decimal else as_meant(float(value))
     assert isinstance(tree, Call)
     return ball_function(tree.name, len(tree.args))(*map(constant_ball, tree.args))

@@ -31,7 +31,6 @@ from ldnn_cli.expression.tree import (
     substitute,
     walk,
 )
-from ldnn_cli.files.limits import POLYNOMIAL_DEGREE
 
 _NUDGE = 2.0**-50  # four round-offs, relative
 
@@ -80,8 +79,8 @@ def has_valid_orders(node: Call) -> bool:
         return True
     if len(orders) < len(node.args) - 1 or not all(map(math.isfinite, orders)):
         return False
-    least = 0 if row.roots else -POLYNOMIAL_DEGREE
-    return not row.whole or (orders[0].is_integer() and least <= orders[0] <= POLYNOMIAL_DEGREE)
+    accepted = not row.accepts or simplify(row_formula(row.accepts, node)) != ZERO
+    return accepted and (not row.whole or orders[0].is_integer())
 
 
 def _factored(node: Call) -> Expr:

@@ -54,6 +54,7 @@ class Function(NamedTuple):
     roots: str = ""  # for a polynomial, the routine in scipy.special that gives its roots
     whole: bool = False  # its first argument is a whole number
     spellings: str = ""
+    accepts: str = ""  # the condition on its parameters
 
 
 _ANY, _EVEN, _POSITIVE, _WITHIN_ONE = Monotone(), Monotone(even=True), Monotone(0.0), Monotone(-1.0, 1.0)
@@ -69,8 +70,16 @@ def _means(text: str, arguments: str = "u", spellings: str = "") -> Function:
     return Function(arguments, means=text, spellings=spellings)
 
 
-def _polynomial(name: str, arguments: str = "n, u", spellings: str = "") -> Function:
-    return Function(arguments, routine=f"eval_{name}", roots=f"roots_{name}", whole=True, spellings=spellings)
+def _polynomial(name: str, arguments: str = "n, u", spellings: str = "", others: str = "") -> Function:
+    accepts = "0 <= n <= 100" + f" and {others}" * bool(others)
+    return Function(
+        arguments,
+        routine=f"eval_{name}",
+        roots=f"roots_{name}",
+        whole=True,
+        spellings=spellings,
+        accepts=accepts,
+    )
 
 
 # The functions that format 1 already had.
@@ -104,7 +113,7 @@ _FIRST = {
     "erfc": _slope("-2/sqrt(pi)*exp(-u**2)", _ANY),
     "erfcx": _slope("-2*_erfcx(1, u)", _ANY),
     "gamma": _slope("gamma(u)*polygamma(0, u)", None, "u"),
-    "polygamma": Function("n, u", "polygamma(n + 1, u)", whole=True),
+    "polygamma": Function("n, u", "polygamma(n + 1, u)", whole=True, accepts="0 <= n <= 100"),
     "besselj0": _slope("-besselj1(u)", routine="j0"),
     "besselj1": _slope("where(u == 0, 0.5, besselj0(u) - besselj1(u)/u)", routine="j1"),
     "bessely0": _slope("-bessely1(u)", None, "u", "y0"),
@@ -121,7 +130,7 @@ _FIRST = {
         "jv",
     ),
     "bessely": Function(
-        "n, u", "(bessely(n - 1, u) - bessely(n + 1, u))/2", Wavy("0", "inf", "1", low="0"), "u", "yv"
+        "n, u", "(bessely(n - 1, u) - bessely(n + 1, u))/2", Wavy("0", "inf", "1", low="0"), "u", "bessel_y"
     ),
     "besseli": Function(
         "n, u",
@@ -179,7 +188,13 @@ _LATER = {
     "_airyai": Function("u", "u*airyai(u)", _AIRY_SLOPE, routine="airy_ai_slope"),
     "_airybi": Function("u", "u*airybi(u)", _AIRY_SLOPE, routine="airy_bi_slope"),
     "expint": Function(
-        "n, u", "-expint(n - 1, u)", _POSITIVE, "u", whole=True, spellings="expn expintegrale"
+        "n, u",
+        "-expint(n - 1, u)",
+        _POSITIVE,
+        "u",
+        whole=True,
+        spellings="expn expintegrale",
+        accepts="-100 <= n <= 1000",
     ),
     "expi": Function("u", "exp(u)/u", None, "u", spellings="Ei expintegralei"),
     "sinint": Function(
@@ -197,11 +212,17 @@ _LATER = {
     "_erfcx": Function(
         "n, u", "-2*(n + 1)*_erfcx(n + 1, u)", _ANY, routine="scaled_erfc_integral", whole=True
     ),
-    "gammainc": Function("a, u", "u**(a - 1)*exp(-u)/gamma(a)", _POSITIVE, "u"),
-    "gammaincc": Function("a, u", "-u**(a - 1)*exp(-u)/gamma(a)", _POSITIVE, "u"),
+    "gammainc": Function("a, u", "u**(a - 1)*exp(-u)/gamma(a)", _POSITIVE, "u", accepts="a > 0"),
+    "gammaincc": Function("a, u", "-u**(a - 1)*exp(-u)/gamma(a)", _POSITIVE, "u", accepts="a > 0"),
     "lowergamma": _means("gamma(a)*gammainc(a, u)", "a, u"),
     "uppergamma": _means("gamma(a)*gammaincc(a, u)", "a, u"),
-    "betainc": Function("a, b, u", "u**(a - 1)*(1 - u)**(b - 1)/beta(a, b)", Monotone(0.0, 1.0), "u; 1 - u"),
+    "betainc": Function(
+        "a, b, u",
+        "u**(a - 1)*(1 - u)**(b - 1)/beta(a, b)",
+        Monotone(0.0, 1.0),
+        "u; 1 - u",
+        accepts="a > 0 and b > 0",
+    ),
     "lambertw": Function(
         "u",
         "exp(-lambertw(u))/(1 + lambertw(u))",
@@ -215,15 +236,16 @@ _LATER = {
         "(mittag_leffler(a, a + b - 1, u) - (b - 1)*mittag_leffler(a, a + b, u))/a",
         Wavy("where(a > 1, -inf, -60)", "where(b > 0, 0, 2 - b)", "2*(1 + u)**max((1 - b)/a, 0)", "0.25"),
         spellings="mittagleffler mittaglefflere mlf",
+        accepts="0 < a <= 2 and b >= -2",
     ),
     "legendre": _polynomial("legendre", spellings="legendrep"),
     "chebyshevt": _polynomial("chebyt"),
     "chebyshevu": _polynomial("chebyu"),
     "hermite": _polynomial("hermite", spellings="hermiteh"),
     "laguerre": _polynomial("laguerre", spellings="laguerrel"),
-    "genlaguerre": _polynomial("genlaguerre", "n, a, u"),
-    "gegenbauer": _polynomial("gegenbauer", "n, a, u", "gegenbauerc"),
-    "jacobi": _polynomial("jacobi", "n, a, b, u", "jacobip"),
+    "genlaguerre": _polynomial("genlaguerre", "n, a, u", others="a > -1"),
+    "gegenbauer": _polynomial("gegenbauer", "n, a, u", "gegenbauerc", "a > -0.5"),
+    "jacobi": _polynomial("jacobi", "n, a, b, u", "jacobip", "a > -1 and b > -1"),
 }
 
 TABLE = _FIRST | _LATER

@@ -10,17 +10,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ldnn_cli.expression.functions import TABLE
 from ldnn_cli.expression.numeric import Array, numpy_function
 from ldnn_cli.expression.tree import COMPARISONS, Expr, children
 
 Bounded = tuple[Array, Array]  # values, and bounds on their errors
 
 ROUND_OFF = 2.0**-53
-# Stands for the error of a result that has underflowed. The true bound, 5e-324, would itself underflow in
-# use.
-UNDERFLOW = 1e-305
+# A value below this is taken to be lost, as a solver cannot keep its digits. So it is also that value's
+# error.
+UNDERFLOW = 1e-295
 # These have zeros or branch points away from the origin, where their argument's rounding is all that counts.
 DELICATE = ("log", "log1p", "sin", "cos", "tan", "asin", "acos", "acosh", "atanh")
+# These may underflow. A product or a quotient does so only after one of them has come near it.
+_DECAYING = {"**", *(name for name, row in TABLE.items() if row.slope)} - {
+    *DELICATE,
+    "abs",
+    "sign",
+    "floor",
+    "sqrt",
+}
 _EXACT = ("neg", "abs", "sign", "floor", "min", "max", "where", *COMPARISONS)
 
 
@@ -53,6 +62,8 @@ def with_error(name: str, args: Sequence[Array], errors: Sequence[Any]) -> tuple
     error = _inherited(name, args, errors, value)
     if name not in _EXACT:
         error = error + ROUND_OFF * np.abs(value)
+    if name in _DECAYING and (faint := np.abs(value) < UNDERFLOW).any():
+        error = error + UNDERFLOW * (faint & np.isfinite(args[-1]) & (args[-1] != 0) & (args[0] != 0))
     if not np.isfinite(np.add.reduce(error, axis=None)):
         error = _beyond_the_floats(name, args, errors, value, error)
     return value, error
@@ -73,7 +84,7 @@ def _inherited(name: str, args: Sequence[Array], errors: Sequence[Any], value: A
         case "/":
             return (error_a + np.abs(value) * error_b) / np.maximum(np.abs(b) - error_b, 0.0)
         case "exp":
-            return value * np.expm1(error_a) + UNDERFLOW * ((value < UNDERFLOW) & (a > -np.inf))
+            return value * np.expm1(error_a)
         case "log":
             return error_a / np.maximum(np.abs(a) - error_a, 0.0)
         case "**" if np.ndim(b) == 0 and b == 2:

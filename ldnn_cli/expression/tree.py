@@ -21,7 +21,9 @@ class Number:
     @property
     def is_exact(self) -> bool:
         """Whether it is a short binary fraction such as 2 or 0.75, which a float holds as it was meant."""
-        return self.folded_from is None and (math.isinf(self.value) or (self.value * 1024).is_integer())
+        return self.folded_from is None and (
+            math.isinf(self.value) or (abs(self.value) < 2**53 and (self.value * 1024).is_integer())
+        )
 
 
 @dataclass(frozen=True)

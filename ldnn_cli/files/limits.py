@@ -11,7 +11,6 @@ EXPRESSION_PARTS = 40_000  # with formulas and sums written out; no typed expres
 INTEGRAL_DEPTH = 3
 DERIVATIVE_ORDER = 4
 PARTIAL_ORDER = 2  # in each of two variables
-POLYNOMIAL_DEGREE = 100
 UNKNOWNS = 100
 LAYER_WIDTH = 512
 LAYER_COUNT = 16

@@ -30,7 +30,7 @@ from ldnn_cli.expression.tree import (
     map_children,
     walk,
 )
-from ldnn_cli.files.limits import PARTIAL_ORDER, POLYNOMIAL_DEGREE
+from ldnn_cli.files.limits import PARTIAL_ORDER
 from ldnn_cli.files.yaml_document import Document, KeyPath
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.poles import cauchy_unknowns, integrals_across_poles
@@ -365,7 +365,8 @@ def _unsupported_partial(evaluation: Unknown, variables: Sequence[str]) -> Itera
 def _invalid_orders(node: Expr) -> Iterator[Complaint]:
     """Complain of a special function whose orders or parameters are not valid constants."""
     if isinstance(node, Call) and not has_valid_orders(node):
-        whole = f", and for the first a whole number up to {POLYNOMIAL_DEGREE}" * TABLE[node.name].whole
+        row = TABLE[node.name]
+        whole = f", with {row.accepts}" * bool(row.accepts) + ", where n is a whole number" * row.whole
         if node.name in ("_ellipf", "_ellipe"):
             node = Call("ellipkinc" if node.name == "_ellipf" else "ellipeinc", node.args[::-1])
         yield f"{show(node)} is not supported", f"use constants for its orders and parameters{whole}"

@@ -1,14 +1,17 @@
 """Detect singularities of a kernel by sampling it near the diagonal s = x and near the limits."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
+from ldnn_cli.expression.calculus import bind
 from ldnn_cli.expression.numeric import Array, evaluate
 from ldnn_cli.expression.tree import (
     ONE,
+    Call,
     Caputo,
     Expr,
     Integral,
@@ -32,9 +35,12 @@ def _approaches(problem: Problem, integral: Integral) -> Iterator[tuple[bool, Ar
     the kernel there.
     """
 
+    stand_ins: dict[Expr, Number] = {}  # They differ, or else y' - y would vanish.
+
     def kernel(node: Expr) -> Expr:
         if isinstance(node, Unknown | Sampled | Caputo):
-            return Number(TYPICAL)
+            which = replace(node, args=()) if isinstance(node, Unknown) else node
+            return stand_ins.setdefault(which, Number(TYPICAL / (1 + len(stand_ins) / 7)))
         return ONE if isinstance(node, Integral) else map_children(node, kernel)
 
     inner = {}
@@ -50,8 +56,21 @@ def _approaches(problem: Problem, integral: Integral) -> Iterator[tuple[bool, Ar
             scale = max(abs(point), min(1e-3, abs(ends[1] - ends[0])))
             near = point + side * scale * np.array([1e-7, 1e-10, 1e-13])
             if min(ends) < near[0] < max(ends):
-                found = evaluate(kernel(integral.body), {**values, integral.variable: near}) * np.ones(3)
+                found = _accurate(kernel(integral.body), values, integral.variable, near)
                 yield point not in ends, near - point, found
+
+
+def _accurate(tree: Expr, values: Mapping[str, float], variable: str, points: Array) -> Array:
+    """Return a kernel at a few points. One that is long enough to be 0/0 is folded as a constant would be, in
+    higher precision where floats cancel.
+    """
+    found = evaluate(tree, {**values, variable: points}) * np.ones(len(points))
+    if sum(isinstance(node, Call) and node.name == "+" for node in walk(tree)) < 2:
+        return np.asarray(found)
+    folded = (bind(tree, {**values, variable: point}) for point in points.tolist())
+    return np.array(
+        [each.value if isinstance(each, Number) else plain for each, plain in zip(folded, found, strict=True)]
+    )
 
 
 def is_singular(problem: Problem, integral: Integral) -> bool:

@@ -168,6 +168,8 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
         return Verdict("converged", estimate)
     stop = stop or Stop("unresolved")
     cause, variable = _borne_out(lowered, stop.cause), lowered.variables[stop.axis]
+    if cause == "conditioning" and not candidate.approximation.series(1).any():
+        cause = "overflow"  # Zero has no rounding error, unless the data have underflowed.
     # What lies beyond the pieces of a half-line is looked at only once they have settled.
     unseen = not (lowered.bounded or candidate.seen_beyond)
     later = candidate.later if estimate and candidate.later and candidate.later[1] < USELESS else None

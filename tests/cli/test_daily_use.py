@@ -64,7 +64,9 @@ def test_panels_legends_and_fitted_values():
         figure = solution.plot(panels="loss, solution")
         assert figure._repr_png_().startswith(b"\x89PNG")
     assert [axes.get_title() for axes in figure.axes] == ["Misfit", "Solution"]
-    assert all(axes.get_legend().get_window_extent().y1 < axes.bbox.y0 for axes in figure.axes)
+    misfit, curve = figure.axes
+    assert misfit.get_legend() is None  # It has one line, which its title names.
+    assert curve.get_legend().get_window_extent().y1 < curve.bbox.y0
     assert "±" in figure.subfigs[0].get_suptitle()
     assert "k = " in repr(solution)
     with pytest.raises(ldnn_cli.ProblemError, match="did you mean 'error'"):

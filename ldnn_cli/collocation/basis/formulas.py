@@ -6,7 +6,7 @@
    with as many bits as it takes. If that is not enough, the whole formula is.
 3. What even that cannot give keeps its float and its bound, which enters the error estimate.
 
-A formula in which nothing can cancel needs no bound, unless it overflows.
+A formula in which nothing can cancel needs no bound, unless a part of it is huge.
 """
 
 from collections.abc import Mapping
@@ -42,6 +42,7 @@ Sites = Mapping[str, Anchored]
 _LOST = 16000.0
 _SWITCHING = (*COMPARISONS, "min", "max", "floor")
 _BLOCK = 8000  # points that are evaluated together, so that all steps' results stay in the processor's cache
+_HUGE = 1e100  # A larger factor may be about to overflow, or to bring back one that has underflowed.
 _MOST_REMEMBERED = 2_000_000  # values, which take 50 MB with their points and their bounds
 # These overflow only where the formula is infinite, or where an argument did.
 _BOUNDED = ("+", "neg", "*", "/", "abs", "sqrt", "sin", "cos", "log", "where", "sign", *_SWITCHING)
@@ -68,6 +69,8 @@ def _is_exact(node: Expr) -> bool:
 @lru_cache(maxsize=16384)
 def may_cancel(tree: Expr) -> bool:
     """Return whether floats may lose many digits in a tree. Its parts that are no formula do not count."""
+    if isinstance(tree, Number):
+        return abs(tree.value) > _HUGE and not tree.is_exact
     if not isinstance(tree, Call) or _is_exact(tree):
         return False
     first, last = tree.args[0], tree.args[-1]
@@ -132,7 +135,7 @@ def values_of(tree: Expr, sites: Sites) -> Array:
             values.append(anchored_values(node, sites).total())
             continue
         values.append(numpy_function(node.name)(*[values[k] for k in operands]))
-        if node is not tree and node.name not in _BOUNDED and np.isinf(values[-1]).any():
+        if node is not tree and node.name not in _BOUNDED and (np.abs(values[-1]) > _HUGE).any():
             return values_and_errors(tree, sites)[0]
     return np.asarray(values[-1])
 

@@ -183,6 +183,8 @@ def _balls(tree: Expr, sites: Sites, wanted: Array) -> Array:
         return np.where(near, at_anchors * 0, at_anchors), beside + shift, applied("+", (at_points, shift))
 
     uncertain = _uncertain({name: np.atleast_2d(point.anchor) for name, point in sites.items()})
+    if all(point.plain for point in sites.values()):  # Such points are nobody's anchors.
+        uncertain = dict.fromkeys(sites, np.zeros((1, 1)))
     uncertain = {name: listed(each) if each.shape[1] > 1 else each for name, each in uncertain.items()}
     found = list[Sequence[Any]]()  # for each step: at the anchors, beside them, and at the points
     for node, operands in program(tree):

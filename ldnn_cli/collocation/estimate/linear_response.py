@@ -21,13 +21,13 @@ from ldnn_cli.collocation.operators.nodes import Checking
 from ldnn_cli.collocation.operators.sampler import Sampler
 from ldnn_cli.collocation.operators.system import ROWS_AT_ONCE, System
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.rounding import UNDERFLOW
 
 _RANDOM_PERTURBATIONS = 4
 # Then two for systematic rounding, and one for the off-grid test points.
 _PERTURBATIONS = _RANDOM_PERTURBATIONS + 3
 _DISPLACEMENT = 1e3
 _STILL_LINEAR = 1e-7  # of the solution
-_UNDERFLOW = 1e-295  # values below this are lost, and that is an error too if they grow again
 _ABOVE_NOISE = 8.0  # times its rounding, from which on a residual is one
 
 
@@ -70,7 +70,8 @@ def linear_response(
         derivatives.negative_root_depth,
         derivatives.couplings,
     )
-    noise = derivatives.noise + _UNDERFLOW * (
+    # What has underflowed is an error too, if it grows again.
+    noise = derivatives.noise + UNDERFLOW * (
         np.abs(derivatives.jacobian[..., :2]).max(axis=(1, 3)) * (sizes > 0)
     ).max(axis=1)
     handed_on = derivatives.handed_on.T if past else np.zeros((_PERTURBATIONS, system.size))

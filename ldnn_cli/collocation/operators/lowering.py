@@ -10,7 +10,7 @@ import numpy as np
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE, EvolutionDirection, Lowered
 from ldnn_cli.collocation.operators.singular_weights import weight, weighted, weighted_equation, weights_on
-from ldnn_cli.expression.calculus import bind, derivative, simplify
+from ldnn_cli.expression.calculus import bind, derivative, known_factor, simplify, unknown_factor
 from ldnn_cli.expression.generated_names import auxiliary
 from ldnn_cli.expression.tree import (
     ZERO,
@@ -23,6 +23,7 @@ from ldnn_cli.expression.tree import (
     Unknown,
     call,
     contains,
+    free_symbols,
     map_children,
     substitute,
     walk,
@@ -67,7 +68,7 @@ def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
         variables=problem.variables,
         unknowns=problem.unknowns,
         domain=problem.domain,
-        residuals=tuple(_primitive(problem, tree, from_the_left) for tree in bound),
+        residuals=tuple(_gathered(_primitive(problem, tree, from_the_left)) for tree in bound),
         conditions=tuple(_primitive(problem, tree, from_the_left) for tree in conditions),
         functions=problem.sampled_axes,
         initial_guess=guesses,
@@ -84,6 +85,15 @@ def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
     )
     lowered = _for_smooth_factors(lowered, problem.singular_weights) if problem.singular_weights else lowered
     return with_unknown_parameters(lowered, {name: problem.parameters[name] for name in free})
+
+
+def _gathered(tree: Expr) -> Expr:
+    """Gather the known factors of each product into one formula, as only there can their overflows cancel."""
+    if not (isinstance(tree, Call) and contains(tree, Unknown)):
+        return tree
+    if tree.name in ("*", "/") and all(free_symbols(known_factor(arg)) for arg in tree.args):
+        return call("*", known_factor(tree), _gathered(unknown_factor(tree)))
+    return map_children(tree, _gathered)
 
 
 def _evolution(problem: Problem) -> EvolutionDirection | None:

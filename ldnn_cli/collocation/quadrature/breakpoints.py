@@ -249,7 +249,9 @@ def _sign_changes(
         return np.broadcast_to(evaluator.value(function, at), (len(points), 1))[:, 0]
 
     before, after = np.sign(values(low, rows)), np.sign(values(high, rows))
-    crossing = (before * after <= 0) & (before != 0)
+    # A zero at the start of a bracket belongs to the one before it, unless there is none.
+    follows = np.append(False, (rows[1:] == rows[:-1]) & (low[1:] == high[:-1]))
+    crossing = (before * after <= 0) & ((before != 0) | ((after != 0) & ~follows))
     rows = rows[crossing]
     roots = np.full((count, np.bincount(rows, minlength=1).max()), np.nan)
     if len(rows):

@@ -24,7 +24,8 @@ from ldnn_cli.expression.tree import Call, Expr, Integral, Sampled, Unknown, con
 # The part of an integral between a singular point and the innermost panel, which is called a tip.
 
 _NEAREST_TWO = [0, 3]  # the two nodes of a tip from which the exponent is estimated
-_FLAT = 1e-4  # an exponent this close to -1 is taken as a simple pole
+# An exponent this close to -1 is taken as a simple pole. That of a principal value is measured less far in.
+_FLAT, _FLAT_IF_PRINCIPAL = 1e-8, 1e-4
 _TELLING = 1e-9  # of the integral's size
 _JUMP = 10.0  # times an unmatched residue, estimates its effect on the integral over a piece
 
@@ -47,7 +48,7 @@ def finish_tips(
 
     Returns:
         The weight to add to each tip's first node; and for each row, whether the integral diverges, and
-        the error that unmatched residues may cause.
+        the error that unmatched residues and the exponent's rounding may cause.
     """
     rows, distance, start = tips["row"], np.abs(nodes.distance[:, _NEAREST_TWO]), np.abs(tips["start"])
     mass, inside = values[:, _NEAREST_TWO] * distance, take(sites, rows)
@@ -56,11 +57,11 @@ def finish_tips(
         ends = {**inside, integral.variable: nodes._replace(distance=nodes.distance[:, _NEAREST_TWO])}
         return np.asarray(evaluator.smoothed().value(integral.body, ends) * distance)
 
-    power = _power(mass, distance)
+    power, flat = _power(mass, distance), _FLAT_IF_PRINCIPAL if integral.principal else _FLAT
     if integral.principal:  # the Jacobian needs the pole also where the present residue is zero
         usual = _power(for_smooth_unknowns(), distance) if contains(integral.body, Unknown) else power
-        power = np.where(np.abs(usual) > _FLAT, power, 0.0)
-    converges, is_pole = power > _FLAT, np.abs(power) <= _FLAT
+        power = np.where(np.abs(usual) > flat, power, 0.0)
+    converges, is_pole = power > flat, np.abs(power) <= flat
     rest = distance[:, 0] * np.where(is_pole, np.log(start), (start / distance[:, 0]) ** power / power)
 
     def unmatched(residues: Array) -> Array:
@@ -72,7 +73,12 @@ def finish_tips(
     if divergent.any() and contains(integral.body, Unknown):
         divergent &= unmatched(for_smooth_unknowns()[:, 0]) > _TELLING * size
     divergent[rows[~converges & ~is_pole & (np.abs(mass[:, 0]) > _TELLING * size[rows])]] = True
-    return np.where((converges | is_pole) & np.isfinite(rest), rest, 0.0), divergent, _JUMP * left_over
+    rest = np.where((converges | is_pole) & np.isfinite(rest), rest, 0.0)
+    # The exponent is known to a round-off or so, and the missing part is inversely proportional to it.
+    doubt = np.bincount(
+        rows, np.where(converges, np.nan_to_num(EPS / power * np.abs(rest * values[:, 0])), 0.0), len(size)
+    )
+    return rest, divergent, _JUMP * left_over + doubt
 
 
 def _power(mass: Array, distance: Array) -> Array:
@@ -333,6 +339,13 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
                 2 * EPS * sensitivity[panels["row"]],
             )
         )
+        if cancels:
+            # Such a formula has other roots, as x^2 - s^2 has. In a logarithmic panel's coordinate they lie
+            # pi off the axis, so the error falls only by this factor from the last coefficients on.
+            fall = np.exp(-2 * np.pi * fineness.nodes / spans(panels))
+            rough |= (height > _SMALLEST) & (
+                miss * fall > 4 * EPS * np.maximum(size, sensitivity)[panels["row"]]
+            )
         if may_hide:  # what is rough is halved in any case, but what looks smooth may hide something
             calm = np.flatnonzero(~rough & (lengths(panels) > 4 * NEAREST))
             owner, gap = panels["row"][calm], widest_gap(fineness.nodes)

@@ -213,8 +213,9 @@ def with_singular_weights(problem: Problem, settings: Settings, context: Context
             )
         ]
         for mended in _mended(found[0]) if choice else ():
-            if not (found[-1].converged or context.clock.expired):
-                found.append(study(replace(problem, singular_weights=mended), settings, context))
+            if not context.clock.expired:
+                again = study(replace(problem, singular_weights=mended), settings, context)
+                found = [again] if again.converged else [*found, again]
         best = min(filter(None, (best, *found)), key=_rank)
         if best.status == "failed" and found[-1].result.cause == "time-limit":
             # The choice that was cut short might have succeeded, so no other cause is known.
@@ -249,7 +250,7 @@ def _mended(solution: Solution) -> list[Choice]:
     absent the next takes over.
     """
     problem, singular_weights = solution.problem, solution.problem.singular_weights
-    if solution.converged or solution.result.cause != "conditioning":
+    if not (solution.converged or solution.result.cause == "conditioning"):
         return []
     points = uniform_points(solution.extent, _POINTS)
     outputs, values = (
@@ -265,6 +266,8 @@ def _mended(solution: Solution) -> list[Choice]:
             return power
         if there < _ABSENT * outputs[:, index].max() and or_the_next:
             return replace(power, exponent=power.exponent + 1)
+        if solution.converged:
+            return power
         length = power.length * (there / np.nanmean(values[:, index])) ** (-1 / power.exponent)
         return replace(power, length=max(float(length), _NEAREST), levels_off=True)
 
