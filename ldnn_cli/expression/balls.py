@@ -9,7 +9,7 @@ import math
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -53,26 +53,20 @@ def _erfc_integral(order: arb, u: arb) -> arb:
 
 
 def _mittag_leffler(a: arb, b: arb, u: arb) -> arb:
-    """Sum the power series. Its largest term is about exp(|u|^(1/a)), so only moderate arguments are in
-    reach.
+    """Sum a hundred terms of the power series, which will do near zero, where formulas with it cancel.
+
+    Beyond its minimum the gamma function grows ever faster, so a geometric series bounds the rest.
     """
-    if not (u.is_finite() and abs(float(u)) ** min(1 / float(a), 100) < ctx.prec / 2):
+    *first, last, following = _reciprocal_gammas(a.mid().man_exp(), b.mid().man_exp(), ctx.prec)
+    if not ((ratio := abs(u * following / last)) < 0.9 and a * len(first) + b > 2):
         return _NAN
-    total, power, last = arb(0), arb(1), arb(0)
-    for k in range(100 * ctx.prec):
-        term = power * (a * k + b).rgamma()
-        total, power = total + term, power * u
-        # Past their largest the terms fall ever faster, so a geometric series bounds the rest.
-        if (
-            a * k + b > 2
-            and (ratio := abs(term) / last) < 0.99
-            and abs(term) < abs(total.mid()) * arb(2) ** -ctx.prec
-        ):
-            return total + arb(0, (abs(term) / (1 - ratio)).upper())
-        if power.is_zero():
-            return total
-        last = abs(term)
-    return _NAN
+    return reduce(lambda total, each: total * u + each, first[::-1], arb(0, (last / (1 - ratio)).upper()))
+
+
+@lru_cache(maxsize=64)
+def _reciprocal_gammas(a: tuple[int, int], b: tuple[int, int], bits: int) -> list[arb]:
+    """Return 1/Γ(ak + b) for a and b as mantissa and exponent. The balls depend on the `bits` in force."""
+    return [(arb(a) * k + arb(b)).rgamma() for k in range(102)]
 
 
 _SAME_NAME = (

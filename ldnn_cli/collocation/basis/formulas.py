@@ -173,7 +173,7 @@ def _values_and_errors(tree: Expr, sites: Sites) -> Bounded:
         for point in sites.values():
             lost &= np.isfinite(point.anchor)
         # Special functions are dear in ball arithmetic, and it is mostly their arguments that lost digits.
-        for parts in dict.fromkeys([_elementary_sums(tree), (tree,)]):
+        for parts in dict.fromkeys([_cancelling_parts(tree), (tree,)]):
             if not (parts and len(rows := np.flatnonzero(lost.any(axis=1)))):
                 continue
             chosen, wanted = some_rows(sites, rows), lost[rows]
@@ -185,7 +185,7 @@ def _values_and_errors(tree: Expr, sites: Sites) -> Bounded:
                 np.where(better, found, value[rows]),
                 np.where(better, bound, error[rows]),
             )
-            # What the sums leave is mostly a zero of the whole, so it takes a digit more to go on.
+            # What the parts leave is mostly a zero of the whole, so it takes a digit more to go on.
             lost[rows] &= _lost(value[rows], error[rows] / 10)
         value, error = value.reshape(shape), error.reshape(shape)
     return value, np.where(np.isfinite(error), error, ROUND_OFF * np.abs(value))
@@ -247,14 +247,18 @@ def _lost(value: Array, error: Array) -> Array:
 
 
 @lru_cache(maxsize=4096)
-def _elementary_sums(tree: Expr) -> tuple[Expr, ...]:
-    """Return the outermost sums in a formula that may cancel, and hold only functions that NumPy has."""
+def _cancelling_parts(tree: Expr) -> tuple[Expr, ...]:
+    """Return the parts of a formula in which digits may be lost, and which hold only functions that NumPy
+    has.
+
+    They are its outermost sums, and the delicate functions that hold no such sum.
+    """
     if not (isinstance(tree, Call) and may_cancel(tree)):
         return ()
+    inner = tuple(dict.fromkeys(part for arg in tree.args for part in _cancelling_parts(arg)))
     names = (node.name for node in walk(tree) if isinstance(node, Call) and node.name in TABLE)
-    if tree.name == "+" and all(name in _BOUNDED or hasattr(np, name) for name in names):
-        return (tree,)
-    return tuple(dict.fromkeys(part for arg in tree.args for part in _elementary_sums(arg)))
+    is_elementary = all(name in _BOUNDED or hasattr(np, name) for name in names)
+    return (tree,) if is_elementary and (tree.name == "+" or (tree.name in DELICATE and not inner)) else inner
 
 
 def _recomputed(part: Expr, sites: Sites, lost: Array) -> Bounded:

@@ -123,7 +123,7 @@ def _taylor(tree: Expr, centre: tuple[tuple[str, tuple[float, float]], ...], var
     found, has_offsets = list[Any](), any(offset for _, (_, offset) in centre)
     rounding = _ROUNDED_ROOT * abs(_uncertain({name: anchor for name, (anchor, _) in centre})[variable])
     with precision(PRECISIONS[0], _TERMS):
-        points = {name: as_meant(anchor) + offset for name, (anchor, offset) in centre}
+        points: dict[str, Any] = {name: as_meant(anchor) + offset for name, (anchor, offset) in centre}
         points[variable] = arb_series([points[variable], 1])
         try:
             for node, operands in program(tree):
@@ -211,4 +211,4 @@ def _balls(tree: Expr, sites: Sites, wanted: Array) -> Array:
     off = sum(
         (np.not_equal(part, 0) for point in sites.values() for part in point[1:]), np.zeros(wanted.shape)
     )
-    return np.where(off[wanted], listed(found[-1][2]), listed(found[-1][0]))
+    return np.asarray(np.where(off[wanted], listed(found[-1][2]), listed(found[-1][0])))
