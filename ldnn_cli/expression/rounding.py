@@ -1,7 +1,7 @@
 """Running error analysis: a bound on the rounding error of each operation, from those of its arguments.
 
-The bounds are absolute and of first order. One is infinite where the value says nothing, as after an
-overflow, and NaN where the value is certainly undefined.
+The bounds are absolute and of first order. One is infinite where the value says nothing, and NaN where
+the value is certainly undefined. An infinite value with the bound zero is certainly beyond the floats.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 
 from ldnn_cli.expression.functions import TABLE
 from ldnn_cli.expression.numeric import Array, numpy_function
-from ldnn_cli.expression.tree import COMPARISONS, Expr, children
+from ldnn_cli.expression.tree import COMPARISONS, Call, Expr, children, walk
 
 Bounded = tuple[Array, Array]  # values, and bounds on their errors
 
@@ -56,6 +56,13 @@ def program(
     return steps
 
 
+@lru_cache(maxsize=4096)
+def is_elementary(tree: Expr) -> bool:
+    """Return whether a formula holds no special function, which is one that NumPy does not have."""
+    names = (node.name for node in walk(tree) if isinstance(node, Call) and node.name in TABLE)
+    return all(hasattr(np, name) for name in names)
+
+
 def with_error(name: str, args: Sequence[Array], errors: Sequence[Any]) -> tuple[Array, Array]:
     """Return the value of an operator or a primitive function, and a bound on its error."""
     value = numpy_function(name)(*args)
@@ -75,6 +82,8 @@ def _inherited(name: str, args: Sequence[Array], errors: Sequence[Any], value: A
     match name:
         case "+":  # Partial sums round too.
             return sum(errors) + (ROUND_OFF * sum(map(np.abs, args)) if len(args) > 2 else 0.0)
+        case "sin" | "cos" if np.ndim(a) and np.max(error_a) > 1:
+            return np.where(np.abs(a) > 1e16, 0.0, error_a)  # No mesh could follow such a wave anyway.
         case "neg" | "abs" | "sin" | "cos":
             return error_a
         case "*" if np.ndim(a) == 0 and not error_a:
@@ -89,6 +98,8 @@ def _inherited(name: str, args: Sequence[Array], errors: Sequence[Any], value: A
             return error_a / np.maximum(np.abs(a) - error_a, 0.0)
         case "**" if np.ndim(b) == 0 and b == 2:
             return (2 * np.abs(a) + error_a) * error_a
+        case "**" if np.ndim(b) == 0 < np.ndim(a):
+            errors = [error_a, 0.0]  # A rounded exponent changes the power smoothly, and cancels nothing.
         case "min" | "max":
             return np.where(
                 np.abs(a - b) < error_a + error_b,
@@ -127,7 +138,22 @@ def _beyond_the_floats(
         np.logical_and,
         (np.isfinite(arg) & (bound <= 1e-3 * np.abs(arg)) for arg, bound in zip(args, errors, strict=True)),
     )
+    if name == "/":  # A quotient by what has overflowed has underflowed.
+        overflowed = np.isinf(args[1]) & (errors[1] == 0) & np.isfinite(args[0] + errors[0])
+        error = np.where(overflowed, UNDERFLOW * (1 + np.abs(args[0]) + errors[0]), error)
     at_a_pole = sure & np.isinf(value) & reduce(np.logical_or, (arg == 0 for arg in args))
+    error = np.where(np.isinf(value) & _has_overflowed(name, args, errors, sure), 0.0, error)
     return np.where(
         undefined | (sure & np.isnan(value)) | at_a_pole, np.nan, np.where(np.isfinite(error), error, np.inf)
     )
+
+
+def _has_overflowed(name: str, args: Sequence[Array], errors: Sequence[Any], sure: Array) -> Array:
+    """Mark where an infinite result is certainly beyond the floats, given where all arguments are `sure`."""
+    certain = reduce(
+        np.logical_and, (bound <= 1e-3 * np.abs(arg) for arg, bound in zip(args, errors, strict=True))
+    )
+    certain = certain & reduce(np.logical_and, map(np.isfinite, errors))
+    if name in ("*", "**"):  # Neither may bring it back.
+        return np.asarray(sure | (certain & (np.abs(args[0]) >= 1) & (np.abs(args[1]) >= 1)))
+    return np.asarray(certain if name in ("+", "neg", "abs") else sure)

@@ -9,7 +9,7 @@
 A formula in which nothing can cancel needs no bound, unless a part of it is huge.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -19,9 +19,16 @@ from ldnn_cli.collocation.basis import anchored
 from ldnn_cli.collocation.basis.anchored import Anchored, some_rows
 from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.expression.calculus import never_negative, slope, vanishing_factors
-from ldnn_cli.expression.functions import TABLE
 from ldnn_cli.expression.numeric import Array, evaluate, numpy_function
-from ldnn_cli.expression.rounding import DELICATE, ROUND_OFF, UNDERFLOW, Bounded, program, with_error
+from ldnn_cli.expression.rounding import (
+    DELICATE,
+    ROUND_OFF,
+    UNDERFLOW,
+    Bounded,
+    is_elementary,
+    program,
+    with_error,
+)
 from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.tree import (
     COMPARISONS,
@@ -32,10 +39,10 @@ from ldnn_cli.expression.tree import (
     Symbol,
     free_symbols,
     signed_terms,
-    walk,
 )
 
 Sites = Mapping[str, Anchored]
+Harmless = Callable[[Array, Array], Array]
 
 # In round-offs. The bound is some ten times the error, so twelve digits are left. What is lost enters the
 # estimate, and a lower threshold would take every large argument of a sine for a loss.
@@ -148,25 +155,29 @@ def is_long(tree: Expr) -> bool:
 _remembered: dict[Any, Bounded] = {}
 
 
-def values_and_errors(tree: Expr, sites: Sites) -> Bounded:
+def values_and_errors(tree: Expr, sites: Sites, harmless: Harmless | None = None) -> Bounded:
     """Return the values of a formula at the sites, and bounds on their rounding errors.
 
+    `harmless` takes the values and bounds in floats, and marks the points whose errors cannot matter.
     The latest results for long formulas are kept, as both parts of a complex equation have the same kernels.
     """
-    if not is_long(tree):
-        return _values_and_errors(tree, sites)
+    if harmless or not is_long(tree):
+        return _values_and_errors(tree, sites, harmless)
     parts = (np.asarray(part) for name in sorted(free_symbols(tree)) for part in sites[name])
     key = (tree, *((part.shape, part.tobytes()) for part in parts))
     if (found := _remembered.get(key)) is None:
         if len(_remembered) > 200 or sum(value.size for value, _ in _remembered.values()) > _MOST_REMEMBERED:
             _remembered.clear()
-        found = _remembered[key] = _values_and_errors(tree, sites)
+        found = _remembered[key] = _values_and_errors(tree, sites, None)
     return found[0].copy(), found[1].copy()
 
 
-def _values_and_errors(tree: Expr, sites: Sites) -> Bounded:
+def _values_and_errors(tree: Expr, sites: Sites, harmless: Harmless | None) -> Bounded:
     value, error = _in_floats(tree, sites, {})
-    if (lost := _lost(value, error)).any():
+    lost = _lost(value, error)
+    if harmless and lost.any():
+        lost = lost & ~harmless(value, error)
+    if lost.any():
         shape = np.shape(value)
         value, error, lost = (np.array(np.atleast_2d(part)) for part in (value, error, lost))
         sites = {name: sites[name].each(np.atleast_2d) for name in sorted(free_symbols(tree))}
@@ -248,17 +259,15 @@ def _lost(value: Array, error: Array) -> Array:
 
 @lru_cache(maxsize=4096)
 def _cancelling_parts(tree: Expr) -> tuple[Expr, ...]:
-    """Return the parts of a formula in which digits may be lost, and which hold only functions that NumPy
-    has.
+    """Return the parts of a formula in which digits may be lost, and which hold no special function.
 
     They are its outermost sums, and the delicate functions that hold no such sum.
     """
     if not (isinstance(tree, Call) and may_cancel(tree)):
         return ()
     inner = tuple(dict.fromkeys(part for arg in tree.args for part in _cancelling_parts(arg)))
-    names = (node.name for node in walk(tree) if isinstance(node, Call) and node.name in TABLE)
-    is_elementary = all(name in _BOUNDED or hasattr(np, name) for name in names)
-    return (tree,) if is_elementary and (tree.name == "+" or (tree.name in DELICATE and not inner)) else inner
+    loses = tree.name == "+" or (tree.name in DELICATE and not inner)
+    return (tree,) if loses and is_elementary(tree) else inner
 
 
 def _recomputed(part: Expr, sites: Sites, lost: Array) -> Bounded:

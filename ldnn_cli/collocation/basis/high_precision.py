@@ -31,7 +31,7 @@ from ldnn_cli.expression.balls import (
     precision,
 )
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.rounding import DELICATE, ROUND_OFF, UNDERFLOW, Bounded, program
+from ldnn_cli.expression.rounding import DELICATE, ROUND_OFF, UNDERFLOW, Bounded, is_elementary, program
 from ldnn_cli.expression.tree import COMPARISONS, ZERO, Call, Expr, Symbol
 
 Sites = Mapping[str, Anchored]
@@ -45,8 +45,8 @@ _SUMMED = 1000 * ROUND_OFF  # the relative error up to which a sum of the series
 def recomputed(tree: Expr, sites: Sites, floats: Bounded, wanted: Array) -> Bounded:
     """Return a formula's values and error bounds, with its `floats` mended at the `wanted` points.
 
-    All arrays have two axes, and the sites hold just the formula's variables. A point at which no precision
-    gives a tight ball keeps its float.
+    All arrays have two axes, and the sites hold just the formula's variables. A point keeps its float unless
+    some precision gives a smaller bound.
     """
     value, error = (np.array(filled(part, wanted.shape)) for part in floats)
     missing = wanted.copy()
@@ -56,15 +56,18 @@ def recomputed(tree: Expr, sites: Sites, floats: Bounded, wanted: Array) -> Boun
         good = (bound <= _SUMMED * np.abs(found)) & ~(np.abs(found - value[wanted]) > 2 * error[wanted])
         missing[wanted] = ~good
         value[wanted & ~missing], error[wanted & ~missing] = found[good], bound[good]
-    for bits in PRECISIONS:
+    # At the highest precision a special function takes a millisecond, and only a tail would need it.
+    for bits in PRECISIONS if is_elementary(tree) else PRECISIONS[:2]:
         if not len(rows := np.flatnonzero(missing.any(axis=1))):
             break
         with precision(bits):
             middle, radius = as_floats(balls := _balls(tree, some_rows(sites, rows), missing[rows]))
         tight = (radius <= ROUND_OFF * np.abs(middle)) & (np.isfinite(radius) | np.isinf(middle))
-        bound = ROUND_OFF * np.abs(middle) + UNDERFLOW * ((np.abs(middle) < UNDERFLOW) & ~np.equal(balls, 0))
-        value[missing] = np.where(tight, middle + 0.0, value[missing])
-        error[missing] = np.where(tight, bound, error[missing])
+        underflows = (np.abs(middle) < UNDERFLOW) & ~np.equal(balls, 0)
+        bound = np.where(np.isinf(middle), 0.0, radius + ROUND_OFF * np.abs(middle) + UNDERFLOW * underflows)
+        better = tight | ((bound < error[missing]) & np.isfinite(middle))
+        value[missing] = np.where(better, middle + 0.0, value[missing])
+        error[missing] = np.where(better, bound, error[missing])
         missing[missing] = ~tight
     return value, error
 

@@ -460,7 +460,8 @@ def _size_at_the_centre(ranges: Ranges, tree: Expr, around: tuple[Integral, ...]
 
     Integrals are costly, and are left out unless there is no other term.
     """
-    sites, value = {**ranges.sites, **ranges.centres()}, ranges.evaluator.value
+    centres = {name: point.settled() for name, point in ranges.centres().items()}
+    sites, value = {**ranges.sites, **centres}, ranges.evaluator.value
     terms = [term for _, term in signed_terms(tree)]
     terms = [term for term in terms if not contains(term, Integral)] or terms
     size = sum(np.abs(value(term, sites)) for term in terms) + np.zeros((len(ranges), 1))

@@ -10,7 +10,13 @@ import numpy as np
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.field import Field, magnitudes, ripple
-from ldnn_cli.collocation.basis.formulas import anchored_values, is_formula, values_and_errors, values_of
+from ldnn_cli.collocation.basis.formulas import (
+    Harmless,
+    anchored_values,
+    is_formula,
+    values_and_errors,
+    values_of,
+)
 from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cell_count
 from ldnn_cli.collocation.enclosure.evaluator import Piecewise, Sites, take
 from ldnn_cli.collocation.enclosure.ranges import of_samples, of_unknown
@@ -230,10 +236,15 @@ class Sampler:
         """Return the values of `tree` as anchored numbers, in which small differences survive."""
         return anchored_values(tree, sites) if is_formula(tree) else Anchored(self.value(tree, sites))
 
-    def with_rounding(self, tree: Expr, sites: Sites) -> tuple[Array, Array]:
-        """Return the value, and its rounding error in units of the round-off, by running error analysis."""
+    def with_rounding(
+        self, tree: Expr, sites: Sites, harmless: Harmless | None = None
+    ) -> tuple[Array, Array]:
+        """Return the value, and its rounding error in units of the round-off, by running error analysis.
+
+        If the tree is a formula, the points that `harmless` marks are not recomputed in higher precision.
+        """
         if is_formula(tree):
-            value, error = values_and_errors(tree, sites)
+            value, error = values_and_errors(tree, sites, harmless)
         elif isinstance(tree, Call) and tree.name not in JUMPS:
             values, errors = zip(*(self.with_rounding(arg, sites) for arg in tree.args), strict=True)
             if takes_root(tree) and holds_unknown(tree.args[0]):

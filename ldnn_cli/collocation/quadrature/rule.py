@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 
 import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
-from ldnn_cli.collocation.basis.broadcasting import norms_by
+from ldnn_cli.collocation.basis.broadcasting import filled, norms_by
 from ldnn_cli.collocation.basis.formulas import is_formula, is_long, may_cancel
 from ldnn_cli.collocation.basis.legendre import EPS, basis, gauss, projection, widest_gap
 from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, take
@@ -262,13 +262,13 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         unknown_factor(integral.body),
     )
     cancels, costly = may_cancel(integral.body), _costly_parts(rest)
-    kinds = 2 + cancels + len(costly)
+    kinds, seen = 2 + cancels + len(costly), np.zeros(rows)
 
     def sample(panels: Array, evaluator: Evaluator = evaluator) -> tuple[Array, Array]:
         """Return the samples as (panels, kinds, nodes), and the integrand times ds/dt.
 
-        The kinds are the kernel and the integrand. If that may cancel, its rounding error in round-offs and
-        the `costly` formulas follow.
+        The kinds are the kernel and the integrand. If that may cancel, its rounding error in round-offs times
+        ds/dt and the `costly` formulas follow.
         """
         if not len(panels):
             return np.zeros((0, kinds, len(local_nodes))), np.zeros((0, len(local_nodes)))
@@ -281,10 +281,10 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
             np.empty((len(panels), kinds, len(local_nodes))),
         )
         if cancels:
-            (known, known_error), (other, error) = (
-                evaluator.with_rounding(part, inside) for part in (kernel, rest)
-            )
-            values[:, 2] = np.abs(known) * error + np.abs(other) * known_error
+            other, error = evaluator.with_rounding(rest, inside)
+            harmless = partial(_harmless, filled(np.abs(other) * stretch, nodes.shape), panels["row"], seen)
+            known, known_error = evaluator.with_rounding(kernel, inside, harmless)
+            values[:, 2] = (np.abs(known) * error + np.abs(other) * known_error) * stretch
             for k, part in enumerate(costly, 3):
                 values[:, k] = evaluator.value(part, inside)
         else:
@@ -346,6 +346,7 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
             rough |= (height > _SMALLEST) & (
                 miss * fall > 4 * EPS * np.maximum(size, sensitivity)[panels["row"]]
             )
+            rough &= miss > EPS * values[:, 2].max(axis=1)  # Halving would not remove noise.
         if may_hide:  # what is rough is halved in any case, but what looks smooth may hide something
             calm = np.flatnonzero(~rough & (lengths(panels) > 4 * NEAREST))
             owner, gap = panels["row"][calm], widest_gap(fineness.nodes)
@@ -369,8 +370,8 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
     nodes, stretch = place_nodes(panels, local_nodes[1:-1])
     weighted = stretch * weights
     if cancels:  # The errors at the nodes are independent, and each is well within its bound.
-        lost = np.where(values[:, 2] > _USUAL_ROUNDING * np.abs(values[:, 1]), values[:, 2], 0.0)
-        doubt += EPS / 8 * norms_by(panels["row"], lost * weighted, rows)
+        lost = np.where(values[:, 2] > _USUAL_ROUNDING * np.abs(values[:, 1] * stretch), values[:, 2], 0.0)
+        doubt += EPS / 8 * norms_by(panels["row"], lost * weights, rows)
     tips = np.flatnonzero(panels["tip"])
     if len(tips):
         extra, steep, unmatched = finish_tips(
@@ -404,3 +405,16 @@ def _costly_parts(tree: Expr) -> tuple[Expr, ...]:
         return (tree,) * (is_long(tree) and may_cancel(tree))
     args = tree.args if isinstance(tree, Call) else ()
     return tuple(dict.fromkeys(part for arg in args for part in _costly_parts(arg)))
+
+
+def _harmless(factor: Array, row: Array, seen: Array, kernel: Array, error: Array) -> Array:
+    """Mark the nodes at which a kernel's rounding error is nothing beside its row's integral, as in a tail.
+
+    The integrand times ds/dt is the kernel times `factor`. `seen` holds a lower bound on the integral of its
+    magnitude for each row, and is raised in place.
+    """
+    if np.shape(kernel) != factor.shape:
+        return np.zeros(np.shape(kernel), bool)
+    certain = np.nan_to_num(factor * (np.abs(kernel) - error), nan=0.0, posinf=0.0).clip(min=0)
+    np.maximum(seen, np.bincount(row, np.median(certain, axis=1), len(seen)), out=seen)
+    return np.asarray(error * factor < 10 * EPS * seen[row, None])
