@@ -82,7 +82,7 @@ def _inherited(name: str, args: Sequence[Array], errors: Sequence[Any], value: A
     match name:
         case "+":  # Partial sums round too.
             return sum(errors) + (ROUND_OFF * sum(map(np.abs, args)) if len(args) > 2 else 0.0)
-        case "sin" | "cos" if np.ndim(a) and np.max(error_a) > 1:
+        case "sin" | "cos" if np.ndim(a) and np.max(error_a, initial=0.0) > 1:
             return np.where(np.abs(a) > 1e16, 0.0, error_a)  # No mesh could follow such a wave anyway.
         case "neg" | "abs" | "sin" | "cos":
             return error_a
