@@ -7,6 +7,7 @@ import math
 import random
 from collections.abc import Callable
 
+from benchmarks.cancelling import CANCELLING
 from benchmarks.manufactured import KINDS, Source
 from benchmarks.partial import PARTIAL, hidden_in_a_plane
 from benchmarks.strong import STRONG
@@ -324,12 +325,14 @@ HOSTILE: dict[str, Callable[[random.Random], Source]] = {
     "long memory": _long_memory,
     "hidden in a plane": hidden_in_a_plane,
 }
-FAMILIES = KINDS | STUDIES | STRONG | PARTIAL | HOSTILE
+FAMILIES = KINDS | STUDIES | STRONG | PARTIAL | CANCELLING | HOSTILE
 
 
-def generated(seed: int) -> Source:
-    """The families take turns. Tolerances run down to 1e-12, from 1e-4 or for hostile ones from 1e-2."""
-    rng, family = random.Random(seed), list(FAMILIES)[seed % len(FAMILIES)]
+def generated(seed: int, family: str | None = None) -> Source:
+    """Unless one is named, the families take turns.
+
+    Tolerances run down to 1e-12, from 1e-4 or for hostile ones from 1e-2."""
+    rng, family = random.Random(seed), family or list(FAMILIES)[seed % len(FAMILIES)]
     source = FAMILIES[family](rng)
     digits = rng.randint(2, 10) if family in HOSTILE else rng.randint(4, 12)
     return {

@@ -15,12 +15,13 @@ from typing import Any
 import numpy as np
 
 import ldnn_cli
+from benchmarks.hostile import FAMILIES
 from benchmarks.reliability import ROUNDING, SECONDS, trial
 from ldnn_cli.problem.examples import examples
 from tests.catalogue import SOLVABLE, UNSOLVABLE
 
 RECORD = Path(__file__).with_suffix(".json")
-SEEDS = range(900_000, 900_360)
+SEEDS = range(900_000, 900_010)  # for each family
 METHODS = ("ldnn", "spectral")
 RANKS = {"converged": 0, "regularized": 0, "inaccurate": 1, "failed": 2}
 NOTICEABLE = 10.0  # the factor in an estimate or an error that is reported; rounding alone moves them by less
@@ -29,7 +30,7 @@ Entry = dict[str, Any]
 
 def names() -> list[str]:
     named = [f"{method}: {name}" for method in METHODS for name in (*SOLVABLE, *UNSOLVABLE, *examples())]
-    return [*named, *(f"seed: {seed}" for seed in SEEDS)]
+    return [*named, *(f"{family}: {seed}" for family in FAMILIES for seed in SEEDS)]
 
 
 def rounded(value: float | None) -> float | None:
@@ -38,8 +39,8 @@ def rounded(value: float | None) -> float | None:
 
 def measured(name: str) -> Entry:
     method, _, own = name.partition(": ")
-    if method == "seed":
-        found = trial(int(own))
+    if method in FAMILIES:
+        found = trial(int(own), method)
         facts = found.status, found.cause, found.estimate, found.error, found.pieces
     else:
         source = SOLVABLE.get(own) or (UNSOLVABLE[own][0] if own in UNSOLVABLE else own)

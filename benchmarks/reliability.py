@@ -85,8 +85,8 @@ def _telling(solution: ldnn_cli.Solution, points: np.ndarray) -> np.ndarray:
     return np.append(points[::400], points[1:-1][np.argsort(bends)[-400:]])
 
 
-def trial(seed: int) -> Trial:
-    source = generated(seed)
+def trial(seed: int, family: str | None = None) -> Trial:
+    source = generated(seed, family)
     measure, span = source.pop("error", None), source.pop("trace", None)
     with tempfile.TemporaryDirectory() as folder:
         for name, text in {**source.pop("files", {}), "problem.yaml": json.dumps(source)}.items():

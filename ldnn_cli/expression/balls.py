@@ -188,11 +188,14 @@ def constant_ball(tree: Expr) -> Any:
 
 
 def accurate_constant(tree: Expr) -> float | None:
-    """Return the float nearest to a tree of numbers, or None if no precision that is tried decides it."""
+    """Return the float nearest to a tree of numbers, or None if no precision that is tried decides it.
+
+    A value that is too small for floats becomes the smallest of them, and not zero.
+    """
     for bits in PRECISIONS:
         with precision(bits):
             if (ball := constant_ball(tree)).is_finite() and (
                 ball.rel_accuracy_bits() > 55 or float(ball.rad()) == 0 == float(ball)
             ):
-                return float(ball) + 0.0
+                return 0.0 if ball.contains(0) else float(ball) or math.copysign(5e-324, float(ball.sgn()))
     return None

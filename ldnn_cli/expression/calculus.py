@@ -124,13 +124,13 @@ def _folded(node: Call) -> Number:
     import numpy as np  # too slow to import for a syntax error
 
     from ldnn_cli.expression.numeric import evaluate
-    from ldnn_cli.expression.rounding import ROUND_OFF, with_error
+    from ldnn_cli.expression.rounding import ROUND_OFF, UNDERFLOW, with_error
 
     numbers = [arg for arg in node.args if isinstance(arg, Number)]
     if (
         isinstance(node.name, Routine)
         or node.name in JUMPS
-        or any(math.isinf(arg.value) and not arg.error for arg in numbers)
+        or any(math.isinf(arg.value) and arg.is_exact for arg in numbers)
     ):
         return Number(float(evaluate(node, {})))
     errors = [arg.error or (0.0 if arg.is_exact else ROUND_OFF * abs(arg.value)) for arg in numbers]
@@ -141,7 +141,12 @@ def _folded(node: Call) -> Number:
         from ldnn_cli.expression.balls import accurate_constant
 
         if (accurate := accurate_constant(node)) is not None and math.isfinite(accurate):
-            value, error = accurate, ROUND_OFF * abs(accurate)
+            value, error = accurate, ROUND_OFF * abs(accurate) + UNDERFLOW * (0 < abs(accurate) < UNDERFLOW)
+    if math.isinf(value) and math.isnan(error):  # as log(0), which is infinite and has not overflowed
+        return Number(value)
+    if math.isinf(value) or abs(value) < UNDERFLOW <= error:
+        # What has underflowed is not zero, and a later factor may bring it back.
+        return Number(value or math.copysign(5e-324, value), node, error, node)
     is_plain = not any(errors) and Number(value).is_exact and node.name in ("+", "neg", "*")
     return Number(value) if is_plain and abs(value) < 2**40 else Number(value, node, error)
 

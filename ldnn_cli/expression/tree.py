@@ -17,6 +17,8 @@ class Number:
     # error.
     folded_from: "Expr | None" = field(default=None, compare=False, repr=False)
     error: float = field(default=0.0, compare=False, repr=False)
+    # The same formula if floats cannot hold its value, so that two such numbers do not pass for equal.
+    out_of_range: "Expr | None" = field(default=None, repr=False)
 
     @property
     def is_exact(self) -> bool:

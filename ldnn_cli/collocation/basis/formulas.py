@@ -77,7 +77,7 @@ def _is_exact(node: Expr) -> bool:
 def may_cancel(tree: Expr) -> bool:
     """Return whether floats may lose many digits in a tree. Its parts that are no formula do not count."""
     if isinstance(tree, Number):
-        return abs(tree.value) > _HUGE and not tree.is_exact
+        return not (tree.is_exact or 1 / _HUGE < abs(tree.value) < _HUGE or tree.value == 0)
     if not isinstance(tree, Call) or _is_exact(tree):
         return False
     first, last = tree.args[0], tree.args[-1]
@@ -130,6 +130,30 @@ def cancels_on_the_diagonal(tree: Expr, whole: Expr) -> bool:
         and may_cancel(whole)
         and not any(evaluate(factor, both).any() for factor in vanishing_factors(tree))
     )
+
+
+@lru_cache(maxsize=4096)
+def is_removable(node: Expr) -> bool:
+    """Return whether a formula is a quotient with a finite limit where all factors of its divisor vanish.
+
+    The place is sought at the root of an affine divisor, at the origin, and on the diagonal of two variables.
+    """
+    if not (isinstance(node, Call) and node.name == "/" and is_formula(node)):
+        return False
+    factors, names = vanishing_factors(node.args[1]), sorted(free_symbols(node.args[1]))
+    if not (factors and 1 <= len(names) <= 2):
+        return False
+    place = dict.fromkeys(free_symbols(node), 0.37)  # Nothing is special there.
+    if len(names) == 1:
+        rate, at_zero = slope(factors[0], names[0]), float(evaluate(factors[0], {names[0]: 0.0}))
+        place[names[0]] = -at_zero / rate.value if isinstance(rate, Number) and rate.value else 0.0
+    if any(abs(evaluate(factor, place)) > 0 for factor in factors):
+        return False
+    sites = {name: Anchored(np.full((1, 1), value)) for name, value in place.items()}
+    sites[names[0]] = sites[names[0]]._replace(distance=np.array([[1e-25, 1e-30]]))
+    with np.errstate(all="ignore"):
+        near, nearer = values_of(node, sites).ravel()
+    return bool(abs(nearer - near) < 1e-6 * abs(near))
 
 
 def values_of(tree: Expr, sites: Sites) -> Array:
@@ -234,6 +258,8 @@ def _block_in_floats(tree: Expr, sites: Sites, known: Mapping[Expr, Bounded]) ->
             else:
                 is_exact = node.is_exact if isinstance(node, Number) else parts.plain
             error = 0.0 if is_exact else ROUND_OFF * np.abs(value)
+            if isinstance(node, Number) and node.out_of_range:
+                value, error = np.where(np.isinf(value), value, 0.0), node.error
         values.append(value)
         errors.append(error)
     return np.asarray(values[-1]), filled(errors[-1], np.shape(values[-1]))

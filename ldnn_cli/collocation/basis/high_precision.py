@@ -174,13 +174,11 @@ def _balls(tree: Expr, sites: Sites, wanted: Array) -> Array:
         return ball_function(name, len(args))(*(map(listed, args) if 1 in map(np.ndim, args) else args))
 
     def on_its_root(at_anchors: Any, beside: Any, at_points: Any) -> tuple[Any, Any, Any]:
-        size, change = (
-            np.abs(np.asarray(each, object).astype(float))
-            for each in (at_anchors, applied("+", (beside, -at_anchors)))
-        )
+        (size, doubt), (change, blur) = map(as_floats, (at_anchors, applied("+", (beside, -at_anchors))))
+        size, change = np.abs(size) + doubt, np.abs(change) - blur
         if np.ndim(size) != np.ndim(change):
             at_anchors, size = listed(at_anchors), listed(size)
-        if not (near := (size <= _ROUNDED_ROOT / step * change) & (change > 0) & np.isfinite(change)).any():
+        if not (near := (size * (step / _ROUNDED_ROOT) <= change) & (change > 0) & np.isfinite(change)).any():
             return at_anchors, beside, at_points
         shift = np.where(near, -at_anchors, 0)
         return np.where(near, at_anchors * 0, at_anchors), beside + shift, applied("+", (at_points, shift))

@@ -2,7 +2,7 @@
 
 Plain interval arithmetic treats two uses of a variable as independent, and so overestimates the range of x*x
 - 2*x. The arguments of functions are therefore narrowed by the mean-value form f(X) in f(c) + f'(X) (X - c),
-with a few centres c. The ranges of integrals, of routines,
+with a few centres c. The ranges of integrals, of routines, of quotients that are 0/0,
 and of unknowns within one piece, are estimated from samples,
 so those are not rigorous.
 """
@@ -16,6 +16,7 @@ import numpy as np
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.field import Field
+from ldnn_cli.collocation.basis.formulas import is_removable
 from ldnn_cli.collocation.basis.legendre import basis, degrees, gauss, projection, tensor_grid
 from ldnn_cli.collocation.basis.mesh import Axis, cell_pieces
 from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Piecewise, Sites
@@ -257,7 +258,7 @@ class Ranges:
         if isinstance(node, Integral):  # what hides inside is searched for separately
             return self._sampled(node)
         assert isinstance(node, Call)
-        if isinstance(node.name, Routine):
+        if isinstance(node.name, Routine) or is_removable(node):  # Intervals can do nothing with 0/0.
             return self._sampled(node)
         if node.name in COMPARISONS:
             return enclose(node.name, self.side_taken(node), Interval(0.0, 0.0))

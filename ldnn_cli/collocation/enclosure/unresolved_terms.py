@@ -14,7 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
-from ldnn_cli.collocation.basis.formulas import cancels_on_the_diagonal
+from ldnn_cli.collocation.basis.formulas import cancels_on_the_diagonal, is_removable
 from ldnn_cli.collocation.enclosure.ranges import Ranges, switch_function
 from ldnn_cli.collocation.enclosure.stretches import lengths, spans
 from ldnn_cli.expression.calculus import outer_derivative, slope
@@ -166,7 +166,7 @@ class Search:
             jumps = node.name in JUMPS
             size = 1.0 if jumps else 2 * np.minimum(-side.low, side.high)
             return self._unresolved_term(function, steep, size, undecided)
-        if (part := _function_of(node)) is None or _is_singular_on_the_diagonal(node):
+        if (part := _function_of(node)) is None or is_removable(node) or _is_singular_on_the_diagonal(node):
             return []
         outer, argument = part
         steepness, values, rate = self._steepness(outer, argument)

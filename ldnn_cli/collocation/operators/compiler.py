@@ -120,7 +120,7 @@ class Compiler:
         if not outermost:
             return Constant(self.sampler.value(tree, sites))
         value, rounding = self.sampler.with_rounding(tree, sites)
-        return Constant(value, rounding if value.ndim else None)
+        return Constant(value, rounding if value.ndim or not value else None)  # Zero may have underflowed.
 
     def _evaluation(
         self,
