@@ -325,7 +325,7 @@ HOSTILE: dict[str, Callable[[random.Random], Source]] = {
     "long memory": _long_memory,
     "hidden in a plane": hidden_in_a_plane,
 }
-FAMILIES = KINDS | STUDIES | STRONG | PARTIAL | CANCELLING | HOSTILE
+FAMILIES = KINDS | STUDIES | STRONG | PARTIAL | HOSTILE | CANCELLING
 
 
 def generated(seed: int, family: str | None = None) -> Source:

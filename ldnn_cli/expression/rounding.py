@@ -116,13 +116,19 @@ def _inherited(name: str, args: Sequence[Array], errors: Sequence[Any], value: A
             return np.floor(a + error_a) - np.floor(a - error_a)
         case _ if name in COMPARISONS:
             return 1.0 * (np.abs(a - b) < error_a + error_b) + 0 * value
-    # A step of many errors keeps the rounding of the function itself out of the difference.
+    # A difference quotient, toward zero as that is where most functions are steepest. Its step is at least
+    # many round-offs, which keeps the rounding of the function itself out of it.
     function, total = numpy_function(name), 0.0
     for index in range(len(args)) if name == "**" else (len(args) - 1,):
-        if np.any(errors[index]):
-            moved = [*args[:index], args[index] + 64 * errors[index], *args[index + 1 :]]
-            total = total + np.abs(function(*moved) - value) / 64
-    return total
+        if np.any(error := errors[index]):
+            u = args[index]
+            step = np.maximum(error, 64 * ROUND_OFF * np.abs(u) + 5e-324)
+            moved = function(*args[:index], u - np.copysign(step, u), *args[index + 1 :])
+            total = total + np.where(error > 0, np.abs(moved - value) * (error / step), error)
+    # An argument that may be zero, as far as its digits tell, says nothing of a pole there.
+    return (
+        np.where((error_a >= np.abs(a)) & (error_a > 0) & (b < 0), np.inf, total) if name == "**" else total
+    )
 
 
 def _beyond_the_floats(

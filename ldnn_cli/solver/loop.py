@@ -220,6 +220,8 @@ def run(
     def attempt(tolerance: float) -> Solved:
         aimed = settings.model_copy(update={"tolerance": tolerance})
         candidate, stop = iterate(lowered, aimed, shape, context, supervision, start)
+        if tolerance > settings.tolerance:  # A looser aim that was met shows that rounding barred the first.
+            stop = stop or Stop("conditioning")
         solved = Solved(
             problem,
             lowered,

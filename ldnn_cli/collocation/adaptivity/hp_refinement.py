@@ -515,8 +515,7 @@ class GlobalRefinement:
             return Stop("unsettled")
         if check.modes.unresolved.any():
             return Stop("unresolved", where)
-        # Rounding that exceeds the tolerance by itself is to blame even beside a somewhat larger truncation.
-        if left.rounding > min(max(tolerance / 4, left.truncation), max(tolerance, left.truncation / 10)):
+        if left.rounding > max(tolerance / 4, left.truncation):
             return Stop("conditioning")
         undertrained = not self.settings.trains_to_the_end or left.truncation < _AIM * tolerance
         return Stop("training") if undertrained else Stop("unresolved", where)
