@@ -24,7 +24,8 @@ from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import newton_step
 from ldnn_cli.collocation.newton.window import Window, fineness
 from ldnn_cli.collocation.operators.collocation import collocation_grids
-from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE, Lowered
+from ldnn_cli.collocation.operators.fractional import CAPUTO_VARIABLE
+from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.nodes import Apply, Constant, Evaluation, Node, Running
 from ldnn_cli.collocation.operators.sampler import Sampler, holds_unknown
 from ldnn_cli.collocation.operators.system import System

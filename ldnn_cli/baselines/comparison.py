@@ -42,6 +42,7 @@ def _beyond_the_plain_baselines(problem: Problem) -> str | None:
         "It cannot find the numbers under 'solve_for'.": problem.solve_for,
         "It does not regularise.": problem.regularization,
         "It cannot follow the solution's singular points.": problem.singular_weights,
+        "It cannot follow a free term that does not settle.": problem.splits_free_term,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 

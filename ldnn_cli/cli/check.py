@@ -27,6 +27,7 @@ def check(
 
     from ldnn_cli.batch.jobs import problem_files
     from ldnn_cli.report.problem_text import print_problem, print_tables_read
+    from ldnn_cli.report.terminal import say
 
     options.check_one_source(bool(paths), equation, condition or solve_for, "ldnn check exp1")
     status, values = 0, options.assignments(parameters)
@@ -39,6 +40,10 @@ def check(
             continue
         print_problem(Console(), problem, solved=False)
         print_tables_read(Console(), problem)
+        from ldnn_cli.collocation.operators.lowering import rewritings  # A syntax error need not wait for it.
+
+        for line in rewritings(problem):
+            say(Console(), "  " + line, "cyan")
         warn(problem.warnings)
         if problem.conditions and len(problem.variables) > 1 and not problem.solve_for:
             from ldnn_cli.collocation.operators.corners import incompatibility_warnings

@@ -118,7 +118,7 @@ _FUNCTIONS: dict[str, Callable[..., arb]] = {
     "betainc": lambda a, b, u: u.beta_lower(a, b, regularized=1),
     "mittag_leffler": _mittag_leffler,
 }
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
+ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": lambda *terms: reduce(operator.add, terms),
     "neg": operator.neg,
     "*": operator.mul,
@@ -131,7 +131,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 def ball_function(name: str, count: int, elementwise: bool = True) -> Callable[..., Any]:
     """Return an operator or a primitive function of `count` arguments, for balls or for arrays of them."""
     function = _FUNCTIONS.get(name, lambda *_: _NAN)
-    return _ARITHMETIC.get(name) or (np.frompyfunc(function, count, 1) if elementwise else function)
+    return ARITHMETIC.get(name) or (np.frompyfunc(function, count, 1) if elementwise else function)
 
 
 def as_balls(values: Any) -> Array:

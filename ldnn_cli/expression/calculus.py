@@ -1,7 +1,7 @@
 """Symbolic calculus on trees: constant folding, derivatives, and first variations."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
 
@@ -23,6 +23,7 @@ from ldnn_cli.expression.tree import (
     Symbol,
     Unknown,
     call,
+    children,
     contains,
     free_symbols,
     map_children,
@@ -151,6 +152,39 @@ def _folded(node: Call) -> Number:
     return Number(value) if is_plain and abs(value) < 2**40 else Number(value, node, error)
 
 
+def singular_factors(node: Call) -> list[Expr]:
+    """Return the expressions at whose zeros this call is singular, such as the factors of a divisor."""
+    first, last = node.args[0], node.args[-1]
+    if (row := TABLE.get(node.name)) and row.singular:
+        found = [simplify(row_formula(text, node)) for text in row.singular.split("; ")]
+    else:
+        whole = isinstance(last, Number) and last.value.is_integer() and last.value >= 0
+        found = [last] if node.name == "/" else [first] if node.name == "**" and not whole else []
+    return [factor for each in found for factor in vanishing_factors(each)]
+
+
+def along(tree: Expr, variables: Sequence[str]) -> tuple[Expr, str]:
+    """Return the tree with all these variables moved by the same step, and the name of that step."""
+    step = temporary("step of " + variables[0])
+    return substitute(tree, {name: call("+", Symbol(name), Symbol(step)) for name in variables}), step
+
+
+@lru_cache(maxsize=256)
+def depends_on_a_difference(integral: Integral) -> bool:
+    """Return whether an integral has two free variables, and stays the same when both move by one step."""
+    names = sorted(free_symbols(integral))
+
+    def is_unchanged(node: Expr) -> bool:
+        if slope(node, step) == ZERO:
+            return True
+        return isinstance(node, Call | Integral | Sampled) and all(map(is_unchanged, children(node)))
+
+    if len(names) != 2:
+        return False
+    shifted, step = along(integral, names)
+    return is_unchanged(shifted)
+
+
 def vanishing_factors(tree: Expr) -> list[Expr]:
     """Return simpler expressions whose zeros include those of `tree`."""
     match tree:
@@ -217,12 +251,14 @@ def at_limits(tree: Expr, integral: Integral) -> list[Expr]:
         for end in (integral.lower, integral.upper)
         if not (isinstance(end, Number) and math.isinf(end.value))
     ]
-    return [_cancelled(simplify(substitute(tree, {integral.variable: end}))) for end in limits]
+    return [without_cancelling_terms(simplify(substitute(tree, {integral.variable: end}))) for end in limits]
 
 
-def _cancelled(tree: Expr) -> Expr:
-    """Cancel a - a and a/a, whose two sides interval arithmetic would treat as independent."""
-    tree = map_children(tree, _cancelled)
+def without_cancelling_terms(tree: Expr) -> Expr:
+    """Cancel a - a, a/a and integrals from a to a, whose two a's other steps would treat as independent."""
+    tree = map_children(tree, without_cancelling_terms)
+    if type(tree) is Integral and tree.lower == tree.upper:
+        return ZERO
     if isinstance(tree, Call) and tree.name == "/" and tree.args[0] == tree.args[1]:
         return ONE
     terms = signed_terms(tree)
@@ -230,7 +266,9 @@ def _cancelled(tree: Expr) -> Expr:
         if (-sign, term) in terms:
             terms.remove((sign, term))
             terms.remove((-sign, term))
-            return _cancelled(simplify(call("+", ZERO, *(t if s > 0 else call("neg", t) for s, t in terms))))
+            return without_cancelling_terms(
+                simplify(call("+", ZERO, *(t if s > 0 else call("neg", t) for s, t in terms)))
+            )
     return simplify(tree)
 
 

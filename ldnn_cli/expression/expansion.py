@@ -7,12 +7,13 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from ldnn_cli.expression.ambiguity import raised_order
-from ldnn_cli.expression.calculus import bind, constant_value, derivative, simplify
+from ldnn_cli.expression.calculus import bind, constant_value, simplify
 from ldnn_cli.expression.dialects.derivatives import too_high
 from ldnn_cli.expression.dialects.splicing import Tokens, group_end
 from ldnn_cli.expression.dialects.translation import translate
 from ldnn_cli.expression.functions import function_named
 from ldnn_cli.expression.generated_names import is_temporary, temporary
+from ldnn_cli.expression.leibniz import leibniz
 from ldnn_cli.expression.names import no_derivative
 from ldnn_cli.expression.parser import parse_expression
 from ldnn_cli.expression.printing import show
@@ -20,14 +21,13 @@ from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.scope import Formula, Scope, split_subscript
 from ldnn_cli.expression.tree import (
     FORMULA,
-    JUMPS,
     ZERO,
     Call,
-    Caputo,
     Expr,
     Integral,
     Number,
     Sampled,
+    Search,
     Symbol,
     Unknown,
     children,
@@ -328,7 +328,7 @@ class _Expander:
             _check_size(tree)
             tree = simplify(tree)
             _check_differentiable(tree, placeholder.name)
-            tree = derivative(tree, placeholder.name)
+            tree = leibniz(tree, placeholder.name)
         _check_size(tree)
         return substitute(tree, {placeholder.name: point})
 
@@ -340,11 +340,9 @@ def _is_placeholder(tree: Expr) -> bool:
 
 def _check_differentiable(tree: Expr, variable: str) -> None:
     for node in (node for node in walk(tree) if variable in free_symbols(node)):
-        if isinstance(node, Integral | Caputo):
-            fix = "apply Leibniz's rule by hand, or give the integral a name and an equation of its own"
-            raise ExpressionError("the derivative of an integral is not supported", fix)
+        if isinstance(node, Search):
+            raise ExpressionError(
+                f"the derivative of {node.goal} is not supported", "take a difference quotient"
+            )
         if isinstance(node, Call) and isinstance(node.name, Routine) and not node.name.function.is_tabulated:
             raise no_derivative(None)
-        if isinstance(node, Call) and node.name in JUMPS:
-            fix = "give what is differentiated a name and an equation of its own, or write the derivative out"
-            raise ExpressionError("this differentiates what may jump, and the jump would be lost", fix)

@@ -9,7 +9,15 @@ from ldnn_cli.expression import ambiguity
 from ldnn_cli.expression.dialects.derivatives import too_high
 from ldnn_cli.expression.dialects.splicing import after_primes, group_end, is_name, listed, too_deep
 from ldnn_cli.expression.dialects.translation import translate
-from ldnn_cli.expression.functions import BINDERS, STEP, TABLE, constant_named, is_imaginary_unit, yields
+from ldnn_cli.expression.functions import (
+    BINDERS,
+    STEP,
+    TABLE,
+    constant_named,
+    function_named,
+    is_imaginary_unit,
+    yields,
+)
 from ldnn_cli.expression.inference import bound_variable
 from ldnn_cli.expression.lexer import Token
 from ldnn_cli.expression.names import (
@@ -391,6 +399,8 @@ class _Parser:
         formula = self.scope.formula(name)
         arity = 1 if name in self.scope.sampled else len(self.scope.axes or self.scope.bare_at)
         in_an_integral = self.dummies not in ([], [self.reused])
+        if in_an_integral and self.is_integrated_over_its_order():
+            in_an_integral = False
         if self.next.is_sign("(") and not bare and (formula or not self.bracket_is_factor()):
             axes = self.scope.axes if name in self.scope.unknowns else ()
             args = self.arguments(
@@ -462,6 +472,15 @@ class _Parser:
                 raise ambiguity.argument_or_factor(self.next)
         self.at = start
         return None
+
+    def is_integrated_over_its_order(self) -> bool:
+        """Return whether the name just read is the y of caputo(y, a), where a holds the
+        integral's variable.
+        """
+        if self.at < 3 or function_named(self.tokens[self.at - 3].text) != "caputo":
+            return False
+        rest = self.tokens[self.at : group_end(self.tokens, self.at - 2)]
+        return len(self.dummies) == 1 and any(token.text == self.dummies[0] for token in rest)
 
     def function(self, name: str, token: Token) -> Expr:
         power = None

@@ -112,6 +112,7 @@ class Caputo:
     operand: Unknown
     order: "Expr"
     axis: int = 0  # the argument that it acts on
+    reach: tuple[float, float] = (math.nan, math.nan)  # of an order that varies, once that has been sampled
 
 
 Expr = Number | Symbol | Call | Unknown | Sampled | Integral | Caputo
@@ -163,7 +164,7 @@ def map_children(node: Expr, change: Callable[[Expr], Expr]) -> Expr:
             return replace(node, body=change(node.body), lower=change(node.lower), upper=change(node.upper))
         case Caputo():
             operand = replace(node.operand, args=tuple(map(change, node.operand.args)))
-            return Caputo(operand, change(node.order), node.axis)
+            return replace(node, operand=operand, order=change(node.order))
     return node
 
 

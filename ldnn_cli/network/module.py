@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ldnn_cli.collocation.basis.mesh import PAST_THE_EDGE
-from ldnn_cli.network.functions import keep
+from ldnn_cli.expression.tree import Expr
+from ldnn_cli.network.functions import evaluate, keep
 from ldnn_cli.network.ldnn import StackedLDNN
 from ldnn_cli.network.piecewise import PiecewiseNetwork
 from ldnn_cli.problem.model import SingularWeight
@@ -18,13 +19,20 @@ class PiecewiseLDNN(nn.Module):
     """The same function as a `PiecewiseNetwork`, from (n, variables) to (n, unknowns).
 
     `powers` has a row for each power by which an output is multiplied: the output, the point, the side, the
-    exponent, the length, and whether it levels off. Where one is infinite the value is NaN.
+    exponent, the length, and whether it levels off. Where one is infinite the value is NaN. `free_terms` are
+    formulas in u that are added to the outputs.
     """
 
     powers: Tensor
 
-    def __init__(self, function: PiecewiseNetwork, powers: Sequence[Sequence[SingularWeight]]) -> None:
+    def __init__(
+        self,
+        function: PiecewiseNetwork,
+        powers: Sequence[Sequence[SingularWeight]],
+        free_terms: Sequence[Expr] = (),
+    ) -> None:
         super().__init__()
+        self.free_terms = free_terms
         rows = [
             [output, power.point, power.side, power.exponent, power.length, power.levels_off]
             for output, factors in enumerate(powers)
@@ -66,6 +74,10 @@ class PiecewiseLDNN(nn.Module):
         values = (
             torch.cat(parts)[order.argsort()] if parts else x.new_zeros(0, self.pieces.architecture.unknowns)
         )
+        if self.free_terms:
+            values = values + torch.stack(
+                [evaluate(tree, {"u": x[:, 0]}).expand(len(x)) for tree in self.free_terms], 1
+            )
         return (values * self.weights(x) if len(self.powers) else values).where(reached[:, None], math.nan)
 
     def weights(self, x: Tensor) -> Tensor:

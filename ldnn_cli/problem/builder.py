@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 
 from ldnn_cli.expression.dialects.definitions import plain_name, split_head
 from ldnn_cli.expression.lexer import spelled_name
+from ldnn_cli.expression.printing import show
 from ldnn_cli.expression.routines import External, Routine
 from ldnn_cli.expression.scope import Scope
 from ldnn_cli.files.errors import ProblemError, printable
 from ldnn_cli.files.yaml_document import ESCAPE, Document, KeyPath
 from ldnn_cli.problem.equations import infer_scope, read_equations
-from ldnn_cli.problem.fields import Fields, entries
+from ldnn_cli.problem.fields import Fields, differentiates_an_integral, entries
 from ldnn_cli.problem.formulas import check_formulas, sort_functions
 from ldnn_cli.problem.model import Interval, Problem, Regularization
 from ldnn_cli.problem.parameters import fitted_names, parameters_used_by, read_bounds, read_parameters
@@ -161,6 +162,7 @@ def build(
         name: _sampled_function(name, key, file.functions[key], variables, attach, fields)
         for name, key in sampled.items()
     }
+    as_written = {each: fields.with_named_formulas(each) for _, each in (*equations, *conditions)}
     problem = Problem(
         name=printable(file.name or default_name),
         description=printable(file.description),
@@ -186,9 +188,12 @@ def build(
         unstarted=frozenset(unstarted),
         definitions=fields.definitions,
         scope=scope,
-        as_written={each: fields.with_named_formulas(each) for _, each in (*equations, *conditions)}
-        if formulas
-        else {},
+        as_written=as_written,
+        rewritings=tuple(
+            f"With the derivatives written out: {show(each, scope.variables)}"
+            for each, written in as_written.items()
+            if differentiates_an_integral(written.residual, each.residual)
+        ),
         shaping=in_domain | parameters_used_by(_texts(file.history), file, fields),
     )
     if (likelihood := file.likelihood.lower()) not in ("normal", "gaussian", "poisson"):

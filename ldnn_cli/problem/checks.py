@@ -30,7 +30,7 @@ from ldnn_cli.expression.tree import (
     map_children,
     walk,
 )
-from ldnn_cli.files.limits import PARTIAL_ORDER
+from ldnn_cli.files.limits import DERIVATIVE_ORDER, PARTIAL_ORDER
 from ldnn_cli.files.yaml_document import Document, KeyPath
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.poles import cauchy_unknowns, integrals_across_poles
@@ -41,12 +41,14 @@ from ldnn_cli.problem.structure import (
     degree,
     fixed_axis,
     is_a_time,
+    order_range,
     orders_in,
     sampled_evaluations,
     sampled_side,
     slack,
     unknown_orders,
     uses,
+    with_orders_sampled,
 )
 from ldnn_cli.problem.surfaces import SampledSurface
 from ldnn_cli.problem.unknown_parameters import is_eigenproblem, is_homogeneous, seeks_one_parameter
@@ -301,7 +303,9 @@ def output_complaints(problem: Problem, tree: Expr) -> Iterator[Complaint]:
 
     A column may leave the domain at some of its points, as a daily total does before the first day is over.
     """
-    complaints = list(_unsupported_constructs(problem, tree, after_solving=True))
+    complaints = list(
+        _unsupported_constructs(problem, with_orders_sampled(problem, tree), after_solving=True)
+    )
     yield from complaints
     if not (complaints or free_symbols(tree) or problem.solve_for or problem.fit):
         yield from _outside_domain(problem, tree)
@@ -342,8 +346,13 @@ def _unsupported_constructs(problem: Problem, tree: Expr, after_solving: bool = 
         if isinstance(node, Unknown) and len(problem.variables) > 1:
             yield from _unsupported_partial(node, problem.variables)
         elif isinstance(node, Caputo):
-            if not (isinstance(node.order, Number) and 0 < node.order.value <= 2):
-                yield f"caputo of order {show(node.order)} is not supported", "use a constant between 0 and 2"
+            (least, greatest), most = (
+                order_range(node),
+                PARTIAL_ORDER if len(problem.variables) > 1 else DERIVATIVE_ORDER,
+            )
+            if not (least >= 0 and 0 < greatest <= most):
+                fix = f"use an order between 0 and {most} that depends on no unknown"
+                yield f"caputo of order {show(node.order)} is not supported", fix
             if math.isinf(problem.domain[node.axis][0]):
                 yield "caputo needs a finite left end to start from", "use a domain such as [0, inf]"
 
@@ -379,7 +388,15 @@ def _computes_with_infinity(node: Expr) -> bool:
     """
     computing = isinstance(node, Call) and node.name not in (*COMPARISONS, "min", "max", "where")
     operands = children(node) if computing else (node.body,) if isinstance(node, Integral) else ()
-    return any(isinstance(operand, Number) and math.isinf(operand.value) for operand in operands)
+    infinite = [each for each in operands if isinstance(each, Number) and math.isinf(each.value)]
+    if (
+        isinstance(node, Call)
+        and node.name in ("*", "/")
+        and free_symbols(node)
+        and not contains(node, Unknown)
+    ):
+        return any(each.out_of_range is None for each in infinite)  # A factor may bring the others back.
+    return bool(infinite)
 
 
 def _outside_domain(problem: Problem, tree: Expr) -> Iterator[Complaint]:
@@ -389,7 +406,9 @@ def _outside_domain(problem: Problem, tree: Expr) -> Iterator[Complaint]:
             yield from _outside_samples(problem, use)
             continue
         name = use.node.name
-        for positions, interval in zip(use.positions, problem.domain, strict=True):
+        for axis, (positions, interval) in enumerate(zip(use.positions, problem.domain, strict=True)):
+            if axis in problem.periodic and name not in problem.history:
+                continue
             where = f"{show(use.node, problem.variables)} reads {name}"
             domain = f"its domain [{interval[0]:g}, {interval[1]:g}]"
             if np.any(positions > interval[1] + slack(interval)):

@@ -8,14 +8,16 @@ import numpy as np
 from ldnn_cli.expression.calculus import bind, derivative, simplify
 from ldnn_cli.expression.complex_parts import ON_PARTS
 from ldnn_cli.expression.lexer import spelled_name
+from ldnn_cli.expression.printing import show
 from ldnn_cli.expression.tree import IMAGINARY, Call, Equation, Number, Symbol, Unknown, substitute, walk
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.files.yaml_document import KeyPath
 from ldnn_cli.problem.checks import check_problem, count_complaints
 from ldnn_cli.problem.complex_form import Paths, complex_form, mentions_the_unit, real_form
 from ldnn_cli.problem.fields import Fields
+from ldnn_cli.problem.implied import bounded_starts, with_definitions_substituted
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.structure import fixed_axis, is_a_time, unknown_orders
+from ldnn_cli.problem.structure import conditions_needed, fixed_axis, is_a_time, unknown_orders
 
 
 def conditions_from_history(problem: Problem) -> tuple[Equation, ...]:
@@ -114,21 +116,40 @@ def _with_implied_conditions(
     implied: dict[Equation, KeyPath] = {}
     stated = problem.written or problem
     for path, name in periodic.items():
-        if not (
-            found := [
-                condition
-                for axis in _periodic_axes(problem, name)
-                for condition in periodic_conditions(problem, axis)
-            ]
-        ):
-            fix = (
-                "it needs a variable with two finite ends, a derivative by it, and no other conditions there"
-            )
+        axes = [axis for axis in _periodic_axes(problem, name) if np.isfinite(problem.domain[axis]).all()]
+        found = [condition for axis in axes for condition in periodic_conditions(problem, axis)]
+        problem = replace(problem, periodic=(*problem.periodic, *axes))
+        if not axes:
+            fix = "it needs a variable with two finite ends, and no other conditions there"
             fields.complain(path, "there is nothing here for 'periodic' to join", f"remove it: {fix}")
         implied |= dict.fromkeys(found, path)
     if not periodic and len(stated.conditions) == len(stated.solve_for):
         implied = dict.fromkeys(conditions_from_history(problem), ("history",))
-    return replace(problem, conditions=(*implied, *problem.conditions)), [*implied.values(), *paths]
+    problem, paths = replace(problem, conditions=(*implied, *problem.conditions)), [*implied.values(), *paths]
+    if len(problem.conditions) >= conditions_needed(problem):
+        return problem, paths
+    return _with_what_the_equations_imply(problem, paths)
+
+
+def _with_what_the_equations_imply(problem: Problem, paths: Paths) -> tuple[Problem, Paths]:
+    """Return a problem that is short of conditions with definitions put in and bounded starts added."""
+    found = with_definitions_substituted(problem)
+    starts = bounded_starts(found)
+    notes = [
+        *(
+            f"With the definitions put in: {show(new, problem.variables)}"
+            for old, new in zip(problem.equations, found.equations, strict=True)
+            if old != new
+        ),
+        *(
+            f"For a bounded solution: {show(each.left)} = {show(bind(each.right, problem.parameters))}"
+            for each in starts
+        ),
+    ]
+    found = replace(found, conditions=(*starts, *found.conditions), rewritings=(*problem.rewritings, *notes))
+    # Otherwise the complaint should be about what the user wrote.
+    is_enough = len(found.conditions) >= conditions_needed(found)
+    return (found, [*[("conditions",)] * len(starts), *paths]) if is_enough else (problem, paths)
 
 
 def _periodic_axes(problem: Problem, name: str) -> list[int]:

@@ -21,6 +21,8 @@ from ldnn_cli.expression.tree import (
     Call,
     Equation,
     Expr,
+    Integral,
+    contains,
     free_symbols,
     map_children,
     walk,
@@ -114,12 +116,18 @@ class Fields:
         return expanded
 
     def with_named_formulas(self, equation: Equation) -> Equation:
-        """Return an equation with each part that calls a named formula as it was written."""
+        """Return an equation with each part that calls a named formula or differentiates an integral as
+        written.
+        """
 
         def restored(tree: Expr) -> Expr:
             written = self.as_written.get(tree, tree)
             named = any(isinstance(node, Call) and node.name.startswith(FORMULA) for node in walk(written))
-            return written if named else map_children(tree, restored)
+            return (
+                written
+                if named or differentiates_an_integral(written, tree)
+                else map_children(tree, restored)
+            )
 
         return Equation(restored(equation.left), restored(equation.right))
 
@@ -202,3 +210,14 @@ class Fields:
             elif tree := self.expression((key, written), text, known):
                 trees[name] = tree
         return trees
+
+
+def differentiates_an_integral(written: Expr, expanded: Expr) -> bool:
+    """Return whether a tree as it was written has a `diff`, or a primed formula, and an integral
+    comes of it.
+    """
+    calls = (node for node in walk(written) if isinstance(node, Call))
+    primed = any(
+        node.name == "diff" or (node.name.startswith(FORMULA) and node.args[0] != ZERO) for node in calls
+    )
+    return primed and (contains(written, Integral) or contains(expanded, Integral))

@@ -116,6 +116,9 @@ class Problem:
         outputs: The formulas of the solution to report, by name.
         expectations: The values that the solution must have.
         written: For a complex problem, the problem as it was stated; otherwise None.
+        periodic: The indices of the variables in which the unknowns are periodic.
+        rewritings: What was made of the equations in reading them, in words and formulas.
+        splits_free_term: Whether the solver has chosen to let the network hold y minus the free term.
     """
 
     name: str
@@ -149,6 +152,9 @@ class Problem:
     outputs: Mapping[str, Output] = field(default_factory=dict)
     expectations: tuple[Expectation, ...] = ()
     written: "Problem | None" = None
+    periodic: tuple[int, ...] = ()
+    rewritings: tuple[str, ...] = ()
+    splits_free_term: bool = False
 
     def __repr__(self) -> str:
         return f"<Problem {self.outline}>"

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from ldnn_cli.expression.calculus import bind, derivative, slope
+from ldnn_cli.expression.generated_names import temporary
 from ldnn_cli.expression.numeric import Array, evaluate
 from ldnn_cli.expression.tree import (
     JUMPS,
@@ -24,6 +25,7 @@ from ldnn_cli.expression.tree import (
     children,
     contains,
     free_symbols,
+    map_children,
     substitute,
     walk,
 )
@@ -61,7 +63,29 @@ def _bound_residual(problem: Problem, equation: Equation, free: tuple[str, ...])
         if free
         else tree
     )
-    return bind(tree, problem.parameters, problem.variables)
+    return with_orders_sampled(problem, bind(tree, problem.parameters, problem.variables))
+
+
+def with_orders_sampled(problem: Problem, tree: Expr) -> Expr:
+    """Return a bound tree in which each Caputo derivative of a varying order knows that order's range."""
+    name = temporary("order")
+
+    def as_argument(node: Expr) -> Expr:
+        return Sampled(name, node.order) if isinstance(node, Caputo) else map_children(node, as_argument)
+
+    def sampled(node: Expr) -> Expr:
+        if not isinstance(node, Caputo) or isinstance(node.order, Number):
+            return map_children(node, sampled)
+        found = (use for use in uses(problem, as_argument(tree)) if use.node == Sampled(name, node.order))
+        orders = np.concatenate([use.positions[0] for use in found] or [np.full(1, math.nan)])
+        return replace(node, reach=(float(orders.min()), float(orders.max())))
+
+    return sampled(tree) if contains(tree, Caputo) else tree
+
+
+def order_range(node: Caputo) -> tuple[float, float]:
+    """Return the least and the greatest order of a Caputo derivative, which are NaN if they are not known."""
+    return (node.order.value,) * 2 if isinstance(node.order, Number) else node.reach
 
 
 def parameter_as_unknown(name: str, domain: Sequence[Interval]) -> Unknown:
@@ -73,8 +97,8 @@ def orders_in(tree: Expr, into_integrals: bool = True, axis: int = 0) -> dict[st
     """Return each unknown's highest order of derivative along an axis, rounding fractional ones up."""
     orders: dict[str, int] = {}
     for node in walk(tree, into_integrals):
-        if isinstance(node, Caputo) and isinstance(node.order, Number) and math.isfinite(node.order.value):
-            node = node.operand.differentiated(node.axis, math.ceil(node.order.value))
+        if isinstance(node, Caputo) and math.isfinite(greatest := order_range(node)[1]):
+            node = node.operand.differentiated(node.axis, math.ceil(greatest))
         if isinstance(node, Unknown):
             orders[node.name] = max(orders.get(node.name, 0), node.orders[axis])
     return orders
@@ -203,7 +227,7 @@ def is_causal(problem: Problem, direction: int = 1, axis: int = 0) -> bool:
     The direction is 1 for a march from the left and -1 for one from the right. The test is by sampling.
     """
     start = problem.domain[axis][direction < 0]
-    if start == -math.inf or (math.isinf(start) and len(problem.variables) > 1):
+    if axis in problem.periodic or start == -math.inf or (math.isinf(start) and len(problem.variables) > 1):
         return False
     for index, equation in enumerate((*problem.equations, *problem.conditions)):
         tree = bound_residual(problem, equation)

@@ -14,7 +14,7 @@ from ldnn_cli.expression.tree import Caputo, Integral, Number, Symbol, Unknown, 
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.parameters import DEFAULT_START
 from ldnn_cli.problem.poles import is_singular
-from ldnn_cli.problem.structure import bound_residual, degree, highest_order, is_first_kind
+from ldnn_cli.problem.structure import bound_residual, degree, highest_order, is_first_kind, order_range
 from ldnn_cli.problem.unknown_parameters import is_eigenproblem
 from ldnn_cli.report.terminal import say
 
@@ -36,7 +36,7 @@ def kind_of(problem: Problem, varying: str = "") -> str:
     integrals = [node for node in nodes if isinstance(node, Integral) and contains(node, Unknown)]
     moving = {bool(free_symbols(node.lower) | free_symbols(node.upper)) for node in integrals}
     order = highest_order(problem)
-    fractions = [n.order.value for n in nodes if isinstance(n, Caputo) and isinstance(n.order, Number)]
+    fractions = [end for n in nodes if isinstance(n, Caputo) for end in order_range(n)[1:]]
     family = "-".join(name for name, moves in (("Volterra", True), ("Fredholm", False)) if moves in moving)
     words = ["linear" if max(map(degree, trees)) <= 1 else "nonlinear", family]
     if order:
@@ -44,7 +44,8 @@ def kind_of(problem: Problem, varying: str = "") -> str:
         words.append("integro-differential" if integrals else "differential")
     parts = [" ".join(filter(None, words)) + ("" if order or integrals else " functional")]
     if fractions:
-        parts.append(f"fractional of order {max(fractions):g}")
+        varies = any(isinstance(n, Caputo) and not isinstance(n.order, Number) for n in nodes)
+        parts.append(f"fractional of order {'up to ' * varies}{max(fractions):g}")
     elif order:
         parts.append(f"order {order}")
     elif integrals:

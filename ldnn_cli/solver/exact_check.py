@@ -30,7 +30,7 @@ def exact_warnings(problem: Problem) -> list[str]:
         return [f"'exact' was not checked, because {problem.solve_for[0]} is not known before solving."]
     if missing := [name for name in problem.unknowns if name not in problem.exact]:
         return [f"'exact' was not checked, because it leaves out {', '.join(missing)}."]
-    lowered = lower(problem)
+    lowered = lower(replace(problem, splits_free_term=False) if problem.splits_free_term else problem)
     sampler = bare_sampler(lowered)
     ends = [finite_part(*interval, length=_LOOKED_AT) for interval in problem.domain]
     points = uniform_points(

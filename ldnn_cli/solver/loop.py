@@ -21,6 +21,7 @@ from ldnn_cli.collocation.newton.window import Start, Window
 from ldnn_cli.collocation.newton.window_solver import WindowSolver
 from ldnn_cli.collocation.operators.breakpoints import belongs_left, find_edges
 from ldnn_cli.collocation.operators.corners import incompatibility_warnings
+from ldnn_cli.collocation.operators.free_terms import remainder_magnifications
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.collocation.operators.sampler import bare_sampler, finite_part
@@ -230,6 +231,12 @@ def run(
             judge(lowered, settings, candidate, stop),
             supervision is not None,
         )
+        if problem.splits_free_term and candidate.errors is not None:
+            factors = remainder_magnifications(problem, solved.field)
+            solved = replace(
+                solved.with_errors(lambda errors: errors * factors, settings),
+                magnification=float(factors.max()),
+            )
         return _for_the_user(solved, settings) if lowered.singular_weights else solved
 
     best, tried = attempt(settings.tolerance), [settings.tolerance]
@@ -327,7 +334,11 @@ def as_solution(
             *problem.warnings,
             *incompatibility_warnings(lowered, settings.tolerance),
             *(unbounded_warnings(problem) if verdict.status != "failed" else ()),
-            *(zero_warning(lowered, solved.field, settings) if solved.converged else ()),
+            *(
+                zero_warning(lowered, solved.field, settings)
+                if solved.converged and not problem.splits_free_term
+                else ()
+            ),
             *(
                 f"{name} is zero to within {error:.0e}, so its error is not measured against its own size."
                 for name, error in solved.zeros.items()

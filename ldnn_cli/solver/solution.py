@@ -17,12 +17,14 @@ from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.basis.legendre import EPS, TINY
 from ldnn_cli.collocation.basis.mesh import Mesh, cell_points
+from ldnn_cli.collocation.operators.free_terms import free_values, taken_out
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.collocation.operators.singular_weights import weighted_peak, weights_on
 from ldnn_cli.collocation.operators.tails import with_settled_tails
 from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import ZERO, Expr, Symbol, substitute
 from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.files.limits import DERIVATIVE_ORDER
 from ldnn_cli.network.archive import Record, damaged, read_archive, write_archive
@@ -112,11 +114,17 @@ class Solution:
         """The same networks as a torch module from (n, variables) to (n, unknowns)."""
         from ldnn_cli.network.module import PiecewiseLDNN  # this imports torch
 
-        return PiecewiseLDNN(self.function, self._singular_weights)
+        return PiecewiseLDNN(self.function, self._singular_weights, self._free_terms)
 
     @property
     def _singular_weights(self) -> list[list[SingularWeight]]:
         return [weights_on(self.problem.singular_weights, name) for name in self.problem.unknowns]
+
+    @property
+    def _free_terms(self) -> list[Expr]:
+        """For each unknown, the formula in u that is added to the network's output, if any is."""
+        found, renamed = taken_out(self.problem), {self.problem.variables[0]: Symbol("u")}
+        return [substitute(found.get(name, ZERO), renamed) for name in self.problem.unknowns if found]
 
     @property
     def mesh(self) -> Mesh:
@@ -208,6 +216,8 @@ class Solution:
         with isolated():
             for start in range(0, len(points), size):
                 found = self.function(points[start : start + size], orders, self._singular_weights)
+                if self.problem.splits_free_term:
+                    found = found + free_values(self.problem, points[start : start + size, 0], orders[0])
                 values[start : start + size] = found + 0.0  # no negative zero
         return values
 
@@ -329,10 +339,9 @@ class Solution:
         if np.isfinite(self.problem.domain).all() or not self.problem.unknowns:
             return list(self.problem.domain)
 
-        def values(points: Array) -> Array:  # without the singular weights, which may be infinite
-            return (
-                self.series([Anchored(points[:, 0])]) if self.problem.singular_weights else self.table(points)
-            )
+        def values(points: Array) -> Array:  # without singular weights or a free term, which may be infinite
+            is_modified = self.problem.singular_weights or self.problem.splits_free_term
+            return self.series([Anchored(points[:, 0])]) if is_modified else self.table(points)
 
         return visible_part(self.lowered, self.mesh, values)
 
@@ -419,6 +428,7 @@ class Solution:
             "result": self.result.to_json(),
             "losses": losses,
             "powers": powers,
+            "free_term": self.problem.splits_free_term,
             "smoothed": self.smoothed and asdict(self.smoothed),
             "tangents": [tangent.record() for tangent in self.tangents],
         }
@@ -450,7 +460,9 @@ def load_solution(path: str | os.PathLike[str]) -> Solution:
     def restored(network: PiecewiseNetwork, record: Record) -> Solution:
         problem, shape = read(record["problem"], attachments, str(path)), network.weights.architecture
         problem = replace(
-            problem, singular_weights=tuple(SingularWeight(**stored) for stored in record.get("powers", ()))
+            problem,
+            singular_weights=tuple(SingularWeight(**stored) for stored in record.get("powers", ())),
+            splits_free_term=bool(record.get("free_term")),
         )
         if (shape.variables, shape.unknowns) != (len(problem.variables), len(problem.unknowns)):
             raise ValueError("the network does not match the problem")

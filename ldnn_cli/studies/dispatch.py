@@ -15,6 +15,7 @@ from ldnn_cli.collocation.basis.field import Field, resized
 from ldnn_cli.collocation.basis.stretch import stretched
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
+from ldnn_cli.collocation.operators.free_terms import free_terms
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.problem.model import Problem
@@ -106,6 +107,7 @@ def _start_from(earlier: Solution, problem: Problem) -> Start | None:
         next(places) != next(places)
         or len(earlier.problem.unknowns) != len(problem.unknowns)
         or not problem.unknowns
+        or earlier.problem.splits_free_term
     ):
         return None
     field = Field(
@@ -139,7 +141,18 @@ def _study(problem: Problem, settings: Settings, context: Context, earlier: Solu
             )
         return fit_parameters(problem, settings, context, start)
     if not (problem.solve_for or settings.solutions):
-        return solve_once(problem, settings, context, start)
+        if free_terms(problem) and not (
+            problem.singular_weights or settings.supervised or settings.preset == "paper"
+        ):
+            found = solve_once(replace(problem, splits_free_term=True), settings, context)
+            if found.status != "failed" or context.clock.expired:
+                return found
+        return solve_once(
+            replace(problem, splits_free_term=False) if problem.splits_free_term else problem,
+            settings,
+            context,
+            start,
+        )
     from ldnn_cli.studies.branches.several import find_solutions
     from ldnn_cli.studies.eigenproblems.modes import find_modes
 

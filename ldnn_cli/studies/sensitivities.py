@@ -134,7 +134,12 @@ class Sensitivities:
     def _is_linearisable(self, name: str) -> bool:
         """Return whether the linearised equation on the solution's own mesh shows the parameter's effect."""
         problem, lowered, mesh = self._problem, self._solution.lowered, self._solution.mesh
-        if problem.regularization or (problem.fit and name not in problem.fit) or problem.singular_weights:
+        if (
+            problem.regularization
+            or (problem.fit and name not in problem.fit)
+            or problem.singular_weights
+            or problem.splits_free_term
+        ):
             return False
         if (
             Task(problem, problem.solve_for).moving

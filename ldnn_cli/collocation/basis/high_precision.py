@@ -21,6 +21,7 @@ from ldnn_cli.collocation.basis.anchored import Anchored, some_rows
 from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.expression.balls import (
+    ARITHMETIC,
     PRECISIONS,
     as_balls,
     as_floats,
@@ -133,10 +134,11 @@ def _taylor(tree: Expr, centre: tuple[tuple[str, tuple[float, float]], ...], var
                 args = [found[k] for k in operands]
                 if not isinstance(node, Call):
                     value = points[node.name] if isinstance(node, Symbol) else constant_ball(node)
-                elif len(args) == 1 and node.name != "neg" and isinstance(args[0], arb_series):
-                    value = getattr(args[0], node.name)()
-                else:
+                elif node.name in ARITHMETIC or not any(isinstance(arg, arb_series) for arg in args):
                     value = ball_function(node.name, len(args), elementwise=False)(*args)
+                else:  # Arb's functions of balls must never get a series, as they do not check.
+                    (argument,) = args
+                    value = getattr(argument, node.name)()
                 may_vanish = (
                     isinstance(value, arb_series) and isinstance(node, Call) and node.name in ("+", *DELICATE)
                 )

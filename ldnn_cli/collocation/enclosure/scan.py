@@ -26,6 +26,7 @@ from ldnn_cli.collocation.enclosure.stretches import (
 )
 from ldnn_cli.collocation.enclosure.unresolved_terms import UnresolvedTerm, can_hide, find_unresolved_terms
 from ldnn_cli.expression.calculus import at_limits
+from ldnn_cli.expression.harmonics import fourier_terms
 from ldnn_cli.expression.intervals import Interval, enclose, hull
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
@@ -492,7 +493,9 @@ def _noise_at_the_centre(ranges: Ranges, tree: Expr) -> Array:
 def _integrands(tree: Expr, around: tuple[Integral, ...]) -> Iterator[tuple[Expr, tuple[Integral, ...]]]:
     """Yield each integrand, its restrictions to the limits, and the limits, with the enclosing integrals."""
     for node in walk(tree, into_integrals=False):
-        if isinstance(node, Integral):
+        if isinstance(node, Integral) and (terms := fourier_terms(node)):  # Its waves are integrated exactly.
+            yield from ((amplitude, (*around, node)) for amplitude, _ in terms)
+        elif isinstance(node, Integral):
             yield node.body, (*around, node)
             yield from _integrands(node.body, (*around, node))
             for edge in dict.fromkeys([*at_limits(node.body, node), node.lower, node.upper]):

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ldnn_cli.collocation.basis.broadcasting import norms_by
+from ldnn_cli.collocation.basis.broadcasting import filled, norms_by
 from ldnn_cli.collocation.basis.field import magnitudes, relative
 from ldnn_cli.collocation.basis.formulas import is_formula
 from ldnn_cli.collocation.basis.interpolation import PointEvaluator
@@ -16,7 +16,7 @@ from ldnn_cli.collocation.enclosure.evaluator import Sites, take
 from ldnn_cli.collocation.enclosure.stretches import place_nodes
 from ldnn_cli.collocation.operators.collocation import stable_projection
 from ldnn_cli.collocation.operators.far_field import FarField, FarPart
-from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE
+from ldnn_cli.collocation.operators.fractional import CAPUTO_VARIABLE
 from ldnn_cli.collocation.operators.nesting import evaluates_along
 from ldnn_cli.collocation.operators.nodes import (
     Apply,
@@ -109,6 +109,10 @@ class Compiler:
     ) -> Node:
         if known and tree in known:
             return Constant(np.ascontiguousarray(known[tree]))
+        if isinstance(tree, Integral) and self.sampler.has_its_own_method(tree, sites):
+            value, rounding = self.sampler.with_rounding(tree, sites)
+            self.divergent += rows[filled(np.asarray(np.isinf(rounding).any(axis=1)), rows.shape)].tolist()
+            return Constant(value, rounding if outermost else None)
         if isinstance(tree, Integral):
             return self._integral(tree, sites, rows, outermost)
         if isinstance(tree, Unknown):

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ldnn_cli.collocation.operators.fractional import CAPUTO_VARIABLE
 from ldnn_cli.expression.calculus import at_limits, known_factor, partial, simplify
-from ldnn_cli.expression.generated_names import is_imaginary, origin, temporary
+from ldnn_cli.expression.generated_names import is_imaginary, origin
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import (
     ONE,
@@ -28,8 +29,6 @@ from ldnn_cli.expression.tree import (
 from ldnn_cli.problem.model import Interval, SingularWeight
 from ldnn_cli.problem.samples import SampledFunction
 from ldnn_cli.problem.structure import fixed_axis, orders_in
-
-CAPUTO_VARIABLE = temporary("s")
 
 
 class EvolutionDirection(NamedTuple):

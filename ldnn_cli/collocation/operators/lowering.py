@@ -1,17 +1,31 @@
 """Translation of a `Problem` to a `Lowered`, with parameters substituted and special notation written out."""
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from ldnn_cli.collocation.basis.legendre import EPS
-from ldnn_cli.collocation.operators.lowered import CAPUTO_VARIABLE, EvolutionDirection, Lowered
+from ldnn_cli.collocation.operators.fractional import CAPUTO_VARIABLE, caputo_integral
+from ldnn_cli.collocation.operators.free_terms import for_remainders, free_terms, taken_out
+from ldnn_cli.collocation.operators.inner_integrals import as_differences, exchanged
+from ldnn_cli.collocation.operators.lowered import EvolutionDirection, Lowered
+from ldnn_cli.collocation.operators.periodic import wrapped
 from ldnn_cli.collocation.operators.singular_weights import weight, weighted, weighted_equation, weights_on
-from ldnn_cli.expression.calculus import bind, derivative, known_factor, simplify, unknown_factor
+from ldnn_cli.collocation.operators.tabulation import can_be_tabulated
+from ldnn_cli.expression.calculus import (
+    bind,
+    depends_on_a_difference,
+    derivative,
+    difference,
+    known_factor,
+    simplify,
+    unknown_factor,
+)
 from ldnn_cli.expression.generated_names import auxiliary
+from ldnn_cli.expression.printing import show
 from ldnn_cli.expression.tree import (
     ZERO,
     Call,
@@ -43,6 +57,7 @@ from ldnn_cli.problem.structure import (
     slack,
     unknown_orders,
     uses,
+    with_orders_sampled,
 )
 
 _RAISED = {">": 1, "<=": 1, "<": -1, ">=": -1}  # whether a threshold on the right moves up or down
@@ -68,10 +83,14 @@ def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
         variables=problem.variables,
         unknowns=problem.unknowns,
         domain=problem.domain,
-        residuals=tuple(_gathered(_primitive(problem, tree, from_the_left)) for tree in bound),
-        conditions=tuple(_primitive(problem, tree, from_the_left) for tree in conditions),
+        residuals=tuple(
+            _gathered(_steps(problem, tree, index, from_the_left)[-1][1]) for index, tree in enumerate(bound)
+        ),
+        conditions=tuple(_steps(problem, tree, None, from_the_left)[-1][1] for tree in conditions),
         functions=problem.sampled_axes,
-        initial_guess=guesses,
+        initial_guess={
+            name: difference(tree, taken_out(problem).get(name, ZERO)) for name, tree in guesses.items()
+        },
         breakpoints=problem.breakpoints,
         orders=tuple(orders.values()),
         governs=matched(bound, problem.unknowns) if bound else (),
@@ -85,6 +104,47 @@ def lower(problem: Problem, free: tuple[str, ...] = ()) -> Lowered:
     )
     lowered = _for_smooth_factors(lowered, problem.singular_weights) if problem.singular_weights else lowered
     return with_unknown_parameters(lowered, {name: problem.parameters[name] for name in free})
+
+
+def _steps(
+    problem: Problem, tree: Expr, index: int | None, from_the_left: set[Unknown]
+) -> list[tuple[str, Expr]]:
+    """Return a bound residual after each rewriting in turn, with the words for those that a user should see.
+
+    `index` is that of its equation, or None for a condition.
+    """
+    rewritings: list[tuple[str, Callable[[Expr], Expr]]] = [
+        ("", lambda tree: for_remainders(problem, tree, index)),
+        ("With the order of integration exchanged", exchanged),
+        ("", lambda tree: _primitive(problem, tree, from_the_left)),
+        ("With the periodic extension", lambda tree: wrapped(problem, tree)),
+        (
+            "With running integrals",
+            lambda tree: as_differences(tree, problem.domain[0]) if len(problem.variables) == 1 else tree,
+        ),
+    ]
+    steps = [("", tree)]
+    for words, rewrite in rewritings:
+        if (tree := rewrite(tree)) != steps[-1][1]:
+            steps.append((words, tree))
+    return steps
+
+
+def rewritings(problem: Problem) -> list[str]:
+    """Return a line for each piece of calculus that is done on the problem before it is discretised."""
+    lines = list(problem.rewritings)
+    for equation in problem.equations:
+        steps = _steps(problem, bound_residual(problem, equation), None, set())
+        lines += [f"{words}: {show(tree, problem.variables)} = 0" for words, tree in steps if words]
+        outermost = (node for node in walk(steps[-1][1], into_integrals=False) if isinstance(node, Integral))
+        for node in (node for each in outermost for node in walk(each.body) if isinstance(node, Integral)):
+            if can_be_tabulated(node):
+                names = (" - " if depends_on_a_difference(node) else " and ").join(sorted(free_symbols(node)))
+                lines.append(f"Computed once, as a function of {names}: {show(node)}")
+    lines += [
+        f"The network holds {name} minus {show(term.formula)}" for name, term in free_terms(problem).items()
+    ]
+    return list(dict.fromkeys(line.replace(CAPUTO_VARIABLE, "s") for line in lines))
 
 
 def _gathered(tree: Expr) -> Expr:
@@ -187,14 +247,20 @@ def lowered_formula(problem: Problem, tree: Expr, variables: tuple[str, ...]) ->
 
     def guarded(node: Expr) -> Expr:
         """At its start the integral for a fractional derivative is empty, but its limit need not be zero."""
-        if isinstance(node, Caputo) and isinstance(node.order, Number) and not node.order.value.is_integer():
+        if isinstance(node, Caputo) and not (
+            isinstance(node.order, Number) and node.order.value.is_integer()
+        ):
             started = call(">", node.operand.args[node.axis], Number(problem.domain[node.axis][0]))
             return call("where", started, node, Number(math.nan))
         return map_children(node, guarded)
 
-    tree = guarded(bind(tree, problem.parameters, variables))
+    tree = guarded(with_orders_sampled(problem, bind(tree, problem.parameters, variables)))
+    tree = for_remainders(problem, tree)
     early = {node for node in walk(tree) if isinstance(node, Unknown) and node.name in problem.history}
-    return weighted(_primitive(problem, tree, set(), early), problem.singular_weights)
+    tree = wrapped(
+        problem, _primitive(problem, tree, set(), early), anywhere=not {*variables} <= {*problem.variables}
+    )
+    return weighted(tree, problem.singular_weights)
 
 
 def _primitive(
@@ -227,7 +293,7 @@ def _primitive(
 
     def rewrite(node: Expr) -> Expr:
         if isinstance(node, Caputo):
-            return _caputo(node, problem.domain[node.axis][0])
+            return caputo_integral(node, problem.domain[node.axis][0])
         if isinstance(node, Unknown) and node in early:
             variable, past = problem.variables[0], bound_tree(problem, problem.history[node.name])
             for _ in range(node.order):
@@ -255,23 +321,6 @@ def _clear_of_rounding(node: Expr) -> Expr:
         for sign, arg in zip((-1, 1), node.args, strict=True)
     )
     return call(node.name, *moved)
-
-
-def _caputo(node: Caputo, start: float) -> Expr:
-    """Return the Caputo derivative of order a as an integral, or as a plain derivative if a is whole.
-
-    With n = ceil(a), it is the integral of (x - s)^(n - a - 1) y^(n)(s) / Gamma(n - a) from `start` to x.
-    """
-    assert isinstance(node.order, Number)
-    order, args, s = node.order.value, list(node.operand.args), Symbol(CAPUTO_VARIABLE)
-    whole, x = math.ceil(order), args[node.axis]
-    evaluation = node.operand.differentiated(node.axis, whole)
-    if whole == order:
-        return evaluation
-    args[node.axis] = s
-    kernel = call("**", call("+", x, call("neg", s)), Number(whole - order - 1))
-    integral = Integral(call("*", kernel, replace(evaluation, args=tuple(args))), s.name, Number(start), x)
-    return call("/", integral, Number(math.gamma(whole - order)))
 
 
 def matched(residuals: Sequence[Expr], unknowns: Sequence[str]) -> tuple[int, ...]:

@@ -17,15 +17,19 @@ from ldnn_cli.collocation.basis.formulas import (
     values_and_errors,
     values_of,
 )
+from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.basis.mesh import Axis, Mesh, cell_count
 from ldnn_cli.collocation.enclosure.evaluator import Piecewise, Sites, take
 from ldnn_cli.collocation.enclosure.ranges import of_samples, of_unknown
 from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.tabulation import can_be_tabulated, table_of
+from ldnn_cli.collocation.quadrature.fourier import fourier_integral
 from ldnn_cli.collocation.quadrature.rule import Fineness, Rule, build_rule
 from ldnn_cli.collocation.quadrature.running import GAP_NODES, find_gaps, is_running
 from ldnn_cli.expression.calculus import slope
+from ldnn_cli.expression.harmonics import fourier_terms
 from ldnn_cli.expression.numeric import Array, numpy_function
-from ldnn_cli.expression.rounding import ROUND_OFF, with_error
+from ldnn_cli.expression.rounding import ROUND_OFF, Bounded, with_error
 from ldnn_cli.expression.tree import (
     JUMPS,
     Call,
@@ -72,6 +76,8 @@ def _nodes_a_row(tree: Expr, along: float, may_run: bool, nested: bool = False) 
 
     With `may_run`, a nested integral that is a running sum has only `GAP_NODES`.
     """
+    if nested and isinstance(tree, Integral) and can_be_tabulated(tree):
+        return 1.0
     nodes = (
         1.0
         if not isinstance(tree, Integral)
@@ -190,6 +196,8 @@ class Sampler:
 
     def _integrals(self, integral: Integral, sites: Sites) -> Array:
         """Return the integral at every site, as a running sum if possible, or else in blocks of rows."""
+        if self.has_its_own_method(integral, sites):
+            return self._known_integrals(integral, sites)[0]
         rows, shape = flattened(sites)
         count = shape[0] * shape[1]
         if gaps := find_gaps(integral, rows, count, self):
@@ -205,6 +213,43 @@ class Sampler:
             self._sums(self.rule(integral, take(rows, block), block.stop - block.start)) for block in blocks
         ]
         return np.asarray(np.concatenate(parts)[again].reshape(shape))
+
+    def has_its_own_method(self, integral: Integral, sites: Sites) -> bool:
+        """Return whether an integral is a Fourier integral, or one that is tabulated under
+        another integral.
+        """
+        is_inner = not sites.keys() <= set(self.lowered.variables)
+        return fourier_terms(integral) is not None or (is_inner and can_be_tabulated(integral))
+
+    def _known_integrals(self, integral: Integral, sites: Sites) -> Bounded:
+        """Return such an integral at every site, and its error, which is infinite where it diverges."""
+        rows, shape = flattened({name: sites[name] for name in sorted(free_symbols(integral))})
+        if can_be_tabulated(integral):
+            table = table_of(integral, *self.lowered.functions.values())
+            # A table is shared by the solve and by its estimate, which so cannot see its error but as a
+            # bound.
+            value, error = table(rows, self.fineness.detail / 100, self._integrated, self)
+        else:
+            value, error = self._integrated(integral, rows, shape[0] * shape[1])
+        return value.reshape(shape), error.reshape(shape)
+
+    def _integrated(self, integral: Integral, rows: Sites, count: int) -> Bounded:
+        """Return an integral without unknowns for each row, and its error, by quadrature."""
+        value, error = np.zeros((2, count))
+        terms = fourier_terms(integral)
+        for start in range(0, count, size := 128 if terms else 1024):  # Each has some 250,000 nodes.
+            block, chosen = slice(start, min(start + size, count)), take(rows, slice(start, start + size))
+            for amplitude, phase in terms or ():
+                found = fourier_integral(integral, amplitude, phase, chosen, len(value[block]), self)
+                value[block], error[block] = value[block] + found[0], error[block] + found[1]
+            if not terms:
+                rule = build_rule(integral, chosen, len(value[block]), self, BARE)
+                mass = np.bincount(rule.row, np.abs(rule.weights * rule.values).sum(axis=1), len(rule.doubt))
+                value[block], error[block] = (
+                    rule.integrals(),
+                    np.where(rule.divergent, np.inf, rule.doubt + EPS * mass),
+                )
+        return value, error
 
     def value(self, tree: Expr, sites: Sites) -> Array:
         """Return the values of `tree` at `sites`, with each known formula in it to full accuracy."""
@@ -251,6 +296,8 @@ class Sampler:
                 values = (np.maximum(values[0], 0), *values[1:])
             value, error = with_error(tree.name, values, [ROUND_OFF * each for each in errors])
             error = np.where(np.isfinite(error), error, ROUND_OFF * np.abs(value))
+        elif isinstance(tree, Integral) and self.has_its_own_method(tree, sites):
+            value, error = self._known_integrals(tree, sites)
         else:
             value = self.value(tree, sites)
             error = ROUND_OFF * np.abs(value) * isinstance(tree, Integral | Sampled)

@@ -9,28 +9,27 @@ import numpy as np
 
 from ldnn_cli.collocation.basis import anchored
 from ldnn_cli.collocation.basis.anchored import Anchored
-from ldnn_cli.collocation.basis.formulas import may_cancel
+from ldnn_cli.collocation.basis.formulas import cancels_on_the_diagonal
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, spread, take
 from ldnn_cli.collocation.enclosure.ranges import Ranges, switch_function
 from ldnn_cli.collocation.enclosure.stretches import whole_stretches
 from ldnn_cli.expression.calculus import (
     at_limits,
+    depends_on_a_difference,
     difference,
     never_negative,
-    row_formula,
-    simplify,
+    singular_factors,
     slope,
     vanishing_factors,
 )
-from ldnn_cli.expression.functions import TABLE
+from ldnn_cli.expression.harmonics import is_endless
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.tree import (
     Call,
     Expr,
     Integral,
-    Number,
     Sampled,
     Symbol,
     Unknown,
@@ -95,6 +94,8 @@ def _marks(tree: Expr) -> Iterator[Breakpoint]:
     for node in walk(tree, into_integrals=False):
         if isinstance(node, Integral):
             yield from _marks(call("+", node.lower, node.upper))
+            if is_endless(node) and depends_on_a_difference(node):  # A transform is singular at zero.
+                yield Breakpoint(difference(*map(Symbol, sorted(free_symbols(node)))), "singular")
             for mark in _marks(node.body):
                 yield from (Breakpoint(function, mark.kind) for function in at_limits(mark.function, node))
         elif (function := switch_function(node)) is not None:
@@ -106,18 +107,7 @@ def _marks(tree: Expr) -> Iterator[Breakpoint]:
                 place = difference(*node.args) if len(node.args) == 2 else node.args[0]
                 yield Breakpoint(place, "singular" if routine.is_singular else "switch")
         elif isinstance(node, Call):
-            yield from (Breakpoint(function, "singular") for function in _singular_at_zeros(node))
-
-
-def _singular_at_zeros(node: Call) -> list[Expr]:
-    """Return the expressions at whose zeros this call is singular, such as a denominator."""
-    first, last = node.args[0], node.args[-1]
-    if node.name == "/":
-        return [last]
-    if (row := TABLE.get(node.name)) and row.singular:
-        return [simplify(row_formula(text, node)) for text in row.singular.split("; ")]
-    whole = isinstance(last, Number) and last.value.is_integer() and last.value >= 0
-    return [first] if node.name == "**" and not whole else []
+            yield from (Breakpoint(function, "singular") for function in singular_factors(node))
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -165,7 +155,7 @@ def find_roots(
             root = spread(anchored.apply("where", Anchored(same), candidate, root), rows)
         return root._replace(anchor=np.where(np.isfinite(root.anchor), root.anchor, np.nan))
     start, stop = low.total()[:, 0], high.total()[:, 0]
-    if never_negative(function):  # such as the square of a distance
+    if never_negative(function) or not rows:  # such as the square of a distance
         found = np.zeros((rows, 0))
     elif free_symbols(function) == {variable}:  # the same for every row
         found = _sign_changes(
@@ -175,16 +165,21 @@ def find_roots(
         found = _sign_changes(function, variable, sites, start, stop, evaluator)
     roots = []
     # A zero on the diagonal or at a limit is needed exactly, and the function need not change sign there.
-    # On a closed curve the diagonal comes back a period away, just beyond the limits.
-    images = [
-        Anchored(end.anchor, end.offset + point.beyond(other))
-        for point in sites.values()
+    candidates = [(point, {variable: point}) for point in (*sites.values(), low, high)]
+    # On a closed curve, which is zero from one limit to the other, the diagonal comes back beyond the limits.
+    candidates += [
+        (Anchored(end.anchor, end.offset + point.beyond(other)), {name: other, variable: end})
+        for name, point in sites.items()
         for end, other in ((low, high), (high, low))
-        if may_cancel(function)
+        if cancels_on_the_diagonal(function, function) and name in free_symbols(function)
     ]
-    for candidate in (*sites.values(), low, high, *images):
-        candidate = spread(candidate, rows)
-        value = evaluator.value(function, {**sites, variable: candidate._replace(distance=np.zeros((1, 1)))})
+    for candidate, tested in candidates:
+        candidate, tested = (
+            spread(candidate, rows),
+            {name: spread(point, rows) for name, point in tested.items()},
+        )
+        tested[variable] = tested[variable]._replace(distance=np.zeros((1, 1)))
+        value = evaluator.value(function, {**sites, **tested})
         exact = np.where(value == 0, candidate.anchor, np.nan)
         found = np.where(
             np.abs(found - exact - candidate.offset)

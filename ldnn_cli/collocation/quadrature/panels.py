@@ -36,6 +36,9 @@ from ldnn_cli.expression.tree import Expr, Integral, contains
 _ELEMENTS, _LONG_ELEMENTS = np.exp([0.0, -2.5, -12.0, -55.0, -np.inf]), np.exp([0.0, -4.0, -33.0, -np.inf])
 _MANY_NODES = 34
 _NEARLY_SINGULAR = 1 / 64  # of an interval's length
+_BESIDE_A_REMOVABLE_POINT = (
+    1e-6  # Past a corner of a curve it is not removable, and halving would not find it.
+)
 _NEAR_A_SINGULAR_POINT = 1 / 2  # further off, a logarithmic piece's coordinate is as good as affine
 _SHALLOW = 33.0  # e-folds, within which a logarithm has 1e-13 of its integral; the tip accounts for that
 _WORTH_SIFTING = 16  # edges
@@ -120,7 +123,8 @@ def first_panels(
     (rows, k).
     """
     rows, variable = len(span.sign), integral.variable
-    cuts, singular, singular_points, rounded = [span.low, span.high], [], [], []
+    cuts, rounded = [span.low, span.high], []
+    centres: list[tuple[Anchored, float]] = []  # points to grade toward, and how near an interval must be
     cuts += [spread(point, rows) for point in sites.values() if at_sites]
     deepest = 0.0
     for mark in breakpoints_of(integral.body, variable):
@@ -129,38 +133,36 @@ def first_panels(
             cuts.append(roots)
             if mark.kind == "singular":
                 needed = _needed_depths(integral, sites, span, roots, evaluator, depth)
-                singular += [roots.at(np.s_[:, needed > 0])] * bool(needed.any())
+                centres += [
+                    (roots.at(np.s_[:, chosen]), reach)
+                    for chosen, reach in (
+                        (needed > 0, _NEARLY_SINGULAR),
+                        (needed == 0, _BESIDE_A_REMOVABLE_POINT),
+                    )
+                    if chosen.any()
+                ]
                 deepest = max(deepest, needed.max())
             rounded += (
                 [(mark.function, roots.anchor)]
                 if mark.kind == "switch" and slope(mark.function, variable) is None
                 else []
             )
+    singular = [points for points, _ in centres]
     for argument, owner in arguments_of_functions(integral.body, variable):
         if (points := preimages(argument, variable, evaluator.knots(owner), sites, evaluator)) is not None:
             cuts.append(spread(_within(points, span), rows))
-            if (centres := evaluator.singular_points(owner)) is not None:
-                singular_points.append(
-                    spread(preimages(argument, variable, centres, sites, evaluator) or centres, rows)
-                )
+            if (origins := evaluator.singular_points(owner)) is not None:
+                origins = preimages(argument, variable, origins, sites, evaluator) or origins
+                centres.append((spread(origins, rows), _NEAR_A_SINGULAR_POINT))
+                deepest = depth
     inner = anchored.join(cuts[2:] or cuts)
     for column in anchored.join(singular).anchor.T if singular else ():
         inner = inner.reanchored(column[:, None])
     panels = _intervals(anchored.join([span.low, span.high, inner]), span)
-    if (singular or singular_points) and len(panels):
-        is_log_origin = np.concatenate(
-            [
-                np.full(group.shape[1], k >= len(singular))
-                for k, group in enumerate(singular + singular_points)
-            ]
-        )
-        panels = _graded(
-            panels,
-            anchored.join(singular + singular_points),
-            is_log_origin,
-            depth if singular_points else deepest,
-            _LONG_ELEMENTS if nodes >= _MANY_NODES else _ELEMENTS,
-        )
+    if centres and len(panels):
+        reaches = np.concatenate([np.full(points.shape[1], reach) for points, reach in centres])
+        elements = _LONG_ELEMENTS if nodes >= _MANY_NODES else _ELEMENTS
+        panels = _graded(panels, anchored.join([points for points, _ in centres]), reaches, deepest, elements)
     return panels, rounded
 
 
@@ -218,20 +220,21 @@ def _intervals(cuts: Anchored, span: Range) -> Array:
     return whole_stretches(row, low, high)
 
 
-def _graded(panels: Array, singular: Anchored, is_log_origin: Array, depth: float, elements: Array) -> Array:
+def _graded(panels: Array, singular: Anchored, reaches: Array, depth: float, elements: Array) -> Array:
     """Replace each half of an interval that ends at or near a singular point by logarithmic panels.
 
     Their edges lie at the fractions `elements` of the largest distance from that point. If the interval
-    touches the point, the innermost panel is marked as a tip. `is_log_origin` marks the points that come
-    from logarithmic pieces of the mesh and not from the integrand. These cause no grading in an interval that
-    touches them, which lies in an affine piece.
+    touches the point, the innermost panel is marked as a tip. A point is near within its share `reaches` of
+    an interval's length. Only the integrand's own singular points grade an interval that touches them. At the
+    origin of a logarithmic piece that interval lies in an affine piece, and at a removable point it is
+    smooth.
     """
     points = singular.each(lambda part: part[panels["row"]])
     left = Anchored(panels["anchor"][:, None], panels["offset"][:, None])
     right = Anchored(panels["end_anchor"][:, None], panels["end_offset"][:, None])
-    reach = panels["stop"][:, None] * np.where(is_log_origin, _NEAR_A_SINGULAR_POINT, _NEARLY_SINGULAR)
+    reach = panels["stop"][:, None] * reaches
     gaps = [
-        np.where(np.where(is_log_origin, gap > 0, gap >= 0) & (gap < reach), gap, np.inf)
+        np.where(np.where(reaches == _NEARLY_SINGULAR, gap >= 0, gap > 0) & (gap < reach), gap, np.inf)
         for gap in (left.beyond(points), points.beyond(right))
     ]
     near = [gap.min(axis=1) < np.inf for gap in gaps]

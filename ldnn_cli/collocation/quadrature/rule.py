@@ -261,7 +261,11 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         known_factor(integral.body),
         unknown_factor(integral.body),
     )
-    cancels, costly = may_cancel(integral.body), _costly_parts(rest)
+    # The error of a tabulated integral is carried along as that of a formula is.
+    cancels = may_cancel(integral.body) or any(
+        isinstance(node, Integral) and not contains(node, Unknown) for node in walk(rest)
+    )
+    costly = _costly_parts(rest)
     kinds, seen = 2 + cancels + len(costly), np.zeros(rows)
 
     def sample(panels: Array, evaluator: Evaluator = evaluator) -> tuple[Array, Array]:
