@@ -105,7 +105,7 @@ _FIRST = {
     "atan": _slope("1/(1 + u**2)", _ANY),
     "sinh": _slope("cosh(u)", _ANY),
     "cosh": _slope("sinh(u)", _EVEN),
-    "tanh": _slope("1 - tanh(u)**2", _ANY),
+    "tanh": _slope("1/cosh(u)**2", _ANY),
     "asinh": _slope("1/sqrt(1 + u**2)", _ANY),
     "acosh": _slope("1/sqrt(u**2 - 1)", Monotone(1.0), _AT_ONES),
     "atanh": _slope("1/(1 - u**2)", _WITHIN_ONE, _AT_ONES),

@@ -226,3 +226,7 @@ def calls_python(node: Expr) -> bool:
     """Return whether the tree calls a Python callable, which has no exact derivative."""
     names = (part.name for part in walk(node) if isinstance(part, Call))
     return any(isinstance(name, Routine) and not name.function.is_tabulated for name in names)
+
+
+def has_nested_integrals(tree: Expr) -> bool:
+    return any(isinstance(node, Integral) and contains(node.body, Integral) for node in walk(tree))

@@ -118,11 +118,12 @@ class Decay:
         return _DEPTH_MARGIN * math.log(min(self.truncation, 1.0) / target) / power
 
 
-def plain_misses(trained: Trained, sizes: Array, targets: Array) -> dict[int, Decay]:
+def plain_misses(trained: Trained, sizes: Array, targets: Array, is_dear: bool = False) -> dict[int, Decay]:
     """Return the cells that miss their targets so plainly that they need no error estimate.
 
     The collocation grid has a few more points than the approximation has terms. The last Newton correction
-    fills the further terms, and their size indicates the truncation error.
+    fills the further terms, and their size indicates the truncation error. Coefficients that hardly fall may
+    be due to a feature, which the estimate would locate. That is forgone if the estimate `is_dear`.
     """
     space = trained.approximation.space
     if space.variables > 1 or not space.polynomial or trained.noise is None:
@@ -134,7 +135,7 @@ def plain_misses(trained: Trained, sizes: Array, targets: Array) -> dict[int, De
         decay = Decay(
             trained.corrected[cell, truncations[cell].argmax()], space.width, truncations[cell].max()
         )
-        if decay.fall > _SMOOTH_FALL or any(decay.troubled_ends()):  # or else it may have a feature to find
+        if is_dear or decay.fall > _SMOOTH_FALL or any(decay.troubled_ends()):
             found[cell] = decay
     return found
 

@@ -57,6 +57,7 @@ from ldnn_cli.collocation.events.switches import Switches
 from ldnn_cli.collocation.newton.gauss_newton import Trained
 from ldnn_cli.collocation.newton.window import Window
 from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.nesting import has_double_integrals
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.problem.settings import Settings
 
@@ -150,7 +151,12 @@ class March:
         error_scale = self.norm.error_scale(
             sizes if self.norm.policy.keeps_small_values else sizes.max(axis=0)
         )
-        misses, field = plain_misses(trained, error_scale, np.array(targets)), self._field(trained.corrected)
+        misses, field = (
+            plain_misses(
+                trained, error_scale, np.array(targets), has_double_integrals(self.lowered.residuals)
+            ),
+            self._field(trained.corrected),
+        )
         if not misses:
             rough = (
                 relative(tail(trained.corrected, self.controller.space.width, 1), error_scale).max()

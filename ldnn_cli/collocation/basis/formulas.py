@@ -87,7 +87,10 @@ def may_cancel(tree: Expr) -> bool:
         # sin(x - s) is accurate at s = x. A sine's other zeros matter where its argument is scaled, as in
         # sin(pi*s).
         or (tree.name in DELICATE and not (tree.name in ("sin", "cos") and _is_exact(first)))
-        or (tree.name == "**" and not (isinstance(last, Number) and abs(last.value) < 100))
+        or (
+            tree.name == "**"
+            and not (abs(last.value) < 100 if isinstance(last, Number) else _is_exact(first))
+        )
     )
     return (here and is_formula(tree)) or any(map(may_cancel, tree.args))
 

@@ -10,7 +10,7 @@ value at the anchors is taken off.
 """
 
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -39,6 +39,13 @@ Sites = Mapping[str, Anchored]
 
 _ROUNDED_ROOT = 8 * EPS  # A root that is this near to an anchor, relative to it, is meant to lie on it.
 _EXACT_ROOT = 1e-50  # the distance of a root that only the balls' own rounding sets apart from the centre
+# Arb has no series for these, so they are written in e = exp(u).
+_HYPERBOLIC: dict[str, Callable[[Any], Any]] = {
+    "expm1": lambda e: e - 1,
+    "sinh": lambda e: (e - 1 / e) / 2,
+    "cosh": lambda e: (e + 1 / e) / 2,
+    "tanh": lambda e: (e * e - 1) / (e * e + 1),
+}
 _TERMS = 22  # Digits are lost within a tenth of a formula's scale, where this many terms are plenty.
 _SUMMED = 1000 * ROUND_OFF  # the relative error up to which a sum of the series is accepted
 
@@ -138,7 +145,11 @@ def _taylor(tree: Expr, centre: tuple[tuple[str, tuple[float, float]], ...], var
                     value = ball_function(node.name, len(args), elementwise=False)(*args)
                 else:  # Arb's functions of balls must never get a series, as they do not check.
                     (argument,) = args
-                    value = getattr(argument, node.name)()
+                    value = (
+                        _HYPERBOLIC[node.name](argument.exp())
+                        if node.name in _HYPERBOLIC
+                        else getattr(argument, node.name)()
+                    )
                 may_vanish = (
                     isinstance(value, arb_series) and isinstance(node, Call) and node.name in ("+", *DELICATE)
                 )

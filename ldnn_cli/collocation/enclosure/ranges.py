@@ -260,6 +260,8 @@ class Ranges:
         assert isinstance(node, Call)
         if isinstance(node.name, Routine) or is_removable(node):  # Intervals can do nothing with 0/0.
             return self._sampled(node)
+        if node.name in ("sin", "cos") and not self.sharp and contains(node, Integral):
+            return Interval(np.full(len(self), -1.0), np.ones(len(self)))  # Its phase is too dear to sample.
         if node.name in COMPARISONS:
             return enclose(node.name, self.side_taken(node), Interval(0.0, 0.0))
         if node.name == "sign":

@@ -39,6 +39,7 @@ from ldnn_cli.expression.tree import (
     children,
     contains,
     free_symbols,
+    has_nested_integrals,
     signed_terms,
     walk,
 )
@@ -335,6 +336,8 @@ class Scan:
         Boxes that remain unresolved when the budget runs out are marked in `exhausted`.
         """
         mass = np.zeros(len(self.cut))  # for each first box, the most that one of its parts has held
+        # A box that needs samples of a double integral costs as much as hundreds of others.
+        cost = 300 if has_nested_integrals(tree) else 1
         while len(boxes):
             self.evaluator.check_time()
             boxes = self._inside_the_limits(boxes, around)
@@ -343,7 +346,7 @@ class Scan:
             self.cut[boxes.root[cuts[: len(self.sides)].any(axis=0)]] = True
             if self.first_cut_only:
                 open_ &= ~self.cut[boxes.root]
-            self._allowance -= int((2 ** cuts[:, open_].sum(axis=0)).sum())
+            self._allowance -= cost * int((2 ** cuts[:, open_].sum(axis=0)).sum())
             if self._allowance < 0:
                 self.exhausted[boxes.root[open_]] = True
                 open_[:] = False

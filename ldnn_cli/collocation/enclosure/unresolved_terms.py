@@ -35,6 +35,7 @@ from ldnn_cli.expression.tree import (
     call,
     children,
     contains,
+    free_symbols,
     walk,
 )
 
@@ -168,6 +169,8 @@ class Search:
             return self._unresolved_term(function, steep, size, undecided)
         if (part := _function_of(node)) is None or is_removable(node) or _is_singular_on_the_diagonal(node):
             return []
+        if self._is_a_mild_power(node):
+            return []
         outer, argument = part
         steepness, values, rate = self._steepness(outer, argument)
         steep = self.change_per_gap(argument) * steepness > _STEEP
@@ -183,6 +186,16 @@ class Search:
         return self._unresolved_term(
             argument, steep, size, np.isinf(rate) & (np.isfinite(u.width) | np.isinf(central))
         )
+
+    def _is_a_mild_power(self, node: Call) -> bool:
+        """Return whether the call is a power of an affine function, with a small exponent that varies.
+
+        That is monotone in both, and its root is known, so it hides nothing.
+        """
+        if node.name != "**" or not free_symbols(node.args[1]):
+            return False
+        is_affine = all(slope(node.args[0], name) is not None for name in self.ranges.sides)
+        return is_affine and bool((self.ranges.plain(node.args[1]).largest <= _MILD_POWER).all())
 
     def _unresolved_term(
         self, argument: Expr, steep: Array, size: Array | float, abrupt: Array

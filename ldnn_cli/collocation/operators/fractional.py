@@ -22,14 +22,12 @@ def caputo_integral(node: Caputo, start: float) -> Expr:
         whole = math.ceil(node.order.value)
         if whole == node.order.value:
             return node.operand.differentiated(node.axis, whole)
-        return _integral(node, start, whole, Number(whole - node.order.value))
+        return _integral(node, start, whole, None)
     least, greatest = node.reach
     wholes = range(math.floor(least) + 1, math.ceil(greatest) + 1) or [math.ceil(greatest)]
     found: Expr = ONE
     for whole in wholes:
-        rest = difference(Number(float(whole)), node.order)
-        rest = call("max", rest, Number(_BELOW_WHOLE)) if whole - greatest < _BELOW_WHOLE else rest
-        term = _integral(node, start, whole, rest)
+        term = _integral(node, start, whole, _BELOW_WHOLE if whole - greatest < _BELOW_WHOLE else None)
         found = (
             term
             if whole == wholes[0]
@@ -38,10 +36,17 @@ def caputo_integral(node: Caputo, start: float) -> Expr:
     return found
 
 
-def _integral(node: Caputo, start: float, whole: int, rest: Expr) -> Expr:
-    """Return the Riemann-Liouville integral of order `rest` of the derivative of order `whole`."""
+def _integral(node: Caputo, start: float, whole: int, least: float | None) -> Expr:
+    """Return the integral for n = `whole`, in which n - a is kept from falling below `least`."""
+    rest, exponent = (difference(Number(whole - k), node.order) for k in (0.0, 1.0))
+    if least:
+        rest, exponent = call("max", rest, Number(least)), call("max", exponent, Number(least - 1))
     args, s = list(node.operand.args), Symbol(CAPUTO_VARIABLE)
     x, args[node.axis] = args[node.axis], s
-    kernel = call("**", call("+", x, call("neg", s)), difference(rest, ONE))
+    kernel = call("**", call("+", x, call("neg", s)), exponent)
     evaluation = replace(node.operand.differentiated(node.axis, whole), args=tuple(args))
-    return call("/", Integral(call("*", kernel, evaluation), s.name, Number(start), x), call("gamma", rest))
+    integral = Integral(call("*", kernel, evaluation), s.name, Number(start), x)
+    if isinstance(rest, Number):
+        return call("/", integral, call("gamma", rest))
+    # Written so, 1/Gamma has no pole for the quadrature in the order to close in on.
+    return call("*", call("/", rest, call("gamma", call("+", ONE, rest))), integral)

@@ -18,8 +18,8 @@ from ldnn_cli.expression.tree import (
     Symbol,
     Unknown,
     call,
-    contains,
     free_symbols,
+    has_nested_integrals,
     map_children,
     walk,
 )
@@ -68,9 +68,7 @@ def _product(factors: list[Expr]) -> Expr:
 
 
 def has_double_integrals(trees: Sequence[Expr]) -> bool:
-    return any(
-        isinstance(node, Integral) and contains(node.body, Integral) for tree in trees for node in walk(tree)
-    )
+    return any(map(has_nested_integrals, trees))
 
 
 def evaluates_across(tree: Expr, variable: str) -> bool:

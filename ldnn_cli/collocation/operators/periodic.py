@@ -8,8 +8,19 @@ from functools import partial
 
 import numpy as np
 
-from ldnn_cli.expression.calculus import difference
-from ldnn_cli.expression.tree import Expr, Number, Unknown, call, map_unknowns
+from ldnn_cli.expression.calculus import difference, simplify
+from ldnn_cli.expression.tree import (
+    ZERO,
+    Expr,
+    Integral,
+    Number,
+    Unknown,
+    call,
+    children,
+    contains,
+    map_children,
+    walk,
+)
 from ldnn_cli.problem.model import Interval, Problem
 from ldnn_cli.problem.structure import slack, uses
 
@@ -38,8 +49,37 @@ def wrapped(problem: Problem, tree: Expr, anywhere: bool = False) -> Expr:
                 reached[use.node] |= (
                     {min(first, last), max(first, last)} if least < low or most > high else {0}
                 )
-        tree = map_unknowns(tree, partial(_moved_back, axis, ends, None if anywhere else reached))
+        tree = _rewritten(axis, ends, None if anywhere else reached, tree)
     return tree
+
+
+def _rewritten(axis: int, ends: Interval, reached: Mapping[Expr, set[int]] | None, tree: Expr) -> Expr:
+    """Move each argument back.
+
+    An integral with one such argument is split by periods, and needs no branches.
+    """
+    if isinstance(tree, Unknown):
+        return _moved_back(axis, ends, reached, tree)
+    moved = {node: reached[node] for node in walk(tree) if reached and reached.get(node, {0}) != {0}}
+    arguments, periods = {children(node)[axis] for node in moved}, set().union(*moved.values())
+    if (
+        type(tree) is not Integral
+        or len(arguments) != 1
+        or max(periods) - min(periods) >= _MOST_BRANCHES
+        or contains(tree.body, Integral)
+    ):
+        return map_children(tree, partial(_rewritten, axis, ends, reached))
+    (low, high), argument, parts = ends, arguments.pop(), []
+    for period in range(min(periods), max(periods) + 1):
+        body = _rewritten(axis, ends, {node: {period} for node in moved}, tree.body)
+        for test, edge, is_last in ((">", low, period == min(periods)), ("<=", high, period == max(periods))):
+            body = (
+                body
+                if is_last
+                else call("*", call(test, argument, Number(edge + period * (high - low))), body)
+            )
+        parts.append(replace(tree, body=body))
+    return simplify(call("+", ZERO, *parts))
 
 
 def _moved_back(axis: int, ends: Interval, reached: Mapping[Expr, set[int]] | None, node: Unknown) -> Expr:

@@ -25,7 +25,7 @@ from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.tabulation import can_be_tabulated, table_of
 from ldnn_cli.collocation.quadrature.fourier import fourier_integral
 from ldnn_cli.collocation.quadrature.rule import Fineness, Rule, build_rule
-from ldnn_cli.collocation.quadrature.running import GAP_NODES, find_gaps, is_running
+from ldnn_cli.collocation.quadrature.running import GAP_NODES, find_gaps, gaps_on_both_sides, is_running
 from ldnn_cli.expression.calculus import slope
 from ldnn_cli.expression.harmonics import fourier_terms
 from ldnn_cli.expression.numeric import Array, numpy_function
@@ -236,6 +236,12 @@ class Sampler:
     def _integrated(self, integral: Integral, rows: Sites, count: int) -> Bounded:
         """Return an integral without unknowns for each row, and its error, by quadrature."""
         value, error = np.zeros((2, count))
+        if is_running(integral):
+            for chosen_rows, gaps in gaps_on_both_sides(integral, rows, count, self):
+                value[chosen_rows], error[chosen_rows] = map(
+                    gaps.summed, self._integrated(gaps.integral, gaps.sites, len(gaps))
+                )
+            return value, error
         terms = fourier_terms(integral)
         for start in range(0, count, size := 128 if terms else 1024):  # Each has some 250,000 nodes.
             block, chosen = slice(start, min(start + size, count)), take(rows, slice(start, start + size))

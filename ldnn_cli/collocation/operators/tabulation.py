@@ -113,7 +113,7 @@ class Table:
 
     def _by_first_cell(self, points: Array) -> list[tuple[_Cell, Array]]:
         """Return the first cells that hold any of the points, each with the rows of its points."""
-        rows = np.flatnonzero(((np.abs(points) > 1e-290) & (np.abs(points) < 1e290)).all(axis=1))
+        rows = np.flatnonzero(((np.abs(points) > 1e-290) & (np.abs(points) < 1e303)).all(axis=1))
         places = (np.frexp(points[rows])[1] - 1) // _OCTAVES
         keys = (2 * places + (points[rows] < 0)) @ 2048 ** np.arange(points.shape[1])
         order = np.argsort(keys, kind="stable")

@@ -29,7 +29,7 @@ from ldnn_cli.collocation.quadrature.breakpoints import (
 )
 from ldnn_cli.expression.calculus import slope
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Expr, Integral, contains
+from ldnn_cli.expression.tree import Expr, Integral, Unknown, contains, walk
 
 # The edges of the graded panels, as fractions of the largest distance from the singular point. Panels with
 # many nodes can be longer, so fewer will do.
@@ -171,13 +171,14 @@ def _needed_depths(
 ) -> Array:
     """Return the e-folds of grading that each column of singular points needs, which is at most `depth`.
 
-    Only an integrand that may cancel is examined, as its nodes near such a point are dear. It is sampled on
-    both sides of the point in one typical row. If it is smooth there, the singularity is removable and needs
-    no grading. If it is as mild as a logarithm, `_SHALLOW` is enough. Should another row differ, its panels
-    fail their tests and are halved.
+    Only an integrand that may cancel or holds a known integral is examined, as its nodes near such a point
+    are dear. It is sampled on both sides of the point in one typical row. If it is smooth there, the
+    singularity is removable and needs no grading. If it is as mild as a logarithm, `_SHALLOW` is enough.
+    Should another row differ, its panels fail their tests and are halved.
     """
     needed, found = np.full(roots.shape[1], depth), np.isfinite(roots.anchor)
-    if not may_cancel(integral.body) or contains(integral.body, Integral):
+    inner = [node for node in walk(integral.body) if isinstance(node, Integral)]
+    if not (may_cancel(integral.body) or inner) or any(contains(node, Unknown) for node in inner):
         return needed
     needed[~found.any(axis=0)] = 0.0
     columns = np.repeat(np.flatnonzero(found.any(axis=0)), 2)

@@ -4,6 +4,7 @@ The upper limits are sorted, the gaps between them are integrated once each, and
 So each level of nesting multiplies the work by a few nodes, and not by a whole rule.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -62,12 +63,31 @@ def find_gaps(integral: Integral, sites: Sites, count: int, evaluator: Evaluator
     """
     if count < _FEWEST_LIMITS or len(evaluator.mesh) > 1 or not is_running(integral):
         return None
-    start, limits = (
+    start, limits = _limits(integral, sites, count, evaluator)
+    return _gaps(integral, start, limits, 1) if (limits.beyond(start) >= 0).all() else None
+
+
+def gaps_on_both_sides(
+    integral: Integral, sites: Sites, count: int, evaluator: Evaluator
+) -> list[tuple[Array, Gaps]]:
+    """Return the rows whose upper limits lie above the lower one and those below it, each with their gaps."""
+    start, limits = _limits(integral, sites, count, evaluator)
+    sides = (
+        (direction, np.flatnonzero((limits.beyond(start) >= 0) == (direction > 0))) for direction in (1, -1)
+    )
+    return [
+        (rows, _gaps(integral, start, limits.at(rows), direction)) for direction, rows in sides if len(rows)
+    ]
+
+
+def _limits(integral: Integral, sites: Sites, count: int, evaluator: Evaluator) -> Iterator[Anchored]:
+    return (
         spread(evaluator.exact(end, sites), count).at(np.s_[:, 0]) for end in (integral.lower, integral.upper)
     )
-    if not (limits.beyond(start) >= 0).all():
-        return None
-    _, distinct, last = np.unique(limits.sort_key(), return_index=True, return_inverse=True)
+
+
+def _gaps(integral: Integral, start: Anchored, limits: Anchored, direction: int) -> Gaps:
+    _, distinct, last = np.unique(direction * limits.sort_key(), return_index=True, return_inverse=True)
     ends = join([start.at(np.s_[:1]), limits.at(distinct)]).settled()
     over_a_gap = replace(integral, lower=Symbol(temporary("from")), upper=Symbol(temporary("to")))
     both: dict[str, Anchored] = {
