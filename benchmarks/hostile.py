@@ -7,6 +7,7 @@ import math
 import random
 from collections.abc import Callable
 
+from benchmarks.calculus import CALCULUS
 from benchmarks.cancelling import CANCELLING
 from benchmarks.manufactured import KINDS, Source
 from benchmarks.partial import PARTIAL, hidden_in_a_plane
@@ -325,7 +326,7 @@ HOSTILE: dict[str, Callable[[random.Random], Source]] = {
     "long memory": _long_memory,
     "hidden in a plane": hidden_in_a_plane,
 }
-FAMILIES = KINDS | STUDIES | STRONG | PARTIAL | HOSTILE | CANCELLING
+FAMILIES = KINDS | STUDIES | STRONG | PARTIAL | HOSTILE | CANCELLING | CALCULUS
 
 
 def generated(seed: int, family: str | None = None) -> Source:

@@ -146,7 +146,7 @@ def test_set_carries_on_to_derived_parameters_and_the_domain():
         ("equation: y(x) = y(x - 1)/2", "history"),
         ("equation: y(x) = int(y(s), s, 0, inf)", "beyond the end"),
         ("equation: y(x) = int(1, s, 0, y(x))", "limit that holds an unknown"),
-        ("equation: caputo(y, 2.5) = 1", "caputo of order 2.5"),
+        ("equation: caputo(y, 4.5) = 1", "caputo of order 4.5"),
         ("equation: y'''''(x) = 1", "order 4"),
         ("domain: {x: [0, 1], t: [0, 1]}\nequation: u'(x, t) = 1", "which variable it is for"),
         ("domain: {x: [0, inf], t: [0, inf]}\nequation: u(x, t) = 1", "infinite in both"),

@@ -315,7 +315,10 @@ def weigh_off_grid_residuals(
         )
         if (bad := bad & (excess[rows[deep]] > 0) & ~weighted).any():
             singular_at = float(off_grid.points[0].anchor[deep[bad][0]])
-            unbounded = not order and bool((inner > _UNBOUNDED * outer)[bad][0])
+            # A power that is unbounded is not small so far in, though the outer residual may be smaller
+            # still.
+            least = np.maximum(_UNBOUNDED * outer, 1e-6 * at.linear.scale[lowered.governs[equation]])
+            unbounded = not order and bool((inner > least)[bad][0])
     charge, tallest = np.zeros((2, system.size))
     np.add.at(charge, system.nearest, excess * shares)
     np.maximum.at(tallest, system.nearest, excess * np.maximum(shares, 1.0))

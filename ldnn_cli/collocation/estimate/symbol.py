@@ -22,6 +22,7 @@ from ldnn_cli.collocation.basis.legendre import gauss
 from ldnn_cli.collocation.estimate.linearisation import Linearisation
 from ldnn_cli.collocation.operators.collocation import grid_at
 from ldnn_cli.collocation.operators.lowered import Lowered
+from ldnn_cli.collocation.operators.nesting import has_double_integrals
 from ldnn_cli.collocation.operators.sampler import Sampler
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
@@ -72,6 +73,32 @@ class Evaluations:
         kinds, kind = np.unique(np.stack([self.entry[near], self.order[near]]), axis=1, return_inverse=True)
         sums = (*kinds, np.bincount(kind.ravel(), self.weight[near]), *np.zeros((3, kinds.shape[1])))
         return self._with(map(np.append, self.pick(~near)._columns(), sums))
+
+    def pooled(self) -> "Evaluations":
+        """Return the symbol in which nodes of nearly the same lag and width are one, as nested integrals have
+        thousands of them. Their lags agree to half of their width.
+        """
+        spread = self.width > 0
+        octave = np.floor(np.log2(np.where(spread, self.width, 1.0)))
+        place = np.where(spread, np.floor(2 * self.lag / 2**octave), self.lag)
+        pool = np.unique(
+            np.stack([self.entry, self.order, spread, octave, place]), axis=1, return_inverse=True
+        )[1].ravel()
+        first, shares = np.unique(pool, return_index=True)[1], np.abs(self.weight)
+        lag, width = (
+            np.bincount(pool, shares * each) / np.bincount(pool, shares) for each in (self.lag, self.width)
+        )
+        weight, tilt = (np.bincount(pool, each) for each in (self.weight, self.tilt))
+        return self._with(
+            (
+                self.entry[first],
+                self.order[first],
+                weight,
+                np.where(spread[first], lag, self.lag[first]),
+                width,
+                tilt,
+            )
+        )
 
     def fastest_mode(self, slowest: float) -> float:
         """Return a rate beyond which the leading term of a single equation outweighs all the others."""
@@ -132,7 +159,8 @@ def frozen_rows(sampler: Sampler, points: Anchored) -> list[Evaluations]:
         Evaluations(entry, order, weight, lag, width, tilt, len(grids), sampler.check_time),
         np.concatenate(places),
     )
-    return [evaluations.pick((owner == row) & (evaluations.weight != 0)) for row in range(count)]
+    found = [evaluations.pick((owner == row) & (evaluations.weight != 0)) for row in range(count)]
+    return [each.pooled() for each in found] if has_double_integrals(lowered.residuals) else found
 
 
 def _spread(weight: Array, lag: Array, ends: Array, shares: Array) -> tuple[Array, ...]:

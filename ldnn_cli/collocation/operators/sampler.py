@@ -242,18 +242,24 @@ class Sampler:
                     gaps.summed, self._integrated(gaps.integral, gaps.sites, len(gaps))
                 )
             return value, error
-        terms = fourier_terms(integral)
+        # A table in two variables has many points, and is held to no more than the tolerance needs.
+        error_of_rule = (
+            max(self.fineness.detail * 1e-4, EPS / 2)
+            if len(rows) > 1 and can_be_tabulated(integral)
+            else EPS / 2
+        )
+        terms, fineness = fourier_terms(integral), replace(BARE, resolution=math.sqrt(error_of_rule))
         for start in range(0, count, size := 128 if terms else 1024):  # Each has some 250,000 nodes.
             block, chosen = slice(start, min(start + size, count)), take(rows, slice(start, start + size))
             for amplitude, phase in terms or ():
                 found = fourier_integral(integral, amplitude, phase, chosen, len(value[block]), self)
                 value[block], error[block] = value[block] + found[0], error[block] + found[1]
             if not terms:
-                rule = build_rule(integral, chosen, len(value[block]), self, BARE)
+                rule = build_rule(integral, chosen, len(value[block]), self, fineness)
                 mass = np.bincount(rule.row, np.abs(rule.weights * rule.values).sum(axis=1), len(rule.doubt))
                 value[block], error[block] = (
                     rule.integrals(),
-                    np.where(rule.divergent, np.inf, rule.doubt + EPS * mass),
+                    np.where(rule.divergent, np.inf, rule.doubt + 2 * error_of_rule * mass),
                 )
         return value, error
 

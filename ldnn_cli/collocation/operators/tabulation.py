@@ -20,6 +20,7 @@ from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, take
 from ldnn_cli.collocation.enclosure.scan import Scan
 from ldnn_cli.collocation.enclosure.stretches import make_stretches, spans
 from ldnn_cli.expression.calculus import depends_on_a_difference, simplify
+from ldnn_cli.expression.harmonics import fourier_terms
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.rounding import Bounded
 from ldnn_cli.expression.tree import ZERO, Integral, Unknown, contains, free_symbols, substitute
@@ -40,6 +41,7 @@ class _Cell:
     halvings: int = 0
     asked: int = 0
     series: Array | None = None
+    size: float = 0.0
     error: float = np.inf
     relative_error: float = np.inf  # zero if the error is only that of the quadrature
     axis: int = 0  # along which it is least resolved
@@ -74,6 +76,7 @@ class Table:
         reduced = simplify(substitute(integral, {self.names[1]: ZERO})) if self.of_a_difference else integral
         assert isinstance(reduced, Integral)
         self.integral, self.variables = reduced, self.names[: 1 if self.of_a_difference else 2]
+        self._least_share = 0.0 if fourier_terms(integral) else 1e-3  # Such a one has no more digits there.
         self._first_cells: dict[tuple[int, ...], _Cell] = {}
 
     def __call__(self, sites: Sites, accuracy: float, integrate: Integrate, evaluator: Evaluator) -> Bounded:
@@ -100,7 +103,9 @@ class Table:
             fitted, waiting = [(cell, rows) for cell, rows in waiting if cell.series is not None], []
             for cell, rows in fitted:
                 if cell.relative_error <= accuracy:
-                    value[rows], error[rows], is_direct[rows] = cell.values(points[rows]), cell.error, False
+                    value[rows], error[rows] = cell.values(points[rows]), cell.error
+                    # Beside a zero the series has few digits, and a root or a divisor would need them.
+                    is_direct[rows] = np.abs(value[rows]) < self._least_share * cell.size
                 elif cell.halvings < _MOST_HALVINGS:
                     halves = cell.halved()
                     inner = np.abs(points[rows, cell.axis]) <= abs(halves[0].high[cell.axis])
@@ -145,7 +150,11 @@ class Table:
             cells, series, np.abs(values).max(axis=1), errors.max(axis=1), strict=True
         ):
             tails = [np.abs(each.take([-2, -1], axis)).sum() for axis in range(count)]
-            cell.series, cell.error = each, sum(tails) + 3 * noise  # 3 is about the Lebesgue constant.
+            cell.series, cell.size, cell.error = (
+                each,
+                size,
+                sum(tails) + 3 * noise,
+            )  # 3 is about the Lebesgue constant.
             cell.axis = int(np.argmax(tails)) if np.isfinite(cell.error) else cell.halvings % count
             if np.isfinite(cell.error):
                 cell.relative_error = 0.0 if sum(tails) <= 10 * count * noise else sum(tails) / size

@@ -286,7 +286,13 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
         )
         if cancels:
             other, error = evaluator.with_rounding(rest, inside)
-            harmless = partial(_harmless, filled(np.abs(other) * stretch, nodes.shape), panels["row"], seen)
+            harmless = partial(
+                _harmless,
+                filled(np.abs(other) * stretch, nodes.shape),
+                panels["row"],
+                seen,
+                fineness.resolution**2,
+            )
             known, known_error = evaluator.with_rounding(kernel, inside, harmless)
             values[:, 2] = (np.abs(known) * error + np.abs(other) * known_error) * stretch
             for k, part in enumerate(costly, 3):
@@ -348,7 +354,8 @@ def build_rule(integral: Integral, sites: Sites, rows: int, evaluator: Evaluator
             # pi off the axis, so the error falls only by this factor from the last coefficients on.
             fall = np.exp(-2 * np.pi * fineness.nodes / spans(panels))
             rough |= (height > _SMALLEST) & (
-                miss * fall > 4 * EPS * np.maximum(size, sensitivity)[panels["row"]]
+                miss * fall
+                > 8 * max(fineness.resolution**2, EPS / 2) * np.maximum(size, sensitivity)[panels["row"]]
             )
             rough &= miss > EPS * values[:, 2].max(axis=1)  # Halving would not remove noise.
         if may_hide:  # what is rough is halved in any case, but what looks smooth may hide something
@@ -411,14 +418,14 @@ def _costly_parts(tree: Expr) -> tuple[Expr, ...]:
     return tuple(dict.fromkeys(part for arg in args for part in _costly_parts(arg)))
 
 
-def _harmless(factor: Array, row: Array, seen: Array, kernel: Array, error: Array) -> Array:
+def _harmless(factor: Array, row: Array, seen: Array, share: float, kernel: Array, error: Array) -> Array:
     """Mark the nodes at which a kernel's rounding error is nothing beside its row's integral, as in a tail.
 
     The integrand times ds/dt is the kernel times `factor`. `seen` holds a lower bound on the integral of its
-    magnitude for each row, and is raised in place.
+    magnitude for each row, and is raised in place. `share` is the rule's own relative error.
     """
     if np.shape(kernel) != factor.shape:
         return np.zeros(np.shape(kernel), bool)
     certain = np.nan_to_num(factor * (np.abs(kernel) - error), nan=0.0, posinf=0.0).clip(min=0)
     np.maximum(seen, np.bincount(row, np.median(certain, axis=1), len(seen)), out=seen)
-    return np.asarray(error * factor < 10 * EPS * seen[row, None])
+    return np.asarray(error * factor < 20 * max(share, EPS / 2) * seen[row, None])

@@ -1,8 +1,8 @@
 """Other notations for derivatives: dy/dx, d^2y/dx^2, dy(x)/dx, d/dx (...), ∂²u/∂x∂t, ∂_t u and y^(iv)."""
 
 import re
-from collections.abc import Container, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass, replace
 
 from ldnn_cli.expression.dialects.splicing import (
     Tokens,
@@ -57,11 +57,30 @@ def with_arabic_order(tokens: Tokens, taken: Container[str]) -> Tokens:
     return tokens
 
 
-def without_leibniz(tokens: Tokens, taken: Container[str], axes: Sequence[str]) -> Tokens:
-    """Rewrite every derivative in Leibniz's notation with primes, subscripts or `diff`."""
+@dataclass
+class _BeforeAnIntegralError(Exception):
+    """A derivative acts on the sign of an integral, which stands at `start`."""
+
+    start: int
+
+
+def without_leibniz(
+    tokens: Tokens, taken: Container[str], axes: Sequence[str], as_calls: Callable[[Tokens], Tokens] = list
+) -> Tokens:
+    """Rewrite every derivative in Leibniz's notation with primes, subscripts or `diff`.
+
+    `as_calls` rewrites the signs of integrals, which shows how far the derivative of one reaches.
+    """
     tokens = list(tokens)
     for at in reversed(range(len(tokens))):
-        if tokens[at].kind == "name" and (found := _derivative(tokens, at, taken, axes)):
+        if tokens[at].kind != "name":
+            continue
+        try:
+            found = _derivative(tokens, at, taken, axes)
+        except _BeforeAnIntegralError as before:
+            tokens[before.start :] = as_calls(tokens[before.start :])
+            found = _derivative(tokens, at, taken, axes)
+        if found:
             tokens[at : found[1]] = found[0]
     return tokens
 
@@ -200,6 +219,8 @@ def _evaluated_at(tokens: Sequence[Token], at: int, variable: Token) -> tuple[To
 def _following_operand(tokens: Tokens, start: int, first: Token) -> tuple[Tokens, int]:
     """Return what d/dx acts on, which is a bracket or one function with its argument, and its end."""
     start += tokens[start].is_sign("*")
+    if tokens[start].is_sign(r"\int", r"\pv"):
+        raise _BeforeAnIntegralError(start)
     end = after_primes(tokens, start + 1) if tokens[start].kind == "name" else start
     end = group_end(tokens, end) or end
     following = tokens[end]

@@ -3,6 +3,7 @@
 from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from ldnn_cli.expression.dialects.derivatives import DIFFERENTIAL, with_arabic_order, without_leibniz
 from ldnn_cli.expression.dialects.latex import with_bracketed_arguments, without_commands
@@ -162,9 +163,8 @@ def translate(text: str, scope: Scope, hidden: Sequence[str] = ()) -> Tokens:
         tokens = _with_indexed_names(latex_tokens(text, taken), taken)
         check_depth(tokens)
         tokens = with_primed_names(without_commands(tokens, taken), taken, scope.functions)
-        tokens = without_big_operators(
-            without_leibniz(with_arabic_order(tokens, taken), taken, scope.axes), taken
-        )
+        as_calls = partial(without_big_operators, taken=taken)
+        tokens = as_calls(without_leibniz(with_arabic_order(tokens, taken), taken, scope.axes, as_calls))
         tokens = with_bracketed_arguments(tokens, scope)
         return [replace(token, text="d") if token.text == DIFFERENTIAL else token for token in tokens]
     tokens = _with_indexed_names(tokenize(text, taken), taken)

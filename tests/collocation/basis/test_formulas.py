@@ -163,3 +163,30 @@ def test_generated_problems(family, seed):
 
 def test_the_double_layer_is_not_called_singular():
     assert "singular" not in kind_of(ldnn_cli.load("starfish"))
+
+
+def test_bessel_functions_that_overflow_in_a_kernel():
+    equation = "y(x) = 1 + 250*int(besseli(2, 800 + s)*besselk(2, 800 + s)*y(s), s, 0, 1)"
+    mean = mpmath.quad(lambda s: mpmath.besseli(2, 800 + s) * mpmath.besselk(2, 800 + s), [0, 1], maxdegree=2)
+    assert ldnn_cli.solve({"equation": equation})(0.5) == pytest.approx(
+        float(1 / (1 - 250 * mean)), rel=1e-12
+    )
+
+
+def test_a_constant_that_overflows_may_divide_a_formula():
+    solution = ldnn_cli.solve({"equation": "y(x) = cosh(1000*x)/cosh(1000)"})
+    assert solution(0.999) == pytest.approx(np.exp(-1), rel=1e-10)
+
+
+def test_a_corner_of_a_curve_with_the_density_subtracted():
+    source = {
+        "domain": [0, "2*pi"],
+        "functions": {
+            "X(t)": "2*sin(t/2)",
+            "Y(t)": "-sin(t)",
+            "D(x, y, s)": "(Y'(s)*(x - X(s)) - X'(s)*(y - Y(s)))/((x - X(s))^2 + (y - Y(s))^2)/(2*pi)",
+        },
+        "equation": "int(D(X(t), Y(t), s)*(m(s) - m(t)), s, 0, 2*pi) - m(t) = X(t)*Y(t)",
+    }
+    field = ldnn_cli.solve(source, tolerance=1e-6).evaluate("int(D(1, 0.2, s)*m(s), s, 0, 2*pi)")
+    assert field == pytest.approx(0.2, abs=1e-6)
