@@ -571,7 +571,7 @@ UNSOLVABLE = {
     ),
     "never settles": (case("y'(x) = 1", None, (0, "inf"), ["y(0) = 0"]), "unsettled", "settle"),
     "oscillates for ever": (
-        case("y(x) = sin(x) + int(exp(-x - s)*y(s), s, 0, inf)", None, (0, "inf")),
+        case("y(x) = 1 + int(sin(x)*exp(-s)*y(s), s, 0, inf)", None, (0, "inf")),
         "unsettled",
         "settle",
     ),

@@ -4,7 +4,7 @@ A result holds every value that the function takes where it is defined, and is N
 nowhere. Ends are rounded to the nearest float, as samples are, so that an exact zero stays one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 from ldnn_cli.expression.calculus import template
 from ldnn_cli.expression.functions import TABLE, Monotone, Wavy, arguments_of
 from ldnn_cli.expression.numeric import Array, evaluate, numpy_function
+from ldnn_cli.expression.tree import Call, Expr, Number, Symbol
 
 
 class Interval(NamedTuple):
@@ -275,3 +276,15 @@ def enclose(name: str, *args: Interval) -> Interval:
     elif shape != Monotone():
         u = _clipped(u, shape.low, shape.high)
     return _at_ends(partial(numpy_function(name), *orders), u)
+
+
+def enclosure(tree: Expr, box: Mapping[str, Interval]) -> Interval:
+    """Return the natural interval extension of a formula over a box. Anything but a formula is unbounded."""
+    match tree:
+        case Number(value):
+            return Interval(value, value)
+        case Symbol(name):
+            return box[name]
+        case Call(name, args):
+            return enclose(name, *(enclosure(arg, box) for arg in args))
+    return WHOLE_LINE

@@ -17,7 +17,14 @@ from ldnn_cli.problem.complex_form import Paths, complex_form, mentions_the_unit
 from ldnn_cli.problem.fields import Fields
 from ldnn_cli.problem.implied import bounded_starts, with_definitions_substituted
 from ldnn_cli.problem.model import Problem
-from ldnn_cli.problem.structure import conditions_needed, fixed_axis, is_a_time, unknown_orders
+from ldnn_cli.problem.structure import (
+    bound_residual,
+    conditions_needed,
+    fixed_axis,
+    is_a_time,
+    unknown_orders,
+    uses,
+)
 
 
 def conditions_from_history(problem: Problem) -> tuple[Equation, ...]:
@@ -119,8 +126,11 @@ def _with_implied_conditions(
         axes = [axis for axis in _periodic_axes(problem, name) if np.isfinite(problem.domain[axis]).all()]
         found = [condition for axis in axes for condition in periodic_conditions(problem, axis)]
         problem = replace(problem, periodic=(*problem.periodic, *axes))
-        if not axes:
-            fix = "it needs a variable with two finite ends, and no other conditions there"
+        if not (found or any(_leaves_the_domain(problem, axis) for axis in axes)):
+            fix = (
+                "it needs a variable with two finite ends, no other conditions there, and a derivative by it"
+            )
+            fix += " or an argument that passes its ends"
             fields.complain(path, "there is nothing here for 'periodic' to join", f"remove it: {fix}")
         implied |= dict.fromkeys(found, path)
     if not periodic and len(stated.conditions) == len(stated.solve_for):
@@ -146,10 +156,27 @@ def _with_what_the_equations_imply(problem: Problem, paths: Paths) -> tuple[Prob
             for each in starts
         ),
     ]
-    found = replace(found, conditions=(*starts, *found.conditions), rewritings=(*problem.rewritings, *notes))
+    as_written = {
+        **problem.as_written,
+        **{each: Equation(each.left, bind(each.right, problem.parameters)) for each in starts},
+    }
+    found = replace(
+        found,
+        as_written=as_written,
+        conditions=(*starts, *found.conditions),
+        rewritings=(*problem.rewritings, *notes),
+    )
     # Otherwise the complaint should be about what the user wrote.
     is_enough = len(found.conditions) >= conditions_needed(found)
     return (found, [*[("conditions",)] * len(starts), *paths]) if is_enough else (problem, paths)
+
+
+def _leaves_the_domain(problem: Problem, axis: int) -> bool:
+    """Return whether an equation reads an unknown beyond the ends of one variable."""
+    low, high = problem.domain[axis]
+    found = (use for each in problem.equations for use in uses(problem, bound_residual(problem, each)))
+    places = (use.positions[axis] for use in found if isinstance(use.node, Unknown))
+    return any(((each < low) | (each > high)).any() for each in places)
 
 
 def _periodic_axes(problem: Problem, name: str) -> list[int]:

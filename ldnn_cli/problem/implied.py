@@ -26,7 +26,7 @@ from ldnn_cli.files.errors import ExpressionError
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.structure import orders_in
 
-_BESIDE_THE_START = 1e-250  # There even the power -0.06 outweighs a constant by fifteen digits.
+_BESIDE_THE_START = (1e-250, 1e-200)  # There all that is bounded is constant to rounding.
 
 
 def with_definitions_substituted(problem: Problem) -> Problem:
@@ -79,10 +79,13 @@ def bounded_starts(problem: Problem) -> tuple[Equation, ...]:
     """
     (variable, *others), start = problem.variables, problem.domain[0][0]
     held = {name for each in problem.conditions for name in orders_in(each.residual)}
-    place = call("+", Number(start), Number(_BESIDE_THE_START))
+    places = [call("+", Number(start), Number(distance)) for distance in _BESIDE_THE_START]
 
-    def at_the_start(tree: Expr) -> Expr:
-        return substitute(simplify(_without_integrals(map_unknowns(tree, lambda _: ZERO))), {variable: place})
+    def rise(tree: Expr) -> Expr:
+        """Return the change of the known terms between the two places, which only an unbounded one has."""
+        known = simplify(_without_integrals(map_unknowns(tree, lambda _: ZERO)))
+        near, far = (substitute(known, {variable: place}) for place in places)
+        return call("+", near, call("neg", far))
 
     found = []
     for equation in () if others else problem.equations:
@@ -96,7 +99,7 @@ def bounded_starts(problem: Problem) -> tuple[Equation, ...]:
                 and bind(node.args[0], problem.parameters) == Number(start)
                 and not node.order
             ):
-                value = call("neg", call("/", at_the_start(tree), at_the_start(partial(tree, node))))
+                value = call("neg", call("/", rise(tree), rise(partial(tree, node))))
                 number = bind(value, problem.parameters)
                 is_zero = isinstance(number, Number) and abs(number.value) < 1e-14
                 found.append(Equation(node, ZERO if is_zero else value))

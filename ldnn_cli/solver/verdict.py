@@ -187,6 +187,10 @@ def judge(lowered: Lowered, settings: Settings, candidate: Candidate, stop: Stop
         else "",
         limit=settings.time_limit,
     )
+    if cause == "unbounded" and max(lowered.orders):
+        message = message.replace(
+            "and not as an integrable power", "which a differential equation cannot hold"
+        )
     if cause in _HARDER_AT_A_GAIN and not candidate.approximation.space.polynomial:
         message += " At this gain training is hard: the default gain and preset reach much further."
     if candidate.errors is not None and candidate.errors.min() <= settings.tolerance < candidate.errors.max():

@@ -104,7 +104,6 @@ def test_spellings(typed, plain):
         (r"J_0(x)", "besselj0"),
         ("d/dx y*x", "brackets"),
         ("d/dx(sign(x)*y)", "a name"),
-        ("diff(int(y(s), s, 0, x), x)", "Leibniz"),
         ("sum(x^n, n, 0, x)", "whole number"),
         ("sum(x^n, n, 0, 1e15)", "fewer terms"),
         (r"\frac" * 3000, "braces"),

@@ -77,7 +77,8 @@ def free_terms(problem: Problem) -> dict[str, FreeTerm]:
         g = simplify(call("/", known, Number(-factor.value)))
         values = np.nan_to_num(evaluate(g, {x: points}) + 0 * points, nan=0.0)
         near, far, farthest = np.abs(values).max(axis=1)
-        if farthest > 1.5 * far and farthest > 1.5 * near:  # Even a logarithm grows by more.
+        # Even a logarithm grows by more than half. An exponential has overflowed at both distances.
+        if farthest > 1.5 * min(max(near, far), 1e300):
             found[y.name] = FreeTerm(g, True, index, local, others)
         elif has_waves(g, x) and np.abs(np.diff(values[1], 2)).max() > 1e-13 * near:  # above rounding
             square = call("neg", call("**", difference(Symbol(x), Number(middle)), Number(2.0)))
@@ -121,7 +122,7 @@ def taken_out(problem: Problem) -> dict[str, Expr]:
 def for_remainders(problem: Problem, tree: Expr, index: int | None = None) -> Expr:
     """Return a bound tree, or the residual of the equation at this index, with y = g + v put in.
 
-    An integral that is linear in y is split, so that its oscillating part holds no unknown.
+    An integral that is linear in y is split, so that the part which oscillates or overflows holds no unknown.
     """
     formulas, x = taken_out(problem), problem.variables[0]
     if not formulas:
@@ -134,11 +135,7 @@ def for_remainders(problem: Problem, tree: Expr, index: int | None = None) -> Ex
         return substitute(found, {x: node.args[0]})
 
     def rewritten(node: Expr) -> Expr:
-        if (
-            type(node) is Integral
-            and degree(node) == 1
-            and has_waves(known := variation(node, free_part), node.variable)
-        ):
+        if type(node) is Integral and degree(node) == 1 and (known := variation(node, free_part)) != ZERO:
             return call("+", node, known)
         return (
             call("+", node, free_part(node)) if isinstance(node, Unknown) else map_children(node, rewritten)

@@ -8,22 +8,31 @@ from functools import partial
 
 import numpy as np
 
-from ldnn_cli.expression.calculus import difference, simplify
+from ldnn_cli.expression.calculus import difference, known_factor, simplify, slope, unknown_factor
+from ldnn_cli.expression.harmonics import is_endless
+from ldnn_cli.expression.intervals import Interval, enclosure
+from ldnn_cli.expression.numeric import evaluate
 from ldnn_cli.expression.tree import (
+    ONE,
     ZERO,
     Expr,
     Integral,
     Number,
+    Symbol,
     Unknown,
     call,
     children,
     contains,
+    free_symbols,
     map_children,
+    signed_terms,
+    substitute,
     walk,
 )
-from ldnn_cli.problem.model import Interval, Problem
+from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.structure import slack, uses
 
+_MOST_PERIODS = 500  # Each is a term of the folded kernel.
 _MOST_BRANCHES = 4  # Each is evaluated at every point, so more of them cost more than `floor` does.
 
 
@@ -35,6 +44,7 @@ def wrapped(problem: Problem, tree: Expr, anywhere: bool = False) -> Expr:
     """
     for axis in problem.periodic:
         low, high = ends = problem.domain[axis]
+        tree = _folded(problem, axis, tree)
         reached = defaultdict[Expr, set[int]](set)
         for use in () if anywhere else uses(problem, tree, taken_only=False):
             if isinstance(use.node, Unknown) and use.node.name not in problem.history:
@@ -53,7 +63,66 @@ def wrapped(problem: Problem, tree: Expr, anywhere: bool = False) -> Expr:
     return tree
 
 
-def _rewritten(axis: int, ends: Interval, reached: Mapping[Expr, set[int]] | None, tree: Expr) -> Expr:
+def _folded(problem: Problem, axis: int, tree: Expr) -> Expr:
+    """Fold each integral to infinity onto one period T, where its kernel decays fast enough.
+
+    If f has the period T, then ∫ k(s) f(s) ds over (-∞, x] is ∫ Σ k(s - nT) f(s) ds over [x - T, x]. The
+    sum ends where interval arithmetic bounds the rest of it below rounding.
+    """
+    tree = map_children(tree, partial(_folded, problem, axis))
+    if not (type(tree) is Integral and is_endless(tree) and contains(tree, Unknown)) or problem.history:
+        return tree
+    (low, high), s = problem.domain[axis], Symbol(tree.variable)
+    period = high - low
+    is_open = [isinstance(limit, Number) and math.isinf(limit.value) for limit in (tree.lower, tree.upper)]
+    start = (
+        Number(low) if all(is_open) else difference(tree.upper, Number(period)) if is_open[0] else tree.lower
+    )
+    # Whole periods come first, and then ranges that double, as far as floats reach.
+    counts = np.append(np.arange(_MOST_PERIODS), _MOST_PERIODS * 2.0 ** np.arange(900))
+    box = {name: Interval(*ends) for name, ends in zip(problem.variables, problem.domain, strict=True)}
+    middle = {name: np.clip(0.37 * period + low, *ends) for name, ends in box.items()}
+    terms = []
+    for sign, term in signed_terms(tree.body):
+        kernel, factor = known_factor(term), unknown_factor(term)
+        if not (
+            _is_periodic(factor, s.name, axis) and free_symbols(call("+", kernel, start)) <= {s.name, *box}
+        ):
+            return tree
+        shifted, shifts = substitute(kernel, {s.name: call("+", start, s)}), {0.0}
+        largest = np.nanmax(
+            np.abs(evaluate(shifted, {**middle, s.name: period * np.linspace(0.001, 0.999, 99)}))
+        )
+        for side in (
+            side for side, is_endless_there in zip((-1, 1), is_open, strict=True) if is_endless_there
+        ):
+            ends = np.sort(side * period * np.array([counts[:-1], counts[1:] - 1]), axis=0)
+            bounds = enclosure(shifted, {**box, s.name: Interval(ends[0], ends[1] + period)}).largest
+            with np.errstate(over="ignore"):
+                rests = np.cumsum((bounds * np.diff(counts))[::-1])[::-1]
+            if not rests[_MOST_PERIODS] <= 1e-17 * largest:
+                return tree
+            shifts |= set(side * period * counts[: np.argmax(rests <= 1e-17 * largest)])
+        images = (
+            substitute(kernel, {s.name: call("+", s, Number(float(shift)))}) for shift in sorted(shifts)
+        )
+        terms.append(call("*", call("*", Number(float(sign)), call("+", ZERO, *images)), factor))
+    return simplify(Integral(call("+", ZERO, *terms), s.name, start, call("+", start, Number(period))))
+
+
+def _is_periodic(tree: Expr, variable: str, axis: int) -> bool:
+    """Return whether the variable occurs only as ±variable + constant in the periodic argument of
+    unknowns.
+    """
+    if isinstance(tree, Unknown):
+        slopes = [slope(arg, variable) for arg in tree.args]
+        return slopes.pop(axis) in (ZERO, ONE, Number(-1.0)) and all(each == ZERO for each in slopes)
+    return tree != Symbol(variable) and all(_is_periodic(each, variable, axis) for each in children(tree))
+
+
+def _rewritten(
+    axis: int, ends: tuple[float, float], reached: Mapping[Expr, set[int]] | None, tree: Expr
+) -> Expr:
     """Move each argument back.
 
     An integral with one such argument is split by periods, and needs no branches.
@@ -82,7 +151,9 @@ def _rewritten(axis: int, ends: Interval, reached: Mapping[Expr, set[int]] | Non
     return simplify(call("+", ZERO, *parts))
 
 
-def _moved_back(axis: int, ends: Interval, reached: Mapping[Expr, set[int]] | None, node: Unknown) -> Expr:
+def _moved_back(
+    axis: int, ends: tuple[float, float], reached: Mapping[Expr, set[int]] | None, node: Unknown
+) -> Expr:
     """Return one evaluation of an unknown, whose argument lies in these periods, counted from the domain."""
     (low, high), argument = ends, node.args[axis]
 

@@ -135,7 +135,7 @@ class OutputSampler(Sampler):
 
         if search.goal == "limit":
             return self._limits(search, sites, count)
-        rows, x, defined = self._turning_points(search, sites, count)
+        rows, x, defined, ends = self._turning_points(search, sites, count)
         values = function(x, rows)
         rows, x, values = (part[defined[rows] & ~np.isnan(values)] for part in (rows, x, values))
         found = np.full(count, np.nan)
@@ -159,7 +159,14 @@ class OutputSampler(Sampler):
         order = np.lexsort((-values if "max" in search.goal else values, rows))
         present, best = np.unique(rows[order], return_index=True)
         found[present] = (x if search.goal.startswith("arg") else values)[order[best]]
-        return found
+        # A sample beyond the cut-off is an extremum only if the function has come to its limit there.
+        place, extreme, rests = x[order[best]], values[order[best]], np.ones(count, bool)
+        size = np.abs(values[(ends[0, rows] <= x) & (x <= ends[1, rows])]).max(initial=0.0)
+        for side, end in zip((-1, 1), ends[:, present], strict=True):
+            if (beyond := side * (place - end) > 0).any():
+                further = function(place + (place - end) * 0.37, present)
+                rests[present] &= ~beyond | (np.abs(further - extreme) <= 100 * self.error * size)
+        return self._undefined_where(~rests, found, "it goes on changing far out, so give a finite range")
 
     def _disturbed(self, seed: int) -> "OutputSampler":
         series = self.field.coefficients
@@ -189,10 +196,12 @@ class OutputSampler(Sampler):
             found = np.where(np.isnan(found) & settled & ~np.isin(place[:, 0], list(ends)), near, found)
         return self._undefined_where(np.isnan(found), found, "it has no limit that can be found")
 
-    def _turning_points(self, search: Search, sites: Sites, count: int) -> tuple[Array, Array, Array]:
+    def _turning_points(self, search: Search, sites: Sites, count: int) -> tuple[Array, Array, Array, Array]:
         """Return rows and points, in rising order, between which the function is monotone.
 
-        The third array marks the rows in which the function is defined throughout the range.
+        The third array marks the rows in which the function is defined throughout the range. The fourth holds
+        the two ends of the part that was resolved. Beyond a cut-off there are only samples, in geometric
+        progression.
         """
         # Interval arithmetic would take an inner search for an integral, and could tell nothing.
         fineness = replace(self.fineness, resolution=_RESOLUTION, wary=not contains(search.body, Search))
@@ -214,8 +223,16 @@ class OutputSampler(Sampler):
                 rows.append(np.full(len(t), rule.row[index]))
                 points.append(place_nodes(rule.panels[[index]], t)[0].total()[0])
         row, x = np.concatenate(rows), np.concatenate(points)
+        resolved = np.array([np.full(count, np.inf), np.full(count, -np.inf)])
+        np.minimum.at(resolved[0], row, x)
+        np.maximum.at(resolved[1], row, x)
+        steps = (resolved[1] - resolved[0])[:, None] * np.geomspace(1e-2, 1e16, 400)
+        for side, end, is_open in zip((-1, 1), resolved, (span.open_low, span.open_high), strict=True):
+            (unresolved,) = is_open.nonzero()
+            row = np.append(row, np.repeat(unresolved, steps.shape[1]))
+            x = np.append(x, (end[:, None] + side * steps)[unresolved])
         order = np.lexsort((x, row))
-        return row[order], x[order], defined
+        return row[order], x[order], defined, resolved
 
 
 def _leftmost_roots(

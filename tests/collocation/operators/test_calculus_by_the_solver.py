@@ -35,6 +35,15 @@ SOLVABLE = {
         "equation": "diff(int(y(s)/sqrt(x - s), s, 0, x), x) + y(x) = 3/sqrt(x) + 2*sqrt(x) + 3 + x",
         "exact": "3 + x",
     },
+    "Riemann-Liouville of a small order": {
+        "equation": "diff(int(y(s)*(x - s)^(-0.02), s, 0, x), x) + y(x) = x^(-0.02) + 1",
+        "exact": "1",
+    },
+    "Riemann-Liouville with a root": {
+        "equation": "diff(int(y(s)/sqrt(pi*(x - s)), s, 0, x), x) + y(x) = 1",
+        "exact": "1 - erfcx(sqrt(x))",
+        "solver": {"tolerance": 1e-8},
+    },
     "subdiffusive relaxation": {
         "equation": "y' = -diff(int(y(s)/sqrt(pi*(x - s)), s, 0, x), x)",
         "conditions": "y(0) = 1",
@@ -74,6 +83,27 @@ SOLVABLE = {
         "equation": "y(x) + int(exp(s - x)*y(s), s, -inf, x) = (3*cos(x) + sin(x))/2",
         "conditions": "periodic",
         "exact": "cos(x)",
+    },
+    "remembered over many periods": {
+        "equation": "y(x) = cos(2*pi*x) + int(exp((s - x)/2)*y(s), s, -inf, x)/4",
+        "conditions": "periodic",
+        "exact": "re(exp(2i*pi*x)/(1 - 1/(2 + 8i*pi)))",
+    },
+    "remembered and delayed": {
+        "domain": [0, "2*pi"],
+        "equation": "y'(x) + 2*y(x) + y(x - 1) = cos(x) + int(exp(s - x)*y(s), s, -inf, x)",
+        "conditions": "periodic",
+        "exact": "re(exp(i*x)/(i + 2 + exp(-i) - 1/(1 + i)))",
+    },
+    "remembered from long ago": {
+        "equation": "y(x) = cos(2*pi*x) + int((exp(-9*s) + exp(-400*(s - 30)^2))*y(x - s), s, 0, inf)",
+        "conditions": "periodic",
+        "exact": "re(exp(2i*pi*x)/(1 - 1/(9 + 2i*pi) - sqrt(pi)/20*exp(-pi^2/400)))",
+    },
+    "periodic on the whole line": {
+        "equation": "y(x) = cos(2*pi*x) + int(exp(-abs(x - s))*y(s), s, -inf, inf)/4",
+        "conditions": "periodic",
+        "exact": "cos(2*pi*x)/(1 - 0.5/(1 + 4*pi^2))",
     },
     # Integrals that hold no unknown
     "of a difference": {
@@ -124,6 +154,11 @@ SOLVABLE = {
         "domain": [0, "inf"],
         "equation": "y(x) = x^2 + int(exp(-x - s)*y(s), s, 0, inf)",
         "exact": "x^2 + 4*exp(-x)",
+    },
+    "growing exponentially": {
+        "domain": [0, "inf"],
+        "equation": "y(x) = exp(x/2) + int(exp(-x - s)*y(s), s, 0, inf)",
+        "exact": "exp(x/2) + 4*exp(-x)",
     },
     "oscillating": {
         "domain": [0, "inf"],
@@ -236,3 +271,10 @@ def test_a_free_term_is_part_of_every_view_of_the_solution(tmp_path):
 def test_what_is_refused(equation, said):
     with pytest.raises(ldnn_cli.ProblemError, match=said):
         ldnn_cli.load({"equation": equation})
+
+
+def test_a_search_to_infinity_does_not_stop_at_the_cut_off():
+    equation = "y(x) = (x - 100)^2 - 1 + int(exp(-x - s)*y(s), s, 0, inf)/1e4"
+    solution = ldnn_cli.solve({"domain": [0, "inf"], "equation": equation})
+    assert solution.evaluate("root(y(t), t, 0, inf)") == pytest.approx(99, rel=1e-10)
+    assert np.isnan(solution.evaluate("minimum(y(t), t, 0, inf)"))
