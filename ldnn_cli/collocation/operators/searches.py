@@ -139,11 +139,12 @@ class OutputSampler(Sampler):
         values = function(x, rows)
         rows, x, values = (part[defined[rows] & ~np.isnan(values)] for part in (rows, x, values))
         found = np.full(count, np.nan)
+        resolved = (ends[0, rows] <= x) & (x <= ends[1, rows])
+        seeds = range(3 * (search.goal == "root" or not resolved.all()))
+        changes = [np.abs(function(x, rows, self._disturbed(seed)) - values) for seed in seeds]
+        noise = np.max([np.zeros(len(x)), *changes], axis=0)
         if search.goal == "root":
             # A value within its own error has no sign to go by.
-            noise = np.max(
-                [np.abs(function(x, rows, self._disturbed(seed)) - values) for seed in range(3)], axis=0
-            )
             telling = np.abs(values) > 10 * noise
             if len(self.mesh) == 1 and any(
                 isinstance(node, Unknown) and node.order for node in walk(search.body)
@@ -156,12 +157,14 @@ class OutputSampler(Sampler):
                 found,
                 "there is no change of sign in the range that exceeds the error",
             )
+        size = np.abs(values[resolved]).max(initial=0.0)
+        # Far out a factor such as x magnifies the error of the limit, and the sample then tells nothing.
+        rows, x, values = (part[resolved | (noise <= 10 * self.error * size)] for part in (rows, x, values))
         order = np.lexsort((-values if "max" in search.goal else values, rows))
         present, best = np.unique(rows[order], return_index=True)
         found[present] = (x if search.goal.startswith("arg") else values)[order[best]]
         # A sample beyond the cut-off is an extremum only if the function has come to its limit there.
         place, extreme, rests = x[order[best]], values[order[best]], np.ones(count, bool)
-        size = np.abs(values[(ends[0, rows] <= x) & (x <= ends[1, rows])]).max(initial=0.0)
         for side, end in zip((-1, 1), ends[:, present], strict=True):
             if (beyond := side * (place - end) > 0).any():
                 further = function(place + (place - end) * 0.37, present)
