@@ -159,8 +159,9 @@ def _reduced(combine: np.ufunc, table: Array, runs: list[tuple[Array, Array]]) -
     found = table[tuple(first for first, _ in runs)]
     (several,) = reduce(np.logical_or, [last > first for first, last in runs]).nonzero()
     if len(several):
-        keys = np.column_stack([end[several] for run in runs for end in run])
-        blocks, again = np.unique(keys, axis=0, return_inverse=True)
+        ends, sizes = [end[several] for run in runs for end in run], np.repeat(table.shape, 2).tolist()
+        keys, again = np.unique(np.ravel_multi_index(ends, sizes), return_inverse=True)
+        blocks = np.column_stack(np.unravel_index(keys, sizes))
         parts = (table[tuple(map(slice, block[::2], block[1::2] + 1))] for block in blocks)
         found[several] = np.array([combine.reduce(part, axis=None) for part in parts])[again]
     return found
@@ -253,7 +254,9 @@ class Ranges:
             if not self.sharp:
                 return overlap.values
             spaced = np.max([spans(self.sides[name]) for name in names], axis=0)
-            sampled = (overlap.count == 1) & (overlap.skew < _EVEN_ENOUGH * spaced)
+            # A short box across an edge is sampled too, or else no halving would ever narrow its range.
+            is_smooth = (overlap.count == 1) | (overlap.crowding.max(axis=0) <= 0.5)
+            sampled = is_smooth & (overlap.skew < _EVEN_ENOUGH * spaced)
             return choose(sampled, overlap.values.within(self._sampled(node)), overlap.values)
         if isinstance(node, Integral):  # what hides inside is searched for separately
             return self._sampled(node)

@@ -92,7 +92,14 @@ def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = 
     relations = list(
         dict.fromkeys(found for tree in lowered.residuals for found in _echoes(tree, variable, axis))
     )
-    fresh = np.concatenate([known, [end for end in (low, high) if math.isfinite(end)]])
+    ends = np.array([end for end in (low, high) if math.isfinite(end)])
+    fresh = np.concatenate([known, ends])
+    # An argument that crosses an end has made a switch above. One that only touches it leaves no kink to pass
+    # on.
+    touches = [
+        zeros(delay, variable, ends) for tree in lowered.residuals for delay in _delays(tree, variable, axis)
+    ]
+    known = np.append(known, _distinct(np.concatenate([ends, *touches]), np.append(known, [low, high])))
     most_edges = len(known) + (_MOST_ECHOES_MARCHED if marched else _MOST_ECHOES[len(lowered.variables)])
     for _ in range(most_edges if _keeps_kinks(lowered) else _GENERATIONS):
         if not (len(fresh) and relations):
@@ -119,15 +126,20 @@ def _distinct(points: Array, known: Array) -> Array:
     return np.array(kept)
 
 
+def _delays(tree: Expr, variable: str, axis: int) -> Iterator[Expr]:
+    """Yield g(x) - p for each moved argument g of an unknown."""
+    for argument, owner in arguments_of_functions(tree, variable):
+        if owner == axis and argument != Symbol(variable):
+            yield difference(argument, Symbol(_SOURCE))
+
+
 def _echoes(tree: Expr, variable: str, axis: int) -> Iterator[Expr]:
     """Yield functions of x and p that vanish where a breakpoint at p causes another at x.
 
     For a delayed term y(g(x)) that is g(x) - p. For a kernel that is not smooth on h(x, s) = 0 it is h(x, p).
     """
     source = Symbol(_SOURCE)
-    for argument, owner in arguments_of_functions(tree, variable):
-        if owner == axis and argument != Symbol(variable):
-            yield difference(argument, source)
+    yield from _delays(tree, variable, axis)
     for node in walk(tree):
         if isinstance(node, Integral) and (Symbol(node.variable), axis) in arguments_of_functions(
             node.body, node.variable

@@ -1,17 +1,20 @@
-"""Hierarchical compression of the integrals over the distant past of a march.
+"""Hierarchical compression of the integrals over the distant past of a march, as in a tree code.
 
-An integrand is split into terms K(x, s) g(s), with the unknowns in g. Finished pieces are merged into a
-binary tree of blocks. On a block far from x the kernel is interpolated in s at Gauss points s_j, the
-*sources*. With the Lagrange polynomials l_j,
+An integrand is split into terms K(x, s) g(s), with the unknowns in g. The past is covered by dyadic blocks,
+each of which is no longer than its distance from x. On a block the kernel is interpolated in s at Gauss
+points s_j, the *sources*. With the Lagrange polynomials l_j,
 
     integral of K(x, s) g(s) ds = sum_j K(x, s_j) m_j,    m_j = integral of l_j(s) g(s) ds.
 
-The strengths m_j are computed once for each block, and the number of blocks that a row needs grows with the
-logarithm of the past. The kernel's smoothness is tested at every use, as it is on a quadrature panel. From
-the first block that fails, the past is integrated in full.
+The strengths m_j are computed once for each block. The blocks take no notice of the pieces, so their number
+grows only with the logarithm of the past, however uneven the steps were. The kernel's smoothness is tested at
+every use, as it is on a quadrature panel, and a block that fails is halved. So a kernel that oscillates gets
+a block for every few waves. From the first block that cannot be mended, the past is integrated in full.
 """
 
 import math
+from collections import defaultdict
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -20,7 +23,7 @@ import numpy as np
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled, norms_by
 from ldnn_cli.collocation.basis.interpolation import PointEvaluator
-from ldnn_cli.collocation.basis.legendre import EPS, basis, gauss, projection, widest_gap
+from ldnn_cli.collocation.basis.legendre import EPS, basis, projection, widest_gap
 from ldnn_cli.collocation.enclosure.evaluator import Sites, spread, take
 from ldnn_cli.collocation.enclosure.stretches import lengths, place_nodes, whole_stretches
 from ldnn_cli.collocation.enclosure.unresolved_terms import can_hide
@@ -33,13 +36,12 @@ from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.separation import separated
 from ldnn_cli.expression.tree import Expr, Integral, Number, Symbol, Unknown, walk
 
-FEWEST_PIECES = 8  # a shorter past is cheaper to integrate in full
-_LEAF = 2  # pieces in the smallest block
+FEWEST_PIECES = 5  # a shorter past is cheaper to integrate in full
 _SOURCES = 24  # a kernel that is singular a block's length away is then interpolated to 1e-18
-_MOST_SPLITS = 3  # of a block on which the kernel is not smooth enough
+_MOST_SPLITS = 6  # of a block, at one use
 _ALLOWED = 16 * EPS  # of an integral's size: the kernel's last coefficients hold about this much rounding
 
-Block = tuple[int, int]  # its first piece, and the one after its last
+Block = tuple[float, float]  # the distances of its ends from the start of the domain
 
 
 @dataclass(frozen=True)
@@ -70,11 +72,24 @@ def _evaluations(factor: Expr) -> list[Unknown]:
     return list(dict.fromkeys(node for node in walk(factor) if isinstance(node, Unknown)))
 
 
-def _halves(block: Block) -> list[Block]:
-    """Split a block so that its first part has the largest power of two of pieces that leaves a second."""
-    first, stop = block
-    middle = first + (1 << (stop - first - 1).bit_length() - 1)
-    return [(first, middle), (middle, stop)]
+def _cover(past: float, nearest: float, shortest: float) -> list[Block]:
+    """Return the longest dyadic blocks that lie within the `past`, and at least their own length before the
+    `nearest` upper limit of any row.
+    """
+    blocks, reached, length = [], 0.0, 2.0 ** math.floor(math.log2(past))
+    while length >= shortest:
+        if reached + length <= past and reached + 2 * length <= nearest:
+            blocks.append((reached, reached := reached + length))
+        else:
+            length /= 2
+    return blocks
+
+
+def _split(block: Block, rough: Container[Block]) -> list[Block]:
+    """Return the block, or else the parts of its halves, that are not known to be rough."""
+    low, high = block
+    middle = (low + high) / 2
+    return [*_split((low, middle), rough), *_split((middle, high), rough)] if block in rough else [block]
 
 
 class FarField:
@@ -82,6 +97,7 @@ class FarField:
 
     def __init__(self) -> None:
         self._known: dict[tuple[Expr, Block], _Sources] = {}
+        self._rough = defaultdict[Expr, set[Block]](set)  # for each integrand, the blocks that have failed
         self._compressed: dict[Expr, int] = {}  # for each integrand, the pieces that this saved last time
         self._next_try: dict[Expr, int] = {}  # for integrands that gained nothing: the length of the past
 
@@ -105,10 +121,9 @@ class FarField:
     ) -> FarPart | None:
         """Compress an integral from the start of the domain, for the `count` rows at `sites`.
 
-        Only the pieces before `first` are compressed. A block on which the kernel is not smooth is split, up
-        to `_MOST_SPLITS` times. The result is None if nothing can be compressed.
+        Only the pieces before `first` are compressed. The result is None if nothing can be.
         """
-        axis, terms = sampler.mesh[0], separated(integral)
+        axis, terms, rough = sampler.mesh[0], separated(integral), self._rough[integral.body]
         if (
             not terms
             or integral.principal
@@ -116,32 +131,34 @@ class FarField:
             or first < self._next_try.get(integral.body, FEWEST_PIECES)
         ):
             return None
-        upper = spread(sampler.exact(integral.upper, sites), count)
-        room = upper.beyond(axis.positions.at(np.s_[None, : first + 1])).min(axis=0)
-        blocks = _cover((0, first - first % _LEAF), room)
-        for splits in range(_MOST_SPLITS + 1):
-            if not blocks:
-                break
-            sources = [
-                [self._sources(g, integral.variable, block, sampler, perturbations) for block in blocks]
-                for _, g in terms
-            ]
+        origin = axis.positions.at(0)
+        past = float(axis.positions.at(first).beyond(origin))
+        nearest = float(spread(sampler.exact(integral.upper, sites), count).beyond(origin).min())
+        # Shorter blocks would spare no panel of the near part, and their ends would soon not differ as
+        # floats.
+        shortest = max(axis.widths[first - 1 : first + 1].max() / 4, 1e-9 * (past + abs(axis.anchors[0])))
+        cover, kept = _cover(past, nearest, shortest), 0
+        for _ in range(_MOST_SPLITS if cover else 0):
+            blocks = [part for block in cover for part in _split(block, rough)]
+            sources = [self._sources(g, integral.variable, blocks, sampler, perturbations) for _, g in terms]
             kernels, smooth = _kernels(
                 integral, [kernel for kernel, _ in terms], blocks, sources, sites, count, sampler
             )
             kept = int(np.append(smooth, False).argmin())
-            if kept == len(blocks) or splits == _MOST_SPLITS or blocks[kept][1] - blocks[kept][0] == _LEAF:
+            divisible = [block for block, fine in zip(blocks, smooth, strict=True) if not fine]
+            divisible = [(low, high) for low, high in divisible if high - low >= 2 * shortest]
+            # A source costs far less than a quadrature node, but beyond this many the saving is gone.
+            if divisible[:1] != blocks[kept : kept + 1] or not 0 < len(divisible) < 4 * first + 64 - len(
+                blocks
+            ):
                 break
-            blocks = [
-                part
-                for block, fine in zip(blocks, smooth, strict=True)
-                for part in ([block] if fine or block[1] - block[0] == _LEAF else _halves(block))
-            ]
-        self._compressed[integral.body] = max(blocks[kept - 1][1] - kept, 0) if blocks and kept else 0
-        if not blocks or not kept:
-            self._next_try[integral.body] = first + first // 2 * bool(blocks)
+            rough.update(divisible)
+        if not kept:
+            self._compressed[integral.body] = 0
+            self._next_try[integral.body] = first + first // 2 * bool(cover)
             return None
-        start = Anchored(*(np.full((count, 1), part) for part in axis.edge(blocks[kept - 1][1]))).settled()
+        start = _ends(blocks[kept - 1 : kept] * count, sampler)[1].each(lambda part: part[:, None])
+        self._compressed[integral.body] = int(axis.locate(start)[0, 0]) // 2
         values, rounding, slopes = _sums(
             [g for _, g in terms],
             kernels[:, :, :kept],
@@ -156,71 +173,28 @@ class FarField:
         )
 
     def _sources(
-        self, factor: Expr, variable: str, block: Block, sampler: Sampler, perturbations: Array | None
-    ) -> _Sources:
-        """Return the cached sources of g = `factor` on a block.
-
-        A smallest block gets them by quadrature, and a larger one from the sources of its two halves.
-        """
-        if (factor, block) not in self._known:
-            if block[1] - block[0] == _LEAF:
-                nodes, strengths, rounding = _leaf(factor, variable, block, sampler, perturbations)
-            else:
-                parts = [
-                    self._sources(factor, variable, half, sampler, perturbations) for half in _halves(block)
-                ]
-                nodes = place_nodes(_stretches(_halves(block), sampler), gauss(_SOURCES)[0])[0]
-                strengths, rounding = (
-                    np.hstack([part.strengths for part in parts]),
-                    math.hypot(*(part.rounding for part in parts)),
-                )
-            low, high = (Anchored(*sampler.mesh[0].edge(edge)) for edge in block)
-            t = 2 * nodes.beyond(low).ravel() / high.beyond(low) - 1
-            self._known[factor, block] = _Sources(
-                strengths @ basis(t, _SOURCES) @ projection(_SOURCES), rounding
-            )
-        return self._known[factor, block]
+        self, factor: Expr, variable: str, blocks: list[Block], sampler: Sampler, perturbations: Array | None
+    ) -> list[_Sources]:
+        """Return the sources of g = `factor` on each block, and compute those that are not cached."""
+        if new := [block for block in blocks if (factor, block) not in self._known]:
+            found = _by_quadrature(factor, variable, new, sampler, perturbations)
+            self._known.update({(factor, block): each for block, each in zip(new, found, strict=True)})
+        return [self._known[factor, block] for block in blocks]
 
 
-def _cover(block: Block, room: Array) -> list[Block]:
-    """Return the largest admissible blocks that cover `block` from its start, as far as that is possible.
-
-    `room` holds the distance from each edge to the nearest upper limit of the rows. A block is admissible if
-    it has a power of two of pieces, and is no longer than the room at its right edge.
-    """
-    first, stop = block
-    if stop - first < _LEAF:
-        return []
-    if not (stop - first) & (stop - first - 1) and room[first] <= 2 * room[stop]:
-        return [block]
-    if stop - first == _LEAF:
-        return []
-    left, right = _halves(block)
-    covered = _cover(left, room)
-    return covered + _cover(right, room) if covered and covered[-1][1] == left[1] else covered
+def _ends(blocks: list[Block], sampler: Sampler) -> list[Anchored]:
+    start = np.full(len(blocks), sampler.mesh[0].anchors[0])
+    return [Anchored(start + distances, np.zeros(len(blocks))) for distances in np.array(blocks).T]
 
 
-def _stretches(blocks: list[Block], sampler: Sampler) -> Array:
-    axis = sampler.mesh[0]
-    low, high = (Anchored(axis.anchors[edges], axis.offsets[edges]) for edges in np.array(blocks).T)
-    return whole_stretches(np.zeros(len(blocks), int), low, high)
-
-
-def _leaf(
-    factor: Expr, variable: str, block: Block, sampler: Sampler, perturbations: Array | None
-) -> tuple[Anchored, Array, float]:
-    """Return quadrature nodes on a block, the weighted values of the functions of `_Sources`, and a rounding.
-
-    The values have the shape (functions, nodes). The rounding error is that of the integral of g, in units of
-    the round-off.
-    """
-    ends = {
-        name: Anchored(*np.reshape(sampler.mesh[0].edge(edge), (2, 1, 1))).settled()
-        for name, edge in zip((temporary("from"), temporary("to")), block, strict=True)
-    }
-    rule = sampler.rule(
-        Integral(factor, variable, Symbol(temporary("from")), Symbol(temporary("to"))), ends, 1
-    )
+def _by_quadrature(
+    factor: Expr, variable: str, blocks: list[Block], sampler: Sampler, perturbations: Array | None
+) -> list[_Sources]:
+    """Return the sources of g = `factor` on each block, from its Legendre moments there."""
+    names = temporary("from"), temporary("to")
+    low, high = (end.each(lambda part: part[:, None]) for end in _ends(blocks, sampler))
+    limits = dict(zip(names, (low, high), strict=True))
+    rule = sampler.rule(Integral(factor, variable, Symbol(names[0]), Symbol(names[1])), limits, len(blocks))
     terms, changes, slopes = rule.weights * rule.values, [], []
     if perturbations is not None:
         changes = list(np.zeros((len(perturbations), *terms.shape)))
@@ -232,12 +206,13 @@ def _leaf(
             for change, perturbation in zip(changes, perturbations, strict=True):
                 change += slope * evaluator(perturbation[:, sampler.lowered.unknowns.index(evaluation.name)])
             slopes += [slope, np.abs(slope)]
-    rounding = np.hypot(norms_by(rule.row, terms, 1)[0], rule.doubt[0] / EPS)
-    return (
-        rule.nodes,
-        np.array([row.ravel() for row in (terms, np.abs(terms), *changes, *slopes)]),
-        float(rounding),
-    )
+    t = 2 * rule.nodes.beyond(low.at(rule.row)) / high.beyond(low)[rule.row] - 1
+    polynomials = basis(t.ravel(), _SOURCES).reshape(*t.shape, _SOURCES)
+    on_panels = np.stack([terms, np.abs(terms), *changes, *slopes], axis=1) @ polynomials
+    moments = np.zeros((len(blocks), *on_panels.shape[1:]))
+    np.add.at(moments, rule.row, on_panels)
+    roundings = np.hypot(norms_by(rule.row, terms, len(blocks)), rule.doubt / EPS)
+    return list(map(_Sources, moments @ projection(_SOURCES), roundings.tolist()))
 
 
 def _kernels(
@@ -255,7 +230,7 @@ def _kernels(
     are at most `_ALLOWED` times the size of the whole sum.
     """
     t, tests = smoothness_tests(_SOURCES)
-    panels = np.tile(_stretches(blocks, sampler), count)
+    panels = np.tile(whole_stretches(np.zeros(len(blocks), int), *_ends(blocks, sampler)), count)
     panels["row"] = np.repeat(np.arange(count), len(blocks))
     owners = take(sites, panels["row"])
     inside, shape = (
