@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.points import parse_number
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
+
+if TYPE_CHECKING:
+    from ldnn_cli.api.solution import Solution
 
 # ------------------------------------------------------------------------------------------------------------
 # From paths and sweeps to the list of runs.
@@ -118,12 +121,16 @@ def _grid(sweeps: Sequence[str]) -> list[dict[str, float]]:
 
 @dataclass(frozen=True)
 class Job:
-    """A problem with its settings and report points. `index` is its place among the planned runs."""
+    """A problem with its settings and report points. `index` is its place among the planned runs.
+
+    If it has the same `chain` as the job before it, it starts from that one's solution.
+    """
 
     index: int
     problem: Problem
     overrides: Mapping[str, Any]
     points: Array | None
+    chain: str | None = None
 
     @property
     def time_limit(self) -> float:
@@ -137,9 +144,8 @@ class Job:
             name: hashlib.sha256(content).hexdigest() for name, content in self.problem.attachments.items()
         }
         points = None if self.points is None else self.points.tolist()
-        return hashlib.sha256(
-            json.dumps([VERSION, sorted(source.items()), settings, files, points]).encode()
-        ).hexdigest()
+        parts = [VERSION, sorted(source.items()), settings, files, points, *["warm"] * bool(self.chain)]
+        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
 
     def unsolved(self, status: str, message: str, cause: str | None, seconds: float = 0.0) -> Result:
         """Return the result of this job for when it has no solution to report."""
@@ -156,12 +162,19 @@ class Job:
         )
 
 
+_latest: dict[str | None, "Solution"] = {}  # the last answer in this process, by its chain
+
+
 def run_job(job: Job) -> Result:
     """Solve a job. An error in its input or a crash of the solver is returned as its result."""
-    from ldnn_cli.studies.dispatch import solve  # only a worker pays for torch
+    from ldnn_cli.api import solve
 
     try:
-        return solve(job.problem, **job.overrides).report(job.points, residuals=True)
+        solution = solve(job.problem, start=_latest.get(job.chain), strict=False, **job.overrides)
+        if job.chain and solution.has_answer:
+            _latest.clear()
+            _latest[job.chain] = solution
+        return solution.report(job.points, residuals=True)
     except ProblemError as error:
         return job.unsolved("invalid", str(error), None)
     except Exception as error:

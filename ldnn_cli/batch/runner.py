@@ -86,6 +86,7 @@ class Batch:
     at: str | None = None
     store: Store | None = None
     resume: bool = False
+    warm: bool = False
     _entries: dict[int, Entry] = field(default_factory=dict)
 
     def entries(self) -> list[Entry]:
@@ -113,9 +114,8 @@ class Batch:
             for index, run in enumerate(self.runs):
                 try:
                     problem = load(run.file, {**self.parameters, **run.sweep})
-                    job = Job(
-                        index, problem, self.overrides, parse_points(self.at, problem) if self.at else None
-                    )
+                    points = parse_points(self.at, problem) if self.at else None
+                    job = Job(index, problem, self.overrides, points, str(run.file) if self.warm else None)
                 except Exception as error:  # whatever one file does to the reader, the rest must finish
                     message = (
                         str(error) if isinstance(error, ProblemError) else f"It cannot be read: {error!r}"

@@ -79,6 +79,9 @@ def batch(
         list[str] | None,
         typer.Option("--sweep", metavar="NAME=VALUES", help="k=0.1,0.2,0.5 or k=0:1:50; repeatable."),
     ] = None,
+    warm: Annotated[
+        bool, typer.Option("--warm", help="Start each run of a sweep from the one before, in one process.")
+    ] = False,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write each result here as it finishes.")
     ] = None,
@@ -118,9 +121,15 @@ def batch(
 
     if resume and not out:
         raise refuse("--resume needs the folder of the earlier run", "add --out DIR")
+    if warm and (scheduler or (jobs or 1) > 1):
+        raise refuse("the runs of a warm sweep follow one another", "drop --jobs and --scheduler", "--warm")
+    if warm and not sweeps:
+        raise refuse("there is no sweep to follow", "add --sweep NAME=VALUES", "--warm")
     options.check_form(as_json, bool(form))
     overrides, runs = Settings().overridden(settings).given(), plan(paths, sweeps or [])
-    work = Batch(runs, overrides, options.assignments(parameters), at, Store(out) if out else None, resume)
+    work = Batch(
+        runs, overrides, options.assignments(parameters), at, Store(out) if out else None, resume, warm
+    )
     swept = out / "sweep.csv" if out and sweeps else None
     note_inputs(runs, [path for path in (junit, markdown, output, swept) if path and os.path.isfile(path)])
     options.check_outputs(junit, markdown, output)
@@ -128,7 +137,9 @@ def batch(
     check_rows(output, len(runs) * (1 + (at or "").strip("[], ").count(",")))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     execute = (
-        partial(run_on_cluster, address=scheduler) if scheduler else partial(run_locally, count=jobs or cores)
+        partial(run_on_cluster, address=scheduler)
+        if scheduler
+        else partial(run_locally, count=1 if warm else jobs or cores)
     )
     form = form or (Format.csv if sweeps and not output else Format.table)
 

@@ -196,6 +196,10 @@ def vanishing_factors(tree: Expr) -> list[Expr]:
             return vanishing_factors(a)
         case Call("exp" | "cosh", _) | Number():
             return []
+        case Call("+", terms) if never_negative(tree) and any(
+            isinstance(term, Number) and term.value for term in terms
+        ):
+            return []
     return [tree]
 
 
@@ -213,9 +217,19 @@ def never_negative(node: Expr) -> bool:
 
 def simplify(node: Expr) -> Expr:
     """Fold constants, expand shorthand functions and polynomials, and apply the identities of 0 and 1."""
-    node = map_children(node, simplify)
     if not isinstance(node, Call):
+        return map_children(node, simplify)
+    # A result is marked, as trees are built up from simplified parts. A cache would confuse equal numbers
+    # that were folded from different formulas.
+    if "_is_simplified" in node.__dict__:
         return node
+    found = _simplified(Call(node.name, tuple(map(simplify, node.args))))
+    found.__dict__["_is_simplified"] = True
+    return found
+
+
+def _simplified(node: Call) -> Expr:
+    """Simplify a call whose arguments have been simplified."""
     if (row := TABLE.get(node.name)) and row.means:
         return simplify(row_formula(row.means, node))
     if row and row.roots and has_valid_orders(node):

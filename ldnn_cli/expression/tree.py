@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from ldnn_cli.expression.routines import Routine
 
@@ -44,9 +44,11 @@ class Call:
 
     def __hash__(self) -> int:
         """Cache the hash, because trees are the keys of many caches and a hash visits every node."""
-        if "_hash" not in self.__dict__:
-            self.__dict__["_hash"] = hash((self.name, self.args))
-        return int(self.__dict__["_hash"])
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.name, self.args))
 
     def __reduce__(self) -> tuple[type["Call"], tuple[str, tuple["Expr", ...]]]:
         return Call, (self.name, self.args)  # another process hashes strings differently

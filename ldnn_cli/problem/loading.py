@@ -168,6 +168,27 @@ def with_parameters(problem: Problem, values: Mapping[str, complex | str]) -> Pr
     )
 
 
+def stepped(problem: Problem, values: Mapping[str, float]) -> Problem:
+    """Return the problem as `with_parameters` does, for values that a study has reached in small steps.
+
+    It is not read and checked again, unless more than these numbers may have changed.
+    """
+    from ldnn_cli.problem.unknown_parameters import changes_discretisation  # It needs NumPy.
+
+    written = problem.source.get("parameters", {})
+    if (
+        problem.is_complex
+        or problem.definitions
+        or any(name not in written or changes_discretisation(problem, name) for name in values)
+    ):
+        return with_parameters(problem, values)
+    source = {
+        **problem.source,
+        "parameters": {**written, **{name: repr(float(value)) for name, value in values.items()}},
+    }
+    return replace(problem, parameters={**problem.parameters, **values}, source=source)
+
+
 def as_complex_problem(problem: Problem) -> Problem:
     """Return the problem read again with complex unknowns. Both parts keep an unknown's singular weights."""
     powers = (

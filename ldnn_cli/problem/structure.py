@@ -205,12 +205,11 @@ def sample_interval(low: float | Array, high: float | Array, count: int) -> Arra
     """Return `count` points from `low` to `high` along a new last axis, crowded at `low` if `high` is
     infinite.
     """
-    start, stop = (
-        np.nan_to_num(np.asarray(end, dtype=float), nan=0, posinf=_FAR, neginf=-_FAR)[..., None]
-        for end in (low, high)
-    )
+    start, stop = (np.where(np.isnan(end), 0.0, end)[..., None] for end in (low, high))
+    start, stop = (np.where(np.isinf(end), np.copysign(_FAR, end), end) for end in (start, stop))
     # The eighth power spreads the samples over the decades of a half-line.
-    share = np.linspace(0, 1, count) ** np.where(np.isinf(high), 8, 1)[..., None]
+    even = np.arange(count) / (count - 1)
+    share = np.where(np.isinf(high)[..., None], even**8, even)
     points = start * (1 - share) + stop * share
     return np.asarray(np.clip(points, np.minimum(start, stop), np.maximum(start, stop)))
 

@@ -16,6 +16,7 @@ from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field, levelled, shifted
 from ldnn_cli.collocation.basis.mesh import cell_count
 from ldnn_cli.collocation.estimate.estimate import estimate_error
+from ldnn_cli.collocation.events.thresholds import has_jump_events
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start, Window
 from ldnn_cli.collocation.newton.window_solver import WindowSolver
@@ -218,8 +219,8 @@ def run(
     supervision = None if start else _supervision(problem, lowered, settings)
     shape = architecture(problem, lowered, settings, start)
 
-    def attempt(tolerance: float) -> Solved:
-        aimed = settings.model_copy(update={"tolerance": tolerance})
+    def attempt(tolerance: float, adapt: bool = settings.adapt) -> Solved:
+        aimed = settings.model_copy(update={"tolerance": tolerance, "adapt": adapt})
         candidate, stop = iterate(lowered, aimed, shape, context, supervision, start)
         if tolerance > settings.tolerance:  # A looser aim that was met shows that rounding barred the first.
             stop = stop or Stop("conditioning")
@@ -239,11 +240,28 @@ def run(
             )
         return _for_the_user(solved, settings) if lowered.singular_weights else solved
 
+    if start and _spares_a_march(lowered, start) and (found := attempt(settings.tolerance, False)).converged:
+        return found
     best, tried = attempt(settings.tolerance), [settings.tolerance]
     while not context.clock.expired and (tolerance := _next_tolerance(best, tried, settings)):
         tried.append(tolerance)
         best = min(best, attempt(tolerance), key=_estimate)
     return best
+
+
+def _spares_a_march(lowered: Lowered, start: Start) -> bool:
+    """Return whether to try all the steps of an earlier march as one window, which needs only one
+    estimate.
+    """
+    mesh = start.field.mesh
+    return (
+        start.is_warm
+        and lowered.causal
+        and len(mesh) == 1
+        and (sum(mesh[0].edge(0)), sum(mesh[0].edge(-1))) == lowered.domain[0]
+        and start.field.coefficients.size <= 800  # Beyond, the factorisation costs more than the steps do.
+        and not has_jump_events(lowered)
+    )
 
 
 def _next_tolerance(best: Solved, tried: list[float], settings: Settings) -> float | None:

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ldnn_cli.collocation.basis.field import Field, resized
+from ldnn_cli.collocation.adaptivity.decay import WIDTHS
+from ldnn_cli.collocation.basis.field import Field, magnitudes, relative, resized, tail
 from ldnn_cli.collocation.basis.stretch import stretched
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
@@ -116,9 +117,13 @@ def _start_from(earlier: Solution, problem: Problem) -> Start | None:
     stretches = not lower(problem).causal and np.array_equal(
         *np.isinf([earlier.problem.domain, problem.domain])
     )
-    return Start(
-        stretched(field, earlier.problem.domain, problem.domain) if stretches else field, earlier.space.width
-    )
+    field = stretched(field, earlier.problem.domain, problem.domain) if stretches else field
+    width, variables = earlier.space.width, len(earlier.mesh)
+    narrower = max((each for each in WIDTHS[variables][1:] if each < width), default=width)
+    spare = relative(tail(field.coefficients, narrower, variables), magnitudes(field.coefficients)).max()
+    # Otherwise the widest network of a sweep would serve for all the rest. The margin keeps it from swinging.
+    width = narrower if spare < (earlier.result.tolerance or 0.0) / 300 else width
+    return Start(field, width, is_warm=earlier.space.polynomial)
 
 
 def _study(problem: Problem, settings: Settings, context: Context, earlier: Solution | None) -> Solution:

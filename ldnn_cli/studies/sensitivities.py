@@ -32,7 +32,7 @@ from ldnn_cli.collocation.quadrature.rule import TooLargeError
 from ldnn_cli.expression.generated_names import as_numbers, whole_name
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError
-from ldnn_cli.problem.loading import at_values, with_parameters
+from ldnn_cli.problem.loading import at_values, stepped
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.problem.unknown_parameters import is_eigenproblem, scaling_conditions
@@ -128,7 +128,7 @@ class Sensitivities:
         }
         with suppress(ProblemError):
             if low <= value <= high:
-                return with_parameters(self._problem, {**both_parts, name: value})
+                return stepped(self._problem, {**both_parts, name: value})
         return None
 
     def _is_linearisable(self, name: str) -> bool:

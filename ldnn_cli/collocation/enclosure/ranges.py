@@ -21,7 +21,7 @@ from ldnn_cli.collocation.basis.legendre import basis, degrees, gauss, projectio
 from ldnn_cli.collocation.basis.mesh import Axis, cell_pieces
 from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Piecewise, Sites
 from ldnn_cli.collocation.enclosure.stretches import place_nodes, spans
-from ldnn_cli.expression.calculus import derivative, difference, slope
+from ldnn_cli.expression.calculus import derivative, difference, never_negative, slope
 from ldnn_cli.expression.intervals import WHOLE_LINE, Interval, choose, enclose
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.routines import Routine
@@ -400,12 +400,15 @@ def _repeats(node: Expr, names: tuple[str, ...]) -> bool:
     """Return whether plain intervals may overestimate the range of `node`.
 
     That is so for a sum, whose terms may cancel, for factors that share a variable, and for multiples of
-    those.
+    those. A square plus a positive constant is enclosed exactly.
     """
     if not (isinstance(node, Call) and names):
         return False
     if node.name in ("*", "/") and free_symbols(node.args[0]) & free_symbols(node.args[1]) & {*names}:
         return True
+    moving = [arg for arg in node.args if _among(arg, *names)]
+    if node.name == "+" and never_negative(node) and len(moving) == 1:
+        return _repeats(moving[0], names)
     return node.name == "+" or (node.name in ("neg", "*", "/") and any(_repeats(a, names) for a in node.args))
 
 

@@ -48,6 +48,7 @@ class Start:
     field: Field
     width: int
     persistent: bool = True  # if not, the first failure is final
+    is_warm: bool = False  # It solves a nearby problem, so Gauss-Newton alone will do.
 
 
 @dataclass(frozen=True)

@@ -136,8 +136,8 @@ class WindowSolver:
         if not trainer.space.polynomial:  # a wild first step must not set the scale
             sizes = np.where(start_sizes > 0, start_sizes, sizes)
         trainer.fit(start, sizes := self.lowered.paired(sizes), is_a_start=True)
-        # The later networks of a run go straight to Gauss-Newton, if there is that stage.
-        is_first = not (self.context.log.stages or window.past)
+        # The later networks of a run and warm starts go straight to Gauss-Newton, if there is that stage.
+        is_first = not (self.context.log.stages or window.past or (self._start and self._start.is_warm))
         if is_first or not settings.gauss_newton_steps:
             scale = sizes.max(axis=0).clip(min=_LEAST_SCALE)
             trainer.minimise_residual(system, step, scale)

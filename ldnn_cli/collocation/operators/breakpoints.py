@@ -51,6 +51,19 @@ def find_edges(lowered: Lowered, axis: int, tolerance: float, deadline: float = 
     """
     if lowered.edges_known:
         return np.array(lowered.breakpoints[axis])
+    found = _edges_found(lowered, axis, tolerance)
+    if not found:
+        found.append(_tracked(lowered, axis, tolerance, deadline))
+    return found[0].copy()
+
+
+@lru_cache(maxsize=8)
+def _edges_found(lowered: Lowered, axis: int, tolerance: float) -> list[Array]:
+    """Return the place in which `find_edges` keeps its result, which does not depend on the deadline."""
+    return []
+
+
+def _tracked(lowered: Lowered, axis: int, tolerance: float, deadline: float) -> Array:
     sampler, variable = bare_sampler(lowered, deadline), lowered.variables[axis]
     (low, high), marched = lowered.domain[axis], lowered.causal and not axis
 

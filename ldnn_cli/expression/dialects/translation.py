@@ -3,7 +3,7 @@
 from collections.abc import Container, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 from ldnn_cli.expression.dialects.derivatives import DIFFERENTIAL, with_arabic_order, without_leibniz
 from ldnn_cli.expression.dialects.latex import with_bracketed_arguments, without_commands
@@ -156,6 +156,13 @@ _CONNECTIVES = {"and": "&", "or": "∨"}
 
 def translate(text: str, scope: Scope, hidden: Sequence[str] = ()) -> Tokens:
     """Return the plain tokens of a text. Names in `scope` or `hidden` are the user's, and never notation."""
+    return list(_translated(text, scope, tuple(hidden)))
+
+
+@lru_cache(
+    maxsize=256
+)  # A formula is read at each of its calls, and a problem again for each of its parameters.
+def _translated(text: str, scope: Scope, hidden: tuple[str, ...]) -> Tokens:
     check_length(text)
     text = without_quadrature_options(with_plain_greek(text))
     taken = frozenset((*scope.names, *hidden))

@@ -1,7 +1,8 @@
 """Fit parameters to data, with the equation holding exactly all the while.
 
-Each trial of the parameters is a full solve with its error estimate, so noise in the data cannot bend the
-equation: the data only chooses among its solutions. SciPy's least squares sees each
+Each trial of the parameters solves the equation, so noise in the data cannot bend it: the data only chooses
+among its solutions. The first and the last trial are full solves with their error estimates. Those between
+keep the mesh of the latest full solve, for as long as that resolves them. SciPy's least squares sees each
 parameter in the unit by which it would change the model entirely, so the user's units do not matter.
 """
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
+from ldnn_cli.collocation.quadrature.rule import TooLargeError
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.files.errors import ProblemError, refuse
 from ldnn_cli.problem.loading import with_parameters
@@ -23,11 +25,13 @@ from ldnn_cli.solver.loop import solve_once
 from ldnn_cli.solver.result import strict
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.solver.verdict import overruled
+from ldnn_cli.studies.fitting.fixed_mesh import FixedMesh, can_fix_the_mesh
 from ldnn_cli.studies.fitting.uncertainty import INDISTINCT, Uncertainty, likelihood_of, uncertainty
 from ldnn_cli.studies.sensitivities import Sensitivities
 
 _MOST_SOLVES = 80
-_MOST_SEARCHES = 3  # each from where the last has stalled, in the units that hold there
+# Each search begins where the last has stalled, in the units that hold there. The first may keep a mesh.
+_MOST_SEARCHES = 4
 _FAR = 3.0  # the factor between the sizes of model and data, beyond which the start is scaled first
 _SCALED_WHOLE = 1e-3  # of the model, by which scaling the parameters may miss scaling it
 _LEAST_SPREAD = 1e-7  # of the data, so that steps stay above the model's rounding
@@ -109,10 +113,14 @@ class _Search:
             return np.full(len(self.sigma), np.inf)
         if np.isnan(misfit := self.likelihood.residuals(self.model(solution))[0]).any():
             return np.full(len(self.sigma), np.inf)
-        self.trials[values.tobytes()] = float(np.hypot.reduce(misfit, initial=0.0)) / len(misfit) ** 0.5
         if self.best is None or np.linalg.norm(misfit / self.size) < self.best[0]:
             self.best = float(np.linalg.norm(misfit / self.size)), solution
-        return np.asarray(misfit)
+        return self.noted(values, misfit)
+
+    def noted(self, values: Array, misfit: Array) -> Array:
+        """Record a trial for the plot of the search, and return its residuals."""
+        self.trials[values.tobytes()] = float(np.hypot.reduce(misfit, initial=0.0)) / len(misfit) ** 0.5
+        return misfit
 
     def linearised(self, solution: Solution) -> tuple[list[Tangent], Array]:
         """Return the solution's tangent in each parameter, and the Jacobian of the model's values."""
@@ -121,10 +129,7 @@ class _Search:
             found = solve_once(problem, self.settings, self.context, self.start)
             return found if _is_usable(found) else None
 
-        @cache
-        def observed(state: State) -> Array:
-            return self.data.modelled(state.table, self.problem.columns)
-
+        observed = cache(self.observed)
         if not (self._linearised and self._linearised[0] is solution):
             sensitivities = Sensitivities(solution, self.settings, solve)
             tangents = [
@@ -136,11 +141,54 @@ class _Search:
             self._linearised = solution, tangents, np.stack(columns, axis=1)
         return self._linearised[1:]
 
+    def observed(self, state: State) -> Array:
+        return self.data.modelled(state.table, self.problem.columns)
+
     def sensitivities(self, solution: Solution) -> Array:
         """Return the Jacobian of the residuals in the parameters, at this solution."""
         return np.asarray(
             self.linearised(solution)[1] * self.likelihood.residuals(self.model(solution))[1][:, None]
         )
+
+
+@dataclass
+class _Trials:
+    """The residuals and their Jacobian for the search, on a fixed mesh where that is allowed and possible."""
+
+    search: _Search
+    may_fix: bool
+    fixed: FixedMesh | None = None
+    latest: tuple[Array, Array, Array] | None = None  # the last cheap trial, and its likelihood's two arrays
+
+    def fix_the_mesh(self, solution: Solution) -> None:
+        search = self.search
+        if self.may_fix and can_fix_the_mesh(solution):
+            self.fixed = FixedMesh(solution, search.observed, search.settings, search.context)
+
+    def _is_cheap(self, values: Array) -> bool:
+        """Make this the latest cheap trial, and return False if that cannot be done."""
+        if not (self.latest and np.array_equal(values, self.latest[0])):
+            model = self.fixed.model(values) if self.fixed else None
+            found = None if model is None else self.search.likelihood.residuals(model)
+            self.latest = (values.copy(), *found) if found and np.isfinite(found).all() else None
+        return self.latest is not None
+
+    def misfit(self, values: Array) -> Array:
+        if not self.search.context.clock.expired and self._is_cheap(values) and self.latest:
+            return self.search.noted(values, self.latest[1])
+        self.fixed, before = None, self.fixed
+        if np.isfinite(misfit := self.search.misfit(values)).all():
+            self.fix_the_mesh(self.search.solved(values))
+        else:
+            self.fixed = before
+        return misfit
+
+    def jacobian(self, values: Array) -> Array:
+        if self._is_cheap(values) and self.fixed and self.latest:
+            matrix = self.fixed.jacobian() * self.latest[2][:, None]
+            if np.isfinite(matrix).all():
+                return np.asarray(matrix)
+        return self.search.sensitivities(self.search.solved(values))
 
 
 def _is_usable(solution: Solution) -> bool:
@@ -176,13 +224,15 @@ def fit_parameters(
         return replace(solution, result=overruled(solution.result, solution.result.cause, message))
     with suppress(_StopSearchError):
         _scale_to_the_data(search, search.solved(start))
-    for _ in range(_MOST_SEARCHES):
+    for count in range(_MOST_SEARCHES):
         assert search.best is not None
         before, finished = search.best[0], False
-        with suppress(_StopSearchError):
-            finished = _descend(search, search.best[1])
+        trials = _Trials(search, may_fix=not count)
+        with suppress(_StopSearchError, TimeoutError, TooLargeError):
+            finished = _descend(search, trials)
         solution = _with_fit(search, search.best[1], finished)
-        if solution.result.cause not in ("unfitted", "unidentifiable") or search.best[0] >= before:
+        stalled = search.best[0] >= before and not trials.fixed
+        if solution.result.cause not in ("unfitted", "unidentifiable") or stalled:
             break
     return solution
 
@@ -204,13 +254,15 @@ def _scale_to_the_data(search: _Search, solution: Solution) -> None:
         search.misfit(np.clip(start * (factor or 1.0) ** powers.round(2), search.low, search.high))
 
 
-def _descend(search: _Search, solution: Solution) -> bool:
-    """Run SciPy's least squares from this solution's parameters, and return whether it has converged."""
+def _descend(search: _Search, trials: _Trials) -> bool:
+    """Run SciPy's least squares from the best parameters so far, and return whether it has converged."""
     from scipy.optimize import least_squares  # slow to import
 
-    start = search.values_of(solution.problem)
-    size = search.spread()
-    lengths = np.hypot.reduce(search.sensitivities(solution) / size, axis=0, initial=0.0)
+    assert search.best is not None
+    start, size = search.values_of(search.best[1].problem), search.spread()
+    search.latest = start, search.best[1]
+    trials.fix_the_mesh(search.best[1])
+    lengths = np.hypot.reduce(trials.jacobian(start) / size, axis=0, initial=0.0)
     units = np.where(lengths > 0, 1 / lengths, np.abs(start) + (start == 0))
     # Measured from 1, so that the first trust region and the last step are relative to the units.
     low, high = (1 + (bound - start) / units for bound in (search.low, search.high))
@@ -220,21 +272,19 @@ def _descend(search: _Search, solution: Solution) -> bool:
         return np.asarray(np.select([place <= low, place >= high], [search.low, search.high], inside))
 
     def misfit(place: Array) -> Array:
-        return np.concatenate([search.misfit(values(place)) / size, np.zeros(len(place))])
+        return np.concatenate([trials.misfit(values(place)) / size, np.zeros(len(place))])
 
     def jacobian(place: Array) -> Array:
         # Slight damping keeps the steps whole where the data cannot tell parameters apart.
-        matrix = search.sensitivities(search.solved(values(place))) * (units / size)
+        matrix = trials.jacobian(values(place)) * (units / size)
         lengths = np.linalg.norm(matrix, axis=0)
         return np.vstack([matrix, np.diag(np.where(lengths > 0, lengths * _DAMPING, 1.0))])
 
     method = "dogbox" if search.problem.bounds else "trf"  # the first can land on a bound
     limits = {**_STOPPING, "max_nfev": _MOST_SOLVES}
-    return bool(
-        least_squares(
-            misfit, np.ones(len(start)), jacobian, (low, high), method, x_scale="jac", **limits
-        ).success
-    )
+    found = least_squares(misfit, np.ones(len(start)), jacobian, (low, high), method, x_scale="jac", **limits)
+    search.misfit(values(found.x))
+    return bool(found.success)
 
 
 def _with_fit(search: _Search, solution: Solution, finished: bool) -> Solution:
