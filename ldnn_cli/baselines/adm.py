@@ -19,6 +19,7 @@ from ldnn_cli.collocation.basis.broadcasting import filled
 from ldnn_cli.collocation.basis.field import Field, magnitudes, relative, ripple
 from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.basis.mesh import cell_count
+from ldnn_cli.collocation.basis.threads import isolated
 from ldnn_cli.collocation.estimate.estimate import estimate_error
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import newton_step
@@ -26,14 +27,21 @@ from ldnn_cli.collocation.newton.window import Window, fineness
 from ldnn_cli.collocation.operators.collocation import collocation_grids
 from ldnn_cli.collocation.operators.fractional import CAPUTO_VARIABLE
 from ldnn_cli.collocation.operators.lowered import Lowered
-from ldnn_cli.collocation.operators.nodes import Apply, Constant, Evaluation, Node, Running
+from ldnn_cli.collocation.operators.nodes import (
+    Apply,
+    Constant,
+    Evaluation,
+    ForwardPass,
+    Linear,
+    Node,
+    Running,
+)
 from ldnn_cli.collocation.operators.sampler import Sampler, holds_unknown
 from ldnn_cli.collocation.operators.system import System
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.tree import ZERO, Call, Expr, Integral, Symbol, Unknown, call, signed_terms
 from ldnn_cli.network.weights import Weights
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.known_errors import training_points
 from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.solution import Solution
@@ -217,6 +225,8 @@ def _series(node: Node, components: list[Array]) -> Series:
     if isinstance(node, Running):
         parts = _series(node.parts, components)
         return Series(lambda k: node.gaps.summed(filled(parts[k], (len(node.gaps), 1))).reshape(node.shape))
+    if isinstance(node, Linear):
+        return Series(lambda k: node(ForwardPass(components[k])))
     body = _series(node.body, components)
     return Series(lambda k: node.by_owner(body[k] * node.weights) + node.fixed * (k == 0))
 

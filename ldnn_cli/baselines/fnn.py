@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ldnn_cli.baselines.run import Run, measured, not_applicable
+from ldnn_cli.collocation.basis.threads import isolated
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.network.functions import as_tensor
@@ -16,7 +17,6 @@ from ldnn_cli.network.optimisers import Descent, run_adam, run_lbfgs
 from ldnn_cli.network.training import using_torch
 from ldnn_cli.problem.settings import Settings
 from ldnn_cli.solver.error_measures import known_values
-from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Result
 from ldnn_cli.solver.solution import Solution
 

@@ -12,6 +12,7 @@ from collections.abc import Generator, Iterator
 from multiprocessing.connection import Connection, wait
 
 from ldnn_cli.batch.jobs import Job, run_job
+from ldnn_cli.files.memory import keep_freed_memory
 from ldnn_cli.solver.result import Result
 
 _GRACE = 10.0  # seconds past its time limit before a job that has not stopped by itself is killed
@@ -21,6 +22,8 @@ def _serve(connection: Connection) -> None:
     """Run in a worker: import the solver, send None to say so, and then answer each job with its result."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     threading.Thread(target=_die_with_parent, daemon=True).start()
+    os.environ["LDNN_THREADS"] = "1"  # The other cores have workers of their own.
+    keep_freed_memory()
     gc.disable()
     for module in ("studies.dispatch", "network.training"):
         importlib.import_module(f"ldnn_cli.{module}")

@@ -17,6 +17,7 @@ from ldnn_cli.cli import batch, check, compare, convergence, evaluate, solve, st
 from ldnn_cli.cli.batch import Ended
 from ldnn_cli.cli.delivery import error_text, print_json
 from ldnn_cli.files.errors import Fault, ProblemError
+from ldnn_cli.files.memory import keep_freed_memory
 from ldnn_cli.files.reading import recording_inputs
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION
@@ -119,10 +120,12 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    os.environ.setdefault("LDNN_THREADS", os.environ.get("OMP_NUM_THREADS", "0"))
     for pool in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(pool, "1")  # the solver uses one thread, so spare the start-up of more
+        os.environ.setdefault(pool, "1")  # Most solves use one thread, so spare the start-up of more.
     # Importing torch makes a million objects that live to the end; collecting among them is wasted time.
     gc.set_threshold(200_000, 20, 20)
+    keep_freed_memory()
     if "--debug" in sys.argv:
         logger = logging.getLogger("ldnn_cli")
         logger.setLevel(logging.DEBUG)

@@ -185,6 +185,20 @@ def depends_on_a_difference(integral: Integral) -> bool:
     return is_unchanged(shifted)
 
 
+def without_sign(tree: Expr) -> tuple[int, Expr]:
+    """Return ±1 and the product that is left when the negations among its factors are taken out."""
+    match tree:
+        case Call("neg", (inner,)):
+            sign, rest = without_sign(inner)
+            return -sign, rest
+        case Call("*" | "/" as name, (a, b)):
+            (first, a), (second, b) = without_sign(a), without_sign(b)
+            return first * second, simplify(call(name, a, b))
+        case Number(-1):
+            return -1, ONE
+    return 1, tree
+
+
 def vanishing_factors(tree: Expr) -> list[Expr]:
     """Return simpler expressions whose zeros include those of `tree`."""
     match tree:

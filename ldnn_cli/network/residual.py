@@ -17,9 +17,12 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from ldnn_cli.collocation.basis.legendre import gauss, projection
+from ldnn_cli.collocation.basis.mesh import cell_points
 from ldnn_cli.collocation.enclosure.evaluator import Sites, take
 from ldnn_cli.collocation.operators.discretisation import Discretisation, for_any_model
-from ldnn_cli.collocation.operators.nodes import OVERSHOOT
+from ldnn_cli.collocation.operators.kernel_matrices import kernel_matrix, linear_terms, suits_matrices
+from ldnn_cli.collocation.operators.nodes import OVERSHOOT, KernelMatrix
 from ldnn_cli.collocation.operators.sampler import (
     Sampler,
     flattened,
@@ -31,7 +34,7 @@ from ldnn_cli.collocation.quadrature.rule import Rule, TooLargeError
 from ldnn_cli.collocation.quadrature.running import find_gaps
 from ldnn_cli.expression.calculus import unknown_factor
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import JUMPS, Call, Expr, Integral, Number, Unknown
+from ldnn_cli.expression.tree import JUMPS, ZERO, Call, Expr, Integral, Number, Unknown, call
 from ldnn_cli.files.errors import refuse
 from ldnn_cli.network.functions import as_array, as_tensor, keep, torch_function
 from ldnn_cli.network.models import CallableModel, Model, Nodes, Orders
@@ -110,6 +113,23 @@ class Quadrature(nn.Module):
         )
 
 
+class ProductRule(nn.Module):
+    """A linear integral of a piecewise polynomial, by product integration at the Gauss nodes of
+    each piece.
+    """
+
+    weights: Tensor  # (rows, pieces times nodes): the integral of the kernel times each Lagrange polynomial
+
+    def __init__(self, unknown: Evaluation, weights: Tensor, sign: int) -> None:
+        super().__init__()
+        self.unknown, self.sign = unknown, sign
+        keep(self, "weights", weights)
+
+    def forward(self, model: Model) -> Tensor:
+        values: Tensor = self.unknown(model)
+        return self.weights @ (self.sign * values.reshape(-1, 1))
+
+
 class RunningSum(nn.Module):
     """An inner integral that depends only on its upper limit, summed over the gaps between those limits."""
 
@@ -128,8 +148,13 @@ class RunningSum(nn.Module):
 class _Translator:
     """Turns expression trees at given points into operation nodes."""
 
-    def __init__(self, sampler: Sampler) -> None:
+    def __init__(self, sampler: Sampler, polynomial: bool) -> None:
+        """With `polynomial`, the model will be a Legendre series on the sampler's mesh."""
         self.sampler, self.node_count, self.divergent = sampler, 0, False
+        self._by_products, self._weights = (
+            polynomial and suits_matrices(sampler),
+            dict[KernelMatrix, Tensor](),
+        )
 
     def term(self, tree: Expr, sites: Sites, shared: dict[Expr, Nodes], conditional: bool) -> nn.Module:
         """Terms at the same sites that read the same arguments share their nodes, through `shared`."""
@@ -156,7 +181,27 @@ class _Translator:
             rule = self.sampler.rule(gaps.integral, gaps.sites, len(gaps), over_gaps=True)
             parts = self._sum(integral, rule, gaps.sites, (len(gaps), 1), conditional)
             return RunningSum(parts, gaps.last.reshape(shape))
+        if (
+            self._by_products
+            and not nested
+            and (found := self._products(integral, owners, count, conditional))
+        ):
+            return found
         return self._sum(integral, self.sampler.rule(integral, owners, count), owners, shape, conditional)
+
+    def _products(self, integral: Integral, owners: Sites, count: int, conditional: bool) -> nn.Module | None:
+        """Return a large linear integral as product rules, or None if it is not of that kind."""
+        sampler, terms, rules = self.sampler, self.sampler.field.terms, list[nn.Module]()
+        for sign, name, kernel in linear_terms(integral):
+            if (matrix := kernel_matrix(kernel, owners, count, sampler)) is None:
+                return None
+            if matrix not in self._weights:
+                self._weights[matrix] = as_tensor((matrix.entries @ projection(terms)).reshape(count, -1))
+            (points,) = cell_points(sampler.mesh, gauss(terms)[0][:, None])
+            nodes = Nodes(sampler.mesh, [points.each(lambda part: part.reshape(-1, terms))], True)
+            unknown = Evaluation(nodes, sampler.lowered.unknowns.index(name), (0,), conditional)
+            rules.append(ProductRule(unknown, self._weights[matrix], sign))
+        return Operation(call("+", ZERO), rules) if rules else None
 
     def _sum(
         self, integral: Integral, rule: Rule, owners: Sites, shape: tuple[int, ...], conditional: bool
@@ -216,7 +261,11 @@ class Residual(nn.Module):
     def _build(self, discretisation: Discretisation) -> bool:
         """Translate every row, and return whether an integral diverges."""
         sampler, numbers = discretisation.sampler, discretisation.numbers
-        translator, self.blocks, self.sizes = _Translator(sampler), nn.ModuleList(), list[int]()
+        translator, self.blocks, self.sizes = (
+            _Translator(sampler, discretisation.polynomial),
+            nn.ModuleList(),
+            list[int](),
+        )
         for tree, sites in discretisation.rows:
             # Rules are built for a block of rows at a time, which bounds the memory that building takes.
             count, step = flattened(sites)[1][0], sampler.rows_at_once(tree)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from ldnn_cli.collocation.adaptivity.decay import WIDTHS
+from ldnn_cli.collocation.basis.threads import isolated
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.gauss_newton import SeriesTrainer, Trainers
 from ldnn_cli.collocation.newton.window import Start, too_large
@@ -15,7 +16,6 @@ from ldnn_cli.network.weights import Architecture
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.observations import Observations
 from ldnn_cli.problem.settings import PAPER_LAYERS, Settings
-from ldnn_cli.solver.isolation import isolated
 
 _HIDDEN = 16  # neurons in each hidden layer, at least
 

@@ -22,6 +22,7 @@ from ldnn_cli.collocation.basis.field import Field, largest
 from ldnn_cli.collocation.basis.legendre import EPS, degrees
 from ldnn_cli.collocation.basis.mesh import Axis
 from ldnn_cli.collocation.basis.stretch import stretched
+from ldnn_cli.collocation.basis.threads import isolated
 from ldnn_cli.collocation.newton.window import fineness
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import lower, lowered_formula
@@ -45,7 +46,6 @@ from ldnn_cli.expression.tree import (
 from ldnn_cli.problem.loading import at_values
 from ldnn_cli.problem.model import Output, Problem
 from ldnn_cli.problem.settings import Settings
-from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import strict
 
 # With five samples, the root mean square is below a tenth of its expected value once in 30,000 times.

@@ -6,6 +6,7 @@ import numpy as np
 
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.legendre import EPS
+from ldnn_cli.collocation.basis.threads import isolated
 from ldnn_cli.collocation.operators.lowering import bound_tree, lower
 from ldnn_cli.collocation.operators.sampler import bare_sampler, finite_part
 from ldnn_cli.expression.calculus import derivative, simplify
@@ -14,7 +15,6 @@ from ldnn_cli.expression.printing import show
 from ldnn_cli.expression.tree import Expr, Integral, Symbol, Unknown, map_children, signed_terms, substitute
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.points import uniform_points
-from ldnn_cli.solver.isolation import isolated
 
 _AGREEMENT = 1e-8  # of the equation's largest term
 _ROUNDINGS = 100.0  # of the terms, which no misprint is as small as

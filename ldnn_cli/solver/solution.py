@@ -17,6 +17,7 @@ from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field
 from ldnn_cli.collocation.basis.legendre import EPS, TINY
 from ldnn_cli.collocation.basis.mesh import Mesh, cell_points
+from ldnn_cli.collocation.basis.threads import isolated
 from ldnn_cli.collocation.operators.free_terms import free_values, taken_out
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.collocation.operators.lowering import lower
@@ -34,7 +35,6 @@ from ldnn_cli.problem.model import Interval, Output, Problem, SingularWeight
 from ldnn_cli.problem.points import checked_points, uniform_points
 from ldnn_cli.solver.derived import Estimated, State, Tangent, disturbed, estimated
 from ldnn_cli.solver.error_measures import exact_values, residuals_at
-from ldnn_cli.solver.isolation import isolated
 from ldnn_cli.solver.result import Errors, Result
 
 if TYPE_CHECKING:

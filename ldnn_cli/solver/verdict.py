@@ -62,8 +62,8 @@ _MESSAGES: dict[Cause, str] = {
         "give an 'initial_guess' near it."
     ),
     "overflow": (
-        "The solution leaves the range of floating-point numbers{near}. End the domain before that "
-        "point, or solve for its logarithm."
+        "The solution leaves the range of floating-point numbers{near}, or runs away toward that. End the "
+        "domain before that point, or solve for its logarithm."
     ),
     "singular": (
         "The operator is singular to working precision: the equation has no solution or infinitely many, as "

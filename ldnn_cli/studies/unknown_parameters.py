@@ -18,13 +18,28 @@ from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.newton.window import Start
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.lowering import lower
+from ldnn_cli.expression.calculus import simplify
 from ldnn_cli.expression.generated_names import as_numbers
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import JUMPS, Call, Expr, Number, Unknown, call, map_unknowns, walk
+from ldnn_cli.expression.tree import (
+    JUMPS,
+    ZERO,
+    Call,
+    Expr,
+    Integral,
+    Number,
+    Unknown,
+    call,
+    contains,
+    map_children,
+    map_unknowns,
+    walk,
+)
 from ldnn_cli.files.errors import ProblemError
 from ldnn_cli.problem.loading import with_parameters
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.settings import Settings
+from ldnn_cli.problem.structure import parameter_as_unknown
 from ldnn_cli.problem.unknown_parameters import changes_discretisation
 from ldnn_cli.solver.loop import Solved, run
 from ldnn_cli.studies.secants import SECANT, with_secants
@@ -90,7 +105,47 @@ def with_values(field: Field, values: Array | list[float]) -> Field:
 
 def solve_task(task: Task, settings: Settings, context: Context, start: Start | None = None) -> Solved:
     """Solve for the functions and the parameters together, from `start` if one is given."""
-    return (_in_rounds if task.moving else _with_zeros)(task, settings, context, start)
+    if task.moving:
+        return _in_rounds(task, settings, context, start)
+    found = _with_zeros(task, settings, context, start)
+    if found.converged or task.problem.is_complex or task.shifts:
+        return found
+    # The numbers that had all but reached zero are tried first, and then those that were on their way.
+    shares = {name: abs(found.values.get(name, np.inf)) / task.unit(name) for name in task.names}
+    for zeros in dict.fromkeys(tuple(name for name in shares if shares[name] < most) for most in (1e-3, 0.2)):
+        if zeros and not context.clock.expired and (exact := _at_zero(task, zeros, found, settings, context)):
+            return exact
+    return found
+
+
+def _at_zero(
+    task: Task, zeros: tuple[str, ...], failed: Solved, settings: Settings, context: Context
+) -> Solved | None:
+    """Return the solution in which these numbers are exactly zero, if there is one.
+
+    Newton's method cannot arrive where zero is the edge of a root's domain, or a double root. But if as many
+    conditions then vanish identically, they hold exactly, and only the other equations are left to solve.
+    """
+
+    def put_in(tree: Expr) -> Expr:
+        if isinstance(tree, Unknown) and tree.name in zeros:
+            return ZERO
+        tree = simplify(map_children(tree, put_in))
+        return ZERO if isinstance(tree, Integral) and tree.body == ZERO else tree
+
+    lowered = task.lowered(settings.tolerance)
+    others = tuple(tree for tree in map(put_in, lowered.conditions) if tree != ZERO)
+    residuals = tuple(map(put_in, lowered.residuals))
+    if len(others) + len(zeros) != len(lowered.conditions) or not all(
+        contains(tree, Unknown) for tree in residuals
+    ):
+        return None
+    pinned = tuple(parameter_as_unknown(name, lowered.domain) for name in zeros)
+    exact = replace(lowered, residuals=residuals, conditions=(*others, *pinned))
+    series = failed.field.coefficients * ~np.isin(lowered.unknowns, zeros)[:, None]
+    task = replace(task, extend=lambda _: exact, units={name: task.unit(name) for name in zeros})
+    found = _with_zeros(task, settings, context, Start(Field(failed.field.mesh, series), failed.width))
+    return found if found.converged else None
 
 
 def _shifted_run(

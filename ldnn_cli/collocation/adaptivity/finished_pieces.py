@@ -8,6 +8,7 @@ import numpy as np
 from ldnn_cli.collocation.adaptivity.planner import Candidate, Stop
 from ldnn_cli.collocation.basis.approximation import Approximation
 from ldnn_cli.collocation.basis.field import relative, resized, term_count
+from ldnn_cli.collocation.basis.legendre import TINY
 from ldnn_cli.collocation.basis.mesh import Mesh, Piece, axis_of, cell_count
 from ldnn_cli.collocation.estimate.estimate import Check
 from ldnn_cli.collocation.newton.gauss_newton import Trained
@@ -16,6 +17,7 @@ from ldnn_cli.collocation.operators.far_field import FarField
 from ldnn_cli.expression.numeric import Array
 
 _INHERITED = 100.0  # times a piece's own rounding
+_HUGE = 1e50  # No quantity that levels off is likely to have grown by more.
 _DIP = 100.0  # the factor by which an unknown falls and rises again
 # Shares of the longest piece: one that has shrunk to nothing, and one that has not begun to.
 _CROWDED, _CALM = 1e-6, 1e-3
@@ -35,14 +37,14 @@ class FinishedPieces:
     `past` is what the next step needs of them: their coefficients, and the errors that they hand on.
     """
 
-    def __init__(self, start: float, unknowns: int, compress: bool = True, spatial_mesh: Mesh = ()) -> None:
+    def __init__(self, start: float, unknowns: int, spatial_mesh: Mesh = ()) -> None:
         """Begin with no piece. With a spatial mesh, each piece is a slab of cells."""
         self._spatial_mesh = spatial_mesh
         self.pieces: list[Piece] = []
         self.past: Past | None = None
         self.end = start
         self.size = np.zeros(unknowns)  # each unknown's largest magnitude so far
-        self._far = (FarField(), FarField()) if compress and not spatial_mesh else (None, None)
+        self._far = (None, None) if spatial_mesh else (FarField(), FarField())
         self._records: list[_Record] = []
         self._accepted: dict[Approximation, int] = {}  # each with the number of its cells that were accepted
         self._unsettled, self._residual = np.zeros(unknowns), 0.0
@@ -53,10 +55,6 @@ class FinishedPieces:
     @property
     def last_size(self) -> Array:
         return self._records[-1].size
-
-    @property
-    def compressed(self) -> bool:
-        return any(far and far.in_use for far in self._far)
 
     def append(self, piece: Piece, trained: Trained, check: Check, index: int) -> None:
         """Accept the piece at this `index` in the window that was solved."""
@@ -134,6 +132,19 @@ class FinishedPieces:
         """Whether the pieces have shrunk to nothing, as they do on the way into a singular point."""
         return self.pieces[-1].length < _CROWDED * max(piece.length for piece in self.pieces)
 
+    def runs_away(self, end: float) -> bool:
+        """Whether a huge solution grows ever faster, and even at its present rate would overflow within a
+        quarter of the way to `end`.
+        """
+        if len(self) < 6 or self.last_size.max() < _HUGE:
+            return False
+        folds = np.log([record.size.max() + TINY for record in self._records])
+        rates = np.diff(folds) / [piece.length for piece in self.pieces[1:]]
+        # A rate that rose by half while the logarithm doubled is no mere exponential, which may level off.
+        halfway = np.argmax(folds[1:] > folds[-1] / 2)
+        is_faster = 0 < 1.5 * rates[halfway] < rates[-3:].min() and folds[-1] - folds[0] > math.log(_HUGE)
+        return bool(is_faster and math.log(_OVERFLOW) - folds[-1] < rates[-1] * (end - self.end) / 4)
+
     def blows_up(self, growth: float) -> bool:
         """Whether an unknown has grown by this factor while the pieces shrank to nothing."""
         if not self.is_crowded():
@@ -206,6 +217,8 @@ def reason_to_stop(finished: FinishedPieces, end: float, sizes: Array, tolerance
         return Stop("unsettled")
     if errors.max() > tolerance and finished.blows_up(_GROWTH_AT_THE_END if swamped else _GROWTH_TO_GIVE_UP):
         return Stop("blow-up", finished.end)
-    if finished.last_size.max() > _OVERFLOW:
+    if finished.last_size.max() > _OVERFLOW or (
+        math.isfinite(end) and not finished.is_crowded() and finished.runs_away(end)
+    ):
         return Stop("overflow", finished.end)
     return Stop("conditioning", finished.end) if swamped else None

@@ -120,6 +120,8 @@ class Grader:
         # A march cannot come back for more depth. Any other graded mesh that carries slopes goes down in
         # stages, as their rounding grows with it.
         staged = self._slopes > (1 if self._marched else 0)
+        # So does that of a first kind, if flat coefficients tell no depth: too deep a mesh makes it singular.
+        staged |= any(self.lowered.first_kind) and not self._marched and decay.fall < 2
         if not staged and all(self.is_singular(*side) for side in sides):
             descended = math.log(max(self._tops.setdefault(sides[0], piece.length) / piece.length, 1.0))
             depth = depth if order > 1 else depth_of_whole_elements(depth, descended)

@@ -31,8 +31,10 @@ from ldnn_cli.collocation.adaptivity.planner import (
     failure,
     without_estimate,
 )
+from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.approximation import Space
-from ldnn_cli.collocation.basis.field import Field, relative
+from ldnn_cli.collocation.basis.field import Field, interpolate, magnitudes, relative, tail
+from ldnn_cli.collocation.basis.formulas import is_formula, values_of
 from ldnn_cli.collocation.basis.mesh import (
     FARTHEST,
     Axis,
@@ -50,8 +52,10 @@ from ldnn_cli.collocation.estimate.infinite_domain import Beyond
 from ldnn_cli.collocation.newton.gauss_newton import Trained
 from ldnn_cli.collocation.newton.window import Start, Window, too_large
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
+from ldnn_cli.collocation.operators.lowering import TRIVIAL
 from ldnn_cli.collocation.operators.sampler import finite_part
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import free_symbols, signed_terms
 from ldnn_cli.problem.settings import Settings
 
 # ------------------------------------------------------------------------------------------------------------
@@ -185,6 +189,8 @@ class Subdivider:
         width = space.width if too_large(middling, 2 * cells) else middling.width
         self._rounds += 1
         if space.variables == 1 and _is_a_wave(rough, cells):
+            if fitted := self._for_the_known_terms(field.mesh, space, target):
+                return fitted
             return divided(field.mesh, 2 if too_large(middling, 4 * cells) else 4), width
         worst, differential = (
             max(decay.truncation for decay in rough.values()),
@@ -215,6 +221,28 @@ class Subdivider:
         return mesh, width if space.variables == 1 else _affordable(
             replace(space, width=width), cell_count(mesh)
         )
+
+    def _for_the_known_terms(self, mesh: Mesh, space: Space, target: float) -> tuple[Mesh, int] | None:
+        """Return the fewest equal parts of the widest pieces that resolve the equations' known terms, or None
+        if that needs no more pieces or too many.
+
+        Aliased coefficients do not tell how fast a wave is, and each wrong guess would cost a large solve.
+        """
+        wide, variable = replace(space, width=WIDTHS[1][-1]), self.lowered.variables[0]
+        terms = (
+            term for tree in self.lowered.residuals for _, term in signed_terms(tree) if is_formula(term)
+        )
+        known, parts = [term for term in terms if free_symbols(term)], 1
+
+        def values(points: list[Anchored]) -> Array:
+            return np.column_stack([values_of(term, {variable: points[0]}) for term in known])
+
+        while known and not too_large(wide, parts * len(mesh[0])):
+            series = interpolate(values, finer := divided(mesh, parts), wide.training_terms)
+            if relative(tail(series, wide.width, 1), magnitudes(series)).max() <= max(target, 1e-12):
+                return (finer, wide.width) if parts > 1 else None
+            parts = math.ceil(1.2 * parts)
+        return None
 
 
 def _affordable(space: Space, cells: int) -> int:
@@ -445,7 +473,10 @@ class GlobalRefinement:
         self.window, self.stop = None, stop
 
     def _fits(self, mesh: Mesh, space: Space) -> bool:
-        return not too_large(space, cell_count(mesh)) and cell_count(mesh) <= self.settings.max_pieces
+        # An unknown parameter adds no rows, and so takes about a third of the room that a function does.
+        share = 1 - 2 / 3 * self.lowered.parameter_count / space.unknowns
+        cells = cell_count(mesh)
+        return not too_large(space, math.ceil(share * cells)) and cells <= self.settings.max_pieces
 
     def _may_have_layers(self) -> bool:
         return (
@@ -477,6 +508,7 @@ class GlobalRefinement:
             or not (self.settings.adapt and self._persistent)
             or len(self._failures) > _MOST_FAILURES
         )
+        final |= self.lowered.unknowns[0] == TRIVIAL  # There are only numbers, which no mesh can help.
         # Once one mesh has resolved a linear equation's singular mode, no finer one will lose it.
         final |= failed.cause == "singular" and self.lowered.linear and last == failed
         if final or (same_fold and len(self._failures) == _MOST_FAILURES) or (space.variables > 1 and last):

@@ -47,6 +47,7 @@ from ldnn_cli.collocation.adaptivity.step_control import (
     is_usable,
     ruling,
     share_after_failures,
+    widest_worthwhile,
 )
 from ldnn_cli.collocation.basis.approximation import Space
 from ldnn_cli.collocation.basis.field import Field, relative, tail, term_count
@@ -58,13 +59,21 @@ from ldnn_cli.collocation.newton.gauss_newton import Trained
 from ldnn_cli.collocation.newton.window import Window
 from ldnn_cli.collocation.operators.lowered import Lowered
 from ldnn_cli.collocation.operators.nesting import has_double_integrals
+from ldnn_cli.collocation.quadrature.breakpoints import breakpoints_of
 from ldnn_cli.expression.numeric import Array
+from ldnn_cli.expression.tree import Integral, free_symbols, walk
 from ldnn_cli.problem.settings import Settings
 
 _MOST_UNSETTLED_PIECES = 150, 24  # in one variable and in two, besides one for each edge known in advance
 _DEARER_SLABS = 5  # beyond this share of the largest window, shorter slabs cost less than wider ones
 _SETTLED = 0.1  # of the tolerance
 _FLOOR_MARGIN = 2.5  # above a noise or a rounding that has been found to stay
+
+
+def _has_a_singular_kernel(lowered: Lowered) -> bool:
+    integrals = (node for tree in lowered.residuals for node in walk(tree) if isinstance(node, Integral))
+    marks = (mark for node in integrals for mark in breakpoints_of(node.body, node.variable))
+    return any(mark.kind == "singular" and len(free_symbols(mark.function)) > 1 for mark in marks)
 
 
 class March:
@@ -85,7 +94,7 @@ class March:
     ) -> None:
         (start, self._end), self.lowered, self._edges = lowered.domain[0], lowered, edges
         self.finished, self.spatial_mesh = (
-            FinishedPieces(start, space.unknowns, policy.compresses, spatial_mesh),
+            FinishedPieces(start, space.unknowns, spatial_mesh),
             spatial_mesh,
         )
         self.controller = StepController(
@@ -94,6 +103,8 @@ class March:
             space,
             _DEARER_SLABS * cell_count(spatial_mesh) if spatial_mesh else ELEMENTS_AT_ONCE,
         )
+        if not spatial_mesh and _has_a_singular_kernel(lowered):
+            self.controller.widest = widest_worthwhile(policy.target())
         # A first-kind equation differentiates its rounding, so shorter pieces only make that worse.
         tolerated = math.inf if any(lowered.first_kind) else 0.0
         self.norm = ErrorNorm(
@@ -414,9 +425,7 @@ class Marching:
         elif not self._space.polynomial and finished.rounding() < estimate / MOSTLY:
             return Stop("training")
         else:
-            self._passes.append(
-                Pass(policy, estimate, finished.rounding(), finished.dips(), finished.compressed)
-            )
+            self._passes.append(Pass(policy, estimate, finished.rounding(), finished.dips()))
             next_step, where = after_passes(self._passes), finished.worst_place()
         return next_step if isinstance(next_step, TolerancePolicy) else Stop(next_step, where)
 

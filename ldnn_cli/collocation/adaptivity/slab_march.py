@@ -134,6 +134,13 @@ class SlabMarch(March):
             self._plan(self._field(check.series) if truncations.max() < GOOD_START else None)
             return True
         drift = float(relative(check.unsettled, size).max()) if self.lowered.open_axis else 0.0
+        # An integral to infinity magnifies the truncation at the far edge, and then more terms are the cure.
+        axis, wide = self.spatial_mesh[0], replace(space, width=wider(space.width, 0, 2))
+        is_magnified = self.aim < drift < 10 * truncations.max() * axis.widths.sum()
+        if is_magnified and wide != space and not too_large(wide, len(axis)):
+            self.controller.space = wide
+            self._plan(self._field(check.series))
+            return True
         if (leads and worst > _WORTH_FINISHING) or drift > max(_WORTH_FINISHING, self.aim, truncations.max()):
             self.needs.note(across if leads else {}, check, error_scale, drift, space.width)
             self._finish(Stop("unsettled") if drift > worst else self.needs.stop("unresolved"))

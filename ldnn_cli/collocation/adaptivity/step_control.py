@@ -47,7 +47,6 @@ _ROUNDING_OF_MANY, _ROUNDING_OF_ONE, _ROUNDING_OF_ALL = 1 / 300, 1 / 30, 1 / 3
 _ROUNDING_OF_SMALL_VALUES = 0.1  # times that
 _LEAST_ROUNDING = 1e-14
 MOSTLY = 20  # an error this many times its rounding has another cause
-_FAR_ROUNDING = 15  # times that of a full integral: the few large terms of a far field do not average out
 _MOST_PASSES = 4
 _MARGIN = 1e-2  # of the tolerance, at which a further pass aims
 _STRONGEST_TIGHTENING = 1e-12
@@ -61,7 +60,6 @@ class TolerancePolicy:
     tolerance: float
     tightening: float = 1.0
     keeps_small_values: bool = False  # measure each piece against its own size, as small values grow again
-    compresses: bool = True  # the distant past
 
     def target(self, is_graded: bool = False, last: bool = False) -> float:
         """Return the relative truncation indicator that a step may have."""
@@ -90,7 +88,6 @@ class Pass(NamedTuple):
     estimate: float
     rounding: float
     dips: bool
-    compressed: bool = False
 
 
 def after_swamping(policy: TolerancePolicy, dips: bool, by_rounding: bool) -> TolerancePolicy | Cause:
@@ -112,11 +109,9 @@ def after_passes(passes: Sequence[Pass]) -> TolerancePolicy | Cause:
     The last of these passes reached the end, but its early errors grew past the tolerance. The global error
     is taken to fall like a power of the local tolerance, and two passes show that power.
     """
-    policy, estimate, rounding, dips, compressed = passes[-1]
+    policy, estimate, rounding, dips = passes[-1]
     if dips and not policy.keeps_small_values:
         return replace(policy, keeps_small_values=True)
-    if compressed and rounding > estimate / MOSTLY and estimate < _FAR_ROUNDING * policy.tolerance:
-        return replace(policy, compresses=False)
     earlier = [each for each in passes[:-1] if replace(each.policy, tightening=policy.tightening) == policy]
     if rounding > estimate / MOSTLY and (rounding > policy.tolerance or earlier):
         return "conditioning"
@@ -191,6 +186,15 @@ def growth_factor(used: int, width: int) -> float:
 def terms_needed(used: int, factor: float) -> float:
     """For a piece so many times as long as one that used these."""
     return float(used * max(factor, 0.0) ** (1 / _LENGTH_A_TERM) / _SAFETY)
+
+
+def widest_worthwhile(target: float) -> int:
+    """Return the width beyond which shorter steps cost less, for an equation with a singular kernel.
+
+    Its rules share no panels between rows, so a step costs the cube of the width. More digits need more
+    terms.
+    """
+    return 24 if target > 1e-9 else 32
 
 
 def pieces_needed(terms: float, width: int) -> int:
@@ -577,6 +581,7 @@ class StepController:
         )
         self.space, self._first_width, self._cells = space, space.width, cells
         self._grader = Grader(lowered, 0, [start, *edges, end])
+        self.widest = WIDTHS[space.variables][-1]
         self._origin = self.stops.start  # the last breakpoint passed
         self._possible_lengths: list[float] = []  # of the affine pieces since then
 
@@ -598,7 +603,7 @@ class StepController:
         another try.
         """
         before = self.space.width
-        self._set_width(wider(before, needed, self.space.variables))
+        self._set_width(min(wider(before, needed, self.space.variables), max(self.widest, before)))
         return self.space.width > before and needed <= _PROMISING * self.space.width
 
     def cut(self, piece: Piece, cuts: list[Edge]) -> None:

@@ -225,6 +225,13 @@ class PointEvaluator:
         self._factor = reduce(np.multiply, factors) if factors else None
         self._cells = axes[0].pieces * len(mesh[1]) + axes[1].pieces if self._across else axes[0].pieces
 
+    @property
+    def running_axis(self) -> int | None:
+        """The variable that runs along each line within one piece, or None if the points are
+        located singly.
+        """
+        return None if self._pointwise else self._along
+
     @cached_property
     def _reached(self) -> slice:
         """The smallest range of cells that contains all the points."""
@@ -241,10 +248,11 @@ class PointEvaluator:
     def _converted(self, series: Array, cells: Array | slice, transposed: bool = False) -> Array:
         """Convert Legendre series on these cells to the Chebyshev series of the wanted derivative.
 
-        The factor (dt/dx)^order is left out. With `transposed`, the transpose of this map is applied.
+        The factor (dt/dx)^order is left out. With `transposed`, which is for one variable, the transpose of
+        this map is applied.
         """
         if self._across:
-            return self._converted_in_a_plane(series, cells, transposed)
+            return self._converted_in_a_plane(series, cells)
         axis, order = self._mesh[0], self._orders[0]
         if order < 2 or axis.affine:
             matrix = from_legendre(self._terms, order)
@@ -253,8 +261,10 @@ class PointEvaluator:
             return axis.differentiated(series @ from_legendre(self._terms), cells, order, transposed)
         return np.asarray(axis.differentiated(series, cells, order) @ from_legendre(self._terms).T)
 
-    def _converted_in_a_plane(self, series: Array, cells: Array | slice, transposed: bool) -> Array:
-        """Do the work of `_converted` in two variables, as A C B^T for each square C of coefficients."""
+    def _conversions(self, cells: Array | slice) -> tuple[Array, Array]:
+        """Return the matrices A and B of `_converted` for the two variables, stacked if the cells differ in
+        them.
+        """
         terms, matrices = self._terms, []
         for axis, pieces, order in zip(self._mesh, cell_pieces(self._mesh), self._orders, strict=True):
             if order < 2 or axis.affine:
@@ -263,9 +273,12 @@ class PointEvaluator:
                 units = np.tile(np.eye(terms)[:, None], (1, len(axis), 1))
                 each = axis.differentiated(units, slice(None), order) @ from_legendre(terms).T
                 matrices.append(each.transpose(1, 2, 0)[pieces[cells]])
-        first, second = matrices[0] if self._through is None else matrices[0] @ self._through, matrices[1]
-        square = series.reshape(*series.shape[:-1], terms, terms)
-        first, second = (first.mT, second) if transposed else (first, second.mT)
+        return matrices[0] if self._through is None else matrices[0] @ self._through, matrices[1]
+
+    def _converted_in_a_plane(self, series: Array, cells: Array | slice) -> Array:
+        """Do the work of `_converted` in two variables, as A C B^T for each square C of coefficients."""
+        terms, (first, second) = self._terms, self._conversions(cells)
+        square, second = series.reshape(*series.shape[:-1], terms, terms), second.mT
         half = (
             (square.reshape(-1, terms) @ second).reshape(square.shape)
             if second.ndim == 2
@@ -331,14 +344,18 @@ class PointEvaluator:
         rows = np.repeat(rows, self.shape[1]) if self._pointwise else rows
         targets, moments = rows * cells + self._cells - first, self._line.moments(self._by_line(sensitivity))
         free = self._cells >= first if first else slice(None)
-        if self._across:
-            targets, entries = _outer_sums(
-                targets[free], *(factor[free] for factor in self._factors(moments))
+        if self._across:  # Converting the two factors costs far less than converting their product.
+            left, right = (
+                factor[free] @ matrix
+                if matrix.ndim == 2
+                else _times_own(factor[free], matrix, self._cells[free])
+                for factor, matrix in zip(self._factors(moments), self._conversions(slice(None)), strict=True)
             )
+            targets, entries = _outer_sums(targets[free], left, right)
         else:
             targets, entries = summed_by(targets[free], moments[free])
-        converted = self._converted(entries, targets % cells + first, transposed=True)
-        jacobian.reshape(-1, terms)[targets * unknowns + unknown] += converted
+            entries = self._converted(entries, targets % cells + first, transposed=True)
+        jacobian.reshape(-1, terms)[targets * unknowns + unknown] += entries
         if changes is None or self._reached.start >= first:
             return 0.0
         finished = slice(self._reached.start, first)
@@ -362,11 +379,21 @@ class PointEvaluator:
         return moved
 
 
+def _times_own(rows: Array, matrices: Array, cells: Array) -> Array:
+    """Return each row times the matrix of its cell."""
+    found = np.empty_like(rows)
+    for cell in np.unique(cells):
+        found[cells == cell] = rows[cells == cell] @ matrices[cell]
+    return found
+
+
 def _outer_sums(targets: Array, left: Array, right: Array) -> tuple[Array, Array]:
     """Return the distinct targets, and for each the sum of the outer products left[i] right[i]^T.
 
     The rows of each target are padded to one length, so that all sums form one batched matrix product.
     """
+    if (targets[1:] > targets[:-1]).all():
+        return targets, (left[:, :, None] * right[:, None]).reshape(len(left), left.shape[1] ** 2)
     order = np.argsort(targets, kind="stable")
     distinct, starts, group = np.unique(targets[order], return_index=True, return_inverse=True)
     place = np.arange(len(order)) - starts[group]

@@ -85,6 +85,11 @@ class HalfStrip(Continuation):
             distances, shares = np.append(distances, places), np.append(shares, seen * gain)
         if _integrates_along(self.lowered, self.axis):
             further = np.sign(edge) * np.union1d(np.abs(distances), abs(edge) * 2**_EVEN_DOUBLINGS)
+            # Over a long enough range a nonlinear integral makes something of a held value that is only
+            # error.
+            held = relative(np.abs(self.values(np.array([self.centre + edge]))), self.scale).max()
+            if not self.lowered.linear and held < self.tolerance:
+                further = further[further / edge * held < max(1e-5, 4 * held)]
             points = _crossed(self.axis, self.centre + further, line.at(np.s_[:: len(line.anchor) // _LINES]))
             strong = further[last_fading(strength_in_a_plane(sampler, points, further, at.linear.scale))]
             distances, shares = np.append(distances, strong), np.append(shares, np.full(len(strong), np.inf))

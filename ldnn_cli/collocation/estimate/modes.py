@@ -385,7 +385,11 @@ def _excited(at: Linearisation, ends: list[SingularEnd]) -> tuple[Array, Array]:
         elif (
             lowered.orders[unknown] and not lowered.causal
         ):  # or a constant would answer it, and excite nothing
-            local = np.full(len(local), np.abs(local).mean())
+            # Toward infinity a coefficient may die away, and one mean for all would there be far too strong.
+            cell = field.mesh[0].locate(grid.points[0].at(grid.imposed)) * (not lowered.bounded)
+            local = np.minimum(np.bincount(cell, np.abs(local)) / np.bincount(cell), np.abs(local).mean())[
+                cell
+            ]
         if not (lowered.causal or lowered.smoothness[unknown] or lowered.orders_along(1)[unknown]):
             change[equation_rows] = local * (ripple := np.resize([1.0, -1.0, -1.0, 1.0], len(local)))
             values = along_axes(

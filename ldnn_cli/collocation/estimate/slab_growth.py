@@ -89,13 +89,16 @@ def frozen_slices(sampler: Sampler, times: Anchored, rates: Array, terms: int) -
             weight *= (places.total() >= sum(spatial_mesh.edge(0))) & (
                 places.total() <= sum(spatial_mesh.edge(-1))
             ) | np.isinf(places.anchor)
-            evaluator = PointEvaluator([spatial_mesh], [places], terms, [evaluation.orders[1]])
+            running = evaluation.evaluator.running_axis
+            places = places.each(lambda part: part[:, :1]) if running == 0 else places
+            evaluator = PointEvaluator([spatial_mesh], [places], terms, [evaluation.orders[1]], running == 1)
             higher = raised[evaluation.rows, None] & (fading == 1) & (evaluation.order < PARTIAL_ORDER)
             for power, part in (
                 (evaluation.order, weight * ~higher),
                 (evaluation.order + 1, weight * higher),
             ):
                 if part.any():
+                    part = part.sum(axis=1, keepdims=True) if running == 0 else part
                     evaluator.accumulate(matrices[power], evaluation.rows, part, evaluation.unknown, 0)
     flat, residual = matrices.reshape(len(matrices), len(time), -1), system.residual(finished[:0])
     continuity_conditions = _continuity_conditions(

@@ -32,6 +32,7 @@ _SHORTEST_STEP = 1e-4  # of a Gauss-Newton step
 # Where a shorter piece is an easy way out, training gives up after this much.
 _QUICK_STARTS, _QUICK_STEPS, _SHORTEST_QUICK_STEP = 2, 16, 0.06
 _NEAR = 0.1  # of the unknowns
+_LARGE = 1000  # rows
 _LEAST_SCALE = 1e-150  # whose square is still a float
 
 
@@ -156,7 +157,8 @@ class WindowSolver:
         steps, shortest = self.settings.gauss_newton_steps, _SHORTEST_STEP
         if not window.thorough:
             steps, shortest = min(steps, _QUICK_STEPS), _SHORTEST_QUICK_STEP
-        # In two variables a factorisation is most of the work, and the start's serves if little has changed.
+        # The start's Jacobian serves if little has changed. A large one is most of the work, and is always
+        # tried.
         near = self.lowered.linear or (magnitudes(step.correction) < _NEAR * sizes.max(axis=0)).all()
-        earlier = step if len(window.mesh) > 1 and near and start.any() else None
+        earlier = step if (near or system.size > _LARGE) and start.any() else None
         return trainer.gauss_newton(system, steps, shortest, earlier)

@@ -17,6 +17,7 @@ from ldnn_cli.collocation.enclosure.stretches import place_nodes
 from ldnn_cli.collocation.operators.collocation import stable_projection
 from ldnn_cli.collocation.operators.far_field import FarField, FarPart
 from ldnn_cli.collocation.operators.fractional import CAPUTO_VARIABLE
+from ldnn_cli.collocation.operators.kernel_matrices import kernel_matrix, linear_terms, suits_matrices
 from ldnn_cli.collocation.operators.nesting import evaluates_along
 from ldnn_cli.collocation.operators.nodes import (
     Apply,
@@ -25,6 +26,7 @@ from ldnn_cli.collocation.operators.nodes import (
     Evaluation,
     FarDerivatives,
     ForwardPass,
+    Linear,
     Node,
     Running,
     Sum,
@@ -208,6 +210,13 @@ class Compiler:
             self.divergent[divergent:] = rows.tolist() if self.divergent[divergent:] else []
             fading = self._fading(integral.upper, owners, rows)
             return Running(parts, gaps, rows, shape, None if fading is None else fading.ravel())
+        if (
+            outermost
+            and not self.traced
+            and suits_matrices(self.sampler)
+            and (found := self._linear(integral, owners, rows))
+        ):
+            return found
         perturbations, far = self.checking.perturbations if self.checking else None, None
         if self.far and outermost and holds_unknown(integral.body):
             far = self.far.part(integral, owners, count, self.sampler, self.first, perturbations)
@@ -215,6 +224,17 @@ class Compiler:
         return self._sum(
             integral, self.sampler.rule(integral, inner, count), inner, rows, shape, outermost, far
         )
+
+    def _linear(self, integral: Integral, sites: Sites, rows: Array) -> Node | None:
+        """Return the node for a linear integral as a sum of matrices, or None if it is not of that kind."""
+        terms: list[Node] = []
+        for sign, name, kernel in linear_terms(integral):
+            if (matrix := kernel_matrix(kernel, sites, len(rows), self.sampler)) is None:
+                return None
+            self.nodes += matrix.nodes
+            term = Linear(matrix, self.sampler.lowered.unknowns.index(name), rows)
+            terms.append(term if sign > 0 else Apply("neg", (term,)))
+        return Apply("+", tuple(terms)) if terms[1:] else next(iter(terms), None)
 
     def _sum(
         self,

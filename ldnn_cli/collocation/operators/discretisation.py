@@ -38,12 +38,14 @@ class Discretisation:
 
     Each entry of `rows` is an equation or a condition with the points at which it is imposed, as a column
     for each variable. A condition at a single point has no columns. `numbers` holds the start values of
-    the unknown parameters that the model does not supply.
+    the unknown parameters that the model does not supply. With `polynomial`, the model is a Legendre series
+    on the sampler's mesh.
     """
 
     sampler: Sampler
     rows: Sequence[tuple[Expr, Sites]]
     numbers: Mapping[str, float] = field(default_factory=dict)
+    polynomial: bool = False
 
 
 def on_grids(sampler: Sampler, grids: Sequence[Grid]) -> Discretisation:
@@ -54,7 +56,9 @@ def on_grids(sampler: Sampler, grids: Sequence[Grid]) -> Discretisation:
         tree = grid.tree(lowered, index)
         columns = (point.each(lambda part: part[:, None]) for point in grid.points)
         rows.append((tree, dict(zip(lowered.variables, columns, strict=True))))
-    return Discretisation(sampler, [*rows, *((tree, {}) for tree in lowered.point_conditions)])
+    return Discretisation(
+        sampler, [*rows, *((tree, {}) for tree in lowered.point_conditions)], polynomial=True
+    )
 
 
 def for_any_model(problem: Problem, points: int | ArrayLike | None, quadrature: int | None) -> Discretisation:

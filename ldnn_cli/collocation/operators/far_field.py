@@ -53,6 +53,7 @@ class _Sources:
     """
 
     strengths: Array
+    moments: Array  # of g, against the Legendre polynomials of the block
     rounding: float  # the root sum of squares of the terms behind them
 
 
@@ -100,10 +101,6 @@ class FarField:
         self._rough = defaultdict[Expr, set[Block]](set)  # for each integrand, the blocks that have failed
         self._compressed: dict[Expr, int] = {}  # for each integrand, the pieces that this saved last time
         self._next_try: dict[Expr, int] = {}  # for integrands that gained nothing: the length of the past
-
-    @property
-    def in_use(self) -> bool:
-        return any(self._compressed.values())
 
     def pieces_met(self, tree: Expr, pieces: int) -> int:
         """Estimate over how many of the `pieces` a row integrates, from what compression last saved."""
@@ -209,10 +206,17 @@ def _by_quadrature(
     t = 2 * rule.nodes.beyond(low.at(rule.row)) / high.beyond(low)[rule.row] - 1
     polynomials = basis(t.ravel(), _SOURCES).reshape(*t.shape, _SOURCES)
     on_panels = np.stack([terms, np.abs(terms), *changes, *slopes], axis=1) @ polynomials
-    moments = np.zeros((len(blocks), *on_panels.shape[1:]))
+    moments = np.zeros((len(blocks), *on_panels.shape[1:]), np.longdouble)  # Their errors would last.
     np.add.at(moments, rule.row, on_panels)
     roundings = np.hypot(norms_by(rule.row, terms, len(blocks)), rule.doubt / EPS)
-    return list(map(_Sources, moments @ projection(_SOURCES), roundings.tolist()))
+    return list(
+        map(
+            _Sources,
+            moments.astype(float) @ projection(_SOURCES),
+            moments[:, 0].astype(float),
+            roundings.tolist(),
+        )
+    )
 
 
 def _kernels(
@@ -260,13 +264,23 @@ def _sums(
 ) -> tuple[Array, Array, FarDerivatives | None]:
     """Return each row's sum of kernels times strengths, its rounding error and, if asked, its derivatives."""
     count = kernels.shape[1]
-    values, rounding, handed_on, couplings = np.zeros(count), np.zeros(count), 0.0, []
+    values, rounding, handed_on, couplings = np.zeros(count, np.longdouble), np.zeros(count), 0.0, []
     for factor, kernel, term_sources in zip(factors, kernels, sources, strict=True):
         strengths, flat = np.hstack([each.strengths for each in term_sources]), kernel.reshape(count, -1)
-        behind = np.abs(kernel).max(axis=-1) * [each.rounding for each in term_sources]
-        values += flat @ strengths[0]
+        # The value leaves out the degrees in which the kernel has only rounding. The strengths of
+        # a g that oscillates are far larger than its first moments, and would magnify that rounding.
+        heights, series = np.abs(kernel).max(axis=-1, keepdims=True), kernel @ projection(_SOURCES).T
+        is_real = (np.abs(series) > 4 * EPS * heights).any(axis=0)
+        moments = np.array([each.moments for each in term_sources]) * (
+            is_real[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+        )
+        weights = moments.astype(np.longdouble) @ projection(_SOURCES)  # The blocks' large sums cancel.
+        values += flat @ weights.ravel()
+        behind = np.hypot(
+            [each.rounding for each in term_sources], np.hypot.reduce(weights.astype(float), axis=1)
+        )
         rounding = np.hypot(
-            rounding, norms_by(np.arange(count), np.hstack([behind, flat * strengths[0]]), count)
+            rounding, norms_by(np.arange(count), np.abs(kernel).mean(axis=-1) * behind, count)
         )
         if with_slopes:
             evaluations, slopes = _evaluations(factor), len(strengths) - 2 * len(_evaluations(factor))
@@ -277,7 +291,7 @@ def _sums(
                 unknown = sampler.lowered.unknowns.index(evaluation.name)
                 couplings.append((unknown, evaluation.order, flat @ signed, np.abs(flat) @ np.abs(size)))
     return (
-        values,
+        values.astype(float),
         rounding,
         FarDerivatives(np.asarray(handed_on), couplings, np.zeros(count)) if with_slopes else None,
     )

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 
 from ldnn_cli.collocation.basis.field import magnitudes
 from ldnn_cli.collocation.basis.legendre import EPS, TINY
 from ldnn_cli.collocation.basis.mesh import cell_pieces
+from ldnn_cli.collocation.basis.threads import on_all_cores
 from ldnn_cli.collocation.operators.system import System, term_sizes
 from ldnn_cli.expression.numeric import Array
 
@@ -20,7 +21,8 @@ from ldnn_cli.expression.numeric import Array
 # differential equation has, and it looks at the clock between panels.
 
 _COLUMNS_AT_ONCE = 256  # of a large factorisation, between two looks at the clock
-LARGEST_WHOLE_LU = 1000  # about a second, in which neither the time limit nor Ctrl-C is heard
+LARGEST_WHOLE_LU = 1000  # A larger matrix is worth more threads, and too large to keep a copy of.
+_LARGEST_DENSE_LU = 4000  # It takes about a second, in which neither the time limit nor Ctrl-C is heard.
 _SPARSE = 8  # picking out columns pays if they make up less than one part in so many
 _ROWS_AT_ONCE = 512  # of an update, whose product would otherwise be a second copy of the matrix
 
@@ -31,7 +33,24 @@ def factorised(matrix: Array, check_time: Callable[[], None]) -> tuple[Array, Ar
     if size <= LARGEST_WHOLE_LU:
         factors, pivots, _ = lapack.dgetrf(matrix)
         return factors, pivots
-    swaps = []
+    with on_all_cores():
+        if size > _LARGEST_DENSE_LU or np.count_nonzero(matrix[::37]) < matrix[::37].size / 2:
+            return _by_panels(matrix, check_time)
+        _transpose(matrix)
+        factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+        return factors, pivots
+
+
+def _product(a: Array, b: Array) -> Array:
+    """Return a @ b by SciPy's BLAS.
+
+    NumPy has another, and the idle threads of each would hinder the other's.
+    """
+    return np.asarray(blas.dgemm(1.0, b.T, a.T).T)
+
+
+def _by_panels(matrix: Array, check_time: Callable[[], None]) -> tuple[Array, Array]:
+    size, swaps = len(matrix), []
     for start in range(0, size, _COLUMNS_AT_ONCE):
         check_time()
         stop = min(start + _COLUMNS_AT_ONCE, size)
@@ -55,14 +74,15 @@ def factorised(matrix: Array, check_time: Callable[[], None]) -> tuple[Array, Ar
             unit_diagonal=True,
             check_finite=False,
         )
+        top, panel = np.ascontiguousarray(top), np.ascontiguousarray(panel)
         for first in range(stop - start, len(rows), _ROWS_AT_ONCE):
             block, below = slice(first, first + _ROWS_AT_ONCE), rows[first : first + _ROWS_AT_ONCE]
             if not isinstance(columns, slice):
-                matrix[np.ix_(below, columns)] -= panel[block] @ top
+                matrix[np.ix_(below, columns)] -= _product(panel[block], top)
             elif below[-1] - below[0] < len(below):  # a slice spares the copy that a list of rows makes
-                matrix[below[0] : below[-1] + 1, columns] -= panel[block] @ top
+                matrix[below[0] : below[-1] + 1, columns] -= _product(panel[block], top)
             else:
-                matrix[below, columns] -= panel[block] @ top
+                matrix[below, columns] -= _product(panel[block], top)
     _transpose(matrix)  # LAPACK solves with columns that are contiguous
     return matrix.T, np.concatenate(swaps).astype(np.int32)
 

@@ -62,7 +62,7 @@ from ldnn_cli.problem.structure import (
 
 _RAISED = {">": 1, "<=": 1, "<": -1, ">=": -1}  # whether a threshold on the right moves up or down
 _CLEARANCE = 4 * EPS  # a network holds a constant to within this
-_TRIVIAL = auxiliary("1", "")  # the unknown function y = 1, which messages call 1
+TRIVIAL = auxiliary("1", "")  # the unknown function y = 1, which messages call 1
 _SMALLEST_STEPPED = 1e-280  # beside zero, so that a step of a few round-offs does not underflow
 
 
@@ -217,10 +217,10 @@ def with_unknown_parameters(lowered: Lowered, starts: Mapping[str, float]) -> Lo
     if not starts:
         return lowered
     if not lowered.residuals:
-        trivial = call("+", Unknown(_TRIVIAL, tuple(map(Symbol, lowered.variables))), Number(-1.0))
+        trivial = call("+", Unknown(TRIVIAL, tuple(map(Symbol, lowered.variables))), Number(-1.0))
         lowered = replace(
             lowered,
-            unknowns=(_TRIVIAL,),
+            unknowns=(TRIVIAL,),
             residuals=(trivial,),
             orders=(0,),
             governs=(0,),

@@ -16,6 +16,7 @@ import numpy as np
 from ldnn_cli.collocation.basis.anchored import Anchored
 from ldnn_cli.collocation.basis.broadcasting import filled, norms_by
 from ldnn_cli.collocation.basis.interpolation import PointEvaluator
+from ldnn_cli.collocation.basis.legendre import EPS
 from ldnn_cli.collocation.quadrature.running import Gaps
 from ldnn_cli.expression.calculus import template
 from ldnn_cli.expression.functions import TABLE, arguments_of
@@ -40,6 +41,7 @@ class ForwardPass:
     # Each with its rows and adjoint.
     far: list[tuple["FarDerivatives", Array, Array]] = field(default_factory=list)
     running: list[tuple["Running", Array]] = field(default_factory=list)
+    linear: list[tuple["Linear", Array]] = field(default_factory=list)
     rounding: Array | float = 0.0  # each row's error from known terms and sums, in units of the round-off
     # How far the argument of a root dips below zero, relative to its largest value.
     negative_root_depth: float = 0.0
@@ -259,7 +261,44 @@ class Running:
             self.parts.vjp(state, np.bincount(self.gaps.last, adjoint)[::-1].cumsum()[::-1, None])
 
 
-Node = Constant | Evaluation | Apply | Sum | Running
+@dataclass(frozen=True, eq=False)
+class KernelMatrix:
+    """The integrals of a kernel K times each Legendre polynomial, with what else is needed of their rule."""
+
+    entries: Array  # (rows, cells, terms)
+    squares: Array  # (rows, cells): the sum of the squares of the weights times K
+    mass: Array  # (rows,): the integral of |K|
+    doubt: Array  # (rows,): the part of that which the rule could not resolve
+    nodes: int
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """An outermost integral ∫ K(x, s) y(s) ds, as a matrix times the coefficients of y."""
+
+    matrix: KernelMatrix
+    unknown: int
+    rows: Array
+    varies = True
+
+    def __call__(self, state: ForwardPass) -> Array:
+        series, matrix = state.coefficients[:, self.unknown], self.matrix
+        total = matrix.entries.reshape(len(self.rows), -1) @ series.ravel()
+        if state.with_rounding:  # as in `Sum`, with the root mean square of y on each cell for its values
+            unit = np.abs(series).sum(axis=1).max() or 1.0
+            mean_squares = np.square(series / unit) @ (1 / (2 * np.arange(series.shape[1]) + 1))
+            norms = unit * np.hypot(matrix.doubt / EPS, np.sqrt(matrix.squares @ mean_squares))
+            state.tape[self] = (2 * norms + np.abs(total))[:, None]
+        return np.asarray(total[:, None] * state.integral_factor)
+
+    def vjp(self, state: ForwardPass, adjoint: Array) -> None:
+        adjoint = filled(defined(adjoint * state.integral_factor), (len(self.rows), 1))
+        if self in state.tape:
+            state.add_rounding(adjoint, state.tape[self])
+        state.linear.append((self, adjoint[:, 0]))
+
+
+Node = Constant | Evaluation | Apply | Sum | Running | Linear
 
 
 # ------------------------------------------------------------------------------------------------------------
@@ -333,6 +372,13 @@ class JacobianAssembly:
                 )
         for running, adjoint in state.running:
             self._add_running(running, adjoint, state)
+        for linear, adjoint in state.linear:
+            matrix, block = linear.matrix, slice(linear.rows[0], linear.rows[-1] + 1)
+            self.jacobian[block, :, linear.unknown] += adjoint[:, None, None] * matrix.entries
+            mass = np.abs(adjoint) * matrix.mass
+            self._couplings_of(linear.unknown, 0)[block, _ELSEWHERE:] += np.column_stack(
+                [adjoint * matrix.entries[..., 0].sum(axis=1), mass, mass]
+            )
 
     def _add_evaluation(self, evaluation: Evaluation, adjoint: Array) -> None:
         def by_row(terms: Array) -> Array:

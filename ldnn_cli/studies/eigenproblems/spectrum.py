@@ -163,8 +163,9 @@ class Eigensolver:
         return best
 
     def size(self, mesh: Mesh, terms: int) -> int:
-        """Return the order of the companion matrix on this mesh."""
-        unknowns, degree = len(self.pencil.operators[0].unknowns), len(self.pencil.operators) - 1
+        """Return the order of the companion matrix on this mesh. A complex one has a row for both parts."""
+        degree = len(self.pencil.operators) - 1
+        unknowns = len(self.pencil.operators[0].unknowns) // (1 + self.pencil.is_complex)
         return int(cell_count(mesh) * terms ** len(mesh) * unknowns * degree)
 
     def reaching_out(self, mesh: Mesh) -> Mesh:

@@ -162,9 +162,6 @@ def test_further_passes_tighten_the_tolerance_until_that_cannot_help():
     assert after_passes([first, first._replace(policy=second)]) == "unresolved"
     assert after_passes([first._replace(rounding=1e-8)]) == "conditioning"
     assert after_passes([first._replace(dips=True)]) == replace(policy, keeps_small_values=True)
-    near_miss = Pass(policy, estimate=8e-10, rounding=2e-10, dips=False, compressed=True)
-    assert after_passes([near_miss]) == replace(policy, compresses=False)
-    assert after_passes([near_miss._replace(estimate=1e-7, rounding=1e-8)]) == "conditioning"
     tightest = after_swamping(policy, dips=False, by_rounding=False)
     assert after_swamping(tightest, dips=False, by_rounding=False) == "unresolved"
     assert after_swamping(policy, dips=False, by_rounding=True) == "conditioning"

@@ -3,10 +3,10 @@ import pytest
 
 from ldnn_cli import load
 from ldnn_cli.collocation.basis.anchored import Anchored
+from ldnn_cli.collocation.basis.threads import isolated
 from ldnn_cli.collocation.estimate.symbol import frozen_rows, grows
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.collocation.operators.sampler import bare_sampler
-from ldnn_cli.solver.isolation import isolated
 
 FIRST, SECOND = ["y(0) = 1"], ["y(0) = 1", "y'(0) = 0"]
 

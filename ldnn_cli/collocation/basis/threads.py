@@ -1,5 +1,9 @@
-"""Run on one thread without NumPy's warnings, and leave the caller's settings as they were."""
+"""The threads of the BLAS and NumPy's warnings during a solve.
 
+The caller's settings are left as they were.
+"""
+
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,9 +21,18 @@ def _thread_pools(with_scipy: bool) -> ThreadpoolController:
 
 @contextmanager
 def isolated() -> Iterator[None]:
-    """One thread is fastest on matrices this small, and makes results independent of the core count.
+    """One thread is fastest on small matrices, which most are.
 
     Overflow and NaN are expected on the way, and are handled where they matter.
     """
     with _thread_pools("scipy.linalg" in sys.modules).limit(limits=1), np.errstate(all="ignore"):
+        yield
+
+
+@contextmanager
+def on_all_cores() -> Iterator[None]:
+    """Give the BLAS every core, or as many as LDNN_THREADS or else OMP_NUM_THREADS says."""
+    wanted = os.environ.get("LDNN_THREADS", os.environ.get("OMP_NUM_THREADS", ""))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with _thread_pools(True).limit(limits=min(int(wanted) if wanted.isdecimal() else 0, cores) or cores):
         yield
