@@ -210,11 +210,13 @@ def vanishing_factors(tree: Expr) -> list[Expr]:
             return vanishing_factors(a)
         case Call("exp" | "cosh", _) | Number():
             return []
-        case Call("+", terms) if never_negative(tree) and any(
-            isinstance(term, Number) and term.value for term in terms
-        ):
-            return []
     return [tree]
+
+
+def always_positive(node: Expr) -> bool:
+    """Return whether an expression is a positive constant plus terms that are never negative."""
+    is_a_sum = isinstance(node, Call) and node.name == "+" and never_negative(node)
+    return is_a_sum and any(isinstance(term, Number) and term.value for term in children(node))
 
 
 def never_negative(node: Expr) -> bool:

@@ -92,6 +92,8 @@ def _inherited(name: str, args: Sequence[Array], errors: Sequence[Any], value: A
             return np.abs(a) * error_b + (np.abs(b) + error_b) * error_a
         case "/":
             return (error_a + np.abs(value) * error_b) / np.maximum(np.abs(b) - error_b, 0.0)
+        case "exp" if np.max(error_a, initial=0.0) > 1:  # Far down its tail even such an error is harmless.
+            return np.where(error_a > 1, np.exp(a + error_a), value * np.expm1(error_a))
         case "exp":
             return value * np.expm1(error_a)
         case "log":

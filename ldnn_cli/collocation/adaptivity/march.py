@@ -103,7 +103,7 @@ class March:
             space,
             _DEARER_SLABS * cell_count(spatial_mesh) if spatial_mesh else ELEMENTS_AT_ONCE,
         )
-        if not spatial_mesh and _has_a_singular_kernel(lowered):
+        if not spatial_mesh and (_has_a_singular_kernel(lowered) or has_double_integrals(lowered.residuals)):
             self.controller.widest = widest_worthwhile(policy.target())
         # A first-kind equation differentiates its rounding, so shorter pieces only make that worse.
         tolerated = math.inf if any(lowered.first_kind) else 0.0

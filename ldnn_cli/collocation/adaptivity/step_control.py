@@ -189,10 +189,10 @@ def terms_needed(used: int, factor: float) -> float:
 
 
 def widest_worthwhile(target: float) -> int:
-    """Return the width beyond which shorter steps cost less, for an equation with a singular kernel.
+    """Return the width beyond which shorter steps cost less, for a singular kernel or a nested integral.
 
-    Its rules share no panels between rows, so a step costs the cube of the width. More digits need more
-    terms.
+    Their rules share no panels between rows, so a step costs at least the cube of the width. More digits need
+    more terms.
     """
     return 24 if target > 1e-9 else 32
 

@@ -62,6 +62,7 @@ def recomputed(tree: Expr, sites: Sites, floats: Bounded, wanted: Array) -> Boun
         found, bound = summed
         # The comparison with the floats guards against a term of a higher degree than the series has.
         good = (bound <= _SUMMED * np.abs(found)) & ~(np.abs(found - value[wanted]) > 2 * error[wanted])
+        good &= np.isfinite(found)  # Just beside a branch point the coefficients overflow.
         missing[wanted] = ~good
         value[wanted & ~missing], error[wanted & ~missing] = found[good], bound[good]
     # At the highest precision a special function takes a millisecond, and only a tail would need it.
@@ -133,6 +134,8 @@ def _taylor(tree: Expr, centre: tuple[tuple[str, tuple[float, float]], ...], var
     """
     found, has_offsets = list[Any](), any(offset for _, (_, offset) in centre)
     rounding = _ROUNDED_ROOT * abs(_uncertain({name: anchor for name, (anchor, _) in centre})[variable])
+    # A centre that is tiny must not be taken for a root at zero.
+    exact = min(_EXACT_ROOT, _ROUNDED_ROOT * abs(sum(dict(centre)[variable])) or _EXACT_ROOT)
     with precision(PRECISIONS[0], _TERMS):
         points: dict[str, Any] = {name: as_meant(anchor) + offset for name, (anchor, offset) in centre}
         points[variable] = arb_series([points[variable], 1])
@@ -153,11 +156,9 @@ def _taylor(tree: Expr, centre: tuple[tuple[str, tuple[float, float]], ...], var
                 may_vanish = (
                     isinstance(value, arb_series) and isinstance(node, Call) and node.name in ("+", *DELICATE)
                 )
-                if may_vanish and (place := float(abs(value[0] / value[1]).upper())) <= max(
-                    rounding, _EXACT_ROOT
-                ):
+                if may_vanish and (place := float(abs(value[0] / value[1]).upper())) <= max(rounding, exact):
                     # A root at the anchors is none at their offsets, and is left to the points.
-                    constant = np.nan if has_offsets and place > _EXACT_ROOT else 0
+                    constant = np.nan if has_offsets and place > exact else 0
                     value = arb_series([constant, *value.coeffs()[1:]], value.prec)
                 found.append(value)
         except (AttributeError, TypeError, ValueError, ZeroDivisionError):

@@ -12,7 +12,7 @@ det S turns along the boundary.
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -135,6 +135,8 @@ class Evaluations:
 def frozen_rows(sampler: Sampler, points: Anchored) -> list[Evaluations]:
     """Return the symbol at each of these points, from the derivatives of the residual there."""
     lowered, count = sampler.lowered, len(points.anchor)
+    if has_double_integrals(lowered.residuals):  # Their nodes are pooled in the end, so few of them will do.
+        sampler = replace(sampler, fineness=replace(sampler.fineness, nodes=20, resolution=1e-4))
     grids = [grid_at([points])] * len(lowered.residuals)
     system = System(sampler, grids, 0, traced=True)
     parts, places = [], []

@@ -15,6 +15,7 @@ from ldnn_cli.collocation.enclosure.evaluator import Evaluator, Sites, spread, t
 from ldnn_cli.collocation.enclosure.ranges import Ranges, switch_function
 from ldnn_cli.collocation.enclosure.stretches import whole_stretches
 from ldnn_cli.expression.calculus import (
+    always_positive,
     at_limits,
     depends_on_a_difference,
     difference,
@@ -58,7 +59,7 @@ def breakpoints_of(tree: Expr, variable: str) -> tuple[Breakpoint, ...]:
         Breakpoint(factor, mark.kind)
         for mark in _marks(tree)
         for factor in vanishing_factors(mark.function)
-        if variable in free_symbols(factor) and not contains(factor, Integral)
+        if variable in free_symbols(factor) and not (contains(factor, Integral) or always_positive(factor))
         # A singularity that an unknown causes shows in the samples, and halving the panels finds it.
         if mark.kind == "switch" or not contains(factor, Unknown, Sampled)
     ]

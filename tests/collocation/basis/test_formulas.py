@@ -77,6 +77,16 @@ def test_every_function_has_its_ball(name, args):
         assert as_floats(constant_ball(call))[0] == pytest.approx(evaluate(call, {}), rel=1e-12, nan_ok=True)
 
 
+@pytest.mark.parametrize("anchor", [-2.7e-33, -2.6e-60])
+def test_a_tiny_anchor_is_not_the_root_beside_it(anchor):
+    sites = {"u": Anchored(np.full((1, 1), anchor), 0.0, -anchor * np.array([[1e-3, 0.5]]))}
+    distance = -sites["u"].total()
+    with np.errstate(all="ignore"):
+        root = "sqrt(1 - (1 + tanh(u)))"
+        found = [values_of(tree(text), sites) for text in ("1 - (1 + tanh(u))", f"1/{root}/(1 + {root})")]
+    np.testing.assert_allclose(found, [distance, distance**-0.5], rtol=1e-12)
+
+
 def test_which_quotients_are_removable():
     assert all(
         is_removable(tree(text)) for text in ("sin(u)/u", "log(u)/(u - 1)", "(exp(u - s) - 1)/(u - s)")

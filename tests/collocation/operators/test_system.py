@@ -58,15 +58,16 @@ def test_the_jacobian_matches_differences(source, logarithmic):
     np.testing.assert_allclose(jacobian @ step.ravel(), change, rtol=1e-6, atol=1e-11)
 
 
-@pytest.mark.parametrize("band", [4, 150])
-def test_a_large_matrix_is_factorised_in_panels(monkeypatch, band):
+@pytest.mark.parametrize(("band", "largest_dense", "panels"), [(4, 200, 10), (150, 100, 10), (150, 200, 0)])
+def test_a_large_matrix_is_factorised_in_panels(monkeypatch, band, largest_dense, panels):
     monkeypatch.setattr(linearised, "LARGEST_WHOLE_LU", 10)
+    monkeypatch.setattr(linearised, "_LARGEST_DENSE_LU", largest_dense)
     monkeypatch.setattr(linearised, "_COLUMNS_AT_ONCE", 16)
     rng, looks = np.random.default_rng(0), []
     matrix = np.triu(np.tril(rng.normal(size=(150, 150)), band), -band)[rng.permutation(150)]
     factors = linearised.factorised(matrix.copy(), lambda: looks.append(1))
     np.testing.assert_allclose(lu_solve(factors, matrix), np.eye(150), atol=1e-7)
-    assert len(looks) == 10
+    assert len(looks) == panels
 
 
 @pytest.mark.parametrize(("name", "args"), PRIMITIVES)
