@@ -405,6 +405,20 @@ def _enclosed(tree: Expr, u: Interval) -> Interval:
     return Interval(tree.value, tree.value) if isinstance(tree, Number) else u
 
 
+def _is_an_abel_kernel(tree: Expr) -> bool:
+    """Return whether a tree is (x - s)^p with |p| < 1.
+
+    It is monotone, and every rule is graded toward its singular point. Where that meets a limit of the
+    integral, the integrand at the limit is searched by itself.
+    """
+    match tree:
+        case Call("sqrt", (Call("+", (Symbol(), Call("neg", (Symbol(),)))),)):
+            return True
+        case Call("**", (Call("+", (Symbol(), Call("neg", (Symbol(),)))), Number(power))):
+            return abs(power) < 1
+    return False
+
+
 @lru_cache(maxsize=4096)
 def can_hide(tree: Expr) -> bool:
     """Return whether `tree` may have a feature between samples.
@@ -418,6 +432,8 @@ def can_hide(tree: Expr) -> bool:
     if not isinstance(tree, Call):
         return False
     last = tree.args[-1]
+    if _is_an_abel_kernel(tree) or (tree.name == "/" and _is_an_abel_kernel(last)):
+        return tree.name == "/" and can_hide(tree.args[0])
     mild = isinstance(last, Number) and (
         tree.name == "/" or (tree.name == "**" and last.value in range(_MILD_POWER + 1))
     )

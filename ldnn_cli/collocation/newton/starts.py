@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -105,6 +106,7 @@ def _continued(warm: Field, middle: float) -> Callable[[list[Anchored]], Array]:
     return values
 
 
+@lru_cache(maxsize=8)
 def _guesses(lowered: Lowered) -> list[Expr]:
     """Return an expression for each unknown: the user's guess, the equation without its integrals, a value
     from a condition, or zero.

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -47,6 +48,7 @@ from ldnn_cli.expression.tree import (
 ROUGH_KNOT = 1e-13  # a spline's knot is worth a cut above this roughness
 _WORTH_SHARING = 200  # with more integrals than this, duplicates are sought and computed once
 BLOCK_NODES = 250_000  # rows are integrated in blocks of about this many quadrature nodes
+_MOST_ROWS_KEPT = 1000  # of a rule. With more they are the nodes of an outer integral, which seldom recur.
 _MOST_KNOTS = 2048  # at which panels are cut; halving finds the others
 
 
@@ -182,14 +184,23 @@ class Sampler:
         return max(1, int(BLOCK_NODES / _nodes_a_row(tree, along, len(self.mesh) == 1)))
 
     def rule(self, integral: Integral, rows: Sites, count: int, over_gaps: bool = False) -> Rule:
-        """Return a quadrature rule for `count` rows. Over the gaps of a running sum it has fewer nodes."""
-        return build_rule(
-            integral,
-            rows,
-            count,
-            self,
-            replace(self.fineness, nodes=GAP_NODES) if over_gaps else self.fineness,
-        )
+        """Return a quadrature rule for `count` rows. Over the gaps of a running sum it has fewer nodes.
+
+        Small rules are kept, for the second network and for the equations that have the same integral.
+        """
+        fineness = replace(self.fineness, nodes=GAP_NODES) if over_gaps else self.fineness
+        if count > _MOST_ROWS_KEPT:
+            return build_rule(integral, rows, count, self, fineness)
+        places = (np.asarray(part).tobytes() for point in rows.values() for part in point)
+        if (rule := self._rules.get(key := (integral, count, over_gaps, *rows, *places))) is None:
+            rule = build_rule(integral, rows, count, self, fineness)
+            if sum(each.weights.size for each in (rule, *self._rules.values())) < 2 * BLOCK_NODES:
+                self._rules[key] = rule
+        return rule
+
+    @cached_property
+    def _rules(self) -> dict[Hashable, Rule]:
+        return {}
 
     def _sums(self, rule: Rule) -> Array:
         return rule.integrals()
