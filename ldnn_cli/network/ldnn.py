@@ -198,17 +198,21 @@ class StackedLDNN(nn.Module):
     ) -> Tensor:
         """The layers after the Legendre one. `trace` receives each layer's input and affine output."""
         formula, gain = activation_formula(self.architecture.activation), self.architecture.gain
-        values = features
+        values, last = features, len(self.layers) - 1
+        # Unless they are traced, both factors of f(gain z)/gain go into the matrix products. That spares
+        # autograd a third of its steps.
+        folded = gain if trace is None else 1.0
         for index, (weight, bias) in enumerate(self.layers):
             if index:
                 values = (
                     evaluate(formula, {"u": values})
-                    if gain == 1
+                    if gain == folded
                     else evaluate(formula, {"u": gain * values}) / gain
                 )
             if pieces is not None:
                 weight, bias = weight[pieces], bias[pieces]
-            inputs, values = values, torch.baddbmm(bias, values, weight.mT)
+            before, after = folded if index else 1.0, folded if index < last else 1.0
+            inputs, values = values, torch.baddbmm(bias, values, weight.mT, beta=after, alpha=after / before)
             if trace is not None:
                 trace.append((inputs, values))
         return values * (self.scale if pieces is None else self.scale[pieces])

@@ -14,6 +14,7 @@ from ldnn_cli.network.models import Interpolant, LegendreBasis, Nodes
 from ldnn_cli.network.residual import Residual
 from ldnn_cli.problem.observations import Observations
 
+_SMALL = 200  # rows, up to which one product with the inverse costs less than the calls of a solve
 Norm = Callable[[Tensor], Tensor]  # from a residual to the square of its size
 
 
@@ -30,9 +31,9 @@ def newton_norm(linear: Linearised, scale: Array, device: torch.device) -> Norm:
     is a constant here, of which `linear` holds the LU factors or else the pseudo-inverse.
     """
     rows, columns = (as_tensor(part, device) for part in linear.scalings(scale))
-    if linear.pseudo_inverse is not None:
-        inverse = as_tensor(linear.pseudo_inverse, device)
-        return lambda residual: (columns * (inverse @ (rows * residual))).square().sum()
+    if linear.pseudo_inverse is not None or len(rows) <= _SMALL:
+        inverse = columns[:, None] * as_tensor(linear.inverse_times(np.eye(len(rows))), device) * rows
+        return lambda residual: torch.dot(correction := torch.mv(inverse, residual), correction)
     # LAPACK counts the pivots from 1, as torch does, and SciPy from 0.
     factors, pivots = (torch.from_numpy(part).to(device) for part in (linear.factors, linear.pivots + 1))
 
@@ -63,7 +64,8 @@ class Loss:
 
     def __call__(self, norm: Norm) -> Tensor:
         network = Interpolant(self._basis, self._series())
-        loss = norm(torch.cat([self._residual(network), *network.jumps()]))
+        residual, jumps = self._residual(network), network.jumps()
+        loss = norm(torch.cat([residual, *jumps]) if jumps else residual)
         return loss + self._misfit(network) if self._misfit else loss
 
 

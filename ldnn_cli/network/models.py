@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -66,7 +67,8 @@ class Nodes(nn.Module):
 
     def spread(self, values: Tensor) -> Tensor:
         """Return values at `points` in the layout of the coordinates that were given."""
-        return (values if self.index is None else values.index_select(0, self.index)).reshape(self.shape)
+        values = values if (index := self.index) is None else values.index_select(0, index)
+        return values if values.shape == self.shape else values.reshape(self.shape)
 
 
 def _local(axis: Axis, point: Anchored, pieces: Array) -> Array:
@@ -209,12 +211,23 @@ class Interpolant(Model):
         if unknown >= self.basis.lowered.function_count:  # an unknown parameter is the mean of its output
             return self.coefficients[:, unknown, 0].mean().expand(nodes.points.shape[:2])
         cells, factors = self.basis.at(nodes, unknown, orders)
+        if len(self.coefficients) == len(factors) == 1:  # The commonest case gets the fewest steps.
+            return factors[0] @ self._rows[unknown]
         series = self.coefficients.select(1, unknown)
         series = series.squeeze(0) if len(series) == 1 else series.index_select(0, cells)
         if len(factors) == 2:  # first sum over the variable that stands still along a panel
             square = series.unflatten(-1, (self.basis.terms, -1))
             series = (factors[1 - nodes.along] @ (square if nodes.along else square.mT)).squeeze(1)
         return (factors[nodes.along] @ series.unsqueeze(-1)).squeeze(-1)
+
+    @cached_property
+    def _rows(self) -> tuple[Tensor, ...]:
+        """Each unknown's series on the only cell."""
+        return (
+            self.coefficients.flatten(0, 1).unbind()
+            if self.coefficients.shape[1] > 1
+            else (self.coefficients.flatten(),)
+        )
 
     def jumps(self) -> list[Tensor]:
         """Return the residuals of the continuity conditions between cells."""

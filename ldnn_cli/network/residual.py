@@ -103,11 +103,16 @@ class Quadrature(nn.Module):
     def __init__(self, integrand: nn.Module, rule: Rule, shape: tuple[int, ...]) -> None:
         super().__init__()
         self.integrand, self.shape = integrand, shape
+        self.is_one_to_one = shape[1] == 1 and np.array_equal(
+            rule.row, np.arange(shape[0])
+        )  # a panel for each
         keep(self, "weights", as_tensor(rule.weights * rule.kernel))
         keep(self, "owners", as_tensor(rule.row.astype(np.int64)))
 
     def forward(self, model: Model) -> Tensor:
-        panels: Tensor = (self.weights * self.integrand(model)).sum(dim=1)
+        panels: Tensor = (self.weights * self.integrand(model)).sum(dim=1, keepdim=self.is_one_to_one)
+        if self.is_one_to_one:
+            return panels
         return (
             panels.new_zeros(self.shape[0] * self.shape[1]).index_add(0, self.owners, panels).view(self.shape)
         )
@@ -291,4 +296,9 @@ class Residual(nn.Module):
         """
         model = model if isinstance(model, Model) else CallableModel(model, self.outputs, self.numbers)
         rows = zip(self.blocks, self.sizes, strict=True)
-        return torch.cat([block(model).expand(size, 1) for block, size in rows]).squeeze(1)
+        parts = [
+            part if (part := block(model)).shape == (size, 1) else part.expand(size, 1)
+            for block, size in rows
+        ]
+        column: Tensor = torch.cat(parts) if len(parts) > 1 else parts[0]
+        return column.squeeze(1)

@@ -208,7 +208,9 @@ class NetworkTrainer(Trainer):
             descent = descent_on(mean_square(scale)) if settings.train_points else weighted_by(step)
             distance = min(1.0, (magnitudes(step.correction) / scale).max().item())
             run_adam(descent, settings.adam_steps, settings.learning_rate * distance, context)
-            run_lbfgs(descent, settings.lbfgs_steps, _HAND_OVER * distance**2, context)
+            # A start that is right to eight digits leaves L-BFGS little but rounding to work on.
+            enough = max(_HAND_OVER * distance**2, min(1e-16, descent.best_loss / 2))
+            run_lbfgs(descent, settings.lbfgs_steps, enough, context)
             return
         # Far from the solution, F′ at the start value is a misleading weight, and no later stage would mend
         # that.

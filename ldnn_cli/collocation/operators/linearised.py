@@ -220,14 +220,15 @@ class Linearised:
         smooth = np.append(smooth, np.ones(self._system.parameter_count))
         return np.asarray(term_sizes(self._matrix, smooth) * EPS / self._weights)
 
-    def _inverse_times(self, columns: Array) -> Array:
+    def inverse_times(self, columns: Array) -> Array:
+        """Return M⁻¹ times these columns, for the scaled matrix M that was factorised."""
         if self.pseudo_inverse is not None:
             return np.asarray(self.pseudo_inverse @ columns)
         return np.asarray(lapack.dgetrs(self.factors, self.pivots, columns)[0])
 
     def solve(self, residuals: Array) -> Array:
         """Return F'^-1 r as (..., cells, unknowns, terms), for one residual r or a stack of them."""
-        solved = self._inverse_times((residuals * self._weights).reshape(-1, len(self._weights)).T)
+        solved = self.inverse_times((residuals * self._weights).reshape(-1, len(self._weights)).T)
         return np.asarray(
             self._unpacked(solved.T).reshape(*residuals.shape[:-1], *self.shape) * self.scale[:, None]
         )
