@@ -32,6 +32,7 @@ reproduce: .venv/installed
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.peers --plot docs/images/peers.png
+	$(BIN)/python -m benchmarks.curve
 
 reliability: .venv/installed
 	$(BIN)/python -m benchmarks.reliability

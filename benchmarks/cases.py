@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import erfcx
+from scipy.special import erfcx, j0
 
 Formula = Callable[..., Any]  # the first argument is the array module: numpy or torch
 
@@ -138,6 +138,19 @@ CASES = (
         lambda m, x, y: math.gamma(1.7) + 2 * x**1.3 / math.gamma(2.3) + (1 + x**0.7 + x**2) ** 2 - y**2,
         initial=1,
         caputo=0.7,
+    ),
+    Case(
+        "fractional, to 100",
+        {
+            "domain": [0, 100],
+            "equation": "caputo(y, 0.5) = 3*sqrt(pi)*j0(6*sqrt(x)) + sin(6*sqrt(x)) - y",
+            "conditions": "y(0) = 0",
+        },
+        100,
+        lambda m, x: m.sin(6 * m.sqrt(x)),
+        lambda m, x, y: 3 * math.sqrt(math.pi) * j0(6 * m.sqrt(x)) + m.sin(6 * m.sqrt(x)) - y,
+        initial=0,
+        caputo=0.5,
     ),
     Case(
         "two variables",

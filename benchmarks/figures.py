@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ldnn_cli.problem.examples import examples
 from ldnn_cli.report.table import Table, as_markdown, number
 
 LDNN = [sys.executable, "-m", "ldnn_cli"]
@@ -123,6 +124,16 @@ def batch(folder: Path) -> Table:
     return Table("Batches of small problems", ["problems", "workers", "seconds", "MB, largest process"], rows)
 
 
+def sweep(folder: Path) -> Table:
+    command = (*LDNN, "batch", examples()["love"], "--sweep", "d=0.5:1:100", "--jobs", 1, "--json")
+    rows = []
+    for name, flags in (("each from scratch", ()), ("--warm", ("--warm",))):
+        seconds, _, output = timed(*command, *flags)
+        solving = sum(result["seconds"] for result in json.loads(output)["results"])
+        rows.append([name, f"{solving:.1f}", f"{seconds:.1f}"])
+    return Table("Love's equation for 100 distances", ["start", "seconds solving", "seconds in all"], rows)
+
+
 def _observed(folder: Path, count: int, noise: float, seed: int = 0) -> dict[str, Any]:
     """A problem to fit. Its data comes from the equivalent logistic equation, solved in closed form."""
     k, a = TRUTH.values()
@@ -187,7 +198,9 @@ def coverage(folder: Path) -> Table:
 
 
 if __name__ == "__main__":
-    MEASURES = {measure.__name__: measure for measure in (startup, scaling, batch, fitting, tables, coverage)}
+    MEASURES = {
+        measure.__name__: measure for measure in (startup, scaling, batch, sweep, fitting, tables, coverage)
+    }
     for name in sys.argv[1:] or MEASURES:
         with tempfile.TemporaryDirectory() as scratch:
             print(as_markdown(MEASURES[name](Path(scratch))), flush=True)

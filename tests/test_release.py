@@ -36,8 +36,8 @@ FLAGS = {
     + SETTING_FLAGS.replace(" --method", ""),
     "trace": "--parameter -p --equation -e --condition -c --solve-for --domain --set --at --points --json "
     "--output -o --plot --quiet -q" + SETTING_FLAGS,
-    "batch": "--jobs -j --scheduler --sweep --out --resume --format --junit --markdown --output -o --set "
-    "--at --json --quiet -q --solutions" + SETTING_FLAGS,
+    "batch": "--jobs -j --scheduler --sweep --warm --out --resume --format --junit --markdown --output -o "
+    "--set --at --json --quiet -q --solutions" + SETTING_FLAGS,
     "eval": "--at --points --derivative --json --output -o --plot --format --panels",
     "check": "--set --equation -e --condition -c --domain --solve-for",
     "init": "",
