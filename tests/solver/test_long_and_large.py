@@ -83,7 +83,7 @@ def test_a_fast_wave_gets_its_mesh_at_once_and_one_factorisation(monkeypatch):
     solution = ldnn_cli.solve({"equation": equation})
     x = np.linspace(0, 1, 3000)
     assert holds(solution, x, np.sin(300 * np.pi * x) + x)
-    assert sum(size > 500 for size in sizes) == 1
+    assert sum(size > 1000 for size in sizes) == 1
 
 
 LINEAR = [

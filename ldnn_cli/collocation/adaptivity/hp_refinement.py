@@ -188,9 +188,14 @@ class Subdivider:
         middling = replace(space, width=max(space.width, MIDDLING_WIDTH[space.variables]))
         width = space.width if too_large(middling, 2 * cells) else middling.width
         self._rounds += 1
+        is_lost = max(decay.truncation for decay in rough.values()) > TELLING_TRUNCATION
+        if (
+            self._rounds == 1 == space.variables
+            and is_lost
+            and (fitted := self._for_a_known_wave(field.mesh, space, target))
+        ):
+            return fitted
         if space.variables == 1 and _is_a_wave(rough, cells):
-            if fitted := self._for_the_known_terms(field.mesh, space, target):
-                return fitted
             return divided(field.mesh, 2 if too_large(middling, 4 * cells) else 4), width
         worst, differential = (
             max(decay.truncation for decay in rough.values()),
@@ -222,9 +227,9 @@ class Subdivider:
             replace(space, width=width), cell_count(mesh)
         )
 
-    def _for_the_known_terms(self, mesh: Mesh, space: Space, target: float) -> tuple[Mesh, int] | None:
-        """Return the fewest equal parts of the widest pieces that resolve the equations' known terms, or None
-        if that needs no more pieces or too many.
+    def _for_a_known_wave(self, mesh: Mesh, space: Space, target: float) -> tuple[Mesh, int] | None:
+        """Return the fewest equal parts of the widest pieces that resolve a fast wave in the known terms, or
+        None if there is no such wave or it needs too many.
 
         Aliased coefficients do not tell how fast a wave is, and each wrong guess would cost a large solve.
         """
@@ -232,15 +237,20 @@ class Subdivider:
         terms = (
             term for tree in self.lowered.residuals for _, term in signed_terms(tree) if is_formula(term)
         )
-        known, parts = [term for term in terms if free_symbols(term)], 1
+        known, parts = [term for term in terms if free_symbols(term)], 2
 
         def values(points: list[Anchored]) -> Array:
             return np.column_stack([values_of(term, {variable: points[0]}) for term in known])
 
         while known and not too_large(wide, parts * len(mesh[0])):
             series = interpolate(values, finer := divided(mesh, parts), wide.training_terms)
-            if relative(tail(series, wide.width, 1), magnitudes(series)).max() <= max(target, 1e-12):
-                return (finer, wide.width) if parts > 1 else None
+            missed = relative(tail(series, wide.width, 1), magnitudes(series)).max(axis=1) > max(
+                target, 1e-12
+            )
+            if parts == 2 and not missed.all():  # A local feature is better cut out.
+                break
+            if not missed.any():
+                return finer, wide.width
             parts = math.ceil(1.2 * parts)
         return None
 
