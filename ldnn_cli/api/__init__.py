@@ -12,6 +12,7 @@ from ldnn_cli.files.errors import refuse
 from ldnn_cli.problem.loading import Source, load, overridden
 from ldnn_cli.problem.model import Problem
 from ldnn_cli.problem.python_objects import is_tensor
+from ldnn_cli.problem.unknown_parameters import is_eigenproblem
 from ldnn_cli.solver import solution as plain
 from ldnn_cli.solver.solution import ConvergenceError
 
@@ -57,13 +58,14 @@ def solve(
 
     problem = problem if isinstance(problem, Problem) else load(problem)
     values, given = _numbers_and_tensors(parameters or {})
-    if start is not None and _can_start_from(start, problem):
+    if start is not None and not _can_start_from(start, problem):
+        start = None
+    if start is not None:
         found = as_numbers(start.result.parameters)
         sought = (*(problem.written or problem).solve_for, *problem.fit) * (not start.members)
         values = {**{name: found[name] for name in sought if name in found}, **values}
-    earlier = start if start is not None and start.has_answer else None
     solution = _public(
-        dispatch.solve(overridden(problem, values), progress, earlier, **settings),
+        dispatch.solve(overridden(problem, values), progress, start, **settings),
         (lambda each: Tensors(given, dispatch.tangents_of(each, settings))) if given else None,
     )
     if strict and not solution.result.succeeded:
@@ -91,7 +93,11 @@ def _numbers_and_tensors(parameters: Mapping[str, Any]) -> tuple[dict[str, Any],
 
 
 def _can_start_from(start: object, problem: Problem) -> bool:
-    """Refuse a start that is no solution of a like problem. One that has failed is passed over."""
+    """Refuse a start that is no solution of a like problem. One that has failed is passed over.
+
+    So is one that is zero, or has a number that is. Zero often solves the equations for all parameters, and a
+    loop would never leave it.
+    """
     if not isinstance(start, plain.Solution):
         raise refuse(
             f"start cannot be a {type(start).__name__}",
@@ -105,7 +111,11 @@ def _can_start_from(start: object, problem: Problem) -> bool:
             "pass a solution of a like problem",
             "solve",
         )
-    return start.has_answer
+    if not start.has_answer:
+        return False
+    found, sought = as_numbers(start.result.parameters), (start.problem.written or start.problem).solve_for
+    has_a_zero = not all(found[name] for name in sought) and not is_eigenproblem(start.problem)
+    return not has_a_zero and (not start.problem.unknowns or bool(start.series.coefficients.any()))
 
 
 def trace(

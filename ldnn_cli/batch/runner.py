@@ -115,7 +115,9 @@ class Batch:
                 try:
                     problem = load(run.file, {**self.parameters, **run.sweep})
                     points = parse_points(self.at, problem) if self.at else None
-                    job = Job(index, problem, self.overrides, points, str(run.file) if self.warm else None)
+                    # Each row of a grid begins anew, as the end of the row before is far from it.
+                    chain = repr((run.file, list(run.sweep.values())[:-1])) if self.warm else None
+                    job = Job(index, problem, self.overrides, points, chain)
                 except Exception as error:  # whatever one file does to the reader, the rest must finish
                     message = (
                         str(error) if isinstance(error, ProblemError) else f"It cannot be read: {error!r}"

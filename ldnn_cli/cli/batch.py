@@ -123,6 +123,8 @@ def batch(
         raise refuse("--resume needs the folder of the earlier run", "add --out DIR")
     if warm and (scheduler or (jobs or 1) > 1):
         raise refuse("the runs of a warm sweep follow one another", "drop --jobs and --scheduler", "--warm")
+    if warm and resume:
+        raise refuse("a stored result holds no solution to go on from", "drop --resume", "--warm")
     if warm and not sweeps:
         raise refuse("there is no sweep to follow", "add --sweep NAME=VALUES", "--warm")
     options.check_form(as_json, bool(form))

@@ -65,12 +65,30 @@ def test_a_warm_sweep_stays_on_its_branch(ldnn):
 
 
 @pytest.mark.parametrize(
-    ("flags", "said"), [((), "add --sweep"), (("--sweep", "d=1,2", "--jobs", "2"), "drop --jobs")]
+    ("flags", "said"),
+    [
+        ((), "add --sweep"),
+        (("--sweep", "d=1,2", "--jobs", "2"), "drop --jobs"),
+        (("--resume", "--out", "o"), "drop --resume"),
+    ],
 )
 def test_a_warm_sweep_needs_a_sweep_and_one_worker(ldnn, flags, said):
     outcome = ldnn("batch", write("p.yaml", "equation: y = 1"), "--warm", *flags)
     assert outcome.status == 2
     assert said in outcome.err
+
+
+def test_a_loop_leaves_zero_again():
+    source = {"parameters": {"T": 2}, "solve_for": "m", "equation": "m = tanh(m/T)"}
+    hot = ldnn_cli.solve(source)
+    m = ldnn_cli.solve(source, parameters={"T": 0.5}, start=hot).parameters["m"]
+    assert (hot.parameters["m"], m) == (0.0, pytest.approx(0.957504024077269))
+
+
+def test_each_row_of_a_warm_grid_begins_anew(ldnn):
+    path = write("p.yaml", "parameters: {k: 2, h: 0, m: 0.9}\nsolve_for: m\nequation: m = tanh(k*m + h)")
+    outcome = ldnn("batch", path, "--sweep", "k=2,3", "--sweep", "h=0,-3,-0.1", "--warm")
+    assert [np.sign(float(row["m"])) for row in csv.DictReader(outcome.out.splitlines())] == [1, -1, -1] * 2
 
 
 def test_a_fit_solves_in_full_only_at_its_start_and_its_end(monkeypatch):

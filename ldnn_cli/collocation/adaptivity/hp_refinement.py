@@ -7,7 +7,7 @@ settled. This is repeated until the estimate meets the tolerance or stops fallin
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -54,8 +54,9 @@ from ldnn_cli.collocation.newton.window import Start, Window, too_large
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
 from ldnn_cli.collocation.operators.lowering import TRIVIAL
 from ldnn_cli.collocation.operators.sampler import finite_part
+from ldnn_cli.expression.calculus import at_limits
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import free_symbols, signed_terms
+from ldnn_cli.expression.tree import Expr, Integral, children, free_symbols
 from ldnn_cli.problem.settings import Settings
 
 # ------------------------------------------------------------------------------------------------------------
@@ -188,7 +189,7 @@ class Subdivider:
         middling = replace(space, width=max(space.width, MIDDLING_WIDTH[space.variables]))
         width = space.width if too_large(middling, 2 * cells) else middling.width
         self._rounds += 1
-        is_lost = max(decay.truncation for decay in rough.values()) > TELLING_TRUNCATION
+        is_lost = max(decay.truncation for decay in rough.values()) > GOOD_START
         if (
             self._rounds == 1 == space.variables
             and is_lost
@@ -228,16 +229,14 @@ class Subdivider:
         )
 
     def _for_a_known_wave(self, mesh: Mesh, space: Space, target: float) -> tuple[Mesh, int] | None:
-        """Return the fewest equal parts of the widest pieces that resolve a fast wave in the known terms, or
-        None if there is no such wave or it needs too many.
+        """Return the fewest equal parts of the widest pieces that resolve a fast wave in the known terms or
+        kernels, or None if there is no such wave or it needs too many.
 
         Aliased coefficients do not tell how fast a wave is, and each wrong guess would cost a large solve.
         """
         wide, variable = replace(space, width=WIDTHS[1][-1]), self.lowered.variables[0]
-        terms = (
-            term for tree in self.lowered.residuals for _, term in signed_terms(tree) if is_formula(term)
-        )
-        known, parts = [term for term in terms if free_symbols(term)], 2
+        known = list(dict.fromkeys(part for tree in self.lowered.residuals for part in _known_parts(tree)))
+        known, parts = [part for part in known if free_symbols(part) == {variable}], 4
 
         def values(points: list[Anchored]) -> Array:
             return np.column_stack([values_of(term, {variable: points[0]}) for term in known])
@@ -247,12 +246,23 @@ class Subdivider:
             missed = relative(tail(series, wide.width, 1), magnitudes(series)).max(axis=1) > max(
                 target, 1e-12
             )
-            if parts == 2 and not missed.all():  # A local feature is better cut out.
+            if parts == 4 and not missed.all():  # A local feature is better cut out.
                 break
             if not missed.any():
                 return finer, wide.width
             parts = math.ceil(1.2 * parts)
         return None
+
+
+def _known_parts(tree: Expr) -> Iterator[Expr]:
+    """Yield the largest formulas in a tree. An oscillatory integral has the waves of its integrand at its
+    limits, so those are taken.
+    """
+    if is_formula(tree):
+        yield tree
+    else:
+        for part in at_limits(tree.body, tree) if isinstance(tree, Integral) else children(tree):
+            yield from _known_parts(part)
 
 
 def _affordable(space: Space, cells: int) -> int:
