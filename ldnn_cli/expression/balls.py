@@ -44,6 +44,18 @@ def _real(z: acb) -> arb:
     return z.real if z.imag.contains(0) else _NAN
 
 
+def _polygamma(order: arb, u: arb) -> arb:
+    """Return ψ⁽ⁿ⁾(u), by the reflection formula for u < 0, where Arb would take |u| steps."""
+
+    def psi(point: arb) -> arb:
+        return _real(acb(point).polygamma(order))
+
+    if not (u.mid() < 0 < order):
+        return psi(u)
+    fraction = u - u.mid().floor()
+    return psi(fraction) - order.cos_pi() * (psi(1 - fraction) - psi(1 - u))
+
+
 def _erfc_integral(order: arb, u: arb) -> arb:
     """Return exp(u²) iⁿerfc(u), by its three-term recurrence."""
     before, value = 2 / arb.pi().sqrt(), (u * u).exp() * u.erfc()
@@ -103,7 +115,7 @@ _FUNCTIONS: dict[str, Callable[..., arb]] = {
     ),
     "erfcx": lambda u: _erfc_integral(arb(0), u),
     "_erfcx": _erfc_integral,
-    "polygamma": lambda n, u: _real(acb(u).polygamma(n)),
+    "polygamma": _polygamma,
     "expint": lambda n, u: u.expint(n),
     "expi": arb.ei,
     "sinint": arb.si,

@@ -200,3 +200,8 @@ def test_a_corner_of_a_curve_with_the_density_subtracted():
     }
     field = ldnn_cli.solve(source, tolerance=1e-6).evaluate("int(D(1, 0.2, s)*m(s), s, 0, 2*pi)")
     assert field == pytest.approx(0.2, abs=1e-6)
+
+
+def test_polygamma_far_to_the_left():
+    """By reflection it is (pi/sin(pi u))^2, but for 1/|u|. The constant is folded in ball arithmetic."""
+    assert tree("polygamma(1, -1e12 - 0.25)").value == pytest.approx(2 * np.pi**2 - 1e-12, rel=1e-14)
