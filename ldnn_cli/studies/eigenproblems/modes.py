@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ldnn_cli.collocation.adaptivity.planner import Stop
-from ldnn_cli.collocation.basis.field import Field, as_complex, interpolate, largest, term_count
+from ldnn_cli.collocation.basis.field import Field, as_complex, interpolate, largest
 from ldnn_cli.collocation.basis.mesh import Mesh
 from ldnn_cli.collocation.newton.context import Context
 from ldnn_cli.collocation.operators.lowered import Lowered, centre
@@ -46,7 +46,6 @@ _FURTHER_REACHES = 2  # times that the mesh of a half-line is lengthened in sear
 _FEWEST_TERMS = {1: 12, 2: 10}  # by the number of variables, for a spectrum that can show a skipped mode
 _DISTINCT = 10.0  # times the two estimates
 _STRAY = 1e-2  # from its eigenvalue: a mode that failed so far off was aimed at an artefact
-_DEAR = 250  # coefficients of a mode, beyond which refining the mesh for each of them would cost most
 _NEGLIGIBLE = 1e-7  # of a mode, on the pieces that training starts without
 
 
@@ -197,25 +196,10 @@ def _modes_of_the_spectrum(
         if len(members) < len(cluster.values):
             if spaces.context.clock.expired and modes:
                 break
-            start = _trimmed(cluster, spectrum.mesh, lowered)
-            if modes and lowered.bounded and cluster.modes[0].size > _DEAR and modes[-1].solution.converged:
-                start = _on_the_mesh_of(modes[-1].field, *start)
-            members = spaces.modes(*start, spectrum.unit)
+            members = spaces.modes(*_trimmed(cluster, spectrum.mesh, lowered), spectrum.unit)
         descending = spaces.pencil.accumulation != "infinity"
         modes += sorted(members, key=lambda mode: abs(mode.value), reverse=descending)
     return modes
-
-
-def _on_the_mesh_of(field: Field, cluster: Cluster, mesh: Mesh) -> tuple[Cluster, Mesh]:
-    """Move the modes to the mesh that the one before them needed, whose kernel matrices are still at hand."""
-    terms = term_count(cluster.modes, len(mesh))
-
-    def moved(series: Array) -> Array:
-        return np.array([interpolate(Field(mesh, each), field.mesh, terms) for each in series])
-
-    modes = moved(cluster.modes.real)
-    modes = modes + 1j * moved(cluster.modes.imag) if np.iscomplexobj(cluster.modes) else modes
-    return replace(cluster, modes=modes), field.mesh
 
 
 def _trimmed(cluster: Cluster, mesh: Mesh, lowered: Lowered) -> tuple[Cluster, Mesh]:
