@@ -162,13 +162,26 @@ def test_what_only_looks_divergent_or_ill_posed_is_solved(source):
     assert solution.result.relative_error < 1e-10
 
 
-@pytest.mark.parametrize(("bound", "cause"), [({"adapt": False}, "unresolved"), ({"max_pieces": 1}, "size")])
-def test_no_cause_is_named_without_evidence(bound, cause):
-    """(2x/3)^1.5 solves it, so a run that is held back must blame the bound and not the equation."""
+@pytest.mark.parametrize(
+    ("bound", "causes"), [({"adapt": False}, {"unresolved"}), ({"max_pieces": 1}, {"size", "stuck"})]
+)
+def test_no_cause_is_named_without_evidence(bound, causes):
+    """(2x/3)^1.5 solves it, so a run that is held back must not blame the equation.
+
+    The start is degenerate, and the seed decides whether a first piece is ever accepted.
+    """
     solution = ldnn_cli.solve(
         case("y(x) = int(y(s)**(1/3), s, 0, x)", initial_guess="x"), strict=False, **bound
     )
-    assert (solution.status, solution.result.cause) == ("failed", cause)
+    assert solution.status == "failed"
+    assert solution.result.cause in causes
+
+
+def test_a_run_that_is_held_to_one_piece_blames_that_bound():
+    source = case("y(x) = 1 - int((x - s)*y(s), s, 0, x)", "cos(x)", (0, 200))
+    solution = ldnn_cli.solve(source, strict=False, max_pieces=1)
+    assert (solution.status, solution.result.cause) == ("failed", "size")
+    assert ldnn_cli.solve(source).converged
 
 
 def test_work_that_cannot_finish_in_time_gives_no_values(counter_clock):
