@@ -12,7 +12,7 @@ from collections.abc import Generator, Iterator
 from multiprocessing.connection import Connection, wait
 
 from ldnn_cli.batch.jobs import Job, run_job
-from ldnn_cli.files.memory import keep_freed_memory
+from ldnn_cli.files.process import keep_freed_memory
 from ldnn_cli.solver.result import Result
 
 _GRACE = 10.0  # seconds past its time limit before a job that has not stopped by itself is killed

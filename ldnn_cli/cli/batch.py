@@ -16,6 +16,7 @@ import typer
 from ldnn_cli.cli import options
 from ldnn_cli.cli.delivery import Files, print_json, warn
 from ldnn_cli.files.errors import refuse
+from ldnn_cli.files.process import usable_cores
 from ldnn_cli.files.workbook import check_rows
 from ldnn_cli.files.writing import write_text
 
@@ -137,11 +138,10 @@ def batch(
     options.check_outputs(junit, markdown, output)
     options.check_outputs(swept)
     check_rows(output, len(runs) * (1 + (at or "").strip("[], ").count(",")))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     execute = (
         partial(run_on_cluster, address=scheduler)
         if scheduler
-        else partial(run_locally, count=1 if warm else jobs or cores)
+        else partial(run_locally, count=1 if warm else jobs or usable_cores())
     )
     form = form or (Format.csv if sweeps and not output else Format.table)
 

@@ -17,7 +17,7 @@ from ldnn_cli.cli import batch, check, compare, convergence, evaluate, solve, st
 from ldnn_cli.cli.batch import Ended
 from ldnn_cli.cli.delivery import error_text, print_json
 from ldnn_cli.files.errors import Fault, ProblemError
-from ldnn_cli.files.memory import keep_freed_memory
+from ldnn_cli.files.process import keep_freed_memory
 from ldnn_cli.files.reading import recording_inputs
 from ldnn_cli.solver.result import Result
 from ldnn_cli.version import VERSION

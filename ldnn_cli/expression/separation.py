@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 from ldnn_cli.expression.calculus import difference, simplify, slope
+from ldnn_cli.expression.harmonics import is_wave
 from ldnn_cli.expression.tree import (
     ONE,
     Call,
@@ -12,6 +13,7 @@ from ldnn_cli.expression.tree import (
     Symbol,
     Unknown,
     call,
+    children,
     contains,
     free_symbols,
     substitute,
@@ -36,24 +38,26 @@ def separated(integral: Integral) -> Terms | None:
     return _terms(integral.body, integral.variable, integral.lower)
 
 
-def _is_wave(node: Expr, variable: str) -> bool:
+def _has_a_constant_frequency(node: Expr, variable: str) -> bool:
     """Return whether a node is a sine or cosine whose phase has a constant slope in `variable`."""
-    if not (isinstance(node, Call) and node.name in ("sin", "cos") and variable in free_symbols(node)):
-        return False
-    return isinstance(slope(node.args[0], variable), Number)
+    return is_wave(node, variable) and isinstance(slope(children(node)[0], variable), Number)
 
 
 def _terms(tree: Expr, variable: str, origin: Expr) -> Terms | None:
     if free_symbols(tree) <= {variable} or not isinstance(tree, Call):
         return [(ONE, tree)] if free_symbols(tree) <= {variable} else [(tree, ONE)]
-    if _is_wave(tree, variable):
+    if _has_a_constant_frequency(tree, variable):
         phase = simplify(substitute(tree.args[0], {variable: origin}))
         turn = simplify(call("*", slope(tree.args[0], variable) or ONE, difference(Symbol(variable), origin)))
         rate = call("cos", phase) if tree.name == "sin" else call("neg", call("sin", phase))
         return [(call(tree.name, phase), call("cos", turn)), (rate, call("sin", turn))]
     known = not contains(tree, Unknown)
     # A known sum stays whole if it can, as the terms of x - s would cancel.
-    whole = known and tree.name == "+" and not any(_is_wave(node, variable) for node in walk(tree))
+    whole = (
+        known
+        and tree.name == "+"
+        and not any(_has_a_constant_frequency(node, variable) for node in walk(tree))
+    )
     parts = (
         []
         if whole or tree.name not in ("+", "*", "/", "neg")

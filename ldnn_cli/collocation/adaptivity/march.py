@@ -103,7 +103,8 @@ class March:
             space,
             _DEARER_SLABS * cell_count(spatial_mesh) if spatial_mesh else ELEMENTS_AT_ONCE,
         )
-        if not spatial_mesh and (_has_a_singular_kernel(lowered) or has_double_integrals(lowered.residuals)):
+        self._has_double_integrals = has_double_integrals(lowered.residuals)
+        if not spatial_mesh and (_has_a_singular_kernel(lowered) or self._has_double_integrals):
             self.controller.widest = widest_worthwhile(policy.target())
         # A first-kind equation differentiates its rounding, so shorter pieces only make that worse.
         tolerated = math.inf if any(lowered.first_kind) else 0.0
@@ -163,9 +164,7 @@ class March:
             sizes if self.norm.policy.keeps_small_values else sizes.max(axis=0)
         )
         misses, field = (
-            plain_misses(
-                trained, error_scale, np.array(targets), has_double_integrals(self.lowered.residuals)
-            ),
+            plain_misses(trained, error_scale, np.array(targets), self._has_double_integrals),
             self._field(trained.corrected),
         )
         if not misses:

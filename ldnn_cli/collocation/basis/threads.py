@@ -12,6 +12,8 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from ldnn_cli.files.process import usable_cores
+
 
 @cache
 def _thread_pools(with_scipy: bool) -> ThreadpoolController:
@@ -33,6 +35,6 @@ def isolated() -> Iterator[None]:
 def on_all_cores() -> Iterator[None]:
     """Give the BLAS every core, or as many as LDNN_THREADS or else OMP_NUM_THREADS says."""
     wanted = os.environ.get("LDNN_THREADS", os.environ.get("OMP_NUM_THREADS", ""))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     with _thread_pools(True).limit(limits=min(int(wanted) if wanted.isdecimal() else 0, cores) or cores):
         yield

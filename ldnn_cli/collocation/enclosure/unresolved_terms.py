@@ -19,7 +19,7 @@ from ldnn_cli.collocation.enclosure.ranges import Ranges, switch_function
 from ldnn_cli.collocation.enclosure.stretches import lengths, spans
 from ldnn_cli.expression.calculus import outer_derivative, slope
 from ldnn_cli.expression.generated_names import temporary
-from ldnn_cli.expression.intervals import Interval, enclose
+from ldnn_cli.expression.intervals import Interval, enclosure
 from ldnn_cli.expression.numeric import Array
 from ldnn_cli.expression.routines import Routine
 from ldnn_cli.expression.tree import (
@@ -400,9 +400,7 @@ _RATES: dict[str, Expr] = {
 
 def _enclosed(tree: Expr, u: Interval) -> Interval:
     """Return the natural interval extension of an expression in `_SLOT`, over the interval `u`."""
-    if isinstance(tree, Call):
-        return enclose(tree.name, *(_enclosed(arg, u) for arg in tree.args))
-    return Interval(tree.value, tree.value) if isinstance(tree, Number) else u
+    return enclosure(tree, {_SLOT.name: u})
 
 
 def _is_an_abel_kernel(tree: Expr) -> bool:

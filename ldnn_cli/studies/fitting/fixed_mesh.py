@@ -20,9 +20,9 @@ from ldnn_cli.collocation.newton.gauss_newton import undamped_newton
 from ldnn_cli.collocation.operators.linearised import Linearised
 from ldnn_cli.collocation.operators.lowering import lower
 from ldnn_cli.expression.numeric import Array
-from ldnn_cli.expression.tree import Number, Unknown
 from ldnn_cli.problem.loading import stepped
 from ldnn_cli.problem.settings import Settings
+from ldnn_cli.problem.structure import parameter_as_unknown
 from ldnn_cli.solver.derived import State
 from ldnn_cli.solver.solution import Solution
 from ldnn_cli.studies.discrete import system_at
@@ -58,7 +58,7 @@ class FixedMesh:
     ) -> None:
         self._problem, self._observed, self._mesh = solution.problem, observed, solution.mesh
         names, lowered = self._problem.fit, lower(self._problem, self._problem.fit)
-        pinned = (Unknown(name, (Number(lowered.domain[0][0]),)) for name in names)
+        pinned = (parameter_as_unknown(name, lowered.domain) for name in names)
         self.values = np.array([self._problem.parameters[name] for name in names])
         series = resized(solution.series.coefficients, solution.space.training_terms, 1)
         field = with_values(Field(self._mesh, series), self.values)
